@@ -1,0 +1,35 @@
+"""A drop-in compressed key-value cache for Hugging Face language models."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from kvcompress.cache.cache import CompressedCache
+    from kvcompress.cache.config import CompressionConfig
+    from kvcompress.cache.generation import generate
+    from kvcompress.coresets.selection import select
+    from kvcompress.document import CompressedDocument
+    from kvcompress.models import load_model
+
+__all__ = ["CompressedCache", "CompressedDocument", "CompressionConfig", "generate", "load_model", "select"]
+__version__ = "0.1.0"
+
+# Imported on first use: torch takes seconds to load, and `kvcompress --help` should not wait for it.
+_HOMES = {
+    "CompressedCache": "cache.cache",
+    "CompressedDocument": "document",
+    "CompressionConfig": "cache.config",
+    "generate": "cache.generation",
+    "load_model": "models",
+    "select": "coresets.selection",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'kvcompress' has no attribute {name!r}")
+    return getattr(import_module(f"kvcompress.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

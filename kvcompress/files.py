@@ -1,0 +1,92 @@
+"""Reading files as people save them, and writing files so that a crash leaves no half of one."""
+
+import codecs
+import json
+import os
+import re
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+MAX_BYTES = 256 * 2**20  # some 60 million tokens
+
+# UTF-32 comes first because its little-endian mark begins with UTF-16's.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_SPACE = re.compile(r"\s*")
+
+
+def read_text(path: Path, encoding: str | None = None) -> str:
+    """The file's text, with LF line ends. A byte-order mark overrules `encoding`; a code page is never guessed."""
+    if not path.exists():
+        raise FileNotFoundError(f"{path}: no such file. Check the path.")
+    if path.is_dir():
+        raise ValueError(f"{path} is a folder. Name a file in it.")
+    with path.open("rb") as file:  # a pipe has no size, so the read is bounded too
+        data = b"" if (large := path.stat().st_size > MAX_BYTES) else file.read(MAX_BYTES + 1)
+    if large or len(data) > MAX_BYTES:
+        raise ValueError(f"{path} is over the limit of {MAX_BYTES >> 20} MiB a file. Split it.")
+
+    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), encoding or "utf-8")
+    try:
+        text = data.decode(encoding)
+    except LookupError:
+        raise ValueError(f"Unknown encoding {encoding!r}. Use a name such as utf-8, utf-16-le or cp1252.") from None
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise ValueError(
+            f"{path}, line {line}: byte 0x{data[error.start]:02x} is not {encoding}. "
+            "Save the file as UTF-8, or name its encoding (such as --encoding cp1252)."
+        ) from None
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise ValueError(
+            f"{path}, line {line}: a NUL byte, so this is a binary file or UTF-16 without a byte-order mark. "
+            "Save it as UTF-8 text, or pass --encoding utf-16-le."
+        )
+    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_records(path: Path, encoding: str | None = None) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Each object of a JSON Lines file, a JSON array or a lone JSON object, with its place for error messages."""
+    text, decoder = read_text(path, encoding), json.JSONDecoder()
+    start, line = 0, 1
+    while (begin := _SPACE.match(text, start).end()) < len(text):  # type: ignore[union-attr]
+        line += text.count("\n", start, begin)
+        try:
+            value, start = decoder.raw_decode(text, begin)
+        except json.JSONDecodeError as error:
+            raise ValueError(f"{path}, line {error.lineno}: not valid JSON ({error.msg}). Mend that line.") from None
+        for number, item in enumerate(value if isinstance(value, list) else [value], 1):
+            place = f"{path}, line {line}" + (f", item {number}" if isinstance(value, list) else "")
+            if not isinstance(item, dict):
+                raise ValueError(f"{place}: expected a JSON object, found {type(item).__name__}.")
+            yield place, item
+        line += text.count("\n", begin, start)
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Yield a scratch path for a file or folder, which takes the place of `path` only if the block succeeds."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        yield scratch
+        os.replace(scratch, path)
+    finally:
+        if scratch.is_dir():
+            shutil.rmtree(scratch)
+        scratch.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic(path) as scratch:
+        scratch.write_text(text, encoding="utf-8")

@@ -1,0 +1,45 @@
+"""Coreset methods: tensors in, indices out. Nothing here knows of models."""
+
+from kvcompress.coresets.balancekv import BalanceKV
+from kvcompress.coresets.base import Heads, Method, Selector
+from kvcompress.coresets.halving import Halving
+from kvcompress.coresets.halving_recentred import HalvingRecentred
+from kvcompress.coresets.heavy_hitter import HeavyHitter
+from kvcompress.coresets.kernel_halving import KernelHalving
+from kvcompress.coresets.per_query import PerQuery
+from kvcompress.coresets.rehearsal import Rehearsal
+from kvcompress.coresets.uniform import Uniform
+
+__all__ = [
+    "BalanceKV",
+    "Halving",
+    "HalvingRecentred",
+    "Heads",
+    "HeavyHitter",
+    "KernelHalving",
+    "Method",
+    "PerQuery",
+    "Rehearsal",
+    "Selector",
+    "Uniform",
+]
+
+METHODS: dict[str, type[Method]] = {
+    "rehearsal": Rehearsal,
+    "halving": Halving,
+    "halving_recentred": HalvingRecentred,
+    "balancekv": BalanceKV,
+    "kernel_halving": KernelHalving,
+    "uniform": Uniform,
+    "heavy_hitter": HeavyHitter,
+    "per_query": PerQuery,
+}
+
+
+def method_name(name: object) -> str:
+    """The registered spelling of a name typed in any letter case, with or without hyphens."""
+    letters = {known.replace("_", ""): known for known in METHODS}
+    typed = "".join(filter(str.isalnum, name.lower())).replace("centered", "centred") if isinstance(name, str) else ""
+    if typed not in letters:
+        raise ValueError(f"Unknown method {name!r}. Choose one of {', '.join(METHODS)}, or pass a method object.")
+    return letters[typed]

@@ -1,0 +1,82 @@
+"""The paper's bounds on coreset size, as natural logarithms, so that none overflows at rho = 600.
+
+`rho` is the query radius times the centred key radius, and `eps` is in units of the largest value norm.
+"""
+
+import math
+
+SUBGAUSSIAN = math.sqrt(40)  # the Gram-Schmidt walk's constant, sigma_GS
+# A majorant of the product C_D K_* that the paper leaves symbolic; docs/paper.md derives it.
+CHAINING = 48 * SUBGAUSSIAN
+
+
+def log_discrepancy_size(rho: float, eps: float, key_dim: int, value_dim: int) -> float:
+    """exp(rho) (sqrt(d_v) + sqrt(d_k log(1 + rho))) / eps: the discrepancy branch, with its constant set to one."""
+    return rho + math.log((math.sqrt(value_dim) + math.sqrt(key_dim * math.log1p(rho))) / eps)
+
+
+def log_sampling_size(rho: float, eps: float, constant: float = 128) -> float:
+    """constant exp(2 rho) / eps^2. With 32 some subset is a coreset; with 128 a random one is, 3 times in 4."""
+    return 2 * rho + math.log(constant) - 2 * math.log(eps)
+
+
+def log_fixed_dimension_size(rho: float, eps: float, value_dim: int, tai_constant: float) -> float:
+    """8 F exp(rho) / eps. Tai's constant has no known value, so the caller must supply one to assume."""
+    return rho + value_dim / 4 + math.log(56 * math.sqrt(value_dim) * (tai_constant + 1) / eps)
+
+
+def log_envelope(
+    pairs: int, rho: float, eps: float, key_dim: int, value_dim: int, tai_constant: float | None = None
+) -> float:
+    """The least of the upper bounds; the fixed-dimension branch counts only if a constant is given."""
+    sizes = [math.log(pairs), log_discrepancy_size(rho, eps, key_dim, value_dim), log_sampling_size(rho, eps, 32)]
+    if tai_constant is not None:
+        sizes.append(log_fixed_dimension_size(rho, eps, value_dim, tai_constant))
+    return min(sizes)
+
+
+def log_code_size(rho: float, eps: float, key_dim: int, value_dim: int) -> float:
+    """log m, before rounding down, for the spherical code of lower bound (a). A coreset needs c m d_v pairs."""
+    eps_0 = 1 / (40 * math.sqrt(10))
+    if rho < 2 or key_dim < 2 or not 0 < eps <= eps_0 / math.sqrt(value_dim):
+        raise ValueError(f"The lower bound needs rho >= 2, d_k >= 2 and 0 < eps <= {eps_0:.4f} / sqrt(d_v).")
+    by_error = rho - 1 + math.log(eps_0 / (eps * math.sqrt(value_dim)))
+    return max(0.0, min(by_error, 2 * rho - 2 - math.log(1000), key_dim / (4 * rho**2) - math.log(2)))
+
+
+def log_code_floor(rho: float, eps: float, key_dim: int, value_dim: int) -> float:
+    """Lower bound (a), m d_v, with its constant c set to one."""
+    return log_code_size(rho, eps, key_dim, value_dim) + math.log(value_dim)
+
+
+def log_mean_floor(eps: float, value_dim: int) -> float:
+    """Lower bound (b), exactly: a subset of s pairs has the error sqrt(1 / s - 1 / d_v)."""
+    return -math.log(eps**2 + 1 / value_dim)
+
+
+def log_transferred_floor(pairs: int, rho: float, eps: float, dimension_exponent: float | None = None) -> float:
+    """Lower bound (c), less its o(1) and logarithmic factors: for d_k = log(n)^exponent, or else the large-rho regime."""
+    size = rho - math.log(eps) if dimension_exponent is None else -(1 - 1 / dimension_exponent) * math.log(eps)
+    return min(math.log(pairs), size)
+
+
+def log_halving_size(pairs: int, rho: float, eps: float, key_dim: int, value_dim: int, delta: float | None) -> float:
+    """The least n / 2^l that the stopping rule allows: variant (a), or with `delta`, variant (b)."""
+    widths = 42 * math.sqrt(key_dim * math.log1p(rho)) + 8 * math.sqrt(value_dim) + 4
+    if delta is None:
+        return rho + math.log(4 * 2 * CHAINING * widths / eps)
+    tail = math.sqrt(math.log(16 * max(1, math.ceil(math.log2(pairs))) / delta))
+    return rho + math.log(CHAINING * (widths + 8 * tail) / eps)
+
+
+def log_per_query_size(rho: float, eps: float) -> float:
+    """The least n / 2^l that the one-query corollary allows: 12 exp(rho) / eps."""
+    return rho + math.log(12 / eps)
+
+
+def spell(log_value: float) -> str:
+    """exp(`log_value`) as text, however large."""
+    if log_value < math.log(1e6):
+        return f"{math.exp(log_value):.0f}"
+    exponent, mantissa = divmod(log_value / math.log(10), 1)
+    return f"{10**mantissa:.1f}e{exponent:.0f}"

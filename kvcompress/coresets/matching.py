@@ -1,0 +1,91 @@
+"""Shrinking one head so that it answers reference queries as before: merge the evicted pairs, then refit the rest."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kvcompress.coresets.pairs import Attention, Pairs, Softmax
+
+_CLUSTER_ROUNDS = 4
+_VALUE_SHARE = 0.5  # of the keys' spread, in the clustering metric
+_MASS_ROUNDS, _MASS_DAMPING = 4, 0.3
+_REFITTED, _VALUE_RIDGE = 128, 0.1
+
+
+@dataclass(frozen=True)
+class Reference:
+    """What the whole head gives for some queries."""
+
+    queries: Tensor  # [m, Dk]
+    log_mass: Tensor  # [m]: the log of the softmax's denominator
+    outputs: Tensor  # [m, Dv]
+    importance: Tensor  # [m]
+    attention: Tensor  # [n]: what each pair gets from all the queries
+
+    @classmethod
+    def of(cls, heard: Attention, stride: int = 1) -> Self:
+        """A query that looks mostly elsewhere, such as at newer tokens, matters less."""
+        share = heard.weights.sum(2).clamp(min=1e-9)
+        columns = heard.queries, heard.log_total + share.log(), heard.outputs / share[..., None], share.square()
+        queries, log_mass, outputs, importance = (column[:, ::stride].flatten(0, 1) for column in columns)
+        return cls(queries, log_mass, outputs, importance, heard.weights.sum((0, 1)) / stride)
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        *columns, attention = zip(*(vars(part).values() for part in parts), strict=True)
+        queries, log_mass, outputs, importance = map(torch.cat, columns)
+        return cls(queries, log_mass, outputs, importance, torch.stack(attention).sum(0))
+
+
+def merge(
+    evicted: Pairs, attention: Tensor, count: int, reference: Reference, softmax: Softmax, rng: np.random.Generator
+) -> Pairs:
+    """`count` centroids, by k-means in the metric of the queries' covariance. Each has its seed's position."""
+    keys, values, mass = evicted.keys.float(), evicted.values.float(), attention + 1e-12
+    centred = reference.queries - reference.queries.mean(0)
+    covariance = centred.T @ centred / len(centred)
+    covariance.diagonal().add_(1e-3 * covariance.trace() / len(covariance) + 1e-12)
+    by_key, by_value = (keys - keys.mean(0)) @ torch.linalg.cholesky(covariance), values - values.mean(0)
+    points = torch.cat([by_key, by_value * (_VALUE_SHARE * by_key.norm() / by_value.norm().clamp(min=1e-12))], 1)
+
+    # The largest of mass / Exp(1) are a weighted sample without replacement.
+    seeds = (
+        (mass / torch.from_numpy(rng.exponential(size=len(mass)).astype(np.float32)).to(mass.device))
+        .topk(count)
+        .indices
+    )
+    centres, labels = points[seeds], torch.arange(count, device=mass.device)
+    for _ in range(_CLUSTER_ROUNDS):
+        nearest = torch.addmm(centres.square().sum(1), points, centres.T, alpha=-2).argmin(1)
+        members = (nearest.index_put_((seeds,), labels) == labels[:, None]) * mass  # so no cluster is empty
+        totals = members.sum(1)
+        members /= totals[:, None]
+        centres = members @ points
+
+    merged = Pairs(members @ keys, members @ values, torch.zeros_like(totals), evicted.positions[seeds])
+    received = (softmax.logits(reference.queries, merged) - reference.log_mass[:, None]).logsumexp(0)
+    return replace(merged, log_weights=totals.log() - received)
+
+
+def match(pairs: Pairs, frozen: Tensor, reference: Reference, softmax: Softmax) -> Pairs:
+    """Refit log-weights to the reference's total mass, then values to its outputs. `frozen` pairs stay as they are."""
+    shares = softmax.logits(reference.queries, pairs).sub_(reference.log_mass[:, None]).clamp_(-30, 10).exp_()
+    importance, gains = reference.importance, torch.ones_like(pairs.log_weights)
+    wanted = importance @ shares + _MASS_DAMPING
+    for _ in range(_MASS_ROUNDS):  # multiplicative updates for non-negative least squares
+        gains *= (wanted / ((importance * (shares @ gains)) @ shares + _MASS_DAMPING)).masked_fill_(frozen, 1)
+
+    values, root = pairs.values.float(), importance.sqrt()[:, None]
+    weights = shares.mul_(gains).mul_(root / shares.sum(1, keepdim=True))
+    refitted = weights.square().sum(0).masked_fill_(frozen, -1).topk(min(_REFITTED, int((~frozen).sum()))).indices
+    design = weights[:, refitted]
+    normal = design.T @ design
+    normal.diagonal().add_(_VALUE_RIDGE)
+    change = torch.cholesky_solve(
+        design.T @ (reference.outputs * root - weights @ values), torch.linalg.cholesky(normal)
+    )
+    return replace(pairs, values=values.index_add(0, refitted, change), log_weights=pairs.log_weights + gains.log())

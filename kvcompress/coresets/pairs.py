@@ -1,0 +1,78 @@
+"""One head's weighted pairs, and attention over them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+MERGED = -1
+
+
+@dataclass(frozen=True)
+class Pairs:
+    keys: Tensor  # [n, Dk]
+    values: Tensor  # [n, Dv]
+    log_weights: Tensor  # [n] float32, added to the logits
+    positions: Tensor  # [n] token positions, or MERGED
+
+    def __len__(self) -> int:
+        return self.keys.shape[0]
+
+    def __getitem__(self, index: Tensor | slice) -> Self:
+        return type(self)(self.keys[index], self.values[index], self.log_weights[index], self.positions[index])
+
+    @classmethod
+    def plain(cls, keys: Tensor, values: Tensor, first_position: int = 0) -> Self:
+        positions = torch.arange(first_position, first_position + len(keys), device=keys.device)
+        return cls(keys, values, torch.zeros_like(positions, dtype=torch.float32), positions)
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        return cls(*(torch.cat(column) for column in zip(*(vars(part).values() for part in parts), strict=True)))
+
+
+@dataclass(frozen=True)
+class Attention:
+    """How one head's queries attend to its pairs."""
+
+    queries: Tensor  # [G, m, Dk]
+    weights: Tensor  # [G, m, n]
+    further: Tensor  # [G, m, more]: the weights of any competing keys
+    log_total: Tensor  # [G, m]: the log of the softmax's whole denominator
+    outputs: Tensor  # [G, m, Dv]: the pairs' part of the output
+
+
+@dataclass(frozen=True)
+class Softmax:
+    """How a layer turns q.k into attention, where that is more than the plain softmax."""
+
+    cap: float | None = None  # Gemma 2: logits pass through cap * tanh(logit / cap) before the log-weights
+    sinks: Tensor | None = None  # gpt-oss: a logit for each query head, [H, G], in the denominator alone
+
+    def of_head(self, head: int) -> Self:
+        return self if self.sinks is None else type(self)(self.cap, self.sinks[head])
+
+    def capped(self, logits: Tensor) -> Tensor:
+        return logits if self.cap is None else (logits / self.cap).tanh() * self.cap
+
+    def logits(self, queries: Tensor, pairs: Pairs) -> Tensor:
+        """`[..., n]` in float32, for one head's scaled queries `[..., Dk]`."""
+        if self.cap is None:
+            return torch.nn.functional.linear(queries, pairs.keys.float(), pairs.log_weights)
+        return self.capped(queries @ pairs.keys.float().T).add_(pairs.log_weights)
+
+    def attend(self, queries: Tensor, pairs: Pairs, logits: Tensor | None = None) -> Attention:
+        """`logits [G, m, n + more]`, if given, go on to further keys that compete with the pairs."""
+        logits = self.logits(queries, pairs) if logits is None else logits
+        weights = self.normalise(logits)
+        log_total = logits.amax(2) - weights.amax(2).clamp(min=1e-30).log()  # far cheaper than logsumexp
+        held, further = weights[..., : len(pairs)], weights[..., len(pairs) :]
+        return Attention(queries, held, further, log_total, held @ pairs.values.float())
+
+    def normalise(self, logits: Tensor) -> Tensor:
+        """Attention from one head's logits `[G, m, n]`."""
+        if self.sinks is None:
+            return logits.softmax(-1)
+        return (logits - torch.logaddexp(logits.logsumexp(-1), self.sinks[:, None])[..., None]).exp()

@@ -1,0 +1,54 @@
+"""Heads in the paper's normalised form, as float64 arrays for the walks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from torch import Tensor
+
+from kvcompress.coresets.base import Heads
+
+
+@dataclass(frozen=True)
+class Points:
+    """Keys centred and scaled into the unit ball, values scaled into it, and queries scaled to keep the logits."""
+
+    keys: np.ndarray  # [H, n, Dk]
+    values: np.ndarray  # [H, n, Dv]
+    rngs: Sequence[np.random.Generator]
+    rho: np.ndarray  # [H]: query radius x key radius
+    query: np.ndarray  # [H, Dk]: the first query, or zero
+    key_radius: np.ndarray  # [H]: kappa, which the keys were divided by
+    value_radius: np.ndarray  # [H]
+
+    @classmethod
+    def of(cls, heads: Heads) -> Self:
+        keys, values = _array(heads.keys), _array(heads.values)
+        ones, value_radius = np.ones(len(keys)), _radius(values)
+        rho = ones if heads.query_radius is None else _array(heads.query_radius)
+        query = np.zeros_like(keys[:, 0]) if heads.queries is None else _array(heads.queries[:, 0])
+        values = values / value_radius[:, None, None]
+        return cls(keys, values, heads.rngs, rho, query, ones, value_radius).recentred()
+
+    def recentred(self) -> Self:
+        keys = self.keys - self.keys.mean(1, keepdims=True)
+        radius = _radius(keys)
+        keys /= radius[:, None, None]
+        query = self.query * radius[:, None]
+        return replace(self, keys=keys, rho=self.rho * radius, query=query, key_radius=self.key_radius * radius)
+
+    def take(self, indices: np.ndarray) -> Self:
+        """The pairs at `indices [H, m]`, in the same coordinates."""
+        heads = np.arange(len(indices))[:, None]
+        return replace(self, keys=self.keys[heads, indices], values=self.values[heads, indices])
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().cpu().double().numpy()
+
+
+def _radius(vectors: np.ndarray) -> np.ndarray:
+    """The largest norm in each head; 1 where all are zero, since there is nothing to scale."""
+    radius = np.sqrt(np.einsum("hnd,hnd->hn", vectors, vectors).max(1))
+    return np.where(radius > 0, radius, 1.0)

@@ -1,0 +1,150 @@
+"""A coreset for one head, with no model."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kvcompress.checks import check_count, parse_share
+from kvcompress.coresets import METHODS, Heads, Method, Rehearsal, Selector, method_name
+from kvcompress.coresets.certified import CERTIFIED, certified
+from kvcompress.coresets.pairs import Pairs
+from kvcompress.coresets.points import Points
+from kvcompress.coresets.recursion import PAPER_CAP, Halver
+from kvcompress.coresets.tai import Tai
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Attention over the coreset is `softmax(q @ keys.T + log_weights) @ values`.
+
+    For every method but `rehearsal`, `keys` and `values` are the input's rows at `indices`, and the log-weights are
+    zero. `rehearsal` refits them, and a merged pair has the index of the pair that its cluster grew from.
+    """
+
+    indices: Tensor  # [size], ascending
+    keys: Tensor
+    values: Tensor
+    log_weights: Tensor
+    note: str = ""  # with `eps`: what is guaranteed, or why every pair is kept
+
+
+def select(
+    keys: Any,
+    values: Any,
+    size: int | None = None,
+    method: str | Method = "halving",
+    *,
+    eps: float | None = None,
+    delta: float | None = None,
+    radius: float | None = None,
+    queries: Any = None,
+    cap: int | None = PAPER_CAP,
+    seed: int = 0,
+) -> Selection:
+    """Choose `size` of the pairs `keys [n, Dk]` and `values [n, Dv]`, or as few as the paper certifies for `eps`.
+
+    Logits are q.k, with no further scaling. `radius` bounds the norm of q, and defaults to the largest of `queries`.
+    `delta` asks certified halving to fail with at most that probability. Before a Gram-Schmidt or self-balancing walk,
+    more than `cap` pairs are sampled down to it; with None, the whole set is walked.
+    """
+    if (size is None) == (eps is None):
+        raise ValueError("Give either size, the number of pairs to keep, or eps, the error to certify.")
+    chosen = _method(method, cap)
+    heads = one_head(keys, values, queries, radius, seed, chosen)
+    pairs = Pairs.plain(heads.keys[0], heads.values[0])
+    if delta is not None and (eps is None or type(chosen) is not METHODS["halving"] or not 0 < delta <= 0.5):
+        raise ValueError('delta must be in (0, 1/2], and goes with eps and method="halving".')
+    if size is not None:
+        check_count("size", size)
+        if size > len(pairs):
+            raise ValueError(f"size is {size}, but there are only {len(pairs)} pairs. Ask for fewer.")
+        return _selection(pairs if size == len(pairs) else coresets(chosen, heads, [size])[0])
+
+    name = next((name for name in CERTIFIED if type(chosen) is METHODS[name]), None)
+    if name is None:
+        raise ValueError(f"This method has no stopping rule. Give a size, or use eps with {', '.join(CERTIFIED)}.")
+    if heads.query_radius is None:
+        raise ValueError("eps is a promise about a ball of queries. Give its radius, or queries.")
+    indices, note = certified(name, Points.of(heads), parse_share(eps, "eps"), delta)
+    return _selection(pairs[torch.from_numpy(indices)], note)
+
+
+def coresets(method: Method, heads: Heads, sizes: Sequence[int]) -> list[Pairs]:
+    """One head's coresets, each smaller than the head. A halving method makes them all in one recursion."""
+    pairs = Pairs.plain(heads.keys[0], heads.values[0])
+    if isinstance(method, Rehearsal):
+        assert heads.queries is not None
+        return [method.fit_to_queries(pairs, heads.queries[0], size, heads.rngs[0]) for size in sizes]
+    assert isinstance(method, Selector)
+    chosen = method.select_sizes(heads, sizes)
+    return [pairs[checked(indices, heads, size)[0]] for indices, size in zip(chosen, sizes, strict=True)]
+
+
+def checked(indices: Tensor, heads: Heads, size: int) -> Tensor:
+    """A method's answer, on the keys' device. A faulty method must not corrupt a cache."""
+    count, length, _ = heads.keys.shape
+    indices = torch.as_tensor(indices, device=heads.keys.device)
+    if (
+        indices.shape != (count, size)
+        or indices.is_floating_point()
+        or indices.min() < 0
+        or indices.max() >= length
+        or (indices.sort().values.diff() == 0).any()
+    ):
+        raise ValueError(f"A method's select must return [{count}, {size}] distinct indices below {length}.")
+    return indices.long()
+
+
+def one_head(keys: Any, values: Any, queries: Any, radius: float | None, seed: int, method: Method) -> Heads:
+    """Checked input, with what the method needs."""
+    check_count("seed", seed, 0)
+    keys, values = _matrix("keys", keys), _matrix("values", values, column=True)
+    if len(keys) != len(values):
+        raise ValueError(f"There are {len(keys)} keys but {len(values)} values. Give one value for each key.")
+    if radius is not None and not 0 <= radius < math.inf:
+        raise ValueError(f"radius must be finite and not negative, not {radius!r}.")
+    attention = None
+    if queries is not None:
+        queries = _matrix("queries", queries).to(keys.device)
+        if queries.shape[1] != keys.shape[1]:
+            raise ValueError(f"queries have {queries.shape[1]} dimensions but keys {keys.shape[1]}. They must agree.")
+        radius = queries.double().norm(dim=1).max().item() if radius is None else radius
+        if method.needs == "attention":
+            total = sum((block.double() @ keys.double().T).softmax(1).sum(0) for block in queries.split(256))
+            attention = torch.as_tensor(total)[None] / len(queries)
+    elif method.needs == "query_radius" and radius is None:
+        raise ValueError("This method balances a ball of queries. Give its radius, or queries.")
+    elif method.needs in ("queries", "attention"):
+        raise ValueError("This method is fitted to queries. Give queries [m, Dk].")
+    bound = None if radius is None else torch.tensor([radius], dtype=torch.float64)
+    rngs = [np.random.default_rng(seed)]
+    return Heads(keys[None], values[None], rngs, None if queries is None else queries[None], bound, attention)
+
+
+def _matrix(name: str, array: Any, column: bool = False) -> Tensor:
+    matrix = array.detach() if isinstance(array, Tensor) else torch.from_numpy(np.array(array))
+    if matrix.ndim == 1 and name != "keys":
+        matrix = matrix[:, None] if column else matrix[None]
+    if matrix.ndim != 2 or matrix.numel() == 0:
+        raise ValueError(f"{name} must be one head's non-empty matrix [n, dimension], not {list(matrix.shape)}.")
+    if not matrix.isfinite().all():
+        row = int((~matrix.isfinite()).any(1).nonzero()[0])
+        raise ValueError(f"{name} are non-finite (NaN or infinity), first in row {row}. Remove or mend those rows.")
+    return matrix if matrix.is_floating_point() else matrix.double()
+
+
+def _method(method: str | Method, cap: int | None) -> Method:
+    if not isinstance(method, Selector | Rehearsal):
+        method = Tai() if str(method).strip().lower() == "tai" else METHODS[method_name(method)]()
+    takes_cap = isinstance(method, Halver) and type(method).cap is not None
+    return replace(method, cap=cap) if takes_cap and cap != PAPER_CAP else method  # type: ignore[call-arg]
+
+
+def _selection(pairs: Pairs, note: str = "") -> Selection:
+    pairs = pairs[pairs.positions.argsort()]
+    return Selection(pairs.positions, pairs.keys, pairs.values, pairs.log_weights, note)

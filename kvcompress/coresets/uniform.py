@@ -1,0 +1,23 @@
+"""Uniform sampling without replacement (the paper's Theorem "Sampling cap")."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kvcompress.coresets.base import Heads, Selector
+
+
+@dataclass(frozen=True)
+class Uniform(Selector):
+    samples = True
+
+    def select(self, heads: Heads, size: int) -> Tensor:
+        return torch.from_numpy(draw(heads.keys.shape[1], size, heads.rngs))
+
+
+def draw(length: int, size: int, rngs: Sequence[np.random.Generator]) -> np.ndarray:
+    """A sorted subset of `range(length)` from each generator."""
+    return np.sort([rng.choice(length, size, replace=False) for rng in rngs])

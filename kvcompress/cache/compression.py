@@ -1,0 +1,106 @@
+"""Running a method on every row of a cache."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from transformers import PreTrainedModel
+
+from kvcompress.cache.attention import HIDDEN
+from kvcompress.cache.config import CompressionConfig, method_of
+from kvcompress.cache.history import History
+from kvcompress.cache.layer import CompressedLayer
+from kvcompress.cache.queries import LAST, QueryLog
+from kvcompress.cache.rehearse import rehearse_row
+from kvcompress.cache.replay import queries_of
+from kvcompress.cache.row import Row
+from kvcompress.coresets import Heads, Rehearsal, Selector
+from kvcompress.coresets.merge_reduce import merge_and_reduce
+from kvcompress.coresets.pairs import Pairs
+from kvcompress.coresets.selection import checked
+
+
+def compress_rows(
+    model: PreTrainedModel, config: CompressionConfig, layers: list[Any], history: History, log: QueryLog
+) -> tuple[dict[int, list[Pairs]], History] | None:
+    """What each layer's heads should hold, in row order, and the new history; or None if nothing need go."""
+    rows = [Row(model, config, layers, history, log, index) for index in range(history.rows)]
+    if not any(oversized := [row.oversized() for row in rows]):
+        return None
+    _check_finite(layers, history)
+    method = method_of(config)
+    heads: dict[int, list[Pairs]] = {layer: [] for layer in rows[0].heads}
+    for row, shrink in zip(rows, oversized, strict=True):
+        kept: dict[tuple[int, int], Pairs] = {}
+        if shrink and isinstance(method, Rehearsal):
+            kept = rehearse_row(row, method)
+        elif shrink and isinstance(method, Selector):
+            for layer, chosen in row.chosen.items():
+                kept.update(zip([(layer, head) for head in chosen], _select(row, layer, method), strict=True))
+        for layer, all_heads in row.heads.items():
+            heads[layer] += [
+                kept[layer, head] if (layer, head) in kept else row.pairs(layer, head) for head in all_heads
+            ]
+    return heads, replace(history, lessons=tuple(row.lesson for row in rows))
+
+
+def _check_finite(layers: list[Any], history: History) -> None:
+    for index, layer in enumerate(layers):
+        if isinstance(layer, CompressedLayer) and layer.tail:
+            for name, tensor in (("keys", layer.keys), ("values", layer.values)):
+                finite = tensor[:, :, : layer.tail].sum((1, 3), dtype=torch.float32).isfinite()  # [B, T]
+                if not (finite if history.real is None else finite[history.real[:, layer.packed :].cpu()]).all():
+                    raise ValueError(
+                        f"Layer {index} has non-finite {name} (NaN or infinity). Check the model's weights and inputs; "
+                        "if float16 overflows, load it in bfloat16 or float32."
+                    )
+
+
+def _select(row: Row, layer: int, method: Selector) -> list[Pairs]:
+    """The chosen heads of a layer, as one batch."""
+    chosen = row.chosen[layer]
+    held = [row.pairs(layer, head) for head in chosen]
+    if len({len(pairs) for pairs in held}) > 1:
+        raise ValueError("This cache's heads differ in length, so only the rehearsal method can compress it further.")
+    if not held or len(held[0]) <= row.size:
+        return held
+    protected = torch.stack([row.protected(pairs) for pairs in held])
+    free = (~protected).nonzero()[:, 1].view(len(held), -1)
+    size = row.size - (len(held[0]) - free.shape[1])
+    if size <= 0:
+        return [pairs[mask] for pairs, mask in zip(held, protected, strict=True)]
+
+    queries = queries_of(row)[1][layer][chosen, :, :LAST].transpose(1, 2).flatten(1, 2) if method.needs else None
+    radius = None if queries is None else queries.norm(dim=2).amax(1)
+    attention = _attention(row, layer, held) if method.needs == "attention" else None
+    rngs = [row.rng(layer, head) for head in chosen]
+
+    def sample(among: Tensor, count: int) -> Tensor:
+        """`count` of the candidates `among [H, m]`."""
+        indices = free.gather(1, among)
+        keys = torch.stack([pairs.keys[index] for pairs, index in zip(held, indices, strict=True)])
+        values = torch.stack([pairs.values[index] for pairs, index in zip(held, indices, strict=True)])
+        heads = Heads(keys, values, rngs, queries, radius, None if attention is None else attention.gather(1, indices))
+        return among.gather(1, checked(method.select(heads, count), heads, count))
+
+    log_weights = torch.stack([pairs.log_weights for pairs in held])
+    if method.samples and row.config.weighted:
+        picked, new_weights = merge_and_reduce(log_weights.gather(1, free), size, sample, row.rng())
+        log_weights.scatter_(1, free.gather(1, picked), new_weights)
+    else:
+        picked = sample(torch.arange(free.shape[1], device=free.device).expand_as(free), size)
+    kept = protected.scatter(1, free.gather(1, picked), True)
+    return [replace(pairs, log_weights=log_weights[i])[kept[i]] for i, pairs in enumerate(held)]
+
+
+def _attention(row: Row, layer: int, held: list[Pairs]) -> Tensor:
+    """The mean attention `[H, n]` that the last queries paid to each pair."""
+    positions, queries = queries_of(row)
+    means = []
+    for head, pairs in zip(row.chosen[layer], held, strict=True):
+        softmax = row.softmax[layer].of_head(head)
+        logits = softmax.logits(queries[layer][head, :, :LAST], pairs)
+        later = pairs.positions > positions[:LAST, None].to(logits.device)
+        means.append(softmax.normalise(logits.masked_fill_(later, HIDDEN)).mean((0, 1)))
+    return torch.stack(means)

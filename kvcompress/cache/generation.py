@@ -1,0 +1,34 @@
+"""Generation with compression in one call."""
+
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+from transformers import PreTrainedModel
+
+from kvcompress.cache.cache import CompressedCache
+from kvcompress.cache.compat import cache_keyword
+from kvcompress.cache.config import CompressionConfig
+from kvcompress.cache.entry import bodies
+from kvcompress.cache.support import unwrap
+
+AnyCache = TypeVar("AnyCache")
+
+
+def generate(model: PreTrainedModel, *args: Any, compression: CompressionConfig | None = None, **kwargs: Any) -> Any:
+    """`model.generate(...)` with a new `CompressedCache(model, compression)`."""
+    if kwargs.get("cache") is not None or kwargs.get("past_key_values") is not None:
+        raise ValueError("kvcompress.generate makes its own cache. To use yours, call model.generate with it.")
+    return model.generate(*args, **{**kwargs, **passing(model, CompressedCache(model, compression))})
+
+
+def passing(model: PreTrainedModel, cache: Any) -> dict[str, Any]:
+    """The keyword argument that gives `model` this cache, under any release of transformers."""
+    return {cache_keyword(unwrap(model).forward): cache}
+
+
+def prefill(model: PreTrainedModel, cache: AnyCache, ids: Tensor) -> AnyCache:
+    """Feed `ids` into a cache, without the memory that logits for all of them would take."""
+    with torch.no_grad():
+        bodies(unwrap(model))[0](input_ids=ids, use_cache=True, **passing(model, cache))
+    return cache

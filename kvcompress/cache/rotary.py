@@ -1,0 +1,101 @@
+"""Moving queries and keys to other positions, with the model's own rotary embedding."""
+
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from inspect import signature
+from weakref import WeakKeyDictionary
+
+import torch
+from torch import Tensor, nn
+from transformers import PreTrainedModel
+
+from kvcompress.cache.entry import bodies
+from kvcompress.cache.hook import Call, listening
+from kvcompress.cache.silent import silent_copy
+from kvcompress.cache.support import position_limit, text_config
+
+
+@dataclass(frozen=True)
+class _Layout:
+    """How one layer applies the embedding."""
+
+    apply: Callable[..., tuple[Tensor, Tensor]]  # the model's apply_rotary_pos_emb
+    width: int  # the leading dimensions that it is given
+    layer_type: tuple[str, ...]  # an extra argument, where the embedding differs by layer type
+
+
+_LAYOUTS: WeakKeyDictionary[nn.Module, dict[int, _Layout]] = WeakKeyDictionary()
+
+
+def rotary_module(model: PreTrainedModel) -> nn.Module | None:
+    return getattr(bodies(model)[-1], "rotary_emb", None)
+
+
+class Rotary:
+    """Rotations for a text whose next position is `length`, on which a scaled embedding's frequencies can depend.
+
+    A layer's rotation is used only if it reproduces that layer's real queries. Other layers, such as those with no
+    positional encoding or with learned positions, leave vectors where they are.
+    """
+
+    def __init__(self, model: PreTrainedModel, length: int) -> None:
+        module = rotary_module(model)
+        self.module, self.length = None if module is None else silent_copy(module), length
+        if model not in _LAYOUTS:
+            _LAYOUTS[model] = {} if module is None else _find_layouts(model)
+        self.layouts = _LAYOUTS[model]
+
+    def move(self, layer: int, vectors: Tensor, by: Tensor) -> Tensor:
+        """`vectors [..., m, D]` as they would be `by [m]` positions later."""
+        if (layout := self.layouts.get(layer)) is None or self.module is None:
+            return vectors
+        return _move(self.module, layout, vectors, by, self.length)
+
+
+def _move(module: nn.Module, layout: _Layout, vectors: Tensor, by: Tensor, length: int) -> Tensor:
+    # Position 0 gives the scale that some embeddings fold into cos and sin; the last one selects the frequencies.
+    by = by.to(vectors.device)
+    steps = torch.cat([by.new_tensor([0, length - 1]), by.abs().clamp(max=length - 1)])
+    cos, sin = (table.to(vectors.device) for table in module(vectors, steps[None], *layout.layer_type))
+    cos, sin = cos[:, 2:] / cos[0, 0, 0], sin[:, 2:] * by.sign()[:, None] / cos[0, 0, 0]
+    front = vectors[..., : layout.width].reshape(1, -1, vectors.shape[-2], layout.width)
+    moved = layout.apply(front, front[:, :0], cos, sin)[0].view(*vectors.shape[:-1], layout.width)
+    return moved if layout.width == vectors.shape[-1] else torch.cat([moved, vectors[..., layout.width :]], -1)
+
+
+def _find_layouts(model: PreTrainedModel) -> dict[int, _Layout]:
+    """Feed one token alone, at two positions: in every layer, its two queries differ by the rotation and no more."""
+    body, config, layouts = silent_copy(bodies(model)[-1]), text_config(model), {}
+    module, distance = body.rotary_emb, min(37, (position_limit(model) or 38) - 1)
+    typed = "layer_type" in signature(module.forward).parameters
+
+    def listen(call: Call) -> tuple[Tensor, Tensor | None]:
+        layer = getattr(call.module, "layer_idx", None)
+        apply = getattr(sys.modules.get(type(call.module).__module__), "apply_rotary_pos_emb", None)
+        if layer is not None and apply is not None:
+            here, there = call.queries()
+            layer_type = (config.layer_types[layer],) if typed else ()
+            errors = {}
+            for width in {here.shape[-1], *_partial_widths(module, here, layer_type)}:
+                layout = _Layout(apply, width, layer_type)
+                try:
+                    moved = _move(module, layout, here, torch.tensor([distance]), distance + 1)
+                except (RuntimeError, TypeError, ValueError, IndexError):
+                    continue  # not the width that this model's function takes
+                errors[layout] = (moved - there).norm()
+            if errors and min(errors.values()) < 0.2 * (here - there).norm():
+                layouts[layer] = min(errors, key=lambda layout: errors[layout])
+        return call.stock()
+
+    device = model.get_input_embeddings().weight.device
+    device = torch.device("cpu") if device.type == "meta" else device
+    with listening(listen):
+        ids = torch.full((2, 1), config.vocab_size // 2, device=device)
+        body(input_ids=ids, position_ids=torch.tensor([[0], [distance]], device=device), use_cache=False)
+    return layouts
+
+
+def _partial_widths(module: nn.Module, like: Tensor, layer_type: tuple[str, ...]) -> list[int]:
+    tables = module(like, like.new_zeros(1, 1, dtype=torch.long), *layer_type)
+    return [tables[0].shape[-1]] if isinstance(tables, tuple) else []

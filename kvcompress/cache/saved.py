@@ -1,0 +1,223 @@
+"""A cache as one safetensors file. docs/formats.md describes the format."""
+
+import hashlib
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import torch
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save_file
+from torch import Tensor
+from transformers import PreTrainedModel
+
+from kvcompress.cache.compat import is_recurrent
+from kvcompress.cache.config import CompressionConfig
+from kvcompress.cache.history import UNKNOWN, History, Lesson
+from kvcompress.cache.layer import CompressedLayer
+from kvcompress.cache.pages import Pages
+from kvcompress.cache.ranks import local
+from kvcompress.cache.schedule import Schedule
+from kvcompress.cache.support import head_count, text_config
+from kvcompress.coresets import METHODS
+from kvcompress.coresets.pairs import MERGED, Pairs
+from kvcompress.files import atomic
+
+if TYPE_CHECKING:
+    from kvcompress.cache.cache import CompressedCache
+
+FORMAT, VERSION = "kvcompress.cache", 1
+_COLUMNS = [column.name for column in fields(Pairs)]
+
+
+def save(cache: "CompressedCache", path: Path) -> None:
+    history = cache._history
+    if history.seen == 0:
+        raise ValueError("The cache is empty, so there is nothing to save. Feed it a prompt first.")
+    if path.is_dir():
+        raise ValueError(f"{path} is a folder. Name the file to write.")
+    tensors = {f"history.{name}": tensor for name, tensor in vars(history).items() if isinstance(tensor, Tensor)}
+    for row, lesson in enumerate(history.lessons):
+        if lesson is not None:
+            tensors |= {f"lessons.{row}.{name}": torch.as_tensor(value) for name, value in vars(lesson).items()}
+    for index, layer in enumerate(cache.layers):
+        tensors |= {f"layers.{index}.{name}": tensor for name, tensor in _layer_tensors(layer).items()}
+    state = {"packed": cache._packed(), "intact": cache._intact, "waiting": cache._schedule.waiting}
+    described = {"config": _describe(cache.config), "model": fingerprint(cache._model), "state": state}
+    metadata = {"format": FORMAT, "version": str(VERSION)}
+    metadata |= {name: json.dumps(value, default=int) for name, value in described.items()}
+    with atomic(path) as scratch:
+        copies = {name: x.detach().cpu().clone(memory_format=torch.contiguous_format) for name, x in tensors.items()}
+        save_file(copies, scratch, metadata)
+
+
+def _layer_tensors(layer: Any) -> dict[str, Tensor]:
+    if isinstance(layer, CompressedLayer):
+        tensors = {"keys": layer.keys[:, :, : layer.tail], "values": layer.values[:, :, : layer.tail]}
+        if layer.pages is not None:
+            pairs = Pairs.join([layer.pages.head(owner) for owner in range(len(layer.pages.lengths))])
+            tensors |= {f"packed.{name}": column for name, column in vars(pairs).items()}
+            tensors["packed.lengths"] = torch.tensor(layer.pages.lengths).view(layer.keys.shape[:2])
+        return tensors
+    tensors = {name: getattr(layer, name, None) for name in ("keys", "values")}
+    if is_recurrent(layer):
+        tensors |= {f"conv.{slot}": state for slot, state in layer.conv_states.items()}
+        tensors |= {f"recurrent.{slot}": state for slot, state in layer.recurrent_states.items()}
+    return {name: tensor for name, tensor in tensors.items() if tensor is not None}
+
+
+def _describe(config: CompressionConfig) -> dict[str, Any]:
+    described = {field.name: getattr(config, field.name) for field in fields(config)}
+    if not isinstance(config.method, str):
+        name = next((name for name, known in METHODS.items() if type(config.method) is known), None)
+        described["method"] = {"name": name, "options": asdict(config.method) if name else {}}
+    return described
+
+
+def fingerprint(model: PreTrainedModel) -> dict[str, Any]:
+    """The model's shape, and a digest of a sample of each weight that is in memory."""
+    config, weights = text_config(model), {}
+    for name, weight in model.base_model.named_parameters():
+        if not weight.is_meta:
+            flat = local(weight.detach()).flatten()
+            sample = flat[:: 1 + len(flat) // 1021].float().cpu().numpy()
+            weights[name] = hashlib.sha256(sample.tobytes()).hexdigest()[:12]
+    rope = getattr(config, "rope_parameters", None) or {}
+    return {
+        "type": config.model_type,
+        "layers": config.num_hidden_layers,
+        "heads": head_count(model),
+        "dtype": str(model.dtype),
+        "rope": [rope.get(name) for name in ("rope_type", "rope_theta", "factor")],
+        "weights": weights,
+    }
+
+
+@contextmanager
+def opened(path: Path) -> Iterator["SavedCache"]:
+    if not path.is_file():
+        raise FileNotFoundError(f"{path}: no such file. Check the path.")
+    try:
+        with safe_open(path, "pt") as file:
+            yield SavedCache(path, file)
+    except (SafetensorError, KeyError, json.JSONDecodeError, _Inconsistent) as error:
+        raise ValueError(f"{path} is truncated, damaged or not a saved cache ({error}). Save it again.") from None
+
+
+class _Inconsistent(Exception):
+    pass
+
+
+def _require(condition: object, what: str) -> None:
+    if not condition:
+        raise _Inconsistent(f"inconsistent {what}")
+
+
+class SavedCache:
+    def __init__(self, path: Path, file: Any) -> None:
+        self.path, self.file, self.metadata = path, file, file.metadata() or {}
+        if self.metadata.get("format") != FORMAT or not self.metadata["version"].isdigit():
+            raise ValueError(f"{path} is not a saved cache. Name a file written by CompressedCache.save.")
+        if int(self.metadata["version"]) > VERSION:
+            raise ValueError(
+                f"{path} has the newer format version {self.metadata['version']}, and this release reads up to "
+                f"{VERSION}. Upgrade kvcompress."
+            )
+
+    def config(self) -> CompressionConfig:
+        settings = json.loads(self.metadata["config"])
+        if isinstance(method := settings["method"], dict):
+            if method["name"] is None:
+                raise ValueError(f"{self.path} was made with a method of your own. Pass its config to load().")
+            settings["method"] = METHODS[method["name"]](**method["options"])
+        return CompressionConfig(**settings)
+
+    def restore(self, cache: "CompressedCache") -> None:
+        model = cache._model
+        self._check_model(fingerprint(model))
+        state, device = json.loads(self.metadata["state"]), _device(model)
+        found = self._tensors("history.", device)
+        lessons = tuple(self._lesson(row, len(cache.layers)) for row in range(len(found["ids"])))
+        history = History(found["ids"], found["ratings"], found.get("real"), found.get("shift"), lessons)
+        _require(history.ratings.shape == history.ids.shape, "lengths of the ratings")
+        _require(history.ids.ndim == 2 and 0 <= state["packed"] <= history.seen and state["intact"] >= 0, "lengths")
+        _require(UNKNOWN <= history.ids.min() and int(history.ids.max()) < text_config(model).vocab_size, "token ids")
+        _require(history.real is None or history.real.shape == history.ids.shape, "lengths of the padding")
+        _require(history.shift is None or history.shift.shape == (history.rows,), "lengths of the positions")
+
+        homes = {module.layer_idx: module for module in model.modules() if hasattr(module, "layer_idx")}
+        for index, layer in enumerate(cache.layers):
+            tensors = self._tensors(f"layers.{index}.", _device(homes.get(index, model)))
+            if isinstance(layer, CompressedLayer):
+                _restore_compressed(layer, tensors, history, state["packed"], head_count(model))
+            else:
+                _restore_stock(layer, tensors, history)
+        cache._history, cache._schedule, cache._intact = history, Schedule(state["waiting"]), state["intact"]
+
+    def _lesson(self, row: int, layers: int) -> Lesson | None:
+        if not (found := self._tensors(f"lessons.{row}.", torch.device("cpu"))):
+            return None
+        _require(
+            found["predictors"].ndim == 3 and len(found["predictors"]) == len(found["scales"]) <= layers, "lengths"
+        )
+        return Lesson(int(found["tokens"]), found["predictors"], found["scales"])
+
+    def _check_model(self, ours: dict[str, Any]) -> None:
+        theirs = json.loads(self.metadata["model"])
+        common = ours["weights"].keys() & theirs["weights"].keys()
+        different = [name for name in theirs if name != "weights" and theirs[name] != ours[name]]
+        if different or not common or any(ours["weights"][name] != theirs["weights"][name] for name in common):
+            detail = ", ".join(f"{name} {theirs[name]}, not {ours[name]}" for name in different) or "other weights"
+            raise ValueError(f"{self.path} was saved from another model ({detail}). Load it with the one that made it.")
+
+    def _tensors(self, prefix: str, device: torch.device) -> dict[str, Tensor]:
+        names = [name for name in self.file.keys() if name.startswith(prefix)]  # noqa: SIM118 (not a dict)
+        # A copy, so that the cache outlives the memory-mapped file.
+        return {name.removeprefix(prefix): self.file.get_tensor(name).to(device, copy=True) for name in names}
+
+
+def _device(module: torch.nn.Module) -> torch.device:
+    return next((weight.device for weight in module.parameters() if not weight.is_meta), torch.device("cpu"))
+
+
+def _restore_compressed(
+    layer: CompressedLayer, tensors: dict[str, Tensor], history: History, packed: int, heads: int
+) -> None:
+    keys, values = tensors["keys"], tensors["values"]
+    shape = (history.rows, heads, history.seen - packed)
+    _require(keys.ndim == values.ndim == 4 and keys.shape[:3] == values.shape[:3] == shape, "lengths of the tail")
+    layer.update(keys, values)
+    if packed:
+        pairs, lengths = Pairs(*(tensors[f"packed.{name}"] for name in _COLUMNS)), tensors["packed.lengths"]
+        total = int(lengths.sum())
+        shapes = [(total, keys.shape[3]), (total, values.shape[3]), (total,), (total,)]
+        _require([column.shape for column in vars(pairs).values()] == shapes, "lengths of the pairs")
+        _require(lengths.shape == shape[:2] and lengths.min() >= 0, "lengths of the heads")
+        _require(((pairs.positions >= MERGED) & (pairs.positions.long() < packed)).all(), "positions")
+        finite = pairs.keys.isfinite().all() and pairs.values.isfinite().all()
+        _require(finite and (pairs.log_weights < torch.inf).all(), "numbers: some are not finite")
+        ends = lengths.flatten().cumsum(0).tolist()
+        layer.pages = Pages.pack([pairs[start:end] for start, end in zip([0, *ends], ends, strict=False)], packed)
+        layer.packed = packed
+
+
+def _restore_stock(layer: Any, tensors: dict[str, Tensor], history: History) -> None:
+    _require(all(len(tensor) == history.rows for tensor in tensors.values()), "lengths of the batch")
+    if hasattr(layer, "lazy_initialization") and hasattr(layer, "keys"):
+        keys, values = tensors["keys"], tensors["values"]
+        length = min(history.seen, getattr(layer, "sliding_window", history.seen + 1) - 1)
+        _require(keys.shape[2] == values.shape[2] >= length, "lengths of a window")
+        layer.update(keys, values)
+        if hasattr(layer, "cumulative_length"):
+            layer.cumulative_length = history.seen
+    if is_recurrent(layer):
+        _require(any(name.startswith("conv.") for name in tensors), "recurrent state")
+        for slot in layer.conv_states:
+            if f"conv.{slot}" in tensors:
+                layer.update_conv_state(tensors[f"conv.{slot}"], slot)
+            if f"recurrent.{slot}" in tensors:
+                layer.update_recurrent_state(tensors[f"recurrent.{slot}"], slot)
+        layer.cumulative_length_linear.fill_(history.seen)

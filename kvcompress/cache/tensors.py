@@ -1,0 +1,48 @@
+"""Counting and copying the tensors that an object holds."""
+
+import copy
+from collections.abc import Iterator
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+T = TypeVar("T")
+
+
+def narrowest(limit: int) -> torch.dtype:
+    """An integer type for bookkeeping values up to `limit`."""
+    return torch.int16 if limit < 2**15 else torch.int32
+
+
+def storage_bytes(*holders: Any) -> int:
+    """Bytes allocated for the tensors in these objects. A view counts its whole storage, once."""
+    storages = (tensor.untyped_storage() for tensor in _tensors(holders))
+    return sum({(storage.device, storage.data_ptr()): storage.nbytes() for storage in storages}.values())
+
+
+def stock_bytes(cache: Any) -> int:
+    """The bytes that a stock cache's layers use. For a `CompressedCache`, the bytes that it would use uncompressed."""
+    total = 0
+    for layer in cache.layers:
+        if hasattr(layer, "pages") and layer.is_initialized:
+            rows, heads, _, width = layer.keys.shape
+            total += rows * heads * layer.get_seq_length() * (width + layer.values.shape[3]) * layer.keys.itemsize
+        else:
+            total += sum(tensor.nbytes for tensor in _tensors(layer))
+    return total
+
+
+def _tensors(holder: Any) -> Iterator[Tensor]:
+    if isinstance(holder, Tensor):
+        yield holder
+    elif isinstance(holder, list | tuple | dict):
+        for item in holder.values() if isinstance(holder, dict) else holder:
+            yield from _tensors(item)
+    elif hasattr(holder, "__dict__"):
+        yield from _tensors(vars(holder))
+
+
+def clone(holder: T) -> T:
+    """A deep copy. Unlike `copy.deepcopy` alone, it accepts tensors that autograd recorded."""
+    return copy.deepcopy(holder, {id(tensor): tensor.detach().clone() for tensor in _tensors(holder)})

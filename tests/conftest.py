@@ -1,0 +1,36 @@
+import os
+
+os.environ["HF_HUB_OFFLINE"] = "1"
+os.environ["HF_DATASETS_OFFLINE"] = "1"
+
+import pytest
+import torch
+from hypothesis import settings
+from tiny import save_tiny, tiny
+
+settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def no_gradients():
+    with torch.no_grad():
+        yield
+
+
+@pytest.fixture
+def model():
+    return tiny()
+
+
+@pytest.fixture(scope="session")
+def folder(tmp_path_factory):
+    """A small random chat model with a byte tokenizer, on disk."""
+    return save_tiny(tmp_path_factory.mktemp("tiny"))
+
+
+@pytest.fixture(scope="session")
+def real():
+    import kvcompress
+
+    return kvcompress.load_model()

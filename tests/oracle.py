@@ -1,0 +1,58 @@
+"""Brute-force attention over the whole text, with no cache, in double precision. It shares no code with ours."""
+
+import copy
+
+import torch
+from transformers import AttentionInterface
+
+from kvcompress.cache.layer import CompressedLayer
+
+
+def snapshot(cache, row=0):
+    """What each compressed head holds now, and for how many tokens."""
+    heads = {
+        (index, head): copy.deepcopy(layer.head(row, head, cache._history.real_in(row)))
+        for index, layer in enumerate(cache.layers)
+        if isinstance(layer, CompressedLayer)
+        for head in range(layer.keys.shape[1])
+    }
+    return cache._history.tokens_in(row), heads
+
+
+def oracle(model, ids, *snapshots, subset=True):
+    """The logits of one row when each token sees the latest snapshot before it, and the tokens since.
+
+    For a `subset` method only positions and log-weights are taken from a snapshot, and keys and values are the
+    model's own, so a cache that stored the wrong pair fails.
+    """
+
+    def attention(module, query, key, value, mask, scaling=None, softcap=None, s_aux=None, sliding_window=None, **_):
+        count, group, outputs = query.shape[2], query.shape[1] // key.shape[1], []
+        age = torch.arange(count)[:, None] - torch.arange(count)
+        for index in range(query.shape[1]):
+            keys, values = key[0, index // group].double(), value[0, index // group].double()
+            bias = (
+                torch.zeros(count, count)
+                .double()
+                .masked_fill((age < 0) | (age >= (sliding_window or count)), -torch.inf)
+            )
+            for start, heads in snapshots:
+                if (pairs := heads.get((module.layer_idx, index // group))) is None:
+                    continue
+                bias[start:, :start] = bias[start:, count:] = -torch.inf
+                if subset:
+                    bias[start:, pairs.positions] = pairs.log_weights.double()
+                else:
+                    keys, values = torch.cat([keys, pairs.keys.double()]), torch.cat([values, pairs.values.double()])
+                    bias = torch.cat([bias, torch.full((count, len(pairs)), -torch.inf)], 1)
+                    bias[start:, -len(pairs) :] = pairs.log_weights
+            logits = query[0, index].double() @ keys.T * (scaling or query.shape[3] ** -0.5)
+            weights = ((softcap * torch.tanh(logits / softcap) if softcap else logits) + bias).exp()
+            total = weights.sum(1, keepdim=True) + (0 if s_aux is None else s_aux[index].double().exp())
+            outputs.append(weights @ values / total)
+        return torch.stack(outputs, 1)[None].to(query.dtype), None
+
+    AttentionInterface.register("brute_force", attention)
+    twin = copy.deepcopy(model)
+    twin.config._attn_implementation = "brute_force"
+    return twin(ids, use_cache=False).logits

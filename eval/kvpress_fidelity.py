@@ -1,0 +1,117 @@
+"""Score kvpress's presses on the token ids of a `kvcompress eval fidelity` run.
+
+kvpress pins an older transformers, so run this in an environment of its own (see docs/results.md):
+
+    PYTHONPATH=. python eval/kvpress_fidelity.py MODEL_FOLDER runs/fidelity/tasks.jsonl kvpress.jsonl
+
+Each press has its defaults, and the probes are fed at their true positions. A press acts on a layer only after the
+layer has attended, so one recorded prefill serves them all.
+"""
+
+import argparse
+import copy
+import json
+import time
+from collections.abc import Iterator
+from functools import partial
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import kvpress
+import torch
+from transformers import AutoModelForCausalLM, DynamicCache
+
+from kvcompress.experiments.probes import Probe, Task, replies, score
+
+PRESSES = {
+    "StreamingLLM": kvpress.StreamingLLMPress,
+    "SnapKV": kvpress.SnapKVPress,
+    "ExpectedAttention": kvpress.ExpectedAttentionPress,
+    "Compactor": kvpress.CompactorPress,
+}
+
+
+class ScoreOnceKVzip(kvpress.KVzipPress):
+    """KVzip's scores take long and do not depend on the size, so they are kept for each size to use."""
+
+    def compress_post(self, model: Any) -> None:
+        self.scores = self.score_val.clone()
+
+    def evict(self, model: Any, keep: float) -> None:
+        self.score_val, self.compression_ratio = self.scores, 1 - keep
+        super().compress_post(model)
+
+
+def feed(model: Any, cache: Any, start: int, ids: list[int]) -> torch.Tensor:
+    positions = torch.arange(start, start + len(ids))[None]
+    return model(torch.tensor([ids]), position_ids=positions, past_key_values=copy.deepcopy(cache)).logits[0]
+
+
+def nbytes(cache: Any) -> int:
+    return sum(layer.keys.nbytes + layer.values.nbytes for layer in cache.layers)
+
+
+def measure(model: Any, task: Task, keeps: list[float]) -> Iterator[dict[str, Any]]:
+    attentions = [layer.self_attn for layer in model.model.layers]
+    calls: list[tuple[Any, dict[str, Any], Any]] = []
+    hooks = [
+        attention.register_forward_hook(lambda m, _, kwargs, out: calls.append((m, kwargs, out)), with_kwargs=True)
+        for attention in attentions
+    ]
+    kvzip, cache = ScoreOnceKVzip(compression_ratio=0.5), DynamicCache()
+    with kvzip(model):
+        start = time.perf_counter()
+        model.model(input_ids=torch.tensor([task.context]), past_key_values=cache)
+        prefill = time.perf_counter() - start
+        for hook in hooks:
+            hook.remove()
+        stock = copy.deepcopy(cache)
+        start = time.perf_counter()
+    kvzip_seconds = time.perf_counter() - start
+    full = replies(task, partial(feed, model, stock, len(task.context)))
+
+    def row(name: str, keep: float, pressed: Any, seconds: float) -> dict[str, Any]:
+        scores = score(task, full, replies(task, partial(feed, model, pressed, len(task.context))))
+        return {
+            **{"format": 1, "kind": "probes", "task": task.digest, "document": task.document},
+            **{"tokens": len(task.context), "method": f"kvpress {name}", "keep": keep, "seed": 0, **scores},
+            **{"bytes": nbytes(pressed), "memory": nbytes(pressed) / nbytes(stock), "cost": seconds / prefill},
+            **{"full_needle": score(task, full, full)["needle"], "kvpress": version("kvpress")},
+        }
+
+    for keep in keeps:
+        for name, press_class in PRESSES.items():
+            torch.manual_seed(0)
+            press, pressed = press_class(compression_ratio=1 - keep), copy.deepcopy(stock)
+            press.post_init_from_model(model)
+            start = time.perf_counter()
+            for attention, kwargs, output in calls:
+                press.forward_hook(attention, [], {**kwargs, "past_key_values": pressed}, output)
+            yield row(name, keep, pressed, time.perf_counter() - start)
+        kvzip.evict(model, keep)
+        yield row("KVzip", keep, cache, kvzip_seconds)
+        for attention in attentions:
+            attention.masked_key_indices = None  # KVzip evicts by leaving masks on the model
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("model")
+    parser.add_argument("tasks", type=Path)
+    parser.add_argument("out", type=Path)
+    parser.add_argument("--keep", type=float, nargs="+", default=[1 / 4, 1 / 16])
+    args = parser.parse_args()
+
+    model = AutoModelForCausalLM.from_pretrained(args.model).eval()
+    with torch.no_grad(), args.out.open("w") as out:
+        for line in args.tasks.read_text().splitlines():
+            saved = json.loads(line)
+            task = Task(saved["document"], saved["context"], [Probe(**probe) for probe in saved["probes"]])
+            for row in measure(model, task, args.keep):
+                print(json.dumps(row), file=out, flush=True)
+            print(f"{task.document}: done", flush=True)
+
+
+if __name__ == "__main__":
+    main()

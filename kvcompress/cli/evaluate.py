@@ -1,0 +1,98 @@
+"""`kvcompress eval` and `kvcompress census`."""
+
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from rich.table import Table
+
+from kvcompress.cli.terminal import Device, Encoding, Model, load, output, plain
+
+Preset = Annotated[str, typer.Option(help="smoke (about a minute), small (suits two cores) or paper.")]
+Out = Annotated[Path, typer.Option(help="Results go to OUT/NAME. A run that is there resumes.")]
+Corpus = Annotated[
+    list[str] | None,
+    typer.Option(
+        help="A text file, a folder, LongBench JSONL, QASPER JSON or hub:NAME:SUBSET:SPLIT. Repeatable.",
+        show_default="text that comes with Python",
+    ),
+]
+Overrides = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="NAME=VALUE", help="Overrule a setting, as in keep=1/4,1/16 or seeds=3. Repeatable."),
+]
+Shard = Annotated[str | None, typer.Option(metavar="I/N", help="Measure only the I-th of N parts.")]
+Merge = Annotated[bool, typer.Option("--merge", help="Join the finished parts, and write the report.")]
+
+
+def evaluate(
+    name: Annotated[str, typer.Argument(help="fidelity, e1, e2, e3 or e4.")],
+    preset: Preset = "small",
+    out: Out = Path("runs"),
+    model: Model = None,
+    corpus: Corpus = None,
+    overrides: Overrides = None,
+    shard: Shard = None,
+    merge: Merge = False,
+    encoding: Encoding = None,
+    device: Device = None,
+) -> None:
+    """Compare methods with the full cache, or rerun one of the paper's experiments."""
+    settings, part = _settings(overrides or []), _shard(shard)
+
+    from kvcompress.experiments.experiment import Bench
+    from kvcompress.experiments.runner import run_experiment
+
+    bench = Bench(out, preset, model, corpus or [], encoding, partial(load, device=device))
+    summary = run_experiment(name, bench, settings, part, merge)
+    if part:
+        output.print(f"Shard {part[0]}/{part[1]} is done. Once all are, run the same command with --merge instead.")
+    else:
+        _print(summary, out / summary["experiment"] / "report.html")
+
+
+def census(
+    preset: Preset = "small",
+    out: Out = Path("runs"),
+    model: Model = None,
+    corpus: Corpus = None,
+    overrides: Overrides = None,
+    shard: Shard = None,
+    merge: Merge = False,
+    encoding: Encoding = None,
+    device: Device = None,
+) -> None:
+    """Measure rho, which every bound of the paper is exponential in, on each head of a model (eval e1)."""
+    evaluate("e1", preset, out, model, corpus, overrides, shard, merge, encoding, device)
+
+
+def _settings(overrides: list[str]) -> dict[str, str]:
+    if wrong := [text for text in overrides if "=" not in text]:
+        raise ValueError(f"--set takes NAME=VALUE, not {wrong[0]!r}.")
+    return dict(text.split("=", 1) for text in overrides)
+
+
+def _shard(text: str | None) -> tuple[int, int] | None:
+    if text is None:
+        return None
+    index, _, count = text.partition("/")
+    if not (index.strip().isdecimal() and count.strip().isdecimal()):
+        raise ValueError(f"--shard takes I/N, such as 2/6, not {text!r}.")
+    return int(index), int(count)
+
+
+def _print(summary: dict[str, Any], page: Path) -> None:
+    from kvcompress.experiments.report import spell
+
+    if corpus := summary["settings"].get("corpus"):
+        output.print(plain(f"Model: {summary['settings']['model']}. Corpus: {corpus}."))
+    for index, content in enumerate(summary["tables"]):
+        if index == 0 or content["title"] in ("Questions", "Against the best peer"):
+            table = Table(title=plain(content["title"]), box=None, pad_edge=False, padding=(0, 1, 0, 0))
+            for column in content["columns"]:
+                table.add_column(plain(column), overflow="fold")
+            for row in content["rows"]:
+                table.add_row(*(plain(spell(cell)) for cell in row))
+            output.print(table, plain(content["caption"] + "\n"))
+    output.print(plain(f"{summary['verdict']}\nThe full report is {page}".lstrip()), soft_wrap=True)

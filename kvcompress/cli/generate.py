@@ -1,0 +1,113 @@
+"""`kvcompress generate`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from kvcompress.cli.terminal import (
+    Device,
+    Encoding,
+    MethodName,
+    Model,
+    errors,
+    load,
+    mebibytes,
+    plain,
+    printable,
+    working,
+)
+from kvcompress.files import read_text
+
+
+def generate(
+    words: Annotated[str | None, typer.Argument(metavar="[PROMPT]", help="The same as --prompt.")] = None,
+    prompt: Annotated[str | None, typer.Option(help="The prompt; with a document, a question about it.")] = None,
+    file: Annotated[Path | None, typer.Option(help="A document to ask about; alone, it is the prompt.")] = None,
+    model: Model = None,
+    method: MethodName = "rehearsal",
+    keep: Annotated[str | None, typer.Option(help="The share kept: 0.25, 25% or 1/4.", show_default="1/4")] = None,
+    budget: Annotated[int | None, typer.Option(help="Pairs a head, in place of --keep.")] = None,
+    max_new_tokens: Annotated[int, typer.Option(min=1)] = 128,
+    seed: int = 0,
+    save_cache: Annotated[Path | None, typer.Option(help="Save the compressed --file here.")] = None,
+    load_cache: Annotated[Path | None, typer.Option(help="Ask a saved document, in place of --file.")] = None,
+    encoding: Encoding = None,
+    device: Device = None,
+) -> None:
+    """Answer a prompt, or a question about a document, from a compressed cache."""
+    if words is not None and prompt is not None:
+        raise ValueError("The prompt was given twice. Drop --prompt, or put the whole prompt in quotes after it.")
+    prompt = words if prompt is None else prompt
+    text = None if file is None else read_text(file, encoding)
+    _check_input(prompt, file, text, save_cache, load_cache)
+    if load_cache and (keep or budget or seed or method != "rehearsal"):
+        raise ValueError("A saved cache is already compressed. Drop --method, --keep, --budget and --seed.")
+
+    from kvcompress import CompressedCache, CompressedDocument, CompressionConfig
+    from kvcompress.cache.generation import passing
+    from kvcompress.document import prompt_ids
+
+    config = CompressionConfig(method, keep, budget=budget, seed=seed)
+    network, tokenizer = load(model, device)
+    options = {"max_new_tokens": max_new_tokens, "do_sample": False, "streamer": _streamer(tokenizer)}
+    if load_cache:
+        document = CompressedDocument.from_cache(network, tokenizer, CompressedCache.load(load_cache, network))
+    elif text and (prompt or save_cache):
+        with working("Reading and compressing the document"):
+            document = CompressedDocument(network, tokenizer, text, config)
+    else:
+        ids, cache = prompt_ids(network, tokenizer, prompt or text or ""), CompressedCache(network, config)
+        errors.print(f"Reading and compressing {ids.shape[1]} tokens...")
+        network.generate(ids, attention_mask=ids.new_ones(ids.shape), **options, **passing(network, cache))
+        return _report(cache)
+
+    if save_cache:
+        document.cache.save(save_cache)
+        errors.print(plain(f"Saved {save_cache}."))
+    if prompt:
+        document.ask(prompt, **options)
+    _report(document.cache)
+
+
+def _check_input(prompt: str | None, file: Path | None, text: str | None, save: Path | None, load: Path | None) -> None:
+    if prompt is not None and not prompt.strip():
+        raise ValueError("The prompt is empty. Give some text.")
+    if text is not None and not text.strip():
+        raise ValueError(f"{file} is empty. Give a file with some text.")
+    if prompt is None and file is None:
+        raise ValueError('There is no prompt. Give one, as in kvcompress generate "Hello", or a --file.')
+    if load and file:
+        raise ValueError("Both --load-cache and --file name the document. Give one.")
+    if load and not load.is_file():
+        raise FileNotFoundError(f"{load}: no such file. Check the path.")
+    if save and not file:
+        raise ValueError("--save-cache saves a compressed document. Name one with --file.")
+    if save and save.exists() and (not save.is_file() or not _is_safetensors_cache(save)):
+        raise ValueError(f"{save} exists and is not a saved cache, so it is left alone. Name another file.")
+
+
+def _is_safetensors_cache(path: Path) -> bool:
+    with path.open("rb") as file:
+        header = file.read(2**20)
+    return not header or (header[8:9] == b"{" and b'"kvcompress.cache"' in header)
+
+
+def _streamer(tokenizer: Any) -> Any:
+    from transformers import TextStreamer
+
+    class Streamer(TextStreamer):
+        def on_finalized_text(self, text: str, stream_end: bool = False) -> None:
+            super().on_finalized_text(printable(text), stream_end)
+
+    return Streamer(tokenizer, skip_prompt=True, skip_special_tokens=True)
+
+
+def _report(cache: Any) -> None:
+    from kvcompress.cache.tensors import stock_bytes
+
+    full = stock_bytes(cache)
+    saving = f"{1 - cache.nbytes / full:.0%} of the memory saved" if cache.nbytes < full else "no memory saved"
+    errors.print(
+        f"Cache: {mebibytes(cache.nbytes)} for {cache.get_seq_length()} tokens, against {mebibytes(full)}: {saving}."
+    )

@@ -1,0 +1,17 @@
+"""The word-overlap F1 of SQuAD, which LongBench uses for English questions."""
+
+import re
+import string
+from collections import Counter
+
+_PUNCTUATION = str.maketrans("", "", string.punctuation)
+
+
+def f1(answer: str, gold: str) -> float:
+    said, wanted = _words(answer), _words(gold)
+    shared = (said & wanted).total()
+    return 2 * shared / (said.total() + wanted.total()) if shared else 0.0
+
+
+def _words(text: str) -> Counter[str]:
+    return Counter(re.sub(r"\b(a|an|the)\b", " ", text.lower().translate(_PUNCTUATION)).split())

@@ -65,6 +65,8 @@ def read_records(path: Path, encoding: str | None = None) -> Iterator[tuple[str,
             value, start = decoder.raw_decode(text, begin)
         except json.JSONDecodeError as error:
             raise ValueError(f"{path}, line {error.lineno}: not valid JSON ({error.msg}). Mend that line.") from None
+        except RecursionError:
+            raise ValueError(f"{path}, line {line}: not valid JSON (nested too deeply). Mend that line.") from None
         for number, item in enumerate(value if isinstance(value, list) else [value], 1):
             place = f"{path}, line {line}" + (f", item {number}" if isinstance(value, list) else "")
             if not isinstance(item, dict):

@@ -33,7 +33,8 @@ def wrap(module: nn.Module, name: str, handler: Handler) -> None:
         while inner is not None and getattr(inner, "func", None) is not _route:
             inner = getattr(inner, "__wrapped__", None)
         if original is not None and inner is None:
-            setattr(module, name, update_wrapper(partial(_route, handler, module, original), original, updated=()))
+            wrapper = partial(_route, handler, module, original)
+            setattr(module, name, update_wrapper(wrapper, original, ("__name__", "__doc__"), ()))  # stays picklable
 
 
 def _route(handler: Handler, module: nn.Module, original: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:

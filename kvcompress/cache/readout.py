@@ -24,13 +24,22 @@ def attention_modules(body: nn.Module) -> dict[int, tuple[nn.Module, nn.Module]]
     }
 
 
+def resident_weight(module: Any) -> Tensor | None:
+    """A layer's weight matrix, fetched back if accelerate has offloaded it. None if it is not a plain matrix."""
+    weight = getattr(module, "weight", None)
+    if isinstance(weight, Tensor) and weight.is_meta:
+        stored = getattr(getattr(module, "_hf_hook", None), "weights_map", None)
+        weight = None if stored is None else stored["weight"]
+    return weight if isinstance(weight, Tensor) and weight.is_floating_point() and weight.ndim == 2 else None
+
+
 def value_metrics(projection: nn.Module | None, heads: int, value_dim: int) -> Tensor | None:
     """W'W `[H, Dv, Dv]` for each head's columns of the projection, as a mean over its query heads.
 
-    None where the weights cannot be read, as when they are quantised or offloaded.
+    None where the weights cannot be read, as when they are quantised.
     """
-    weight = getattr(projection, "weight", None)
-    if not isinstance(weight, Tensor) or weight.is_meta or not weight.is_floating_point() or weight.ndim != 2:
+    weight = resident_weight(projection)
+    if weight is None:
         return None
     weight = local(weight.detach())
     columns = weight if isinstance(projection, Conv1D) else weight.T

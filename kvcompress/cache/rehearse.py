@@ -19,8 +19,9 @@ from kvcompress.coresets.rehearsal import Ranking, Rehearsal, fit_peaks, predict
 
 Head = tuple[int, int]
 HORIZON = 256  # reference queries are placed among this many coming positions
-_SPAN, _SPANS_A_PASS = 128, 4
-_REFERENCE_TOKENS = 1024  # at most this many rehearsed tokens join the reference queries
+_SPAN, _PASS, _OPENING = 128, 512, 64  # in tokens
+_CUE = 4  # tokens of a span that pass before the model knows what it is quoting
+_STRIDE, _REFERENCE_TOKENS = 2, 1024  # every second, and at most this many, rehearsed tokens join the reference queries
 
 
 def rehearse_row(row: Row, method: Rehearsal) -> dict[Head, Pairs]:
@@ -57,14 +58,16 @@ class _Study:
         self.pairs = {(layer, head): row.pairs(layer, head) for layer, heads in row.chosen.items() for head in heads}
         self.references: dict[Head, list[Reference]] = defaultdict(list)
         self.observed: dict[Head, Tensor] = {}  # each pair's peak attention in the rehearsal
+        self.predictors: dict[Head, Tensor] = {}
+        self.scales = {} if row.lesson is None else dict(enumerate(row.lesson.scales.tolist()))
         self.trust = 0.0  # in an observed peak over a predicted one
         self.rehearsed = torch.zeros(row.tokens + 1, dtype=torch.bool)  # by position; the last stands for MERGED
 
     def rehearse(self) -> None:
-        passes = self._plan()
-        if not passes:
+        if not (spans := self._spans()):
             return
-        stride = -(-sum(map(len, passes)) // _REFERENCE_TOKENS)
+        passes = torch.cat(spans).split(min(_PASS, self.row.longest_replay))
+        stride = max(_STRIDE, -(-sum(map(len, passes)) // _REFERENCE_TOKENS))
 
         def observe(layer: int, head: int, heard: Attention) -> None:
             if (layer, head) in self.pairs:
@@ -76,45 +79,33 @@ class _Study:
         with measuring_scales(self.row.body) as scales:
             for positions in passes:
                 replay(self.row, self.row.ids[positions.to(self.row.ids.device)], observe)
-                self.rehearsed[positions] = True
+        for span in spans:
+            self.rehearsed[span[min(_CUE, len(span) // 4) :]] = True
         self.trust = int(self.rehearsed.sum()) / self.row.tokens
 
-        predictors = {}
-        for (layer, head), peaks in self.observed.items():
-            features, known = self._features(layer, head), self._was_rehearsed(layer, head)
-            predictors[layer, head] = (
-                fit_peaks(features, known, peaks) if known.any() else features.new_zeros(features.shape[1] + 1)
-            )
-        self.row.lesson = Lesson.of(self.row.tokens, predictors, scales, self.row.heads)
+        self.scales = scales
 
-    def _plan(self) -> list[Tensor]:
-        """The token positions to feed in each pass: random spans of the tokens that no head has evicted yet."""
+    def _spans(self) -> list[Tensor]:
+        """The token positions to feed again: random spans of what no head has evicted yet, or else everything."""
         row, wanted = self.row, self.method.tokens
-        start = 0 if wanted is None else row.packed_tokens
-        end = min(
-            row.tokens - row.config.recent * (wanted is not None),
-            row.tokens + row.room - min(_SPAN, row.longest_replay),
-        )
-        positions = torch.arange(start, max(start, end))
+        longest = min(_PASS, row.longest_replay)
+        positions = torch.arange(min(row.tokens, row.tokens + row.room - min(longest, wanted or longest)))
         positions = positions[row.ids.cpu()[positions] != UNKNOWN]
-        if wanted is not None and wanted < len(positions):
-            count = -(-wanted // _SPAN)  # one span from each of this many equal parts
-            lengths = np.diff(np.arange(count + 1) * wanted // max(count, 1))
-            parts = zip(positions.tensor_split(count), lengths, strict=True) if count else ()
-            spans = [part[(first := self.rng.integers(max(1, len(part) - n + 1))) : first + n] for part, n in parts]
-            positions = torch.cat([positions[:0], *spans])
-        return list(positions.split(min(_SPAN * _SPANS_A_PASS, row.longest_replay))) if len(positions) else []
-
-    def _features(self, layer: int, head: int) -> Tensor:
-        pairs = self.pairs[layer, head]
-        return torch.cat([self.rotary.move(layer, pairs.keys.float(), -pairs.positions), pairs.values.float()], 1)
-
-    def _was_rehearsed(self, layer: int, head: int) -> Tensor:
-        positions = self.pairs[layer, head].positions
-        return self.rehearsed.to(positions.device)[positions]
+        if wanted is not None:
+            # The opening of a text draws attention unlike the rest, and would mislead the predictor.
+            start = max(row.packed_tokens, min(_OPENING, row.tokens // 8))
+            positions = positions[(positions >= start) & (positions < row.tokens - row.config.recent)]
+        if wanted is None or wanted >= len(positions):
+            return [span for span in positions.split(longest) if len(span)]
+        spans = []
+        lengths = [len(span) for span in torch.arange(wanted).split(min(_SPAN, longest)) if len(span)]
+        for part, length in zip(positions.tensor_split(max(1, len(lengths))), lengths, strict=False):
+            first = self.rng.integers(max(1, len(part) - length + 1))
+            spans.append(part[first : first + length])
+        return spans
 
     def rank(self) -> dict[Head, Ranking]:
-        row, rankings, lesson = self.row, {}, self.row.lesson
+        row, rankings = self.row, {}
         positions, queries = queries_of(row)
         queries = move_ahead(self.rotary, queries, positions, row.tokens, self.horizon, self.rng)
         need = torch.cat([retrieval_need(row.ratings), row.ratings.new_zeros(1)])  # a merged pair is never retrieved
@@ -130,22 +121,29 @@ class _Study:
                 heard = row.softmax[layer].of_head(head).attend(queries[layer][head], pairs)
                 self.references[layer, head].append(Reference.of(heard))
                 impact = value_impact(pairs, heard, None if metrics is None else metrics[head].to(pairs.keys.device))
-                if lesson is None or metrics is None:  # with no common scale, every head counts alike
+                if layer not in self.scales or metrics is None:  # with no common scale, every head counts alike
                     impact /= impact.mean().clamp(min=1e-12)
                 else:
-                    impact *= lesson.scales[layer].item()
+                    impact *= self.scales[layer]
                 peaks = self._peaks(layer, head) * need.to(impact.device)[pairs.positions]
                 rankings[layer, head] = self.method.rank(heard, peaks, impact, row.protected(pairs))
+        if self.trust:
+            row.lesson = Lesson.of(row.tokens, self.predictors, self.scales, row.heads)
         return rankings
 
     def _peaks(self, layer: int, head: int) -> Tensor:
-        if self.row.lesson is None:
-            return torch.zeros_like(self.pairs[layer, head].log_weights)
-        features = self._features(layer, head)
-        peaks = predict_peaks(features, self.row.lesson.predictors[layer, head].to(features.device))
-        if (layer, head) in self.observed:
-            peaks = peaks.lerp(self.observed[layer, head], self._was_rehearsed(layer, head) * self.trust)
-        return peaks
+        """The most attention that each pair would get if the model came to quote it."""
+        pairs, observed = self.pairs[layer, head], self.observed.get((layer, head))
+        features = torch.cat([self.rotary.move(layer, pairs.keys.float(), -pairs.positions), pairs.values.float()], 1)
+        rehearsed = self.rehearsed.to(features.device)[pairs.positions]
+        if observed is not None and rehearsed.any():
+            self.predictors[layer, head] = fit_peaks(features, rehearsed, observed)
+        elif self.row.lesson is not None:
+            self.predictors[layer, head] = self.row.lesson.predictors[layer, head].to(features.device)
+        else:
+            self.predictors[layer, head] = features.new_zeros(features.shape[1] + 1)
+        peaks = predict_peaks(features, self.predictors[layer, head])
+        return peaks if observed is None else peaks.lerp(observed, rehearsed * self.trust)
 
     def shrink(self, head: Head, ranking: Ranking, slots: int) -> Pairs:
         row, pairs, reference = self.row, self.pairs.pop(head), Reference.join(self.references.pop(head))

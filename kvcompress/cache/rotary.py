@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from inspect import signature
 from weakref import WeakKeyDictionary
@@ -45,22 +46,29 @@ class Rotary:
         if model not in _LAYOUTS:
             _LAYOUTS[model] = {} if module is None else _find_layouts(model)
         self.layouts = _LAYOUTS[model]
+        self._tables: dict[object, tuple[Tensor, Tensor]] = {}
 
     def move(self, layer: int, vectors: Tensor, by: Tensor) -> Tensor:
         """`vectors [..., m, D]` as they would be `by [m]` positions later."""
         if (layout := self.layouts.get(layer)) is None or self.module is None:
             return vectors
-        return _move(self.module, layout, vectors, by, self.length)
+        if (key := (layout.layer_type, vectors.device)) not in self._tables:
+            self._tables[key] = _tables(self.module, vectors, self.length, layout.layer_type)
+        return _move(layout, self._tables[key], vectors, by)
 
 
-def _move(module: nn.Module, layout: _Layout, vectors: Tensor, by: Tensor, length: int) -> Tensor:
-    # Position 0 gives the scale that some embeddings fold into cos and sin; the last one selects the frequencies.
+def _tables(module: nn.Module, like: Tensor, length: int, layer_type: tuple[str, ...]) -> tuple[Tensor, Tensor]:
+    """cos and sin `[length, width]`, without the scale that some embeddings fold into them."""
+    tables = module(like, torch.arange(length, device=like.device)[None], *layer_type)
+    cos, sin = (table[0].to(like.device) for table in tables)
+    return cos / cos[0, 0], sin / cos[0, 0]
+
+
+def _move(layout: _Layout, tables: tuple[Tensor, Tensor], vectors: Tensor, by: Tensor) -> Tensor:
     by = by.to(vectors.device)
-    steps = torch.cat([by.new_tensor([0, length - 1]), by.abs().clamp(max=length - 1)])
-    cos, sin = (table.to(vectors.device) for table in module(vectors, steps[None], *layout.layer_type))
-    cos, sin = cos[:, 2:] / cos[0, 0, 0], sin[:, 2:] * by.sign()[:, None] / cos[0, 0, 0]
+    cos, sin = (table.index_select(0, by.abs().clamp(max=len(table) - 1))[None] for table in tables)
     front = vectors[..., : layout.width].reshape(1, -1, vectors.shape[-2], layout.width)
-    moved = layout.apply(front, front[:, :0], cos, sin)[0].view(*vectors.shape[:-1], layout.width)
+    moved = layout.apply(front, front[:, :0], cos, sin * by.sign()[:, None])[0].view(*vectors.shape[:-1], layout.width)
     return moved if layout.width == vectors.shape[-1] else torch.cat([moved, vectors[..., layout.width :]], -1)
 
 
@@ -76,16 +84,13 @@ def _find_layouts(model: PreTrainedModel) -> dict[int, _Layout]:
         if layer is not None and apply is not None:
             here, there = call.queries()
             layer_type = (config.layer_types[layer],) if typed else ()
-            errors = {}
-            for width in {here.shape[-1], *_partial_widths(module, here, layer_type)}:
-                layout = _Layout(apply, width, layer_type)
-                try:
-                    moved = _move(module, layout, here, torch.tensor([distance]), distance + 1)
-                except (RuntimeError, TypeError, ValueError, IndexError):
-                    continue  # not the width that this model's function takes
-                errors[layout] = (moved - there).norm()
-            if errors and min(errors.values()) < 0.2 * (here - there).norm():
-                layouts[layer] = min(errors, key=lambda layout: errors[layout])
+            for partial in (False, True):  # some models cut out the rotated dimensions before they call `apply`
+                with suppress(RuntimeError, TypeError, ValueError, IndexError):  # not how this model calls it
+                    tables = _tables(module, here, distance + 1, layer_type)
+                    layout = _Layout(apply, (tables[0] if partial else here).shape[-1], layer_type)
+                    moved = _move(layout, tables, here, torch.tensor([distance]))
+                    if (moved - there).norm() < 0.2 * (here - there).norm():
+                        layouts.setdefault(layer, layout)
         return call.stock()
 
     device = model.get_input_embeddings().weight.device
@@ -94,8 +99,3 @@ def _find_layouts(model: PreTrainedModel) -> dict[int, _Layout]:
         ids = torch.full((2, 1), config.vocab_size // 2, device=device)
         body(input_ids=ids, position_ids=torch.tensor([[0], [distance]], device=device), use_cache=False)
     return layouts
-
-
-def _partial_widths(module: nn.Module, like: Tensor, layer_type: tuple[str, ...]) -> list[int]:
-    tables = module(like, like.new_zeros(1, 1, dtype=torch.long), *layer_type)
-    return [tables[0].shape[-1]] if isinstance(tables, tuple) else []

@@ -103,7 +103,7 @@ def opened(path: Path) -> Iterator["SavedCache"]:
     try:
         with safe_open(path, "pt") as file:
             yield SavedCache(path, file)
-    except (SafetensorError, KeyError, json.JSONDecodeError, _Inconsistent) as error:
+    except (SafetensorError, LookupError, TypeError, json.JSONDecodeError, _Inconsistent) as error:
         raise ValueError(f"{path} is truncated, damaged or not a saved cache ({error}). Save it again.") from None
 
 

@@ -6,6 +6,7 @@ from transformers import PreTrainedModel
 
 from kvcompress.cache.history import UNKNOWN, UNRATED, History
 from kvcompress.cache.ranks import whole
+from kvcompress.cache.readout import resident_weight
 
 _STEPS_A_NAT, _MOST_NATS = 16, 8
 _WINDOW = 2048
@@ -19,8 +20,8 @@ def rate_tokens(model: PreTrainedModel, hidden: Tensor, history: History) -> Ten
     """
     rows, count, _ = hidden.shape
     ratings = torch.full((rows, count), UNRATED, dtype=torch.uint8, device=history.ids.device)
-    table = getattr(model.get_output_embeddings(), "weight", None)
-    if table is None or table.is_meta or not table.is_floating_point() or table.shape[1:] != hidden.shape[2:]:
+    table = resident_weight(model.get_output_embeddings())
+    if table is None or table.shape[1:] != hidden.shape[2:]:
         return ratings
     table = whole(table.detach())
     for row in range(rows):

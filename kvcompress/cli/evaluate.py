@@ -46,8 +46,9 @@ def evaluate(
 
     bench = Bench(out, preset, model, corpus or [], encoding, partial(load, device=device))
     summary = run_experiment(name, bench, settings, part, merge)
-    if part:
-        output.print(f"Shard {part[0]}/{part[1]} is done. Once all are, run the same command with --merge instead.")
+    if "shard" in summary:
+        hint = " Once all are, run the same command with --merge instead." if part else ""
+        output.print("Shard {}/{} is done.".format(*summary["shard"]) + hint)
     else:
         _print(summary, out / summary["experiment"] / "report.html")
 

@@ -1,5 +1,6 @@
 """What the commands share: options, consoles, and text that stays text."""
 
+import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -58,4 +59,6 @@ def load(name: str | None, device: str | None) -> tuple[Any, Any]:
         from kvcompress.models import load_model
 
         disable_progress_bar()
+        if device == "cuda" and "LOCAL_RANK" in os.environ:  # under a launcher, each process takes its own card
+            device = f"cuda:{os.environ['LOCAL_RANK']}"
         return load_model(name, **({"device_map": device} if device else {}))

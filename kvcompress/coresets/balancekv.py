@@ -38,7 +38,7 @@ class BalanceKV(Halver):
 
     @classmethod
     def for_model(cls) -> Self:
-        return cls(cap=None, block=128)
+        return cls(cap=None, block=64)
 
     def thin(self, points: Points, size: int) -> np.ndarray:
         kept = np.zeros(points.keys.shape[:2], bool)

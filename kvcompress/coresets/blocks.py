@@ -7,7 +7,7 @@ import numpy as np
 
 from kvcompress.coresets.points import Points
 
-_GROUP = 32  # blocks in one batch: enough for all threads, few enough for the processor's cache
+_GROUP = 64  # blocks in one batch: enough for all threads, few enough for the processor's cache
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -12,8 +12,8 @@ from kvcompress.coresets.bounds import SUBGAUSSIAN
 from kvcompress.coresets.gram import PAPER_RANK, exact_gram, factor
 from kvcompress.coresets.points import Points
 from kvcompress.coresets.recursion import PAPER_CAP, Halver
-from kvcompress.coresets.threads import parallel_map
-from kvcompress.coresets.walks.gram_schmidt import walk_gram, walk_rows
+from kvcompress.coresets.threads import parallel_batches, parallel_map
+from kvcompress.coresets.walks.gram_schmidt import walk_grams, walk_rows
 
 TRIALS = 4
 
@@ -38,7 +38,7 @@ class Halving(Halver):
 
     @classmethod
     def for_model(cls) -> Self:
-        return cls(cap=None, block=128)
+        return cls(cap=None, block=64)
 
     def thin(self, points: Points, size: int) -> np.ndarray:
         kept = np.zeros(points.keys.shape[:2], bool)
@@ -49,17 +49,19 @@ class Halving(Halver):
     def _sign(self, points: Points, blocks: Blocks) -> np.ndarray:
         keys, values, rho = blocks.gather(points.keys), blocks.gather(points.values), points.rho[blocks.heads]
         start, whole = blocks.start, self.block is None
+        matrices: Any
         if whole:
             matrices = parallel_map(lambda *head: factor(*head, rank=self.rank), keys, values, rho)
-            walk = walk_rows
         else:
-            matrices = list(exact_gram(keys, values, rho))
-            walk = walk_gram
+            matrices = exact_gram(keys, values, rho)
 
         signs, pending = start.copy(), np.arange(len(start))
         for _ in range(TRIALS):  # as in the paper's runs, the last trial stands
             coins = [blocks.rngs[i].random((2, start.shape[1]) if whole else start.shape[1]) for i in pending]
-            signs[pending] = parallel_map(walk, [matrices[i] for i in pending], start[pending], coins)
+            if whole:
+                signs[pending] = parallel_map(walk_rows, [matrices[i] for i in pending], start[pending], coins)
+            else:
+                signs[pending] = parallel_batches(walk_grams, matrices[pending], start[pending], np.array(coins))
             if not len(pending := np.flatnonzero(~accepted(signs - start, keys))):
                 break
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from kvcompress.coresets.pairs import Attention, Pairs, Softmax
 
-_CLUSTER_ROUNDS = 4
+_CLUSTER_ROUNDS = 3
 _VALUE_SHARE = 0.5  # of the keys' spread, in the clustering metric
 _MASS_ROUNDS, _MASS_DAMPING = 4, 0.3
 _REFITTED, _VALUE_RIDGE = 128, 0.1
@@ -24,7 +24,7 @@ class Reference:
     log_mass: Tensor  # [m]: the log of the softmax's denominator
     outputs: Tensor  # [m, Dv]
     importance: Tensor  # [m]
-    attention: Tensor  # [n]: what each pair gets from all the queries
+    attention: Tensor  # [n]: what each pair gets from all the queries, by their importance
 
     @classmethod
     def of(cls, heard: Attention, stride: int = 1) -> Self:
@@ -32,7 +32,7 @@ class Reference:
         share = heard.weights.sum(2).clamp(min=1e-9)
         columns = heard.queries, heard.log_total + share.log(), heard.outputs / share[..., None], share.square()
         queries, log_mass, outputs, importance = (column[:, ::stride].flatten(0, 1) for column in columns)
-        return cls(queries, log_mass, outputs, importance, heard.weights.sum((0, 1)) / stride)
+        return cls(queries, log_mass, outputs, importance, share.flatten() @ heard.weights.flatten(0, 1) / stride)
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
@@ -60,15 +60,16 @@ def merge(
     )
     centres, labels = points[seeds], torch.arange(count, device=mass.device)
     for _ in range(_CLUSTER_ROUNDS):
-        nearest = torch.addmm(centres.square().sum(1), points, centres.T, alpha=-2).argmin(1)
-        members = (nearest.index_put_((seeds,), labels) == labels[:, None]) * mass  # so no cluster is empty
-        totals = members.sum(1)
-        members /= totals[:, None]
-        centres = members @ points
+        nearest = torch.addmm(centres.square().sum(1), points, centres.T, alpha=-2).min(1).indices
+        nearest[seeds] = labels  # so that no cluster is empty
+        members = mass.new_zeros(count, len(mass)).scatter_(0, nearest[None], mass[None])
+        totals = members.sum(1, keepdim=True)
+        centres = members @ points / totals
 
-    merged = Pairs(members @ keys, members @ values, torch.zeros_like(totals), evicted.positions[seeds])
-    received = (softmax.logits(reference.queries, merged) - reference.log_mass[:, None]).logsumexp(0)
-    return replace(merged, log_weights=totals.log() - received)
+    merged = Pairs(members @ keys / totals, members @ values / totals, mass.new_zeros(count), evicted.positions[seeds])
+    offsets = reference.importance.log() - reference.log_mass
+    received = (softmax.logits(reference.queries, merged) + offsets[:, None]).logsumexp(0)
+    return replace(merged, log_weights=totals[:, 0].log() - received)
 
 
 def match(pairs: Pairs, frozen: Tensor, reference: Reference, softmax: Softmax) -> Pairs:
@@ -80,12 +81,15 @@ def match(pairs: Pairs, frozen: Tensor, reference: Reference, softmax: Softmax) 
         gains *= (wanted / ((importance * (shares @ gains)) @ shares + _MASS_DAMPING)).masked_fill_(frozen, 1)
 
     values, root = pairs.values.float(), importance.sqrt()[:, None]
-    weights = shares.mul_(gains).mul_(root / shares.sum(1, keepdim=True))
-    refitted = weights.square().sum(0).masked_fill_(frozen, -1).topk(min(_REFITTED, int((~frozen).sum()))).indices
-    design = weights[:, refitted]
+    norms = root / (shares @ gains)[:, None]
+    refitted = (
+        ((wanted - _MASS_DAMPING) * gains).masked_fill_(frozen, -1).topk(min(_REFITTED, int((~frozen).sum()))).indices
+    )
+    design = shares.index_select(1, refitted).mul_(gains[refitted]).mul_(norms)
     normal = design.T @ design
     normal.diagonal().add_(_VALUE_RIDGE)
     change = torch.cholesky_solve(
-        design.T @ (reference.outputs * root - weights @ values), torch.linalg.cholesky(normal)
+        design.T @ (reference.outputs * root - shares @ (gains[:, None] * values) * norms),
+        torch.linalg.cholesky(normal),
     )
     return replace(pairs, values=values.index_add(0, refitted, change), log_weights=pairs.log_weights + gains.log())

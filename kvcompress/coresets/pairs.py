@@ -21,6 +21,9 @@ class Pairs:
         return self.keys.shape[0]
 
     def __getitem__(self, index: Tensor | slice) -> Self:
+        if isinstance(index, Tensor):  # index_select is several times faster than indexing
+            rows = (index.nonzero()[:, 0] if index.dtype == torch.bool else index).to(self.keys.device)
+            return type(self)(*(column.index_select(0, rows) for column in vars(self).values()))
         return type(self)(self.keys[index], self.values[index], self.log_weights[index], self.positions[index])
 
     @classmethod

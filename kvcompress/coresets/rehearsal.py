@@ -14,9 +14,9 @@ from kvcompress.coresets.base import Method
 from kvcompress.coresets.matching import Reference, match, merge
 from kvcompress.coresets.pairs import Attention, Pairs, Softmax
 
-_ROOT, _PEAK_RIDGE = 4, 30.0  # peaks are regressed as their fourth roots
+_ROOT, _PEAK_RIDGE = 4, 60.0  # peaks are regressed as their fourth roots
 _RMS_WEIGHT = 3.0
-_DIFFUSE_WEIGHT, _DIFFUSE_DECAY = 4.0, 0.75
+_DIFFUSE_WEIGHT, _DIFFUSE_DECAY = 6.0, 0.75
 _FEWEST_MERGED, _MOST_MERGED = 12, 64
 
 
@@ -50,7 +50,7 @@ class Rehearsal(Method):
     def rank(self, heard: Attention, peaks: Tensor, impact: Tensor, protected: Tensor) -> Ranking:
         """From continuation queries, each pair's peak attention when retrieved, and the impact of its value."""
         weights, free = heard.weights.flatten(0, 1), (~protected).nonzero()[:, 0]
-        rms = weights.square().mean(0).sqrt()
+        rms = weights.square().mean(0).sqrt_()
         scores, order = ((peaks + _RMS_WEIGHT * rms) * impact)[free].sort(descending=True, stable=True)
         # Attention spread thinly over the rest is served by centroids, each worth less than the one before.
         rest = (weights.mean(0) * impact)[free[order]].flip(0).cumsum(0).flip(0)
@@ -102,8 +102,11 @@ def value_impact(pairs: Pairs, heard: Attention, metric: Tensor | None) -> Tenso
 
 def fit_peaks(features: Tensor, rehearsed: Tensor, peaks: Tensor) -> Tensor:
     """A linear predictor `[F + 1]` of peak attention from `features [n, F]`, by ridge regression on some pairs."""
-    scale, inputs, targets = features.std(0, correction=0) + 1e-6, features[rehearsed], peaks[rehearsed] ** (1 / _ROOT)
-    design = ((inputs - inputs.mean(0)) / scale).double().cpu()
+    inputs, targets = features[rehearsed], peaks[rehearsed] ** (1 / _ROOT)
+    centred = inputs - inputs.mean(0)
+    scale = centred.square().mean(0).sqrt()
+    scale = scale.clamp(min=0.01 * scale.mean().item() + 1e-6)  # a feature may vary only outside the rehearsed spans
+    design = (centred / scale).double().cpu()
     normal = design.T @ design + _PEAK_RIDGE * torch.eye(design.shape[1])
     slopes = torch.linalg.solve(normal, design.T @ targets.cpu().double()).float().to(scale.device) / scale
     return torch.cat([slopes, (targets.mean() - inputs.mean(0) @ slopes)[None]])

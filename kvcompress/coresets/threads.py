@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import numba
+import numpy as np
 import torch
 
 T = TypeVar("T")
@@ -12,6 +13,7 @@ T = TypeVar("T")
 # Reordered sums let loops use vector instructions. The other fast-math licences would break infinities.
 VECTOR_MATH = {"reassoc", "contract", "nsz", "arcp"}
 compiled = numba.njit(cache=True, nogil=True, fastmath=VECTOR_MATH, error_model="numpy")
+inlined = numba.njit(inline="always", fastmath=VECTOR_MATH, error_model="numpy")
 
 
 def parallel_map(function: Callable[..., T], *arguments: Iterable[Any]) -> list[T]:
@@ -21,3 +23,9 @@ def parallel_map(function: Callable[..., T], *arguments: Iterable[Any]) -> list[
         return [function(*call) for call in calls]
     with ThreadPoolExecutor(workers) as pool:
         return list(pool.map(lambda call: function(*call), calls))
+
+
+def parallel_batches(function: Callable[..., np.ndarray], *arrays: np.ndarray) -> np.ndarray:
+    """`function(*arrays)`, with the first axis shared between the threads."""
+    parts = min(len(arrays[0]), torch.get_num_threads())
+    return np.concatenate(parallel_map(function, *(np.array_split(array, parts) for array in arrays)))

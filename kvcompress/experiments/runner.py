@@ -40,18 +40,16 @@ def run_experiment(
     settings = {key: value for key, value in settings.items() if key not in REPORT_ONLY}
     identity, units, folder = {**settings, **experiment.inputs()}, experiment.units(), bench.out / name
 
-    launched = shard is None and not merge and int(os.environ.get("WORLD_SIZE", 1)) > 1
-    if launched:  # by accelerate or torchrun
-        from accelerate import PartialState
-
-        state = PartialState()
-        shard = state.process_index + 1, state.num_processes
+    launched = shard is None and not merge and int(os.environ.get("WORLD_SIZE", 1)) > 1  # by accelerate or torchrun
+    if launched:
+        shard = int(os.environ["RANK"]) + 1, int(os.environ["WORLD_SIZE"])
     if shard is not None:
-        with _rows(folder / "shards" / f"{shard[0]}-of-{shard[1]}", identity) as part:
-            _measure(experiment, name, units[shard[0] - 1 :: shard[1]], part)
-        if not launched:
-            return {"experiment": name, "shard": list(shard), "tables": [], "findings": {}}
-        state.wait_for_everyone()
+        with _rows(part := folder / "shards" / f"{shard[0]}-of-{shard[1]}", identity) as file:
+            _measure(experiment, name, units[shard[0] - 1 :: shard[1]], file)
+            (part / "done").touch()
+        # Launched processes need no channel between them: whichever finishes last does the merge.
+        if not launched or len(list(folder.glob(f"shards/*-of-{shard[1]}/done"))) < shard[1]:
+            return {"experiment": name, "shard": list(shard)}
 
     with _rows(folder, identity) as file:
         if merge or launched:

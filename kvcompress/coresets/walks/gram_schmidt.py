@@ -6,7 +6,7 @@ that reaches +-1 leaves C by a rank-one update.
 
 import numpy as np
 
-from kvcompress.coresets.threads import compiled
+from kvcompress.coresets.threads import compiled, inlined
 from kvcompress.coresets.walks.null_space import fly
 from kvcompress.coresets.walks.step import step
 
@@ -27,20 +27,37 @@ def walk_rows(rows: np.ndarray, start: np.ndarray, coins: np.ndarray) -> np.ndar
 
 
 @compiled
+def walk_grams(grams: np.ndarray, starts: np.ndarray, coins: np.ndarray) -> np.ndarray:
+    signs = np.empty_like(starts)
+    for block in range(len(grams)):
+        signs[block] = walk_gram(grams[block], starts[block], coins[block])
+    return signs
+
+
+@compiled
 def _gram(rows: np.ndarray) -> np.ndarray:
     """rows @ rows.T, clear of BLAS, whose own threads would fight the caller's."""
     gram = np.empty((len(rows), len(rows)))
     for i in range(len(rows)):
         for j in range(i + 1):
-            gram[i, j] = gram[j, i] = _dot(rows[i], rows[j], rows.shape[1])
+            total = 0.0
+            for k in range(rows.shape[1]):
+                total += rows[i, k] * rows[j, k]
+            gram[i, j] = gram[j, i] = total
     return gram
 
 
 @compiled
-def _dot(a: np.ndarray, b: np.ndarray, count: int) -> float:
+def _padded(count: int) -> int:
+    """Vectors end in zeros up to this length, so that loops over them have no slow scalar remainder."""
+    return (count + 15) & ~15
+
+
+@inlined
+def _row_dot(matrix: np.ndarray, row: int, vector: np.ndarray, count: int) -> float:
     total = 0.0
-    for i in range(count):
-        total += a[i] * b[i]
+    for j in range(_padded(count)):
+        total += matrix[row, j] * vector[j]
     return total
 
 
@@ -48,32 +65,38 @@ def _dot(a: np.ndarray, b: np.ndarray, count: int) -> float:
 def _add_outer(matrix: np.ndarray, vector: np.ndarray, weight: float, count: int) -> None:
     for i in range(count):
         scale = weight * vector[i]
-        for j in range(count):
+        for j in range(_padded(count)):
             matrix[i, j] += scale * vector[j]
+
+
+@compiled
+def _take_row(matrix: np.ndarray, row: int, count: int, scale: float, out: np.ndarray) -> None:
+    for j in range(len(out)):
+        out[j] = scale * matrix[row, j] if j < count else 0.0
 
 
 @compiled
 def _invert(gram: np.ndarray, count: int, ridge: float, inverse: np.ndarray) -> bool:
     """Invert the leading block plus the ridge, a row at a time. False if rounding made it indefinite."""
-    solved = np.empty(count)
+    inverse[:] = 0.0
+    column, solved = np.zeros(gram.shape[1]), np.zeros(gram.shape[1])
     for new in range(count):
+        _take_row(gram, new, new, 1.0, column)
         for i in range(new):
-            solved[i] = _dot(inverse[i], gram[new], new)
-        complement = gram[new, new] + ridge - _dot(solved, gram[new], new)
+            solved[i] = _row_dot(inverse, i, column, new)
+        complement = gram[new, new] + ridge - _row_dot(gram, new, solved, new)
         if not complement > ridge / 2:
             return False
-        _add_outer(inverse, solved, 1 / complement, new)
-        for i in range(new):
-            inverse[new, i] = inverse[i, new] = -solved[i] / complement
-        inverse[new, new] = 1 / complement
+        solved[new] = -1.0
+        _add_outer(inverse, solved, 1 / complement, new + 1)
     return True
 
 
 @compiled
 def _solves(gram: np.ndarray, direction: np.ndarray, pivot: int, count: int, ridge: float, scale: float) -> bool:
     """Whether the direction meets the normal equations, judged on a few rows: drift in the inverse spreads to all."""
-    for i in range(0, count, 1 + count // 8):
-        if i != pivot and not abs(_dot(gram[i], direction, count) + ridge * direction[i]) <= _RESIDUAL * scale:
+    for i in range(0, count, 1 + count // 4):
+        if i != pivot and not abs(_row_dot(gram, i, direction, count) + ridge * direction[i]) <= _RESIDUAL * scale:
             return False
     return True
 
@@ -91,14 +114,13 @@ def _move(matrix: np.ndarray, source: int, target: int) -> None:
 def walk_gram(gram: np.ndarray, start: np.ndarray, coins: np.ndarray) -> np.ndarray:
     """Signs with mean `start` for the vectors with this Gram matrix, in O(m^3). The caller shuffles the pairs."""
     signs, alive = start.copy(), np.flatnonzero(np.abs(start) < 1)
-    count = len(alive)
-    if count == 0:
-        return signs
-    local, inverse = np.empty((count, count)), np.empty((count, count))
+    count, scale = len(alive), 1e-300
+    width = _padded(count) + 8  # rows a power of two apart would fight for the same cache lines
+    local, inverse, vector = np.zeros((count, width)), np.empty((count, width)), np.empty(width)
     for i in range(count):
+        scale = max(scale, gram[alive[i], alive[i]])
         for j in range(count):
             local[i, j] = gram[alive[i], alive[j]]
-    scale = max(np.diag(local).max(), 1e-300)
     point, ridge, pivot, stale = start[alive], _RIDGE * scale, count - 1, True
     while count:
         if stale and not _invert(local, count, ridge, inverse):
@@ -106,13 +128,14 @@ def walk_gram(gram: np.ndarray, start: np.ndarray, coins: np.ndarray) -> np.ndar
                 raise ValueError("The Gram matrix is not finite and positive semi-definite.")
             ridge *= 100
             continue
-        direction = inverse[pivot, :count] / inverse[pivot, pivot]
-        if not _solves(local, direction, pivot, count, ridge, scale) and ridge < scale:
+        _take_row(inverse, pivot, count, 1 / inverse[pivot, pivot], vector)
+        if not _solves(local, vector, pivot, count, ridge, scale) and ridge < scale:
             ridge, stale = ridge * (100 if stale else 1), True  # a fresh inverse that fails needs more ridge
             continue
-        hit, stale = step(point[:count], direction, coins[count - 1]), False
+        hit, stale = step(point[:count], vector, coins[count - 1]), False
         signs[alive[hit]] = point[hit]
-        _add_outer(inverse, inverse[hit, :count].copy(), -1 / inverse[hit, hit], count)
+        _take_row(inverse, hit, count, 1.0, vector)
+        _add_outer(inverse, vector, -1 / vector[hit], count)
         count -= 1
         _move(inverse, count, hit)
         _move(local, count, hit)

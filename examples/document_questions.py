@@ -1,0 +1,23 @@
+"""Compress a document once, save it, and ask it several questions.
+
+Prints: Marmalade
+"""
+
+from importlib.resources import files
+from tempfile import TemporaryDirectory
+
+from kvcompress import CompressedCache, CompressedDocument, CompressionConfig, load_model
+
+model, tokenizer = load_model()
+text = files("kvcompress.cli").joinpath("demo.txt").read_text(encoding="utf-8")[:3000]
+
+with TemporaryDirectory() as folder:
+    CompressedDocument(model, tokenizer, text, CompressionConfig(keep=0.25)).cache.save(
+        f"{folder}/handbook.safetensors"
+    )
+    handbook = CompressedDocument.from_cache(
+        model, tokenizer, CompressedCache.load(f"{folder}/handbook.safetensors", model)
+    )
+
+for question in ("What is the name of the station's cat?", "When does the supply boat call?"):
+    print(question, handbook.ask(question, max_new_tokens=16))

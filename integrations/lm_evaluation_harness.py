@@ -1,0 +1,65 @@
+"""lm-evaluation-harness with a compressed cache. Needs the extra `lm-eval`. Takes the harness's own arguments:
+
+python integrations/lm_evaluation_harness.py --model kvcompress --model_args pretrained=MODEL,keep=0.25 --tasks TASK
+"""
+
+import copy
+from dataclasses import fields
+from typing import Any
+
+import torch
+from lm_eval.api.registry import register_model
+from lm_eval.models.huggingface import HFLM
+from tqdm import tqdm
+
+from kvcompress import CompressedCache, CompressionConfig
+from kvcompress.cache.generation import passing, prefill
+from kvcompress.cache.schedule import INTERVAL
+from kvcompress.experiments.decoding import open_loop
+
+
+@register_model("kvcompress")
+class CompressedLM(HFLM):
+    """Takes `compression=config` or the fields of `CompressionConfig`, beside the arguments of the harness's `hf`."""
+
+    def __init__(self, pretrained: Any, compression: CompressionConfig | None = None, **options: Any) -> None:
+        settings = {field.name: options.pop(field.name) for field in fields(CompressionConfig) if field.name in options}
+        if compression and settings:
+            raise ValueError(f"Both compression and {', '.join(settings)} were given. Put all settings in one.")
+        self.compression = compression or CompressionConfig(**settings)
+        super().__init__(pretrained, **options)
+        CompressedCache(self.model, self.compression)  # refuses an unsupported model before any task loads
+
+    def _model_generate(self, context: torch.Tensor, max_length: int, stop: list[str], **options: Any) -> torch.Tensor:
+        cache = CompressedCache(self.model, self.compression)
+        return super()._model_generate(context, max_length, stop, **options, **passing(self.model, cache))
+
+    def _loglikelihood_tokens(
+        self, requests: list[Any], disable_tqdm: bool = False, override_bs: int | None = None
+    ) -> list[tuple[float, bool]]:
+        """The stock class scores in one pass, which no eviction could affect. Here the context is compressed first.
+
+        A long continuation, as in a perplexity task, is fed in chunks, and so is compressed as it goes.
+        """
+        results, cached, cache = [], None, None
+        for key, context, continuation in tqdm(requests, "Compressed log-likelihoods", disable=disable_tqdm):
+            if len(continuation) > self.max_length:
+                raise ValueError(f"A continuation of {len(continuation)} tokens is over max_length. Raise that.")
+            *head, last = context[len(continuation) - self.max_length - 1 :]
+            if head != cached:  # the choices of one question come in a row
+                cached, cache = head, CompressedCache(self.model, self.compression)
+                if head:
+                    prefill(self.model, cache, torch.tensor([head], device=self.device))
+            fed = torch.tensor([[last, *continuation[:-1]]])
+            scores = open_loop(self.model, copy.deepcopy(cache), fed, INTERVAL)[0].float().log_softmax(1)
+            targets = torch.tensor(continuation, device=scores.device)
+            results.append((scores.gather(1, targets[:, None]).sum().item(), bool((scores.argmax(1) == targets).all())))
+            if key is not None:
+                self.cache_hook.add_partial("loglikelihood", key, results[-1])
+        return results
+
+
+if __name__ == "__main__":
+    from lm_eval.__main__ import cli_evaluate
+
+    cli_evaluate()

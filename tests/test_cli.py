@@ -1,0 +1,92 @@
+import subprocess
+import sys
+
+import pytest
+from tiny import save_tiny
+
+from kvcompress import CompressedDocument, load_model
+from kvcompress.cli import main
+from kvcompress.cli.terminal import printable
+
+TEXT = "A document that goes on for a while. " * 12
+
+
+@pytest.fixture
+def run(monkeypatch, capsys, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("COLUMNS", "200")
+    (tmp_path / "doc.txt").write_text(TEXT)
+
+    def run(*words):
+        monkeypatch.setattr(sys, "argv", ["kvcompress", *map(str, words)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return stop.value.code, *capsys.readouterr()
+
+    return run
+
+
+@pytest.mark.parametrize("command", [[], ["demo"], ["generate"], ["eval"], ["census"]])
+def test_help_loads_no_heavy_package(command):
+    result = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "kvcompress", *command, "--help"], capture_output=True, text=True
+    )
+    imported = {line.split("|")[-1].strip() for line in result.stderr.splitlines()}
+    assert "Usage" in result.stdout and "typer" in imported and not imported & {"torch", "transformers", "numpy"}
+
+
+def test_generate_saves_and_loads_a_document(run, folder):
+    expected = printable(CompressedDocument(*load_model(folder), TEXT).ask("Why?", 9)) + "\n"
+    common = "generate", "Why?", "--model", folder, "--max-new-tokens", 9
+    code, out, err = run(*common, "--file", "doc.txt", "--keep", "25%", "--save-cache", "doc.kv")
+    assert (code, out) == (0, expected) and "of the memory saved" in err
+    assert run(*common, "--load-cache", "doc.kv")[:2] == (0, expected)
+    assert run("generate", "--model", folder, "--file", "doc.txt", "--save-cache", "doc.kv")[:2] == (0, "")
+
+
+def test_a_file_alone_is_the_prompt(run, folder):
+    common = "generate", "--model", folder, "--method", "Heavy-Hitter", "--budget", 50, "--max-new-tokens", 9
+    from_file = run(*common, "--file", "doc.txt")
+    assert from_file[0] == 0 and from_file[1].strip() and from_file[1] == run(*common, "--prompt", TEXT)[1]
+
+
+def test_demo_shows_three_caches(run, tmp_path):
+    code, out, _ = run("demo", "--model", save_tiny(tmp_path / "long", max_position_embeddings=16384))
+    assert code == 0 and all(word in out for word in ("full cache", "rehearsal", "random", "memory", "time per token"))
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["generate"], "no prompt"),
+        (["generate", " "], "prompt is empty"),
+        (["generate", "--file", "[red]\x1b.txt"], r"[red]\x1b.txt: no such file"),
+        (["generate", "a", "--keep", "2"], "keep must be"),
+        (["generate", "a", "--keep", "1/2", "--budget", "9"], "Both keep and budget"),
+        (["generate", "a", "--method", "x"], "Unknown method"),
+        (["generate", "a", "--load-cache", "gone"], "no such file"),
+        (["generate", "--file", "doc.txt", "--save-cache", "doc.txt"], "left alone"),
+        (["demo", "--keep", "0"], "keep must be"),
+        (["eval", "e9"], "Unknown experiment"),
+        (["eval", "e4", "--preset", "x"], "Unknown preset"),
+        (["eval", "e4", "--set", "colour=1"], "Unknown setting"),
+        (["eval", "e4", "--set", "seeds=0"], "seeds must be"),
+        (["eval", "e4", "--shard", "3/2"], "A shard is"),
+        (["eval", "fidelity", "--set", "methods=x"], "Unknown method"),
+        (["census", "--corpus", "gone.txt"], "no such file"),
+    ],
+)
+def test_bad_input_is_named_before_the_model_loads(run, words, message):
+    code, _, err = run(*words)
+    assert code == 2 and message in err and "Loading" not in err and "Traceback" not in err
+
+
+def test_a_prompt_beyond_the_positions(run, folder):
+    code, _, err = run("generate", "a" * 5000, "--model", folder)
+    assert code == 2 and "beyond the model's 4096 positions" in err
+
+
+def test_eval_prints_a_table(run, folder, tmp_path):
+    code, out, _ = run("eval", "fidelity", "--preset", "smoke", "--model", folder, "--out", "o", "--set", "tokens=200")
+    assert code == 0 and "rehearsal" in out and "no corpus was given" in out
+    assert {"rows.jsonl", "summary.json", "report.html"} <= {path.name for path in (tmp_path / "o/fidelity").iterdir()}

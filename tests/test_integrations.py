@@ -1,0 +1,190 @@
+"""Each test runs the real tool. Those with several processes use the loopback interface alone."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from accelerate import dispatch_model
+from oracle import oracle, snapshot
+from tiny import RECENT, byte_tokenizer, close, continue_text, feed, tiny, tokens
+from transformers import DynamicCache
+
+from kvcompress import CompressedCache, CompressionConfig, load_model
+from kvcompress.coresets import METHODS
+from kvcompress.document import prompt_ids
+from kvcompress.experiments import run
+from kvcompress.experiments.corpus import read_corpus
+from kvcompress.experiments.results import read_rows
+
+ROOT = Path(__file__).parents[1]
+TEXT = read_corpus([])[0].text[:300]
+
+
+def launch(*words):
+    environment = os.environ | {
+        "PYTHONPATH": str(ROOT),
+        "GLOO_SOCKET_IFNAME": socket.if_indextoname(1),
+        "OMP_NUM_THREADS": "1",
+    }
+    result = subprocess.run(
+        [sys.executable, *map(str, words)], capture_output=True, text=True, env=environment, timeout=240
+    )
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+@pytest.fixture
+def tasks(tmp_path):
+    pytest.importorskip("lm_eval")
+    (tmp_path / "data.jsonl").write_text(json.dumps({"text": TEXT, "choices": ["yes", "no"], "label": 0}) + "\n")
+    data = {
+        "dataset_path": "json",
+        "dataset_kwargs": {"data_files": {"test": str(tmp_path / "data.jsonl")}},
+        "test_split": "test",
+    }
+    kinds = {
+        "choose": {
+            "output_type": "multiple_choice",
+            "doc_to_text": "text",
+            "doc_to_choice": "choices",
+            "doc_to_target": "label",
+        },
+        "roll": {"output_type": "loglikelihood_rolling", "doc_to_text": "", "doc_to_target": "text"},
+        "write": {"output_type": "generate_until", "doc_to_text": "text", "doc_to_target": "text"}
+        | {"generation_kwargs": {"until": ["never"], "max_gen_toks": 12}},
+    }
+    for name, kind in kinds.items():
+        (tmp_path / f"{name}.yaml").write_text(json.dumps({"task": name, **data, **kind}))
+    return tmp_path
+
+
+def test_lm_eval_compresses_every_kind_of_task(tasks, model):
+    from lm_eval import simple_evaluate
+    from lm_eval.models.huggingface import HFLM
+    from lm_eval.tasks import TaskManager
+
+    from integrations.lm_evaluation_harness import CompressedLM
+
+    def responses(kind, **options):
+        manager, lm = (
+            TaskManager(include_path=str(tasks), include_defaults=False),
+            kind(model, tokenizer=byte_tokenizer(), **options),
+        )
+        samples = simple_evaluate(lm, tasks=["choose", "roll", "write"], task_manager=manager, bootstrap_iters=0)[
+            "samples"
+        ]
+        choose, roll, write = (samples[name][0]["filtered_resps"] for name in ("choose", "roll", "write"))
+        return [choose[0][0], choose[1][0], roll[0]], write[0]
+
+    stock, whole, small = (
+        responses(HFLM),
+        responses(CompressedLM, keep=1),
+        responses(CompressedLM, method="uniform", keep=0.2),
+    )
+    assert whole == (pytest.approx(stock[0], abs=1e-2), stock[1])
+    assert small[1] != stock[1] and all(
+        abs(ours - theirs) > 0.01 for ours, theirs in zip(small[0], stock[0], strict=True)
+    )
+
+    ids = torch.tensor([byte_tokenizer().encode(TEXT + " yes")])
+    feed(model, cache := CompressedCache(model, CompressionConfig("uniform", 0.2)), ids[:, :-5])
+    expected = oracle(model, ids, snapshot(cache))[0, -5:-1].log_softmax(1).gather(1, ids[0, -4:, None]).sum()
+    assert small[0][0] == pytest.approx(expected.item(), abs=1e-3)
+
+
+def test_lm_eval_from_its_command_line(tasks, folder):
+    options = "--model", "kvcompress", "--model_args", f"pretrained={folder},keep=0.25", "--device", "cpu"
+    assert "choose" in launch(
+        ROOT / "integrations/lm_evaluation_harness.py", *options, "--tasks", tasks / "choose.yaml"
+    )
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_press_gives_our_logits(model, method):
+    pytest.importorskip("kvpress")
+    from integrations.kvpress_press import KVCompressPress
+
+    ids, stock, ours = (
+        tokens(205),
+        DynamicCache(),
+        CompressedCache(model, CompressionConfig(method, 0.25, weighted=False)),
+    )
+    feed(model, ours, ids[:, :200])
+    expected = feed(model, ours, ids[:, 200:201])
+    with KVCompressPress(0.75, method)(model):
+        feed(model, stock, ids[:, :200])
+    assert stock.get_seq_length() == (200 if method == "rehearsal" else 50)
+    close(feed(model, stock, ids[:, 200:201], position_ids=torch.tensor([[200]])), expected, 1e-3)
+
+
+def test_a_press_in_kvpresss_pipeline(model):
+    kvpress = pytest.importorskip("kvpress")
+    from integrations.kvpress_press import KVCompressPress
+
+    ask = kvpress.KVPressTextGenerationPipeline(model=model, tokenizer=byte_tokenizer())
+    model.generation_config.eos_token_id = 2
+    presses = None, KVCompressPress(0.0), KVCompressPress(0.8, "halving")
+    stock, whole, small = (ask(TEXT, question="Why?", press=press, max_new_tokens=12)["answer"] for press in presses)
+    assert stock == whole != small
+
+
+@pytest.mark.parametrize("method", ["halving", "rehearsal"])
+def test_a_device_map_with_an_offloaded_layer(model, tmp_path, method):
+    names = ["model.embed_tokens", "model.layers.0", "model.norm", "model.rotary_emb", "lm_head"]
+    spread = dispatch_model(tiny(), dict.fromkeys(names, "cpu") | {"model.layers.1": "disk"}, offload_dir=tmp_path)
+    caches = [CompressedCache(each, CompressionConfig(method, 0.3)) for each in (spread, model)]
+    outputs = [continue_text(each, cache, tokens(300)) for each, cache in zip((spread, model), caches, strict=True)]
+    assert spread.model.layers[1].self_attn.o_proj.weight.is_meta
+    assert torch.equal(caches[0].kept(), caches[1].kept()) and torch.equal(*outputs)
+
+
+@pytest.mark.skipif(not RECENT, reason="DistributedConfig has no tp_size in 5.2")
+def test_tensor_parallel_ranks_give_the_one_process_result(folder, tmp_path):
+    (tmp_path / "prompt.txt").write_text(TEXT)
+    torchrun = (
+        "-m",
+        "torch.distributed.run",
+        "--nproc-per-node",
+        2,
+        "--master-addr",
+        "127.0.0.1",
+        "--master-port",
+        free_port(),
+    )
+    output = launch(
+        *torchrun, ROOT / "integrations/tensor_parallel.py", folder, tmp_path / "prompt.txt", "--method", *METHODS
+    )
+    results = [json.loads(line) for line in output.splitlines() if line.startswith("{")]
+    model, tokenizer = load_model(folder)
+    ids = prompt_ids(model, tokenizer, TEXT)
+    assert len(results) == 2 * len(METHODS)
+    for result in results:
+        cache = CompressedCache(model, CompressionConfig(result["method"], 0.25))
+        assert result["answer"] == tokenizer.decode(continue_text(model, cache, ids, 32)[0, ids.shape[1] :])
+        assert result["kept"] == cache.kept()[:, 0, [result["rank"]]].tolist()
+
+
+@pytest.mark.skipif(not RECENT, reason="it does not depend on transformers, so one run is enough")
+def test_accelerate_launch_shards_an_experiment(tmp_path):
+    settings = {"pairs": 256, "queries": 20, "methods": "uniform,halving", "tai_rhos": ""}
+    overrides = [word for name, value in settings.items() for word in ("--set", f"{name}={value}")]
+    (config := tmp_path / "accelerate.yaml").write_text(
+        json.dumps({"compute_environment": "LOCAL_MACHINE", "distributed_type": "MULTI_GPU", "num_processes": 2})
+    )
+    accelerate = "-m", "accelerate.commands.launch", "--config_file", config, "--main_process_ip", "127.0.0.1"
+    command = "-m", "kvcompress", "eval", "e4", "--preset", "smoke", "--out", tmp_path / "two", *overrides
+    launch(*accelerate, "--main_process_port", free_port(), *command)
+    run("e4", tmp_path / "one", preset="smoke", **settings)
+    assert sorted(path.name for path in (tmp_path / "two/e4/shards").iterdir()) == ["1-of-2", "2-of-2"]
+    one, two = (read_rows(tmp_path / name / "e4/rows.jsonl") for name in ("one", "two"))
+    assert two == [pytest.approx(row) for row in one]

@@ -35,6 +35,8 @@ PRESSES = {
 class ScoreOnceKVzip(kvpress.KVzipPress):
     """KVzip's scores take long and do not depend on the size, so they are kept for each size to use."""
 
+    score_val: torch.Tensor
+
     def compress_post(self, model: Any) -> None:
         self.scores = self.score_val.clone()
 

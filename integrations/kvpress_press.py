@@ -1,4 +1,4 @@
-"""Our subset methods as a press, so that they can enter kvpress's pipeline and benchmarks. Needs the extra `kvpress`."""
+"""Our subset methods as a press, to enter kvpress's pipeline and benchmarks. Needs the extra `kvpress`."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

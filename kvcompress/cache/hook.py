@@ -84,5 +84,5 @@ def _get_interface(*args: Any, **kwargs: Any) -> Callable[..., Any]:
 def _intercept(
     listener: Listener, function: Callable[..., Any], module: nn.Module, *args: Any, **options: Any
 ) -> tuple[Tensor, Tensor | None]:
-    query, keys, values = [*args, *(options.get(name) for name in ("query", "key", "value")[len(args) :])][:3]
+    query, keys, values = [*args, *(options[name] for name in ("query", "key", "value")[len(args) :])][:3]
     return listener(Call(partial(function, module, *args, **options), module, query, keys, values, options))

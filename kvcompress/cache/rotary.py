@@ -74,7 +74,7 @@ def _move(layout: _Layout, tables: tuple[Tensor, Tensor], vectors: Tensor, by: T
 
 def _find_layouts(model: PreTrainedModel) -> dict[int, _Layout]:
     """Feed one token alone, at two positions: in every layer, its two queries differ by the rotation and no more."""
-    body, config, layouts = silent_copy(bodies(model)[-1]), text_config(model), {}
+    body, config, layouts = silent_copy(bodies(model)[-1]), text_config(model), dict[int, _Layout]()
     module, distance = body.rotary_emb, min(37, (position_limit(model) or 38) - 1)
     typed = "layer_type" in signature(module.forward).parameters
 

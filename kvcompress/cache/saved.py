@@ -144,7 +144,7 @@ class SavedCache:
         history = History(found["ids"], found["ratings"], found.get("real"), found.get("shift"), lessons)
         _require(history.ratings.shape == history.ids.shape, "lengths of the ratings")
         _require(history.ids.ndim == 2 and 0 <= state["packed"] <= history.seen and state["intact"] >= 0, "lengths")
-        _require(UNKNOWN <= history.ids.min() and int(history.ids.max()) < text_config(model).vocab_size, "token ids")
+        _require(history.ids.min() >= UNKNOWN and int(history.ids.max()) < text_config(model).vocab_size, "token ids")
         _require(history.real is None or history.real.shape == history.ids.shape, "lengths of the padding")
         _require(history.shift is None or history.shift.shape == (history.rows,), "lengths of the positions")
 

@@ -3,7 +3,7 @@
 import copy
 import time
 from importlib.resources import files
-from itertools import islice
+from itertools import islice, pairwise
 from statistics import median
 from typing import Annotated, Any
 
@@ -62,5 +62,5 @@ def _answer(model: Any, tokenizer: Any, cache: Any, question: Any, steps: list[f
         times.append(time.perf_counter())
         if tokens[-1] == tokenizer.eos_token_id:
             break
-    steps += [after - before for before, after in zip(times, times[1:], strict=False)]
+    steps += [after - before for before, after in pairwise(times)]
     return tokenizer.decode(tokens, skip_special_tokens=True).strip()

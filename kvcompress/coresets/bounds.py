@@ -55,7 +55,7 @@ def log_mean_floor(eps: float, value_dim: int) -> float:
 
 
 def log_transferred_floor(pairs: int, rho: float, eps: float, dimension_exponent: float | None = None) -> float:
-    """Lower bound (c), less its o(1) and logarithmic factors: for d_k = log(n)^exponent, or else the large-rho regime."""
+    """Lower bound (c), less its o(1) and logarithmic factors: for d_k = log(n)^exponent, or else for large rho."""
     size = rho - math.log(eps) if dimension_exponent is None else -(1 - 1 / dimension_exponent) * math.log(eps)
     return min(math.log(pairs), size)
 

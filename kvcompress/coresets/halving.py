@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -51,7 +52,7 @@ class Halving(Halver):
         start, whole = blocks.start, self.block is None
         matrices: Any
         if whole:
-            matrices = parallel_map(lambda *head: factor(*head, rank=self.rank), keys, values, rho)
+            matrices = parallel_map(partial(factor, rank=self.rank), keys, values, rho)
         else:
             matrices = exact_gram(keys, values, rho)
 

@@ -23,6 +23,6 @@ class HalvingRecentred(Halving):
             rejected = np.flatnonzero(np.linalg.norm(sample.keys.mean(1), axis=1) > 2 / math.sqrt(size))
             if not len(rejected):
                 break
-            indices[rejected] = draw(points.keys.shape[1], size, [points.rngs[head] for head in rejected])
+            indices[rejected] = draw(points.keys.shape[1], size, [points.rngs[head] for head in rejected.tolist()])
             sample = points.take(indices)
         return indices, sample.recentred()

@@ -47,7 +47,7 @@ def transfer(keys: np.ndarray, rho: float) -> np.ndarray:
 
 
 def encode(values: np.ndarray) -> np.ndarray:
-    """Two coordinates a value, at which the Gaussian kernel reads (3 + v) / 4 from (0, 0) and a constant from (1/2, 0)."""
+    """Two coordinates a value: the Gaussian kernel reads (3 + v) / 4 from (0, 0) and a constant from (1/2, 0)."""
     square = np.maximum(0, -np.log((3 + values) / 4))
     return np.stack([square, np.sqrt(square - square**2)], -1).reshape(len(values), -1)
 
@@ -83,7 +83,7 @@ def _grid(sphere_dim: int, value_dim: int) -> np.ndarray:
 def _colour_cell(
     points: np.ndarray, start: np.ndarray, positive: int, grid: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, float]:
-    """Walk until the grid shows |signed sum at x| <= C exp(-|x|^2 / 3). No C is known, so it doubles at each failure."""
+    """Walk until the grid shows |signed sum at x| <= C exp(-|x|^2 / 3). C is unknown: each failure doubles it."""
     # Tai's vectors have the inner products 1 + exp(2 |p|^2 + 2 |p'|^2 - 3 |p - p'|^2).
     squares = (points**2).sum(1)
     reach = max(squares.max(), 1e-12)

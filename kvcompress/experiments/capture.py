@@ -38,7 +38,7 @@ def recording(layers: Sequence[int], tokens: Tensor | None = None) -> Iterator[d
     heard, joined = defaultdict(list), dict[int, Tensor]()
 
     def listen(call: Call) -> tuple[Tensor, Tensor | None]:
-        if (layer := getattr(call.module, "layer_idx", None)) in layers:
+        if (layer := getattr(call.module, "layer_idx", -1)) in layers:
             if any(option is not None for option in vars(call.softmax()).values()):
                 raise ValueError("The paper measures plain softmax attention, with no cap or sinks. Use another model.")
             heard[layer].append(call.queries(tokens)[0])

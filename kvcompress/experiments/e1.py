@@ -61,7 +61,11 @@ class Census(Experiment):
             return
         ids = prompt.ids(self.bench.tokenizer, short)
         captured = capture(self.bench.model, ids, self.settings.steps)
-        about = {"kind": "short" if short else "head", "prompt": prompt.name, "natural": prompt.document is not None}
+        about: Row = {
+            "kind": "short" if short else "head",
+            "prompt": prompt.name,
+            "natural": prompt.document is not None,
+        }
         about |= {"length": short or prompt.length, "tokens": len(ids)}
         biases = _key_biases(self.bench.model)
         for layer, all_keys in captured.keys.items():

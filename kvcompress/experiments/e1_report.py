@@ -84,10 +84,11 @@ def census_report(rows: list[Row]) -> Report:
 
     meaningful = below_cache(sorted(heads, key=lambda head: head["rho"])[len(heads) // 2])[0]
     asymptotic = found["share of heads with e^rho >= 1e6"] > 0.5
+    bound = "below the cache size: meaningful" if meaningful else "above the cache size: not meaningful"
+    most = "Most heads have e^rho >= 1e6: asymptotic" if asymptotic else "At most half of the heads have e^rho >= 1e6"
     report.verdict = (
-        f"Pre-registered rule: at the median head the discrepancy bound is {'below' if meaningful else 'above'} the cache "
-        f"size, so it is {'' if meaningful else 'not '}meaningful. {'Most' if asymptotic else 'At most half of the'} heads "
-        f"have e^rho >= 1e6{', so the results are asymptotic' if asymptotic else ''}. The paper: not meaningful, asymptotic."
+        f"Pre-registered rule: at the median head the discrepancy bound is {bound}. {most}. "
+        "The paper: not meaningful, asymptotic."
     )
     return report
 
@@ -99,8 +100,13 @@ def _context_length(report: Report, rows: list[Row], lengths: dict[int, list[Row
         "Medians over heads. The documents differ between the long buckets.",
         ["tokens", "prompts", "key radius", "query radius", "rho", "smallest rho", "paper's rho: Qwen", "Llama"],
         (
-            [n, len(grouped(having(rows, length=n), "prompt")), *(median(heads, name) for name in names)]
-            + [min(head["rho"] for head in heads), *paper.E1_LENGTHS.get(n, (None, None))]
+            [
+                n,
+                len(grouped(having(rows, length=n), "prompt")),
+                *(median(heads, name) for name in names),
+                min(head["rho"] for head in heads),
+                *paper.E1_LENGTHS.get(n, (None, None)),
+            ]
             for n, heads in lengths.items()
         ),
     )

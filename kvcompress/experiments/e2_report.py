@@ -37,11 +37,11 @@ def matched_size_report(rows: list[Row]) -> Report:
     report.tables.append(paper.E2)
     cells = _cells(measured, soft)
     _wins(report, cells, instances)
-    reading = having(cells, soft=True) or cells
-    _matched_error(report, reading, keeps[0])
+    cells = having(cells, soft=True) or cells
+    _matched_error(report, cells, keeps[0])
     _concentration(report, instances)
     _kernel(report, instances)
-    _figure(report, reading, shown)
+    _figure(report, cells, shown)
     return report
 
 
@@ -117,7 +117,7 @@ def _matched_error(report: Report, cells: list[Row], smallest: float) -> None:
             table.append([name, median(ratios), fewer, *paper.E2_MATCHED.get(name, [None] * 4)])
     report.table(
         "Matched error",
-        "The smallest swept size that reaches uniform sampling's error at size T, over T; and how often that is below 1.",
+        "The least swept size that reaches uniform's error at size T, over T; and how often that is below 1.",
         ["method", "size ratio", "fewer keys", "paper, Qwen: ratio", "fewer", "Llama: ratio", "fewer"],
         table,
     )
@@ -129,9 +129,14 @@ def _concentration(report: Report, instances: list[Row]) -> None:
         "Medians over each head's instances. In the paper, 26 (Qwen) and 29 (Llama) of 54 are near hard max.",
         ["head", "rho", "participation ratio", "pairs", "top-1 mass", "near hard max"],
         (
-            [head, median(group, "rho"), median(group, "participation")]
-            + [f"{min(row['pairs'] for row in group)}-{max(row['pairs'] for row in group)}", median(group, "top_mass")]
-            + [f"{sum(row['participation'] <= HARD_MAX for row in group)} of {len(group)}"]
+            [
+                head,
+                median(group, "rho"),
+                median(group, "participation"),
+                f"{min(row['pairs'] for row in group)}-{max(row['pairs'] for row in group)}",
+                median(group, "top_mass"),
+                f"{sum(row['participation'] <= HARD_MAX for row in group)} of {len(group)}",
+            ]
             for head, group in grouped(instances, "head").items()
         ),
     )
@@ -139,10 +144,17 @@ def _concentration(report: Report, instances: list[Row]) -> None:
 
 def _kernel(report: Report, instances: list[Row]) -> None:
     table = [
-        [f"[{low}, {high})", len(band), len(grouped(band, "head")), median(band, "rank")]
-        + [sum(row["rank"] == PAPER_RANK for row in band), median(band, "correlation")]
-        + [median(band, "exponential_correlation"), sum(row["exponential_correlation"] <= 1e-8 for row in band)]
-        + [max(row["residual"] for row in band)]
+        [
+            f"[{low}, {high})",
+            len(band),
+            len(grouped(band, "head")),
+            median(band, "rank"),
+            sum(row["rank"] == PAPER_RANK for row in band),
+            median(band, "correlation"),
+            median(band, "exponential_correlation"),
+            sum(row["exponential_correlation"] <= 1e-08 for row in band),
+            max(row["residual"] for row in band),
+        ]
         for low, high in _BANDS
         if (band := [row for row in instances if low <= row["rho"] < high])
     ]

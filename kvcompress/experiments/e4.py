@@ -117,7 +117,8 @@ class Scaling(Experiment):
         for name, method in methods.items():
             # Each rho is a head of one batch, so that their walks share the cores.
             rngs = [np.random.default_rng(zlib.crc32(f"{about} {name} {rho}".encode())) for rho in rhos]
-            heads = Heads(*(x.expand(len(rhos), -1, -1) for x in (keys, values)), rngs, None, torch.tensor(rhos))
+            batch = len(rhos), -1, -1
+            heads = Heads(keys.expand(batch), values.expand(batch), rngs, query_radius=torch.tensor(rhos))
             for size, chosen in zip(sizes, method.select_sizes(heads, sizes), strict=True):
                 unwalked = size >= (getattr(method, "cap", None) or math.inf)
                 for rho, error, indices in zip(rhos, errors, chosen, strict=True):

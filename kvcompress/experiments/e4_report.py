@@ -127,8 +127,9 @@ def _slopes(report: Report, found: list[Row]) -> None:
         ["", "here", "paper"],
         ([n, v, p] for (n, v), p in zip(counts.items(), paper.E4_FITS, strict=True)),
     )
+    met = counts["within 1 +- 0.1"] == len(fits)
     report.verdict = (
-        f"Pre-registered rule (a slope of 1 +- 0.1 for every method): {'met' if all(map(_within, fits.values())) else 'not met'}; "
+        f"Pre-registered rule (a slope of 1 +- 0.1 for every method): {'met' if met else 'not met'}; "
         f"it holds in {counts['within 1 +- 0.1']} of {len(fits)} fits. The paper: 5 of 60."
     )
 
@@ -141,8 +142,15 @@ def _separation(report: Report, rows: list[Row]) -> None:
         "At rho = 1, the walk's signed sum at its witness query must exceed the bound, and the greedy's stay under e.",
         ["d_k", "bound", "balanced signing", "walk, best seed", "paper", "greedy, worst seed", "paper"],
         (
-            [dim, math.sqrt(dim) / math.e, f"{dim * math.sinh(dim**-0.5):.3f}", f"{best[dim]:.3f}", theirs[0]]
-            + [max(row["greedy"] for row in group), theirs[1]]
+            [
+                dim,
+                math.sqrt(dim) / math.e,
+                f"{dim * math.sinh(dim ** (-0.5)):.3f}",
+                f"{best[dim]:.3f}",
+                theirs[0],
+                max(row["greedy"] for row in group),
+                theirs[1],
+            ]
             for dim, group in dims.items()
             for theirs in [paper.E4_SEPARATION.get(dim, (None, None))]
         ),

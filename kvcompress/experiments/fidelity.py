@@ -54,7 +54,7 @@ class Fidelity(Experiment):
         "paper": {"methods": tuple(METHODS), "tokens": (2048, 4096), "documents": 16, "questions": 50, "seeds": 3},
     }
 
-    def __init__(self, settings: Settings, bench: Bench) -> None:
+    def __init__(self, settings: Any, bench: Bench) -> None:
         super().__init__(settings, bench)
         self.configs = dict(_config(method) for method in settings.methods)
         self.peers = read_peers([Path(path) for path in settings.peers])

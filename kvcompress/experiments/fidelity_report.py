@@ -34,9 +34,10 @@ def fidelity_report(rows: list[Row], corpus_size: int) -> Report:
         report.findings |= {"documents": documents, "full_needle": full_needle, "cells": cells}
         report.table(
             "Quality and memory",
-            f"Means over {len(documents)} of the corpus's {corpus_size} documents, and over seeds. Lower is better for "
-            f"next, recall and needle (full cache: {full_needle:.2f}). top1 is agreement on next; agreement and tracked "
-            "are the closed loop's. memory is real bytes over the stock cache's; cost is compression time over prefill's.",
+            f"Means over {len(documents)} of the corpus's {corpus_size} documents, and over seeds. Lower is better "
+            f"for next, recall and needle (full cache: {full_needle:.2f}). top1 is agreement on next; agreement and "
+            "tracked are the closed loop's. memory is real bytes over the stock cache's; cost is compression time "
+            "over the prefill's.",
             ["method", "keep", *QUALITY, *_OTHERS],
             (
                 [cell["method"], share_name(cell["keep"]), *(cell[name] for name in (*QUALITY, *_OTHERS))]

@@ -1,0 +1,96 @@
+"""The model, the text, the clock and the memory gauge that the benchmarks share."""
+
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from multiprocessing import get_context
+from statistics import median
+from typing import Any
+
+import psutil
+import torch
+from transformers.utils.logging import disable_progress_bar
+
+from kvcompress import load_model
+from kvcompress.experiments.corpus import Document, read_corpus
+
+
+@dataclass
+class Rig:
+    device: str
+    text: str | None
+
+    @cached_property
+    def loaded(self) -> tuple[Any, Any]:
+        disable_progress_bar()
+        return load_model(device_map=self.device)
+
+    @property
+    def model(self) -> Any:
+        return self.loaded[0]
+
+    @cached_property
+    def document(self) -> Document:
+        return read_corpus([self.text] if self.text else [])[0]
+
+    def ids(self, count: int) -> torch.Tensor:
+        ids = self.loaded[1].encode(self.document.text)[:count]
+        if len(ids) < count:
+            raise SystemExit(f"The text has {len(ids)} tokens, and this benchmark needs {count}.")
+        return torch.tensor([ids], device=self.device)
+
+    def clock(self) -> float:
+        if self.device != "cpu":
+            torch.accelerator.synchronize()
+        return time.perf_counter()
+
+    def timed(self, work: Callable[[], object]) -> float:
+        start = self.clock()
+        work()
+        return self.clock() - start
+
+    def in_turns(self, rivals: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, list[float]]:
+        """Seconds by rival and round. The order turns each round, so that drift favours none."""
+        names, seconds = list(rivals), {name: list[float]() for name in rivals}
+        for turn in range(rounds):
+            for name in names[turn % len(names) :] + names[: turn % len(names)]:
+                seconds[name].append(self.timed(rivals[name]))
+        return seconds
+
+    def alone(self, work: Callable[..., Any], *args: Any) -> Any:
+        """`work(rig, *args)` in a new process, whose peak memory is its own."""
+        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+            return pool.submit(work, Rig(self.device, self.text), *args).result()
+
+    @contextmanager
+    def peak_memory(self) -> Iterator[dict[str, int]]:
+        """Bytes before the block and at its peak: of the process on the CPU, and of tensors on an accelerator."""
+        process, done = psutil.Process(), threading.Event()
+
+        def now() -> int:
+            return process.memory_info().rss if self.device == "cpu" else torch.accelerator.memory_allocated()
+
+        def watch() -> None:
+            while not done.wait(0.005):
+                gauge["peak"] = max(gauge["peak"], now())
+
+        gauge, watcher = {"before": now(), "peak": now()}, threading.Thread(target=watch)
+        watcher.start()
+        try:
+            yield gauge
+        finally:
+            done.set()
+            watcher.join()
+
+
+def ratio(seconds: dict[str, list[float]], ours: str, theirs: str) -> float:
+    """The median over rounds of the ratio within a round."""
+    return median(a / b for a, b in zip(seconds[ours], seconds[theirs], strict=True))
+
+
+def milliseconds(seconds: dict[str, list[float]]) -> dict[str, float]:
+    return {name: round(1000 * median(times), 1) for name, times in seconds.items()}

@@ -15,7 +15,7 @@ from kvcompress.cache.entry import bodies
 from kvcompress.cache.history import UNKNOWN, History
 from kvcompress.cache.hook import Call, listening
 from kvcompress.cache.layer import CompressedLayer
-from kvcompress.cache.queries import sample_tokens
+from kvcompress.cache.queries import LATER_SAMPLE, SAMPLE, sample_tokens
 from kvcompress.cache.rotary import rotary_module
 from kvcompress.cache.support import position_limit, refusal, text_config
 from kvcompress.cache.surprisal import SHORTEST_RATED, rate_tokens
@@ -55,7 +55,7 @@ class Pass:
         self.schedule = cache._schedule.after(history.seen, ids.shape[1], cache.config)
         self.sampled: Tensor | None = None  # the tokens whose queries to record
         if method_of(cache.config).needs and self.schedule.wants_queries(self.history.seen, cache.config):
-            self.sampled = sample_tokens(self.history, ids.shape[1])
+            self.sampled = sample_tokens(self.history, ids.shape[1], LATER_SAMPLE if cache._packed() else SAMPLE)
         self.queries: dict[int, Tensor] = {}
         self.softmax: dict[int, Softmax] = {}
         self.waiting: tuple[int, torch.Size] | None = None  # a layer between its update and its attention

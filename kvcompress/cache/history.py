@@ -16,7 +16,7 @@ class Lesson:
 
     tokens: int  # the row's length at the time
     predictors: Tensor  # [layers, H, F + 1]: of a pair's peak attention, from its key and value
-    scales: Tensor  # [layers]: from the size of an attention output to its share of the residual stream
+    scales: Tensor  # [layers]: from the size of an attention output to its share of the stream; 0 if unknown
 
     @classmethod
     def of(
@@ -26,7 +26,7 @@ class Lesson:
         table = torch.zeros(layers, max(map(len, heads.values())), width)
         for head, predictor in predictors.items():
             table[head] = predictor.cpu()
-        return cls(tokens, table, torch.tensor([scales.get(layer, 1.0) for layer in range(layers)]))
+        return cls(tokens, table, torch.tensor([scales.get(layer, 0.0) for layer in range(layers)]))
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from kvcompress.cache.history import History
 from kvcompress.coresets.pairs import Softmax
 
 LAST = 32  # the latest tokens of a pass are always in the sample
-SAMPLE = 128
+SAMPLE, LATER_SAMPLE = 128, 64  # for the first compression, and for the later ones, which may be many
 
 
 @dataclass
@@ -44,17 +44,17 @@ class QueryLog:
         return positions, {layer: x[row, :, :, order.to(x.device)].float() for layer, x in self.queries.items()}
 
 
-def sample_tokens(history: History, count: int) -> Tensor:
+def sample_tokens(history: History, count: int, size: int = SAMPLE) -> Tensor:
     """Which of the last `count` tokens to record, `[B, m]`.
 
     A row's draw depends on its own length alone, not even on the seed, so one prefill can serve every config.
     """
-    chosen = torch.full((history.rows, min(count, SAMPLE)), -1)
+    chosen = torch.full((history.rows, min(count, size)), -1)
     new = torch.arange(history.seen - count, history.seen)
     for row in range(history.rows):
         tokens = new if history.real is None else new[history.real[row, -count:].cpu()]
-        if len(tokens) > SAMPLE:
-            earlier = np.random.default_rng(len(tokens)).choice(len(tokens) - LAST, SAMPLE - LAST, False)
+        if len(tokens) > size:
+            earlier = np.random.default_rng(len(tokens)).choice(len(tokens) - LAST, size - LAST, False)
             tokens = torch.cat([tokens[earlier], tokens[-LAST:]])
         chosen[row, : len(tokens)] = tokens
     return chosen

@@ -121,7 +121,7 @@ class _Study:
                 heard = row.softmax[layer].of_head(head).attend(queries[layer][head], pairs)
                 self.references[layer, head].append(Reference.of(heard))
                 impact = value_impact(pairs, heard, None if metrics is None else metrics[head].to(pairs.keys.device))
-                if layer not in self.scales or metrics is None:  # with no common scale, every head counts alike
+                if not self.scales.get(layer) or metrics is None:  # with no common scale, every head counts alike
                     impact /= impact.mean().clamp(min=1e-12)
                 else:
                     impact *= self.scales[layer]

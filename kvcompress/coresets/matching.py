@@ -10,7 +10,7 @@ from torch import Tensor
 
 from kvcompress.coresets.pairs import Attention, Pairs, Softmax
 
-_CLUSTER_ROUNDS = 3
+_CLUSTER_ROUNDS, _CLUSTERED = 2, 512  # rounds of k-means on a sample of this size, before one on all
 _VALUE_SHARE = 0.5  # of the keys' spread, in the clustering metric
 _MASS_ROUNDS, _MASS_DAMPING = 4, 0.3
 _REFITTED, _VALUE_RIDGE = 128, 0.1
@@ -49,24 +49,34 @@ def merge(
     centred = reference.queries - reference.queries.mean(0)
     covariance = centred.T @ centred / len(centred)
     covariance.diagonal().add_(1e-3 * covariance.trace() / len(covariance) + 1e-12)
-    by_key, by_value = (keys - keys.mean(0)) @ torch.linalg.cholesky(covariance), values - values.mean(0)
-    points = torch.cat([by_key, by_value * (_VALUE_SHARE * by_key.norm() / by_value.norm().clamp(min=1e-12))], 1)
+    root = torch.linalg.cholesky(covariance)
 
-    # The largest of mass / Exp(1) are a weighted sample without replacement.
-    seeds = (
-        (mass / torch.from_numpy(rng.exponential(size=len(mass)).astype(np.float32)).to(mass.device))
-        .topk(count)
-        .indices
-    )
-    centres, labels = points[seeds], torch.arange(count, device=mass.device)
+    # The largest of mass / Exp(1) are a weighted sample without replacement. Its head seeds the clusters.
+    race = mass / torch.from_numpy(rng.exponential(size=len(mass)).astype(np.float32)).to(mass.device)
+    sample = race.topk(min(len(mass), max(count, _CLUSTERED))).indices
+    origin = torch.cat([keys[sample].mean(0), values[sample].mean(0)])
+    by_key, by_value = (torch.cat([keys[sample], values[sample]], 1) - origin).split([len(root), values.shape[1]], 1)
+    by_key = by_key @ root
+    stretch = _VALUE_SHARE * by_key.norm() / by_value.norm().clamp(min=1e-12)
+    points, labels = torch.cat([by_key, by_value * stretch], 1), torch.arange(count, device=mass.device)
+
+    def members_of(distances: Tensor, seeds: Tensor, weights: Tensor) -> Tensor:
+        nearest = distances.min(1).indices.index_copy_(0, seeds, labels)  # so that no cluster is empty
+        return weights.new_zeros(count, len(weights)).scatter_(0, nearest[None], weights[None])
+
+    centres = points[:count]
     for _ in range(_CLUSTER_ROUNDS):
-        nearest = torch.addmm(centres.square().sum(1), points, centres.T, alpha=-2).min(1).indices
-        nearest[seeds] = labels  # so that no cluster is empty
-        members = mass.new_zeros(count, len(mass)).scatter_(0, nearest[None], mass[None])
-        totals = members.sum(1, keepdim=True)
-        centres = members @ points / totals
+        members = members_of(torch.addmm(centres.square().sum(1), points, centres.T, alpha=-2), labels, mass[sample])
+        centres = members @ points / members.sum(1, keepdim=True)
 
-    merged = Pairs(members @ keys / totals, members @ values / totals, mass.new_zeros(count), evicted.positions[seeds])
+    # The last round takes in every evicted pair. The metric moves to the centres, which are few.
+    to_keys, to_values = root @ centres[:, : len(root)].T, stretch * centres[:, len(root) :].T
+    squares = centres.square().sum(1) + 2 * origin @ torch.cat([to_keys, to_values])
+    members = members_of(
+        torch.addmm(squares, keys, to_keys, alpha=-2).addmm_(values, to_values, alpha=-2), sample[:count], mass
+    )
+    totals, positions = members.sum(1, keepdim=True), evicted.positions[sample[:count]]
+    merged = Pairs(members @ keys / totals, members @ values / totals, mass.new_zeros(count), positions)
     offsets = reference.importance.log() - reference.log_mass
     received = (softmax.logits(reference.queries, merged) + offsets[:, None]).logsumexp(0)
     return replace(merged, log_weights=totals[:, 0].log() - received)

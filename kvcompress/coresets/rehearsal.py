@@ -14,10 +14,11 @@ from kvcompress.coresets.base import Method
 from kvcompress.coresets.matching import Reference, match, merge
 from kvcompress.coresets.pairs import Attention, Pairs, Softmax
 
-_ROOT, _PEAK_RIDGE = 4, 60.0  # peaks are regressed as their fourth roots
+_ROOT = 4  # peaks are regressed as their fourth roots
+_PEAK_RIDGE = 0.6  # times the number of features
 _RMS_WEIGHT = 3.0
 _DIFFUSE_WEIGHT, _DIFFUSE_DECAY = 6.0, 0.75
-_FEWEST_MERGED, _MOST_MERGED = 12, 64
+_FEWEST_MERGED, _MOST_MERGED, _SLOTS_A_MERGED = 12, 64, 20
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class Rehearsal(Method):
     def rank(self, heard: Attention, peaks: Tensor, impact: Tensor, protected: Tensor) -> Ranking:
         """From continuation queries, each pair's peak attention when retrieved, and the impact of its value."""
         weights, free = heard.weights.flatten(0, 1), (~protected).nonzero()[:, 0]
-        rms = weights.square().mean(0).sqrt_()
+        rms = (sum(block.square().sum(0) for block in weights.split(32)) / len(weights)) ** 0.5
         scores, order = ((peaks + _RMS_WEIGHT * rms) * impact)[free].sort(descending=True, stable=True)
         # Attention spread thinly over the rest is served by centroids, each worth less than the one before.
         rest = (weights.mean(0) * impact)[free[order]].flip(0).cumsum(0).flip(0)
@@ -74,7 +75,8 @@ class Rehearsal(Method):
         """The protected pairs and `slots` more, and how many at the end are merged."""
         if slots == len(ranking.order):
             return pairs, 0
-        merged = 0 if self.subset else min(slots, max(_FEWEST_MERGED, int(ranking.diffuse[:slots].sum())), _MOST_MERGED)
+        wanted = max(_FEWEST_MERGED, slots // _SLOTS_A_MERGED, int(ranking.diffuse[:slots].sum()))
+        merged = 0 if self.subset else min(slots, wanted, _MOST_MERGED)
         evicted = ranking.order[slots - merged :]
         kept = torch.ones_like(frozen).index_fill_(0, evicted, False).nonzero()[:, 0]
         coreset = pairs[kept]
@@ -107,7 +109,7 @@ def fit_peaks(features: Tensor, rehearsed: Tensor, peaks: Tensor) -> Tensor:
     scale = centred.square().mean(0).sqrt()
     scale = scale.clamp(min=0.01 * scale.mean().item() + 1e-6)  # a feature may vary only outside the rehearsed spans
     design = (centred / scale).double().cpu()
-    normal = design.T @ design + _PEAK_RIDGE * torch.eye(design.shape[1])
+    normal = design.T @ design + _PEAK_RIDGE * design.shape[1] * torch.eye(design.shape[1])
     slopes = torch.linalg.solve(normal, design.T @ targets.cpu().double()).float().to(scale.device) / scale
     return torch.cat([slopes, (targets.mean() - inputs.mean(0) @ slopes)[None]])
 

@@ -64,7 +64,7 @@ def test_each_padded_row_equals_its_solo_run(family, method):
 @each_method
 def test_padding_between_chat_turns(model, method):
     config = CompressionConfig(method, 0.3, recent=8)
-    turns = [[tokens(n, seed=n)[0] for n in lengths] for lengths in ((100, 80), (260, 300), (3, 9))]
+    turns = [[tokens(n, seed=n)[0] for n in lengths] for lengths in ((100, 5), (260, 300), (20, 280), (250, 9), (3, 9))]
     cache, solos, mask = (
         CompressedCache(model, config),
         [CompressedCache(model, config) for _ in range(2)],
@@ -225,6 +225,15 @@ def test_inference_mode_then_not(model, method):
         feed(model, cache, ids[:, :100])
         feed(model, cache, ids[:, 100:101])
     close(open_loop(model, cache, ids[:, 101:]), cache.expected(ids)[:, 101:])
+
+
+@pytest.mark.parametrize("method", ["rehearsal", "halving"])
+def test_under_autocast(model, method):
+    ids, cache = tokens(110), watched(model, method)
+    with torch.autocast("cpu", torch.bfloat16):
+        feed(model, cache, ids[:, :100])
+        logits = torch.cat([open_loop(model, cache, ids[:, 100:103]), feed(model, cache, ids[:, 103:])], 1)
+    close(logits.float(), cache.expected(ids)[:, 100:], 0.2)
 
 
 def test_pipeline_and_streamer(model):

@@ -61,6 +61,14 @@ def test_cropping_tokens_that_are_still_whole(model, method, count):
     close(feed(model, cache, IDS[:, 100:]), expected)
 
 
+def test_cropped_input_does_not_count_toward_the_next_compression(model):
+    cache = prefilled(model)
+    for _ in range(3):
+        feed(model, cache, tokens(200))
+        cache.crop(-200)
+    assert cache.get_seq_length() == 100 and cache.kept().float().mean() == 48
+
+
 def test_cropping_into_evicted_tokens(model):
     cache = prefilled(model)
     cache.crop(-5)

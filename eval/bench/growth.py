@@ -10,6 +10,7 @@ from eval.bench.decoding import METHODS
 from eval.bench.rig import Rig
 from kvcompress import CompressedCache, CompressionConfig
 from kvcompress.cache.history import History
+from kvcompress.cache.schedule import Schedule
 
 
 def _filled(model: Any, method: str, tokens: int) -> CompressedCache:
@@ -17,6 +18,7 @@ def _filled(model: Any, method: str, tokens: int) -> CompressedCache:
     cache = CompressedCache(model, CompressionConfig(method, 1 / 8))
     cache.layers[0].update(*torch.randn(2, 1, 8, tokens, 128, device=model.device))
     cache._history = History.empty().extended(torch.randint(256, (1, tokens), device=model.device), None, None)
+    cache._schedule = Schedule((0,))
     return cache
 
 

@@ -1,6 +1,7 @@
 """Compressing again and again: as chunks of a prompt arrive, and during a long generation."""
 
 import copy
+from functools import partial
 from statistics import median
 from typing import Any
 
@@ -23,10 +24,10 @@ class Metered(CompressedCache):
         self.rig, self.sizes, self.seconds = rig, list[int](), list[float]()
         return self
 
-    def compress(self) -> None:
+    def _compress(self, rows: list[int]) -> None:
         self.sizes.append(self.nbytes)
         self.pairs = max(getattr(self, "pairs", 0), self._mean_pairs())
-        self.seconds.append(self.rig.timed(super().compress))
+        self.seconds.append(self.rig.timed(partial(super()._compress, rows)))
 
     def _mean_pairs(self) -> float:
         layers = self.layers

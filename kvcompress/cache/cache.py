@@ -3,7 +3,6 @@
 import copy
 import os
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -18,7 +17,7 @@ from kvcompress.cache.history import History
 from kvcompress.cache.layer import CompressedLayer
 from kvcompress.cache.queries import QueryLog
 from kvcompress.cache.schedule import Schedule
-from kvcompress.cache.tensors import clone, storage_bytes
+from kvcompress.cache.tensors import clone, storage_bytes, without_autocast
 from kvcompress.coresets.pairs import Pairs
 
 
@@ -85,14 +84,7 @@ class CompressedCache(Cache, entry.Routed):
     def compress(self) -> None:
         """Compress now, to the size that the config gives for the tokens seen."""
         self._check_usable()
-        with torch.no_grad():
-            if shrunk := compress_rows(self._model, self.config, self.layers, self._history, self._log):
-                heads, self._history = shrunk
-                self._store(heads, min(self.config.recent, self._intact + self._history.seen - self._packed()))
-        for layer in self.layers:
-            if getattr(layer, "is_sliding", False) and layer.is_initialized:  # its window is a view of the whole prompt
-                layer.keys, layer.values = layer.keys.clone(), layer.values.clone()
-        self._schedule, self._log = replace(self._schedule, waiting=0), QueryLog()
+        self._compress(list(range(self._history.rows)))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one safetensors file, atomically."""
@@ -148,8 +140,9 @@ class CompressedCache(Cache, entry.Routed):
         for layer in self._compressed().values():
             layer.tail = seen - layer.packed
         self._log.crop(seen)
-        if self._schedule.due:  # it waited for the rejected drafts to go
-            self.compress()
+        self._schedule = self._schedule.cropped(count, self.config)
+        if due := self._schedule.due():  # they waited for the rejected drafts to go
+            self._compress(due)
 
     def reorder_cache(self, beam_idx: Tensor) -> None:
         if self._history.seen == 0:
@@ -158,6 +151,7 @@ class CompressedCache(Cache, entry.Routed):
         damaged, self._damaged = self._damaged, True
         super().reorder_cache(beam_idx)
         self._log.reorder(beam_idx)
+        self._schedule = self._schedule.reordered(beam_idx.tolist())
         self._history, self._damaged = history, damaged
 
     def batch_repeat_interleave(self, repeats: int) -> None:
@@ -188,9 +182,20 @@ class CompressedCache(Cache, entry.Routed):
             layer.store(heads.pop(index), self._history.seen)
         self._intact, self._damaged = intact, False
 
+    def _compress(self, rows: list[int]) -> None:
+        with torch.no_grad(), without_autocast(self._history.ids.device):
+            if shrunk := compress_rows(self._model, self.config, self.layers, self._history, self._log, rows):
+                heads, self._history = shrunk
+                self._store(heads, min(self.config.recent, self._intact + self._history.seen - self._packed()))
+        for layer in self.layers:
+            if getattr(layer, "is_sliding", False) and layer.is_initialized:  # its window is a view of the whole prompt
+                layer.keys, layer.values = layer.keys.clone(), layer.values.clone()
+        self._schedule = self._schedule.done(rows)
+        self._log.forget(rows)
+
     def _compress_if_due(self) -> None:
-        if self._schedule.due and not any(layer.record_past for layer in self._compressed().values()):
-            self.compress()
+        if (due := self._schedule.due()) and not any(layer.record_past for layer in self._compressed().values()):
+            self._compress(due)
 
     def _check_usable(self) -> None:
         if self._damaged:

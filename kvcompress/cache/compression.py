@@ -1,4 +1,4 @@
-"""Running a method on every row of a cache."""
+"""Running a method on the rows of a cache."""
 
 from dataclasses import replace
 from typing import Any
@@ -22,11 +22,16 @@ from kvcompress.coresets.selection import checked
 
 
 def compress_rows(
-    model: PreTrainedModel, config: CompressionConfig, layers: list[Any], history: History, log: QueryLog
+    model: PreTrainedModel,
+    config: CompressionConfig,
+    layers: list[Any],
+    history: History,
+    log: QueryLog,
+    due: list[int],
 ) -> tuple[dict[int, list[Pairs]], History] | None:
     """What each layer's heads should hold, in row order, and the new history; or None if nothing need go."""
     rows = [Row(model, config, layers, history, log, index) for index in range(history.rows)]
-    if not any(oversized := [row.oversized() for row in rows]):
+    if not any(oversized := [row.index in due and row.oversized() for row in rows]):
         return None
     _check_finite(layers, history)
     method = method_of(config)
@@ -42,7 +47,8 @@ def compress_rows(
             heads[layer] += [
                 kept[layer, head] if (layer, head) in kept else row.pairs(layer, head) for head in all_heads
             ]
-    return heads, replace(history, lessons=tuple(row.lesson for row in rows))
+    shrunk = tuple(row.tokens if shrink else row.shrunk for row, shrink in zip(rows, oversized, strict=True))
+    return heads, replace(history, lessons=tuple(row.lesson for row in rows), shrunk=shrunk)
 
 
 def _check_finite(layers: list[Any], history: History) -> None:

@@ -15,11 +15,11 @@ from kvcompress.cache.entry import bodies
 from kvcompress.cache.history import UNKNOWN, History
 from kvcompress.cache.hook import Call, listening
 from kvcompress.cache.layer import CompressedLayer
-from kvcompress.cache.queries import LATER_SAMPLE, SAMPLE, sample_tokens
+from kvcompress.cache.queries import sample_tokens
 from kvcompress.cache.rotary import rotary_module
 from kvcompress.cache.support import position_limit, refusal, text_config
 from kvcompress.cache.surprisal import SHORTEST_RATED, rate_tokens
-from kvcompress.cache.tensors import narrowest
+from kvcompress.cache.tensors import narrowest, without_autocast
 from kvcompress.coresets import Rehearsal
 from kvcompress.coresets.pairs import Softmax
 
@@ -52,10 +52,10 @@ class Pass:
             cache.batch_repeat_interleave(len(ids) // cache._history.rows)
 
         self.history = history.extended(ids, mask, arguments.get("position_ids"))
-        self.schedule = cache._schedule.after(history.seen, ids.shape[1], cache.config)
+        self.schedule = cache._schedule.after(self.history, ids.shape[1], cache.config)
         self.sampled: Tensor | None = None  # the tokens whose queries to record
-        if method_of(cache.config).needs and self.schedule.wants_queries(self.history.seen, cache.config):
-            self.sampled = sample_tokens(self.history, ids.shape[1], LATER_SAMPLE if cache._packed() else SAMPLE)
+        if method_of(cache.config).needs and any(sizes := self.schedule.queries_wanted(self.history, cache.config)):
+            self.sampled = sample_tokens(self.history, ids.shape[1], sizes)
         self.queries: dict[int, Tensor] = {}
         self.softmax: dict[int, Softmax] = {}
         self.waiting: tuple[int, torch.Size] | None = None  # a layer between its update and its attention
@@ -123,7 +123,8 @@ class Pass:
         if layer.pages is None:
             return call.stock()
         real = None if self.history.real is None else self.history.real[:, layer.packed :]
-        return call.reply(attend(call.queries(), layer.pages, call.keys, call.values, real, call.softmax()))
+        with without_autocast(call.keys.device):
+            return call.reply(attend(call.queries(), layer.pages, call.keys, call.values, real, call.softmax()))
 
 
 def _new_ids(cache: "CompressedCache", arguments: dict[str, Any]) -> Tensor:

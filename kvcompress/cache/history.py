@@ -36,6 +36,7 @@ class History:
     real: Tensor | None = None  # [B, seen], False at padding; None if there is none
     shift: Tensor | None = None  # [B]: the next position id less `seen`; None if zero
     lessons: tuple[Lesson | None, ...] = ()  # by row
+    shrunk: tuple[int, ...] = ()  # by row: its length when it last lost pairs, or 0
 
     @classmethod
     def empty(cls) -> Self:
@@ -80,7 +81,8 @@ class History:
                 torch.cat([self.ids.to(ids.device), ids], 1),
                 torch.cat([self.ratings.to(ids.device), ratings], 1),
             )
-        return type(self)(ids, ratings, real, shift, self.lessons if self.seen else (None,) * len(ids))
+        by_row = (self.lessons, self.shrunk) if self.seen else ((None,) * len(ids), (0,) * len(ids))
+        return type(self)(ids, ratings, real, shift, *by_row)
 
     def cropped(self, seen: int) -> Self:
         real = None if self.real is None else self.real[:, :seen]
@@ -90,4 +92,7 @@ class History:
         tensors: dict[str, Any] = {
             name: x[rows.to(x.device)] for name, x in vars(self).items() if isinstance(x, Tensor)
         }
-        return replace(self, **tensors, lessons=tuple(self.lessons[row] for row in rows.tolist()))
+        order = rows.tolist()
+        return replace(
+            self, **tensors, lessons=tuple(self.lessons[i] for i in order), shrunk=tuple(self.shrunk[i] for i in order)
+        )

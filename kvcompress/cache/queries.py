@@ -1,5 +1,6 @@
 """A sample of the model's queries, held only until the compression that it informs."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -30,6 +31,12 @@ class QueryLog:
             self.tokens = self.tokens[rows.cpu()]
             self.queries = {layer: queries[rows.to(queries.device)] for layer, queries in self.queries.items()}
 
+    def forget(self, rows: list[int]) -> None:
+        if self.tokens is not None:
+            self.tokens = self.tokens.index_fill(0, torch.tensor(rows, dtype=torch.long), -1)
+            if (self.tokens < 0).all():
+                self.tokens, self.queries = None, {}
+
     def crop(self, seen: int) -> None:
         if self.tokens is not None:
             self.tokens = self.tokens.where(self.tokens < seen, -1)
@@ -44,14 +51,16 @@ class QueryLog:
         return positions, {layer: x[row, :, :, order.to(x.device)].float() for layer, x in self.queries.items()}
 
 
-def sample_tokens(history: History, count: int, size: int = SAMPLE) -> Tensor:
-    """Which of the last `count` tokens to record, `[B, m]`.
+def sample_tokens(history: History, count: int, sizes: Sequence[int]) -> Tensor:
+    """Which of the last `count` tokens to record, `[B, m]`, and at most `sizes` in each row.
 
     A row's draw depends on its own length alone, not even on the seed, so one prefill can serve every config.
     """
-    chosen = torch.full((history.rows, min(count, size)), -1)
+    chosen = torch.full((history.rows, min(count, max(sizes))), -1)
     new = torch.arange(history.seen - count, history.seen)
-    for row in range(history.rows):
+    for row, size in enumerate(sizes):
+        if not size:
+            continue
         tokens = new if history.real is None else new[history.real[row, -count:].cpu()]
         if len(tokens) > size:
             earlier = np.random.default_rng(len(tokens)).choice(len(tokens) - LAST, size - LAST, False)

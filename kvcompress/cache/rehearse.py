@@ -81,9 +81,7 @@ class _Study:
                 replay(self.row, self.row.ids[positions.to(self.row.ids.device)], observe)
         for span in spans:
             self.rehearsed[span[min(_CUE, len(span) // 4) :]] = True
-        self.trust = int(self.rehearsed.sum()) / self.row.tokens
-
-        self.scales = scales
+        self.scales, self.trust = scales, int(self.rehearsed.sum()) / self.row.tokens
 
     def _spans(self) -> list[Tensor]:
         """The token positions to feed again: random spans of what no head has evicted yet, or else everything."""
@@ -93,7 +91,7 @@ class _Study:
         positions = positions[row.ids.cpu()[positions] != UNKNOWN]
         if wanted is not None:
             # The opening of a text draws attention unlike the rest, and would mislead the predictor.
-            start = max(row.packed_tokens, min(_OPENING, row.tokens // 8))
+            start = max(row.shrunk, min(_OPENING, row.tokens // 8))
             positions = positions[(positions >= start) & (positions < row.tokens - row.config.recent)]
         if wanted is None or wanted >= len(positions):
             return [span for span in positions.split(longest) if len(span)]

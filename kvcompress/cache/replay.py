@@ -57,15 +57,16 @@ def replay(row: Row, ids: Tensor, observe: Callable[[int, int, Attention], None]
 def queries_of(row: Row) -> tuple[Tensor, dict[int, Tensor]]:
     """Token positions `[m]` and scaled queries `[H, G, m, Dk]` by layer, latest first.
 
-    If none were recorded, as before a call of `compress()`, the last tokens are fed again to get some.
+    If too few were recorded, as before a call of `compress()` or after a short last chunk, the last tokens are fed
+    again to get some.
     """
-    if not len(row.queries[0]):
-        ids = row.ids[row.ids != UNKNOWN][-min(LAST, row.longest_replay) :]
-        if not len(ids):
-            raise ValueError(
-                "This method needs queries, but none are recorded and the cache has no token ids to feed again. "
-                "Feed at least one token by its id before compress()."
-            )
+    ids = row.ids[row.ids != UNKNOWN][-min(LAST, row.longest_replay) :]
+    if not len(ids) and not len(row.queries[0]):
+        raise ValueError(
+            "This method needs queries, but none are recorded and the cache has no token ids to feed again. "
+            "Feed at least one token by its id before compress()."
+        )
+    if 2 * len(row.queries[0]) < len(ids):
         found: dict[int, list[Tensor]] = {layer: [] for layer in row.heads}
         start = replay(row, ids, lambda layer, _, heard: found[layer].append(heard.queries))
         row.queries = (start + torch.arange(len(ids))).flip(0), {i: torch.stack(x).flip(2) for i, x in found.items()}

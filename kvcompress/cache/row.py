@@ -40,8 +40,7 @@ class Row:
         self.queries = log.of_row(index, history)
         real = history.real_in(index)
         self.ratings = history.ratings[index] if real is None else history.ratings[index, real]
-        packed = next(layer.packed for layer in layers if isinstance(layer, CompressedLayer))
-        self.packed_tokens = packed if real is None else int(real[:packed].sum())
+        self.shrunk = history.shrunk[index]
 
         self.heads = {i: range(layer.keys.shape[1]) for i, layer in enumerate(layers) if type(layer) is CompressedLayer}
         self.first_head = first_head(model, len(next(iter(self.heads.values()))))

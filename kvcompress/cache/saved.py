@@ -37,6 +37,8 @@ def save(cache: "CompressedCache", path: Path) -> None:
     history = cache._history
     if history.seen == 0:
         raise ValueError("The cache is empty, so there is nothing to save. Feed it a prompt first.")
+    if any(layer.keys.shape[1] != head_count(cache._model) for layer in cache._compressed().values()):
+        raise ValueError("This cache holds only some of the model's heads. Save one made without tensor parallelism.")
     if path.is_dir():
         raise ValueError(f"{path} is a folder. Name the file to write.")
     tensors = {f"history.{name}": tensor for name, tensor in vars(history).items() if isinstance(tensor, Tensor)}
@@ -46,6 +48,7 @@ def save(cache: "CompressedCache", path: Path) -> None:
     for index, layer in enumerate(cache.layers):
         tensors |= {f"layers.{index}.{name}": tensor for name, tensor in _layer_tensors(layer).items()}
     state = {"packed": cache._packed(), "intact": cache._intact, "waiting": cache._schedule.waiting}
+    state["shrunk"] = history.shrunk
     described = {"config": _describe(cache.config), "model": fingerprint(cache._model), "state": state}
     metadata = {"format": FORMAT, "version": str(VERSION)}
     metadata |= {name: json.dumps(value, default=int) for name, value in described.items()}
@@ -141,7 +144,10 @@ class SavedCache:
         state, device = json.loads(self.metadata["state"]), _device(model)
         found = self._tensors("history.", device)
         lessons = tuple(self._lesson(row, len(cache.layers)) for row in range(len(found["ids"])))
-        history = History(found["ids"], found["ratings"], found.get("real"), found.get("shift"), lessons)
+        history = History(
+            found["ids"], found["ratings"], found.get("real"), found.get("shift"), lessons, tuple(state["shrunk"])
+        )
+        _require(len(state["waiting"]) == len(history.shrunk) == history.rows, "lengths of the batch")
         _require(history.ratings.shape == history.ids.shape, "lengths of the ratings")
         _require(history.ids.ndim == 2 and 0 <= state["packed"] <= history.seen and state["intact"] >= 0, "lengths")
         _require(history.ids.min() >= UNKNOWN and int(history.ids.max()) < text_config(model).vocab_size, "token ids")
@@ -155,7 +161,7 @@ class SavedCache:
                 _restore_compressed(layer, tensors, history, state["packed"], head_count(model))
             else:
                 _restore_stock(layer, tensors, history)
-        cache._history, cache._schedule, cache._intact = history, Schedule(state["waiting"]), state["intact"]
+        cache._history, cache._schedule, cache._intact = history, Schedule(tuple(state["waiting"])), state["intact"]
 
     def _lesson(self, row: int, layers: int) -> Lesson | None:
         if not (found := self._tensors(f"lessons.{row}.", torch.device("cpu"))):

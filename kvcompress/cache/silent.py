@@ -16,7 +16,7 @@ def silent_copy(module: nn.Module) -> Any:
     twin = object.__new__(type(module))
     state = vars(twin)
     state.update(vars(module))
-    state["training"] = False
+    state["training"], state["_compiled_call_impl"] = False, None
     state["_buffers"] = dict(module._buffers)
     state["_modules"] = {name: None if child is None else silent_copy(child) for name, child in module._modules.items()}
     for name in ("_forward_hooks", "_forward_pre_hooks"):

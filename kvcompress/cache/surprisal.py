@@ -27,7 +27,7 @@ def rate_tokens(model: PreTrainedModel, hidden: Tensor, history: History) -> Ten
     for row in range(rows):
         real, ids = history.real_in(row), history.ids_in(row).to(table.device)
         new = torch.arange(count, device=ratings.device) if real is None else real[-count:].nonzero()[:, 0]
-        if not len(new) or ids.max() >= len(table):  # such as an image's placeholder, which has no logit
+        if len(new) < SHORTEST_RATED or ids.max() >= len(table):  # an image's placeholder may have no logit
             continue
         for first in range(1, len(new), _WINDOW):
             targets = new[first : first + _WINDOW]

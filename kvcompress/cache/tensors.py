@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
 import torch
@@ -13,6 +14,12 @@ T = TypeVar("T")
 def narrowest(limit: int) -> torch.dtype:
     """An integer type for bookkeeping values up to `limit`."""
     return torch.int16 if limit < 2**15 else torch.int32
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    """Our float32 sums must stay float32 inside a user's `torch.autocast`."""
+    enabled = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+    return torch.autocast(device.type, enabled=False) if enabled else nullcontext()
 
 
 def storage_bytes(*holders: Any) -> int:

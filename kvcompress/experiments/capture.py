@@ -14,7 +14,7 @@ from kvcompress.cache.generation import passing
 from kvcompress.cache.history import History
 from kvcompress.cache.hook import Call, listening
 from kvcompress.cache.layer import CompressedLayer
-from kvcompress.cache.queries import sample_tokens
+from kvcompress.cache.queries import SAMPLE, sample_tokens
 from kvcompress.cache.rehearse import HORIZON, move_ahead
 from kvcompress.cache.rotary import Rotary
 from kvcompress.cache.support import check_length, make_layers
@@ -56,7 +56,7 @@ def capture(model: PreTrainedModel, ids: Sequence[int], steps: int) -> Capture:
     check_length(model, len(ids))
     layers = [index for index, layer in enumerate(make_layers(model)) if isinstance(layer, CompressedLayer)]
     prompt, cache = torch.tensor([ids], device=model.device), DynamicCache(config=model.config)
-    sampled = sample_tokens(History.empty().extended(prompt, None, None), len(ids))
+    sampled = sample_tokens(History.empty().extended(prompt, None, None), len(ids), [SAMPLE])
     with recording(layers, sampled) as prompt_queries:
         first = first_token(model, cache, prompt)
     with recording(layers) as queries:

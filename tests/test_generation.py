@@ -259,7 +259,10 @@ def test_one_document_many_questions(model):
     expected = tokenizer.decode(continue_text(model, None, ids, 12)[0, ids.shape[1] :], skip_special_tokens=True)
     assert whole.ask("Which?", 12) == expected
     document = CompressedDocument(model, tokenizer, text)
-    first, other, again = (document.ask(question, 12) for question in ("Which?", "Who else?", "Which?"))
+    first, other, again = (
+        document.ask(question, 12)
+        for question in ("Which?", "Tell me at length, and in your own words, who else came? " * 3, "Which?")
+    )
     assert first == again != other and document.cache.nbytes < whole.cache.nbytes / 3
 
 

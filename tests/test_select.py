@@ -87,10 +87,11 @@ def test_every_level_comes_from_one_recursion():
 
 
 def test_a_rejected_signing_is_drawn_again_up_to_four_times(monkeypatch):
-    calls = []
-    monkeypatch.setattr(halving, "accepted", lambda moves, keys: calls.append(moves.copy()) or np.array([False]))
+    walks, walk = [], halving.walk_rows
+    monkeypatch.setattr(halving, "accepted", lambda moves, keys: np.array([False]))
+    monkeypatch.setattr(halving, "walk_rows", lambda *args: walks.append(walk(*args)) or walks[-1])
     select(*instance(64)[:2], 32, radius=1)
-    assert len({moves.tobytes() for moves in calls}) == 4
+    assert len(walks) == len({signs.tobytes() for signs in walks}) == 4
 
 
 def test_heavy_hitter_is_the_papers_oracle():

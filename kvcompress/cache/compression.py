@@ -85,8 +85,8 @@ def _select(row: Row, layer: int, method: Selector) -> list[Pairs]:
     def sample(among: Tensor, count: int) -> Tensor:
         """`count` of the candidates `among [H, m]`."""
         indices = free.gather(1, among)
-        keys = torch.stack([pairs.keys[index] for pairs, index in zip(held, indices, strict=True)])
-        values = torch.stack([pairs.values[index] for pairs, index in zip(held, indices, strict=True)])
+        keys = torch.stack([pairs.keys.index_select(0, index) for pairs, index in zip(held, indices, strict=True)])
+        values = torch.stack([pairs.values.index_select(0, index) for pairs, index in zip(held, indices, strict=True)])
         heads = Heads(keys, values, rngs, queries, radius, None if attention is None else attention.gather(1, indices))
         return among.gather(1, checked(method.select(heads, count), heads, count))
 

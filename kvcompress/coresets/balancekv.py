@@ -5,14 +5,13 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-import torch
 
 from kvcompress.checks import check_count
-from kvcompress.coresets.blocks import Blocks, cut
-from kvcompress.coresets.gram import PAPER_RANK, factor
+from kvcompress.coresets.blocks import Blocks, thin_blocks
+from kvcompress.coresets.gram import PAPER_RANK, factor, inner_products
 from kvcompress.coresets.points import Points
 from kvcompress.coresets.recursion import PAPER_CAP, Halver
-from kvcompress.coresets.threads import parallel_map
+from kvcompress.coresets.threads import compiled
 from kvcompress.coresets.walks.self_balancing import walk_grams, walk_rows
 
 _DELTA = 0.1
@@ -41,18 +40,18 @@ class BalanceKV(Halver):
         return cls(cap=None, block=64)
 
     def thin(self, points: Points, size: int) -> np.ndarray:
-        kept = np.zeros(points.keys.shape[:2], bool)
-        for blocks in cut(points, self.block, size):
-            coins, ties = np.stack([rng.random((2, blocks.real.shape[1])) for rng in blocks.rngs], 1)
-            if self.block is None:
-                pairs = blocks.gather(points.keys), blocks.gather(points.values)
-                signs = np.array(parallel_map(_walk_whole, *pairs, points.rho[blocks.heads], blocks.start, coins))
-            else:
-                signs = walk_grams(_block_grams(points, blocks), blocks.start, coins, _BLOCK_LEAN)
-            # The walk leaves the count free, so random pairs make up the difference.
-            order = np.where(blocks.real, signs + ties, -np.inf)
-            blocks.mark(kept, (-order).argsort(1).argsort(1) < blocks.sizes[:, None])
-        return kept
+        return thin_blocks(points, self.block, size, 2, self._sign)
+
+    def _sign(self, points: Points, blocks: Blocks) -> np.ndarray:
+        pairs, (coins, ties) = (blocks.gather(points.keys), blocks.gather(points.values)), blocks.coins.swapaxes(0, 1)
+        if self.block is None:
+            signs = np.array(list(map(_walk_whole, *pairs, points.rho[blocks.heads], blocks.start, coins)))
+        else:
+            grams = _block_grams(*pairs, points.key_radius[blocks.heads], points.value_radius[blocks.heads])
+            signs = walk_grams(grams, blocks.start, np.ascontiguousarray(coins), _BLOCK_LEAN)
+        # The walk leaves the count free, so random pairs make up the difference.
+        order = np.where(blocks.real, signs + ties, -np.inf)
+        return (-order).argsort(1).argsort(1) < blocks.sizes[:, None]
 
 
 def _walk_whole(keys: np.ndarray, values: np.ndarray, rho: float, start: np.ndarray, coins: np.ndarray) -> np.ndarray:
@@ -60,10 +59,17 @@ def _walk_whole(keys: np.ndarray, values: np.ndarray, rho: float, start: np.ndar
     return walk_rows(rows, start, coins, 1 / (2 * 30 * math.log(2 * len(rows) / _DELTA)))
 
 
-def _block_grams(points: Points, blocks: Blocks) -> np.ndarray:
-    """exp(k.k' / sqrt(d)) (v.v' + c), on keys and values at their original scale."""
-    keys = torch.from_numpy(blocks.gather(points.keys) * points.key_radius[blocks.heads, None, None])
-    values = torch.from_numpy(blocks.gather(points.values) * points.value_radius[blocks.heads, None, None])
-    keys -= keys.mean(1, keepdim=True)
-    kernel = (keys @ keys.mT).div_(math.sqrt(keys.shape[2])).clamp_(-200, 600).exp_()
-    return kernel.mul_((values @ values.mT).add_(_DENOMINATOR)).numpy()
+@compiled
+def _block_grams(keys: np.ndarray, values: np.ndarray, key_radii: np.ndarray, value_radii: np.ndarray) -> np.ndarray:
+    """exp(k.k' / sqrt(d)) (v.v' + c) at the pairs' original scale: below the diagonal, which is all the walk reads."""
+    count, width, dim = keys.shape
+    grams = np.empty((count, width, width))
+    for block in range(count):
+        logits, products = inner_products(keys[block]), inner_products(values[block])
+        means = logits.sum(1) / width  # centring the keys, by way of their inner products
+        centre, key_scale, value_scale = means.mean(), key_radii[block] ** 2 / np.sqrt(dim), value_radii[block] ** 2
+        for i in range(width):
+            for j in range(i):
+                exponent = min(600.0, max(-200.0, key_scale * (logits[i, j] - means[i] - means[j] + centre)))
+                grams[block, i, j] = np.exp(exponent) * (value_scale * products[i, j] + _DENOMINATOR)
+    return grams

@@ -5,7 +5,6 @@ G = [exp(rho (k.k' - 1)) (1 + v.v') + k.k' + 1] / 4. The baselines use the first
 """
 
 import numpy as np
-import torch
 
 from kvcompress.coresets.threads import compiled
 
@@ -13,13 +12,35 @@ PAPER_RANK = 256
 TOLERANCE = 1e-12
 
 
+@compiled
 def exact_gram(keys: np.ndarray, values: np.ndarray, rho: np.ndarray) -> np.ndarray:
     """All four blocks, `[N, m, m]`, for N sets of m pairs."""
-    k, v = torch.from_numpy(keys), torch.from_numpy(values)
-    logits = k @ k.mT
-    # The floor keeps denormal numbers, which are very slow, out of the walk.
-    kernel = (logits - 1).mul_(torch.from_numpy(rho)[:, None, None]).clamp_(-200, 0).exp_()
-    return kernel.mul_((v @ v.mT).add_(1)).add_(logits).add_(1).div_(4).numpy()
+    grams = np.empty((len(keys), keys.shape[1], keys.shape[1]))
+    for block in range(len(keys)):
+        logits, products = inner_products(keys[block]), inner_products(values[block])
+        for i in range(len(logits)):
+            for j in range(i + 1):
+                grams[block, i, j] = grams[block, j, i] = _entry(logits[i, j], products[i, j], rho[block], True)
+    return grams
+
+
+@compiled
+def inner_products(rows: np.ndarray) -> np.ndarray:
+    """rows @ rows.T, four entries a sweep, and clear of BLAS, whose own threads would fight the caller's."""
+    count = len(rows)
+    products = np.empty((count, count))
+    for i in range(count):
+        for a in range(0, i + 1, 4):
+            b, c, d = min(a + 1, i), min(a + 2, i), min(a + 3, i)
+            first = second = third = fourth = 0.0
+            for k in range(rows.shape[1]):
+                first += rows[i, k] * rows[a, k]
+                second += rows[i, k] * rows[b, k]
+                third += rows[i, k] * rows[c, k]
+                fourth += rows[i, k] * rows[d, k]
+            products[i, a], products[i, b], products[i, c], products[i, d] = first, second, third, fourth
+            products[a, i], products[b, i], products[c, i], products[d, i] = first, second, third, fourth
+    return products
 
 
 def factor(
@@ -42,6 +63,7 @@ def factor(
 @compiled
 def _entry(logit: float, value_product: float, rho: float, four_blocks: bool) -> float:
     exponent = rho * (logit - 1)
+    # The floor keeps denormal numbers, which are very slow, out of the walks.
     attention = np.exp(min(exponent, 0.0)) * (1 + value_product) if exponent > -200 else 0.0
     return (attention + logit + 1) / 4 if four_blocks else attention / 2
 

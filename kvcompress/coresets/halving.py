@@ -8,12 +8,12 @@ from typing import Any, Self
 import numpy as np
 
 from kvcompress.checks import check_count
-from kvcompress.coresets.blocks import Blocks, cut
+from kvcompress.coresets.blocks import Blocks, thin_blocks
 from kvcompress.coresets.bounds import SUBGAUSSIAN
 from kvcompress.coresets.gram import PAPER_RANK, exact_gram, factor
 from kvcompress.coresets.points import Points
 from kvcompress.coresets.recursion import PAPER_CAP, Halver
-from kvcompress.coresets.threads import parallel_batches, parallel_map
+from kvcompress.coresets.threads import compiled
 from kvcompress.coresets.walks.gram_schmidt import walk_grams, walk_rows
 
 TRIALS = 4
@@ -42,30 +42,28 @@ class Halving(Halver):
         return cls(cap=None, block=64)
 
     def thin(self, points: Points, size: int) -> np.ndarray:
-        kept = np.zeros(points.keys.shape[:2], bool)
-        for blocks in cut(points, self.block, size):
-            blocks.mark(kept, self._sign(points, blocks))
-        return kept
+        return thin_blocks(points, self.block, size, 2 if self.block is None else 1, self._sign)
 
     def _sign(self, points: Points, blocks: Blocks) -> np.ndarray:
         keys, values, rho = blocks.gather(points.keys), blocks.gather(points.values), points.rho[blocks.heads]
-        start, whole = blocks.start, self.block is None
-        matrices: Any
-        if whole:
-            matrices = parallel_map(partial(factor, rank=self.rank), keys, values, rho)
-        else:
-            matrices = exact_gram(keys, values, rho)
+        start, coins, whole = blocks.start, blocks.coins, self.block is None
+        matrices: Any = (
+            list(map(partial(factor, rank=self.rank), keys, values, rho)) if whole else exact_gram(keys, values, rho)
+        )
 
-        signs, pending = start.copy(), np.arange(len(start))
-        for _ in range(TRIALS):  # as in the paper's runs, the last trial stands
-            coins = [blocks.rngs[i].random((2, start.shape[1]) if whole else start.shape[1]) for i in pending]
-            if whole:
-                signs[pending] = parallel_map(walk_rows, [matrices[i] for i in pending], start[pending], coins)
-            else:
-                signs[pending] = parallel_batches(walk_grams, matrices[pending], start[pending], np.array(coins))
-            if not len(pending := np.flatnonzero(~accepted(signs - start, keys))):
+        def walk(coins: np.ndarray) -> np.ndarray:
+            return (
+                np.array(list(map(walk_rows, matrices, start, coins)))
+                if whole
+                else walk_grams(matrices, start, coins[:, 0])
+            )
+
+        signs = walk(coins)
+        for _ in range(TRIALS - 1):  # as in the paper's runs, the last trial stands
+            if (good := accepted(signs - start, keys)).all():
                 break
-
+            coins = np.array([np.random.default_rng(used[0, :4].view(np.uint64)).random(used.shape) for used in coins])
+            signs = np.where(good[:, None], signs, walk(coins))
         for i in np.flatnonzero((signs > 0).sum(1) != blocks.sizes):
             trim(signs[i], start[i], blocks.sizes[i], matrices[i], whole)
         return signs
@@ -77,6 +75,7 @@ def accepted(moves: np.ndarray, keys: np.ndarray) -> np.ndarray:
     return (np.abs(moves.sum(1)) <= 4 * SUBGAUSSIAN) & (key_sums <= 4 * SUBGAUSSIAN * math.sqrt(keys.shape[2]))
 
 
+@compiled
 def trim(signs: np.ndarray, start: np.ndarray, size: int, matrix: np.ndarray, factored: bool) -> None:
     """Reach the exact size, a few pairs away, by the flips that lengthen the signed sum least.
 
@@ -84,8 +83,15 @@ def trim(signs: np.ndarray, start: np.ndarray, size: int, matrix: np.ndarray, fa
     """
     if not start.any() and signs.sum() < 0:
         signs *= -1  # the larger sign class
-    diagonal = np.einsum("mr,mr->m", matrix, matrix) if factored else matrix.diagonal()
-    while excess := (signs > 0).sum() - size:
-        pull = np.einsum("m,mr", signs - start, matrix)
-        growth = diagonal - signs * (np.einsum("mr,r", matrix, pull) if factored else pull)
-        signs[np.where((signs == np.sign(excess)) & (np.abs(start) < 1), growth, np.inf).argmin()] *= -1
+    excess = np.count_nonzero(signs > 0) - size
+    for _ in range(abs(excess)):
+        total = np.zeros(matrix.shape[1])
+        for i in range(len(signs)):
+            for j in range(len(total)):
+                total[j] += (signs[i] - start[i]) * matrix[i, j]
+        growth = np.full(len(signs), np.inf)
+        for i in np.flatnonzero((signs * excess > 0) & (np.abs(start) < 1)):
+            growth[i] = (
+                (matrix[i] * (matrix[i] - signs[i] * total)).sum() if factored else matrix[i, i] - signs[i] * total[i]
+            )
+        signs[growth.argmin()] *= -1

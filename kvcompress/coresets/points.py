@@ -40,12 +40,13 @@ class Points:
 
     def take(self, indices: np.ndarray) -> Self:
         """The pairs at `indices [H, m]`, in the same coordinates."""
-        heads = np.arange(len(indices))[:, None]
-        return replace(self, keys=self.keys[heads, indices], values=self.values[heads, indices])
+        flat = indices + self.keys.shape[1] * np.arange(len(indices))[:, None]
+        keys, values = (array.reshape(-1, array.shape[2]).take(flat, 0) for array in (self.keys, self.values))
+        return replace(self, keys=keys, values=values)
 
 
 def _array(tensor: Tensor) -> np.ndarray:
-    return tensor.detach().cpu().double().numpy()
+    return tensor.detach().cpu().double().contiguous().numpy()
 
 
 def _radius(vectors: np.ndarray) -> np.ndarray:

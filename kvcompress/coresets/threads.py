@@ -5,7 +5,6 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import numba
-import numpy as np
 import torch
 
 T = TypeVar("T")
@@ -23,9 +22,3 @@ def parallel_map(function: Callable[..., T], *arguments: Iterable[Any]) -> list[
         return [function(*call) for call in calls]
     with ThreadPoolExecutor(workers) as pool:
         return list(pool.map(lambda call: function(*call), calls))
-
-
-def parallel_batches(function: Callable[..., np.ndarray], *arrays: np.ndarray) -> np.ndarray:
-    """`function(*arrays)`, with the first axis shared between the threads."""
-    parts = min(len(arrays[0]), torch.get_num_threads())
-    return np.concatenate(parallel_map(function, *(np.array_split(array, parts) for array in arrays)))

@@ -6,6 +6,7 @@ that reaches +-1 leaves C by a rank-one update.
 
 import numpy as np
 
+from kvcompress.coresets.gram import inner_products
 from kvcompress.coresets.threads import compiled, inlined
 from kvcompress.coresets.walks.null_space import fly
 from kvcompress.coresets.walks.step import step
@@ -22,7 +23,7 @@ def walk_rows(rows: np.ndarray, start: np.ndarray, coins: np.ndarray) -> np.ndar
     """
     point = fly(rows, start, coins[0])
     alive = np.flatnonzero(np.abs(point) < 1)
-    point[alive] = walk_gram(_gram(rows[alive]), point[alive], coins[1])
+    point[alive] = walk_gram(inner_products(rows[alive]), point[alive], coins[1])
     return point
 
 
@@ -32,19 +33,6 @@ def walk_grams(grams: np.ndarray, starts: np.ndarray, coins: np.ndarray) -> np.n
     for block in range(len(grams)):
         signs[block] = walk_gram(grams[block], starts[block], coins[block])
     return signs
-
-
-@compiled
-def _gram(rows: np.ndarray) -> np.ndarray:
-    """rows @ rows.T, clear of BLAS, whose own threads would fight the caller's."""
-    gram = np.empty((len(rows), len(rows)))
-    for i in range(len(rows)):
-        for j in range(i + 1):
-            total = 0.0
-            for k in range(rows.shape[1]):
-                total += rows[i, k] * rows[j, k]
-            gram[i, j] = gram[j, i] = total
-    return gram
 
 
 @compiled

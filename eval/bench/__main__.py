@@ -12,6 +12,7 @@ from kvcompress.files import write_text
 SECTIONS = {
     "short": decoding.at_2048,
     "long": decoding.at_8000,
+    "decode": decoding.decoding_at_8000,
     "walk": walks.halving_level,
     "goodpoints": walks.beside_goodpoints,
     "chunks": streaming.chunked_prefill,

@@ -4,7 +4,6 @@ import copy
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from statistics import median
 from typing import Any
 
 from torch import Tensor
@@ -103,9 +102,15 @@ def at_2048(rig: Rig) -> dict[str, Any]:
 
 def at_8000(rig: Rig) -> dict[str, Any]:
     _warm_up(rig)
-    costs, shared, stock = _costs(rig, rig.ids(8000), 1 / 8, 2)
+    return {"compression at keep 1/8": _costs(rig, rig.ids(8000), 1 / 8, 2)[0]}
+
+
+def decoding_at_8000(rig: Rig) -> dict[str, Any]:
+    _warm_up(rig)
+    shared = SharedPrefill(rig.model, rig.ids(8000), CompressedCache)
+    stock = _cut(shared.compressed(CompressionConfig(keep=1)), 8000)
     ours = shared.compressed(CompressionConfig(keep=1 / 8))
-    figures = {"compression at keep 1/8": costs, "nbytes / an eighth of stock": 8 * ours.nbytes / stock_bytes(stock)}
+    figures: dict[str, Any] = {"nbytes / an eighth of stock": 8 * ours.nbytes / stock_bytes(stock)}
     for label, rows, count in (("decode, batch 1", 1, 1), ("decode, batch 8", 8, 1), ("64-token question", 1, 64)):
         caches = {
             "ours": copy.deepcopy(ours),
@@ -114,11 +119,10 @@ def at_8000(rig: Rig) -> dict[str, Any]:
         }
         caches["ours"].batch_repeat_interleave(rows)
         caches |= {"full": _cut(stock, 8000)} if rows == 1 else {}
-        seconds = rig.in_turns({n: _feeding(rig, c, rig.ids(count).repeat(rows, 1)) for n, c in caches.items()}, 24)
+        seconds = rig.in_turns({n: _feeding(rig, c, rig.ids(count).repeat(rows, 1)) for n, c in caches.items()}, 40)
         figures[label] = {"ms": milliseconds(seconds)} | {
             f"ours / {n}": ratio(seconds, "ours", n) for n in list(caches)[1:]
         }
     full = [stock, _cut(stock, 8000), shared.compressed(CompressionConfig(keep=1))]
     figures["hook, decode"] = _hook(rig, rig.ids(1), lambda: full, 45)
-    figures["median pairs a head"] = median(ours.kept().flatten().tolist())
     return figures

@@ -5,6 +5,8 @@ heads of very different lengths keep all threads busy.
 """
 
 import threading
+from collections.abc import Callable
+from functools import cache
 
 import numba
 import numpy as np
@@ -13,7 +15,7 @@ from torch import Tensor
 
 from kvcompress.cache.pages import Pages
 from kvcompress.coresets.pairs import Softmax
-from kvcompress.coresets.threads import VECTOR_MATH, compiled
+from kvcompress.coresets.threads import VECTOR_MATH, compiled, inlined
 
 _LOCK = threading.Lock()  # numba's fall-back thread pool aborts the process if two callers enter it at once
 _BLOCK = 64
@@ -37,9 +39,10 @@ def attend_one(
     threads = min(torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS)
     cap = np.float32(softmax.cap or 0)
     with _LOCK:
+        attend = _kernel(keys.shape[3], values.shape[3])
         if numba.get_num_threads() != threads:
             numba.set_num_threads(threads)
-        output = _attend(queries.contiguous().numpy(), *held, _whole(keys), _whole(values), bias, sinks, cap, threads)
+        output = attend(queries.contiguous().numpy(), *held, _whole(keys), _whole(values), bias, sinks, cap, threads)
     return torch.from_numpy(output)
 
 
@@ -52,8 +55,20 @@ def _whole(tail: Tensor) -> np.ndarray:
     return tail.as_strided((rows, heads, capacity, width), tail.stride()).numpy()
 
 
-@compiled
+@inlined
+def _exp(x: np.float32) -> np.float32:
+    """exp(x) for x <= 0 to about 1e-6, and 0 below -32, in plain arithmetic that vector instructions can do."""
+    y = np.float64(x) / 32
+    y = 1 + y * (1 + y / 2 * (1 + y / 3 * (1 + y / 4 * (1 + y / 5 * (1 + y / 6 * (1 + y / 7 * (1 + y / 8)))))))
+    for _ in range(5):
+        y *= y
+    return np.float32(0.0 if x < -32 else y)
+
+
+@inlined
 def _absorb(
+    key_dim: int,
+    value_dim: int,
     queries: np.ndarray,
     keys: np.ndarray,
     values: np.ndarray,
@@ -63,28 +78,42 @@ def _absorb(
     total: np.ndarray,
     output: np.ndarray,
 ) -> None:
-    """Add pairs to a running softmax: its largest logit, its denominator and its numerator, for each query."""
-    weights = np.empty(_BLOCK, np.float32)
+    """Add pairs to a running softmax: its largest logit, its denominator and its numerator, for each query.
+
+    The inner loops take four pairs a sweep. Past the end of a block they repeat its last pair, with the weight 0.
+    """
+    weights, zero = np.empty(_BLOCK, np.float32), np.float32(0)
     for first in range(0, len(keys), _BLOCK):
         count = min(_BLOCK, len(keys) - first)
+        last = first + count - 1
         for g in range(len(queries)):
-            query, sums, best = queries[g], output[g], top[g]
+            for i in range(0, count, 4):
+                a, b, c, d = first + i, min(first + i + 1, last), min(first + i + 2, last), min(first + i + 3, last)
+                wa = wb = wc = wd = zero
+                for j in range(key_dim):
+                    wa += queries[g, j] * keys[a, j]
+                    wb += queries[g, j] * keys[b, j]
+                    wc += queries[g, j] * keys[c, j]
+                    wd += queries[g, j] * keys[d, j]
+                weights[i], weights[i + 1], weights[i + 2], weights[i + 3] = wa, wb, wc, wd
+
+            best, mass = top[g], zero
             for i in range(count):
-                key, logit = keys[first + i], np.float32(0)
-                for d in range(len(query)):
-                    logit += query[d] * key[d]
-                weights[i] = (cap * np.tanh(logit / cap) if cap else logit) + bias[first + i]
+                weights[i] = (cap * np.tanh(weights[i] / cap) if cap else weights[i]) + bias[first + i]
                 best = max(best, weights[i])
-            if best > top[g]:
-                fade = np.exp(top[g] - best)
-                top[g], total[g] = best, total[g] * fade
-                sums *= fade
-            for i in range(count):
-                if not weights[i] - best < -40:  # smaller terms vanish in float32; a NaN is let through
-                    value, weight = values[first + i], np.exp(weights[i] - best)
-                    total[g] += weight
-                    for d in range(len(sums)):
-                        sums[d] += weight * value[d]
+            for i in range(_BLOCK):
+                weights[i] = _exp(weights[i] - best) if i < count else zero
+                mass += weights[i]
+            fade = np.exp(top[g] - best)
+            top[g], total[g] = best, total[g] * fade + mass
+
+            for j in range(value_dim):
+                output[g, j] *= fade
+            for i in range(0, count, 4):
+                a, b, c, d = first + i, min(first + i + 1, last), min(first + i + 2, last), min(first + i + 3, last)
+                wa, wb, wc, wd = weights[i], weights[i + 1], weights[i + 2], weights[i + 3]
+                for j in range(value_dim):
+                    output[g, j] += wa * values[a, j] + wb * values[b, j] + wc * values[c, j] + wd * values[d, j]
 
 
 @compiled
@@ -100,33 +129,41 @@ def _combine(top: np.ndarray, total: np.ndarray, partial: np.ndarray, sinks: np.
     return output
 
 
-@numba.njit(cache=True, nogil=True, fastmath=VECTOR_MATH, parallel={"prange": True, "numpy": False, "setitem": False})
-def _attend(
-    queries: np.ndarray,
-    keys: np.ndarray,
-    values: np.ndarray,
-    log_weights: np.ndarray,
-    spans: np.ndarray,
-    tail_keys: np.ndarray,
-    tail_values: np.ndarray,
-    tail_bias: np.ndarray,
-    sinks: np.ndarray,
-    cap: np.float32,
-    shares: int,
-) -> np.ndarray:
-    rows, heads, group, _ = queries.shape
-    top = np.full((shares, rows, heads, group), _LOWEST)
-    total = np.zeros_like(top)
-    partial = np.zeros((shares, rows, heads, group, values.shape[1]), np.float32)
-    for thread in numba.prange(shares):
-        share = np.int64(thread)
-        for owner in range(rows * heads):
-            row, head = owner // heads, owner % heads
-            query, start, length = queries[row, head], spans[0, owner], spans[1, owner]
-            tops, totals, sums = top[share, row, head], total[share, row, head], partial[share, row, head]
-            a, b = start + length * share // shares, start + length * (share + 1) // shares
-            _absorb(query, keys[a:b], values[a:b], log_weights[a:b], cap, tops, totals, sums)
-            a, b = tail_bias.shape[1] * share // shares, tail_bias.shape[1] * (share + 1) // shares
-            new_keys, new_values = tail_keys[row, head, a:b], tail_values[row, head, a:b]
-            _absorb(query, new_keys, new_values, tail_bias[row, a:b], cap, tops, totals, sums)
-    return _combine(top, total, partial, sinks)
+@cache
+def _kernel(key_dim: int, value_dim: int) -> Callable[..., np.ndarray]:
+    """With the widths as constants, the inner loops unroll and run half again as fast."""
+
+    @numba.njit(
+        cache=True, nogil=True, fastmath=VECTOR_MATH, parallel={"prange": True, "numpy": False, "setitem": False}
+    )
+    def attend(
+        queries: np.ndarray,
+        keys: np.ndarray,
+        values: np.ndarray,
+        log_weights: np.ndarray,
+        spans: np.ndarray,
+        tail_keys: np.ndarray,
+        tail_values: np.ndarray,
+        tail_bias: np.ndarray,
+        sinks: np.ndarray,
+        cap: np.float32,
+        shares: int,
+    ) -> np.ndarray:
+        rows, heads, group, _ = queries.shape
+        top = np.full((shares, rows, heads, group), _LOWEST)
+        total = np.zeros_like(top)
+        partial = np.zeros((shares, rows, heads, group, values.shape[1]), np.float32)
+        for thread in numba.prange(shares):
+            share = np.int64(thread)
+            for owner in range(rows * heads):
+                row, head = owner // heads, owner % heads
+                query, start, length = queries[row, head], spans[0, owner], spans[1, owner]
+                tops, totals, sums = top[share, row, head], total[share, row, head], partial[share, row, head]
+                a, b = start + length * share // shares, start + length * (share + 1) // shares
+                _absorb(key_dim, value_dim, query, keys[a:b], values[a:b], log_weights[a:b], cap, tops, totals, sums)
+                a, b = tail_bias.shape[1] * share // shares, tail_bias.shape[1] * (share + 1) // shares
+                new_keys, new_values = tail_keys[row, head, a:b], tail_values[row, head, a:b]
+                _absorb(key_dim, value_dim, query, new_keys, new_values, tail_bias[row, a:b], cap, tops, totals, sums)
+        return _combine(top, total, partial, sinks)
+
+    return attend

@@ -20,7 +20,7 @@ from kvcompress.experiments.results import Row
 class Settings:
     lengths: tuple[int, ...] = (2048, 4096)
     short_lengths: tuple[int, ...] = field(default=(512,), metadata={"least": 0})  # further censuses of every prompt
-    per_length: int = 3
+    per_length: int = 2
     controls: int = field(default=2, metadata={"least": 0})
     steps: int = 64
 

@@ -32,7 +32,7 @@ class Settings:
     methods: tuple[str, ...] = (*E2_METHODS, "rehearsal")
     keep: tuple[float, ...] = (1 / 64, 1 / 32, 1 / 16, 1 / 8, 1 / 4)
     heads: int = 9
-    prompts: int = 3
+    prompts: int = 2
     seeds: int = 3
     steps: int = 128
     sphere_queries: int = 10_000

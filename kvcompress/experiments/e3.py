@@ -30,9 +30,9 @@ class Settings:
     methods: tuple[str, ...] = ("uniform", "balancekv", "halving_recentred", "heavy_hitter", "rehearsal")
     keep: tuple[float, ...] = (1 / 16, 1 / 4)
     heads: int = 9
-    prompts: int = 3
+    prompts: int = 2
     tokens: int = 2048  # the most of each document
-    steps: int = 64
+    steps: int = 48
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "methods", tuple(dict.fromkeys(map(method_name, self.methods))))

@@ -1,6 +1,7 @@
 """Brute-force attention over the whole text, with no cache, in double precision. It shares no code with ours."""
 
 import copy
+import uuid
 
 import torch
 from transformers import AttentionInterface
@@ -52,7 +53,8 @@ def oracle(model, ids, *snapshots, subset=True):
             outputs.append(weights @ values / total)
         return torch.stack(outputs, 1)[None].to(query.dtype), None
 
-    AttentionInterface.register("brute_force", attention)
+    name = f"brute_force_{uuid.uuid4().hex}"  # kvpress, on import, shadows the names that exist by then
+    AttentionInterface.register(name, attention)
     twin = copy.deepcopy(model)
-    twin.config._attn_implementation = "brute_force"
+    twin.config._attn_implementation = name
     return twin(ids, use_cache=False).logits

@@ -197,6 +197,15 @@ def test_the_portable_decode_step_never_reads_a_tensor():
     )
 
 
+@pytest.mark.parametrize("method", ["halving", "balancekv", "kernel_halving"])
+def test_threads_change_no_result(model, method, two_threads):
+    ids, logits = tokens(1203), []
+    for threads in (2, 1):
+        torch.set_num_threads(threads)
+        logits.append(open_loop(model, filled(model, ids[:, :1200], method), ids[:, 1200:]))
+    close(*logits)
+
+
 def test_a_long_input_after_compression(model):
     ids = tokens(800)
     cache = filled(model, ids[:, :200], "uniform")

@@ -1,5 +1,6 @@
 import json
 import math
+import shutil
 from dataclasses import replace
 
 import numpy as np
@@ -120,6 +121,13 @@ def test_e2_reuses_the_census_and_ranks_the_oracle_first(bench):
         for name in ("uniform", "rehearsal")
     }
     assert errors["rehearsal"] < errors["uniform"]
+
+
+def test_a_launched_process_finishes_the_census_that_it_needs(bench, tmp_path, monkeypatch):
+    monkeypatch.setenv("WORLD_SIZE", "2")
+    monkeypatch.setenv("RANK", "1")
+    shutil.copytree(bench["out"] / "e1", tmp_path / "e1")
+    assert run("e3", **bench | {"out": tmp_path}, steps=2)["shard"] == [2, 2]
 
 
 def test_e3_loops_agree_until_the_tokens_diverge(bench):

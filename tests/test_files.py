@@ -49,6 +49,7 @@ def test_longbench_rows_as_people_save_them(tmp_path, form, layout):
     [
         ("a.jsonl", b'{"context": "a"}\n\n{"context": "b"', "a.jsonl, line 3: not valid JSON"),
         ("a.jsonl", b'{"context": "a"}\n{"body": "b"}', 'a.jsonl, line 2: no text under "context"'),
+        ("a.jsonl", b'{"context": "a"}\n{"context": ""}', "a.jsonl, line 2: no text"),
         ("a.jsonl", b'[{"context": "a"}, 4]', "line 1, item 2: expected a JSON object"),
         ("a.jsonl", b'{"context": "a", "answers": [{}]}', "list of texts"),
         ("a.jsonl", b"[" * 100_000, "line 1: not valid JSON"),

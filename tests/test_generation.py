@@ -15,6 +15,7 @@ from kvcompress.coresets import METHODS
 from kvcompress.experiments.decoding import open_loop
 
 LOGITS = {"output_logits": True, "return_dict_in_generate": True}
+LOOKUP = {"prompt_lookup_num_tokens": 4, "eos_token_id": 999}  # 5.2 needs an end token; this one never comes
 each_method = pytest.mark.parametrize("method", METHODS)
 recent_only = pytest.mark.skipif(not RECENT, reason="not in transformers 5.2")
 
@@ -85,7 +86,7 @@ def test_padding_between_chat_turns(model, method):
     [
         {"do_sample": True, "num_return_sequences": 3},
         {"num_beams": 3},
-        {"prompt_lookup_num_tokens": 3},
+        LOOKUP,
         {"guidance_scale": 2.0},
     ],
     ids=str,
@@ -138,7 +139,7 @@ def test_assisted_decoding(family, method, draft, cached):
     cache = watched(model, method)
     if cached:
         feed(model, cache, ids[:, :cached])
-    options = {"prompt_lookup_num_tokens": 4} if draft == "lookup" else {"assistant_model": tiny(seed=1)}
+    options = LOOKUP if draft == "lookup" else {"assistant_model": tiny(seed=1)}
     output = continue_text(model, cache, ids, 12, **options)
     assert len(cache.snapshots) == 1 and cache.get_seq_length() == 131
     assert torch.equal(output[0, 120:], cache.expected(output)[0, 119:-1].argmax(1))

@@ -144,7 +144,7 @@ def test_matching_restores_the_mass_of_evicted_duplicates():
     )
     mass, wanted = (Softmax().logits(queries, pairs).logsumexp(1) for pairs in (fitted, whole))
     close(mass, wanted, 0.1)  # it was log 4 short
-    close(fitted.values, values[:10], 0.2)
+    close(*(Softmax().attend(queries[None], pairs).outputs for pairs in (fitted, whole)), 0.2)
 
 
 def test_merging_and_matching_beat_a_subset_on_fresh_queries():

@@ -1,5 +1,8 @@
 """The command line. Each command imports torch only once it runs, so that `--help` is quick."""
 
+import io
+import sys
+
 import typer
 
 from kvcompress.cli import demo, evaluate, generate
@@ -18,6 +21,8 @@ app.command("eval")(evaluate.evaluate)
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # an answer may have characters that the terminal's encoding lacks
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app()
     except (ValueError, OSError) as error:

@@ -2,15 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 
-from kvcompress.checks import check_count
-from kvcompress.coresets.blocks import Blocks, thin_blocks
+from kvcompress.coresets.blocks import BlockHalver, Blocks
 from kvcompress.coresets.gram import PAPER_RANK, factor, inner_products
 from kvcompress.coresets.points import Points
-from kvcompress.coresets.recursion import PAPER_CAP, Halver
 from kvcompress.coresets.threads import compiled
 from kvcompress.coresets.walks.self_balancing import walk_grams, walk_rows
 
@@ -20,29 +17,14 @@ _DENOMINATOR = 0.025  # the authors' weight for the denominator's block
 
 
 @dataclass(frozen=True, kw_only=True)
-class BalanceKV(Halver):
+class BalanceKV(BlockHalver):
     """With `block=None`, the paper's form, whose constant 30 log(2m / delta) is so large that it balances little.
 
     With a `block`, the form of the authors' code (github.com/ksheth96/BalanceKV): that many neighbouring pairs at a
     time, on block-centred keys, with a far stronger lean.
     """
 
-    cap: int | None = PAPER_CAP
-    block: int | None = None
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.block is not None:
-            check_count("block", self.block, 2)
-
-    @classmethod
-    def for_model(cls) -> Self:
-        return cls(cap=None, block=64)
-
-    def thin(self, points: Points, size: int) -> np.ndarray:
-        return thin_blocks(points, self.block, size, 2, self._sign)
-
-    def _sign(self, points: Points, blocks: Blocks) -> np.ndarray:
+    def sign(self, points: Points, blocks: Blocks) -> np.ndarray:
         pairs, (coins, ties) = (blocks.gather(points.keys), blocks.gather(points.values)), blocks.coins.swapaxes(0, 1)
         if self.block is None:
             signs = np.array(list(map(_walk_whole, *pairs, points.rho[blocks.heads], blocks.start, coins)))

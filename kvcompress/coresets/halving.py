@@ -3,16 +3,15 @@
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
 from kvcompress.checks import check_count
-from kvcompress.coresets.blocks import Blocks, thin_blocks
+from kvcompress.coresets.blocks import BlockHalver, Blocks
 from kvcompress.coresets.bounds import SUBGAUSSIAN
 from kvcompress.coresets.gram import PAPER_RANK, exact_gram, factor
 from kvcompress.coresets.points import Points
-from kvcompress.coresets.recursion import PAPER_CAP, Halver
 from kvcompress.coresets.threads import compiled
 from kvcompress.coresets.walks.gram_schmidt import walk_grams, walk_rows
 
@@ -20,31 +19,24 @@ TRIALS = 4
 
 
 @dataclass(frozen=True, kw_only=True)
-class Halving(Halver):
+class Halving(BlockHalver):
     """Balance the numerator, the denominator, the key sum and the count, for every query in a ball at once.
 
     `block` balances that many neighbouring pairs at a time on their exact Gram matrix. It is much faster, but the
     blocks' errors add up, so the paper's bound needs `block=None`: one walk on a factor of at most `rank` columns.
     """
 
-    cap: int | None = PAPER_CAP
-    block: int | None = None
     rank: int = PAPER_RANK
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_count("rank", self.rank)
-        if self.block is not None:
-            check_count("block", self.block, 2)
 
-    @classmethod
-    def for_model(cls) -> Self:
-        return cls(cap=None, block=64)
+    @property
+    def draws(self) -> int:
+        return 2 if self.block is None else 1
 
-    def thin(self, points: Points, size: int) -> np.ndarray:
-        return thin_blocks(points, self.block, size, 2 if self.block is None else 1, self._sign)
-
-    def _sign(self, points: Points, blocks: Blocks) -> np.ndarray:
+    def sign(self, points: Points, blocks: Blocks) -> np.ndarray:
         keys, values, rho = blocks.gather(points.keys), blocks.gather(points.values), points.rho[blocks.heads]
         start, coins, whole = blocks.start, blocks.coins, self.block is None
         matrices: Any = (

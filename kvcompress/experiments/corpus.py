@@ -67,7 +67,7 @@ def _from_record(record: dict[str, Any], name: str, place: str) -> Iterator[Docu
         text, question = record.get("context", record.get("text")), record.get("input") or ""
         answers = record.get("answers") or []
         answers = answers if isinstance(answers, list) else [answers]
-        if not isinstance(text, str):
+        if not isinstance(text, str) or not text.strip():
             raise ValueError(f'{place}: no text under "context" (LongBench), "full_text" (QASPER) or "text".')
         if not isinstance(question, str) or not all(isinstance(answer, str | int | float) for answer in answers):
             raise ValueError(f'{place}: "input" must be text, and "answers" a list of texts.')

@@ -23,7 +23,7 @@ class OnCensusHeads(Experiment):
         path = self.bench.out / "e1" / "settings.json"
         before = read_json(path) if path.exists() else {}
         overrides = {name: before[name] for name in Settings.__dataclass_fields__ if name in before}
-        return run_experiment("e1", self.bench, overrides)["settings"]
+        return run_experiment("e1", self.bench, overrides, whole=True)["settings"]
 
     @cached_property
     def heads(self) -> list[tuple[int, int]]:

@@ -28,8 +28,14 @@ logger = logging.getLogger(__name__)
 
 
 def run_experiment(
-    name: str, bench: Bench, overrides: dict[str, Any], shard: tuple[int, int] | None = None, merge: bool = False
+    name: str,
+    bench: Bench,
+    overrides: dict[str, Any],
+    shard: tuple[int, int] | None = None,
+    merge: bool = False,
+    whole: bool = False,
 ) -> dict[str, Any]:
+    """With `whole`, a launcher's processes do not split the work: the first does it, and the others wait."""
     if (name := name.strip().lower()) not in EXPERIMENTS:
         raise ValueError(f"Unknown experiment {name!r}. Choose one of {', '.join(EXPERIMENTS)}.")
     if shard is not None and (merge or not 1 <= shard[0] <= shard[1]):
@@ -40,7 +46,9 @@ def run_experiment(
     settings = {key: value for key, value in settings.items() if key not in REPORT_ONLY}
     identity, units, folder = {**settings, **experiment.inputs()}, experiment.units(), bench.out / name
 
-    launched = shard is None and not merge and int(os.environ.get("WORLD_SIZE", 1)) > 1  # by accelerate or torchrun
+    launched = (
+        shard is None and not (merge or whole) and int(os.environ.get("WORLD_SIZE", 1)) > 1
+    )  # by accelerate or torchrun
     if launched:
         shard = int(os.environ["RANK"]) + 1, int(os.environ["WORLD_SIZE"])
     if shard is not None:

@@ -82,8 +82,8 @@ def trim(signs: np.ndarray, start: np.ndarray, size: int, matrix: np.ndarray, fa
             for j in range(len(total)):
                 total[j] += (signs[i] - start[i]) * matrix[i, j]
         growth = np.full(len(signs), np.inf)
-        for i in np.flatnonzero((signs * excess > 0) & (np.abs(start) < 1)):
-            growth[i] = (
-                (matrix[i] * (matrix[i] - signs[i] * total)).sum() if factored else matrix[i, i] - signs[i] * total[i]
-            )
+        for i in range(len(signs)):
+            if signs[i] * excess > 0 and abs(start[i]) < 1:
+                row = matrix[i]
+                growth[i] = (row * (row - signs[i] * total)).sum() if factored else row[i] - signs[i] * total[i]
         signs[growth.argmin()] *= -1

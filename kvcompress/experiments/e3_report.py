@@ -83,6 +83,6 @@ def _trajectories(report: Report, rows: list[Row]) -> None:
         axis.set(title=f"keep {share_name(keep)}", xlabel="decode step", ylabel="attention error")
         if axis.lines:
             axis.set_yscale("log")
-            axis.legend(fontsize="small")
+            axis.legend(fontsize="small", frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.2))
         else:
             axis.text(0.5, 0.5, "no row diverged", ha="center", transform=axis.transAxes)

@@ -69,6 +69,26 @@ def test_cropped_input_does_not_count_toward_the_next_compression(model):
     assert cache.get_seq_length() == 100 and cache.kept().float().mean() == 48
 
 
+@pytest.mark.parametrize("method", ["uniform", "heavy_hitter", "rehearsal"])
+def test_compressing_again_after_a_crop(model, method):
+    cache = CompressedCache(model, CompressionConfig(method, 0.6, recent=20))
+    feed(model, cache, IDS[:, :100])
+    cache.crop(-20)
+    feed(model, cache, IDS[:, 80:92])
+    cache.config = CompressionConfig(method, budget=40, recent=20)
+    cache.compress()
+    assert cache.kept().float().mean() == 40
+    for pairs in snapshot(cache)[1].values():
+        assert {*range(4), *range(80, 92)} <= set(pairs.positions.tolist())
+        assert method != "uniform" or pairs.log_weights.exp().sum().item() == pytest.approx(92)
+
+
+def test_cropping_everything_empties_the_cache(model):
+    cache = prefilled(model)
+    cache.crop(-100)
+    assert cache.nbytes == 0 and torch.equal(feed(model, cache, ids := tokens(9, 3)), model(ids).logits)
+
+
 def test_cropping_into_evicted_tokens(model):
     cache = prefilled(model)
     cache.crop(-5)

@@ -125,6 +125,8 @@ class CompressedCache(Cache, entry.Routed):
         history = self._history
         count = min(compat.tokens_to_crop(tokens_to_remove, history.seen), history.seen)
         seen, packed = history.seen - count, self._packed()
+        if seen == 0:
+            return self.reset()
         if seen < packed - self._intact:
             raise ValueError(
                 f"Cannot crop {count} tokens: only the last {history.seen - packed + self._intact} are safe from "

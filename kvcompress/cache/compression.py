@@ -71,7 +71,7 @@ def _select(row: Row, layer: int, method: Selector) -> list[Pairs]:
         raise ValueError("This cache's heads differ in length, so only the rehearsal method can compress it further.")
     if not held or len(held[0]) <= row.size:
         return held
-    protected = torch.stack([row.protected(pairs) for pairs in held])
+    protected = _protected(row, held)
     free = (~protected).nonzero()[:, 1].view(len(held), -1)
     size = row.size - (len(held[0]) - free.shape[1])
     if size <= 0:
@@ -98,6 +98,13 @@ def _select(row: Row, layer: int, method: Selector) -> list[Pairs]:
         picked = sample(torch.arange(free.shape[1], device=free.device).expand_as(free), size)
     kept = protected.scatter(1, free.gather(1, picked), True)
     return [replace(pairs, log_weights=log_weights[i])[kept[i]] for i, pairs in enumerate(held)]
+
+
+def _protected(row: Row, held: list[Pairs]) -> Tensor:
+    """`[H, n]`, the same tokens in every head: after a crop, the recent window can reach back among sampled pairs."""
+    wanted = torch.stack([row.protected(pairs) & (pairs.log_weights == 0) for pairs in held])
+    positions = torch.stack([pairs.positions for pairs in held])
+    return wanted & (torch.bincount(positions[wanted], minlength=row.tokens)[positions] == len(held))
 
 
 def _attention(row: Row, layer: int, held: list[Pairs]) -> Tensor:

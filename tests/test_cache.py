@@ -2,7 +2,10 @@ import copy
 import gc
 import math
 import pickle
+import subprocess
+import sys
 from dataclasses import dataclass
+from pathlib import Path
 
 import pytest
 import torch
@@ -204,6 +207,14 @@ def test_threads_change_no_result(model, method, two_threads):
         torch.set_num_threads(threads)
         logits.append(open_loop(model, filled(model, ids[:, :1200], method), ids[:, 1200:]))
     close(*logits)
+
+
+def test_decoding_leaves_torchs_thread_count_alone():
+    program = (
+        "import torch, kvcompress, tiny; torch.set_num_threads(1); model = tiny.tiny();"
+        "kvcompress.generate(model, tiny.tokens(99), max_new_tokens=3); assert torch.get_num_threads() == 1"
+    )
+    subprocess.run([sys.executable, "-c", program], check=True, cwd=Path(__file__).parent)
 
 
 def test_a_long_input_after_compression(model):

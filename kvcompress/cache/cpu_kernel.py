@@ -36,12 +36,15 @@ def attend_one(
     bias = np.zeros((rows, tail), np.float32) if tail_bias is None else tail_bias.numpy()
     sinks = np.full((heads, group), _LOWEST) if softmax.sinks is None else softmax.sinks.numpy()
     held = slots.keys.numpy(), slots.values.numpy(), slots.log_weights.numpy(), np.array([pages.starts, pages.lengths])
-    threads = min(torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS)
+    wanted = torch.get_num_threads()
+    threads = min(wanted, numba.config.NUMBA_NUM_THREADS)
     cap = np.float32(softmax.cap or 0)
     with _LOCK:
         attend = _kernel(keys.shape[3], values.shape[3])
         if numba.get_num_threads() != threads:
             numba.set_num_threads(threads)
+        if torch.get_num_threads() != wanted:  # starting numba's pool resets OpenMP's count, which torch shares
+            torch.set_num_threads(wanted)
         output = attend(queries.contiguous().numpy(), *held, _whole(keys), _whole(values), bias, sinks, cap, threads)
     return torch.from_numpy(output)
 

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.linalg.blas import dger
 
 from eval.bench.rig import Rig, milliseconds, ratio
 from kvcompress import select
@@ -23,7 +22,7 @@ def textbook_walk(rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     for last in range(len(rows) - 1, -1, -1):  # the pivot is the last living pair
         others = rows[:last]
         if last < 2 * rows.shape[1] or last % 256 == 255 or not inverse.size:
-            inverse = np.asfortranarray(np.linalg.inv(others.T @ others + ridge))
+            inverse = np.linalg.inv(others.T @ others + ridge)
         direction = np.append(-others @ (inverse @ rows[last]), 1.0)
         with np.errstate(divide="ignore"):
             ahead, behind = (
@@ -36,7 +35,7 @@ def textbook_walk(rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         leaving = min(hit, last - 1)  # the frozen pair, or the next pivot
         if last:
             solved = inverse @ rows[leaving]
-            inverse = dger(1 / (1 - rows[leaving] @ solved), solved, solved, a=inverse, overwrite_a=True)
+            inverse += np.outer(solved, solved / (1 - rows[leaving] @ solved))
         if hit != last:
             for array in (rows, names, point):
                 array[hit], array[last - 1] = array[last - 1].copy(), array[last].copy()

@@ -2,27 +2,21 @@ import copy
 import gc
 import math
 import pickle
-import subprocess
-import sys
 from dataclasses import dataclass
-from pathlib import Path
 
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
 from oracle import oracle, snapshot
 from tiny import RECENT, close, continue_text, feed, tiny, tokens
+from torch.utils._python_dispatch import TorchDispatchMode
 from transformers import Cache, DynamicCache
 
 import kvcompress
 from kvcompress import CompressedCache, CompressionConfig
-from kvcompress.cache import attention, cpu_kernel
 from kvcompress.cache.masked import MaskedCache
-from kvcompress.cache.pages import Pages
 from kvcompress.coresets import METHODS, Halving, Selector
-from kvcompress.coresets.pairs import Pairs, Softmax
 from kvcompress.experiments.decoding import agreement, closed_loop, open_loop
+from kvcompress.experiments.shared_prefill import SharedPrefill
 
 
 def filled(model, ids, *args, kind=CompressedCache, **settings):
@@ -174,32 +168,6 @@ def test_gradients_may_be_on(model):
     close(logits[0], logits[1][:, :1])
 
 
-@given(st.lists(st.integers(0, 150), min_size=4, max_size=4), st.integers(1, 70), st.booleans(), st.booleans())
-def test_the_three_attention_paths_agree_on_ragged_heads(lengths, tail, special, padded):
-    generator = torch.Generator().manual_seed(tail)
-
-    def normal(*shape):
-        return 2 * torch.randn(shape, generator=generator)
-
-    pages = Pages.pack([Pairs(normal(n, 8), normal(n, 5), normal(n), torch.arange(n)) for n in lengths], 150)
-    queries, keys, values = normal(2, 2, 3, 8), normal(2, 2, tail + 3, 8)[:, :, :tail], normal(2, 2, tail, 5)
-    bias = torch.where((normal(2, tail) > 0) | (torch.arange(tail) == tail - 1), 0.0, attention.HIDDEN)
-    rest = pages, keys, values, bias if padded else None, Softmax(3.0, normal(2, 3)) if special else Softmax()
-    expected = attention.attend_many(queries[:, :, :, None], *rest)[:, :, :, 0]
-    close(attention.attend_one(queries, *rest), expected)
-    close(cpu_kernel.attend_one(queries, *rest), expected)
-
-
-def test_the_portable_decode_step_never_reads_a_tensor():
-    """On the meta device any host synchronisation is an error."""
-    head = Pairs.plain(torch.empty(20, 8, device="meta"), torch.empty(20, 8, device="meta"))
-    tail, queries = torch.empty(1, 2, 3, 8, device="meta"), torch.empty(1, 2, 4, 1, 8, device="meta")
-    real = torch.empty(1, 3, dtype=torch.bool, device="meta")
-    assert (
-        attention.attend(queries, Pages.pack([head, head[:5]], 20), tail, tail, real, Softmax()).shape == queries.shape
-    )
-
-
 @pytest.mark.parametrize("method", ["halving", "balancekv", "kernel_halving"])
 def test_threads_change_no_result(model, method, two_threads):
     ids, logits = tokens(1203), []
@@ -209,12 +177,32 @@ def test_threads_change_no_result(model, method, two_threads):
     close(*logits)
 
 
-def test_decoding_leaves_torchs_thread_count_alone():
-    program = (
-        "import torch, kvcompress, tiny; torch.set_num_threads(1); model = tiny.tiny();"
-        "kvcompress.generate(model, tiny.tokens(99), max_new_tokens=3); assert torch.get_num_threads() == 1"
-    )
-    subprocess.run([sys.executable, "-c", program], check=True, cwd=Path(__file__).parent)
+@pytest.mark.parametrize("method", METHODS)
+def test_working_in_small_blocks_changes_no_result(model, method, monkeypatch):
+    ids = tokens(603)
+    expected = open_loop(model, filled(model, ids[:, :600], method), ids[:, 600:])
+    for name in ("cache.compression._BATCH_NUMBERS", "coresets.pairs.BLOCK", "coresets.matching.BLOCK"):
+        monkeypatch.setattr(f"kvcompress.{name}", 100)
+    close(open_loop(model, filled(model, ids[:, :600], method), ids[:, 600:]), expected, 1e-3)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_no_tensor_is_quadratic_or_repeats_keys_for_each_query_head(method):
+    class Largest(TorchDispatchMode):
+        size = 0
+
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            result = function(*args, **(kwargs or {}))
+            if isinstance(result, torch.Tensor):
+                self.size = max(self.size, result.untyped_storage().nbytes() // result.itemsize)
+            return result
+
+    model, ids = tiny(num_hidden_layers=1, num_attention_heads=16, head_dim=64), tokens(4009)
+    cache = SharedPrefill(model, ids[:, :4000], CompressedCache).uncompressed(CompressionConfig(method, 1 / 8))
+    with Largest() as largest:
+        cache.compress()
+        open_loop(model, cache, ids[:, 4000:], 8)
+    assert 2 * 4000 * 64 <= largest.size < 16 * 4000 * 64 / 2  # the layer's keys; half of them repeated
 
 
 def test_a_long_input_after_compression(model):

@@ -184,6 +184,18 @@ def test_long_generation(model, method, when, starts):
     close(logits_of(output), cache.expected(output.sequences)[:, 99:-1], 2e-3)
 
 
+def test_reordering_repacks_only_rows_that_differ(model):
+    ids, cache = tokens(101, 2), CompressedCache(model, CompressionConfig(budget=50))
+    feed(model, cache, ids[:, :100])
+    expected, rows, repacked = feed(model, copy.deepcopy(cache), ids[:, 100:]), torch.arange(2), []
+    for order in ([0, 0, 1, 1], [1, 0, 3, 3], [2, 1, 0, 3], [3, 1, 1, 0]):
+        pages, rows = cache.layers[0].pages, rows[order]
+        cache.reorder_cache(torch.tensor(order))
+        repacked.append(cache.layers[0].pages is not pages)
+        close(feed(model, copy.deepcopy(cache), ids[rows, 100:]), expected[rows])
+    assert repacked == [True, False, True, False]
+
+
 def test_beams_through_a_recompression(model):
     cache = CompressedCache(model, CompressionConfig("heavy_hitter", budget=48, when="always"))
     output = continue_text(model, cache, tokens(60), 262, num_beams=2, length_penalty=0.0, output_scores=True, **LOGITS)

@@ -11,8 +11,12 @@ from transformers import DynamicCache
 
 from kvcompress import CompressedCache, CompressionConfig, select
 from kvcompress.cache.generation import passing
+from kvcompress.cache.hook import listening
+from kvcompress.cache.replay import replay
 from kvcompress.cache.rotary import Rotary
+from kvcompress.cache.row import Row
 from kvcompress.coresets import Rehearsal
+from kvcompress.coresets.attention import Attention
 from kvcompress.coresets.matching import Reference, match
 from kvcompress.coresets.pairs import Pairs, Softmax
 from kvcompress.coresets.rehearsal import fit_peaks, predict_peaks, share_slots
@@ -82,6 +86,19 @@ def test_the_rehearsal_leaves_no_trace(family):
             torch.testing.assert_close(*states, atol=0, rtol=0)
 
 
+@pytest.mark.parametrize("family", ["llama", "gemma2", "gpt_oss"])
+def test_a_replay_asks_what_the_stock_model_would(family):
+    model, ids, found, queries = tiny(family), tokens(100), {}, []
+    cache = compressed(model, ids[:, :80], keep=1)
+    row = Row(model, cache.config, cache.layers, cache._history, cache._log, 0)
+    replay(row, ids[0, 80:], lambda layer, head, heard: found.update({(layer, head): heard.queries}))
+    with listening(lambda call: queries.append(call.queries()[0]) or call.stock()):
+        model(ids, use_cache=False)
+    assert len(found) == 4
+    for (layer, head), asked in found.items():
+        close(asked, queries[layer][head, :, 80:])
+
+
 @pytest.mark.parametrize("length", [200, 255, 256])
 @pytest.mark.parametrize("method", [Rehearsal(), Rehearsal(tokens=None)], ids=str)
 def test_the_position_limit_is_respected(length, method):
@@ -132,19 +149,18 @@ def test_one_threshold_serves_all_heads(heads, total):
 def test_the_predictor_generalises_from_the_rehearsed_pairs():
     features = torch.randn(2000, 6, generator=torch.Generator().manual_seed(0)) * torch.tensor([1, 100, 1, 1, 0, 1])
     peaks = (0.5 + 0.001 * features[:, 1]).clamp(0, 1) ** 4
-    error = predict_peaks(features, fit_peaks(features, torch.arange(2000) < 500, peaks)) - peaks
+    error = predict_peaks(features, fit_peaks(features[:500], peaks[:500])) - peaks
     assert error.norm() < 0.15 * (peaks - peaks.mean()).norm()  # the ridge alone shrinks the slope by a tenth
 
 
 def test_matching_restores_the_mass_of_evicted_duplicates():
     keys, values, queries = torch.randn(3, 300, 8, generator=torch.Generator().manual_seed(0))
     whole = Pairs.plain(keys[:10].repeat(4, 1), values[:10].repeat(4, 1))
-    fitted = match(
-        whole[:10], torch.zeros(10, dtype=torch.bool), Reference.of(Softmax().attend(queries[None], whole)), Softmax()
-    )
+    reference = Reference.of(Attention.of(queries[None], whole, Softmax()))
+    fitted = match(whole[:10], torch.zeros(10, dtype=torch.bool), reference, Softmax())
     mass, wanted = (Softmax().logits(queries, pairs).logsumexp(1) for pairs in (fitted, whole))
     close(mass, wanted, 0.1)  # it was log 4 short
-    close(*(Softmax().attend(queries[None], pairs).outputs for pairs in (fitted, whole)), 0.2)
+    close(*(Attention.of(queries[None], pairs, Softmax()).outputs for pairs in (fitted, whole)), 0.2)
 
 
 def test_merging_and_matching_beat_a_subset_on_fresh_queries():

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import scaled_dot_product_attention
 
-from kvcompress.cache import cpu_kernel
 from kvcompress.cache.pages import PAGE, Pages
 from kvcompress.coresets.pairs import Softmax
 
@@ -22,8 +21,7 @@ def attend(
     tail_bias = None if real is None else torch.where(real.to(keys.device), 0.0, HIDDEN)
     if queries.shape[3] > 1:
         return attend_many(queries, pages, keys, values, tail_bias, softmax)
-    step = cpu_kernel.attend_one if cpu_kernel.accepts(queries, keys, values) else attend_one
-    return step(queries[:, :, :, 0], pages, keys, values, tail_bias, softmax)[:, :, :, None]
+    return attend_one(queries[:, :, :, 0], pages, keys, values, tail_bias, softmax)[:, :, :, None]
 
 
 def attend_one(

@@ -58,10 +58,12 @@ class CompressedCache(Cache, entry.Routed):
         tensors = [getattr(layer, "keys", None) for layer in self.layers]
         heads = [0 if keys is None or keys.ndim != 4 else keys.shape[1] for keys in tensors]
         counts = torch.zeros(len(heads), self._history.rows, max(heads) or support.head_count(self._model)).long()
-        for layer, count in enumerate(heads):
-            for row in range(self._history.rows):
-                for head in range(count):
-                    counts[layer, row, head] = len(self.positions(layer, head, row))
+        for index, (layer, count) in enumerate(zip(self.layers, heads, strict=True)):
+            if count and isinstance(layer, CompressedLayer):
+                counts[index, :, :count] = layer.counts(self._history.real)
+            elif count:
+                for row in range(self._history.rows):
+                    counts[index, row, :count] = len(self.positions(index, 0, row))
         return counts
 
     def positions(self, layer: int, head: int, row: int = 0) -> Tensor:

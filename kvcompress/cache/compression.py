@@ -20,6 +20,8 @@ from kvcompress.coresets.merge_reduce import merge_and_reduce
 from kvcompress.coresets.pairs import Pairs
 from kvcompress.coresets.selection import checked
 
+_BATCH_NUMBERS = 2**21  # in the keys that a method gets at once, since the walks hold several copies in float64
+
 
 def compress_rows(
     model: PreTrainedModel,
@@ -64,7 +66,7 @@ def _check_finite(layers: list[Any], history: History) -> None:
 
 
 def _select(row: Row, layer: int, method: Selector) -> list[Pairs]:
-    """The chosen heads of a layer, as one batch."""
+    """The chosen heads of a layer."""
     chosen = row.chosen[layer]
     held = [row.pairs(layer, head) for head in chosen]
     if len({len(pairs) for pairs in held}) > 1:
@@ -84,11 +86,15 @@ def _select(row: Row, layer: int, method: Selector) -> list[Pairs]:
 
     def sample(among: Tensor, count: int) -> Tensor:
         """`count` of the candidates `among [H, m]`."""
-        indices = free.gather(1, among)
-        keys = torch.stack([pairs.keys.index_select(0, index) for pairs, index in zip(held, indices, strict=True)])
-        values = torch.stack([pairs.values.index_select(0, index) for pairs, index in zip(held, indices, strict=True)])
-        heads = Heads(keys, values, rngs, queries, radius, None if attention is None else attention.gather(1, indices))
-        return among.gather(1, checked(method.select(heads, count), heads, count))
+        indices, picks = free.gather(1, among), []
+        needed = queries, radius, None if attention is None else attention.gather(1, indices)
+        step = max(1, _BATCH_NUMBERS // (among.shape[1] * held[0].keys.shape[1]))
+        for batch in (slice(first, first + step) for first in range(0, len(held), step)):
+            keys = _gathered([pairs.keys for pairs in held[batch]], indices[batch])
+            values = _gathered([pairs.values for pairs in held[batch]], indices[batch])
+            heads = Heads(keys, values, rngs[batch], *(None if x is None else x[batch] for x in needed))
+            picks.append(checked(method.select(heads, count), heads, count))
+        return among.gather(1, torch.cat(picks))
 
     log_weights = torch.stack([pairs.log_weights for pairs in held])
     if method.samples and row.config.weighted:
@@ -98,6 +104,16 @@ def _select(row: Row, layer: int, method: Selector) -> list[Pairs]:
         picked = sample(torch.arange(free.shape[1], device=free.device).expand_as(free), size)
     kept = protected.scatter(1, free.gather(1, picked), True)
     return [replace(pairs, log_weights=log_weights[i])[kept[i]] for i, pairs in enumerate(held)]
+
+
+def _gathered(matrices: list[Tensor], indices: Tensor) -> Tensor:
+    """The rows `indices [H, m]` of each matrix. A long head goes alone, and mostly as one run, which needs no copy."""
+    if len(matrices) == 1 and (indices.diff() == 1).all():
+        return matrices[0].narrow(0, int(indices[0, 0]), indices.shape[1])[None]
+    stack = matrices[0].new_empty(*indices.shape, matrices[0].shape[1])
+    for matrix, rows, out in zip(matrices, indices, stack, strict=True):
+        torch.index_select(matrix, 0, rows, out=out)
+    return stack
 
 
 def _protected(row: Row, held: list[Pairs]) -> Tensor:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
+from kvcompress.cache import cpu_attention
 from kvcompress.cache.attention import attend
 from kvcompress.cache.compat import is_recurrent
 from kvcompress.cache.config import method_of
@@ -58,7 +59,7 @@ class Pass:
             self.sampled = sample_tokens(self.history, ids.shape[1], sizes)
         self.queries: dict[int, Tensor] = {}
         self.softmax: dict[int, Softmax] = {}
-        self.waiting: tuple[int, torch.Size] | None = None  # a layer between its update and its attention
+        self.waiting: tuple[int, Tensor, Tensor] | None = None  # a layer between its update and its attention
 
     def run(self, forward: Callable[..., Any], arguments: dict[str, Any]) -> Any:
         cache = self.cache
@@ -103,7 +104,7 @@ class Pass:
         layer = self.cache.layers[index]
         keys, values = layer.update(keys, values, *args, **kwargs)
         if isinstance(layer, CompressedLayer):
-            self.waiting = index, keys.shape
+            self.waiting = index, keys, values
         return keys, values
 
     def _check_heard(self) -> None:
@@ -113,8 +114,8 @@ class Pass:
     def attend(self, call: Call) -> tuple[Tensor, Tensor | None]:
         if self.waiting is None:  # a sliding layer, or a vision tower
             return call.stock()
-        (index, shape), self.waiting = self.waiting, None
-        if call.keys.shape != shape or call.options.get("position_bias") is not None:
+        (index, keys, values), self.waiting = self.waiting, None
+        if call.keys.shape != keys.shape or call.options.get("position_bias") is not None:
             raise refusal(self.cache._model, "its attention reshapes the cached keys or biases their logits")
         if self.sampled is not None:
             tokens = (self.sampled - self.cache._history.seen).clamp(min=0)
@@ -123,6 +124,8 @@ class Pass:
         if layer.pages is None:
             return call.stock()
         real = None if self.history.real is None else self.history.real[:, layer.packed :]
+        if call.keys is keys and call.values is values and cpu_attention.accepts(call, layer):
+            return cpu_attention.attend(call, layer, real), None
         with without_autocast(call.keys.device):
             return call.reply(attend(call.queries(), layer.pages, call.keys, call.values, real, call.softmax()))
 

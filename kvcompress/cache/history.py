@@ -68,7 +68,7 @@ class History:
         real, count = self.real, ids.shape[1]
         if mask is not None:
             real = mask.to(ids.device, torch.bool, copy=True)
-            if count > 1 and real.all():  # not in a decode step, where reading a tensor would stall an accelerator
+            if (count > 1 or real.is_cpu) and real.all():  # reading a tensor would stall an accelerator's decode step
                 real = None
         elif real is not None:
             real = torch.cat([real, torch.ones_like(ids, dtype=torch.bool)], 1)

@@ -32,13 +32,17 @@ class Call:
     values: Tensor
     options: dict[str, Any]
 
+    @property
+    def scaling(self) -> float:
+        scaling = self.options.get("scaling")
+        return self.query.shape[3] ** -0.5 if scaling is None else scaling
+
     def queries(self, tokens: Tensor | None = None) -> Tensor:
         """`[B, H, G, t, Dk]` in float32, scaled so that q.k is the logit; or only the tokens `[B, m]` of each row."""
-        query, scaling = self.query, self.options.get("scaling")
+        query = self.query
         if tokens is not None:
             query = query.take_along_dim(tokens.to(query.device)[:, None, :, None], 2)
-        scaling = query.shape[3] ** -0.5 if scaling is None else scaling
-        return (query.float() * scaling).unflatten(1, (self.keys.shape[1], -1))
+        return (query.float() * self.scaling).unflatten(1, (self.keys.shape[1], -1))
 
     def softmax(self) -> Softmax:
         sinks = self.options.get("s_aux")

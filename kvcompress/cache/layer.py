@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from kvcompress.cache.compat import Layer
-from kvcompress.cache.pages import Pages
+from kvcompress.cache.pages import PAGE, Pages
 from kvcompress.coresets.pairs import Pairs
 
 
@@ -23,6 +23,7 @@ class CompressedLayer(Layer):
         self.keys: Any = None  # [B, H, capacity, Dk]
         self.values: Any = None
         self.pages: Pages | None = None
+        self.origins: list[int] = []  # after a reordering, the row that each row's pages are a copy of
         self.packed = 0  # tokens that the pages stand for
         self.tail = 0
         self.is_initialized = False
@@ -46,10 +47,11 @@ class CompressedLayer(Layer):
         if end > self.keys.shape[2] or (self.keys.is_inference() and not torch.is_inference_mode_enabled()):
             capacity = end + (max(8, end // 64) if keys.shape[2] == 1 else 0)
             self.keys, self.values = (_grown(old, start, capacity) for old in (self.keys, self.values))
-        self.keys[:, :, start:end] = keys.detach()
-        self.values[:, :, start:end] = values.detach()
+        gradients = keys.requires_grad or values.requires_grad
+        self.keys[:, :, start:end] = keys.detach() if gradients else keys
+        self.values[:, :, start:end] = values.detach() if gradients else values
         self.tail = end
-        if keys.requires_grad or values.requires_grad:  # gradients reach this pass's tokens, never cached ones
+        if gradients:  # they reach this pass's tokens, never cached ones
             return torch.cat([self.keys[:, :, :start], keys], 2), torch.cat([self.values[:, :, :start], values], 2)
         return self.keys[:, :, :end], self.values[:, :, :end]
 
@@ -66,18 +68,29 @@ class CompressedLayer(Layer):
         packed = self.pages.head(row * self.keys.shape[1] + head)
         return Pairs.join([packed, tail]) if len(tail) else replace(packed, positions=packed.positions.long())
 
+    def counts(self, real: Tensor | None) -> Tensor:
+        """Pairs held, `[B, H]`, not counting masked ones. `real [B, seen]` marks the tokens that are not padding."""
+        counts = torch.zeros(self.keys.shape[:2], dtype=torch.long)
+        counts += self.tail if real is None else real[:, self.packed : self.get_seq_length()].sum(1)[:, None].cpu()
+        if self.pages is not None:
+            by_page = (self.pages.slots.log_weights > -torch.inf).view(-1, PAGE).sum(1)
+            counts.view(-1).index_add_(0, self.pages.owners.cpu(), by_page.cpu())
+        return counts
+
     def store(self, heads: Sequence[Pairs], seen: int) -> None:
         """Hold these heads, in row order, in place of everything."""
         self.pages, self.packed, self.tail = Pages.pack(heads, seen), seen, 0
+        self.origins = []
         self.lazy_initialization(self.keys, self.values)
 
     def reorder_cache(self, rows: Tensor) -> None:
         if not self.is_initialized:
             return
         if self.pages is not None:
-            count = self.keys.shape[1]
-            owners = [row * count + head for row in rows.tolist() for head in range(count)]
-            self.pages = Pages.pack([self.pages.head(owner) for owner in owners], self.packed)
+            count, order, before = self.keys.shape[1], rows.tolist(), self.origins or list(range(len(self.keys)))
+            if (origins := [before[row] for row in order]) != before:  # beams soon all have the same pages
+                heads = [self.pages.head(row * count + head) for row in order for head in range(count)]
+                self.pages, self.origins = Pages.pack(heads, self.packed), origins
         self.keys, self.values = (x[rows.to(x.device)] for x in (self.keys, self.values))
 
 

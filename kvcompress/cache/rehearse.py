@@ -13,8 +13,9 @@ from kvcompress.cache.replay import queries_of, replay
 from kvcompress.cache.rotary import Rotary
 from kvcompress.cache.row import Row
 from kvcompress.cache.surprisal import retrieval_need
+from kvcompress.coresets.attention import Attention
 from kvcompress.coresets.matching import Reference
-from kvcompress.coresets.pairs import MERGED, Attention, Pairs
+from kvcompress.coresets.pairs import MERGED, Pairs
 from kvcompress.coresets.rehearsal import Ranking, Rehearsal, fit_peaks, predict_peaks, share_slots, value_impact
 
 Head = tuple[int, int]
@@ -71,8 +72,7 @@ class _Study:
 
         def observe(layer: int, head: int, heard: Attention) -> None:
             if (layer, head) in self.pairs:
-                peaks = heard.weights.amax((0, 1))
-                self.observed[layer, head] = torch.maximum(peaks, self.observed.get((layer, head), peaks))
+                self.observed[layer, head] = heard.peak.maximum(self.observed.get((layer, head), heard.peak))
                 if not self.method.subset:
                     self.references[layer, head].append(Reference.of(heard, stride))
 
@@ -116,7 +116,7 @@ class _Study:
             )
             for head in heads:
                 pairs = self.pairs[layer, head]
-                heard = row.softmax[layer].of_head(head).attend(queries[layer][head], pairs)
+                heard = Attention.of(queries[layer][head], pairs, row.softmax[layer].of_head(head))
                 self.references[layer, head].append(Reference.of(heard))
                 impact = value_impact(pairs, heard, None if metrics is None else metrics[head].to(pairs.keys.device))
                 if not self.scales.get(layer) or metrics is None:  # with no common scale, every head counts alike
@@ -132,16 +132,19 @@ class _Study:
     def _peaks(self, layer: int, head: int) -> Tensor:
         """The most attention that each pair would get if the model came to quote it."""
         pairs, observed = self.pairs[layer, head], self.observed.get((layer, head))
-        features = torch.cat([self.rotary.move(layer, pairs.keys.float(), -pairs.positions), pairs.values.float()], 1)
-        rehearsed = self.rehearsed.to(features.device)[pairs.positions]
+        rehearsed = self.rehearsed.to(pairs.keys.device)[pairs.positions]
         if observed is not None and rehearsed.any():
-            self.predictors[layer, head] = fit_peaks(features, rehearsed, observed)
+            self.predictors[layer, head] = fit_peaks(self._features(layer, pairs[rehearsed]), observed[rehearsed])
         elif self.row.lesson is not None:
-            self.predictors[layer, head] = self.row.lesson.predictors[layer, head].to(features.device)
+            self.predictors[layer, head] = self.row.lesson.predictors[layer, head].to(rehearsed.device)
         else:
-            self.predictors[layer, head] = features.new_zeros(features.shape[1] + 1)
-        peaks = predict_peaks(features, self.predictors[layer, head])
+            self.predictors[layer, head] = pairs.log_weights.new_zeros(pairs.keys.shape[1] + pairs.values.shape[1] + 1)
+        predictor = self.predictors[layer, head]
+        peaks = torch.cat([predict_peaks(self._features(layer, block), predictor) for block in pairs.blocks()])
         return peaks if observed is None else peaks.lerp(observed, rehearsed * self.trust)
+
+    def _features(self, layer: int, pairs: Pairs) -> Tensor:
+        return torch.cat([self.rotary.move(layer, pairs.keys.float(), -pairs.positions), pairs.values.float()], 1)
 
     def shrink(self, head: Head, ranking: Ranking, slots: int) -> Pairs:
         row, pairs, reference = self.row, self.pairs.pop(head), Reference.join(self.references.pop(head))

@@ -1,6 +1,7 @@
 """Feeding a row's tokens again, to see what the model asks of the cache. Nothing of such a pass is kept."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -15,7 +16,7 @@ from kvcompress.cache.layer import CompressedLayer
 from kvcompress.cache.queries import LAST
 from kvcompress.cache.row import Row
 from kvcompress.cache.tensors import clone
-from kvcompress.coresets.pairs import Attention, Pairs
+from kvcompress.coresets.attention import Attention
 
 
 def replay(row: Row, ids: Tensor, observe: Callable[[int, int, Attention], None]) -> int:
@@ -25,22 +26,29 @@ def replay(row: Row, ids: Tensor, observe: Callable[[int, int, Attention], None]
     """
     count, back, real = len(ids), max(0, len(ids) - row.room), row.history.real_in(row.index)
     scratch = _Scratch([_stand_in(row, layer) for layer in row.layers], row.history.seen)
+    causal = torch.full((count, count), HIDDEN, device=ids.device).triu_(1)
 
     def listen(call: Call) -> tuple[Tensor, Tensor | None]:
         if (layer := scratch.take_waiting()) not in row.heads:
             return call.stock()
-        row.softmax[layer], outputs = call.softmax(), []
-        causal = torch.full((count, count), HIDDEN, device=call.keys.device).triu_(1)
-        for head, queries in enumerate(call.queries()[0]):
-            held, new = row.pairs(layer, head), Pairs.plain(call.keys[0, head], call.values[0, head])
-            softmax = row.softmax[layer].of_head(head)
-            logits = softmax.logits(queries, Pairs.join([held, new]))
-            logits[..., len(held) :] += causal
+        softmax = row.softmax[layer] = call.softmax()
+        queries, outputs = call.queries()[0], []
+        # The fed tokens attend to each other too, and that competes with the held pairs.
+        logits = softmax.capped(torch.einsum("hgqd,hkd->hgqk", queries, call.keys[0].float()))
+        weights = logits.add_(causal.to(logits.device)).softmax(3)
+        rivals = logits.amax(3) - weights.amax(3).log()
+        rival_outputs = torch.einsum("hgqk,hkd->hgqd", weights, call.values[0].float())
+        for head in row.heads[layer]:
+            held = row.pairs(layer, head)
             if back:
-                logits[..., : len(held)].masked_fill_(held.positions >= row.tokens - back, HIDDEN)
-            heard = softmax.attend(queries, held, logits)
+                hidden = held.positions >= row.tokens - back
+                held = replace(held, log_weights=held.log_weights.masked_fill(hidden, HIDDEN))
+            heard = Attention.of(queries[head], held, softmax.of_head(head), rivals[head])
             observe(layer, head, heard)
-            outputs.append(heard.outputs + heard.further @ new.values.float())
+            rest = 1 - heard.share
+            if softmax.sinks is not None:
+                rest *= (rivals[head] - softmax.sinks[head, :, None]).sigmoid()
+            outputs.append(heard.outputs * heard.share[..., None] + rival_outputs[head] * rest[..., None])
         return call.reply(torch.stack(outputs)[None])
 
     with listening(listen):

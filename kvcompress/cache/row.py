@@ -62,7 +62,8 @@ class Row:
         """Whether the chosen heads hold more than their budget between them."""
         if self.size >= self.tokens:
             return False
-        excess = sum(len(self.pairs(layer, head)) - self.size for layer, heads in self.chosen.items() for head in heads)
+        held = (self.layers[layer].counts(self.history.real)[self.index, heads] for layer, heads in self.chosen.items())
+        excess = sum(int((counts - self.size).sum()) for counts in held)
         return sum(self.from_all_ranks(excess)[0]) > 0
 
     def protected(self, pairs: Pairs) -> Tensor:

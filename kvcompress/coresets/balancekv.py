@@ -8,8 +8,8 @@ import numpy as np
 from kvcompress.coresets.blocks import BlockHalver, Blocks
 from kvcompress.coresets.gram import PAPER_RANK, factor, inner_products
 from kvcompress.coresets.points import Points
-from kvcompress.coresets.threads import compiled
 from kvcompress.coresets.walks.self_balancing import walk_grams, walk_rows
+from kvcompress.kernels.threads import compiled
 
 _DELTA = 0.1
 _BLOCK_LEAN = 4.0

@@ -11,7 +11,7 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Heads:
-    """The candidate pairs of some heads. Queries carry the model's scaling, so q.k is the logit."""
+    """The candidate pairs of some heads, for reading only. Queries carry the model's scaling, so q.k is the logit."""
 
     keys: Tensor  # [H, n, Dk]
     values: Tensor  # [H, n, Dv]

@@ -9,7 +9,7 @@ import numpy as np
 from kvcompress.checks import check_count
 from kvcompress.coresets.points import Points
 from kvcompress.coresets.recursion import PAPER_CAP, Halver
-from kvcompress.coresets.threads import parallel_map
+from kvcompress.kernels.threads import parallel_map
 
 _BATCH_PAIRS = 2048  # few enough for a core's cache
 

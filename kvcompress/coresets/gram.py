@@ -6,7 +6,7 @@ G = [exp(rho (k.k' - 1)) (1 + v.v') + k.k' + 1] / 4. The baselines use the first
 
 import numpy as np
 
-from kvcompress.coresets.threads import compiled
+from kvcompress.kernels.threads import compiled
 
 PAPER_RANK = 256
 TOLERANCE = 1e-12

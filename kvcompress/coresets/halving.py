@@ -12,8 +12,8 @@ from kvcompress.coresets.blocks import BlockHalver, Blocks
 from kvcompress.coresets.bounds import SUBGAUSSIAN
 from kvcompress.coresets.gram import PAPER_RANK, exact_gram, factor
 from kvcompress.coresets.points import Points
-from kvcompress.coresets.threads import compiled
 from kvcompress.coresets.walks.gram_schmidt import walk_grams, walk_rows
+from kvcompress.kernels.threads import compiled
 
 TRIALS = 4
 

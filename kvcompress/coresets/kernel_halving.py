@@ -7,8 +7,8 @@ import numpy as np
 from kvcompress.coresets.gram import PAPER_RANK, factor
 from kvcompress.coresets.points import Points
 from kvcompress.coresets.recursion import Halver
-from kvcompress.coresets.threads import parallel_map
 from kvcompress.coresets.walks.pairwise import choose
+from kvcompress.kernels.threads import parallel_map
 
 _DELTA = 0.5
 

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kvcompress.coresets.pairs import Attention, Pairs, Softmax
+from kvcompress.coresets.attention import Attention
+from kvcompress.coresets.pairs import BLOCK, Pairs, Softmax
 
 _CLUSTER_ROUNDS, _CLUSTERED = 2, 512  # rounds of k-means on a sample of this size, before one on all
 _VALUE_SHARE = 0.5  # of the keys' spread, in the clustering metric
@@ -29,10 +30,9 @@ class Reference:
     @classmethod
     def of(cls, heard: Attention, stride: int = 1) -> Self:
         """A query that looks mostly elsewhere, such as at newer tokens, matters less."""
-        share = heard.weights.sum(2).clamp(min=1e-9)
-        columns = heard.queries, heard.log_total + share.log(), heard.outputs / share[..., None], share.square()
+        columns = heard.queries, heard.log_mass, heard.outputs, heard.share.clamp(min=1e-9).square()
         queries, log_mass, outputs, importance = (column[:, ::stride].flatten(0, 1) for column in columns)
-        return cls(queries, log_mass, outputs, importance, share.flatten() @ heard.weights.flatten(0, 1) / stride)
+        return cls(queries, log_mass, outputs, importance, heard.received / stride)
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
@@ -42,44 +42,57 @@ class Reference:
 
 
 def merge(
-    evicted: Pairs, attention: Tensor, count: int, reference: Reference, softmax: Softmax, rng: np.random.Generator
+    pairs: Pairs, evicted: Tensor, count: int, reference: Reference, softmax: Softmax, rng: np.random.Generator
 ) -> Pairs:
-    """`count` centroids, by k-means in the metric of the queries' covariance. Each has its seed's position."""
-    keys, values, mass = evicted.keys.float(), evicted.values.float(), attention + 1e-12
+    """`count` centroids of `pairs[evicted]`, by k-means in the metric of the queries' covariance.
+
+    Each has its seed's position.
+    """
     centred = reference.queries - reference.queries.mean(0)
     covariance = centred.T @ centred / len(centred)
     covariance.diagonal().add_(1e-3 * covariance.trace() / len(covariance) + 1e-12)
-    root = torch.linalg.cholesky(covariance)
+    root, mass = torch.linalg.cholesky(covariance), reference.attention + 1e-12
 
     # The largest of mass / Exp(1) are a weighted sample without replacement. Its head seeds the clusters.
-    race = mass / torch.from_numpy(rng.exponential(size=len(mass)).astype(np.float32)).to(mass.device)
-    sample = race.topk(min(len(mass), max(count, _CLUSTERED))).indices
-    origin = torch.cat([keys[sample].mean(0), values[sample].mean(0)])
-    by_key, by_value = (torch.cat([keys[sample], values[sample]], 1) - origin).split([len(root), values.shape[1]], 1)
+    race = mass[evicted] / torch.from_numpy(rng.exponential(size=len(evicted)).astype(np.float32)).to(mass.device)
+    sample = evicted[race.topk(min(len(evicted), max(count, _CLUSTERED))).indices]
+    seeds, labels = sample[:count], torch.arange(count, device=mass.device)
+    seeded = torch.full_like(mass, -1, dtype=torch.long).index_copy_(0, seeds, labels)
+
+    def side_by_side(indices: Tensor) -> Tensor:
+        return torch.cat([pairs.keys.index_select(0, indices), pairs.values.index_select(0, indices)], 1).float()
+
+    def members_of(distances: Tensor, indices: Tensor) -> Tensor:
+        """`[count, m]`: each pair's mass, in the row of its nearest centre. Seeds stay, so no cluster is empty."""
+        pinned = seeded[indices]
+        nearest = distances.min(1).indices.where(pinned < 0, pinned)
+        return mass.new_zeros(count, len(indices)).scatter_(0, nearest[None], mass[indices][None])
+
+    points, width = side_by_side(sample), len(root)
+    origin = points.mean(0)
+    by_key, by_value = (points - origin).tensor_split([width], 1)
     by_key = by_key @ root
     stretch = _VALUE_SHARE * by_key.norm() / by_value.norm().clamp(min=1e-12)
-    points, labels = torch.cat([by_key, by_value * stretch], 1), torch.arange(count, device=mass.device)
-
-    def members_of(distances: Tensor, seeds: Tensor, weights: Tensor) -> Tensor:
-        nearest = distances.min(1).indices.index_copy_(0, seeds, labels)  # so that no cluster is empty
-        return weights.new_zeros(count, len(weights)).scatter_(0, nearest[None], weights[None])
-
+    points = torch.cat([by_key, by_value * stretch], 1)
     centres = points[:count]
     for _ in range(_CLUSTER_ROUNDS):
-        members = members_of(torch.addmm(centres.square().sum(1), points, centres.T, alpha=-2), labels, mass[sample])
+        members = members_of(torch.addmm(centres.square().sum(1), points, centres.T, alpha=-2), sample)
         centres = members @ points / members.sum(1, keepdim=True)
 
     # The last round takes in every evicted pair. The metric moves to the centres, which are few.
-    to_keys, to_values = root @ centres[:, : len(root)].T, stretch * centres[:, len(root) :].T
-    squares = centres.square().sum(1) + 2 * origin @ torch.cat([to_keys, to_values])
-    members = members_of(
-        torch.addmm(squares, keys, to_keys, alpha=-2).addmm_(values, to_values, alpha=-2), sample[:count], mass
-    )
-    totals, positions = members.sum(1, keepdim=True), evicted.positions[sample[:count]]
-    merged = Pairs(members @ keys / totals, members @ values / totals, mass.new_zeros(count), positions)
+    towards = torch.cat([root @ centres[:, :width].T, stretch * centres[:, width:].T])
+    squares = centres.square().sum(1) + 2 * origin @ towards
+    sums, totals = torch.zeros_like(centres), mass.new_zeros(count)
+    for block in evicted.split(BLOCK):
+        points = side_by_side(block)
+        members = members_of(torch.addmm(squares, points, towards, alpha=-2), block)
+        sums.addmm_(members, points)
+        totals += members.sum(1)
+    keys, values = (sums / totals[:, None]).tensor_split([width], 1)
+    merged = Pairs(keys, values, mass.new_zeros(count), pairs.positions[seeds])
     offsets = reference.importance.log() - reference.log_mass
     received = (softmax.logits(reference.queries, merged) + offsets[:, None]).logsumexp(0)
-    return replace(merged, log_weights=totals[:, 0].log() - received)
+    return replace(merged, log_weights=totals.log() - received)
 
 
 def match(pairs: Pairs, frozen: Tensor, reference: Reference, softmax: Softmax) -> Pairs:

@@ -1,4 +1,4 @@
-"""One head's weighted pairs, and attention over them."""
+"""One head's weighted pairs, and the logits that queries give them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 MERGED = -1
+BLOCK = 4096  # pairs to work on at once: temporaries of this size stay in the cache, and are reused by the allocator
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,9 @@ class Pairs:
             return type(self)(*(column.index_select(0, rows) for column in vars(self).values()))
         return type(self)(self.keys[index], self.values[index], self.log_weights[index], self.positions[index])
 
+    def blocks(self) -> list[Self]:
+        return [self[first : first + BLOCK] for first in range(0, len(self), BLOCK)]
+
     @classmethod
     def plain(cls, keys: Tensor, values: Tensor, first_position: int = 0) -> Self:
         positions = torch.arange(first_position, first_position + len(keys), device=keys.device)
@@ -34,17 +38,6 @@ class Pairs:
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
         return cls(*(torch.cat(column) for column in zip(*(vars(part).values() for part in parts), strict=True)))
-
-
-@dataclass(frozen=True)
-class Attention:
-    """How one head's queries attend to its pairs."""
-
-    queries: Tensor  # [G, m, Dk]
-    weights: Tensor  # [G, m, n]
-    further: Tensor  # [G, m, more]: the weights of any competing keys
-    log_total: Tensor  # [G, m]: the log of the softmax's whole denominator
-    outputs: Tensor  # [G, m, Dv]: the pairs' part of the output
 
 
 @dataclass(frozen=True)
@@ -65,14 +58,6 @@ class Softmax:
         if self.cap is None:
             return torch.nn.functional.linear(queries, pairs.keys.float(), pairs.log_weights)
         return self.capped(queries @ pairs.keys.float().T).add_(pairs.log_weights)
-
-    def attend(self, queries: Tensor, pairs: Pairs, logits: Tensor | None = None) -> Attention:
-        """`logits [G, m, n + more]`, if given, go on to further keys that compete with the pairs."""
-        logits = self.logits(queries, pairs) if logits is None else logits
-        weights = self.normalise(logits)
-        log_total = logits.amax(2) - weights.amax(2).clamp(min=1e-30).log()  # far cheaper than logsumexp
-        held, further = weights[..., : len(pairs)], weights[..., len(pairs) :]
-        return Attention(queries, held, further, log_total, held @ pairs.values.float())
 
     def normalise(self, logits: Tensor) -> Tensor:
         """Attention from one head's logits `[G, m, n]`."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from kvcompress.coresets.base import Heads
@@ -28,11 +29,11 @@ class Points:
         ones, value_radius = np.ones(len(keys)), _radius(values)
         rho = ones if heads.query_radius is None else _array(heads.query_radius)
         query = np.zeros_like(keys[:, 0]) if heads.queries is None else _array(heads.queries[:, 0])
-        values = values / value_radius[:, None, None]
-        return cls(keys, values, heads.rngs, rho, query, ones, value_radius).recentred()
+        values /= value_radius[:, None, None]
+        return cls(keys, values, heads.rngs, rho, query, ones, value_radius).recentred(in_place=True)
 
-    def recentred(self) -> Self:
-        keys = self.keys - self.keys.mean(1, keepdims=True)
+    def recentred(self, in_place: bool = False) -> Self:
+        keys = np.subtract(self.keys, self.keys.mean(1, keepdims=True), out=self.keys if in_place else None)
         radius = _radius(keys)
         keys /= radius[:, None, None]
         query = self.query * radius[:, None]
@@ -46,7 +47,10 @@ class Points:
 
 
 def _array(tensor: Tensor) -> np.ndarray:
-    return tensor.detach().cpu().double().contiguous().numpy()
+    """A copy. numpy allocates it, since it asks for huge pages and torch does not."""
+    array = np.empty(tensor.shape)
+    torch.from_numpy(array).copy_(tensor.detach().cpu())
+    return array
 
 
 def _radius(vectors: np.ndarray) -> np.ndarray:

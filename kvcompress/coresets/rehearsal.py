@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from kvcompress.checks import check_count, check_flag
+from kvcompress.coresets.attention import Attention
 from kvcompress.coresets.base import Method
 from kvcompress.coresets.matching import Reference, match, merge
-from kvcompress.coresets.pairs import Attention, Pairs, Softmax
+from kvcompress.coresets.pairs import Pairs, Softmax
 
 _ROOT = 4  # peaks are regressed as their fourth roots
 _PEAK_RIDGE = 0.6  # times the number of features
@@ -50,11 +51,10 @@ class Rehearsal(Method):
 
     def rank(self, heard: Attention, peaks: Tensor, impact: Tensor, protected: Tensor) -> Ranking:
         """From continuation queries, each pair's peak attention when retrieved, and the impact of its value."""
-        weights, free = heard.weights.flatten(0, 1), (~protected).nonzero()[:, 0]
-        rms = (sum(block.square().sum(0) for block in weights.split(32)) / len(weights)) ** 0.5
-        scores, order = ((peaks + _RMS_WEIGHT * rms) * impact)[free].sort(descending=True, stable=True)
+        free = (~protected).nonzero()[:, 0]
+        scores, order = ((peaks + _RMS_WEIGHT * heard.rms) * impact)[free].sort(descending=True, stable=True)
         # Attention spread thinly over the rest is served by centroids, each worth less than the one before.
-        rest = (weights.mean(0) * impact)[free[order]].flip(0).cumsum(0).flip(0)
+        rest = (heard.mean * impact)[free[order]].flip(0).cumsum(0).flip(0)
         slots = torch.arange(1, len(free) + 1, device=free.device)
         diffuse = rest * (0 if self.subset else _DIFFUSE_WEIGHT) / slots**_DIFFUSE_DECAY
         worth = scores + diffuse
@@ -83,35 +83,35 @@ class Rehearsal(Method):
         if self.subset or not len(kept) + merged:
             return coreset, 0
         if merged:
-            centroids = merge(pairs[evicted], reference.attention[evicted], merged, reference, softmax, rng)
+            centroids = merge(pairs, evicted, merged, reference, softmax, rng)
             coreset = Pairs.join([coreset, centroids])
         return match(coreset, torch.cat([frozen[kept], frozen.new_zeros(merged)]), reference, softmax), merged
 
     def fit_to_queries(self, pairs: Pairs, queries: Tensor, size: int, rng: np.random.Generator) -> Pairs:
         """With no model there is nothing to rehearse, and the given queries `[m, Dk]` are the whole reference."""
-        heard = Softmax().attend(queries.float()[None], pairs)
+        heard = Attention.of(queries.float()[None], pairs, Softmax())
         none = torch.zeros_like(pairs.positions, dtype=torch.bool)
-        ranking = self.rank(heard, heard.weights.amax((0, 1)), value_impact(pairs, heard, None), none)
+        ranking = self.rank(heard, heard.peak, value_impact(pairs, heard, None), none)
         coreset, _ = self.shrink(pairs, ranking, size, none, Reference.of(heard), Softmax(), rng)
         return replace(coreset, keys=coreset.keys.to(pairs.keys.dtype), values=coreset.values.to(pairs.values.dtype))
 
 
 def value_impact(pairs: Pairs, heard: Attention, metric: Tensor | None) -> Tensor:
     """How far each value lies from the head's usual output, in the metric `[Dv, Dv]` of what reads it."""
-    offsets = pairs.values.float() - heard.outputs.mean((0, 1))
-    return ((offsets if metric is None else offsets @ metric) * offsets).sum(1).clamp(min=0).sqrt()
+    usual = (heard.outputs * heard.share[..., None]).mean((0, 1))
+    offsets = (block.values.float() - usual for block in pairs.blocks())
+    return torch.cat([((x if metric is None else x @ metric) * x).sum(1) for x in offsets]).clamp(min=0).sqrt()
 
 
-def fit_peaks(features: Tensor, rehearsed: Tensor, peaks: Tensor) -> Tensor:
-    """A linear predictor `[F + 1]` of peak attention from `features [n, F]`, by ridge regression on some pairs."""
-    inputs, targets = features[rehearsed], peaks[rehearsed] ** (1 / _ROOT)
-    centred = inputs - inputs.mean(0)
+def fit_peaks(features: Tensor, peaks: Tensor) -> Tensor:
+    """A linear predictor `[F + 1]` of peak attention from `features [n, F]`, by ridge regression."""
+    targets, centred = peaks ** (1 / _ROOT), features - features.mean(0)
     scale = centred.square().mean(0).sqrt()
     scale = scale.clamp(min=0.01 * scale.mean().item() + 1e-6)  # a feature may vary only outside the rehearsed spans
     design = (centred / scale).double().cpu()
     normal = design.T @ design + _PEAK_RIDGE * design.shape[1] * torch.eye(design.shape[1])
     slopes = torch.linalg.solve(normal, design.T @ targets.cpu().double()).float().to(scale.device) / scale
-    return torch.cat([slopes, (targets.mean() - inputs.mean(0) @ slopes)[None]])
+    return torch.cat([slopes, (targets.mean() - features.mean(0) @ slopes)[None]])
 
 
 def predict_peaks(features: Tensor, predictor: Tensor) -> Tensor:

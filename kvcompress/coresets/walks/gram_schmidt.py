@@ -7,9 +7,9 @@ that reaches +-1 leaves C by a rank-one update.
 import numpy as np
 
 from kvcompress.coresets.gram import inner_products
-from kvcompress.coresets.threads import compiled, inlined
 from kvcompress.coresets.walks.null_space import fly
 from kvcompress.coresets.walks.step import step
+from kvcompress.kernels.threads import compiled, inlined
 
 _RIDGE = 1e-10  # of the largest diagonal entry: duplicate pairs, and underflow at large rho, make G singular
 _RESIDUAL = 1e-6

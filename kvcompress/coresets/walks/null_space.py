@@ -6,8 +6,8 @@ a basis, as in the simplex method; each new pair gives one null-space direction 
 
 import numpy as np
 
-from kvcompress.coresets.threads import compiled
 from kvcompress.coresets.walks.step import step
+from kvcompress.kernels.threads import compiled
 
 _INDEPENDENT = 1e-7  # a smaller part outside the basis is ignored: to pivot on it would cost more accuracy
 _REFRESH = 16  # rebuild the inverse after this many pairs a dimension, before rounding errors pile up

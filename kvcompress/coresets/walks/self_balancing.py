@@ -5,7 +5,7 @@ Each pair in turn leans against the signed sum so far, by `lean` times its inner
 
 import numpy as np
 
-from kvcompress.coresets.threads import compiled
+from kvcompress.kernels.threads import compiled
 
 
 @compiled

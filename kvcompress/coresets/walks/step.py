@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kvcompress.coresets.threads import compiled
+from kvcompress.kernels.threads import compiled
 
 
 @compiled

@@ -1,0 +1,51 @@
+"""Compiling loops that release the GIL, and spreading them over as many threads as torch uses."""
+
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import numba
+import torch
+from numba.extending import intrinsic
+
+T = TypeVar("T")
+
+# Reordered sums let loops use vector instructions. The other fast-math licences would break infinities.
+_VECTOR_MATH = {"reassoc", "contract", "nsz", "arcp"}
+compiled = numba.njit(cache=True, nogil=True, fastmath=_VECTOR_MATH, error_model="numpy")
+inlined = numba.njit(inline="always", fastmath=_VECTOR_MATH, error_model="numpy")
+threaded = numba.njit(cache=True, nogil=True, parallel={"prange": True, "numpy": False, "setitem": False})
+_LOCK = threading.Lock()  # numba's fall-back thread pool aborts the process if two callers enter it at once
+
+
+def parallel_map(function: Callable[..., T], *arguments: Iterable[Any]) -> list[T]:
+    calls = list(zip(*arguments, strict=True))
+    workers = min(len(calls), torch.get_num_threads())
+    if workers <= 1:
+        return [function(*call) for call in calls]
+    with ThreadPoolExecutor(workers) as pool:
+        return list(pool.map(lambda call: function(*call), calls))
+
+
+def launch(kernel: Callable[..., T], *args: Any) -> T:
+    """`kernel(*args, threads)`, for a `threaded` kernel. Its pool is OpenMP's, whose threads torch keeps awake."""
+    wanted = torch.get_num_threads()
+    threads = min(wanted, numba.config.NUMBA_NUM_THREADS)
+    with _LOCK:
+        if numba.get_num_threads() != threads:
+            numba.set_num_threads(threads)
+        if torch.get_num_threads() != wanted:  # starting numba's pool resets OpenMP's count, which torch shares
+            torch.set_num_threads(wanted)
+        return kernel(*args, threads)
+
+
+@intrinsic
+def claim(_: Any, counter: Any) -> Any:
+    """Add one to `counter[0]` atomically, and return what it was: the number of a job that no other thread has."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = context.make_array(counter)(context, builder, args[0]).data
+        return builder.atomic_rmw("add", address, context.get_constant(counter.dtype, 1), "monotonic")
+
+    return counter.dtype(counter), build

@@ -1,16 +1,17 @@
 """How compression grows from 8k to 80k tokens, on one random layer with the head shapes of a 7B model."""
 
-import copy
 from typing import Any
 
 import torch
 from transformers import AutoModelForCausalLM, LlamaConfig
 
-from eval.bench.decoding import METHODS
-from eval.bench.rig import Rig
+from eval.bench.costs import METHODS
+from eval.bench.rig import Rig, milliseconds, ratio
 from kvcompress import CompressedCache, CompressionConfig
 from kvcompress.cache.history import History
 from kvcompress.cache.schedule import Schedule
+
+LENGTHS, ROUNDS = {"8k": 8000, "80k": 80_000}, 5
 
 
 def _filled(model: Any, method: str, tokens: int) -> CompressedCache:
@@ -22,24 +23,35 @@ def _filled(model: Any, method: str, tokens: int) -> CompressedCache:
     return cache
 
 
-@torch.no_grad()
-def _compress(rig: Rig, method: str, tokens: int, rounds: int) -> dict[str, float]:
+def _model(rig: Rig, method: str) -> Any:
     torch.manual_seed(0)
     heads = {"num_attention_heads": 32, "num_key_value_heads": 8, "head_dim": 128, "max_position_embeddings": 2**17}
     config = LlamaConfig(vocab_size=256, hidden_size=256, intermediate_size=256, num_hidden_layers=1, **heads)
     model = AutoModelForCausalLM.from_config(config).to(rig.device).eval()
     _filled(model, method, 400).compress()
-    cache = _filled(model, method, tokens)
-    caches = [copy.deepcopy(cache) for _ in range(rounds)]
+    return model
+
+
+@torch.no_grad()
+def _scratch_mebibytes(rig: Rig, method: str, tokens: int) -> float:
+    cache = _filled(_model(rig, method), method, tokens)
     with rig.peak_memory() as memory:
-        seconds = [rig.timed(caches[0].compress)]
-    seconds += [rig.timed(other.compress) for other in caches[1:]]
-    return {"seconds": min(seconds), "scratch MiB": (memory["peak"] - memory["before"]) / 2**20}
+        cache.compress()
+    return (memory["peak"] - memory["before"]) / 2**20
 
 
 def at_7b_shapes(rig: Rig) -> dict[str, Any]:
     figures = {}
     for method in METHODS:
-        short, long = rig.alone(_compress, method, 8000, 2), rig.alone(_compress, method, 80_000, 2)
-        figures[method] = {"8k": short, "80k": long, "growth": {name: long[name] / short[name] for name in short}}
+        model, seconds = _model(rig, method), {name: list[float]() for name in LENGTHS}
+        for _ in range(ROUNDS):
+            for name, tokens in LENGTHS.items():
+                seconds[name].append(rig.timed(_filled(model, method, tokens).compress))
+        scratch = {name: rig.alone(_scratch_mebibytes, method, tokens) for name, tokens in LENGTHS.items()}
+        figures[method] = {
+            "ms": milliseconds(seconds),
+            "scratch MiB": scratch,
+            "time, 80k / 8k": ratio(seconds, "80k", "8k"),
+            "scratch, 80k / 8k": scratch["80k"] / scratch["8k"],
+        }
     return figures

@@ -1,5 +1,6 @@
 """The model, the text, the clock and the memory gauge that the benchmarks share."""
 
+import copy
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -17,12 +18,14 @@ from transformers.utils.logging import disable_progress_bar
 
 from kvcompress import load_model
 from kvcompress.experiments.corpus import Document, read_corpus
+from kvcompress.experiments.decoding import open_loop
+from kvcompress.experiments.probes import NEXT_TOKENS, Task, make_task, replies
 
 
 @dataclass
 class Rig:
     device: str
-    text: str | None
+    texts: list[str]
 
     @cached_property
     def loaded(self) -> tuple[Any, Any]:
@@ -34,14 +37,23 @@ class Rig:
         return self.loaded[0]
 
     @cached_property
-    def document(self) -> Document:
-        return read_corpus([self.text] if self.text else [])[0]
+    def documents(self) -> list[Document]:
+        return read_corpus(self.texts)
 
     def ids(self, count: int) -> torch.Tensor:
-        ids = self.loaded[1].encode(self.document.text)[:count]
+        ids = self.loaded[1].encode(self.documents[0].text, verbose=False)[:count]
         if len(ids) < count:
             raise SystemExit(f"The text has {len(ids)} tokens, and this benchmark needs {count}.")
         return torch.tensor([ids], device=self.device)
+
+    def tasks(self, length: int) -> list[Task]:
+        tasks = [task for document in self.documents if (task := make_task(document, self.loaded[1], length))]
+        if not tasks:
+            raise SystemExit(f"This benchmark needs a text of over {length + NEXT_TOKENS} tokens.")
+        return tasks
+
+    def replies(self, task: Task, cache: Any) -> list[torch.Tensor]:
+        return replies(task, lambda ids: open_loop(self.model, copy.deepcopy(cache), torch.tensor([ids]), None)[0])
 
     def clock(self) -> float:
         if self.device != "cpu":
@@ -64,7 +76,7 @@ class Rig:
     def alone(self, work: Callable[..., Any], *args: Any) -> Any:
         """`work(rig, *args)` in a new process, whose peak memory is its own."""
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            return pool.submit(work, Rig(self.device, self.text), *args).result()
+            return pool.submit(work, Rig(self.device, self.texts), *args).result()
 
     @contextmanager
     def peak_memory(self) -> Iterator[dict[str, int]]:

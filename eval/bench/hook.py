@@ -1,0 +1,58 @@
+"""What the hook costs a model that is given a stock cache, or one that keeps everything."""
+
+import copy
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+from transformers import DynamicCache
+from transformers.modeling_utils import ALL_ATTENTION_FUNCTIONS
+
+from eval.bench.rig import Rig, milliseconds, ratio
+from kvcompress import CompressedCache, CompressionConfig
+from kvcompress.cache.generation import prefill
+
+
+@contextmanager
+def unhooked(model: Any) -> Iterator[None]:
+    """The model as if it had never met a compressed cache."""
+    wrappers = [(vars(model.model), "forward"), (vars(ALL_ATTENTION_FUNCTIONS), "get_interface")]
+    removed = [(home, name, home.pop(name)) for home, name in wrappers if name in home]
+    try:
+        yield
+    finally:
+        for home, name, wrapper in removed:
+            home[name] = wrapper
+
+
+def _empty_caches(model: Any) -> dict[str, Any]:
+    ours = CompressedCache(model, CompressionConfig(keep=1))
+    return {"never hooked": DynamicCache(), "stock cache": DynamicCache(), "keep=1": ours}
+
+
+def _compare(rig: Rig, model: Any, feed: Callable[[str], object], rounds: int) -> dict[str, Any]:
+    def never_hooked() -> None:
+        with unhooked(model):
+            feed("never hooked")
+
+    hooked = {name: partial(feed, name) for name in ("keep=1", "stock cache")}
+    hooked["keep=1"]()
+    seconds = rig.in_turns({"never hooked": never_hooked, **hooked}, rounds)
+    return {"ms": milliseconds(seconds)} | {name: ratio(seconds, name, "never hooked") for name in hooked}
+
+
+def overhead(rig: Rig) -> dict[str, Any]:
+    """The prefill runs on the first layer alone: it takes many short rounds to resolve 2%.
+
+    The hook's cost for each layer keeps its weight there, and its cost for each pass weighs more.
+    """
+    ids, shallow = rig.ids(8000), copy.deepcopy(rig.model)
+    shallow.model.layers, shallow.config.num_hidden_layers = shallow.model.layers[:1], 1
+    figures = {"prefill": _compare(rig, shallow, lambda n: prefill(shallow, _empty_caches(shallow)[n], ids), 45)}
+
+    caches, token = _empty_caches(rig.model), ids[:, :1]
+    for index, layer in enumerate(prefill(rig.model, caches["keep=1"], ids).layers):
+        for name in ("never hooked", "stock cache"):
+            caches[name].update(layer.keys, layer.values, index)
+    return figures | {"decode": _compare(rig, rig.model, lambda name: rig.model(token, cache=caches[name]), 150)}

@@ -1,0 +1,38 @@
+"""A prefill with compression, ours beside kvpress's. It needs an environment of its own: `make bench-kvpress`."""
+
+from functools import partial
+from typing import Any
+
+from transformers import DynamicCache
+
+from eval.bench.rig import Rig, milliseconds, ratio
+from kvcompress import CompressedCache, CompressionConfig
+from kvcompress.cache.generation import prefill
+
+KEEP = 1 / 4
+
+
+def beside_kvpress(rig: Rig) -> dict[str, Any]:
+    import kvpress
+
+    from eval.kvpress_fidelity import PRESSES
+
+    model, ids = rig.model, rig.ids(2048)
+
+    def pressed(press: Any) -> None:
+        with press(compression_ratio=1 - KEEP)(model):
+            model.model(input_ids=ids, past_key_values=DynamicCache())
+        for layer in model.model.layers:
+            layer.self_attn.masked_key_indices = None  # KVzip evicts by leaving masks on the model
+
+    def ours(method: str, count: int = 2048) -> None:
+        prefill(model, CompressedCache(model, CompressionConfig(method, KEEP)), ids[:, :count])
+
+    ours("rehearsal", 300)
+    rivals: dict[str, Any] = {"stock": lambda: prefill(model, DynamicCache(), ids)}
+    rivals |= {method: partial(ours, method) for method in ("rehearsal", "heavy_hitter")}
+    rivals |= {name: partial(pressed, press) for name, press in (PRESSES | {"KVzip": kvpress.KVzipPress}).items()}
+    seconds = rig.in_turns(rivals, 5)
+    return {"ms": milliseconds(seconds)} | {
+        f"{name} / stock": ratio(seconds, name, "stock") for name in list(rivals)[1:]
+    }

@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 from transformers import DynamicCache
 
-from eval.bench.rig import Rig, milliseconds, ratio
+from eval.bench.rig import Rig, interval, milliseconds, ratio
 from kvcompress import CompressedCache, CompressionConfig
 from kvcompress.cache.tensors import stock_bytes
 from kvcompress.experiments.shared_prefill import SharedPrefill
@@ -36,7 +36,8 @@ def _stock(full: Any, length: int, rows: int) -> Any:
 def _compare(rig: Rig, caches: dict[str, Any], ids: Tensor, rounds: int) -> dict[str, Any]:
     seconds = rig.in_turns({name: _feeding(rig, cache, ids) for name, cache in caches.items()}, rounds)
     ours, *others = caches
-    return {"ms": milliseconds(seconds)} | {f"{ours} / {name}": ratio(seconds, ours, name) for name in others}
+    ratios = {f"{ours} / {name}": ratio(seconds, ours, name) for name in others}
+    return {"ms": milliseconds(seconds), **ratios, "95%": {name: interval(seconds, ours, name) for name in others}}
 
 
 def at_8000(rig: Rig) -> dict[str, Any]:
@@ -44,14 +45,14 @@ def at_8000(rig: Rig) -> dict[str, Any]:
     full, compressed = (shared.compressed(CompressionConfig(keep=keep)) for keep in (1, 1 / 8))
     figures: dict[str, Any] = {"nbytes / an eighth of stock": 8 * compressed.nbytes / stock_bytes(full)}
     figures["cache bytes / weight bytes"] = compressed.nbytes / sum(x.nbytes for x in rig.model.parameters())
-    cases = {"decode, batch 1": (1, 1, 300), "decode, batch 8": (8, 1, 90), "64-token question": (1, 64, 60)}
+    cases = {"decode, batch 1": (1, 1, 240), "decode, batch 8": (8, 1, 72), "64-token question": (1, 64, 36)}
     for label, (rows, count, rounds) in cases.items():
         ours, ids = copy.deepcopy(compressed), rig.ids(count).repeat(rows, 1)
         ours.batch_repeat_interleave(rows)
         small = {"equal size": _stock(full, 1000, rows), "nearly empty": _stock(full, 16, rows)}
         figures[label] = _compare(rig, {"ours": ours, **small}, ids, rounds)
         # Apart, since the full cache's copies would slow whichever rival came next.
-        figures[f"{label}, beside full"] = _compare(rig, {"ours": ours, "full": _stock(full, 8000, rows)}, ids, 10)
+        figures[f"{label}, beside full"] = _compare(rig, {"ours": ours, "full": _stock(full, 8000, rows)}, ids, 8)
     return figures
 
 

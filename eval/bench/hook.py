@@ -9,7 +9,7 @@ from typing import Any
 from transformers import DynamicCache
 from transformers.modeling_utils import ALL_ATTENTION_FUNCTIONS
 
-from eval.bench.rig import Rig, milliseconds, ratio
+from eval.bench.rig import Rig, interval, milliseconds, ratio
 from kvcompress import CompressedCache, CompressionConfig
 from kvcompress.cache.generation import prefill
 
@@ -39,7 +39,8 @@ def _compare(rig: Rig, model: Any, feed: Callable[[str], object], rounds: int) -
     hooked = {name: partial(feed, name) for name in ("keep=1", "stock cache")}
     hooked["keep=1"]()
     seconds = rig.in_turns({"never hooked": never_hooked, **hooked}, rounds)
-    return {"ms": milliseconds(seconds)} | {name: ratio(seconds, name, "never hooked") for name in hooked}
+    ratios = {name: ratio(seconds, name, "never hooked") for name in hooked}
+    return {"ms": milliseconds(seconds), **ratios, "95%": {n: interval(seconds, n, "never hooked") for n in hooked}}
 
 
 def overhead(rig: Rig) -> dict[str, Any]:
@@ -49,10 +50,10 @@ def overhead(rig: Rig) -> dict[str, Any]:
     """
     ids, shallow = rig.ids(8000), copy.deepcopy(rig.model)
     shallow.model.layers, shallow.config.num_hidden_layers = shallow.model.layers[:1], 1
-    figures = {"prefill": _compare(rig, shallow, lambda n: prefill(shallow, _empty_caches(shallow)[n], ids), 45)}
+    figures = {"prefill": _compare(rig, shallow, lambda n: prefill(shallow, _empty_caches(shallow)[n], ids), 60)}
 
     caches, token = _empty_caches(rig.model), ids[:, :1]
     for index, layer in enumerate(prefill(rig.model, caches["keep=1"], ids).layers):
         for name in ("never hooked", "stock cache"):
             caches[name].update(layer.keys, layer.values, index)
-    return figures | {"decode": _compare(rig, rig.model, lambda name: rig.model(token, cache=caches[name]), 150)}
+    return figures | {"decode": _compare(rig, rig.model, lambda name: rig.model(token, cache=caches[name]), 120)}

@@ -14,6 +14,7 @@ from typing import Any
 
 import psutil
 import torch
+from scipy.stats import binom
 from transformers.utils.logging import disable_progress_bar
 
 from kvcompress import load_model
@@ -66,10 +67,11 @@ class Rig:
         return self.clock() - start
 
     def in_turns(self, rivals: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, list[float]]:
-        """Seconds by rival and round. The order turns each round, so that drift favours none."""
+        """Seconds by rival and round. The order turns and reverses, so that no place in it favours one."""
         names, seconds = list(rivals), {name: list[float]() for name in rivals}
         for turn in range(rounds):
-            for name in names[turn % len(names) :] + names[: turn % len(names)]:
+            laps, first = divmod(turn, len(names))
+            for name in (names[first:] + names[:first])[:: (-1) ** laps]:
                 seconds[name].append(self.timed(rivals[name]))
         return seconds
 
@@ -102,6 +104,13 @@ class Rig:
 def ratio(seconds: dict[str, list[float]], ours: str, theirs: str) -> float:
     """The median over rounds of the ratio within a round."""
     return median(a / b for a, b in zip(seconds[ours], seconds[theirs], strict=True))
+
+
+def interval(seconds: dict[str, list[float]], ours: str, theirs: str) -> list[float]:
+    """A 95% confidence interval for that median, from the order of the rounds' ratios."""
+    ratios = sorted(a / b for a, b in zip(seconds[ours], seconds[theirs], strict=True))
+    outside = max(0, int(binom.ppf(0.025, len(ratios), 0.5)) - 1)
+    return [ratios[outside], ratios[-1 - outside]]
 
 
 def milliseconds(seconds: dict[str, list[float]]) -> dict[str, float]:

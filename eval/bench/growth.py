@@ -1,6 +1,8 @@
 """How compression grows from 8k to 80k tokens, on one random layer with the head shapes of a 7B model."""
 
+import os
 from typing import Any
+from unittest.mock import patch
 
 import torch
 from transformers import AutoModelForCausalLM, LlamaConfig
@@ -11,7 +13,7 @@ from kvcompress import CompressedCache, CompressionConfig
 from kvcompress.cache.history import History
 from kvcompress.cache.schedule import Schedule
 
-LENGTHS, ROUNDS = {"8k": 8000, "80k": 80_000}, 5
+LENGTHS, ROUNDS = {"8k": 8000, "80k": 80_000}, 7
 
 
 def _filled(model: Any, method: str, tokens: int) -> CompressedCache:
@@ -47,7 +49,8 @@ def at_7b_shapes(rig: Rig) -> dict[str, Any]:
         for _ in range(ROUNDS):
             for name, tokens in LENGTHS.items():
                 seconds[name].append(rig.timed(_filled(model, method, tokens).compress))
-        scratch = {name: rig.alone(_scratch_mebibytes, method, tokens) for name, tokens in LENGTHS.items()}
+        with patch.dict(os.environ, MALLOC_MMAP_THRESHOLD_="65536"):  # or glibc hides scratch in memory freed earlier
+            scratch = {name: rig.alone(_scratch_mebibytes, method, tokens) for name, tokens in LENGTHS.items()}
         figures[method] = {
             "ms": milliseconds(seconds),
             "scratch MiB": scratch,

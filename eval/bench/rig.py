@@ -89,7 +89,7 @@ class Rig:
             return process.memory_info().rss if self.device == "cpu" else torch.accelerator.memory_allocated()
 
         def watch() -> None:
-            while not done.wait(0.005):
+            while not done.wait(0.002):
                 gauge["peak"] = max(gauge["peak"], now())
 
         gauge, watcher = {"before": now(), "peak": now()}, threading.Thread(target=watch)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from kvcompress.coresets.base import Heads
+from kvcompress.kernels.threads import compiled
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,21 @@ class Points:
         flat = indices + self.keys.shape[1] * np.arange(len(indices))[:, None]
         keys, values = (array.reshape(-1, array.shape[2]).take(flat, 0) for array in (self.keys, self.values))
         return replace(self, keys=keys, values=values)
+
+    def compacted(self, kept: np.ndarray) -> Self:
+        """The pairs under the mask `kept [H, n]`, moved within the same arrays, which spoils `self`."""
+        arrays = (_compact(array.reshape(-1, array.shape[2]), kept.ravel()) for array in (self.keys, self.values))
+        keys, values = (array.reshape(len(kept), -1, array.shape[1]) for array in arrays)
+        return replace(self, keys=keys, values=values)
+
+
+@compiled
+def _compact(rows: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    sources = np.flatnonzero(kept)
+    for target, source in enumerate(sources):
+        for j in range(rows.shape[1]):
+            rows[target, j] = rows[source, j]
+    return rows[: len(sources)]
 
 
 def _array(tensor: Tensor) -> np.ndarray:

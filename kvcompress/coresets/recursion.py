@@ -52,7 +52,7 @@ class Halver(Selector):
             while (held := indices.shape[1]) > size:
                 # The one uneven step comes first, where there are most pairs and its error is least.
                 level = size << ((held - 1) // size).bit_length() - 1
-                kept = self.thin(points, level).nonzero()[1].reshape(count, level)
-                indices, points = np.take_along_axis(indices, kept, 1), points.take(kept)
+                kept = self.thin(points, level)
+                indices, points = indices[kept].reshape(count, level), points.compacted(kept)
             levels[size] = indices if held == size else draw(length, size, points.rngs)  # above the cap: no walk
         return [torch.from_numpy(levels[size]) for size in sizes]

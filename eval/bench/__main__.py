@@ -17,6 +17,7 @@ SECTIONS: dict[str, Callable[[Rig], dict[str, Any]]] = {
     "decode-2048": decoding.at_2048,
     "decode-8000": decoding.at_8000,
     "hook": hook.overhead,
+    "own-time": hook.own_time,
     "walk": walks.halving_level,
     "goodpoints": walks.beside_goodpoints,
     "chunks": chunks.speed_and_memory,

@@ -1,17 +1,23 @@
 """What the hook costs a model that is given a stock cache, or one that keeps everything."""
 
 import copy
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any
+from unittest.mock import patch
 
 from transformers import DynamicCache
 from transformers.modeling_utils import ALL_ATTENTION_FUNCTIONS
 
 from eval.bench.rig import Rig, interval, milliseconds, ratio
 from kvcompress import CompressedCache, CompressionConfig
+from kvcompress.cache.forward import Pass
 from kvcompress.cache.generation import prefill
+from kvcompress.cache.hook import Call
+from kvcompress.experiments.shared_prefill import SharedPrefill
 
 
 @contextmanager
@@ -57,3 +63,36 @@ def overhead(rig: Rig) -> dict[str, Any]:
         for name in ("never hooked", "stock cache"):
             caches[name].update(layer.keys, layer.values, index)
     return figures | {"decode": _compare(rig, rig.model, lambda name: rig.model(token, cache=caches[name]), 120)}
+
+
+def own_time(rig: Rig) -> dict[str, Any]:
+    """The share of one prefill that is spent in our code, when it also records all that any method needs.
+
+    Unlike a ratio of two runs, this is free of the machine's drift. It includes storing the pairs, as any cache must.
+    """
+    seconds: Counter[str] = Counter()
+
+    def clocked(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
+        def run(*args: Any, **kwargs: Any) -> Any:
+            start, result = rig.clock(), function(*args, **kwargs)
+            seconds[name] += rig.clock() - start
+            return result
+
+        return run
+
+    def run(self: Pass, forward: Callable[..., Any], arguments: dict[str, Any], real: Any = Pass.run) -> Any:
+        return real(self, clocked("model", forward), arguments)
+
+    def attend(self: Pass, call: Call, real: Any = Pass.attend) -> Any:
+        return real(self, replace(call, stock=clocked("stock attention", call.stock)))
+
+    ids = rig.ids(8000)
+    SharedPrefill(rig.model, ids[:, :300], CompressedCache)
+    with patch.multiple(Pass, run=run, attend=clocked("hook", attend), update=clocked("storing", Pass.update)):
+        total = rig.timed(partial(SharedPrefill, rig.model, ids, CompressedCache))
+    shares = {
+        "around the model": total - seconds["model"],
+        "around its attention": seconds["hook"] - seconds["stock attention"],
+        "storing pairs": seconds["storing"],
+    }
+    return {"seconds": total, "share": sum(shares.values()) / total} | {n: x / total for n, x in shares.items()}

@@ -32,7 +32,7 @@ def beside_kvpress(rig: Rig) -> dict[str, Any]:
     rivals: dict[str, Any] = {"stock": lambda: prefill(model, DynamicCache(), ids)}
     rivals |= {method: partial(ours, method) for method in ("rehearsal", "heavy_hitter")}
     rivals |= {name: partial(pressed, press) for name, press in (PRESSES | {"KVzip": kvpress.KVzipPress}).items()}
-    seconds = rig.in_turns(rivals, 5)
+    seconds = rig.in_turns(rivals, 3)
     return {"ms": milliseconds(seconds)} | {
         f"{name} / stock": ratio(seconds, name, "stock") for name in list(rivals)[1:]
     }

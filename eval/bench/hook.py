@@ -1,7 +1,7 @@
 """What the hook costs a model that is given a stock cache, or one that keeps everything."""
 
 import copy
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -70,7 +70,7 @@ def own_time(rig: Rig) -> dict[str, Any]:
 
     Unlike a ratio of two runs, this is free of the machine's drift. It includes storing the pairs, as any cache must.
     """
-    seconds: Counter[str] = Counter()
+    seconds: defaultdict[str, float] = defaultdict(float)
 
     def clocked(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
         def run(*args: Any, **kwargs: Any) -> Any:

@@ -3,6 +3,8 @@
 Arrays are laid out in numpy: in a decode step, a few more torch operations a layer would cost as much as the kernel.
 """
 
+from functools import cache
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -28,7 +30,7 @@ def attend(call: Call, layer: CompressedLayer, real: Tensor | None) -> Tensor:
     softmax, query = call.softmax(), call.query.numpy()
     (rows, query_heads, count, width), heads = query.shape, layer.keys.shape[1]
     held, group = _held(layer, real, call.scaling, softmax.cap), query_heads // heads
-    sinks = np.full((heads, group), LOWEST) if softmax.sinks is None else softmax.sinks.contiguous().numpy()
+    sinks = _no_sinks(heads, group) if softmax.sinks is None else softmax.sinks.contiguous().numpy()
     if count == 1:
         outputs = launch(step.attend, np.ascontiguousarray(query.reshape(rows, heads, group, width)), held, sinks)
     else:
@@ -37,6 +39,11 @@ def attend(call: Call, layer: CompressedLayer, real: Tensor | None) -> Tensor:
         outputs = launch(tiles.attend, queries, held, sinks, np.argsort(-held.spans[1]))
         outputs = np.ascontiguousarray(outputs.reshape(rows, heads, count, -1).swapaxes(1, 2))
     return torch.from_numpy(outputs.reshape(rows, count, query_heads, -1))
+
+
+@cache
+def _no_sinks(heads: int, group: int) -> np.ndarray:
+    return np.full((heads, group), LOWEST)
 
 
 def _held(layer: CompressedLayer, real: Tensor | None, scaling: float, cap: float | None) -> Held:

@@ -17,6 +17,7 @@ compiled = numba.njit(cache=True, nogil=True, fastmath=_VECTOR_MATH, error_model
 inlined = numba.njit(inline="always", fastmath=_VECTOR_MATH, error_model="numpy")
 threaded = numba.njit(cache=True, nogil=True, parallel={"prange": True, "numpy": False, "setitem": False})
 _LOCK = threading.Lock()  # numba's fall-back thread pool aborts the process if two callers enter it at once
+_told = threading.local()  # the count that this thread last gave numba; asking numba costs 1% of a decode step
 
 
 def parallel_map(function: Callable[..., T], *arguments: Iterable[Any]) -> list[T]:
@@ -33,8 +34,9 @@ def launch(kernel: Callable[..., T], *args: Any) -> T:
     wanted = torch.get_num_threads()
     threads = min(wanted, numba.config.NUMBA_NUM_THREADS)
     with _LOCK:
-        if numba.get_num_threads() != threads:
+        if getattr(_told, "threads", None) != threads:
             numba.set_num_threads(threads)
+            _told.threads = threads
         if torch.get_num_threads() != wanted:  # starting numba's pool resets OpenMP's count, which torch shares
             torch.set_num_threads(wanted)
         return kernel(*args, threads)

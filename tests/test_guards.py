@@ -83,6 +83,19 @@ def test_compressing_again_after_a_crop(model, method):
         assert method != "uniform" or pairs.log_weights.exp().sum().item() == pytest.approx(92)
 
 
+@pytest.mark.parametrize("method", ["heavy_hitter", "rehearsal"])
+def test_compressing_beside_a_head_that_a_crop_emptied(model, method):
+    cache = CompressedCache(model, CompressionConfig(method, budget=8, sinks=0, recent=8, heads=[(0, 0)]))
+    feed(model, cache, IDS[:, :100])
+    cache.crop(-8)
+    cache.config = CompressionConfig(method, budget=48, heads=[(1, 0), (1, 1)])
+    with pytest.raises(ValueError, match="layer 0 with no pairs"):
+        cache.compress()
+    feed(model, cache, IDS[:, 92:93])
+    cache.compress()
+    assert cache.kept()[0].tolist() == [[1, 93]] and cache.kept()[1].sum() == 96
+
+
 def test_cropping_everything_empties_the_cache(model):
     cache = prefilled(model)
     cache.crop(-100)

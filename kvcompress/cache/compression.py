@@ -37,6 +37,8 @@ def compress_rows(
         return None
     _check_finite(layers, history)
     method = method_of(config)
+    if method.needs:
+        _check_none_empty(layers, history)
     heads: dict[int, list[Pairs]] = {layer: [] for layer in rows[0].heads}
     for row, shrink in zip(rows, oversized, strict=True):
         kept: dict[tuple[int, int], Pairs] = {}
@@ -63,6 +65,16 @@ def _check_finite(layers: list[Any], history: History) -> None:
                         f"Layer {index} has non-finite {name} (NaN or infinity). Check the model's weights and inputs; "
                         "if float16 overflows, load it in bfloat16 or float32."
                     )
+
+
+def _check_none_empty(layers: list[Any], history: History) -> None:
+    """Queries would get 0 / 0 from an empty head."""
+    for index, layer in enumerate(layers):
+        if isinstance(layer, CompressedLayer) and not layer.tail and not layer.counts(history.real).all():
+            raise ValueError(
+                f"A crop has left a head of layer {index} with no pairs. Feed a token before compress(), "
+                "or keep sinks above 0."
+            )
 
 
 def _select(row: Row, layer: int, method: Selector) -> list[Pairs]:

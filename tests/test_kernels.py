@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numba
 import numpy as np
 import pytest
 import torch
@@ -21,6 +22,7 @@ from kvcompress.cache.pages import Pages
 from kvcompress.coresets import attention as summary
 from kvcompress.coresets.pairs import Pairs, Softmax
 from kvcompress.experiments.decoding import open_loop
+from kvcompress.kernels import step
 
 SCALING = 0.3
 
@@ -153,6 +155,13 @@ def test_a_forked_worker_with_one_thread_can_use_them(two_threads):
     worker.start()
     worker.join(60)
     assert worker.exitcode == 0
+
+
+def test_only_prange_enters_the_thread_pool_in_whichever_order_kernels_compile():
+    for _ in range(2):
+        kernel = numba.jit(**step.attend.targetoptions)(lambda count: np.zeros(count))
+        with pytest.warns(numba.NumbaPerformanceWarning, match="no transformation for parallel execution"):
+            kernel(3)
 
 
 def test_a_later_run_compiles_nothing_and_keeps_torchs_thread_count():

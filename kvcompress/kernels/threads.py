@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import numba
 import torch
+from numba.core.cpu_options import ParallelOptions
 from numba.extending import intrinsic
 
 T = TypeVar("T")
@@ -15,7 +16,9 @@ T = TypeVar("T")
 _VECTOR_MATH = {"reassoc", "contract", "nsz", "arcp"}
 compiled = numba.njit(cache=True, nogil=True, fastmath=_VECTOR_MATH, error_model="numpy")
 inlined = numba.njit(inline="always", fastmath=_VECTOR_MATH, error_model="numpy")
-threaded = numba.njit(cache=True, nogil=True, parallel={"prange": True, "numpy": False, "setitem": False})
+# Not a plain dict: numba would empty that in the first compilation, and spread every np.zeros of the later ones.
+_PRANGE_ALONE = ParallelOptions({"numpy": False, "setitem": False})
+threaded = numba.njit(cache=True, nogil=True, parallel=_PRANGE_ALONE)
 _LOCK = threading.Lock()  # numba's fall-back thread pool aborts the process if two callers enter it at once
 _told = threading.local()  # the count that this thread last gave numba; asking numba costs 1% of a decode step
 

@@ -48,8 +48,7 @@ def main() -> None:
     setup |= {"text": ", ".join(Path(text).name for text in args.text) or "built in"}
     setup |= {name: version(name) for name in ("torch", "transformers", "numba")}
     for name in args.sections or SECTIONS:
-        with torch.no_grad():
-            figures = (SECTIONS | ON_REQUEST)[name](rig)
+        figures = rig.alone((SECTIONS | ON_REQUEST)[name])  # another section's freed heap would hide a leak
         print(name, json.dumps(figures, indent=1), flush=True)
         write_text(args.out / f"{name}.json", json.dumps(setup | figures, indent=1) + "\n")
 

@@ -76,8 +76,8 @@ class Rig:
         return seconds
 
     def alone(self, work: Callable[..., Any], *args: Any) -> Any:
-        """`work(rig, *args)` in a new process, whose peak memory is its own."""
-        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        """`work(rig, *args)` without gradients in a new process, whose peak memory is its own."""
+        with ProcessPoolExecutor(1, get_context("spawn"), torch.set_grad_enabled, (False,)) as pool:
             return pool.submit(work, Rig(self.device, self.texts), *args).result()
 
     @contextmanager

@@ -34,7 +34,6 @@ def _model(rig: Rig, method: str) -> Any:
     return model
 
 
-@torch.no_grad()
 def _scratch_mebibytes(rig: Rig, method: str, tokens: int) -> float:
     cache = _filled(_model(rig, method), method, tokens)
     with rig.peak_memory() as memory:

@@ -22,7 +22,7 @@ import kvpress
 import torch
 from transformers import AutoModelForCausalLM, DynamicCache
 
-from kvcompress.experiments.probes import Probe, Task, replies, score
+from kvcompress.experiments.fidelity.probes import Probe, Task, replies, score
 
 PRESSES = {
     "StreamingLLM": kvpress.StreamingLLMPress,

@@ -13,8 +13,8 @@ from lm_eval.models.huggingface import HFLM
 from tqdm import tqdm
 
 from kvcompress import CompressedCache, CompressionConfig
-from kvcompress.cache.generation import passing, prefill
-from kvcompress.cache.schedule import INTERVAL
+from kvcompress.cache.generation import cache_kwargs, prefill
+from kvcompress.compression.schedule import INTERVAL
 from kvcompress.experiments.decoding import open_loop
 
 
@@ -32,7 +32,7 @@ class CompressedLM(HFLM):
 
     def _model_generate(self, context: torch.Tensor, max_length: int, stop: list[str], **options: Any) -> torch.Tensor:
         cache = CompressedCache(self.model, self.compression)
-        return super()._model_generate(context, max_length, stop, **options, **passing(self.model, cache))
+        return super()._model_generate(context, max_length, stop, **options, **cache_kwargs(self.model, cache))
 
     def _loglikelihood_tokens(
         self, requests: list[Any], disable_tqdm: bool = False, override_bs: int | None = None

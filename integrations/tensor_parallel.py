@@ -12,8 +12,8 @@ import torch.distributed as dist
 from transformers.distributed import DistributedConfig
 
 from kvcompress import CompressedCache, CompressionConfig, load_model
-from kvcompress.document import prompt_ids
 from kvcompress.files import read_text
+from kvcompress.serving.document import prompt_ids
 
 
 def main() -> None:

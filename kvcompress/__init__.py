@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from kvcompress.cache.cache import CompressedCache
-    from kvcompress.cache.config import CompressionConfig
     from kvcompress.cache.generation import generate
+    from kvcompress.compression.config import CompressionConfig
     from kvcompress.coresets.selection import select
-    from kvcompress.document import CompressedDocument
-    from kvcompress.models import load_model
+    from kvcompress.hf.loading import load_model
+    from kvcompress.serving.document import CompressedDocument
 
 __all__ = ["CompressedCache", "CompressedDocument", "CompressionConfig", "generate", "load_model", "select"]
 __version__ = "0.1.0"
@@ -17,10 +17,10 @@ __version__ = "0.1.0"
 # Imported on first use: torch takes seconds to load, and `kvcompress --help` should not wait for it.
 _HOMES = {
     "CompressedCache": "cache.cache",
-    "CompressedDocument": "document",
-    "CompressionConfig": "cache.config",
+    "CompressedDocument": "serving.document",
+    "CompressionConfig": "compression.config",
     "generate": "cache.generation",
-    "load_model": "models",
+    "load_model": "hf.loading",
     "select": "coresets.selection",
 }
 

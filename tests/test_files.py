@@ -4,7 +4,7 @@ import json
 import pytest
 
 from kvcompress import files
-from kvcompress.experiments.corpus import BUILT_IN, Document, read_corpus
+from kvcompress.experiments.data.corpus import BUILT_IN, Document, read_corpus
 
 TEXT = "Caf\u00e9 \u2013 \u201cone\u201d\n\ntwo\n"
 ROWS = [{"context": TEXT + "\u2028", "input": "Why?", "answers": ["So"]}, {"context": "b", "input": "", "answers": 7}]

@@ -16,10 +16,10 @@ from transformers import DynamicCache
 
 from kvcompress import CompressedCache, CompressionConfig, load_model
 from kvcompress.coresets import METHODS
-from kvcompress.document import prompt_ids
 from kvcompress.experiments import run
-from kvcompress.experiments.corpus import read_corpus
-from kvcompress.experiments.results import read_rows
+from kvcompress.experiments.data.corpus import read_corpus
+from kvcompress.experiments.harness.results import read_rows
+from kvcompress.serving.document import prompt_ids
 
 ROOT = Path(__file__).parents[1]
 TEXT = read_corpus([])[0].text[:300]

@@ -9,9 +9,10 @@ from pathlib import Path
 import pytest
 from tiny import continue_text
 
-from kvcompress import CompressedCache, CompressedDocument, CompressionConfig, load_model, models
+from kvcompress import CompressedCache, CompressedDocument, CompressionConfig, load_model
 from kvcompress.cli.demo import QUESTIONS
-from kvcompress.document import prompt_ids
+from kvcompress.hf import loading as models
+from kvcompress.serving.document import prompt_ids
 
 ROOT = Path(__file__).parents[1]
 TEXT = files("kvcompress.cli").joinpath("demo.txt").read_text()

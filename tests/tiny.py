@@ -5,7 +5,7 @@ import transformers
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 from transformers import AutoConfig, AutoModelForCausalLM
 
-from kvcompress.cache.generation import passing
+from kvcompress.cache.generation import cache_kwargs
 
 VOCABULARY = 260
 RECENT = hasattr(transformers.Cache, "activate_past_recording")
@@ -64,12 +64,12 @@ def tokens(count, rows=1, seed=0):
 
 
 def feed(model, cache, ids, **options):
-    return model(ids, **passing(model, cache), **options).logits
+    return model(ids, **cache_kwargs(model, cache), **options).logits
 
 
 def continue_text(model, cache, ids, count=6, **options):
     options = {"attention_mask": torch.ones_like(ids), "do_sample": False, **options}
-    return model.generate(ids, max_new_tokens=count, **({} if cache is None else passing(model, cache)), **options)
+    return model.generate(ids, max_new_tokens=count, **({} if cache is None else cache_kwargs(model, cache)), **options)
 
 
 def close(ours, theirs, tolerance=2e-4):

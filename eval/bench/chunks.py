@@ -12,8 +12,8 @@ from transformers import DynamicCache
 from eval.bench.metered import Metered
 from eval.bench.rig import Rig, milliseconds, ratio
 from kvcompress import CompressedCache, CompressionConfig
-from kvcompress.experiments.probes import CUE_TOKENS, QUOTE_TOKENS, Probe, score
-from kvcompress.experiments.shared_prefill import SharedPrefill
+from kvcompress.experiments.fidelity.probes import CUE_TOKENS, QUOTE_TOKENS, Probe, score
+from kvcompress.experiments.harness.shared_prefill import SharedPrefill
 
 TOKENS, BUDGET, CHUNK = 8000, 1000, 512
 WAYS = {"stock": (False, None), "stock, chunked": (False, CHUNK), "one-shot": (True, None), "chunked": (True, CHUNK)}

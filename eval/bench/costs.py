@@ -9,7 +9,7 @@ from eval.bench.hook import unhooked
 from eval.bench.rig import Rig, milliseconds, ratio
 from kvcompress import CompressedCache, CompressionConfig
 from kvcompress.cache.generation import prefill
-from kvcompress.experiments.shared_prefill import SharedPrefill
+from kvcompress.experiments.harness.shared_prefill import SharedPrefill
 
 METHODS = ("rehearsal", "halving", "balancekv", "heavy_hitter")
 

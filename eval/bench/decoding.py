@@ -9,8 +9,8 @@ from transformers import DynamicCache
 
 from eval.bench.rig import Rig, interval, milliseconds, ratio
 from kvcompress import CompressedCache, CompressionConfig
-from kvcompress.cache.tensors import stock_bytes
-from kvcompress.experiments.shared_prefill import SharedPrefill
+from kvcompress.experiments.harness.shared_prefill import SharedPrefill
+from kvcompress.storage.tensors import stock_bytes
 
 
 def _feeding(rig: Rig, cache: Any, ids: Tensor) -> Callable[[], None]:

@@ -13,7 +13,7 @@ from transformers import DynamicCache
 from eval.bench.metered import Metered
 from eval.bench.rig import Rig
 from kvcompress.cache.generation import prefill
-from kvcompress.experiments.probes import Task, score
+from kvcompress.experiments.fidelity.probes import Task, score
 
 METHODS = ("rehearsal", "halving", "balancekv")
 BUDGET, STEPS = 1000, 4000

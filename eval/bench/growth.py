@@ -10,8 +10,8 @@ from transformers import AutoModelForCausalLM, LlamaConfig
 from eval.bench.costs import METHODS
 from eval.bench.rig import Rig, milliseconds, ratio
 from kvcompress import CompressedCache, CompressionConfig
-from kvcompress.cache.history import History
-from kvcompress.cache.schedule import Schedule
+from kvcompress.compression.schedule import Schedule
+from kvcompress.storage.history import History
 
 LENGTHS, ROUNDS = {"8k": 8000, "80k": 80_000}, 7
 

@@ -16,8 +16,8 @@ from eval.bench.rig import Rig, interval, milliseconds, ratio
 from kvcompress import CompressedCache, CompressionConfig
 from kvcompress.cache.forward import Pass
 from kvcompress.cache.generation import prefill
-from kvcompress.cache.hook import Call
-from kvcompress.experiments.shared_prefill import SharedPrefill
+from kvcompress.experiments.harness.shared_prefill import SharedPrefill
+from kvcompress.hf.hook import AttentionCall
 
 
 @contextmanager
@@ -83,7 +83,7 @@ def own_time(rig: Rig) -> dict[str, Any]:
     def run(self: Pass, forward: Callable[..., Any], arguments: dict[str, Any], real: Any = Pass.run) -> Any:
         return real(self, clocked("model", forward), arguments)
 
-    def attend(self: Pass, call: Call, real: Any = Pass.attend) -> Any:
+    def attend(self: Pass, call: AttentionCall, real: Any = Pass.attend) -> Any:
         return real(self, replace(call, stock=clocked("stock attention", call.stock)))
 
     ids = rig.ids(8000)

@@ -18,9 +18,9 @@ from scipy.stats import binom
 from transformers.utils.logging import disable_progress_bar
 
 from kvcompress import load_model
-from kvcompress.experiments.corpus import Document, read_corpus
+from kvcompress.experiments.data.corpus import Document, read_corpus
 from kvcompress.experiments.decoding import open_loop
-from kvcompress.experiments.probes import NEXT_TOKENS, Task, make_task, replies
+from kvcompress.experiments.fidelity.probes import NEXT_TOKENS, Task, make_task, replies
 
 
 @dataclass

@@ -8,11 +8,11 @@ import torch
 
 from eval.bench.rig import Rig, milliseconds, ratio
 from kvcompress import select
-from kvcompress.coresets.gram import factor
+from kvcompress.coresets.balancing.gram import factor
+from kvcompress.coresets.balancing.walks.gram_schmidt import walk_rows
 from kvcompress.coresets.instances import on_sphere, sphere
-from kvcompress.coresets.pairs import Pairs
-from kvcompress.coresets.walks.gram_schmidt import walk_rows
-from kvcompress.experiments.metrics import Errors
+from kvcompress.experiments.paper.metrics import Errors
+from kvcompress.storage.pairs import Pairs
 
 
 def textbook_walk(rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -10,15 +10,18 @@ import torch
 from torch import Tensor
 from transformers import Cache, PreTrainedModel
 
-from kvcompress.cache import compat, entry, forward, guards, saved, support
-from kvcompress.cache.compression import compress_rows
-from kvcompress.cache.config import CompressionConfig
-from kvcompress.cache.history import History
-from kvcompress.cache.layer import CompressedLayer
-from kvcompress.cache.queries import QueryLog
-from kvcompress.cache.schedule import Schedule
-from kvcompress.cache.tensors import clone, storage_bytes, without_autocast
-from kvcompress.coresets.pairs import Pairs
+from kvcompress.cache import forward, guards, saved
+from kvcompress.compression.compress import compress_rows
+from kvcompress.compression.config import CompressionConfig
+from kvcompress.compression.queries import QueryLog
+from kvcompress.compression.schedule import Schedule
+from kvcompress.hf import compat
+from kvcompress.hf import models as support
+from kvcompress.hf import wrappers as entry
+from kvcompress.hf.layer import CompressedLayer
+from kvcompress.storage.history import History
+from kvcompress.storage.pairs import Pairs
+from kvcompress.storage.tensors import clone, storage_bytes, without_autocast
 
 
 class CompressedCache(Cache, entry.Routed):

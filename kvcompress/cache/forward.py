@@ -8,21 +8,21 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
-from kvcompress.cache import cpu_attention
-from kvcompress.cache.attention import attend
-from kvcompress.cache.compat import is_recurrent
-from kvcompress.cache.config import method_of
-from kvcompress.cache.entry import bodies
-from kvcompress.cache.history import UNKNOWN, History
-from kvcompress.cache.hook import Call, listening
-from kvcompress.cache.layer import CompressedLayer
-from kvcompress.cache.queries import sample_tokens
-from kvcompress.cache.rotary import rotary_module
-from kvcompress.cache.support import position_limit, refusal, text_config
-from kvcompress.cache.surprisal import SHORTEST_RATED, rate_tokens
-from kvcompress.cache.tensors import narrowest, without_autocast
+from kvcompress.attention import cpu as cpu_attention
+from kvcompress.attention.portable import attend
+from kvcompress.attention.softmax import Softmax
+from kvcompress.compression.config import method_of
+from kvcompress.compression.queries import sample_tokens
+from kvcompress.compression.rehearsal.surprisal import SHORTEST_RATED, rate_tokens
 from kvcompress.coresets import Rehearsal
-from kvcompress.coresets.pairs import Softmax
+from kvcompress.hf.compat import is_recurrent
+from kvcompress.hf.hook import AttentionCall, intercept_attention
+from kvcompress.hf.layer import CompressedLayer
+from kvcompress.hf.models import position_limit, refusal, text_config
+from kvcompress.hf.rotary import rotary_module
+from kvcompress.hf.wrappers import bodies
+from kvcompress.storage.history import UNKNOWN, History
+from kvcompress.storage.tensors import narrowest, without_autocast
 
 if TYPE_CHECKING:
     from kvcompress.cache.cache import CompressedCache
@@ -69,7 +69,7 @@ class Pass:
         state = cache._history, cache._schedule, dict(vars(cache._log))
         try:
             cache._pass = self
-            with listening(self.attend, overheard=True):
+            with intercept_attention(self.attend, chain=True):
                 output = forward(**arguments)
             self._check_heard()
             if any(layer.get_seq_length() != self.history.seen for layer in cache._compressed().values()):
@@ -111,7 +111,7 @@ class Pass:
         if self.waiting is not None:
             raise refusal(self.cache._model, f"the attention hook never fired in layer {self.waiting[0]}")
 
-    def attend(self, call: Call) -> tuple[Tensor, Tensor | None]:
+    def attend(self, call: AttentionCall) -> tuple[Tensor, Tensor | None]:
         if self.waiting is None:  # a sliding layer, or a vision tower
             return call.stock()
         (index, keys, values), self.waiting = self.waiting, None

@@ -7,10 +7,10 @@ from torch import Tensor
 from transformers import PreTrainedModel
 
 from kvcompress.cache.cache import CompressedCache
-from kvcompress.cache.compat import cache_keyword
-from kvcompress.cache.config import CompressionConfig
-from kvcompress.cache.entry import bodies
-from kvcompress.cache.support import unwrap
+from kvcompress.compression.config import CompressionConfig
+from kvcompress.hf.compat import cache_keyword
+from kvcompress.hf.models import unwrap
+from kvcompress.hf.wrappers import bodies
 
 AnyCache = TypeVar("AnyCache")
 
@@ -19,10 +19,10 @@ def generate(model: PreTrainedModel, *args: Any, compression: CompressionConfig 
     """`model.generate(...)` with a new `CompressedCache(model, compression)`."""
     if kwargs.get("cache") is not None or kwargs.get("past_key_values") is not None:
         raise ValueError("kvcompress.generate makes its own cache. To use yours, call model.generate with it.")
-    return model.generate(*args, **{**kwargs, **passing(model, CompressedCache(model, compression))})
+    return model.generate(*args, **{**kwargs, **cache_kwargs(model, CompressedCache(model, compression))})
 
 
-def passing(model: PreTrainedModel, cache: Any) -> dict[str, Any]:
+def cache_kwargs(model: PreTrainedModel, cache: Any) -> dict[str, Any]:
     """The keyword argument that gives `model` this cache, under any release of transformers."""
     return {cache_keyword(unwrap(model).forward): cache}
 
@@ -30,5 +30,5 @@ def passing(model: PreTrainedModel, cache: Any) -> dict[str, Any]:
 def prefill(model: PreTrainedModel, cache: AnyCache, ids: Tensor) -> AnyCache:
     """Feed `ids` into a cache, without the memory that logits for all of them would take."""
     with torch.no_grad():
-        bodies(unwrap(model))[0](input_ids=ids, use_cache=True, **passing(model, cache))
+        bodies(unwrap(model))[0](input_ids=ids, use_cache=True, **cache_kwargs(model, cache))
     return cache

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor, nn
 
-from kvcompress.cache import compat
-from kvcompress.cache.history import UNKNOWN, History
+from kvcompress.hf import compat
+from kvcompress.storage.history import UNKNOWN, History
 
 if TYPE_CHECKING:
     from kvcompress.cache.cache import CompressedCache

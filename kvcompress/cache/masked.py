@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from kvcompress.cache.cache import CompressedCache
-from kvcompress.coresets.pairs import MERGED, Pairs
+from kvcompress.storage.pairs import MERGED, Pairs
 
 
 class MaskedCache(CompressedCache):

@@ -14,17 +14,17 @@ from safetensors.torch import save_file
 from torch import Tensor
 from transformers import PreTrainedModel
 
-from kvcompress.cache.compat import is_recurrent
-from kvcompress.cache.config import CompressionConfig
-from kvcompress.cache.history import UNKNOWN, History, Lesson
-from kvcompress.cache.layer import CompressedLayer
-from kvcompress.cache.pages import Pages
-from kvcompress.cache.ranks import local
-from kvcompress.cache.schedule import Schedule
-from kvcompress.cache.support import head_count, text_config
+from kvcompress.compression.config import CompressionConfig
+from kvcompress.compression.schedule import Schedule
 from kvcompress.coresets import METHODS
-from kvcompress.coresets.pairs import MERGED, Pairs
 from kvcompress.files import atomic
+from kvcompress.hf.compat import is_recurrent
+from kvcompress.hf.layer import CompressedLayer
+from kvcompress.hf.models import head_count, text_config
+from kvcompress.hf.ranks import local
+from kvcompress.storage.history import UNKNOWN, History, Lesson
+from kvcompress.storage.pages import Pages
+from kvcompress.storage.pairs import MERGED, Pairs
 
 if TYPE_CHECKING:
     from kvcompress.cache.cache import CompressedCache

@@ -27,8 +27,8 @@ def demo(
 
     from kvcompress import CompressedCache, CompressionConfig
     from kvcompress.cache.generation import prefill
-    from kvcompress.cache.tensors import stock_bytes
-    from kvcompress.document import document_ids, question_ids
+    from kvcompress.serving.document import document_ids, question_ids
+    from kvcompress.storage.tensors import stock_bytes
 
     configs = {"full cache": None, f"{method}, keep {keep}": CompressionConfig(method, keep)}
     configs[f"random eviction, keep {keep}"] = CompressionConfig("uniform", keep)

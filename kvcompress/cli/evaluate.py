@@ -41,8 +41,8 @@ def evaluate(
     """Compare methods with the full cache, or rerun one of the paper's experiments."""
     settings, part = _settings(overrides or []), _shard(shard)
 
-    from kvcompress.experiments.experiment import Bench
-    from kvcompress.experiments.runner import run_experiment
+    from kvcompress.experiments.harness.experiment import Bench
+    from kvcompress.experiments.harness.runner import run_experiment
 
     bench = Bench(out, preset, model, corpus or [], encoding, partial(load, device=device))
     summary = run_experiment(name, bench, settings, part, merge)
@@ -84,7 +84,7 @@ def _shard(text: str | None) -> tuple[int, int] | None:
 
 
 def _print(summary: dict[str, Any], page: Path) -> None:
-    from kvcompress.experiments.report import spell
+    from kvcompress.experiments.harness.report import spell
 
     if corpus := summary["settings"].get("corpus"):
         output.print(plain(f"Model: {summary['settings']['model']}. Corpus: {corpus}."))

@@ -45,8 +45,8 @@ def generate(
         raise ValueError("A saved cache is already compressed. Drop --method, --keep, --budget and --seed.")
 
     from kvcompress import CompressedCache, CompressedDocument, CompressionConfig
-    from kvcompress.cache.generation import passing
-    from kvcompress.document import prompt_ids
+    from kvcompress.cache.generation import cache_kwargs
+    from kvcompress.serving.document import prompt_ids
 
     config = CompressionConfig(method, keep, budget=budget, seed=seed)
     network, tokenizer = load(model, device)
@@ -59,7 +59,7 @@ def generate(
     else:
         ids, cache = prompt_ids(network, tokenizer, prompt or text or ""), CompressedCache(network, config)
         errors.print(f"Reading and compressing {ids.shape[1]} tokens...")
-        network.generate(ids, attention_mask=ids.new_ones(ids.shape), **options, **passing(network, cache))
+        network.generate(ids, attention_mask=ids.new_ones(ids.shape), **options, **cache_kwargs(network, cache))
         return _report(cache)
 
     if save_cache:
@@ -104,7 +104,7 @@ def _streamer(tokenizer: Any) -> Any:
 
 
 def _report(cache: Any) -> None:
-    from kvcompress.cache.tensors import stock_bytes
+    from kvcompress.storage.tensors import stock_bytes
 
     full = stock_bytes(cache)
     saving = f"{1 - cache.nbytes / full:.0%} of the memory saved" if cache.nbytes < full else "no memory saved"

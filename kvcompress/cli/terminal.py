@@ -56,7 +56,7 @@ def load(name: str | None, device: str | None) -> tuple[Any, Any]:
     with working("Loading the model"):
         from transformers.utils.logging import disable_progress_bar
 
-        from kvcompress.models import load_model
+        from kvcompress.hf.loading import load_model
 
         disable_progress_bar()
         if device == "cuda" and "LOCAL_RANK" in os.environ:  # under a launcher, each process takes its own card

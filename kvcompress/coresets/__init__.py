@@ -1,12 +1,12 @@
 """Coreset methods: tensors in, indices out. Nothing here knows of models."""
 
-from kvcompress.coresets.balancekv import BalanceKV
+from kvcompress.coresets.balancing.balancekv import BalanceKV
+from kvcompress.coresets.balancing.halving import Halving
+from kvcompress.coresets.balancing.halving_recentred import HalvingRecentred
+from kvcompress.coresets.balancing.kernel_halving import KernelHalving
+from kvcompress.coresets.balancing.per_query import PerQuery
 from kvcompress.coresets.base import Heads, Method, Selector
-from kvcompress.coresets.halving import Halving
-from kvcompress.coresets.halving_recentred import HalvingRecentred
 from kvcompress.coresets.heavy_hitter import HeavyHitter
-from kvcompress.coresets.kernel_halving import KernelHalving
-from kvcompress.coresets.per_query import PerQuery
 from kvcompress.coresets.rehearsal import Rehearsal
 from kvcompress.coresets.uniform import Uniform
 

@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kvcompress.coresets.attention import Attention
-from kvcompress.coresets.pairs import BLOCK, Pairs, Softmax
+from kvcompress.attention.softmax import Softmax
+from kvcompress.attention.stats import AttentionStats
+from kvcompress.storage.pairs import BLOCK, Pairs
 
 _CLUSTER_ROUNDS, _CLUSTERED = 2, 512  # rounds of k-means on a sample of this size, before one on all
 _VALUE_SHARE = 0.5  # of the keys' spread, in the clustering metric
@@ -28,7 +29,7 @@ class Reference:
     attention: Tensor  # [n]: what each pair gets from all the queries, by their importance
 
     @classmethod
-    def of(cls, heard: Attention, stride: int = 1) -> Self:
+    def of(cls, heard: AttentionStats, stride: int = 1) -> Self:
         """A query that looks mostly elsewhere, such as at newer tokens, matters less."""
         columns = heard.queries, heard.log_mass, heard.outputs, heard.share.clamp(min=1e-9).square()
         queries, log_mass, outputs, importance = (column[:, ::stride].flatten(0, 1) for column in columns)

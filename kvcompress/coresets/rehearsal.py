@@ -9,11 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from kvcompress.attention.softmax import Softmax
+from kvcompress.attention.stats import AttentionStats
 from kvcompress.checks import check_count, check_flag
-from kvcompress.coresets.attention import Attention
 from kvcompress.coresets.base import Method
 from kvcompress.coresets.matching import Reference, match, merge
-from kvcompress.coresets.pairs import Pairs, Softmax
+from kvcompress.storage.pairs import Pairs
 
 _ROOT = 4  # peaks are regressed as their fourth roots
 _PEAK_RIDGE = 0.6  # times the number of features
@@ -49,7 +50,7 @@ class Rehearsal(Method):
         if self.tokens is not None:
             check_count("tokens", self.tokens, 0)
 
-    def rank(self, heard: Attention, peaks: Tensor, impact: Tensor, protected: Tensor) -> Ranking:
+    def rank(self, heard: AttentionStats, peaks: Tensor, impact: Tensor, protected: Tensor) -> Ranking:
         """From continuation queries, each pair's peak attention when retrieved, and the impact of its value."""
         free = (~protected).nonzero()[:, 0]
         scores, order = ((peaks + _RMS_WEIGHT * heard.rms) * impact)[free].sort(descending=True, stable=True)
@@ -89,14 +90,14 @@ class Rehearsal(Method):
 
     def fit_to_queries(self, pairs: Pairs, queries: Tensor, size: int, rng: np.random.Generator) -> Pairs:
         """With no model there is nothing to rehearse, and the given queries `[m, Dk]` are the whole reference."""
-        heard = Attention.of(queries.float()[None], pairs, Softmax())
+        heard = AttentionStats.of(queries.float()[None], pairs, Softmax())
         none = torch.zeros_like(pairs.positions, dtype=torch.bool)
         ranking = self.rank(heard, heard.peak, value_impact(pairs, heard, None), none)
         coreset, _ = self.shrink(pairs, ranking, size, none, Reference.of(heard), Softmax(), rng)
         return replace(coreset, keys=coreset.keys.to(pairs.keys.dtype), values=coreset.values.to(pairs.values.dtype))
 
 
-def value_impact(pairs: Pairs, heard: Attention, metric: Tensor | None) -> Tensor:
+def value_impact(pairs: Pairs, heard: AttentionStats, metric: Tensor | None) -> Tensor:
     """How far each value lies from the head's usual output, in the metric `[Dv, Dv]` of what reads it."""
     usual = (heard.outputs * heard.share[..., None]).mean((0, 1))
     offsets = (block.values.float() - usual for block in pairs.blocks())

@@ -11,11 +11,11 @@ from torch import Tensor
 
 from kvcompress.checks import check_count, parse_share
 from kvcompress.coresets import METHODS, Heads, Method, Rehearsal, Selector, method_name
-from kvcompress.coresets.certified import CERTIFIED, certified
-from kvcompress.coresets.pairs import Pairs
-from kvcompress.coresets.points import Points
-from kvcompress.coresets.recursion import PAPER_CAP, Halver
-from kvcompress.coresets.tai import Tai
+from kvcompress.coresets.balancing.certified import CERTIFIED, certified
+from kvcompress.coresets.balancing.points import Points
+from kvcompress.coresets.balancing.recursion import PAPER_CAP, Halver
+from kvcompress.coresets.balancing.tai import Tai
+from kvcompress.storage.pairs import Pairs
 
 
 @dataclass(frozen=True)

@@ -25,8 +25,8 @@ def run(
     `model` is what `load_model` takes, or a loaded `(model, tokenizer)`. `settings` overrule the preset's.
     `shard=(2, 6)` measures the second of six parts, and `merge=True` joins the parts once all are done.
     """
-    from kvcompress.experiments.experiment import Bench
-    from kvcompress.experiments.runner import run_experiment
+    from kvcompress.experiments.harness.experiment import Bench
+    from kvcompress.experiments.harness.runner import run_experiment
 
     sources = [corpus] if isinstance(corpus, str | os.PathLike) else list(corpus)
     return run_experiment(name, Bench(Path(out), preset, model, sources, encoding), settings, shard, merge)

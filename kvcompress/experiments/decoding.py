@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 from transformers import PreTrainedModel
 
-from kvcompress.cache.generation import passing
+from kvcompress.cache.generation import cache_kwargs
 
 
 @torch.no_grad()
 def open_loop(model: PreTrainedModel, cache: Any, tokens: Tensor, chunk: int | None = 1) -> Tensor:
     """The logits `[B, T, vocab]` when `tokens [B, T]` are fed whatever the model predicts, `chunk` at a time."""
     parts = tokens.to(model.device).split(chunk or tokens.shape[1], 1)
-    return torch.cat([model(part, use_cache=True, **passing(model, cache)).logits for part in parts], 1)
+    return torch.cat([model(part, use_cache=True, **cache_kwargs(model, cache)).logits for part in parts], 1)
 
 
 def closed_loop(model: PreTrainedModel, cache: Any, tokens: Tensor, steps: int) -> Tensor:

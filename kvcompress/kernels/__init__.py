@@ -1,1 +1,1 @@
-"""Attention in float32 on the CPU, compiled by numba once per machine. Each kernel has a portable twin in torch."""
+"""Compiled loops: arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""Attention over a compressed layer: one interface and its back ends."""

@@ -1,0 +1,132 @@
+"""The Gram-Schmidt walk (Bansal, Dadush, Garg and Lovett, https://arxiv.org/abs/1708.01079).
+
+With C the inverse Gram matrix of the pairs still fractional, the walk's direction is the pivot's row of C, and a pair
+that reaches +-1 leaves C by a rank-one update.
+"""
+
+import numpy as np
+
+from kvcompress.coresets.balancing.gram import inner_products
+from kvcompress.coresets.balancing.walks.null_space import fly
+from kvcompress.coresets.balancing.walks.step import step
+from kvcompress.kernels.cpu.threads import compiled, inlined
+
+_RIDGE = 1e-10  # of the largest diagonal entry: duplicate pairs, and underflow at large rho, make G singular
+_RESIDUAL = 1e-6
+
+
+def walk_rows(rows: np.ndarray, start: np.ndarray, coins: np.ndarray) -> np.ndarray:
+    """Signs for rank-r rows in O(m r^2), from uniform `coins [2, m]`.
+
+    While more than r pairs are fractional the walk does not move the signed sum, so any null-space step does as well.
+    The true walk rounds the rest, and its guarantee holds from any start.
+    """
+    point = fly(rows, start, coins[0])
+    alive = np.flatnonzero(np.abs(point) < 1)
+    point[alive] = walk_gram(inner_products(rows[alive]), point[alive], coins[1])
+    return point
+
+
+@compiled
+def walk_grams(grams: np.ndarray, starts: np.ndarray, coins: np.ndarray) -> np.ndarray:
+    signs = np.empty_like(starts)
+    for block in range(len(grams)):
+        signs[block] = walk_gram(grams[block], starts[block], coins[block])
+    return signs
+
+
+@compiled
+def _padded(count: int) -> int:
+    """Vectors end in zeros up to this length, so that loops over them have no slow scalar remainder."""
+    return (count + 15) & ~15
+
+
+@inlined
+def _row_dot(matrix: np.ndarray, row: int, vector: np.ndarray, count: int) -> float:
+    total = 0.0
+    for j in range(_padded(count)):
+        total += matrix[row, j] * vector[j]
+    return total
+
+
+@compiled
+def _add_outer(matrix: np.ndarray, vector: np.ndarray, weight: float, count: int) -> None:
+    for i in range(count):
+        scale = weight * vector[i]
+        for j in range(_padded(count)):
+            matrix[i, j] += scale * vector[j]
+
+
+@compiled
+def _take_row(matrix: np.ndarray, row: int, count: int, scale: float, out: np.ndarray) -> None:
+    for j in range(len(out)):
+        out[j] = scale * matrix[row, j] if j < count else 0.0
+
+
+@compiled
+def _invert(gram: np.ndarray, count: int, ridge: float, inverse: np.ndarray) -> bool:
+    """Invert the leading block plus the ridge, a row at a time. False if rounding made it indefinite."""
+    inverse[:] = 0.0
+    column, solved = np.zeros(gram.shape[1]), np.zeros(gram.shape[1])
+    for new in range(count):
+        _take_row(gram, new, new, 1.0, column)
+        for i in range(new):
+            solved[i] = _row_dot(inverse, i, column, new)
+        complement = gram[new, new] + ridge - _row_dot(gram, new, solved, new)
+        if not complement > ridge / 2:
+            return False
+        solved[new] = -1.0
+        _add_outer(inverse, solved, 1 / complement, new + 1)
+    return True
+
+
+@compiled
+def _solves(gram: np.ndarray, direction: np.ndarray, pivot: int, count: int, ridge: float, scale: float) -> bool:
+    """Whether the direction meets the normal equations, judged on a few rows: drift in the inverse spreads to all."""
+    for i in range(0, count, 1 + count // 4):
+        if i != pivot and not abs(_row_dot(gram, i, direction, count) + ridge * direction[i]) <= _RESIDUAL * scale:
+            return False
+    return True
+
+
+@compiled
+def _move(matrix: np.ndarray, source: int, target: int) -> None:
+    """Overwrite row and column `target` of the leading block with its last, `source`."""
+    for j in range(source + 1):
+        matrix[target, j] = matrix[source, j]
+    for i in range(source + 1):
+        matrix[i, target] = matrix[i, source]
+
+
+@compiled
+def walk_gram(gram: np.ndarray, start: np.ndarray, coins: np.ndarray) -> np.ndarray:
+    """Signs with mean `start` for the vectors with this Gram matrix, in O(m^3). The caller shuffles the pairs."""
+    signs, alive = start.copy(), np.flatnonzero(np.abs(start) < 1)
+    count, scale = len(alive), 1e-300
+    width = _padded(count) + 8  # rows a power of two apart would fight for the same cache lines
+    local, inverse, vector = np.zeros((count, width)), np.empty((count, width)), np.empty(width)
+    for i in range(count):
+        scale = max(scale, gram[alive[i], alive[i]])
+        for j in range(count):
+            local[i, j] = gram[alive[i], alive[j]]
+    point, ridge, pivot, stale = start[alive], _RIDGE * scale, count - 1, True
+    while count:
+        if stale and not _invert(local, count, ridge, inverse):
+            if not ridge < scale:
+                raise ValueError("The Gram matrix is not finite and positive semi-definite.")
+            ridge *= 100
+            continue
+        _take_row(inverse, pivot, count, 1 / inverse[pivot, pivot], vector)
+        if not _solves(local, vector, pivot, count, ridge, scale) and ridge < scale:
+            ridge, stale = ridge * (100 if stale else 1), True  # a fresh inverse that fails needs more ridge
+            continue
+        hit, stale = step(point[:count], vector, coins[count - 1]), False
+        signs[alive[hit]] = point[hit]
+        _take_row(inverse, hit, count, 1.0, vector)
+        _add_outer(inverse, vector, -1 / vector[hit], count)
+        count -= 1
+        _move(inverse, count, hit)
+        _move(local, count, hit)
+        alive[hit], point[hit] = alive[count], point[count]
+        pivot = count - 1 if pivot == hit else hit if pivot == count else pivot
+    return signs

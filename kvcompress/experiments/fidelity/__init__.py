@@ -1,0 +1,1 @@
+"""How closely a compressed cache follows the full one."""

@@ -1,0 +1,1 @@
+"""Running an experiment: its settings, its rows on disk, and its report."""

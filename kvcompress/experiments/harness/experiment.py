@@ -1,0 +1,82 @@
+"""What an experiment is, and what it is given."""
+
+import hashlib
+import json
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any, ClassVar
+
+from kvcompress.cache.saved import fingerprint
+from kvcompress.experiments.data.corpus import BUILT_IN, Document, read_corpus
+from kvcompress.experiments.harness.report import Report
+from kvcompress.experiments.harness.results import Row
+from kvcompress.hf.loading import load_model
+
+
+@dataclass
+class Bench:
+    """The folder, the model and the corpus, which experiments that build on each other share. Loaded on first use."""
+
+    out: Path
+    preset: str
+    source: Any = None  # what load_model takes, or (model, tokenizer)
+    sources: Sequence[Any] = ()
+    encoding: str | None = None
+    loader: Callable[[Any], tuple[Any, Any]] = field(default=load_model)
+
+    @cached_property
+    def loaded(self) -> tuple[Any, Any]:
+        return self.source if isinstance(self.source, tuple) else self.loader(self.source)
+
+    @property
+    def model(self) -> Any:
+        return self.loaded[0]
+
+    @property
+    def tokenizer(self) -> Any:
+        return self.loaded[1]
+
+    @cached_property
+    def documents(self) -> list[Document]:
+        return read_corpus(self.sources, self.encoding)
+
+    @cached_property
+    def identity(self) -> dict[str, Any]:
+        """Names the corpus and the model by their content."""
+        corpus = {"corpus": f"{len(self.documents)} documents" if self.sources else BUILT_IN}
+        corpus["corpus_digest"] = _digest([_digest(vars(document)) for document in self.documents])
+        name = Path(self.model.name_or_path).name or type(self.model).__name__
+        return {"model": name, "model_digest": _digest(fingerprint(self.model)), **corpus}
+
+
+def _digest(value: object) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
+
+
+class Experiment(ABC):
+    """A list of units of work, each of which gives some rows, and a report made from the rows alone."""
+
+    Settings: ClassVar[type]  # a dataclass whose defaults are the preset "small"
+    presets: ClassVar[dict[str, dict[str, Any]]]
+
+    def __init__(self, settings: Any, bench: Bench) -> None:
+        self.settings, self.bench = settings, bench
+
+    def inputs(self) -> dict[str, Any]:
+        """Whatever the rows depend on, beside the settings."""
+        return self.bench.identity
+
+    def prepare(self, folder: Path) -> None:  # noqa: B027 (optional)
+        """Write any files that go beside the rows."""
+
+    @abstractmethod
+    def units(self) -> list[str]: ...
+
+    @abstractmethod
+    def measure(self, unit: str) -> Iterator[Row]: ...
+
+    @abstractmethod
+    def report(self, rows: list[Row]) -> Report: ...

@@ -1,0 +1,109 @@
+"""Tables and figures, and the self-contained HTML page that holds them."""
+
+import base64
+import io
+import json
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict, dataclass, field
+from html import escape
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from kvcompress.experiments.harness.results import Row
+from kvcompress.files import atomic, write_text
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; max-width: 72em; margin: 2em auto; padding: 0 1em; color: #222 }
+table { border-collapse: collapse; display: block; overflow-x: auto; font-variant-numeric: tabular-nums }
+th, td { padding: .2em .7em; border-bottom: 1px solid #ddd; text-align: right }
+th:first-child, td:first-child { text-align: left } img { max-width: 100% } p { color: #555 }
+"""
+
+
+@dataclass
+class Table:
+    title: str
+    caption: str
+    columns: list[str]
+    rows: list[list[Any]]
+
+
+@dataclass
+class Report:
+    title: str
+    verdict: str = ""  # the pre-registered rule's outcome
+    findings: dict[str, Any] = field(default_factory=dict)
+    tables: list[Table] = field(default_factory=list)
+    figures: dict[str, tuple[Figure, str]] = field(default_factory=dict)  # by file name, each with its caption
+
+    def table(self, title: str, caption: str, columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+        self.tables.append(Table(title, caption, list(columns), [list(row) for row in rows]))
+
+    def figure(self, name: str, caption: str, rows: int = 1, columns: int = 1, height: float = 3.6) -> Any:
+        """The axes of a new figure, as a flat array."""
+        figure = Figure(figsize=(4.1 * max(columns, 2), height * rows), layout="constrained")
+        self.figures[name] = figure, caption
+        axes = figure.subplots(rows, columns, squeeze=False).ravel()
+        for axis in axes:
+            axis.spines[["top", "right"]].set_visible(False)
+        return axes
+
+    def summary(self) -> dict[str, Any]:
+        content = {"verdict": self.verdict, "findings": self.findings, "tables": [asdict(t) for t in self.tables]}
+        return json.loads(json.dumps(content, default=lambda number: number.item()), parse_constant=lambda _: None)
+
+    def write(self, folder: Path, summary: dict[str, Any]) -> None:
+        parts = [f"<h1>{escape(self.title)}</h1>", f"<b>{escape(self.verdict)}</b>"]
+        for name, (figure, caption) in self.figures.items():
+            figure.savefig(image := io.BytesIO(), format="png", dpi=110)
+            with atomic(folder / f"{name}.png") as scratch:
+                scratch.write_bytes(image.getvalue())
+            source = base64.b64encode(image.getvalue()).decode()
+            parts.append(f'<p><img alt="{escape(name)}" src="data:image/png;base64,{source}"><br>{escape(caption)}</p>')
+        about = [[name, str(value)] for name, value in {**summary["settings"], **summary["versions"]}.items()]
+        parts += map(_html, [*self.tables, Table("Settings and versions", "", ["name", "value"], about)])
+        head = f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{escape(self.title)}</title>'
+        write_text(folder / "report.html", f"{head}<style>{_STYLE}</style>\n" + "\n".join(parts) + "\n</html>\n")
+
+
+def _html(table: Table) -> str:
+    def line(tag: str, cells: list[Any]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{escape(spell(cell))}</{tag}>" for cell in cells) + "</tr>"
+
+    lines = "\n".join([line("th", table.columns), *(line("td", row) for row in table.rows)])
+    return f"<h2>{escape(table.title)}</h2><p>{escape(table.caption)}</p><table>\n{lines}\n</table>"
+
+
+def spell(cell: Any) -> str:
+    if cell is None or (isinstance(cell, float) and math.isnan(cell)):
+        return "-"
+    if isinstance(cell, float):
+        return f"{cell:.0f}" if 1000 <= abs(cell) < 1e6 else f"{cell:#.3g}".rstrip(".") if cell else "0"
+    return str(cell)
+
+
+def grouped(rows: Iterable[Row], *names: str) -> dict[Any, list[Row]]:
+    """Rows by their values of these fields, in order of first appearance."""
+    groups = defaultdict(list)
+    for row in rows:
+        groups[row[names[0]] if len(names) == 1 else tuple(row[name] for name in names)].append(row)
+    return dict(groups)
+
+
+def having(rows: Iterable[Row], **values: Any) -> list[Row]:
+    return [row for row in rows if all(row.get(name) == value for name, value in values.items())]
+
+
+def median(items: Iterable[Any], name: str | None = None) -> float:
+    """Of numbers, or of one field of rows; NaN if there are none."""
+    numbers = [number for item in items if (number := item if name is None else item.get(name)) is not None]
+    return float(np.median(numbers)) if numbers else math.nan
+
+
+def share_name(share: float) -> str:
+    return f"1/{1 / share:.0f}" if share < 1 and abs(1 / share - round(1 / share)) < 1e-9 else f"{share:g}"

@@ -1,0 +1,61 @@
+"""One head at one prompt, in a safetensors file. docs/formats.md describes the format."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save_file
+from torch import Tensor
+
+from kvcompress.experiments.paper.capture import Capture
+from kvcompress.experiments.paper.gates import check_same_radius
+from kvcompress.files import atomic
+
+FORMAT, VERSION = "kvcompress.head", 1
+_TENSORS = ("keys", "values", "queries", "prompt_queries")
+
+
+@dataclass(frozen=True)
+class HeadDump:
+    keys: Tensor  # [n, Dk]
+    values: Tensor  # [n, Dv]
+    queries: Tensor  # [steps G, Dk], step by step
+    prompt_queries: Tensor  # [m, Dk]
+    query_radius: float
+
+    @classmethod
+    def of(cls, captured: Capture, layer: int, head: int) -> Self:
+        queries, earlier = (
+            x[layer][head].transpose(0, 1).flatten(0, 1) for x in (captured.queries, captured.prompt_queries)
+        )
+        tensors = captured.keys[layer][head], captured.values[layer][head], queries, earlier
+        keys, values, queries, earlier = (tensor.cpu().double() for tensor in tensors)
+        return cls(keys, values, queries, earlier, queries.norm(dim=1).max().item())
+
+    def save(self, path: Path) -> None:
+        """In half precision, as in the paper, unless that would overflow."""
+        tensors = {name: getattr(self, name).contiguous() for name in _TENSORS}
+        tensors = {name: x.half() if x.half().isfinite().all() else x.float() for name, x in tensors.items()}
+        with atomic(path) as scratch:
+            save_file(
+                tensors, scratch, {"format": FORMAT, "version": str(VERSION), "query_radius": str(self.query_radius)}
+            )
+
+    @classmethod
+    def load(cls, path: Path) -> Self:
+        try:
+            with safe_open(path, "pt") as file:
+                metadata = file.metadata() or {}
+                if metadata.get("format") != FORMAT:
+                    raise ValueError(f"{path} is not a head dump. Move it away.")
+                if int(metadata["version"]) > VERSION:
+                    raise ValueError(f"{path} has the newer format version {metadata['version']}. Upgrade kvcompress.")
+                keys, values, queries, earlier = (file.get_tensor(name).double() for name in _TENSORS)
+                radius = float(metadata["query_radius"])
+        except (SafetensorError, KeyError) as error:
+            raise ValueError(
+                f"{path} is truncated or damaged ({error}). Delete it, and it is captured again."
+            ) from None
+        check_same_radius(radius, queries.norm(dim=1).max().item(), path)
+        return cls(keys, values, queries, earlier, radius)

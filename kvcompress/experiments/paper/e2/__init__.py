@@ -1,0 +1,1 @@
+"""E2: the methods at equal size, on real heads."""

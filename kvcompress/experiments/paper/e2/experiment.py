@@ -1,0 +1,124 @@
+"""E2: the constructions at matched size, on real heads."""
+
+import hashlib
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import ClassVar
+
+import numpy as np
+import torch
+
+from kvcompress.coresets import METHODS, Heads, method_name
+from kvcompress.coresets.balancing.gram import PAPER_RANK, exact_gram, factor
+from kvcompress.coresets.balancing.points import Points
+from kvcompress.coresets.balancing.recursion import PAPER_CAP
+from kvcompress.coresets.instances import on_sphere
+from kvcompress.coresets.selection import coresets, one_head
+from kvcompress.coresets.uniform import draw
+from kvcompress.experiments.harness.report import Report
+from kvcompress.experiments.harness.results import Row
+from kvcompress.experiments.paper.capture import capture
+from kvcompress.experiments.paper.dumps import HeadDump
+from kvcompress.experiments.paper.e2.report import matched_size_report
+from kvcompress.experiments.paper.metrics import Errors, concentration, key_radius
+from kvcompress.experiments.paper.nine_heads import OnCensusHeads, head_name
+from kvcompress.experiments.paper.published import E2_METHODS, QUERY_AWARE
+
+
+@dataclass(frozen=True)
+class Settings:
+    methods: tuple[str, ...] = (*E2_METHODS, "rehearsal")
+    keep: tuple[float, ...] = (1 / 64, 1 / 32, 1 / 16, 1 / 8, 1 / 4)
+    heads: int = 9
+    prompts: int = 2
+    seeds: int = 3
+    steps: int = 128
+    sphere_queries: int = 10_000
+
+    def __post_init__(self) -> None:
+        names = ("uniform", *map(method_name, self.methods))  # every comparison is with uniform sampling
+        object.__setattr__(self, "methods", tuple(dict.fromkeys(names)))
+
+
+class MatchedSize(OnCensusHeads):
+    Settings = Settings
+    presets: ClassVar = {
+        "smoke": {"prompts": 1, "seeds": 2, "steps": 34, "sphere_queries": 1000},
+        "small": {},
+        "paper": {"prompts": 6, "seeds": 10},
+    }
+
+    def units(self) -> list[str]:
+        return [f"{head_name(*head)} {prompt}" for prompt in self.prompts for head in self.heads]
+
+    def measure(self, unit: str) -> Iterator[Row]:
+        head, prompt = unit.split(" ", 1)
+        dump, settings, base = self._dump(head, prompt), self.settings, zlib.crc32(unit.encode())
+        count, rng = len(dump.keys), np.random.default_rng(base)
+        about = {"head": head, "prompt": prompt, "pairs": count, "rho": dump.query_radius * key_radius(dump.keys)}
+        participation, top = concentration(dump.keys, dump.queries)
+        kernel = _kernel_census(
+            Heads(dump.keys[None], dump.values[None], [rng], None, torch.tensor([dump.query_radius]))
+        )
+        yield {"kind": "instance", **about, "participation": participation, "top_mass": top, **kernel}
+
+        sphere = torch.from_numpy(on_sphere(settings.sphere_queries, dump.keys.shape[1], rng)) * dump.query_radius
+        populations = {
+            "real": Errors(dump.keys, dump.values, dump.queries),
+            "sphere": Errors(dump.keys, dump.values, sphere),
+        }
+        sizes = [min(count - 1, max(1, int(keep * count))) for keep in settings.keep]
+        for name in settings.methods:
+            method = METHODS[name]()
+            queries = dump.prompt_queries if name == "rehearsal" else dump.queries  # ours never sees the real ones
+            for seed in range(1 if name in QUERY_AWARE else settings.seeds):
+                stream = zlib.crc32(f"{name} {seed}".encode(), base)
+                heads = one_head(dump.keys, dump.values, queries, dump.query_radius, stream, method)
+                for keep, coreset in zip(settings.keep, coresets(method, heads, sizes), strict=True):
+                    row = {"kind": "cell", **about, "method": name, "keep": keep, "size": len(coreset), "seed": seed}
+                    for population, errors in populations.items():
+                        error = errors(coreset)
+                        row |= {population: error.max().item(), f"{population}_mean": error.mean().item()}
+                    yield row
+
+    def report(self, rows: list[Row]) -> Report:
+        return matched_size_report(rows)
+
+    def _dump(self, head: str, prompt: str) -> HeadDump:
+        def path(name: str) -> Path:
+            source = f"{self.bench.identity} {prompt} {self.prompts[prompt].length} {self.settings.steps}"
+            return self.bench.out / "dumps" / f"{name}-{hashlib.sha256(source.encode()).hexdigest()[:12]}.safetensors"
+
+        if not path(head).exists():
+            captured = capture(self.bench.model, self.prompts[prompt].ids(self.bench.tokenizer), self.settings.steps)
+            for chosen in self.heads:
+                HeadDump.of(captured, *chosen).save(path(head_name(*chosen)))
+        return HeadDump.load(path(head))
+
+
+def _kernel_census(heads: Heads) -> Row:
+    """Whether the Gram matrix leaves the walk anything to balance."""
+    points = Points.of(heads)
+    points = points.take(draw(points.keys.shape[1], min(points.keys.shape[1], PAPER_CAP), points.rngs))
+    keys, values, rho = points.keys[0], points.values[0], points.rho[0]
+    rows, squares = factor(keys, values, rho, PAPER_RANK), (keys**2).sum(1)
+    diagonal = (np.exp(rho * (squares - 1)) * (1 + (values**2).sum(1)) + squares + 1) / 4
+
+    sample = points.take(draw(len(keys), min(len(keys), 1024), points.rngs))
+    gram, k, v = exact_gram(sample.keys, sample.values, sample.rho)[0], sample.keys[0], sample.values[0]
+    # The exponential blocks' correlation in closed form, since their entries underflow.
+    products = k @ k.T
+    distances = products.diagonal()[:, None] + products.diagonal() - 2 * products
+    exponential = np.exp(-rho * distances / 2) * _correlation(1 + v @ v.T)
+    return {
+        "rank": rows.shape[1],
+        "residual": float((diagonal - (rows**2).sum(1)).max() / diagonal.max()),
+        "correlation": float(np.abs(np.triu(_correlation(gram), 1)).max()),
+        "exponential_correlation": float(np.abs(np.triu(exponential, 1)).max()),
+    }
+
+
+def _correlation(gram: np.ndarray) -> np.ndarray:
+    return gram / np.sqrt(np.outer(gram.diagonal(), gram.diagonal()))

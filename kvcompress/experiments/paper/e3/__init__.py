@@ -1,0 +1,1 @@
+"""E3: whether errors grow when the model decodes from its own tokens."""

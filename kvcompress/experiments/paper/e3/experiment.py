@@ -1,0 +1,102 @@
+"""E3: open-loop against closed-loop decoding, with the chosen heads masked to their coresets."""
+
+import copy
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from kvcompress.cache.masked import MaskedCache
+from kvcompress.compression.config import CompressionConfig
+from kvcompress.coresets import METHODS, method_name
+from kvcompress.coresets.selection import coresets, one_head
+from kvcompress.experiments.decoding import agreement, closed_loop, open_loop
+from kvcompress.experiments.harness.report import Report
+from kvcompress.experiments.harness.results import Row
+from kvcompress.experiments.harness.shared_prefill import SharedPrefill
+from kvcompress.experiments.paper.capture import Capture, capture, recording
+from kvcompress.experiments.paper.dumps import HeadDump
+from kvcompress.experiments.paper.e3.report import closed_loop_report
+from kvcompress.experiments.paper.gates import check_mask_fired
+from kvcompress.experiments.paper.metrics import Errors
+from kvcompress.experiments.paper.nine_heads import OnCensusHeads, head_name
+
+
+@dataclass(frozen=True)
+class Settings:
+    methods: tuple[str, ...] = ("uniform", "balancekv", "halving_recentred", "heavy_hitter", "rehearsal")
+    keep: tuple[float, ...] = (1 / 16, 1 / 4)
+    heads: int = 9
+    prompts: int = 2
+    tokens: int = 2048  # the most of each document
+    steps: int = 48
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "methods", tuple(dict.fromkeys(map(method_name, self.methods))))
+
+
+class ClosedLoop(OnCensusHeads):
+    Settings = Settings
+    presets: ClassVar = {
+        "smoke": {"prompts": 1, "tokens": 640, "steps": 12},
+        "small": {},
+        "paper": {"prompts": 6, "tokens": 8192, "steps": 256},
+    }
+
+    def units(self) -> list[str]:
+        return list(self.prompts)
+
+    def measure(self, unit: str) -> Iterator[Row]:
+        model, steps = self.bench.model, self.settings.steps
+        ids = self.prompts[unit].ids(self.bench.tokenizer, self.settings.tokens)
+        reference, shared = capture(model, ids, steps), SharedPrefill(model, torch.tensor([ids]), MaskedCache)
+        layers, fed = sorted({layer for layer, _ in self.heads}), reference.tokens[None, :-1]
+        for name in self.settings.methods:
+            for keep in self.settings.keep:
+                cache = self._masked(shared, reference, name, keep, zlib.crc32(f"{unit} {name}".encode()))
+                with recording(layers) as open_queries:
+                    open_loop(model, copy.deepcopy(cache), fed, None)
+                with recording(layers) as closed_queries:
+                    tokens = closed_loop(model, run := copy.deepcopy(cache), fed[:, :1], steps)[0]
+                check_mask_fired(int(run.masked().sum()), run.get_seq_length() - len(ids))
+
+                agreed, tracked = agreement(reference.tokens[1:], tokens)
+                about = {"prompt": unit, "pairs": len(ids), "method": name, "keep": keep}
+                about |= {"agreement": agreed, "tracked": tracked, "diverged": tracked < steps}
+                for layer, head in self.heads:
+                    opened, closed = (
+                        _step_errors(reference, cache, layer, head, queries[layer][head])
+                        for queries in (open_queries, closed_queries)
+                    )
+                    # Until the tokens differ the loops are one computation, apart from rounding.
+                    opened[: tracked + 1] = closed[: tracked + 1]
+                    size = len(cache.positions(layer, head))
+                    yield about | {"head": head_name(layer, head), "size": size, "open": opened, "closed": closed}
+
+    def report(self, rows: list[Row]) -> Report:
+        return closed_loop_report(rows)
+
+    def _masked(
+        self, shared: SharedPrefill[MaskedCache], reference: Capture, name: str, keep: float, seed: int
+    ) -> MaskedCache:
+        if name == "rehearsal":  # as users run it, knowing nothing of the reference generation
+            cache = shared.compressed(CompressionConfig(keep=keep, heads=self.heads))
+            cache.config = CompressionConfig(keep=1)
+            return cache
+        cache, method, chosen = shared.compressed(CompressionConfig(keep=1)), METHODS[name](), {}
+        for index, (layer, head) in enumerate(self.heads):
+            dump, held = HeadDump.of(reference, layer, head), cache.held(layer, head)
+            heads = one_head(dump.keys, dump.values, dump.queries, None, seed + index, method)
+            if (size := max(1, int(keep * len(held)))) < len(held):
+                chosen[layer, head] = held[coresets(method, heads, [size])[0].positions.to(held.keys.device)]
+        cache.mask(chosen)
+        return cache
+
+
+def _step_errors(reference: Capture, cache: MaskedCache, layer: int, head: int, queries: Tensor) -> list[float]:
+    """At each step, the largest error over the group's queries `[G, steps, Dk]`, on the prefill's pairs alone."""
+    errors = Errors(reference.keys[layer][head], reference.values[layer][head], queries.flatten(0, 1))
+    return errors(cache.held(layer, head)).view(queries.shape[:2]).amax(0).tolist()

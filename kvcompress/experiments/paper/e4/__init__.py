@@ -1,0 +1,1 @@
+"""E4: error against size, on synthetic heads."""

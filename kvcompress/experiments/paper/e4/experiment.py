@@ -1,0 +1,153 @@
+"""E4: scaling on synthetic instances, the separation instance, and two checks that the paper did not run."""
+
+import itertools
+import math
+import zlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+
+from kvcompress.coresets import METHODS, Halving, Heads, Selector, Uniform, instances, method_name
+from kvcompress.coresets.balancing.gram import PAPER_RANK, factor
+from kvcompress.coresets.balancing.per_query import greedy_signs
+from kvcompress.coresets.balancing.recursion import PAPER_CAP
+from kvcompress.coresets.balancing.tai import Tai, colour
+from kvcompress.coresets.balancing.walks.gram_schmidt import walk_rows
+from kvcompress.experiments.harness.experiment import Experiment
+from kvcompress.experiments.harness.report import Report
+from kvcompress.experiments.harness.results import Row
+from kvcompress.experiments.paper.e4.report import scaling_report
+from kvcompress.experiments.paper.metrics import Errors
+from kvcompress.experiments.paper.published import OBLIVIOUS
+from kvcompress.storage.pairs import Pairs
+
+FAMILIES = {"sphere": instances.sphere, "clustered": instances.clustered}
+_OPTIONAL = {"least": 0}
+
+
+@dataclass(frozen=True)
+class Settings:
+    methods: tuple[str, ...] = OBLIVIOUS
+    families: tuple[str, ...] = tuple(FAMILIES)
+    key_dims: tuple[int, ...] = (2, 8, 64)
+    value_dims: tuple[int, ...] = (1, 8)
+    rhos: tuple[float, ...] = (1.0, 2.0, 4.0, 6.0)
+    pairs: int = field(default=65536, metadata={"least": 64})
+    queries: int = 2000
+    seeds: int = 3
+    eps: float = 0.1
+    separation_dims: tuple[int, ...] = field(default=(256, 1024, 4096), metadata=_OPTIONAL)
+    separation_seeds: int = 8
+    uncapped_rhos: tuple[float, ...] = field(default=(1.0,), metadata=_OPTIONAL)  # on the sphere, d_k = 8, d_v = 1
+    tai_rhos: tuple[float, ...] = field(default=(1.0, 2.0, 4.0, 6.0), metadata=_OPTIONAL)  # d_k = 2, d_v = 1
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "methods", tuple(dict.fromkeys(map(method_name, self.methods))))
+        if wrong := {*self.methods} - {*OBLIVIOUS} | {*self.families} - {*FAMILIES}:
+            raise ValueError(
+                f"E4 does not run {min(wrong)!r}. It has {', '.join(OBLIVIOUS)}, on {' or '.join(FAMILIES)}."
+            )
+
+
+class Scaling(Experiment):
+    Settings = Settings
+    presets: ClassVar = {
+        "smoke": {"key_dims": (2, 8), "value_dims": (1,), "pairs": 4096, "queries": 500, "seeds": 1}
+        | {"separation_dims": (256,), "tai_rhos": (1.0, 2.0, 4.0)},
+        "small": {},
+        "paper": {"seeds": 10},
+    }
+
+    def inputs(self) -> dict[str, Any]:
+        return {}
+
+    @cached_property
+    def plan(self) -> dict[str, Callable[[], Iterator[Row]]]:
+        s, plan = self.settings, dict[str, Callable[[], Iterator[Row]]]()
+        methods = {name: METHODS[name]() for name in s.methods}
+        for seed in range(s.seeds):
+            for family, key_dim, value_dim in itertools.product(s.families, s.key_dims, s.value_dims):
+                sweep = partial(self._sweep, "grid", family, key_dim, value_dim, s.rhos, methods, seed)
+                plan[f"{family} dk={key_dim} dv={value_dim} seed={seed}"] = sweep
+            if s.uncapped_rhos:
+                three = {"uniform": Uniform(), "halving": Halving(), "halving, no cap": Halving(cap=None)}
+                plan[f"uncapped seed={seed}"] = partial(
+                    self._sweep, "uncapped", "sphere", 8, 1, s.uncapped_rhos, three, seed
+                )
+            if s.tai_rhos:
+                plan[f"tai seed={seed}"] = partial(self._fixed_dimension, seed)
+        return plan | {f"separation dk={dim}": partial(self._separation, dim) for dim in s.separation_dims}
+
+    def units(self) -> list[str]:
+        return list(self.plan)
+
+    def measure(self, unit: str) -> Iterator[Row]:
+        return self.plan[unit]()
+
+    def report(self, rows: list[Row]) -> Report:
+        return scaling_report(rows, self.settings.eps, self.settings.pairs)
+
+    def _instance(self, family: str, key_dim: int, value_dim: int, seed: int) -> list[np.ndarray]:
+        """Keys, values and unit queries, which depend on nothing that ran before."""
+        pairs = FAMILIES[family](self.settings.pairs, key_dim, value_dim, np.random.default_rng(seed))
+        return [
+            *pairs,
+            instances.on_sphere(self.settings.queries, key_dim, np.random.default_rng([seed, key_dim, value_dim])),
+        ]
+
+    def _sweep(
+        self,
+        kind: str,
+        family: str,
+        key_dim: int,
+        value_dim: int,
+        rhos: list[float],
+        methods: dict[str, Any],
+        seed: int,
+    ) -> Iterator[Row]:
+        keys, values, directions = map(torch.from_numpy, self._instance(family, key_dim, value_dim, seed))
+        sizes = [size for shift in range(14, 1, -1) if (size := len(keys) >> shift) >= 4]
+        about = {"kind": kind, "family": family, "key_dim": key_dim, "value_dim": value_dim, "seed": seed}
+        errors, pairs = [Errors(keys, values, rho * directions) for rho in rhos], Pairs.plain(keys, values)
+        method: Selector
+        for name, method in methods.items():
+            # Each rho is a head of one batch, so that their walks share the cores.
+            rngs = [np.random.default_rng(zlib.crc32(f"{about} {name} {rho}".encode())) for rho in rhos]
+            batch = len(rhos), -1, -1
+            heads = Heads(keys.expand(batch), values.expand(batch), rngs, query_radius=torch.tensor(rhos))
+            for size, chosen in zip(sizes, method.select_sizes(heads, sizes), strict=True):
+                unwalked = size >= (getattr(method, "cap", None) or math.inf)
+                for rho, error, indices in zip(rhos, errors, chosen, strict=True):
+                    worst = error(pairs[indices]).max().item()
+                    yield about | {"method": name, "rho": rho, "size": size, "worst": worst, "at_cap": unwalked}
+
+    def _fixed_dimension(self, seed: int) -> Iterator[Row]:
+        rhos = self.settings.tai_rhos
+        yield from self._sweep("fixed_dimension", "sphere", 2, 1, rhos, {"tai": Tai(), "halving": Halving()}, seed)
+        keys, values, directions = self._instance("sphere", 2, 1, seed)
+        keys, values, rng = keys[:PAPER_CAP], values[:PAPER_CAP], np.random.default_rng([seed, 1])
+        for rho in rhos:
+            signs, figure = colour(keys, values, rho, (len(keys) + 1) // 2, rng)
+            weights = np.exp(rho * (directions @ keys.T - 1))
+            for name, signing in {"tai": signs, "halving": _walk(keys, values, rho, rng)}.items():
+                row = {"kind": "discrepancy", "method": name, "rho": rho, "seed": seed}
+                yield row | {"discrepancy": np.abs(weights @ signing).max(), "grid": figure if name == "tai" else None}
+
+    def _separation(self, dim: int) -> Iterator[Row]:
+        keys, values = instances.separation(dim)
+        rows = factor(keys, values, 1.0, PAPER_RANK)
+        for seed in range(self.settings.separation_seeds):
+            rng = np.random.default_rng([seed, dim])
+            signs = walk_rows(rows[order := rng.permutation(dim)], np.zeros(dim), rng.random((2, dim)))[order.argsort()]
+            query, witness = instances.separation_witness(signs, 1.0)
+            terms = np.exp(keys @ query)
+            row = {"kind": "separation", "key_dim": dim, "seed": seed, "sign_sum": signs.sum()}
+            yield row | {"walk": witness, "greedy": abs(greedy_signs(terms) @ terms)}
+
+
+def _walk(keys: np.ndarray, values: np.ndarray, rho: float, rng: np.random.Generator) -> np.ndarray:
+    return walk_rows(factor(keys, values, rho, PAPER_RANK), np.zeros(len(keys)), rng.random((2, len(keys))))

@@ -1,0 +1,234 @@
+"""E4's tables and figures."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from kvcompress.coresets.balancing.recursion import PAPER_CAP
+from kvcompress.experiments.harness.report import Report, grouped, having, median, spell
+from kvcompress.experiments.harness.results import Row
+from kvcompress.experiments.paper import published as paper
+from kvcompress.experiments.paper.e4.crossings import CONFIGURATION, MAX_FITTED_RHO, crossings, size_ratio, slope_fit
+
+_COLOURS = {name: f"C{index}" for index, name in enumerate(paper.OBLIVIOUS)}
+
+
+def scaling_report(rows: list[Row], eps: float, pairs: int) -> Report:
+    report, grid = Report("E4: scaling on synthetic instances"), having(rows, kind="grid")
+    found, size = crossings(grid, eps), max(4, pairs // 64)
+    fixed = report.findings["fixed_size"] = _fixed_size(having(grid, size=size))
+    rhos = sorted(grouped(grid, "rho"))
+    report.table(
+        f"Worst error at {size} of {pairs} pairs",
+        "Median over seeds, families and dimensions. In brackets, the paper's at 1024 of 65536.",
+        ["method", *(f"rho = {rho:g}" for rho in rhos)],
+        ([name, *(_with(e[rho], paper.E4_FIXED[name].get(rho)) for rho in rhos)] for name, e in fixed.items()),
+    )
+    ratios = _ratios(report, found, eps)
+    _slopes(report, found)
+    _separation(report, having(rows, kind="separation"))
+    if uncapped := _fixed_size(having(rows, kind="uncapped", size=size)):
+        report.findings["uncapped"] = uncapped
+        report.table(
+            "Halving with no cap",
+            f"Worst error at {size} pairs on the sphere with d_k = 8 and d_v = 1, median over seeds. Not in the paper.",
+            ["method", "rho", "error", "over uniform's"],
+            (
+                [name, rho, e, e / uncapped["uniform"][rho]]
+                for name, by_rho in uncapped.items()
+                for rho, e in by_rho.items()
+            ),
+        )
+    _fixed_dimension(report, rows, eps)
+    _figures(report, grid, found, ratios, eps)
+    return report
+
+
+def _with(ours: Any, theirs: Any) -> str:
+    return spell(ours) + ("" if theirs is None else f" ({theirs})")
+
+
+def _label(configuration: tuple[str, int, int]) -> str:
+    return "{}, d_k {}, d_v {}".format(*configuration)
+
+
+def _fixed_size(rows: list[Row]) -> dict[str, dict[float, float]]:
+    return {
+        name: {rho: median(group, "worst") for rho, group in grouped(of_method, "rho").items()}
+        for name, of_method in grouped(rows, "method").items()
+    }
+
+
+def _ratios(report: Report, found: list[Row], eps: float) -> dict[Any, dict[float, float | None]]:
+    rhos = sorted(rho for rho in grouped(found, "rho") if rho <= MAX_FITTED_RHO)
+
+    def ratios(name: str) -> dict[Any, dict[float, float | None]]:
+        return {
+            configuration: {
+                rho: size_ratio(*(having(group, method=m, rho=rho) for m in (name, "uniform"))) for rho in rhos
+            }
+            for configuration, group in grouped(found, *CONFIGURATION).items()
+        }
+
+    halving = ratios("halving")
+    table = [
+        [_label(c), *(_with(r[rho], paper.E4_RATIOS.get(c, {}).get(rho)) for rho in rhos)] for c, r in halving.items()
+    ]
+    report.findings["size_ratio"] = {}
+    for name, theirs in paper.E4_MEDIAN_RATIOS.items():
+        cells = list(ratios(name).values())
+        medians = report.findings["size_ratio"][name] = {rho: median(cell[rho] for cell in cells) for rho in rhos}
+        table.append([f"median, {name}", *(_with(medians[rho], theirs.get(rho)) for rho in rhos)])
+    defined = [[ratio for cell in halving.values() if (ratio := cell[rho]) is not None] for rho in rhos]
+    table.append(["below one", *(f"{sum(ratio < 1 for ratio in cell)} of {len(cell)}" for cell in defined)])
+    caption = f"Halving's fitted size to reach eps = {eps} over uniform sampling's. In brackets, the paper's."
+    report.table("Size at the tolerance", caption, ["configuration", *(f"rho = {rho:g}" for rho in rhos)], table)
+    return halving
+
+
+def _within(fit: Row) -> bool:
+    return fit["slope"] is not None and abs(fit["slope"] - 1) <= 0.1
+
+
+def _spell_fit(fit: Row) -> str:
+    if fit["slope"] is None:
+        return "-"
+    return f"{fit['slope']:.2f}{'*' * _within(fit)}{'†' * fit['dagger']} [{fit['low']:.2f}, {fit['high']:.2f}]"
+
+
+def _slopes(report: Report, found: list[Row]) -> None:
+    fits = {key: slope_fit(group) for key, group in grouped(found, "family", "value_dim", "method", "key_dim").items()}
+    key_dims = list(grouped(found, "key_dim"))
+    report.table(
+        "Slope of log size against rho",
+        "Over rho <= 4: the median and range over seeds, then the paper's median. * is within 1 +- 0.1; † rests on a "
+        "crossing outside the fitted sizes; - is excluded.",
+        ["keys", "method", *(f"d_k = {dim}" for dim in key_dims)],
+        (
+            [f"{line[0]}, d_v {line[1]}", line[2]]
+            + [_with(_spell_fit(fits[*line, dim]), paper.E4_SLOPES.get(line, {}).get(dim)) for dim in key_dims]
+            for line in grouped(found, "family", "value_dim", "method")
+        ),
+    )
+    fitted = [row for row in found if row["rho"] <= MAX_FITTED_RHO]
+    counts = report.findings["fits"] = {
+        "fits": len(fits),
+        "within 1 +- 0.1": sum(map(_within, fits.values())),
+        "excluded": sum(fit["slope"] is None for fit in fits.values()),
+        "marked †": sum(fit["dagger"] for fit in fits.values()),
+        "largest slope": max((fit["slope"] for fit in fits.values() if fit["slope"] is not None), default=None),
+        "share of crossings outside their fit": 1 - np.mean([row["inside"] for row in fitted]) if fitted else None,
+        "share of curves that only fall": np.mean([row["monotone"] for row in fitted]) if fitted else None,
+    }
+    report.table(
+        "The fits",
+        "",
+        ["", "here", "paper"],
+        ([n, v, p] for (n, v), p in zip(counts.items(), paper.E4_FITS, strict=True)),
+    )
+    met = counts["within 1 +- 0.1"] == len(fits)
+    report.verdict = (
+        f"Pre-registered rule (a slope of 1 +- 0.1 for every method): {'met' if met else 'not met'}; "
+        f"it holds in {counts['within 1 +- 0.1']} of {len(fits)} fits. The paper: 5 of 60."
+    )
+
+
+def _separation(report: Report, rows: list[Row]) -> None:
+    dims = grouped(rows, "key_dim")
+    best = report.findings["witness"] = {dim: min(row["walk"] for row in group) for dim, group in dims.items()}
+    report.table(
+        "The separation instance",
+        "At rho = 1, the walk's signed sum at its witness query must exceed the bound, and the greedy's stay under e.",
+        ["d_k", "bound", "balanced signing", "walk, best seed", "paper", "greedy, worst seed", "paper"],
+        (
+            [
+                dim,
+                math.sqrt(dim) / math.e,
+                f"{dim * math.sinh(dim ** (-0.5)):.3f}",
+                f"{best[dim]:.3f}",
+                theirs[0],
+                max(row["greedy"] for row in group),
+                theirs[1],
+            ]
+            for dim, group in dims.items()
+            for theirs in [paper.E4_SEPARATION.get(dim, (None, None))]
+        ),
+    )
+
+
+def _fixed_dimension(report: Report, rows: list[Row], eps: float) -> None:
+    if not (signings := having(rows, kind="discrepancy")):
+        return
+    found = crossings(having(rows, kind="fixed_dimension"), eps)
+    fits = {name: slope_fit(group) for name, group in grouped(found, "method").items()}
+    report.findings["fixed_dimension_slope"] = fits
+    report.table(
+        "The d_k = 2 check",
+        "The size should grow no faster than e^rho, and one signing's discrepancy over e^rho should not grow. Medians "
+        "over seeds, on the sphere with d_v = 1. Not in the paper. Slopes of log size: "
+        + "; ".join(f"{name} {_spell_fit(fit)}" for name, fit in fits.items()),
+        ["method", "rho", "size to reach eps", "size / e^rho", "discrepancy / e^rho", "grid figure"],
+        (
+            [name, rho, size, size / math.exp(rho), median(group, "discrepancy"), median(group, "grid")]
+            for (name, rho), group in sorted(grouped(signings, "method", "rho").items())
+            for size in [median(having(found, method=name, rho=rho), "size")]
+        ),
+    )
+
+
+def _figures(report: Report, grid: list[Row], found: list[Row], ratios: dict[Any, Any], eps: float) -> None:
+    configurations = grouped(grid, *CONFIGURATION)
+    shown = max(configurations, key=lambda c: (c[0] == "sphere", c[1], c[2]))
+    by_rho, sizes = grouped(configurations[shown], "rho"), sorted(grouped(grid, "size"))
+    caption = f"Worst error against size ({_label(shown)}), median over seeds. eps is dashed and the cap dotted."
+    axes = report.figure("errors", caption, columns=len(by_rho))
+    for axis, (rho, group) in zip(axes, by_rho.items(), strict=True):
+        for name, curve in _curves(having(group, at_cap=False), "size", "worst").items():
+            axis.loglog(curve[0], curve[2], ".-", color=_COLOURS[name], label=name)
+        axis.axhline(eps, linestyle="--", color="grey")
+        if sizes[-1] >= PAPER_CAP:
+            axis.axvline(PAPER_CAP, linestyle=":", color="grey")
+        axis.set(title=f"rho = {rho:g}", xlabel="size", ylabel="worst error")
+    axes[0].legend(fontsize="small", frameon=False)
+
+    caption = "Left: fitted size to reach eps, a line a configuration, shaded over seeds; dots bound the fitted sizes."
+    left, right = report.figure(
+        "sizes", f"{caption} Right: halving's size over uniform sampling's.", columns=2, height=4
+    )
+    fitted = [row for row in found if row["rho"] <= MAX_FITTED_RHO and row["method"] in ("uniform", "halving")]
+    for index, group in enumerate(grouped(fitted, *CONFIGURATION).values()):
+        for name, (x, low, middle, high) in _curves(group, "rho", "size").items():
+            left.semilogy(x, middle, color=_COLOURS[name], linewidth=1, label=None if index else name)
+            left.fill_between(x, low, high, color=_COLOURS[name], alpha=0.1, linewidth=0)
+    for bound in {sizes[0], sizes[-1], max(size for size in sizes if size < PAPER_CAP)}:
+        left.axhline(bound, linestyle=":", color="grey")
+    left.set(xlabel="rho", ylabel="size to reach eps", ylim=(sizes[0] / 4, sizes[-1] * 2))
+    if fitted:
+        left.legend(frameon=False)
+    for index, (configuration, by_rho) in enumerate(ratios.items()):
+        style = "o-" if configuration[0] == "sphere" else "s--"
+        right.plot(
+            list(by_rho),
+            np.array(list(by_rho.values()), float),
+            style,
+            color=f"C{index % 6}",
+            ms=3,
+            label=_label(configuration),
+        )
+    right.axhline(1, color="grey", linewidth=0.6)
+    right.set(xlabel="rho", ylabel="size ratio", ylim=(0, None))
+    right.legend(fontsize="x-small", frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+
+
+def _curves(rows: list[Row], x: str, y: str) -> dict[str, np.ndarray]:
+    """By method: x, then the least, the median and the greatest y over seeds."""
+    return {
+        name: np.array(
+            [
+                [at, *np.quantile([row[y] for row in seeds], [0, 0.5, 1])]
+                for at, seeds in sorted(grouped(group, x).items())
+            ]
+        ).T
+        for name, group in grouped(rows, "method").items()
+    }

@@ -1,0 +1,37 @@
+"""The paper's measured quantities for one head, in double precision."""
+
+import torch
+from torch import Tensor
+
+from kvcompress.storage.pairs import Pairs
+
+_LOGITS = 2**21  # at a time
+
+
+def key_radius(keys: Tensor, trimmed: int = 0) -> float:
+    """kappa: the largest distance from the centroid, leaving out the `trimmed` furthest keys."""
+    distances = (keys.double() - keys.double().mean(0)).norm(dim=1)
+    return distances.topk(min(trimmed + 1, len(keys))).values[-1].item()
+
+
+def attention(queries: Tensor, pairs: Pairs) -> Tensor:
+    keys, values, log_weights = pairs.keys.double().T.contiguous(), pairs.values.double(), pairs.log_weights.double()
+    blocks = queries.double().split(max(32, _LOGITS // len(pairs)))
+    return torch.cat([torch.addmm(log_weights, block, keys).softmax(1) @ values for block in blocks])
+
+
+class Errors:
+    """A coreset's distance from full attention at each query, in units of the largest value norm."""
+
+    def __init__(self, keys: Tensor, values: Tensor, queries: Tensor) -> None:
+        self.queries, self.unit = queries, values.double().norm(dim=1).max().clamp(min=1e-300)
+        self.full = attention(queries, Pairs.plain(keys, values))
+
+    def __call__(self, coreset: Pairs) -> Tensor:
+        return (attention(self.queries, coreset) - self.full).norm(dim=1) / self.unit
+
+
+def concentration(keys: Tensor, queries: Tensor) -> tuple[float, float]:
+    """The mean participation ratio, 1 / sum(p^2), and the mean top-1 mass."""
+    weights = (queries.double() @ keys.double().T).softmax(1)
+    return (1 / weights.square().sum(1)).mean().item(), weights.amax(1).mean().item()

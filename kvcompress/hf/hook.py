@@ -1,0 +1,92 @@
+"""Listening to a model's attention calls, where queries and keys are final: after norm and rotation.
+
+Every attention layer looks its function up in transformers' `AttentionInterface`, on each call. That lookup is
+wrapped, once, and changes its answer only inside `intercept_attention`, and only for that thread. Registering a new attention
+name would instead alter the model's config for all its users, and flash attention, GPT-2 and continuous batching all
+branch on that name.
+"""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from transformers.modeling_utils import ALL_ATTENTION_FUNCTIONS
+
+from kvcompress.attention.softmax import Softmax
+
+
+@dataclass
+class AttentionCall:
+    """One call of a layer's attention function."""
+
+    stock: Callable[[], tuple[Tensor, Tensor | None]]  # runs the model's own attention
+    module: nn.Module
+    query: Tensor  # [B, H G, t, Dk]
+    keys: Tensor  # [B, H, T, Dk]
+    values: Tensor
+    options: dict[str, Any]
+
+    @property
+    def scaling(self) -> float:
+        scaling = self.options.get("scaling")
+        return self.query.shape[3] ** -0.5 if scaling is None else scaling
+
+    def queries(self, tokens: Tensor | None = None) -> Tensor:
+        """`[B, H, G, t, Dk]` in float32, scaled so that q.k is the logit; or only the tokens `[B, m]` of each row."""
+        query = self.query
+        if tokens is not None:
+            query = query.take_along_dim(tokens.to(query.device)[:, None, :, None], 2)
+        return (query.float() * self.scaling).unflatten(1, (self.keys.shape[1], -1))
+
+    def softmax(self) -> Softmax:
+        sinks = self.options.get("s_aux")
+        sinks = None if sinks is None else sinks.detach().float().view(self.keys.shape[1], -1)
+        return Softmax(self.options.get("softcap"), sinks)
+
+    def reply(self, output: Tensor) -> tuple[Tensor, None]:
+        """The layout that the model expects, from `[B, H, G, t, Dv]`."""
+        return output.flatten(1, 2).transpose(1, 2).to(self.query.dtype).contiguous(), None
+
+
+Listener = Callable[[AttentionCall], tuple[Tensor, Tensor | None]]
+_LISTENER: ContextVar[Listener | None] = ContextVar("kvcompress_listener", default=None)
+_LOCK = threading.Lock()
+
+
+@contextmanager
+def intercept_attention(listener: Listener, chain: bool = False) -> Iterator[None]:
+    """Let `listener` answer each attention call. If `chain`, an enclosing listener gets it as `stock`."""
+    if chain and (outer := _LISTENER.get()) is not None:
+        listener = partial(_chain, outer, listener)
+    with _LOCK:
+        if "get_interface" not in vars(ALL_ATTENTION_FUNCTIONS):
+            ALL_ATTENTION_FUNCTIONS.get_interface = _get_interface
+    token = _LISTENER.set(listener)
+    try:
+        yield
+    finally:
+        _LISTENER.reset(token)
+
+
+def _chain(outer: Listener, inner: Listener, call: AttentionCall) -> tuple[Tensor, Tensor | None]:
+    return outer(replace(call, stock=partial(inner, call)))
+
+
+def _get_interface(*args: Any, **kwargs: Any) -> Callable[..., Any]:
+    function = type(ALL_ATTENTION_FUNCTIONS).get_interface(ALL_ATTENTION_FUNCTIONS, *args, **kwargs)
+    if torch.compiler.is_compiling() or (listener := _LISTENER.get()) is None:
+        return function
+    return partial(_intercept, listener, function)
+
+
+def _intercept(
+    listener: Listener, function: Callable[..., Any], module: nn.Module, *args: Any, **options: Any
+) -> tuple[Tensor, Tensor | None]:
+    query, keys, values = [*args, *(options[name] for name in ("query", "key", "value")[len(args) :])][:3]
+    return listener(AttentionCall(partial(function, module, *args, **options), module, query, keys, values, options))

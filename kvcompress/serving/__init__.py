@@ -1,0 +1,1 @@
+"""Ways to use the cache that hide its handling from the caller."""

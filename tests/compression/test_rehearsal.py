@@ -1,0 +1,176 @@
+import copy
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from oracle import oracle, snapshot
+from tiny import SUPPORTED, close, feed, tiny, tokens
+from transformers import DynamicCache
+
+from kvcompress import CompressedCache, CompressionConfig, select
+from kvcompress.attention.softmax import Softmax
+from kvcompress.attention.stats import AttentionStats
+from kvcompress.cache.generation import cache_kwargs
+from kvcompress.compression.replay import replay
+from kvcompress.compression.row import Row
+from kvcompress.coresets import Rehearsal
+from kvcompress.coresets.matching import Reference, match
+from kvcompress.coresets.rehearsal import fit_peaks, predict_peaks, share_slots
+from kvcompress.experiments.paper.capture import recording
+from kvcompress.hf.hook import intercept_attention
+from kvcompress.hf.rotary import Rotary
+from kvcompress.storage.pairs import Pairs
+
+SCALED = {
+    "yarn": {"rope_type": "yarn", "factor": 4.0, "original_max_position_embeddings": 1024},
+    "linear": {"rope_type": "linear", "factor": 3.0},
+    "llama3": {"rope_type": "llama3", "factor": 8.0, "low_freq_factor": 1.0, "high_freq_factor": 4.0}
+    | {"original_max_position_embeddings": 64},
+}
+
+
+def compressed(model, ids, method="rehearsal", **settings):
+    cache = CompressedCache(model, CompressionConfig(method, **settings))
+    feed(model, cache, ids)
+    return cache
+
+
+@pytest.mark.parametrize(
+    ("family", "options"),
+    [
+        *((family, {}) for family in ("llama", "qwen3", "phi3", "gpt_neox", "gemma3_text", "phi", "cohere")),
+        ("smollm3", {"no_rope_layers": [1, 0], "num_key_value_heads": 2}),
+        *(("llama", {"rope_parameters": {"rope_theta": 1e4, **rope}}) for rope in SCALED.values()),
+    ],
+    ids=str,
+)
+def test_moved_queries_are_the_models_real_queries(family, options):
+    model, ids, found = tiny(family, **options), tokens(20), []
+    layers = range(model.config.num_hidden_layers)
+    for start in (0, 300):
+        with recording(layers) as queries:
+            model(ids, position_ids=torch.arange(start, start + 20)[None], use_cache=False)
+        found.append(queries)
+    rotary, by = Rotary(model, 400), torch.full((20,), 300)
+    assert (found[0][0] - found[1][0]).abs().max() > 0.05
+    for layer in layers:
+        close(rotary.move(layer, found[0][layer], by), found[1][layer], 1e-3)
+        close(rotary.move(layer, found[1][layer], -by), found[0][layer], 1e-3)
+
+
+def test_without_a_rotary_embedding_queries_stay_where_they_are():
+    queries = torch.ones(2, 5, 16)
+    assert Rotary(tiny("gpt2"), 100).move(0, queries, torch.arange(5)) is queries
+
+
+@pytest.mark.parametrize("family", SUPPORTED)
+def test_the_rehearsal_leaves_no_trace(family):
+    model, ids, calls = tiny(family), tokens(150), []
+    for module in model.modules():
+        module.register_forward_hook(lambda module, *_: calls.append(type(module)))
+    caches, outputs, heard = [CompressedCache(model, CompressionConfig(keep=keep)) for keep in (0.3, 1)], [], []
+    for cache in caches:
+        outputs.append(model(ids, output_hidden_states=True, **cache_kwargs(model, cache)))
+        heard.append(calls.copy())
+        calls.clear()
+    assert caches[0]._history.lessons[0] is not None and caches[0].get_seq_length() == 150
+    assert heard[0] == heard[1]
+    torch.testing.assert_close(*((output.logits, output.hidden_states) for output in outputs), atol=0, rtol=0)
+    for index, layers in enumerate(zip(caches[0].layers, caches[1].layers, strict=True)):
+        if index not in caches[0]._compressed():
+            states = (
+                {k: v for k, v in vars(x).items() if k.endswith(("keys", "values", "_states", "length"))}
+                for x in layers
+            )
+            torch.testing.assert_close(*states, atol=0, rtol=0)
+
+
+@pytest.mark.parametrize("family", ["llama", "gemma2", "gpt_oss"])
+def test_a_replay_asks_what_the_stock_model_would(family):
+    model, ids, found, queries = tiny(family), tokens(100), {}, []
+    cache = compressed(model, ids[:, :80], keep=1)
+    row = Row(model, cache.config, cache.layers, cache._history, cache._log, 0)
+    replay(row, ids[0, 80:], lambda layer, head, heard: found.update({(layer, head): heard.queries}))
+    with intercept_attention(lambda call: queries.append(call.queries()[0]) or call.stock()):
+        model(ids, use_cache=False)
+    assert len(found) == 4
+    for (layer, head), asked in found.items():
+        close(asked, queries[layer][head, :, 80:])
+
+
+@pytest.mark.parametrize("length", [200, 255, 256])
+@pytest.mark.parametrize("method", [Rehearsal(), Rehearsal(tokens=None)], ids=str)
+def test_the_position_limit_is_respected(length, method):
+    """GPT-2 has no embedding for a position past its limit."""
+    cache = compressed(tiny("gpt2", max_position_embeddings=256), tokens(length), method, budget=60)
+    assert cache.kept().float().mean() == 60 and cache._history.lessons[0] is not None
+
+
+def test_embeddings_fall_back_to_the_prefills_queries(model):
+    ids, cache = tokens(160), CompressedCache(model, CompressionConfig(budget=60))
+    model(inputs_embeds=model.get_input_embeddings()(ids[:, :150]), **cache_kwargs(model, cache))
+    assert cache.kept().float().mean() == 60 and cache._history.lessons == (None,)
+    expected = oracle(model, ids, snapshot(cache), subset=False)[:, 150:]
+    close(feed(model, cache, ids[:, 150:]), expected)
+
+
+@pytest.mark.parametrize("settings", [{"method": Rehearsal(subset=True)}, {"weighted": False}], ids=str)
+def test_a_subset_has_no_merged_or_altered_pair(model, settings):
+    feed(model, stock := DynamicCache(), ids := tokens(300))
+    for (layer, head), pairs in snapshot(compressed(model, ids, **settings))[1].items():
+        assert pairs.positions.min() == 0 and not pairs.log_weights.any()
+        assert torch.equal(pairs.keys, stock.layers[layer].keys[0, head, pairs.positions])
+        assert torch.equal(pairs.values, stock.layers[layer].values[0, head, pairs.positions])
+
+
+@pytest.mark.parametrize("rehearsed", [0, 1, 100, 256, 10_000, None])
+def test_heads_share_one_budget(model, rehearsed):
+    cache = compressed(model, tokens(700), Rehearsal(tokens=rehearsed), budget=100)
+    assert cache.kept().sum() == 400 and len(cache.kept().unique()) > 1
+    assert (cache.positions(1, 0) == -1).any()
+
+
+def test_a_copy_rehearses_apart(model):
+    cache = compressed(model, tokens(100))
+    twin = copy.deepcopy(cache)
+    feed(model, twin, tokens(300))
+    assert [c._history.lessons[0].tokens for c in (cache, twin)] == [100, 400]
+
+
+@given(st.lists(st.lists(st.floats(0, 1), max_size=9), min_size=1, max_size=5), st.integers(0, 50))
+def test_one_threshold_serves_all_heads(heads, total):
+    worths = [torch.tensor(sorted(head, reverse=True)) for head in heads]
+    slots = share_slots(worths, total)
+    kept = [x for worth, count in zip(worths, slots, strict=True) for x in worth[:count].tolist()]
+    assert sorted(kept, reverse=True) == sorted(torch.cat(worths).tolist(), reverse=True)[:total]
+
+
+def test_the_predictor_generalises_from_the_rehearsed_pairs():
+    features = torch.randn(2000, 6, generator=torch.Generator().manual_seed(0)) * torch.tensor([1, 100, 1, 1, 0, 1])
+    peaks = (0.5 + 0.001 * features[:, 1]).clamp(0, 1) ** 4
+    error = predict_peaks(features, fit_peaks(features[:500], peaks[:500])) - peaks
+    assert error.norm() < 0.15 * (peaks - peaks.mean()).norm()  # the ridge alone shrinks the slope by a tenth
+
+
+def test_matching_restores_the_mass_of_evicted_duplicates():
+    keys, values, queries = torch.randn(3, 300, 8, generator=torch.Generator().manual_seed(0))
+    whole = Pairs.plain(keys[:10].repeat(4, 1), values[:10].repeat(4, 1))
+    reference = Reference.of(AttentionStats.of(queries[None], whole, Softmax()))
+    fitted = match(whole[:10], torch.zeros(10, dtype=torch.bool), reference, Softmax())
+    mass, wanted = (Softmax().logits(queries, pairs).logsumexp(1) for pairs in (fitted, whole))
+    close(mass, wanted, 0.1)  # it was log 4 short
+    close(*(AttentionStats.of(queries[None], pairs, Softmax()).outputs for pairs in (fitted, whole)), 0.2)
+
+
+def test_merging_and_matching_beat_a_subset_on_fresh_queries():
+    rng = np.random.default_rng(0)
+    keys, values, queries = (torch.tensor(rng.normal(size=(n, 8))) for n in (1000, 1000, 600))
+    queries, full = queries * 0.3, (queries[300:] * 0.3 @ keys.T).softmax(1) @ values
+
+    def error(method):
+        chosen = select(keys, values, 50, method, queries=queries[:300])
+        return ((queries[300:] @ chosen.keys.T + chosen.log_weights).softmax(1) @ chosen.values - full).norm()
+
+    assert error("rehearsal") < 0.3 * min(error(Rehearsal(subset=True)), error("uniform"))

@@ -1,0 +1,201 @@
+import json
+import math
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from tiny import byte_tokenizer, close, tiny, tokens
+
+from kvcompress.experiments import run
+from kvcompress.experiments.data.corpus import Document, read_corpus
+from kvcompress.experiments.harness.report import having
+from kvcompress.experiments.harness.results import read_rows
+from kvcompress.experiments.paper import gates
+from kvcompress.experiments.paper.capture import capture
+from kvcompress.experiments.paper.dumps import HeadDump
+from kvcompress.experiments.paper.e1.report import census_report
+from kvcompress.experiments.paper.e4.crossings import crossings, size_ratio, slope_fit
+from kvcompress.experiments.paper.metrics import Errors, concentration, key_radius
+from kvcompress.experiments.paper.prompts import file_prompts
+from kvcompress.storage.pairs import Pairs
+
+TEXT = read_corpus([])[0].text
+E4 = {"preset": "smoke", "pairs": 256, "queries": 20, "tai_rhos": [], "uncapped_rhos": [], "methods": "uniform,halving"}
+
+
+@pytest.mark.parametrize("family", ["llama", "qwen3", "gemma3_text"])
+def test_captured_tensors_reproduce_the_models_attention_output(family):
+    model, outputs = tiny(family), []
+    model.model.layers[1].self_attn.o_proj.register_forward_pre_hook(lambda _, args: outputs.append(args[0]))
+    first = capture(model, ids := tokens(30)[0].tolist(), 3)
+    output = outputs[1].view(2, 2, 16)  # of the first decode step, which also attends to its own pair
+    whole = capture(model, [*ids, first.tokens[0].item()], 1)
+    close((first.queries[1][:, :, 0] @ whole.keys[1].mT).softmax(2) @ whole.values[1], output)
+    close(first.keys[1], whole.keys[1][:, :30])
+    assert list(first.keys) == ([1, 3] if family == "gemma3_text" else [0, 1])
+
+
+def test_metrics_have_their_closed_forms():
+    keys = torch.tensor([[3.0], [-1], [-1], [-1]]) + 7
+    assert (key_radius(keys), key_radius(keys, 1)) == (3, 1)
+    assert concentration(keys, torch.zeros(2, 1)) == pytest.approx((4, 0.25))
+    values = 5 * torch.eye(4)
+    assert Errors(keys, values, torch.zeros(1, 1))(Pairs.plain(keys, values)[:2]).item() == pytest.approx(
+        math.sqrt(1 / 2 - 1 / 4)
+    )
+
+
+def test_documents_are_filed_by_the_nine_tenths_rule():
+    sizes = {"short": 89, "under the floor": 90, "small": 179, "large": 180, "larger": 900, "spare": 900}
+    documents = [Document(name, ("ab" * 450)[:size]) for name, size in sizes.items()]
+    prompts = file_prompts(documents, byte_tokenizer(), [100, 200], 2, 2)
+    assert [prompt.length for prompt in prompts] == [100, 200, 100, 100, 200, 200, 0, 0]
+    assert [prompt.document is None for prompt in prompts[:6]] == [False, False, True] * 2
+    assert {prompt.name: prompt.skipped for prompt in prompts if prompt.skipped} == {
+        "short": "its 89 tokens fill under nine tenths of 100",
+        "under the floor": "its 90 tokens are under the floor of 100",
+        "spare": "the 200-token bucket is full",
+    }
+
+
+def test_gate_a_percentile_of_too_few_queries(folder, tmp_path):
+    with pytest.raises(ValueError, match="99th percentile of 98 queries"):
+        run("e1", tmp_path, model=folder, steps=49)
+    assert gates.percentile_99(torch.arange(101)) == 99
+
+
+def test_gate_two_radii_that_disagree(model, tmp_path):
+    dump = HeadDump.of(capture(model, tokens(9)[0].tolist(), 2), 0, 0)
+    replace(dump, query_radius=1.02 * dump.query_radius).save(tmp_path / "dump")
+    with pytest.raises(ValueError, match="two query radii disagree"):
+        HeadDump.load(tmp_path / "dump")
+
+
+def test_gate_random_tokens_for_natural_text(real):
+    tokenizer = real[1]
+    noise = tokenizer.decode(np.random.default_rng(0).integers(300, len(tokenizer), 600))
+    assert len(file_prompts([Document("prose", TEXT)], tokenizer, [512], 1, 0)) == 1
+    with pytest.raises(ValueError, match="noise looks like random tokens"):
+        file_prompts([Document("noise", noise)], tokenizer, [512], 1, 0)
+
+
+@pytest.fixture(scope="module")
+def bench(tmp_path_factory):
+    options = {"out": tmp_path_factory.mktemp("runs"), "model": (tiny("qwen2"), byte_tokenizer()), "preset": "smoke"}
+    run("e1", **options, lengths=[200], short_lengths=[50, 100], steps=50)
+    return options
+
+
+def test_gate_a_mask_that_never_fires(bench, tmp_path):
+    with pytest.raises(ValueError, match="mask never fired"):
+        run("e3", **bench | {"out": tmp_path, "preset": "small"}, keep=1, tokens=50, steps=2, methods="uniform")
+
+
+def test_e1_rows_are_the_papers_quantities(bench):
+    rows = read_rows(bench["out"] / "e1/rows.jsonl")
+    (row,) = having(rows, kind="head", natural=True, layer=1, head=1)
+    captured = capture(bench["model"][0], bench["model"][1].encode(TEXT)[:200], 50)
+    keys, norms = captured.keys[1][1].numpy(), captured.queries[1][1].norm(dim=2).numpy()
+    kappa = np.linalg.norm(keys - keys.mean(0), axis=1).max()
+    expected = [kappa * norms.max(), kappa * np.percentile(norms, 99), np.linalg.norm(keys, axis=1).max() * norms.max()]
+    assert [row["rho"], row["rho_p99"], row["rho_uncentred"]] == pytest.approx(expected, rel=1e-5)
+    assert row["key_bias"] == 0 and having(rows, kind="skip")
+
+    planted = [row | {"rho": (1 + row["head"]) * row["length"] ** 0.25} for row in rows if "rho" in row]
+    exponent = census_report(planted).findings["exponent"]
+    assert [exponent[name] for name in ("exponent of rho", "interval, low", "interval, high")] == pytest.approx(
+        [0.25] * 3
+    )
+
+
+def test_e2_reuses_the_census_and_ranks_the_oracle_first(bench):
+    census = (bench["out"] / "e1/rows.jsonl").read_bytes()
+    summary = run("e2", **bench, heads=3, sphere_queries=50)
+    rows = having(read_rows(bench["out"] / "e2/rows.jsonl"), kind="cell")
+    assert (bench["out"] / "e1/rows.jsonl").read_bytes() == census and len(list(bench["out"].glob("dumps/*"))) == 3
+    assert len(rows) == 3 * 5 * (6 * 2 + 2) and all(row["size"] == int(200 * row["keep"]) for row in rows)
+    assert summary["verdict"].count("not met") == 2
+    errors = {
+        name: np.mean([row["real_mean"] for row in having(rows, method=name, keep=0.25)])
+        for name in ("uniform", "rehearsal")
+    }
+    assert errors["rehearsal"] < errors["uniform"]
+
+
+def test_a_launched_process_finishes_the_census_that_it_needs(bench, tmp_path, monkeypatch):
+    monkeypatch.setenv("WORLD_SIZE", "2")
+    monkeypatch.setenv("RANK", "1")
+    shutil.copytree(bench["out"] / "e1", tmp_path / "e1")
+    assert run("e3", **bench | {"out": tmp_path}, steps=2)["shard"] == [2, 2]
+
+
+def test_e3_loops_agree_until_the_tokens_diverge(bench):
+    summary = run("e3", **bench, heads=3, steps=8)
+    rows = read_rows(bench["out"] / "e3/rows.jsonl")
+    assert len(rows) == 3 * 5 * 2 and len(summary["findings"]["ratios"]) == 5
+    assert all(min(row["open"]) > 0 and len(row["closed"]) == 8 for row in having(rows, method="uniform"))
+    assert any(row["open"] != row["closed"] for row in having(rows, diverged=True))
+    assert {row["size"] for row in having(rows, method="balancekv")} == {40, 160}
+
+
+def curve(rho, seed, crossing):
+    about = {"family": "sphere", "key_dim": 2, "value_dim": 1, "method": "m", "rho": rho, "seed": seed}
+    rows = [about | {"size": size, "worst": 0.1 * (crossing / size) ** 0.5, "at_cap": False} for size in (4, 64, 4096)]
+    return [*rows, about | {"size": 8192, "worst": 9.0, "at_cap": True}]
+
+
+def fitted(size):
+    return crossings([row for rho in (1, 2, 4, 6) for seed in (0, 1) for row in curve(rho, seed, size(rho, seed))], 0.1)
+
+
+def test_crossings_slopes_and_the_exclusion_and_dagger_rules():
+    plain = fitted(lambda rho, seed: 5 * math.exp(rho * (1 + seed / 5)))
+    assert slope_fit(plain) == pytest.approx({"slope": 1.1, "low": 1, "high": 1.2, "dagger": False})
+    assert slope_fit(fitted(lambda rho, seed: math.exp(rho)))["dagger"]
+    assert slope_fit(fitted(lambda rho, seed: 0.1 * math.exp(rho)))["slope"] is None
+    assert slope_fit(fitted(lambda rho, seed: 100 + rho))["slope"] is None
+    uniform = having(fitted(lambda rho, seed: 100), rho=1)
+    assert size_ratio(having(fitted(lambda rho, seed: [20, 1][seed]), rho=1), uniform) == pytest.approx(0.2)
+    assert size_ratio(having(fitted(lambda rho, seed: 1), rho=1), uniform) is None
+
+
+@pytest.fixture(scope="module")
+def e4(tmp_path_factory):
+    summary = run("e4", out := tmp_path_factory.mktemp("e4"), **E4)
+    return out / "e4", summary
+
+
+def test_e4_finds_the_papers_witness_value(e4):
+    assert round(e4[1]["findings"]["witness"]["256"], 3) == 16.010
+    assert json.loads((e4[0] / "summary.json").read_text())["versions"]["torch"] == torch.__version__
+
+
+@pytest.mark.parametrize("share", [0.001, 0.37, 0.9999])
+def test_a_killed_run_resumes_with_no_row_lost_or_doubled(e4, tmp_path, share):
+    whole = (e4[0] / "rows.jsonl").read_bytes()
+    (tmp_path / "e4").mkdir()
+    (tmp_path / "e4/settings.json").write_bytes((e4[0] / "settings.json").read_bytes())
+    (tmp_path / "e4/rows.jsonl").write_bytes(whole[: int(share * len(whole))])
+    run("e4", tmp_path, **E4)
+    assert (tmp_path / "e4/rows.jsonl").read_bytes() == whole
+
+
+def test_other_settings_or_another_model_are_refused(e4, bench):
+    with pytest.raises(ValueError, match="queries was 20, now 21"):
+        run("e4", e4[0].parent, **E4 | {"queries": 21})
+    with pytest.raises(ValueError, match="model_digest was"):
+        run("e2", **bench | {"model": (tiny("qwen2", seed=1), byte_tokenizer())})
+
+
+def test_shards_must_cover_the_grid_exactly_once(e4, tmp_path):
+    run("e4", tmp_path, shard=(2, 2), **E4)
+    with pytest.raises(ValueError, match="0 times"):
+        run("e4", tmp_path, merge=True, **E4)
+    run("e4", tmp_path, shard=(1, 2), **E4)
+    run("e4", tmp_path, merge=True, **E4)
+    assert (tmp_path / "e4/rows.jsonl").read_bytes() == (e4[0] / "rows.jsonl").read_bytes()
+    run("e4", tmp_path, shard=(5, 5), **E4)
+    with pytest.raises(ValueError, match="2 times"):
+        run("e4", tmp_path, merge=True, **E4)

@@ -1,0 +1,92 @@
+import json
+
+import pytest
+import torch
+from tiny import byte_tokenizer, close, feed, tokens
+
+from kvcompress import CompressedCache, CompressionConfig
+from kvcompress.coresets import METHODS
+from kvcompress.experiments import run
+from kvcompress.experiments.data.corpus import Document, read_corpus
+from kvcompress.experiments.fidelity.f1 import f1
+from kvcompress.experiments.fidelity.probes import Probe, Task, make_task, score
+from kvcompress.experiments.harness.results import read_rows
+from kvcompress.experiments.harness.shared_prefill import SharedPrefill
+
+TEXT = read_corpus([])[0].text[:2000]
+
+
+def test_a_task_is_as_the_design_defines_it():
+    tokenizer = byte_tokenizer()
+    task = make_task(Document("d", TEXT), tokenizer, 600)
+    context, said = tokenizer.decode(task.context), [tokenizer.decode(probe.ids) for probe in task.probes]
+    assert len(task.context) == 600 and [len(probe.ids) for probe in task.probes[:5]] == [96, 40, 40, 40, 40]
+    assert context[-20:] + said[0] in TEXT and all(text.strip() in context for text in said[1:])
+    assert tokenizer.decode(task.probes[-1].ids[task.probes[-1].cue :]).strip().isdigit()
+    assert make_task(Document("d", TEXT[:300]), tokenizer, 600) is None
+
+
+def test_scores_have_their_closed_forms():
+    task = Task("d", [], [Probe(kind, [0, 1, 1], 1) for kind in ("next", "recall", "needle")])
+    full, ours = (torch.tensor([p, p]).log() for p in ([0.75, 0.25], [0.25, 0.75]))
+    kl = 0.5 * torch.tensor(3.0).log().item()
+    expected = {"next": kl, "recall": kl, "needle": -2 * ours[0, 1].item(), "top1": 0}
+    assert score(task, [full] * 3, [ours] * 3) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(("answer", "value"), [("The Red fox.", 1), ("a red hen sat", 0.4), ("", 0)])
+def test_f1(answer, value):
+    assert f1(answer, "red fox") == pytest.approx(value)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_shared_prefill_changes_no_result(model, method):
+    ids, config = tokens(305), CompressionConfig(method, 0.3, seed=2)
+    feed(model, own := CompressedCache(model, config), ids[:, :300])
+    shared = SharedPrefill(model, ids[:, :300], CompressedCache).compressed(config)
+    close(feed(model, shared, ids[:, 300:]), feed(model, own, ids[:, 300:]), 0)
+
+
+def test_the_harness_from_python(model, tmp_path):
+    rows = [{"context": TEXT[start:], "input": "What?", "answers": ["this"]} for start in (0, 500)]
+    (corpus := tmp_path / "<b>.jsonl").write_text(json.dumps(rows))
+    options = {
+        "model": (model, byte_tokenizer()),
+        "corpus": corpus,
+        "tokens": 400,
+        "seeds": 2,
+        "steps": 4,
+        "answer_tokens": 3,
+    }
+    options |= {"methods": ["Rehearsal", "uniform:paper"], "keep": [1, "25%"]}
+    summary = run("fidelity", tmp_path, **options)
+    cells = {(cell["method"], cell["keep"]): cell for cell in summary["findings"]["cells"]}
+    assert [cells["rehearsal", 1][name] for name in ("next", "recall", "top1", "agreement", "tracked")] == [
+        0,
+        0,
+        1,
+        1,
+        4,
+    ]
+    assert 0 < cells["rehearsal", 0.25]["next"] < cells["uniform:paper", 0.25]["next"]
+    assert 0.25 < cells["rehearsal", 0.25]["memory"] < 0.3 and min(cells["rehearsal", 0.25]["spread"]["next"]) > 0
+    assert len(summary["findings"]["f1"]) == 5
+
+    measured = [row for row in read_rows(tmp_path / "fidelity/rows.jsonl") if row["kind"] == "probes"]
+    peers = [row | {"method": "<script>", "next": 2 * row["next"]} for row in measured if row["method"] == "rehearsal"]
+    (tmp_path / "peers.jsonl").write_text(json.dumps(peers))
+    tables = {
+        table["title"]: table
+        for table in run("fidelity", tmp_path, **options, peers=[tmp_path / "peers.jsonl"])["tables"]
+    }
+    assert ["rehearsal", "1/4", pytest.approx(0.5), 1, 1] in tables["Against the best peer"]["rows"]
+    page = (tmp_path / "fidelity/report.html").read_text()
+    assert (
+        "&lt;script&gt;" in page
+        and "<script>" not in page
+        and "data:image/png" in page
+        and "http" not in page.split("base64")[0]
+    )
+
+    with pytest.raises(ValueError, match="other token ids"):
+        run("fidelity", tmp_path / "other", **options | {"tokens": 300}, peers=[tmp_path / "peers.jsonl"])

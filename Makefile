@@ -12,7 +12,8 @@ test: .venv/.dev
 
 # The cache's tests on transformers 5.2.0, which kvpress pins, and the press's.
 test-5.2: .venv-5.2/.dev
-	.venv-5.2/bin/pytest -q $(addprefix tests/test_,$(addsuffix .py,bad_input cache families generation guards integrations rehearsal saved))
+	.venv-5.2/bin/pytest -q tests/cache tests/compression tests/hf tests/test_integrations.py \
+		tests/test_release.py::test_the_kvpress_adapter
 
 test-install: .venv/.dev
 	bash .ci/install-check
@@ -20,6 +21,7 @@ test-install: .venv/.dev
 lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
 
 bench: .venv/.dev

@@ -50,7 +50,7 @@ class KVCompressPress(BasePress):
 
 
 def _press(body: Any, stock: Any, ours: CompressedCache) -> None:
-    layers = list(ours._compressed())
+    layers = list(ours.state.compressed_layers)
     ragged = len(ours.kept()[layers].unique()) > 1
     if ragged and body.config._attn_implementation == "eager":
         raise ValueError("kvpress cannot mask heads under eager attention. Load the model with sdpa.")

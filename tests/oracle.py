@@ -11,13 +11,14 @@ from kvcompress.hf.layer import CompressedLayer
 
 def snapshot(cache, row=0):
     """What each compressed head holds now, and for how many tokens."""
+    state = getattr(cache, "state", cache)
     heads = {
-        (index, head): copy.deepcopy(layer.head(row, head, cache._history.real_in(row)))
+        (index, head): copy.deepcopy(layer.head(row, head, state.history.mask_of(row)))
         for index, layer in enumerate(cache.layers)
         if isinstance(layer, CompressedLayer)
         for head in range(layer.keys.shape[1])
     }
-    return cache._history.tokens_in(row), heads
+    return state.history.tokens_in(row), heads
 
 
 def oracle(model, ids, *snapshots, subset=True):

@@ -20,8 +20,8 @@ def _filled(model: Any, method: str, tokens: int) -> CompressedCache:
     """With synthetic pairs, since a real prefill of this length is quadratic and is not what is measured."""
     cache = CompressedCache(model, CompressionConfig(method, 1 / 8))
     cache.layers[0].update(*torch.randn(2, 1, 8, tokens, 128, device=model.device))
-    cache._history = History.empty().extended(torch.randint(256, (1, tokens), device=model.device), None, None)
-    cache._schedule = Schedule((0,))
+    cache.state.history = History.empty().extended(torch.randint(256, (1, tokens), device=model.device), None, None)
+    cache.state.schedule = Schedule((0,))
     return cache
 
 

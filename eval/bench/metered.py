@@ -1,25 +1,51 @@
 """A cache that watches its own compressions."""
 
-from functools import partial
+import time
 from typing import Any
 
-from eval.bench.rig import Rig
+import torch
+
 from kvcompress import CompressedCache, CompressionConfig
+from kvcompress.cache.state import CacheState
+
+
+class MeteredState(CacheState):
+    mebibytes: tuple[float, ...] = ()
+    pairs: tuple[float, ...] = ()
+    seconds: tuple[float, ...] = ()
+
+    def compress(self, due: list[int]) -> None:
+        counts = [layer.counts(self.history.attention_mask) for layer in self.compressed_layers.values()]
+        self.pairs += (torch.stack(counts).float().mean().item(),)
+        self.mebibytes += (self.nbytes / 2**20,)
+        start = self.clock()
+        super().compress(due)
+        self.seconds += (self.clock() - start,)
+
+    def clock(self) -> float:
+        if self.model.device.type != "cpu":
+            torch.accelerator.synchronize()
+        return time.perf_counter()
 
 
 class Metered(CompressedCache):
     """Notes its size before each compression, when it is largest, and the time that each takes."""
 
-    def __init__(self, rig: Rig, **settings: Any) -> None:
-        super().__init__(rig.model, CompressionConfig(**settings))
-        self.timed, self.mebibytes, self.pairs, self.seconds = rig.timed, list[float](), list[float](), list[float]()
+    state_class = MeteredState
+    state: MeteredState
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Metered":
-        twin = super().__deepcopy__(memo)
-        twin.mebibytes, twin.pairs, twin.seconds = [], [], []
-        return twin
+    def __init__(self, machine: Any, **settings: Any) -> None:
+        super().__init__(machine.model, CompressionConfig(**settings))
 
-    def _compress(self, rows: list[int]) -> None:
-        self.mebibytes.append(self.nbytes / 2**20)
-        self.pairs.append(self.kept().float().mean().item())
-        self.seconds.append(self.timed(partial(super()._compress, rows)))
+    @property
+    def mebibytes(self) -> tuple[float, ...]:
+        return self.state.mebibytes
+
+    @property
+    def pairs(self) -> tuple[float, ...]:
+        """The mean over heads."""
+        return self.state.pairs
+
+    @property
+    def seconds(self) -> tuple[float, ...]:
+        return self.state.seconds

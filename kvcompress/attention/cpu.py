@@ -9,27 +9,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kvcompress.attention.softmax import HIDDEN
-from kvcompress.hf.hook import AttentionCall
-from kvcompress.hf.layer import CompressedLayer
+from kvcompress.attention.softmax import HIDDEN, Softmax
 from kvcompress.kernels.cpu import step, tiles
 from kvcompress.kernels.cpu.layout import Held
 from kvcompress.kernels.cpu.threads import launch
 from kvcompress.kernels.cpu.vectors import LOWEST
+from kvcompress.storage.layer import LayerStore
 
 
-def accepts(call: AttentionCall, layer: CompressedLayer) -> bool:
-    query, keys, values = call.query, layer.keys, layer.values
-    gradients = query.requires_grad or call.keys.requires_grad or call.values.requires_grad
+def accepts(query: Tensor, layer: LayerStore) -> bool:
+    keys, values = layer.keys, layer.values
     fits = query.shape[3] == keys.shape[3] and keys.shape[3] % step.RUN == values.shape[3] % step.RUN == 0
-    return keys.is_cpu and query.dtype == keys.dtype == values.dtype == torch.float32 and fits and not gradients
+    return keys.is_cpu and query.dtype == keys.dtype == values.dtype == torch.float32 and fits
 
 
-def attend(call: AttentionCall, layer: CompressedLayer, real: Tensor | None) -> Tensor:
+def attend(tensor: Tensor, layer: LayerStore, real: Tensor | None, scaling: float, softmax: Softmax) -> Tensor:
     """`[B, t, H G, Dv]`, the layout that the model expects. `real [B, T]` marks the tail's tokens, not its padding."""
-    softmax, query = call.softmax(), call.query.numpy()
+    query = tensor.numpy()
     (rows, query_heads, count, width), heads = query.shape, layer.keys.shape[1]
-    held, group = _held(layer, real, call.scaling, softmax.cap), query_heads // heads
+    held, group = _held(layer, real, scaling, softmax.cap), query_heads // heads
     sinks = _no_sinks(heads, group) if softmax.sinks is None else softmax.sinks.contiguous().numpy()
     if count == 1:
         outputs = launch(step.attend, np.ascontiguousarray(query.reshape(rows, heads, group, width)), held, sinks)
@@ -46,7 +44,7 @@ def _no_sinks(heads: int, group: int) -> np.ndarray:
     return np.full((heads, group), LOWEST)
 
 
-def _held(layer: CompressedLayer, real: Tensor | None, scaling: float, cap: float | None) -> Held:
+def _held(layer: LayerStore, real: Tensor | None, scaling: float, cap: float | None) -> Held:
     pages = layer.pages
     assert pages is not None
     paged = pages.slots.keys.numpy(), pages.slots.values.numpy(), pages.slots.log_weights.numpy()

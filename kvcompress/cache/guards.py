@@ -2,63 +2,70 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from torch import Tensor, nn
 
+from kvcompress.cache.state import CacheState
 from kvcompress.hf import compat
+from kvcompress.hf.wrappers import Routed
 from kvcompress.storage.history import UNKNOWN, History
-
-if TYPE_CHECKING:
-    from kvcompress.cache.cache import CompressedCache
 
 
 def generate(
-    cache: "CompressedCache", model: nn.Module, original: Callable[..., Any], arguments: dict[str, Any]
+    cache: Routed[CacheState], model: nn.Module, original: Callable[..., Any], arguments: dict[str, Any]
 ) -> Any:
-    def setting(name: str) -> Any:
-        configs = arguments.get("generation_config"), model.generation_config
-        values = arguments.get(name), *(getattr(config, name, None) for config in configs)
-        return next((value for value in values if value is not None), None)
-
-    cache._check_usable()
-    if setting("prefill_chunk_size") and not compat.chunks_at_true_positions():
+    """Stands in for `model.generate`: checks the prompt, and tells the schedule where it ends."""
+    state = cache.state
+    state.check_usable()
+    if setting(model, arguments, "prefill_chunk_size") and not compat.chunks_at_true_positions():
         raise ValueError(
             "This release of transformers gives chunks the wrong positions. Upgrade it, or drop prefill_chunk_size "
             "and feed the chunks with plain model(...) calls."
         )
-    prompt_end = _prompt_end(cache._history, arguments)
-    cache._schedule = replace(cache._schedule, prompt_end=prompt_end, first_prompt=cache._history.seen == 0)
-    if not compat.announces_drafts() and (setting("assistant_model") or setting("prompt_lookup_num_tokens")):
-        for layer in cache._compressed().values():
-            layer.activate_past_recording()
+    prompt_end = _prompt_end(state.history, arguments)
+    state.schedule = replace(state.schedule, prompt_end=prompt_end, first_prompt=state.history.seen == 0)
+    drafts = setting(model, arguments, "assistant_model") or setting(model, arguments, "prompt_lookup_num_tokens")
+    if drafts and not compat.announces_drafts():
+        state.expects_rollback = True
     try:
         return original(**arguments)
     finally:
-        cache._schedule = replace(cache._schedule, prompt_end=None, first_prompt=False)
-        for layer in cache.layers:  # assisted decoding leaves this on, which would put off every later compression
-            if getattr(layer, "record_past", False):
-                if not isinstance(layer, compat.Layer):
-                    layer.crop(0)
-                layer.record_past = False
+        state.schedule = replace(state.schedule, prompt_end=None, first_prompt=False)
+        for layer in state.layers:  # assisted decoding leaves this on, which would put off every later compression
+            compat.stop_recording(layer)
+
+
+def setting(model: nn.Module, arguments: dict[str, Any], name: str) -> Any:
+    """A setting of `generate()`: from its arguments, else from its generation config, else from the model's."""
+    if arguments.get(name) is not None:
+        return arguments[name]
+    for config in (arguments.get("generation_config"), model.generation_config):
+        if getattr(config, name, None) is not None:
+            return getattr(config, name)
+    return None
 
 
 def _prompt_end(history: History, arguments: dict[str, Any]) -> int | None:
     """How many tokens the cache will have seen after the prompt, which must extend what it holds."""
-    given = {name: arguments.get(name) for name in ("inputs_embeds", "input_ids", "inputs")}
-    prompt = next((value for value in given.values() if value is not None), None)
+    candidates = [arguments.get(name) for name in ("inputs_embeds", "input_ids", "inputs")]
+    prompt = next((candidate for candidate in candidates if candidate is not None), None)
     if prompt is None:
         if history.seen:
             raise ValueError("The prompt is missing. Pass the cached tokens and at least one more.")
         return None
     if not isinstance(prompt, Tensor) or prompt.ndim < 2:
         raise ValueError('The prompt must be a tensor [batch, tokens], from tokenizer(text, return_tensors="pt").')
-    seen, length, mask = history.seen, prompt.shape[1], arguments.get("attention_mask")
+    seen = history.seen
+    length = prompt.shape[1]
+    mask = arguments.get("attention_mask")
     if length == 0 or (mask is not None and not mask.any(-1).all()):
         raise ValueError("The prompt is empty. Pass at least one token in every row.")
-    if seen == 0 or (prompt.ndim == 2 and mask is not None and mask.shape[1] == seen + length):  # new tokens alone
+    has_ids = prompt.ndim == 2
+    new_tokens_alone = has_ids and mask is not None and mask.shape[1] == seen + length
+    if seen == 0 or new_tokens_alone:
         return seen + length
-    if prompt.ndim == 2:
+    if has_ids:
         _check_prefix(history, prompt)
     if length <= seen:
         raise ValueError(
@@ -69,12 +76,17 @@ def _prompt_end(history: History, arguments: dict[str, Any]) -> int | None:
 
 
 def _check_prefix(history: History, prompt: Tensor) -> None:
-    rows, length = max(history.rows, len(prompt)), min(history.seen, prompt.shape[1])
+    rows = max(history.rows, len(prompt))
     if rows % history.rows or rows % len(prompt):
         raise ValueError(f"The cache holds {history.rows} rows, but the prompt has {len(prompt)}. Pass the same rows.")
-    cached = history.ids if history.real is None else history.ids.where(history.real, UNKNOWN)
-    cached, prompt = (ids[:, :length].cpu().repeat_interleave(rows // len(ids), 0) for ids in (cached, prompt))
-    if len(differences := ((cached != prompt) & (cached != UNKNOWN)).nonzero()):
+    length = min(history.seen, prompt.shape[1])
+    cached = history.ids
+    if history.attention_mask is not None:
+        cached = cached.where(history.attention_mask, UNKNOWN)
+    cached = cached[:, :length].cpu().repeat_interleave(rows // history.rows, 0)
+    prompt = prompt[:, :length].cpu().repeat_interleave(rows // len(prompt), 0)
+    differences = ((cached != prompt) & (cached != UNKNOWN)).nonzero()
+    if len(differences):
         row, token = differences[0].tolist()
         raise ValueError(
             f"The prompt does not extend what is cached: row {row} differs at token {token}. Pass the cached tokens "
@@ -83,13 +95,17 @@ def _check_prefix(history: History, prompt: Tensor) -> None:
 
 
 def prepare_inputs(
-    cache: "CompressedCache", model: nn.Module, original: Callable[..., Any], arguments: dict[str, Any]
+    cache: Routed[CacheState], model: nn.Module, original: Callable[..., Any], arguments: dict[str, Any]
 ) -> dict[str, Any]:
-    seen, drafting = cache._history.seen, any(layer.record_past for layer in cache._compressed().values())
-    if drafting and 0 < seen < (cache._schedule.prompt_end or 0) and arguments.get("next_sequence_length", 0) is None:
+    """Stands in for `model.prepare_inputs_for_generation`, and mends two of its faults."""
+    state = cache.state
+    seen = state.history.seen
+    inside_prompt = 0 < seen < (state.schedule.prompt_end or 0)
+    if inside_prompt and state.expects_rollback and arguments.get("next_sequence_length", 0) is None:
         # The first round of assisted decoding forgets to leave out the cached tokens.
         mask = arguments.get("attention_mask")
-        arguments["next_sequence_length"] = (arguments["input_ids"] if mask is None else mask).shape[1] - seen
+        whole_text = arguments["input_ids"] if mask is None else mask
+        arguments["next_sequence_length"] = whole_text.shape[1] - seen
     inputs = original(**arguments)
     if not any(value is cache for value in inputs.values()):
         limit = getattr(model.config, "original_max_position_embeddings", None)

@@ -1,19 +1,19 @@
 """A cache as one safetensors file. docs/formats.md describes the format."""
 
-import hashlib
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, fields
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 from torch import Tensor
-from transformers import PreTrainedModel
 
+from kvcompress.cache.fingerprint import fingerprint
+from kvcompress.cache.state import CacheState
 from kvcompress.compression.config import CompressionConfig
 from kvcompress.compression.schedule import Schedule
 from kvcompress.coresets import METHODS
@@ -21,35 +21,33 @@ from kvcompress.files import atomic
 from kvcompress.hf.compat import is_recurrent
 from kvcompress.hf.layer import CompressedLayer
 from kvcompress.hf.models import head_count, text_config
-from kvcompress.hf.ranks import local
-from kvcompress.storage.history import UNKNOWN, History, Lesson
+from kvcompress.storage.history import UNKNOWN, History, PeakPredictor
 from kvcompress.storage.pages import Pages
 from kvcompress.storage.pairs import MERGED, Pairs
 
-if TYPE_CHECKING:
-    from kvcompress.cache.cache import CompressedCache
-
 FORMAT, VERSION = "kvcompress.cache", 1
+_HISTORY_NAMES = {"ids": "ids", "surprisal": "ratings", "attention_mask": "real", "position_offset": "shift"}
 _COLUMNS = [column.name for column in fields(Pairs)]
 
 
-def save(cache: "CompressedCache", path: Path) -> None:
-    history = cache._history
+def save(cache: CacheState, path: Path) -> None:
+    history = cache.history
     if history.seen == 0:
         raise ValueError("The cache is empty, so there is nothing to save. Feed it a prompt first.")
-    if any(layer.keys.shape[1] != head_count(cache._model) for layer in cache._compressed().values()):
+    if any(layer.keys.shape[1] != head_count(cache.model) for layer in cache.compressed_layers.values()):
         raise ValueError("This cache holds only some of the model's heads. Save one made without tensor parallelism.")
     if path.is_dir():
         raise ValueError(f"{path} is a folder. Name the file to write.")
-    tensors = {f"history.{name}": tensor for name, tensor in vars(history).items() if isinstance(tensor, Tensor)}
-    for row, lesson in enumerate(history.lessons):
+    tensors = {f"history.{stored}": getattr(history, name) for name, stored in _HISTORY_NAMES.items()}
+    tensors = {name: tensor for name, tensor in tensors.items() if tensor is not None}
+    for row, lesson in enumerate(history.predictors):
         if lesson is not None:
             tensors |= {f"lessons.{row}.{name}": torch.as_tensor(value) for name, value in vars(lesson).items()}
     for index, layer in enumerate(cache.layers):
         tensors |= {f"layers.{index}.{name}": tensor for name, tensor in _layer_tensors(layer).items()}
-    state = {"packed": cache._packed(), "intact": cache._intact, "waiting": cache._schedule.waiting}
-    state["shrunk"] = history.shrunk
-    described = {"config": _describe(cache.config), "model": fingerprint(cache._model), "state": state}
+    state = {"packed": cache.packed, "intact": cache.croppable_tokens, "waiting": cache.schedule.waiting}
+    state["shrunk"] = history.compressed_at
+    described = {"config": _describe(cache.config), "model": fingerprint(cache.model), "state": state}
     metadata = {"format": FORMAT, "version": str(VERSION)}
     metadata |= {name: json.dumps(value, default=int) for name, value in described.items()}
     with atomic(path) as scratch:
@@ -78,25 +76,6 @@ def _describe(config: CompressionConfig) -> dict[str, Any]:
         name = next((name for name, known in METHODS.items() if type(config.method) is known), None)
         described["method"] = {"name": name, "options": asdict(config.method) if name else {}}
     return described
-
-
-def fingerprint(model: PreTrainedModel) -> dict[str, Any]:
-    """The model's shape, and a digest of a sample of each weight that is in memory."""
-    config, weights = text_config(model), {}
-    for name, weight in model.base_model.named_parameters():
-        if not weight.is_meta:
-            flat = local(weight.detach()).flatten()
-            sample = flat[:: 1 + len(flat) // 1021].float().cpu().numpy()
-            weights[name] = hashlib.sha256(sample.tobytes()).hexdigest()[:12]
-    rope = getattr(config, "rope_parameters", None) or {}
-    return {
-        "type": config.model_type,
-        "layers": config.num_hidden_layers,
-        "heads": head_count(model),
-        "dtype": str(model.dtype),
-        "rope": [rope.get(name) for name in ("rope_type", "rope_theta", "factor")],
-        "weights": weights,
-    }
 
 
 @contextmanager
@@ -132,14 +111,15 @@ class SavedCache:
 
     def config(self) -> CompressionConfig:
         settings = json.loads(self.metadata["config"])
-        if isinstance(method := settings["method"], dict):
+        method = settings["method"]
+        if isinstance(method, dict):
             if method["name"] is None:
                 raise ValueError(f"{self.path} was made with a method of your own. Pass its config to load().")
             settings["method"] = METHODS[method["name"]](**method["options"])
         return CompressionConfig(**settings)
 
-    def restore(self, cache: "CompressedCache") -> None:
-        model = cache._model
+    def restore(self, cache: CacheState) -> None:
+        model = cache.model
         self._check_model(fingerprint(model))
         state, device = json.loads(self.metadata["state"]), _device(model)
         found = self._tensors("history.", device)
@@ -147,12 +127,18 @@ class SavedCache:
         history = History(
             found["ids"], found["ratings"], found.get("real"), found.get("shift"), lessons, tuple(state["shrunk"])
         )
-        _require(len(state["waiting"]) == len(history.shrunk) == history.rows, "lengths of the batch")
-        _require(history.ratings.shape == history.ids.shape, "lengths of the ratings")
+        _require(len(state["waiting"]) == len(history.compressed_at) == history.rows, "lengths of the batch")
+        _require(history.surprisal.shape == history.ids.shape, "lengths of the ratings")
         _require(history.ids.ndim == 2 and 0 <= state["packed"] <= history.seen and state["intact"] >= 0, "lengths")
         _require(history.ids.min() >= UNKNOWN and int(history.ids.max()) < text_config(model).vocab_size, "token ids")
-        _require(history.real is None or history.real.shape == history.ids.shape, "lengths of the padding")
-        _require(history.shift is None or history.shift.shape == (history.rows,), "lengths of the positions")
+        _require(
+            history.attention_mask is None or history.attention_mask.shape == history.ids.shape,
+            "lengths of the padding",
+        )
+        _require(
+            history.position_offset is None or history.position_offset.shape == (history.rows,),
+            "lengths of the positions",
+        )
 
         homes = {module.layer_idx: module for module in model.modules() if hasattr(module, "layer_idx")}
         for index, layer in enumerate(cache.layers):
@@ -161,15 +147,20 @@ class SavedCache:
                 _restore_compressed(layer, tensors, history, state["packed"], head_count(model))
             else:
                 _restore_stock(layer, tensors, history)
-        cache._history, cache._schedule, cache._intact = history, Schedule(tuple(state["waiting"])), state["intact"]
+        cache.history, cache.schedule, cache.croppable_tokens = (
+            history,
+            Schedule(tuple(state["waiting"])),
+            state["intact"],
+        )
 
-    def _lesson(self, row: int, layers: int) -> Lesson | None:
-        if not (found := self._tensors(f"lessons.{row}.", torch.device("cpu"))):
+    def _lesson(self, row: int, layers: int) -> PeakPredictor | None:
+        found = self._tensors(f"lessons.{row}.", torch.device("cpu"))
+        if not found:
             return None
         _require(
             found["predictors"].ndim == 3 and len(found["predictors"]) == len(found["scales"]) <= layers, "lengths"
         )
-        return Lesson(int(found["tokens"]), found["predictors"], found["scales"])
+        return PeakPredictor(int(found["tokens"]), found["predictors"], found["scales"])
 
     def _check_model(self, ours: dict[str, Any]) -> None:
         theirs = json.loads(self.metadata["model"])

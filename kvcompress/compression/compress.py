@@ -4,55 +4,36 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import Tensor
-from transformers import PreTrainedModel
 
-from kvcompress.attention.softmax import HIDDEN
-from kvcompress.compression.config import CompressionConfig, method_of
-from kvcompress.compression.queries import LAST, QueryLog
 from kvcompress.compression.rehearsal.run import rehearse_row
-from kvcompress.compression.replay import queries_of
 from kvcompress.compression.row import Row
-from kvcompress.coresets import Heads, Rehearsal, Selector
-from kvcompress.coresets.merge_reduce import merge_and_reduce
-from kvcompress.coresets.selection import checked
+from kvcompress.compression.selecting import select_row
 from kvcompress.hf.layer import CompressedLayer
 from kvcompress.storage.history import History
 from kvcompress.storage.pairs import Pairs
 
-_BATCH_NUMBERS = 2**21  # in the keys that a method gets at once, since the walks hold several copies in float64
 
-
-def compress_rows(
-    model: PreTrainedModel,
-    config: CompressionConfig,
-    layers: list[Any],
-    history: History,
-    log: QueryLog,
-    due: list[int],
-) -> tuple[dict[int, list[Pairs]], History] | None:
+def compress_rows(rows: list[Row], due: list[int]) -> tuple[dict[int, list[Pairs]], History] | None:
     """What each layer's heads should hold, in row order, and the new history; or None if nothing need go."""
-    rows = [Row(model, config, layers, history, log, index) for index in range(history.rows)]
-    if not any(oversized := [row.index in due and row.oversized() for row in rows]):
+    oversized = [row for row in rows if row.index in due and row.oversized()]
+    if not oversized:
         return None
-    _check_finite(layers, history)
-    method = method_of(config)
-    if method.needs:
-        _check_none_empty(layers, history)
-    heads: dict[int, list[Pairs]] = {layer: [] for layer in rows[0].heads}
-    for row, shrink in zip(rows, oversized, strict=True):
-        kept: dict[tuple[int, int], Pairs] = {}
-        if shrink and isinstance(method, Rehearsal):
-            kept = rehearse_row(row, method)
-        elif shrink and isinstance(method, Selector):
-            for layer, chosen in row.chosen.items():
-                kept.update(zip([(layer, head) for head in chosen], _select(row, layer, method), strict=True))
+    first = rows[0]
+    _check_finite(first.layers, first.history)
+    if first.method.needs:
+        _check_none_empty(first.layers, first.history)
+
+    shrink = rehearse_row if first.method.rehearses else select_row
+    heads: dict[int, list[Pairs]] = {layer: [] for layer in first.heads}
+    for row in rows:
+        kept = shrink(row) if row in oversized else {}
         for layer, all_heads in row.heads.items():
-            heads[layer] += [
-                kept[layer, head] if (layer, head) in kept else row.pairs(layer, head) for head in all_heads
-            ]
-    shrunk = tuple(row.tokens if shrink else row.shrunk for row, shrink in zip(rows, oversized, strict=True))
-    return heads, replace(history, lessons=tuple(row.lesson for row in rows), shrunk=shrunk)
+            for head in all_heads:
+                heads[layer].append(kept[layer, head] if (layer, head) in kept else row.pairs(layer, head))
+
+    predictors = tuple(row.predictor for row in rows)
+    compressed_at = tuple(row.tokens if row in oversized else row.compressed_at for row in rows)
+    return heads, replace(first.history, predictors=predictors, compressed_at=compressed_at)
 
 
 def _check_finite(layers: list[Any], history: History) -> None:
@@ -60,7 +41,11 @@ def _check_finite(layers: list[Any], history: History) -> None:
         if isinstance(layer, CompressedLayer) and layer.tail:
             for name, tensor in (("keys", layer.keys), ("values", layer.values)):
                 finite = tensor[:, :, : layer.tail].sum((1, 3), dtype=torch.float32).isfinite()  # [B, T]
-                if not (finite if history.real is None else finite[history.real[:, layer.packed :].cpu()]).all():
+                if not (
+                    finite
+                    if history.attention_mask is None
+                    else finite[history.attention_mask[:, layer.packed :].cpu()]
+                ).all():
                     raise ValueError(
                         f"Layer {index} has non-finite {name} (NaN or infinity). Check the model's weights and inputs; "
                         "if float16 overflows, load it in bfloat16 or float32."
@@ -70,78 +55,8 @@ def _check_finite(layers: list[Any], history: History) -> None:
 def _check_none_empty(layers: list[Any], history: History) -> None:
     """Queries would get 0 / 0 from an empty head."""
     for index, layer in enumerate(layers):
-        if isinstance(layer, CompressedLayer) and not layer.tail and not layer.counts(history.real).all():
+        if isinstance(layer, CompressedLayer) and not layer.tail and not layer.counts(history.attention_mask).all():
             raise ValueError(
                 f"A crop has left a head of layer {index} with no pairs. Feed a token before compress(), "
                 "or keep sinks above 0."
             )
-
-
-def _select(row: Row, layer: int, method: Selector) -> list[Pairs]:
-    """The chosen heads of a layer."""
-    chosen = row.chosen[layer]
-    held = [row.pairs(layer, head) for head in chosen]
-    if len({len(pairs) for pairs in held}) > 1:
-        raise ValueError("This cache's heads differ in length, so only the rehearsal method can compress it further.")
-    if not held or len(held[0]) <= row.size:
-        return held
-    protected = _protected(row, held)
-    free = (~protected).nonzero()[:, 1].view(len(held), -1)
-    size = row.size - (len(held[0]) - free.shape[1])
-    if size <= 0:
-        return [pairs[mask] for pairs, mask in zip(held, protected, strict=True)]
-
-    queries = queries_of(row)[1][layer][chosen, :, :LAST].transpose(1, 2).flatten(1, 2) if method.needs else None
-    radius = None if queries is None else queries.norm(dim=2).amax(1)
-    attention = _attention(row, layer, held) if method.needs == "attention" else None
-    rngs = [row.rng(layer, head) for head in chosen]
-
-    def sample(among: Tensor, count: int) -> Tensor:
-        """`count` of the candidates `among [H, m]`."""
-        indices, picks = free.gather(1, among), []
-        needed = queries, radius, None if attention is None else attention.gather(1, indices)
-        step = max(1, _BATCH_NUMBERS // (among.shape[1] * held[0].keys.shape[1]))
-        for batch in (slice(first, first + step) for first in range(0, len(held), step)):
-            keys = _gathered([pairs.keys for pairs in held[batch]], indices[batch])
-            values = _gathered([pairs.values for pairs in held[batch]], indices[batch])
-            heads = Heads(keys, values, rngs[batch], *(None if x is None else x[batch] for x in needed))
-            picks.append(checked(method.select(heads, count), heads, count))
-        return among.gather(1, torch.cat(picks))
-
-    log_weights = torch.stack([pairs.log_weights for pairs in held])
-    if method.samples and row.config.weighted:
-        picked, new_weights = merge_and_reduce(log_weights.gather(1, free), size, sample, row.rng())
-        log_weights.scatter_(1, free.gather(1, picked), new_weights)
-    else:
-        picked = sample(torch.arange(free.shape[1], device=free.device).expand_as(free), size)
-    kept = protected.scatter(1, free.gather(1, picked), True)
-    return [replace(pairs, log_weights=log_weights[i])[kept[i]] for i, pairs in enumerate(held)]
-
-
-def _gathered(matrices: list[Tensor], indices: Tensor) -> Tensor:
-    """The rows `indices [H, m]` of each matrix. A long head goes alone, and mostly as one run, which needs no copy."""
-    if len(matrices) == 1 and (indices.diff() == 1).all():
-        return matrices[0].narrow(0, int(indices[0, 0]), indices.shape[1])[None]
-    stack = matrices[0].new_empty(*indices.shape, matrices[0].shape[1])
-    for matrix, rows, out in zip(matrices, indices, stack, strict=True):
-        torch.index_select(matrix, 0, rows, out=out)
-    return stack
-
-
-def _protected(row: Row, held: list[Pairs]) -> Tensor:
-    """`[H, n]`, the same tokens in every head: after a crop, the recent window can reach back among sampled pairs."""
-    wanted = torch.stack([row.protected(pairs) & (pairs.log_weights == 0) for pairs in held])
-    positions = torch.stack([pairs.positions for pairs in held])
-    return wanted & (torch.bincount(positions[wanted], minlength=row.tokens)[positions] == len(held))
-
-
-def _attention(row: Row, layer: int, held: list[Pairs]) -> Tensor:
-    """The mean attention `[H, n]` that the last queries paid to each pair."""
-    positions, queries = queries_of(row)
-    means = []
-    for head, pairs in zip(row.chosen[layer], held, strict=True):
-        softmax = row.softmax[layer].of_head(head)
-        logits = softmax.logits(queries[layer][head, :, :LAST], pairs)
-        later = pairs.positions > positions[:LAST, None].to(logits.device)
-        means.append(softmax.normalise(logits.masked_fill_(later, HIDDEN)).mean((0, 1)))
-    return torch.stack(means)

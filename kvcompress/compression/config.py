@@ -6,7 +6,8 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal, Self
 
 from kvcompress.checks import check_count, check_flag, parse_share
-from kvcompress.coresets import METHODS, Method, Rehearsal, Selector, method_name
+from kvcompress.coresets import METHODS, Method, method_name
+from kvcompress.hf.layer import CompressedLayer
 
 DEFAULT_KEEP = 0.25
 
@@ -27,7 +28,7 @@ class CompressionConfig:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        if not isinstance(self.method, Selector | Rehearsal):
+        if not isinstance(self.method, Method):
             object.__setattr__(self, "method", method_name(self.method))
         if self.keep is not None and self.budget is not None:
             raise ValueError("Both keep and budget were given. Give one: a share of the tokens, or pairs a head.")
@@ -46,8 +47,10 @@ class CompressionConfig:
     @classmethod
     def paper(cls, method: str | Method, keep: float | str | None = None, **settings: Any) -> Self:
         """The paper's protocol: its own form of the method, with no sinks, no recent window and no weights."""
-        if isinstance(method, str) and (form := METHODS[method_name(method)]()) != form.for_model():
-            method = form
+        if isinstance(method, str):
+            papers_form = METHODS[method_name(method)]()
+            if papers_form != papers_form.for_model():
+                method = papers_form
         return cls(method, keep, **{"sinks": 0, "recent": 0, "weighted": False, **settings})
 
 
@@ -59,6 +62,18 @@ def target_size(config: CompressionConfig, tokens: int) -> int:
     """Pairs a head after `tokens` tokens, protected ones included."""
     size = config.budget or math.floor(float(config.keep or DEFAULT_KEEP) * tokens + 1e-9)
     return min(tokens, max(size, config.sinks + config.recent, 1))
+
+
+def check_heads(config: CompressionConfig, layers: list[Any], count: int) -> None:
+    for layer, head in config.heads or ():
+        if layer >= len(layers) or head >= count:
+            raise ValueError(
+                f"Head ({layer}, {head}) does not exist: the model has layers 0-{len(layers) - 1} "
+                f"and key-value heads 0-{count - 1}."
+            )
+        if not isinstance(layers[layer], CompressedLayer):
+            usable = [index for index, other in enumerate(layers) if isinstance(other, CompressedLayer)]
+            raise ValueError(f"Layer {layer} has no full attention, so it is never compressed. Choose from {usable}.")
 
 
 def _parse_heads(heads: Iterable[tuple[int, int]]) -> tuple[tuple[int, int], ...]:

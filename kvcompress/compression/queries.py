@@ -47,7 +47,9 @@ class QueryLog:
             return torch.empty(0, dtype=torch.long), {}
         tokens, order = self.tokens[row].sort(descending=True)
         tokens, order = tokens[tokens >= 0], order[tokens >= 0]
-        positions = tokens if history.real is None else history.real[row].cpu().cumsum(0)[tokens] - 1
+        positions = (
+            tokens if history.attention_mask is None else history.attention_mask[row].cpu().cumsum(0)[tokens] - 1
+        )
         return positions, {layer: x[row, :, :, order.to(x.device)].float() for layer, x in self.queries.items()}
 
 
@@ -61,7 +63,7 @@ def sample_tokens(history: History, count: int, sizes: Sequence[int]) -> Tensor:
     for row, size in enumerate(sizes):
         if not size:
             continue
-        tokens = new if history.real is None else new[history.real[row, -count:].cpu()]
+        tokens = new if history.attention_mask is None else new[history.attention_mask[row, -count:].cpu()]
         if len(tokens) > size:
             earlier = np.random.default_rng(len(tokens)).choice(len(tokens) - LAST, size - LAST, False)
             tokens = torch.cat([tokens[earlier], tokens[-LAST:]])

@@ -24,7 +24,7 @@ def replay(row: Row, ids: Tensor, observe: Callable[[int, int, AttentionStats], 
 
     Near the model's limit they are fed as many positions earlier as they need, and see only what precedes them.
     """
-    count, back, real = len(ids), max(0, len(ids) - row.room), row.history.real_in(row.index)
+    count, back, real = len(ids), max(0, len(ids) - row.room), row.history.mask_of(row.index)
     scratch = _Scratch([_stand_in(row, layer) for layer in row.layers], row.history.seen)
     causal = torch.full((count, count), HIDDEN, device=ids.device).triu_(1)
 
@@ -43,12 +43,12 @@ def replay(row: Row, ids: Tensor, observe: Callable[[int, int, AttentionStats], 
             if back:
                 hidden = held.positions >= row.tokens - back
                 held = replace(held, log_weights=held.log_weights.masked_fill(hidden, HIDDEN))
-            heard = AttentionStats.of(queries[head], held, softmax.of_head(head), rivals[head])
-            observe(layer, head, heard)
-            rest = 1 - heard.share
+            stats = AttentionStats.of(queries[head], held, softmax.of_head(head), rivals[head])
+            observe(layer, head, stats)
+            rest = 1 - stats.share
             if softmax.sinks is not None:
                 rest *= (rivals[head] - softmax.sinks[head, :, None]).sigmoid()
-            outputs.append(heard.outputs * heard.share[..., None] + rival_outputs[head] * rest[..., None])
+            outputs.append(stats.outputs * stats.share[..., None] + rival_outputs[head] * rest[..., None])
         return call.reply(torch.stack(outputs)[None])
 
     with intercept_attention(listen):
@@ -76,7 +76,7 @@ def queries_of(row: Row) -> tuple[Tensor, dict[int, Tensor]]:
         )
     if 2 * len(row.queries[0]) < len(ids):
         found: dict[int, list[Tensor]] = {layer: [] for layer in row.heads}
-        start = replay(row, ids, lambda layer, _, heard: found[layer].append(heard.queries))
+        start = replay(row, ids, lambda layer, _, stats: found[layer].append(stats.queries))
         row.queries = (start + torch.arange(len(ids))).flip(0), {i: torch.stack(x).flip(2) for i, x in found.items()}
     return row.queries
 

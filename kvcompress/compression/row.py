@@ -8,13 +8,12 @@ import torch
 from torch import Tensor
 from transformers import PreTrainedModel
 
-from kvcompress.compression.config import CompressionConfig, target_size
+from kvcompress.compression.config import CompressionConfig, method_of, target_size
 from kvcompress.compression.queries import QueryLog
 from kvcompress.hf.layer import CompressedLayer
-from kvcompress.hf.models import position_limit, text_config
+from kvcompress.hf.models import bodies, position_limit, text_config
 from kvcompress.hf.ranks import first_head, from_all_ranks
 from kvcompress.hf.twin import without_hooks
-from kvcompress.hf.wrappers import bodies
 from kvcompress.storage.history import History
 from kvcompress.storage.pairs import MERGED, Pairs
 
@@ -35,12 +34,12 @@ class Row:
         self.ids = history.ids_in(index)
         self.tokens, self.next_position = len(self.ids), history.next_position(index)
         self.size = target_size(config, self.tokens)
+        self.method = method_of(config)
         self.softmax = dict(log.softmax)
-        self.layers, self.history, self.lesson = layers, history, history.lessons[index]
+        self.layers, self.history, self.predictor = layers, history, history.predictors[index]
         self.queries = log.of_row(index, history)
-        real = history.real_in(index)
-        self.ratings = history.ratings[index] if real is None else history.ratings[index, real]
-        self.shrunk = history.shrunk[index]
+        self.surprisal = history.surprisal_in(index)
+        self.compressed_at = history.compressed_at[index]
 
         self.heads = {i: range(layer.keys.shape[1]) for i, layer in enumerate(layers) if type(layer) is CompressedLayer}
         self.first_head = first_head(model, len(next(iter(self.heads.values()))))
@@ -51,7 +50,7 @@ class Row:
         }
 
     def pairs(self, layer: int, head: int) -> Pairs:
-        pairs = self.layers[layer].head(self.index, head, self.history.real_in(self.index))
+        pairs = self.layers[layer].head(self.index, head, self.history.mask_of(self.index))
         masked = pairs.log_weights == -torch.inf
         return pairs[~masked] if masked.any() else pairs
 
@@ -62,7 +61,10 @@ class Row:
         """Whether the chosen heads hold more than their budget between them."""
         if self.size >= self.tokens:
             return False
-        held = (self.layers[layer].counts(self.history.real)[self.index, heads] for layer, heads in self.chosen.items())
+        held = (
+            self.layers[layer].counts(self.history.attention_mask)[self.index, heads]
+            for layer, heads in self.chosen.items()
+        )
         excess = sum(int((counts - self.size).sum()) for counts in held)
         return sum(self.from_all_ranks(excess)[0]) > 0
 

@@ -28,8 +28,8 @@ class Schedule:
         if end <= start:
             return self
         added = [end - start] * history.rows
-        if history.real is not None and count > 1:
-            added = history.real[:, start:end].sum(1).tolist()
+        if history.attention_mask is not None and count > 1:
+            added = history.attention_mask[:, start:end].sum(1).tolist()
         return replace(self, waiting=tuple(map(sum, zip(self.waiting, added, strict=True))))
 
     def due(self) -> list[int]:
@@ -39,7 +39,7 @@ class Schedule:
         """How many to record in each row. Queries are as large as pairs, so none are held long before they are used."""
         soon = INTERVAL - (LAST if config.when == "always" else 1)
         return [
-            (LATER_SAMPLE if history.shrunk[row] else SAMPLE)
+            (LATER_SAMPLE if history.compressed_at[row] else SAMPLE)
             if count > soon and target_size(config, tokens := history.tokens_in(row)) < tokens
             else 0
             for row, count in enumerate(self.waiting)

@@ -29,11 +29,11 @@ class Reference:
     attention: Tensor  # [n]: what each pair gets from all the queries, by their importance
 
     @classmethod
-    def of(cls, heard: AttentionStats, stride: int = 1) -> Self:
+    def of(cls, stats: AttentionStats, stride: int = 1) -> Self:
         """A query that looks mostly elsewhere, such as at newer tokens, matters less."""
-        columns = heard.queries, heard.log_mass, heard.outputs, heard.share.clamp(min=1e-9).square()
+        columns = stats.queries, stats.log_mass, stats.outputs, stats.share.clamp(min=1e-9).square()
         queries, log_mass, outputs, importance = (column[:, ::stride].flatten(0, 1) for column in columns)
-        return cls(queries, log_mass, outputs, importance, heard.received / stride)
+        return cls(queries, log_mass, outputs, importance, stats.received / stride)
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:

@@ -1,8 +1,9 @@
 """The rehearsal coreset: pairs chosen, merged and refitted for the queries that the model will really ask.
 
-This is the part that needs no model. cache/rehearse.py gathers the queries; docs/rehearsal.md explains the whole.
+This is the part that needs no model. compression/rehearsal/ gathers the queries; see docs/rehearsal.md.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,7 +13,7 @@ from torch import Tensor
 from kvcompress.attention.softmax import Softmax
 from kvcompress.attention.stats import AttentionStats
 from kvcompress.checks import check_count, check_flag
-from kvcompress.coresets.base import Method
+from kvcompress.coresets.base import Heads, Method
 from kvcompress.coresets.matching import Reference, match, merge
 from kvcompress.storage.pairs import Pairs
 
@@ -41,6 +42,8 @@ class Rehearsal(Method):
     """
 
     needs = "queries"
+    needs_surprisal = True
+    rehearses = True
 
     tokens: int | None = 256
     subset: bool = False
@@ -50,12 +53,12 @@ class Rehearsal(Method):
         if self.tokens is not None:
             check_count("tokens", self.tokens, 0)
 
-    def rank(self, heard: AttentionStats, peaks: Tensor, impact: Tensor, protected: Tensor) -> Ranking:
+    def rank(self, stats: AttentionStats, peaks: Tensor, impact: Tensor, protected: Tensor) -> Ranking:
         """From continuation queries, each pair's peak attention when retrieved, and the impact of its value."""
         free = (~protected).nonzero()[:, 0]
-        scores, order = ((peaks + _RMS_WEIGHT * heard.rms) * impact)[free].sort(descending=True, stable=True)
+        scores, order = ((peaks + _RMS_WEIGHT * stats.rms) * impact)[free].sort(descending=True, stable=True)
         # Attention spread thinly over the rest is served by centroids, each worth less than the one before.
-        rest = (heard.mean * impact)[free[order]].flip(0).cumsum(0).flip(0)
+        rest = (stats.mean * impact)[free[order]].flip(0).cumsum(0).flip(0)
         slots = torch.arange(1, len(free) + 1, device=free.device)
         diffuse = rest * (0 if self.subset else _DIFFUSE_WEIGHT) / slots**_DIFFUSE_DECAY
         worth = scores + diffuse
@@ -88,18 +91,23 @@ class Rehearsal(Method):
             coreset = Pairs.join([coreset, centroids])
         return match(coreset, torch.cat([frozen[kept], frozen.new_zeros(merged)]), reference, softmax), merged
 
+    def coresets(self, heads: Heads, sizes: Sequence[int]) -> list[Pairs]:
+        assert heads.queries is not None
+        pairs = Pairs.plain(heads.keys[0], heads.values[0])
+        return [self.fit_to_queries(pairs, heads.queries[0], size, heads.rngs[0]) for size in sizes]
+
     def fit_to_queries(self, pairs: Pairs, queries: Tensor, size: int, rng: np.random.Generator) -> Pairs:
         """With no model there is nothing to rehearse, and the given queries `[m, Dk]` are the whole reference."""
-        heard = AttentionStats.of(queries.float()[None], pairs, Softmax())
+        stats = AttentionStats.of(queries.float()[None], pairs, Softmax())
         none = torch.zeros_like(pairs.positions, dtype=torch.bool)
-        ranking = self.rank(heard, heard.peak, value_impact(pairs, heard, None), none)
-        coreset, _ = self.shrink(pairs, ranking, size, none, Reference.of(heard), Softmax(), rng)
+        ranking = self.rank(stats, stats.peak, value_impact(pairs, stats, None), none)
+        coreset, _ = self.shrink(pairs, ranking, size, none, Reference.of(stats), Softmax(), rng)
         return replace(coreset, keys=coreset.keys.to(pairs.keys.dtype), values=coreset.values.to(pairs.values.dtype))
 
 
-def value_impact(pairs: Pairs, heard: AttentionStats, metric: Tensor | None) -> Tensor:
+def value_impact(pairs: Pairs, stats: AttentionStats, metric: Tensor | None) -> Tensor:
     """How far each value lies from the head's usual output, in the metric `[Dv, Dv]` of what reads it."""
-    usual = (heard.outputs * heard.share[..., None]).mean((0, 1))
+    usual = (stats.outputs * stats.share[..., None]).mean((0, 1))
     offsets = (block.values.float() - usual for block in pairs.blocks())
     return torch.cat([((x if metric is None else x @ metric) * x).sum(1) for x in offsets]).clamp(min=0).sqrt()
 

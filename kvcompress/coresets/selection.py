@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from kvcompress.checks import check_count, parse_share
-from kvcompress.coresets import METHODS, Heads, Method, Rehearsal, Selector, method_name
+from kvcompress.coresets import METHODS, Heads, Method, method_name
 from kvcompress.coresets.balancing.certified import CERTIFIED, certified
 from kvcompress.coresets.balancing.points import Points
 from kvcompress.coresets.balancing.recursion import PAPER_CAP, Halver
@@ -46,11 +46,23 @@ def select(
     cap: int | None = PAPER_CAP,
     seed: int = 0,
 ) -> Selection:
-    """Choose `size` of the pairs `keys [n, Dk]` and `values [n, Dv]`, or as few as the paper certifies for `eps`.
+    """Shrink one attention head, with no model. Logits are q.k, with no further scaling.
 
-    Logits are q.k, with no further scaling. `radius` bounds the norm of q, and defaults to the largest of `queries`.
-    `delta` asks certified halving to fail with at most that probability. Before a Gram-Schmidt or self-balancing walk,
-    more than `cap` pairs are sampled down to it; with None, the whole set is walked.
+    Args:
+        keys: `[n, Dk]`, a tensor or an array.
+        values: `[n, Dv]`.
+        size: How many pairs to keep.
+        method: A method's name, "tai", or a method object.
+        eps: In place of `size`: keep as few pairs as the paper certifies for this error of the output.
+        delta: With `eps` and "halving": the allowed probability that the error is larger.
+        radius: The largest norm of a query. By default, the largest among `queries`.
+        queries: `[m, Dk]`. "heavy_hitter", "per_query" and "rehearsal" need them.
+        cap: Before a Gram-Schmidt or self-balancing walk, sample down to this many pairs. None walks them all.
+        seed: The same seed gives the same result.
+
+    Example:
+        coreset = select(keys, values, 256, "halving", radius=1.0)
+        outputs = (queries @ coreset.keys.T + coreset.log_weights).softmax(-1) @ coreset.values
     """
     if (size is None) == (eps is None):
         raise ValueError("Give either size, the number of pairs to keep, or eps, the error to certify.")
@@ -63,7 +75,7 @@ def select(
         check_count("size", size)
         if size > len(pairs):
             raise ValueError(f"size is {size}, but there are only {len(pairs)} pairs. Ask for fewer.")
-        return _selection(pairs if size == len(pairs) else coresets(chosen, heads, [size])[0])
+        return _selection(pairs if size == len(pairs) else chosen.coresets(heads, [size])[0])
 
     name = next((name for name in CERTIFIED if type(chosen) is METHODS[name]), None)
     if name is None:
@@ -76,34 +88,14 @@ def select(
 
 def coresets(method: Method, heads: Heads, sizes: Sequence[int]) -> list[Pairs]:
     """One head's coresets, each smaller than the head. A halving method makes them all in one recursion."""
-    pairs = Pairs.plain(heads.keys[0], heads.values[0])
-    if isinstance(method, Rehearsal):
-        assert heads.queries is not None
-        return [method.fit_to_queries(pairs, heads.queries[0], size, heads.rngs[0]) for size in sizes]
-    assert isinstance(method, Selector)
-    chosen = method.select_sizes(heads, sizes)
-    return [pairs[checked(indices, heads, size)[0]] for indices, size in zip(chosen, sizes, strict=True)]
-
-
-def checked(indices: Tensor, heads: Heads, size: int) -> Tensor:
-    """A method's answer, on the keys' device. A faulty method must not corrupt a cache."""
-    count, length, _ = heads.keys.shape
-    indices = torch.as_tensor(indices, device=heads.keys.device)
-    if (
-        indices.shape != (count, size)
-        or indices.is_floating_point()
-        or indices.min() < 0
-        or indices.max() >= length
-        or (indices.sort().values.diff() == 0).any()
-    ):
-        raise ValueError(f"A method's select must return [{count}, {size}] distinct indices below {length}.")
-    return indices.long()
+    return method.coresets(heads, sizes)
 
 
 def one_head(keys: Any, values: Any, queries: Any, radius: float | None, seed: int, method: Method) -> Heads:
     """Checked input, with what the method needs."""
     check_count("seed", seed, 0)
-    keys, values = _matrix("keys", keys), _matrix("values", values, column=True)
+    keys = _matrix("keys", keys)
+    values = _matrix("values", values, column=True)
     if len(keys) != len(values):
         raise ValueError(f"There are {len(keys)} keys but {len(values)} values. Give one value for each key.")
     if radius is not None and not 0 <= radius < math.inf:
@@ -139,7 +131,7 @@ def _matrix(name: str, array: Any, column: bool = False) -> Tensor:
 
 
 def _method(method: str | Method, cap: int | None) -> Method:
-    if not isinstance(method, Selector | Rehearsal):
+    if not isinstance(method, Method):
         method = Tai() if str(method).strip().lower() == "tai" else METHODS[method_name(method)]()
     takes_cap = isinstance(method, Halver) and type(method).cap is not None
     return replace(method, cap=cap) if takes_cap and cap != PAPER_CAP else method  # type: ignore[call-arg]

@@ -55,6 +55,21 @@ def crop_stock_layer(layer: Any, count: int) -> None:
         layer.crop(-count)
 
 
+def stop_recording(layer: Any) -> None:
+    """Tell a layer that no rollback is expected any longer."""
+    if getattr(layer, "record_past", False):
+        if not isinstance(layer, Layer):
+            layer.crop(0)  # drops what a stock layer kept for the rollback
+        layer.record_past = False
+
+
+def compact_window(layer: Any) -> None:
+    """A stock sliding layer's window is a view of the whole prompt, and would keep all of it alive."""
+    if getattr(layer, "is_sliding", False) and not isinstance(layer, Layer) and layer.is_initialized:
+        layer.keys = layer.keys.clone()
+        layer.values = layer.values.clone()
+
+
 def announces_drafts() -> bool:
     """Whether assisted decoding tells the cache that it will roll back."""
     return _RECENT

@@ -1,9 +1,9 @@
-"""Listening to a model's attention calls, where queries and keys are final: after norm and rotation.
+"""Intercepting a model's attention calls, where queries and keys are final: after norm and rotation.
 
 Every attention layer looks its function up in transformers' `AttentionInterface`, on each call. That lookup is
-wrapped, once, and changes its answer only inside `intercept_attention`, and only for that thread. Registering a new attention
-name would instead alter the model's config for all its users, and flash attention, GPT-2 and continuous batching all
-branch on that name.
+wrapped, once, and changes its answer only inside `intercept_attention`, and only for that thread. Registering a new
+attention name would instead alter the model's config for all its users, and flash attention, GPT-2 and continuous
+batching all branch on that name.
 """
 
 import threading
@@ -54,39 +54,46 @@ class AttentionCall:
         return output.flatten(1, 2).transpose(1, 2).to(self.query.dtype).contiguous(), None
 
 
-Listener = Callable[[AttentionCall], tuple[Tensor, Tensor | None]]
-_LISTENER: ContextVar[Listener | None] = ContextVar("kvcompress_listener", default=None)
+Handler = Callable[[AttentionCall], tuple[Tensor, Tensor | None]]
+_HANDLER: ContextVar[Handler | None] = ContextVar("kvcompress_attention_handler", default=None)
 _LOCK = threading.Lock()
 
 
 @contextmanager
-def intercept_attention(listener: Listener, chain: bool = False) -> Iterator[None]:
-    """Let `listener` answer each attention call. If `chain`, an enclosing listener gets it as `stock`."""
-    if chain and (outer := _LISTENER.get()) is not None:
-        listener = partial(_chain, outer, listener)
+def intercept_attention(handler: Handler, chain: bool = False) -> Iterator[None]:
+    """Let `handler` answer each attention call.
+
+    With `chain`, a handler that is already active still sees each call first, and gets ours as its `stock`.
+    """
+    outer = _HANDLER.get()
+    if chain and outer is not None:
+        handler = partial(_chained, outer, handler)
     with _LOCK:
         if "get_interface" not in vars(ALL_ATTENTION_FUNCTIONS):
             ALL_ATTENTION_FUNCTIONS.get_interface = _get_interface
-    token = _LISTENER.set(listener)
+    token = _HANDLER.set(handler)
     try:
         yield
     finally:
-        _LISTENER.reset(token)
+        _HANDLER.reset(token)
 
 
-def _chain(outer: Listener, inner: Listener, call: AttentionCall) -> tuple[Tensor, Tensor | None]:
+def _chained(outer: Handler, inner: Handler, call: AttentionCall) -> tuple[Tensor, Tensor | None]:
     return outer(replace(call, stock=partial(inner, call)))
 
 
 def _get_interface(*args: Any, **kwargs: Any) -> Callable[..., Any]:
     function = type(ALL_ATTENTION_FUNCTIONS).get_interface(ALL_ATTENTION_FUNCTIONS, *args, **kwargs)
-    if torch.compiler.is_compiling() or (listener := _LISTENER.get()) is None:
+    if torch.compiler.is_compiling():
         return function
-    return partial(_intercept, listener, function)
+    handler = _HANDLER.get()
+    return function if handler is None else partial(_intercept, handler, function)
 
 
 def _intercept(
-    listener: Listener, function: Callable[..., Any], module: nn.Module, *args: Any, **options: Any
+    handler: Handler, function: Callable[..., Any], module: nn.Module, *args: Any, **options: Any
 ) -> tuple[Tensor, Tensor | None]:
-    query, keys, values = [*args, *(options[name] for name in ("query", "key", "value")[len(args) :])][:3]
-    return listener(AttentionCall(partial(function, module, *args, **options), module, query, keys, values, options))
+    by_keyword = [options[name] for name in ("query", "key", "value")[len(args) :]]
+    query, keys, values = [*args, *by_keyword][:3]
+    stock = partial(function, module, *args, **options)
+    return handler(AttentionCall(stock, module, query, keys, values, options))

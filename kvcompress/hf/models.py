@@ -6,7 +6,6 @@ from torch import nn
 from transformers import DynamicCache, PreTrainedModel
 from transformers.cache_utils import DynamicLayer
 
-from kvcompress.compression.config import CompressionConfig
 from kvcompress.hf.compat import has_own_cache_class
 from kvcompress.hf.layer import CompressedLayer
 
@@ -14,9 +13,15 @@ from kvcompress.hf.layer import CompressedLayer
 def unwrap(model: Any) -> PreTrainedModel:
     """The transformers model itself, inside any wrapper such as torch.compile's."""
     modules = model.modules() if isinstance(model, nn.Module) else []
-    if (found := next((module for module in modules if isinstance(module, PreTrainedModel)), None)) is None:
-        raise TypeError(f"Expected a loaded transformers model, not {type(model).__name__}. See load_model().")
-    return found
+    for module in modules:
+        if isinstance(module, PreTrainedModel):
+            return module
+    raise TypeError(f"Expected a loaded transformers model, not {type(model).__name__}. See load_model().")
+
+
+def bodies(model: PreTrainedModel) -> list[nn.Module]:
+    """The modules whose `forward` may start a pass, outermost first. They are one module in most models."""
+    return list(dict.fromkeys([model.base_model, model.get_decoder()]))
 
 
 def text_config(model: PreTrainedModel) -> Any:
@@ -55,20 +60,9 @@ def refusal(model: PreTrainedModel, reason: str) -> ValueError:
     return ValueError(f"kvcompress cannot compress {type(model).__name__}: {reason}. Use the stock cache with it.")
 
 
-def check_heads(config: CompressionConfig, layers: list[Any], count: int) -> None:
-    for layer, head in config.heads or ():
-        if layer >= len(layers) or head >= count:
-            raise ValueError(
-                f"Head ({layer}, {head}) does not exist: the model has layers 0-{len(layers) - 1} "
-                f"and key-value heads 0-{count - 1}."
-            )
-        if not isinstance(layers[layer], CompressedLayer):
-            usable = [index for index, other in enumerate(layers) if isinstance(other, CompressedLayer)]
-            raise ValueError(f"Layer {layer} has no full attention, so it is never compressed. Choose from {usable}.")
-
-
 def check_length(model: PreTrainedModel, tokens: int, about: str = "") -> None:
-    if (limit := position_limit(model)) and tokens > limit:
+    limit = position_limit(model)
+    if limit and tokens > limit:
         raise ValueError(
             f"The prompt has {about}{tokens} tokens, beyond the model's {limit} positions. "
             "Shorten it, or use a model with a longer context."

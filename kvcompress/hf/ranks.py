@@ -26,7 +26,8 @@ def first_head(model: PreTrainedModel, local_heads: int) -> int:
 
 def from_all_ranks(model: PreTrainedModel, local_heads: int, value: T) -> tuple[list[T], int]:
     """Every rank's `value`, and the index of our own among them."""
-    if (group := _group(model, local_heads)) is None:
+    group = _group(model, local_heads)
+    if group is None:
         return [value], 0
     values = [value] * dist.get_world_size(group)
     dist.all_gather_object(values, value, group)

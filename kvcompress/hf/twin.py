@@ -16,11 +16,11 @@ def without_hooks(module: nn.Module) -> Any:
     twin = object.__new__(type(module))
     state = vars(twin)
     state.update(vars(module))
-    state["training"], state["_compiled_call_impl"] = False, None
-    state["_buffers"] = dict(module._buffers)
-    state["_modules"] = {
-        name: None if child is None else without_hooks(child) for name, child in module._modules.items()
-    }
+    state["training"] = False
+    state["_compiled_call_impl"] = None
+    state["_buffers"] = dict(state["_buffers"])
+    children = state["_modules"].items()
+    state["_modules"] = {name: None if child is None else without_hooks(child) for name, child in children}
     for name in ("_forward_hooks", "_forward_pre_hooks"):
         hooks = state[name].items()
         state[name] = OrderedDict((key, hook) for key, hook in hooks if _home(hook).startswith(_STRUCTURAL))

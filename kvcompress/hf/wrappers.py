@@ -8,39 +8,49 @@ import threading
 from collections.abc import Callable
 from functools import partial, update_wrapper
 from inspect import Parameter, signature
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 from torch import nn
-from transformers import PreTrainedModel
 
+State = TypeVar("State")
 Handler = Callable[[Any, nn.Module, Callable[..., Any], dict[str, Any]], Any]
 _LOCK = threading.Lock()
 
 
-class Routed:
-    """Marks a cache that takes over the calls that it is passed to."""
+class Routed(Generic[State]):
+    """A cache that takes over the calls that it is passed to. Its handlers work on its `state`."""
 
-
-def bodies(model: PreTrainedModel) -> list[nn.Module]:
-    """The modules whose `forward` may start a pass, outermost first. They are one module in most models."""
-    return list(dict.fromkeys([model.base_model, model.get_decoder()]))
+    state: State
 
 
 def wrap(module: nn.Module, name: str, handler: Handler) -> None:
     """Send `module.name(...)`, when it has such a cache, to `handler(cache, module, original, arguments)`."""
     with _LOCK:
-        original = inner = getattr(module, name, None)
-        while inner is not None and getattr(inner, "func", None) is not _route:
-            inner = getattr(inner, "__wrapped__", None)
-        if original is not None and inner is None:
-            wrapper = partial(_route, handler, module, original)
-            setattr(module, name, update_wrapper(wrapper, original, ("__name__", "__doc__"), ()))  # stays picklable
+        original = getattr(module, name, None)
+        if original is not None and not _is_wrapped(original):
+            wrapper = partial(_route, handler, module, original)  # unlike a closure, this can be pickled
+            setattr(module, name, update_wrapper(wrapper, original, assigned=("__name__", "__doc__"), updated=()))
+
+
+def _is_wrapped(function: Any) -> bool:
+    """Whether our wrapper is in place, perhaps under another library's."""
+    while function is not None:
+        if getattr(function, "func", None) is _route:
+            return True
+        function = getattr(function, "__wrapped__", None)
+    return False
 
 
 def _route(handler: Handler, module: nn.Module, original: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
     for value in (*args, *kwargs.values()):
         if isinstance(value, Routed):
-            parameters = signature(original).parameters.values() if args else ()
-            names = [item.name for item in parameters if item.kind is Parameter.POSITIONAL_OR_KEYWORD]
-            return handler(value, module, original, dict(zip(names[: len(args)], args, strict=True), **kwargs))
+            return handler(value, module, original, dict(_by_name(original, args), **kwargs))
     return original(*args, **kwargs)
+
+
+def _by_name(function: Callable[..., Any], args: tuple[Any, ...]) -> dict[str, Any]:
+    if not args:
+        return {}
+    parameters = signature(function).parameters.values()
+    names = [parameter.name for parameter in parameters if parameter.kind is Parameter.POSITIONAL_OR_KEYWORD]
+    return dict(zip(names[: len(args)], args, strict=True))

@@ -17,6 +17,16 @@ class CompressedDocument:
     """Reads `text` as the start of a user's turn, and compresses it before any question is known.
 
     Each question ends that turn on its own copy of `cache`, so no answer depends on an earlier one.
+
+    Args:
+        model: A transformers model.
+        tokenizer: Its tokenizer. Its chat template is applied, if it has one.
+        text: The document.
+        config: How far and how to compress. By default, a quarter of the pairs are kept.
+
+    Example:
+        document = CompressedDocument(model, tokenizer, text)
+        print(document.ask("Who signed it?"))
     """
 
     def __init__(
@@ -26,28 +36,34 @@ class CompressedDocument:
         text: str,
         config: CompressionConfig | None = None,
     ) -> None:
-        self._model, self._tokenizer = model, tokenizer
+        self.model = model
+        self.tokenizer = tokenizer
         self.cache = prefill(model, CompressedCache(model, config), document_ids(model, tokenizer, text))
 
     @classmethod
     def from_cache(cls, model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, cache: CompressedCache) -> Self:
-        """Take up the `cache` of an earlier `CompressedDocument`, such as one that was saved and loaded."""
-        if cache._history.rows != 1 or cache._history.real is not None or (cache._history.ids < 0).any():
+        """Take up the `cache` of an earlier `CompressedDocument` that was made with this `model` and `tokenizer`.
+
+        Example:
+            document = CompressedDocument.from_cache(model, tokenizer, CompressedCache.load(path, model))
+        """
+        history = cache.state.history
+        if history.rows != 1 or history.attention_mask is not None or (history.ids < 0).any():
             raise ValueError("This cache does not hold one document's tokens. Save a CompressedDocument's cache.")
         document = cls.__new__(cls)
-        document._model, document._tokenizer, document.cache = model, tokenizer, cache
+        document.model = model
+        document.tokenizer = tokenizer
+        document.cache = cache
         return document
 
     def ask(self, question: str, max_new_tokens: int = 128, **options: Any) -> str:
-        """The model's answer. `options` go to `model.generate`."""
-        asked = question_ids(self._model, self._tokenizer, question)
-        ids = torch.cat([self.cache._history.ids.to(asked), asked], 1)
-        check_length(unwrap(self._model), ids.shape[1])
-        options |= cache_kwargs(self._model, copy.deepcopy(self.cache))
-        output = self._model.generate(
-            ids, attention_mask=torch.ones_like(ids), max_new_tokens=max_new_tokens, **options
-        )
-        return self._tokenizer.decode(getattr(output, "sequences", output)[0, ids.shape[1] :], skip_special_tokens=True)
+        """The model's answer to `question`, in at most `max_new_tokens`. `options` go to `model.generate`."""
+        asked = question_ids(self.model, self.tokenizer, question)
+        ids = torch.cat([self.cache.state.history.ids.to(asked), asked], 1)
+        check_length(unwrap(self.model), ids.shape[1])
+        options |= cache_kwargs(self.model, copy.deepcopy(self.cache))
+        output = self.model.generate(ids, attention_mask=torch.ones_like(ids), max_new_tokens=max_new_tokens, **options)
+        return self.tokenizer.decode(getattr(output, "sequences", output)[0, ids.shape[1] :], skip_special_tokens=True)
 
 
 def document_ids(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, text: str) -> Tensor:

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 UNKNOWN = -1  # the id of a token that came as an embedding
-UNRATED = 255
+NO_SURPRISAL = 255  # of a token whose surprisal was not measured
 
 
 @dataclass(frozen=True)
-class Lesson:
-    """What the last rehearsal of a row learned."""
+class PeakPredictor:
+    """What the last rehearsal of a row learned. It serves the row's later compressions too."""
 
     tokens: int  # the row's length at the time
     predictors: Tensor  # [layers, H, F + 1]: of a pair's peak attention, from its key and value
@@ -22,7 +22,8 @@ class Lesson:
     def of(
         cls, tokens: int, predictors: dict[tuple[int, int], Tensor], scales: dict[int, float], heads: dict[int, range]
     ) -> Self:
-        layers, width = max(heads) + 1, max(map(len, predictors.values()), default=1)
+        layers = max(heads) + 1
+        width = max(map(len, predictors.values()), default=1)
         table = torch.zeros(layers, max(map(len, heads.values())), width)
         for head, predictor in predictors.items():
             table[head] = predictor.cpu()
@@ -32,11 +33,11 @@ class Lesson:
 @dataclass(frozen=True)
 class History:
     ids: Tensor  # [B, seen]
-    ratings: Tensor  # [B, seen]: each token's surprisal in a byte, or UNRATED
-    real: Tensor | None = None  # [B, seen], False at padding; None if there is none
-    shift: Tensor | None = None  # [B]: the next position id less `seen`; None if zero
-    lessons: tuple[Lesson | None, ...] = ()  # by row
-    shrunk: tuple[int, ...] = ()  # by row: its length when it last lost pairs, or 0
+    surprisal: Tensor  # [B, seen]: each token's, in a byte
+    attention_mask: Tensor | None = None  # [B, seen], False at padding; None if there is none
+    position_offset: Tensor | None = None  # [B]: the next position id less `seen`; None if zero
+    predictors: tuple[PeakPredictor | None, ...] = ()  # by row
+    compressed_at: tuple[int, ...] = ()  # by row: its length at its last compression, or 0
 
     @classmethod
     def empty(cls) -> Self:
@@ -48,51 +49,63 @@ class History:
 
     @property
     def seen(self) -> int:
+        """Tokens in each row, padding included."""
         return self.ids.shape[1]
 
-    def real_in(self, row: int) -> Tensor | None:
-        return None if self.real is None else self.real[row]
+    def mask_of(self, row: int) -> Tensor | None:
+        return None if self.attention_mask is None else self.attention_mask[row]
 
     def tokens_in(self, row: int) -> int:
-        return self.seen if self.real is None else int(self.real[row].sum())
+        """The row's length without its padding."""
+        return self.seen if self.attention_mask is None else int(self.attention_mask[row].sum())
 
     def ids_in(self, row: int) -> Tensor:
         """The row's ids by token position, so without padding."""
-        return (self.ids[row] if self.real is None else self.ids[row, self.real[row]]).long()
+        return self._unpadded(self.ids, row).long()
+
+    def surprisal_in(self, row: int) -> Tensor:
+        return self._unpadded(self.surprisal, row)
+
+    def _unpadded(self, by_token: Tensor, row: int) -> Tensor:
+        return by_token[row] if self.attention_mask is None else by_token[row, self.attention_mask[row]]
 
     def next_position(self, row: int) -> int:
-        return self.seen + (0 if self.shift is None else int(self.shift[row]))
+        """The position id of the row's next token."""
+        return self.seen + (0 if self.position_offset is None else int(self.position_offset[row]))
 
     def extended(self, ids: Tensor, mask: Tensor | None, position_ids: Tensor | None) -> Self:
         """With a pass's tokens added. `mask` covers old and new tokens."""
-        real, count = self.real, ids.shape[1]
-        if mask is not None:
-            real = mask.to(ids.device, torch.bool, copy=True)
-            if (count > 1 or real.is_cpu) and real.all():  # reading a tensor would stall an accelerator's decode step
-                real = None
-        elif real is not None:
-            real = torch.cat([real, torch.ones_like(ids, dtype=torch.bool)], 1)
-        shift = None
+        rows, count = ids.shape
+        mask = self._extended_mask(ids, mask)
+        offset = None
         if position_ids is not None and position_ids.ndim == 2:
-            shift = (position_ids.amax(1) + (1 - self.seen - count)).expand(len(ids))
-        ratings = torch.full_like(ids, UNRATED, dtype=torch.uint8)
-        if self.seen:
-            ids, ratings = (
-                torch.cat([self.ids.to(ids.device), ids], 1),
-                torch.cat([self.ratings.to(ids.device), ratings], 1),
-            )
-        by_row = (self.lessons, self.shrunk) if self.seen else ((None,) * len(ids), (0,) * len(ids))
-        return type(self)(ids, ratings, real, shift, *by_row)
+            offset = (position_ids.amax(1) + (1 - self.seen - count)).expand(rows)
+        surprisal = torch.full_like(ids, NO_SURPRISAL, dtype=torch.uint8)
+        if not self.seen:
+            return type(self)(ids, surprisal, mask, offset, (None,) * rows, (0,) * rows)
+        ids = torch.cat([self.ids.to(ids.device), ids], 1)
+        surprisal = torch.cat([self.surprisal.to(ids.device), surprisal], 1)
+        return type(self)(ids, surprisal, mask, offset, self.predictors, self.compressed_at)
+
+    def _extended_mask(self, ids: Tensor, mask: Tensor | None) -> Tensor | None:
+        if mask is None:
+            if self.attention_mask is None:
+                return None
+            return torch.cat([self.attention_mask, torch.ones_like(ids, dtype=torch.bool)], 1)
+        mask = mask.to(ids.device, torch.bool, copy=True)
+        may_read = ids.shape[1] > 1 or mask.is_cpu  # reading a tensor would stall an accelerator's decode step
+        return None if may_read and mask.all() else mask
 
     def cropped(self, seen: int) -> Self:
-        real = None if self.real is None else self.real[:, :seen]
-        return replace(self, ids=self.ids[:, :seen], ratings=self.ratings[:, :seen], real=real)
+        mask = None if self.attention_mask is None else self.attention_mask[:, :seen]
+        return replace(self, ids=self.ids[:, :seen], surprisal=self.surprisal[:, :seen], attention_mask=mask)
 
     def reordered(self, rows: Tensor) -> Self:
-        tensors: dict[str, Any] = {
-            name: x[rows.to(x.device)] for name, x in vars(self).items() if isinstance(x, Tensor)
-        }
+        fields: dict[str, Any] = {}
         order = rows.tolist()
-        return replace(
-            self, **tensors, lessons=tuple(self.lessons[i] for i in order), shrunk=tuple(self.shrunk[i] for i in order)
-        )
+        for name, by_row in vars(self).items():
+            if isinstance(by_row, Tensor):
+                fields[name] = by_row[rows.to(by_row.device)]
+            elif by_row is not None:
+                fields[name] = tuple(by_row[row] for row in order)
+        return replace(self, **fields)

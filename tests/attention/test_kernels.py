@@ -52,6 +52,10 @@ def layer_and_call(lengths, earlier, count, group=3, widths=(16, 16), special=Fa
     )
 
 
+def compiled(call, layer, mask):
+    return cpu_attention.attend(call.query, layer, mask, call.scaling, call.softmax())
+
+
 def dense(layer, call, real):
     (rows, heads, count, _), cap, sinks = call.query.shape, call.options.get("softcap"), call.options.get("s_aux")
     output = torch.zeros(rows, count, heads, call.values.shape[3])
@@ -82,8 +86,8 @@ def test_attention_on_ragged_heads(lengths, earlier, count, group, widths, speci
     layer, call = layer_and_call(lengths, earlier, count, group, widths, special)
     real = (normals(0)(2, layer.tail) > 0) | (torch.arange(layer.tail) == earlier) | (not padded)
     expected, given_real = dense(layer, call, real), real if padded else None
-    assert cpu_attention.accepts(call, layer)
-    close(cpu_attention.attend(call, layer, given_real), expected)
+    assert cpu_attention.accepts(call.query, layer)
+    close(compiled(call, layer, given_real), expected)
     portable = attention.attend(call.queries(), layer.pages, call.keys, call.values, given_real, call.softmax())
     close(call.reply(portable)[0], expected)
 
@@ -97,7 +101,7 @@ def test_the_summary_of_one_heads_attention(tally, length, count, special, rival
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(summary, "compiled_tally", tally)
         patch.setattr(summary, "_BLOCK", 2000)
-        heard = summary.AttentionStats.of(queries, pairs, softmax, rivals if rivalled else None)
+        stats = summary.AttentionStats.of(queries, pairs, softmax, rivals if rivalled else None)
 
     logits = queries.double() @ pairs.keys.double().T
     masses = ((3 * torch.tanh(logits / 3) if special else logits) + pairs.log_weights).exp()
@@ -112,7 +116,7 @@ def test_the_summary_of_one_heads_attention(tally, length, count, special, rival
         "rms": weights.square().mean(0).sqrt(),
         "received": share.flatten() @ weights,
     }
-    found = {name: getattr(heard, name).double() for name in expected}
+    found = {name: getattr(stats, name).double() for name in expected}
     torch.testing.assert_close(found, expected, atol=2e-5, rtol=1e-4)
 
 
@@ -121,7 +125,7 @@ def test_the_summary_of_one_heads_attention(tally, length, count, special, rival
 def test_nan_is_not_hidden_and_stays_in_its_head(count, where):
     layer, call = layer_and_call([40] * 4, 3, count)
     getattr(layer, where)[1, 0, 2] = torch.nan
-    spoilt = cpu_attention.attend(call, layer, None).isnan()
+    spoilt = compiled(call, layer, None).isnan()
     assert spoilt[1, :, :3].all() and spoilt.sum() == spoilt[1, :, :3].sum()
 
 
@@ -130,7 +134,7 @@ def test_huge_logits_give_the_best_pairs_value(count):
     layer, call = layer_and_call([600] * 4, 3, count, group=1)
     call.query = 1e4 * layer.pages.slots.keys[2].expand_as(call.query)
     layer.pages.slots.keys[2] *= 10
-    close(cpu_attention.attend(call, layer, None)[0, :, 0], layer.pages.slots.values[2].expand(count, -1))
+    close(compiled(call, layer, None)[0, :, 0], layer.pages.slots.values[2].expand(count, -1))
 
 
 @pytest.mark.parametrize("count", [1, 70])
@@ -138,8 +142,8 @@ def test_threads_change_no_bit(count, two_threads):
     layer, call = layer_and_call([5, 3000, 700, 64], 30, count)
 
     def results():
-        heard = summary.AttentionStats.of(call.queries()[0, 1], layer.pages.head(1), Softmax())
-        return cpu_attention.attend(call, layer, None), vars(heard)
+        stats = summary.AttentionStats.of(call.queries()[0, 1], layer.pages.head(1), Softmax())
+        return compiled(call, layer, None), vars(stats)
 
     shared = results()
     torch.set_num_threads(1)
@@ -149,11 +153,11 @@ def test_threads_change_no_bit(count, two_threads):
 @pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
 def test_a_forked_worker_with_one_thread_can_use_them(two_threads):
     layer, call = layer_and_call([40] * 4, 3, 1)
-    expected = cpu_attention.attend(call, layer, None)
+    expected = compiled(call, layer, None)
 
     def work():
         torch.set_num_threads(1)  # as a DataLoader's workers do
-        close(cpu_attention.attend(call, layer, None), expected)
+        close(compiled(call, layer, None), expected)
 
     worker = multiprocessing.get_context("fork").Process(target=work, daemon=True)
     worker.start()

@@ -11,6 +11,7 @@ from transformers import TextIteratorStreamer, pipeline
 
 from kvcompress import CompressedCache, CompressedDocument, CompressionConfig
 from kvcompress.cache.generation import cache_kwargs
+from kvcompress.cache.state import CacheState
 from kvcompress.coresets import METHODS
 from kvcompress.experiments.decoding import open_loop
 
@@ -20,21 +21,32 @@ each_method = pytest.mark.parametrize("method", METHODS)
 recent_only = pytest.mark.skipif(not RECENT, reason="not in transformers 5.2")
 
 
+class WatchedState(CacheState):
+    snapshots = ()
+
+    def store(self, *args):
+        super().store(*args)
+        self.snapshots += (snapshot(self),)
+
+
 class Watched(CompressedCache):
     """Remembers the first row after each compression, for the oracle."""
 
-    snapshots = ()
+    state_class = WatchedState
 
-    def _store(self, heads, intact):
-        super()._store(heads, intact)
-        self.snapshots += (snapshot(self),)
+    @property
+    def snapshots(self):
+        return self.state.snapshots
 
     def expected(self, ids):
-        return oracle(self._model, ids, *self.snapshots, subset=self.config.method != "rehearsal")
+        return oracle(self.state.model, ids, *self.snapshots, subset=self.config.method != "rehearsal")
 
 
-def watched(model, method, **settings):
-    return Watched(model, CompressionConfig(method, **{"budget": 48, "recent": 8, **settings}))
+def watched(model, method, prefix=None, **settings):
+    cache = Watched(model, CompressionConfig(method, **{"budget": 48, "recent": 8, **settings}))
+    if prefix is not None and prefix.numel():
+        feed(model, cache, prefix)
+    return cache
 
 
 def logits_of(output):
@@ -106,9 +118,8 @@ def test_keep_1_generates_what_the_stock_model_does(model, options, cached):
 @each_method
 @pytest.mark.parametrize("cached", [0, 120])
 def test_sampling_several_sequences(model, method, cached):
-    ids, cache = tokens(125), watched(model, method)
-    if cached:
-        feed(model, cache, ids[:, :cached])
+    ids = tokens(125)
+    cache = watched(model, method, prefix=ids[:, :cached])
     torch.manual_seed(0)
     output = continue_text(model, cache, ids, do_sample=True, num_return_sequences=3, **LOGITS)
     assert len(output.sequences.unique(dim=0)) == 3
@@ -119,9 +130,8 @@ def test_sampling_several_sequences(model, method, cached):
 @each_method
 @pytest.mark.parametrize("cached", [0, 120])
 def test_beam_scores_are_the_oracles(model, method, cached):
-    ids, cache = tokens(125), watched(model, method)
-    if cached:
-        feed(model, cache, ids[:, :cached])
+    ids = tokens(125)
+    cache = watched(model, method, prefix=ids[:, :cached])
     options = {"num_beams": 3, "num_return_sequences": 3, "length_penalty": 0.0, "output_scores": True}
     output = continue_text(model, cache, ids, **options, **LOGITS)
     for row, score in zip(output.sequences, output.sequences_scores, strict=True):
@@ -305,4 +315,4 @@ def test_two_caches_in_turn_and_a_copy(model):
         for cache, ids in zip(caches, texts, strict=True):
             feed(model, twin := copy.deepcopy(cache), tokens(1))
             close(feed(model, cache, ids[:, step : step + 1])[0, 0], cache.expected(ids)[0, step])
-    assert twin._model is model
+    assert twin.state.model is model

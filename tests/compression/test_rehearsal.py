@@ -14,7 +14,6 @@ from kvcompress.attention.softmax import Softmax
 from kvcompress.attention.stats import AttentionStats
 from kvcompress.cache.generation import cache_kwargs
 from kvcompress.compression.replay import replay
-from kvcompress.compression.row import Row
 from kvcompress.coresets import Rehearsal
 from kvcompress.coresets.matching import Reference, match
 from kvcompress.coresets.rehearsal import fit_peaks, predict_peaks, share_slots
@@ -70,16 +69,16 @@ def test_the_rehearsal_leaves_no_trace(family):
     model, ids, calls = tiny(family), tokens(150), []
     for module in model.modules():
         module.register_forward_hook(lambda module, *_: calls.append(type(module)))
-    caches, outputs, heard = [CompressedCache(model, CompressionConfig(keep=keep)) for keep in (0.3, 1)], [], []
+    caches, outputs, stats = [CompressedCache(model, CompressionConfig(keep=keep)) for keep in (0.3, 1)], [], []
     for cache in caches:
         outputs.append(model(ids, output_hidden_states=True, **cache_kwargs(model, cache)))
-        heard.append(calls.copy())
+        stats.append(calls.copy())
         calls.clear()
-    assert caches[0]._history.lessons[0] is not None and caches[0].get_seq_length() == 150
-    assert heard[0] == heard[1]
+    assert caches[0].state.history.predictors[0] is not None and caches[0].get_seq_length() == 150
+    assert stats[0] == stats[1]
     torch.testing.assert_close(*((output.logits, output.hidden_states) for output in outputs), atol=0, rtol=0)
     for index, layers in enumerate(zip(caches[0].layers, caches[1].layers, strict=True)):
-        if index not in caches[0]._compressed():
+        if index not in caches[0].state.compressed_layers:
             states = (
                 {k: v for k, v in vars(x).items() if k.endswith(("keys", "values", "_states", "length"))}
                 for x in layers
@@ -91,8 +90,8 @@ def test_the_rehearsal_leaves_no_trace(family):
 def test_a_replay_asks_what_the_stock_model_would(family):
     model, ids, found, queries = tiny(family), tokens(100), {}, []
     cache = compressed(model, ids[:, :80], keep=1)
-    row = Row(model, cache.config, cache.layers, cache._history, cache._log, 0)
-    replay(row, ids[0, 80:], lambda layer, head, heard: found.update({(layer, head): heard.queries}))
+    row = cache.state.row(0)
+    replay(row, ids[0, 80:], lambda layer, head, stats: found.update({(layer, head): stats.queries}))
     with intercept_attention(lambda call: queries.append(call.queries()[0]) or call.stock()):
         model(ids, use_cache=False)
     assert len(found) == 4
@@ -105,13 +104,13 @@ def test_a_replay_asks_what_the_stock_model_would(family):
 def test_the_position_limit_is_respected(length, method):
     """GPT-2 has no embedding for a position past its limit."""
     cache = compressed(tiny("gpt2", max_position_embeddings=256), tokens(length), method, budget=60)
-    assert cache.kept().float().mean() == 60 and cache._history.lessons[0] is not None
+    assert cache.kept().float().mean() == 60 and cache.state.history.predictors[0] is not None
 
 
 def test_embeddings_fall_back_to_the_prefills_queries(model):
     ids, cache = tokens(160), CompressedCache(model, CompressionConfig(budget=60))
     model(inputs_embeds=model.get_input_embeddings()(ids[:, :150]), **cache_kwargs(model, cache))
-    assert cache.kept().float().mean() == 60 and cache._history.lessons == (None,)
+    assert cache.kept().float().mean() == 60 and cache.state.history.predictors == (None,)
     expected = oracle(model, ids, snapshot(cache), subset=False)[:, 150:]
     close(feed(model, cache, ids[:, 150:]), expected)
 
@@ -136,7 +135,7 @@ def test_a_copy_rehearses_apart(model):
     cache = compressed(model, tokens(100))
     twin = copy.deepcopy(cache)
     feed(model, twin, tokens(300))
-    assert [c._history.lessons[0].tokens for c in (cache, twin)] == [100, 400]
+    assert [c.state.history.predictors[0].tokens for c in (cache, twin)] == [100, 400]
 
 
 @given(st.lists(st.lists(st.floats(0, 1), max_size=9), min_size=1, max_size=5), st.integers(0, 50))

@@ -26,7 +26,7 @@ def test_eviction_agrees_with_brute_force(family, method):
     model, ids = tiny(family), tokens(130)
     cache = CompressedCache(model, CompressionConfig(method, budget=40, recent=4))
     prefill = feed(model, cache, ids[:, :120])
-    assert cache.kept()[list(cache._compressed())].float().mean() == 40
+    assert cache.kept()[list(cache.state.compressed_layers)].float().mean() == 40
     expected = oracle(model, ids, snapshot(cache), subset=method != "rehearsal")
     later = [open_loop(model, cache, ids[:, 120:123]), feed(model, cache, ids[:, 123:])]
     close(torch.cat([prefill, *later], 1), expected, 5e-4)

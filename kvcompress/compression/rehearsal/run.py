@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import torch
@@ -15,7 +16,7 @@ from kvcompress.coresets.matching import Reference
 from kvcompress.coresets.rehearsal import Ranking, Rehearsal, fit_peaks, predict_peaks, share_slots, value_impact
 from kvcompress.hf.rotary import Rotary
 from kvcompress.hf.weights import attention_modules, measuring_scales, value_metrics
-from kvcompress.storage.history import UNKNOWN, Lesson
+from kvcompress.storage.history import UNKNOWN, PeakPredictor
 from kvcompress.storage.pairs import MERGED, Pairs
 
 Head = tuple[int, int]
@@ -25,22 +26,21 @@ _CUE = 4  # tokens of a span that pass before the model knows what it is quoting
 _STRIDE, _REFERENCE_TOKENS = 2, 1024  # every second, and at most this many, rehearsed tokens join the reference queries
 
 
-def rehearse_row(row: Row, method: Rehearsal) -> dict[Head, Pairs]:
-    """The chosen heads' coresets. What a rehearsal learns goes to `row.lesson`, and serves until the text doubles."""
+def rehearse_row(row: Row) -> dict[Head, Pairs]:
+    """The chosen heads' coresets. What a rehearsal learns serves until the text doubles."""
+    method = cast(Rehearsal, row.method)
     method = method if row.config.weighted else replace(method, subset=True)
-    study = _Study(row, method)
-    if row.lesson is None or row.tokens >= 2 * row.lesson.tokens or method.tokens is None:
-        study.rehearse()
-    rankings = study.rank()
+    run = RehearsalRun(row, method)
+    if row.predictor is None or row.tokens >= 2 * row.predictor.tokens or method.tokens is None:
+        run.rehearse()
+    rankings = run.rank()
 
-    protected = sum(len(study.pairs[head]) - len(ranking.order) for head, ranking in rankings.items())
+    protected = sum(len(run.pairs[head]) - len(ranking.order) for head, ranking in rankings.items())
     ours = [ranking.worth.cpu() for ranking in rankings.values()], row.size * len(rankings) - protected
     everyone, rank = row.from_all_ranks(ours)
     slots = share_slots([worth for worths, _ in everyone for worth in worths], sum(total for _, total in everyone))
     first = sum(len(worths) for worths, _ in everyone[:rank])
-    return {
-        head: study.shrink(head, rankings[head], count) for head, count in zip(rankings, slots[first:], strict=False)
-    }
+    return {head: run.shrink(head, rankings[head], count) for head, count in zip(rankings, slots[first:], strict=False)}
 
 
 def move_ahead(
@@ -51,7 +51,7 @@ def move_ahead(
     return {layer: rotary.move(layer, vectors, by) for layer, vectors in queries.items()}
 
 
-class _Study:
+class RehearsalRun:
     def __init__(self, row: Row, method: Rehearsal) -> None:
         self.row, self.method, self.rng = row, method, row.rng()
         self.horizon = max(1, min(HORIZON, row.room))
@@ -60,21 +60,22 @@ class _Study:
         self.references: dict[Head, list[Reference]] = defaultdict(list)
         self.observed: dict[Head, Tensor] = {}  # each pair's peak attention in the rehearsal
         self.predictors: dict[Head, Tensor] = {}
-        self.scales = {} if row.lesson is None else dict(enumerate(row.lesson.scales.tolist()))
+        self.scales = {} if row.predictor is None else dict(enumerate(row.predictor.scales.tolist()))
         self.trust = 0.0  # in an observed peak over a predicted one
         self.rehearsed = torch.zeros(row.tokens + 1, dtype=torch.bool)  # by position; the last stands for MERGED
 
     def rehearse(self) -> None:
-        if not (spans := self._spans()):
+        spans = self._spans()
+        if not spans:
             return
         passes = torch.cat(spans).split(min(_PASS, self.row.longest_replay))
         stride = max(_STRIDE, -(-sum(map(len, passes)) // _REFERENCE_TOKENS))
 
-        def observe(layer: int, head: int, heard: AttentionStats) -> None:
+        def observe(layer: int, head: int, stats: AttentionStats) -> None:
             if (layer, head) in self.pairs:
-                self.observed[layer, head] = heard.peak.maximum(self.observed.get((layer, head), heard.peak))
+                self.observed[layer, head] = stats.peak.maximum(self.observed.get((layer, head), stats.peak))
                 if not self.method.subset:
-                    self.references[layer, head].append(Reference.of(heard, stride))
+                    self.references[layer, head].append(Reference.of(stats, stride))
 
         with measuring_scales(self.row.body) as scales:
             for positions in passes:
@@ -91,7 +92,7 @@ class _Study:
         positions = positions[row.ids.cpu()[positions] != UNKNOWN]
         if wanted is not None:
             # The opening of a text draws attention unlike the rest, and would mislead the predictor.
-            start = max(row.shrunk, min(_OPENING, row.tokens // 8))
+            start = max(row.compressed_at, min(_OPENING, row.tokens // 8))
             positions = positions[(positions >= start) & (positions < row.tokens - row.config.recent)]
         if wanted is None or wanted >= len(positions):
             return [span for span in positions.split(longest) if len(span)]
@@ -106,7 +107,9 @@ class _Study:
         row, rankings = self.row, {}
         positions, queries = queries_of(row)
         queries = move_ahead(self.rotary, queries, positions, row.tokens, self.horizon, self.rng)
-        need = torch.cat([retrieval_need(row.ratings), row.ratings.new_zeros(1)])  # a merged pair is never retrieved
+        need = torch.cat(
+            [retrieval_need(row.surprisal), row.surprisal.new_zeros(1)]
+        )  # a merged pair is never retrieved
         projections = {layer: projection for layer, (_, projection) in attention_modules(row.model).items()}
         for layer, heads in row.chosen.items():
             if not heads:
@@ -116,17 +119,17 @@ class _Study:
             )
             for head in heads:
                 pairs = self.pairs[layer, head]
-                heard = AttentionStats.of(queries[layer][head], pairs, row.softmax[layer].of_head(head))
-                self.references[layer, head].append(Reference.of(heard))
-                impact = value_impact(pairs, heard, None if metrics is None else metrics[head].to(pairs.keys.device))
+                stats = AttentionStats.of(queries[layer][head], pairs, row.softmax[layer].of_head(head))
+                self.references[layer, head].append(Reference.of(stats))
+                impact = value_impact(pairs, stats, None if metrics is None else metrics[head].to(pairs.keys.device))
                 if not self.scales.get(layer) or metrics is None:  # with no common scale, every head counts alike
                     impact /= impact.mean().clamp(min=1e-12)
                 else:
                     impact *= self.scales[layer]
                 peaks = self._peaks(layer, head) * need.to(impact.device)[pairs.positions]
-                rankings[layer, head] = self.method.rank(heard, peaks, impact, row.protected(pairs))
+                rankings[layer, head] = self.method.rank(stats, peaks, impact, row.protected(pairs))
         if self.trust:
-            row.lesson = Lesson.of(row.tokens, self.predictors, self.scales, row.heads)
+            row.predictor = PeakPredictor.of(row.tokens, self.predictors, self.scales, row.heads)
         return rankings
 
     def _peaks(self, layer: int, head: int) -> Tensor:
@@ -135,8 +138,8 @@ class _Study:
         rehearsed = self.rehearsed.to(pairs.keys.device)[pairs.positions]
         if observed is not None and rehearsed.any():
             self.predictors[layer, head] = fit_peaks(self._features(layer, pairs[rehearsed]), observed[rehearsed])
-        elif self.row.lesson is not None:
-            self.predictors[layer, head] = self.row.lesson.predictors[layer, head].to(rehearsed.device)
+        elif self.row.predictor is not None:
+            self.predictors[layer, head] = self.row.predictor.predictors[layer, head].to(rehearsed.device)
         else:
             self.predictors[layer, head] = pairs.log_weights.new_zeros(pairs.keys.shape[1] + pairs.values.shape[1] + 1)
         predictor = self.predictors[layer, head]

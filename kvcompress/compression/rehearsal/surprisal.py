@@ -6,28 +6,28 @@ from transformers import PreTrainedModel
 
 from kvcompress.hf.ranks import whole
 from kvcompress.hf.weights import resident_weight
-from kvcompress.storage.history import UNKNOWN, UNRATED, History
+from kvcompress.storage.history import NO_SURPRISAL, UNKNOWN, History
 
 _STEPS_A_NAT, _MOST_NATS = 16, 8
 _WINDOW = 2048
-SHORTEST_RATED = 32  # a shorter pass, such as a decode step, is not worth the time
+SHORTEST_MEASURED = 32  # a shorter pass, such as a decode step, is not worth the time
 
 
-def rate_tokens(model: PreTrainedModel, hidden: Tensor, history: History) -> Tensor:
+def measure_surprisal(model: PreTrainedModel, hidden: Tensor, history: History) -> Tensor:
     """One byte for each of the last tokens, from their final hidden states `[B, t, D]`.
 
     The softmax runs over the text's own recent tokens, at about a hundredth of the cost of the whole vocabulary.
     """
     rows, count, _ = hidden.shape
-    ratings = torch.full((rows, count), UNRATED, dtype=torch.uint8, device=history.ids.device)
+    ratings = torch.full((rows, count), NO_SURPRISAL, dtype=torch.uint8, device=history.ids.device)
     table = resident_weight(model.get_output_embeddings())
     if table is None or table.shape[1:] != hidden.shape[2:]:
         return ratings
     table = whole(table.detach())
     for row in range(rows):
-        real, ids = history.real_in(row), history.ids_in(row).to(table.device)
+        real, ids = history.mask_of(row), history.ids_in(row).to(table.device)
         new = torch.arange(count, device=ratings.device) if real is None else real[-count:].nonzero()[:, 0]
-        if len(new) < SHORTEST_RATED or ids.max() >= len(table):  # an image's placeholder may have no logit
+        if len(new) < SHORTEST_MEASURED or ids.max() >= len(table):  # an image's placeholder may have no logit
             continue
         for first in range(1, len(new), _WINDOW):
             targets = new[first : first + _WINDOW]
@@ -38,11 +38,11 @@ def rate_tokens(model: PreTrainedModel, hidden: Tensor, history: History) -> Ten
             logits = before.to(table.device).float() @ table[vocabulary].float().T
             nats = -logits.log_softmax(1).gather(1, words[-len(targets) :, None])[:, 0]
             steps = (nats.nan_to_num().clamp(max=_MOST_NATS) * _STEPS_A_NAT).round()
-            ratings[row, targets] = steps.masked_fill(window[-len(targets) :] == UNKNOWN, UNRATED).to(ratings)
+            ratings[row, targets] = steps.masked_fill(window[-len(targets) :] == UNKNOWN, NO_SURPRISAL).to(ratings)
     return ratings
 
 
 def retrieval_need(ratings: Tensor) -> Tensor:
     """A weight for each token of a row, with mean 1. Unrated tokens get 1."""
-    rated, need = ratings != UNRATED, (ratings / _STEPS_A_NAT + 0.5) ** 0.75
+    rated, need = ratings != NO_SURPRISAL, (ratings / _STEPS_A_NAT + 0.5) ** 0.75
     return torch.where(rated, need / need[rated].mean(), 1.0)

@@ -17,9 +17,9 @@ class SharedPrefill(Generic[Kind]):
     def __init__(self, model: PreTrainedModel, ids: Tensor, kind: type[Kind]) -> None:
         # This config records all that any method needs, and a cache that expects a rollback puts its compression off.
         self._cache = kind(model, CompressionConfig.paper("rehearsal", budget=1))
-        _expect_rollback(self._cache, True)
+        self._cache.state.expects_rollback = True
         prefill(model, self._cache, ids.to(model.device))
-        _expect_rollback(self._cache, False)
+        self._cache.state.expects_rollback = False
 
     def uncompressed(self, config: CompressionConfig) -> Kind:
         """A copy under `config`, on which `compress()` gives what a prefill of its own would."""
@@ -31,8 +31,3 @@ class SharedPrefill(Generic[Kind]):
         cache = self.uncompressed(config)
         cache.compress()
         return cache
-
-
-def _expect_rollback(cache: CompressedCache, expected: bool) -> None:
-    for layer in cache._compressed().values():
-        layer.record_past = expected

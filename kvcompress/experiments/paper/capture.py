@@ -35,20 +35,20 @@ class Capture:
 @contextmanager
 def recording(layers: Sequence[int], tokens: Tensor | None = None) -> Iterator[dict[int, Tensor]]:
     """Yields a dict that, once the block ends, holds each layer's scaled queries `[H, G, t, Dk]` for the first row."""
-    heard, joined = defaultdict(list), dict[int, Tensor]()
+    stats, joined = defaultdict(list), dict[int, Tensor]()
 
     def listen(call: AttentionCall) -> tuple[Tensor, Tensor | None]:
         if (layer := getattr(call.module, "layer_idx", -1)) in layers:
             if any(option is not None for option in vars(call.softmax()).values()):
                 raise ValueError("The paper measures plain softmax attention, with no cap or sinks. Use another model.")
-            heard[layer].append(call.queries(tokens)[0])
+            stats[layer].append(call.queries(tokens)[0])
         return call.stock()
 
     with intercept_attention(listen):
         yield joined
-    if len(heard) != len(layers):
+    if len(stats) != len(layers):
         raise ValueError("The attention hook never fired in some layers, so this model cannot be measured.")
-    joined.update({layer: torch.cat(parts, 2) for layer, parts in heard.items()})
+    joined.update({layer: torch.cat(parts, 2) for layer, parts in stats.items()})
 
 
 @torch.no_grad()

@@ -1,5 +1,6 @@
 """Attention over a compressed layer: one interface, `attend`, and its back ends."""
 
-from kvcompress.attention.dispatch import Tail, attend
+from kvcompress.attention.call import Tail, Visible
+from kvcompress.attention.dispatch import attend
 
-__all__ = ["Tail", "attend"]
+__all__ = ["Tail", "Visible", "attend"]

@@ -1,26 +1,30 @@
 """What one attention layer holds: compressed pages, then a dense tail of the tokens that came after."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from kvcompress.storage.pages import PAGE, Pages
-from kvcompress.storage.pairs import Pairs
+from kvcompress.storage.pages import Pages
+from kvcompress.storage.pairs import EMPTY, Pairs
+from kvcompress.storage.window import Window
 
 
 class LayerStore:
-    """Until the first compression there are no pages, and the tail holds what a stock cache would."""
+    """Until the first compression there are no pages, and the tail holds what a stock cache would.
 
-    def __init__(self) -> None:
+    A `mask` argument is the attention mask on the CPU, or None if there is no padding.
+    """
+
+    def __init__(self, window: Window | None = None) -> None:
+        self.window = window  # None for full attention
+        self.dtype: Any = None  # of the model's keys
         self.keys: Any = None  # the tail's buffer, [B, H, capacity, Dk]
         self.values: Any = None
         self.tail = 0  # tokens in that buffer
         self.pages: Pages | None = None
         self.packed = 0  # tokens that came before the tail
-        self.origins: list[int] = []  # after a reordering, the row that each row's pages are a copy of
 
     @property
     def seen(self) -> int:
@@ -34,10 +38,22 @@ class LayerStore:
     def heads(self) -> int:
         return self.keys.shape[1]
 
+    @property
+    def widths(self) -> tuple[int, int]:
+        """Of a key and of a value."""
+        return self.keys.shape[3], self.values.shape[3]
+
+    def oldest(self, position: int) -> int:
+        """The first token position that a query at `position` sees."""
+        return 0 if self.window is None else max(0, self.window.oldest(position))
+
+    # The tail.
+
     def clear_tail(self, keys: Tensor, values: Tensor) -> None:
         """Start an empty tail for tensors like these."""
-        self.keys = keys.new_empty(*keys.shape[:2], 0, keys.shape[3])
-        self.values = values.new_empty(*values.shape[:2], 0, values.shape[3])
+        self.dtype = self.dtype or keys.dtype
+        self.keys = keys.new_empty(*keys.shape[:2], 0, keys.shape[3], dtype=self.dtype)
+        self.values = values.new_empty(*values.shape[:2], 0, values.shape[3], dtype=self.dtype)
         self.tail = 0
 
     def append(self, keys: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
@@ -47,10 +63,10 @@ class LayerStore:
         start = self.tail
         end = start + keys.shape[2]
         read_only = self.keys.is_inference() and not torch.is_inference_mode_enabled()
-        if end > self.keys.shape[2] or read_only:
+        if end > self.keys.shape[2] or read_only or self.keys.dtype != self.dtype:
             spare = max(8, end // 64) if keys.shape[2] == 1 else 0  # more decode steps will follow
-            self.keys = _grown(self.keys, start, end + spare)
-            self.values = _grown(self.values, start, end + spare)
+            self.keys = _grown(self.keys, start, end + spare, self.dtype)
+            self.values = _grown(self.values, start, end + spare, self.dtype)
         gradients = keys.requires_grad or values.requires_grad
         self.keys[:, :, start:end] = keys.detach() if gradients else keys
         self.values[:, :, start:end] = values.detach() if gradients else values
@@ -59,54 +75,86 @@ class LayerStore:
             return torch.cat([self.keys[:, :, :start], keys], 2), torch.cat([self.values[:, :, :start], values], 2)
         return self.keys[:, :, :end], self.values[:, :, :end]
 
-    def head(self, row: int, head: int, mask: Tensor | None) -> Pairs:
-        """All that a head holds. `mask [seen]` is the row's attention mask."""
-        keys = self.keys[row, head, : self.tail]
-        values = self.values[row, head, : self.tail]
-        if mask is None:
-            tail = Pairs.plain(keys, values, self.packed)
-        else:
-            in_tail = mask[self.packed : self.seen].to(keys.device)
-            tail = Pairs.plain(keys[in_tail], values[in_tail], int(mask[: self.packed].sum()))
+    def narrow_tail(self) -> None:
+        """Hold a float32 tail in 16 bits, while it waits to be rounded to fewer."""
+        if self.keys.dtype == torch.float32:
+            self.keys = self.keys.bfloat16()
+            self.values = self.values.bfloat16()
+
+    def keep_last(self, count: int) -> None:
+        """Forget all but the last `count` tokens of the tail, once the rest and the pages have expired."""
+        self.keys = self.keys[:, :, self.tail - count : self.tail].clone()
+        self.values = self.values[:, :, self.tail - count : self.tail].clone()
+        self.packed += self.tail - count
+        self.tail = count
+        self.pages = None
+
+    # Pages and tail together.
+
+    def row(self, row: int, mask: Tensor | None, oldest: int = 0, dtype: torch.dtype | None = None) -> Pairs:
+        """A row's pairs `[H, n]` from the position `oldest` on. With no pages, this is a view of the tail."""
+        tail = self._tail_of(row, mask, oldest)
         if self.pages is None:
             return tail
-        packed = self.pages.head(row * self.heads + head)
-        return Pairs.join([packed, tail]) if len(tail) else replace(packed, positions=packed.positions.long())
+        dtype = dtype or self.dtype
+        tail = Pairs(tail.keys.to(dtype), tail.values.to(dtype), tail.log_weights, tail.positions)
+        pairs = Pairs.join([*self.pages.unpack(row, dtype), tail])
+        if oldest:
+            pairs = pairs.without(pairs.positions < oldest)
+        # Close the gaps, so that a pair's slot does not depend on the other heads. Masked pairs come after the rest.
+        order = ((~pairs.present).byte() + (pairs.positions == EMPTY)).argsort(dim=1, stable=True)
+        return pairs.take(order[:, : max(self.pages.lengths(row)) + len(tail)])
 
-    def counts(self, mask: Tensor | None) -> Tensor:
-        """Pairs held, `[B, H]`, not counting masked ones. `mask [B, seen]` is the attention mask."""
-        counts = torch.zeros(self.keys.shape[:2], dtype=torch.long)
-        counts += self.tail if mask is None else mask[:, self.packed : self.seen].sum(1)[:, None].cpu()
-        if self.pages is not None:
-            by_page = (self.pages.slots.log_weights > -torch.inf).view(-1, PAGE).sum(1)
-            counts.view(-1).index_add_(0, self.pages.owners.cpu(), by_page.cpu())
-        return counts
+    def _tail_of(self, row: int, mask: Tensor | None, oldest: int) -> Pairs:
+        first = self.packed if mask is None else int(mask[: self.packed].sum())
+        slots: slice | Tensor = slice(max(0, oldest - first), self.tail)
+        if mask is not None:
+            slots = mask[self.packed : self.seen].nonzero()[max(0, oldest - first) :, 0]
+            if not len(slots) or slots[0] + len(slots) == self.tail:  # left padding needs no copy
+                slots = slice(self.tail - len(slots), self.tail)
+        return Pairs.plain(self.keys[row][:, slots], self.values[row][:, slots], max(first, oldest))
 
-    def store(self, heads: Sequence[Pairs], seen: int) -> None:
-        """Hold these heads, in row order, in place of everything."""
-        self.pages = Pages.pack(heads, seen)
+    def head(self, row: int, head: int, mask: Tensor | None) -> Pairs:
+        """All that one head holds and the next token can see. Rounded pairs come in float32."""
+        mask = None if mask is None else mask.cpu()
+        tokens = self.seen if mask is None else int(mask[: self.seen].sum())
+        rounded = self.pages is not None and self.pages.key_basis is not None
+        return self.row(row, mask, self.oldest(tokens), torch.float32 if rounded else None).head(head)
+
+    def counts(self, row: int, mask: Tensor | None, oldest: int = 0) -> list[int]:
+        """Pairs in each head of a row from the position `oldest` on, not counting masked ones."""
+        if self.pages is not None and oldest:
+            return self.row(row, mask, oldest).present.sum(1).tolist()
+        first = self.packed if mask is None else int(mask[: self.packed].sum())
+        end = self.seen if mask is None else int(mask[: self.seen].sum())
+        in_tail = max(0, end - max(first, oldest))
+        if self.pages is None:
+            return [in_tail] * self.heads
+        in_pages = zip(self.pages.lengths(row), self.pages.masked_in(row), strict=True)
+        return [length - masked + in_tail for length, masked in in_pages]
+
+    def store(self, rows: Sequence[Pairs], seen: int) -> None:
+        """Hold each row's pairs `[H, n]` in place of everything."""
+        self.replace_all(Pages.pack(rows, self.dtype, seen), seen)
+
+    def replace_all(self, pages: Pages, seen: int) -> None:
+        self.pages = pages
         self.packed = seen
-        self.origins = []
         self.clear_tail(self.keys, self.values)
 
-    def reorder(self, rows: Tensor) -> None:
-        """Let row i hold what row `rows[i]` held."""
+    def reorder(self, rows: Sequence[int], index: Tensor) -> None:
+        """Let row i hold what row `rows[i]` held. `index` is `rows` as a tensor."""
         if self.keys is None:
             return
         if self.pages is not None:
-            order = rows.tolist()
-            before = self.origins or list(range(self.rows))
-            origins = [before[row] for row in order]
-            if origins != before:  # beams soon all have the same pages
-                heads = [self.pages.head(row * self.heads + head) for row in order for head in range(self.heads)]
-                self.pages = Pages.pack(heads, self.packed)
-                self.origins = origins
-        rows = rows.to(self.keys.device)
-        self.keys = self.keys[rows]
-        self.values = self.values[rows]
+            self.pages = self.pages.reordered(rows)
+        index = index.to(self.keys.device)
+        self.keys = self.keys[index]
+        self.values = self.values[index]
 
 
-def _grown(old: Tensor, used: int, capacity: int) -> Tensor:
-    new = old.new_empty(*old.shape[:2], capacity, old.shape[3])
-    new[:, :, :used] = old[:, :, :used]
+def _grown(old: Tensor, used: int, capacity: int, dtype: torch.dtype) -> Tensor:
+    new = old.new_empty(*old.shape[:2], capacity, old.shape[3], dtype=dtype)
+    if used:
+        new[:, :, :used] = old[:, :, :used]
     return new

@@ -1,40 +1,132 @@
-"""One head's weighted pairs."""
+"""Weighted pairs, as compression works on them. A *pair* is one token's key and value in one head."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
-MERGED = -1
+from kvcompress.storage.quantiser import UNROUNDED, Basis
+
+MERGED = -1  # the position of a pair that stands for several
+EMPTY = -2  # the position of a slot that only pads a short head; its log-weight is -inf
 BLOCK = 4096  # pairs to work on at once: temporaries of this size stay in the cache, and are reused by the allocator
 
 
 @dataclass(frozen=True)
+class Codes:
+    """How pairs are rounded. They travel with their pairs, so that one that survives a compression stays the same."""
+
+    bits: Tensor  # [H, n] uint8; UNROUNDED where the other fields mean nothing
+    keys: Tensor  # [H, n, Dk] uint8, one code a byte
+    values: Tensor  # [H, n, Dv]
+    steps: Tensor  # [H, n, 2] float16: of the key's grid, and of the value's
+    key_basis: Basis
+    value_basis: Basis
+
+    @classmethod
+    def unrounded(cls, pairs: "Pairs", key_basis: Basis, value_basis: Basis) -> Self:
+        bits = torch.full_like(pairs.positions, UNROUNDED, dtype=torch.uint8)
+        keys = bits.new_zeros(pairs.keys.shape)
+        values = bits.new_zeros(pairs.values.shape)
+        return cls(bits, keys, values, bits.new_zeros(*bits.shape, 2, dtype=torch.float16), key_basis, value_basis)
+
+    @property
+    def columns(self) -> tuple[Tensor, ...]:
+        return self.bits, self.keys, self.values, self.steps
+
+    def with_columns(self, bits: Tensor, keys: Tensor, values: Tensor, steps: Tensor) -> Self:
+        return replace(self, bits=bits, keys=keys, values=values, steps=steps)
+
+
+@dataclass(frozen=True)
 class Pairs:
-    keys: Tensor  # [n, Dk]
-    values: Tensor  # [n, Dv]
-    log_weights: Tensor  # [n] float32, added to the logits
-    positions: Tensor  # [n] token positions, or MERGED
+    """One head's n pairs; or, with a leading dimension H, several heads that are padded to one length."""
 
-    def __len__(self) -> int:
-        return self.keys.shape[0]
-
-    def __getitem__(self, index: Tensor | slice) -> Self:
-        if isinstance(index, Tensor):  # index_select is several times faster than indexing
-            rows = (index.nonzero()[:, 0] if index.dtype == torch.bool else index).to(self.keys.device)
-            return type(self)(*(column.index_select(0, rows) for column in vars(self).values()))
-        return type(self)(self.keys[index], self.values[index], self.log_weights[index], self.positions[index])
-
-    def blocks(self) -> list[Self]:
-        return [self[first : first + BLOCK] for first in range(0, len(self), BLOCK)]
+    keys: Tensor  # [..., n, Dk]
+    values: Tensor  # [..., n, Dv]
+    log_weights: Tensor  # [..., n] float32, added to the logits
+    positions: Tensor  # [..., n] token positions, or MERGED or EMPTY
+    codes: Codes | None = None  # if some are rounded; `keys` and `values` are then what the codes stand for
 
     @classmethod
     def plain(cls, keys: Tensor, values: Tensor, first_position: int = 0) -> Self:
-        positions = torch.arange(first_position, first_position + len(keys), device=keys.device)
-        return cls(keys, values, torch.zeros_like(positions, dtype=torch.float32), positions)
+        """Consecutive tokens, each with the weight 1."""
+        positions = torch.arange(first_position, first_position + keys.shape[-2], device=keys.device)
+        log_weights = keys.new_zeros(keys.shape[:-1], dtype=torch.float32)
+        return cls(keys, values, log_weights, positions.expand(keys.shape[:-1]))
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
-        return cls(*(torch.cat(column) for column in zip(*(vars(part).values() for part in parts), strict=True)))
+        """The same heads' pairs, end to end. Rounded parts must share their bases."""
+        codes = next((part.codes for part in parts if part.codes is not None), None)
+        if codes is not None:
+            parts = [part.with_bases(codes.key_basis, codes.value_basis) for part in parts]
+        axis = parts[0].positions.ndim - 1
+        columns = zip(*(part.columns for part in parts), strict=True)
+        return parts[0].with_columns([torch.cat(column, axis) for column in columns])
+
+    @classmethod
+    def stack(cls, heads: Sequence[Self]) -> Self:
+        """Single unrounded heads, side by side."""
+        return cls(
+            pad_sequence([head.keys for head in heads], batch_first=True),
+            pad_sequence([head.values for head in heads], batch_first=True),
+            pad_sequence([head.log_weights for head in heads], batch_first=True, padding_value=-torch.inf),
+            pad_sequence([head.positions for head in heads], batch_first=True, padding_value=EMPTY),
+        )
+
+    def __len__(self) -> int:
+        return self.keys.shape[-2]
+
+    @property
+    def present(self) -> Tensor:
+        """`[..., n]`: the slots that attention sees."""
+        return self.log_weights > -torch.inf
+
+    @property
+    def columns(self) -> tuple[Tensor, ...]:
+        """Every tensor that has an entry for each pair."""
+        codes = () if self.codes is None else self.codes.columns
+        return self.keys, self.values, self.log_weights, self.positions, *codes
+
+    def with_columns(self, columns: Sequence[Tensor]) -> Self:
+        keys, values, log_weights, positions, *rest = columns
+        codes = None if self.codes is None else self.codes.with_columns(*rest)
+        return type(self)(keys, values, log_weights, positions, codes)
+
+    def with_bases(self, key_basis: Basis, value_basis: Basis) -> Self:
+        """Ready to be rounded, or to join rounded pairs."""
+        return self if self.codes is not None else replace(self, codes=Codes.unrounded(self, key_basis, value_basis))
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> Self:
+        return self.with_columns([function(column) for column in self.columns])
+
+    def __getitem__(self, index: Tensor | slice) -> Self:
+        """The same slots of every head: by a slice, by indices `[k]`, or by a mask `[n]`."""
+        axis = self.positions.ndim - 1
+        if isinstance(index, slice):
+            return self.map(lambda column: column[:, index] if axis else column[index])
+        slots = (index.nonzero()[:, 0] if index.dtype == torch.bool else index).to(self.keys.device)
+        return self.map(lambda column: column.index_select(axis, slots))  # several times faster than indexing
+
+    def take(self, slots: Tensor) -> Self:
+        """Each head's own `slots [H, k]`."""
+        heads = torch.arange(len(slots), device=slots.device)[:, None]
+        return self.map(lambda column: column[heads, slots])
+
+    def without(self, gone: Tensor) -> Self:
+        """With the slots `gone [..., n]` empty."""
+        log_weights = self.log_weights.masked_fill(gone, -torch.inf)
+        return replace(self, log_weights=log_weights, positions=self.positions.masked_fill(gone, EMPTY))
+
+    def head(self, index: int) -> Self:
+        """One head, without its empty slots or its codes."""
+        pairs = type(self)(self.keys[index], self.values[index], self.log_weights[index], self.positions[index])
+        filled = pairs.positions != EMPTY
+        return pairs if filled.all() else pairs[filled]
+
+    def blocks(self) -> list[Self]:
+        return [self[first : first + BLOCK] for first in range(0, len(self), BLOCK)]

@@ -1,7 +1,12 @@
 """Argument checks whose errors name the cause and the remedy."""
 
 import numbers
+import re
 from fractions import Fraction
+
+_UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12, "ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
+_SIZE = re.compile(r"(\d+\.?\d*|\.\d+)([kmgt]i?|)b")
+_FEWEST_BARE_BYTES = 1024  # a smaller bare number, such as 16, is more likely a mistaken share
 
 
 def check_count(name: str, value: object, least: int = 1) -> None:
@@ -24,3 +29,15 @@ def parse_share(value: object, name: str = "keep") -> float:
     if not 0 < share <= 1:
         raise ValueError(f"{name} must be a share in (0, 1], such as 0.25, 25% or 1/4, not {value!r}.")
     return float(share)
+
+
+def parse_size(value: object, name: str) -> int:
+    """Bytes, from text such as `512MiB` or `2 GB`, or from a whole number."""
+    text = str(value).replace(" ", "").lower()
+    match = _SIZE.fullmatch(text)
+    size = int(Fraction(match[1]) * _UNITS[match[2]]) if match else 0
+    if text.isdecimal() and int(text) >= _FEWEST_BARE_BYTES:
+        size = int(text)
+    if size < 1:
+        raise ValueError(f"{name} must be a size, such as 512MiB or 2GB, not {value!r}.")
+    return size

@@ -47,7 +47,8 @@ def oracle(model, ids, *snapshots, subset=True):
                 else:
                     keys, values = torch.cat([keys, pairs.keys.double()]), torch.cat([values, pairs.values.double()])
                     bias = torch.cat([bias, torch.full((count, len(pairs)), -torch.inf)], 1)
-                    bias[start:, -len(pairs) :] = pairs.log_weights
+                    expired = torch.arange(start, count)[:, None] - pairs.positions >= (sliding_window or torch.inf)
+                    bias[start:, bias.shape[1] - len(pairs) :] = pairs.log_weights.where(~expired, -torch.inf)
             logits = query[0, index].double() @ keys.T * (scaling or query.shape[3] ** -0.5)
             weights = ((softcap * torch.tanh(logits / softcap) if softcap else logits) + bias).exp()
             total = weights.sum(1, keepdim=True) + (0 if s_aux is None else s_aux[index].double().exp())

@@ -14,7 +14,7 @@ from transformers.modeling_utils import ALL_ATTENTION_FUNCTIONS
 
 from eval.bench.rig import Rig, interval, milliseconds, ratio
 from kvcompress import CompressedCache, CompressionConfig
-from kvcompress.cache.forward import Pass
+from kvcompress.cache.forward import ForwardPass
 from kvcompress.cache.generation import prefill
 from kvcompress.experiments.harness.shared_prefill import SharedPrefill
 from kvcompress.hf.hook import AttentionCall
@@ -80,15 +80,19 @@ def own_time(rig: Rig) -> dict[str, Any]:
 
         return run
 
-    def run(self: Pass, forward: Callable[..., Any], arguments: dict[str, Any], real: Any = Pass.run) -> Any:
+    def run(
+        self: ForwardPass, forward: Callable[..., Any], arguments: dict[str, Any], real: Any = ForwardPass.run
+    ) -> Any:
         return real(self, clocked("model", forward), arguments)
 
-    def attend(self: Pass, call: AttentionCall, real: Any = Pass.attend) -> Any:
+    def attend(self: ForwardPass, call: AttentionCall, real: Any = ForwardPass.attend) -> Any:
         return real(self, replace(call, stock=clocked("stock attention", call.stock)))
 
     ids = rig.ids(8000)
     SharedPrefill(rig.model, ids[:, :300], CompressedCache)
-    with patch.multiple(Pass, run=run, attend=clocked("hook", attend), update=clocked("storing", Pass.update)):
+    with patch.multiple(
+        ForwardPass, run=run, attend=clocked("hook", attend), update=clocked("storing", ForwardPass.update)
+    ):
         total = rig.timed(partial(SharedPrefill, rig.model, ids, CompressedCache))
     shares = {
         "around the model": total - seconds["model"],

@@ -1,6 +1,7 @@
 """A cache that watches its own compressions."""
 
 import time
+from statistics import fmean
 from typing import Any
 
 import torch
@@ -14,12 +15,11 @@ class MeteredState(CacheState):
     pairs: tuple[float, ...] = ()
     seconds: tuple[float, ...] = ()
 
-    def compress(self, due: list[int]) -> None:
-        counts = [layer.counts(self.history.attention_mask) for layer in self.compressed_layers.values()]
-        self.pairs += (torch.stack(counts).float().mean().item(),)
+    def compress(self, due: list[int], undoable: bool = True) -> None:
+        self.pairs += (fmean(count for counts in self.row(0).counts.values() for count in counts),)
         self.mebibytes += (self.nbytes / 2**20,)
         start = self.clock()
-        super().compress(due)
+        super().compress(due, undoable)
         self.seconds += (self.clock() - start,)
 
     def clock(self) -> float:

@@ -28,7 +28,7 @@ class CompressedCache(Cache, wrappers.Routed[CacheState]):
         config: How far and how to compress. By default, a quarter of the pairs are kept.
 
     Example:
-        cache = CompressedCache(model, CompressionConfig(keep="1/8"))
+        cache = CompressedCache(model, CompressionConfig(memory="1/16"))
         output = model.generate(**inputs, past_key_values=cache, max_new_tokens=64)
         print(cache.nbytes)
     """
@@ -54,7 +54,7 @@ class CompressedCache(Cache, wrappers.Routed[CacheState]):
 
     @config.setter
     def config(self, config: CompressionConfig) -> None:
-        self.state.config = config
+        self.state.reconfigure(config)
 
     @property
     def nbytes(self) -> int:
@@ -68,12 +68,17 @@ class CompressedCache(Cache, wrappers.Routed[CacheState]):
     def kept(self) -> Tensor:
         """Pairs held, `[layers, batch, kv_heads]`. A recurrent layer holds none."""
         history = self.state.history
+        mask = None if history.attention_mask is None else history.attention_mask.cpu()
         heads = [_heads_in(layer) for layer in self.layers]
         most_heads = max(heads) or models.head_count(self.state.model)
         counts = torch.zeros(len(heads), history.rows, most_heads, dtype=torch.long, device="cpu")
         for index, (layer, count) in enumerate(zip(self.layers, heads, strict=True)):
             if count and isinstance(layer, CompressedLayer):
-                counts[index, :, :count] = layer.counts(history.attention_mask)
+                for row in range(history.rows):
+                    in_heads = layer.counts(
+                        row, None if mask is None else mask[row], layer.oldest(history.tokens_in(row))
+                    )
+                    counts[index, row, :count] = counts.new_tensor(in_heads)
             elif count:
                 for row in range(history.rows):
                     counts[index, row, :count] = len(self.positions(index, 0, row))
@@ -94,7 +99,7 @@ class CompressedCache(Cache, wrappers.Routed[CacheState]):
             return pairs.positions[pairs.log_weights > -torch.inf].cpu()
         window = self.layers[layer].keys.shape[2]
         held = window if mask is None else int(mask[-window:].sum())
-        return torch.arange(history.tokens_in(row) - held, history.tokens_in(row))
+        return torch.arange(history.tokens_in(row) - held, history.tokens_in(row), device="cpu")
 
     def compress(self) -> None:
         """Compress now, to the size that the config gives for the tokens seen."""
@@ -166,10 +171,10 @@ class CompressedCache(Cache, wrappers.Routed[CacheState]):
         self.state.reorder(beam_idx)
 
     def batch_repeat_interleave(self, repeats: int) -> None:
-        self.state.reorder(torch.arange(self.state.history.rows).repeat_interleave(repeats))
+        self.state.reorder(torch.arange(self.state.history.rows, device="cpu").repeat_interleave(repeats))
 
     def batch_select_indices(self, indices: Tensor | Sequence[int]) -> None:
-        self.state.reorder(torch.arange(self.state.history.rows)[torch.as_tensor(indices).cpu()])
+        self.state.reorder(torch.arange(self.state.history.rows, device="cpu")[torch.as_tensor(indices).cpu()])
 
 
 def _heads_in(layer: Any) -> int:

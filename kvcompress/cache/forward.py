@@ -10,14 +10,18 @@ from torch import Tensor, nn
 
 from kvcompress import attention
 from kvcompress.attention.softmax import Softmax
-from kvcompress.cache.inputs import check_inputs, new_token_ids, repeat_rows
+from kvcompress.cache.copies import copies_in_prompt, one_of_each, repeat_rows, with_copies
+from kvcompress.cache.inputs import check_inputs, new_token_ids
 from kvcompress.cache.state import CacheState
-from kvcompress.compression.config import method_of
+from kvcompress.cache.windows import forget_expired, visible_pairs
+from kvcompress.compression.config import may_compress, method_of, rounds
 from kvcompress.compression.queries import sample_tokens
 from kvcompress.compression.rehearsal.surprisal import SHORTEST_MEASURED, measure_surprisal
 from kvcompress.hf.hook import AttentionCall, intercept_attention
+from kvcompress.hf.layer import CompressedLayer
 from kvcompress.hf.models import bodies, refusal
 from kvcompress.hf.wrappers import Routed
+from kvcompress.storage.window import Window
 
 
 @torch.compiler.disable
@@ -29,15 +33,17 @@ def run(cache: Routed[CacheState], module: nn.Module, forward: Callable[..., Any
     _check_available(state, module)
     ids = new_token_ids(state, arguments)
     check_inputs(state, ids, arguments)
-    repeat_rows(state, len(ids))
+    copies = copies_in_prompt(state, ids, arguments)  # beams and samples of one prompt are read only once
+    repeat_rows(state, len(ids) // copies)
+    arguments = one_of_each(arguments, copies)
 
-    with _all_or_nothing(state):
-        this_pass = ForwardPass(state, ids, arguments)
+    with _all_or_nothing(state) as was_empty:
+        this_pass = ForwardPass(state, ids[::copies].contiguous(), arguments)
         with intercept_attention(this_pass.attend, chain=True):
             output = forward(**arguments)  # each layer calls `state.update`, then `this_pass.attend`
         this_pass.commit(hidden_states=output[0])
-        state.compress_if_due()
-    return output
+        state.compress_if_due(undoable=not was_empty)
+    return with_copies(state, output, copies)
 
 
 def _check_available(state: CacheState, module: nn.Module) -> None:
@@ -49,12 +55,12 @@ def _check_available(state: CacheState, module: nn.Module) -> None:
 
 
 @contextmanager
-def _all_or_nothing(state: CacheState) -> Iterator[None]:
-    """Hold the cache for this thread, and undo the pass if it fails or is interrupted."""
+def _all_or_nothing(state: CacheState) -> Iterator[bool]:
+    """Hold the cache for this thread, and undo the pass if it fails or is interrupted. Yields whether it is empty."""
     checkpoint = state.checkpoint()
     try:
         state.thread = threading.get_ident()
-        yield
+        yield checkpoint.history.seen == 0
     except BaseException:
         state.roll_back(checkpoint)
         raise
@@ -75,12 +81,28 @@ class ForwardPass:
         self.sampled_tokens = self._tokens_to_sample()  # [B, m]: whose queries the next compression will need
         self.queries: dict[int, Tensor] = {}
         self.softmax: dict[int, Softmax] = {}
+        self.narrow = self._waits_in_16_bits()
+        self.visible: dict[tuple[Window, int, torch.device], attention.Visible] = {}
 
     def _tokens_to_sample(self) -> Tensor | None:
-        if not self.method.needs:
+        if not self.method.needs and not rounds(self.state.config):
             return None
         sizes = self.schedule.queries_wanted(self.history, self.state.config)
         return sample_tokens(self.history, self.count, sizes) if any(sizes) else None
+
+    def _waits_in_16_bits(self) -> bool:
+        """Whether this is a chunk of a prompt that is sure to be rounded. In float32 it would double the peak."""
+        state = self.state
+        end = self.schedule.prompt_end or 0
+        is_chunk = self.history.seen < end or (self.schedule.first_prompt and 0 < state.history.seen < end)
+        if not is_chunk or state.config.memory is None or state.config.heads is not None:
+            return False
+        if isinstance(state.config.memory, str):  # a size may be large enough for the whole text
+            return state.packed > 0
+        to_come = self.schedule.to_come(self.history, state.config)
+        return all(
+            may_compress(state.config, self.history.tokens_in(row) + to_come) for row in range(self.history.rows)
+        )
 
     def attend(self, call: AttentionCall) -> tuple[Tensor, Tensor | None]:
         """One layer's attention: the model's own until the layer is first compressed, and then ours."""
@@ -92,17 +114,35 @@ class ForwardPass:
         if call.keys.shape != keys.shape or call.options.get("position_bias") is not None:
             raise refusal(state.model, "its attention reshapes the cached keys or biases their logits")
         if self.sampled_tokens is not None:
-            in_this_pass = (self.sampled_tokens - state.history.seen).clamp(min=0)
-            self.queries[index] = call.queries(in_this_pass).detach()
-            self.softmax[index] = call.softmax()
+            self._record_queries(index, call, self.sampled_tokens)
 
         layer = state.layers[index]
         if layer.pages is None:
-            return call.stock()
+            result = call.stock()
+        else:
+            tail = self._tail(layer, call, stored=call.keys is keys and call.values is values)
+            result = attention.attend(call.query, layer, tail, call.scaling, call.softmax()), None
+        if layer.window is not None and not layer.record_past:
+            forget_expired(layer, self.history.attention_mask, state.config.recent)
+        if self.narrow:
+            layer.narrow_tail()
+        return result
+
+    def _record_queries(self, index: int, call: AttentionCall, tokens: Tensor) -> None:
+        queries = call.queries((tokens - self.state.history.seen).clamp(min=0)).detach()
+        self.queries[index] = queries.bfloat16() if self.narrow else queries
+        self.softmax[index] = call.softmax()
+
+    def _tail(self, layer: CompressedLayer, call: AttentionCall, stored: bool) -> attention.Tail:
         mask = self.history.attention_mask
+        visible = None
+        if layer.window is not None:
+            key = (layer.window, layer.packed, call.keys.device)
+            if key not in self.visible:
+                self.visible[key] = visible_pairs(layer, self.count, mask)
+            visible = self.visible[key]
         tail_mask = None if mask is None else mask[:, layer.packed :]
-        tail = attention.Tail(call.keys, call.values, tail_mask, stored=call.keys is keys and call.values is values)
-        return attention.attend(call.query, layer, tail, call.scaling, call.softmax()), None
+        return attention.Tail(call.keys, call.values, tail_mask, visible, stored)
 
     def commit(self, hidden_states: Tensor) -> None:
         state = self.state

@@ -1,21 +1,27 @@
-"""Generation with compression in one call."""
+"""Generation with compression in one call, and reading a long prompt in chunks."""
 
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from tqdm import tqdm
 from transformers import PreTrainedModel
 
 from kvcompress.cache.cache import CompressedCache
+from kvcompress.cache.guards import setting
 from kvcompress.compression.config import CompressionConfig
 from kvcompress.hf.compat import cache_keyword
 from kvcompress.hf.models import bodies, unwrap
+from kvcompress.hf.rotary import depends_on_length
 
 AnyCache = TypeVar("AnyCache")
+CHUNK = 1024  # tokens of a prompt that are read at once under `memory`
 
 
 def generate(model: PreTrainedModel, *args: Any, compression: CompressionConfig | None = None, **kwargs: Any) -> Any:
     """`model.generate(...)` with a new compressed cache.
+
+    Under `memory`, a long prompt of plain text is read in chunks, so that its full cache never exists.
 
     Args:
         model: A transformers model.
@@ -24,11 +30,76 @@ def generate(model: PreTrainedModel, *args: Any, compression: CompressionConfig 
         **kwargs: Go to `model.generate`.
 
     Example:
-        output = kvcompress.generate(model, **inputs, compression=CompressionConfig(keep="1/8"), max_new_tokens=64)
+        output = kvcompress.generate(model, **inputs, compression=CompressionConfig(memory="1/16"), max_new_tokens=64)
     """
     if kwargs.get("cache") is not None or kwargs.get("past_key_values") is not None:
         raise ValueError("kvcompress.generate makes its own cache. To use yours, call model.generate with it.")
-    return model.generate(*args, **{**kwargs, **cache_kwargs(model, CompressedCache(model, compression))})
+    return generate_with(model, CompressedCache(model, compression), *args, **kwargs)
+
+
+def generate_with(model: PreTrainedModel, cache: CompressedCache, *args: Any, **kwargs: Any) -> Any:
+    """`model.generate(...)` with this cache, which reads all but the last chunk of a long prompt beforehand."""
+    kwargs |= cache_kwargs(model, cache)
+    ids = _plain_prompt(model, args, kwargs)
+    if ids is None or not _reads_in_chunks(cache, ids.shape[1]):
+        return model.generate(*args, **kwargs)
+    with cache.state.reading_prompt(ids.shape[1]):
+        last_chunk = (ids.shape[1] - cache.get_seq_length() - 1) % CHUNK + 1
+        _read_chunks(model, cache, ids[:, :-last_chunk], kwargs.get("attention_mask"))
+        return model.generate(*args, **kwargs)
+
+
+def read_prompt(model: PreTrainedModel, cache: CompressedCache, ids: Tensor) -> CompressedCache:
+    """Feed those of `ids [B, T]` that the cache has not seen yet, in chunks if that suits its config."""
+    if not _reads_in_chunks(cache, ids.shape[1]):
+        return prefill(model, cache, ids[:, cache.get_seq_length() :])
+    with cache.state.reading_prompt(ids.shape[1]):
+        _read_chunks(model, cache, ids, None)
+    return cache
+
+
+def _reads_in_chunks(cache: CompressedCache, length: int) -> bool:
+    is_long = length - cache.get_seq_length() > CHUNK
+    return cache.config.memory is not None and is_long and not depends_on_length(cache.state.model, length)
+
+
+def _read_chunks(model: PreTrainedModel, cache: CompressedCache, ids: Tensor, mask: Tensor | None) -> None:
+    """Shows its progress if standard error is a terminal."""
+    seen = cache.get_seq_length()
+    with tqdm(
+        desc="Reading the prompt", total=ids.shape[1] - seen, unit="token", leave=False, disable=None
+    ) as progress:
+        for start in range(seen, ids.shape[1], CHUNK):
+            end = min(start + CHUNK, ids.shape[1])
+            options = {}
+            if mask is not None:
+                positions = (mask[:, :end].long().cumsum(1) - 1).clamp(min=0)
+                options = {"attention_mask": mask[:, :end], "position_ids": positions[:, start:]}
+            prefill(model, cache, ids[:, start:end], **options)
+            progress.update(end - start)
+
+
+def _plain_prompt(model: PreTrainedModel, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Tensor | None:
+    """The prompt's ids, if they and their padding are all that `generate()` would feed, and in one pass."""
+    ids = args[0] if args else kwargs.get("input_ids", kwargs.get("inputs"))
+    if not isinstance(ids, Tensor) or ids.ndim != 2 or len(args) > 1:
+        return None
+    tensors = {name for name, value in kwargs.items() if isinstance(value, Tensor)}
+    if tensors - {"input_ids", "inputs", "attention_mask"}:
+        return None
+    inner = unwrap(model)
+    needs_whole_prompt = "prefill_chunk_size", "output_attentions", "output_hidden_states", "token_healing"
+    if any(setting(inner, kwargs, name) for name in needs_whole_prompt):
+        return None
+    if getattr(getattr(model, "active_peft_config", None), "is_prompt_learning", False):
+        return None
+    mask = kwargs.get("attention_mask")
+    if mask is not None:
+        return ids if mask.shape == ids.shape else None
+    # With no mask, generate() takes the padding token for padding, unless it ends texts too.
+    padding = setting(inner, kwargs, "pad_token_id")
+    ends = torch.as_tensor(setting(inner, kwargs, "eos_token_id") or []).flatten().tolist()
+    return None if padding is not None and padding not in ends and (ids == padding).any() else ids
 
 
 def cache_kwargs(model: PreTrainedModel, cache: Any) -> dict[str, Any]:
@@ -36,8 +107,8 @@ def cache_kwargs(model: PreTrainedModel, cache: Any) -> dict[str, Any]:
     return {cache_keyword(unwrap(model).forward): cache}
 
 
-def prefill(model: PreTrainedModel, cache: AnyCache, ids: Tensor) -> AnyCache:
+def prefill(model: PreTrainedModel, cache: AnyCache, ids: Tensor, **options: Any) -> AnyCache:
     """Feed `ids` into a cache, without the memory that logits for all of them would take."""
     with torch.no_grad():
-        bodies(unwrap(model))[0](input_ids=ids, use_cache=True, **cache_kwargs(model, cache))
+        bodies(unwrap(model))[0](input_ids=ids, use_cache=True, **options, **cache_kwargs(model, cache))
     return cache

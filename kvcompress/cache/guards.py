@@ -1,7 +1,6 @@
 """Checks around `model.generate`, for the traps in which transformers would answer wrongly without a word."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 from torch import Tensor, nn
@@ -24,14 +23,14 @@ def generate(
             "and feed the chunks with plain model(...) calls."
         )
     prompt_end = _prompt_end(state.history, arguments)
-    state.schedule = replace(state.schedule, prompt_end=prompt_end, first_prompt=state.history.seen == 0)
+    copies = max(setting(model, arguments, name) or 1 for name in ("num_beams", "num_return_sequences"))
     drafts = setting(model, arguments, "assistant_model") or setting(model, arguments, "prompt_lookup_num_tokens")
     if drafts and not compat.announces_drafts():
         state.expects_rollback = True
     try:
-        return original(**arguments)
+        with state.reading_prompt(prompt_end, copies):
+            return original(**arguments)
     finally:
-        state.schedule = replace(state.schedule, prompt_end=None, first_prompt=False)
         for layer in state.layers:  # assisted decoding leaves this on, which would put off every later compression
             compat.stop_recording(layer)
 

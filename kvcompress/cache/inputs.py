@@ -46,13 +46,6 @@ def check_inputs(state: CacheState, ids: Tensor, arguments: dict[str, Any]) -> N
         _check_mask(state, arguments["attention_mask"], count)
 
 
-def repeat_rows(state: CacheState, rows: int) -> None:
-    """Beams and several samples repeat each row of the input, but transformers leaves the cache as it was."""
-    held = state.history.rows
-    if state.history.seen and rows != held:
-        state.reorder(torch.arange(held).repeat_interleave(rows // held))
-
-
 def _check_position_limit(state: CacheState, count: int) -> None:
     seen = state.history.seen
     limit = position_limit(state.model)

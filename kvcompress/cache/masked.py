@@ -8,20 +8,22 @@ from torch import Tensor
 
 from kvcompress.cache.cache import CompressedCache
 from kvcompress.cache.state import CacheState
+from kvcompress.storage.pages import Pages
 from kvcompress.storage.pairs import MERGED, Pairs
 
 
 class MaskedState(CacheState):
-    def store(self, heads: dict[int, list[Pairs]], croppable_tokens: int) -> None:
-        for index, kept in heads.items():
-            for owner, pairs in enumerate(kept):
-                row, head = divmod(owner, self.layers[index].heads)
-                held = self.layers[index].head(row, head, self.history.mask_of(row))
-                token = (held.positions != MERGED) & (held.positions < self.history.tokens_in(row))
-                evicted = held[token & ~torch.isin(held.positions, pairs.positions)]
-                masked = replace(evicted, log_weights=torch.full_like(evicted.log_weights, -torch.inf))
-                kept[owner] = Pairs.join([masked, pairs])
-        super().store(heads, croppable_tokens)
+    def pack(self, index: int, rows: list[Pairs]) -> Pages:
+        return super().pack(index, [self._with_evicted(index, row, kept) for row, kept in enumerate(rows)])
+
+    def _with_evicted(self, index: int, row: int, kept: Pairs) -> Pairs:
+        mask = self.history.mask_of(row)
+        held = self.layers[index].row(row, None if mask is None else mask.cpu())
+        tokens = self.history.tokens_in(row)
+        is_token = (held.positions > MERGED) & (held.positions < tokens)
+        is_kept = torch.stack([torch.isin(*head) for head in zip(held.positions, kept.positions, strict=True)])
+        evicted = held.without(~is_token | is_kept)
+        return Pairs.join([replace(evicted, log_weights=torch.full_like(held.log_weights, -torch.inf)), kept])
 
 
 class MaskedCache(CompressedCache):
@@ -42,9 +44,7 @@ class MaskedCache(CompressedCache):
         counts = torch.zeros_like(self.kept())
         for index, layer in self.state.compressed_layers.items():
             if layer.pages is not None:
-                heads = map(layer.pages.head, range(len(layer.pages.lengths)))
-                hidden = [int(head.log_weights.isinf().sum()) for head in heads]
-                counts[index] = torch.tensor(hidden).view_as(counts[index])
+                counts[index] = counts.new_tensor([layer.pages.masked_in(row) for row in range(layer.rows)])
         return counts
 
     def held(self, layer: int, head: int, row: int = 0) -> Pairs:
@@ -55,8 +55,8 @@ class MaskedCache(CompressedCache):
         """Mask all but these pairs in the given (layer, head)s, for coresets chosen outside the cache."""
         if self.state.history.rows != 1:
             raise ValueError("mask() needs a cache that holds one prompt. Run the prefill first, with one row.")
-        heads = {
-            index: [coresets.get((index, head), self.held(index, head)) for head in range(layer.keys.shape[1])]
-            for index, layer in self.state.compressed_layers.items()
-        }
-        self.state.store(heads, 0)
+        pages = []
+        for index, layer in self.state.compressed_layers.items():
+            heads = [coresets.get((index, head), self.held(index, head)) for head in range(layer.heads)]
+            pages.append((index, self.state.pack(index, [Pairs.stack(heads)])))
+        self.state.store(pages, 0)

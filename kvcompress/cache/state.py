@@ -1,7 +1,9 @@
 """All that a `CompressedCache` holds, and the changes that keep its parts in step."""
 
 import copy
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import torch
@@ -9,14 +11,15 @@ from torch import Tensor
 from transformers import PreTrainedModel
 
 from kvcompress.compression.compress import compress_rows
-from kvcompress.compression.config import CompressionConfig
+from kvcompress.compression.config import CompressionConfig, rounds
 from kvcompress.compression.queries import QueryLog
 from kvcompress.compression.row import Row
 from kvcompress.compression.schedule import Schedule
 from kvcompress.hf import compat
 from kvcompress.hf.layer import CompressedLayer, compressed_layers
-from kvcompress.hf.models import make_layers, refusal
+from kvcompress.hf.models import make_layers, refusal, take_over_sliding_layers
 from kvcompress.storage.history import History
+from kvcompress.storage.pages import Pages
 from kvcompress.storage.pairs import Pairs
 from kvcompress.storage.tensors import clone, storage_bytes, without_autocast
 
@@ -38,11 +41,13 @@ class CacheState:
         self.reset()
 
     def reset(self) -> None:
-        self.layers = make_layers(self.model)
+        self.layers = make_layers(self.model, sliding_too=rounds(self.config))
         self.history = History.empty()
         self.schedule = Schedule()
         self.queries = QueryLog()
+        self.packed = 0  # tokens seen at the last compression
         self.croppable_tokens = 0  # how many of the last compressed tokens every head still holds
+        self.prompt_copies = 1  # inside generate(): how often each row of the prompt is repeated, as for beams
         self.damaged = False  # whether a change was interrupted halfway
         self.thread: int | None = None  # the thread whose forward pass is running
         self.updated: tuple[int, Tensor, Tensor] | None = None  # a layer between its update and its attention
@@ -55,11 +60,6 @@ class CacheState:
     @property
     def compressed_layers(self) -> dict[int, CompressedLayer]:
         return compressed_layers(self.layers)
-
-    @property
-    def packed(self) -> int:
-        """Tokens seen at the last compression."""
-        return next(layer.packed for layer in self.layers if isinstance(layer, CompressedLayer))
 
     @property
     def nbytes(self) -> int:
@@ -89,10 +89,23 @@ class CacheState:
         if self.updated is not None:
             raise refusal(self.model, f"the attention hook never fired in layer {self.updated[0]}")
 
+    @contextmanager
+    def reading_prompt(self, end: int | None, copies: int = 1) -> Iterator[None]:
+        """Tell the schedule after how many tokens the prompt ends, since it may come in chunks."""
+        outer = self.schedule
+        self.schedule = replace(outer, prompt_end=end, first_prompt=outer.first_prompt or self.history.seen == 0)
+        self.prompt_copies = copies
+        try:
+            yield
+        finally:
+            self.schedule = replace(self.schedule, prompt_end=outer.prompt_end, first_prompt=outer.first_prompt)
+            self.prompt_copies = 1
+
     def checkpoint(self) -> Checkpoint:
-        layers = [
-            {"tail": layer.tail} if isinstance(layer, CompressedLayer) else dict(vars(layer)) for layer in self.layers
-        ]
+        layers = []
+        for layer in self.layers:
+            only_grows = isinstance(layer, CompressedLayer) and layer.window is None
+            layers.append({"tail": layer.tail} if only_grows else dict(vars(layer)))
         return Checkpoint(layers, self.history, self.schedule, copy.copy(self.queries))
 
     def roll_back(self, checkpoint: Checkpoint) -> None:
@@ -122,68 +135,92 @@ class CacheState:
             layer.record_past = expected
 
     def row(self, index: int) -> Row:
-        return Row(self.model, self.config, self.layers, self.history, self.queries, index)
+        to_come = self.schedule.to_come(self.history, self.config)
+        return Row(self.model, self.config, self.layers, self.history, self.queries, index, to_come)
 
-    def compress(self, due: list[int]) -> None:
-        """Shrink those of these rows that are over their size."""
+    def compress(self, due: list[int], undoable: bool = True) -> None:
+        """Shrink those of these rows that are over their budget.
+
+        If it must be `undoable`, no layer changes until all are ready. Otherwise each is freed as soon as it can be.
+        """
         with torch.no_grad(), without_autocast(self.history.ids.device):
             result = compress_rows([self.row(index) for index in range(self.history.rows)], due)
             if result is not None:
-                heads, self.history = result
-                self.store(heads, min(self.config.recent, self.croppable_tokens + self.history.seen - self.packed))
+                layers, history = result
+                pages = ((index, self.pack(index, rows)) for index, rows in layers)
+                self.store(list(pages) if undoable else pages, min(self.config.recent, self.most_to_crop))
+                self.history = history
         for layer in self.layers:
             compat.compact_window(layer)
         self.schedule = self.schedule.done(due)
         self.queries.forget(due)
 
-    def compress_if_due(self) -> None:
-        due = self.schedule.due()
+    def compress_if_due(self, undoable: bool = True) -> None:
+        due = self.schedule.due(self.config)
         if due and not self.expects_rollback:
-            self.compress(due)
+            self.compress(due, undoable)
 
-    def store(self, heads: dict[int, list[Pairs]], croppable_tokens: int) -> None:
-        """Replace all that the compressed layers hold. `heads` has each layer's heads, in row order."""
+    def pack(self, index: int, rows: list[Pairs]) -> Pages:
+        """Pages for a layer, from each row's pairs `[H, n]`."""
+        return Pages.pack(rows, self.layers[index].dtype, self.history.seen)
+
+    def store(self, pages: Iterable[tuple[int, Pages]], croppable_tokens: int) -> None:
+        """Replace all that the compressed layers hold."""
         self.damaged = True  # until every layer agrees
-        for index, layer in self.compressed_layers.items():
-            layer.store(heads.pop(index), self.history.seen)
+        for index, layer_pages in pages:
+            self.layers[index].replace_all(layer_pages, self.history.seen)
+        self.packed = self.history.seen
         self.croppable_tokens = croppable_tokens
         self.damaged = False
 
     # Changes that a caller asks for.
 
+    def reconfigure(self, config: CompressionConfig) -> None:
+        self.config = config
+        if rounds(config):
+            self.layers = take_over_sliding_layers(self.model, self.layers)
+
+    @property
+    def most_to_crop(self) -> int:
+        """How many of the last tokens can be forgotten without missing a pair that has gone."""
+        most = self.history.seen - self.packed + self.croppable_tokens
+        for layer in self.compressed_layers.values():
+            if layer.window is not None and layer.packed and layer.pages is None:
+                most = min(most, max(0, layer.tail - (layer.window.size - 1)))
+        return most
+
     def crop(self, count: int) -> None:
         seen = self.history.seen - count
         if seen <= 0:
             return self.reset()
-        packed = self.packed
-        if seen < packed - self.croppable_tokens:
-            safe = self.history.seen - packed + self.croppable_tokens
+        if count > self.most_to_crop:
             raise ValueError(
-                f"Cannot crop {count} tokens: only the last {safe} are safe from eviction. "
+                f"Cannot crop {count} tokens: only the last {self.most_to_crop} are safe from eviction. "
                 "Keep a copy.deepcopy(cache) to return to, or call cache.reset()."
             )
         for layer in self.layers:
             if not isinstance(layer, CompressedLayer):
                 compat.crop_stock_layer(layer, count)
-        uncropped = self.history
-        self.history = uncropped.cropped(seen)
-        if seen < packed:
-            heads = {index: self._cropped_heads(layer, uncropped) for index, layer in self.compressed_layers.items()}
-            self.store(heads, self.croppable_tokens - (packed - seen))
+        self.history = self.history.cropped(seen)
+        if seen < self.packed:
+            for layer in self.compressed_layers.values():
+                layer.tail = 0
+            croppable_tokens = self.croppable_tokens - (self.packed - seen)
+            self.store([(index, self._cropped(index)) for index in self.compressed_layers], croppable_tokens)
         for layer in self.compressed_layers.values():
             layer.tail = seen - layer.packed
         self.queries.crop(seen)
         self.schedule = self.schedule.cropped(count, self.config)
-        if self.schedule.due():  # these rows waited for the rejected drafts to go
-            self.compress(self.schedule.due())
+        due = self.schedule.due(self.config)
+        if due:  # these rows waited for the rejected drafts to go
+            self.compress(due)
 
-    def _cropped_heads(self, layer: CompressedLayer, uncropped: History) -> list[Pairs]:
-        heads = []
-        for row in range(layer.rows):
-            for head in range(layer.heads):
-                pairs = layer.head(row, head, uncropped.mask_of(row))
-                heads.append(pairs[pairs.positions < self.history.tokens_in(row)])
-        return heads
+    def _cropped(self, index: int) -> Pages:
+        rows = []
+        for row in range(self.history.rows):
+            pairs = self.layers[index].row(row, None)
+            rows.append(pairs.without(pairs.positions >= self.history.tokens_in(row)))
+        return self.pack(index, rows)
 
     def reorder(self, rows: Tensor) -> None:
         """Let row i hold what row `rows[i]` held."""
@@ -192,9 +229,13 @@ class CacheState:
         history = self.history.reordered(rows)  # a bad index fails here, before anything has changed
         damaged = self.damaged
         self.damaged = True  # until every part agrees
+        order = rows.tolist()
         for layer in self.layers:
-            layer.reorder_cache(rows)
+            if isinstance(layer, CompressedLayer):
+                layer.reorder(order, rows)
+            else:
+                layer.reorder_cache(rows)
         self.queries.reorder(rows)
-        self.schedule = self.schedule.reordered(rows.tolist())
+        self.schedule = self.schedule.reordered(order)
         self.history = history
         self.damaged = damaged

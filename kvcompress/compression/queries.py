@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,19 +13,29 @@ from kvcompress.storage.history import History
 
 LAST = 32  # the latest tokens of a pass are always in the sample
 SAMPLE, LATER_SAMPLE = 128, 64  # for the first compression, and for the later ones, which may be many
+_GAP = -1
+
+
+class Queries(NamedTuple):
+    """One row's sample, latest first."""
+
+    positions: Tensor  # [m], on the CPU
+    by_layer: dict[int, Tensor]  # [H, G, m, Dk] float32, scaled so that q.k is the logit
 
 
 @dataclass
 class QueryLog:
-    tokens: Tensor | None = None  # [B, m]: the index of each query's token, or -1 for a gap
+    tokens: Tensor | None = None  # [B, m] on the CPU: the index of each query's token, or _GAP
     queries: dict[int, Tensor] = field(default_factory=dict)  # by layer: [B, H, G, m, Dk], scaled
     softmax: dict[int, Softmax] = field(default_factory=dict)
 
     def extend(self, tokens: Tensor, queries: dict[int, Tensor], softmax: dict[int, Softmax]) -> None:
-        if self.tokens is not None:
+        if self.tokens is not None and self.queries.keys() == queries.keys():
             tokens = torch.cat([self.tokens, tokens], 1)
             queries = {layer: torch.cat([self.queries[layer], new], 3) for layer, new in queries.items()}
-        self.tokens, self.queries, self.softmax = tokens, queries, softmax
+        self.tokens = tokens
+        self.queries = queries
+        self.softmax = softmax
 
     def reorder(self, rows: Tensor) -> None:
         if self.tokens is not None:
@@ -32,40 +43,43 @@ class QueryLog:
             self.queries = {layer: queries[rows.to(queries.device)] for layer, queries in self.queries.items()}
 
     def forget(self, rows: list[int]) -> None:
-        if self.tokens is not None:
-            self.tokens = self.tokens.index_fill(0, torch.tensor(rows, dtype=torch.long), -1)
-            if (self.tokens < 0).all():
-                self.tokens, self.queries = None, {}
+        if self.tokens is None:
+            return
+        self.tokens = self.tokens.clone()
+        self.tokens[rows] = _GAP
+        if (self.tokens == _GAP).all():
+            self.tokens = None
+            self.queries = {}
 
     def crop(self, seen: int) -> None:
         if self.tokens is not None:
-            self.tokens = self.tokens.where(self.tokens < seen, -1)
+            self.tokens = self.tokens.where(self.tokens < seen, _GAP)
 
-    def of_row(self, row: int, history: History) -> tuple[Tensor, dict[int, Tensor]]:
-        """The row's token positions `[m]` and its queries `[H, G, m, Dk]` by layer, latest first."""
+    def of_row(self, row: int, mask: Tensor | None) -> Queries:
+        """`mask` is the row's attention mask, on the CPU."""
         if self.tokens is None:
-            return torch.empty(0, dtype=torch.long), {}
+            return Queries(torch.empty(0, dtype=torch.long, device="cpu"), {})
         tokens, order = self.tokens[row].sort(descending=True)
-        tokens, order = tokens[tokens >= 0], order[tokens >= 0]
-        positions = (
-            tokens if history.attention_mask is None else history.attention_mask[row].cpu().cumsum(0)[tokens] - 1
-        )
-        return positions, {layer: x[row, :, :, order.to(x.device)].float() for layer, x in self.queries.items()}
+        order = order[tokens != _GAP]
+        tokens = tokens[tokens != _GAP]
+        positions = tokens if mask is None else mask.cumsum(0)[tokens] - 1
+        return Queries(positions, {layer: x[row][:, :, order].float() for layer, x in self.queries.items()})
 
 
 def sample_tokens(history: History, count: int, sizes: Sequence[int]) -> Tensor:
-    """Which of the last `count` tokens to record, `[B, m]`, and at most `sizes` in each row.
+    """Which of the last `count` tokens to record, `[B, m]` on the CPU, and at most `sizes` in each row.
 
     A row's draw depends on its own length alone, not even on the seed, so one prefill can serve every config.
     """
-    chosen = torch.full((history.rows, min(count, max(sizes))), -1)
-    new = torch.arange(history.seen - count, history.seen)
+    chosen = np.full((history.rows, min(count, max(sizes))), _GAP)
+    new = np.arange(history.seen - count, history.seen)
     for row, size in enumerate(sizes):
         if not size:
             continue
-        tokens = new if history.attention_mask is None else new[history.attention_mask[row, -count:].cpu()]
+        mask = history.mask_of(row)
+        tokens = new if mask is None else new[mask[-count:].cpu().numpy()]
         if len(tokens) > size:
             earlier = np.random.default_rng(len(tokens)).choice(len(tokens) - LAST, size - LAST, False)
-            tokens = torch.cat([tokens[earlier], tokens[-LAST:]])
+            tokens = np.concatenate([tokens[earlier], tokens[-LAST:]])
         chosen[row, : len(tokens)] = tokens
-    return chosen
+    return torch.from_numpy(chosen)

@@ -1,16 +1,15 @@
 """Feeding a row's tokens again, to see what the model asks of the cache. Nothing of such a pass is kept."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 from transformers import Cache
 
-from kvcompress.attention.softmax import HIDDEN
+from kvcompress.attention.softmax import HIDDEN, Softmax
 from kvcompress.attention.stats import AttentionStats
-from kvcompress.compression.queries import LAST
+from kvcompress.compression.queries import LAST, Queries
 from kvcompress.compression.row import Row
 from kvcompress.hf.compat import Layer, cache_keyword
 from kvcompress.hf.hook import AttentionCall, intercept_attention
@@ -19,82 +18,100 @@ from kvcompress.storage.history import UNKNOWN
 from kvcompress.storage.tensors import clone
 
 
-def replay(row: Row, ids: Tensor, observe: Callable[[int, int, AttentionStats], None]) -> int:
-    """Feed `ids` after the row's tokens, and `observe` each (layer, head). Returns the token position of the first.
+def replay(row: Row, ids: Tensor, observe: Callable[[int, AttentionStats], None]) -> int:
+    """Feed `ids` after the row's tokens, and `observe` each layer. Returns the token position of the first.
 
     Near the model's limit they are fed as many positions earlier as they need, and see only what precedes them.
     """
-    count, back, real = len(ids), max(0, len(ids) - row.room), row.history.mask_of(row.index)
-    scratch = _Scratch([_stand_in(row, layer) for layer in row.layers], row.history.seen)
-    causal = torch.full((count, count), HIDDEN, device=ids.device).triu_(1)
+    count = len(ids)
+    back = max(0, count - row.room)
+    start = row.tokens - back
+    scratch = _ScratchCache([_stand_in(row, layer) for layer in row.all_layers], row.history.seen)
 
-    def listen(call: AttentionCall) -> tuple[Tensor, Tensor | None]:
-        if (layer := scratch.take_waiting()) not in row.heads:
+    def attend(call: AttentionCall) -> tuple[Tensor, Tensor | None]:
+        layer = scratch.take_updated()
+        if layer not in row.layers:
             return call.stock()
+        queries = call.queries()[0]
         softmax = row.softmax[layer] = call.softmax()
-        queries, outputs = call.queries()[0], []
-        # The fed tokens attend to each other too, and that competes with the held pairs.
-        logits = softmax.capped(torch.einsum("hgqd,hkd->hgqk", queries, call.keys[0].float()))
-        weights = logits.add_(causal.to(logits.device)).softmax(3)
-        rivals = logits.amax(3) - weights.amax(3).log()
-        rival_outputs = torch.einsum("hgqk,hkd->hgqd", weights, call.values[0].float())
-        for head in row.heads[layer]:
-            held = row.pairs(layer, head)
-            if back:
-                hidden = held.positions >= row.tokens - back
-                held = replace(held, log_weights=held.log_weights.masked_fill(hidden, HIDDEN))
-            stats = AttentionStats.of(queries[head], held, softmax.of_head(head), rivals[head])
-            observe(layer, head, stats)
-            rest = 1 - stats.share
-            if softmax.sinks is not None:
-                rest *= (rivals[head] - softmax.sinks[head, :, None]).sigmoid()
-            outputs.append(stats.outputs * stats.share[..., None] + rival_outputs[head] * rest[..., None])
-        return call.reply(torch.stack(outputs)[None])
+        window = row.layers[layer].window
+        positions = torch.arange(start, start + count, device=queries.device)
+        oldest = None if window is None else window.oldest(positions)
+        held = row.pairs(layer)
+        if back:
+            held = held.without(held.positions >= start)
 
-    with intercept_attention(listen):
+        # The fed tokens attend to each other too, and that competes with the held pairs.
+        rivals, rival_outputs = _among_themselves(queries, call, softmax, positions, oldest)
+        stats = AttentionStats.of(queries, held, softmax, rivals, oldest)
+        observe(layer, stats)
+        rest = 1 - stats.share
+        if softmax.sinks is not None:
+            rest *= (rivals - softmax.sinks[..., None]).sigmoid()
+        return call.reply((stats.outputs * stats.share[..., None] + rival_outputs * rest[..., None])[None])
+
+    device = row.history.ids.device
+    mask = row.history.mask_of(row.index)
+    first_id = row.next_position - back
+    with intercept_attention(attend):
         row.body(
-            input_ids=ids[None],
-            attention_mask=None if real is None else torch.cat([real, real.new_ones(count)])[None],
-            position_ids=torch.arange(count, device=ids.device)[None] + row.next_position - back,
+            input_ids=ids[None].to(device),
+            attention_mask=None if mask is None else torch.cat([mask, mask.new_ones(count)])[None],
+            position_ids=torch.arange(first_id, first_id + count, device=device)[None],
             use_cache=True,
             **{cache_keyword(row.body.forward): scratch},
         )
-    return row.tokens - back
+    return start
 
 
-def queries_of(row: Row) -> tuple[Tensor, dict[int, Tensor]]:
-    """Token positions `[m]` and scaled queries `[H, G, m, Dk]` by layer, latest first.
+def _among_themselves(
+    queries: Tensor, call: AttentionCall, softmax: Softmax, positions: Tensor, oldest: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """The fed tokens' causal attention to each other: its log-mass `[H, G, t]` and its output `[H, G, t, Dv]`."""
+    hidden = positions > positions[:, None]
+    if oldest is not None:
+        hidden |= positions < oldest[:, None]
+    logits = softmax.capped(torch.einsum("hgqd,hkd->hgqk", queries, call.keys[0].float()))
+    weights = logits.masked_fill_(hidden, HIDDEN).softmax(3)
+    log_mass = logits.amax(3) - weights.amax(3).log()  # far cheaper than logsumexp
+    return log_mass, torch.einsum("hgqk,hkd->hgqd", weights, call.values[0].float())
+
+
+def queries_of(row: Row) -> Queries:
+    """The row's recorded queries.
 
     If too few were recorded, as before a call of `compress()` or after a short last chunk, the last tokens are fed
     again to get some.
     """
     ids = row.ids[row.ids != UNKNOWN][-min(LAST, row.longest_replay) :]
-    if not len(ids) and not len(row.queries[0]):
+    recorded = len(row.queries.positions) if row.queries.by_layer.keys() >= row.layers.keys() else 0
+    if not len(ids) and not recorded:
         raise ValueError(
             "This method needs queries, but none are recorded and the cache has no token ids to feed again. "
             "Feed at least one token by its id before compress()."
         )
-    if 2 * len(row.queries[0]) < len(ids):
-        found: dict[int, list[Tensor]] = {layer: [] for layer in row.heads}
-        start = replay(row, ids, lambda layer, _, stats: found[layer].append(stats.queries))
-        row.queries = (start + torch.arange(len(ids))).flip(0), {i: torch.stack(x).flip(2) for i, x in found.items()}
+    if 2 * recorded < len(ids):
+        by_layer: dict[int, Tensor] = {}
+        start = replay(row, ids, lambda layer, stats: by_layer.update({layer: stats.queries.flip(2)}))
+        row.queries = Queries(torch.arange(start, start + len(ids), device="cpu").flip(0), by_layer)
     return row.queries
 
 
 def _stand_in(row: Row, layer: Any) -> Any:
     if isinstance(layer, CompressedLayer):
-        return _Passing(row.history.seen)
+        return _PassThroughLayer(row.history.seen, layer.is_sliding)
     layer = clone(layer)
-    layer.reorder_cache(torch.tensor([row.index]))
+    layer.reorder_cache(torch.tensor([row.index], device="cpu"))
     return layer
 
 
-class _Passing(Layer):
-    """Stores nothing: the listener attends to the real layer's pairs."""
+class _PassThroughLayer(Layer):
+    """Stores nothing: the replay attends to the real layer's pairs."""
 
-    def __init__(self, seen: int) -> None:
+    def __init__(self, seen: int, is_sliding: bool) -> None:
         super().__init__()
         self.seen = seen
+        self.is_sliding = is_sliding
 
     def lazy_initialization(self, keys: Tensor, values: Tensor) -> None:
         pass
@@ -108,19 +125,21 @@ class _Passing(Layer):
     first_masked = get_seq_length
 
 
-class _Scratch(Cache):
+class _ScratchCache(Cache):
     def __init__(self, layers: list[Any], seen: int) -> None:
         super().__init__(layers=layers)
-        self.seen, self.waiting = seen, -1
+        self.seen = seen
+        self.updated = -1
 
     def get_seq_length(self, layer_idx: int = 0) -> int:
         return self.seen
 
     def update(self, keys: Tensor, values: Tensor, layer_idx: int, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
-        self.waiting = layer_idx
+        self.updated = layer_idx
         return super().update(keys, values, layer_idx, *args, **kwargs)
 
-    def take_waiting(self) -> int:
+    def take_updated(self) -> int:
         """The layer that is about to attend, or -1 for attention that uses no cache."""
-        layer, self.waiting = self.waiting, -1
+        layer = self.updated
+        self.updated = -1
         return layer

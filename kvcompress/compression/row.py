@@ -1,5 +1,6 @@
 """One row of a cache, as compression sees it. Rows are compressed apart, so none depends on the others."""
 
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -8,11 +9,11 @@ import torch
 from torch import Tensor
 from transformers import PreTrainedModel
 
-from kvcompress.compression.config import CompressionConfig, method_of, target_size
+from kvcompress.compression.config import CompressionConfig, method_of
 from kvcompress.compression.queries import QueryLog
-from kvcompress.hf.layer import CompressedLayer
+from kvcompress.hf import ranks
+from kvcompress.hf.layer import compressed_layers
 from kvcompress.hf.models import bodies, position_limit, text_config
-from kvcompress.hf.ranks import first_head, from_all_ranks
 from kvcompress.hf.twin import without_hooks
 from kvcompress.storage.history import History
 from kvcompress.storage.pairs import MERGED, Pairs
@@ -20,68 +21,102 @@ from kvcompress.storage.pairs import MERGED, Pairs
 T = TypeVar("T")
 
 
+@dataclass(eq=False)
 class Row:
-    def __init__(
-        self,
-        model: PreTrainedModel,
-        config: CompressionConfig,
-        layers: list[Any],
-        history: History,
-        log: QueryLog,
-        index: int,
-    ) -> None:
-        self.model, self.config, self.index = model, config, index
-        self.ids = history.ids_in(index)
-        self.tokens, self.next_position = len(self.ids), history.next_position(index)
-        self.size = target_size(config, self.tokens)
-        self.method = method_of(config)
-        self.softmax = dict(log.softmax)
-        self.layers, self.history, self.predictor = layers, history, history.predictors[index]
-        self.queries = log.of_row(index, history)
-        self.surprisal = history.surprisal_in(index)
-        self.compressed_at = history.compressed_at[index]
+    model: PreTrainedModel
+    config: CompressionConfig
+    all_layers: list[Any]  # transformers' own among them
+    history: History
+    log: QueryLog
+    index: int
+    to_come: int = 0  # tokens of the prompt that are still unread
 
-        self.heads = {i: range(layer.keys.shape[1]) for i, layer in enumerate(layers) if type(layer) is CompressedLayer}
-        self.first_head = first_head(model, len(next(iter(self.heads.values()))))
-        wanted = None if config.heads is None else set(config.heads)
-        self.chosen = {
-            layer: [head for head in heads if wanted is None or (layer, self.first_head + head) in wanted]
-            for layer, heads in self.heads.items()
-        }
+    def __post_init__(self) -> None:
+        mask = self.history.mask_of(self.index)
+        self.mask = None if mask is None else mask.cpu()
+        self.tokens = self.history.seen if self.mask is None else int(self.mask.sum())
+        self.layers = compressed_layers(self.all_layers)
+        self.method = method_of(self.config)
+        self.compressed_at = self.history.compressed_at[self.index]
 
-    def pairs(self, layer: int, head: int) -> Pairs:
-        pairs = self.layers[layer].head(self.index, head, self.history.mask_of(self.index))
-        masked = pairs.log_weights == -torch.inf
-        return pairs[~masked] if masked.any() else pairs
+        # Compression may replace these three.
+        self.predictor = self.history.predictors[self.index]
+        self.queries = self.log.of_row(self.index, self.mask)
+        self.softmax = dict(self.log.softmax)
 
-    def from_all_ranks(self, value: T) -> tuple[list[T], int]:
-        return from_all_ranks(self.model, len(next(iter(self.heads.values()))), value)
+    # Its pairs.
 
-    def oversized(self) -> bool:
-        """Whether the chosen heads hold more than their budget between them."""
-        if self.size >= self.tokens:
-            return False
-        held = (
-            self.layers[layer].counts(self.history.attention_mask)[self.index, heads]
-            for layer, heads in self.chosen.items()
-        )
-        excess = sum(int((counts - self.size).sum()) for counts in held)
-        return sum(self.from_all_ranks(excess)[0]) > 0
+    def oldest(self, layer: int) -> int:
+        """The first position that a layer should hold. A window reaches `recent` further, so that a crop can follow."""
+        return self.layers[layer].oldest(max(0, self.tokens - self.config.recent))
+
+    def pairs(self, layer: int) -> Pairs:
+        """`[H, n]`, with each head's pairs before its empty slots."""
+        store = self.layers[layer]
+        pairs = store.row(self.index, self.mask, self.oldest(layer))
+        if store.pages is None:
+            return pairs
+        if any(store.pages.masked):
+            pairs = pairs.without(~pairs.present)
+        return pairs[: max(self.counts[layer])]
+
+    @cached_property
+    def counts(self) -> dict[int, list[int]]:
+        """By layer: the pairs in each head."""
+        return {index: layer.counts(self.index, self.mask, self.oldest(index)) for index, layer in self.layers.items()}
+
+    @cached_property
+    def chosen(self) -> dict[int, list[int]]:
+        """By layer: the heads to compress."""
+        wanted = None if self.config.heads is None else set(self.config.heads)
+        chosen = {}
+        for index, layer in self.layers.items():
+            first = ranks.first_head(self.model, layer.heads)
+            chosen[index] = [head for head in range(layer.heads) if wanted is None or (index, first + head) in wanted]
+        return chosen
+
+    def spared(self, layer: int) -> Tensor:
+        """`[H, 1]`: the heads that are not to be compressed."""
+        store = self.layers[layer]
+        return torch.tensor([[head not in self.chosen[layer]] for head in range(store.heads)], device=store.keys.device)
+
+    def is_sink(self, pairs: Pairs) -> Tensor:
+        return (pairs.positions > MERGED) & (pairs.positions < self.config.sinks)
+
+    def is_recent(self, pairs: Pairs) -> Tensor:
+        return pairs.positions >= max(0, self.tokens - self.config.recent)
 
     def protected(self, pairs: Pairs) -> Tensor:
-        at_an_end = (pairs.positions < self.config.sinks) | (pairs.positions >= self.tokens - self.config.recent)
-        return at_an_end & (pairs.positions != MERGED)
+        """The pairs that are never evicted."""
+        return self.is_sink(pairs) | self.is_recent(pairs)
 
     def rng(self, *head: int) -> np.random.Generator:
         """A generator for the row, or for one (layer, head) of it."""
-        place = (1 + head[0], self.first_head + head[1]) if head else ()
+        place: tuple[int, ...] = ()
+        if head:
+            place = (1 + head[0], ranks.first_head(self.model, self.layers[head[0]].heads) + head[1])
         return np.random.default_rng([self.config.seed, self.tokens, *place])
+
+    # Its text.
+
+    @cached_property
+    def ids(self) -> Tensor:
+        """By token position, on the CPU."""
+        return self.history.ids_in(self.index).cpu()
+
+    @cached_property
+    def next_position(self) -> int:
+        return self.history.next_position(self.index)
+
+    @property
+    def expects_more(self) -> bool:
+        """Whether another compression is sure to follow."""
+        return self.to_come > 0 or self.config.when == "always"
 
     @cached_property
     def room(self) -> int:
         """Positions left before the model's limit, or before its rotary embedding changes frequencies."""
-        config = text_config(self.model)
-        scaling = getattr(config, "rope_parameters", None) or {}
+        scaling = getattr(text_config(self.model), "rope_parameters", None) or {}
         switch = scaling.get("original_max_position_embeddings") if scaling.get("rope_type") == "longrope" else None
         limits = [limit for limit in (switch, position_limit(self.model)) if limit and limit >= self.next_position]
         return min(limits, default=2**62) - self.next_position
@@ -90,7 +125,18 @@ class Row:
     def longest_replay(self) -> int:
         return max(self.room, self.tokens // 4, 1)
 
+    # Its model.
+
     @cached_property
     def body(self) -> Any:
         """The model, for passes that the user should not notice."""
         return without_hooks(bodies(self.model)[0])
+
+    @cached_property
+    def rank_count(self) -> int:
+        """Under tensor parallelism, how many processes the heads are split between."""
+        return ranks.rank_count(self.model, next(iter(self.layers.values())).heads)
+
+    def from_all_ranks(self, value: T) -> tuple[list[T], int]:
+        """Every process's `value`, and the index of our own among them."""
+        return ranks.from_all_ranks(self.model, next(iter(self.layers.values())).heads, value)

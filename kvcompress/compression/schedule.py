@@ -4,46 +4,53 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
-from kvcompress.compression.config import CompressionConfig, target_size
+from kvcompress.compression.config import CompressionConfig, may_compress, rounds
 from kvcompress.compression.queries import LAST, LATER_SAMPLE, SAMPLE
 from kvcompress.storage.history import History
 
-INTERVAL = 256  # tokens between compressions
 _AT_ONCE = 2**30
 
 
 @dataclass(frozen=True)
 class Schedule:
     waiting: tuple[int, ...] = ()  # by row: tokens counted since its last compression
-    prompt_end: int | None = None  # known inside generate(); elsewhere, a pass of several tokens counts as input
+    prompt_end: int | None = None  # known while a prompt is read; elsewhere, a pass of several tokens counts as input
     first_prompt: bool = False  # whether that prompt went into an empty cache
 
     def after(self, history: History, count: int, config: CompressionConfig) -> Self:
         """The schedule after a pass has added the last `count` tokens of `history`."""
-        start, end = history.seen - count, history.seen
-        if start == 0 or (self.first_prompt and start < (self.prompt_end or 0) <= end):
+        start = history.seen - count
+        end = history.seen
+        ends_first_prompt = self.first_prompt and start < (self.prompt_end or 0) <= end
+        if start == 0 or ends_first_prompt:
             return replace(self, waiting=(_AT_ONCE,) * history.rows)
-        if config.when == "prefill":
-            end = (end if count > 1 else start) if self.prompt_end is None else min(end, self.prompt_end)
-        if end <= start:
+        if config.when == "prefill" and self.prompt_end is not None:
+            end = min(end, self.prompt_end)
+        is_decode_step = self.prompt_end is None and count == 1
+        if end <= start or (config.when == "prefill" and is_decode_step):
             return self
         added = [end - start] * history.rows
         if history.attention_mask is not None and count > 1:
             added = history.attention_mask[:, start:end].sum(1).tolist()
-        return replace(self, waiting=tuple(map(sum, zip(self.waiting, added, strict=True))))
+        return replace(self, waiting=tuple(old + new for old, new in zip(self.waiting, added, strict=True)))
 
-    def due(self) -> list[int]:
-        return [row for row, count in enumerate(self.waiting) if count >= INTERVAL]
+    def due(self, config: CompressionConfig) -> list[int]:
+        return [row for row, count in enumerate(self.waiting) if count >= min(config.interval, _AT_ONCE // 2)]
+
+    def to_come(self, history: History, config: CompressionConfig) -> int:
+        """Tokens of the prompt that are still unread. Where pairs are rounded, their budget is there from the start."""
+        return max(0, (self.prompt_end or 0) - history.seen) if rounds(config) else 0
 
     def queries_wanted(self, history: History, config: CompressionConfig) -> list[int]:
         """How many to record in each row. Queries are as large as pairs, so none are held long before they are used."""
-        soon = INTERVAL - (LAST if config.when == "always" else 1)
-        return [
-            (LATER_SAMPLE if history.compressed_at[row] else SAMPLE)
-            if count > soon and target_size(config, tokens := history.tokens_in(row)) < tokens
-            else 0
-            for row, count in enumerate(self.waiting)
-        ]
+        soon = min(config.interval, _AT_ONCE // 2) - (LAST if config.when == "always" else 1)
+        to_come = self.to_come(history, config)
+        sizes = []
+        for row, count in enumerate(self.waiting):
+            wanted = count > max(soon, 0) and may_compress(config, history.tokens_in(row) + to_come)
+            size = LATER_SAMPLE if history.compressed_at[row] else SAMPLE
+            sizes.append(size if wanted else 0)
+        return sizes
 
     def done(self, rows: Sequence[int]) -> Self:
         return replace(self, waiting=tuple(0 if row in rows else count for row, count in enumerate(self.waiting)))

@@ -1,4 +1,4 @@
-"""Running a `Selector` on one row of a cache."""
+"""Running a `Selector` on one row, and rounding what it keeps."""
 
 from dataclasses import replace
 from typing import cast
@@ -7,90 +7,146 @@ import torch
 from torch import Tensor
 
 from kvcompress.attention.softmax import HIDDEN
+from kvcompress.compression.budget import DEFAULT_BITS, SINK_BITS, Budget
+from kvcompress.compression.config import rounds
+from kvcompress.compression.outlook import Outlook
 from kvcompress.compression.queries import LAST
 from kvcompress.compression.replay import queries_of
 from kvcompress.compression.row import Row
 from kvcompress.coresets.base import Heads, Selector, checked
 from kvcompress.coresets.merge_reduce import merge_and_reduce
+from kvcompress.coresets.rounding import Metrics, Rounding
 from kvcompress.storage.pairs import Pairs
+from kvcompress.storage.quantiser import UNROUNDED
 
 _BATCH_NUMBERS = 2**21  # in the keys that a method gets at once, since the walks hold several copies in float64
+_SAME_IN_FLOAT16 = 0.01  # log-weights
 
 
-def select_row(row: Row) -> dict[tuple[int, int], Pairs]:
-    """The coreset of each chosen (layer, head)."""
-    kept = {}
-    for layer, heads in row.chosen.items():
-        for head, pairs in zip(heads, _select(row, layer, cast(Selector, row.method)), strict=True):
-            kept[layer, head] = pairs
-    return kept
+class SelectionPlan:
+    """Every head gets the same size. Where nothing need be evicted, this serves any method."""
+
+    def __init__(self, row: Row, budget: Budget) -> None:
+        self.row = row
+        self.size = budget.size if budget.must_evict else row.tokens
+        self.queries = queries_of(row) if row.method.needs else None
+        self.outlook = Outlook(row, row.rng()) if rounds(row.config) else None
+
+    def shrink(self, layer: int) -> Pairs:
+        pairs = self.row.pairs(layer)
+        kept = self._evict(layer, pairs)
+        return kept if self.outlook is None or not len(kept) else self._round(layer, kept, self.outlook)
+
+    def _evict(self, layer: int, pairs: Pairs) -> Pairs:
+        row = self.row
+        counts = row.counts[layer]
+        chosen = row.chosen[layer]
+        expires = row.layers[layer].window is not None
+        if all(counts[head] <= self.size for head in chosen):
+            return pairs
+        if not expires and len({counts[head] for head in chosen}) > 1:
+            raise ValueError(
+                "This cache's heads differ in length, so only the rehearsal method can compress it further."
+            )
+        log_weights = pairs.log_weights.clone()
+        # Heads whose pairs expire lose different ones, so each goes alone.
+        for heads in [[head] for head in chosen] if expires else [chosen]:
+            count = counts[heads[0]]
+            if count > self.size:
+                log_weights[heads, :count] = self._select(layer, heads, _some_heads(pairs[:count], heads))
+        pairs = replace(pairs, log_weights=log_weights)
+        present = pairs.present
+        order = (~present).byte().argsort(dim=1, stable=True)
+        return pairs.without(~present).take(order[:, : int(present.sum(1).max())])
+
+    def _select(self, layer: int, heads: list[int], held: Pairs) -> Tensor:
+        """New log-weights `[H, n]` for heads of one length: -inf evicts a pair."""
+        row = self.row
+        method = cast(Selector, row.method)
+        protected = self._protected(held)
+        free = (~protected).nonzero()[:, 1].view(len(heads), -1)
+        size = self.size - (len(held) - free.shape[1])
+        log_weights = held.log_weights.masked_fill(~protected, -torch.inf)
+        if size <= 0:
+            return log_weights
+
+        queries = radius = attention = None
+        if self.queries is not None:
+            queries = self.queries.by_layer[layer][heads, :, :LAST].transpose(1, 2).flatten(1, 2)
+            radius = queries.norm(dim=2).amax(1)
+        if method.needs == "attention":
+            attention = self._attention(layer, heads, held)
+        rngs = [row.rng(layer, head) for head in heads]
+
+        def sample(among: Tensor, count: int) -> Tensor:
+            """`count` of the candidates `among [H, m]`."""
+            slots = free.gather(1, among)
+            needed = queries, radius, None if attention is None else attention.gather(1, slots)
+            step = max(1, _BATCH_NUMBERS // (among.shape[1] * held.keys.shape[2]))
+            picks = []
+            for first in range(0, len(heads), step):
+                batch = slice(first, first + step)
+                keys = _gathered(held.keys[batch], slots[batch])
+                values = _gathered(held.values[batch], slots[batch])
+                given = Heads(keys, values, rngs[batch], *(None if x is None else x[batch] for x in needed))
+                picks.append(checked(method.select(given, count), given, count))
+            return among.gather(1, torch.cat(picks))
+
+        free_weights = held.log_weights.gather(1, free)
+        if method.samples and row.config.weighted:
+            tolerance = _SAME_IN_FLOAT16 if rounds(row.config) else 1e-5
+            picked, weights = merge_and_reduce(free_weights, size, sample, row.rng(), tolerance)
+        else:
+            picked = sample(torch.arange(free.shape[1], device=free.device).expand_as(free), size)
+            weights = free_weights.gather(1, picked)
+        return log_weights.scatter_(1, free.gather(1, picked), weights)
+
+    def _protected(self, held: Pairs) -> Tensor:
+        """`[H, n]`, the same tokens in every head: after a crop, the recent window can reach among sampled pairs."""
+        wanted = self.row.protected(held) & (held.log_weights == 0)
+        heads_by_position = torch.bincount(held.positions[wanted], minlength=self.row.tokens)
+        return wanted & (heads_by_position[held.positions] == len(wanted))
+
+    def _attention(self, layer: int, heads: list[int], held: Pairs) -> Tensor:
+        """The mean attention `[H, n]` that the last queries paid to each pair."""
+        assert self.queries is not None
+        softmax = self.row.softmax[layer]
+        asked_at = self.queries.positions[:LAST, None].to(held.keys.device)
+        means = []
+        for index, head in enumerate(heads):
+            pairs = Pairs(*(column[index] for column in held.columns))
+            logits = softmax.logits(self.queries.by_layer[layer][head, :, :LAST], pairs)
+            weights = logits.masked_fill_(pairs.positions > asked_at, HIDDEN).softmax(2)
+            if softmax.sinks is not None:
+                weights *= (logits.logsumexp(2) - softmax.sinks[head, :, None]).sigmoid()[..., None]
+            means.append(weights.mean((0, 1)))
+        return torch.stack(means)
+
+    def _round(self, layer: int, pairs: Pairs, outlook: Outlook) -> Pairs:
+        row = self.row
+        queries, _ = outlook.queries(layer)
+        # A sampler tells its levels apart by their log-weights, so those stay as it left them.
+        reweight = row.method.rehearses and row.config.weighted and not getattr(row.method, "subset", False)
+        metrics = Metrics.of(queries.flatten(1, 2), outlook.value_metric(layer), reweight)
+        pairs = pairs.with_bases(*outlook.bases(layer, pairs, metrics))
+        bits = torch.full_like(pairs.positions, row.config.bits or DEFAULT_BITS, dtype=torch.uint8)
+        bits.masked_fill_(row.is_sink(pairs), SINK_BITS).masked_fill_(row.spared(layer), UNROUNDED)
+        rounding = Rounding(bits, metrics)
+        return rounding.values(rounding.keys(pairs))
 
 
-def _select(row: Row, layer: int, method: Selector) -> list[Pairs]:
-    """The chosen heads of a layer."""
-    chosen = row.chosen[layer]
-    held = [row.pairs(layer, head) for head in chosen]
-    if len({len(pairs) for pairs in held}) > 1:
-        raise ValueError("This cache's heads differ in length, so only the rehearsal method can compress it further.")
-    if not held or len(held[0]) <= row.size:
-        return held
-    protected = _protected(row, held)
-    free = (~protected).nonzero()[:, 1].view(len(held), -1)
-    size = row.size - (len(held[0]) - free.shape[1])
-    if size <= 0:
-        return [pairs[mask] for pairs, mask in zip(held, protected, strict=True)]
-
-    queries = queries_of(row)[1][layer][chosen, :, :LAST].transpose(1, 2).flatten(1, 2) if method.needs else None
-    radius = None if queries is None else queries.norm(dim=2).amax(1)
-    attention = _attention(row, layer, held) if method.needs == "attention" else None
-    rngs = [row.rng(layer, head) for head in chosen]
-
-    def sample(among: Tensor, count: int) -> Tensor:
-        """`count` of the candidates `among [H, m]`."""
-        indices, picks = free.gather(1, among), []
-        needed = queries, radius, None if attention is None else attention.gather(1, indices)
-        step = max(1, _BATCH_NUMBERS // (among.shape[1] * held[0].keys.shape[1]))
-        for batch in (slice(first, first + step) for first in range(0, len(held), step)):
-            keys = _gathered([pairs.keys for pairs in held[batch]], indices[batch])
-            values = _gathered([pairs.values for pairs in held[batch]], indices[batch])
-            heads = Heads(keys, values, rngs[batch], *(None if x is None else x[batch] for x in needed))
-            picks.append(checked(method.select(heads, count), heads, count))
-        return among.gather(1, torch.cat(picks))
-
-    log_weights = torch.stack([pairs.log_weights for pairs in held])
-    if method.samples and row.config.weighted:
-        picked, new_weights = merge_and_reduce(log_weights.gather(1, free), size, sample, row.rng())
-        log_weights.scatter_(1, free.gather(1, picked), new_weights)
-    else:
-        picked = sample(torch.arange(free.shape[1], device=free.device).expand_as(free), size)
-    kept = protected.scatter(1, free.gather(1, picked), True)
-    return [replace(pairs, log_weights=log_weights[i])[kept[i]] for i, pairs in enumerate(held)]
+def _some_heads(pairs: Pairs, heads: list[int]) -> Pairs:
+    """Without their codes. Neighbouring heads need no copy."""
+    are_neighbours = heads[-1] - heads[0] == len(heads) - 1
+    index = slice(heads[0], heads[-1] + 1) if are_neighbours else heads
+    return replace(pairs, codes=None).map(lambda column: column[index])
 
 
-def _gathered(matrices: list[Tensor], indices: Tensor) -> Tensor:
-    """The rows `indices [H, m]` of each matrix. A long head goes alone, and mostly as one run, which needs no copy."""
-    if len(matrices) == 1 and (indices.diff() == 1).all():
-        return matrices[0].narrow(0, int(indices[0, 0]), indices.shape[1])[None]
-    stack = matrices[0].new_empty(*indices.shape, matrices[0].shape[1])
-    for matrix, rows, out in zip(matrices, indices, stack, strict=True):
+def _gathered(matrices: Tensor, slots: Tensor) -> Tensor:
+    """The rows `slots [H, m]` of each matrix. A long head goes alone, and mostly as one run, which needs no copy."""
+    if len(matrices) == 1 and (slots.diff() == 1).all():
+        return matrices.narrow(1, int(slots[0, 0]), slots.shape[1])
+    stack = matrices.new_empty(*slots.shape, matrices.shape[2])
+    for matrix, rows, out in zip(matrices, slots, stack, strict=True):
         torch.index_select(matrix, 0, rows, out=out)
     return stack
-
-
-def _protected(row: Row, held: list[Pairs]) -> Tensor:
-    """`[H, n]`, the same tokens in every head: after a crop, the recent window can reach back among sampled pairs."""
-    wanted = torch.stack([row.protected(pairs) & (pairs.log_weights == 0) for pairs in held])
-    positions = torch.stack([pairs.positions for pairs in held])
-    return wanted & (torch.bincount(positions[wanted], minlength=row.tokens)[positions] == len(held))
-
-
-def _attention(row: Row, layer: int, held: list[Pairs]) -> Tensor:
-    """The mean attention `[H, n]` that the last queries paid to each pair."""
-    positions, queries = queries_of(row)
-    means = []
-    for head, pairs in zip(row.chosen[layer], held, strict=True):
-        softmax = row.softmax[layer].of_head(head)
-        logits = softmax.logits(queries[layer][head, :, :LAST], pairs)
-        later = pairs.positions > positions[:LAST, None].to(logits.device)
-        means.append(softmax.normalise(logits.masked_fill_(later, HIDDEN)).mean((0, 1)))
-    return torch.stack(means)

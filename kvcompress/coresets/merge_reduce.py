@@ -9,19 +9,23 @@ from torch import Tensor
 
 
 def merge_and_reduce(
-    log_weights: Tensor, size: int, sample: Callable[[Tensor, int], Tensor], rng: np.random.Generator
+    log_weights: Tensor,
+    size: int,
+    sample: Callable[[Tensor, int], Tensor],
+    rng: np.random.Generator,
+    tolerance: float = 1e-5,
 ) -> tuple[Tensor, Tensor]:
     """Indices and log-weights `[H, size]` with the total weight of `log_weights [H, n]`.
 
     `sample(indices, k)` keeps k of the given pairs in each head. It is only ever given pairs of equal weight: the
     lightest are halved and join those of twice their weight. All heads hold the same weights, in any order.
+    Log-weights within `tolerance` count as equal, since storing them rounds them.
     """
     order = log_weights.argsort(dim=1, stable=True)
     levels: dict[float, Tensor] = {}
 
     def add(log_weight: float, members: Tensor) -> None:
-        # Log-weights are stored in float32, so equal ones may differ by rounding.
-        level = next((level for level in levels if abs(level - log_weight) < 1e-5), log_weight)
+        level = next((level for level in levels if abs(level - log_weight) < tolerance), log_weight)
         if members.shape[1]:
             levels[level] = torch.cat([levels.get(level, members[:, :0]), members], 1).sort(1).values
 

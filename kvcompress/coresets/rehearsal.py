@@ -1,6 +1,7 @@
 """The rehearsal coreset: pairs chosen, merged and refitted for the queries that the model will really ask.
 
-This is the part that needs no model. compression/rehearsal/ gathers the queries; see docs/rehearsal.md.
+This is the part that needs no model, and it works on all heads of a layer at once. compression/rehearsal/ gathers
+the queries; docs/rehearsal.md explains the whole.
 """
 
 from collections.abc import Sequence
@@ -14,11 +15,12 @@ from kvcompress.attention.softmax import Softmax
 from kvcompress.attention.stats import AttentionStats
 from kvcompress.checks import check_count, check_flag
 from kvcompress.coresets.base import Heads, Method
-from kvcompress.coresets.matching import Reference, match, merge
-from kvcompress.storage.pairs import Pairs
+from kvcompress.coresets.matching import Reference, match
+from kvcompress.coresets.merging import merge
+from kvcompress.coresets.rounding import Metrics, Rounding, held_bits
+from kvcompress.storage.pairs import MERGED, Pairs
+from kvcompress.storage.quantiser import UNROUNDED
 
-_ROOT = 4  # peaks are regressed as their fourth roots
-_PEAK_RIDGE = 0.6  # times the number of features
 _RMS_WEIGHT = 3.0
 _DIFFUSE_WEIGHT, _DIFFUSE_DECAY = 6.0, 0.75
 _FEWEST_MERGED, _MOST_MERGED, _SLOTS_A_MERGED = 12, 64, 20
@@ -26,19 +28,32 @@ _FEWEST_MERGED, _MOST_MERGED, _SLOTS_A_MERGED = 12, 64, 20
 
 @dataclass(frozen=True)
 class Ranking:
-    """A head's evictable pairs, best first."""
+    """How much each pair `[H, n]` matters, on a scale that all heads of the model share."""
 
-    order: Tensor  # indices into the head
-    worth: Tensor  # what each further slot is worth, descending, on a scale that all heads share
+    score: Tensor  # how far the pair can move the model's residual stream
+    worth: Tensor  # what its slot is worth: inf if it may not be evicted, and -inf if it is empty
     diffuse: Tensor  # whether that slot is worth more as a centroid than as a pair
+
+
+@dataclass(frozen=True)
+class Allocation:
+    """What one layer's heads may keep."""
+
+    bits: Tensor  # [H, n] uint8: 0 evicts a pair
+    sizes: list[int]  # by head: the pairs that it keeps
+    merged: list[int]  # by head: how many of those give their slots to centroids
 
 
 @dataclass(frozen=True, kw_only=True)
 class Rehearsal(Method):
     """Feed some of the context again to see which pairs the model retrieves, and share one budget between all heads.
 
-    `tokens` is how much of the context to rehearse: more buys quality with time, and None is all of it.
-    With `subset`, no pair is merged, reweighted or altered.
+    Args:
+        tokens: How much of the context to feed again. More buys quality with time, and None is all of it.
+        subset: Keep only original pairs: none is merged, reweighted or refitted.
+
+    Example:
+        config = CompressionConfig(Rehearsal(tokens=1024), memory="1/32")
     """
 
     needs = "queries"
@@ -53,82 +68,128 @@ class Rehearsal(Method):
         if self.tokens is not None:
             check_count("tokens", self.tokens, 0)
 
-    def rank(self, stats: AttentionStats, peaks: Tensor, impact: Tensor, protected: Tensor) -> Ranking:
+    def rank(self, pairs: Pairs, stats: AttentionStats, peaks: Tensor, impact: Tensor, protected: Tensor) -> Ranking:
         """From continuation queries, each pair's peak attention when retrieved, and the impact of its value."""
-        free = (~protected).nonzero()[:, 0]
-        scores, order = ((peaks + _RMS_WEIGHT * stats.rms) * impact)[free].sort(descending=True, stable=True)
-        # Attention spread thinly over the rest is served by centroids, each worth less than the one before.
-        rest = (stats.mean * impact)[free[order]].flip(0).cumsum(0).flip(0)
-        slots = torch.arange(1, len(free) + 1, device=free.device)
-        diffuse = rest * (0 if self.subset else _DIFFUSE_WEIGHT) / slots**_DIFFUSE_DECAY
-        worth = scores + diffuse
-        if len(free) == len(protected):
-            worth[0] = torch.inf  # no head is left empty
-        return Ranking(free[order], worth, diffuse > scores)
+        free = pairs.present & ~protected
+        score = (peaks + _RMS_WEIGHT * stats.rms) * impact
+        ranked, order = score.masked_fill(~free, -1).sort(dim=1, descending=True, stable=True)
+        # A head whose attention is diffuse gets more slots, for centroids. Each is worth less than the one before.
+        below = (stats.mean * impact * free).gather(1, order).flip(1).cumsum(1).flip(1)
+        slots = torch.arange(1, len(pairs) + 1, device=score.device, dtype=torch.float32)
+        diffuse = below * ((0 if self.subset else _DIFFUSE_WEIGHT) / slots**_DIFFUSE_DECAY)
+        worth = ranked + diffuse
+        worth[:, 0].masked_fill_(~protected.any(1), torch.finfo(worth.dtype).max)  # no head is left empty
+        worth = torch.empty_like(worth).scatter_(1, order, worth)
+        is_diffuse = free & (worth > 2 * score)
+        return Ranking(
+            score, worth.masked_fill(protected, torch.inf).masked_fill(~pairs.present, -torch.inf), is_diffuse
+        )
+
+    def count(self, ranking: Ranking, bits: Tensor) -> Tensor:
+        """`[2, H]`: the `sizes` and `merged` of an allocation, still on the device."""
+        kept = bits > 0
+        evictable = ranking.worth.isfinite()
+        sizes, slots, diffuse, evicted = torch.stack(
+            [kept, kept & evictable, kept & ranking.diffuse, ~kept & evictable]
+        ).sum(2)
+        merged = (slots // _SLOTS_A_MERGED).maximum(diffuse).clamp(_FEWEST_MERGED, _MOST_MERGED).minimum(slots)
+        return torch.stack([sizes, merged * (evicted > 0) * (not self.subset)])
 
     def shrink(
         self,
         pairs: Pairs,
         ranking: Ranking,
-        slots: int,
+        allocation: Allocation,
         frozen: Tensor,
         reference: Reference,
         softmax: Softmax,
-        rng: np.random.Generator,
-    ) -> tuple[Pairs, int]:
-        """The protected pairs and `slots` more, and how many at the end are merged."""
-        if slots == len(ranking.order):
-            return pairs, 0
-        wanted = max(_FEWEST_MERGED, slots // _SLOTS_A_MERGED, int(ranking.diffuse[:slots].sum()))
-        merged = 0 if self.subset else min(slots, wanted, _MOST_MERGED)
-        evicted = ranking.order[slots - merged :]
-        kept = torch.ones_like(frozen).index_fill_(0, evicted, False).nonzero()[:, 0]
-        coreset = pairs[kept]
-        if self.subset or not len(kept) + merged:
-            return coreset, 0
-        if merged:
-            centroids = merge(pairs, evicted, merged, reference, softmax, rng)
-            coreset = Pairs.join([coreset, centroids])
-        return match(coreset, torch.cat([frozen[kept], frozen.new_zeros(merged)]), reference, softmax), merged
+        noise: Tensor,
+        metrics: Metrics | None = None,
+        keep_seed_positions: bool = False,
+    ) -> Pairs:
+        """The coresets `[H, k]`: evict, merge, round the keys, refit, round the values.
+
+        `frozen [H, n]` pairs are not refitted. `metrics` are needed if any pair is to be rounded.
+        """
+        device = pairs.keys.device
+        sizes, merged = torch.tensor([allocation.sizes, allocation.merged], device=device)[..., None]
+        kept = allocation.bits > 0
+        frozen = frozen | (kept == pairs.present).all(1, keepdim=True)  # a head that loses nothing needs no refit
+
+        # The least worthy of the kept pairs give their slots to centroids. Those come after the rest.
+        best = ranking.worth.masked_fill(~kept, -torch.inf).topk(max(allocation.sizes)).indices
+        rank = torch.arange(best.shape[1], device=device)
+        is_empty = rank >= sizes
+        is_centroid = (rank >= sizes - merged) & ~is_empty
+        slots = (best + len(pairs) * (is_centroid + 2 * is_empty)).sort(1).values % len(pairs)
+        coreset = pairs.take(slots).without(is_empty)
+        attention = reference.attention.gather(1, slots)
+
+        if any(allocation.merged):
+            gives_way = torch.zeros_like(kept).scatter_(1, slots, is_centroid)
+            evicted = pairs.present & (~kept | gives_way)
+            wanted = torch.arange(max(allocation.merged), device=device) < merged
+            centroids, totals = merge(pairs, evicted, wanted, reference, softmax, noise)
+            if not keep_seed_positions:
+                centroids = replace(centroids, positions=torch.full_like(centroids.positions, MERGED))
+            index = (rank - (sizes - merged)).clamp(0, len(centroids) - 1)
+            coreset = _with_centroids(coreset, centroids.take(index), is_centroid)
+            attention = totals.gather(1, index).where(is_centroid, attention)
+
+        rounding = (
+            None
+            if metrics is None
+            else Rounding(allocation.bits.gather(1, slots).masked_fill(is_empty, UNROUNDED), metrics)
+        )
+        if rounding is not None:
+            coreset = rounding.keys(coreset)
+        if not self.subset:
+            fixed_values = held_bits(coreset) != UNROUNDED
+            coreset = match(coreset, attention, frozen.gather(1, slots), fixed_values, reference, softmax)
+        return coreset if rounding is None else rounding.values(coreset)
 
     def coresets(self, heads: Heads, sizes: Sequence[int]) -> list[Pairs]:
+        """With no model there is nothing to rehearse, and the given queries are the whole reference."""
         assert heads.queries is not None
-        pairs = Pairs.plain(heads.keys[0], heads.values[0])
-        return [self.fit_to_queries(pairs, heads.queries[0], size, heads.rngs[0]) for size in sizes]
+        pairs = Pairs.plain(heads.keys, heads.values)
+        stats = AttentionStats.of(heads.queries.float()[:, None], pairs, Softmax())
+        nothing = torch.zeros_like(pairs.present)
+        ranking = self.rank(pairs, stats, stats.peak, value_impact(pairs, stats, None), nothing)
+        reference = Reference.of(stats)
+        found = []
+        for size in sizes:
+            bits = nothing.byte().scatter(1, ranking.worth.topk(size).indices, UNROUNDED)
+            allocation = Allocation(bits, *self.count(ranking, bits).tolist())
+            noise = exponential_noise(heads.rngs[0], len(pairs), pairs.keys.device)
+            coreset = self.shrink(
+                pairs, ranking, allocation, nothing, reference, Softmax(), noise, keep_seed_positions=True
+            ).head(0)
+            found.append(replace(coreset, keys=coreset.keys.to(pairs.keys), values=coreset.values.to(pairs.values)))
+        return found
 
-    def fit_to_queries(self, pairs: Pairs, queries: Tensor, size: int, rng: np.random.Generator) -> Pairs:
-        """With no model there is nothing to rehearse, and the given queries `[m, Dk]` are the whole reference."""
-        stats = AttentionStats.of(queries.float()[None], pairs, Softmax())
-        none = torch.zeros_like(pairs.positions, dtype=torch.bool)
-        ranking = self.rank(stats, stats.peak, value_impact(pairs, stats, None), none)
-        coreset, _ = self.shrink(pairs, ranking, size, none, Reference.of(stats), Softmax(), rng)
-        return replace(coreset, keys=coreset.keys.to(pairs.keys.dtype), values=coreset.values.to(pairs.values.dtype))
+
+def _with_centroids(pairs: Pairs, centroids: Pairs, where: Tensor) -> Pairs:
+    codes = pairs.codes
+    if codes is not None:
+        codes = replace(codes, bits=codes.bits.masked_fill(where, UNROUNDED))
+    return Pairs(
+        centroids.keys.where(where[..., None], pairs.keys),
+        centroids.values.where(where[..., None], pairs.values),
+        centroids.log_weights.where(where, pairs.log_weights),
+        centroids.positions.where(where, pairs.positions),
+        codes,
+    )
+
+
+def exponential_noise(rng: np.random.Generator, count: int, device: torch.device) -> Tensor:
+    return torch.from_numpy(rng.exponential(size=count).astype(np.float32) + 1e-12).to(device)
 
 
 def value_impact(pairs: Pairs, stats: AttentionStats, metric: Tensor | None) -> Tensor:
-    """How far each value lies from the head's usual output, in the metric `[Dv, Dv]` of what reads it."""
-    usual = (stats.outputs * stats.share[..., None]).mean((0, 1))
-    offsets = (block.values.float() - usual for block in pairs.blocks())
-    return torch.cat([((x if metric is None else x @ metric) * x).sum(1) for x in offsets]).clamp(min=0).sqrt()
-
-
-def fit_peaks(features: Tensor, peaks: Tensor) -> Tensor:
-    """A linear predictor `[F + 1]` of peak attention from `features [n, F]`, by ridge regression."""
-    targets, centred = peaks ** (1 / _ROOT), features - features.mean(0)
-    scale = centred.square().mean(0).sqrt()
-    scale = scale.clamp(min=0.01 * scale.mean().item() + 1e-6)  # a feature may vary only outside the rehearsed spans
-    design = (centred / scale).double().cpu()
-    normal = design.T @ design + _PEAK_RIDGE * design.shape[1] * torch.eye(design.shape[1])
-    slopes = torch.linalg.solve(normal, design.T @ targets.cpu().double()).float().to(scale.device) / scale
-    return torch.cat([slopes, (targets.mean() - features.mean(0) @ slopes)[None]])
-
-
-def predict_peaks(features: Tensor, predictor: Tensor) -> Tensor:
-    return (features @ predictor[:-1] + predictor[-1]).clamp(0, 1) ** _ROOT
-
-
-def share_slots(worths: list[Tensor], total: int) -> list[int]:
-    """One threshold over all heads: how many of `total` slots each gets."""
-    owners = torch.repeat_interleave(torch.tensor([len(worth) for worth in worths]))
-    best = torch.cat(worths).topk(min(max(total, 0), len(owners)), sorted=False).indices
-    return torch.bincount(owners[best], minlength=len(worths)).tolist()
+    """`[H, n]`: how far each value lies from the head's usual output, in the metric `[H, Dv, Dv]` of what reads it."""
+    usual = (stats.outputs * stats.share[..., None]).mean((1, 2))[:, None]
+    squares = []
+    for block in pairs.blocks():
+        offsets = block.values - usual
+        squares.append(((offsets if metric is None else offsets @ metric) * offsets).sum(2))
+    return torch.cat(squares, 1).clamp(min=0).sqrt()

@@ -6,15 +6,18 @@ from torch import Tensor
 
 from kvcompress.hf.compat import Layer
 from kvcompress.storage.layer import LayerStore
+from kvcompress.storage.window import Window
 
 
 class CompressedLayer(LayerStore, Layer):
-    def __init__(self) -> None:
+    def __init__(self, window: Window | None = None) -> None:
         Layer.__init__(self)
+        self.window = window
+        self.is_sliding = window is not None  # transformers then asks this layer for the size of the sliding mask
         self.reset()
 
     def reset(self) -> None:
-        LayerStore.__init__(self)
+        LayerStore.__init__(self, self.window)
         self.is_initialized = False
 
     def lazy_initialization(self, keys: Tensor, values: Tensor) -> None:
@@ -33,7 +36,7 @@ class CompressedLayer(LayerStore, Layer):
         return self.packed if self.pages is None else self.seen
 
     def reorder_cache(self, rows: Tensor) -> None:
-        self.reorder(rows)
+        self.reorder(rows.tolist(), rows)
 
 
 def compressed_layers(layers: list[Any]) -> dict[int, CompressedLayer]:

@@ -4,10 +4,11 @@ from typing import Any
 
 from torch import nn
 from transformers import DynamicCache, PreTrainedModel
-from transformers.cache_utils import DynamicLayer
+from transformers.cache_utils import DynamicLayer, DynamicSlidingWindowLayer
 
 from kvcompress.hf.compat import has_own_cache_class
 from kvcompress.hf.layer import CompressedLayer
+from kvcompress.storage.window import Window
 
 
 def unwrap(model: Any) -> PreTrainedModel:
@@ -37,8 +38,8 @@ def position_limit(model: PreTrainedModel) -> int | None:
     return getattr(text_config(model), "max_position_embeddings", None)
 
 
-def make_layers(model: PreTrainedModel) -> list[Any]:
-    """The stock cache's layers, with ours in place of those that keep every token."""
+def make_layers(model: PreTrainedModel, sliding_too: bool = False) -> list[Any]:
+    """The stock cache's layers, with ours in place of those that keep every token, and perhaps of the sliding ones."""
     config = text_config(model)
     if model.config.is_encoder_decoder or getattr(config, "add_cross_attention", False):
         raise refusal(model, "it is an encoder-decoder")
@@ -51,9 +52,27 @@ def make_layers(model: PreTrainedModel) -> list[Any]:
     if has_own_cache_class(config):
         raise refusal(model, "in this release of transformers a hybrid model needs its own cache class")
     stock = DynamicCache(config=model.config).layers
-    if not any(type(layer) is DynamicLayer for layer in stock):
-        raise refusal(model, "all its layers have a sliding window or a recurrent state, with no full attention")
-    return [CompressedLayer() if type(layer) is DynamicLayer else layer for layer in stock]
+    layers = [CompressedLayer() if type(layer) is DynamicLayer else layer for layer in stock]
+    if sliding_too or not any(isinstance(layer, CompressedLayer) for layer in layers):
+        layers = take_over_sliding_layers(model, layers)
+    if not any(isinstance(layer, CompressedLayer) for layer in layers):
+        raise refusal(model, "none of its layers keeps plain keys and values")
+    return layers
+
+
+def take_over_sliding_layers(model: PreTrainedModel, layers: list[Any]) -> list[Any]:
+    """Ours in place of each stock sliding layer, holding what that one held."""
+    config = text_config(model)
+    kinds = getattr(config, "layer_types", None)
+    layers = list(layers)
+    for index, stock in enumerate(layers):
+        if type(stock) is DynamicSlidingWindowLayer:
+            chunked = kinds[index] == "chunked_attention" if kinds else not getattr(config, "sliding_window", None)
+            layers[index] = ours = CompressedLayer(Window(stock.sliding_window, chunked))
+            if stock.get_seq_length():
+                ours.update(stock.keys, stock.values)
+                ours.packed = stock.get_seq_length() - ours.tail
+    return layers
 
 
 def refusal(model: PreTrainedModel, reason: str) -> ValueError:

@@ -24,6 +24,12 @@ def first_head(model: PreTrainedModel, local_heads: int) -> int:
     return 0 if group is None else dist.get_rank(group) * local_heads
 
 
+def rank_count(model: PreTrainedModel, local_heads: int) -> int:
+    """How many ranks the heads are split between."""
+    group = _group(model, local_heads)
+    return 1 if group is None else dist.get_world_size(group)
+
+
 def from_all_ranks(model: PreTrainedModel, local_heads: int, value: T) -> tuple[list[T], int]:
     """Every rank's `value`, and the index of our own among them."""
     group = _group(model, local_heads)

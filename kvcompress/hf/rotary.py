@@ -32,6 +32,14 @@ def rotary_module(model: PreTrainedModel) -> nn.Module | None:
     return getattr(bodies(model)[-1], "rotary_emb", None)
 
 
+def depends_on_length(model: PreTrainedModel, length: int) -> bool:
+    """Whether a text of this length has other frequencies than its beginning would have alone."""
+    scaling = getattr(text_config(model), "rope_parameters", None) or {}
+    if scaling.get("rope_type") == "longrope":
+        return length > scaling.get("original_max_position_embeddings", 0)
+    return scaling.get("rope_type") == "dynamic" and length > (position_limit(model) or 0)
+
+
 class Rotary:
     """Rotations for a text whose next position is `length`, on which a scaled embedding's frequencies can depend.
 
@@ -49,7 +57,7 @@ class Rotary:
         self._tables: dict[object, tuple[Tensor, Tensor]] = {}
 
     def move(self, layer: int, vectors: Tensor, by: Tensor) -> Tensor:
-        """`vectors [..., m, D]` as they would be `by [m]` positions later."""
+        """`vectors [..., m, D]` as they would be `by [m]` positions later, or each by its own `by [..., m]`."""
         layout = self.layouts.get(layer)
         if layout is None or self.module is None:
             return vectors
@@ -68,11 +76,11 @@ def _tables(module: nn.Module, like: Tensor, length: int, layer_type: tuple[str,
 
 
 def _move(layout: _Layout, tables: tuple[Tensor, Tensor], vectors: Tensor, by: Tensor) -> Tensor:
-    by = by.to(vectors.device)
+    by = by.to(vectors.device).flatten()
     distances = by.abs().clamp(max=len(tables[0]) - 1)
     cos = tables[0].index_select(0, distances)[None]
     sin = tables[1].index_select(0, distances)[None] * by.sign()[:, None]
-    front = vectors[..., : layout.width].reshape(1, -1, vectors.shape[-2], layout.width)
+    front = vectors[..., : layout.width].reshape(1, -1, len(by), layout.width)
     moved, _ = layout.apply(front, front[:, :0], cos, sin)  # it wants keys too, so it gets none
     moved = moved.view(*vectors.shape[:-1], layout.width)
     if layout.width == vectors.shape[-1]:
@@ -86,7 +94,7 @@ def _find_layouts(model: PreTrainedModel) -> dict[int, _Layout]:
     config = text_config(model)
     distance = min(37, (position_limit(model) or 38) - 1)
     differs_by_type = "layer_type" in signature(body.rotary_emb.forward).parameters
-    layouts: dict[int, _Layout] = {}
+    candidates: list[tuple[int, _Layout, Tensor]] = []  # each with whether it fits
 
     def try_layouts(call: AttentionCall) -> tuple[Tensor, Tensor | None]:
         layer = getattr(call.module, "layer_idx", None)
@@ -99,9 +107,8 @@ def _find_layouts(model: PreTrainedModel) -> dict[int, _Layout]:
                     tables = _tables(body.rotary_emb, here, distance + 1, layer_type)
                     width = tables[0].shape[-1] if partial else here.shape[-1]
                     layout = _Layout(apply, width, layer_type)
-                    moved = _move(layout, tables, here, torch.tensor([distance]))
-                    if (moved - there).norm() < 0.2 * (here - there).norm():
-                        layouts.setdefault(layer, layout)
+                    moved = _move(layout, tables, here, torch.tensor([distance], device=here.device))
+                    candidates.append((layer, layout, (moved - there).norm() < 0.2 * (here - there).norm()))
         return call.stock()
 
     device = model.get_input_embeddings().weight.device
@@ -110,4 +117,7 @@ def _find_layouts(model: PreTrainedModel) -> dict[int, _Layout]:
     with intercept_attention(try_layouts):
         ids = torch.full((2, 1), config.vocab_size // 2, device=device)
         body(input_ids=ids, position_ids=torch.tensor([[0], [distance]], device=device), use_cache=False)
-    return layouts
+    if not candidates:
+        return {}
+    fits = torch.stack([fit.to(device) for *_, fit in candidates]).tolist()  # one wait for all layers
+    return {layer: layout for (layer, layout, _), fit in reversed(list(zip(candidates, fits, strict=True))) if fit}

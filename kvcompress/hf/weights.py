@@ -50,14 +50,14 @@ def value_metrics(projection: nn.Module | None, heads: int, value_dim: int) -> T
 
 
 @contextmanager
-def measuring_scales(body: nn.Module) -> Iterator[dict[int, float]]:
+def measuring_scales(body: nn.Module) -> Iterator[dict[int, Tensor]]:
     """Yields a dict that passes through `body` fill: by layer, one over the size of the stream that it writes to."""
-    scales: dict[int, float] = {}
-    gains: dict[int, float] = {}
+    scales: dict[int, Tensor] = {}
+    gains: dict[int, Tensor] = {}
 
-    def size(states: Any) -> float:
+    def size(states: Any) -> Tensor:
         states = states[0] if isinstance(states, tuple) else states
-        return max(torch.linalg.vector_norm(states, dim=-1, dtype=torch.float32).median().item(), 1e-12)
+        return torch.linalg.vector_norm(states.float(), dim=-1).median().clamp(min=1e-12)
 
     def watch(layer: int, block: Any) -> Iterator[Any]:
         if hasattr(block, "post_feedforward_layernorm"):  # Gemma and OLMo 2 normalise the attention's output

@@ -8,7 +8,7 @@ from torch import Tensor
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 from kvcompress.cache.cache import CompressedCache
-from kvcompress.cache.generation import cache_kwargs, prefill
+from kvcompress.cache.generation import cache_kwargs, read_prompt
 from kvcompress.compression.config import CompressionConfig
 from kvcompress.hf.models import check_length, unwrap
 
@@ -38,7 +38,7 @@ class CompressedDocument:
     ) -> None:
         self.model = model
         self.tokenizer = tokenizer
-        self.cache = prefill(model, CompressedCache(model, config), document_ids(model, tokenizer, text))
+        self.cache = read_prompt(model, CompressedCache(model, config), document_ids(model, tokenizer, text))
 
     @classmethod
     def from_cache(cls, model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, cache: CompressedCache) -> Self:

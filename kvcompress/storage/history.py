@@ -18,17 +18,6 @@ class PeakPredictor:
     predictors: Tensor  # [layers, H, F + 1]: of a pair's peak attention, from its key and value
     scales: Tensor  # [layers]: from the size of an attention output to its share of the stream; 0 if unknown
 
-    @classmethod
-    def of(
-        cls, tokens: int, predictors: dict[tuple[int, int], Tensor], scales: dict[int, float], heads: dict[int, range]
-    ) -> Self:
-        layers = max(heads) + 1
-        width = max(map(len, predictors.values()), default=1)
-        table = torch.zeros(layers, max(map(len, heads.values())), width)
-        for head, predictor in predictors.items():
-            table[head] = predictor.cpu()
-        return cls(tokens, table, torch.tensor([scales.get(layer, 0.0) for layer in range(layers)]))
-
 
 @dataclass(frozen=True)
 class History:
@@ -41,7 +30,9 @@ class History:
 
     @classmethod
     def empty(cls) -> Self:
-        return cls(torch.empty(0, 0, dtype=torch.int16), torch.empty(0, 0, dtype=torch.uint8))
+        return cls(
+            torch.empty(0, 0, dtype=torch.int16, device="cpu"), torch.empty(0, 0, dtype=torch.uint8, device="cpu")
+        )
 
     @property
     def rows(self) -> int:

@@ -9,7 +9,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar
 
-from kvcompress.cache.fingerprint import fingerprint
+from kvcompress.cache.saved.fingerprint import fingerprint
 from kvcompress.experiments.data.corpus import BUILT_IN, Document, read_corpus
 from kvcompress.experiments.harness.report import Report
 from kvcompress.experiments.harness.results import Row

@@ -11,8 +11,8 @@ from torch import Tensor
 from transformers import DynamicCache, PreTrainedModel
 
 from kvcompress.cache.generation import cache_kwargs
+from kvcompress.compression.outlook import HORIZON, move_ahead
 from kvcompress.compression.queries import SAMPLE, sample_tokens
-from kvcompress.compression.rehearsal.run import HORIZON, move_ahead
 from kvcompress.experiments.decoding import closed_loop
 from kvcompress.hf.hook import AttentionCall, intercept_attention
 from kvcompress.hf.layer import CompressedLayer

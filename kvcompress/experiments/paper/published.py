@@ -1,4 +1,4 @@
-"""The numbers that the paper reports (Cohen, "Query-Oblivious Coresets for Softmax AttentionStats"), to print beside ours.
+"""The numbers that the paper reports (Cohen, "Query-Oblivious Coresets for Softmax Attention"), to print beside ours.
 
 Pairs are for Qwen2.5-7B-Instruct and Llama-3-8B-Instruct.
 """

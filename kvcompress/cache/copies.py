@@ -1,0 +1,53 @@
+"""Beams and several samples: transformers repeats each row of the input, and leaves the cache as it was."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from kvcompress.cache.state import CacheState
+
+_BY_ROW = ("input_ids", "inputs_embeds", "attention_mask", "position_ids")
+
+
+def repeat_rows(state: CacheState, rows: int) -> None:
+    """Give the cache as many rows as the input has. The copies share their pages."""
+    held = state.history.rows
+    if state.history.seen and rows != held:
+        state.reorder(torch.arange(held, device="cpu").repeat_interleave(rows // held))
+
+
+def copies_in_prompt(state: CacheState, ids: Tensor, arguments: dict[str, Any]) -> int:
+    """How many neighbouring rows of this pass are the same, if one of them can stand for all; else 1."""
+    copies = state.prompt_copies
+    if copies == 1 or state.history.seen >= (state.schedule.prompt_end or 0):
+        return 1
+    if len(ids) % (copies * max(1, state.history.rows)):
+        return 1
+    for name, value in arguments.items():
+        if name.startswith("output_") and value:  # such as hidden states, which the caller wants for every row
+            return 1
+        if isinstance(value, Tensor) and name != "cache_position":
+            is_by_row = name in _BY_ROW and len(value) == len(ids) and (value.ndim == 2 or name == "inputs_embeds")
+            if not is_by_row or not torch.equal(value, value[::copies].repeat_interleave(copies, 0)):
+                return 1
+    return copies
+
+
+def one_of_each(arguments: dict[str, Any], copies: int) -> dict[str, Any]:
+    if copies == 1:
+        return arguments
+    return arguments | {name: arguments[name][::copies] for name in _BY_ROW if arguments.get(name) is not None}
+
+
+def with_copies(state: CacheState, output: Any, copies: int) -> Any:
+    """The output of a pass on `one_of_each`, as if every row had been fed. At the prompt's end, the cache follows."""
+    if copies == 1:
+        return output
+    if state.history.seen >= (state.schedule.prompt_end or 0):
+        repeat_rows(state, state.history.rows * copies)
+    hidden_states = output[0].repeat_interleave(copies, 0)
+    if isinstance(output, tuple):
+        return (hidden_states, *output[1:])
+    output[next(iter(output.keys()))] = hidden_states
+    return output

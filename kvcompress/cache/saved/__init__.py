@@ -1,0 +1,6 @@
+"""A cache as one safetensors file. docs/formats.md describes the format."""
+
+from kvcompress.cache.saved.reading import opened
+from kvcompress.cache.saved.writing import save
+
+__all__ = ["opened", "save"]

@@ -1,0 +1,142 @@
+"""One layer of a cache as named tensors, and back."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from kvcompress.cache.saved.format import BANK_COLUMNS, bank_name, require
+from kvcompress.hf.compat import is_recurrent
+from kvcompress.hf.layer import CompressedLayer
+from kvcompress.storage.history import History
+from kvcompress.storage.pages import WIDTHS, Bank, Pages
+from kvcompress.storage.pairs import MERGED
+from kvcompress.storage.quantiser import UNROUNDED, Basis, packed_width
+
+
+def layer_tensors(layer: Any) -> dict[str, Tensor]:
+    if isinstance(layer, CompressedLayer):
+        tail = {"keys": layer.keys, "values": layer.values}
+        tensors = {name: buffer[:, :, : layer.tail].to(layer.dtype) for name, buffer in tail.items()}
+        return tensors if layer.pages is None else tensors | _page_tensors(layer.pages)
+    found = {name: getattr(layer, name, None) for name in ("keys", "values")}
+    if is_recurrent(layer):
+        found |= {f"conv.{slot}": state for slot, state in layer.conv_states.items()}
+        found |= {f"recurrent.{slot}": state for slot, state in layer.recurrent_states.items()}
+    return {name: tensor for name, tensor in found.items() if tensor is not None}
+
+
+def _page_tensors(pages: Pages) -> dict[str, Tensor]:
+    tensors = {"sources": pages.source_index}
+    for bank in pages.banks:
+        name = bank_name(bank.bits)
+        tensors[f"{name}.lengths"] = torch.tensor(bank.lengths).view(-1, pages.heads)
+        tensors |= {f"{name}.{column}": tensor for column, tensor in zip(BANK_COLUMNS, bank.columns, strict=True)}
+    for name, basis in (("key_basis", pages.key_basis), ("value_basis", pages.value_basis)):
+        if basis is not None:
+            tensors |= {f"{name}.mean": basis.mean, f"{name}.scale": basis.scale}
+    return tensors
+
+
+def restore_layer(layer: Any, tensors: dict[str, Tensor], history: History, packed: int, heads: int) -> None:
+    """Fill an empty layer. The last compression came after `packed` tokens."""
+    if isinstance(layer, CompressedLayer):
+        _restore_compressed(layer, tensors, history, packed, heads)
+    else:
+        _restore_stock(layer, tensors, history)
+
+
+def _restore_compressed(
+    layer: CompressedLayer, tensors: dict[str, Tensor], history: History, packed: int, heads: int
+) -> None:
+    keys = tensors["keys"]
+    values = tensors["values"]
+    require(keys.ndim == values.ndim == 4 and keys.shape[:3] == values.shape[:3], "lengths of the tail")
+    require(keys.shape[:2] == (history.rows, heads), "lengths of the batch")
+    layer.update(keys, values)
+    layer.packed = history.seen - layer.tail
+    if history.attention_mask is not None:  # padding may hold anything
+        is_token = history.attention_mask[:, layer.packed :].to(keys.device)
+        keys = keys.transpose(1, 2)[is_token]
+        values = values.transpose(1, 2)[is_token]
+    _require_finite(keys, values)
+
+    has_pages = "sources" in tensors or "packed.lengths" in tensors
+    if layer.window is None or has_pages:
+        require(layer.packed == packed and has_pages == (packed > 0), "lengths of the tail")
+    else:
+        require(min(history.seen, layer.window.size - 1) <= layer.tail <= history.seen, "lengths of a window")
+    if has_pages:
+        layer.pages = _pages(layer, tensors)
+
+
+def _pages(layer: CompressedLayer, tensors: dict[str, Tensor]) -> Pages:
+    index = tensors.get("sources", torch.arange(layer.rows, device=layer.keys.device)).int()
+    sources = tuple(index.tolist())
+    stored_rows = len(set(sources))
+    require(len(sources) == layer.rows and set(sources) == set(range(stored_rows)), "lengths of the batch")
+    banks = [_bank(layer, tensors, bits, stored_rows) for bits in WIDTHS if f"{bank_name(bits)}.lengths" in tensors]
+
+    bases: list[Basis | None] = [None, None]
+    if any(bank.bits != UNROUNDED for bank in banks):
+        for side, (name, width) in enumerate(zip(("key_basis", "value_basis"), layer.widths, strict=True)):
+            mean = tensors[f"{name}.mean"].half()
+            scale = tensors[f"{name}.scale"].half()
+            require(mean.shape == scale.shape == (stored_rows, layer.heads, width), "lengths of a basis")
+            _require_finite(mean, scale)
+            bases[side] = Basis(mean, scale)
+
+    masked = [0] * (stored_rows * layer.heads)
+    for bank in banks:
+        for owner, log_weights in enumerate(bank.log_weights.cpu().split(bank.lengths)):
+            masked[owner] += int(log_weights.isinf().sum())
+    filled = tuple(bank for bank in banks if len(bank.positions))
+    return Pages(layer.heads, *layer.widths, filled, bases[0], bases[1], tuple(masked), sources, index)
+
+
+def _bank(layer: CompressedLayer, tensors: dict[str, Tensor], bits: int, stored_rows: int) -> Bank:
+    """The kernels check no bounds, so every shape and dtype is checked here."""
+    name = bank_name(bits)
+    lengths = tensors[f"{name}.lengths"]
+    require(lengths.shape == (stored_rows, layer.heads) and lengths.min() >= 0, "lengths of the heads")
+    total = int(lengths.sum())
+    if bits == UNROUNDED:
+        tensors = tensors | {f"{name}.steps": layer.keys.new_empty(total, 0, dtype=torch.float16)}
+        widths = [*layer.widths, 0]
+        dtypes = [layer.dtype, layer.dtype, torch.float16, torch.float32]
+    else:
+        widths = [*(packed_width(width, bits) for width in layer.widths), 2]
+        dtypes = [torch.uint8, torch.uint8, torch.float16, torch.float16]
+    columns = [tensors[f"{name}.{column}"] for column in BANK_COLUMNS]
+    keys, values, steps, log_weights, positions = columns
+    shapes = [*((total, width) for width in widths), (total,), (total,)]
+    require([column.shape for column in columns] == shapes, "lengths of the pairs")
+    require([column.dtype for column in columns[:4]] == dtypes, "types of the pairs")
+    require(positions.dtype in (torch.int16, torch.int32), "types of the pairs")
+    require(((positions >= MERGED) & (positions.long() < layer.packed)).all(), "positions")
+    _require_finite(keys, values, steps, log_weights.clamp(min=0))  # a log-weight of -inf masks its pair
+    return Bank.of(bits, columns, lengths.flatten().tolist())
+
+
+def _restore_stock(layer: Any, tensors: dict[str, Tensor], history: History) -> None:
+    require(all(len(tensor) == history.rows for tensor in tensors.values()), "lengths of the batch")
+    if hasattr(layer, "lazy_initialization") and hasattr(layer, "keys"):
+        keys = tensors["keys"]
+        values = tensors["values"]
+        length = min(history.seen, getattr(layer, "sliding_window", history.seen + 1) - 1)
+        require(keys.shape[2] == values.shape[2] >= length, "lengths of a window")
+        layer.update(keys, values)
+        if hasattr(layer, "cumulative_length"):
+            layer.cumulative_length = history.seen
+    if is_recurrent(layer):
+        require(any(name.startswith("conv.") for name in tensors), "recurrent state")
+        for slot in layer.conv_states:
+            if f"conv.{slot}" in tensors:
+                layer.update_conv_state(tensors[f"conv.{slot}"], slot)
+            if f"recurrent.{slot}" in tensors:
+                layer.update_recurrent_state(tensors[f"recurrent.{slot}"], slot)
+        layer.cumulative_length_linear.fill_(history.seen)
+
+
+def _require_finite(*tensors: Tensor) -> None:
+    require(all(tensor.isfinite().all() for tensor in tensors), "numbers: some are not finite")

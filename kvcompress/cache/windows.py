@@ -1,0 +1,36 @@
+"""What a forward pass does for a layer whose pairs expire."""
+
+import torch
+from torch import Tensor
+
+from kvcompress.attention import Visible
+from kvcompress.storage.layer import LayerStore
+
+_SLACK = 256  # expired tokens that stay, so that they can be cropped to; they go once there are twice as many
+
+
+def visible_pairs(layer: LayerStore, count: int, mask: Tensor | None) -> Visible:
+    """How far back the layer's last `count` tokens see. Padding takes no room in a window."""
+    assert layer.window is not None
+    device = layer.keys.device
+    if mask is None:
+        positions = torch.arange(layer.seen - count, layer.seen, device=device, dtype=torch.int32)
+        oldest = layer.window.oldest(positions).expand(layer.rows, -1).contiguous()
+        return Visible(oldest, (oldest - layer.packed).clamp(min=0))
+    in_tail = (mask.to(device).cumsum(1) - 1)[:, layer.packed :].contiguous()
+    oldest = layer.window.oldest(in_tail[:, -count:].clamp(min=0))
+    return Visible(oldest.int(), torch.searchsorted(in_tail, oldest, out_int32=True))
+
+
+def forget_expired(layer: LayerStore, mask: Tensor | None, recent: int) -> None:
+    """Keep a long tail from growing past its window."""
+    assert layer.window is not None
+    needed = layer.window.size - 1 + recent
+    kept = needed + _SLACK
+    if layer.tail <= kept + _SLACK:
+        return
+    if mask is not None:
+        has_enough = (mask[:, -kept:].sum(1) >= needed) | ~mask[:, :-kept].any(1)
+        if not has_enough.all():
+            return
+    layer.keep_last(kept)

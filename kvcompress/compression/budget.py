@@ -1,0 +1,169 @@
+"""How much a row may hold: in pairs under `keep` and `budget`, and in bytes under `memory`."""
+
+import logging
+from bisect import bisect_right
+from functools import cached_property
+
+from kvcompress.checks import parse_size
+from kvcompress.compression.config import may_compress, target_size
+from kvcompress.compression.row import Row
+from kvcompress.storage.pages import pair_bytes, row_bytes
+from kvcompress.storage.quantiser import BITS, UNROUNDED
+
+SINK_BITS = 8
+DEFAULT_BITS = 4  # under `memory`, for a method that cannot choose
+
+logger = logging.getLogger(__name__)
+
+
+class Budget:
+    """Under tensor parallelism, every sum is over all processes, so that each decides as a single one would."""
+
+    def __init__(self, row: Row) -> None:
+        self.row = row
+        self.config = row.config
+        self.final_tokens = row.tokens + row.to_come
+
+    def is_exceeded(self) -> bool:
+        row = self.row
+        if not row.tokens or not may_compress(self.config, self.final_tokens):
+            return False
+        if self.config.memory is not None:
+            return self._sum(sum(map(self._held_bytes, row.layers))) + self._history_bytes > self.total_bytes
+        return self.must_evict or (self.config.bits is not None and self._sum(self._has_unrounded_pairs()) > 0)
+
+    # In pairs.
+
+    @cached_property
+    def must_evict(self) -> bool:
+        """Whether the chosen heads hold more than `slots` between them."""
+        row = self.row
+        return (
+            self._sum(sum(row.counts[layer][head] for layer in row.layers for head in row.chosen[layer])) > self.slots
+        )
+
+    @cached_property
+    def size(self) -> int:
+        """Pairs a head, protected ones included. Under `memory`, as many as fit if all heads are alike."""
+        if self.config.memory is None:
+            return target_size(self.config, self.final_tokens)
+        bits = self.config.bits or DEFAULT_BITS
+        too_many = bisect_right(range(self.row.tokens + 1), self.bytes_for_pairs, key=lambda n: self._bytes_at(n, bits))
+        return max(too_many - 1, self._protected)
+
+    @cached_property
+    def slots(self) -> int:
+        """Pairs in all chosen heads together."""
+        row = self.row
+        return sum(self._heads(layer) * min(self.size, row.tokens - row.oldest(layer)) for layer in row.layers)
+
+    # In bytes.
+
+    @cached_property
+    def total_bytes(self) -> int:
+        if isinstance(self.config.memory, str):
+            return parse_size(self.config.memory, "memory")
+        stock = 0
+        for layer in self.row.layers.values():
+            tokens = self.final_tokens if layer.window is None else min(self.final_tokens, layer.window.size - 1)
+            stock += self.row.rank_count * layer.heads * tokens * sum(layer.widths) * 2
+        return int(stock * float(self.config.memory or 1))
+
+    @cached_property
+    def bytes_for_pairs(self) -> int:
+        """What is left for the pairs of the chosen heads, after all bookkeeping and the other heads."""
+        row = self.row
+        bookkeeping = self._history_bytes + self._predictor_bytes
+        spared = 0
+        for index, layer in row.layers.items():
+            bookkeeping += row_bytes(row.rank_count * layer.heads, *layer.widths)
+            counts = [count for head, count in enumerate(row.counts[index]) if head not in row.chosen[index]]
+            spared += sum(counts) * self.cost(index, UNROUNDED)
+        return self.total_bytes - bookkeeping - self._sum(spared)
+
+    def cost(self, layer: int, bits: int) -> int:
+        """Bytes for one pair."""
+        store = self.row.layers[layer]
+        return pair_bytes(bits, *store.widths, store.dtype, self.row.history.seen)
+
+    @property
+    def keeps_predictor(self) -> bool:
+        """Under `memory` its bytes would cost pairs, so it stays only if it is sure to be used."""
+        return self.row.method.rehearses and (self.config.memory is None or self.row.expects_more)
+
+    def check_floor(self) -> None:
+        """A size, unlike a share, is a promise that a longer text will not come to keep."""
+        if not isinstance(self.config.memory, str):
+            return
+        bits = self.config.bits or (BITS[0] if self.row.method.rehearses else DEFAULT_BITS)
+        missing = self._bytes_at(self._protected, bits) - self.bytes_for_pairs
+        if missing <= 0:
+            return
+        least = self.total_bytes + missing
+        message = (
+            f"memory is {self.total_bytes} bytes, but the protected pairs and the bookkeeping for {self.final_tokens} "
+            f"tokens take at least {least} bytes ({least / 2**20:.2f} MiB). Raise memory, or lower sinks and recent."
+        )
+        if not self.row.compressed_at:
+            raise ValueError(message)
+        logger.warning(message)  # an error would cost the answer so far
+
+    @property
+    def _protected(self) -> int:
+        return max(1, self.config.sinks + self.config.recent)
+
+    def _bytes_at(self, size: int, bits: int) -> int:
+        """What the chosen heads take with `size` pairs each."""
+        row = self.row
+        total = 0
+        for layer in row.layers:
+            pairs = min(size, row.tokens - row.oldest(layer))
+            sinks = min(pairs, max(0, self.config.sinks - row.oldest(layer)))
+            total += self._heads(layer) * (
+                sinks * self.cost(layer, SINK_BITS) + (pairs - sinks) * self.cost(layer, bits)
+            )
+        return total
+
+    def _held_bytes(self, layer: int) -> int:
+        """What a layer holds for the row now, with the most spare room that its tail can have."""
+        row = self.row
+        store = row.layers[layer]
+        in_tail = store.tail if row.mask is None else int(row.mask[store.packed :].sum())
+        held = store.heads * (in_tail + max(8, in_tail // 64)) * sum(store.widths) * store.dtype.itemsize
+        if store.pages is not None:
+            held += row_bytes(store.heads, *store.widths)
+            held += sum(len(bank.positions) * self.cost(layer, bank.bits) for bank in store.pages.banks_of(row.index))
+        return held + (self._predictor_bytes if row.predictor is not None else 0) // len(row.layers) + 1
+
+    def _has_unrounded_pairs(self) -> bool:
+        row = self.row
+        for index, layer in row.layers.items():
+            banks = [] if layer.pages is None else layer.pages.banks_of(row.index)
+            in_pages = any(bank.bits == UNROUNDED and bank.lengths[h] for bank in banks for h in row.chosen[index])
+            if in_pages or (layer.tail and row.chosen[index]):
+                return True
+        return False
+
+    @property
+    def _history_bytes(self) -> int:
+        """An id, a surprisal and a mask for each token. Under a share, padding's own share pays for padding's."""
+        history = self.row.history
+        tokens = self.final_tokens if isinstance(self.config.memory, float) else history.seen + self.row.to_come
+        return tokens * (history.ids.itemsize + 2) + 8
+
+    @property
+    def _predictor_bytes(self) -> int:
+        if not self.keeps_predictor:
+            return 0
+        layers = self.row.layers
+        heads = self.row.rank_count * max(layer.heads for layer in layers.values())
+        features = max(sum(layer.widths) for layer in layers.values())
+        return (max(layers) + 1) * (heads * (features + 1) + 1) * 4
+
+    def _heads(self, layer: int) -> int:
+        if self.config.heads is None:
+            return self.row.rank_count * self.row.layers[layer].heads
+        return sum(chosen == layer for chosen, _ in self.config.heads)
+
+    def _sum(self, ours: int) -> int:
+        return sum(self.row.from_all_ranks(ours)[0])

@@ -1,0 +1,91 @@
+"""Standing in for evicted pairs with a few centroids."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from kvcompress.attention.softmax import Softmax
+from kvcompress.coresets.matching import Reference
+from kvcompress.storage.pairs import BLOCK, Pairs
+
+_CLUSTER_ROUNDS, _CLUSTERED = 2, 512  # rounds of k-means on a sample of this size, before one on all
+_VALUE_SHARE = 0.5  # of the keys' spread, in the clustering metric
+_TINY = 1e-12
+
+
+def merge(
+    pairs: Pairs, evicted: Tensor, wanted: Tensor, reference: Reference, softmax: Softmax, noise: Tensor
+) -> tuple[Pairs, Tensor]:
+    """Centroids `[H, c]` of the pairs that are `evicted [H, n]`, and the attention `[H, c]` that each stands for.
+
+    They come from k-means, on values and on keys in the metric of the queries' covariance. `wanted [H, c]` marks
+    the leading centroids that each head has room for. `noise [n]` is exponential. Each has its seed's position.
+    """
+    count = wanted.shape[1]
+    mass = (reference.attention + _TINY) * evicted
+    # The largest of mass / Exp(1) are a weighted sample without replacement. Its first few seed the clusters.
+    sample = (mass / noise).topk(min(len(pairs), _CLUSTERED)).indices
+    sampled = replace(pairs, codes=None).take(sample)
+    sampled_mass = mass.gather(1, sample)
+    clusters = torch.arange(count, device=mass.device).expand_as(wanted)
+    seeded = (
+        torch.full_like(sample[:, :1], -1)
+        .repeat(1, len(pairs))
+        .scatter_(1, sample[:, :count], clusters.where(wanted, -1))
+    )
+
+    points = _side_by_side(sampled)
+    is_member = (sampled_mass > 0).float()[:, None]
+    origin = is_member @ points / is_member.sum(2, keepdim=True).clamp(min=1)
+    points = points - origin
+    metric = _metric(reference.queries, points * is_member.mT, pairs.keys.shape[2])
+    unwanted = torch.where(wanted, 0.0, torch.inf)[:, None]
+
+    def assign(points: Tensor, centres: Tensor, mass: Tensor, seeded: Tensor) -> Tensor:
+        """`[H, c, m]`: each point's mass, in the row of its nearest centre. Seeds stay, so no cluster is empty."""
+        towards = centres @ metric
+        squares = (towards * centres).sum(2)[:, None] + unwanted
+        nearest = torch.baddbmm(squares, points, towards.mT, alpha=-2).min(2).indices.where(seeded < 0, seeded)
+        return mass.new_zeros(len(mass), count, mass.shape[1]).scatter_(1, nearest[:, None], mass[:, None])
+
+    centres = points[:, :count]
+    sampled_seeds = seeded.gather(1, sample)
+    for _ in range(_CLUSTER_ROUNDS):
+        members = assign(points, centres, sampled_mass, sampled_seeds)
+        centres = members @ points / members.sum(2, keepdim=True).clamp(min=_TINY)
+
+    sums = torch.zeros_like(centres)
+    totals = torch.zeros_like(centres[..., 0])
+    for first in range(0, len(pairs), BLOCK):  # the last round takes in every evicted pair
+        block = slice(first, first + BLOCK)
+        points = _side_by_side(pairs[block]).sub_(origin)
+        members = assign(points, centres, mass[:, block], seeded[:, block])
+        sums.baddbmm_(members, points)
+        totals += members.sum(2)
+    totals.clamp_(min=_TINY)
+    keys, values = (sums / totals[..., None] + origin).tensor_split([pairs.keys.shape[2]], 2)
+
+    # A log-weight gives each centroid the attention of its whole cluster.
+    centroids = Pairs(keys, values, torch.zeros_like(totals), sampled.positions[:, :count])
+    offsets = reference.importance.log() - reference.log_mass
+    received = (softmax.logits(reference.queries, centroids, reference.oldest) + offsets[..., None]).logsumexp(1)
+    log_weights = (totals.log() - received).where(received > -1e3, 0.0)  # or no query sees it
+    return replace(centroids, log_weights=log_weights), totals
+
+
+def _side_by_side(pairs: Pairs) -> Tensor:
+    return torch.cat([pairs.keys, pairs.values], 2).float()
+
+
+def _metric(queries: Tensor, points: Tensor, key_width: int) -> Tensor:
+    """`[H, Dk + Dv, Dk + Dv]`: the queries' covariance for keys, and for values a share of the keys' spread."""
+    centred = queries - queries.mean(1, keepdim=True)
+    covariance = centred.mT @ centred / centred.shape[1]
+    diagonal = covariance.diagonal(dim1=1, dim2=2)
+    diagonal += 1e-3 * diagonal.mean(1, keepdim=True) + _TINY
+    keys, values = points.tensor_split([key_width], 2)
+    stretch = _VALUE_SHARE**2 * (keys @ covariance * keys).sum((1, 2)) / values.square().sum((1, 2)).clamp(min=_TINY)
+    metric = torch.nn.functional.pad(covariance, (0, values.shape[2], 0, values.shape[2]))
+    metric.diagonal(dim1=1, dim2=2)[:, key_width:] = stretch[:, None]
+    return metric

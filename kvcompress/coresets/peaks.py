@@ -1,0 +1,29 @@
+"""Predicting a pair's peak attention: the most that it would get if the model came to quote its token."""
+
+import torch
+from torch import Tensor
+
+from kvcompress.coresets.matching import ridge_regression
+
+_ROOT = 4  # peaks are regressed as their fourth roots
+_RIDGE = 0.6  # times the number of features
+
+
+def fit_peaks(features: Tensor, peaks: Tensor, observed: Tensor) -> Tensor:
+    """A linear predictor `[H, F + 1]` from `features [H, n, F]` to `peaks [H, n]`, fitted where `observed [H, n]`."""
+    observed = observed.float()[..., None]
+    weights = observed.mT / observed.sum(1, keepdim=True).clamp(min=1)
+    targets = peaks[..., None] ** (1 / _ROOT)
+    mean = weights @ features
+    centred = (features - mean) * observed
+    scale = (weights @ centred.square()).sqrt()
+    scale = scale.maximum(
+        0.01 * scale.mean(2, keepdim=True) + 1e-6
+    )  # a feature may vary only where it was not observed
+    slopes = ridge_regression(centred / scale, targets, _RIDGE * features.shape[2]) / scale.mT
+    return torch.cat([slopes, weights @ targets - mean @ slopes], 1)[..., 0]
+
+
+def predict_peaks(features: Tensor, predictor: Tensor) -> Tensor:
+    roots = torch.baddbmm(predictor[:, -1:, None], features, predictor[:, :-1, None])[..., 0]
+    return roots.clamp(0, 1) ** _ROOT

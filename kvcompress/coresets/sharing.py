@@ -1,0 +1,78 @@
+"""Sharing one budget between all layers and heads: of slots by one threshold, or of bytes by one price."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from kvcompress.coresets.rehearsal import Ranking
+
+_SQUARED_ERROR = {2: 0.12, 4: 0.012, 8: 0.0001}  # of a rounded Gaussian, over its variance
+_POWER = 2.0
+_BINS, _BINS_AN_OCTAVE, _LOWEST_OCTAVE = 2**15, 256, -96  # prices are told apart to 0.3%
+
+
+def share_slots(worths: list[Tensor], total: int) -> list[Tensor]:
+    """Masks of the `total` slots that are worth most. Those of infinite worth are kept even beyond it."""
+    everything = torch.cat([worth.flatten().to(worths[0].device) for worth in worths])
+    best = everything.topk(min(total, len(everything)), sorted=False).indices
+    kept = (everything == torch.inf).index_fill_(0, best, True) & (everything > -torch.inf)
+    masks = kept.split([worth.numel() for worth in worths])
+    return [mask.view_as(worth).to(worth.device) for mask, worth in zip(masks, worths, strict=True)]
+
+
+@dataclass(frozen=True)
+class Bids:
+    """The most that each pair of a layer would pay for a byte, to be kept at the least width, then at each wider one.
+
+    At a given price, a pair takes the width that minimises its error plus the price of its bytes.
+    """
+
+    widths: tuple[int, ...]
+    extra_bytes: tuple[int, ...]  # what each width takes beyond the one before
+    bins: Tensor  # [widths, H, n] int16: the bid's logarithm; the last bin pays any price, and the first pays none
+
+    @classmethod
+    def of(cls, ranking: Ranking, sensitivity: Tensor, costs: dict[int, int], least: Tensor, most: Tensor) -> Self:
+        """`costs` has a pair's bytes at each width. `least` and `most` bound each pair's bits `[H, n]`.
+
+        `sensitivity [H, 1]` is a rounded pair's error over an evicted one's, for each unit of squared rounding error.
+        """
+        widths = tuple(costs)
+        evicted = ranking.worth.clamp(min=0) ** _POWER
+        rounded = ranking.score**_POWER * sensitivity
+        # A pair for which the least width is too coarse may still pay for a wider one.
+        bids = [torch.stack([(evicted - rounded * _SQUARED_ERROR[bits]) / costs[bits] for bits in widths]).amax(0)]
+        extra_bytes = [costs[widths[0]]]
+        for narrow, wide in pairwise(widths):
+            extra_bytes.append(costs[wide] - costs[narrow])
+            gain = (_SQUARED_ERROR[narrow] - _SQUARED_ERROR[wide]) / max(1, extra_bytes[-1])
+            bids.append((rounded * gain).minimum(bids[-1]))
+        bid = torch.stack(bids)
+
+        bins = (bid.clamp(min=2.0**_LOWEST_OCTAVE).log2() - _LOWEST_OCTAVE) * _BINS_AN_OCTAVE
+        bins = bins.nan_to_num(0.0).clamp(1, _BINS - 1)
+        width = torch.tensor(widths, dtype=torch.uint8, device=bid.device)[:, None, None]
+        bins.masked_fill_(width <= least, _BINS - 1).masked_fill_(width > most, 0)
+        return cls(widths, tuple(extra_bytes), bins.short())
+
+    def demand(self) -> Tensor:
+        """`[bins]`: the bytes that are bid for in each bin. Whole numbers, so the order of the sums changes nothing."""
+        bins = self.bins.flatten(1).long()
+        counts = bins.new_zeros(len(bins), _BINS, dtype=torch.int32)
+        counts.scatter_add_(1, bins, counts.new_ones(1, 1).expand_as(bins))
+        return (counts * torch.tensor(self.extra_bytes, device=bins.device)[:, None]).sum(0)
+
+    def bits_at(self, price: int) -> Tensor:
+        """`[H, n]` uint8: each pair's width, or 0 if it is evicted."""
+        steps = [wide - narrow for narrow, wide in pairwise((0, *self.widths))]
+        bought = (self.bins >= price) * torch.tensor(steps, dtype=torch.uint8, device=self.bins.device)[:, None, None]
+        return bought.sum(0, dtype=torch.uint8)
+
+
+def clearing_price(demand: Tensor, budget: int) -> int:
+    """The lowest bin from which on all bids fit in `budget` bytes."""
+    from_here_on = demand.cpu().flip(0).cumsum(0)
+    return min(max(1, _BINS - int((from_here_on <= budget).sum())), _BINS - 1)

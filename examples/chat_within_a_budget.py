@@ -16,14 +16,14 @@ turns = [
 ]
 
 messages: list[dict[str, str]] = []
-ids, rendered = torch.empty(1, 0, dtype=torch.long), ""
+ids = torch.empty(1, 0, dtype=torch.long)
+rendered = ""  # the text that `ids` stand for
 for turn in turns:
     messages.append({"role": "user", "content": turn})
     text = tokenizer.apply_chat_template(messages, add_generation_prompt=True, tokenize=False)
     # Tokenise only the new text: a reply that is decoded and encoded again need not give back the cached tokens.
-    prompt = torch.cat(
-        [ids, tokenizer.encode(text.removeprefix(rendered), add_special_tokens=False, return_tensors="pt")], 1
-    )
+    new_ids = tokenizer.encode(text.removeprefix(rendered), add_special_tokens=False, return_tensors="pt")
+    prompt = torch.cat([ids, new_ids], 1)
     ids = model.generate(prompt, attention_mask=torch.ones_like(prompt), cache=cache, max_new_tokens=16)
     reply = ids[0, prompt.shape[1] :]
     messages.append({"role": "assistant", "content": tokenizer.decode(reply, skip_special_tokens=True)})

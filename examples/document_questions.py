@@ -12,12 +12,12 @@ model, tokenizer = load_model()
 text = files("kvcompress.cli").joinpath("demo.txt").read_text(encoding="utf-8")[:3000]
 
 with TemporaryDirectory() as folder:
-    CompressedDocument(model, tokenizer, text, CompressionConfig(keep=0.25)).cache.save(
-        f"{folder}/handbook.safetensors"
-    )
-    handbook = CompressedDocument.from_cache(
-        model, tokenizer, CompressedCache.load(f"{folder}/handbook.safetensors", model)
-    )
+    path = f"{folder}/handbook.safetensors"
+    document = CompressedDocument(model, tokenizer, text, CompressionConfig(keep=0.25))
+    document.cache.save(path)
+
+    cache = CompressedCache.load(path, model)
+    handbook = CompressedDocument.from_cache(model, tokenizer, cache)
 
 for question in ("What is the name of the station's cat?", "When does the supply boat call?"):
     print(question, handbook.ask(question, max_new_tokens=16))

@@ -1,6 +1,6 @@
 """lm-evaluation-harness with a compressed cache. Needs the extra `lm-eval`. Takes the harness's own arguments:
 
-python integrations/lm_evaluation_harness.py --model kvcompress --model_args pretrained=MODEL,keep=0.25 --tasks TASK
+python integrations/lm_evaluation_harness.py --model kvcompress --model_args pretrained=MODEL,memory=1/16 --tasks TASK
 """
 
 import copy
@@ -13,8 +13,7 @@ from lm_eval.models.huggingface import HFLM
 from tqdm import tqdm
 
 from kvcompress import CompressedCache, CompressionConfig
-from kvcompress.cache.generation import cache_kwargs, prefill
-from kvcompress.compression.schedule import INTERVAL
+from kvcompress.cache.generation import cache_kwargs, read_prompt
 from kvcompress.experiments.decoding import open_loop
 
 
@@ -41,19 +40,25 @@ class CompressedLM(HFLM):
 
         A long continuation, as in a perplexity task, is fed in chunks, and so is compressed as it goes.
         """
-        results, cached, cache = [], None, None
+        results = []
+        cached_ids = None
+        cache = None
         for key, context, continuation in tqdm(requests, "Compressed log-likelihoods", disable=disable_tqdm):
             if len(continuation) > self.max_length:
                 raise ValueError(f"A continuation of {len(continuation)} tokens is over max_length. Raise that.")
             *head, last = context[len(continuation) - self.max_length - 1 :]
-            if head != cached:  # the choices of one question come in a row
-                cached, cache = head, CompressedCache(self.model, self.compression)
+            if head != cached_ids:  # the choices of one question come in a row
+                cached_ids = head
+                cache = CompressedCache(self.model, self.compression)
                 if head:
-                    prefill(self.model, cache, torch.tensor([head], device=self.device))
+                    read_prompt(self.model, cache, torch.tensor([head], device=self.device))
             fed = torch.tensor([[last, *continuation[:-1]]])
-            scores = open_loop(self.model, copy.deepcopy(cache), fed, INTERVAL)[0].float().log_softmax(1)
-            targets = torch.tensor(continuation, device=scores.device)
-            results.append((scores.gather(1, targets[:, None]).sum().item(), bool((scores.argmax(1) == targets).all())))
+            logits = open_loop(self.model, copy.deepcopy(cache), fed, self.compression.interval)[0]
+            log_probs = logits.float().log_softmax(1)  # [T, vocab]
+            targets = torch.tensor(continuation, device=log_probs.device)
+            log_likelihood = log_probs.gather(1, targets[:, None]).sum().item()
+            is_greedy = bool((log_probs.argmax(1) == targets).all())
+            results.append((log_likelihood, is_greedy))
             if key is not None:
                 self.cache_hook.add_partial("loglikelihood", key, results[-1])
         return results

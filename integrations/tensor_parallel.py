@@ -1,6 +1,6 @@
 """Generate with transformers' tensor parallelism. Each rank holds and compresses its own key-value heads.
 
-torchrun --nproc-per-node 2 integrations/tensor_parallel.py MODEL prompt.txt --keep 1/4
+torchrun --nproc-per-node 2 integrations/tensor_parallel.py MODEL prompt.txt --memory 1/16
 """
 
 import argparse
@@ -12,6 +12,7 @@ import torch.distributed as dist
 from transformers.distributed import DistributedConfig
 
 from kvcompress import CompressedCache, CompressionConfig, load_model
+from kvcompress.cache.generation import generate_with
 from kvcompress.files import read_text
 from kvcompress.serving.document import prompt_ids
 
@@ -21,21 +22,28 @@ def main() -> None:
     parser.add_argument("model")
     parser.add_argument("prompt", type=Path)
     parser.add_argument("--method", nargs="+", default=["rehearsal"])
-    parser.add_argument("--keep", default="1/4")
+    parser.add_argument("--memory", help="for all ranks together: a share of the 16-bit cache, or a size such as 2GB")
+    parser.add_argument("--keep", help="the share of the tokens to keep, in place of --memory (default: 1/4)")
+    parser.add_argument("--bits", type=int, help="round keys and values to 2, 4 or 8 bits a number")
     parser.add_argument("--max-new-tokens", type=int, default=32)
     parser.add_argument("--encoding")
     args = parser.parse_args()
 
-    text, configs = read_text(args.prompt, args.encoding), [CompressionConfig(name, args.keep) for name in args.method]
-    model, tokenizer = load_model(
-        args.model, distributed_config=DistributedConfig(tp_size=int(os.environ["WORLD_SIZE"]))
-    )
+    text = read_text(args.prompt, args.encoding)
+    configs = [CompressionConfig(name, args.keep, memory=args.memory, bits=args.bits) for name in args.method]
+    distributed = DistributedConfig(tp_size=int(os.environ["WORLD_SIZE"]))
+    model, tokenizer = load_model(args.model, distributed_config=distributed)
     ids = prompt_ids(model, tokenizer, text)
     for config in configs:
         cache = CompressedCache(model, config)
-        output = model.generate(ids, cache=cache, max_new_tokens=args.max_new_tokens, do_sample=False)
-        result = {"rank": dist.get_rank(), "method": config.method, "kept": cache.kept()[:, 0].tolist()}
-        print(json.dumps(result | {"answer": tokenizer.decode(output[0, ids.shape[1] :])}) + "\n", end="", flush=True)
+        output = generate_with(model, cache, ids, max_new_tokens=args.max_new_tokens, do_sample=False)
+        result = {
+            "rank": dist.get_rank(),
+            "method": config.method,
+            "kept": cache.kept()[:, 0].tolist(),
+            "answer": tokenizer.decode(output[0, ids.shape[1] :]),
+        }
+        print(json.dumps(result) + "\n", end="", flush=True)  # one write, so that the ranks' lines do not mix
     dist.destroy_process_group()
 
 

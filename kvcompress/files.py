@@ -21,7 +21,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_SPACE = re.compile(r"\s*")
+_NOT_SPACE = re.compile(r"\S")
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
@@ -30,12 +30,8 @@ def read_text(path: Path, encoding: str | None = None) -> str:
         raise FileNotFoundError(f"{path}: no such file. Check the path.")
     if path.is_dir():
         raise ValueError(f"{path} is a folder. Name a file in it.")
-    with path.open("rb") as file:  # a pipe has no size, so the read is bounded too
-        data = b"" if (large := path.stat().st_size > MAX_BYTES) else file.read(MAX_BYTES + 1)
-    if large or len(data) > MAX_BYTES:
-        raise ValueError(f"{path} is over the limit of {MAX_BYTES >> 20} MiB a file. Split it.")
-
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), encoding or "utf-8")
+    data = _read_bytes(path)
+    encoding = _marked_encoding(data) or encoding or "utf-8"
     try:
         text = data.decode(encoding)
     except LookupError:
@@ -55,14 +51,36 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 
+def _read_bytes(path: Path) -> bytes:
+    if path.stat().st_size <= MAX_BYTES:
+        with path.open("rb") as file:
+            data = file.read(MAX_BYTES + 1)  # a pipe has no size, so the read is bounded too
+        if len(data) <= MAX_BYTES:
+            return data
+    raise ValueError(f"{path} is over the limit of {MAX_BYTES >> 20} MiB a file. Split it.")
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    return None
+
+
 def read_records(path: Path, encoding: str | None = None) -> Iterator[tuple[str, dict[str, Any]]]:
     """Each object of a JSON Lines file, a JSON array or a lone JSON object, with its place for error messages."""
-    text, decoder = read_text(path, encoding), json.JSONDecoder()
-    start, line = 0, 1
-    while (begin := _SPACE.match(text, start).end()) < len(text):  # type: ignore[union-attr]
-        line += text.count("\n", start, begin)
+    text = read_text(path, encoding)
+    decoder = json.JSONDecoder()
+    end = 0  # of the last value
+    line = 1
+    while True:
+        next_value = _NOT_SPACE.search(text, end)
+        if next_value is None:
+            return
+        begin = next_value.start()
+        line += text.count("\n", end, begin)
         try:
-            value, start = decoder.raw_decode(text, begin)
+            value, end = decoder.raw_decode(text, begin)
         except json.JSONDecodeError as error:
             raise ValueError(f"{path}, line {error.lineno}: not valid JSON ({error.msg}). Mend that line.") from None
         except RecursionError:
@@ -72,7 +90,7 @@ def read_records(path: Path, encoding: str | None = None) -> Iterator[tuple[str,
             if not isinstance(item, dict):
                 raise ValueError(f"{place}: expected a JSON object, found {type(item).__name__}.")
             yield place, item
-        line += text.count("\n", begin, start)
+        line += text.count("\n", begin, end)
 
 
 @contextmanager

@@ -76,34 +76,47 @@ def test_lm_eval_compresses_every_kind_of_task(tasks, model):
     from integrations.lm_evaluation_harness import CompressedLM
 
     def responses(kind, **options):
-        manager, lm = (
-            TaskManager(include_path=str(tasks), include_defaults=False),
-            kind(model, tokenizer=byte_tokenizer(), **options),
-        )
+        manager = TaskManager(include_path=str(tasks), include_defaults=False)
+        lm = kind(model, tokenizer=byte_tokenizer(), **options)
         samples = simple_evaluate(lm, tasks=["choose", "roll", "write"], task_manager=manager, bootstrap_iters=0)[
             "samples"
         ]
         choose, roll, write = (samples[name][0]["filtered_resps"] for name in ("choose", "roll", "write"))
         return [choose[0][0], choose[1][0], roll[0]], write[0]
 
-    stock, whole, small = (
-        responses(HFLM),
-        responses(CompressedLM, keep=1),
-        responses(CompressedLM, method="uniform", keep=0.2),
-    )
+    stock = responses(HFLM)
+    whole = responses(CompressedLM, keep=1)
+    small = responses(CompressedLM, method="uniform", keep=0.2)
     assert whole == (pytest.approx(stock[0], abs=1e-2), stock[1])
     assert small[1] != stock[1] and all(
         abs(ours - theirs) > 0.01 for ours, theirs in zip(small[0], stock[0], strict=True)
     )
 
     ids = torch.tensor([byte_tokenizer().encode(TEXT + " yes")])
-    feed(model, cache := CompressedCache(model, CompressionConfig("uniform", 0.2)), ids[:, :-5])
+    cache = CompressedCache(model, CompressionConfig("uniform", 0.2))
+    feed(model, cache, ids[:, :-5])
     expected = oracle(model, ids, snapshot(cache))[0, -5:-1].log_softmax(1).gather(1, ids[0, -4:, None]).sum()
     assert small[0][0] == pytest.approx(expected.item(), abs=1e-3)
 
 
+def test_lm_eval_scores_a_continuation_in_chunks_of_the_interval(model):
+    pytest.importorskip("lm_eval")
+    from integrations.lm_evaluation_harness import CompressedLM
+
+    ids = tokens(400)
+    settings = {"memory": "1/4", "bits": 4, "interval": 32}
+    cache = CompressedCache(model, CompressionConfig(**settings))
+    feed(model, cache, ids[:, :299])
+    logits = torch.cat([feed(model, cache, chunk) for chunk in ids[:, 299:-1].split(32, 1)], 1)
+    expected = logits[0].log_softmax(1).gather(1, ids[0, 300:, None]).sum().item()
+
+    lm = CompressedLM(model, tokenizer=byte_tokenizer(), **settings)
+    [(score, _)] = lm._loglikelihood_tokens([(None, ids[0, :300].tolist(), ids[0, 300:].tolist())])
+    assert score == pytest.approx(expected, abs=1e-3)
+
+
 def test_lm_eval_from_its_command_line(tasks, folder):
-    options = "--model", "kvcompress", "--model_args", f"pretrained={folder},keep=0.25", "--device", "cpu"
+    options = "--model", "kvcompress", "--model_args", f"pretrained={folder},memory=1/4,bits=4", "--device", "cpu"
     assert "choose" in launch(
         ROOT / "integrations/lm_evaluation_harness.py", *options, "--tasks", tasks / "choose.yaml"
     )
@@ -114,17 +127,35 @@ def test_a_press_gives_our_logits(model, method):
     pytest.importorskip("kvpress")
     from integrations.kvpress_press import KVCompressPress
 
-    ids, stock, ours = (
-        tokens(205),
-        DynamicCache(),
-        CompressedCache(model, CompressionConfig(method, 0.25, weighted=False)),
-    )
+    ids = tokens(205)
+    stock = DynamicCache()
+    ours = CompressedCache(model, CompressionConfig(method, 0.25, weighted=False))
     feed(model, ours, ids[:, :200])
     expected = feed(model, ours, ids[:, 200:201])
     with KVCompressPress(0.75, method)(model):
         feed(model, stock, ids[:, :200])
     assert stock.get_seq_length() == (200 if method == "rehearsal" else 50)
     close(feed(model, stock, ids[:, 200:201], position_ids=torch.tensor([[200]])), expected, 1e-3)
+
+
+@pytest.mark.parametrize(
+    "size", [{"memory": "1/4"}, {"memory": "1/4", "method": "uniform"}, {"bits": 2}], ids=lambda size: str(size)
+)
+def test_a_press_gives_the_logits_of_our_rounded_cache(model, size):
+    pytest.importorskip("kvpress")
+    from integrations.kvpress_press import KVCompressPress
+
+    ids = tokens(301)
+    keep = None if "memory" in size else 1.0
+    ours = CompressedCache(model, CompressionConfig(keep=keep, weighted=False, **size))
+    feed(model, ours, ids[:, :300])
+    stock = DynamicCache()
+    with KVCompressPress(**size)(model):
+        feed(model, stock, ids[:, :300])
+    pressed = feed(model, stock, ids[:, 300:], position_ids=torch.tensor([[300]]))
+    close(pressed, feed(model, ours, ids[:, 300:]), 1e-3)
+    with pytest.raises(ValueError, match="Both memory and compression_ratio"):
+        KVCompressPress(0.5, memory="1/4")
 
 
 def test_a_press_in_kvpresss_pipeline(model):
@@ -149,7 +180,8 @@ def test_a_device_map_with_an_offloaded_layer(model, tmp_path, method):
 
 
 @pytest.mark.skipif(not RECENT, reason="DistributedConfig has no tp_size in 5.2")
-def test_tensor_parallel_ranks_give_the_one_process_result(folder, tmp_path):
+@pytest.mark.parametrize(("size", "methods"), [("keep", list(METHODS)), ("memory", ["rehearsal", "uniform"])])
+def test_tensor_parallel_ranks_give_the_one_process_result(folder, tmp_path, size, methods):
     (tmp_path / "prompt.txt").write_text(TEXT)
     torchrun = (
         "-m",
@@ -161,15 +193,14 @@ def test_tensor_parallel_ranks_give_the_one_process_result(folder, tmp_path):
         "--master-port",
         free_port(),
     )
-    output = launch(
-        *torchrun, ROOT / "integrations/tensor_parallel.py", folder, tmp_path / "prompt.txt", "--method", *METHODS
-    )
+    script = ROOT / "integrations/tensor_parallel.py"
+    output = launch(*torchrun, script, folder, tmp_path / "prompt.txt", f"--{size}", "1/4", "--method", *methods)
     results = [json.loads(line) for line in output.splitlines() if line.startswith("{")]
     model, tokenizer = load_model(folder)
     ids = prompt_ids(model, tokenizer, TEXT)
-    assert len(results) == 2 * len(METHODS)
+    assert len(results) == 2 * len(methods)
     for result in results:
-        cache = CompressedCache(model, CompressionConfig(result["method"], 0.25))
+        cache = CompressedCache(model, CompressionConfig(result["method"], **{size: 0.25}))
         assert result["answer"] == tokenizer.decode(continue_text(model, cache, ids, 32)[0, ids.shape[1] :])
         assert result["kept"] == cache.kept()[:, 0, [result["rank"]]].tolist()
 
@@ -178,7 +209,8 @@ def test_tensor_parallel_ranks_give_the_one_process_result(folder, tmp_path):
 def test_accelerate_launch_shards_an_experiment(tmp_path):
     settings = {"pairs": 256, "queries": 20, "methods": "uniform,halving", "tai_rhos": ""}
     overrides = [word for name, value in settings.items() for word in ("--set", f"{name}={value}")]
-    (config := tmp_path / "accelerate.yaml").write_text(
+    config = tmp_path / "accelerate.yaml"
+    config.write_text(
         json.dumps({"compute_environment": "LOCAL_MACHINE", "distributed_type": "MULTI_GPU", "num_processes": 2})
     )
     accelerate = "-m", "accelerate.commands.launch", "--config_file", config, "--main_process_ip", "127.0.0.1"

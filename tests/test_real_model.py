@@ -28,7 +28,8 @@ def test_the_default_method_answers_what_random_eviction_loses(real):
 
 def test_an_early_chunk_is_still_recalled(real):
     model, tokenizer = real
-    ids, cache = prompt_ids(*real, f"{TEXT}\n{QUESTIONS[0]}"), CompressedCache(model, CompressionConfig(budget=400))
+    ids = prompt_ids(*real, f"{TEXT}\n{QUESTIONS[0]}")
+    cache = CompressedCache(model, CompressionConfig(budget=400))
     assert "Marmalade" in tokenizer.decode(continue_text(model, cache, ids, 16, prefill_chunk_size=512)[0, -16:])
 
 

@@ -2,11 +2,13 @@
 
 import io
 import sys
+from typing import Annotated
 
 import typer
 
+from kvcompress import __version__
 from kvcompress.cli import demo, evaluate, generate
-from kvcompress.cli.terminal import errors, plain
+from kvcompress.cli.terminal import errors, output, plain
 
 app = typer.Typer(
     help="Shrink the key-value cache of Hugging Face language models.",
@@ -18,6 +20,21 @@ app.command()(demo.demo)
 app.command()(generate.generate)
 app.command()(evaluate.census)
 app.command("eval")(evaluate.evaluate)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        output.print(f"kvcompress {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _global_options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Options that come before the command. Their callbacks do the work."""
 
 
 def main() -> None:

@@ -2,65 +2,134 @@
 
 import copy
 import time
+from dataclasses import dataclass, replace
 from importlib.resources import files
 from itertools import islice, pairwise
 from statistics import median
-from typing import Annotated, Any
+from typing import Any
 
-import typer
 from rich.table import Table
 
-from kvcompress.cli.terminal import Device, MethodName, Model, load, mebibytes, output, plain, working
+from kvcompress.cli.terminal import (
+    Bits,
+    Device,
+    Keep,
+    Memory,
+    MethodName,
+    Model,
+    load,
+    mebibytes,
+    output,
+    plain,
+    working,
+)
 
 QUESTIONS = ("What is the name of the station's cat?", "What is the combination of the medicine cabinet?")
 _ANSWER_TOKENS = 24
 
 
+@dataclass(frozen=True)
+class _Result:
+    answers: list[str]
+    nbytes: int
+    step_seconds: list[float]
+
+
 def demo(
     model: Model = None,
-    method: MethodName = "rehearsal",
-    keep: Annotated[str, typer.Option(help="The share kept: 0.25, 25% or 1/4.")] = "1/4",
+    method: MethodName = None,
+    memory: Memory = None,
+    keep: Keep = None,
+    bits: Bits = None,
     device: Device = None,
 ) -> None:
-    """Ask about a 2000-token document: the full cache, a compressed one and random eviction, side by side."""
+    """Ask about a 2000-token document: the full cache, a compressed one and random eviction, side by side.
+
+    The default is --memory 1/16. With --method and no size, it is --keep 1/4.
+    """
+    from kvcompress import CompressionConfig
+    from kvcompress.serving.document import document_ids
+
+    if memory is None and keep is None:
+        if method is None:
+            memory = "1/16"
+        else:
+            keep = "1/4"
+    method = "rehearsal" if method is None else method
+    config = CompressionConfig(method, keep, memory=memory, bits=bits)
+    size = f"keep {keep}" if memory is None else f"memory {memory}"
+    if bits is not None:
+        size += f", {bits} bits"
+    configs = {
+        "full cache": None,
+        f"{method}, {size}": config,
+        f"random eviction, {size}": replace(config, method="uniform"),
+    }
+
+    network, tokenizer = load(model, device)
+    text = files("kvcompress.cli").joinpath("demo.txt").read_text(encoding="utf-8")
+    ids = document_ids(network, tokenizer, text)
+    results = {}
+    for name, each in configs.items():
+        has_progress_bar = each is not None and each.memory is not None
+        with working(f"Reading {ids.shape[1]} tokens and answering: {name}", spinner=not has_progress_bar):
+            results[name] = _read_and_answer(network, tokenizer, ids, each)
+
+    bytes_in_16_bits = results["full cache"].nbytes * 2 // network.dtype.itemsize
+    output.print(_table(results, bytes_in_16_bits))
+    dtype = str(network.dtype).removeprefix("torch.")
+    output.print(f"Shares are of the full cache in 16 bits, {mebibytes(bytes_in_16_bits)}. This model runs in {dtype}.")
+    output.print("The document was compressed before any question was asked.")
+    output.print("The correct answers are Marmalade and 58214.")
+
+
+def _read_and_answer(model: Any, tokenizer: Any, ids: Any, config: Any) -> _Result:
+    """With no `config`, from the stock cache."""
     from transformers import DynamicCache
 
-    from kvcompress import CompressedCache, CompressionConfig
-    from kvcompress.cache.generation import prefill
-    from kvcompress.serving.document import document_ids, question_ids
+    from kvcompress import CompressedCache
+    from kvcompress.cache.generation import prefill, read_prompt
+    from kvcompress.serving.document import question_ids
     from kvcompress.storage.tensors import stock_bytes
 
-    configs = {"full cache": None, f"{method}, keep {keep}": CompressionConfig(method, keep)}
-    configs[f"random eviction, keep {keep}"] = CompressionConfig("uniform", keep)
-    network, tokenizer = load(model, device)
-    ids = document_ids(network, tokenizer, files("kvcompress.cli").joinpath("demo.txt").read_text(encoding="utf-8"))
-
-    table, columns = Table("", show_lines=True), []
-    for name, config in configs.items():
-        with working(f"Reading {ids.shape[1]} tokens and answering: {name}"):
-            empty = DynamicCache(config=network.config) if config is None else CompressedCache(network, config)
-            cache, steps = prefill(network, empty, ids), list[float]()
-            answers = [
-                _answer(network, tokenizer, cache, question_ids(network, tokenizer, q), steps) for q in QUESTIONS
-            ]
-        memory = stock_bytes(cache) if config is None else cache.nbytes
-        table.add_column(plain(name))
-        columns.append([*answers, mebibytes(memory), f"{1000 * median(steps):.0f} ms" if steps else "not measured"])
-    for row in zip([*QUESTIONS, "memory", "time per token"], *columns, strict=True):
-        table.add_row(*map(plain, row))
-    output.print(table)
-    output.print("The document, compressed before any question was asked, says Marmalade and 58214.")
+    if config is None:
+        cache = prefill(model, DynamicCache(config=model.config), ids)
+        nbytes = stock_bytes(cache)
+    else:
+        cache = read_prompt(model, CompressedCache(model, config), ids)
+        nbytes = cache.nbytes
+    answers = []
+    step_seconds = []
+    for question in QUESTIONS:
+        answer, seconds = _answer(model, tokenizer, cache, question_ids(model, tokenizer, question))
+        answers.append(answer)
+        step_seconds += seconds
+    return _Result(answers, nbytes, step_seconds)
 
 
-def _answer(model: Any, tokenizer: Any, cache: Any, question: Any, steps: list[float]) -> str:
-    """Also adds the time of each decode step to `steps`."""
+def _answer(model: Any, tokenizer: Any, cache: Any, question: Any) -> tuple[str, list[float]]:
+    """The answer, and the seconds that each decode step took."""
     from kvcompress.experiments.decoding import greedy
 
-    tokens, times = [], []
+    tokens = []
+    times = []
     for token in islice(greedy(model, copy.deepcopy(cache), question), _ANSWER_TOKENS):
         tokens.append(int(token))
         times.append(time.perf_counter())
         if tokens[-1] == tokenizer.eos_token_id:
             break
-    steps += [after - before for before, after in pairwise(times)]
-    return tokenizer.decode(tokens, skip_special_tokens=True).strip()
+    answer = tokenizer.decode(tokens, skip_special_tokens=True).strip()
+    return answer, [after - before for before, after in pairwise(times)]
+
+
+def _table(results: dict[str, _Result], bytes_in_16_bits: int) -> Table:
+    table = Table("", show_lines=True)
+    columns = [[*QUESTIONS, "memory", "share of the 16-bit cache", "time per token"]]
+    for name, result in results.items():
+        table.add_column(plain(name))
+        share = f"{result.nbytes / bytes_in_16_bits:.1%}"
+        step = f"{1000 * median(result.step_seconds):.0f} ms" if result.step_seconds else "not measured"
+        columns.append([*result.answers, mebibytes(result.nbytes), share, step])
+    for row in zip(*columns, strict=True):
+        table.add_row(*map(plain, row))
+    return table

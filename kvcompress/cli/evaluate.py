@@ -1,5 +1,6 @@
 """`kvcompress eval` and `kvcompress census`."""
 
+import inspect
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
@@ -20,7 +21,9 @@ Corpus = Annotated[
 ]
 Overrides = Annotated[
     list[str] | None,
-    typer.Option("--set", metavar="NAME=VALUE", help="Overrule a setting, as in keep=1/4,1/16 or seeds=3. Repeatable."),
+    typer.Option(
+        "--set", metavar="NAME=VALUE", help="Overrule a setting, as in memory=1/8,1/16, keep=1/4 or bits=4. Repeatable."
+    ),
 ]
 Shard = Annotated[str | None, typer.Option(metavar="I/N", help="Measure only the I-th of N parts.")]
 Merge = Annotated[bool, typer.Option("--merge", help="Join the finished parts, and write the report.")]
@@ -38,8 +41,16 @@ def evaluate(
     encoding: Encoding = None,
     device: Device = None,
 ) -> None:
-    """Compare methods with the full cache, or rerun one of the paper's experiments."""
-    settings, part = _settings(overrides or []), _shard(shard)
+    """Compare methods with the full cache, or rerun one of the paper's four experiments.
+
+    fidelity: how far each method's predictions are from the full cache's.
+    e1: rho in each head. Rho is the largest query norm times the largest centred key norm.
+    e2: one head's attention error against the pairs kept. A pair is one token's key and value.
+    e3: whole-model decoding with some heads compressed, fed the true tokens and then its own.
+    e4: error against size on synthetic heads, where rho is small enough for the theory.
+    """
+    settings = _settings(overrides or [])
+    part = _shard(shard)
 
     from kvcompress.experiments.harness.experiment import Bench
     from kvcompress.experiments.harness.runner import run_experiment
@@ -53,25 +64,27 @@ def evaluate(
         _print(summary, out / summary["experiment"] / "report.html")
 
 
-def census(
-    preset: Preset = "small",
-    out: Out = Path("runs"),
-    model: Model = None,
-    corpus: Corpus = None,
-    overrides: Overrides = None,
-    shard: Shard = None,
-    merge: Merge = False,
-    encoding: Encoding = None,
-    device: Device = None,
-) -> None:
-    """Measure rho, which every bound of the paper is exponential in, on each head of a model (eval e1)."""
-    evaluate("e1", preset, out, model, corpus, overrides, shard, merge, encoding, device)
+def census(**options: Any) -> None:
+    """Measure rho on each head of a model (the same as eval e1).
+
+    Rho is the largest query norm times the largest centred key norm, which bounds the attention logits.
+    The sizes that the paper guarantees grow as exp(rho).
+    """
+    evaluate("e1", **options)
+
+
+# Typer reads a command's options from its signature. Those of `census` are those of `evaluate`, less the name.
+census.__signature__ = inspect.signature(partial(evaluate, "e1"))  # type: ignore[attr-defined]
 
 
 def _settings(overrides: list[str]) -> dict[str, str]:
-    if wrong := [text for text in overrides if "=" not in text]:
-        raise ValueError(f"--set takes NAME=VALUE, not {wrong[0]!r}.")
-    return dict(text.split("=", 1) for text in overrides)
+    settings = {}
+    for text in overrides:
+        name, equals, value = text.partition("=")
+        if not equals:
+            raise ValueError(f"--set takes NAME=VALUE, not {text!r}.")
+        settings[name] = value
+    return settings
 
 
 def _shard(text: str | None) -> tuple[int, int] | None:
@@ -86,7 +99,8 @@ def _shard(text: str | None) -> tuple[int, int] | None:
 def _print(summary: dict[str, Any], page: Path) -> None:
     from kvcompress.experiments.harness.report import spell
 
-    if corpus := summary["settings"].get("corpus"):
+    corpus = summary["settings"].get("corpus")
+    if corpus:
         output.print(plain(f"Model: {summary['settings']['model']}. Corpus: {corpus}."))
     for index, content in enumerate(summary["tables"]):
         if index == 0 or content["title"] in ("Questions", "Against the best peer"):

@@ -6,8 +6,11 @@ from typing import Annotated, Any
 import typer
 
 from kvcompress.cli.terminal import (
+    Bits,
     Device,
     Encoding,
+    Keep,
+    Memory,
     MethodName,
     Model,
     errors,
@@ -25,9 +28,11 @@ def generate(
     prompt: Annotated[str | None, typer.Option(help="The prompt; with a document, a question about it.")] = None,
     file: Annotated[Path | None, typer.Option(help="A document to ask about; alone, it is the prompt.")] = None,
     model: Model = None,
-    method: MethodName = "rehearsal",
-    keep: Annotated[str | None, typer.Option(help="The share kept: 0.25, 25% or 1/4.", show_default="1/4")] = None,
-    budget: Annotated[int | None, typer.Option(help="Pairs a head, in place of --keep.")] = None,
+    method: MethodName = None,
+    memory: Memory = None,
+    keep: Keep = None,
+    budget: Annotated[int | None, typer.Option(help="Pairs a head, in place of --memory or --keep.")] = None,
+    bits: Bits = None,
     max_new_tokens: Annotated[int, typer.Option(min=1)] = 128,
     seed: int = 0,
     save_cache: Annotated[Path | None, typer.Option(help="Save the compressed --file here.")] = None,
@@ -35,31 +40,39 @@ def generate(
     encoding: Encoding = None,
     device: Device = None,
 ) -> None:
-    """Answer a prompt, or a question about a document, from a compressed cache."""
+    """Answer a prompt, or a question about a document, from a compressed cache.
+
+    Give --memory, --keep or --budget. With none, a quarter of the cache is kept.
+    """
     if words is not None and prompt is not None:
         raise ValueError("The prompt was given twice. Drop --prompt, or put the whole prompt in quotes after it.")
     prompt = words if prompt is None else prompt
     text = None if file is None else read_text(file, encoding)
     _check_input(prompt, file, text, save_cache, load_cache)
-    if load_cache and (keep or budget or seed or method != "rehearsal"):
-        raise ValueError("A saved cache is already compressed. Drop --method, --keep, --budget and --seed.")
+    method = "rehearsal" if method is None else method
+    has_size = any(setting is not None for setting in (memory, keep, budget, bits))
+    if load_cache and (has_size or seed or method != "rehearsal"):
+        raise ValueError(
+            "A saved cache is already compressed. Drop --method, --memory, --keep, --budget, --bits and --seed."
+        )
 
     from kvcompress import CompressedCache, CompressedDocument, CompressionConfig
-    from kvcompress.cache.generation import cache_kwargs
+    from kvcompress.cache.generation import generate_with
     from kvcompress.serving.document import prompt_ids
 
-    config = CompressionConfig(method, keep, budget=budget, seed=seed)
+    config = CompressionConfig(method, keep, memory=memory, budget=budget, bits=bits, seed=seed)
     network, tokenizer = load(model, device)
     options = {"max_new_tokens": max_new_tokens, "do_sample": False, "streamer": _streamer(tokenizer)}
     if load_cache:
         document = CompressedDocument.from_cache(network, tokenizer, CompressedCache.load(load_cache, network))
     elif text and (prompt or save_cache):
-        with working("Reading and compressing the document"):
+        with working("Reading and compressing the document", spinner=memory is None):
             document = CompressedDocument(network, tokenizer, text, config)
     else:
-        ids, cache = prompt_ids(network, tokenizer, prompt or text or ""), CompressedCache(network, config)
+        ids = prompt_ids(network, tokenizer, prompt or text or "")
+        cache = CompressedCache(network, config)
         errors.print(f"Reading and compressing {ids.shape[1]} tokens...")
-        network.generate(ids, attention_mask=ids.new_ones(ids.shape), **options, **cache_kwargs(network, cache))
+        generate_with(network, cache, ids, attention_mask=ids.new_ones(ids.shape), **options)
         return _report(cache)
 
     if save_cache:

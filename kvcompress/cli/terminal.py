@@ -11,15 +11,34 @@ from rich.console import Console
 from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 from rich.text import Text
 
-output, errors = Console(highlight=False), Console(stderr=True, highlight=False)
+output = Console(highlight=False)
+errors = Console(stderr=True, highlight=False)
 
 Model = Annotated[
     str | None, typer.Option(help="A hub id, a model folder or a .gguf file.", show_default="SmolLM2-135M-Instruct")
 ]
 MethodName = Annotated[
-    str,
+    str | None,
     typer.Option(
-        help="rehearsal, halving, halving_recentred, balancekv, kernel_halving, uniform, heavy_hitter or per_query."
+        help="rehearsal, halving, halving_recentred, balancekv, kernel_halving, uniform, heavy_hitter or per_query.",
+        show_default="rehearsal",
+    ),
+]
+Memory = Annotated[
+    str | None,
+    typer.Option(
+        help="The most bytes that the cache may take: a share of the 16-bit cache, such as 1/16, or a size, such as "
+        "512MiB. Pairs are both evicted and rounded. A pair is one token's key and value in one head."
+    ),
+]
+Keep = Annotated[
+    str | None, typer.Option(help="The share of the pairs to keep, in place of --memory: 0.25, 25% or 1/4.")
+]
+Bits = Annotated[
+    int | None,
+    typer.Option(
+        help="Round pairs to 2, 4 or 8 bits a number. The sinks (the first tokens, which draw much attention) get 8.",
+        show_default="chosen under --memory, else unrounded",
     ),
 ]
 Encoding = Annotated[str | None, typer.Option(help="For files with no byte-order mark.", show_default="utf-8")]
@@ -42,12 +61,17 @@ def mebibytes(count: int) -> str:
 
 
 @contextmanager
-def working(description: str) -> Iterator[None]:
-    """A spinner with a clock on a terminal, and one line in a log."""
-    if not errors.is_terminal:
+def working(description: str, spinner: bool = True) -> Iterator[None]:
+    """A spinner with a clock on a terminal, and one line in a log.
+
+    Work that draws its own progress bar passes `spinner=False`, since the two would overwrite each other.
+    """
+    if not (spinner and errors.is_terminal):
         errors.print(plain(f"{description}..."))
+        yield
+        return
     columns = SpinnerColumn(), TextColumn("{task.description}", markup=False), TimeElapsedColumn()
-    with Progress(*columns, console=errors, transient=True, disable=not errors.is_terminal) as progress:
+    with Progress(*columns, console=errors, transient=True) as progress:
         progress.add_task(printable(description))
         yield
 
@@ -61,4 +85,5 @@ def load(name: str | None, device: str | None) -> tuple[Any, Any]:
         disable_progress_bar()
         if device == "cuda" and "LOCAL_RANK" in os.environ:  # under a launcher, each process takes its own card
             device = f"cuda:{os.environ['LOCAL_RANK']}"
-        return load_model(name, **({"device_map": device} if device else {}))
+        options = {"device_map": device} if device else {}
+        return load_model(name, **options)

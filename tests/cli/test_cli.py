@@ -1,10 +1,11 @@
+import re
 import subprocess
 import sys
 
 import pytest
 from tiny import save_tiny
 
-from kvcompress import CompressedDocument, load_model
+from kvcompress import CompressedCache, CompressedDocument, CompressionConfig, __version__, load_model
 from kvcompress.cli import main
 from kvcompress.cli.terminal import printable
 
@@ -50,9 +51,45 @@ def test_a_file_alone_is_the_prompt(run, folder):
     assert from_file[0] == 0 and from_file[1].strip() and from_file[1] == run(*common, "--prompt", TEXT)[1]
 
 
-def test_demo_shows_three_caches(run, tmp_path):
-    code, out, _ = run("demo", "--model", save_tiny(tmp_path / "long", max_position_embeddings=16384))
-    assert code == 0 and all(word in out for word in ("full cache", "rehearsal", "random", "memory", "time per token"))
+@pytest.mark.parametrize(
+    ("flags", "size"),
+    [
+        ([], "memory 1/16"),
+        (["--method", "rehearsal"], "keep 1/4"),
+        (["--keep", "1/8", "--bits", 4], "keep 1/8, 4 bits"),
+    ],
+)
+def test_demo_shows_three_caches(run, tmp_path, flags, size):
+    code, out, _ = run("demo", "--model", save_tiny(tmp_path / "long", max_position_embeddings=16384), *flags)
+    assert code == 0
+    for words in ("full cache", f"rehearsal, {size}", f"random eviction, {size}", "time per token", "correct answers"):
+        assert words in out
+    full, ours, random = map(float, re.findall(r"([\d.]+)% +│", out.split("share of the 16-bit cache")[1]))
+    assert full == 200  # the model is in float32
+    if not flags:
+        assert 5 < ours <= 6.3 and 5 < random <= 6.3
+
+
+def test_memory_and_bits_reach_the_cache(run, folder):
+    model, tokenizer = load_model(folder)
+    config = CompressionConfig(memory="1/4", bits=4)
+    expected = printable(CompressedDocument(model, tokenizer, TEXT, config).ask("Why?", 9)) + "\n"
+    common = "generate", "Why?", "--model", folder, "--max-new-tokens", 9, "--file", "doc.txt"
+    assert run(*common, "--memory", "1/4", "--bits", 4, "--save-cache", "doc.kv")[:2] == (0, expected)
+    assert CompressedCache.load("doc.kv", model).config == config
+
+
+@pytest.mark.parametrize("question", [[], ["Why?"]], ids=["as the prompt", "as a document"])
+def test_a_long_file_is_read_in_chunks_with_a_progress_bar(run, folder, tmp_path, monkeypatch, question):
+    (tmp_path / "long.txt").write_text(TEXT * 3)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    common = "generate", *question, "--model", folder, "--file", "long.txt", "--max-new-tokens", 2
+    code, _, err = run(*common, "--memory", "1/4")
+    assert code == 0 and "Reading the prompt" in err
+
+
+def test_version(run):
+    assert run("--version")[:2] == (0, f"kvcompress {__version__}\n")
 
 
 @pytest.mark.parametrize(
@@ -63,6 +100,10 @@ def test_demo_shows_three_caches(run, tmp_path):
         (["generate", "--file", "[red]\x1b.txt"], r"[red]\x1b.txt: no such file"),
         (["generate", "a", "--keep", "2"], "keep must be"),
         (["generate", "a", "--keep", "1/2", "--budget", "9"], "Both keep and budget"),
+        (["generate", "a", "--memory", "lots"], "memory must be"),
+        (["generate", "a", "--bits", "5"], "bits must be"),
+        (["generate", "a", "--load-cache", "doc.txt", "--bits", "4"], "already compressed"),
+        (["demo", "--memory", "1/8", "--keep", "1/2"], "Both memory and keep"),
         (["generate", "a", "--method", "x"], "Unknown method"),
         (["generate", "a", "--load-cache", "gone"], "no such file"),
         (["generate", "--file", "doc.txt", "--save-cache", "doc.txt"], "left alone"),

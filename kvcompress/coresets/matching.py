@@ -90,7 +90,7 @@ def match(
     design = shares[..., :_REFITTED] * (root / total) * ~fixed_values.gather(1, refitted)[:, None]
     change = ridge_regression(design, (reference.outputs - outputs) * root, _VALUE_RIDGE)
     rows = refitted[..., None].expand_as(change)
-    values = pairs.values.float().scatter(1, rows, chosen.values[:, :_REFITTED] + change)
+    values = pairs.values.float().scatter(1, rows, chosen.values[:, :_REFITTED].float() + change)
     log_weights = pairs.log_weights.scatter(1, slots, chosen.log_weights + gains[..., 0].log())
     return replace(pairs, values=values, log_weights=log_weights)
 

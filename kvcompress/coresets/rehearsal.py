@@ -190,6 +190,6 @@ def value_impact(pairs: Pairs, stats: AttentionStats, metric: Tensor | None) -> 
     usual = (stats.outputs * stats.share[..., None]).mean((1, 2))[:, None]
     squares = []
     for block in pairs.blocks():
-        offsets = block.values - usual
+        offsets = block.values.float() - usual
         squares.append(((offsets if metric is None else offsets @ metric) * offsets).sum(2))
     return torch.cat(squares, 1).clamp(min=0).sqrt()

@@ -5,41 +5,17 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
-from oracle import oracle, snapshot
 from tiny import RECENT, SUPPORTED, byte_tokenizer, close, continue_text, feed, tiny, tokens
 from transformers import TextIteratorStreamer, pipeline
+from watched import LOGITS, LOOKUP, Watched, left_padded, logits_of
 
 from kvcompress import CompressedCache, CompressedDocument, CompressionConfig
 from kvcompress.cache.generation import cache_kwargs
-from kvcompress.cache.state import CacheState
 from kvcompress.coresets import METHODS
 from kvcompress.experiments.decoding import open_loop
 
-LOGITS = {"output_logits": True, "return_dict_in_generate": True}
-LOOKUP = {"prompt_lookup_num_tokens": 4, "eos_token_id": 999}  # 5.2 needs an end token; this one never comes
 each_method = pytest.mark.parametrize("method", METHODS)
 recent_only = pytest.mark.skipif(not RECENT, reason="not in transformers 5.2")
-
-
-class WatchedState(CacheState):
-    snapshots = ()
-
-    def store(self, *args):
-        super().store(*args)
-        self.snapshots += (snapshot(self),)
-
-
-class Watched(CompressedCache):
-    """Remembers the first row after each compression, for the oracle."""
-
-    state_class = WatchedState
-
-    @property
-    def snapshots(self):
-        return self.state.snapshots
-
-    def expected(self, ids):
-        return oracle(self.state.model, ids, *self.snapshots, subset=self.config.method != "rehearsal")
 
 
 def watched(model, method, prefix=None, **settings):
@@ -47,16 +23,6 @@ def watched(model, method, prefix=None, **settings):
     if prefix is not None and prefix.numel():
         feed(model, cache, prefix)
     return cache
-
-
-def logits_of(output):
-    return torch.stack(output.logits, 1)
-
-
-def left_padded(rows):
-    width = max(map(len, rows))
-    ids = torch.stack([torch.cat([row.new_zeros(width - len(row)), row]) for row in rows])
-    return ids, (ids != 0).long()
 
 
 @pytest.mark.parametrize(
@@ -194,16 +160,28 @@ def test_long_generation(model, method, when, starts):
     close(logits_of(output), cache.expected(output.sequences)[:, 99:-1], 2e-3)
 
 
-def test_reordering_repacks_only_rows_that_differ(model):
-    ids, cache = tokens(101, 2), CompressedCache(model, CompressionConfig(budget=50))
+@pytest.mark.parametrize("settings", [{"budget": 50}, {"budget": 50, "bits": 4}], ids=str)
+def test_copies_of_a_row_share_its_pairs(model, settings):
+    ids, cache = tokens(101, 2), CompressedCache(model, CompressionConfig(**settings))
     feed(model, cache, ids[:, :100])
-    expected, rows, repacked = feed(model, copy.deepcopy(cache), ids[:, 100:]), torch.arange(2), []
-    for order in ([0, 0, 1, 1], [1, 0, 3, 3], [2, 1, 0, 3], [3, 1, 1, 0]):
-        pages, rows = cache.layers[0].pages, rows[order]
+    expected, rows, stored = feed(model, copy.deepcopy(cache), ids[:, 100:]), torch.arange(2), []
+    for order in ([0, 0, 1, 1], [1, 0, 3, 3], [2, 1, 0, 3], [3, 0, 0], [1]):
+        rows = rows[order]
         cache.reorder_cache(torch.tensor(order))
-        repacked.append(cache.layers[0].pages is not pages)
+        stored.append(sum(len(bank.positions) for layer in cache.layers for bank in layer.pages.banks))
         close(feed(model, copy.deepcopy(cache), ids[rows, 100:]), expected[rows])
-    assert repacked == [True, False, True, False]
+    assert stored == [400, 400, 400, 200, 200]
+
+
+@pytest.mark.parametrize("options", [{"num_beams": 3}, {"do_sample": True, "num_return_sequences": 3}], ids=str)
+@pytest.mark.parametrize("chunk", [None, pytest.param(128, marks=recent_only)])
+def test_beams_and_samples_read_a_prompt_once(model, options, chunk):
+    fed = []
+    model.model.norm.register_forward_hook(lambda _, args, __: fed.append(args[0].shape[:2]))
+    cache = CompressedCache(model, CompressionConfig(budget=50))
+    continue_text(model, cache, tokens(256, 2), 3, prefill_chunk_size=chunk, **options)
+    assert fed == [*([(2, 128)] * 2 if chunk else [(2, 256)]), (6, 1), (6, 1)]
+    assert cache.layers[0].pages.sources == (0, 0, 0, 1, 1, 1)
 
 
 def test_beams_through_a_recompression(model):

@@ -155,9 +155,9 @@ def test_an_interrupted_recurrent_layer_refuses_further_use():
 
 
 def test_an_interrupted_store_refuses_further_use(model, monkeypatch):
-    cache, store = prefilled(model), CompressedLayer.store
+    cache, store = prefilled(model), CompressedLayer.replace_all
     monkeypatch.setattr(
-        CompressedLayer, "store", lambda layer, *rest: store(layer, *rest) if layer is cache.layers[0] else 1 / 0
+        CompressedLayer, "replace_all", lambda layer, *rest: store(layer, *rest) if layer is cache.layers[0] else 1 / 0
     )
     with pytest.raises(ZeroDivisionError):
         feed(model, cache, tokens(300))

@@ -9,7 +9,8 @@ from tiny import SUPPORTED, close, feed, tiny, tokens
 from transformers import AutoModelForCausalLM
 
 from kvcompress import CompressedCache, CompressionConfig
-from kvcompress.cache import saved
+from kvcompress.cache.saved import writing
+from kvcompress.cache.saved.format import checksum
 from kvcompress.coresets import Halving
 from kvcompress.experiments.harness.results import read_json, read_rows
 from kvcompress.experiments.paper.dumps import HeadDump
@@ -19,7 +20,8 @@ FORMATS = Path(__file__).parents[1] / "formats"
 
 @pytest.fixture
 def path(model, tmp_path):
-    feed(model, cache := CompressedCache(model), tokens(200))
+    feed(model, cache := CompressedCache(model, CompressionConfig(bits=4, heads=[(0, 0), (1, 0)])), tokens(200))
+    feed(model, cache, tokens(1))
     cache.save(tmp_path / "cache.safetensors")
     return tmp_path / "cache.safetensors"
 
@@ -28,6 +30,8 @@ def path(model, tmp_path):
     ("family", "config"),
     [
         *((family, CompressionConfig(budget=60)) for family in SUPPORTED),
+        *((family, CompressionConfig(memory="1/4")) for family in ("llama", "gpt_oss")),
+        ("gemma3_text", CompressionConfig("uniform", 0.5, bits=2, interval=100)),
         ("llama", CompressionConfig(keep=1)),
         ("llama", CompressionConfig(Halving(block=32), "1/3", heads=[(1, 1)], seed=3)),
     ],
@@ -63,7 +67,13 @@ def test_a_truncated_file(model, path, share):
         ("history.ids", lambda x: x[:, 1:], "inconsistent lengths"),
         ("layers.0.packed.positions", lambda x: x + 500, "inconsistent positions"),
         ("layers.0.packed.log_weights", lambda x: x * torch.nan, "not finite"),
-        ("version", lambda _: "2", "newer format version 2.*Upgrade"),
+        ("layers.0.packed4.keys", lambda x: x[:, 1:], "inconsistent lengths"),
+        ("layers.0.packed4.steps", lambda x: x.float(), "inconsistent types"),
+        ("layers.0.packed4.steps", lambda x: x / 0, "not finite"),
+        ("layers.0.key_basis.mean", lambda x: x[:, :1], "inconsistent lengths"),
+        ("layers.0.sources", lambda x: x + 1, "inconsistent lengths"),
+        ("layers.1.values", lambda x: x * torch.nan, "not finite"),
+        ("version", lambda _: "3", "newer format version 3.*Upgrade"),
         ("format", lambda _: "pt", "not a saved cache"),
         ("state", lambda _: "[]", "damaged"),
         ("config", lambda _: '{"method": "uniform", "colour": 1}', "damaged"),
@@ -75,7 +85,9 @@ def test_a_damaged_file(model, path, name, change, message):
     tensors = {key: tensor.clone() for key, tensor in load_file(path).items()}
     target = tensors if name in tensors else metadata
     target[name] = change(target[name])
-    save_file({key: tensor.contiguous() for key, tensor in tensors.items()}, path, metadata)
+    tensors = {key: tensor.contiguous() for key, tensor in tensors.items()}
+    metadata["checksum"] = checksum(tensors, metadata)  # as from a faulty writer
+    save_file(tensors, path, metadata)
     with pytest.raises(ValueError, match=message):
         CompressedCache.load(path, model)
 
@@ -88,9 +100,23 @@ def test_another_models_cache(path, other):
         CompressedCache.load(path, tiny(**other))
 
 
+def test_any_flipped_bit_is_noticed(model, path):
+    whole = path.read_bytes()
+    header_end = 8 + int.from_bytes(whole[:8], "little")
+    for place in (whole.index(b"intact") + 10, *range(header_end, len(whole), 2999)):
+        path.write_bytes(whole[:place] + bytes([whole[place] ^ 1]) + whole[place + 1 :])
+        with pytest.raises(ValueError, match="checksum"):
+            CompressedCache.load(path, model)
+
+
+def test_a_callers_mistake_is_not_blamed_on_the_file(model, path):
+    with pytest.raises(TypeError, match="Expected a CompressionConfig"):
+        CompressedCache.load(path, model, {"keep": 0.5})
+
+
 def test_a_failed_save_leaves_the_old_file(model, path, monkeypatch):
     before, cache = path.read_bytes(), CompressedCache.load(path, model)
-    monkeypatch.setattr(saved, "save_file", lambda tensors, scratch, metadata: scratch.write_text("half") / 0)
+    monkeypatch.setattr(writing, "save_file", lambda tensors, scratch, metadata: scratch.write_text("half") / 0)
     with pytest.raises(ZeroDivisionError):
         cache.save(path)
     assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]

@@ -16,7 +16,8 @@ from kvcompress.cache.generation import cache_kwargs
 from kvcompress.compression.replay import replay
 from kvcompress.coresets import Rehearsal
 from kvcompress.coresets.matching import Reference, match
-from kvcompress.coresets.rehearsal import fit_peaks, predict_peaks, share_slots
+from kvcompress.coresets.peaks import fit_peaks, predict_peaks
+from kvcompress.coresets.sharing import share_slots
 from kvcompress.experiments.paper.capture import recording
 from kvcompress.hf.hook import intercept_attention
 from kvcompress.hf.rotary import Rotary
@@ -87,16 +88,17 @@ def test_the_rehearsal_leaves_no_trace(family):
 
 
 @pytest.mark.parametrize("family", ["llama", "gemma2", "gpt_oss"])
-def test_a_replay_asks_what_the_stock_model_would(family):
+@pytest.mark.parametrize("settings", [{"keep": 1}, {"memory": "1/4"}], ids=str)  # neither compresses so short a text
+def test_a_replay_asks_what_the_stock_model_would(family, settings):
     model, ids, found, queries = tiny(family), tokens(100), {}, []
-    cache = compressed(model, ids[:, :80], keep=1)
+    cache = compressed(model, ids[:, :80], **settings)
     row = cache.state.row(0)
-    replay(row, ids[0, 80:], lambda layer, head, stats: found.update({(layer, head): stats.queries}))
+    replay(row, ids[0, 80:], lambda layer, stats: found.update({layer: stats.queries}))
     with intercept_attention(lambda call: queries.append(call.queries()[0]) or call.stock()):
         model(ids, use_cache=False)
-    assert len(found) == 4
-    for (layer, head), asked in found.items():
-        close(asked, queries[layer][head, :, 80:])
+    assert len(found) == len(cache.state.compressed_layers)
+    for layer, asked in found.items():
+        close(asked, queries[layer][:, :, 80:])
 
 
 @pytest.mark.parametrize("length", [200, 255, 256])
@@ -140,26 +142,32 @@ def test_a_copy_rehearses_apart(model):
 
 @given(st.lists(st.lists(st.floats(0, 1), max_size=9), min_size=1, max_size=5), st.integers(0, 50))
 def test_one_threshold_serves_all_heads(heads, total):
-    worths = [torch.tensor(sorted(head, reverse=True)) for head in heads]
-    slots = share_slots(worths, total)
-    kept = [x for worth, count in zip(worths, slots, strict=True) for x in worth[:count].tolist()]
+    worths = [torch.tensor(head) for head in heads]
+    kept = [x for worth, mask in zip(worths, share_slots(worths, total), strict=True) for x in worth[mask].tolist()]
     assert sorted(kept, reverse=True) == sorted(torch.cat(worths).tolist(), reverse=True)[:total]
 
 
 def test_the_predictor_generalises_from_the_rehearsed_pairs():
     features = torch.randn(2000, 6, generator=torch.Generator().manual_seed(0)) * torch.tensor([1, 100, 1, 1, 0, 1])
     peaks = (0.5 + 0.001 * features[:, 1]).clamp(0, 1) ** 4
-    error = predict_peaks(features, fit_peaks(features[:500], peaks[:500])) - peaks
+    observed = torch.arange(2000) < 500
+    predictor = fit_peaks(features[None], (peaks * observed)[None], observed[None])
+    error = predict_peaks(features[None], predictor)[0] - peaks
     assert error.norm() < 0.15 * (peaks - peaks.mean()).norm()  # the ridge alone shrinks the slope by a tenth
 
 
-def test_matching_restores_the_mass_of_evicted_duplicates():
-    keys, values, queries = torch.randn(3, 300, 8, generator=torch.Generator().manual_seed(0))
-    whole = Pairs.plain(keys[:10].repeat(4, 1), values[:10].repeat(4, 1))
+@pytest.mark.parametrize("refitted", [256, 6])
+def test_matching_restores_the_mass_of_evicted_duplicates(refitted, monkeypatch):
+    monkeypatch.setattr("kvcompress.coresets.matching._REWEIGHTED", refitted)
+    keys, values, queries = torch.randn(3, 1, 300, 8, generator=torch.Generator().manual_seed(0))
+    duplicated = min(refitted, 10)
+    slots = torch.cat([torch.arange(10), torch.arange(duplicated).repeat(3)])
+    whole = Pairs.plain(keys[:, slots], values[:, slots])
     reference = Reference.of(AttentionStats.of(queries[None], whole, Softmax()))
-    fitted = match(whole[:10], torch.zeros(10, dtype=torch.bool), reference, Softmax())
-    mass, wanted = (Softmax().logits(queries, pairs).logsumexp(1) for pairs in (fitted, whole))
-    close(mass, wanted, 0.1)  # it was log 4 short
+    nothing = torch.zeros(1, 10, dtype=torch.bool)
+    fitted = match(whole[:10], -torch.arange(10.0)[None] / 100, nothing, nothing, reference, Softmax())
+    mass, wanted = (Softmax().logits(queries, pairs).logsumexp(2) for pairs in (fitted, whole))
+    close(mass, wanted, 0.1 if refitted > 10 else 0.15)  # it was up to log 4 short
     close(*(AttentionStats.of(queries[None], pairs, Softmax()).outputs for pairs in (fitted, whole)), 0.2)
 
 

@@ -1,0 +1,62 @@
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from kvcompress.storage.quantiser import BITS, Basis, from_grid, pack_codes, rotation, round_to_grid, unpack_codes
+
+CPU = torch.device("cpu")
+
+
+def normal(*shape, seed=0):
+    return torch.randn(shape, generator=torch.Generator().manual_seed(seed))
+
+
+def round_trip(vectors, bits, metric=None):
+    basis = Basis.fit(vectors, torch.ones(vectors.shape[:2], dtype=torch.bool), metric)
+    widths = torch.full(vectors.shape[:2], bits, dtype=torch.uint8)
+    codes, steps = round_to_grid(vectors, widths, basis, metric)
+    assert codes.max() < 2**bits - 0.5
+    return from_grid(codes, steps, widths, basis)
+
+
+@given(st.integers(1, 130))
+def test_the_rotation_is_its_own_inverse(width):
+    torch.testing.assert_close(rotation(width, CPU) @ rotation(width, CPU), torch.eye(width), atol=1e-5, rtol=0)
+
+
+@given(st.sampled_from(BITS), st.integers(1, 40))
+def test_packing_loses_nothing_and_wastes_under_a_byte(bits, width):
+    codes = torch.randint(2**bits, (5, width), dtype=torch.uint8, generator=torch.Generator().manual_seed(width))
+    packed = pack_codes(codes, bits)
+    assert 0 <= 8 * packed.shape[1] - bits * width < 8
+    assert torch.equal(unpack_codes(packed, bits, width), codes)
+
+
+def test_the_layout_of_a_byte_is_the_saved_formats():
+    assert pack_codes(torch.tensor([[1, 2, 3, 4]], dtype=torch.uint8), 4).tolist() == [[0x31, 0x42]]
+
+
+@pytest.mark.parametrize(("bits", "error"), [(2, 0.135), (4, 0.0115)])
+@pytest.mark.parametrize("size", [1e-3, 1, 1e3])
+def test_a_gaussian_is_rounded_without_bias_and_near_the_known_error(bits, error, size):
+    """Max (1960) gives 0.119 and 0.0115 for the best uniform grids; without bias, e becomes e / (1 - e)."""
+    vectors = normal(1, 2000, 64)
+    rounded = round_trip(size * (vectors + 5), bits) / size - 5
+    assert (rounded - vectors).square().mean() == pytest.approx(error, rel=0.15)
+    assert (rounded * vectors).sum() / vectors.square().sum() == pytest.approx(1, abs=0.005)
+
+
+def test_channels_that_queries_stress_get_finer_steps():
+    vectors, stress = normal(1, 2000, 64), torch.ones(64)
+    stress[:2] = 1000
+    errors = [
+        (round_trip(vectors, 4, metric) - vectors).square().mean(1) @ stress for metric in (None, stress.diag()[None])
+    ]
+    # In closed form, (mean of the roots) squared over the mean: 0.06.
+    assert errors[1] < 0.1 * errors[0]
+
+
+@pytest.mark.parametrize("vectors", [torch.zeros(1, 9, 8), torch.ones(1, 9, 8), normal(1, 1, 8)], ids=["0", "1", "one"])
+def test_vectors_with_no_spread(vectors):
+    torch.testing.assert_close(round_trip(vectors, 4, torch.zeros(1, 8, 8)), vectors, atol=1e-3, rtol=0)

@@ -1,19 +1,65 @@
-"""A layer's pairs as the kernels take them."""
+"""A call as the kernels take it: sizes, and the addresses of contiguous tensors. The address 0 means "none".
 
+numba has no 16-bit floats, and it compiles a kernel anew for each type of array. With addresses, one compilation serves
+every dtype, and a decode step converts no tensor. An *owner* is one key-value head of one row of the batch.
+"""
+
+from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
+# How a vector is stored. The formats 2, 4 and 8 are packed codes of that many bits.
+FLOAT16 = 16
+BFLOAT16 = 17
+FLOAT32 = 32
 
-class Held(NamedTuple):
-    """Contiguous float32 arrays. An owner is one head of one row: it has a span of the pages, and a tail."""
 
-    keys: np.ndarray  # [slots, Dk]
-    values: np.ndarray  # [slots, Dv]
-    log_weights: np.ndarray  # [slots]
-    spans: np.ndarray  # [2, owners]: integer starts and lengths
-    tail_keys: np.ndarray  # [B, H, capacity, Dk]
-    tail_values: np.ndarray  # [B, H, capacity, Dv]
-    tail_bias: np.ndarray  # [B, T], for the first T of the capacity
+class Bank(NamedTuple):
+    """Pairs of one format. A call's rounded banks come first, and its tail is the last."""
+
+    format: int
+    keys: int
+    values: int
+    steps: int = 0  # [N, 2] float16, if the format is codes
+    log_weights: int = 0  # [N] float16 if the format is codes, else float32
+    offsets: int = 0  # [stored rows * H + 1] int32; none for the tail
+    positions: int = 0  # [N] integers; needed only where pairs expire
+    position_bytes: int = 0
+
+
+class Call(NamedTuple):
+    rows: int  # B
+    heads: int  # H
+    group: int  # G
+    tokens: int  # t
+    key_width: int
+    value_width: int
+    query: int  # [B, H, G, t, Dk]
+    query_format: int
     scaling: float  # of q.k
     cap: float  # of the logits, or 0
+    sinks: int  # [H, G] float32: logits in the denominator alone
+    sources: int  # [B] int32: each row's stored row
+    tail_length: int  # T
+    tail_capacity: int  # of its buffers, [B, H, capacity, D]
+    tail_mask: int  # [B, T] bool
+    oldest_position: int  # [B, t] int32: the first position in the banks that each token sees
+    first_slot: int  # [B, t] int32: and the first slot of the tail
+    key_mean: int = 0  # [stored rows, H, Dk] float16
+    key_scale: int = 0
+    key_rotation: int = 0  # [Dk, Dk] float32, symmetric
+    value_mean: int = 0
+    value_scale: int = 0
+    value_rotation: int = 0
+
+
+def records(items: Sequence[Bank] | Sequence[Call]) -> np.ndarray:
+    """An array whose elements have the same fields, and which a kernel takes as a single pointer."""
+    return np.array(items, _record_type(type(items[0])))
+
+
+@cache
+def _record_type(kind: type) -> np.dtype:
+    return np.dtype([(name, np.float32 if hint is float else np.int64) for name, hint in kind.__annotations__.items()])

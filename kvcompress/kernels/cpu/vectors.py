@@ -1,7 +1,6 @@
 """Vectors of float32 as a numba type, with arithmetic. LLVM maps any width onto the registers that the CPU has.
 
 numba vectorises some loops by itself, but it will not keep a block of sums in registers. Nothing here checks bounds.
-numba's cache notices an edit only in the file of the function that it stores, so after one here, delete `__pycache__`.
 """
 
 import operator
@@ -15,10 +14,12 @@ from numba.extending import intrinsic, models, overload, register_model
 
 from kvcompress.kernels.cpu.threads import compiled
 
-_FEATURES = binding.get_host_cpu_features().flatten() if config.CPU_FEATURES is None else config.CPU_FEATURES
-LANES = 64 if "+avx512f" in _FEATURES else 16  # five vectors of this width fit in the registers
+FEATURES = binding.get_host_cpu_features().flatten() if config.CPU_FEATURES is None else config.CPU_FEATURES
+LANES = 64 if "+avx512f" in FEATURES else 16  # five vectors of this width fit in the registers
+RUN = 16  # floats in a cache line, and in a vector that runs along a key or a value
 LOWEST = np.float32(-3e38)
-_FLOAT, _INT = ir.FloatType(), ir.IntType(32)
+_FLOAT = ir.FloatType()
+_INT = ir.IntType(32)
 
 
 class Vector(types.Type):
@@ -33,18 +34,20 @@ class _Model(models.PrimitiveModel):
         super().__init__(manager, kind, ir.VectorType(_FLOAT, kind.width))
 
 
+def repeated(builder: Any, number: Any, width: int) -> Any:
+    """An LLVM vector with `number` in every lane."""
+    vector = builder.insert_element(ir.VectorType(number.type, width)(ir.Undefined), number, _INT(0))
+    return builder.shuffle_vector(vector, vector, ir.VectorType(_INT, width)(None))
+
+
 def _operands(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
-    """The arguments as vectors, with a number repeated in every lane."""
-    width = signature.return_type.width
-
-    def spread(number: Any) -> Any:
-        vector = builder.insert_element(ir.VectorType(_FLOAT, width)(ir.Undefined), number, _INT(0))
-        return builder.shuffle_vector(vector, vector, ir.VectorType(_INT, width)(None))
-
-    return [
-        value if isinstance(kind, Vector) else spread(context.cast(builder, value, kind, types.float32))
-        for kind, value in zip(signature.args, args, strict=True)
-    ]
+    """The arguments as vectors."""
+    operands = []
+    for kind, value in zip(signature.args, args, strict=True):
+        if not isinstance(kind, Vector):
+            value = repeated(builder, context.cast(builder, value, kind, types.float32), signature.return_type.width)
+        operands.append(value)
+    return operands
 
 
 def _vector_among(*kinds: Any) -> Any:
@@ -90,19 +93,6 @@ def store(_: Any, matrix: Any, row: Any, column: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def prefetch(_: Any, matrix: Any, row: Any, column: Any) -> Any:
-    """Ask memory for the cache line of `matrix[row, column]`. It is no fault if that lies outside the matrix."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address = _address(context, builder, matrix, args, ir.IntType(8))
-        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, _INT(0), _INT(3), _INT(1)])  # to read, into all levels, as data
-
-    return types.void(matrix, types.intp, types.intp), build
-
-
-@intrinsic
 def if_less(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
     """Lane by lane, `then if left < right else otherwise`."""
 
@@ -119,6 +109,33 @@ def total(_: Any, vector: Any) -> Any:
         return _call(builder, "vector.reduce.fadd", _FLOAT, _FLOAT(-0.0), *args, flags=("reassoc",))
 
     return types.float32(vector), build
+
+
+@intrinsic
+def totals(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """The totals of four vectors, as a vector. That takes less than half the instructions of four calls of `total`."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def pick(left: Any, right: Any, lanes: list[int]) -> Any:
+            return builder.shuffle_vector(left, right, ir.VectorType(_INT, len(lanes))(lanes))
+
+        def fold(left: Any, right: Any, these: list[int], those: list[int]) -> Any:
+            return builder.fadd(pick(left, right, these), pick(left, right, those))
+
+        # Within each four lanes, where shuffles are cheapest: first to a b a b and c d c d, then to a b c d.
+        width = a.width
+        fours = range(0, width, 4)
+        low = [four + lane for four in fours for lane in (0, width, 1, width + 1)]
+        ab = fold(args[0], args[1], low, [lane + 2 for lane in low])
+        cd = fold(args[2], args[3], low, [lane + 2 for lane in low])
+        low = [four + lane for four in fours for lane in (0, 1, width, width + 1)]
+        sums = fold(ab, cd, low, [lane + 2 for lane in low])
+        while width > 4:
+            width //= 2
+            sums = fold(sums, sums, list(range(width)), list(range(width, 2 * width)))
+        return sums
+
+    return Vector(4)(a, b, c, d), build
 
 
 @intrinsic
@@ -184,3 +201,21 @@ def exp(x: Any) -> Any:
 def capped(x: Any, cap: float) -> Any:
     """cap * tanh(x / cap)."""
     return 2 * cap / (1 + exp(if_less(x, -15 * cap, 30, x * (-2 / cap)))) - cap
+
+
+@compiled
+def aligned(rows: int, width: int) -> np.ndarray:
+    """An empty matrix whose rows start on cache lines, so that no vector straddles two. They may be over `width`."""
+    columns = -(-width // RUN) * RUN
+    flat = np.empty(rows * columns + RUN, np.float32)
+    skip = -np.int64(flat.ctypes.data) % 64 // 4
+    return flat[skip : skip + rows * columns].reshape(rows, columns)
+
+
+@compiled
+def zeroed(rows: int, width: int) -> np.ndarray:
+    matrix = aligned(rows, width)
+    for row in range(rows):
+        for column in range(0, width, RUN):
+            store(matrix, row, column, zeros(RUN))
+    return matrix

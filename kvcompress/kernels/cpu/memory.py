@@ -1,0 +1,109 @@
+"""Reading numbers at an address, in formats that numba lacks. Nothing here checks bounds."""
+
+from typing import Any
+
+from llvmlite import binding, ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from kvcompress.kernels.cpu.layout import BFLOAT16, FLOAT16, FLOAT32
+from kvcompress.kernels.cpu.vectors import FEATURES, RUN, Vector, repeated
+
+_CONVERTS_HALVES = "+f16c" in FEATURES or binding.get_process_triple().startswith(("aarch64", "arm64"))
+_INT = ir.IntType(32)
+
+
+@intrinsic
+def pointer(_: Any, address: Any) -> Any:
+    """What `numba.carray` needs to view an address as an array."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.inttoptr(args[0], cgutils.voidptr_t)
+
+    return types.voidptr(types.intp), build
+
+
+@intrinsic
+def prefetch(_: Any, address: Any) -> Any:
+    """Ask memory for a cache line. It is no fault if there is nothing at that address."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT, _INT, _INT])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        line = builder.inttoptr(args[0], cgutils.voidptr_t)
+        builder.call(function, [line, _INT(0), _INT(3), _INT(1)])  # to read, into all levels, as data
+
+    return types.void(types.intp), build
+
+
+@intrinsic(prefer_literal=True)
+def integer_at(_: Any, address: Any, index: Any, size: Any) -> Any:
+    """Element `index` of signed integers of a constant `size` in bytes."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.IntType(8 * size.literal_value)
+        return builder.sext(_load(builder, args[0], args[1], kind, kind), ir.IntType(64))
+
+    return types.int64(types.intp, types.intp, size), build
+
+
+@intrinsic(prefer_literal=True)
+def float_at(_: Any, address: Any, index: Any, format: Any) -> Any:
+    """Element `index` of floats in a constant `format`."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.extract_element(_load_floats(builder, args[0], args[1], format.literal_value, 1), _INT(0))
+
+    return types.float32(types.intp, types.intp, format), build
+
+
+@intrinsic(prefer_literal=True)
+def floats_at(_: Any, address: Any, index: Any, format: Any) -> Any:
+    """The RUN elements from `index` on."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _load_floats(builder, args[0], args[1], format.literal_value, RUN)
+
+    return Vector(RUN)(types.intp, types.intp, format), build
+
+
+@intrinsic
+def codes_at(_: Any, address: Any, shift: Any, mask: Any) -> Any:
+    """`(byte >> shift) & mask` for each of RUN bytes."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        byte = ir.IntType(8)
+        ints = ir.VectorType(_INT, RUN)
+        codes = builder.zext(_load(builder, args[0], _INT(0), byte, ir.VectorType(byte, RUN)), ints)
+        shifts, masks = (repeated(builder, number, RUN) for number in args[1:])
+        return builder.sitofp(builder.and_(builder.lshr(codes, shifts), masks), ir.VectorType(ir.FloatType(), RUN))
+
+    return Vector(RUN)(types.intp, types.int32, types.int32), build
+
+
+def _load(builder: Any, address: Any, index: Any, element: Any, kind: Any) -> Any:
+    first = builder.gep(builder.inttoptr(address, element.as_pointer()), [index])
+    return builder.load(builder.bitcast(first, kind.as_pointer()), align=1)
+
+
+def _load_floats(builder: Any, address: Any, index: Any, format: int, count: int) -> Any:
+    floats = ir.VectorType(ir.FloatType(), count)
+    if format == FLOAT32:
+        return _load(builder, address, index, floats.element, floats)
+    short = ir.IntType(16)
+    stored = _load(builder, address, index, short, ir.VectorType(short, count))
+    if format == FLOAT16 and _CONVERTS_HALVES:
+        return builder.fpext(builder.bitcast(stored, ir.VectorType(ir.HalfType(), count)), floats)
+    ints = ir.VectorType(_INT, count)
+    upper = builder.shl(builder.zext(stored, ints), ints(16))
+    return builder.bitcast(upper, floats) if format == BFLOAT16 else _widen_by_hand(builder, upper, floats)
+
+
+def _widen_by_hand(builder: Any, upper: Any, floats: Any) -> Any:
+    """From float16 in the upper half of each integer. LLVM would call a library that numba does not link."""
+    ints = upper.type
+    moved = builder.and_(builder.ashr(upper, ints(3)), ints(0x8FFFE000))  # the sign, exponent and fraction, in place
+    finite = builder.fmul(builder.bitcast(moved, floats), floats(2.0**112))  # the exponents' biases differ by 112
+    special = builder.icmp_unsigned("==", builder.and_(upper, ints(0x7C000000)), ints(0x7C000000))
+    return builder.select(special, builder.bitcast(builder.or_(moved, ints(0x7F800000)), floats), finite)

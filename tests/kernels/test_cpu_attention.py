@@ -1,0 +1,246 @@
+"""The CPU kernels against dense attention in double precision, over pairs that are dequantised here."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+
+from kvcompress.attention import Tail, Visible, cpu
+from kvcompress.attention.softmax import Softmax
+from kvcompress.storage.layer import LayerStore
+from kvcompress.storage.pages import Pages
+from kvcompress.storage.pairs import EMPTY, Codes, Pairs
+from kvcompress.storage.quantiser import UNROUNDED, Basis
+
+SCALING = 0.3
+HEADS = 2
+ALL_BITS = (2, 4, 8, UNROUNDED)
+DTYPES = [torch.float32, torch.bfloat16, torch.float16]
+
+
+def dequantised(codes, steps, bits, basis):
+    width = codes.shape[2]
+    angles = 2 * torch.pi * torch.outer(torch.arange(width), torch.arange(width)).double() / width
+    hartley = (angles.cos() + angles.sin()) / width**0.5
+    grid = (codes.double() - (2 ** bits.double()[..., None] - 1) / 2) * steps.double()[..., None]
+    return basis.mean.double()[:, None] + basis.scale.double()[:, None] * (grid @ hartley)
+
+
+def random_row(lengths, widths, choices, dtype):
+    """One row's heads, with random codes. Its keys and values are what attention should see, in float64."""
+    shape = (HEADS, max(*lengths, 1))
+    bits = torch.tensor(choices, dtype=torch.uint8)[torch.randint(len(choices), shape)]
+    levels = 2.0 ** bits.clamp(max=8)[..., None]
+    steps = ((1 + 4 * torch.rand(*shape, 2)) / levels).half()
+    vectors, codes, bases = [], [], []
+    for side, width in enumerate(widths):
+        bases.append(Basis(torch.randn(HEADS, width).half(), (0.5 + torch.rand(HEADS, width)).half()))
+        codes.append((torch.rand(*shape, width) * levels).to(torch.uint8))
+        rounded = dequantised(codes[side], steps[..., side], bits, bases[side])
+        vectors.append(rounded.where(bits[..., None] != UNROUNDED, torch.randn(*shape, width).to(dtype).double()))
+    log_weights = (2 * torch.randn(shape)).half().float()
+    log_weights[:, 1::7] = -torch.inf
+    pairs = Pairs(*vectors, log_weights, torch.randint(-1, 100, shape), Codes(bits, *codes, steps, *bases))
+    return pairs.without(torch.arange(shape[1]) >= torch.tensor(lengths)[:, None])
+
+
+@dataclass
+class Case:
+    query: torch.Tensor
+    layer: LayerStore
+    tail: Tail
+    softmax: Softmax
+    rows: list[Pairs]
+
+    def compiled(self):
+        assert cpu.accepts(self.query, self.layer)
+        return cpu.attend(self.query, self.layer, self.tail, SCALING, self.softmax)
+
+    def dense(self):
+        rows, query_heads, count, _ = self.query.shape
+        group = query_heads // HEADS
+        tail = self.tail
+        slots = torch.arange(self.layer.tail)
+        output = torch.zeros(rows, count, query_heads, tail.values.shape[3], dtype=torch.float64)
+        for row, head, member in np.ndindex(rows, HEADS, group):
+            old = self.rows[row].head(head)
+            sees_old = torch.ones(count, len(old), dtype=torch.bool)
+            sees_new = slots <= slots[-count:, None]
+            if tail.mask is not None:
+                sees_new &= tail.mask[row]
+            if tail.visible is not None:
+                sees_old &= old.positions >= tail.visible.oldest_position[row, :, None]
+                sees_new &= slots >= tail.visible.first_slot[row, :, None]
+            keys = torch.cat([old.keys, tail.keys[row, head]])
+            logits = SCALING * self.query[row, head * group + member].double() @ keys.T
+            if self.softmax.cap:
+                logits = self.softmax.cap * torch.tanh(logits / self.softmax.cap)
+            weights = logits.exp() * torch.cat([old.log_weights.exp() * sees_old, sees_new], 1)
+            total = weights.sum(1, keepdim=True)
+            if self.softmax.sinks is not None:
+                total += self.softmax.sinks[head, member].exp()
+            values = torch.cat([old.values, tail.values[row, head]])
+            output[row, :, head * group + member] = weights @ values / total.clamp(min=1e-300)
+        return output
+
+
+def case(lengths, earlier, count, group=3, widths=(16, 16), bits=ALL_BITS, dtype=torch.float32, extras=()):
+    """Two stored rows of two heads, and a tail of `earlier + count` tokens in a buffer that has room to spare."""
+    with torch.random.fork_rng():
+        torch.manual_seed(earlier)
+        stored = [random_row(heads, widths, bits, dtype) for heads in (lengths[:2], lengths[2:])]
+        sources = [1, 0, 1] if "shared rows" in extras else [0, 1]
+        rows = len(sources)
+        length = earlier + count
+        layer = LayerStore()
+        layer.append(*(torch.randn(rows, HEADS, length + 3, width).to(dtype) for width in widths))
+        layer.tail = length
+        layer.pages = Pages.pack(stored, dtype, 40_000 if earlier % 2 else 100).reordered(sources)
+
+        tail = Tail(layer.keys[:, :, :length], layer.values[:, :, :length])
+        if "padding" in extras:
+            tail = tail._replace(mask=torch.rand(rows, length) < 0.5)
+        if "window" in extras:
+            first_slot = torch.arange(earlier, length) - torch.randint(40, (rows, 1))
+            tail = tail._replace(visible=Visible(torch.randint(-5, 110, (rows, count)).int(), first_slot.int()))
+        softmax = Softmax(3.0 if "cap" in extras else None, 2 * torch.randn(HEADS, group) if "sinks" in extras else None)
+        query = torch.randn(rows, count, HEADS * group, widths[0]).transpose(1, 2) * 8 / widths[0] ** 0.5
+    return Case(query.to(dtype), layer, tail, softmax, [stored[source] for source in sources])
+
+
+def assert_matches(call):
+    found = call.compiled()
+    assert found.dtype == call.query.dtype and found.is_contiguous()
+    torch.testing.assert_close(found.double(), call.dense(), atol=1e-4, rtol=torch.finfo(found.dtype).eps)
+
+
+EXTRAS = ("shared rows", "padding", "window", "cap", "sinks")
+
+
+@settings(max_examples=60)
+@given(
+    lengths=st.lists(st.integers(0, 150) | st.integers(510, 515), min_size=4, max_size=4),
+    earlier=st.integers(0, 70),
+    count=st.just(1) | st.integers(2, 70),
+    group=st.sampled_from([1, 3, 5]),
+    widths=st.sampled_from([(16, 16), (64, 64), (80, 32), (10, 96), (67, 35)]),
+    bits=st.lists(st.sampled_from(ALL_BITS), min_size=1, unique=True),
+    dtype=st.sampled_from(DTYPES),
+    extras=st.sets(st.sampled_from(EXTRAS)),
+)
+@example([0, 2500, 1, 512], 600, 1, 3, (16, 16), ALL_BITS, torch.float32, EXTRAS)
+@example([0, 1100, 1, 512], 600, 1, 3, (64, 64), [4], torch.float32, ["padding"])
+@example([0, 1100, 1, 512], 5, 300, 3, (16, 16), ALL_BITS, torch.float32, EXTRAS)
+@example([0, 0, 0, 0], 0, 1, 1, (16, 16), ALL_BITS, torch.float32, [])
+def test_attention_on_ragged_heads(lengths, earlier, count, group, widths, bits, dtype, extras):
+    assert_matches(case(lengths, earlier, count, group, widths, bits, dtype, extras))
+
+
+@pytest.mark.parametrize("count", [1, 5])
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("widths", [(10, 7), (80, 96), (67, 131), (576, 512)])
+def test_every_format_at_awkward_widths(count, dtype, widths):
+    assert_matches(case([30, 0, 9, 45], 4, count, 2, widths, dtype=dtype))
+
+
+@pytest.mark.parametrize("count", [1, 5])
+def test_the_query_the_pages_and_the_tail_may_differ_in_dtype(count):
+    call = case([40] * 4, 3, count)
+    call.layer.narrow_tail()
+    call.tail = Tail(call.layer.keys[:, :, : 3 + count], call.layer.values[:, :, : 3 + count])
+    call.query = call.query.half()
+    assert_matches(call)
+
+
+@pytest.mark.parametrize("count", [1, 5])
+def test_a_padding_token_that_sees_nothing_gets_zeros(count):
+    call = case([0, 0, 20, 20], 3, count)
+    call.tail = call.tail._replace(mask=torch.zeros(2, 3 + count, dtype=torch.bool))
+    assert not call.compiled()[0].any()
+
+
+def test_what_the_kernels_cannot_read_is_refused():
+    call = case([5] * 4, 3, 1)
+    for query in (call.query.double(), call.query[:1], call.query[:, :5], call.query[..., :8], call.query.to("meta")):
+        assert not cpu.accepts(query, call.layer)
+    with pytest.raises(ValueError, match="Update the cache first"):
+        replace(call, query=call.query.expand(-1, -1, 9, -1)).compiled()
+
+
+@pytest.mark.parametrize("count", [1, 9])
+@pytest.mark.parametrize("where", ["keys", "values"])
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_nan_is_not_hidden_and_stays_in_its_head(count, where, dtype):
+    call = case([40] * 4, 3, count, widths=(24, 24), dtype=dtype)
+    getattr(call.layer, where)[1, 0, 2] = torch.nan
+    spoilt = call.compiled().isnan()
+    assert spoilt[1, :, :3].all() and spoilt.sum() == spoilt[1, :, :3].sum()
+
+
+@pytest.mark.parametrize("count", [1, 9])
+@pytest.mark.parametrize("bits", [4, UNROUNDED])
+def test_huge_logits_give_the_best_pairs_value(count, bits):
+    call = case([600] * 4, 3, count, group=1, bits=[bits])
+    call.query = 1e5 * call.query[:, :, :1].expand_as(call.query)
+    pairs = call.rows[0].head(0)
+    best = (pairs.keys @ call.query[0, 0, 0].double() + pairs.log_weights).argmax()
+    torch.testing.assert_close(call.compiled()[0, :, 0], pairs.values[best].float().expand(count, -1))
+
+
+@pytest.mark.parametrize("count", [1, 70])
+def test_threads_change_no_bit(count, two_threads):
+    call = case([5, 3000, 700, 64], 30, count, extras=EXTRAS)
+    shared = call.compiled()
+    torch.set_num_threads(1)
+    assert torch.equal(shared, call.compiled())
+
+
+def tally_inputs(lengths, count, dtype=torch.float32, widths=(7, 5)):
+    with torch.random.fork_rng():
+        torch.manual_seed(count)
+        row = random_row(lengths, widths, [UNROUNDED], dtype)
+        pairs = Pairs(row.keys.to(dtype), row.values.to(dtype), row.log_weights, row.positions)
+        return torch.randn(HEADS, count, widths[0]), pairs, 6 * torch.randn(HEADS, count), torch.randint(120, (count,))
+
+
+@given(
+    lengths=st.lists(st.integers(0, 300), min_size=2, max_size=2),
+    count=st.integers(1, 200),
+    dtype=st.sampled_from([*DTYPES, torch.float64]),
+    widths=st.sampled_from([(7, 5), (16, 40)]),
+    cap=st.sampled_from([None, 3.0]),
+    windowed=st.booleans(),
+)
+def test_the_tally_by_query_and_by_pair(lengths, count, dtype, widths, cap, windowed):
+    queries, pairs, rivals, oldest = tally_inputs(lengths, count, dtype, widths)
+    outputs, log_mass, sums = cpu.tally(queries, pairs, Softmax(cap), rivals, oldest if windowed else None)
+
+    logits = queries.double() @ pairs.keys.double().mT
+    masses = ((cap * torch.tanh(logits / cap) if cap else logits) + pairs.log_weights[:, None]).exp()
+    if windowed:
+        masses *= pairs.positions[:, None] >= oldest[:, None]
+    mass = masses.sum(2, keepdim=True)
+    weights = masses / (mass + rivals.exp()[..., None])
+    share = weights.sum(2, keepdim=True)
+    expected = (
+        masses @ pairs.values.double() / mass.clamp(min=1e-300),
+        mass[..., 0].log().clamp(min=-1e30),
+        torch.stack([weights.amax(1), weights.sum(1), weights.square().sum(1), (share * weights).sum(1)], 1),
+    )
+    torch.testing.assert_close((outputs, log_mass, sums), expected, atol=2e-5, rtol=1e-4, check_dtype=False)
+
+
+def test_the_tally_never_reads_trailing_empty_slots():
+    queries, pairs, rivals, _ = tally_inputs([3, 90], 10)
+    pairs.values[pairs.positions == EMPTY] = torch.nan
+    assert all(result.isfinite().all() for result in cpu.tally(queries, pairs, Softmax(), rivals, None))
+
+
+def test_threads_change_no_bit_of_the_tally(two_threads):
+    queries, pairs, rivals, oldest = tally_inputs([3000, 70], 210)
+    shared = cpu.tally(queries, pairs, Softmax(), rivals, oldest)
+    torch.set_num_threads(1)
+    torch.testing.assert_close(shared, cpu.tally(queries, pairs, Softmax(), rivals, oldest), atol=0, rtol=0)

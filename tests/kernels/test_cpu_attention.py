@@ -106,7 +106,9 @@ def case(lengths, earlier, count, group=3, widths=(16, 16), bits=ALL_BITS, dtype
         if "window" in extras:
             first_slot = torch.arange(earlier, length) - torch.randint(40, (rows, 1))
             tail = tail._replace(visible=Visible(torch.randint(-5, 110, (rows, count)).int(), first_slot.int()))
-        softmax = Softmax(3.0 if "cap" in extras else None, 2 * torch.randn(HEADS, group) if "sinks" in extras else None)
+        softmax = Softmax(
+            3.0 if "cap" in extras else None, 2 * torch.randn(HEADS, group) if "sinks" in extras else None
+        )
         query = torch.randn(rows, count, HEADS * group, widths[0]).transpose(1, 2) * 8 / widths[0] ** 0.5
     return Case(query.to(dtype), layer, tail, softmax, [stored[source] for source in sources])
 

@@ -1,5 +1,6 @@
 """Compiling loops that release the GIL, and spreading them over as many threads as torch uses."""
 
+import multiprocessing
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
@@ -10,15 +11,15 @@ import torch
 from numba.core.cpu_options import ParallelOptions
 from numba.extending import intrinsic
 
+from kvcompress.kernels.cpu.compiling import VECTOR_MATH, jit
+
 T = TypeVar("T")
 
-# Reordered sums let loops use vector instructions. The other fast-math licences would break infinities.
-_VECTOR_MATH = {"reassoc", "contract", "nsz", "arcp"}
-compiled = numba.njit(cache=True, nogil=True, fastmath=_VECTOR_MATH, error_model="numpy")
-inlined = numba.njit(inline="always", fastmath=_VECTOR_MATH, error_model="numpy")
+compiled = jit(fastmath=VECTOR_MATH, error_model="numpy")
+inlined = numba.njit(inline="always", fastmath=VECTOR_MATH, error_model="numpy")
 # Not a plain dict: numba would empty that in the first compilation, and spread every np.zeros of the later ones.
 _PRANGE_ALONE = ParallelOptions({"numpy": False, "setitem": False})
-threaded = numba.njit(cache=True, nogil=True, parallel=_PRANGE_ALONE)
+threaded = jit(parallel=_PRANGE_ALONE)
 _LOCK = threading.Lock()  # numba's fall-back thread pool aborts the process if two callers enter it at once
 _told = threading.local()  # the count that this thread last gave numba; asking numba costs 1% of a decode step
 
@@ -38,11 +39,19 @@ def launch(kernel: Callable[..., T], *args: Any) -> T:
     threads = min(wanted, numba.config.NUMBA_NUM_THREADS)
     with _LOCK:
         if getattr(_told, "threads", None) != threads:
-            numba.set_num_threads(threads)
+            _size_pool(threads)
             _told.threads = threads
         if torch.get_num_threads() != wanted:  # starting numba's pool resets OpenMP's count, which torch shares
             torch.set_num_threads(wanted)
         return kernel(*args, threads)
+
+
+def _size_pool(threads: int) -> None:
+    """As its pool starts, numba fixes multiprocessing's start method. The program could then no longer choose one."""
+    method = multiprocessing.get_start_method(allow_none=True)
+    numba.set_num_threads(threads)
+    if method is None:
+        multiprocessing.set_start_method(None, force=True)
 
 
 @intrinsic

@@ -1,0 +1,56 @@
+"""Compiling functions with numba, and keeping their machine code on disk for as long as it is valid."""
+
+import hashlib
+import inspect
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.extending import is_jitted
+
+# Reordered sums let loops use vector instructions. The other fast-math licences would break infinities.
+VECTOR_MATH = {"reassoc", "contract", "nsz", "arcp"}
+
+
+def jit(**options: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Like `numba.njit(cache=True, nogil=True)`. With nowhere to write, each process compiles for itself."""
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        kernel = numba.njit(nogil=True, **options)(function)
+        with suppress(RuntimeError):  # numba found no folder that it can write to
+            kernel._cache = _DiskCache(function)  # noqa: SLF001 (numba has no public way to choose a cache)
+        return kernel
+
+    return decorate
+
+
+class _DiskCache(FunctionCache):
+    """numba watches only a function's own file, though the machine code holds copies of its helpers too."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        files = {*Path(__file__).parent.glob("*.py"), *_files_behind(function)}
+        stamp = sorted(_digest(file) for file in files)
+        self._cache_file = IndexDataCacheFile(self.cache_path, self._impl.filename_base, stamp)
+
+
+def _files_behind(function: Callable[..., Any]) -> set[Path]:
+    """The function's file, the files of the compiled functions that it imports, and so on."""
+    files = set()
+    waiting = [function]
+    while waiting:
+        function = waiting.pop()
+        file = inspect.getfile(function)
+        if file not in files:
+            files.add(file)
+            waiting += [value.py_func for value in function.__globals__.values() if is_jitted(value)]
+    return set(map(Path, files))
+
+
+@cache
+def _digest(file: Path) -> str:
+    return hashlib.sha256(file.read_bytes()).hexdigest()

@@ -11,5 +11,11 @@ from kvcompress.storage.tensors import without_autocast
 
 def attend(query: Tensor, layer: LayerStore, tail: Tail, scaling: float, softmax: Softmax) -> Tensor:
     """The attention output `[B, t, H G, Dv]` for `query [B, H G, t, Dk]`, the last t tokens of the tail."""
+    gradients = query.requires_grad or tail.keys.requires_grad or tail.values.requires_grad
+    if query.is_cpu and tail.stored and not gradients:
+        from kvcompress.attention import cpu  # here, since only the CPU needs numba
+
+        if cpu.accepts(query, layer):
+            return cpu.attend(query, layer, tail, scaling, softmax)
     with without_autocast(query.device):
         return portable.attend(query, layer, tail, scaling, softmax)

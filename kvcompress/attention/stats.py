@@ -37,7 +37,7 @@ class AttentionStats:
         if softmax.sinks is not None:
             rivals = rivals.logaddexp(softmax.sinks[:, :, None])
         each_oldest = None if oldest is None else oldest.repeat(shape[0])
-        tally = compiled_tally if queries.is_cpu and oldest is None else portable_tally
+        tally = compiled_tally if queries.is_cpu else portable_tally
         outputs, log_mass, sums = tally(queries.flatten(1, 2), pairs, softmax, rivals.flatten(1), each_oldest)
         log_mass = log_mass.unflatten(1, shape)
         share = (log_mass - rivals).sigmoid()
@@ -76,19 +76,6 @@ def portable_tally(
 def compiled_tally(
     queries: Tensor, pairs: Pairs, softmax: Softmax, rivals: Tensor, oldest: Tensor | None
 ) -> tuple[Tensor, Tensor, Tensor]:
-    from kvcompress.kernels.cpu import tiles
-    from kvcompress.kernels.cpu.threads import launch
+    from kvcompress.attention import cpu  # here, since only the CPU needs numba
 
-    outputs = queries.new_zeros(*queries.shape[:2], pairs.values.shape[2])
-    log_mass = torch.full_like(rivals, HIDDEN)
-    sums = queries.new_zeros(len(queries), 4, len(pairs))
-    ends = (pairs.present * torch.arange(1, len(pairs) + 1)).amax(1).tolist()
-    for head, end in enumerate(ends):
-        if end:
-            held = (column[head, :end] for column in (pairs.keys, pairs.values, pairs.log_weights))
-            arrays = (tensor.float().contiguous().numpy() for tensor in (queries[head], *held, rivals[head]))
-            found = launch(tiles.tally, *arrays, float(softmax.cap or 0))
-            outputs[head], log_mass[head], by_tile = map(torch.from_numpy, found)
-            sums[head, 0, :end] = by_tile[:, 0].amax(0)
-            sums[head, 1:, :end] = by_tile[:, 1:].sum(0)
-    return outputs, log_mass, sums
+    return cpu.tally(queries, pairs, softmax, rivals, oldest)

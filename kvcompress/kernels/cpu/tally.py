@@ -28,7 +28,7 @@ def tally(
     log_mass: np.ndarray,
     threads: int,
 ) -> np.ndarray:
-    """For `queries [m, Dk]` that see the positions from `oldest [m]` on, of the `count` pairs in the one unrounded bank.
+    """For `queries [m, Dk]` that see the positions from `oldest [m]` on, of one unrounded bank's `count` pairs.
 
     It fills `outputs [m, Dv]` and `log_mass [m]`, but for queries that see no pair. It returns `[4, n]`: each pair's
     largest weight, the sum, the sum of squares, and the sum with each query counted by its share on the pairs.

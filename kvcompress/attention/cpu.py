@@ -96,7 +96,7 @@ def attend(query: Tensor, layer: LayerStore, tail: Tail, scaling: float, softmax
 def tally(
     queries: Tensor, pairs: Pairs, softmax: Softmax, rivals: Tensor, oldest: Tensor | None
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The compiled twin of `portable_tally`."""
+    """The compiled twin of `portable.tally`."""
     heads, count, _ = queries.shape
     outputs = np.zeros((heads, count, pairs.values.shape[2]), np.float32)
     log_mass = np.full((heads, count), HIDDEN, np.float32)

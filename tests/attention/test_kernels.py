@@ -8,13 +8,13 @@ from oracle import oracle, snapshot
 from tiny import close, feed, tiny, tokens
 
 from kvcompress import CompressedCache, CompressionConfig
-from kvcompress.attention import cpu, stats
+from kvcompress.attention import cpu, portable, stats
 from kvcompress.attention.softmax import Softmax
 from kvcompress.experiments.decoding import open_loop
 from kvcompress.storage.pairs import Pairs
 
 
-@pytest.mark.parametrize("tally", [cpu.tally, stats.portable_tally], ids=["compiled", "portable"])
+@pytest.mark.parametrize("tally", [cpu.tally, portable.tally], ids=["compiled", "portable"])
 @given(st.integers(1, 300), st.integers(1, 70), st.booleans(), st.booleans())
 def test_the_stats_of_a_rows_attention(tally, length, count, special, rivalled):
     generator = torch.Generator().manual_seed(length)
@@ -29,7 +29,7 @@ def test_the_stats_of_a_rows_attention(tally, length, count, special, rivalled):
     softmax = Softmax(3.0, normal(3)) if special else Softmax()
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(cpu, "tally", tally)
-        patch.setattr(stats, "_BLOCK", 2000)
+        patch.setattr(portable.sums, "_BLOCK", 2000)
         found = stats.AttentionStats.of(queries, pairs, softmax, rivals if rivalled else None)
 
     logits = queries.double() @ pairs.keys.double().mT[:, None]

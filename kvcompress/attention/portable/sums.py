@@ -1,0 +1,54 @@
+"""Attention summed up by query and by pair, a block of queries at a time."""
+
+import torch
+from torch import Tensor
+
+from kvcompress.attention.softmax import HIDDEN, Softmax
+from kvcompress.storage.pairs import Pairs
+
+_BLOCK = 2**24  # weights to hold at once
+_LEAST_QUERIES = 64  # in a block, however many pairs there are: their weights take no more room than the pairs
+
+
+def tally(
+    queries: Tensor, pairs: Pairs, softmax: Softmax, rivals: Tensor, oldest: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """For `queries [H, m, Dk]`: the outputs `[H, m, Dv]`, the log-masses `[H, m]`, and four sums by pair, `[H, 4, n]`.
+
+    Those are the largest weight, the sum, the sum of squares, and the sum with each query counted by its share.
+    """
+    if not len(pairs):
+        outputs = queries.new_zeros(*rivals.shape, pairs.values.shape[2])
+        return outputs, torch.full_like(rivals, HIDDEN), queries.new_zeros(len(queries), 4, 0)
+    count = max(_LEAST_QUERIES, _BLOCK // pairs.positions.numel())
+    if queries.shape[1] <= count:
+        return _tally_block(queries, pairs, softmax, rivals, oldest)
+
+    outputs = queries.new_empty(*rivals.shape, pairs.values.shape[2])
+    log_mass = torch.empty_like(rivals)
+    sums = queries.new_zeros(len(queries), 4, len(pairs))
+    for first in range(0, queries.shape[1], count):
+        block = slice(first, first + count)
+        block_oldest = None if oldest is None else oldest[block]
+        found = _tally_block(queries[:, block], pairs, softmax, rivals[:, block], block_oldest)
+        outputs[:, block], log_mass[:, block], block_sums = found
+        sums[:, 0] = sums[:, 0].maximum(block_sums[:, 0])
+        sums[:, 1:] += block_sums[:, 1:]
+    return outputs, log_mass, sums
+
+
+def _tally_block(
+    queries: Tensor, pairs: Pairs, softmax: Softmax, rivals: Tensor, oldest: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor]:
+    logits = softmax.logits(queries, pairs, oldest).clamp_(min=HIDDEN)
+    weights = logits.softmax(2)
+    log_mass = logits.amax(2) - weights.amax(2).log()  # far cheaper than logsumexp
+    del logits
+    outputs = weights @ pairs.values.float()
+    share = (log_mass - rivals).sigmoid()
+    weights *= share[..., None]
+    peak = weights.amax(1)
+    total = weights.sum(1)
+    received = (share[:, None] @ weights)[:, 0]
+    squares = weights.square_().sum(1)
+    return outputs, log_mass, torch.stack([peak, total, squares, received], 1)

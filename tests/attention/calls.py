@@ -1,0 +1,198 @@
+"""Seeded random calls of a back end, and their answers by brute force in double precision."""
+
+import random
+from dataclasses import dataclass, replace
+
+import torch
+
+from kvcompress.attention import Tail, Visible
+from kvcompress.attention.softmax import HIDDEN, Softmax
+from kvcompress.storage.layer import LayerStore
+from kvcompress.storage.pages import WIDTHS
+from kvcompress.storage.pairs import Codes, Pairs
+from kvcompress.storage.quantiser import UNROUNDED, Basis, round_to_grid
+
+PACKED = 1000  # tokens before the tail
+
+
+@dataclass
+class Call:
+    query: torch.Tensor
+    layer: LayerStore
+    tail: Tail
+    scaling: float
+    softmax: Softmax
+
+    def through(self, attend):
+        return attend(self.query, self.layer, self.tail, self.scaling, self.softmax)
+
+    def error(self, output):
+        """The largest at any token that is not padding. Those must only be finite."""
+        expected = self.brute_force()
+        assert output.shape == expected.shape and output.dtype == self.query.dtype
+        assert output.is_contiguous() and output.isfinite().all()
+        errors = (output.cpu() - expected).abs()
+        if self.tail.mask is not None:
+            errors = errors[self.tail.mask.cpu()[:, -output.shape[1] :]]
+        return errors.max().item()
+
+    def brute_force(self):
+        rows, query_heads = self.query.shape[:2]
+        group = query_heads // self.layer.heads
+        by_row = [[self._head(row, head, head // group) for head in range(query_heads)] for row in range(rows)]
+        return torch.stack([torch.stack(heads, 1) for heads in by_row])
+
+    def _head(self, row, query_head, head):
+        query = self.query[row, query_head].cpu().double()
+        keys = self.tail.keys[row, head].cpu().double()
+        values = self.tail.values[row, head].cpu().double()
+        seen = torch.ones(len(query), len(keys)).tril(len(keys) - len(query)).bool()
+        oldest = torch.full((len(query), 1), -10)
+        if self.tail.mask is not None:
+            seen &= self.tail.mask[row].cpu()
+        if self.tail.visible is not None:
+            seen &= torch.arange(len(keys)) >= self.tail.visible.first_slot[row, :, None].cpu()
+            oldest = self.tail.visible.oldest_position[row, :, None].cpu()
+        bias = seen.double().log()
+        for bank in self.layer.pages.unpack(row, torch.float32):
+            pairs = bank.map(torch.Tensor.cpu).head(head)
+            keys = torch.cat([keys, pairs.keys])
+            values = torch.cat([values, pairs.values])
+            bias = torch.cat([bias, pairs.log_weights + (pairs.positions >= oldest).double().log()], 1)
+        logits = capped(query @ keys.T * self.scaling, self.softmax.cap) + bias
+        sink = HIDDEN if self.softmax.sinks is None else self.softmax.sinks.flatten()[query_head].item()
+        weights = torch.nn.functional.pad(logits, (0, 1), value=sink).softmax(1)
+        return weights[:, :-1] @ values
+
+
+def capped(logits, cap):
+    return logits if cap is None else cap * torch.tanh(logits / cap)
+
+
+def make_call(
+    lengths,  # of each stored row's heads
+    bits=(UNROUNDED,),
+    sources=None,
+    group=2,
+    widths=(16, 16),
+    count=1,
+    earlier=3,  # tokens of the tail before the new ones
+    dtype=torch.float32,
+    padding=False,
+    window=False,
+    cap=None,
+    sinks=False,
+    masked=False,
+    key_offset=1.0,
+    device="cpu",
+    seed=0,
+):
+    generator = torch.Generator().manual_seed(seed)
+
+    def normal(*shape):
+        return torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu").to(device)
+
+    def integers(end, *shape):
+        return torch.randint(end, shape, generator=generator, dtype=torch.int32, device="cpu").to(device)
+
+    heads = len(lengths[0])
+    offset = key_offset * normal(heads, 1, widths[0])
+
+    def stored_row(row_lengths):
+        size = max(1, *row_lengths)
+        keys = normal(heads, size, widths[0]) + offset
+        values = normal(heads, size, widths[1]) + normal(heads, 1, widths[1]) / 2
+        log_weights = normal(heads, size)
+        if masked:
+            log_weights = log_weights.masked_fill(integers(3, heads, size) == 0, -torch.inf)
+        pairs = Pairs(keys, values, log_weights, integers(PACKED, heads, size).long())
+        pairs = pairs.without(torch.arange(size, device=device) >= torch.tensor(row_lengths, device=device)[:, None])
+        choices = torch.tensor(bits, dtype=torch.uint8, device=device)
+        return rounded(pairs, choices[integers(len(bits), heads, size)])
+
+    sources = sources or list(range(len(lengths)))
+    rows = len(sources)
+    layer = LayerStore()
+    layer.clear_tail(normal(rows, heads, 0, widths[0]).to(dtype), normal(rows, heads, 0, widths[1]).to(dtype))
+    layer.store([stored_row(row_lengths) for row_lengths in lengths], PACKED)
+    layer.pages = layer.pages.reordered(sources)
+    for tokens in (earlier, count):
+        keys, values = layer.append(
+            normal(rows, heads, tokens, widths[0]) + offset, normal(rows, heads, tokens, widths[1])
+        )
+
+    mask = visible = None
+    if padding:
+        mask = (integers(3, rows, PACKED + layer.tail) > 0)[:, PACKED:]
+        mask[0, -1] = True
+    if window:
+        own_slots = torch.arange(earlier, layer.tail, dtype=torch.int32, device=device)
+        visible = Visible(integers(PACKED * 5 // 4, rows, count), integers(layer.tail, rows, count).minimum(own_slots))
+    query = normal(rows, count, heads * group, widths[0]).to(dtype).transpose(1, 2)
+    softmax = Softmax(cap, 2 + normal(heads, group) if sinks else None)
+    return Call(query, layer, Tail(keys, values, mask, visible), widths[0] ** -0.5, softmax)
+
+
+def rounded(pairs, bits):
+    key_basis = Basis.fit(pairs.keys, pairs.present, None)
+    value_basis = Basis.fit(pairs.values, pairs.present, None)
+    keys, key_steps = round_to_grid(pairs.keys, bits, key_basis, None)
+    values, value_steps = round_to_grid(pairs.values, bits, value_basis, None)
+    steps = torch.stack([key_steps, value_steps], 2)
+    return replace(pairs, codes=Codes(bits, keys, values, steps, key_basis, value_basis))
+
+
+def random_call(seed, longest=150, **fixed):
+    """Any mix of all that a back end must handle."""
+    draw = random.Random(seed)
+    heads = draw.randint(1, 3)
+    stored_rows = draw.randint(1, 2)
+    options = {
+        "lengths": [[draw.choice([0, 1, 17, longest // 2, longest]) for _ in range(heads)] for _ in range(stored_rows)],
+        "bits": draw.sample(WIDTHS, draw.randint(1, 4)),
+        "sources": draw.choice([None, [stored_rows - 1, 0, 0]]),
+        "group": draw.choice([1, 2, 3]),
+        "widths": draw.choice([(16, 16), (32, 32), (24, 16), (10, 21)]),
+        "count": draw.choice([1, 1, 3, 40]),
+        "earlier": draw.choice([0, 5, 70]),
+        "cap": draw.choice([None, None, 2.0]),
+        **{name: draw.random() < 0.35 for name in ("padding", "window", "sinks", "masked")},
+    }
+    return make_call(**options | fixed, seed=seed)
+
+
+def random_tally(seed, dtype=torch.float32, longest=150):
+    """The arguments of a tally."""
+    draw = random.Random(seed)
+    generator = torch.Generator().manual_seed(seed)
+    heads = draw.randint(1, 3)
+    count = draw.choice([1, 20, 150])
+    size = draw.choice([1, 33, longest])
+    key_width, value_width = draw.choice([(16, 16), (24, 16), (10, 21)])
+
+    def normal(*shape):
+        return torch.randn(shape, generator=generator)
+
+    positions = torch.randint(100, (heads, size), generator=generator)
+    keys = normal(heads, size + 2, key_width).to(dtype)[:, 2:]
+    pairs = Pairs(keys, normal(heads, size, value_width).to(dtype), normal(heads, size), positions)
+    pairs = pairs.without(normal(heads, size) > draw.choice([0, 9]))
+    rivals = draw.choice([torch.full((heads, count), HIDDEN / 2), 3 + normal(heads, count)])
+    oldest = draw.choice([None, torch.randint(120, (count,), generator=generator)])
+    return normal(heads, count, key_width) / 3, pairs, Softmax(draw.choice([None, 2.0])), rivals, oldest
+
+
+def check_tally(found, queries, pairs, softmax, rivals, oldest, tolerance=1e-4):
+    logits = capped(queries.double() @ pairs.keys.double().mT, softmax.cap) + pairs.log_weights[:, None]
+    if oldest is not None:
+        logits = logits.masked_fill(pairs.positions[:, None] < oldest[:, None], -torch.inf)
+    log_mass = logits.logsumexp(2)
+    outputs = logits.softmax(2) @ pairs.values.double()
+    weights = (logits - log_mass.logaddexp(rivals.double())[:, :, None]).exp()
+    share = weights.sum(2, keepdim=True)
+    sums = torch.stack([weights.amax(1), weights.sum(1), weights.square().sum(1), (share * weights).sum(1)], 1)
+
+    sees = log_mass.isfinite()
+    assert found[0].isfinite().all() and (found[1][~sees] < 0.9 * HIDDEN).all()
+    for ours, expected in (found[0][sees], outputs[sees]), (found[1][sees], log_mass[sees]), (found[2], sums):
+        torch.testing.assert_close(ours, expected.float(), atol=tolerance, rtol=tolerance)

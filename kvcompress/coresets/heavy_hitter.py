@@ -9,7 +9,13 @@ from kvcompress.coresets.base import Heads, Selector
 
 @dataclass(frozen=True)
 class HeavyHitter(Selector):
-    """Keep the pairs with the most attention: from the prompt's last queries, or in `select` from the given ones."""
+    """Keep the pairs with the most attention: from the prompt's last queries, or in `select` from the given ones.
+
+    It has no options, and kept pairs carry no extra weight.
+
+    Example:
+        CompressionConfig(HeavyHitter(), keep=0.25)
+    """
 
     needs = "attention"
 

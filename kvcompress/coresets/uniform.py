@@ -12,6 +12,14 @@ from kvcompress.coresets.base import Heads, Selector
 
 @dataclass(frozen=True)
 class Uniform(Selector):
+    """Random eviction: keep a uniform sample of each head's pairs. It has no options.
+
+    In a cache, each kept pair carries the weight of the evicted pairs that it stands for.
+
+    Example:
+        CompressionConfig(Uniform(), keep=0.25, seed=1)
+    """
+
     samples = True
 
     def select(self, heads: Heads, size: int) -> Tensor:

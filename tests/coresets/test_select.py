@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from kvcompress import select
 from kvcompress.coresets import METHODS, BalanceKV, Halving, Heads, Rehearsal
 from kvcompress.coresets.balancing import halving
+from kvcompress.coresets.balancing.walks import gram_schmidt
 from kvcompress.coresets.instances import on_sphere, sphere
 from kvcompress.coresets.merge_reduce import merge_and_reduce
 
@@ -88,9 +89,10 @@ def test_every_level_comes_from_one_recursion():
 
 
 def test_a_rejected_signing_is_drawn_again_up_to_four_times(monkeypatch):
-    walks, walk = [], halving.walk_rows
+    walks = []
+    walk = gram_schmidt.walk_rows
     monkeypatch.setattr(halving, "accepted", lambda moves, keys: np.array([False]))
-    monkeypatch.setattr(halving, "walk_rows", lambda *args: walks.append(walk(*args)) or walks[-1])
+    monkeypatch.setattr(gram_schmidt, "walk_rows", lambda *args: walks.append(walk(*args)) or walks[-1])
     select(*instance(64)[:2], 32, radius=1)
     assert len(walks) == len({signs.tobytes() for signs in walks}) == 4
 
@@ -123,7 +125,8 @@ def test_the_seed_alone_decides():
 
 @given(st.lists(st.sampled_from([1, 2, 3.5, 4, 7]), min_size=2, max_size=60), st.floats(0, 1))
 def test_merge_and_reduce_keeps_the_mass_and_halves_only_equal_weights(weights, share):
-    log_weights, size = torch.tensor([weights, weights[::-1]]).float().log(), max(1, int(share * (len(weights) - 1)))
+    log_weights = torch.tensor([weights, weights[::-1]]).float().log()
+    size = max(1, int(share * (len(weights) - 1)))
     current = log_weights.clone()
 
     def sample(members, count):

@@ -56,7 +56,8 @@ def test_no_bound_overflows_at_rho_600():
 )
 def test_the_stopping_rules(method, options, rho, count, size):
     rng = np.random.default_rng(0)
-    (keys, values), queries = instances.sphere(count, 2, 1, rng), rho * instances.on_sphere(20, 2, rng)
+    keys, values = instances.sphere(count, 2, 1, rng)
+    queries = rho * instances.on_sphere(20, 2, rng)
     chosen = select(keys, values, method=method, queries=queries, **options)
     assert abs(len(chosen.indices) - size) <= 4 * bounds.SUBGAUSSIAN and "with probability" in chosen.note
     assert worst(keys, values, queries[:1] if method == "per_query" else queries, chosen.indices) < min(
@@ -123,18 +124,17 @@ def test_the_colouring_is_globally_balanced(count, size, rho):
 
 def test_the_grid_figure_is_the_weighted_gaussian_sum():
     rng = np.random.default_rng(0)
-    points, signs, grid = (
-        rng.uniform(-1, 1, (30, 2)),
-        rng.choice([-1.0, 1.0], 30),
-        list(itertools.product([-2.0, 0.5], repeat=2)),
-    )
+    points = rng.uniform(-1, 1, (30, 2))
+    signs = rng.choice([-1.0, 1.0], 30)
+    grid = list(itertools.product([-2.0, 0.5], repeat=2))
     expected = max(abs(signs @ np.exp(-((points - x) ** 2).sum(1))) * math.exp(np.dot(x, x) / 3) for x in grid)
     assert tai.grid_figure(points, signs, np.array(grid)) == pytest.approx(expected)
 
 
 def test_tai_beats_uniform_sampling():
     rng = np.random.default_rng(0)
-    (keys, values), queries = instances.sphere(2000, 2, 1, rng), 2 * instances.on_sphere(100, 2, rng)
+    keys, values = instances.sphere(2000, 2, 1, rng)
+    queries = 2 * instances.on_sphere(100, 2, rng)
     errors = [
         np.mean(
             [worst(keys, values, queries, select(keys, values, 400, m, radius=2, seed=s).indices) for s in range(3)]

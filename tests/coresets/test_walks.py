@@ -9,7 +9,7 @@ from kvcompress.coresets.balancing.halving import accepted
 from kvcompress.coresets.balancing.per_query import greedy_signs
 from kvcompress.coresets.balancing.walks import self_balancing
 from kvcompress.coresets.balancing.walks.gram_schmidt import walk_gram, walk_rows
-from kvcompress.coresets.balancing.walks.null_space import fly
+from kvcompress.coresets.balancing.walks.null_space import round_in_null_space
 from kvcompress.coresets.instances import on_sphere, sphere
 
 
@@ -30,11 +30,11 @@ def test_the_factor_stops_at_the_rank_or_the_cap():
 
 
 @given(st.integers(1, 400), st.integers(1, 12), st.floats(-0.9, 0.9), st.booleans())
-def test_the_flight_rounds_all_but_r_and_keeps_the_sum(count, rank, start, duplicates):
+def test_the_null_space_walk_rounds_all_but_r_and_keeps_the_sum(count, rank, start, duplicates):
     rng = np.random.default_rng(count)
     rows = rng.normal(size=(count, rank)) * 10.0 ** -np.arange(rank)
     rows = rows[rng.integers(min(count, 3), size=count)] if duplicates else rows
-    point = fly(rows, np.full(count, start), rng.random(count))
+    point = round_in_null_space(rows, np.full(count, start), rng.random(count))
     assert np.abs(point).max() <= 1 and (np.abs(point) < 1).sum() <= rank
     np.testing.assert_allclose((point - start) @ rows / np.abs(rows).max(0), 0, atol=1e-6)
 
@@ -42,12 +42,15 @@ def test_the_flight_rounds_all_but_r_and_keeps_the_sum(count, rank, start, dupli
 @pytest.mark.parametrize("start", [0.0, 0.5])
 @pytest.mark.parametrize("form", ["rows", "gram"])
 def test_the_fast_walk_is_unbiased_with_the_textbooks_variance(form, start):
-    rng, runs = np.random.default_rng(1), 400
-    rows, begin = on_sphere(24, 6, rng), np.full(24, start)
+    rng = np.random.default_rng(1)
+    runs = 400
+    rows = on_sphere(24, 6, rng)
+    begin = np.full(24, start)
 
     def fast():
         order = rng.permutation(24)
-        mixed, coins = rows[order], rng.random((2, 24))
+        mixed = rows[order]
+        coins = rng.random((2, 24))
         signs = walk_rows(mixed, begin, coins) if form == "rows" else walk_gram(mixed @ mixed.T, begin, coins[0])
         return signs[order.argsort()]
 
@@ -55,7 +58,8 @@ def test_the_fast_walk_is_unbiased_with_the_textbooks_variance(form, start):
     theirs = np.array([textbook_walk(rows, rng, begin) for _ in range(runs)])
     assert set(ours.ravel()) == {-1, 1}
     assert np.abs(ours.mean(0) - start).max() < 4 / np.sqrt(5 * runs)
-    covariance, reference = np.cov(((ours - start) @ rows).T), np.cov(((theirs - start) @ rows).T)
+    covariance = np.cov(((ours - start) @ rows).T)
+    reference = np.cov(((theirs - start) @ rows).T)
     assert np.trace(covariance) == pytest.approx(np.trace(reference), rel=0.2)
     assert np.linalg.eigvalsh(covariance).max() < 1  # the sharp constant; independent signs give about 4
 
@@ -72,13 +76,17 @@ def test_with_independent_rows_the_walk_has_the_textbooks_correlations():
 
 def test_each_rejection_check_can_fail():
     keys = np.repeat([[1.0], [-1.0]], 20, 0)
-    balanced, by_count, by_key = np.tile([1.0, -1.0], 20), np.ones(40), keys[:, 0]
+    balanced = np.tile([1.0, -1.0], 20)
+    by_count = np.ones(40)
+    by_key = keys[:, 0]
     assert accepted(np.stack([balanced, by_count, by_key]), np.stack([keys] * 3)).tolist() == [True, False, False]
 
 
 def test_the_self_balancing_walk_is_the_same_from_rows_and_from_their_gram():
     rng = np.random.default_rng(0)
-    rows, start, coins = on_sphere(400, 3, rng), np.full(400, 0.2), rng.random(400)
+    rows = on_sphere(400, 3, rng)
+    start = np.full(400, 0.2)
+    coins = rng.random(400)
     signs = self_balancing.walk_rows(rows, start, coins, 0.5)
     assert (signs == self_balancing.walk_grams((rows @ rows.T)[None], start[None], coins[None], 0.5)[0]).all()
     assert np.linalg.norm((signs - start) @ rows) < 4  # independent signs give about 20

@@ -1,5 +1,6 @@
 """Cutting heads into blocks of neighbouring pairs that are balanced apart."""
 
+import math
 from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Self
@@ -9,7 +10,6 @@ import numpy as np
 from kvcompress.checks import check_count
 from kvcompress.coresets.balancing.points import Points
 from kvcompress.coresets.balancing.recursion import PAPER_CAP, Halver
-from kvcompress.kernels.cpu.threads import parallel_map
 
 _BATCH_PAIRS = 2048  # few enough for a core's cache
 
@@ -20,17 +20,32 @@ class Blocks:
 
     heads: np.ndarray  # [N]
     members: np.ndarray  # [N, m]: indices within the head, shuffled
-    real: np.ndarray  # [N, m]
+    filled: np.ndarray  # [N, m]: False for padding
     sizes: np.ndarray  # [N]: pairs to keep
     coins: np.ndarray  # [N, draws, m]: drawn beforehand, so that threads cannot change a result
 
     @property
     def start(self) -> np.ndarray:
         """A walk that starts from 2p - 1 keeps each pair with probability p. Padding is -1 from the start."""
-        return np.where(self.real, 2 * self.sizes[:, None] / self.real.sum(1, keepdims=True) - 1, -1.0)
+        lengths = self.filled.sum(1, keepdims=True)
+        return np.where(self.filled, 2 * self.sizes[:, None] / lengths - 1, -1.0)
 
     def gather(self, array: np.ndarray) -> np.ndarray:
-        return array.reshape(-1, array.shape[2]).take(self.heads[:, None] * array.shape[1] + self.members, 0)
+        """The blocks' rows `[N, m, D]` of `array [H, n, D]`."""
+        _, length, width = array.shape
+        flat_indices = self.heads[:, None] * length + self.members
+        return array.reshape(-1, width).take(flat_indices, 0)
+
+    def batches(self) -> list["Blocks"]:
+        """The same blocks, in parts that threads can sign side by side."""
+        step = max(1, _BATCH_PAIRS // self.members.shape[1])
+        batches = []
+        for first in range(0, len(self.heads), step):
+            part = slice(first, first + step)
+            batches.append(
+                Blocks(self.heads[part], self.members[part], self.filled[part], self.sizes[part], self.coins[part])
+            )
+        return batches
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,23 +74,34 @@ class BlockHalver(Halver):
         """`[N, m]`, positive for exactly `blocks.sizes` pairs of each block."""
 
     def thin(self, points: Points, size: int) -> np.ndarray:
-        count, length, _ = points.keys.shape
-        pieces = -(-length // (self.block or length))
-        edges = np.arange(pieces + 1) * length // pieces
-        heads, piece = np.divmod(np.arange(count * pieces), pieces)
-        order = np.tile(np.arange(np.diff(edges).max()), (pieces, 1))
+        from kvcompress.kernels.cpu.threads import parallel_map
 
-        # Rounding the running total at a random offset is exact overall, and fair to every block.
-        sizes = np.concatenate([np.diff((edges * size + rng.integers(length)) // length) for rng in points.rngs])
-        members = edges[piece, None] + np.concatenate([rng.permuted(order, axis=1) for rng in points.rngs])
-        coins = np.concatenate([rng.random((pieces, self.draws, order.shape[1])) for rng in points.rngs])
-        columns = heads, np.minimum(members, length - 1), members < edges[piece + 1, None], sizes, coins
-
-        step = max(1, _BATCH_PAIRS // order.shape[1])
-        batches = [
-            Blocks(*(column[first : first + step] for column in columns)) for first in range(0, len(heads), step)
-        ]
-        block, member = np.nonzero(np.concatenate(parallel_map(lambda blocks: self.sign(points, blocks), batches)) > 0)
-        kept = np.zeros((count, length), bool)
-        kept[heads[block], members[block, member]] = True
+        blocks = self._cut(points, size)
+        signs = np.concatenate(parallel_map(lambda batch: self.sign(points, batch), blocks.batches()))
+        block, slot = np.nonzero(signs > 0)
+        kept = np.zeros(points.keys.shape[:2], bool)
+        kept[blocks.heads[block], blocks.members[block, slot]] = True
         return kept
+
+    def _cut(self, points: Points, size: int) -> Blocks:
+        """Blocks of nearly equal length, whose sizes add up to `size` in each head."""
+        count, length, _ = points.keys.shape
+        pieces = math.ceil(length / (self.block or length))  # blocks a head
+        edges = np.arange(pieces + 1) * length // pieces
+        width = np.diff(edges).max()
+        slots = np.tile(np.arange(width), (pieces, 1))
+
+        sizes = []
+        shuffled = []
+        coins = []
+        for rng in points.rngs:
+            # Rounding the running total at a random offset is exact overall, and fair to every block.
+            running_total = (edges * size + rng.integers(length)) // length
+            sizes.append(np.diff(running_total))
+            shuffled.append(rng.permuted(slots, axis=1))
+            coins.append(rng.random((pieces, self.draws, width)))
+
+        heads, piece = np.divmod(np.arange(count * pieces), pieces)
+        members = edges[piece, None] + np.concatenate(shuffled)
+        filled = members < edges[piece + 1, None]
+        return Blocks(heads, np.minimum(members, length - 1), filled, np.concatenate(sizes), np.concatenate(coins))

@@ -6,10 +6,11 @@ G = [exp(rho (k.k' - 1)) (1 + v.v') + k.k' + 1] / 4. The baselines use the first
 
 import numpy as np
 
+from kvcompress.coresets.balancing import PAPER_RANK
 from kvcompress.kernels.cpu.threads import compiled
 
-PAPER_RANK = 256
 TOLERANCE = 1e-12
+_BALANCEKV_DENOMINATOR = 0.025  # its authors' weight for the denominator's block
 
 
 @compiled
@@ -17,10 +18,33 @@ def exact_gram(keys: np.ndarray, values: np.ndarray, rho: np.ndarray) -> np.ndar
     """All four blocks, `[N, m, m]`, for N sets of m pairs."""
     grams = np.empty((len(keys), keys.shape[1], keys.shape[1]))
     for block in range(len(keys)):
-        logits, products = inner_products(keys[block]), inner_products(values[block])
+        logits = inner_products(keys[block])
+        products = inner_products(values[block])
         for i in range(len(logits)):
             for j in range(i + 1):
-                grams[block, i, j] = grams[block, j, i] = _entry(logits[i, j], products[i, j], rho[block], True)
+                entry = _entry(logits[i, j], products[i, j], rho[block], True)
+                grams[block, i, j] = entry
+                grams[block, j, i] = entry
+    return grams
+
+
+@compiled
+def balancekv_grams(keys: np.ndarray, values: np.ndarray, key_radii: np.ndarray, value_radii: np.ndarray) -> np.ndarray:
+    """exp(k.k' / sqrt(d)) (v.v' + c) at the pairs' original scale: below the diagonal, which is all the walk reads."""
+    count, width, dim = keys.shape
+    grams = np.empty((count, width, width))
+    for block in range(count):
+        logits = inner_products(keys[block])
+        products = inner_products(values[block])
+        means = logits.sum(1) / width  # centring the keys, by way of their inner products
+        centre = means.mean()
+        key_scale = key_radii[block] ** 2 / np.sqrt(dim)
+        value_scale = value_radii[block] ** 2
+        for i in range(width):
+            for j in range(i):
+                exponent = key_scale * (logits[i, j] - means[i] - means[j] + centre)
+                exponent = min(600.0, max(-200.0, exponent))
+                grams[block, i, j] = np.exp(exponent) * (value_scale * products[i, j] + _BALANCEKV_DENOMINATOR)
     return grams
 
 
@@ -31,15 +55,19 @@ def inner_products(rows: np.ndarray) -> np.ndarray:
     products = np.empty((count, count))
     for i in range(count):
         for a in range(0, i + 1, 4):
-            b, c, d = min(a + 1, i), min(a + 2, i), min(a + 3, i)
+            b = min(a + 1, i)
+            c = min(a + 2, i)
+            d = min(a + 3, i)
             first = second = third = fourth = 0.0
             for k in range(rows.shape[1]):
                 first += rows[i, k] * rows[a, k]
                 second += rows[i, k] * rows[b, k]
                 third += rows[i, k] * rows[c, k]
                 fourth += rows[i, k] * rows[d, k]
-            products[i, a], products[i, b], products[i, c], products[i, d] = first, second, third, fourth
-            products[a, i], products[b, i], products[c, i], products[d, i] = first, second, third, fourth
+            products[i, a] = products[a, i] = first
+            products[i, b] = products[b, i] = second
+            products[i, c] = products[c, i] = third
+            products[i, d] = products[d, i] = fourth
     return products
 
 
@@ -47,7 +75,7 @@ def factor(
     keys: np.ndarray,
     values: np.ndarray,
     rho: float,
-    rank: int,
+    rank: int = PAPER_RANK,
     four_blocks: bool = True,
     gain: np.ndarray | None = None,
 ) -> np.ndarray:
@@ -56,8 +84,10 @@ def factor(
     `gain [m]` multiplies each pair's vector.
     """
     gain = np.ones(len(keys)) if gain is None else gain
-    keys, values = np.ascontiguousarray(keys.T), np.ascontiguousarray(values.T)
-    return np.ascontiguousarray(_pivoted_cholesky(keys, values, float(rho), rank, four_blocks, gain).T)
+    keys = np.ascontiguousarray(keys.T)  # [Dk, m]
+    values = np.ascontiguousarray(values.T)  # [Dv, m]
+    columns = _pivoted_cholesky(keys, values, float(rho), rank, four_blocks, gain)
+    return np.ascontiguousarray(columns.T)
 
 
 @compiled
@@ -74,12 +104,19 @@ def _products(rows: np.ndarray, pivot: int, out: np.ndarray) -> None:
     out[:] = 0.0
     whole = len(rows) - len(rows) % 4
     for j in range(0, whole, 4):
-        a, b, c, d = rows[j], rows[j + 1], rows[j + 2], rows[j + 3]
-        wa, wb, wc, wd = a[pivot], b[pivot], c[pivot], d[pivot]
+        a = rows[j]
+        b = rows[j + 1]
+        c = rows[j + 2]
+        d = rows[j + 3]
+        wa = a[pivot]
+        wb = b[pivot]
+        wc = c[pivot]
+        wd = d[pivot]
         for i in range(len(out)):
             out[i] += wa * a[i] + wb * b[i] + wc * c[i] + wd * d[i]
     for j in range(whole, len(rows)):
-        a, wa = rows[j], rows[j, pivot]
+        a = rows[j]
+        wa = a[pivot]
         for i in range(len(out)):
             out[i] += wa * a[i]
 
@@ -89,7 +126,9 @@ def _pivoted_cholesky(
     keys: np.ndarray, values: np.ndarray, rho: float, rank: int, four_blocks: bool, gain: np.ndarray
 ) -> np.ndarray:
     count = keys.shape[1]
-    logits, products, explained = (keys * keys).sum(0), (values * values).sum(0), np.empty(count)
+    logits = (keys * keys).sum(0)
+    products = (values * values).sum(0)
+    explained = np.empty(count)
     residual = np.array([_entry(logits[i], products[i], rho, four_blocks) for i in range(count)]) * gain**2
     floor = TOLERANCE * residual.max()
     columns = np.empty((min(rank, count), count))

@@ -2,28 +2,34 @@
 
 import math
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
 
 import numpy as np
 
 from kvcompress.checks import check_count
+from kvcompress.coresets.balancing import PAPER_RANK
 from kvcompress.coresets.balancing.blocks import BlockHalver, Blocks
-from kvcompress.coresets.balancing.gram import PAPER_RANK, exact_gram, factor
 from kvcompress.coresets.balancing.points import Points
-from kvcompress.coresets.balancing.walks.gram_schmidt import walk_grams, walk_rows
 from kvcompress.coresets.bounds import SUBGAUSSIAN
-from kvcompress.kernels.cpu.threads import compiled
 
 TRIALS = 4
+_Matrices = np.ndarray | list[np.ndarray]  # each block's Gram matrix, or with `block=None` its factor
 
 
 @dataclass(frozen=True, kw_only=True)
 class Halving(BlockHalver):
-    """Balance the numerator, the denominator, the key sum and the count, for every query in a ball at once.
+    """Halve a head by the Gram-Schmidt walk, for every query in a ball at once.
 
-    `block` balances that many neighbouring pairs at a time on their exact Gram matrix. It is much faster, but the
-    blocks' errors add up, so the paper's bound needs `block=None`: one walk on a factor of at most `rank` columns.
+    The kept half balances the evicted half in attention's numerator, its denominator, the key sum and the count.
+    Blocks are much faster, but their errors add up, so the paper's bound needs `block=None`. In a cache, the name
+    "halving" means `Halving(cap=None, block=64)`.
+
+    Args:
+        cap: A head with more pairs than this is first sampled down to it, uniformly. None never samples.
+        block: Balance this many neighbouring pairs at a time. None balances the whole head at once.
+        rank: With `block=None`, the most columns of the Gram matrix's factor.
+
+    Example:
+        CompressionConfig(Halving(cap=None, block=128), keep=0.25)
     """
 
     rank: int = PAPER_RANK
@@ -37,53 +43,49 @@ class Halving(BlockHalver):
         return 2 if self.block is None else 1
 
     def sign(self, points: Points, blocks: Blocks) -> np.ndarray:
-        keys, values, rho = blocks.gather(points.keys), blocks.gather(points.values), points.rho[blocks.heads]
-        start, coins, whole = blocks.start, blocks.coins, self.block is None
-        matrices: Any = (
-            list(map(partial(factor, rank=self.rank), keys, values, rho)) if whole else exact_gram(keys, values, rho)
-        )
+        from kvcompress.coresets.balancing.walks.finishing import trim
 
-        def walk(coins: np.ndarray) -> np.ndarray:
-            return (
-                np.array(list(map(walk_rows, matrices, start, coins)))
-                if whole
-                else walk_grams(matrices, start, coins[:, 0])
-            )
-
-        signs = walk(coins)
+        keys = blocks.gather(points.keys)
+        values = blocks.gather(points.values)
+        matrices = self._matrices(keys, values, points.rho[blocks.heads])
+        start = blocks.start
+        coins = blocks.coins
+        signs = self._walk(matrices, start, coins)
         for _ in range(TRIALS - 1):  # as in the paper's runs, the last trial stands
-            if (good := accepted(signs - start, keys)).all():
+            passed = accepted(signs - start, keys)
+            if passed.all():
                 break
-            coins = np.array([np.random.default_rng(used[0, :4].view(np.uint64)).random(used.shape) for used in coins])
-            signs = np.where(good[:, None], signs, walk(coins))
-        for i in np.flatnonzero((signs > 0).sum(1) != blocks.sizes):
-            trim(signs[i], start[i], blocks.sizes[i], matrices[i], whole)
+            coins = np.array([_fresh_coins(used) for used in coins])
+            signs = np.where(passed[:, None], signs, self._walk(matrices, start, coins))
+        wrong_size = (signs > 0).sum(1) != blocks.sizes
+        for i in np.flatnonzero(wrong_size):
+            trim(signs[i], start[i], blocks.sizes[i], matrices[i], self.block is None)
         return signs
+
+    def _matrices(self, keys: np.ndarray, values: np.ndarray, rho: np.ndarray) -> _Matrices:
+        from kvcompress.coresets.balancing.gram import exact_gram, factor
+
+        if self.block is not None:
+            return exact_gram(keys, values, rho)
+        return [factor(keys[i], values[i], rho[i], self.rank) for i in range(len(keys))]
+
+    def _walk(self, matrices: _Matrices, start: np.ndarray, coins: np.ndarray) -> np.ndarray:
+        from kvcompress.coresets.balancing.walks.gram_schmidt import walk_grams, walk_rows
+
+        if self.block is not None:
+            return walk_grams(matrices, start, coins[:, 0])
+        return np.array([walk_rows(matrices[i], start[i], coins[i]) for i in range(len(start))])
+
+
+def _fresh_coins(used: np.ndarray) -> np.ndarray:
+    """A block's next coins, seeded by its last ones, since threads must not share a generator."""
+    seed = used[0, :4].view(np.uint64)
+    return np.random.default_rng(seed).random(used.shape)
 
 
 def accepted(moves: np.ndarray, keys: np.ndarray) -> np.ndarray:
     """The paper's two checks, on the count and on the key sum, of `moves [N, m]`: signs less their start."""
     key_sums = np.linalg.norm(np.einsum("nm,nmd->nd", moves, keys), axis=1)
-    return (np.abs(moves.sum(1)) <= 4 * SUBGAUSSIAN) & (key_sums <= 4 * SUBGAUSSIAN * math.sqrt(keys.shape[2]))
-
-
-@compiled
-def trim(signs: np.ndarray, start: np.ndarray, size: int, matrix: np.ndarray, factored: bool) -> None:
-    """Reach the exact size, a few pairs away, by the flips that lengthen the signed sum least.
-
-    `matrix` is the Gram matrix, or its factor.
-    """
-    if not start.any() and signs.sum() < 0:
-        signs *= -1  # the larger sign class
-    excess = np.count_nonzero(signs > 0) - size
-    for _ in range(abs(excess)):
-        total = np.zeros(matrix.shape[1])
-        for i in range(len(signs)):
-            for j in range(len(total)):
-                total[j] += (signs[i] - start[i]) * matrix[i, j]
-        growth = np.full(len(signs), np.inf)
-        for i in range(len(signs)):
-            if signs[i] * excess > 0 and abs(start[i]) < 1:
-                row = matrix[i]
-                growth[i] = (row * (row - signs[i] * total)).sum() if factored else row[i] - signs[i] * total[i]
-        signs[growth.argmin()] *= -1
+    count_is_balanced = np.abs(moves.sum(1)) <= 4 * SUBGAUSSIAN
+    keys_are_balanced = key_sums <= 4 * SUBGAUSSIAN * math.sqrt(keys.shape[2])
+    return count_is_balanced & keys_are_balanced

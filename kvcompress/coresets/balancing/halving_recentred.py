@@ -15,14 +15,25 @@ class HalvingRecentred(Halving):
     """Redraw the subsample until its key mean is small, centre and scale it afresh, and halve it.
 
     The corollary's own sample, 2048 exp(2 rho) / eps^2 pairs, exceeds any real cache, so the cap sets the size.
+    With no more pairs than the cap, this is `Halving`. In a cache, the name "halving_recentred" has no cap.
+
+    Args:
+        cap: The size of the subsample. None takes the whole head.
+        block: Balance this many neighbouring pairs at a time. None balances the whole head at once.
+        rank: With `block=None`, the most columns of the Gram matrix's factor.
+
+    Example:
+        select(keys, values, 256, HalvingRecentred(cap=2048), radius=1.0)
     """
 
     def subsample(self, points: Points, size: int) -> tuple[np.ndarray, Points]:
         indices, sample = super().subsample(points, size)
         for _ in range(TRIALS - 1):
-            rejected = np.flatnonzero(np.linalg.norm(sample.keys.mean(1), axis=1) > 2 / math.sqrt(size))
+            mean_norms = np.linalg.norm(sample.keys.mean(1), axis=1)
+            rejected = np.flatnonzero(mean_norms > 2 / math.sqrt(size))
             if not len(rejected):
                 break
-            indices[rejected] = draw(points.keys.shape[1], size, [points.rngs[head] for head in rejected.tolist()])
+            rngs = [points.rngs[head] for head in rejected.tolist()]
+            indices[rejected] = draw(points.keys.shape[1], size, rngs)
             sample = points.take(indices)
         return indices, sample.recentred()

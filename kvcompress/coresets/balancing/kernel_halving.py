@@ -4,25 +4,34 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kvcompress.coresets.balancing.gram import PAPER_RANK, factor
 from kvcompress.coresets.balancing.points import Points
 from kvcompress.coresets.balancing.recursion import Halver
-from kvcompress.coresets.balancing.walks.pairwise import choose
-from kvcompress.kernels.cpu.threads import parallel_map
 
 _DELTA = 0.5
 
 
 @dataclass(frozen=True, kw_only=True)
 class KernelHalving(Halver):
-    """Couple the pairs at random and evict one of each couple, balancing the numerator and the denominator."""
+    """Couple the pairs at random and evict one of each couple, balancing attention's numerator and denominator.
+
+    Args:
+        cap: A head with more pairs than this is first sampled down to it, uniformly. None never samples.
+
+    Example:
+        CompressionConfig(KernelHalving(cap=4096), keep=0.25)
+    """
 
     def thin(self, points: Points, size: int) -> np.ndarray:
+        from kvcompress.coresets.balancing.gram import factor
+        from kvcompress.coresets.balancing.walks.pairwise import choose_evicted
+        from kvcompress.kernels.cpu.threads import parallel_map
+
         def thin_head(keys: np.ndarray, values: np.ndarray, rho: float, rng: np.random.Generator) -> np.ndarray:
-            rows = factor(keys, values, rho, PAPER_RANK, four_blocks=False)
-            couples = rng.permutation(len(keys))[: 2 * (len(keys) - size)].reshape(-1, 2)
+            rows = factor(keys, values, rho, four_blocks=False)
+            excess = len(keys) - size
+            couples = rng.permutation(len(keys))[: 2 * excess].reshape(-1, 2)
             kept = np.ones(len(keys), bool)
-            kept[choose(rows, couples, rng.random(len(couples)), _DELTA)] = False
+            kept[choose_evicted(rows, couples, rng.random(excess), _DELTA)] = False
             return kept
 
         return np.array(parallel_map(thin_head, points.keys, points.values, points.rho, points.rngs))

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from kvcompress.coresets.base import Heads
-from kvcompress.kernels.cpu.threads import compiled
 
 
 @dataclass(frozen=True)
@@ -26,8 +25,10 @@ class Points:
 
     @classmethod
     def of(cls, heads: Heads) -> Self:
-        keys, values = _array(heads.keys), _array(heads.values)
-        ones, value_radius = np.ones(len(keys)), _radius(values)
+        keys = _array(heads.keys)
+        values = _array(heads.values)
+        value_radius = _radius(values)
+        ones = np.ones(len(keys))
         rho = ones if heads.query_radius is None else _array(heads.query_radius)
         query = np.zeros_like(keys[:, 0]) if heads.queries is None else _array(heads.queries[:, 0])
         values /= value_radius[:, None, None]
@@ -42,24 +43,23 @@ class Points:
 
     def take(self, indices: np.ndarray) -> Self:
         """The pairs at `indices [H, m]`, in the same coordinates."""
-        flat = indices + self.keys.shape[1] * np.arange(len(indices))[:, None]
-        keys, values = (array.reshape(-1, array.shape[2]).take(flat, 0) for array in (self.keys, self.values))
+        count, length, key_dim = self.keys.shape
+        flat_indices = indices + length * np.arange(count)[:, None]
+        keys = self.keys.reshape(-1, key_dim).take(flat_indices, 0)
+        values = self.values.reshape(-1, self.values.shape[2]).take(flat_indices, 0)
         return replace(self, keys=keys, values=values)
 
     def compacted(self, kept: np.ndarray) -> Self:
         """The pairs under the mask `kept [H, n]`, moved within the same arrays, which spoils `self`."""
-        arrays = (_compact(array.reshape(-1, array.shape[2]), kept.ravel()) for array in (self.keys, self.values))
-        keys, values = (array.reshape(len(kept), -1, array.shape[1]) for array in arrays)
-        return replace(self, keys=keys, values=values)
+        return replace(self, keys=_compacted(self.keys, kept), values=_compacted(self.values, kept))
 
 
-@compiled
-def _compact(rows: np.ndarray, kept: np.ndarray) -> np.ndarray:
-    sources = np.flatnonzero(kept)
-    for target, source in enumerate(sources):
-        for j in range(rows.shape[1]):
-            rows[target, j] = rows[source, j]
-    return rows[: len(sources)]
+def _compacted(array: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    from kvcompress.coresets.balancing.walks.finishing import compact
+
+    count, _, width = array.shape
+    rows = compact(array.reshape(-1, width), kept.ravel())
+    return rows.reshape(count, -1, width)
 
 
 def _array(tensor: Tensor) -> np.ndarray:

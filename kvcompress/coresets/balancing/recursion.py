@@ -49,10 +49,22 @@ class Halver(Selector):
         indices, points = self.subsample(Points.of(heads), min(length, self.cap or length))
         levels = {}
         for size in sorted(set(sizes), reverse=True):
-            while (held := indices.shape[1]) > size:
-                # The one uneven step comes first, where there are most pairs and its error is least.
-                level = size << ((held - 1) // size).bit_length() - 1
+            while indices.shape[1] > size:
+                level = _next_level(indices.shape[1], size)
                 kept = self.thin(points, level)
-                indices, points = indices[kept].reshape(count, level), points.compacted(kept)
-            levels[size] = indices if held == size else draw(length, size, points.rngs)  # above the cap: no walk
+                indices = indices[kept].reshape(count, level)
+                points = points.compacted(kept)
+            above_cap = size > indices.shape[1]
+            levels[size] = draw(length, size, points.rngs) if above_cap else indices
         return [torch.from_numpy(levels[size]) for size in sizes]
+
+
+def _next_level(held: int, size: int) -> int:
+    """The largest of size, 2 size, 4 size, ... below `held`.
+
+    So the one uneven step comes first, where there are most pairs and its error is least.
+    """
+    level = size
+    while 2 * level < held:
+        level *= 2
+    return level

@@ -7,8 +7,8 @@ that reaches +-1 leaves C by a rank-one update.
 import numpy as np
 
 from kvcompress.coresets.balancing.gram import inner_products
-from kvcompress.coresets.balancing.walks.null_space import fly
-from kvcompress.coresets.balancing.walks.step import step
+from kvcompress.coresets.balancing.walks.null_space import round_in_null_space
+from kvcompress.coresets.balancing.walks.step import step_to_face
 from kvcompress.kernels.cpu.threads import compiled, inlined
 
 _RIDGE = 1e-10  # of the largest diagonal entry: duplicate pairs, and underflow at large rho, make G singular
@@ -21,7 +21,7 @@ def walk_rows(rows: np.ndarray, start: np.ndarray, coins: np.ndarray) -> np.ndar
     While more than r pairs are fractional the walk does not move the signed sum, so any null-space step does as well.
     The true walk rounds the rest, and its guarantee holds from any start.
     """
-    point = fly(rows, start, coins[0])
+    point = round_in_null_space(rows, start, coins[0])
     alive = np.flatnonzero(np.abs(point) < 1)
     point[alive] = walk_gram(inner_products(rows[alive]), point[alive], coins[1])
     return point
@@ -67,7 +67,8 @@ def _take_row(matrix: np.ndarray, row: int, count: int, scale: float, out: np.nd
 def _invert(gram: np.ndarray, count: int, ridge: float, inverse: np.ndarray) -> bool:
     """Invert the leading block plus the ridge, a row at a time. False if rounding made it indefinite."""
     inverse[:] = 0.0
-    column, solved = np.zeros(gram.shape[1]), np.zeros(gram.shape[1])
+    column = np.zeros(gram.shape[1])
+    solved = np.zeros(gram.shape[1])
     for new in range(count):
         _take_row(gram, new, new, 1.0, column)
         for i in range(new):
@@ -84,7 +85,10 @@ def _invert(gram: np.ndarray, count: int, ridge: float, inverse: np.ndarray) -> 
 def _solves(gram: np.ndarray, direction: np.ndarray, pivot: int, count: int, ridge: float, scale: float) -> bool:
     """Whether the direction meets the normal equations, judged on a few rows: drift in the inverse spreads to all."""
     for i in range(0, count, 1 + count // 4):
-        if i != pivot and not abs(_row_dot(gram, i, direction, count) + ridge * direction[i]) <= _RESIDUAL * scale:
+        if i == pivot:
+            continue
+        residual = _row_dot(gram, i, direction, count) + ridge * direction[i]
+        if not abs(residual) <= _RESIDUAL * scale:  # NaN fails too
             return False
     return True
 
@@ -101,15 +105,23 @@ def _move(matrix: np.ndarray, source: int, target: int) -> None:
 @compiled
 def walk_gram(gram: np.ndarray, start: np.ndarray, coins: np.ndarray) -> np.ndarray:
     """Signs with mean `start` for the vectors with this Gram matrix, in O(m^3). The caller shuffles the pairs."""
-    signs, alive = start.copy(), np.flatnonzero(np.abs(start) < 1)
-    count, scale = len(alive), 1e-300
+    signs = start.copy()
+    alive = np.flatnonzero(np.abs(start) < 1)  # the pairs that are still fractional
+    count = len(alive)
     width = _padded(count) + 8  # rows a power of two apart would fight for the same cache lines
-    local, inverse, vector = np.zeros((count, width)), np.empty((count, width)), np.empty(width)
+    local = np.zeros((count, width))  # their Gram matrix
+    inverse = np.empty((count, width))
+    vector = np.empty(width)
+    scale = 1e-300
     for i in range(count):
         scale = max(scale, gram[alive[i], alive[i]])
         for j in range(count):
             local[i, j] = gram[alive[i], alive[j]]
-    point, ridge, pivot, stale = start[alive], _RIDGE * scale, count - 1, True
+
+    point = start[alive]
+    ridge = _RIDGE * scale
+    pivot = count - 1
+    stale = True  # whether the inverse must be computed afresh
     while count:
         if stale and not _invert(local, count, ridge, inverse):
             if not ridge < scale:
@@ -118,15 +130,24 @@ def walk_gram(gram: np.ndarray, start: np.ndarray, coins: np.ndarray) -> np.ndar
             continue
         _take_row(inverse, pivot, count, 1 / inverse[pivot, pivot], vector)
         if not _solves(local, vector, pivot, count, ridge, scale) and ridge < scale:
-            ridge, stale = ridge * (100 if stale else 1), True  # a fresh inverse that fails needs more ridge
+            if stale:  # a fresh inverse that fails needs more ridge
+                ridge *= 100
+            stale = True
             continue
-        hit, stale = step(point[:count], vector, coins[count - 1]), False
+        stale = False
+        hit = step_to_face(point[:count], vector, coins[count - 1])
         signs[alive[hit]] = point[hit]
+
+        # The pair that reached a face leaves, and the last pair takes its place.
         _take_row(inverse, hit, count, 1.0, vector)
         _add_outer(inverse, vector, -1 / vector[hit], count)
         count -= 1
         _move(inverse, count, hit)
         _move(local, count, hit)
-        alive[hit], point[hit] = alive[count], point[count]
-        pivot = count - 1 if pivot == hit else hit if pivot == count else pivot
+        alive[hit] = alive[count]
+        point[hit] = point[count]
+        if pivot == hit:
+            pivot = count - 1
+        elif pivot == count:
+            pivot = hit
     return signs

@@ -6,17 +6,17 @@ a basis, as in the simplex method; each new pair gives one null-space direction 
 
 import numpy as np
 
-from kvcompress.coresets.balancing.walks.step import step
+from kvcompress.coresets.balancing.walks.step import step_to_face
 from kvcompress.kernels.cpu.threads import compiled
 
 _INDEPENDENT = 1e-7  # a smaller part outside the basis is ignored: to pivot on it would cost more accuracy
 _REFRESH = 16  # rebuild the inverse after this many pairs a dimension, before rounding errors pile up
 
 
-def fly(rows: np.ndarray, start: np.ndarray, coins: np.ndarray) -> np.ndarray:
+def round_in_null_space(rows: np.ndarray, start: np.ndarray, coins: np.ndarray) -> np.ndarray:
     """A point with the signed sum and the mean of `start`, and at most r fractional coordinates."""
     scale = np.maximum(rows.max(0), -rows.min(0))
-    return _fly(rows, 1 / np.where(scale > 0, scale, 1.0), start.copy(), coins)
+    return _round(rows, 1 / np.where(scale > 0, scale, 1.0), start.copy(), coins)
 
 
 @compiled
@@ -45,18 +45,24 @@ def _free_slot(basis: np.ndarray, coordinates: np.ndarray, least: float) -> int:
     best = -1
     for slot in range(len(basis)):
         if basis[slot] < 0 and abs(coordinates[slot]) > least:
-            best, least = slot, abs(coordinates[slot])
+            best = slot
+            least = abs(coordinates[slot])
     return best
 
 
 @compiled
-def _fly(rows: np.ndarray, scale: np.ndarray, point: np.ndarray, coins: np.ndarray) -> np.ndarray:
+def _round(rows: np.ndarray, scale: np.ndarray, point: np.ndarray, coins: np.ndarray) -> np.ndarray:
     count, rank = rows.shape
-    basis, inverse = np.full(rank, -1), np.diag(scale)
-    coordinates, local, direction = np.empty(rank), np.zeros(rank + 1), np.ones(rank + 1)
+    basis = np.full(rank, -1)  # the pair in each slot, or -1
+    inverse = np.diag(scale)
+    coordinates = np.empty(rank)  # of one row, in the basis
+    local = np.zeros(rank + 1)  # the point at the basis's pairs, then at the new one
+    direction = np.ones(rank + 1)
     for new in range(count):
         if new % (_REFRESH * rank + 1) == _REFRESH * rank:
-            members, basis, inverse = basis[basis >= 0], np.full(rank, -1), np.diag(scale)
+            members = basis[basis >= 0]
+            basis = np.full(rank, -1)
+            inverse = np.diag(scale)
             for member in members:
                 _express(inverse, rows[member], coordinates)
                 slot = _free_slot(basis, coordinates, 1e-13)
@@ -69,9 +75,11 @@ def _fly(rows: np.ndarray, scale: np.ndarray, point: np.ndarray, coins: np.ndarr
         slot = _free_slot(basis, coordinates, _INDEPENDENT)
         if slot < 0:
             for i in range(rank):
-                local[i], direction[i] = (point[basis[i]], -coordinates[i]) if basis[i] >= 0 else (0.0, 0.0)
+                in_use = basis[i] >= 0
+                local[i] = point[basis[i]] if in_use else 0.0
+                direction[i] = -coordinates[i] if in_use else 0.0
             local[rank] = point[new]
-            slot = step(local, direction, coins[new])
+            slot = step_to_face(local, direction, coins[new])
             point[new] = local[rank]
             for i in range(rank):
                 if basis[i] >= 0:

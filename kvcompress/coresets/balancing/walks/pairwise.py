@@ -6,9 +6,11 @@ from kvcompress.kernels.cpu.threads import compiled
 
 
 @compiled
-def choose(rows: np.ndarray, couples: np.ndarray, coins: np.ndarray, delta: float) -> np.ndarray:
+def choose_evicted(rows: np.ndarray, couples: np.ndarray, coins: np.ndarray, delta: float) -> np.ndarray:
     """The member to evict from each couple `[c, 2]`, with thresholds that all hold with probability 1 - delta."""
-    evicted, total, variance = couples[:, 1].copy(), np.zeros(rows.shape[1]), 0.0
+    evicted = couples[:, 1].copy()
+    total = np.zeros(rows.shape[1])  # the signed sum
+    variance = 0.0
     spread = 2 * np.log(4 * len(couples) / delta)
     for i in range(len(couples)):
         gap = rows[couples[i, 0]] - rows[couples[i, 1]]

@@ -10,10 +10,13 @@ from kvcompress.kernels.cpu.threads import compiled
 
 @compiled
 def walk_rows(rows: np.ndarray, start: np.ndarray, coins: np.ndarray, lean: float) -> np.ndarray:
-    signs, total = start.copy(), np.zeros(rows.shape[1])
+    signs = start.copy()
+    total = np.zeros(rows.shape[1])  # the signed sum
     for i in range(len(rows)):
         if abs(start[i]) < 1:
-            signs[i] = 1.0 if coins[i] < (1 + start[i]) / 2 - lean * (total * rows[i]).sum() else -1.0
+            pull = (total * rows[i]).sum()
+            chance = (1 + start[i]) / 2 - lean * pull
+            signs[i] = 1.0 if coins[i] < chance else -1.0
             total += (signs[i] - start[i]) * rows[i]
     return signs
 
@@ -21,13 +24,15 @@ def walk_rows(rows: np.ndarray, start: np.ndarray, coins: np.ndarray, lean: floa
 @compiled
 def walk_grams(grams: np.ndarray, starts: np.ndarray, coins: np.ndarray, lean: float) -> np.ndarray:
     """The same walk for each of N blocks, from their Gram matrices `[N, m, m]`."""
-    signs, moved = starts.copy(), np.zeros_like(starts)
+    signs = starts.copy()
+    moved = np.zeros_like(starts)
     for block in range(len(grams)):
         for i in range(starts.shape[1]):
             if abs(starts[block, i]) < 1:
                 pull = 0.0
                 for j in range(i):
                     pull += grams[block, i, j] * moved[block, j]
-                signs[block, i] = 1.0 if coins[block, i] < (1 + starts[block, i]) / 2 - lean * pull else -1.0
+                chance = (1 + starts[block, i]) / 2 - lean * pull
+                signs[block, i] = 1.0 if coins[block, i] < chance else -1.0
                 moved[block, i] = signs[block, i] - starts[block, i]
     return signs

@@ -1,0 +1,1 @@
+"""Compressed prompts, kept in memory and on disk for reuse."""

@@ -10,8 +10,20 @@ if TYPE_CHECKING:
     from kvcompress.coresets.selection import select
     from kvcompress.hf.loading import load_model
     from kvcompress.serving.document import CompressedDocument
+    from kvcompress.serving.enabling import disable, enable
+    from kvcompress.serving.store.prefixes import PrefixStore
 
-__all__ = ["CompressedCache", "CompressedDocument", "CompressionConfig", "generate", "load_model", "select"]
+__all__ = [
+    "CompressedCache",
+    "CompressedDocument",
+    "CompressionConfig",
+    "PrefixStore",
+    "disable",
+    "enable",
+    "generate",
+    "load_model",
+    "select",
+]
 __version__ = "0.1.0"
 
 # Imported on first use: torch takes seconds to load, and `kvcompress --help` should not wait for it.
@@ -19,6 +31,9 @@ _HOMES = {
     "CompressedCache": "cache.cache",
     "CompressedDocument": "serving.document",
     "CompressionConfig": "compression.config",
+    "PrefixStore": "serving.store.prefixes",
+    "disable": "serving.enabling",
+    "enable": "serving.enabling",
     "generate": "cache.generation",
     "load_model": "hf.loading",
     "select": "coresets.selection",

@@ -40,7 +40,7 @@ def generate(model: PreTrainedModel, *args: Any, compression: CompressionConfig 
 def generate_with(model: PreTrainedModel, cache: CompressedCache, *args: Any, **kwargs: Any) -> Any:
     """`model.generate(...)` with this cache, which reads all but the last chunk of a long prompt beforehand."""
     kwargs |= cache_kwargs(model, cache)
-    ids = _plain_prompt(model, args, kwargs)
+    ids = plain_prompt(model, args, kwargs)
     if ids is None or not _reads_in_chunks(cache, ids.shape[1]):
         return model.generate(*args, **kwargs)
     with cache.state.reading_prompt(ids.shape[1]):
@@ -79,7 +79,7 @@ def _read_chunks(model: PreTrainedModel, cache: CompressedCache, ids: Tensor, ma
             progress.update(end - start)
 
 
-def _plain_prompt(model: PreTrainedModel, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Tensor | None:
+def plain_prompt(model: PreTrainedModel, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Tensor | None:
     """The prompt's ids, if they and their padding are all that `generate()` would feed, and in one pass."""
     ids = args[0] if args else kwargs.get("input_ids", kwargs.get("inputs"))
     if not isinstance(ids, Tensor) or ids.ndim != 2 or len(args) > 1:

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from kvcompress.cache.state import CacheState
 from kvcompress.hf import compat
 from kvcompress.hf.wrappers import Routed
-from kvcompress.storage.history import UNKNOWN, History
+from kvcompress.storage.history import UNKNOWN
 
 
 def generate(
@@ -22,7 +22,7 @@ def generate(
             "This release of transformers gives chunks the wrong positions. Upgrade it, or drop prefill_chunk_size "
             "and feed the chunks with plain model(...) calls."
         )
-    prompt_end = _prompt_end(state.history, arguments)
+    prompt_end = _prompt_end(state, arguments)
     copies = max(setting(model, arguments, name) or 1 for name in ("num_beams", "num_return_sequences"))
     drafts = setting(model, arguments, "assistant_model") or setting(model, arguments, "prompt_lookup_num_tokens")
     if drafts and not compat.announces_drafts():
@@ -45,8 +45,9 @@ def setting(model: nn.Module, arguments: dict[str, Any], name: str) -> Any:
     return None
 
 
-def _prompt_end(history: History, arguments: dict[str, Any]) -> int | None:
+def _prompt_end(state: CacheState, arguments: dict[str, Any]) -> int | None:
     """How many tokens the cache will have seen after the prompt, which must extend what it holds."""
+    history = state.history
     candidates = [arguments.get(name) for name in ("inputs_embeds", "input_ids", "inputs")]
     prompt = next((candidate for candidate in candidates if candidate is not None), None)
     if prompt is None:
@@ -65,16 +66,17 @@ def _prompt_end(history: History, arguments: dict[str, Any]) -> int | None:
     if seen == 0 or new_tokens_alone:
         return seen + length
     if has_ids:
-        _check_prefix(history, prompt)
+        _check_prefix(state, prompt)
     if length <= seen:
         raise ValueError(
             f"The prompt ({length} tokens) is already wholly cached ({seen} tokens). Pass the cached tokens and at "
-            "least one more, or call cache.reset()."
+            f"least one more, or call {_remedy(state, length - 1)}."
         )
     return length
 
 
-def _check_prefix(history: History, prompt: Tensor) -> None:
+def _check_prefix(state: CacheState, prompt: Tensor) -> None:
+    history = state.history
     rows = max(history.rows, len(prompt))
     if rows % history.rows or rows % len(prompt):
         raise ValueError(f"The cache holds {history.rows} rows, but the prompt has {len(prompt)}. Pass the same rows.")
@@ -86,11 +88,19 @@ def _check_prefix(history: History, prompt: Tensor) -> None:
     prompt = prompt[:, :length].cpu().repeat_interleave(rows // len(prompt), 0)
     differences = ((cached != prompt) & (cached != UNKNOWN)).nonzero()
     if len(differences):
-        row, token = differences[0].tolist()
+        row, token = differences[differences[:, 1].argmin()].tolist()
         raise ValueError(
             f"The prompt does not extend what is cached: row {row} differs at token {token}. Pass the cached tokens "
-            "followed by the new ones, or call cache.reset()."
+            f"followed by the new ones, or call {_remedy(state, token)}."
         )
+
+
+def _remedy(state: CacheState, matching: int) -> str:
+    """The call that leaves only the first `matching` tokens in the cache, or failing that, none."""
+    surplus = state.history.seen - matching
+    if surplus <= state.most_to_crop and matching > 0 and compat.can_crop(state.layers):
+        return f"cache.crop(-{surplus})"
+    return "cache.reset()"
 
 
 def prepare_inputs(

@@ -50,6 +50,17 @@ def tokens_to_crop(argument: int, seen: int) -> int:
     return max(0, seen - argument)
 
 
+def can_crop(layers: list[Any]) -> bool:
+    """A recurrent layer cannot go back, nor can a stock sliding layer once it has dropped a token."""
+    for layer in layers:
+        if is_recurrent(layer):
+            return False
+        is_stock_sliding = getattr(layer, "is_sliding", False) and not isinstance(layer, Layer)
+        if is_stock_sliding and layer.get_seq_length() >= layer.sliding_window:
+            return False
+    return True
+
+
 def crop_stock_layer(layer: Any, count: int) -> None:
     if count or getattr(layer, "record_past", False):
         layer.crop(-count)

@@ -8,19 +8,31 @@ import threading
 from collections.abc import Callable
 from functools import partial, update_wrapper
 from inspect import Parameter, signature
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Self, TypeVar
+from weakref import WeakKeyDictionary, WeakSet
 
 from torch import nn
 
 State = TypeVar("State")
 Handler = Callable[[Any, nn.Module, Callable[..., Any], dict[str, Any]], Any]
 _LOCK = threading.Lock()
+_CACHES: WeakSet[Any] = WeakSet()
+
+# By model: what answers a `generate()` that brings no such cache, as `default(model, original, arguments)`.
+# It is not kept on the model, so that a copy of the model does not inherit it.
+DEFAULT_GENERATE: WeakKeyDictionary[nn.Module, Callable[..., Any]] = WeakKeyDictionary()
 
 
 class Routed(Generic[State]):
     """A cache that takes over the calls that it is passed to. Its handlers work on its `state`."""
 
     state: State
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        cache = super().__new__(cls)
+        with _LOCK:
+            _CACHES.add(cache)
+        return cache
 
 
 def wrap(module: nn.Module, name: str, handler: Handler) -> None:
@@ -30,6 +42,21 @@ def wrap(module: nn.Module, name: str, handler: Handler) -> None:
         if original is not None and not _is_wrapped(original):
             wrapper = partial(_route, handler, module, original)  # unlike a closure, this can be pickled
             setattr(module, name, update_wrapper(wrapper, original, assigned=("__name__", "__doc__"), updated=()))
+
+
+def remove_unless_needed(model: nn.Module) -> None:
+    """Take our wrappers off the model's modules, unless a cache of this model is alive or it has a default."""
+    with _LOCK:
+        states = [cache.state for cache in _CACHES if hasattr(cache, "state")]
+        if model in DEFAULT_GENERATE or any(state.model is model for state in states):
+            return
+        for module in model.modules():
+            for name, wrapper in list(vars(module).items()):
+                if isinstance(wrapper, partial) and wrapper.func is _route:
+                    delattr(module, name)
+                    original = wrapper.args[2]
+                    if getattr(module, name, None) != original:  # it was another library's wrapper
+                        setattr(module, name, original)
 
 
 def _is_wrapped(function: Any) -> bool:
@@ -45,6 +72,9 @@ def _route(handler: Handler, module: nn.Module, original: Callable[..., Any], /,
     for value in (*args, *kwargs.values()):
         if isinstance(value, Routed):
             return handler(value, module, original, dict(_by_name(original, args), **kwargs))
+    default = DEFAULT_GENERATE.get(module) if handler.__name__ == "generate" else None
+    if default is not None:
+        return default(module, original, dict(_by_name(original, args), **kwargs))
     return original(*args, **kwargs)
 
 

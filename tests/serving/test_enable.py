@@ -1,0 +1,173 @@
+import copy
+import gc
+import logging
+import re
+import weakref
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
+import pytest
+import torch
+import transformers
+from tiny import byte_tokenizer, continue_text, feed, tiny, tokens
+from transformers import DynamicCache
+
+import kvcompress
+from kvcompress import CompressedCache, CompressionConfig, PrefixStore
+from kvcompress.coresets import METHODS
+
+CONFIG = CompressionConfig("uniform", keep=0.25, recent=4)
+
+
+def attributes(model):
+    return {(name, key): id(value) for name, module in model.named_modules() for key, value in vars(module).items()}
+
+
+def by_hand(ids, config=CONFIG, **options):
+    model = tiny()
+    return continue_text(model, CompressedCache(model, config), ids, **options)
+
+
+@pytest.mark.parametrize("options", [{}, {"num_beams": 2}, {"prompt_lookup_num_tokens": 2}])
+def test_generate_gets_the_cache_that_one_would_build_by_hand(model, options):
+    ids = tokens(80)
+    stock = continue_text(model, None, ids, **options)
+    kvcompress.enable(model, CONFIG)
+    ours = continue_text(model, None, ids, **options)
+    assert torch.equal(ours, by_hand(ids, **options))
+    assert not torch.equal(ours, stock)
+
+
+def test_the_default_is_an_eighth_of_the_bytes(model):
+    kvcompress.enable(model)
+    output = continue_text(model, None, tokens(9), count=1, return_dict_in_generate=True)
+    [cache] = [value for value in output.values() if isinstance(value, CompressedCache)]
+    assert cache.config == CompressionConfig(memory="1/8")
+
+
+def test_a_pipeline_over_a_list_of_prompts(model):
+    tokenizer = byte_tokenizer()
+    tokenizer.padding_side = "left"
+    prompts = ["one two three four " * 5, "five six seven " * 4, "eight nine " * 7]
+    pipeline = transformers.pipeline("text-generation", model=model, tokenizer=tokenizer, device="cpu")
+    with kvcompress.enable(model, CONFIG, PrefixStore()):
+        outputs = pipeline(prompts, batch_size=2, max_new_tokens=6, do_sample=False, return_tensors=True)
+    for prompt, [output] in zip(prompts, outputs, strict=True):
+        expected = by_hand(tokenizer(prompt, return_tensors="pt").input_ids)
+        assert output["generated_token_ids"][-6:] == expected[0, -6:].tolist()
+
+
+def test_threads(model):
+    prompts = [tokens(60 + seed, seed=seed) for seed in range(6)]
+    with kvcompress.enable(model, CONFIG), ThreadPoolExecutor(3) as pool:
+        outputs = list(pool.map(partial(continue_text, model, None), prompts))
+    assert all(torch.equal(output, by_hand(ids)) for output, ids in zip(outputs, prompts, strict=True))
+
+
+def test_a_call_that_chooses_its_cache_keeps_it(model):
+    ids = tokens(80)
+    stock = continue_text(model, None, ids)
+    kvcompress.enable(model, CONFIG)
+    assert torch.equal(continue_text(model, DynamicCache(), ids), stock)
+    assert torch.equal(continue_text(model, None, ids, use_cache=False), stock)
+    assert torch.equal(continue_text(model, None, ids, cache_implementation="dynamic"), stock)
+    assert torch.equal(continue_text(tiny(), None, ids, assistant_model=model), stock)
+
+
+def test_a_checkpoints_default_kind_of_cache_gives_way(model):
+    model.generation_config.cache_implementation = "static"
+    kvcompress.enable(model, CONFIG)
+    assert torch.equal(continue_text(model, None, tokens(80)), by_hand(tokens(80)))
+
+
+def test_no_other_model_is_touched(model):
+    stock = continue_text(model, None, tokens(80))
+    kvcompress.enable(model, CONFIG)
+    for other in (tiny(), copy.deepcopy(model)):
+        assert torch.equal(continue_text(other, None, tokens(80)), stock)
+
+
+@pytest.mark.parametrize("wrapped_by_another_library", [False, True])
+def test_disable_leaves_the_model_as_it_was(model, wrapped_by_another_library):
+    if wrapped_by_another_library:
+        model.generate = partial(model.generate)
+    stock = continue_text(model, None, tokens(400))
+    before = attributes(model)
+    store = PrefixStore()
+    kvcompress.enable(model, CONFIG, store)
+    assert not torch.equal(continue_text(model, None, tokens(400)), stock)
+    kvcompress.disable(model)
+    assert attributes(model) == before
+    assert torch.equal(continue_text(model, None, tokens(400)), stock)
+
+
+def test_ones_own_cache_and_a_running_call_outlive_disable(model):
+    def disabling(ids, scores):
+        kvcompress.disable(model)
+        return scores
+
+    ids = tokens(80)
+    kvcompress.enable(model, CONFIG)
+    assert torch.equal(continue_text(model, None, ids, logits_processor=[disabling]), by_hand(ids))
+    with kvcompress.enable(model):
+        cache = copy.deepcopy(CompressedCache(model, CONFIG))
+    assert torch.equal(continue_text(model, cache, ids), by_hand(ids))
+
+
+def test_leaving_a_block_restores_the_outer_config(model):
+    kvcompress.enable(model, CONFIG)
+    with pytest.raises(KeyError), kvcompress.enable(model, CompressionConfig(keep=1.0)):
+        raise KeyError
+    assert torch.equal(continue_text(model, None, tokens(80)), by_hand(tokens(80)))
+
+
+def test_neither_enable_nor_a_store_keeps_a_model_alive():
+    model = tiny()
+    store = PrefixStore()
+    kept = kvcompress.enable(model, CONFIG, store)
+    continue_text(model, None, tokens(400))
+    reference = weakref.ref(model)
+    del model
+    gc.collect()
+    assert store.nbytes and kept and reference() is None
+
+
+def test_each_call_is_logged(model, caplog):
+    kvcompress.enable(model, CONFIG)
+    with caplog.at_level(logging.INFO, "kvcompress"):
+        continue_text(model, None, tokens(80))
+    cache = CompressedCache(model, CONFIG)
+    continue_text(model, cache, tokens(80))
+    assert caplog.messages == [f"Reused 0 tokens. The cache holds 85 tokens in {cache.nbytes} bytes."]
+
+
+def test_bad_arguments_are_refused_at_once(model):
+    class Mine(METHODS["uniform"]):
+        pass
+
+    with pytest.raises(TypeError, match="Expected a CompressionConfig"):
+        kvcompress.enable(model, "1/8")
+    with pytest.raises(TypeError, match="Expected a PrefixStore"):
+        kvcompress.enable(model, store="caches/")
+    with pytest.raises(ValueError, match="methods of your own"):
+        kvcompress.enable(model, CompressionConfig(Mine()), PrefixStore())
+
+
+@pytest.mark.parametrize("family", ["llama", "gemma3_text"])
+@pytest.mark.parametrize(("matching", "mendable"), [(77, True), (79, True), (40, False)])
+def test_a_mismatch_names_the_crop_that_mends_it(family, matching, mendable):
+    model = tiny(family)
+    cache = CompressedCache(model, CONFIG)
+    feed(model, cache, tokens(80))
+    prompt = tokens(80) if matching == 79 else torch.cat([tokens(80)[:, :matching], tokens(9, seed=1)], 1)
+    with pytest.raises(ValueError, match="or call cache") as error:
+        continue_text(model, cache, prompt)
+    crop = re.search(r"cache\.crop\((-\d+)\)", str(error.value))
+    if mendable and family == "llama":
+        cache.crop(int(crop[1]))
+        assert cache.get_seq_length() == matching
+        continue_text(model, cache, prompt)
+    else:
+        assert crop is None
+        with pytest.raises((ValueError, RuntimeError)):
+            cache.crop(matching - 80)

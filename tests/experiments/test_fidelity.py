@@ -2,7 +2,8 @@ import json
 
 import pytest
 import torch
-from tiny import byte_tokenizer, close, feed, tokens
+from tiny import byte_tokenizer, close, feed, tiny, tokens
+from transformers import DynamicCache
 
 from kvcompress import CompressedCache, CompressionConfig
 from kvcompress.coresets import METHODS
@@ -10,6 +11,7 @@ from kvcompress.experiments import run
 from kvcompress.experiments.data.corpus import Document, read_corpus
 from kvcompress.experiments.fidelity.f1 import f1
 from kvcompress.experiments.fidelity.probes import Probe, Task, make_task, score
+from kvcompress.experiments.fidelity.sizes import share_of_16_bits
 from kvcompress.experiments.harness.results import read_rows
 from kvcompress.experiments.harness.shared_prefill import SharedPrefill
 
@@ -47,6 +49,50 @@ def test_a_shared_prefill_changes_no_result(model, method):
     close(feed(model, shared, ids[:, 300:]), feed(model, own, ids[:, 300:]), 0)
 
 
+def test_a_shared_prefill_changes_no_result_with_sliding_layers():
+    model = tiny("gemma3_text", num_hidden_layers=2, layer_types=["sliding_attention", "full_attention"])
+    ids = tokens(705)
+    shared = SharedPrefill(model, ids[:, :700], CompressedCache, rounding=True)
+    close(feed(model, shared.full(), ids[:, 700:]), model(ids).logits[:, 700:])
+    sizes = [{"memory": "1/4"}, {"memory": "250kB"}, {"method": "uniform", "keep": 0.5, "bits": 4}, {"keep": 0.3}]
+    for size in sizes:
+        own = CompressedCache(model, CompressionConfig(**size))
+        feed(model, own, ids[:, :700])
+        cache = shared.compressed(own.config)
+        assert cache.nbytes == own.nbytes
+        close(feed(model, cache, ids[:, 700:]), feed(model, own, ids[:, 700:]), 0)
+
+
+def test_memory_rows_count_real_bytes_against_16_bits(tmp_path):
+    model = tiny("gemma3_text", num_hidden_layers=2, layer_types=["sliding_attention", "full_attention"])
+    options = {"model": (model, byte_tokenizer()), "methods": "rehearsal", "tokens": 600, "documents": 1, "steps": 0}
+    summary = run("fidelity", tmp_path, memory="1/4,30kB", chunk="0,300", **options)
+    cells = {(cell["target"], cell["chunk"]): cell for cell in summary["findings"]["cells"]}
+    assert cells.keys() == {(0.25, None), (0.25, 300), ("30000B", None), ("30000B", 300)}
+
+    stock = DynamicCache(config=model.config)
+    feed(model, stock, tokens(600))
+    stock_bytes = sum(2 * (layer.keys.numel() + layer.values.numel()) for layer in stock.layers)
+    for (target, _), cell in cells.items():
+        limit = 30000 if target == "30000B" else stock_bytes / 4
+        assert 0.8 * limit < cell["bytes"] <= limit
+        assert cell["share"] == pytest.approx(cell["bytes"] / stock_bytes)
+        assert cell["above"] == pytest.approx(cell["needle"] - summary["findings"]["full_needle"])
+    assert cells[0.25, 300]["next"] != cells[0.25, None]["next"]
+    with pytest.raises(ValueError, match="bits must be 2, 4 or 8"):
+        run("fidelity", tmp_path, bits=5, **options)
+
+
+def test_unrounded_pairs_count_as_16_bit():
+    caches = []
+    for dtype in (torch.float32, torch.bfloat16):
+        model = tiny(dtype=dtype)
+        caches.append(CompressedCache(model, CompressionConfig("uniform", 0.25)))
+        feed(model, caches[-1], tokens(400))
+    stock_bytes = 400 * 2 * 2 * 32 * 2  # tokens, layers, heads, numbers in a pair, bytes
+    assert [share_of_16_bits(cache) for cache in caches] == pytest.approx([caches[1].nbytes / stock_bytes] * 2, 0.02)
+
+
 def test_the_harness_from_python(model, tmp_path):
     rows = [{"context": TEXT[start:], "input": "What?", "answers": ["this"]} for start in (0, 500)]
     (corpus := tmp_path / "<b>.jsonl").write_text(json.dumps(rows))
@@ -71,6 +117,7 @@ def test_the_harness_from_python(model, tmp_path):
     assert 0 < cells["rehearsal", 0.25]["next"] < cells["uniform:paper", 0.25]["next"]
     assert 0.25 < cells["rehearsal", 0.25]["memory"] < 0.3 and min(cells["rehearsal", 0.25]["spread"]["next"]) > 0
     assert len(summary["findings"]["f1"]) == 5
+    assert not summary["settings"].keys() & {"memory", "bits", "chunk"}  # or a released run would not resume
 
     measured = [row for row in read_rows(tmp_path / "fidelity/rows.jsonl") if row["kind"] == "probes"]
     peers = [row | {"method": "<script>", "next": 2 * row["next"]} for row in measured if row["method"] == "rehearsal"]

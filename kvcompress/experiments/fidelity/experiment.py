@@ -4,7 +4,7 @@ import copy
 import json
 import time
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar
@@ -13,15 +13,17 @@ import torch
 from torch import Tensor
 
 from kvcompress.cache.cache import CompressedCache
-from kvcompress.compression.config import CompressionConfig
-from kvcompress.coresets import METHODS, Method, Rehearsal, method_name
+from kvcompress.compression.config import rounds
+from kvcompress.coresets import METHODS, Method
 from kvcompress.experiments.data.corpus import Document
-from kvcompress.experiments.decoding import agreement, closed_loop, open_loop
+from kvcompress.experiments.decoding import agreement, closed_loop, open_loop, read_in_chunks
 from kvcompress.experiments.fidelity.f1 import f1
 from kvcompress.experiments.fidelity.probes import NEXT_TOKENS, Task, make_task, replies, score
 from kvcompress.experiments.fidelity.report import fidelity_report, read_peers
+from kvcompress.experiments.fidelity.sizes import share_of_16_bits
+from kvcompress.experiments.fidelity.variants import Variant, make_variants
 from kvcompress.experiments.harness.experiment import Bench, Experiment
-from kvcompress.experiments.harness.report import Report
+from kvcompress.experiments.harness.report import Report, grouped
 from kvcompress.experiments.harness.results import VERSION, Row
 from kvcompress.experiments.harness.shared_prefill import SharedPrefill
 from kvcompress.files import write_text
@@ -29,21 +31,31 @@ from kvcompress.hf.models import check_length
 from kvcompress.serving.document import CompressedDocument, document_ids
 from kvcompress.storage.tensors import stock_bytes
 
-_FULL = CompressionConfig(keep=1)
-_VARIANTS = {"rehearsal:subset": Rehearsal(subset=True), "rehearsal:all": Rehearsal(tokens=None)}
+_WARM_UP_TOKENS = 96
+_MAY_BE_ZERO = {"least": 0}
+_OPTIONAL = {"least": 0, "omit_default": True}  # so that a run from before this setting existed still resumes
 
 
 @dataclass(frozen=True)
 class Settings:
     methods: tuple[str | Method, ...] = ("rehearsal", "halving", "heavy_hitter", "uniform")
-    keep: tuple[float, ...] = (1 / 4, 1 / 16)
+    keep: tuple[float, ...] = ()  # 1/4 and 1/16, unless `memory` is given
+    memory: tuple[float | str, ...] = field(default=(), metadata=_OPTIONAL)
+    bits: tuple[int, ...] = field(default=(0,), metadata=_OPTIONAL)  # 0 leaves the config's `bits` unset
+    chunk: tuple[int, ...] = field(default=(0,), metadata=_OPTIONAL)  # 0 reads the context in one pass
     tokens: tuple[int, ...] = (2048,)  # context lengths, which the documents take in turn
     documents: int = 4
-    questions: int = field(default=4, metadata={"least": 0})  # the most documents whose question is asked
+    questions: int = field(default=4, metadata=_MAY_BE_ZERO)  # the most documents whose question is asked
     seeds: int = 1
-    steps: int = 16  # of the closed loop
+    steps: int = field(default=16, metadata=_MAY_BE_ZERO)  # of the closed loop
     answer_tokens: int = 32
-    peers: tuple[str, ...] = field(default=(), metadata={"least": 0})  # files of rows from other libraries
+    peers: tuple[str, ...] = field(default=(), metadata=_MAY_BE_ZERO)  # files of rows from other libraries
+
+    def __post_init__(self) -> None:
+        if not self.keep and not self.memory:
+            object.__setattr__(self, "keep", (1 / 4, 1 / 16))
+        object.__setattr__(self, "bits", self.bits or (0,))
+        object.__setattr__(self, "chunk", self.chunk or (0,))
 
 
 class Fidelity(Experiment):
@@ -56,7 +68,7 @@ class Fidelity(Experiment):
 
     def __init__(self, settings: Any, bench: Bench) -> None:
         super().__init__(settings, bench)
-        self.configs = dict(_config(method) for method in settings.methods)
+        self.variants = list(make_variants(settings))
         self.peers = read_peers([Path(path) for path in settings.peers])
         self._warm = False
 
@@ -67,7 +79,10 @@ class Fidelity(Experiment):
         for document in self.bench.documents:
             length = lengths[len(tasks) % len(lengths)]
             check_length(self.bench.model, length + max(NEXT_TOKENS, self.settings.steps))
-            if len(tasks) < self.settings.documents and (task := make_task(document, self.bench.tokenizer, length)):
+            if len(tasks) == self.settings.documents:
+                break
+            task = make_task(document, self.bench.tokenizer, length)
+            if task is not None:
                 tasks[f"probes {document.name}"] = task
         return tasks
 
@@ -81,8 +96,9 @@ class Fidelity(Experiment):
             needed = self.settings.tokens[0] + NEXT_TOKENS
             raise ValueError(f"No document has the {needed} tokens needed. Give longer ones, or lower tokens.")
         digests = {task.digest for task in self.tasks.values()}
-        if self.peers and {row["task"] for row in self.peers} != digests:
-            raise ValueError("The peers' rows come from other token ids. Score them on this run's tasks.jsonl.")
+        for method, rows in grouped(self.peers, "method").items():
+            if {row["task"] for row in rows} != digests:
+                raise ValueError(f"The rows of {method} come from other token ids. Score it on this run's tasks.jsonl.")
         return [*self.tasks, *self.questions]
 
     def prepare(self, folder: Path) -> None:
@@ -90,80 +106,102 @@ class Fidelity(Experiment):
         write_text(folder / "tasks.jsonl", "".join(lines))
 
     def measure(self, unit: str) -> Iterator[Row]:
-        return self._probe(self.tasks[unit]) if unit in self.tasks else self._ask(self.questions[unit])
+        if unit in self.tasks:
+            return self._probe(self.tasks[unit])
+        return self._ask(self.questions[unit])
 
     def report(self, rows: list[Row]) -> Report:
         return fidelity_report(rows + self.peers, len(self.bench.documents))
 
-    def _caches(self, shared: SharedPrefill[CompressedCache]) -> Iterator[tuple[Row, CompressedCache, float]]:
-        for name, settings in self.configs.items():
-            for keep in self.settings.keep:
-                for seed in range(self.settings.seeds):
-                    cache = shared.uncompressed(CompressionConfig(keep=keep, seed=seed, **settings))
-                    start = self._clock()
-                    cache.compress()
-                    yield {"method": name, "keep": keep, "seed": seed}, cache, self._clock() - start
+    def _probe(self, task: Task) -> Iterator[Row]:
+        context = torch.tensor([task.context])
+        self._warm_up(context[:, :_WARM_UP_TOKENS])
+        start = self._clock()
+        shared = self._prefill(context)
+        prefill_seconds = self._clock() - start
+
+        full_cache = shared.full()
+        full = self._replies(task, full_cache)
+        reference = self._continue(task, full_cache)
+        about = {
+            "kind": "probes",
+            "task": task.digest,
+            "document": task.document,
+            "tokens": len(task.context),
+            "full_needle": score(task, full, full)["needle"],
+        }
+        for variant in self.variants:
+            cache, seconds = self._compress(shared, variant)
+            if variant.chunk:  # its time includes reading the context
+                seconds -= prefill_seconds
+            row = about | variant.row()
+            row["bytes"] = cache.nbytes
+            row["memory"] = cache.nbytes / stock_bytes(cache)
+            row["share"] = share_of_16_bits(cache)
+            row["cost"] = seconds / prefill_seconds
+            row |= score(task, full, self._replies(task, cache))
+            if self.settings.steps:
+                row["agreement"], row["tracked"] = agreement(reference, self._continue(task, cache))
+            yield row
+
+    def _ask(self, document: Document) -> Iterator[Row]:
+        model = self.bench.model
+        tokenizer = self.bench.tokenizer
+        limit = max(self.settings.tokens)
+        ids = tokenizer.encode(document.text, add_special_tokens=False, verbose=False)
+        text = document.text
+        if len(ids) > limit:  # LongBench's rule: a long context loses its middle
+            text = tokenizer.decode(ids[: limit // 2] + ids[-limit // 2 :])
+        shared = self._prefill(document_ids(model, tokenizer, text))
+        about = {"kind": "question", "document": document.name, "truncated": len(ids) > limit}
+
+        def answer_from(cache: CompressedCache) -> Row:
+            reader = CompressedDocument.from_cache(model, tokenizer, cache)
+            answer = reader.ask(f"Answer briefly. {document.question}", self.settings.answer_tokens, do_sample=False)
+            return {"answer": answer, "f1": max(f1(answer, gold) for gold in document.answers)}
+
+        yield about | {"method": "full", "keep": 1.0, "seed": 0} | answer_from(shared.full())
+        for variant in self.variants:
+            cache, _ = self._compress(shared, variant)
+            yield about | variant.row() | answer_from(cache)
+
+    def _prefill(self, ids: Tensor) -> SharedPrefill[CompressedCache]:
+        return SharedPrefill(self.bench.model, ids, CompressedCache, rounding=rounds(self.variants[0].config))
+
+    def _compress(self, shared: SharedPrefill[CompressedCache], variant: Variant) -> tuple[CompressedCache, float]:
+        """The variant's cache, and the seconds that it took."""
+        if variant.chunk:
+            cache = CompressedCache(shared.model, variant.config)
+            start = self._clock()
+            read_in_chunks(shared.model, cache, shared.ids, variant.chunk)
+        else:
+            cache = shared.uncompressed(variant.config)
+            start = self._clock()
+            cache.compress()
+        return cache, self._clock() - start
+
+    def _warm_up(self, ids: Tensor) -> None:
+        """Run each method once, so that none is charged for loading its compiled code."""
+        if self._warm:
+            return
+        self._warm = True
+        shared = self._prefill(ids)
+        configs = {(variant.method, rounds(variant.config)): variant.config for variant in self.variants}
+        for config in configs.values():
+            shared.compressed(replace(config, keep=0.5, memory=None, bits=4 if rounds(config) else None))
+
+    def _replies(self, task: Task, cache: CompressedCache) -> list[Tensor]:
+        def feed(ids: list[int]) -> Tensor:
+            return open_loop(self.bench.model, copy.deepcopy(cache), torch.tensor([ids]), chunk=None)[0]
+
+        return replies(task, feed)
+
+    def _continue(self, task: Task, cache: CompressedCache) -> Tensor:
+        """The tokens that the model writes after the context and its true next token."""
+        first = torch.tensor([task.probes[0].ids[:1]])
+        return closed_loop(self.bench.model, cache, first, self.settings.steps)[0]
 
     def _clock(self) -> float:
         if self.bench.model.device.type != "cpu":
             torch.accelerator.synchronize()
         return time.perf_counter()
-
-    def _probe(self, task: Task) -> Iterator[Row]:
-        model, context = self.bench.model, torch.tensor([task.context])
-        if not self._warm:  # so that no method is charged for loading its compiled code
-            warm_up, self._warm = SharedPrefill(model, context[:, :96], CompressedCache), True
-            for settings in self.configs.values():
-                warm_up.compressed(CompressionConfig(keep=0.5, **settings))
-        start = self._clock()
-        shared = SharedPrefill(model, context, CompressedCache)
-        prefill_seconds = self._clock() - start
-
-        def follow(cache: CompressedCache) -> tuple[list[Tensor], Tensor]:
-            scored = replies(task, lambda ids: open_loop(model, copy.deepcopy(cache), torch.tensor([ids]), None)[0])
-            return scored, closed_loop(model, cache, torch.tensor([task.probes[0].ids[:1]]), self.settings.steps)[0]
-
-        full, reference = follow(shared.compressed(_FULL))
-        about = {"kind": "probes", "task": task.digest, "document": task.document, "tokens": len(task.context)}
-        about["full_needle"] = score(task, full, full)["needle"]
-        for row, cache, seconds in self._caches(shared):
-            row |= {
-                "bytes": cache.nbytes,
-                "memory": cache.nbytes / stock_bytes(cache),
-                "cost": seconds / prefill_seconds,
-            }
-            scored, tokens = follow(cache)
-            row["agreement"], row["tracked"] = agreement(reference, tokens)
-            yield about | row | score(task, full, scored)
-
-    def _ask(self, document: Document) -> Iterator[Row]:
-        model, tokenizer, limit = self.bench.model, self.bench.tokenizer, max(self.settings.tokens)
-        ids = tokenizer.encode(document.text, add_special_tokens=False, verbose=False)
-        # LongBench's rule: a long context loses its middle.
-        text = document.text if len(ids) <= limit else tokenizer.decode(ids[: limit // 2] + ids[-limit // 2 :])
-        shared = SharedPrefill(model, document_ids(model, tokenizer, text), CompressedCache)
-
-        def answered(row: Row, cache: CompressedCache) -> Row:
-            reader = CompressedDocument.from_cache(model, tokenizer, cache)
-            answer = reader.ask(f"Answer briefly. {document.question}", self.settings.answer_tokens, do_sample=False)
-            about = {"kind": "question", "document": document.name, "truncated": len(ids) > limit}
-            return about | row | {"answer": answer, "f1": max(f1(answer, gold) for gold in document.answers)}
-
-        yield answered({"method": "full", "keep": 1.0, "seed": 0}, shared.compressed(_FULL))
-        yield from (answered(row, cache) for row, cache, _ in self._caches(shared))
-
-
-def _config(method: str | Method) -> tuple[str, dict[str, Any]]:
-    """A method's label and its settings. `NAME:paper` is the paper's protocol."""
-    if isinstance(method, Method):
-        return repr(method), {"method": method}
-    typed, _, variant = method.lower().partition(":")
-    name = method_name(typed)
-    if (label := f"{name}:{variant}") in _VARIANTS:
-        return label, {"method": _VARIANTS[label]}
-    if variant == "paper":
-        config = CompressionConfig.paper(name)
-        return label, {f.name: getattr(config, f.name) for f in fields(config) if f.name not in ("keep", "seed")}
-    if variant:
-        raise ValueError(f"Unknown variant {method!r}. There are NAME:paper, {' and '.join(_VARIANTS)}.")
-    return name, {"method": name}

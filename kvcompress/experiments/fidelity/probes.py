@@ -1,6 +1,6 @@
 """What the fidelity harness asks of a compressed context, as token ids, and how the replies are scored.
 
-Nothing here touches a cache, so eval/kvpress_fidelity.py scores other libraries with the same code.
+Nothing here touches a cache, so the scripts in eval/ score other libraries with the same code.
 """
 
 import hashlib
@@ -8,6 +8,7 @@ import json
 import random
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
+from pathlib import Path
 from statistics import fmean
 from typing import Any
 
@@ -15,6 +16,7 @@ import torch
 from torch import Tensor
 
 from kvcompress.experiments.data.corpus import Document
+from kvcompress.experiments.harness.results import read_rows
 
 NEXT_TOKENS = 96
 QUOTES, QUOTE_TOKENS, CUE_TOKENS = 4, 40, 5
@@ -39,6 +41,15 @@ class Task:
     def digest(self) -> str:
         """Names the token ids, so that rows from elsewhere can be shown to come from the same task."""
         return hashlib.sha256(json.dumps(asdict(self)).encode()).hexdigest()[:16]
+
+
+def read_tasks(path: Path) -> list[Task]:
+    """The tasks in a run's tasks.jsonl."""
+    tasks = []
+    for row in read_rows(path):
+        probes = [Probe(**probe) for probe in row["probes"]]
+        tasks.append(Task(row["document"], row["context"], probes))
+    return tasks
 
 
 def make_task(document: Document, tokenizer: Any, length: int) -> Task | None:

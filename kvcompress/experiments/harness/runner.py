@@ -6,7 +6,6 @@ import platform
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import fields
 from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
@@ -19,7 +18,7 @@ from tqdm import tqdm
 from kvcompress import __version__
 from kvcompress.experiments.harness.experiment import Bench, Experiment
 from kvcompress.experiments.harness.results import Row, RowFile, write_json
-from kvcompress.experiments.harness.settings import make_settings
+from kvcompress.experiments.harness.settings import make_settings, stored_settings
 
 EXPERIMENTS = {
     "fidelity": ("fidelity", "Fidelity"),
@@ -28,7 +27,6 @@ EXPERIMENTS = {
     "e3": ("paper.e3", "ClosedLoop"),
     "e4": ("paper.e4", "Scaling"),
 }
-REPORT_ONLY = {"peers"}  # settings that change no row
 
 logger = logging.getLogger(__name__)
 
@@ -49,8 +47,7 @@ def run_experiment(
     package, class_name = EXPERIMENTS[name]
     kind = getattr(import_module(f"kvcompress.experiments.{package}.experiment"), class_name)
     experiment: Experiment = kind(make_settings(kind.Settings, kind.presets, bench.preset, overrides), bench)
-    settings = {field.name: _plain(getattr(experiment.settings, field.name)) for field in fields(experiment.settings)}
-    settings = {key: value for key, value in settings.items() if key not in REPORT_ONLY}
+    settings = stored_settings(experiment.settings)
     identity, units, folder = {**settings, **experiment.inputs()}, experiment.units(), bench.out / name
 
     launched = (
@@ -114,12 +111,6 @@ def _merged(folder: Path, identity: dict[str, Any], units: list[str]) -> list[Ro
         )
     order = {unit: index for index, unit in enumerate(units)}
     return sorted(rows, key=lambda row: order[row["unit"]])
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, tuple):
-        return [_plain(item) for item in value]
-    return value if isinstance(value, str | int | float) else repr(value)
 
 
 def _versions() -> dict[str, str]:

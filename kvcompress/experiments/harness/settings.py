@@ -1,45 +1,82 @@
-"""An experiment's settings: a preset, then overrides typed in Python or on the command line."""
+"""An experiment's settings: a preset, then overrides typed in Python or on the command line.
+
+A field's metadata may hold `least`, the smallest whole number that it takes (1 by default; with 0, a list may also be
+empty), and `omit_default`, which leaves it out of settings.json while it has its default.
+"""
 
 import math
 from collections.abc import Iterable
-from dataclasses import fields
+from dataclasses import Field, fields
 from fractions import Fraction
 from typing import Any, get_args, get_origin
 
 from kvcompress.checks import check_count, parse_share
+from kvcompress.compression.config import parse_memory
 from kvcompress.coresets import Method
 
+_REPORT_ONLY = {"peers"}  # settings that change no row
 
-def make_settings(kind: type, presets: dict[str, dict[str, Any]], preset: str, overrides: dict[str, Any]) -> Any:
+
+def make_settings(
+    settings_class: type, presets: dict[str, dict[str, Any]], preset: str, overrides: dict[str, Any]
+) -> Any:
     if preset not in presets:
         raise ValueError(f"Unknown preset {preset!r}. Choose one of {', '.join(presets)}.")
-    known, chosen = {field.name: field for field in fields(kind)}, dict(presets[preset])
+    known = {field.name: field for field in fields(settings_class)}
+    chosen = dict(presets[preset])
     for typed, value in overrides.items():
-        if (field := known.get(name := typed.strip().lower().replace("-", "_"))) is None:
+        name = typed.strip().lower().replace("-", "_")
+        if name not in known:
             raise ValueError(f"Unknown setting {typed!r}. This experiment has {', '.join(known)}.")
-        least = field.metadata.get("least", 1)
-        if get_origin(field.type) is not tuple:
-            chosen[name] = _parse(name, field.type, value, least)
-            continue
-        items = value.split(",") if isinstance(value, str) else value if isinstance(value, Iterable) else [value]
-        parsed = [_parse(name, get_args(field.type)[0], item, least) for item in items if str(item).strip()]
-        if not parsed and least:
-            raise ValueError(f"{name} is empty. Give at least one value.")
-        chosen[name] = tuple(dict.fromkeys(parsed))
-    return kind(**chosen)
+        chosen[name] = _parse_field(known[name], value)
+    return settings_class(**chosen)
 
 
-def _parse(name: str, kind: Any, value: Any, least: int) -> Any:
+def stored_settings(settings: Any) -> dict[str, Any]:
+    """The settings that the rows depend on, as settings.json holds them."""
+    stored = {}
+    for field in fields(settings):
+        value = getattr(settings, field.name)
+        omitted = field.metadata.get("omit_default") and value == field.default
+        if not omitted and field.name not in _REPORT_ONLY:
+            stored[field.name] = _for_json(value)
+    return stored
+
+
+def _for_json(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return [_for_json(item) for item in value]
+    return value if isinstance(value, str | int | float) else repr(value)
+
+
+def _parse_field(field: Field[Any], value: Any) -> Any:
+    least = field.metadata.get("least", 1)
+    if get_origin(field.type) is not tuple:
+        return _parse_item(field.name, field.type, value, least)
+    if isinstance(value, str):
+        value = value.split(",")
+    elif not isinstance(value, Iterable):
+        value = [value]
+    item_type = get_args(field.type)[0]
+    items = [_parse_item(field.name, item_type, item, least) for item in value if str(item).strip()]
+    if not items and least:
+        raise ValueError(f"{field.name} is empty. Give at least one value.")
+    return tuple(dict.fromkeys(items))
+
+
+def _parse_item(name: str, item_type: Any, value: Any, least: int) -> Any:
     if name == "keep":
         return parse_share(value)
-    if kind not in (int, float):
+    if name == "memory":
+        return parse_memory(value)
+    if item_type not in (int, float):
         return value if isinstance(value, Method) else str(value).strip()
     try:
         number = Fraction(str(value).strip())
     except (ValueError, ZeroDivisionError):
         raise ValueError(f"{name} must be a number, not {value!r}.") from None
-    if kind is int:
+    if item_type is int:
         check_count(name, int(number) if number.denominator == 1 else value, least)
     elif not 0 < number < math.inf:
         raise ValueError(f"{name} must be positive, not {value!r}.")
-    return kind(number)
+    return item_type(number)

@@ -1,0 +1,37 @@
+"""A cache's real bytes, as a share of the whole stock cache in 16 bits. Recurrent states count on neither side."""
+
+from typing import Any
+
+from kvcompress.cache.cache import CompressedCache
+from kvcompress.compression.config import rounds
+from kvcompress.hf.compat import is_recurrent
+from kvcompress.hf.layer import CompressedLayer
+from kvcompress.storage.tensors import storage_bytes
+
+
+def stock_bytes_in_16_bits(cache: Any) -> int:
+    """What the stock cache's attention layers take for the same tokens. `cache` is ours or a stock one."""
+    total = 0
+    for layer in cache.layers:
+        if is_recurrent(layer):
+            continue
+        rows, heads, tokens, _ = layer.keys.shape
+        if isinstance(layer, CompressedLayer):
+            tokens = layer.seen if layer.window is None else min(layer.seen, layer.window.size - 1)
+        total += rows * heads * tokens * _numbers_in_pair(layer) * 2
+    return total
+
+
+def share_of_16_bits(cache: CompressedCache) -> float:
+    """A cache that rounds nothing counts as it would with a 16-bit model, so that float32 is no handicap."""
+    held = cache.nbytes
+    for layer, pairs in zip(cache.layers, cache.kept().sum((1, 2)).tolist(), strict=True):
+        if is_recurrent(layer):
+            held -= storage_bytes(layer)
+        elif not rounds(cache.config):
+            held -= pairs * _numbers_in_pair(layer) * (layer.keys.itemsize - 2)
+    return held / stock_bytes_in_16_bits(cache)
+
+
+def _numbers_in_pair(layer: Any) -> int:
+    return layer.keys.shape[3] + layer.values.shape[3]

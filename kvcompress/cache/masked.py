@@ -58,5 +58,12 @@ class MaskedCache(CompressedCache):
         pages = []
         for index, layer in self.state.compressed_layers.items():
             heads = [coresets.get((index, head), self.held(index, head)) for head in range(layer.heads)]
-            pages.append((index, self.state.pack(index, [Pairs.stack(heads)])))
+            pages.append(
+                (
+                    index,
+                    self.state.pack(
+                        index, [Pairs.join_heads([pairs.map(lambda column: column[None]) for pairs in heads])]
+                    ),
+                )
+            )
         self.state.store(pages, 0)

@@ -9,11 +9,12 @@ from torch import Tensor
 
 from kvcompress.compression.replay import queries_of
 from kvcompress.compression.row import Row
-from kvcompress.coresets.rounding import Metrics, fit_bases
+from kvcompress.compression.stack import Stack
+from kvcompress.coresets.rounding import Metrics, Rounder, fit_bases
 from kvcompress.hf.rotary import Rotary
 from kvcompress.hf.weights import attention_modules, value_metrics
 from kvcompress.storage.pairs import Pairs
-from kvcompress.storage.quantiser import Basis
+from kvcompress.storage.tensors import join_heads
 
 HORIZON = 256  # queries are placed among this many coming positions
 _OPEN_END = 4096  # tokens that are assumed to follow under when="always"
@@ -45,12 +46,13 @@ class Outlook:
         if row.to_come:  # the rest of the prompt will read these pairs, and then the answer will
             self.far[::2] = (self.far[::2] + row.to_come).clamp(max=max(0, reach - 1))
 
-    def queries(self, layer: int) -> tuple[Tensor, Tensor | None]:
+    def queries(self, stack: Stack) -> tuple[Tensor, Tensor | None]:
         """The recorded queries `[H, G, m, Dk]` at coming positions, and the first position `[m]` that each sees."""
         row = self.row
-        window = row.layers[layer].window
+        window = stack.store.window
         positions = row.tokens + (self.far if window is None else self.near % window.size)
-        queries = self.rotary.move(layer, self.recorded.by_layer[layer], positions - self.recorded.positions)
+        recorded = join_heads([self.recorded.by_layer[layer] for layer in stack.layers])
+        queries = self.rotary.move(stack.layers[0], recorded, positions - self.recorded.positions)
         if window is None:
             return queries, None
         return queries, window.oldest((positions - row.config.recent).clamp(min=0)).to(queries.device)
@@ -59,18 +61,23 @@ class Outlook:
     def projections(self) -> dict[int, torch.nn.Module]:
         return {layer: projection for layer, (_, projection) in attention_modules(self.row.model).items()}
 
-    def value_metric(self, layer: int) -> Tensor | None:
+    def value_metric(self, stack: Stack) -> Tensor | None:
         """`[H, Dv, Dv]`: how far an error in each direction of a value moves the residual stream."""
-        store = self.row.layers[layer]
-        metric = value_metrics(self.projections.get(layer), store.heads, store.widths[1])
-        return None if metric is None else metric.to(store.keys.device)
+        store = stack.store
+        metrics = []
+        for layer in stack.layers:
+            metric = value_metrics(self.projections.get(layer), store.heads, store.widths[1])
+            if metric is None:
+                return None
+            metrics.append(metric.to(store.keys.device))
+        return join_heads(metrics)
 
-    def bases(self, layer: int, pairs: Pairs, metrics: Metrics) -> tuple[Basis, Basis]:
-        """The coordinates in which to round a layer. Once pairs are rounded in them, they stay."""
+    def rounder(self, stack: Stack, pairs: Pairs, metrics: Metrics) -> Rounder:
+        """Once some pairs are rounded, all later ones share their bases."""
         if pairs.codes is not None:
-            return pairs.codes.key_basis, pairs.codes.value_basis
+            return Rounder(metrics, pairs.codes.key_basis, pairs.codes.value_basis)
         sample = pairs[:: max(1, len(pairs) // _BASIS_SAMPLE)]
         if self.future:  # later keys are rotated further, and will have another mean
-            spread = sample.positions * (self.row.tokens + self.future) // self.row.tokens
-            sample = replace(sample, keys=self.rotary.move(layer, sample.keys.float(), spread - sample.positions))
-        return fit_bases(sample, metrics)
+            further = sample.positions * self.future // self.row.tokens
+            sample = replace(sample, keys=self.rotary.move(stack.layers[0], sample.keys.float(), further))
+        return Rounder(metrics, *fit_bases(sample, metrics))

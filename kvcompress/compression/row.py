@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
-import torch
 from torch import Tensor
 from transformers import PreTrainedModel
 
@@ -74,11 +73,6 @@ class Row:
             first = ranks.first_head(self.model, layer.heads)
             chosen[index] = [head for head in range(layer.heads) if wanted is None or (index, first + head) in wanted]
         return chosen
-
-    def spared(self, layer: int) -> Tensor:
-        """`[H, 1]`: the heads that are not to be compressed."""
-        store = self.layers[layer]
-        return torch.tensor([[head not in self.chosen[layer]] for head in range(store.heads)], device=store.keys.device)
 
     def is_sink(self, pairs: Pairs) -> Tensor:
         return (pairs.positions > MERGED) & (pairs.positions < self.config.sinks)

@@ -13,9 +13,10 @@ from kvcompress.compression.outlook import Outlook
 from kvcompress.compression.queries import LAST
 from kvcompress.compression.replay import queries_of
 from kvcompress.compression.row import Row
+from kvcompress.compression.stack import Stack
 from kvcompress.coresets.base import Heads, Selector, checked
 from kvcompress.coresets.merge_reduce import merge_and_reduce
-from kvcompress.coresets.rounding import Metrics, Rounding
+from kvcompress.coresets.rounding import Metrics
 from kvcompress.storage.pairs import Pairs
 from kvcompress.storage.quantiser import UNROUNDED
 
@@ -124,15 +125,15 @@ class SelectionPlan:
 
     def _round(self, layer: int, pairs: Pairs, outlook: Outlook) -> Pairs:
         row = self.row
-        queries, _ = outlook.queries(layer)
+        stack = Stack(row, (layer,))
+        queries, _ = outlook.queries(stack)
         # A sampler tells its levels apart by their log-weights, so those stay as it left them.
         reweight = row.method.rehearses and row.config.weighted and not getattr(row.method, "subset", False)
-        metrics = Metrics.of(queries.flatten(1, 2), outlook.value_metric(layer), reweight)
-        pairs = pairs.with_bases(*outlook.bases(layer, pairs, metrics))
+        metrics = Metrics.of(queries.flatten(1, 2), outlook.value_metric(stack), reweight)
+        rounder = outlook.rounder(stack, pairs, metrics)
         bits = torch.full_like(pairs.positions, row.config.bits or DEFAULT_BITS, dtype=torch.uint8)
-        bits.masked_fill_(row.is_sink(pairs), SINK_BITS).masked_fill_(row.spared(layer), UNROUNDED)
-        rounding = Rounding(bits, metrics)
-        return rounding.values(rounding.keys(pairs))
+        bits.masked_fill_(row.is_sink(pairs), SINK_BITS).masked_fill_(stack.spared(), UNROUNDED)
+        return rounder.round_values(rounder.round_keys(pairs, bits), bits)
 
 
 def _some_heads(pairs: Pairs, heads: list[int]) -> Pairs:

@@ -10,6 +10,7 @@ from torch import Tensor
 from kvcompress.attention.softmax import Softmax
 from kvcompress.attention.stats import AttentionStats
 from kvcompress.storage.pairs import Pairs
+from kvcompress.storage.tensors import join_heads
 
 _REWEIGHTED, _MASS_ROUNDS, _MASS_DAMPING = 256, 4, 0.3
 _REFITTED, _VALUE_RIDGE = 128, 0.1
@@ -40,6 +41,7 @@ class Reference:
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
+        """For the same heads, and other queries."""
         if len(parts) == 1:
             return parts[0]
         windows = [part.oldest for part in parts if part.oldest is not None]
@@ -50,6 +52,18 @@ class Reference:
             torch.cat([part.outputs for part in parts], 1),
             torch.cat([part.importance for part in parts], 1),
             torch.stack([part.attention for part in parts]).sum(0),
+        )
+
+    @classmethod
+    def join_heads(cls, parts: Sequence[Self]) -> Self:
+        """For other heads, and queries at the same positions."""
+        return cls(
+            join_heads([part.queries for part in parts]),
+            parts[0].oldest,
+            join_heads([part.log_mass for part in parts]),
+            join_heads([part.outputs for part in parts]),
+            join_heads([part.importance for part in parts]),
+            join_heads([part.attention for part in parts]),
         )
 
     def shares(self, pairs: Pairs, softmax: Softmax) -> Tensor:
@@ -90,7 +104,9 @@ def match(
     design = shares[..., :_REFITTED] * (root / total) * ~fixed_values.gather(1, refitted)[:, None]
     change = ridge_regression(design, (reference.outputs - outputs) * root, _VALUE_RIDGE)
     rows = refitted[..., None].expand_as(change)
-    values = pairs.values.float().scatter(1, rows, chosen.values[:, :_REFITTED].float() + change)
+    largest = torch.finfo(pairs.values.dtype).max
+    new_values = (chosen.values[:, :_REFITTED] + change).clamp(-largest, largest)
+    values = pairs.values.scatter(1, rows, new_values.to(pairs.values.dtype))
     log_weights = pairs.log_weights.scatter(1, slots, chosen.log_weights + gains[..., 0].log())
     return replace(pairs, values=values, log_weights=log_weights)
 

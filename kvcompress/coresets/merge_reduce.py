@@ -36,16 +36,23 @@ def merge_and_reduce(
         ((level, members),) = levels.items()
         levels = {level + math.log(members.shape[1] / size): sample(members, size)}
 
-    while excess := sum(members.shape[1] for members in levels.values()) - size:
-        if crowded := [level for level, members in levels.items() if members.shape[1] > 1]:
-            members = levels.pop(level := min(crowded))
+    while True:
+        excess = sum(members.shape[1] for members in levels.values()) - size
+        if not excess:
+            break
+        crowded = [level for level, members in levels.items() if members.shape[1] > 1]
+        if crowded:
+            level = min(crowded)
+            members = levels.pop(level)
             half = min(excess, members.shape[1] // 2)
             add(level, members[:, 2 * half :])
             add(level + math.log(2), sample(members[:, : 2 * half], half))
         else:  # a budget of fewer pairs than levels: one of the two lightest stands for both
             light, heavy = sorted(levels)[:2]
-            total, couple = float(np.logaddexp(light, heavy)), (levels.pop(light), levels.pop(heavy))
-            add(total, couple[rng.random() > math.exp(light - total)])
+            total = float(np.logaddexp(light, heavy))
+            survivor = levels[heavy if rng.random() > math.exp(light - total) else light]
+            del levels[light], levels[heavy]
+            add(total, survivor)
 
     weights = [torch.full(members.shape, level, device=members.device) for level, members in levels.items()]
     return torch.cat(list(levels.values()), 1), torch.cat(weights, 1)

@@ -15,25 +15,22 @@ _TINY = 1e-12
 
 
 def merge(
-    pairs: Pairs, evicted: Tensor, wanted: Tensor, reference: Reference, softmax: Softmax, noise: Tensor
+    pairs: Pairs, evicted: Tensor, counts: list[int], reference: Reference, softmax: Softmax, noise: Tensor
 ) -> tuple[Pairs, Tensor]:
     """Centroids `[H, c]` of the pairs that are `evicted [H, n]`, and the attention `[H, c]` that each stands for.
 
-    They come from k-means, on values and on keys in the metric of the queries' covariance. `wanted [H, c]` marks
-    the leading centroids that each head has room for. `noise [n]` is exponential. Each has its seed's position.
+    They come from k-means, on values and on keys in the metric of the queries' covariance. `counts` says how many
+    each head wants. `noise [n]` is exponential. Each centroid has its seed's position.
     """
-    count = wanted.shape[1]
+    count = max(counts)
     mass = (reference.attention + _TINY) * evicted
     # The largest of mass / Exp(1) are a weighted sample without replacement. Its first few seed the clusters.
     sample = (mass / noise).topk(min(len(pairs), _CLUSTERED)).indices
     sampled = replace(pairs, codes=None).take(sample)
     sampled_mass = mass.gather(1, sample)
-    clusters = torch.arange(count, device=mass.device).expand_as(wanted)
-    seeded = (
-        torch.full_like(sample[:, :1], -1)
-        .repeat(1, len(pairs))
-        .scatter_(1, sample[:, :count], clusters.where(wanted, -1))
-    )
+    clusters = torch.arange(count, device=mass.device)
+    wanted = clusters < torch.tensor(counts, device=mass.device)[:, None]
+    seeded = torch.full_like(mass, -1, dtype=torch.long).scatter_(1, sample[:, :count], clusters.where(wanted, -1))
 
     points = _side_by_side(sampled)
     is_member = (sampled_mass > 0).float()[:, None]

@@ -17,7 +17,7 @@ from kvcompress.checks import check_count, check_flag
 from kvcompress.coresets.base import Heads, Method
 from kvcompress.coresets.matching import Reference, match
 from kvcompress.coresets.merging import merge
-from kvcompress.coresets.rounding import Metrics, Rounding, held_bits
+from kvcompress.coresets.rounding import Rounder, held_bits
 from kvcompress.storage.pairs import MERGED, Pairs
 from kvcompress.storage.quantiser import UNROUNDED
 
@@ -42,6 +42,17 @@ class Allocation:
     bits: Tensor  # [H, n] uint8: 0 evicts a pair
     sizes: list[int]  # by head: the pairs that it keeps
     merged: list[int]  # by head: how many of those give their slots to centroids
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What a coreset is fitted to."""
+
+    reference: Reference
+    softmax: Softmax
+    frozen: Tensor  # [H, n]: pairs that are not refitted
+    noise: Tensor  # [n], exponential: it draws the clusters' seeds
+    keep_seed_positions: bool  # whether a centroid has the position of the pair that it grew from, in place of MERGED
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,57 +107,31 @@ class Rehearsal(Method):
         return torch.stack([sizes, merged * (evicted > 0) * (not self.subset)])
 
     def shrink(
-        self,
-        pairs: Pairs,
-        ranking: Ranking,
-        allocation: Allocation,
-        frozen: Tensor,
-        reference: Reference,
-        softmax: Softmax,
-        noise: Tensor,
-        metrics: Metrics | None = None,
-        keep_seed_positions: bool = False,
+        self, pairs: Pairs, ranking: Ranking, allocation: Allocation, goal: Goal, rounder: Rounder | None = None
     ) -> Pairs:
-        """The coresets `[H, k]`: evict, merge, round the keys, refit, round the values.
-
-        `frozen [H, n]` pairs are not refitted. `metrics` are needed if any pair is to be rounded.
-        """
-        device = pairs.keys.device
-        sizes, merged = torch.tensor([allocation.sizes, allocation.merged], device=device)[..., None]
-        kept = allocation.bits > 0
-        frozen = frozen | (kept == pairs.present).all(1, keepdim=True)  # a head that loses nothing needs no refit
-
-        # The least worthy of the kept pairs give their slots to centroids. Those come after the rest.
-        best = ranking.worth.masked_fill(~kept, -torch.inf).topk(max(allocation.sizes)).indices
-        rank = torch.arange(best.shape[1], device=device)
-        is_empty = rank >= sizes
-        is_centroid = (rank >= sizes - merged) & ~is_empty
-        slots = (best + len(pairs) * (is_centroid + 2 * is_empty)).sort(1).values % len(pairs)
+        """The coresets `[H, k]`: evict, merge, round the keys, refit, round the values."""
+        slots, bits, is_centroid, is_empty = _slots(ranking, allocation)
         coreset = pairs.take(slots).without(is_empty)
-        attention = reference.attention.gather(1, slots)
+        attention = goal.reference.attention.gather(1, slots)
+        kept = allocation.bits > 0
 
         if any(allocation.merged):
             gives_way = torch.zeros_like(kept).scatter_(1, slots, is_centroid)
             evicted = pairs.present & (~kept | gives_way)
-            wanted = torch.arange(max(allocation.merged), device=device) < merged
-            centroids, totals = merge(pairs, evicted, wanted, reference, softmax, noise)
-            if not keep_seed_positions:
+            centroids, received = merge(pairs, evicted, allocation.merged, goal.reference, goal.softmax, goal.noise)
+            if not goal.keep_seed_positions:
                 centroids = replace(centroids, positions=torch.full_like(centroids.positions, MERGED))
-            index = (rank - (sizes - merged)).clamp(0, len(centroids) - 1)
+            index = (is_centroid.cumsum(1) - 1).clamp(min=0)
             coreset = _with_centroids(coreset, centroids.take(index), is_centroid)
-            attention = totals.gather(1, index).where(is_centroid, attention)
+            attention = received.gather(1, index).where(is_centroid, attention)
 
-        rounding = (
-            None
-            if metrics is None
-            else Rounding(allocation.bits.gather(1, slots).masked_fill(is_empty, UNROUNDED), metrics)
-        )
-        if rounding is not None:
-            coreset = rounding.keys(coreset)
+        if rounder is not None:
+            coreset = rounder.round_keys(coreset, bits)
         if not self.subset:
-            fixed_values = held_bits(coreset) != UNROUNDED
-            coreset = match(coreset, attention, frozen.gather(1, slots), fixed_values, reference, softmax)
-        return coreset if rounding is None else rounding.values(coreset)
+            loses_nothing = (kept == pairs.present).all(1, keepdim=True)
+            frozen = (goal.frozen | loses_nothing).gather(1, slots)
+            coreset = match(coreset, attention, frozen, held_bits(coreset) != UNROUNDED, goal.reference, goal.softmax)
+        return coreset if rounder is None else rounder.round_values(coreset, bits)
 
     def coresets(self, heads: Heads, sizes: Sequence[int]) -> list[Pairs]:
         """With no model there is nothing to rehearse, and the given queries are the whole reference."""
@@ -161,11 +146,32 @@ class Rehearsal(Method):
             bits = nothing.byte().scatter(1, ranking.worth.topk(size).indices, UNROUNDED)
             allocation = Allocation(bits, *self.count(ranking, bits).tolist())
             noise = exponential_noise(heads.rngs[0], len(pairs), pairs.keys.device)
-            coreset = self.shrink(
-                pairs, ranking, allocation, nothing, reference, Softmax(), noise, keep_seed_positions=True
-            ).head(0)
-            found.append(replace(coreset, keys=coreset.keys.to(pairs.keys), values=coreset.values.to(pairs.values)))
+            goal = Goal(reference, Softmax(), nothing, noise, keep_seed_positions=True)
+            found.append(self.shrink(pairs, ranking, allocation, goal).head(0))
         return found
+
+
+def _slots(ranking: Ranking, allocation: Allocation) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The kept pairs' slots `[H, k]`, their bits, which of them go to centroids, and which only pad a short head.
+
+    The least worthy of the kept pairs give way to the centroids, and come after the rest.
+    """
+    device = ranking.worth.device
+    length = ranking.worth.shape[1]
+    sizes, merged = torch.tensor([allocation.sizes, allocation.merged], device=device)[..., None]
+    worth, best = ranking.worth.masked_fill(allocation.bits == 0, -torch.inf).topk(max(allocation.sizes))
+    rank = torch.arange(best.shape[1], device=device)
+    is_empty = rank >= sizes
+    is_centroid = (rank >= sizes - merged) & ~is_empty
+
+    # A centroid draws the attention of many pairs, so the centroids get the widths of the worthiest free slots.
+    protected = (worth == torch.inf).sum(1, keepdim=True)
+    shifted = protected + (rank - protected + merged) % (sizes - protected).clamp(min=1)
+    donors = best.gather(1, shifted.where((rank >= protected) & ~is_empty, rank))
+    bits = allocation.bits.gather(1, donors).masked_fill(is_empty, UNROUNDED)
+
+    keys, order = (best + length * (is_centroid + 2 * is_empty)).sort(1)
+    return keys % length, bits.gather(1, order), is_centroid, is_empty
 
 
 def _with_centroids(pairs: Pairs, centroids: Pairs, where: Tensor) -> Pairs:
@@ -173,8 +179,8 @@ def _with_centroids(pairs: Pairs, centroids: Pairs, where: Tensor) -> Pairs:
     if codes is not None:
         codes = replace(codes, bits=codes.bits.masked_fill(where, UNROUNDED))
     return Pairs(
-        centroids.keys.where(where[..., None], pairs.keys),
-        centroids.values.where(where[..., None], pairs.values),
+        centroids.keys.to(pairs.keys.dtype).where(where[..., None], pairs.keys),
+        centroids.values.to(pairs.values.dtype).where(where[..., None], pairs.values),
         centroids.log_weights.where(where, pairs.log_weights),
         centroids.positions.where(where, pairs.positions),
         codes,

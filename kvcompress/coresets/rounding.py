@@ -1,21 +1,22 @@
 """Rounding a row's heads so that the queries that the model asks notice it least."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
 from torch import Tensor
 
-from kvcompress.storage.pairs import Pairs
+from kvcompress.storage.pairs import Codes, Pairs
 from kvcompress.storage.quantiser import UNROUNDED, Basis, from_grid, round_to_grid
 
 
 @dataclass(frozen=True)
 class Metrics:
-    """How much an error in each direction of a key, or of a value, matters. None means that all count alike."""
+    """How much an error in each direction of a key, or of a value, matters."""
 
-    keys: Tensor | None  # [H, Dk, Dk]
-    values: Tensor | None  # [H, Dv, Dv]
+    keys: Tensor  # [H, Dk, Dk]
+    values: Tensor | None  # [H, Dv, Dv]; None if all count alike
     mean_query: Tensor | None = None  # [H, Dk]: if given, log-weights make up for its share of the keys' errors
 
     @classmethod
@@ -33,49 +34,50 @@ def fit_bases(pairs: Pairs, metrics: Metrics) -> tuple[Basis, Basis]:
 
 
 @dataclass(frozen=True)
-class Rounding:
-    """Takes pairs down to `bits`: keys first, so that a refit can make up for them, and values last.
+class Rounder:
+    """Takes pairs down to fewer bits: keys first, so that a refit can make up for them, and values last.
 
     A pair that already has as few bits keeps its codes, so errors do not pile up over compressions.
     """
 
-    bits: Tensor  # [H, n] uint8
     metrics: Metrics
+    key_basis: Basis
+    value_basis: Basis
 
-    def changes(self, pairs: Pairs) -> Tensor:
-        assert pairs.codes is not None
-        return self.bits < pairs.codes.bits
+    def round_keys(self, pairs: Pairs, bits: Tensor) -> Pairs:
+        """With keys rounded to `bits [H, n]`. Their codes count only after `round_values`."""
+        return _by_blocks(self._round_keys, pairs.with_bases(self.key_basis, self.value_basis), bits)
 
-    def keys(self, pairs: Pairs) -> Pairs:
-        """With rounded keys. Their codes count only once `values` has been called too."""
-        assert pairs.codes is not None
-        changes = self.changes(pairs)
-        codes, steps = round_to_grid(pairs.keys, self.bits, pairs.codes.key_basis, self.metrics.keys)
-        keys = from_grid(codes, steps, self.bits, pairs.codes.key_basis).where(changes[..., None], pairs.keys)
+    def round_values(self, pairs: Pairs, bits: Tensor) -> Pairs:
+        """With codes for the values too, ready to be packed. The `values` field itself stays unrounded."""
+        return _by_blocks(self._round_values, pairs, bits)
+
+    def _round_keys(self, pairs: Pairs, old: Codes, bits: Tensor) -> Pairs:
+        changes = (bits < old.bits)[..., None]
+        codes, steps = round_to_grid(pairs.keys, bits, self.key_basis, self.metrics.keys)
+        keys = from_grid(codes, steps, bits, self.key_basis).where(changes, pairs.keys)
         log_weights = pairs.log_weights
         if self.metrics.mean_query is not None:
             log_weights = log_weights + ((pairs.keys - keys) @ self.metrics.mean_query[..., None])[..., 0]
-        key_steps, value_steps = pairs.codes.steps.unbind(2)
-        new_codes = replace(
-            pairs.codes,
-            keys=codes.where(changes[..., None], pairs.codes.keys),
-            steps=torch.stack([steps.where(changes, key_steps), value_steps], 2),
-        )
-        return replace(pairs, keys=keys, log_weights=log_weights, codes=new_codes)
+        both_steps = torch.stack([steps, old.steps[..., 1]], 2)
+        new = replace(old, keys=codes.where(changes, old.keys), steps=both_steps.where(changes, old.steps))
+        return replace(pairs, keys=keys.to(pairs.keys.dtype), log_weights=log_weights, codes=new)
 
-    def values(self, pairs: Pairs) -> Pairs:
-        """With codes for the values too, ready to be packed. The `values` field itself stays unrounded."""
-        assert pairs.codes is not None
-        changes = self.changes(pairs)
-        codes, steps = round_to_grid(pairs.values, self.bits, pairs.codes.value_basis, self.metrics.values)
-        key_steps, value_steps = pairs.codes.steps.unbind(2)
-        new_codes = replace(
-            pairs.codes,
-            bits=self.bits.minimum(pairs.codes.bits),
-            values=codes.where(changes[..., None], pairs.codes.values),
-            steps=torch.stack([key_steps, steps.where(changes, value_steps)], 2),
-        )
-        return replace(pairs, codes=new_codes)
+    def _round_values(self, pairs: Pairs, old: Codes, bits: Tensor) -> Pairs:
+        changes = (bits < old.bits)[..., None]
+        codes, steps = round_to_grid(pairs.values, bits, self.value_basis, self.metrics.values)
+        both_steps = torch.stack([old.steps[..., 0], steps], 2).where(changes, old.steps)
+        new = replace(old, bits=bits.minimum(old.bits), values=codes.where(changes, old.values), steps=both_steps)
+        return replace(pairs, codes=new)
+
+
+def _by_blocks(round_block: Callable[[Pairs, Codes, Tensor], Pairs], pairs: Pairs, bits: Tensor) -> Pairs:
+    blocks = pairs.blocks()
+    rounded = []
+    for block, block_bits in zip(blocks, bits.split(len(blocks[0]), 1), strict=True):
+        assert block.codes is not None
+        rounded.append(round_block(block, block.codes, block_bits))
+    return Pairs.join(rounded)
 
 
 def held_bits(pairs: Pairs) -> Tensor:

@@ -10,7 +10,8 @@ from torch import Tensor
 from kvcompress.coresets.rehearsal import Ranking
 
 _SQUARED_ERROR = {2: 0.12, 4: 0.012, 8: 0.0001}  # of a rounded Gaussian, over its variance
-_POWER = 2.0
+_POWER = 1.0
+_LERP = 1.0
 _BINS, _BINS_AN_OCTAVE, _LOWEST_OCTAVE = 2**15, 256, -96  # prices are told apart to 0.3%
 
 
@@ -42,7 +43,7 @@ class Bids:
         """
         widths = tuple(costs)
         evicted = ranking.worth.clamp(min=0) ** _POWER
-        rounded = ranking.score**_POWER * sensitivity
+        rounded = ranking.score.lerp(ranking.worth.where(ranking.worth.isfinite(), ranking.score), _LERP) ** _POWER * sensitivity
         # A pair for which the least width is too coarse may still pay for a wider one.
         bids = [torch.stack([(evicted - rounded * _SQUARED_ERROR[bits]) / costs[bits] for bits in widths]).amax(0)]
         extra_bytes = [costs[widths[0]]]

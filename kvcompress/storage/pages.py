@@ -107,6 +107,9 @@ class Pages:
         views = [bank.owners(self.sources[row] * self.heads, self.heads) for bank in self.banks]
         return [view for view in views if len(view.positions)]
 
+    def is_rounded(self, row: int) -> bool:
+        return any(bank.bits != UNROUNDED for bank in self.banks_of(row))
+
     def lengths(self, row: int) -> list[int]:
         """Pairs in each head, masked ones included."""
         first = self.sources[row] * self.heads
@@ -198,7 +201,7 @@ def _rows(column: Tensor, slots: Tensor) -> Tensor:
 
 
 def _stacked(bases: Sequence[Basis]) -> Basis:
-    return Basis(torch.stack([basis.mean for basis in bases]), torch.stack([basis.scale for basis in bases]))
+    return Basis.join([basis[None] for basis in bases])
 
 
 def _sources(rows: Sequence[int], device: torch.device) -> tuple[tuple[int, ...], Tensor]:

@@ -6,9 +6,9 @@ from typing import Self
 
 import torch
 from torch import Tensor
-from torch.nn.utils.rnn import pad_sequence
 
 from kvcompress.storage.quantiser import UNROUNDED, Basis
+from kvcompress.storage.tensors import join_heads
 
 MERGED = -1  # the position of a pair that stands for several
 EMPTY = -2  # the position of a slot that only pads a short head; its log-weight is -inf
@@ -61,6 +61,8 @@ class Pairs:
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
         """The same heads' pairs, end to end. Rounded parts must share their bases."""
+        if len(parts) == 1:
+            return parts[0]
         codes = next((part.codes for part in parts if part.codes is not None), None)
         if codes is not None:
             parts = [part.with_bases(codes.key_basis, codes.value_basis) for part in parts]
@@ -69,14 +71,19 @@ class Pairs:
         return parts[0].with_columns([torch.cat(column, axis) for column in columns])
 
     @classmethod
-    def stack(cls, heads: Sequence[Self]) -> Self:
-        """Single unrounded heads, side by side."""
-        return cls(
-            pad_sequence([head.keys for head in heads], batch_first=True),
-            pad_sequence([head.values for head in heads], batch_first=True),
-            pad_sequence([head.log_weights for head in heads], batch_first=True, padding_value=-torch.inf),
-            pad_sequence([head.positions for head in heads], batch_first=True, padding_value=EMPTY),
-        )
+    def join_heads(cls, parts: Sequence[Self]) -> Self:
+        """The heads of all parts, side by side. Either all parts have codes, or none has."""
+        if len(parts) == 1:
+            return parts[0]
+        fills = (0, 0, -torch.inf, EMPTY, UNROUNDED, 0, 0, 0)
+        columns = zip(*(part.columns for part in parts), strict=True)
+        pairs = parts[0].with_columns([join_heads(column, fill) for column, fill in zip(columns, fills, strict=False)])
+        if pairs.codes is None:
+            return pairs
+        codes = [part.codes for part in parts if part.codes is not None]
+        key_basis = Basis.join([each.key_basis for each in codes])
+        value_basis = Basis.join([each.value_basis for each in codes])
+        return replace(pairs, codes=replace(pairs.codes, key_basis=key_basis, value_basis=value_basis))
 
     def __len__(self) -> int:
         return self.keys.shape[-2]
@@ -121,6 +128,14 @@ class Pairs:
         """With the slots `gone [..., n]` empty."""
         log_weights = self.log_weights.masked_fill(gone, -torch.inf)
         return replace(self, log_weights=log_weights, positions=self.positions.masked_fill(gone, EMPTY))
+
+    def heads(self, index: slice) -> Self:
+        """A view of some heads."""
+        pairs = self.map(lambda column: column[index])
+        if pairs.codes is None:
+            return pairs
+        codes = replace(pairs.codes, key_basis=pairs.codes.key_basis[index], value_basis=pairs.codes.value_basis[index])
+        return replace(pairs, codes=codes)
 
     def head(self, index: int) -> Self:
         """One head, without its empty slots or its codes."""

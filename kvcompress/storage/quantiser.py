@@ -9,6 +9,7 @@ Attention never undoes this pair by pair. It transforms the query once, and the 
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Self
@@ -61,7 +62,11 @@ class Basis:
         scale = scale.where(count > 1, 1.0)
         return cls(mean.clamp(-_HALF_RANGE[1], _HALF_RANGE[1]).half(), scale.clamp(*_HALF_RANGE).half())
 
-    def __getitem__(self, index: int | Tensor) -> Self:
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        return cls(torch.cat([part.mean for part in parts]), torch.cat([part.scale for part in parts]))
+
+    def __getitem__(self, index: int | slice | None) -> Self:
         return type(self)(self.mean[index], self.scale[index])
 
     def encode(self, vectors: Tensor) -> Tensor:

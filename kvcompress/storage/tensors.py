@@ -1,7 +1,7 @@
 """Counting and copying the tensors that an object holds."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
@@ -53,3 +53,15 @@ def _tensors(holder: Any) -> Iterator[Tensor]:
 def clone(holder: T) -> T:
     """A deep copy. Unlike `copy.deepcopy` alone, it accepts tensors that autograd recorded."""
     return copy.deepcopy(holder, {id(tensor): tensor.detach().clone() for tensor in _tensors(holder)})
+
+
+def join_heads(parts: Sequence[Tensor], fill: float = 0) -> Tensor:
+    """`[H, n, ...]` from parts `[h, n, ...]`. Those with a smaller n are padded with `fill`."""
+    if len(parts) == 1:
+        return parts[0]
+    longest = max(part.shape[1] for part in parts)
+    padded = []
+    for part in parts:
+        padding = (0, 0) * (part.ndim - 2) + (0, longest - part.shape[1])
+        padded.append(torch.nn.functional.pad(part, padding, value=fill) if padding[-1] else part)
+    return torch.cat(padded)

@@ -12,27 +12,28 @@ from kvcompress.compression.outlook import Outlook
 from kvcompress.compression.rehearsal.retrieval import Retrieval
 from kvcompress.compression.rehearsal.surprisal import retrieval_need
 from kvcompress.compression.row import Row
+from kvcompress.compression.stack import Stack, stack_layers
 from kvcompress.coresets.matching import Reference
-from kvcompress.coresets.rehearsal import Allocation, Ranking, Rehearsal, exponential_noise, value_impact
-from kvcompress.coresets.rounding import Metrics, held_bits
+from kvcompress.coresets.rehearsal import Allocation, Goal, Ranking, Rehearsal, exponential_noise, value_impact
+from kvcompress.coresets.rounding import Metrics, Rounder, held_bits
 from kvcompress.coresets.sharing import Bids, clearing_price, share_slots
 from kvcompress.storage.pairs import Pairs
-from kvcompress.storage.quantiser import BITS, UNROUNDED, Basis
+from kvcompress.storage.quantiser import BITS, UNROUNDED
 
-_VALUE_SENSITIVITY, _KEY_SENSITIVITY = 1.0, 0.3
-_RECENT_BITS = 2
+_VALUE_SENSITIVITY, _KEY_SENSITIVITY = 1.0, 0.0
+_RECENT_BITS = 4
 
 
-@dataclass
-class _LayerPlan:
-    """What ranking a layer leaves for shrinking it. Its pairs are not among it: they would double the cache."""
+@dataclass(frozen=True)
+class _Ranked:
+    """What ranking a stack leaves for shrinking it. Its pairs are not among it: they would double the cache."""
 
+    stack: Stack
     ranking: Ranking
     reference: Reference
     least: Tensor  # [H, n] uint8: the fewest bits that each pair may be given; 0 if it may be evicted
     most: Tensor  # [H, n] uint8: the most; 0 for an empty slot, or in a head that is spared
-    metrics: Metrics | None = None  # these two are there if pairs are rounded
-    bases: tuple[Basis, Basis] | None = None
+    rounder: Rounder | None
 
 
 class RehearsalPlan:
@@ -47,108 +48,106 @@ class RehearsalPlan:
         need = retrieval_need(row.history.surprisal_in(row.index))
         self.need = torch.cat([need, need.new_zeros(2)])  # by position; MERGED and EMPTY are never retrieved
 
-        self.layers = {layer: self._rank(layer) for layer in row.layers}
-        self.allocations = self._allocate(self._share_slots() if row.config.memory is None else self._share_bytes())
-        longest = max(max(counts) for counts in row.counts.values())
-        self.noise = exponential_noise(rng, longest, need.device)
-        row.predictor = self.retrieval.predictor() if budget.keeps_predictor else None
+        ranked = [self._rank(stack) for stack in stack_layers(row, self.outlook.rotary)]
+        bits = self._share_slots(ranked) if row.config.memory is None else self._share_bytes(ranked)
+        allocations = self._allocate(ranked, bits)
 
-    def _rank(self, layer: int) -> _LayerPlan:
+        row.predictor = self.retrieval.predictor() if budget.keeps_predictor else None
+        self.noise = exponential_noise(rng, max(max(counts) for counts in row.counts.values()), need.device)
+        self.waiting = {
+            each.stack.layers[0]: (each, allocation) for each, allocation in zip(ranked, allocations, strict=True)
+        }
+        self.shrunk: dict[int, Pairs] = {}
+
+    def shrink(self, layer: int) -> Pairs:
+        """Layers must be asked for in order: the first of a stack shrinks them all."""
+        if layer in self.waiting:
+            ranked, allocation = self.waiting.pop(layer)
+            coresets = self._shrink(ranked, allocation)
+            self.shrunk |= {index: coresets.heads(heads) for index, heads in ranked.stack.heads_by_layer().items()}
+        return self.shrunk.pop(layer)
+
+    def _shrink(self, ranked: _Ranked, allocation: Allocation) -> Pairs:
+        stack = ranked.stack
+        pairs = stack.pairs()
+        if not any(allocation.sizes):
+            return pairs[:0]
+        noise = self.noise[: len(pairs)].to(pairs.keys.device)
+        expires = stack.store.window is not None  # then a centroid expires with the pair that it grew from
+        goal = Goal(ranked.reference, stack.softmax(), self.row.is_recent(pairs), noise, keep_seed_positions=expires)
+        return self.method.shrink(pairs, ranked.ranking, allocation, goal, ranked.rounder)
+
+    # Ranking.
+
+    def _rank(self, stack: Stack) -> _Ranked:
         row = self.row
-        pairs = row.pairs(layer)
-        queries, oldest = self.outlook.queries(layer)
-        stats = AttentionStats.of(queries, pairs, row.softmax[layer], oldest=oldest)
-        reference = Reference.join([*self.retrieval.references.pop(layer, []), Reference.of(stats)])
-        value_metric = self.outlook.value_metric(layer)
-        impact = self._on_common_scale(layer, pairs, value_impact(pairs, stats, value_metric), value_metric is not None)
-        peaks = self.retrieval.peaks(layer, pairs, self.outlook.rotary) * self.need.to(impact.device)[pairs.positions]
-        spared = row.spared(layer)
+        pairs = stack.pairs()
+        queries, oldest = self.outlook.queries(stack)
+        stats = AttentionStats.of(queries, pairs, stack.softmax(), oldest=oldest)
+        reference = Reference.join([*self.retrieval.reference(stack), Reference.of(stats)])
+        value_metric = self.outlook.value_metric(stack)
+        scale = None if value_metric is None else self.retrieval.scale(stack)
+        impact = _on_common_scale(value_impact(pairs, stats, value_metric), pairs.present, scale)
+        peaks = self.retrieval.peaks(stack, pairs, self.outlook.rotary) * self.need.to(impact.device)[pairs.positions]
+        spared = stack.spared()
         ranking = self.method.rank(pairs, stats, peaks, impact, row.protected(pairs) | spared)
 
-        is_sink = row.is_sink(pairs)
-        most = torch.full_like(is_sink, row.config.bits or UNROUNDED, dtype=torch.uint8)
-        least = (ranking.worth == torch.inf).byte() * (row.config.bits or _RECENT_BITS)
+        rounder = None
         if rounds(row.config):
-            most = most.masked_fill_(is_sink, SINK_BITS)
-            least = least.masked_fill_(is_sink, SINK_BITS)
-        plan = _LayerPlan(ranking, reference, least, most.masked_fill_(spared | ~pairs.present, 0))
-        if row.config.bits is None:  # a pair cannot regain precision
-            plan.most = plan.most.minimum(held_bits(pairs))
-        if rounds(row.config):
-            plan.metrics = Metrics.of(reference.queries, value_metric, reweight=not self.method.subset)
-            plan.bases = self.outlook.bases(layer, pairs, plan.metrics)
-        return plan
+            metrics = Metrics.of(reference.queries, value_metric, reweight=not self.method.subset)
+            rounder = self.outlook.rounder(stack, pairs, metrics)
+        least, most = self._bounds(pairs)
+        return _Ranked(stack, ranking, reference, least, most.masked_fill(spared | ~pairs.present, 0), rounder)
 
-    def _on_common_scale(self, layer: int, pairs: Pairs, impact: Tensor, has_metric: bool) -> Tensor:
-        """Where the model's weights give no such scale, every head counts alike."""
-        present = pairs.present
-        alike = present.sum(1, keepdim=True) / (impact * present).sum(1, keepdim=True).clamp(min=1e-12)
-        if not has_metric or layer not in self.retrieval.scales:
-            return impact * alike
-        scale = self.retrieval.scales[layer].to(impact.device)
-        return impact * scale.where(scale > 0, alike)
+    def _bounds(self, pairs: Pairs) -> tuple[Tensor, Tensor]:
+        """The fewest and the most bits `[H, n]` for each pair."""
+        config = self.row.config
+        is_sink = self.row.is_sink(pairs)
+        least = (self.row.is_recent(pairs).byte() * (config.bits or _RECENT_BITS)).masked_fill_(is_sink, SINK_BITS)
+        if config.bits is None:
+            return least, held_bits(pairs)  # a pair cannot regain precision
+        return least, torch.full_like(least, config.bits).masked_fill_(is_sink, SINK_BITS)
 
-    def _share_slots(self) -> list[Tensor]:
-        """Each layer's bits `[H, n]`, under one threshold for a slot."""
-        worths = [plan.ranking.worth.masked_fill(plan.most == 0, -torch.inf) for plan in self.layers.values()]
+    # Sharing the budget. Both ways give each stack's bits `[H, n]`.
+
+    def _share_slots(self, ranked: list[_Ranked]) -> list[Tensor]:
+        worths = [each.ranking.worth.masked_fill(each.most == 0, -torch.inf) for each in ranked]
         everyone, rank = self.row.from_all_ranks(worths if self.row.rank_count == 1 else [w.cpu() for w in worths])
         kept = share_slots([worth for theirs in everyone for worth in theirs], self.budget.slots)
-        ours = kept[rank * len(worths) :]
-        return [plan.most * mask.to(plan.most.device) for plan, mask in zip(self.layers.values(), ours, strict=False)]
+        ours = kept[sum(map(len, everyone[:rank])) :]
+        return [each.most * mask.to(each.most.device) for each, mask in zip(ranked, ours, strict=False)]
 
-    def _share_bytes(self) -> list[Tensor]:
-        """Each layer's bits `[H, n]`, under one price for a byte."""
+    def _share_bytes(self, ranked: list[_Ranked]) -> list[Tensor]:
         widths = BITS if self.row.config.bits is None else sorted({self.row.config.bits, SINK_BITS})
         all_bids = []
-        demand = 0
-        for layer, plan in self.layers.items():
-            costs = {bits: self.budget.cost(layer, bits) for bits in widths}
-            all_bids.append(Bids.of(plan.ranking, _sensitivity(plan), costs, plan.least, plan.most))
-            demand = demand + all_bids[-1].demand().to(self.need.device)  # type: ignore[assignment]
-        everyone, _ = self.row.from_all_ranks(torch.as_tensor(demand).cpu())
+        for each in ranked:
+            assert each.rounder is not None
+            costs = {bits: self.budget.cost(each.stack.layers[0], bits) for bits in widths}
+            all_bids.append(Bids.of(each.ranking, _sensitivity(each.rounder), costs, each.least, each.most))
+        demand = torch.stack([bids.demand().to(self.need.device) for bids in all_bids]).sum(0)
+        everyone, _ = self.row.from_all_ranks(demand.cpu())
         price = clearing_price(torch.stack(everyone).sum(0), self.budget.bytes_for_pairs)
         return [bids.bits_at(price) for bids in all_bids]
 
-    def _allocate(self, all_bits: list[Tensor]) -> dict[int, Allocation]:
+    def _allocate(self, ranked: list[_Ranked], shared_bits: list[Tensor]) -> list[Allocation]:
+        """Adds the heads that are spared, and counts each head's pairs with one wait for the device."""
+        all_bits = []
         counts = []
-        for index, (layer, plan) in enumerate(self.layers.items()):
-            spared = self.row.spared(layer) & (plan.ranking.worth > -torch.inf)
-            all_bits[index] = all_bits[index].masked_fill(spared, UNROUNDED)
-            counts.append(self.method.count(plan.ranking, all_bits[index]).to(self.need.device))
-        by_layer = torch.cat(counts, 1).cpu().split([count.shape[1] for count in counts], 1)  # one wait for all layers
-        return {
-            layer: Allocation(bits, *sizes.tolist())
-            for layer, bits, sizes in zip(self.layers, all_bits, by_layer, strict=True)
-        }
-
-    def shrink(self, layer: int) -> Pairs:
-        row = self.row
-        plan = self.layers.pop(layer)
-        allocation = self.allocations.pop(layer)
-        pairs = row.pairs(layer)
-        if not any(allocation.sizes):
-            return pairs[:0]
-        if plan.bases is not None:
-            pairs = pairs.with_bases(*plan.bases)
-        noise = self.noise[: len(pairs)].to(pairs.keys.device)
-        expires = row.layers[layer].window is not None  # then a centroid expires with the pair that it grew from
-        coreset = self.method.shrink(
-            pairs,
-            plan.ranking,
-            allocation,
-            row.is_recent(pairs),
-            plan.reference,
-            row.softmax[layer],
-            noise,
-            plan.metrics,
-            expires,
-        )
-        largest = torch.finfo(row.layers[layer].dtype).max
-        return replace(coreset, values=coreset.values.clamp(-largest, largest))
+        for each, bits in zip(ranked, shared_bits, strict=True):
+            all_bits.append(bits.masked_fill(each.stack.spared() & (each.ranking.worth > -torch.inf), UNROUNDED))
+            counts.append(self.method.count(each.ranking, all_bits[-1]).to(self.need.device))
+        by_stack = torch.cat(counts, 1).cpu().split([count.shape[1] for count in counts], 1)
+        return [Allocation(bits, *sizes.tolist()) for bits, sizes in zip(all_bits, by_stack, strict=True)]
 
 
-def _sensitivity(plan: _LayerPlan) -> Tensor:
+def _on_common_scale(impact: Tensor, present: Tensor, scale: Tensor | None) -> Tensor:
+    """Where the model's weights give no such `scale [H, 1]`, every head counts alike."""
+    alike = present.sum(1, keepdim=True) / (impact * present).sum(1, keepdim=True).clamp(min=1e-12)
+    return impact * (alike if scale is None else scale.where(scale > 0, alike))
+
+
+def _sensitivity(rounder: Rounder) -> Tensor:
     """`[H, 1]`. A key's rounding error grows in the logit with the spread of the keys and of the queries."""
-    assert plan.metrics is not None and plan.metrics.keys is not None and plan.bases is not None
-    logit_variance = (plan.metrics.keys.diagonal(dim1=1, dim2=2) * plan.bases[0].scale.float().square()).sum(1)
-    return _VALUE_SENSITIVITY + _KEY_SENSITIVITY * logit_variance[:, None]
+    query_variance = rounder.metrics.keys.diagonal(dim1=1, dim2=2)
+    logit_variance = (query_variance * rounder.key_basis.scale.float().square()).sum(1, keepdim=True)
+    return _VALUE_SENSITIVITY + _KEY_SENSITIVITY * logit_variance

@@ -1,6 +1,7 @@
 """The rehearsal itself: feed some of the text again, and learn which pairs each head retrieves."""
 
 from collections import defaultdict
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 from kvcompress.attention.stats import AttentionStats
 from kvcompress.compression.replay import replay
 from kvcompress.compression.row import Row
+from kvcompress.compression.stack import Stack
 from kvcompress.coresets import Rehearsal
 from kvcompress.coresets.matching import Reference
 from kvcompress.coresets.peaks import fit_peaks, predict_peaks
@@ -16,6 +18,7 @@ from kvcompress.hf.rotary import Rotary
 from kvcompress.hf.weights import measuring_scales
 from kvcompress.storage.history import UNKNOWN, PeakPredictor
 from kvcompress.storage.pairs import Pairs
+from kvcompress.storage.tensors import join_heads
 
 _SPAN, _PASS, _OPENING = 128, 512, 64  # in tokens
 _CUE = 4  # tokens of a span that pass before the model knows what it is quoting
@@ -36,12 +39,8 @@ class Retrieval:
         known = row.predictor
         if known is not None:
             self.scales = dict(enumerate(known.scales))
-        if (
-            known is None
-            or row.tokens >= 2 * known.tokens
-            or method.tokens is None
-            or len(known.scales) <= max(row.layers)
-        ):
+        is_stale = known is None or row.tokens >= 2 * known.tokens or len(known.scales) <= max(row.layers)
+        if is_stale or method.tokens is None:
             self._rehearse(self._spans(rng))
 
     def _spans(self, rng: np.random.Generator) -> list[np.ndarray]:
@@ -82,26 +81,45 @@ class Retrieval:
         for span in spans:
             self.rehearsed[span[min(_CUE, len(span) // 4) :]] = True
 
-    def peaks(self, layer: int, pairs: Pairs, rotary: Rotary) -> Tensor:
+    def reference(self, stack: Stack) -> list[Reference]:
+        """The rehearsed queries, and what the stack's heads gave them: one part for each pass."""
+        by_pass = zip(*(self.references.pop(layer, []) for layer in stack.layers), strict=True)
+        return [Reference.join_heads(parts) for parts in by_pass]
+
+    def scale(self, stack: Stack) -> Tensor | None:
+        """`[H, 1]`, or 0 where it is unknown."""
+        if not self.scales.keys() >= set(stack.layers):
+            return None
+        by_layer = torch.stack([self.scales[layer] for layer in stack.layers]).to(stack.store.keys.device)
+        return by_layer[:, None].expand(-1, stack.store.heads).reshape(-1, 1)
+
+    def peaks(self, stack: Stack, pairs: Pairs, rotary: Rotary) -> Tensor:
         """`[H, n]`: the most attention that each pair would get if the model came to quote it."""
-        pairs = Pairs(pairs.keys, pairs.values, pairs.log_weights, pairs.positions)
-        observed = self.observed.pop(layer, None)
-        known = self.row.predictor
-        features = pairs.keys.shape[2] + pairs.values.shape[2]
-        if observed is not None:
-            rehearsed = torch.from_numpy(self.rehearsed).to(observed.device)[pairs.positions]
-            marks, slots = rehearsed.float().topk(min(int(self.rehearsed.sum()), len(pairs)))
-            predictor = fit_peaks(_features(layer, pairs.take(slots), rotary), observed.gather(1, slots), marks)
-            self.fitted[layer] = predictor
-        elif known is not None and layer < len(known.predictors):
-            predictor = known.predictors[layer, : len(pairs.keys), : features + 1].to(pairs.keys.device)
-        else:
-            return torch.zeros_like(pairs.log_weights)
-        peaks = torch.cat([predict_peaks(_features(layer, block, rotary), predictor) for block in pairs.blocks()], 1)
-        if observed is None:
-            return peaks
-        trust = float(self.rehearsed.sum()) / self.row.tokens  # in an observed peak over a predicted one
-        return peaks.lerp(observed, rehearsed.float() * trust)
+        pairs = replace(pairs, codes=None)
+
+        def features(some: Pairs) -> Tensor:
+            """The key without its rotation, beside the value."""
+            keys = rotary.move(stack.layers[0], some.keys.float(), -some.positions)
+            return torch.cat([keys, some.values.float()], 2)
+
+        def predict(predictor: Tensor) -> Tensor:
+            return torch.cat([predict_peaks(features(block), predictor) for block in pairs.blocks()], 1)
+
+        if stack.layers[0] not in self.observed:
+            known = self.row.predictor
+            if known is None or len(known.predictors) <= max(stack.layers):
+                return torch.zeros_like(pairs.log_weights)
+            table = known.predictors[:, : stack.store.heads, : sum(stack.store.widths) + 1]
+            return predict(join_heads([table[layer] for layer in stack.layers]).to(pairs.keys.device))
+
+        observed = join_heads([self.observed.pop(layer) for layer in stack.layers])
+        rehearsed = torch.from_numpy(self.rehearsed).to(observed.device)[pairs.positions].float()
+        count = int(self.rehearsed.sum())
+        marks, slots = rehearsed.topk(min(count, len(pairs)))
+        predictor = fit_peaks(features(pairs.take(slots)), observed.gather(1, slots), marks)
+        self.fitted |= {layer: predictor[heads] for layer, heads in stack.heads_by_layer().items()}
+        trust = count / self.row.tokens  # in an observed peak over a predicted one
+        return predict(predictor).lerp(observed, rehearsed * trust)
 
     def predictor(self) -> PeakPredictor | None:
         """What to remember for the next compression, once `peaks` has seen every layer."""
@@ -121,8 +139,3 @@ class Retrieval:
 
 def _cut(positions: np.ndarray, length: int) -> list[np.ndarray]:
     return [positions[first : first + length] for first in range(0, len(positions), length)]
-
-
-def _features(layer: int, pairs: Pairs, rotary: Rotary) -> Tensor:
-    """The key without its rotation, beside the value."""
-    return torch.cat([rotary.move(layer, pairs.keys.float(), -pairs.positions), pairs.values.float()], 2)

@@ -23,13 +23,16 @@ from kvcompress.hf.hook import AttentionCall
 @contextmanager
 def unhooked(model: Any) -> Iterator[None]:
     """The model as if it had never met a compressed cache."""
-    wrappers = [(vars(model.model), "forward"), (vars(ALL_ATTENTION_FUNCTIONS), "get_interface")]
-    removed = [(home, name, home.pop(name)) for home, name in wrappers if name in home]
+    body = type(model.model)
+    wrapper = body.forward
+    lookup = vars(ALL_ATTENTION_FUNCTIONS).pop("get_interface", None)
+    body.forward = wrapper.__wrapped__
     try:
         yield
     finally:
-        for home, name, wrapper in removed:
-            home[name] = wrapper
+        body.forward = wrapper
+        if lookup is not None:
+            ALL_ATTENTION_FUNCTIONS.get_interface = lookup
 
 
 def _empty_caches(model: Any) -> dict[str, Any]:

@@ -4,7 +4,7 @@ import copy
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NoReturn, Self
 
 import torch
 from torch import Tensor
@@ -150,6 +150,17 @@ class CompressedCache(Cache, wrappers.Routed[CacheState]):
         twin = copy.copy(self)
         twin.state = self.state.copy()
         return twin
+
+    def __copy__(self) -> Self:
+        twin = type(self).__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __getstate__(self) -> NoReturn:
+        raise TypeError(
+            "A pickle of a CompressedCache would hold the whole model. "
+            "Use cache.save(path) and CompressedCache.load(path, model), or copy.deepcopy(cache)."
+        )
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.config}, seen={self.get_seq_length()}, nbytes={self.nbytes})"

@@ -3,6 +3,9 @@
 In a decode step, a few more torch operations a layer would cost as much as the kernel.
 """
 
+import weakref
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -19,6 +22,17 @@ from kvcompress.storage.quantiser import UNROUNDED, rotation
 
 _FORMATS = {torch.float32: layout.FLOAT32, torch.bfloat16: layout.BFLOAT16, torch.float16: layout.FLOAT16}
 _CPU = torch.device("cpu")
+
+
+class _Addresses(NamedTuple):
+    """Where the tensors of some `Pages` lie."""
+
+    stamp: tuple[int, bool]  # it must still be the same, or the rest is out of date
+    banks: list[layout.Bank]
+    bases: dict[str, int]
+
+
+_known: dict[int, _Addresses] = {}  # by the id of each living `Pages` that has been attended to
 
 
 def accepts(query: Tensor, layer: LayerStore) -> bool:
@@ -59,6 +73,7 @@ def attend(query: Tensor, layer: LayerStore, tail: Tail, scaling: float, softmax
         oldest_position = _plain(tail.visible.oldest_position, torch.int32, (rows, tokens))
         first_slot = _plain(tail.visible.first_slot, torch.int32, (rows, tokens))
 
+    addresses = _addresses_of(pages, expires=tail.visible is not None)
     call = layout.Call(
         rows=rows,
         heads=pages.heads,
@@ -77,11 +92,10 @@ def attend(query: Tensor, layer: LayerStore, tail: Tail, scaling: float, softmax
         tail_mask=_address(mask),
         oldest_position=_address(oldest_position),
         first_slot=_address(first_slot),
-        **_bases(pages),
+        **addresses.bases,
     )
-    banks = [_describe(bank, tail.visible is not None) for bank in pages.banks]
-    banks.append(layout.Bank(_FORMATS[layer.keys.dtype], layer.keys.data_ptr(), layer.values.data_ptr()))
-    described = (layout.records([call]), layout.records(banks))
+    tail_bank = layout.Bank(_FORMATS[layer.keys.dtype], layer.keys.data_ptr(), layer.values.data_ptr())
+    described = (layout.records([call]), layout.records([*addresses.banks, tail_bank]))
 
     outputs = np.empty((rows, tokens, query_heads, pages.value_width), np.float32)
     if tokens == 1:
@@ -124,6 +138,18 @@ def tally(
         given = (layout.records([bank]), end, _floats(queries[head]), _floats(rivals[head]), limits, cap)
         sums[head, :, :end] = launch(tally_head, *given, outputs[head], log_mass[head])
     return torch.from_numpy(outputs), torch.from_numpy(log_mass), torch.from_numpy(sums)
+
+
+def _addresses_of(pages: Pages, expires: bool) -> _Addresses:
+    """Pages never change. But their tensors move to shared memory if they are sent to another process."""
+    stamp = (pages.banks[0].keys.data_ptr() if pages.banks else 0, expires)
+    addresses = _known.get(id(pages))
+    if addresses is None:
+        weakref.finalize(pages, _known.pop, id(pages), None)
+    if addresses is None or addresses.stamp != stamp:
+        addresses = _Addresses(stamp, [_describe(bank, expires) for bank in pages.banks], _bases(pages))
+        _known[id(pages)] = addresses
+    return addresses
 
 
 def _describe(bank: Bank, expires: bool) -> layout.Bank:

@@ -1,5 +1,6 @@
 """The CPU kernels against dense attention in double precision, over pairs that are dequantised here."""
 
+import weakref
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -198,6 +199,22 @@ def test_threads_change_no_bit(count, two_threads):
     shared = call.compiled()
     torch.set_num_threads(1)
     assert torch.equal(shared, call.compiled())
+
+
+def test_remembered_addresses_follow_the_pages_and_do_not_keep_them_alive():
+    call = case([40] * 4, 3, 1)
+    assert_matches(call)
+    for bank in call.layer.pages.banks:
+        moved = bank.keys.clone()
+        bank.keys.zero_()
+        bank.keys.set_(moved)  # as sending it to another process does
+    del bank
+    assert_matches(call)
+
+    pages = weakref.ref(call.layer.pages)
+    key = id(call.layer.pages)
+    call.layer.pages = None
+    assert pages() is None and key not in cpu._known
 
 
 def tally_inputs(lengths, count, dtype=torch.float32, widths=(7, 5)):

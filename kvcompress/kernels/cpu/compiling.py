@@ -10,6 +10,7 @@ from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.registry import CPUDispatcher
 from numba.extending import is_jitted
 
 # Reordered sums let loops use vector instructions. The other fast-math licences would break infinities.
@@ -26,6 +27,25 @@ def jit(**options: Any) -> Callable[[Callable[..., Any]], Any]:
         return kernel
 
     return decorate
+
+
+def helper(counts_references: bool) -> Callable[[Callable[..., Any]], Any]:
+    """For a function that only compiled code calls. With no wrapper for Python, it compiles much sooner."""
+    options = {
+        "nopython": True,
+        "no_cpython_wrapper": True,
+        "no_cfunc_wrapper": True,
+        "_nrt": counts_references,
+        "fastmath": VECTOR_MATH,
+        "error_model": "numpy",
+    }
+    return lambda function: _Helper(function, locals={}, targetoptions=dict(options))
+
+
+class _Helper(CPUDispatcher):
+    def get_call_template(self, args: Any, keywords: Any) -> Any:
+        """numba would compile the function once more for each constant that it is given."""
+        return super().get_call_template(tuple(map(numba.types.unliteral, args)), keywords)
 
 
 class _DiskCache(FunctionCache):

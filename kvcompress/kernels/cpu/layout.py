@@ -4,9 +4,10 @@ numba has no 16-bit floats, and it compiles a kernel anew for each type of array
 every dtype, and a decode step converts no tensor. An *owner* is one key-value head of one row of the batch.
 """
 
+import struct
 from collections.abc import Sequence
 from functools import cache
-from typing import NamedTuple
+from typing import NamedTuple, get_type_hints
 
 import numpy as np
 
@@ -57,9 +58,11 @@ class Call(NamedTuple):
 
 def records(items: Sequence[Bank] | Sequence[Call]) -> np.ndarray:
     """An array whose elements have the same fields, and which a kernel takes as a single pointer."""
-    return np.array(items, _record_type(type(items[0])))
+    packer, dtype = _record_type(type(items[0]))
+    return np.frombuffer(b"".join([packer.pack(*item) for item in items]), dtype)  # far quicker than np.array
 
 
 @cache
-def _record_type(kind: type) -> np.dtype:
-    return np.dtype([(name, np.float32 if hint is float else np.int64) for name, hint in kind.__annotations__.items()])
+def _record_type(kind: type) -> tuple[struct.Struct, np.dtype]:
+    codes = {name: "f" if hint is float else "q" for name, hint in get_type_hints(kind).items()}
+    return struct.Struct("=" + "".join(codes.values())), np.dtype(list(codes.items()))

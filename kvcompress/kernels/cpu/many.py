@@ -8,9 +8,9 @@ import numba
 import numpy as np
 
 from kvcompress.kernels.cpu.layout import FLOAT16, Bank, Call
-from kvcompress.kernels.cpu.memory import float_at, pointer
+from kvcompress.kernels.cpu.memory import float_at, matrix_at
 from kvcompress.kernels.cpu.spans import NOTES, oldest_seen, sink_of, span_of, stored_owner, take_notes
-from kvcompress.kernels.cpu.threads import claim, compiled, threaded
+from kvcompress.kernels.cpu.threads import allocating, claim, threaded
 from kvcompress.kernels.cpu.tiles import LATEST, OLDEST, SHIFT, TERMS, multiply, score, weigh
 from kvcompress.kernels.cpu.unpacking import stored, unpack
 from kvcompress.kernels.cpu.vectors import LANES, Vector, aligned, exp, load, store, zeroed, zeros
@@ -32,7 +32,7 @@ def attend(
             _work(calls, banks, order, longest, outputs, counter)
 
 
-@compiled
+@allocating
 def _work(
     calls: np.ndarray, banks: np.ndarray, order: np.ndarray, longest: int, outputs: np.ndarray, counter: np.ndarray
 ) -> None:
@@ -54,7 +54,7 @@ def _work(
         job = claim(counter)
 
 
-@compiled
+@allocating
 def _attend_tile(
     call: Call, banks: np.ndarray, owner: int, queries: range, logits: np.ndarray, notes: np.ndarray
 ) -> np.ndarray:
@@ -96,7 +96,7 @@ def _attend_tile(
     return sums
 
 
-@compiled
+@allocating
 def _read_queries(call: Call, owner: int, queries: range) -> tuple[np.ndarray, Vector]:
     """The scaled queries `[Dk, LANES]`, and their sinks."""
     vectors = stored(call.query, call.query_format, call.key_width, owner * call.group * call.tokens)
@@ -105,14 +105,14 @@ def _read_queries(call: Call, owner: int, queries: range) -> tuple[np.ndarray, V
     sinks = zeroed(1, LANES)
     for lane, query in enumerate(queries):
         token, member = divmod(query, call.group)
-        unpack(vectors, member * call.tokens + token, np.int64(1), vector)
+        unpack(vectors, member * call.tokens + token, 1, vector)
         for j in range(call.key_width):
             tile[j, lane] = vector[0, j] * call.scaling
         sinks[0, lane] = sink_of(call, owner, member)
     return tile, load(sinks, 0, 0, LANES)
 
 
-@compiled
+@allocating
 def _terms(call: Call, bank: Bank, owner: int, queries: range, shift: Vector) -> np.ndarray:
     terms = zeroed(TERMS, LANES)
     if bank.steps:
@@ -124,7 +124,7 @@ def _terms(call: Call, bank: Bank, owner: int, queries: range, shift: Vector) ->
     return terms
 
 
-@compiled
+@allocating
 def _into_key_basis(call: Call, owner: int, tile: np.ndarray) -> tuple[np.ndarray, Vector]:
     """The queries as they meet codes, and their products with the keys' mean."""
     width = call.key_width
@@ -138,7 +138,7 @@ def _into_key_basis(call: Call, owner: int, tile: np.ndarray) -> tuple[np.ndarra
     return _rotated(stretched, call.key_rotation), shift
 
 
-@compiled
+@allocating
 def _out_of_value_basis(call: Call, owner: int, sums: np.ndarray, mass: Vector) -> np.ndarray:
     first = stored_owner(call, owner) * call.value_width
     sums = _rotated(sums, call.value_rotation)
@@ -148,8 +148,8 @@ def _out_of_value_basis(call: Call, owner: int, sums: np.ndarray, mass: Vector) 
     return sums
 
 
-@compiled
+@allocating
 def _rotated(tile: np.ndarray, rotation: int) -> np.ndarray:
     rotated = aligned(len(tile), LANES)
-    multiply(rotated, numba.carray(pointer(rotation), (len(tile), len(tile)), np.float32), tile, False)
+    multiply(rotated, matrix_at(rotation, len(tile), len(tile)), tile, False)
     return rotated

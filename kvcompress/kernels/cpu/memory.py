@@ -15,13 +15,19 @@ _INT = ir.IntType(32)
 
 
 @intrinsic
-def pointer(_: Any, address: Any) -> Any:
-    """What `numba.carray` needs to view an address as an array."""
+def matrix_at(_: Any, address: Any, rows: Any, columns: Any) -> Any:
+    """A view of contiguous float32. Unlike `numba.carray`, it works in `internal` functions."""
+    kind = types.Array(types.float32, 2, "C")
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.inttoptr(args[0], cgutils.voidptr_t)
+        matrix = context.make_array(kind)(context, builder)
+        data = builder.inttoptr(args[0], matrix.data.type)
+        size = context.get_constant(types.intp, 4)
+        strides = [builder.mul(args[2], size), size]
+        context.populate_array(matrix, data=data, shape=args[1:], strides=strides, itemsize=size, meminfo=None)
+        return matrix._getvalue()  # noqa: SLF001 (numba's documented way to finish a structure)
 
-    return types.voidptr(types.intp), build
+    return kind(types.intp, types.intp, types.intp), build
 
 
 @intrinsic
@@ -53,7 +59,7 @@ def float_at(_: Any, address: Any, index: Any, format: Any) -> Any:
     """Element `index` of floats in a constant `format`."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.extract_element(_load_floats(builder, args[0], args[1], format.literal_value, 1), _INT(0))
+        return _load_floats(builder, args[0], args[1], format.literal_value, None)
 
     return types.float32(types.intp, types.intp, format), build
 
@@ -69,17 +75,36 @@ def floats_at(_: Any, address: Any, index: Any, format: Any) -> Any:
 
 
 @intrinsic
-def codes_at(_: Any, address: Any, shift: Any, mask: Any) -> Any:
-    """`(byte >> shift) & mask` for each of RUN bytes."""
+def bytes_at(_: Any, address: Any) -> Any:
+    """RUN bytes, one in the bits of each lane. Only `codes_in` can make sense of them."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         byte = ir.IntType(8)
-        ints = ir.VectorType(_INT, RUN)
-        codes = builder.zext(_load(builder, args[0], _INT(0), byte, ir.VectorType(byte, RUN)), ints)
-        shifts, masks = (repeated(builder, number, RUN) for number in args[1:])
-        return builder.sitofp(builder.and_(builder.lshr(codes, shifts), masks), ir.VectorType(ir.FloatType(), RUN))
+        stored = _load(builder, args[0], _INT(0), byte, ir.VectorType(byte, RUN))
+        return builder.bitcast(builder.zext(stored, ir.VectorType(_INT, RUN)), ir.VectorType(ir.FloatType(), RUN))
 
-    return Vector(RUN)(types.intp, types.int32, types.int32), build
+    return Vector(RUN)(types.intp), build
+
+
+@intrinsic
+def codes_in(_: Any, packed: Any, shift: Any, mask: Any) -> Any:
+    """`((byte >> shift) & mask) - mask / 2` for each of the bytes from `bytes_at`.
+
+    It needs no conversion: a code is left where it is, inside a float whose exponent makes its lowest bit worth 1.
+    """
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        ints = ir.VectorType(_INT, RUN)
+        floats = args[0].type
+        shifts = repeated(builder, args[1], RUN)
+        masks = repeated(builder, args[2], RUN)
+        doubled = builder.shl(builder.bitcast(args[0], ints), ints(1))  # which leaves a bit for the half in `mask / 2`
+        codes = builder.and_(doubled, builder.shl(masks, builder.add(shifts, ints(1))))
+        power = builder.shl(builder.sub(ints(127 + 22), shifts), ints(23))  # the float 2 ** (22 - shift)
+        middle = builder.or_(power, builder.shl(masks, shifts))
+        return builder.fsub(builder.bitcast(builder.or_(power, codes), floats), builder.bitcast(middle, floats))
+
+    return packed(packed, types.int32, types.int32), build
 
 
 def _load(builder: Any, address: Any, index: Any, element: Any, kind: Any) -> Any:
@@ -87,16 +112,19 @@ def _load(builder: Any, address: Any, index: Any, element: Any, kind: Any) -> An
     return builder.load(builder.bitcast(first, kind.as_pointer()), align=1)
 
 
-def _load_floats(builder: Any, address: Any, index: Any, format: int, count: int) -> Any:
-    floats = ir.VectorType(ir.FloatType(), count)
+def _load_floats(builder: Any, address: Any, index: Any, format: int, count: int | None) -> Any:
+    """A vector of `count` float32; or a single one, in a form that lets LLVM vectorise the loop around it."""
+
+    def of(element: Any) -> Any:
+        return element if count is None else ir.VectorType(element, count)
+
+    floats = of(ir.FloatType())
     if format == FLOAT32:
-        return _load(builder, address, index, floats.element, floats)
-    short = ir.IntType(16)
-    stored = _load(builder, address, index, short, ir.VectorType(short, count))
+        return _load(builder, address, index, ir.FloatType(), floats)
+    stored = _load(builder, address, index, ir.IntType(16), of(ir.IntType(16)))
     if format == FLOAT16 and _CONVERTS_HALVES:
-        return builder.fpext(builder.bitcast(stored, ir.VectorType(ir.HalfType(), count)), floats)
-    ints = ir.VectorType(_INT, count)
-    upper = builder.shl(builder.zext(stored, ints), ints(16))
+        return builder.fpext(builder.bitcast(stored, of(ir.HalfType())), floats)
+    upper = builder.shl(builder.zext(stored, of(_INT)), of(_INT)(16))
     return builder.bitcast(upper, floats) if format == BFLOAT16 else _widen_by_hand(builder, upper, floats)
 
 

@@ -3,14 +3,14 @@
 import numpy as np
 
 from kvcompress.kernels.cpu.memory import prefetch
-from kvcompress.kernels.cpu.threads import compiled, inlined
+from kvcompress.kernels.cpu.threads import inlined, internal
 from kvcompress.kernels.cpu.unpacking import Stored, block_of
 from kvcompress.kernels.cpu.vectors import LANES, RUN, load, store, totals, zeros
 
 BLOCK = 32  # vectors that are unpacked at once; they stay in the first-level cache
 
 
-@compiled
+@internal
 def dot_products(products: np.ndarray, queries: np.ndarray, keys: Stored, count: int, scratch: np.ndarray) -> None:
     """`queries @ keys.T`, for `count` keys. It takes four keys a sweep; past the end, the last one is repeated."""
     for first in range(0, count, BLOCK):
@@ -32,7 +32,7 @@ def dot_products(products: np.ndarray, queries: np.ndarray, keys: Stored, count:
                 store(products, row, first + a, totals(sum_a, sum_b, sum_c, sum_d))
 
 
-@compiled
+@internal
 def add_weighted(sums: np.ndarray, weights: np.ndarray, values: Stored, count: int, scratch: np.ndarray) -> None:
     """`sums += weights @ values`, for `count` values."""
     wide = values.width - values.width % LANES

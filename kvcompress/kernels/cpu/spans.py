@@ -6,7 +6,7 @@ import numpy as np
 
 from kvcompress.kernels.cpu.layout import FLOAT16, FLOAT32, Bank, Call
 from kvcompress.kernels.cpu.memory import float_at, integer_at
-from kvcompress.kernels.cpu.threads import compiled
+from kvcompress.kernels.cpu.threads import internal
 from kvcompress.kernels.cpu.vectors import LOWEST
 
 # The rows of a matrix of *notes*, which has a column for each pair.
@@ -26,12 +26,12 @@ class Span(NamedTuple):
     mask: int  # the address of a bool for each of those slots, or 0
 
 
-@compiled
+@internal
 def stored_owner(call: Call, owner: int) -> int:
     return integer_at(call.sources, owner // call.heads, 4) * call.heads + owner % call.heads
 
 
-@compiled
+@internal
 def span_of(call: Call, bank: Bank, owner: int, first_token: int, last_token: int) -> Span:
     """An owner's pairs in a bank. Of the tail, only the slots that these new tokens may see."""
     if bank.offsets:
@@ -47,49 +47,49 @@ def span_of(call: Call, bank: Bank, owner: int, first_token: int, last_token: in
     return Span(owner * call.tail_capacity + first, end - first, first, mask)
 
 
-@compiled
+@internal
 def oldest_seen(call: Call, bank: Bank, owner: int, token: int) -> int:
     """The least POSITION in a bank that a new token sees."""
     limits = call.oldest_position if bank.offsets else call.first_slot
     return integer_at(limits, owner // call.heads * call.tokens + token, 4) if limits else 0
 
 
-@compiled
+@internal
 def sink_of(call: Call, owner: int, member: int) -> float:
     """For one query head of the owner's group."""
     return float_at(call.sinks, owner % call.heads * call.group + member, FLOAT32) if call.sinks else LOWEST
 
 
-@compiled
+@internal
 def take_notes(notes: np.ndarray, column: int, bank: Bank, span: Span) -> None:
     """All about a span's pairs but their keys and values, in float32, from `column` on."""
     key_steps = notes[KEY_STEP, column:]
     value_steps = notes[VALUE_STEP, column:]
     log_weights = notes[LOG_WEIGHT, column:]
     positions = notes[POSITION, column:]
+    start = span.start
+    for i in range(span.length):
+        key_steps[i] = 1
+        value_steps[i] = 1
+        log_weights[i] = 0
+        positions[i] = np.int32(span.slot + i)
     if bank.steps:
-        steps = bank.steps
-        halves = bank.log_weights
+        address = bank.steps + 4 * start
         for i in range(span.length):
-            key_steps[i] = float_at(steps, 2 * (span.start + i), FLOAT16)
-            value_steps[i] = float_at(steps, 2 * (span.start + i) + 1, FLOAT16)
-            log_weights[i] = float_at(halves, span.start + i, FLOAT16)
-    else:
-        floats = bank.log_weights
+            key_steps[i] = float_at(address, 2 * i, FLOAT16)
+            value_steps[i] = float_at(address, 2 * i + 1, FLOAT16)
+        address = bank.log_weights + 2 * start
         for i in range(span.length):
-            key_steps[i] = 1
-            value_steps[i] = 1
-            log_weights[i] = float_at(floats, span.start + i, FLOAT32) if floats else np.float32(0)
+            log_weights[i] = float_at(address, i, FLOAT16)
+    elif bank.log_weights:
+        address = bank.log_weights + 4 * start
+        for i in range(span.length):
+            log_weights[i] = float_at(address, i, FLOAT32)
     if span.mask:
         for i in range(span.length):
-            if not integer_at(span.mask, span.slot + i, 1):
-                log_weights[i] = -np.inf
+            log_weights[i] = 0 if integer_at(span.mask, span.slot + i, 1) else -np.inf
     if bank.positions:
+        address = bank.positions + bank.position_bytes * start
+        short = bank.position_bytes == 2
         for i in range(span.length):
-            if bank.position_bytes == 2:
-                positions[i] = integer_at(bank.positions, span.start + i, 2)
-            else:
-                positions[i] = integer_at(bank.positions, span.start + i, 4)
-    else:
-        for i in range(span.length):
-            positions[i] = np.int32(span.slot + i)
+            positions[i] = integer_at(address, i, 2) if short else integer_at(address, i, 4)

@@ -23,7 +23,7 @@ from kvcompress.kernels.cpu.spans import (
     stored_owner,
     take_notes,
 )
-from kvcompress.kernels.cpu.threads import claim, compiled, threaded
+from kvcompress.kernels.cpu.threads import allocating, claim, internal, threaded
 from kvcompress.kernels.cpu.unpacking import stored, unpack
 from kvcompress.kernels.cpu.vectors import (
     LOWEST,
@@ -58,7 +58,7 @@ def attend(calls: np.ndarray, banks: np.ndarray, outputs: np.ndarray, threads: i
     _combine(calls[0], banks, pieces, sums, masses, outputs)
 
 
-@compiled
+@allocating
 def _read_queries(call: Call) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The scaled queries, the same in their keys' basis, and their products with the keys' mean."""
     count = call.rows * call.heads * call.group
@@ -84,7 +84,7 @@ def _read_queries(call: Call) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return queries, turned, shifts
 
 
-@compiled
+@allocating
 def _cut(call: Call, banks: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each piece's owner, its bank and its first pair in their span; and room for the pieces' results."""
     owners = call.rows * call.heads
@@ -104,7 +104,7 @@ def _cut(call: Call, banks: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndar
     return pieces, zeroed(count * call.group, call.value_width), aligned(count * call.group, 2)
 
 
-@compiled
+@allocating
 def _work(
     calls: np.ndarray,
     banks: np.ndarray,
@@ -146,7 +146,7 @@ def _work(
         piece = claim(counter)
 
 
-@compiled
+@internal
 def _hide(notes: np.ndarray, count: int, oldest: int) -> None:
     """Give no weight to expired pairs, or to the columns that fill up the last run."""
     for i in range(0, count, RUN):
@@ -157,7 +157,7 @@ def _hide(notes: np.ndarray, count: int, oldest: int) -> None:
     store(notes, VALUE_STEP, count, zeros(RUN))
 
 
-@compiled
+@internal
 def _exponentiate(
     products: np.ndarray, row: int, notes: np.ndarray, count: int, shift: float, cap: float
 ) -> tuple[float, float]:
@@ -180,7 +180,7 @@ def _exponentiate(
     return top, total(mass)
 
 
-@compiled
+@allocating
 def _combine(
     call: Call, banks: np.ndarray, pieces: np.ndarray, sums: np.ndarray, masses: np.ndarray, outputs: np.ndarray
 ) -> None:

@@ -4,7 +4,7 @@ import numba
 import numpy as np
 
 from kvcompress.kernels.cpu.spans import NOTES, Span, take_notes
-from kvcompress.kernels.cpu.threads import claim, compiled, threaded
+from kvcompress.kernels.cpu.threads import allocating, claim, internal, threaded
 from kvcompress.kernels.cpu.tiles import LATEST, OLDEST, TERMS, score, weigh
 from kvcompress.kernels.cpu.unpacking import stored
 from kvcompress.kernels.cpu.vectors import LANES, LOWEST, aligned, largest, load, store, totals, zeroed, zeros
@@ -44,7 +44,7 @@ def tally(
     return _merge(by_tile)
 
 
-@compiled
+@allocating
 def _work(
     banks: np.ndarray,
     queries: np.ndarray,
@@ -58,12 +58,11 @@ def _work(
 ) -> None:
     bank = banks[0]
     count = by_tile.shape[1]
-    start = np.int64(0)  # numba would compile the callees once more for a constant
-    keys = stored(bank.keys, bank.format, queries.shape[1], start)
-    values = stored(bank.values, bank.format, outputs.shape[1], start)
+    keys = stored(bank.keys, bank.format, queries.shape[1], 0)
+    values = stored(bank.values, bank.format, outputs.shape[1], 0)
     logits = aligned(count, LANES)
     notes = aligned(NOTES, count)
-    take_notes(notes, start, bank, Span(start, count, start, start))
+    take_notes(notes, 0, bank, Span(0, count, 0, 0))
     job = claim(counter)
     while job < len(by_tile):
         members = range(job * LANES, min((job + 1) * LANES, len(queries)))
@@ -76,8 +75,8 @@ def _work(
                 tile[j, lane] = queries[query, j]
 
         sums = zeroed(values.width, LANES)
-        top = score(logits, notes, start, count, keys, tile, terms, np.float32(cap), zeros(LANES) + LOWEST)
-        mass = weigh(logits, notes, start, count, values, sums, top)
+        top = score(logits, notes, 0, count, keys, tile, terms, np.float32(cap), zeros(LANES) + LOWEST)
+        mass = weigh(logits, notes, 0, count, values, sums, top)
 
         by_lane = zeroed(4, LANES)
         store(by_lane, _TOP, 0, top)
@@ -93,7 +92,7 @@ def _work(
         job = claim(counter)
 
 
-@compiled
+@internal
 def _sum_by_pair(sums: np.ndarray, unscaled: np.ndarray, by_lane: np.ndarray) -> None:
     share = load(by_lane, _SHARE, 0, LANES)
     scale = load(by_lane, _SCALE, 0, LANES)
@@ -103,7 +102,7 @@ def _sum_by_pair(sums: np.ndarray, unscaled: np.ndarray, by_lane: np.ndarray) ->
         sums[i, 0] = largest(weights)
 
 
-@compiled
+@allocating
 def _merge(by_tile: np.ndarray) -> np.ndarray:
     sums = np.zeros((4, by_tile.shape[1]), np.float32)
     for tile in range(len(by_tile)):

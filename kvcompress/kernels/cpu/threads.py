@@ -11,11 +11,13 @@ import torch
 from numba.core.cpu_options import ParallelOptions
 from numba.extending import intrinsic
 
-from kvcompress.kernels.cpu.compiling import VECTOR_MATH, jit
+from kvcompress.kernels.cpu.compiling import VECTOR_MATH, helper, jit
 
 T = TypeVar("T")
 
 compiled = jit(fastmath=VECTOR_MATH, error_model="numpy")
+allocating = helper(counts_references=True)
+internal = helper(counts_references=False)  # faster, but it may neither make nor return an array
 inlined = numba.njit(inline="always", fastmath=VECTOR_MATH, error_model="numpy")
 # Not a plain dict: numba would empty that in the first compilation, and spread every np.zeros of the later ones.
 _PRANGE_ALONE = ParallelOptions({"numpy": False, "setitem": False})

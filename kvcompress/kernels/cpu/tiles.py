@@ -7,7 +7,7 @@ Keys and values are then read a number at a time, and the softmax needs no sum a
 import numpy as np
 
 from kvcompress.kernels.cpu.spans import KEY_STEP, LOG_WEIGHT, POSITION, VALUE_STEP
-from kvcompress.kernels.cpu.threads import compiled
+from kvcompress.kernels.cpu.threads import allocating, internal
 from kvcompress.kernels.cpu.unpacking import Stored, block_of
 from kvcompress.kernels.cpu.vectors import LANES, Vector, aligned, capped, exp, if_less, load, maximum, store, zeros
 
@@ -20,7 +20,7 @@ LATEST = 2  # and the last
 TERMS = 3
 
 
-@compiled
+@allocating
 def score(
     logits: np.ndarray,
     notes: np.ndarray,
@@ -50,7 +50,7 @@ def score(
     return top
 
 
-@compiled
+@allocating
 def weigh(
     logits: np.ndarray, notes: np.ndarray, start: int, count: int, values: Stored, sums: np.ndarray, top: Vector
 ) -> Vector:
@@ -70,7 +70,7 @@ def weigh(
     return mass
 
 
-@compiled
+@internal
 def multiply(product: np.ndarray, left: np.ndarray, right: np.ndarray, add: bool) -> None:
     """`left @ right`, four rows a sweep, with their sums in registers. Past the end, the last row is repeated."""
     last = len(product) - 1

@@ -2,12 +2,11 @@
 
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
 from kvcompress.kernels.cpu.layout import BFLOAT16, FLOAT16, FLOAT32
-from kvcompress.kernels.cpu.memory import codes_at, float_at, floats_at, integer_at, pointer
-from kvcompress.kernels.cpu.threads import compiled, inlined
+from kvcompress.kernels.cpu.memory import bytes_at, codes_in, float_at, floats_at, integer_at, matrix_at
+from kvcompress.kernels.cpu.threads import inlined, internal
 from kvcompress.kernels.cpu.vectors import RUN, store
 
 
@@ -20,7 +19,7 @@ class Stored(NamedTuple):
     stride: int  # bytes in a vector
 
 
-@compiled
+@internal
 def stored(address: int, format: int, width: int, first: int) -> Stored:
     """The vectors at `address`, from number `first` on."""
     bits = 16 if format == BFLOAT16 else format
@@ -32,12 +31,12 @@ def stored(address: int, format: int, width: int, first: int) -> Stored:
 def block_of(vectors: Stored, first: int, count: int, scratch: np.ndarray) -> np.ndarray:
     """`count` vectors as a float32 matrix: where they lie if they are one already, and otherwise in `scratch`."""
     if vectors.format == FLOAT32 and vectors.width % RUN == 0:
-        return numba.carray(pointer(vectors.address + first * vectors.stride), (count, vectors.width), np.float32)
+        return matrix_at(vectors.address + first * vectors.stride, count, vectors.width)
     unpack(vectors, first, count, scratch)
     return scratch[:count]
 
 
-@compiled
+@internal
 def unpack(vectors: Stored, first: int, count: int, block: np.ndarray) -> None:
     """Fill the first `count` rows of `block`. Codes are centred on zero, but not yet multiplied by their step."""
     address = vectors.address + first * vectors.stride
@@ -64,9 +63,9 @@ def _unpack_codes(address: int, stride: int, count: int, block: np.ndarray, bits
     for run in range(0, stride, RUN):
         byte = min(run, stride - RUN)
         for row in range(count):
+            packed = bytes_at(address + row * stride + byte)
             for plane in range(8 // bits):
-                codes = codes_at(address + row * stride + byte, plane * bits, mask)
-                store(block, row, plane * stride + byte, codes - mask / 2)
+                store(block, row, plane * stride + byte, codes_in(packed, plane * bits, mask))
 
 
 @inlined

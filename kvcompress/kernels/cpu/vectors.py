@@ -12,7 +12,7 @@ from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-from kvcompress.kernels.cpu.threads import compiled
+from kvcompress.kernels.cpu.threads import allocating, internal
 
 FEATURES = binding.get_host_cpu_features().flatten() if config.CPU_FEATURES is None else config.CPU_FEATURES
 LANES = 64 if "+avx512f" in FEATURES else 16  # five vectors of this width fit in the registers
@@ -183,12 +183,12 @@ _define("fmul", operator.mul)
 _define("fdiv", operator.truediv)
 
 
-@compiled
+@internal
 def maximum(left: Any, right: Any) -> Any:
     return if_less(left, right, right, left)
 
 
-@compiled
+@internal
 def exp(x: Any) -> Any:
     """For x < 80, to about 1e-6; and 0 below -32, so that no product of weights is subnormal, which is slow."""
     whole = _floor(if_less(-32, x, x, -32) * 1.442695041 + 0.5)
@@ -197,13 +197,13 @@ def exp(x: Any) -> Any:
     return if_less(x, -32, 0, series * _two_to(whole))
 
 
-@compiled
+@internal
 def capped(x: Any, cap: float) -> Any:
     """cap * tanh(x / cap)."""
     return 2 * cap / (1 + exp(if_less(x, -15 * cap, 30, x * (-2 / cap)))) - cap
 
 
-@compiled
+@allocating
 def aligned(rows: int, width: int) -> np.ndarray:
     """An empty matrix whose rows start on cache lines, so that no vector straddles two. They may be over `width`."""
     columns = -(-width // RUN) * RUN
@@ -212,7 +212,7 @@ def aligned(rows: int, width: int) -> np.ndarray:
     return flat[skip : skip + rows * columns].reshape(rows, columns)
 
 
-@compiled
+@allocating
 def zeroed(rows: int, width: int) -> np.ndarray:
     matrix = aligned(rows, width)
     for row in range(rows):

@@ -25,8 +25,7 @@ from transformers.cache_utils import QuantoQuantizedLayer
 
 from kvcompress import load_model
 from kvcompress.cache.generation import prefill
-from kvcompress.experiments.decoding import open_loop
-from kvcompress.experiments.fidelity.probes import Task, read_tasks, replies, score
+from kvcompress.experiments.fidelity.probes import Task, read_tasks, replies_from, score
 from kvcompress.experiments.fidelity.sizes import stock_bytes_in_16_bits
 
 # Takes a layer's keys and values, [1, heads, tokens, width]. Gives them back after rounding, with the bytes stored.
@@ -86,11 +85,8 @@ PEERS: dict[str, tuple[RoundTrip, str]] = {
 
 
 def measure(model: Any, task: Task) -> Iterator[dict[str, Any]]:
-    def feed(cache: DynamicCache, ids: list[int]) -> Tensor:
-        return open_loop(model, copy.deepcopy(cache), torch.tensor([ids]), chunk=None)[0]
-
     stock = prefill(model, DynamicCache(config=model.config), torch.tensor([task.context], device=model.device))
-    full = replies(task, partial(feed, stock))
+    full = replies_from(model, stock, task)
     for name, (round_trip, package) in PEERS.items():
         if round_trip is quanto and any(stock.is_sliding):
             continue
@@ -112,7 +108,7 @@ def measure(model: Any, task: Task) -> Iterator[dict[str, Any]]:
             "memory": stored / sum(layer.keys.nbytes + layer.values.nbytes for layer in stock.layers),
             "share": stored / stock_bytes_in_16_bits(stock),
             "full_needle": score(task, full, full)["needle"],
-            **score(task, full, replies(task, partial(feed, cache))),
+            **score(task, full, replies_from(model, cache, task)),
             package: version(package),
         }
 

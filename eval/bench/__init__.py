@@ -1,1 +1,1 @@
-"""Speed and memory benchmarks: `make bench`. Each figure is a ratio between rivals that take turns in one run."""
+"""Speed and memory benchmarks: `make bench`. We time the variants alternately and report the median ratio."""

@@ -1,17 +1,20 @@
 import argparse
-import json
-from collections.abc import Callable
-from importlib.metadata import version
 from pathlib import Path
-from typing import Any
 
-import torch
+from eval.bench import chunks, costs, decoding, generation, growth, hook, memory, presses, walks
+from eval.bench.machine import Machine, Section, run_sections
 
-from eval.bench import chunks, costs, decoding, generation, growth, hook, presses, walks
-from eval.bench.rig import Rig
-from kvcompress.files import write_text
-
-SECTIONS: dict[str, Callable[[Rig], dict[str, Any]]] = {
+SHARING_A_PREFILL: dict[str, Section] = {
+    "memory-cost": memory.cost,
+    "memory-decode": memory.decode,
+    "memory-question": memory.question,
+    "memory-peers": memory.decode_beside_large_caches,
+}
+SECTIONS: dict[str, Section] = {
+    **SHARING_A_PREFILL,
+    "memory-peak": memory.peak,
+    "memory-growth": growth.under_memory,
+    "memory-generation": generation.under_memory,
     "cost-2048": costs.at_2048,
     "cost-8000": costs.at_8000,
     "decode-2048": decoding.at_2048,
@@ -22,16 +25,20 @@ SECTIONS: dict[str, Callable[[Rig], dict[str, Any]]] = {
     "goodpoints": walks.beside_goodpoints,
     "chunks": chunks.speed_and_memory,
     "chunk-fidelity": chunks.fidelity,
-    "generation": generation.long_generation,
-    "growth": growth.at_7b_shapes,
+    "generation": generation.under_budget,
+    "growth": growth.under_keep,
 }
-ON_REQUEST = {"kvpress": presses.beside_kvpress}
+ON_REQUEST: dict[str, Section] = {"kvpress": presses.beside_kvpress}
 
 
 def main() -> None:
+    known = SECTIONS | ON_REQUEST
     parser = argparse.ArgumentParser(description="Speed and memory benchmarks. Run them on an idle machine.")
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; all by default")
     parser.add_argument("--device", default="cpu")
+    parser.add_argument("--dtype", default="float32", choices=["float32", "bfloat16", "float16"])
+    parser.add_argument("--model", help="a model with full attention in every layer; by default, SmolLM2-135M")
+    parser.add_argument("--rounds", type=int, help="time no comparison more often than this")
     parser.add_argument(
         "--text",
         action="append",
@@ -40,17 +47,20 @@ def main() -> None:
     )
     parser.add_argument("--out", type=Path, default=Path("runs/bench"))
     args = parser.parse_args()
-    if unknown := set(args.sections) - set(SECTIONS | ON_REQUEST):
-        parser.error(f"unknown section {min(unknown)}; choose from {', '.join(SECTIONS | ON_REQUEST)}")
+    for name in args.sections:
+        if name not in known:
+            parser.error(f"unknown section {name}; choose from {', '.join(known)}")
+    if args.rounds is not None and args.rounds < 1:
+        parser.error("--rounds must be at least 1")
 
-    rig = Rig(args.device, args.text)
-    setup = {"format": 1, "device": args.device, "threads": torch.get_num_threads()}
-    setup |= {"text": ", ".join(Path(text).name for text in args.text) or "built in"}
-    setup |= {name: version(name) for name in ("torch", "transformers", "numba")}
-    for name in args.sections or SECTIONS:
-        figures = rig.alone((SECTIONS | ON_REQUEST)[name])  # another section's freed heap would hide a leak
-        print(name, json.dumps(figures, indent=1), flush=True)
-        write_text(args.out / f"{name}.json", json.dumps(setup | figures, indent=1) + "\n")
+    machine = Machine(args.device, args.text, args.dtype, args.model, args.rounds)
+    chosen = {name: known[name] for name in args.sections or SECTIONS}
+    sharing = {name: section for name, section in chosen.items() if name in SHARING_A_PREFILL}
+    if sharing:
+        machine.in_new_process(run_sections, sharing, args.out)
+    for name, section in chosen.items():
+        if name not in sharing:  # alone, since another section's freed heap would hide a leak
+            machine.in_new_process(run_sections, {name: section}, args.out)
 
 
 if __name__ == "__main__":

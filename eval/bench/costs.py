@@ -6,7 +6,7 @@ from typing import Any
 from transformers import DynamicCache
 
 from eval.bench.hook import unhooked
-from eval.bench.rig import Rig, milliseconds, ratio
+from eval.bench.machine import Machine, Timings, milliseconds, ratio
 from kvcompress import CompressedCache, CompressionConfig
 from kvcompress.cache.generation import prefill
 from kvcompress.experiments.harness.shared_prefill import SharedPrefill
@@ -14,26 +14,32 @@ from kvcompress.experiments.harness.shared_prefill import SharedPrefill
 METHODS = ("rehearsal", "halving", "balancekv", "heavy_hitter")
 
 
-def compression(rig: Rig, tokens: int, keep: float, rounds: int) -> dict[str, Any]:
+def compression(machine: Machine, tokens: int, keep: float, rounds: int) -> dict[str, Any]:
     """Each round times a stock prefill, one that records queries and surprisal, and each compression of that."""
-    ids, seconds = rig.ids(tokens), {name: list[float]() for name in ("stock prefill", "recording prefill", *METHODS)}
-    shared = [SharedPrefill(rig.model, ids[:, :300], CompressedCache)]
-    for method in METHODS:
-        shared[0].compressed(CompressionConfig(method))
+    ids = machine.ids(tokens)
+    shared = SharedPrefill(machine.model, ids[:, :300], CompressedCache)
+    for method in METHODS:  # warms up
+        shared.compressed(CompressionConfig(method))
 
     def stock() -> None:
-        with unhooked(rig.model):
-            prefill(rig.model, DynamicCache(), ids)
+        with unhooked(machine.model):
+            prefill(machine.model, DynamicCache(), ids)
 
     def recording() -> None:
-        shared[0] = SharedPrefill(rig.model, ids, CompressedCache)
+        nonlocal shared
+        shared = SharedPrefill(machine.model, ids, CompressedCache)
 
-    for turn in range(rounds):
-        for name, work in [("stock prefill", stock), ("recording prefill", recording)][:: (-1) ** turn]:
-            seconds[name].append(rig.timed(work))
+    prefills = [("stock prefill", stock), ("recording prefill", recording)]
+    ours = ["recording prefill", *METHODS]
+    seconds: Timings = {name: [] for name in ("stock prefill", *ours)}
+    for _ in machine.rounds(rounds):
+        for name, work in prefills:
+            seconds[name].append(machine.timed(work))
+        prefills.reverse()
         for method in METHODS:
-            seconds[method].append(rig.timed(shared[0].uncompressed(CompressionConfig(method, keep)).compress))
-    ratios = {f"{name} / stock prefill": ratio(seconds, name, "stock prefill") for name in list(seconds)[1:]}
+            cache = shared.uncompressed(CompressionConfig(method, keep))
+            seconds[method].append(machine.timed(cache.compress))
+    ratios = {f"{name} / stock prefill": ratio(seconds, name, "stock prefill") for name in ours}
     return {"ms": milliseconds(seconds), **ratios}
 
 

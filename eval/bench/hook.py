@@ -12,10 +12,11 @@ from unittest.mock import patch
 from transformers import DynamicCache
 from transformers.modeling_utils import ALL_ATTENTION_FUNCTIONS
 
-from eval.bench.rig import Rig, interval, milliseconds, ratio
+from eval.bench.machine import Machine, confidence_interval, milliseconds, ratio
 from kvcompress import CompressedCache, CompressionConfig
 from kvcompress.cache.forward import ForwardPass
-from kvcompress.cache.generation import prefill
+from kvcompress.cache.generation import cache_kwargs, prefill
+from kvcompress.cache.state import CacheState
 from kvcompress.experiments.harness.shared_prefill import SharedPrefill
 from kvcompress.hf.hook import AttentionCall
 
@@ -40,66 +41,86 @@ def _empty_caches(model: Any) -> dict[str, Any]:
     return {"never hooked": DynamicCache(), "stock cache": DynamicCache(), "keep=1": ours}
 
 
-def _compare(rig: Rig, model: Any, feed: Callable[[str], object], rounds: int) -> dict[str, Any]:
+def _compare(machine: Machine, model: Any, feed: Callable[[str], object], rounds: int) -> dict[str, Any]:
     def never_hooked() -> None:
         with unhooked(model):
             feed("never hooked")
 
     hooked = {name: partial(feed, name) for name in ("keep=1", "stock cache")}
     hooked["keep=1"]()
-    seconds = rig.in_turns({"never hooked": never_hooked, **hooked}, rounds)
+    seconds = machine.time_alternately({"never hooked": never_hooked, **hooked}, rounds)
     ratios = {name: ratio(seconds, name, "never hooked") for name in hooked}
-    return {"ms": milliseconds(seconds), **ratios, "95%": {n: interval(seconds, n, "never hooked") for n in hooked}}
+    intervals = {name: confidence_interval(seconds, name, "never hooked") for name in hooked}
+    return {"ms": milliseconds(seconds), **ratios, "95%": intervals}
 
 
-def overhead(rig: Rig) -> dict[str, Any]:
+def overhead(machine: Machine) -> dict[str, Any]:
     """The prefill runs on the first layer alone: it takes many short rounds to resolve 2%.
 
     The hook's cost for each layer keeps its weight there, and its cost for each pass weighs more.
     """
-    ids, shallow = rig.ids(8000), copy.deepcopy(rig.model)
-    shallow.model.layers, shallow.config.num_hidden_layers = shallow.model.layers[:1], 1
-    figures = {"prefill": _compare(rig, shallow, lambda n: prefill(shallow, _empty_caches(shallow)[n], ids), 60)}
+    model = machine.model
+    ids = machine.ids(8000)
+    shallow = copy.deepcopy(model)
+    shallow.model.layers = shallow.model.layers[:1]
+    shallow.config.num_hidden_layers = 1
 
-    caches, token = _empty_caches(rig.model), ids[:, :1]
-    for index, layer in enumerate(prefill(rig.model, caches["keep=1"], ids).layers):
+    def read(name: str) -> None:
+        prefill(shallow, _empty_caches(shallow)[name], ids)
+
+    figures = {"prefill": _compare(machine, shallow, read, 60)}
+
+    caches = _empty_caches(model)
+    prefill(model, caches["keep=1"], ids)
+    for index, layer in enumerate(caches["keep=1"].layers):
         for name in ("never hooked", "stock cache"):
             caches[name].update(layer.keys, layer.values, index)
-    return figures | {"decode": _compare(rig, rig.model, lambda name: rig.model(token, cache=caches[name]), 120)}
+
+    def step(name: str) -> None:
+        model(ids[:, :1], **cache_kwargs(model, caches[name]))
+
+    return figures | {"decode": _compare(machine, model, step, 120)}
 
 
-def own_time(rig: Rig) -> dict[str, Any]:
-    """The share of one prefill that is spent in our code, when it also records all that any method needs.
-
-    Unlike a ratio of two runs, this is free of the machine's drift. It includes storing the pairs, as any cache must.
-    """
+@contextmanager
+def timing_our_code(machine: Machine) -> Iterator[dict[str, float]]:
+    """Yields a dict that, once the block ends, holds the seconds that its forward passes spent in our code."""
     seconds: defaultdict[str, float] = defaultdict(float)
 
-    def clocked(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
+    def timed(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
         def run(*args: Any, **kwargs: Any) -> Any:
-            start, result = rig.clock(), function(*args, **kwargs)
-            seconds[name] += rig.clock() - start
+            start = machine.clock()
+            result = function(*args, **kwargs)
+            seconds[name] += machine.clock() - start
             return result
 
         return run
 
-    def run(
-        self: ForwardPass, forward: Callable[..., Any], arguments: dict[str, Any], real: Any = ForwardPass.run
-    ) -> Any:
-        return real(self, clocked("model", forward), arguments)
+    real_attend = ForwardPass.attend
 
-    def attend(self: ForwardPass, call: AttentionCall, real: Any = ForwardPass.attend) -> Any:
-        return real(self, replace(call, stock=clocked("stock attention", call.stock)))
+    def attend(self: ForwardPass, call: AttentionCall) -> Any:
+        return real_attend(self, replace(call, stock=timed("stock attention", call.stock)))
 
-    ids = rig.ids(8000)
-    SharedPrefill(rig.model, ids[:, :300], CompressedCache)
-    with patch.multiple(
-        ForwardPass, run=run, attend=clocked("hook", attend), update=clocked("storing", ForwardPass.update)
+    timed_pass = {name: timed("around the model", getattr(ForwardPass, name)) for name in ("__init__", "commit")}
+    ours: dict[str, float] = {}
+    with (
+        patch.multiple(ForwardPass, attend=timed("hook", attend), **timed_pass),
+        patch.object(CacheState, "update", timed("storing", CacheState.update)),
     ):
-        total = rig.timed(partial(SharedPrefill, rig.model, ids, CompressedCache))
-    shares = {
-        "around the model": total - seconds["model"],
-        "around its attention": seconds["hook"] - seconds["stock attention"],
-        "storing pairs": seconds["storing"],
-    }
-    return {"seconds": total, "share": sum(shares.values()) / total} | {n: x / total for n, x in shares.items()}
+        yield ours
+    ours["around the model"] = seconds["around the model"]
+    ours["around its attention"] = seconds["hook"] - seconds["stock attention"]
+    ours["storing pairs"] = seconds["storing"]
+
+
+def own_time(machine: Machine) -> dict[str, Any]:
+    """The share of one prefill that is spent in our code, when it also records all that any method needs.
+
+    Unlike a ratio of two runs, this is free of the machine's drift. It includes storing the pairs, as any cache must.
+    """
+    ids = machine.ids(8000)
+    SharedPrefill(machine.model, ids[:, :300], CompressedCache)
+    with timing_our_code(machine) as ours:
+        total = machine.timed(partial(SharedPrefill, machine.model, ids, CompressedCache))
+    shares = {name: seconds / total for name, seconds in ours.items()}
+    return {"seconds": total, "share": sum(shares.values()), **shares}

@@ -1,51 +1,69 @@
-"""A cache that watches its own compressions."""
+"""Caches that watch their own compressions."""
 
 import time
+from collections.abc import Iterable
+from dataclasses import dataclass
 from statistics import fmean
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from kvcompress import CompressedCache, CompressionConfig
+from kvcompress import CompressedCache
 from kvcompress.cache.state import CacheState
+from kvcompress.storage.pages import Pages
+from kvcompress.storage.tensors import storage_bytes
+
+
+@dataclass(frozen=True)
+class Compression:
+    tokens: int
+    pairs_before: float  # the mean over heads
+    bytes_before: int
+    bytes_after: int
+    seconds: float
 
 
 class MeteredState(CacheState):
-    mebibytes: tuple[float, ...] = ()
-    pairs: tuple[float, ...] = ()
-    seconds: tuple[float, ...] = ()
+    compressions: tuple[Compression, ...] = ()
 
     def compress(self, due: list[int], undoable: bool = True) -> None:
-        self.pairs += (fmean(count for counts in self.row(0).counts.values() for count in counts),)
-        self.mebibytes += (self.nbytes / 2**20,)
-        start = self.clock()
+        pairs = fmean(count for counts in self.row(0).counts.values() for count in counts)
+        bytes_before = self.nbytes
+        start = self._clock()
         super().compress(due, undoable)
-        self.seconds += (self.clock() - start,)
+        seconds = self._clock() - start
+        self.compressions += (Compression(self.history.seen, pairs, bytes_before, self.nbytes, seconds),)
 
-    def clock(self) -> float:
+    def _clock(self) -> float:
         if self.model.device.type != "cpu":
             torch.accelerator.synchronize()
         return time.perf_counter()
 
 
-class Metered(CompressedCache):
-    """Notes its size before each compression, when it is largest, and the time that each takes."""
+class MeteredCache(CompressedCache):
+    """Notes its size around each compression, and the time that each takes."""
 
     state_class = MeteredState
     state: MeteredState
 
-    def __init__(self, machine: Any, **settings: Any) -> None:
-        super().__init__(machine.model, CompressionConfig(**settings))
 
-    @property
-    def mebibytes(self) -> tuple[float, ...]:
-        return self.state.mebibytes
+class PeakState(MeteredState):
+    peak_bytes = 0
 
-    @property
-    def pairs(self) -> tuple[float, ...]:
-        """The mean over heads."""
-        return self.state.pairs
+    def update(self, index: int, keys: Tensor, values: Tensor, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
+        pairs = super().update(index, keys, values, *args, **kwargs)
+        self.peak_bytes = max(self.peak_bytes, self.nbytes)
+        return pairs
 
-    @property
-    def seconds(self) -> tuple[float, ...]:
-        return self.state.seconds
+    def store(self, pages: Iterable[tuple[int, Pages]], croppable_tokens: int) -> None:
+        waiting = storage_bytes(pages) if isinstance(pages, list) else 0  # an iterator makes them one layer at a time
+        self.peak_bytes = max(self.peak_bytes, self.nbytes + waiting)
+        super().store(pages, croppable_tokens)
+
+
+class PeakCache(CompressedCache):
+    """Also notes its size inside passes, and while old and new pages coexist. That makes it too slow to time."""
+
+    state_class = PeakState
+    state: PeakState

@@ -5,19 +5,19 @@ from typing import Any
 
 from transformers import DynamicCache
 
-from eval.bench.rig import Rig, milliseconds, ratio
+from eval.bench.machine import Machine, milliseconds, ratio
 from kvcompress import CompressedCache, CompressionConfig
 from kvcompress.cache.generation import prefill
 
 KEEP = 1 / 4
 
 
-def beside_kvpress(rig: Rig) -> dict[str, Any]:
+def beside_kvpress(machine: Machine) -> dict[str, Any]:
     import kvpress
 
     from eval.kvpress_fidelity import PRESSES
 
-    model, ids = rig.model, rig.ids(2048)
+    model, ids = machine.model, machine.ids(2048)
 
     def pressed(press: Any) -> None:
         with press(compression_ratio=1 - KEEP)(model):
@@ -29,10 +29,10 @@ def beside_kvpress(rig: Rig) -> dict[str, Any]:
         prefill(model, CompressedCache(model, CompressionConfig(method, KEEP)), ids[:, :count])
 
     ours("rehearsal", 300)
-    rivals: dict[str, Any] = {"stock": lambda: prefill(model, DynamicCache(), ids)}
-    rivals |= {method: partial(ours, method) for method in ("rehearsal", "heavy_hitter")}
-    rivals |= {name: partial(pressed, press) for name, press in (PRESSES | {"KVzip": kvpress.KVzipPress}).items()}
-    seconds = rig.in_turns(rivals, 3)
+    variants: dict[str, Any] = {"stock": lambda: prefill(model, DynamicCache(), ids)}
+    variants |= {method: partial(ours, method) for method in ("rehearsal", "heavy_hitter")}
+    variants |= {name: partial(pressed, press) for name, press in (PRESSES | {"KVzip": kvpress.KVzipPress}).items()}
+    seconds = machine.time_alternately(variants, 3)
     return {"ms": milliseconds(seconds)} | {
-        f"{name} / stock": ratio(seconds, name, "stock") for name in list(rivals)[1:]
+        f"{name} / stock": ratio(seconds, name, "stock") for name in list(variants)[1:]
     }

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from eval.bench.rig import Rig, milliseconds, ratio
+from eval.bench.machine import Machine, milliseconds, ratio
 from kvcompress import select
 from kvcompress.coresets.balancing.gram import factor
 from kvcompress.coresets.balancing.walks.gram_schmidt import walk_rows
@@ -50,16 +50,16 @@ def _instance(count: int, rho: float) -> tuple[np.ndarray, np.ndarray, Any]:
     return keys, values, lambda kept: errors(pairs[torch.as_tensor(kept)]).max().item()
 
 
-def halving_level(rig: Rig) -> dict[str, Any]:
+def halving_level(machine: Machine) -> dict[str, Any]:
     (keys, values, error), rng = _instance(8192, 2), np.random.default_rng(1)
     rows, found = factor(keys, values, 2, 256), {"fast": list[Any](), "textbook": list[Any]()}
     walk_rows(rows[:600], np.zeros(600), rng.random((2, 600)))
-    rivals = {
+    variants = {
         "fast": lambda: found["fast"].append(walk_rows(rows, np.zeros(8192), rng.random((2, 8192)))),
         "textbook": lambda: found["textbook"].append(textbook_walk(rows, rng)),
         "factor": lambda: factor(keys, values, 2, 256),
     }
-    seconds = rig.in_turns(rivals, 6)
+    seconds = machine.time_alternately(variants, 6)
     levels = {name: list(np.add(seconds[name], seconds["factor"])) for name in found}
     return {
         "ms": milliseconds(seconds),
@@ -70,7 +70,7 @@ def halving_level(rig: Rig) -> dict[str, Any]:
     }
 
 
-def beside_goodpoints(rig: Rig) -> dict[str, Any]:
+def beside_goodpoints(machine: Machine) -> dict[str, Any]:
     """4096 pairs to 256, on one kernel. goodpoints is timed without and with its refinement, which ours lacks."""
     from goodpoints import kt
 
@@ -88,8 +88,8 @@ def beside_goodpoints(rig: Rig) -> dict[str, Any]:
         "uniform": lambda seed: select(keys, values, 256, "uniform", seed=seed).indices,
     }
     found: dict[str, list[Any]] = {name: [] for name in choosers}
-    rivals: Any = {name: lambda name=name: found[name].append(choosers[name](len(found[name]))) for name in choosers}
-    seconds = rig.in_turns(rivals, 7)
+    variants: Any = {name: lambda name=name: found[name].append(choosers[name](len(found[name]))) for name in choosers}
+    seconds = machine.time_alternately(variants, 7)
     return {
         "ms": milliseconds(seconds),
         "goodpoints split / kernel_halving": ratio(seconds, "goodpoints split", "kernel_halving"),

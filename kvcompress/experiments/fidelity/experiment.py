@@ -1,6 +1,5 @@
 """How closely each method and size follows the full cache. Contexts are compressed before any question is known."""
 
-import copy
 import json
 import time
 from collections.abc import Iterator
@@ -16,9 +15,9 @@ from kvcompress.cache.cache import CompressedCache
 from kvcompress.compression.config import rounds
 from kvcompress.coresets import METHODS, Method
 from kvcompress.experiments.data.corpus import Document
-from kvcompress.experiments.decoding import agreement, closed_loop, open_loop, read_in_chunks
+from kvcompress.experiments.decoding import agreement, closed_loop, read_in_chunks
 from kvcompress.experiments.fidelity.f1 import f1
-from kvcompress.experiments.fidelity.probes import NEXT_TOKENS, Task, make_task, replies, score
+from kvcompress.experiments.fidelity.probes import NEXT_TOKENS, Task, make_task, replies_from, score
 from kvcompress.experiments.fidelity.report import fidelity_report, read_peers
 from kvcompress.experiments.fidelity.sizes import share_of_16_bits
 from kvcompress.experiments.fidelity.variants import Variant, make_variants
@@ -121,7 +120,7 @@ class Fidelity(Experiment):
         prefill_seconds = self._clock() - start
 
         full_cache = shared.full()
-        full = self._replies(task, full_cache)
+        full = replies_from(self.bench.model, full_cache, task)
         reference = self._continue(task, full_cache)
         about = {
             "kind": "probes",
@@ -139,7 +138,7 @@ class Fidelity(Experiment):
             row["memory"] = cache.nbytes / stock_bytes(cache)
             row["share"] = share_of_16_bits(cache)
             row["cost"] = seconds / prefill_seconds
-            row |= score(task, full, self._replies(task, cache))
+            row |= score(task, full, replies_from(self.bench.model, cache, task))
             if self.settings.steps:
                 row["agreement"], row["tracked"] = agreement(reference, self._continue(task, cache))
             yield row
@@ -189,12 +188,6 @@ class Fidelity(Experiment):
         configs = {(variant.method, rounds(variant.config)): variant.config for variant in self.variants}
         for config in configs.values():
             shared.compressed(replace(config, keep=0.5, memory=None, bits=4 if rounds(config) else None))
-
-    def _replies(self, task: Task, cache: CompressedCache) -> list[Tensor]:
-        def feed(ids: list[int]) -> Tensor:
-            return open_loop(self.bench.model, copy.deepcopy(cache), torch.tensor([ids]), chunk=None)[0]
-
-        return replies(task, feed)
 
     def _continue(self, task: Task, cache: CompressedCache) -> Tensor:
         """The tokens that the model writes after the context and its true next token."""

@@ -1,8 +1,9 @@
 """What the fidelity harness asks of a compressed context, as token ids, and how the replies are scored.
 
-Nothing here touches a cache, so the scripts in eval/ score other libraries with the same code.
+Nothing here depends on the kind of cache, so the scripts in eval/ score other libraries with the same code.
 """
 
+import copy
 import hashlib
 import json
 import random
@@ -16,6 +17,7 @@ import torch
 from torch import Tensor
 
 from kvcompress.experiments.data.corpus import Document
+from kvcompress.experiments.decoding import open_loop
 from kvcompress.experiments.harness.results import read_rows
 
 NEXT_TOKENS = 96
@@ -85,6 +87,15 @@ def make_task(document: Document, tokenizer: Any, length: int) -> Task | None:
 def replies(task: Task, feed: Callable[[list[int]], Tensor]) -> list[Tensor]:
     """The log-probabilities at each probe's scored tokens. `feed` gives the logits of ids fed after the context."""
     return [feed(probe.ids[:-1])[probe.cue - 1 :].float().log_softmax(-1) for probe in task.probes]
+
+
+def replies_from(model: Any, cache: Any, task: Task) -> list[Tensor]:
+    """`replies`, each from its own copy of a cache that holds the context."""
+
+    def feed(ids: list[int]) -> Tensor:
+        return open_loop(model, copy.deepcopy(cache), torch.tensor([ids]), chunk=None)[0]
+
+    return replies(task, feed)
 
 
 def score(task: Task, full: list[Tensor], compressed: list[Tensor]) -> dict[str, float]:

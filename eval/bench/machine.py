@@ -1,0 +1,162 @@
+"""The model, the text, the clock and the memory gauge that the benchmarks share."""
+
+import json
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property
+from importlib.metadata import version
+from multiprocessing import get_context
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+import psutil
+import torch
+from scipy.stats import binom
+from transformers.utils.logging import disable_progress_bar
+
+from kvcompress import load_model
+from kvcompress.experiments.data.corpus import Document, read_corpus
+from kvcompress.experiments.fidelity.probes import NEXT_TOKENS, Task, make_task
+from kvcompress.files import write_text
+
+Timings = dict[str, list[float]]  # by variant: the seconds of each round
+
+
+@dataclass(eq=False)
+class Machine:
+    device: str
+    texts: list[str]
+    dtype: str = "float32"
+    model_name: str | None = None
+    most_rounds: int | None = None
+
+    @cached_property
+    def loaded(self) -> tuple[Any, Any]:
+        disable_progress_bar()
+        return load_model(self.model_name, device_map=self.device, dtype=self.dtype)
+
+    @property
+    def model(self) -> Any:
+        return self.loaded[0]
+
+    @property
+    def tokenizer(self) -> Any:
+        return self.loaded[1]
+
+    @cached_property
+    def documents(self) -> list[Document]:
+        return read_corpus(self.texts)
+
+    def ids(self, count: int) -> torch.Tensor:
+        ids = self.tokenizer.encode(self.documents[0].text, verbose=False)[:count]
+        if len(ids) < count:
+            raise SystemExit(f"The text has {len(ids)} tokens, and this benchmark needs {count}.")
+        return torch.tensor([ids], device=self.device)
+
+    def tasks(self, length: int) -> list[Task]:
+        candidates = [make_task(document, self.tokenizer, length) for document in self.documents]
+        tasks = [task for task in candidates if task is not None]
+        if not tasks:
+            raise SystemExit(f"This benchmark needs a text of over {length + NEXT_TOKENS} tokens.")
+        return tasks
+
+    def rounds(self, wanted: int) -> range:
+        return range(min(wanted, self.most_rounds or wanted))
+
+    def clock(self) -> float:
+        if self.device != "cpu":
+            torch.accelerator.synchronize()
+        return time.perf_counter()
+
+    def timed(self, work: Callable[[], object]) -> float:
+        start = self.clock()
+        work()
+        return self.clock() - start
+
+    def time_alternately(self, variants: Mapping[str, Callable[[], object]], rounds: int) -> Timings:
+        """The order rotates and reverses, so that no place in it favours a variant."""
+        names = list(variants)
+        seconds: Timings = {name: [] for name in names}
+        for index in self.rounds(rounds):
+            laps, first = divmod(index, len(names))
+            order = names[first:] + names[:first]
+            if laps % 2:
+                order.reverse()
+            for name in order:
+                seconds[name].append(self.timed(variants[name]))
+        return seconds
+
+    def in_new_process(self, work: Callable[..., Any], *args: Any) -> Any:
+        """`work(machine, *args)` without gradients, in a process whose peak memory is its own."""
+        unloaded = replace(self)
+        with ProcessPoolExecutor(1, get_context("spawn"), torch.set_grad_enabled, (False,)) as pool:
+            return pool.submit(work, unloaded, *args).result()
+
+    @contextmanager
+    def peak_memory(self) -> Iterator[dict[str, int]]:
+        """Bytes before the block and at its peak: of the process on the CPU, and of tensors on an accelerator."""
+        process = psutil.Process()
+        done = threading.Event()
+
+        def now() -> int:
+            return process.memory_info().rss if self.device == "cpu" else torch.accelerator.memory_allocated()
+
+        def watch() -> None:
+            while not done.wait(0.002):
+                gauge["peak"] = max(gauge["peak"], now())
+
+        gauge = {"before": now(), "peak": now()}
+        watcher = threading.Thread(target=watch)
+        watcher.start()
+        try:
+            yield gauge
+        finally:
+            done.set()
+            watcher.join()
+
+
+Section = Callable[[Machine], dict[str, Any]]
+
+
+def run_sections(machine: Machine, sections: dict[str, Section], out: Path) -> None:
+    """Print each section's figures, and write them to `out`. Unless the dtype is float32, a file's name ends in it."""
+    about = {
+        "format": 1,
+        "device": machine.device,
+        "dtype": machine.dtype,
+        "threads": torch.get_num_threads(),
+        "model": Path(machine.model_name or "default").name,
+        "text": ", ".join(Path(text).name for text in machine.texts) or "built in",
+        "most rounds": machine.most_rounds,
+    }
+    about |= {package: version(package) for package in ("torch", "transformers", "numba")}
+    suffix = "" if machine.dtype == "float32" else f"-{machine.dtype}"
+    for name, section in sections.items():
+        figures = section(machine)
+        print(name, json.dumps(figures, indent=1), flush=True)
+        write_text(out / f"{name}{suffix}.json", json.dumps(about | figures, indent=1) + "\n")
+
+
+def ratio(seconds: Timings, ours: str, theirs: str) -> float:
+    """The median over rounds of the ratio within a round."""
+    return median(_sorted_ratios(seconds, ours, theirs))
+
+
+def confidence_interval(seconds: Timings, ours: str, theirs: str) -> list[float]:
+    """A 95% confidence interval for that median, from the order of the rounds' ratios."""
+    ratios = _sorted_ratios(seconds, ours, theirs)
+    outside = max(0, int(binom.ppf(0.025, len(ratios), 0.5)) - 1)
+    return [ratios[outside], ratios[-1 - outside]]
+
+
+def _sorted_ratios(seconds: Timings, ours: str, theirs: str) -> list[float]:
+    return sorted(a / b for a, b in zip(seconds[ours], seconds[theirs], strict=True))
+
+
+def milliseconds(seconds: Timings) -> dict[str, float]:
+    return {name: round(1000 * median(times), 1) for name, times in seconds.items()}

@@ -13,6 +13,7 @@ from torch import Tensor
 from kvcompress.attention.call import Tail
 from kvcompress.attention.softmax import HIDDEN, Softmax
 from kvcompress.kernels.cpu import layout, many, step
+from kvcompress.kernels.cpu.tally import Queries
 from kvcompress.kernels.cpu.tally import tally as tally_head
 from kvcompress.kernels.cpu.threads import launch
 from kvcompress.storage.layer import LayerStore
@@ -135,8 +136,8 @@ def tally(
             positions=_address(positions),
             position_bytes=4,
         )
-        given = (layout.records([bank]), end, _floats(queries[head]), _floats(rivals[head]), limits, cap)
-        sums[head, :, :end] = launch(tally_head, *given, outputs[head], log_mass[head])
+        asking = Queries(_floats(queries[head]), _floats(rivals[head]), limits, outputs[head], log_mass[head])
+        sums[head, :, :end] = launch(tally_head, asking, layout.records([bank]), end, cap)
     return torch.from_numpy(outputs), torch.from_numpy(log_mass), torch.from_numpy(sums)
 
 

@@ -58,7 +58,8 @@ class Call(NamedTuple):
 
 def records(items: Sequence[Bank] | Sequence[Call]) -> np.ndarray:
     """An array whose elements have the same fields, and which a kernel takes as a single pointer."""
-    packer, dtype = _record_type(type(items[0]))
+    kind: type = type(items[0])
+    packer, dtype = _record_type(kind)
     return np.frombuffer(b"".join([packer.pack(*item) for item in items]), dtype)  # far quicker than np.array
 
 

@@ -1,5 +1,7 @@
 """How many queries attend to one head, summed up by query and by pair. A thread claims a tile of queries at a time."""
 
+from typing import NamedTuple
+
 import numba
 import numpy as np
 
@@ -16,63 +18,53 @@ _SHARE = 2
 _SCALE = 3  # from those weights to parts of the whole softmax
 
 
-@threaded
-def tally(
-    banks: np.ndarray,
-    count: int,
-    queries: np.ndarray,
-    rivals: np.ndarray,
-    oldest: np.ndarray,
-    cap: float,
-    outputs: np.ndarray,
-    log_mass: np.ndarray,
-    threads: int,
-) -> np.ndarray:
-    """For `queries [m, Dk]` that see the positions from `oldest [m]` on, of one unrounded bank's `count` pairs.
+class Queries(NamedTuple):
+    """m queries, and room for their results. A query that sees no pair leaves its room as it was."""
 
-    It fills `outputs [m, Dv]` and `log_mass [m]`, but for queries that see no pair. It returns `[4, n]`: each pair's
-    largest weight, the sum, the sum of squares, and the sum with each query counted by its share on the pairs.
-    `rivals [m]` are logits that take the rest of those weights, but not of the outputs.
+    vectors: np.ndarray  # [m, Dk], scaled
+    rivals: np.ndarray  # [m]: logits that take a share of the pairs' weights, but not of the outputs
+    oldest: np.ndarray  # [m]: the first position that each sees
+    outputs: np.ndarray  # [m, Dv]
+    log_mass: np.ndarray  # [m]
+
+
+@threaded
+def tally(queries: Queries, banks: np.ndarray, count: int, cap: float, threads: int) -> np.ndarray:
+    """Fill in the queries' results, and return `[4, count]` for the pairs of the one unrounded bank in `banks`.
+
+    That is each pair's largest weight, the sum, the sum of squares, and the sum with each query counted by its share.
     """
-    by_tile = np.empty((-(-len(queries) // LANES), count, 4), np.float32)
+    tiles = -(-len(queries.vectors) // LANES)
     counter = np.zeros(1, np.int64)
+    by_tile = np.empty((tiles, count, 4), np.float32)
     if threads == 1:  # a forked process may not enter OpenMP
-        _work(banks, queries, rivals, oldest, cap, outputs, log_mass, by_tile, counter)
+        _work(queries, banks, cap, by_tile, counter)
     else:
         for _ in numba.prange(threads):
-            _work(banks, queries, rivals, oldest, cap, outputs, log_mass, by_tile, counter)
+            _work(queries, banks, cap, by_tile, counter)
     return _merge(by_tile)
 
 
 @allocating
-def _work(
-    banks: np.ndarray,
-    queries: np.ndarray,
-    rivals: np.ndarray,
-    oldest: np.ndarray,
-    cap: float,
-    outputs: np.ndarray,
-    log_mass: np.ndarray,
-    by_tile: np.ndarray,
-    counter: np.ndarray,
-) -> None:
+def _work(queries: Queries, banks: np.ndarray, cap: float, by_tile: np.ndarray, counter: np.ndarray) -> None:
+    vectors, rivals, oldest, outputs, log_mass = queries
     bank = banks[0]
     count = by_tile.shape[1]
-    keys = stored(bank.keys, bank.format, queries.shape[1], 0)
+    keys = stored(bank.keys, bank.format, vectors.shape[1], 0)
     values = stored(bank.values, bank.format, outputs.shape[1], 0)
     logits = aligned(count, LANES)
     notes = aligned(NOTES, count)
     take_notes(notes, 0, bank, Span(0, count, 0, 0))
     job = claim(counter)
     while job < len(by_tile):
-        members = range(job * LANES, min((job + 1) * LANES, len(queries)))
+        members = range(job * LANES, min((job + 1) * LANES, len(vectors)))
         tile = zeroed(keys.width, LANES)
         terms = zeroed(TERMS, LANES)
         for lane, query in enumerate(members):
             terms[OLDEST, lane] = oldest[query]
             terms[LATEST, lane] = np.inf
             for j in range(keys.width):
-                tile[j, lane] = queries[query, j]
+                tile[j, lane] = vectors[query, j]
 
         sums = zeroed(values.width, LANES)
         top = score(logits, notes, 0, count, keys, tile, terms, np.float32(cap), zeros(LANES) + LOWEST)

@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := pip install --disable-pip-version-check --quiet
 
-.PHONY: demo test test-5.2 test-install lint bench bench-kvpress
+.PHONY: demo test test-5.2 test-install test-gpu-builds lint bench bench-kvpress
 
 demo: .venv/.base
 	$(BIN)/kvcompress demo
@@ -14,6 +14,10 @@ test: .venv/.dev
 test-5.2: .venv-5.2/.dev
 	.venv-5.2/bin/pytest -q tests/cache tests/compression tests/hf tests/test_integrations.py \
 		tests/test_release.py::test_the_kvpress_adapter
+
+# Compiles the Triton kernels for three GPUs, and needs none.
+test-gpu-builds: .venv/.dev
+	$(BIN)/python tests/attention/compile_for_gpus.py
 
 test-install: .venv/.dev
 	bash .ci/install-check

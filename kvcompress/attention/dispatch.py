@@ -1,33 +1,27 @@
-"""Choosing the back end for a call. Compiled ones are imported late, so that nobody waits for another device's."""
+"""Sending a call to its device's back end, or to the portable path if that cannot take it."""
 
-import os
-
-import torch
 from torch import Tensor
 
 from kvcompress.attention import portable
+from kvcompress.attention.backends import backend_name, load
 from kvcompress.attention.call import Tail
 from kvcompress.attention.softmax import Softmax
 from kvcompress.storage.layer import LayerStore
 from kvcompress.storage.pairs import Pairs
 from kvcompress.storage.tensors import without_autocast
 
-VARIABLE = "KVCOMPRESS_BACKEND"
-BACKENDS = ("portable", "cpu")
-
 
 def attend(query: Tensor, layer: LayerStore, tail: Tail, scaling: float, softmax: Softmax) -> Tensor:
     """The attention output `[B, t, H G, Dv]` for `query [B, H G, t, Dk]`, the last t tokens of the tail."""
-    backend = backend_for(query.device)
+    name = backend_name(query.device, query.dtype, layer.widths)
     if query.requires_grad or tail.keys.requires_grad or tail.values.requires_grad:
-        backend = "portable"
-    if backend == "cpu" and tail.stored:
-        from kvcompress.attention import cpu
-
-        if cpu.accepts(query, layer):
-            return cpu.attend(query, layer, tail, scaling, softmax)
+        name = "portable"
+    if name == "cpu" and tail.stored and load(name).accepts(query, layer):
+        return load(name).attend(query, layer, tail, scaling, softmax)
     if tail.mask is not None:
         tail = tail._replace(mask=tail.mask.to(query.device))  # a model may be spread over several devices
+    if name == "triton" and load(name).accepts(query, layer, tail):
+        return load(name).attend(query, layer, tail, scaling, softmax)
     with without_autocast(query.device):
         return portable.attend(query, layer, tail, scaling, softmax)
 
@@ -36,20 +30,15 @@ def tally(
     queries: Tensor, pairs: Pairs, softmax: Softmax, rivals: Tensor, oldest: Tensor | None
 ) -> tuple[Tensor, Tensor, Tensor]:
     """See `portable.tally`."""
-    if backend_for(queries.device) == "cpu":
-        from kvcompress.attention import cpu
-
-        return cpu.tally(queries, pairs, softmax, rivals, oldest)
+    name = backend_name(queries.device, pairs.keys.dtype, (pairs.keys.shape[2], pairs.values.shape[2]))
+    if not len(pairs) or not queries.numel():
+        name = "portable"
     with without_autocast(queries.device):
-        return portable.tally(queries, pairs, softmax, rivals, oldest)
+        return load(name).tally(queries, pairs, softmax, rivals, oldest)
 
 
-def backend_for(device: torch.device) -> str:
-    forced = os.environ.get(VARIABLE)
-    if not forced:
-        return "cpu" if device.type == "cpu" else "portable"
-    if forced not in BACKENDS:
-        raise ValueError(f"{VARIABLE}={forced} names no back end. Unset it, or use one of: {', '.join(BACKENDS)}.")
-    if forced == "cpu" and device.type != "cpu":
-        raise ValueError(f"{VARIABLE}=cpu cannot serve a model on {device}. Unset it, or use portable.")
-    return forced
+def write_token(layer: LayerStore, slot: int, keys: Tensor, values: Tensor) -> bool:
+    """Copy a decode step's keys and values into the tail, if the back end can in one launch. Say whether it did."""
+    if layer.pages is None or backend_name(keys.device, keys.dtype, layer.widths) != "triton":
+        return False
+    return load("triton").write_token(layer, slot, keys, values)

@@ -161,12 +161,12 @@ def random_call(seed, longest=150, **fixed):
     return make_call(**options | fixed, seed=seed)
 
 
-def random_tally(seed, dtype=torch.float32, longest=150):
+def random_tally(seed, dtype=torch.float32, longest=150, most_queries=150):
     """The arguments of a tally."""
     draw = random.Random(seed)
     generator = torch.Generator().manual_seed(seed)
     heads = draw.randint(1, 3)
-    count = draw.choice([1, 20, 150])
+    count = draw.choice([1, 20, most_queries])
     size = draw.choice([1, 33, longest])
     key_width, value_width = draw.choice([(16, 16), (24, 16), (10, 21)])
 

@@ -1,0 +1,39 @@
+"""Writing a decode step's key and value into the tail, in one launch where torch would take two."""
+
+import triton
+import triton.language as tl
+
+_VARYING = [
+    *("keys", "key_row_stride", "key_head_stride", "values", "value_row_stride", "value_head_stride"),
+    *("capacity", "slot"),
+]
+
+
+@triton.jit(do_not_specialize=_VARYING)
+def append_token(
+    keys,  # [B, H, 1, Dk]
+    key_row_stride,
+    key_head_stride,
+    values,
+    value_row_stride,
+    value_head_stride,
+    tail_keys,  # [B, H, capacity, Dk]
+    tail_values,
+    capacity,
+    slot,
+    KEY: tl.constexpr,
+    KEY_PADDED: tl.constexpr,
+    VALUE: tl.constexpr,
+    VALUE_PADDED: tl.constexpr,
+):
+    row = tl.program_id(0).to(tl.int64)
+    head = tl.program_id(1).to(tl.int64)
+    place = (row * tl.num_programs(1) + head) * capacity + slot
+    _copy(keys + row * key_row_stride + head * key_head_stride, tail_keys + place * KEY, KEY, KEY_PADDED)
+    _copy(values + row * value_row_stride + head * value_head_stride, tail_values + place * VALUE, VALUE, VALUE_PADDED)
+
+
+@triton.jit
+def _copy(source, target, WIDTH: tl.constexpr, PADDED: tl.constexpr):
+    channels = tl.arange(0, PADDED)
+    tl.store(target + channels, tl.load(source + channels, mask=channels < WIDTH), mask=channels < WIDTH)

@@ -1,0 +1,172 @@
+"""Attention over one split of one head, for a tile of its queries. `merge` joins the splits.
+
+A head's rounded pairs, bank after bank, are cut into splits of `split_size`. So are its unrounded pairs followed by
+its tail. The two kinds never share a split, since their outputs are in different bases.
+A head's Q = t G queries are ordered by token. A decode step is the case t = 1, with a smaller tile.
+"""
+
+import triton
+import triton.language as tl
+
+from kvcompress.kernels.triton import banks, tiles
+
+_VARYING = [
+    *("query", "sources", "mask", "oldest_positions", "first_slots", "key_means", "key_scales", "log_masses"),
+    *("query_row_stride", "query_head_stride", "query_token_stride", "tail_stride", "mask_stride"),
+    *("heads", "group", "tokens", "tail_length", "rounded_banks", "all_banks", "rounded_splits", "split_size"),
+    *("padded", "windowed"),
+]
+
+
+@triton.jit(do_not_specialize=_VARYING)
+def attend_split(
+    query,  # [B, H G, t, Dk]
+    query_row_stride,
+    query_head_stride,
+    query_token_stride,
+    table,  # of the banks, rounded ones first
+    rounded_banks,
+    all_banks,
+    sources,  # [B]
+    key_means,  # [owners, Dk]
+    key_scales,
+    key_rotation,  # [Dk, Dk]
+    tail_keys,  # [B H, tail_stride, Dk]
+    tail_values,
+    tail_stride,
+    tail_length,
+    padded,  # whether there is a mask
+    mask,  # [B, mask_stride] uint8
+    mask_stride,
+    windowed,  # whether the next two are given
+    oldest_positions,  # [B, t]
+    first_slots,
+    outputs,  # [B H, splits, Q, Dv] float32
+    log_masses,  # [B H, splits, Q]
+    heads,
+    group,
+    tokens,
+    rounded_splits,
+    split_size,
+    scaling,
+    cap,
+    KEY: tl.constexpr,  # a key's width
+    KEY_PADDED: tl.constexpr,  # to a power of two
+    VALUE: tl.constexpr,
+    VALUE_PADDED: tl.constexpr,
+    M: tl.constexpr,
+    N: tl.constexpr,
+    PLAIN: tl.constexpr,  # the dtype of products with unrounded pairs
+    CODED: tl.constexpr,  # and with codes
+):
+    split = tl.program_id(1)
+    batch_head = tl.program_id(2).to(tl.int64)
+    row = batch_head // heads
+    head = batch_head % heads
+    owner = tl.load(sources + row) * heads + head
+
+    indices = tl.program_id(0) * M + tl.arange(0, M)
+    real = indices < tokens * group
+    token = tl.minimum(indices // group, tokens - 1)
+    query += row * query_row_stride + head * group * query_head_stride
+    query_starts = query + (indices % group).to(tl.int64) * query_head_stride + token.to(tl.int64) * query_token_stride
+    oldest = tiles.load_optional(windowed, oldest_positions + row * tokens + token, real, 0)
+
+    top, total, output = tiles.empty_softmax(M, VALUE_PADDED)
+    if split < rounded_splits:
+        basis = owner * KEY
+        rotated, at_mean = _in_basis(
+            query_starts, key_means + basis, key_scales + basis, key_rotation, scaling, KEY, KEY_PADDED, CODED
+        )
+        skip = split * split_size  # pairs of earlier splits, counted from the start of the bank at hand
+        for index in range(rounded_banks):
+            bank = table + index * banks.COLUMNS
+            start, length = banks.extent(bank, owner)
+            bits = tl.load(bank + banks.BITS).to(tl.int32)
+            keys = banks.vectors(bank, banks.KEYS, tl.uint8)
+            values = banks.vectors(bank, banks.VALUES, tl.uint8)
+            steps = banks.column(bank, banks.STEPS, tl.float16)
+            log_weights = banks.column(bank, banks.LOG_WEIGHTS, tl.float16)
+            end = tl.minimum(length, skip + split_size)
+            for first in range(tl.maximum(skip, 0), end, N):
+                present = first + tl.arange(0, N) < end
+                slots = start + first + tl.arange(0, N)
+                codes = tiles.load_codes(keys, slots, present, bits, KEY, KEY_PADDED, CODED)
+                key_steps = tl.load(steps + 2 * slots, mask=present, other=0.0)
+                logits = tiles.product(rotated, tl.trans(codes)) * key_steps[None, :] + at_mean[:, None]
+                logits = tiles.capped(logits, cap)
+                logits += tl.load(log_weights + slots, mask=present, other=-float("inf"))[None, :]
+                if windowed:
+                    logits = banks.hide_expired(logits, bank, slots, present, oldest)
+                top, total, output, weights = tiles.add_logits(top, total, output, logits)
+                weights *= tl.load(steps + 2 * slots + 1, mask=present, other=0.0)[None, :]
+                value_codes = tiles.load_codes(values, slots, present, bits, VALUE, VALUE_PADDED, CODED)
+                output = tiles.product(weights.to(CODED), value_codes, output)
+            skip -= length
+    else:
+        channels = tl.arange(0, KEY_PADDED)[None, :]
+        queries = tl.load(query_starts[:, None] + channels, mask=channels < KEY, other=0.0).to(PLAIN)
+        skip = (split - rounded_splits) * split_size
+        if all_banks > rounded_banks:
+            bank = table + rounded_banks * banks.COLUMNS
+            start, length = banks.extent(bank, owner)
+            keys = banks.vectors(bank, banks.KEYS, tail_keys.dtype.element_ty)
+            values = banks.vectors(bank, banks.VALUES, tail_keys.dtype.element_ty)
+            log_weights = banks.column(bank, banks.LOG_WEIGHTS, tl.float32)
+            end = tl.minimum(length, skip + split_size)
+            for first in range(skip, end, N):
+                present = first + tl.arange(0, N) < end
+                slots = start + first + tl.arange(0, N)
+                logits = _plain_logits(queries, keys, slots, present, scaling, cap, KEY)
+                logits += tl.load(log_weights + slots, mask=present, other=-float("inf"))[None, :]
+                if windowed:
+                    logits = banks.hide_expired(logits, bank, slots, present, oldest)
+                top, total, output, weights = tiles.add_logits(top, total, output, logits)
+                output = _add_values(output, weights.to(PLAIN), values, slots, present, VALUE)
+            skip -= length
+
+        tail_keys += batch_head * tail_stride * KEY
+        tail_values += batch_head * tail_stride * VALUE
+        own_slot = tail_length - tokens + token
+        first_slot = tiles.load_optional(windowed, first_slots + row * tokens + token, real, 0)
+        end = tl.minimum(tl.max(own_slot) + 1, skip + split_size)
+        for first in range(tl.maximum(skip, tl.min(tl.where(real, first_slot, end))), end, N):
+            tail_slots = first + tl.arange(0, N)
+            present = tail_slots < end
+            logits = _plain_logits(queries, tail_keys, tail_slots, present, scaling, cap, KEY)
+            is_token = tiles.load_optional(padded, mask + row * mask_stride + tail_slots, present, 1) != 0
+            in_reach = (tail_slots[None, :] >= first_slot[:, None]) & (tail_slots[None, :] <= own_slot[:, None])
+            logits = tl.where(in_reach & (present & is_token)[None, :], logits, -float("inf"))
+            top, total, output, weights = tiles.add_logits(top, total, output, logits)
+            output = _add_values(output, weights.to(PLAIN), tail_values, tail_slots, present, VALUE)
+
+    before = (batch_head * tl.num_programs(1) + split) * tokens * group
+    tiles.store_softmax(outputs + before * VALUE, log_masses + before, indices, real, top, total, output, VALUE)
+
+
+@triton.jit
+def _in_basis(starts, mean, scale, rotation, scaling, KEY: tl.constexpr, PADDED: tl.constexpr, CODED: tl.constexpr):
+    """The queries at `starts` as they meet codes, `[M, PADDED]`, and their logits at the mean key, `[M]`."""
+    rotated = tl.zeros([starts.shape[0], PADDED], tl.float32)
+    at_mean = tl.zeros([starts.shape[0]], tl.float32)
+    for first in range(0, KEY, 16):  # the whole rotation would not fit in shared memory
+        channels = first + tl.arange(0, 16)
+        real = channels < KEY
+        part = tl.load(starts[:, None] + channels[None, :], mask=real[None, :], other=0.0).to(tl.float32) * scaling
+        at_mean += tl.sum(part * tl.load(mean + channels, mask=real, other=0.0)[None, :], 1)
+        part *= tl.load(scale + channels, mask=real, other=0.0)[None, :]
+        rows = tiles.load_vectors(rotation, channels, real, KEY, PADDED)
+        rotated = tiles.product(part.to(CODED), rows.to(CODED), rotated)
+    return rotated.to(CODED), at_mean
+
+
+@triton.jit
+def _plain_logits(queries, keys, slots, present, scaling, cap, KEY: tl.constexpr):
+    tile = tiles.load_vectors(keys, slots, present, KEY, queries.shape[1]).to(queries.dtype)
+    return tiles.capped(tiles.product(queries, tl.trans(tile)) * scaling, cap)
+
+
+@triton.jit
+def _add_values(output, weights, values, slots, present, VALUE: tl.constexpr):
+    tile = tiles.load_vectors(values, slots, present, VALUE, output.shape[1])
+    return tiles.product(weights, tile.to(weights.dtype), output)

@@ -1,0 +1,124 @@
+"""Attention summed up in two passes: by query, and then, with each query's mass known, by pair."""
+
+import triton
+import triton.language as tl
+
+from kvcompress.kernels.triton import tiles
+
+_VARYING = ["log_weights", "positions", "oldest", "log_masses", "stride", "windowed", "count", "size"]
+
+
+@triton.jit(do_not_specialize=[*_VARYING, "split_size"])
+def sum_by_query(
+    queries,  # [H, count, Dk] float32, scaled
+    keys,  # [H, stride, Dk]
+    values,  # [H, stride, Dv]
+    stride,
+    log_weights,  # [H, size]
+    windowed,  # whether the next two are given
+    positions,  # [H, size]
+    oldest,  # [count]
+    outputs,  # [splits, H, count, Dv]
+    log_masses,  # [splits, H, count]
+    count,
+    size,
+    split_size,
+    cap,
+    KEY: tl.constexpr,
+    KEY_PADDED: tl.constexpr,
+    VALUE: tl.constexpr,
+    VALUE_PADDED: tl.constexpr,
+    M: tl.constexpr,
+    N: tl.constexpr,
+    PLAIN: tl.constexpr,
+):
+    split = tl.program_id(1)
+    head = tl.program_id(2).to(tl.int64)
+    keys += head * stride * KEY
+    values += head * stride * VALUE
+    indices = tl.program_id(0) * M + tl.arange(0, M)
+    real = indices < count
+    high, low = _two_halves(tiles.load_vectors(queries + head * count * KEY, indices, real, KEY, KEY_PADDED), PLAIN)
+    limits = tiles.load_optional(windowed, oldest + indices, real, 0)
+
+    top, total, output = tiles.empty_softmax(M, VALUE_PADDED)
+    end = tl.minimum(size, (split + 1) * split_size)
+    for first in range(split * split_size, end, N):
+        slots = first + tl.arange(0, N)
+        present = slots < end
+        tile = tl.trans(tiles.load_vectors(keys, slots, present, KEY, KEY_PADDED).to(PLAIN))
+        logits = tiles.capped(tiles.product(high, tile, tiles.product(low, tile)), cap)
+        logits += tl.load(log_weights + head * size + slots, mask=present, other=-float("inf"))[None, :]
+        if windowed:
+            places = tl.load(positions + head * size + slots, mask=present, other=0).to(tl.int32)
+            logits = tl.where(places[None, :] >= limits[:, None], logits, -float("inf"))
+        top, total, output, weights = tiles.add_logits(top, total, output, logits)
+        value_tile = tiles.load_vectors(values, slots, present, VALUE, VALUE_PADDED).to(PLAIN)
+        output = tiles.product(weights.to(PLAIN), value_tile, output)
+
+    before = (split * tl.num_programs(2) + head) * count
+    tiles.store_softmax(outputs + before * VALUE, log_masses + before, indices, real, top, total, output, VALUE)
+
+
+@triton.jit(do_not_specialize=[*_VARYING, "rivals", "sums"])
+def sum_by_pair(
+    queries,
+    keys,
+    stride,
+    log_weights,
+    windowed,
+    positions,
+    oldest,
+    log_masses,  # [H, count]
+    rivals,  # [H, count]
+    sums,  # [H, 4, size]
+    count,
+    size,
+    cap,
+    KEY: tl.constexpr,
+    KEY_PADDED: tl.constexpr,
+    M: tl.constexpr,
+    N: tl.constexpr,
+    PLAIN: tl.constexpr,
+):
+    head = tl.program_id(1).to(tl.int64)
+    queries += head * count * KEY
+    slots = tl.program_id(0) * N + tl.arange(0, N)
+    present = slots < size
+    tile = tiles.load_vectors(keys + head * stride * KEY, slots, present, KEY, KEY_PADDED).to(PLAIN)
+    bias = tl.load(log_weights + head * size + slots, mask=present, other=-float("inf"))
+    places = tiles.load_optional(windowed, positions + head * size + slots, present, 0)
+
+    peak = tl.zeros([N], tl.float32)
+    total = tl.zeros([N], tl.float32)
+    squares = tl.zeros([N], tl.float32)
+    received = tl.zeros([N], tl.float32)
+    for first in range(0, count, M):
+        indices = first + tl.arange(0, M)
+        real = indices < count
+        high, low = _two_halves(tiles.load_vectors(queries, indices, real, KEY, KEY_PADDED), PLAIN)
+        logits = tiles.product(tile, tl.trans(high), tiles.product(tile, tl.trans(low)))  # [N, M]
+        logits = tiles.capped(logits, cap) + bias[:, None]
+        limits = tiles.load_optional(windowed, oldest + indices, real, 0)
+        logits = tl.where(real[None, :] & (places[:, None] >= limits[None, :]), logits, -float("inf"))
+
+        log_mass = tl.load(log_masses + head * count + indices, mask=real, other=0.0)
+        share = tl.sigmoid(log_mass - tl.load(rivals + head * count + indices, mask=real, other=0.0))
+        weights = tl.exp(logits - log_mass[None, :]) * share[None, :]
+        peak = tl.maximum(peak, tl.max(weights, 1))
+        total += tl.sum(weights, 1)
+        squares += tl.sum(weights * weights, 1)
+        received += tl.sum(weights * share[None, :], 1)
+
+    sums += head * 4 * size + slots
+    tl.store(sums, peak, mask=present)
+    tl.store(sums + size, total, mask=present)
+    tl.store(sums + 2 * size, squares, mask=present)
+    tl.store(sums + 3 * size, received, mask=present)
+
+
+@triton.jit
+def _two_halves(queries, DTYPE: tl.constexpr):
+    """Float32 as a sum of two numbers in DTYPE. Weights are fitted to these logits, so they need all their bits."""
+    high = queries.to(DTYPE)
+    return high, (queries - high.to(tl.float32)).to(DTYPE)

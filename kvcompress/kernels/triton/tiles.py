@@ -1,0 +1,81 @@
+"""What the kernels share: loading vectors, and the running softmax."""
+
+import triton
+import triton.language as tl
+
+HIDDEN = tl.constexpr(-1e30)  # the log-mass of a query that sees nothing
+
+
+@triton.jit
+def load_vectors(base, rows, present, WIDTH: tl.constexpr, PADDED: tl.constexpr):
+    """`[rows, PADDED]` from an array `[..., WIDTH]`, with zeros where there is nothing."""
+    channels = tl.arange(0, PADDED)[None, :]
+    return tl.load(base + rows[:, None] * WIDTH + channels, mask=present[:, None] & (channels < WIDTH), other=0.0)
+
+
+@triton.jit
+def store_vectors(base, rows, present, vectors, WIDTH: tl.constexpr):
+    channels = tl.arange(0, vectors.shape[1])[None, :]
+    tl.store(base + rows[:, None] * WIDTH + channels, vectors, mask=present[:, None] & (channels < WIDTH))
+
+
+@triton.jit
+def load_optional(given, pointers, present, OTHER: tl.constexpr):
+    """Whole numbers, if they are `given`. If not, `pointers` are never read."""
+    numbers = tl.full(pointers.shape, OTHER, tl.int32)
+    if given:
+        numbers = tl.load(pointers, mask=present, other=OTHER).to(tl.int32)
+    return numbers
+
+
+@triton.jit
+def load_codes(base, rows, present, bits, WIDTH: tl.constexpr, PADDED: tl.constexpr, DTYPE: tl.constexpr):
+    """`[rows, PADDED]`: packed codes, less the middle of their grid. Channels past WIDTH hold finite rubbish."""
+    row_bytes = (WIDTH * bits + 7) // 8
+    channels = tl.arange(0, PADDED)
+    byte = channels % row_bytes
+    starts = rows * row_bytes
+    if WIDTH % 32 == 0:  # the compiler cannot see that runs of 8 channels are then aligned runs of bytes
+        byte = tl.max_contiguous(tl.multiple_of(byte, 8), 8)
+        starts = tl.multiple_of(starts, 8)
+    packed = tl.load(base + starts[:, None] + byte[None, :], mask=present[:, None], other=0)
+    shifts = tl.minimum(channels // row_bytes * bits, 7)
+    largest = (1 << bits) - 1
+    codes = (packed.to(tl.int32) >> shifts[None, :]) & largest
+    return codes.to(DTYPE) - (largest * 0.5).to(DTYPE)
+
+
+@triton.jit
+def product(left, right, total=None):
+    """A matrix product, summed in float32. Factors in float32 keep all their bits."""
+    return tl.dot(left, right, total, input_precision="ieee")
+
+
+@triton.jit
+def capped(logits, cap):
+    """`cap * tanh(logits / cap)`, unless `cap` is 0."""
+    if cap > 0:
+        logits = cap * (2 * tl.sigmoid(logits * (2 / cap)) - 1)
+    return logits
+
+
+@triton.jit
+def empty_softmax(M: tl.constexpr, PADDED: tl.constexpr):
+    """For each query: its largest logit so far, and relative to that, its sum of weights and of weighted values."""
+    return tl.full([M], HIDDEN, tl.float32), tl.zeros([M], tl.float32), tl.zeros([M, PADDED], tl.float32)
+
+
+@triton.jit
+def add_logits(top, total, output, logits):
+    """Take in `logits [M, N]`. The caller adds the values to `output`, with the weights that this returns last."""
+    new_top = tl.maximum(top, tl.max(logits, 1))
+    shrink = tl.exp(top - new_top)
+    weights = tl.exp(logits - new_top[:, None])
+    return new_top, total * shrink + tl.sum(weights, 1), output * shrink[:, None], weights
+
+
+@triton.jit
+def store_softmax(outputs, log_masses, rows, present, top, total, output, WIDTH: tl.constexpr):
+    total = tl.maximum(total, 1e-30)
+    store_vectors(outputs, rows, present, output / total[:, None], WIDTH)
+    tl.store(log_masses + rows, top + tl.log(total), mask=present)

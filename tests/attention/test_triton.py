@@ -1,0 +1,116 @@
+"""The Triton kernels in Triton's interpreter, against brute force. The interpreter is slow, so shapes are small."""
+
+from dataclasses import replace
+from functools import partial
+
+import fake_device
+import pytest
+import torch
+from calls import check_tally, make_call, random_call, random_tally
+from tiny import close, feed, tiny, tokens
+
+from kvcompress import CompressedCache, CompressionConfig
+from kvcompress.attention import attend, portable, write_token
+
+pytest.importorskip("triton")
+
+from kvcompress.attention import gpu
+from kvcompress.kernels.triton import launching
+
+pytestmark = pytest.mark.filterwarnings("ignore:overflow encountered in exp")  # in a sigmoid, which then gives 0
+DTYPES = [torch.float32, torch.float16, torch.bfloat16]
+TOLERANCE = {torch.float32: 2e-5, torch.float16: 4e-3, torch.bfloat16: 3e-2}
+
+
+@pytest.fixture(autouse=True)
+def only_triton(monkeypatch):
+    monkeypatch.setenv("KVCOMPRESS_BACKEND", "triton")
+    monkeypatch.setattr(launching, "_SMALLEST_SPLIT", 64)
+    monkeypatch.setattr(portable, "attend", None)
+    monkeypatch.setattr(portable, "tally", None)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_triton_attention_matches_brute_force(seed):
+    dtype = DTYPES[seed % 3]
+    call = random_call(seed, longest=90, dtype=dtype, count=[1, 3, 1, 9][seed % 4])
+    assert call.error(call.through(attend)) < TOLERANCE[dtype]
+
+
+def test_triton_joins_splits_that_cross_banks_and_tiles_of_queries():
+    options = {"padding": True, "window": True, "sinks": True, "masked": True}
+    call = make_call([[300]], (2, 4, 8, 32), group=3, widths=(64, 40), count=7, earlier=70, **options)
+    assert call.error(call.through(attend)) < 2e-5
+
+
+def test_triton_reads_wide_positions_and_a_tail_with_any_strides():
+    call = make_call([[40]], (4, 32), window=True, seed=1)
+    banks = tuple(replace(bank, positions=bank.positions.int() + 2**16) for bank in call.layer.pages.banks)
+    call.layer.pages = replace(call.layer.pages, banks=banks)
+    call.tail.visible.oldest_position.fill_(2**16 + 500)
+    call.tail = call.tail._replace(keys=call.tail.keys.mT.contiguous().mT, stored=False)
+    assert call.error(call.through(attend)) < 2e-5
+
+
+def test_triton_serves_a_layer_that_kept_nothing():
+    call = make_call([[0]])
+    assert call.error(call.through(attend)) < 2e-5
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_triton_tally_matches_brute_force(seed):
+    dtype = DTYPES[seed % 3]
+    arguments = random_tally(seed, dtype, longest=90, most_queries=70)
+    check_tally(gpu.tally(*arguments), *arguments, tolerance=2e-3 if dtype == torch.float16 else 1e-4)
+
+
+def test_triton_leaves_gradients_and_mismatched_calls_to_the_portable_path(monkeypatch):
+    monkeypatch.setattr(portable, "attend", lambda *call: "portable")
+    call = make_call([[5]])
+    for query in call.query.clone().requires_grad_(), call.query.half(), call.query.repeat(2, 1, 1, 1):
+        assert replace(call, query=query).through(attend) == "portable"
+
+
+def test_triton_writes_one_token_and_nothing_else():
+    layer = make_call([[5, 5], [5, 5]], widths=(10, 21)).layer
+    keys = torch.randn(2, 1, 2, 10).transpose(1, 2)
+    values = torch.randn(2, 2, 1, 42)[..., ::2]
+    expected = [layer.keys.zero_().clone(), layer.values.zero_().clone()]
+    expected[0][:, :, 4:5] = keys
+    expected[1][:, :, 4:5] = values
+    assert write_token(layer, 4, keys, values)
+    assert not write_token(layer, layer.keys.shape[2], keys, values)
+    assert not write_token(layer, 0, keys[:1], values[:1])
+    close([layer.keys, layer.values], expected, 0)
+
+
+def test_a_model_gives_the_same_logits_through_triton(monkeypatch):
+    model = tiny("gpt_oss", num_hidden_layers=2, layer_types=["sliding_attention", "full_attention"])
+    logits = []
+    for backend in "triton", "portable":
+        monkeypatch.setenv("KVCOMPRESS_BACKEND", backend)
+        cache = CompressedCache(model, CompressionConfig("uniform", keep=0.5, bits=4))
+        feed(model, cache, tokens(100))
+        logits.append(torch.cat([feed(model, cache, tokens(count)) for count in (3, 1)], 1))
+        monkeypatch.undo()
+    close(*logits)
+
+
+def test_a_triton_decode_step_takes_the_stock_caches_three_operations(monkeypatch):
+    """Those are two concatenations and the fused kernel."""
+    run = gpu.launch
+    monkeypatch.setattr(gpu, "launch", lambda kernel, *args, **named: counted(kernel)(*args, **named))
+
+    def counted(kernel):
+        return partial(fake_device.launch, kernel.__name__, run, kernel)
+
+    options = {"padding": True, "window": True, "sinks": True, "cap": 2.0, "device": fake_device.DEVICE}
+    with fake_device.running() as usage:
+        call = make_call([[90]], (4, 32), sources=[0, 0], dtype=torch.float16, **options)
+        call.through(attend)
+        usage.reset()
+        assert write_token(call.layer, call.layer.tail, call.tail.keys[:, :, :1], call.tail.values[:, :, :1])
+        output = call.through(attend)
+        assert usage.names == {"append_token": 1, "attend_split": 1, "merge_splits": 1}
+        assert usage.waits == usage.uploads == 0
+        assert call.error(output) < TOLERANCE[torch.float16]

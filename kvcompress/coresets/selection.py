@@ -105,15 +105,18 @@ def one_head(keys: Any, values: Any, queries: Any, radius: float | None, seed: i
         queries = _matrix("queries", queries).to(keys.device)
         if queries.shape[1] != keys.shape[1]:
             raise ValueError(f"queries have {queries.shape[1]} dimensions but keys {keys.shape[1]}. They must agree.")
-        radius = queries.double().norm(dim=1).max().item() if radius is None else radius
+        exact_queries = queries.cpu().double()  # some devices have no float64
+        radius = exact_queries.norm(dim=1).max().item() if radius is None else radius
         if method.needs == "attention":
-            total = sum((block.double() @ keys.double().T).softmax(1).sum(0) for block in queries.split(256))
-            attention = torch.as_tensor(total)[None] / len(queries)
+            exact_keys = keys.cpu().double()
+            sums = [(block @ exact_keys.T).softmax(1).sum(0) for block in exact_queries.split(256)]
+            attention = torch.stack(sums).sum(0)[None] / len(queries)
+            attention = attention if keys.is_cpu else attention.float().to(keys.device)
     elif method.needs == "query_radius" and radius is None:
         raise ValueError("This method balances a ball of queries. Give its radius, or queries.")
     elif method.needs in ("queries", "attention"):
         raise ValueError("This method is fitted to queries. Give queries [m, Dk].")
-    bound = None if radius is None else torch.tensor([radius], dtype=torch.float64)
+    bound = None if radius is None else torch.tensor([radius], dtype=torch.float64, device="cpu")
     rngs = [np.random.default_rng(seed)]
     return Heads(keys[None], values[None], rngs, None if queries is None else queries[None], bound, attention)
 
@@ -127,7 +130,7 @@ def _matrix(name: str, array: Any, column: bool = False) -> Tensor:
     if not matrix.isfinite().all():
         row = int((~matrix.isfinite()).any(1).nonzero()[0])
         raise ValueError(f"{name} are non-finite (NaN or infinity), first in row {row}. Remove or mend those rows.")
-    return matrix if matrix.is_floating_point() else matrix.double()
+    return matrix if matrix.is_floating_point() else matrix.to(torch.float64 if matrix.is_cpu else torch.float32)
 
 
 def _method(method: str | Method, cap: int | None) -> Method:

@@ -1,0 +1,50 @@
+"""A clock and a memory gauge for any device."""
+
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import psutil
+import torch
+
+
+def clock(device: torch.device) -> float:
+    """Seconds, once the device has finished all that it was asked."""
+    if device.type != "cpu":
+        torch.accelerator.synchronize()
+    return time.perf_counter()
+
+
+@contextmanager
+def peak_memory(device: torch.device) -> Iterator[dict[str, int]]:
+    """Yields the bytes `before` the block and at its `peak`: the process's on the CPU, and else the tensors'."""
+    if device.type == "cuda":  # which keeps the peak itself
+        torch.cuda.reset_peak_memory_stats(device)
+        gauge = {"before": torch.cuda.memory_allocated(device)}
+        yield gauge
+        gauge["peak"] = torch.cuda.max_memory_allocated(device)
+        return
+
+    done = threading.Event()
+    gauge = dict.fromkeys(("before", "peak"), _bytes_in_use(device))
+
+    def watch() -> None:
+        while not done.wait(0.002):
+            gauge["peak"] = max(gauge["peak"], _bytes_in_use(device))
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    try:
+        yield gauge
+    finally:
+        done.set()
+        watcher.join()
+
+
+def _bytes_in_use(device: torch.device) -> int:
+    if device.type == "cpu":
+        return psutil.Process().memory_info().rss
+    if device.type == "mps":
+        return torch.mps.current_allocated_memory()
+    return torch.get_device_module(device).memory_allocated()

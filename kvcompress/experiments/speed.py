@@ -1,0 +1,56 @@
+"""One model's speed and memory with a compressed cache and with the stock one, on the machine at hand."""
+
+import gc
+from dataclasses import dataclass
+from itertools import pairwise
+from statistics import median
+
+import torch
+from torch import Tensor
+from transformers import DynamicCache, PreTrainedModel, PreTrainedTokenizerBase
+
+from kvcompress.cache.cache import CompressedCache
+from kvcompress.cache.generation import prefill, read_prompt
+from kvcompress.compression.config import CompressionConfig
+from kvcompress.experiments.data.corpus import read_corpus
+from kvcompress.experiments.decoding import greedy
+from kvcompress.experiments.harness.gauges import clock, peak_memory
+from kvcompress.hf.models import check_length
+from kvcompress.storage.tensors import stock_bytes
+
+STEPS = 32
+WARM_UP_TOKENS = 300  # enough to be compressed
+
+
+@dataclass(frozen=True)
+class Speed:
+    prefill_seconds: float  # compression included
+    tokens_a_second: float
+    cache_bytes: int  # after the prefill
+    peak_bytes: int  # above what was in use before
+
+
+def sample_ids(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, count: int) -> Tensor:
+    """`[1, count]` tokens of the text that comes with Python, repeated if need be."""
+    check_length(model, count + STEPS + 1)
+    text = "\n\n".join(document.text for document in read_corpus([]))[: 16 * count]
+    ids = torch.tensor(tokenizer.encode(text, verbose=False), device=model.device)
+    return ids.repeat(-(-count // len(ids)))[None, :count]
+
+
+def measure(model: PreTrainedModel, ids: Tensor, config: CompressionConfig | None) -> Speed:
+    """Read `ids` as `kvcompress.generate` would, and decode. With no `config`, on the stock cache."""
+    gc.collect()
+    with peak_memory(model.device) as memory:
+        start = clock(model.device)
+        if config is None:
+            cache = prefill(model, DynamicCache(config=model.config), ids)
+            cache_bytes = stock_bytes(cache)
+        else:
+            cache = read_prompt(model, CompressedCache(model, config), ids)
+            cache_bytes = cache.nbytes
+        times = [clock(model.device)]
+        for _ in zip(range(STEPS), greedy(model, cache, ids[:, -1:]), strict=False):
+            times.append(clock(model.device))
+    step = median(after - before for before, after in pairwise(times))
+    return Speed(times[0] - start, 1 / step, cache_bytes, memory["peak"] - memory["before"])

@@ -1,0 +1,80 @@
+"""What a compression asks of an accelerator, counted on the fake one."""
+
+import fake_device
+import pytest
+import torch
+from fake_device import DEVICE
+from tiny import close, feed, tiny, tokens
+
+from kvcompress import CompressedCache, CompressionConfig, select
+
+each_size = pytest.mark.parametrize("size", [{"keep": "1/4"}, {"memory": "1/16"}], ids=str)
+
+
+def half_model(layers=1, heads=1, group=4):
+    shape = {"num_hidden_layers": layers, "num_key_value_heads": heads, "num_attention_heads": group * heads}
+    return tiny(dtype=torch.bfloat16, head_dim=128, max_position_embeddings=2**17, **shape)
+
+
+def cost(size, layers, heads):
+    model = half_model(layers, heads, group=1)
+    with fake_device.running(float64=False) as usage:
+        cache = CompressedCache(fake_device.move(model), CompressionConfig(**size))
+        ids = tokens(512).to(DEVICE)
+        usage.reset()
+        feed(model, cache, ids)
+        assert cache.layers[0].pages is not None
+        return usage.operations, usage.waits
+
+
+@each_size
+def test_further_heads_and_layers_cost_little(size):
+    operations, waits = cost(size, 1, 1)
+    with_heads, with_layers = cost(size, 1, 4), cost(size, 3, 1)
+    assert with_heads[0] <= operations + 3 * 10 and with_heads[1] == waits
+    assert with_layers[0] <= operations + 2 * 600 and with_layers[1] <= waits + 2 * 1
+
+
+@each_size
+@pytest.mark.parametrize("family", ["llama", "gpt_oss"])
+def test_padding_and_a_second_compression_under_a_default_device(size, family):
+    model, ids, mask = tiny(family), tokens(601, 2), torch.ones(2, 601, dtype=torch.long)
+    mask[1, :3] = 0
+
+    def answers(device):
+        cache = CompressedCache(model, CompressionConfig(**size, recent=4))
+        for start, end in ((0, 300), (300, 600), (600, 601)):
+            logits = feed(model, cache, ids[:, start:end].to(device), attention_mask=mask[:, :end].to(device))
+        return logits.cpu(), cache.kept()
+
+    expected, kept = answers("cpu")
+    with fake_device.running(float64=False):
+        fake_device.move(model)
+        with torch.device(DEVICE):
+            logits, kept_there = answers(DEVICE)
+    assert (kept - kept_there).abs().max() <= 2
+    close(logits, expected, 0.02 * expected.abs().max().item() if "memory" in size else 2e-3)
+
+
+def test_another_default_dtype_changes_nothing():
+    model, ids = tiny(dtype=torch.bfloat16), tokens(601)
+
+    def answer():
+        cache = CompressedCache(model, CompressionConfig(memory="1/4", when="always"))
+        return [feed(model, cache, part) for part in ids.split(300, 1)][-1]
+
+    expected = answer()
+    torch.set_default_dtype(torch.bfloat16)
+    try:
+        assert torch.equal(answer(), expected)
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
+@pytest.mark.parametrize("method", ["rehearsal", "heavy_hitter", "halving"])
+def test_select_needs_no_float64(method):
+    keys, values, queries = torch.randn(3, 100, 8, generator=torch.Generator().manual_seed(0))
+    expected = select(keys, values, 20, method, queries=queries)
+    with fake_device.running(float64=False):
+        found = select(keys.to(DEVICE), values.to(DEVICE), 20, method, queries=queries.to(DEVICE))
+        close(found.values.cpu(), expected.values, 1e-3)

@@ -37,7 +37,7 @@ def merge(
     origin = is_member @ points / is_member.sum(2, keepdim=True).clamp(min=1)
     points = points - origin
     metric = _metric(reference.queries, points * is_member.mT, pairs.keys.shape[2])
-    unwanted = torch.where(wanted, 0.0, torch.inf)[:, None]
+    unwanted = torch.zeros_like(sampled_mass[:, :count]).masked_fill_(~wanted, torch.inf)[:, None]
 
     def assign(points: Tensor, centres: Tensor, mass: Tensor, seeded: Tensor) -> Tensor:
         """`[H, c, m]`: each point's mass, in the row of its nearest centre. Seeds stay, so no cluster is empty."""

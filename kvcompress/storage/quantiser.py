@@ -85,7 +85,7 @@ def round_to_grid(vectors: Tensor, bits: Tensor, basis: Basis, metric: Tensor | 
     middle = _middle(bits)
     rms = torch.linalg.vector_norm(coordinates, dim=2, keepdim=True) / math.sqrt(vectors.shape[2])
     # The best uniform steps for a Gaussian, at 2 and 4 bits. A grid that would reach past the largest channel shrinks.
-    step = rms * torch.where(middle < 2, 0.996, 0.335)
+    step = (0.996 * rms).where(middle < 2, 0.335 * rms)
     step = step.minimum(coordinates.abs().amax(2, keepdim=True) / middle).clamp(min=1e-20)
     codes = (coordinates / step + middle).round().clamp(min=0).minimum(2 * middle)
 

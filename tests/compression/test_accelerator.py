@@ -36,7 +36,7 @@ def test_further_heads_and_layers_cost_little(size):
 
 
 @each_size
-@pytest.mark.parametrize("family", ["llama", "gpt_oss"])
+@pytest.mark.parametrize("family", ["llama", "gemma2"])
 def test_padding_and_a_second_compression_under_a_default_device(size, family):
     model, ids, mask = tiny(family), tokens(601, 2), torch.ones(2, 601, dtype=torch.long)
     mask[1, :3] = 0

@@ -142,7 +142,7 @@ class RehearsalPlan:
 
 def _on_common_scale(impact: Tensor, present: Tensor, scale: Tensor | None) -> Tensor:
     """Where the model's weights give no such `scale [H, 1]`, every head counts alike."""
-    alike = present.sum(1, keepdim=True) / (impact * present).sum(1, keepdim=True).clamp(min=1e-12)
+    alike = present.sum(1, keepdim=True).float() / (impact * present).sum(1, keepdim=True).clamp(min=1e-12)
     return impact * (alike if scale is None else scale.where(scale > 0, alike))
 
 

@@ -44,5 +44,5 @@ def measure_surprisal(model: PreTrainedModel, hidden: Tensor, history: History) 
 
 def retrieval_need(ratings: Tensor) -> Tensor:
     """A weight for each token of a row, with mean 1. Unrated tokens get 1."""
-    rated, need = ratings != NO_SURPRISAL, (ratings / _STEPS_A_NAT + 0.5) ** 0.75
+    rated, need = ratings != NO_SURPRISAL, (ratings.float() / _STEPS_A_NAT + 0.5) ** 0.75
     return torch.where(rated, need / need[rated].mean(), 1.0)

@@ -12,6 +12,7 @@ from kvcompress.storage.quantiser import BITS, UNROUNDED
 
 SINK_BITS = 8
 DEFAULT_BITS = 4  # under `memory`, for a method that cannot choose
+_TIGHT = 7  # a budget is tight if it would keep fewer than one pair in this many at 4 bits
 
 logger = logging.getLogger(__name__)
 
@@ -81,6 +82,14 @@ class Budget:
             spared += sum(counts) * self.cost(index, UNROUNDED)
         return self.total_bytes - bookkeeping - self._sum(spared)
 
+    @cached_property
+    def widths(self) -> tuple[int, ...]:
+        """The bits that a pair may be given. Two pay only where the budget is tight; elsewhere they do harm."""
+        if self.config.bits is not None:
+            return tuple(sorted({self.config.bits, SINK_BITS}))
+        ample = self._bytes_at(max(self._protected, self.final_tokens // _TIGHT), DEFAULT_BITS, self.final_tokens)
+        return BITS if ample > self.bytes_for_pairs else BITS[1:]
+
     def cost(self, layer: int, bits: int) -> int:
         """Bytes for one pair."""
         store = self.row.layers[layer]
@@ -112,13 +121,15 @@ class Budget:
     def _protected(self) -> int:
         return max(1, self.config.sinks + self.config.recent)
 
-    def _bytes_at(self, size: int, bits: int) -> int:
-        """What the chosen heads take with `size` pairs each."""
+    def _bytes_at(self, size: int, bits: int, tokens: int | None = None) -> int:
+        """What the chosen heads take with `size` pairs each: now, or once the row has so many `tokens`."""
         row = self.row
+        tokens = tokens or row.tokens
         total = 0
         for layer in row.layers:
-            pairs = min(size, row.tokens - row.oldest(layer))
-            sinks = min(pairs, max(0, self.config.sinks - row.oldest(layer)))
+            oldest = row.layers[layer].oldest(max(0, tokens - self.config.recent))
+            pairs = min(size, tokens - oldest)
+            sinks = min(pairs, max(0, self.config.sinks - oldest))
             total += self._heads(layer) * (
                 sinks * self.cost(layer, SINK_BITS) + (pairs - sinks) * self.cost(layer, bits)
             )

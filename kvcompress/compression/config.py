@@ -1,7 +1,7 @@
 """What to compress, how far, and when."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal, Self
@@ -67,10 +67,9 @@ class CompressionConfig:
             )
         if not isinstance(self.method, Method):
             object.__setattr__(self, "method", method_name(self.method))
-        parsers = {"keep": parse_share, "memory": parse_memory, "bits": _parse_bits, "heads": _parse_heads}
-        for name, parse in parsers.items():
+        for name, parse in _PARSERS.items():
             if getattr(self, name) is not None:
-                object.__setattr__(self, name, parse(getattr(self, name)))  # type: ignore[operator]
+                object.__setattr__(self, name, parse(getattr(self, name)))
         if self.budget is not None:
             check_count("budget", self.budget)
         check_count("interval", self.interval)
@@ -97,7 +96,10 @@ class CompressionConfig:
 
 
 def method_of(config: CompressionConfig) -> Method:
-    return METHODS[config.method].for_model() if isinstance(config.method, str) else config.method
+    if not isinstance(config.method, str):
+        return config.method
+    kind = METHODS[config.method]
+    return kind.for_model() if config.memory is None else kind.for_bytes()
 
 
 def rounds(config: CompressionConfig) -> bool:
@@ -158,3 +160,11 @@ def _parse_heads(heads: Iterable[tuple[int, int]]) -> tuple[tuple[int, int], ...
         check_count("A layer in heads", layer, 0)
         check_count("A head in heads", head, 0)
     return tuple(sorted({(int(layer), int(head)) for layer, head in pairs}))
+
+
+_PARSERS: dict[str, Callable[[Any], Any]] = {
+    "keep": parse_share,
+    "memory": parse_memory,
+    "bits": _parse_bits,
+    "heads": _parse_heads,
+}

@@ -111,6 +111,19 @@ def match(
     return replace(pairs, values=values, log_weights=log_weights)
 
 
+def cancel_mean_error(pairs: Pairs, slots: Tensor, movable: Tensor, reference: Reference, softmax: Softmax) -> Tensor:
+    """New values `[H, 1, Dv]` for one pair a head, at `slots [H, 1]`, that cancel what the others get wrong on average.
+
+    A sink suits this, since every query attends to it. Where it is not `movable [H, 1]`, its value stays.
+    """
+    chosen = pairs.take(slots)
+    stats = AttentionStats.of(reference.queries[:, None], pairs, Softmax(softmax.cap), oldest=reference.oldest)
+    own_mass = replace(reference, log_mass=stats.log_mass[:, 0].clamp(min=_LEAST_LOG_MASS))
+    shares = own_mass.shares(chosen, softmax) * movable[:, None]
+    weighted = shares.mT * reference.importance[:, None]
+    return chosen.values + weighted @ (reference.outputs - stats.outputs[:, 0]) / (weighted @ shares + _VALUE_RIDGE)
+
+
 def _fit_gains(shares: Tensor, rest_share: Tensor, importance: Tensor) -> Tensor:
     """Factors `[H, k, 1]` that bring each query's total share near 1: non-negative least squares, pulled toward 1."""
     weighted = shares.mT * importance

@@ -6,6 +6,7 @@ the queries; docs/rehearsal.md explains the whole.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import torch
@@ -15,7 +16,7 @@ from kvcompress.attention.softmax import Softmax
 from kvcompress.attention.stats import AttentionStats
 from kvcompress.checks import check_count, check_flag
 from kvcompress.coresets.base import Heads, Method
-from kvcompress.coresets.matching import Reference, match
+from kvcompress.coresets.matching import Reference, cancel_mean_error, match
 from kvcompress.coresets.merging import merge
 from kvcompress.coresets.rounding import Rounder, held_bits
 from kvcompress.storage.pairs import MERGED, Pairs
@@ -79,6 +80,11 @@ class Rehearsal(Method):
         if self.tokens is not None:
             check_count("tokens", self.tokens, 0)
 
+    @classmethod
+    def for_bytes(cls) -> Self:
+        """At a sixteenth of the bytes and below, knowing which pairs are retrieved is worth a longer rehearsal."""
+        return cls(tokens=512)
+
     def rank(self, pairs: Pairs, stats: AttentionStats, peaks: Tensor, impact: Tensor, protected: Tensor) -> Ranking:
         """From continuation queries, each pair's peak attention when retrieved, and the impact of its value."""
         free = pairs.present & ~protected
@@ -127,11 +133,22 @@ class Rehearsal(Method):
 
         if rounder is not None:
             coreset = rounder.round_keys(coreset, bits)
-        if not self.subset:
-            loses_nothing = (kept == pairs.present).all(1, keepdim=True)
-            frozen = (goal.frozen | loses_nothing).gather(1, slots)
-            coreset = match(coreset, attention, frozen, held_bits(coreset) != UNROUNDED, goal.reference, goal.softmax)
-        return coreset if rounder is None else rounder.round_values(coreset, bits)
+        if self.subset:
+            return coreset if rounder is None else rounder.round_values(coreset, bits)
+
+        loses_nothing = (kept == pairs.present).all(1, keepdim=True)
+        frozen = (goal.frozen | loses_nothing).gather(1, slots)
+        was_rounded = held_bits(coreset) != UNROUNDED
+        coreset = match(coreset, attention, frozen, was_rounded, goal.reference, goal.softmax)
+        if rounder is None:
+            return coreset
+        coreset = rounder.round_values(coreset, bits)
+
+        # Rounding the values has spoilt the fit. The first token's value, in 8 bits, can make up for the mean of that.
+        is_movable = (coreset.positions == 0) & (bits == 8) & ~was_rounded & ~frozen
+        movable, first = is_movable.float().max(1, keepdim=True)
+        values = cancel_mean_error(replace(coreset, codes=None), first, movable, goal.reference, goal.softmax)
+        return rounder.with_values(coreset, first, values, movable > 0)
 
     def coresets(self, heads: Heads, sizes: Sequence[int]) -> list[Pairs]:
         """With no model there is nothing to rehearse, and the given queries are the whole reference."""

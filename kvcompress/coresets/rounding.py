@@ -49,8 +49,22 @@ class Rounder:
         return _by_blocks(self._round_keys, pairs.with_bases(self.key_basis, self.value_basis), bits)
 
     def round_values(self, pairs: Pairs, bits: Tensor) -> Pairs:
-        """With codes for the values too, ready to be packed. The `values` field itself stays unrounded."""
+        """With codes for the values too, ready to be packed."""
         return _by_blocks(self._round_values, pairs, bits)
+
+    def with_values(self, pairs: Pairs, slots: Tensor, values: Tensor, changes: Tensor) -> Pairs:
+        """With new `values [H, k, Dv]` at `slots [H, k]` where `changes`, rounded to the bits that those pairs have."""
+        old = pairs.take(slots).codes
+        assert pairs.codes is not None and old is not None
+        codes, steps = round_to_grid(values, old.bits, self.value_basis, self.metrics.values)
+        codes = codes.where(changes[..., None], old.values)
+        both_steps = torch.stack([old.steps[..., 0], steps.where(changes, old.steps[..., 1])], 2)
+        new = replace(
+            pairs.codes,
+            values=pairs.codes.values.scatter(1, slots[..., None].expand_as(codes), codes),
+            steps=pairs.codes.steps.scatter(1, slots[..., None].expand_as(both_steps), both_steps),
+        )
+        return replace(pairs, codes=new)
 
     def _round_keys(self, pairs: Pairs, old: Codes, bits: Tensor) -> Pairs:
         changes = (bits < old.bits)[..., None]
@@ -68,7 +82,8 @@ class Rounder:
         codes, steps = round_to_grid(pairs.values, bits, self.value_basis, self.metrics.values)
         both_steps = torch.stack([old.steps[..., 0], steps], 2).where(changes, old.steps)
         new = replace(old, bits=bits.minimum(old.bits), values=codes.where(changes, old.values), steps=both_steps)
-        return replace(pairs, codes=new)
+        values = from_grid(codes, steps, bits, self.value_basis).where(changes, pairs.values)
+        return replace(pairs, values=values.to(pairs.values.dtype), codes=new)
 
 
 def _by_blocks(round_block: Callable[[Pairs, Codes, Tensor], Pairs], pairs: Pairs, bits: Tensor) -> Pairs:

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from kvcompress.coresets.rehearsal import Ranking
 
-_SQUARED_ERROR = {2: 0.12, 4: 0.012, 8: 0.0001}  # of a rounded Gaussian, over its variance
-_POWER = 1.0
-_LERP = 1.0
+# A pair's error at each width, over its error if evicted. A Gaussian's are 0.12, 0.012 and 0.0001; these are tuned.
+RELATIVE_ERROR = {2: 0.2, 4: 0.02, 8: 0.0001}
+_PROTECTED_WEIGHT = 3.0  # the next few queries read the recent pairs more than the reference queries do
 _BINS, _BINS_AN_OCTAVE, _LOWEST_OCTAVE = 2**15, 256, -96  # prices are told apart to 0.3%
 
 
@@ -36,26 +36,24 @@ class Bids:
     bins: Tensor  # [widths, H, n] int16: the bid's logarithm; the last bin pays any price, and the first pays none
 
     @classmethod
-    def of(cls, ranking: Ranking, sensitivity: Tensor, costs: dict[int, int], least: Tensor, most: Tensor) -> Self:
-        """`costs` has a pair's bytes at each width. `least` and `most` bound each pair's bits `[H, n]`.
-
-        `sensitivity [H, 1]` is a rounded pair's error over an evicted one's, for each unit of squared rounding error.
-        """
+    def of(cls, ranking: Ranking, costs: dict[int, int], least: Tensor, most: Tensor) -> Self:
+        """`costs` has a pair's bytes at each width. `least` and `most` bound each pair's bits `[H, n]`."""
         widths = tuple(costs)
-        evicted = ranking.worth.clamp(min=0) ** _POWER
-        rounded = ranking.score.lerp(ranking.worth.where(ranking.worth.isfinite(), ranking.score), _LERP) ** _POWER * sensitivity
+        evicted = ranking.worth.clamp(min=0)
+        weight = evicted.where(evicted.isfinite(), _PROTECTED_WEIGHT * ranking.score)
         # A pair for which the least width is too coarse may still pay for a wider one.
-        bids = [torch.stack([(evicted - rounded * _SQUARED_ERROR[bits]) / costs[bits] for bits in widths]).amax(0)]
+        bids = [evicted * max((1 - RELATIVE_ERROR[bits]) / costs[bits] for bits in widths)]
         extra_bytes = [costs[widths[0]]]
         for narrow, wide in pairwise(widths):
             extra_bytes.append(costs[wide] - costs[narrow])
-            gain = (_SQUARED_ERROR[narrow] - _SQUARED_ERROR[wide]) / max(1, extra_bytes[-1])
-            bids.append((rounded * gain).minimum(bids[-1]))
+            gain = (RELATIVE_ERROR[narrow] - RELATIVE_ERROR[wide]) / max(1, extra_bytes[-1])
+            bids.append((weight * gain).minimum(bids[-1]))
         bid = torch.stack(bids)
 
         bins = (bid.clamp(min=2.0**_LOWEST_OCTAVE).log2() - _LOWEST_OCTAVE) * _BINS_AN_OCTAVE
         bins = bins.nan_to_num(0.0).clamp(1, _BINS - 1)
         width = torch.tensor(widths, dtype=torch.uint8, device=bid.device)[:, None, None]
+        most = most.where(most == 0, most.clamp(min=widths[0]))  # a pair that has fewer bits already just keeps them
         bins.masked_fill_(width <= least, _BINS - 1).masked_fill_(width > most, 0)
         return cls(widths, tuple(extra_bytes), bins.short())
 

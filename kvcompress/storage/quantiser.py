@@ -21,6 +21,7 @@ from torch import Tensor
 BITS = (2, 4, 8)
 UNROUNDED = 32  # the `bits` of a pair that is stored in the model's own dtype
 _HALF_RANGE = (1e-4, 6e4)  # of a scale, which is stored in float16
+_STEP_FACTORS = (1.0, 0.9, 1.08)
 _PRIOR_VECTORS = 16  # a variance from few vectors is pulled toward the head's mean variance, as if by this many
 
 
@@ -80,23 +81,43 @@ class Basis:
 
 
 def round_to_grid(vectors: Tensor, bits: Tensor, basis: Basis, metric: Tensor | None) -> tuple[Tensor, Tensor]:
-    """Codes `[H, n, D]` in uint8 and steps `[H, n]` in float16, for `vectors [H, n, D]` at `bits [H, n]`."""
-    coordinates = basis.encode(vectors)
-    middle = _middle(bits)
-    rms = torch.linalg.vector_norm(coordinates, dim=2, keepdim=True) / math.sqrt(vectors.shape[2])
-    # The best uniform steps for a Gaussian, at 2 and 4 bits. A grid that would reach past the largest channel shrinks.
-    step = (0.996 * rms).where(middle < 2, 0.335 * rms)
-    step = step.minimum(coordinates.abs().amax(2, keepdim=True) / middle).clamp(min=1e-20)
-    codes = (coordinates / step + middle).round().clamp(min=0).minimum(2 * middle)
+    """Codes `[H, n, D]` in uint8 and steps `[H, n]` in float16, for `vectors [H, n, D]` at `bits [H, n]`.
 
-    # Rounding shortens a vector, which would flatten attention. Stretch it until it is unbiased along the true one.
-    along = coordinates
+    A few grids are tried for each vector, and the one with the least error in `metric [H, D, D]` is taken.
+    """
+    coordinates = basis.encode(vectors)
     if metric is not None:
         directions = rotation(vectors.shape[2], vectors.device) * basis.scale[:, None, :]
-        along = coordinates @ (directions @ metric @ directions.mT)
-    unbiased = (along * coordinates).sum(2, keepdim=True) / (along * (codes - middle)).sum(2, keepdim=True)
-    step = unbiased.nan_to_num().clamp(0.7 * step, 1.5 * step)
-    return codes.to(torch.uint8), step[..., 0].clamp(max=_HALF_RANGE[1]).half()
+        metric = directions @ metric @ directions.mT
+    along = coordinates if metric is None else coordinates @ metric
+    energy = _dot(along, coordinates)
+
+    # The best uniform steps for a Gaussian, at 2 and 4 bits. A grid that would reach past the largest channel shrinks.
+    middle = _middle(bits)
+    rms = torch.linalg.vector_norm(coordinates, dim=2, keepdim=True) / math.sqrt(vectors.shape[2])
+    usual_step = (0.996 * rms).where(middle < 2, 0.335 * rms)
+    usual_step = usual_step.minimum(coordinates.abs().amax(2, keepdim=True) / middle).clamp(min=1e-20)
+
+    def try_grid(step: Tensor) -> tuple[Tensor, Tensor]:
+        """The rounded vectors in units of their steps, and those steps.
+
+        Rounding shortens a vector, which would flatten attention. It is stretched to be unbiased along the true one.
+        """
+        grid = (coordinates / step).floor_().add_(0.5).clamp_(-middle, middle)
+        return grid, (energy / _dot(along, grid)).nan_to_num_().clamp_(0.7 * step, 1.5 * step)
+
+    errors = []
+    for factor in _STEP_FACTORS:
+        grid, step = try_grid(factor * usual_step)
+        error = grid.mul_(step).sub_(coordinates)
+        errors.append(_dot(error, error if metric is None else error @ metric))
+    best = torch.cat(errors, 2).min(2, keepdim=True).indices
+    grid, step = try_grid(usual_step.new_tensor(_STEP_FACTORS)[best] * usual_step)
+    return grid.add_(middle).to(torch.uint8), step[..., 0].clamp(max=_HALF_RANGE[1]).half()
+
+
+def _dot(left: Tensor, right: Tensor) -> Tensor:
+    return (left * right).sum(2, keepdim=True)
 
 
 def from_grid(codes: Tensor, steps: Tensor, bits: Tensor, basis: Basis) -> Tensor:

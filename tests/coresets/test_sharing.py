@@ -11,20 +11,20 @@ from kvcompress.coresets.sharing import Bids, clearing_price
 COSTS = {2: 40, 4: 72, 8: 136}
 
 
-@given(st.integers(0, 1000), st.integers(0, 700), st.sampled_from([1.0, 7.0]))
-def test_no_other_choice_of_widths_has_less_error_in_as_few_bytes(seed, budget, sensitivity):
+@given(st.integers(0, 1000), st.integers(0, 700))
+def test_no_other_choice_of_widths_has_less_error_in_as_few_bytes(seed, budget):
     score = torch.randn(1, 5, generator=torch.Generator().manual_seed(seed)).exp()
     ranking = Ranking(score, score, score < 0)
     free = torch.zeros(1, 5, dtype=torch.uint8)
-    bids = Bids.of(ranking, torch.tensor([[sensitivity]]), COSTS, free, free + 8)
+    bids = Bids.of(ranking, COSTS, free, free + 8)
     chosen = bids.bits_at(clearing_price(bids.demand(), budget))[0].tolist()
 
     def cost(widths):
         return sum(COSTS.get(bits, 0) for bits in widths)
 
     def error(widths):
-        factors = [sensitivity * sharing._SQUARED_ERROR[bits] if bits else 1 for bits in widths]
-        return sum(factor * weight**sharing._POWER for factor, weight in zip(factors, score[0].tolist(), strict=True))
+        factors = [sharing.RELATIVE_ERROR[bits] if bits else 1 for bits in widths]
+        return sum(factor * weight for factor, weight in zip(factors, score[0].tolist(), strict=True))
 
     assert min(budget, 5 * 136) - 2 * 136 < cost(chosen) <= budget
     rivals = [widths for widths in itertools.product((0, *COSTS), repeat=5) if cost(widths) <= cost(chosen)]

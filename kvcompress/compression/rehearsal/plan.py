@@ -18,10 +18,7 @@ from kvcompress.coresets.rehearsal import Allocation, Goal, Ranking, Rehearsal, 
 from kvcompress.coresets.rounding import Metrics, Rounder, held_bits
 from kvcompress.coresets.sharing import Bids, clearing_price, share_slots
 from kvcompress.storage.pairs import Pairs
-from kvcompress.storage.quantiser import BITS, UNROUNDED
-
-_VALUE_SENSITIVITY, _KEY_SENSITIVITY = 1.0, 0.0
-_RECENT_BITS = 4
+from kvcompress.storage.quantiser import UNROUNDED
 
 
 @dataclass(frozen=True)
@@ -31,7 +28,7 @@ class _Ranked:
     stack: Stack
     ranking: Ranking
     reference: Reference
-    least: Tensor  # [H, n] uint8: the fewest bits that each pair may be given; 0 if it may be evicted
+    least: Tensor  # [H, n] uint8: the fewest bits that each pair may be given, or 0
     most: Tensor  # [H, n] uint8: the most; 0 for an empty slot, or in a head that is spared
     rounder: Rounder | None
 
@@ -100,13 +97,14 @@ class RehearsalPlan:
         return _Ranked(stack, ranking, reference, least, most.masked_fill(spared | ~pairs.present, 0), rounder)
 
     def _bounds(self, pairs: Pairs) -> tuple[Tensor, Tensor]:
-        """The fewest and the most bits `[H, n]` for each pair."""
-        config = self.row.config
-        is_sink = self.row.is_sink(pairs)
-        least = (self.row.is_recent(pairs).byte() * (config.bits or _RECENT_BITS)).masked_fill_(is_sink, SINK_BITS)
-        if config.bits is None:
-            return least, held_bits(pairs)  # a pair cannot regain precision
-        return least, torch.full_like(least, config.bits).masked_fill_(is_sink, SINK_BITS)
+        """The fewest and the most bits `[H, n]` for each pair, should it be kept."""
+        bits = self.row.config.bits
+        if bits is None:
+            # The first token draws most of the attention. No pair can regain precision.
+            is_first = self.row.is_sink(pairs) & (pairs.positions == 0)
+            return is_first.byte() * SINK_BITS, held_bits(pairs)
+        least = self.row.is_sink(pairs).byte() * SINK_BITS
+        return least, least.clamp(min=bits)
 
     # Sharing the budget. Both ways give each stack's bits `[H, n]`.
 
@@ -118,12 +116,10 @@ class RehearsalPlan:
         return [each.most * mask.to(each.most.device) for each, mask in zip(ranked, ours, strict=False)]
 
     def _share_bytes(self, ranked: list[_Ranked]) -> list[Tensor]:
-        widths = BITS if self.row.config.bits is None else sorted({self.row.config.bits, SINK_BITS})
         all_bids = []
         for each in ranked:
-            assert each.rounder is not None
-            costs = {bits: self.budget.cost(each.stack.layers[0], bits) for bits in widths}
-            all_bids.append(Bids.of(each.ranking, _sensitivity(each.rounder), costs, each.least, each.most))
+            costs = {bits: self.budget.cost(each.stack.layers[0], bits) for bits in self.budget.widths}
+            all_bids.append(Bids.of(each.ranking, costs, each.least, each.most))
         demand = torch.stack([bids.demand().to(self.need.device) for bids in all_bids]).sum(0)
         everyone, _ = self.row.from_all_ranks(demand.cpu())
         price = clearing_price(torch.stack(everyone).sum(0), self.budget.bytes_for_pairs)
@@ -144,10 +140,3 @@ def _on_common_scale(impact: Tensor, present: Tensor, scale: Tensor | None) -> T
     """Where the model's weights give no such `scale [H, 1]`, every head counts alike."""
     alike = present.sum(1, keepdim=True).float() / (impact * present).sum(1, keepdim=True).clamp(min=1e-12)
     return impact * (alike if scale is None else scale.where(scale > 0, alike))
-
-
-def _sensitivity(rounder: Rounder) -> Tensor:
-    """`[H, 1]`. A key's rounding error grows in the logit with the spread of the keys and of the queries."""
-    query_variance = rounder.metrics.keys.diagonal(dim1=1, dim2=2)
-    logit_variance = (query_variance * rounder.key_basis.scale.float().square()).sum(1, keepdim=True)
-    return _VALUE_SENSITIVITY + _KEY_SENSITIVITY * logit_variance

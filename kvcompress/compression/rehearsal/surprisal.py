@@ -10,6 +10,7 @@ from kvcompress.storage.history import NO_SURPRISAL, UNKNOWN, History
 
 _STEPS_A_NAT, _MOST_NATS = 16, 8
 _WINDOW = 2048
+_NEXT_TOKEN_SHARE = 0.3  # some heads find a token through the one before it
 SHORTEST_MEASURED = 32  # a shorter pass, such as a decode step, is not worth the time
 
 
@@ -19,14 +20,15 @@ def measure_surprisal(model: PreTrainedModel, hidden: Tensor, history: History) 
     The softmax runs over the text's own recent tokens, at about a hundredth of the cost of the whole vocabulary.
     """
     rows, count, _ = hidden.shape
-    ratings = torch.full((rows, count), NO_SURPRISAL, dtype=torch.uint8, device=history.ids.device)
+    surprisal = torch.full((rows, count), NO_SURPRISAL, dtype=torch.uint8, device=history.ids.device)
     table = resident_weight(model.get_output_embeddings())
     if table is None or table.shape[1:] != hidden.shape[2:]:
-        return ratings
+        return surprisal
     table = whole(table.detach())
     for row in range(rows):
-        real, ids = history.mask_of(row), history.ids_in(row).to(table.device)
-        new = torch.arange(count, device=ratings.device) if real is None else real[-count:].nonzero()[:, 0]
+        mask = history.mask_of(row)
+        ids = history.ids_in(row).to(table.device)
+        new = torch.arange(count, device=surprisal.device) if mask is None else mask[-count:].nonzero()[:, 0]
         if len(new) < SHORTEST_MEASURED or ids.max() >= len(table):  # an image's placeholder may have no logit
             continue
         for first in range(1, len(new), _WINDOW):
@@ -38,11 +40,13 @@ def measure_surprisal(model: PreTrainedModel, hidden: Tensor, history: History) 
             logits = before.to(table.device).float() @ table[vocabulary].float().T
             nats = -logits.log_softmax(1).gather(1, words[-len(targets) :, None])[:, 0]
             steps = (nats.nan_to_num().clamp(max=_MOST_NATS) * _STEPS_A_NAT).round()
-            ratings[row, targets] = steps.masked_fill(window[-len(targets) :] == UNKNOWN, NO_SURPRISAL).to(ratings)
-    return ratings
+            surprisal[row, targets] = steps.masked_fill(window[-len(targets) :] == UNKNOWN, NO_SURPRISAL).to(surprisal)
+    return surprisal
 
 
-def retrieval_need(ratings: Tensor) -> Tensor:
-    """A weight for each token of a row, with mean 1. Unrated tokens get 1."""
-    rated, need = ratings != NO_SURPRISAL, (ratings.float() / _STEPS_A_NAT + 0.5) ** 0.75
-    return torch.where(rated, need / need[rated].mean(), 1.0)
+def retrieval_need(surprisal: Tensor) -> Tensor:
+    """A weight for each token of a row, with mean 1. Tokens whose surprisal was not measured get 1."""
+    measured = surprisal != NO_SURPRISAL
+    need = (surprisal.float() / _STEPS_A_NAT + 0.5) ** 0.75
+    need = (need * measured.sum() / (need * measured).sum()).where(measured, 1.0)
+    return need.lerp(need.roll(-1), _NEXT_TOKEN_SHARE)

@@ -26,7 +26,7 @@ class Tile(NamedTuple):
 
 
 # By the padded width of a head.
-STEP = {64: Tile(16, 64, 4), 128: Tile(16, 32, 4), 256: Tile(16, 32, 4)}
+STEP = {64: Tile(16, 64, 4), 128: Tile(16, 64, 8), 256: Tile(16, 32, 4)}
 MANY = {64: Tile(64, 32, 4), 128: Tile(32, 32, 8), 256: Tile(32, 32, 8)}
 BY_QUERY = {64: Tile(64, 64, 4), 128: Tile(64, 32, 4), 256: Tile(32, 32, 8)}
 BY_PAIR = {64: Tile(32, 64, 4), 128: Tile(32, 64, 4), 256: Tile(16, 64, 4)}

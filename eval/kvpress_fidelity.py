@@ -22,7 +22,7 @@ import kvpress
 import torch
 from transformers import AutoModelForCausalLM, DynamicCache
 
-from kvcompress.experiments.fidelity.probes import Probe, Task, replies, score
+from kvcompress.experiments.fidelity.probes import Task, read_tasks, replies, score
 
 PRESSES = {
     "StreamingLLM": kvpress.StreamingLLMPress,
@@ -41,7 +41,8 @@ class ScoreOnceKVzip(kvpress.KVzipPress):
         self.scores = self.score_val.clone()
 
     def evict(self, model: Any, keep: float) -> None:
-        self.score_val, self.compression_ratio = self.scores, 1 - keep
+        self.score_val = self.scores
+        self.compression_ratio = 1 - keep
         super().compress_post(model)
 
 
@@ -57,11 +58,13 @@ def nbytes(cache: Any) -> int:
 def measure(model: Any, task: Task, keeps: list[float]) -> Iterator[dict[str, Any]]:
     attentions = [layer.self_attn for layer in model.model.layers]
     calls: list[tuple[Any, dict[str, Any], Any]] = []
-    hooks = [
-        attention.register_forward_hook(lambda m, _, kwargs, out: calls.append((m, kwargs, out)), with_kwargs=True)
-        for attention in attentions
-    ]
-    kvzip, cache = ScoreOnceKVzip(compression_ratio=0.5), DynamicCache()
+
+    def record(attention: Any, args: Any, kwargs: dict[str, Any], output: Any) -> None:
+        calls.append((attention, kwargs, output))
+
+    hooks = [attention.register_forward_hook(record, with_kwargs=True) for attention in attentions]
+    kvzip = ScoreOnceKVzip(compression_ratio=0.5)
+    cache = DynamicCache()
     with kvzip(model):
         start = time.perf_counter()
         model.model(input_ids=torch.tensor([task.context]), past_key_values=cache)
@@ -76,16 +79,27 @@ def measure(model: Any, task: Task, keeps: list[float]) -> Iterator[dict[str, An
     def row(name: str, keep: float, pressed: Any, seconds: float) -> dict[str, Any]:
         scores = score(task, full, replies(task, partial(feed, model, pressed, len(task.context))))
         return {
-            **{"format": 1, "kind": "probes", "task": task.digest, "document": task.document},
-            **{"tokens": len(task.context), "method": f"kvpress {name}", "keep": keep, "seed": 0, **scores},
-            **{"bytes": nbytes(pressed), "memory": nbytes(pressed) / nbytes(stock), "cost": seconds / prefill},
-            **{"full_needle": score(task, full, full)["needle"], "kvpress": version("kvpress")},
+            "format": 1,
+            "kind": "probes",
+            "task": task.digest,
+            "document": task.document,
+            "tokens": len(task.context),
+            "method": f"kvpress {name}",
+            "keep": keep,
+            "seed": 0,
+            **scores,
+            "bytes": nbytes(pressed),
+            "memory": nbytes(pressed) / nbytes(stock),
+            "cost": seconds / prefill,
+            "full_needle": score(task, full, full)["needle"],
+            "kvpress": version("kvpress"),
         }
 
     for keep in keeps:
         for name, press_class in PRESSES.items():
             torch.manual_seed(0)
-            press, pressed = press_class(compression_ratio=1 - keep), copy.deepcopy(stock)
+            press = press_class(compression_ratio=1 - keep)
+            pressed = copy.deepcopy(stock)
             press.post_init_from_model(model)
             start = time.perf_counter()
             for attention, kwargs, output in calls:
@@ -107,9 +121,7 @@ def main() -> None:
 
     model = AutoModelForCausalLM.from_pretrained(args.model).eval()
     with torch.no_grad(), args.out.open("w") as out:
-        for line in args.tasks.read_text().splitlines():
-            saved = json.loads(line)
-            task = Task(saved["document"], saved["context"], [Probe(**probe) for probe in saved["probes"]])
+        for task in read_tasks(args.tasks):
             for row in measure(model, task, args.keep):
                 print(json.dumps(row), file=out, flush=True)
             print(f"{task.document}: done", flush=True)

@@ -20,12 +20,14 @@ SAVED = {
 
 @pytest.mark.parametrize("form", SAVED)
 def test_text_as_people_save_it(tmp_path, form):
-    (path := tmp_path / "a.txt").write_bytes(SAVED[form](TEXT))
+    path = tmp_path / "a.txt"
+    path.write_bytes(SAVED[form](TEXT))
     assert files.read_text(path) == TEXT
 
 
 def test_a_code_page_is_named_and_never_guessed(tmp_path):
-    (path := tmp_path / "a.txt").write_bytes(("\n" + TEXT).encode("cp1252"))
+    path = tmp_path / "a.txt"
+    path.write_bytes(("\n" + TEXT).encode("cp1252"))
     with pytest.raises(ValueError, match=r"a\.txt, line 2: byte 0xe9.*--encoding cp1252"):
         files.read_text(path)
     assert files.read_text(path, "cp1252") == "\n" + TEXT
@@ -40,7 +42,8 @@ def test_longbench_rows_as_people_save_them(tmp_path, form, layout):
         "blank lines": "\n" + "\n \n".join(lines) + "\n\n",
         "array": json.dumps(ROWS, indent=1),
     }
-    (path := tmp_path / "q.JSONL").write_bytes(SAVED[form](text[layout]))
+    path = tmp_path / "q.JSONL"
+    path.write_bytes(SAVED[form](text[layout]))
     assert read_corpus([path]) == [Document("q-0", TEXT + "\u2028", "Why?", ("So",)), Document("q-1", "b", "", ("7",))]
 
 

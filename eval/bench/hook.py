@@ -101,10 +101,11 @@ def timing_our_code(machine: Machine) -> Iterator[dict[str, float]]:
     def attend(self: ForwardPass, call: AttentionCall) -> Any:
         return real_attend(self, replace(call, stock=timed("stock attention", call.stock)))
 
-    timed_pass = {name: timed("around the model", getattr(ForwardPass, name)) for name in ("__init__", "commit")}
+    begin = timed("around the model", ForwardPass.__init__)
+    commit = timed("around the model", ForwardPass.commit)
     ours: dict[str, float] = {}
     with (
-        patch.multiple(ForwardPass, attend=timed("hook", attend), **timed_pass),
+        patch.multiple(ForwardPass, __init__=begin, attend=timed("hook", attend), commit=commit),
         patch.object(CacheState, "update", timed("storing", CacheState.update)),
     ):
         yield ours

@@ -17,7 +17,8 @@ def beside_kvpress(machine: Machine) -> dict[str, Any]:
 
     from eval.kvpress_fidelity import PRESSES
 
-    model, ids = machine.model, machine.ids(2048)
+    model = machine.model
+    ids = machine.ids(2048)
 
     def pressed(press: Any) -> None:
         with press(compression_ratio=1 - KEEP)(model):
@@ -33,6 +34,5 @@ def beside_kvpress(machine: Machine) -> dict[str, Any]:
     variants |= {method: partial(ours, method) for method in ("rehearsal", "heavy_hitter")}
     variants |= {name: partial(pressed, press) for name, press in (PRESSES | {"KVzip": kvpress.KVzipPress}).items()}
     seconds = machine.time_alternately(variants, 3)
-    return {"ms": milliseconds(seconds)} | {
-        f"{name} / stock": ratio(seconds, name, "stock") for name in list(variants)[1:]
-    }
+    ratios = {f"{name} / stock": ratio(seconds, name, "stock") for name in variants if name != "stock"}
+    return {"ms": milliseconds(seconds), **ratios}

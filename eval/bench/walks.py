@@ -17,17 +17,21 @@ from kvcompress.storage.pairs import Pairs
 
 def textbook_walk(rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """O(m^2 r): every step moves all living pairs, through an r x r inverse kept by Sherman-Morrison updates."""
-    rows, names, point, signs = rows.copy(), np.arange(len(rows)), np.zeros(len(rows)), np.zeros(len(rows))
-    ridge, inverse = 1e-9 * np.eye(rows.shape[1]), np.empty(0)
+    rows = rows.copy()
+    names = np.arange(len(rows))
+    point = np.zeros(len(rows))
+    signs = np.zeros(len(rows))
+    ridge = 1e-9 * np.eye(rows.shape[1])
+    inverse = np.empty(0)
     for last in range(len(rows) - 1, -1, -1):  # the pivot is the last living pair
         others = rows[:last]
         if last < 2 * rows.shape[1] or last % 256 == 255 or not inverse.size:
             inverse = np.linalg.inv(others.T @ others + ridge)
         direction = np.append(-others @ (inverse @ rows[last]), 1.0)
         with np.errstate(divide="ignore"):
-            ahead, behind = (
-                np.abs((side * np.copysign(1, direction) - point[: last + 1]) / direction) for side in (1, -1)
-            )
+            wall = np.copysign(1, direction)
+            ahead = np.abs((wall - point[: last + 1]) / direction)
+            behind = np.abs((-wall - point[: last + 1]) / direction)
         forward = rng.random() * (ahead.min() + behind.min()) < behind.min()
         hit = ahead.argmin() if forward else behind.argmin()
         point[: last + 1] += direction * (ahead[hit] if forward else -behind[hit])
@@ -38,7 +42,7 @@ def textbook_walk(rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
             inverse += np.outer(solved, solved / (1 - rows[leaving] @ solved))
         if hit != last:
             for array in (rows, names, point):
-                array[hit], array[last - 1] = array[last - 1].copy(), array[last].copy()
+                array[[hit, last - 1]] = array[[last - 1, last]]
     return signs
 
 
@@ -51,8 +55,10 @@ def _instance(count: int, rho: float) -> tuple[np.ndarray, np.ndarray, Any]:
 
 
 def halving_level(machine: Machine) -> dict[str, Any]:
-    (keys, values, error), rng = _instance(8192, 2), np.random.default_rng(1)
-    rows, found = factor(keys, values, 2, 256), {"fast": list[Any](), "textbook": list[Any]()}
+    keys, values, error = _instance(8192, 2)
+    rng = np.random.default_rng(1)
+    rows = factor(keys, values, 2, 256)
+    found = {"fast": list[Any](), "textbook": list[Any]()}
     walk_rows(rows[:600], np.zeros(600), rng.random((2, 600)))
     variants = {
         "fast": lambda: found["fast"].append(walk_rows(rows, np.zeros(8192), rng.random((2, 8192)))),

@@ -52,11 +52,12 @@ def evaluate(
     settings = _settings(overrides or [])
     part = _shard(shard)
 
-    from kvcompress.experiments.harness.experiment import Bench
+    from kvcompress.experiments.catalog import find_experiment
+    from kvcompress.experiments.harness.experiment import Workspace
     from kvcompress.experiments.harness.runner import run_experiment
 
-    bench = Bench(out, preset, model, corpus or [], encoding, partial(load, device=device))
-    summary = run_experiment(name, bench, settings, part, merge)
+    workspace = Workspace(out, preset, model, corpus or [], encoding, partial(load, device=device))
+    summary = run_experiment(find_experiment(name), workspace, settings, part, merge)
     if "shard" in summary:
         hint = " Once all are, run the same command with --merge instead." if part else ""
         output.print("Shard {}/{} is done.".format(*summary["shard"]) + hint)
@@ -97,7 +98,7 @@ def _shard(text: str | None) -> tuple[int, int] | None:
 
 
 def _print(summary: dict[str, Any], page: Path) -> None:
-    from kvcompress.experiments.harness.report import spell
+    from kvcompress.experiments.harness.report import format_cell
 
     corpus = summary["settings"].get("corpus")
     if corpus:
@@ -108,6 +109,6 @@ def _print(summary: dict[str, Any], page: Path) -> None:
             for column in content["columns"]:
                 table.add_column(plain(column), overflow="fold")
             for row in content["rows"]:
-                table.add_row(*(plain(spell(cell)) for cell in row))
+                table.add_row(*(plain(format_cell(cell)) for cell in row))
             output.print(table, plain(content["caption"] + "\n"))
     output.print(plain(f"{summary['verdict']}\nThe full report is {page}".lstrip()), soft_wrap=True)

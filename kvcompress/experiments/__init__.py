@@ -20,13 +20,34 @@ def run(
     merge: bool = False,
     **settings: Any,
 ) -> dict[str, Any]:
-    """Run or resume `fidelity`, `e1`, `e2`, `e3` or `e4` in the folder `out/name`, and return its summary.
+    """Run an experiment, or resume it where it stopped. This is what `kvcompress eval` calls.
 
-    `model` is what `load_model` takes, or a loaded `(model, tokenizer)`. `settings` overrule the preset's.
-    `shard=(2, 6)` measures the second of six parts, and `merge=True` joins the parts once all are done.
+    Args:
+        name: "fidelity" compares methods with the full cache. "e1" to "e4" are the paper's experiments.
+        out: Rows, summary and report go to the folder `out/name`.
+        preset: "smoke", "small" or "paper", from quick to thorough.
+        model: What `load_model` takes, or a loaded `(model, tokenizer)`.
+        corpus: Text files, folders, LongBench JSONL, QASPER JSON or "hub:NAME:SUBSET:SPLIT". By default, text that
+            comes with Python.
+        encoding: Of the corpus's files, if they are not Unicode.
+        shard: `(2, 6)` measures only the second of six parts.
+        merge: Join the parts, once all are done, and write the report.
+        **settings: Overrule the preset's. docs/cli.md lists each experiment's.
+
+    Returns:
+        The content of summary.json: `settings`, `versions`, `verdict`, `findings` and `tables`. A shard returns only
+        `experiment` and `shard`.
+
+    Example:
+        summary = run("fidelity", corpus="my_documents/", methods="rehearsal", memory=["1/8", "1/16"])
+        for cell in summary["findings"]["cells"]:
+            print(cell["share"], cell["next"])
     """
-    from kvcompress.experiments.harness.experiment import Bench
+    # Imported here, so that `kvcompress.experiments.decoding` can be used without loading every experiment.
+    from kvcompress.experiments.catalog import find_experiment
+    from kvcompress.experiments.harness.experiment import Workspace
     from kvcompress.experiments.harness.runner import run_experiment
 
     sources = [corpus] if isinstance(corpus, str | os.PathLike) else list(corpus)
-    return run_experiment(name, Bench(Path(out), preset, model, sources, encoding), settings, shard, merge)
+    workspace = Workspace(Path(out), preset, model, sources, encoding)
+    return run_experiment(find_experiment(name), workspace, settings, shard, merge)

@@ -10,7 +10,7 @@ from tiny import byte_tokenizer, close, tiny, tokens
 
 from kvcompress.experiments import run
 from kvcompress.experiments.data.corpus import Document, read_corpus
-from kvcompress.experiments.harness.report import having
+from kvcompress.experiments.harness.report import rows_where
 from kvcompress.experiments.harness.results import read_rows
 from kvcompress.experiments.paper import gates
 from kvcompress.experiments.paper.capture import capture
@@ -18,7 +18,7 @@ from kvcompress.experiments.paper.dumps import HeadDump
 from kvcompress.experiments.paper.e1.report import census_report
 from kvcompress.experiments.paper.e4.crossings import crossings, size_ratio, slope_fit
 from kvcompress.experiments.paper.metrics import Errors, concentration, key_radius
-from kvcompress.experiments.paper.prompts import file_prompts
+from kvcompress.experiments.paper.prompts import bucket_prompts
 from kvcompress.storage.pairs import Pairs
 
 TEXT = read_corpus([])[0].text
@@ -27,9 +27,11 @@ E4 = {"preset": "smoke", "pairs": 256, "queries": 20, "tai_rhos": [], "uncapped_
 
 @pytest.mark.parametrize("family", ["llama", "qwen3", "gemma3_text"])
 def test_captured_tensors_reproduce_the_models_attention_output(family):
-    model, outputs = tiny(family), []
+    model = tiny(family)
+    outputs = []
     model.model.layers[1].self_attn.o_proj.register_forward_pre_hook(lambda _, args: outputs.append(args[0]))
-    first = capture(model, ids := tokens(30)[0].tolist(), 3)
+    ids = tokens(30)[0].tolist()
+    first = capture(model, ids, 3)
     output = outputs[1].view(2, 2, 16)  # of the first decode step, which also attends to its own pair
     whole = capture(model, [*ids, first.tokens[0].item()], 1)
     close((first.queries[1][:, :, 0] @ whole.keys[1].mT).softmax(2) @ whole.values[1], output)
@@ -50,7 +52,7 @@ def test_metrics_have_their_closed_forms():
 def test_documents_are_filed_by_the_nine_tenths_rule():
     sizes = {"short": 89, "under the floor": 90, "small": 179, "large": 180, "larger": 900, "spare": 900}
     documents = [Document(name, ("ab" * 450)[:size]) for name, size in sizes.items()]
-    prompts = file_prompts(documents, byte_tokenizer(), [100, 200], 2, 2)
+    prompts = bucket_prompts(documents, byte_tokenizer(), [100, 200], 2, 2)
     assert [prompt.length for prompt in prompts] == [100, 200, 100, 100, 200, 200, 0, 0]
     assert [prompt.document is None for prompt in prompts[:6]] == [False, False, True] * 2
     assert {prompt.name: prompt.skipped for prompt in prompts if prompt.skipped} == {
@@ -76,32 +78,33 @@ def test_gate_two_radii_that_disagree(model, tmp_path):
 def test_gate_random_tokens_for_natural_text(real):
     tokenizer = real[1]
     noise = tokenizer.decode(np.random.default_rng(0).integers(300, len(tokenizer), 600))
-    assert len(file_prompts([Document("prose", TEXT)], tokenizer, [512], 1, 0)) == 1
+    assert len(bucket_prompts([Document("prose", TEXT)], tokenizer, [512], 1, 0)) == 1
     with pytest.raises(ValueError, match="noise looks like random tokens"):
-        file_prompts([Document("noise", noise)], tokenizer, [512], 1, 0)
+        bucket_prompts([Document("noise", noise)], tokenizer, [512], 1, 0)
 
 
 @pytest.fixture(scope="module")
-def bench(tmp_path_factory):
+def workspace(tmp_path_factory):
     options = {"out": tmp_path_factory.mktemp("runs"), "model": (tiny("qwen2"), byte_tokenizer()), "preset": "smoke"}
     run("e1", **options, lengths=[200], short_lengths=[50, 100], steps=50)
     return options
 
 
-def test_gate_a_mask_that_never_fires(bench, tmp_path):
+def test_gate_a_mask_that_never_fires(workspace, tmp_path):
     with pytest.raises(ValueError, match="mask never fired"):
-        run("e3", **bench | {"out": tmp_path, "preset": "small"}, keep=1, tokens=50, steps=2, methods="uniform")
+        run("e3", **workspace | {"out": tmp_path, "preset": "small"}, keep=1, tokens=50, steps=2, methods="uniform")
 
 
-def test_e1_rows_are_the_papers_quantities(bench):
-    rows = read_rows(bench["out"] / "e1/rows.jsonl")
-    (row,) = having(rows, kind="head", natural=True, layer=1, head=1)
-    captured = capture(bench["model"][0], bench["model"][1].encode(TEXT)[:200], 50)
-    keys, norms = captured.keys[1][1].numpy(), captured.queries[1][1].norm(dim=2).numpy()
+def test_e1_rows_are_the_papers_quantities(workspace):
+    rows = read_rows(workspace["out"] / "e1/rows.jsonl")
+    (row,) = rows_where(rows, kind="head", natural=True, layer=1, head=1)
+    captured = capture(workspace["model"][0], workspace["model"][1].encode(TEXT)[:200], 50)
+    keys = captured.keys[1][1].numpy()
+    norms = captured.queries[1][1].norm(dim=2).numpy()
     kappa = np.linalg.norm(keys - keys.mean(0), axis=1).max()
     expected = [kappa * norms.max(), kappa * np.percentile(norms, 99), np.linalg.norm(keys, axis=1).max() * norms.max()]
     assert [row["rho"], row["rho_p99"], row["rho_uncentred"]] == pytest.approx(expected, rel=1e-5)
-    assert row["key_bias"] == 0 and having(rows, kind="skip")
+    assert row["key_bias"] == 0 and rows_where(rows, kind="skip")
 
     planted = [row | {"rho": (1 + row["head"]) * row["length"] ** 0.25} for row in rows if "rho" in row]
     exponent = census_report(planted).findings["exponent"]
@@ -110,34 +113,36 @@ def test_e1_rows_are_the_papers_quantities(bench):
     )
 
 
-def test_e2_reuses_the_census_and_ranks_the_oracle_first(bench):
-    census = (bench["out"] / "e1/rows.jsonl").read_bytes()
-    summary = run("e2", **bench, heads=3, sphere_queries=50)
-    rows = having(read_rows(bench["out"] / "e2/rows.jsonl"), kind="cell")
-    assert (bench["out"] / "e1/rows.jsonl").read_bytes() == census and len(list(bench["out"].glob("dumps/*"))) == 3
+def test_e2_reuses_the_census_and_ranks_the_oracle_first(workspace):
+    census = (workspace["out"] / "e1/rows.jsonl").read_bytes()
+    summary = run("e2", **workspace, heads=3, sphere_queries=50)
+    rows = rows_where(read_rows(workspace["out"] / "e2/rows.jsonl"), kind="cell")
+    assert (workspace["out"] / "e1/rows.jsonl").read_bytes() == census and len(
+        list(workspace["out"].glob("dumps/*"))
+    ) == 3
     assert len(rows) == 3 * 5 * (6 * 2 + 2) and all(row["size"] == int(200 * row["keep"]) for row in rows)
     assert summary["verdict"].count("not met") == 2
     errors = {
-        name: np.mean([row["real_mean"] for row in having(rows, method=name, keep=0.25)])
+        name: np.mean([row["real_mean"] for row in rows_where(rows, method=name, keep=0.25)])
         for name in ("uniform", "rehearsal")
     }
     assert errors["rehearsal"] < errors["uniform"]
 
 
-def test_a_launched_process_finishes_the_census_that_it_needs(bench, tmp_path, monkeypatch):
+def test_a_launched_process_finishes_the_census_that_it_needs(workspace, tmp_path, monkeypatch):
     monkeypatch.setenv("WORLD_SIZE", "2")
     monkeypatch.setenv("RANK", "1")
-    shutil.copytree(bench["out"] / "e1", tmp_path / "e1")
-    assert run("e3", **bench | {"out": tmp_path}, steps=2)["shard"] == [2, 2]
+    shutil.copytree(workspace["out"] / "e1", tmp_path / "e1")
+    assert run("e3", **workspace | {"out": tmp_path}, steps=2)["shard"] == [2, 2]
 
 
-def test_e3_loops_agree_until_the_tokens_diverge(bench):
-    summary = run("e3", **bench, heads=3, steps=8)
-    rows = read_rows(bench["out"] / "e3/rows.jsonl")
+def test_e3_loops_agree_until_the_tokens_diverge(workspace):
+    summary = run("e3", **workspace, heads=3, steps=8)
+    rows = read_rows(workspace["out"] / "e3/rows.jsonl")
     assert len(rows) == 3 * 5 * 2 and len(summary["findings"]["ratios"]) == 5
-    assert all(min(row["open"]) > 0 and len(row["closed"]) == 8 for row in having(rows, method="uniform"))
-    assert any(row["open"] != row["closed"] for row in having(rows, diverged=True))
-    assert {row["size"] for row in having(rows, method="balancekv")} == {40, 160}
+    assert all(min(row["open"]) > 0 and len(row["closed"]) == 8 for row in rows_where(rows, method="uniform"))
+    assert any(row["open"] != row["closed"] for row in rows_where(rows, diverged=True))
+    assert {row["size"] for row in rows_where(rows, method="balancekv")} == {40, 160}
 
 
 def curve(rho, seed, crossing):
@@ -156,14 +161,15 @@ def test_crossings_slopes_and_the_exclusion_and_dagger_rules():
     assert slope_fit(fitted(lambda rho, seed: math.exp(rho)))["dagger"]
     assert slope_fit(fitted(lambda rho, seed: 0.1 * math.exp(rho)))["slope"] is None
     assert slope_fit(fitted(lambda rho, seed: 100 + rho))["slope"] is None
-    uniform = having(fitted(lambda rho, seed: 100), rho=1)
-    assert size_ratio(having(fitted(lambda rho, seed: [20, 1][seed]), rho=1), uniform) == pytest.approx(0.2)
-    assert size_ratio(having(fitted(lambda rho, seed: 1), rho=1), uniform) is None
+    uniform = rows_where(fitted(lambda rho, seed: 100), rho=1)
+    assert size_ratio(rows_where(fitted(lambda rho, seed: [20, 1][seed]), rho=1), uniform) == pytest.approx(0.2)
+    assert size_ratio(rows_where(fitted(lambda rho, seed: 1), rho=1), uniform) is None
 
 
 @pytest.fixture(scope="module")
 def e4(tmp_path_factory):
-    summary = run("e4", out := tmp_path_factory.mktemp("e4"), **E4)
+    out = tmp_path_factory.mktemp("e4")
+    summary = run("e4", out, **E4)
     return out / "e4", summary
 
 
@@ -182,11 +188,11 @@ def test_a_killed_run_resumes_with_no_row_lost_or_doubled(e4, tmp_path, share):
     assert (tmp_path / "e4/rows.jsonl").read_bytes() == whole
 
 
-def test_other_settings_or_another_model_are_refused(e4, bench):
+def test_other_settings_or_another_model_are_refused(e4, workspace):
     with pytest.raises(ValueError, match="queries was 20, now 21"):
         run("e4", e4[0].parent, **E4 | {"queries": 21})
     with pytest.raises(ValueError, match="model_digest was"):
-        run("e2", **bench | {"model": (tiny("qwen2", seed=1), byte_tokenizer())})
+        run("e2", **workspace | {"model": (tiny("qwen2", seed=1), byte_tokenizer())})
 
 
 def test_shards_must_cover_the_grid_exactly_once(e4, tmp_path):

@@ -21,7 +21,8 @@ TEXT = read_corpus([])[0].text[:2000]
 def test_a_task_is_as_the_design_defines_it():
     tokenizer = byte_tokenizer()
     task = make_task(Document("d", TEXT), tokenizer, 600)
-    context, said = tokenizer.decode(task.context), [tokenizer.decode(probe.ids) for probe in task.probes]
+    context = tokenizer.decode(task.context)
+    said = [tokenizer.decode(probe.ids) for probe in task.probes]
     assert len(task.context) == 600 and [len(probe.ids) for probe in task.probes[:5]] == [96, 40, 40, 40, 40]
     assert context[-20:] + said[0] in TEXT and all(text.strip() in context for text in said[1:])
     assert tokenizer.decode(task.probes[-1].ids[task.probes[-1].cue :]).strip().isdigit()
@@ -43,8 +44,10 @@ def test_f1(answer, value):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_shared_prefill_changes_no_result(model, method):
-    ids, config = tokens(305), CompressionConfig(method, 0.3, seed=2)
-    feed(model, own := CompressedCache(model, config), ids[:, :300])
+    ids = tokens(305)
+    config = CompressionConfig(method, 0.3, seed=2)
+    own = CompressedCache(model, config)
+    feed(model, own, ids[:, :300])
     shared = SharedPrefill(model, ids[:, :300], CompressedCache).compressed(config)
     close(feed(model, shared, ids[:, 300:]), feed(model, own, ids[:, 300:]), 0)
 
@@ -95,7 +98,8 @@ def test_unrounded_pairs_count_as_16_bit():
 
 def test_the_harness_from_python(model, tmp_path):
     rows = [{"context": TEXT[start:], "input": "What?", "answers": ["this"]} for start in (0, 500)]
-    (corpus := tmp_path / "<b>.jsonl").write_text(json.dumps(rows))
+    corpus = tmp_path / "<b>.jsonl"
+    corpus.write_text(json.dumps(rows))
     options = {
         "model": (model, byte_tokenizer()),
         "corpus": corpus,

@@ -64,7 +64,8 @@ def _from_record(record: dict[str, Any], name: str, place: str) -> Iterator[Docu
     elif record and all(isinstance(paper, dict) and "full_text" in paper for paper in record.values()):
         yield from (_paper(key, paper, place) for key, paper in record.items())
     else:
-        text, question = record.get("context", record.get("text")), record.get("input") or ""
+        text = record.get("context", record.get("text"))
+        question = record.get("input") or ""
         answers = record.get("answers") or []
         answers = answers if isinstance(answers, list) else [answers]
         if not isinstance(text, str) or not text.strip():
@@ -104,8 +105,8 @@ def _built_in() -> list[Document]:
     longest = sorted(topics, key=lambda topic: (-len(topics[topic]), topic))[:4]
     library = Path(sysconfig.get_path("stdlib"))
     modules = ["argparse", "difflib", "tarfile", "inspect"]
-    return [
-        document
-        for topic, module in zip(longest, modules, strict=True)
-        for document in (Document(topic, topics[topic]), Document(module, read_text(library / f"{module}.py")))
-    ]
+    documents = []
+    for topic, module in zip(longest, modules, strict=True):
+        documents.append(Document(topic, topics[topic]))
+        documents.append(Document(module, read_text(library / f"{module}.py")))
+    return documents

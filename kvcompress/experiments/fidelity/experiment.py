@@ -21,7 +21,7 @@ from kvcompress.experiments.fidelity.probes import NEXT_TOKENS, Task, make_task,
 from kvcompress.experiments.fidelity.report import fidelity_report, read_peers
 from kvcompress.experiments.fidelity.sizes import share_of_16_bits
 from kvcompress.experiments.fidelity.variants import Variant, make_variants
-from kvcompress.experiments.harness.experiment import Bench, Experiment
+from kvcompress.experiments.harness.experiment import Experiment, Workspace
 from kvcompress.experiments.harness.report import Report, grouped
 from kvcompress.experiments.harness.results import VERSION, Row
 from kvcompress.experiments.harness.shared_prefill import SharedPrefill
@@ -58,6 +58,7 @@ class Settings:
 
 
 class Fidelity(Experiment):
+    name = "fidelity"
     Settings = Settings
     presets: ClassVar = {
         "smoke": {"methods": ("rehearsal", "uniform"), "tokens": (768,), "documents": 1, "questions": 1, "steps": 8},
@@ -65,8 +66,8 @@ class Fidelity(Experiment):
         "paper": {"methods": tuple(METHODS), "tokens": (2048, 4096), "documents": 16, "questions": 50, "seeds": 3},
     }
 
-    def __init__(self, settings: Any, bench: Bench) -> None:
-        super().__init__(settings, bench)
+    def __init__(self, settings: Any, workspace: Workspace) -> None:
+        super().__init__(settings, workspace)
         self.variants = list(make_variants(settings))
         self.peers = read_peers([Path(path) for path in settings.peers])
         self._warm = False
@@ -75,19 +76,19 @@ class Fidelity(Experiment):
     def tasks(self) -> dict[str, Task]:
         tasks: dict[str, Task] = {}
         lengths = self.settings.tokens
-        for document in self.bench.documents:
+        for document in self.workspace.documents:
             length = lengths[len(tasks) % len(lengths)]
-            check_length(self.bench.model, length + max(NEXT_TOKENS, self.settings.steps))
+            check_length(self.workspace.model, length + max(NEXT_TOKENS, self.settings.steps))
             if len(tasks) == self.settings.documents:
                 break
-            task = make_task(document, self.bench.tokenizer, length)
+            task = make_task(document, self.workspace.tokenizer, length)
             if task is not None:
                 tasks[f"probes {document.name}"] = task
         return tasks
 
     @cached_property
     def questions(self) -> dict[str, Document]:
-        asked = [document for document in self.bench.documents if document.question.strip() and document.answers]
+        asked = [document for document in self.workspace.documents if document.question.strip() and document.answers]
         return {f"question {document.name}": document for document in asked[: self.settings.questions]}
 
     def units(self) -> list[str]:
@@ -110,7 +111,7 @@ class Fidelity(Experiment):
         return self._ask(self.questions[unit])
 
     def report(self, rows: list[Row]) -> Report:
-        return fidelity_report(rows + self.peers, len(self.bench.documents))
+        return fidelity_report(rows + self.peers, len(self.workspace.documents))
 
     def _probe(self, task: Task) -> Iterator[Row]:
         context = torch.tensor([task.context])
@@ -120,7 +121,7 @@ class Fidelity(Experiment):
         prefill_seconds = self._clock() - start
 
         full_cache = shared.full()
-        full = replies_from(self.bench.model, full_cache, task)
+        full = replies_from(self.workspace.model, full_cache, task)
         reference = self._continue(task, full_cache)
         about = {
             "kind": "probes",
@@ -138,14 +139,14 @@ class Fidelity(Experiment):
             row["memory"] = cache.nbytes / stock_bytes(cache)
             row["share"] = share_of_16_bits(cache)
             row["cost"] = seconds / prefill_seconds
-            row |= score(task, full, replies_from(self.bench.model, cache, task))
+            row |= score(task, full, replies_from(self.workspace.model, cache, task))
             if self.settings.steps:
                 row["agreement"], row["tracked"] = agreement(reference, self._continue(task, cache))
             yield row
 
     def _ask(self, document: Document) -> Iterator[Row]:
-        model = self.bench.model
-        tokenizer = self.bench.tokenizer
+        model = self.workspace.model
+        tokenizer = self.workspace.tokenizer
         limit = max(self.settings.tokens)
         ids = tokenizer.encode(document.text, add_special_tokens=False, verbose=False)
         text = document.text
@@ -165,7 +166,7 @@ class Fidelity(Experiment):
             yield about | variant.row() | answer_from(cache)
 
     def _prefill(self, ids: Tensor) -> SharedPrefill[CompressedCache]:
-        return SharedPrefill(self.bench.model, ids, CompressedCache, rounding=rounds(self.variants[0].config))
+        return SharedPrefill(self.workspace.model, ids, CompressedCache, rounding=rounds(self.variants[0].config))
 
     def _compress(self, shared: SharedPrefill[CompressedCache], variant: Variant) -> tuple[CompressedCache, float]:
         """The variant's cache, and the seconds that it took."""
@@ -192,9 +193,9 @@ class Fidelity(Experiment):
     def _continue(self, task: Task, cache: CompressedCache) -> Tensor:
         """The tokens that the model writes after the context and its true next token."""
         first = torch.tensor([task.probes[0].ids[:1]])
-        return closed_loop(self.bench.model, cache, first, self.settings.steps)[0]
+        return closed_loop(self.workspace.model, cache, first, self.settings.steps)[0]
 
     def _clock(self) -> float:
-        if self.bench.model.device.type != "cpu":
+        if self.workspace.model.device.type != "cpu":
             torch.accelerator.synchronize()
         return time.perf_counter()

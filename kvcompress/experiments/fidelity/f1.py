@@ -8,9 +8,10 @@ _PUNCTUATION = str.maketrans("", "", string.punctuation)
 
 
 def f1(answer: str, gold: str) -> float:
-    said, wanted = _words(answer), _words(gold)
-    shared = (said & wanted).total()
-    return 2 * shared / (said.total() + wanted.total()) if shared else 0.0
+    answer_words = _words(answer)
+    gold_words = _words(gold)
+    shared = (answer_words & gold_words).total()
+    return 2 * shared / (answer_words.total() + gold_words.total()) if shared else 0.0
 
 
 def _words(text: str) -> Counter[str]:

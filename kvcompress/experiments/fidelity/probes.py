@@ -21,7 +21,9 @@ from kvcompress.experiments.decoding import open_loop
 from kvcompress.experiments.harness.results import read_rows
 
 NEXT_TOKENS = 96
-QUOTES, QUOTE_TOKENS, CUE_TOKENS = 4, 40, 5
+QUOTES = 4
+QUOTE_TOKENS = 40
+CUE_TOKENS = 5
 MIN_CONTEXT = 128
 _SUBJECTS = ("red door", "old lighthouse")
 
@@ -69,10 +71,13 @@ def make_task(document: Document, tokenizer: Any, length: int) -> Task | None:
     ids = list(tokenizer.encode(document.text[: 16 * (length + NEXT_TOKENS)]))
     needles = []
     for subject in _SUBJECTS:
-        lead, number = f"The secret code of the {subject} is", rng.randrange(10000, 100000)
+        lead = f"The secret code of the {subject} is"
+        number = rng.randrange(10000, 100000)
         place = rng.randrange(length // 10, 3 * length // 4)
         cue = encode(f"\n\n{lead}")
-        needles.append((place, encode(f" {lead} {number}."), Probe("needle", encode(f"\n\n{lead} {number}"), len(cue))))
+        sentence = encode(f" {lead} {number}.")
+        probe = Probe("needle", encode(f"\n\n{lead} {number}"), len(cue))
+        needles.append((place, sentence, probe))
     for place, sentence, _ in sorted(needles, key=lambda needle: -needle[0]):
         ids[place:place] = sentence
     if len(ids) < length + NEXT_TOKENS:
@@ -86,7 +91,11 @@ def make_task(document: Document, tokenizer: Any, length: int) -> Task | None:
 
 def replies(task: Task, feed: Callable[[list[int]], Tensor]) -> list[Tensor]:
     """The log-probabilities at each probe's scored tokens. `feed` gives the logits of ids fed after the context."""
-    return [feed(probe.ids[:-1])[probe.cue - 1 :].float().log_softmax(-1) for probe in task.probes]
+    log_probabilities = []
+    for probe in task.probes:
+        logits = feed(probe.ids[:-1])[probe.cue - 1 :]
+        log_probabilities.append(logits.float().log_softmax(-1))
+    return log_probabilities
 
 
 def replies_from(model: Any, cache: Any, task: Task) -> list[Tensor]:

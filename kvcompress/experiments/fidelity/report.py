@@ -7,7 +7,7 @@ from typing import Any
 
 from matplotlib import colormaps
 
-from kvcompress.experiments.harness.report import Report, grouped, having, share_name, spell
+from kvcompress.experiments.harness.report import Report, format_cell, grouped, rows_where, share_name
 from kvcompress.experiments.harness.results import Row, read_rows
 
 QUALITY = ("next", "recall", "needle")
@@ -33,10 +33,10 @@ def read_peers(paths: list[Path]) -> list[Row]:
 def fidelity_report(rows: list[Row], corpus_size: int) -> Report:
     report = Report("Fidelity to the full cache")
     rows = [_OPTIONAL | row for row in rows]
-    probes = having(rows, kind="probes")
+    probes = rows_where(rows, kind="probes")
     if probes:
         _report_probes(report, probes, corpus_size)
-    questions = having(rows, kind="question")
+    questions = rows_where(rows, kind="question")
     if questions:
         _report_questions(report, questions)
     return report
@@ -45,7 +45,7 @@ def fidelity_report(rows: list[Row], corpus_size: int) -> Report:
 def _report_probes(report: Report, rows: list[Row], corpus_size: int) -> None:
     # A row with no `share` is unrounded, so its `memory` is the same in any dtype, but for the bookkeeping.
     rows = [{"share": row["memory"]} | row for row in rows]
-    full_needle = _mean(having(rows, peer=False), "full_needle")
+    full_needle = _mean(rows_where(rows, peer=False), "full_needle")
     cells = [_cell(group, full_needle) for group in grouped(rows, *_VARIANT).values()]
     cells.sort(key=lambda cell: -(_nominal_share(cell) or cell["share"]))
     documents = list(grouped(rows, "document"))
@@ -68,7 +68,7 @@ def _report_probes(report: Report, rows: list[Row], corpus_size: int) -> None:
         "Spread",
         "Standard deviation over documents / over seeds, each after the mean over the other.",
         list(QUALITY),
-        [(cell, [_spell_spread(cell, name) for name in QUALITY]) for cell in cells],
+        [(cell, [_format_spread(cell, name) for name in QUALITY]) for cell in cells],
     )
     _against_peers(report, cells)
     _curves(report, cells)
@@ -93,7 +93,7 @@ def _variant_table(
             sizes[heading] = name
     rows = []
     for variant, values in lines:
-        spelled = [_spell_size(variant[name]) for name in sizes.values()]
+        spelled = [_format_size(variant[name]) for name in sizes.values()]
         rows.append([_label(variant), *spelled, *values])
     report.table(title, caption, ["method", *sizes, *columns], rows)
 
@@ -107,12 +107,12 @@ def _label(variant: Row) -> str:
     return label
 
 
-def _spell_size(size: float | str | None) -> str | None:
+def _format_size(size: float | str | None) -> str | None:
     return share_name(size) if isinstance(size, int | float) else size
 
 
-def _spell_spread(cell: Row, name: str) -> str:
-    return " / ".join(spell(deviation) for deviation in cell["spread"][name])
+def _format_spread(cell: Row, name: str) -> str:
+    return " / ".join(format_cell(deviation) for deviation in cell["spread"][name])
 
 
 def _nominal_share(cell: Row) -> float | None:
@@ -142,9 +142,9 @@ def _cell(rows: list[Row], full_needle: float) -> Row:
 
 def _against_peers(report: Report, cells: list[Row]) -> None:
     lines = []
-    for cell in having(cells, peer=False):
+    for cell in rows_where(cells, peer=False):
         size = _nominal_share(cell)
-        peers = having(cells, peer=True, keep=size)
+        peers = rows_where(cells, peer=True, keep=size)
         if size is None or not peers:
             continue
         ratios = []

@@ -17,19 +17,21 @@ from kvcompress.hf.loading import load_model
 
 
 @dataclass
-class Bench:
+class Workspace:
     """The folder, the model and the corpus, which experiments that build on each other share. Loaded on first use."""
 
     out: Path
     preset: str
-    source: Any = None  # what load_model takes, or (model, tokenizer)
-    sources: Sequence[Any] = ()
+    model_source: Any = None  # what load_model takes, or (model, tokenizer)
+    corpus_sources: Sequence[Any] = ()
     encoding: str | None = None
     loader: Callable[[Any], tuple[Any, Any]] = field(default=load_model)
 
     @cached_property
     def loaded(self) -> tuple[Any, Any]:
-        return self.source if isinstance(self.source, tuple) else self.loader(self.source)
+        if isinstance(self.model_source, tuple):
+            return self.model_source
+        return self.loader(self.model_source)
 
     @property
     def model(self) -> Any:
@@ -41,12 +43,12 @@ class Bench:
 
     @cached_property
     def documents(self) -> list[Document]:
-        return read_corpus(self.sources, self.encoding)
+        return read_corpus(self.corpus_sources, self.encoding)
 
     @cached_property
     def identity(self) -> dict[str, Any]:
         """Names the corpus and the model by their content."""
-        corpus = {"corpus": f"{len(self.documents)} documents" if self.sources else BUILT_IN}
+        corpus = {"corpus": f"{len(self.documents)} documents" if self.corpus_sources else BUILT_IN}
         corpus["corpus_digest"] = _digest([_digest(vars(document)) for document in self.documents])
         name = Path(self.model.name_or_path).name or type(self.model).__name__
         return {"model": name, "model_digest": _digest(fingerprint(self.model)), **corpus}
@@ -59,15 +61,17 @@ def _digest(value: object) -> str:
 class Experiment(ABC):
     """A list of units of work, each of which gives some rows, and a report made from the rows alone."""
 
+    name: ClassVar[str]
     Settings: ClassVar[type]  # a dataclass whose defaults are the preset "small"
     presets: ClassVar[dict[str, dict[str, Any]]]
 
-    def __init__(self, settings: Any, bench: Bench) -> None:
-        self.settings, self.bench = settings, bench
+    def __init__(self, settings: Any, workspace: Workspace) -> None:
+        self.settings = settings
+        self.workspace = workspace
 
     def inputs(self) -> dict[str, Any]:
         """Whatever the rows depend on, beside the settings."""
-        return self.bench.identity
+        return self.workspace.identity
 
     def prepare(self, folder: Path) -> None:  # noqa: B027 (optional)
         """Write any files that go beside the rows."""

@@ -55,12 +55,14 @@ class Report:
 
     def summary(self) -> dict[str, Any]:
         content = {"verdict": self.verdict, "findings": self.findings, "tables": [asdict(t) for t in self.tables]}
-        return json.loads(json.dumps(content, default=lambda number: number.item()), parse_constant=lambda _: None)
+        text = json.dumps(content, default=lambda number: number.item())  # numpy's numbers become plain ones
+        return json.loads(text, parse_constant=lambda _: None)  # and NaN becomes None
 
     def write(self, folder: Path, summary: dict[str, Any]) -> None:
         parts = [f"<h1>{escape(self.title)}</h1>", f"<b>{escape(self.verdict)}</b>"]
         for name, (figure, caption) in self.figures.items():
-            figure.savefig(image := io.BytesIO(), format="png", dpi=110)
+            image = io.BytesIO()
+            figure.savefig(image, format="png", dpi=110)
             with atomic(folder / f"{name}.png") as scratch:
                 scratch.write_bytes(image.getvalue())
             source = base64.b64encode(image.getvalue()).decode()
@@ -73,37 +75,47 @@ class Report:
 
 def _html(table: Table) -> str:
     def line(tag: str, cells: list[Any]) -> str:
-        return "<tr>" + "".join(f"<{tag}>{escape(spell(cell))}</{tag}>" for cell in cells) + "</tr>"
+        return "<tr>" + "".join(f"<{tag}>{escape(format_cell(cell))}</{tag}>" for cell in cells) + "</tr>"
 
     lines = "\n".join([line("th", table.columns), *(line("td", row) for row in table.rows)])
     return f"<h2>{escape(table.title)}</h2><p>{escape(table.caption)}</p><table>\n{lines}\n</table>"
 
 
-def spell(cell: Any) -> str:
+def format_cell(cell: Any) -> str:
     if cell is None or (isinstance(cell, float) and math.isnan(cell)):
         return "-"
-    if isinstance(cell, float):
-        return f"{cell:.0f}" if 1000 <= abs(cell) < 1e6 else f"{cell:#.3g}".rstrip(".") if cell else "0"
-    return str(cell)
+    if not isinstance(cell, float):
+        return str(cell)
+    if cell == 0:
+        return "0"
+    if 1000 <= abs(cell) < 1e6:
+        return f"{cell:.0f}"
+    return f"{cell:#.3g}".rstrip(".")
 
 
 def grouped(rows: Iterable[Row], *names: str) -> dict[Any, list[Row]]:
     """Rows by their values of these fields, in order of first appearance."""
     groups = defaultdict(list)
     for row in rows:
-        groups[row[names[0]] if len(names) == 1 else tuple(row[name] for name in names)].append(row)
+        values = tuple(row[name] for name in names)
+        key = values[0] if len(names) == 1 else values
+        groups[key].append(row)
     return dict(groups)
 
 
-def having(rows: Iterable[Row], **values: Any) -> list[Row]:
+def rows_where(rows: Iterable[Row], **values: Any) -> list[Row]:
     return [row for row in rows if all(row.get(name) == value for name, value in values.items())]
 
 
 def median(items: Iterable[Any], name: str | None = None) -> float:
     """Of numbers, or of one field of rows; NaN if there are none."""
-    numbers = [number for item in items if (number := item if name is None else item.get(name)) is not None]
+    if name is not None:
+        items = [row.get(name) for row in items]
+    numbers = [item for item in items if item is not None]
     return float(np.median(numbers)) if numbers else math.nan
 
 
 def share_name(share: float) -> str:
-    return f"1/{1 / share:.0f}" if share < 1 and abs(1 / share - round(1 / share)) < 1e-9 else f"{share:g}"
+    inverse = 1 / share
+    is_unit_fraction = share < 1 and abs(inverse - round(inverse)) < 1e-9
+    return f"1/{inverse:.0f}" if is_unit_fraction else f"{share:g}"

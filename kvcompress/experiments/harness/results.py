@@ -14,7 +14,8 @@ Row = dict[str, Any]
 
 
 def check_version(record: dict[str, Any], place: object) -> None:
-    if not isinstance(version := record.get("format"), int):
+    version = record.get("format")
+    if not isinstance(version, int):
         raise ValueError(f"{place} has no format version, so it is not a kvcompress result. Name another file.")
     if version > VERSION:
         raise ValueError(f"{place} has the newer format version {version}. Upgrade kvcompress.")
@@ -29,7 +30,8 @@ def read_rows(path: Path) -> list[Row]:
 
 
 def read_json(path: Path) -> dict[str, Any]:
-    if len(records := read_rows(path)) != 1:
+    records = read_rows(path)
+    if len(records) != 1:
         raise ValueError(f"{path} is damaged. Use another output folder.")
     return records[0]
 
@@ -46,11 +48,13 @@ class RowFile:
     """The rows.jsonl of a folder. Each row names its unit of work, and how many rows that unit has."""
 
     def __init__(self, folder: Path, identity: dict[str, Any]) -> None:
-        self.path, settings = folder / "rows.jsonl", folder / "settings.json"
+        self.path = folder / "rows.jsonl"
+        settings = folder / "settings.json"
         identity = json.loads(json.dumps({"format": VERSION, **identity}))
         if settings.exists():
             before = read_json(settings)
-            if changed := [name for name in {**before, **identity} if before.get(name) != identity.get(name)]:
+            changed = [name for name in before | identity if before.get(name) != identity.get(name)]
+            if changed:
                 details = "; ".join(f"{name} was {before.get(name)}, now {identity.get(name)}" for name in changed)
                 raise ValueError(f"{folder} holds a run with other settings ({details}). Use another output folder.")
         elif self.path.exists():

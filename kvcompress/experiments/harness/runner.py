@@ -6,7 +6,6 @@ import platform
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -16,58 +15,51 @@ from filelock import FileLock, Timeout
 from tqdm import tqdm
 
 from kvcompress import __version__
-from kvcompress.experiments.harness.experiment import Bench, Experiment
+from kvcompress.experiments.harness.experiment import Experiment, Workspace
 from kvcompress.experiments.harness.results import Row, RowFile, write_json
 from kvcompress.experiments.harness.settings import make_settings, stored_settings
-
-EXPERIMENTS = {
-    "fidelity": ("fidelity", "Fidelity"),
-    "e1": ("paper.e1", "Census"),
-    "e2": ("paper.e2", "MatchedSize"),
-    "e3": ("paper.e3", "ClosedLoop"),
-    "e4": ("paper.e4", "Scaling"),
-}
 
 logger = logging.getLogger(__name__)
 
 
 def run_experiment(
-    name: str,
-    bench: Bench,
+    experiment_class: type[Experiment],
+    workspace: Workspace,
     overrides: dict[str, Any],
     shard: tuple[int, int] | None = None,
     merge: bool = False,
     whole: bool = False,
 ) -> dict[str, Any]:
-    """With `whole`, a launcher's processes do not split the work: the first does it, and the others wait."""
-    if (name := name.strip().lower()) not in EXPERIMENTS:
-        raise ValueError(f"Unknown experiment {name!r}. Choose one of {', '.join(EXPERIMENTS)}.")
+    """Processes that accelerate or torchrun launched take a shard each. With `whole`, one works and the others wait."""
     if shard is not None and (merge or not 1 <= shard[0] <= shard[1]):
         raise ValueError("A shard is 1/N to N/N. Merge in a call of its own, once all N are done.")
-    package, class_name = EXPERIMENTS[name]
-    kind = getattr(import_module(f"kvcompress.experiments.{package}.experiment"), class_name)
-    experiment: Experiment = kind(make_settings(kind.Settings, kind.presets, bench.preset, overrides), bench)
-    settings = stored_settings(experiment.settings)
-    identity, units, folder = {**settings, **experiment.inputs()}, experiment.units(), bench.out / name
+    name = experiment_class.name
+    settings = make_settings(experiment_class.Settings, experiment_class.presets, workspace.preset, overrides)
+    experiment = experiment_class(settings, workspace)
+    identity = stored_settings(settings) | experiment.inputs()
+    units = experiment.units()
+    folder = workspace.out / name
 
-    launched = (
-        shard is None and not (merge or whole) and int(os.environ.get("WORLD_SIZE", 1)) > 1
-    )  # by accelerate or torchrun
+    processes = int(os.environ.get("WORLD_SIZE", 1))
+    launched = processes > 1 and shard is None and not merge and not whole
     if launched:
-        shard = int(os.environ["RANK"]) + 1, int(os.environ["WORLD_SIZE"])
+        shard = (int(os.environ["RANK"]) + 1, processes)
     if shard is not None:
-        with _rows(part := folder / "shards" / f"{shard[0]}-of-{shard[1]}", identity) as file:
-            _measure(experiment, name, units[shard[0] - 1 :: shard[1]], file)
-            (part / "done").touch()
+        number, count = shard
+        shard_folder = folder / "shards" / f"{number}-of-{count}"
+        with _locked_rows(shard_folder, identity) as file:
+            _measure(experiment, units[number - 1 :: count], file)
+            (shard_folder / "done").touch()
         # Launched processes need no channel between them: whichever finishes last does the merge.
-        if not launched or len(list(folder.glob(f"shards/*-of-{shard[1]}/done"))) < shard[1]:
+        finished = list(folder.glob(f"shards/*-of-{count}/done"))
+        if not launched or len(finished) < count:
             return {"experiment": name, "shard": list(shard)}
 
-    with _rows(folder, identity) as file:
+    with _locked_rows(folder, identity) as file:
         if merge or launched:
             file.replace(_merged(folder, identity, units))
         experiment.prepare(folder)
-        _measure(experiment, name, units, file)
+        _measure(experiment, units, file)
         report = experiment.report(file.rows())
         summary = {"experiment": name, "settings": identity, "versions": _versions(), **report.summary()}
         write_json(folder / "summary.json", summary)
@@ -76,7 +68,7 @@ def run_experiment(
 
 
 @contextmanager
-def _rows(folder: Path, identity: dict[str, Any]) -> Iterator[RowFile]:
+def _locked_rows(folder: Path, identity: dict[str, Any]) -> Iterator[RowFile]:
     folder.mkdir(parents=True, exist_ok=True)
     lock = FileLock(folder / ".lock")
     try:
@@ -90,20 +82,25 @@ def _rows(folder: Path, identity: dict[str, Any]) -> Iterator[RowFile]:
         lock.release()
 
 
-def _measure(experiment: Experiment, name: str, units: list[str], file: RowFile) -> None:
-    if left := [unit for unit in units if unit not in file.units]:
-        for unit in tqdm(left, name, total=len(units), initial=len(units) - len(left)):
-            with torch.no_grad():
-                file.add(unit, list(experiment.measure(unit)))
+def _measure(experiment: Experiment, units: list[str], file: RowFile) -> None:
+    remaining = [unit for unit in units if unit not in file.units]
+    if not remaining:
+        return
+    for unit in tqdm(remaining, experiment.name, total=len(units), initial=len(units) - len(remaining)):
+        with torch.no_grad():
+            file.add(unit, list(experiment.measure(unit)))
 
 
 def _merged(folder: Path, identity: dict[str, Any], units: list[str]) -> list[Row]:
-    rows, counts = [], Counter[str]()
+    rows = []
+    counts: Counter[str] = Counter()
     for shard in sorted(folder.glob("shards/*-of-*")):
-        with _rows(shard, identity) as part:
+        with _locked_rows(shard, identity) as part:
             rows += part.rows()
             counts.update(part.units)
-    if wrong := {unit: counts[unit] for unit in [*units, *counts] if counts[unit] != (unit in units)}:
+    expected = Counter(units)
+    wrong = {unit: counts[unit] for unit in [*units, *counts] if counts[unit] != expected[unit]}
+    if wrong:
         examples = ", ".join(f"{unit!r} {count} times" for unit, count in list(wrong.items())[:3])
         raise ValueError(
             f"The shards in {folder / 'shards'} do not cover the grid exactly once: {len(wrong)} units are missing or "

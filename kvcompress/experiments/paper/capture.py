@@ -33,36 +33,40 @@ class Capture:
 
 
 @contextmanager
-def recording(layers: Sequence[int], tokens: Tensor | None = None) -> Iterator[dict[int, Tensor]]:
+def record_queries(layers: Sequence[int], tokens: Tensor | None = None) -> Iterator[dict[int, Tensor]]:
     """Yields a dict that, once the block ends, holds each layer's scaled queries `[H, G, t, Dk]` for the first row."""
-    stats, joined = defaultdict(list), dict[int, Tensor]()
+    by_pass = defaultdict(list)
+    joined: dict[int, Tensor] = {}
 
-    def listen(call: AttentionCall) -> tuple[Tensor, Tensor | None]:
-        if (layer := getattr(call.module, "layer_idx", -1)) in layers:
+    def record(call: AttentionCall) -> tuple[Tensor, Tensor | None]:
+        layer = getattr(call.module, "layer_idx", -1)
+        if layer in layers:
             if any(option is not None for option in vars(call.softmax()).values()):
                 raise ValueError("The paper measures plain softmax attention, with no cap or sinks. Use another model.")
-            stats[layer].append(call.queries(tokens)[0])
+            by_pass[layer].append(call.queries(tokens)[0])
         return call.stock()
 
-    with intercept_attention(listen):
+    with intercept_attention(record):
         yield joined
-    if len(stats) != len(layers):
+    if len(by_pass) != len(layers):
         raise ValueError("The attention hook never fired in some layers, so this model cannot be measured.")
-    joined.update({layer: torch.cat(parts, 2) for layer, parts in stats.items()})
+    joined.update({layer: torch.cat(parts, 2) for layer, parts in by_pass.items()})
 
 
 @torch.no_grad()
 def capture(model: PreTrainedModel, ids: Sequence[int], steps: int) -> Capture:
     check_length(model, len(ids))
     layers = [index for index, layer in enumerate(make_layers(model)) if isinstance(layer, CompressedLayer)]
-    prompt, cache = torch.tensor([ids], device=model.device), DynamicCache(config=model.config)
+    prompt = torch.tensor([ids], device=model.device)
+    cache = DynamicCache(config=model.config)
     sampled = sample_tokens(History.empty().extended(prompt, None, None), len(ids), [SAMPLE])
-    with recording(layers, sampled) as prompt_queries:
+    with record_queries(layers, sampled) as prompt_queries:
         first = first_token(model, cache, prompt)
-    with recording(layers) as queries:
+    with record_queries(layers) as queries:
         tokens = closed_loop(model, cache, first, steps)
 
-    rotary, rng = Rotary(model, len(ids) + HORIZON), np.random.default_rng(0)
+    rotary = Rotary(model, len(ids) + HORIZON)
+    rng = np.random.default_rng(0)
     return Capture(
         {layer: cache.layers[layer].keys[0, :, : len(ids)] for layer in layers},
         {layer: cache.layers[layer].values[0, :, : len(ids)] for layer in layers},
@@ -73,4 +77,5 @@ def capture(model: PreTrainedModel, ids: Sequence[int], steps: int) -> Capture:
 
 
 def first_token(model: PreTrainedModel, cache: DynamicCache, prompt: Tensor) -> Tensor:
-    return model(prompt, use_cache=True, logits_to_keep=1, **cache_kwargs(model, cache)).logits[:, -1:].argmax(-1)
+    logits = model(prompt, use_cache=True, logits_to_keep=1, **cache_kwargs(model, cache)).logits
+    return logits[:, -1:].argmax(-1)

@@ -12,7 +12,8 @@ from kvcompress.experiments.paper.capture import Capture
 from kvcompress.experiments.paper.gates import check_same_radius
 from kvcompress.files import atomic
 
-FORMAT, VERSION = "kvcompress.head", 1
+FORMAT = "kvcompress.head"
+VERSION = 1
 _TENSORS = ("keys", "values", "queries", "prompt_queries")
 
 
@@ -26,21 +27,24 @@ class HeadDump:
 
     @classmethod
     def of(cls, captured: Capture, layer: int, head: int) -> Self:
-        queries, earlier = (
-            x[layer][head].transpose(0, 1).flatten(0, 1) for x in (captured.queries, captured.prompt_queries)
-        )
-        tensors = captured.keys[layer][head], captured.values[layer][head], queries, earlier
-        keys, values, queries, earlier = (tensor.cpu().double() for tensor in tensors)
-        return cls(keys, values, queries, earlier, queries.norm(dim=1).max().item())
+        def step_by_step(queries: Tensor) -> Tensor:  # [G, steps, Dk] to [steps G, Dk]
+            return queries.transpose(0, 1).flatten(0, 1)
+
+        keys = captured.keys[layer][head].cpu().double()
+        values = captured.values[layer][head].cpu().double()
+        queries = step_by_step(captured.queries[layer][head]).cpu().double()
+        prompt_queries = step_by_step(captured.prompt_queries[layer][head]).cpu().double()
+        return cls(keys, values, queries, prompt_queries, queries.norm(dim=1).max().item())
 
     def save(self, path: Path) -> None:
         """In half precision, as in the paper, unless that would overflow."""
-        tensors = {name: getattr(self, name).contiguous() for name in _TENSORS}
-        tensors = {name: x.half() if x.half().isfinite().all() else x.float() for name, x in tensors.items()}
+        tensors = {}
+        for name in _TENSORS:
+            tensor = getattr(self, name).contiguous()
+            tensors[name] = tensor.half() if tensor.half().isfinite().all() else tensor.float()
+        metadata = {"format": FORMAT, "version": str(VERSION), "query_radius": str(self.query_radius)}
         with atomic(path) as scratch:
-            save_file(
-                tensors, scratch, {"format": FORMAT, "version": str(VERSION), "query_radius": str(self.query_radius)}
-            )
+            save_file(tensors, scratch, metadata)
 
     @classmethod
     def load(cls, path: Path) -> Self:
@@ -51,11 +55,11 @@ class HeadDump:
                     raise ValueError(f"{path} is not a head dump. Move it away.")
                 if int(metadata["version"]) > VERSION:
                     raise ValueError(f"{path} has the newer format version {metadata['version']}. Upgrade kvcompress.")
-                keys, values, queries, earlier = (file.get_tensor(name).double() for name in _TENSORS)
+                keys, values, queries, prompt_queries = (file.get_tensor(name).double() for name in _TENSORS)
                 radius = float(metadata["query_radius"])
         except (SafetensorError, KeyError) as error:
             raise ValueError(
                 f"{path} is truncated or damaged ({error}). Delete it, and it is captured again."
             ) from None
         check_same_radius(radius, queries.norm(dim=1).max().item(), path)
-        return cls(keys, values, queries, earlier, radius)
+        return cls(keys, values, queries, prompt_queries, radius)

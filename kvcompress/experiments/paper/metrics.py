@@ -15,7 +15,9 @@ def key_radius(keys: Tensor, trimmed: int = 0) -> float:
 
 
 def attention(queries: Tensor, pairs: Pairs) -> Tensor:
-    keys, values, log_weights = pairs.keys.double().T.contiguous(), pairs.values.double(), pairs.log_weights.double()
+    keys = pairs.keys.double().T.contiguous()
+    values = pairs.values.double()
+    log_weights = pairs.log_weights.double()
     blocks = queries.double().split(max(32, _LOGITS // len(pairs)))
     return torch.cat([torch.addmm(log_weights, block, keys).softmax(1) @ values for block in blocks])
 
@@ -24,7 +26,8 @@ class Errors:
     """A coreset's distance from full attention at each query, in units of the largest value norm."""
 
     def __init__(self, keys: Tensor, values: Tensor, queries: Tensor) -> None:
-        self.queries, self.unit = queries, values.double().norm(dim=1).max().clamp(min=1e-300)
+        self.queries = queries
+        self.unit = values.double().norm(dim=1).max().clamp(min=1e-300)
         self.full = attention(queries, Pairs.plain(keys, values))
 
     def __call__(self, coreset: Pairs) -> Tensor:

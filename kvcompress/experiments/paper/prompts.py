@@ -1,4 +1,4 @@
-"""The census's prompts: documents filed by length, interleaved with random-token controls."""
+"""The census's prompts: documents in buckets by length, interleaved with random-token controls."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -30,7 +30,7 @@ def _encode(document: Document, tokenizer: Any, length: int) -> list[int]:
     return list(tokenizer.encode(document.text[: 32 * length], verbose=False))[:length]
 
 
-def file_prompts(
+def bucket_prompts(
     documents: Sequence[Document], tokenizer: Any, lengths: Sequence[int], per_length: int, controls: int
 ) -> list[Prompt]:
     """Each document goes under the longest length that it fills to nine tenths.
@@ -53,8 +53,17 @@ def file_prompts(
             buckets[length].append(Prompt(document.name, length, document, reason))
 
     used = [length for length, bucket in buckets.items() if bucket]
-    if not any(not prompt.skipped for bucket in buckets.values() for prompt in bucket):
+    if all(prompt.skipped for bucket in buckets.values() for prompt in bucket):
         raise ValueError(f"No document has {min(lengths)} tokens. Give longer ones, or lower lengths.")
     random = [Prompt(f"random tokens {index}", used[index % len(used)], None) for index in range(controls)]
-    spread = [((i + 0.5) / len(kind), prompt) for kind in (*buckets.values(), random) for i, prompt in enumerate(kind)]
-    return [prompt for _, prompt in sorted(spread, key=lambda item: item[0])] + unplaced
+    return _interleaved([*buckets.values(), random]) + unplaced
+
+
+def _interleaved(groups: list[list[Prompt]]) -> list[Prompt]:
+    """Each group spread evenly over the result."""
+    placed = []
+    for group in groups:
+        for index, prompt in enumerate(group):
+            placed.append(((index + 0.5) / len(group), prompt))
+    placed.sort(key=lambda item: item[0])
+    return [prompt for _, prompt in placed]

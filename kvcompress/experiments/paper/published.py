@@ -13,7 +13,7 @@ E2_METHODS = OBLIVIOUS + QUERY_AWARE
 E2_KEEPS = (1 / 64, 1 / 16, 1 / 4)
 
 
-def beside(report: Report, title: str, caption: str, ours: dict[str, Any], theirs: dict[str, Any]) -> None:
+def comparison_table(report: Report, title: str, caption: str, ours: dict[str, Any], theirs: dict[str, Any]) -> None:
     rows = ([name, value, *theirs.get(name, (None, None))] for name, value in ours.items())
     report.table(title, caption, ["", "here", "paper: Qwen2.5-7B", "Llama-3-8B"], rows)
 

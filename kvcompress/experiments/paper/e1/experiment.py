@@ -12,7 +12,7 @@ from kvcompress.experiments.paper.capture import capture
 from kvcompress.experiments.paper.e1.report import census_report
 from kvcompress.experiments.paper.gates import check_query_count, percentile_99
 from kvcompress.experiments.paper.metrics import key_radius
-from kvcompress.experiments.paper.prompts import Prompt, file_prompts
+from kvcompress.experiments.paper.prompts import Prompt, bucket_prompts
 from kvcompress.hf.models import check_length, head_count, text_config
 
 
@@ -26,6 +26,7 @@ class Settings:
 
 
 class Census(Experiment):
+    name = "e1"
     Settings = Settings
     presets: ClassVar = {
         "smoke": {"lengths": (512,), "short_lengths": (256,), "per_length": 1, "controls": 1, "steps": 34},
@@ -40,10 +41,11 @@ class Census(Experiment):
 
     @cached_property
     def plan(self) -> dict[str, tuple[Prompt, int | None]]:
-        settings, model = self.settings, self.bench.model
+        settings = self.settings
+        model = self.workspace.model
         check_query_count(settings.steps * text_config(model).num_attention_heads // head_count(model))
-        prompts = file_prompts(
-            self.bench.documents, self.bench.tokenizer, settings.lengths, settings.per_length, settings.controls
+        prompts = bucket_prompts(
+            self.workspace.documents, self.workspace.tokenizer, settings.lengths, settings.per_length, settings.controls
         )
         check_length(model, max(prompt.length for prompt in prompts))
         plan: dict[str, tuple[Prompt, int | None]] = {prompt.name: (prompt, None) for prompt in prompts}
@@ -59,27 +61,41 @@ class Census(Experiment):
         if prompt.skipped and not short:
             yield {"kind": "skip", "prompt": prompt.name, "reason": prompt.skipped}
             return
-        ids = prompt.ids(self.bench.tokenizer, short)
-        captured = capture(self.bench.model, ids, self.settings.steps)
+        ids = prompt.ids(self.workspace.tokenizer, short)
+        captured = capture(self.workspace.model, ids, self.settings.steps)
         about: Row = {
             "kind": "short" if short else "head",
             "prompt": prompt.name,
             "natural": prompt.document is not None,
+            "length": short or prompt.length,
+            "tokens": len(ids),
         }
-        about |= {"length": short or prompt.length, "tokens": len(ids)}
-        biases = _key_biases(self.bench.model)
+        biases = _key_biases(self.workspace.model)
         for layer, all_keys in captured.keys.items():
             for head, keys in enumerate(all_keys.cpu()):
                 norms = captured.queries[layer][head].cpu().double().norm(dim=2)  # [G, steps]
-                radius, radius_99, kappa = norms.max().item(), percentile_99(norms), key_radius(keys)
+                radius = norms.max().item()
+                radius_99 = percentile_99(norms)
+                kappa = key_radius(keys)
                 uncentred = keys.double().norm(dim=1).max().item()
+                bias = None
+                if layer in biases:
+                    bias = biases[layer].view(len(all_keys), -1)[head].norm().item()
                 yield about | {
-                    **{"layer": layer, "head": head, "key_dim": keys.shape[1]},
-                    **{"value_dim": captured.values[layer].shape[2], "key_radius": kappa, "query_radius": radius},
-                    **{"query_radius_p99": radius_99, "rho": radius * kappa, "rho_p99": radius_99 * kappa},
-                    **{"key_radius_uncentred": uncentred, "rho_uncentred": radius * uncentred},
-                    **{"key_radius_less_4": key_radius(keys, 4), "key_radius_less_32": key_radius(keys, 32)},
-                    "key_bias": biases[layer].view(len(all_keys), -1)[head].norm().item() if layer in biases else None,
+                    "layer": layer,
+                    "head": head,
+                    "key_dim": keys.shape[1],
+                    "value_dim": captured.values[layer].shape[2],
+                    "key_radius": kappa,
+                    "query_radius": radius,
+                    "query_radius_p99": radius_99,
+                    "rho": radius * kappa,
+                    "rho_p99": radius_99 * kappa,
+                    "key_radius_uncentred": uncentred,
+                    "rho_uncentred": radius * uncentred,
+                    "key_radius_less_4": key_radius(keys, 4),
+                    "key_radius_less_32": key_radius(keys, 32),
+                    "key_bias": bias,
                     "query_head_radii": norms.amax(1).tolist(),
                 }
 
@@ -88,5 +104,10 @@ class Census(Experiment):
 
 
 def _key_biases(model: Any) -> dict[int, Any]:
-    biases = {m.layer_idx: m.k_proj.bias for m in model.modules() if hasattr(m, "layer_idx") and hasattr(m, "k_proj")}
-    return {layer: bias.float() for layer, bias in biases.items() if bias is not None and not bias.is_meta}
+    biases = {}
+    for module in model.modules():
+        if hasattr(module, "layer_idx") and hasattr(module, "k_proj"):
+            bias = module.k_proj.bias
+            if bias is not None and not bias.is_meta:
+                biases[module.layer_idx] = bias.float()
+    return biases

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.stats import linregress
 
 from kvcompress.coresets import bounds
-from kvcompress.experiments.harness.report import Report, grouped, having, median
+from kvcompress.experiments.harness.report import Report, grouped, median, rows_where
 from kvcompress.experiments.harness.results import Row
 from kvcompress.experiments.paper import published as paper
 
@@ -23,28 +23,33 @@ _MEASURED = ("rho", "rho_p99", "rho_uncentred", "key_radius", "query_radius", "k
 
 
 def by_head(rows: list[Row]) -> list[Row]:
-    return [
-        {name: group[0][name] for name in ("layer", "head", "key_dim", "value_dim")}
-        | {name: median(group, name) for name in (*_MEASURED, "tokens")}
-        | {name: median(map(derive, group)) for name, derive in _DERIVED.items()}
-        for group in grouped(rows, "layer", "head").values()
-    ]
+    heads = []
+    for group in grouped(rows, "layer", "head").values():
+        head = {name: group[0][name] for name in ("layer", "head", "key_dim", "value_dim")}
+        head |= {name: median(group, name) for name in (*_MEASURED, "tokens")}
+        head |= {name: median(map(derive, group)) for name, derive in _DERIVED.items()}
+        heads.append(head)
+    return heads
+
+
+def _discrepancy_bound_is_below_cache(head: Row) -> bool:
+    log_size = bounds.log_discrepancy_size(head["rho"], EPS, head["key_dim"], head["value_dim"])
+    return log_size <= math.log(head["tokens"])
+
+
+def _sampling_bound_is_below_cache(head: Row) -> bool:
+    return bounds.log_sampling_size(head["rho"], EPS) < math.log(head["tokens"])
 
 
 def census_report(rows: list[Row]) -> Report:
-    report, measured = Report("E1: the census of centred rho"), having(rows, kind="head")
+    report = Report("E1: the census of centred rho")
+    measured = rows_where(rows, kind="head")
     heads = by_head(measured)
     rho = np.array([head["rho"] for head in heads])
-    layers = np.array_split(sorted(grouped(heads, "layer")), 5)
-
-    def below_cache(head: Row) -> tuple[bool, bool]:
-        discrepancy = bounds.log_discrepancy_size(head["rho"], EPS, head["key_dim"], head["value_dim"])
-        return discrepancy <= math.log(head["tokens"]), bounds.log_sampling_size(head["rho"], EPS) < math.log(
-            head["tokens"]
-        )
-
-    discrepancy, sampling = np.mean([below_cache(head) for head in heads], 0)
-    found = report.findings = {
+    discrepancy = np.mean([_discrepancy_bound_is_below_cache(head) for head in heads])
+    sampling = np.mean([_sampling_bound_is_below_cache(head) for head in heads])
+    key_biases = [head["key_bias"] for head in heads if not math.isnan(head["key_bias"])]
+    found = {
         "median rho": median(rho),
         "median rho, 99th-percentile queries": median(heads, "rho_p99"),
         "median e^rho": bounds.spell(median(rho)),
@@ -58,31 +63,32 @@ def census_report(rows: list[Row]) -> Report:
         "largest rho": rho.max(),
         "median key radius": median(heads, "key_radius"),
         "median query radius": median(heads, "query_radius"),
-        "median rho, natural text": median(by_head(having(measured, natural=True)), "rho"),
-        "median rho, random tokens": median(by_head(having(measured, natural=False)), "rho"),
-        "largest key-bias norm": max((h["key_bias"] for h in heads if not math.isnan(h["key_bias"])), default=None),
+        "median rho, natural text": median(by_head(rows_where(measured, natural=True)), "rho"),
+        "median rho, random tokens": median(by_head(rows_where(measured, natural=False)), "rho"),
+        "largest key-bias norm": max(key_biases, default=None),
         "share of heads whose sampling bound is below the cache": sampling,
         "share of heads whose discrepancy bound is below the cache": discrepancy,
-        **{
-            f"layer quintile {i + 1}": median([h for h in heads if h["layer"] in band], "rho")
-            for i, band in enumerate(layers)
-        },
     }
+    quintiles = np.array_split(sorted(grouped(heads, "layer")), 5)
+    for number, layers in enumerate(quintiles, 1):
+        found[f"layer quintile {number}"] = median([head for head in heads if head["layer"] in layers], "rho")
+    report.findings = found
     prompts = len(grouped(measured, "prompt"))
-    paper.beside(
+    paper.comparison_table(
         report, "Centred rho", f"{len(heads)} heads, {prompts} prompts; bounds at eps = {EPS}.", found, paper.E1
     )
     split = {label: median(heads, name) for label, name in zip(paper.E1_SPLIT, _DERIVED, strict=True)}
-    paper.beside(report, "Query heads and trimmed radii", "Medians over heads.", split, paper.E1_SPLIT)
+    paper.comparison_table(report, "Query heads and trimmed radii", "Medians over heads.", split, paper.E1_SPLIT)
 
-    lengths = {n: by_head(group) for n, group in sorted(grouped([r for r in rows if "length" in r], "length").items())}
+    by_length = grouped([row for row in rows if "length" in row], "length")
+    lengths = {length: by_head(by_length[length]) for length in sorted(by_length)}
     _context_length(report, rows, lengths)
-    report.table(
-        "Skipped prompts", "", ["reason", "prompts"], Counter(r["reason"] for r in having(rows, kind="skip")).items()
-    )
+    reasons = Counter(row["reason"] for row in rows_where(rows, kind="skip"))
+    report.table("Skipped prompts", "", ["reason", "prompts"], reasons.items())
     _figure(report, heads, lengths)
 
-    meaningful = below_cache(sorted(heads, key=lambda head: head["rho"])[len(heads) // 2])[0]
+    median_head = sorted(heads, key=lambda head: head["rho"])[len(heads) // 2]
+    meaningful = _discrepancy_bound_is_below_cache(median_head)
     asymptotic = found["share of heads with e^rho >= 1e6"] > 0.5
     bound = "below the cache size: meaningful" if meaningful else "above the cache size: not meaningful"
     most = "Most heads have e^rho >= 1e6: asymptotic" if asymptotic else "At most half of the heads have e^rho >= 1e6"
@@ -95,40 +101,47 @@ def census_report(rows: list[Row]) -> Report:
 
 def _context_length(report: Report, rows: list[Row], lengths: dict[int, list[Row]]) -> None:
     names = ("key_radius", "query_radius", "rho")
+    table = []
+    for length, heads in lengths.items():
+        prompts = len(grouped(rows_where(rows, length=length), "prompt"))
+        medians = [median(heads, name) for name in names]
+        smallest = min(head["rho"] for head in heads)
+        table.append([length, prompts, *medians, smallest, *paper.E1_LENGTHS.get(length, (None, None))])
     report.table(
         "Context length",
         "Medians over heads. The documents differ between the long buckets.",
         ["tokens", "prompts", "key radius", "query radius", "rho", "smallest rho", "paper's rho: Qwen", "Llama"],
-        (
-            [
-                n,
-                len(grouped(having(rows, length=n), "prompt")),
-                *(median(heads, name) for name in names),
-                min(head["rho"] for head in heads),
-                *paper.E1_LENGTHS.get(n, (None, None)),
-            ]
-            for n, heads in lengths.items()
-        ),
+        table,
     )
     if len(lengths) < 2:
         return
-    x = np.log(list(lengths))
-    tables = {name: np.array([[head[name] for head in heads] for heads in lengths.values()]) for name in names}
-    fits = {name: linregress(x, np.log(np.median(table, 1))) for name, table in tables.items()}
-    resampled = np.random.default_rng(0).integers(tables["rho"].shape[1], size=(2000, tables["rho"].shape[1]))
-    low, high = np.quantile(np.polyfit(x, np.log(np.median(tables["rho"][:, resampled], 2)), 1)[0], [0.025, 0.975])
+    log_lengths = np.log(list(lengths))
+    fits = {}
+    for name in names:
+        log_medians = np.log(np.median(_by_length_and_head(lengths, name), 1))
+        fits[name] = linregress(log_lengths, log_medians)
+    rho = _by_length_and_head(lengths, "rho")
+    resampled = np.random.default_rng(0).integers(rho.shape[1], size=(2000, rho.shape[1]))
+    slopes, _ = np.polyfit(log_lengths, np.log(np.median(rho[:, resampled], 2)), 1)
+    low, high = np.quantile(slopes, [0.025, 0.975])
     error = fits["rho"].stderr if len(lengths) > 2 else None
     figures = fits["rho"].slope, error, low, high, fits["key_radius"].slope, fits["query_radius"].slope
-    report.findings["exponent"] = exponent = dict(zip(paper.E1_EXPONENT, figures, strict=True))
-    paper.beside(
+    exponent = dict(zip(paper.E1_EXPONENT, figures, strict=True))
+    report.findings["exponent"] = exponent
+    paper.comparison_table(
         report, "Exponent in context length", "95% bootstrap interval over heads.", exponent, paper.E1_EXPONENT
     )
+
+
+def _by_length_and_head(lengths: dict[int, list[Row]], name: str) -> np.ndarray:
+    return np.array([[head[name] for head in heads] for heads in lengths.values()])
 
 
 def _figure(report: Report, heads: list[Row], lengths: dict[int, list[Row]]) -> None:
     caption = "(a) One point a head. (b) Dashes mark e^rho = 1e3 and 1e6. (c) The band is the 10th to 90th percentile."
     profile, distribution, growth = report.figure("census", caption, columns=3)
-    rho, layers = [head["rho"] for head in heads], grouped(heads, "layer")
+    rho = [head["rho"] for head in heads]
+    layers = grouped(heads, "layer")
     profile.plot([head["layer"] for head in heads], rho, ".", alpha=0.5)
     profile.plot(list(layers), [median(group, "rho") for group in layers.values()], color="C0")
     profile.axhline(median(rho), linestyle="--", color="grey")
@@ -137,7 +150,7 @@ def _figure(report: Report, heads: list[Row], lengths: dict[int, list[Row]]) -> 
     for threshold in (1e3, 1e6):
         distribution.axvline(math.log(threshold), linestyle="--", color="grey")
     distribution.set(title="(b) over heads", xlabel="rho", ylabel="share of heads", xlim=(0, None))
-    low, middle, high = np.quantile([[head["rho"] for head in group] for group in lengths.values()], [0.1, 0.5, 0.9], 1)
+    low, middle, high = np.quantile(_by_length_and_head(lengths, "rho"), [0.1, 0.5, 0.9], 1)
     growth.plot(list(lengths), middle, "o-")
     growth.fill_between(list(lengths), low, high, alpha=0.2)
     growth.set(title="(c) by context length", xlabel="tokens", ylabel="rho", xscale="log", ylim=(0, None))

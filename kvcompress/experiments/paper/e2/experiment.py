@@ -23,8 +23,8 @@ from kvcompress.experiments.paper.capture import capture
 from kvcompress.experiments.paper.dumps import HeadDump
 from kvcompress.experiments.paper.e2.report import matched_size_report
 from kvcompress.experiments.paper.metrics import Errors, concentration, key_radius
-from kvcompress.experiments.paper.nine_heads import OnCensusHeads, head_name
 from kvcompress.experiments.paper.published import E2_METHODS, QUERY_AWARE
+from kvcompress.experiments.paper.sampled_heads import SampledHeadsExperiment, head_name
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,8 @@ class Settings:
         object.__setattr__(self, "methods", tuple(dict.fromkeys(names)))
 
 
-class MatchedSize(OnCensusHeads):
+class MatchedSize(SampledHeadsExperiment):
+    name = "e2"
     Settings = Settings
     presets: ClassVar = {
         "smoke": {"prompts": 1, "seeds": 2, "steps": 34, "sphere_queries": 1000},
@@ -55,8 +56,11 @@ class MatchedSize(OnCensusHeads):
 
     def measure(self, unit: str) -> Iterator[Row]:
         head, prompt = unit.split(" ", 1)
-        dump, settings, base = self._dump(head, prompt), self.settings, zlib.crc32(unit.encode())
-        count, rng = len(dump.keys), np.random.default_rng(base)
+        dump = self._dump(head, prompt)
+        settings = self.settings
+        unit_seed = zlib.crc32(unit.encode())
+        count = len(dump.keys)
+        rng = np.random.default_rng(unit_seed)
         about = {"head": head, "prompt": prompt, "pairs": count, "rho": dump.query_radius * key_radius(dump.keys)}
         participation, top = concentration(dump.keys, dump.queries)
         kernel = _kernel_census(
@@ -74,7 +78,7 @@ class MatchedSize(OnCensusHeads):
             method = METHODS[name]()
             queries = dump.prompt_queries if name == "rehearsal" else dump.queries  # ours never sees the real ones
             for seed in range(1 if name in QUERY_AWARE else settings.seeds):
-                stream = zlib.crc32(f"{name} {seed}".encode(), base)
+                stream = zlib.crc32(f"{name} {seed}".encode(), unit_seed)
                 heads = one_head(dump.keys, dump.values, queries, dump.query_radius, stream, method)
                 for keep, coreset in zip(settings.keep, coresets(method, heads, sizes), strict=True):
                     row = {"kind": "cell", **about, "method": name, "keep": keep, "size": len(coreset), "seed": seed}
@@ -88,11 +92,15 @@ class MatchedSize(OnCensusHeads):
 
     def _dump(self, head: str, prompt: str) -> HeadDump:
         def path(name: str) -> Path:
-            source = f"{self.bench.identity} {prompt} {self.prompts[prompt].length} {self.settings.steps}"
-            return self.bench.out / "dumps" / f"{name}-{hashlib.sha256(source.encode()).hexdigest()[:12]}.safetensors"
+            source = f"{self.workspace.identity} {prompt} {self.prompts[prompt].length} {self.settings.steps}"
+            return (
+                self.workspace.out / "dumps" / f"{name}-{hashlib.sha256(source.encode()).hexdigest()[:12]}.safetensors"
+            )
 
         if not path(head).exists():
-            captured = capture(self.bench.model, self.prompts[prompt].ids(self.bench.tokenizer), self.settings.steps)
+            captured = capture(
+                self.workspace.model, self.prompts[prompt].ids(self.workspace.tokenizer), self.settings.steps
+            )
             for chosen in self.heads:
                 HeadDump.of(captured, *chosen).save(path(head_name(*chosen)))
         return HeadDump.load(path(head))
@@ -102,16 +110,19 @@ def _kernel_census(heads: Heads) -> Row:
     """Whether the Gram matrix leaves the walk anything to balance."""
     points = Points.of(heads)
     points = points.take(draw(points.keys.shape[1], min(points.keys.shape[1], PAPER_CAP), points.rngs))
-    keys, values, rho = points.keys[0], points.values[0], points.rho[0]
-    rows, squares = factor(keys, values, rho, PAPER_RANK), (keys**2).sum(1)
+    keys = points.keys[0]
+    values = points.values[0]
+    rho = points.rho[0]
+    rows = factor(keys, values, rho, PAPER_RANK)
+    squares = (keys**2).sum(1)
     diagonal = (np.exp(rho * (squares - 1)) * (1 + (values**2).sum(1)) + squares + 1) / 4
 
     sample = points.take(draw(len(keys), min(len(keys), 1024), points.rngs))
-    gram, k, v = exact_gram(sample.keys, sample.values, sample.rho)[0], sample.keys[0], sample.values[0]
+    gram = exact_gram(sample.keys, sample.values, sample.rho)[0]
     # The exponential blocks' correlation in closed form, since their entries underflow.
-    products = k @ k.T
+    products = sample.keys[0] @ sample.keys[0].T
     distances = products.diagonal()[:, None] + products.diagonal() - 2 * products
-    exponential = np.exp(-rho * distances / 2) * _correlation(1 + v @ v.T)
+    exponential = np.exp(-rho * distances / 2) * _correlation(1 + sample.values[0] @ sample.values[0].T)
     return {
         "rank": rows.shape[1],
         "residual": float((diagonal - (rows**2).sum(1)).max() / diagonal.max()),

@@ -7,7 +7,7 @@ import numpy as np
 
 from kvcompress.coresets.balancing.gram import PAPER_RANK
 from kvcompress.coresets.balancing.recursion import PAPER_CAP
-from kvcompress.experiments.harness.report import Report, grouped, having, median, share_name, spell
+from kvcompress.experiments.harness.report import Report, format_cell, grouped, median, rows_where, share_name
 from kvcompress.experiments.harness.results import Row
 from kvcompress.experiments.paper import published as paper
 
@@ -16,9 +16,10 @@ _BANDS = ((0, 50), (50, 100), (100, 200), (200, math.inf))
 
 
 def matched_size_report(rows: list[Row]) -> Report:
-    report, instances = Report("E2: constructions at matched size"), having(rows, kind="instance")
+    report = Report("E2: constructions at matched size")
+    instances = rows_where(rows, kind="instance")
     soft = {row["unit"] for row in instances if row["participation"] > HARD_MAX}
-    measured = having(rows, kind="cell")
+    measured = rows_where(rows, kind="cell")
     keeps = sorted(grouped(measured, "keep"))
     shown = [keep for keep in keeps if keep in paper.E2_KEEPS] or keeps
     readings = {
@@ -27,7 +28,7 @@ def matched_size_report(rows: list[Row]) -> Report:
     }
     for reading, chosen in readings.items():
         if chosen:
-            _errors(report, f"Worst-case error, {reading}", chosen, shown, lambda group, name: median(group, name))
+            _errors(report, f"Worst-case error, {reading}", chosen, shown, median)
     kept = next(chosen for chosen in readings.values() if chosen)
 
     def worst_seed(group: list[Row], name: str) -> float:
@@ -37,7 +38,7 @@ def matched_size_report(rows: list[Row]) -> Report:
     report.tables.append(paper.E2)
     cells = _cells(measured, soft)
     _wins(report, cells, instances)
-    cells = having(cells, soft=True) or cells
+    cells = rows_where(cells, soft=True) or cells
     _matched_error(report, cells, keeps[0])
     _concentration(report, instances)
     _kernel(report, instances)
@@ -49,25 +50,34 @@ def _errors(
     report: Report, title: str, rows: list[Row], keeps: list[float], statistic: Callable[[list[Row], str], float]
 ) -> None:
     columns = [(population, keep) for population in ("real", "sphere") for keep in keeps]
+    table = []
+    for name, group in grouped(rows, "method").items():
+        errors = [statistic(rows_where(group, keep=keep), population) for population, keep in columns]
+        table.append([name, *errors])
     report.table(
         title,
         "Medians, in units of the largest value norm. heavy_hitter and per_query see the real queries; rehearsal sees "
         "only the prompt's.",
         ["method", *(f"{population} {share_name(keep)}" for population, keep in columns)],
-        (
-            [name, *(statistic(having(group, keep=keep), population) for population, keep in columns)]
-            for name, group in grouped(rows, "method").items()
-        ),
+        table,
     )
 
 
 def _cells(rows: list[Row], soft: set[str]) -> list[Row]:
     """(instance, method, size), with the median over seeds on the real queries and its ratio to uniform's."""
-    groups, cells = grouped(rows, "unit", "keep", "method"), []
+    groups = grouped(rows, "unit", "keep", "method")
+    cells = []
     for (unit, keep, _), seeds in groups.items():
-        uniform, errors = max(median(groups[unit, keep, "uniform"], "real"), 1e-300), [row["real"] for row in seeds]
-        cell = {"error": median(errors), "uniform": uniform, "ratio": median(errors) / uniform, "soft": unit in soft}
-        cells.append(seeds[0] | cell | {"range": (min(errors) / uniform, max(errors) / uniform)})
+        uniform = max(median(groups[unit, keep, "uniform"], "real"), 1e-300)
+        errors = [row["real"] for row in seeds]
+        cell = {
+            "error": median(errors),
+            "uniform": uniform,
+            "ratio": median(errors) / uniform,
+            "soft": unit in soft,
+            "range": (min(errors) / uniform, max(errors) / uniform),
+        }
+        cells.append(seeds[0] | cell)
     return cells
 
 
@@ -75,17 +85,25 @@ def _wins(report: Report, cells: list[Row], instances: list[Row]) -> None:
     def wins(group: list[Row]) -> str:
         return f"{sum(cell['ratio'] < 1 for cell in group)} of {len(group)}"
 
-    cuts, table = np.quantile([row["rho"] for row in instances], [1 / 3, 2 / 3]), []
+    cuts = np.quantile([row["rho"] for row in instances], [1 / 3, 2 / 3])
+
+    def by_tercile(group: list[Row]) -> list[list[Row]]:
+        terciles: list[list[Row]] = [[], [], []]
+        for cell in group:
+            terciles[np.searchsorted(cuts, cell["rho"])].append(cell)
+        return terciles
+
+    table = []
     for name, group in grouped(cells, "method").items():
-        if name != "uniform":
-            soft = having(group, soft=True)
-            terciles = [[cell for cell in soft if np.searchsorted(cuts, cell["rho"]) == i] for i in range(3)]
-            clean = [cell for cell in soft if cell["pairs"] <= PAPER_CAP and cell["rho"] <= 100]
-            middle = np.quantile([cell["ratio"] for cell in soft], [0.1, 0.9]).tolist() if soft else [None, None]
-            counts = wins(soft), wins(group), wins(terciles[0]), wins(clean)
-            table.append(
-                [name, *counts, median(soft, "ratio"), *middle, *(median(third, "ratio") for third in terciles)]
-            )
+        if name == "uniform":
+            continue
+        soft = rows_where(group, soft=True)
+        terciles = by_tercile(soft)
+        clean = [cell for cell in soft if cell["pairs"] <= PAPER_CAP and cell["rho"] <= 100]
+        counts = [wins(soft), wins(group), wins(terciles[0]), wins(clean)]
+        deciles = np.quantile([cell["ratio"] for cell in soft], [0.1, 0.9]).tolist() if soft else [None, None]
+        tercile_ratios = [median(tercile, "ratio") for tercile in terciles]
+        table.append([name, *counts, median(soft, "ratio"), *deciles, *tercile_ratios])
     columns = ["wins", "with hard max", "low-rho tail", "clean", "ratio", "10%", "90%", "tercile 1", "2", "3"]
     caption = (
         "Cells (instance, size) in which a method beats uniform sampling on the real queries, and its error ratio."
@@ -93,26 +111,33 @@ def _wins(report: Report, cells: list[Row], instances: list[Row]) -> None:
     report.table("Against uniform sampling", caption, ["method", *columns], table + paper.E2_WINS)
     report.findings["wins"] = {row[0]: dict(zip(columns, row[1:], strict=True)) for row in table}
 
-    if ours := having(cells, method="halving") or having(cells, method="halving_recentred"):
-        thirds = [median([c for c in ours if np.searchsorted(cuts, c["rho"]) == i], "ratio") for i in range(3)]
+    ours = rows_where(cells, method="halving") or rows_where(cells, method="halving_recentred")
+    if ours:
+        thirds = [median(tercile, "ratio") for tercile in by_tercile(ours)]
         met = all(cell["ratio"] < 1 for cell in ours) and thirds[0] > thirds[1] > thirds[2]
         report.verdict = (
             "Pre-registered rule (the construction beats uniform sampling at every size on every head, by a gap that "
             f"widens with rho): {'met' if met else 'not met'}. It wins {wins(ours)} cells, with the ratios "
-            f"{', '.join(map(spell, thirds))} by tercile of rho. The paper: not met."
+            f"{', '.join(map(format_cell, thirds))} by tercile of rho. The paper: not met."
         )
+
+
+def _size_ratios(cells: list[Row], smallest: float) -> list[float]:
+    """For each instance and size of one method: the least size that reaches uniform's error there, over that size."""
+    ratios = []
+    for sizes in grouped(cells, "unit").values():
+        for target in sizes:
+            reaching = [cell["keep"] for cell in sizes if cell["error"] <= target["uniform"]]
+            if reaching and target["keep"] > smallest:
+                ratios.append(min(reaching) / target["keep"])
+    return ratios
 
 
 def _matched_error(report: Report, cells: list[Row], smallest: float) -> None:
     table = []
     for name, group in grouped(cells, "method").items():
-        ratios = [
-            min(reaching) / target["keep"]
-            for sizes in grouped(group, "unit").values()
-            for target in sizes
-            if target["keep"] > smallest and (reaching := [c["keep"] for c in sizes if c["error"] <= target["uniform"]])
-        ]
         if name != "uniform":
+            ratios = _size_ratios(group, smallest)
             fewer = float(np.mean(np.less(ratios, 1))) if ratios else None
             table.append([name, median(ratios), fewer, *paper.E2_MATCHED.get(name, [None] * 4)])
     report.table(
@@ -143,8 +168,12 @@ def _concentration(report: Report, instances: list[Row]) -> None:
 
 
 def _kernel(report: Report, instances: list[Row]) -> None:
-    table = [
-        [
+    table = []
+    for low, high in _BANDS:
+        band = [row for row in instances if low <= row["rho"] < high]
+        if not band:
+            continue
+        line = [
             f"[{low}, {high})",
             len(band),
             len(grouped(band, "head")),
@@ -155,9 +184,7 @@ def _kernel(report: Report, instances: list[Row]) -> None:
             sum(row["exponential_correlation"] <= 1e-08 for row in band),
             max(row["residual"] for row in band),
         ]
-        for low, high in _BANDS
-        if (band := [row for row in instances if low <= row["rho"] < high])
-    ]
+        table.append(line)
     report.table(
         "Kernel census",
         "Pivoted Cholesky of the Gram matrix, and its largest off-diagonal correlation over 1024 sampled pairs.",
@@ -172,9 +199,10 @@ def _figure(report: Report, cells: list[Row], keeps: list[float]) -> None:
         "matched_size", caption + " Hollow marks see the real queries.", columns=len(keeps), height=4.4
     )
     for axis, keep in zip(axes, keeps, strict=True):
-        methods = grouped(having(cells, keep=keep), "method")
+        methods = grouped(rows_where(cells, keep=keep), "method")
         for place, (name, group) in enumerate(methods.items()):
-            x, colour = place + np.linspace(-0.3, 0.3, len(group)), f"C{place}"
+            x = place + np.linspace(-0.3, 0.3, len(group))
+            colour = f"C{place}"
             axis.vlines(x, *np.array([cell["range"] for cell in group]).T, colors=colour, linewidth=0.6)
             face = "none" if name in paper.QUERY_AWARE else colour
             axis.scatter(x, [cell["ratio"] for cell in group], s=12, edgecolors=colour, facecolors=face)

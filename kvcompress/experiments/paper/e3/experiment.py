@@ -17,12 +17,12 @@ from kvcompress.experiments.decoding import agreement, closed_loop, open_loop
 from kvcompress.experiments.harness.report import Report
 from kvcompress.experiments.harness.results import Row
 from kvcompress.experiments.harness.shared_prefill import SharedPrefill
-from kvcompress.experiments.paper.capture import Capture, capture, recording
+from kvcompress.experiments.paper.capture import Capture, capture, record_queries
 from kvcompress.experiments.paper.dumps import HeadDump
 from kvcompress.experiments.paper.e3.report import closed_loop_report
 from kvcompress.experiments.paper.gates import check_mask_fired
 from kvcompress.experiments.paper.metrics import Errors
-from kvcompress.experiments.paper.nine_heads import OnCensusHeads, head_name
+from kvcompress.experiments.paper.sampled_heads import SampledHeadsExperiment, head_name
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,8 @@ class Settings:
         object.__setattr__(self, "methods", tuple(dict.fromkeys(map(method_name, self.methods))))
 
 
-class ClosedLoop(OnCensusHeads):
+class ClosedLoop(SampledHeadsExperiment):
+    name = "e3"
     Settings = Settings
     presets: ClassVar = {
         "smoke": {"prompts": 1, "tokens": 640, "steps": 12},
@@ -50,27 +51,29 @@ class ClosedLoop(OnCensusHeads):
         return list(self.prompts)
 
     def measure(self, unit: str) -> Iterator[Row]:
-        model, steps = self.bench.model, self.settings.steps
-        ids = self.prompts[unit].ids(self.bench.tokenizer, self.settings.tokens)
-        reference, shared = capture(model, ids, steps), SharedPrefill(model, torch.tensor([ids]), MaskedCache)
-        layers, fed = sorted({layer for layer, _ in self.heads}), reference.tokens[None, :-1]
+        model = self.workspace.model
+        steps = self.settings.steps
+        ids = self.prompts[unit].ids(self.workspace.tokenizer, self.settings.tokens)
+        reference = capture(model, ids, steps)
+        shared = SharedPrefill(model, torch.tensor([ids]), MaskedCache)
+        layers = sorted({layer for layer, _ in self.heads})
+        fed = reference.tokens[None, :-1]
         for name in self.settings.methods:
             for keep in self.settings.keep:
                 cache = self._masked(shared, reference, name, keep, zlib.crc32(f"{unit} {name}".encode()))
-                with recording(layers) as open_queries:
+                with record_queries(layers) as open_queries:
                     open_loop(model, copy.deepcopy(cache), fed, None)
-                with recording(layers) as closed_queries:
-                    tokens = closed_loop(model, run := copy.deepcopy(cache), fed[:, :1], steps)[0]
+                run = copy.deepcopy(cache)
+                with record_queries(layers) as closed_queries:
+                    tokens = closed_loop(model, run, fed[:, :1], steps)[0]
                 check_mask_fired(int(run.masked().sum()), run.get_seq_length() - len(ids))
 
                 agreed, tracked = agreement(reference.tokens[1:], tokens)
                 about = {"prompt": unit, "pairs": len(ids), "method": name, "keep": keep}
                 about |= {"agreement": agreed, "tracked": tracked, "diverged": tracked < steps}
                 for layer, head in self.heads:
-                    opened, closed = (
-                        _step_errors(reference, cache, layer, head, queries[layer][head])
-                        for queries in (open_queries, closed_queries)
-                    )
+                    opened = _step_errors(reference, cache, layer, head, open_queries[layer][head])
+                    closed = _step_errors(reference, cache, layer, head, closed_queries[layer][head])
                     # Until the tokens differ the loops are one computation, apart from rounding.
                     opened[: tracked + 1] = closed[: tracked + 1]
                     size = len(cache.positions(layer, head))
@@ -86,12 +89,17 @@ class ClosedLoop(OnCensusHeads):
             cache = shared.compressed(CompressionConfig(keep=keep, heads=self.heads))
             cache.config = CompressionConfig(keep=1)
             return cache
-        cache, method, chosen = shared.compressed(CompressionConfig(keep=1)), METHODS[name](), {}
+        cache = shared.full()
+        method = METHODS[name]()
+        chosen = {}
         for index, (layer, head) in enumerate(self.heads):
-            dump, held = HeadDump.of(reference, layer, head), cache.held(layer, head)
+            dump = HeadDump.of(reference, layer, head)
+            held = cache.held(layer, head)
             heads = one_head(dump.keys, dump.values, dump.queries, None, seed + index, method)
-            if (size := max(1, int(keep * len(held)))) < len(held):
-                chosen[layer, head] = held[coresets(method, heads, [size])[0].positions.to(held.keys.device)]
+            size = max(1, int(keep * len(held)))
+            if size < len(held):
+                coreset = coresets(method, heads, [size])[0]
+                chosen[layer, head] = held[coreset.positions.to(held.keys.device)]
         cache.mask(chosen)
         return cache
 

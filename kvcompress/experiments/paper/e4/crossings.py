@@ -14,11 +14,14 @@ MAX_FITTED_RHO = 4
 def crossings(rows: list[Row], eps: float) -> list[Row]:
     """For each curve, where the least-squares line of log error on log size reaches eps. Sizes at the cap stay out."""
     found = []
-    for curve in grouped([row for row in rows if not row["at_cap"]], *CONFIGURATION, "method", "rho", "seed").values():
+    below_cap = [row for row in rows if not row["at_cap"]]
+    for curve in grouped(below_cap, *CONFIGURATION, "method", "rho", "seed").values():
         curve = sorted(curve, key=lambda row: row["size"])
-        sizes, errors = [row["size"] for row in curve], [max(row["worst"], 1e-300) for row in curve]
+        sizes = [row["size"] for row in curve]
+        errors = [max(row["worst"], 1e-300) for row in curve]
         slope, intercept = np.polyfit(np.log(sizes), np.log(errors), 1)
-        size = math.exp(np.clip((math.log(eps) - intercept) / slope, -50, 50)) if slope < 0 else math.exp(50)
+        log_size = (math.log(eps) - intercept) / slope if slope < 0 else math.inf
+        size = math.exp(np.clip(log_size, -50, 50))
         shape = {"inside": sizes[0] < size <= sizes[-1], "monotone": bool((np.diff(errors) <= 0).all())}
         found.append(curve[0] | {"size": size} | shape)
     return found
@@ -27,13 +30,16 @@ def crossings(rows: list[Row], eps: float) -> list[Row]:
 def slope_fit(found: list[Row]) -> Row:
     """The slope of log size on rho for one configuration and method: by seed, then the median and the extremes."""
     found = [row for row in found if row["rho"] <= MAX_FITTED_RHO]
-    sizes, outside = [row["size"] for row in found], sum(not row["inside"] for row in found)
+    sizes = [row["size"] for row in found]
+    outside = sum(not row["inside"] for row in found)
     if len(grouped(found, "rho")) < 2 or 2 * outside >= len(found) or max(sizes) < 1.05 * min(sizes):
         return {"slope": None, "dagger": False}
-    slopes = [
-        float(np.polyfit([row["rho"] for row in seed], np.log([row["size"] for row in seed]), 1)[0])
-        for seed in grouped(found, "seed").values()
-    ]
+    slopes = []
+    for of_seed in grouped(found, "seed").values():
+        rhos = [row["rho"] for row in of_seed]
+        log_sizes = np.log([row["size"] for row in of_seed])
+        slope, _ = np.polyfit(rhos, log_sizes, 1)
+        slopes.append(float(slope))
     return {"slope": median(slopes), "low": min(slopes), "high": max(slopes), "dagger": outside > 0}
 
 

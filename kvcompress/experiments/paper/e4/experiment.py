@@ -47,13 +47,15 @@ class Settings:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "methods", tuple(dict.fromkeys(map(method_name, self.methods))))
-        if wrong := {*self.methods} - {*OBLIVIOUS} | {*self.families} - {*FAMILIES}:
+        wrong = set(self.methods).difference(OBLIVIOUS) | set(self.families).difference(FAMILIES)
+        if wrong:
             raise ValueError(
                 f"E4 does not run {min(wrong)!r}. It has {', '.join(OBLIVIOUS)}, on {' or '.join(FAMILIES)}."
             )
 
 
 class Scaling(Experiment):
+    name = "e4"
     Settings = Settings
     presets: ClassVar = {
         "smoke": {"key_dims": (2, 8), "value_dims": (1,), "pairs": 4096, "queries": 500, "seeds": 1}
@@ -67,20 +69,23 @@ class Scaling(Experiment):
 
     @cached_property
     def plan(self) -> dict[str, Callable[[], Iterator[Row]]]:
-        s, plan = self.settings, dict[str, Callable[[], Iterator[Row]]]()
-        methods = {name: METHODS[name]() for name in s.methods}
-        for seed in range(s.seeds):
-            for family, key_dim, value_dim in itertools.product(s.families, s.key_dims, s.value_dims):
-                sweep = partial(self._sweep, "grid", family, key_dim, value_dim, s.rhos, methods, seed)
+        settings = self.settings
+        plan: dict[str, Callable[[], Iterator[Row]]] = {}
+        methods = {name: METHODS[name]() for name in settings.methods}
+        for seed in range(settings.seeds):
+            for family, key_dim, value_dim in itertools.product(
+                settings.families, settings.key_dims, settings.value_dims
+            ):
+                sweep = partial(self._sweep, "grid", family, key_dim, value_dim, settings.rhos, methods, seed)
                 plan[f"{family} dk={key_dim} dv={value_dim} seed={seed}"] = sweep
-            if s.uncapped_rhos:
+            if settings.uncapped_rhos:
                 three = {"uniform": Uniform(), "halving": Halving(), "halving, no cap": Halving(cap=None)}
                 plan[f"uncapped seed={seed}"] = partial(
-                    self._sweep, "uncapped", "sphere", 8, 1, s.uncapped_rhos, three, seed
+                    self._sweep, "uncapped", "sphere", 8, 1, settings.uncapped_rhos, three, seed
                 )
-            if s.tai_rhos:
+            if settings.tai_rhos:
                 plan[f"tai seed={seed}"] = partial(self._fixed_dimension, seed)
-        return plan | {f"separation dk={dim}": partial(self._separation, dim) for dim in s.separation_dims}
+        return plan | {f"separation dk={dim}": partial(self._separation, dim) for dim in settings.separation_dims}
 
     def units(self) -> list[str]:
         return list(self.plan)
@@ -93,11 +98,9 @@ class Scaling(Experiment):
 
     def _instance(self, family: str, key_dim: int, value_dim: int, seed: int) -> list[np.ndarray]:
         """Keys, values and unit queries, which depend on nothing that ran before."""
-        pairs = FAMILIES[family](self.settings.pairs, key_dim, value_dim, np.random.default_rng(seed))
-        return [
-            *pairs,
-            instances.on_sphere(self.settings.queries, key_dim, np.random.default_rng([seed, key_dim, value_dim])),
-        ]
+        keys, values = FAMILIES[family](self.settings.pairs, key_dim, value_dim, np.random.default_rng(seed))
+        query_rng = np.random.default_rng([seed, key_dim, value_dim])
+        return [keys, values, instances.on_sphere(self.settings.queries, key_dim, query_rng)]
 
     def _sweep(
         self,
@@ -110,9 +113,11 @@ class Scaling(Experiment):
         seed: int,
     ) -> Iterator[Row]:
         keys, values, directions = map(torch.from_numpy, self._instance(family, key_dim, value_dim, seed))
-        sizes = [size for shift in range(14, 1, -1) if (size := len(keys) >> shift) >= 4]
+        halved = [len(keys) // 2**halvings for halvings in range(14, 1, -1)]
+        sizes = [size for size in halved if size >= 4]
         about = {"kind": kind, "family": family, "key_dim": key_dim, "value_dim": value_dim, "seed": seed}
-        errors, pairs = [Errors(keys, values, rho * directions) for rho in rhos], Pairs.plain(keys, values)
+        errors = [Errors(keys, values, rho * directions) for rho in rhos]
+        pairs = Pairs.plain(keys, values)
         method: Selector
         for name, method in methods.items():
             # Each rho is a head of one batch, so that their walks share the cores.
@@ -120,16 +125,18 @@ class Scaling(Experiment):
             batch = len(rhos), -1, -1
             heads = Heads(keys.expand(batch), values.expand(batch), rngs, query_radius=torch.tensor(rhos))
             for size, chosen in zip(sizes, method.select_sizes(heads, sizes), strict=True):
-                unwalked = size >= (getattr(method, "cap", None) or math.inf)
+                at_cap = size >= (getattr(method, "cap", None) or math.inf)
                 for rho, error, indices in zip(rhos, errors, chosen, strict=True):
                     worst = error(pairs[indices]).max().item()
-                    yield about | {"method": name, "rho": rho, "size": size, "worst": worst, "at_cap": unwalked}
+                    yield about | {"method": name, "rho": rho, "size": size, "worst": worst, "at_cap": at_cap}
 
     def _fixed_dimension(self, seed: int) -> Iterator[Row]:
         rhos = self.settings.tai_rhos
         yield from self._sweep("fixed_dimension", "sphere", 2, 1, rhos, {"tai": Tai(), "halving": Halving()}, seed)
         keys, values, directions = self._instance("sphere", 2, 1, seed)
-        keys, values, rng = keys[:PAPER_CAP], values[:PAPER_CAP], np.random.default_rng([seed, 1])
+        keys = keys[:PAPER_CAP]
+        values = values[:PAPER_CAP]
+        rng = np.random.default_rng([seed, 1])
         for rho in rhos:
             signs, figure = colour(keys, values, rho, (len(keys) + 1) // 2, rng)
             weights = np.exp(rho * (directions @ keys.T - 1))
@@ -142,7 +149,8 @@ class Scaling(Experiment):
         rows = factor(keys, values, 1.0, PAPER_RANK)
         for seed in range(self.settings.separation_seeds):
             rng = np.random.default_rng([seed, dim])
-            signs = walk_rows(rows[order := rng.permutation(dim)], np.zeros(dim), rng.random((2, dim)))[order.argsort()]
+            order = rng.permutation(dim)
+            signs = walk_rows(rows[order], np.zeros(dim), rng.random((2, dim)))[order.argsort()]
             query, witness = instances.separation_witness(signs, 1.0)
             terms = np.exp(keys @ query)
             row = {"kind": "separation", "key_dim": dim, "seed": seed, "sign_sum": signs.sum()}

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from kvcompress.coresets.balancing.recursion import PAPER_CAP
-from kvcompress.experiments.harness.report import Report, grouped, having, median, spell
+from kvcompress.experiments.harness.report import Report, format_cell, grouped, median, rows_where
 from kvcompress.experiments.harness.results import Row
 from kvcompress.experiments.paper import published as paper
 from kvcompress.experiments.paper.e4.crossings import CONFIGURATION, MAX_FITTED_RHO, crossings, size_ratio, slope_fit
@@ -15,73 +15,102 @@ _COLOURS = {name: f"C{index}" for index, name in enumerate(paper.OBLIVIOUS)}
 
 
 def scaling_report(rows: list[Row], eps: float, pairs: int) -> Report:
-    report, grid = Report("E4: scaling on synthetic instances"), having(rows, kind="grid")
-    found, size = crossings(grid, eps), max(4, pairs // 64)
-    fixed = report.findings["fixed_size"] = _fixed_size(having(grid, size=size))
+    report = Report("E4: scaling on synthetic instances")
+    grid = rows_where(rows, kind="grid")
+    found = crossings(grid, eps)
+    size = max(4, pairs // 64)
+    _at_one_size(report, grid, size, pairs)
+    ratios = _ratios(report, found, eps)
+    _slopes(report, found)
+    _separation(report, rows_where(rows, kind="separation"))
+    _uncapped(report, rows_where(rows, kind="uncapped", size=size), size)
+    _fixed_dimension(report, rows, eps)
+    _error_figure(report, grid, eps)
+    _size_figure(report, grid, found, ratios)
+    return report
+
+
+def _at_one_size(report: Report, grid: list[Row], size: int, pairs: int) -> None:
+    errors = _median_errors(rows_where(grid, size=size))
+    report.findings["fixed_size"] = errors
     rhos = sorted(grouped(grid, "rho"))
     report.table(
         f"Worst error at {size} of {pairs} pairs",
         "Median over seeds, families and dimensions. In brackets, the paper's at 1024 of 65536.",
         ["method", *(f"rho = {rho:g}" for rho in rhos)],
-        ([name, *(_with(e[rho], paper.E4_FIXED[name].get(rho)) for rho in rhos)] for name, e in fixed.items()),
+        [[name, *_line_with_paper(by_rho, paper.E4_FIXED[name], rhos)] for name, by_rho in errors.items()],
     )
-    ratios = _ratios(report, found, eps)
-    _slopes(report, found)
-    _separation(report, having(rows, kind="separation"))
-    if uncapped := _fixed_size(having(rows, kind="uncapped", size=size)):
-        report.findings["uncapped"] = uncapped
-        report.table(
-            "Halving with no cap",
-            f"Worst error at {size} pairs on the sphere with d_k = 8 and d_v = 1, median over seeds. Not in the paper.",
-            ["method", "rho", "error", "over uniform's"],
-            (
-                [name, rho, e, e / uncapped["uniform"][rho]]
-                for name, by_rho in uncapped.items()
-                for rho, e in by_rho.items()
-            ),
-        )
-    _fixed_dimension(report, rows, eps)
-    _figures(report, grid, found, ratios, eps)
-    return report
 
 
-def _with(ours: Any, theirs: Any) -> str:
-    return spell(ours) + ("" if theirs is None else f" ({theirs})")
+def _uncapped(report: Report, rows: list[Row], size: int) -> None:
+    errors = _median_errors(rows)
+    if not errors:
+        return
+    report.findings["uncapped"] = errors
+    table = []
+    for name, by_rho in errors.items():
+        for rho, error in by_rho.items():
+            table.append([name, rho, error, error / errors["uniform"][rho]])
+    report.table(
+        "Halving with no cap",
+        f"Worst error at {size} pairs on the sphere with d_k = 8 and d_v = 1, median over seeds. Not in the paper.",
+        ["method", "rho", "error", "over uniform's"],
+        table,
+    )
+
+
+def _line_with_paper(ours: dict[Any, Any], theirs: dict[Any, Any], columns: list[Any]) -> list[str]:
+    """Each of our figures, with the paper's in brackets where it has one."""
+    cells = []
+    for column in columns:
+        published = theirs.get(column)
+        cells.append(format_cell(ours[column]) + ("" if published is None else f" ({published})"))
+    return cells
 
 
 def _label(configuration: tuple[str, int, int]) -> str:
     return "{}, d_k {}, d_v {}".format(*configuration)
 
 
-def _fixed_size(rows: list[Row]) -> dict[str, dict[float, float]]:
-    return {
-        name: {rho: median(group, "worst") for rho, group in grouped(of_method, "rho").items()}
-        for name, of_method in grouped(rows, "method").items()
-    }
+def _median_errors(rows: list[Row]) -> dict[str, dict[float, float]]:
+    """By method, then by rho."""
+    errors = {}
+    for name, of_method in grouped(rows, "method").items():
+        errors[name] = {rho: median(group, "worst") for rho, group in grouped(of_method, "rho").items()}
+    return errors
 
 
 def _ratios(report: Report, found: list[Row], eps: float) -> dict[Any, dict[float, float | None]]:
     rhos = sorted(rho for rho in grouped(found, "rho") if rho <= MAX_FITTED_RHO)
 
-    def ratios(name: str) -> dict[Any, dict[float, float | None]]:
-        return {
-            configuration: {
-                rho: size_ratio(*(having(group, method=m, rho=rho) for m in (name, "uniform"))) for rho in rhos
-            }
-            for configuration, group in grouped(found, *CONFIGURATION).items()
-        }
+    def over_uniform(name: str) -> dict[Any, dict[float, float | None]]:
+        """By configuration, then by rho."""
+        ratios: dict[Any, dict[float, float | None]] = {}
+        for configuration, group in grouped(found, *CONFIGURATION).items():
+            ratios[configuration] = {}
+            for rho in rhos:
+                ours = rows_where(group, method=name, rho=rho)
+                uniform = rows_where(group, method="uniform", rho=rho)
+                ratios[configuration][rho] = size_ratio(ours, uniform)
+        return ratios
 
-    halving = ratios("halving")
-    table = [
-        [_label(c), *(_with(r[rho], paper.E4_RATIOS.get(c, {}).get(rho)) for rho in rhos)] for c, r in halving.items()
-    ]
+    halving = over_uniform("halving")
+    table = []
+    for configuration, by_rho in halving.items():
+        published = paper.E4_RATIOS.get(configuration, {})
+        table.append([_label(configuration), *_line_with_paper(by_rho, published, rhos)])
     report.findings["size_ratio"] = {}
-    for name, theirs in paper.E4_MEDIAN_RATIOS.items():
-        cells = list(ratios(name).values())
-        medians = report.findings["size_ratio"][name] = {rho: median(cell[rho] for cell in cells) for rho in rhos}
-        table.append([f"median, {name}", *(_with(medians[rho], theirs.get(rho)) for rho in rhos)])
-    defined = [[ratio for cell in halving.values() if (ratio := cell[rho]) is not None] for rho in rhos]
-    table.append(["below one", *(f"{sum(ratio < 1 for ratio in cell)} of {len(cell)}" for cell in defined)])
+    for name, published in paper.E4_MEDIAN_RATIOS.items():
+        cells = over_uniform(name).values()
+        medians = {rho: median(cell[rho] for cell in cells) for rho in rhos}
+        report.findings["size_ratio"][name] = medians
+        table.append([f"median, {name}", *_line_with_paper(medians, published, rhos)])
+    below_one = []
+    for rho in rhos:
+        at_rho = [by_rho[rho] for by_rho in halving.values()]
+        defined = [ratio for ratio in at_rho if ratio is not None]
+        below_one.append(f"{sum(ratio < 1 for ratio in defined)} of {len(defined)}")
+    table.append(["below one", *below_one])
     caption = f"Halving's fitted size to reach eps = {eps} over uniform sampling's. In brackets, the paper's."
     report.table("Size at the tolerance", caption, ["configuration", *(f"rho = {rho:g}" for rho in rhos)], table)
     return halving
@@ -91,7 +120,7 @@ def _within(fit: Row) -> bool:
     return fit["slope"] is not None and abs(fit["slope"] - 1) <= 0.1
 
 
-def _spell_fit(fit: Row) -> str:
+def _format_fit(fit: Row) -> str:
     if fit["slope"] is None:
         return "-"
     return f"{fit['slope']:.2f}{'*' * _within(fit)}{'†' * fit['dagger']} [{fit['low']:.2f}, {fit['high']:.2f}]"
@@ -100,19 +129,20 @@ def _spell_fit(fit: Row) -> str:
 def _slopes(report: Report, found: list[Row]) -> None:
     fits = {key: slope_fit(group) for key, group in grouped(found, "family", "value_dim", "method", "key_dim").items()}
     key_dims = list(grouped(found, "key_dim"))
+    table = []
+    for family, value_dim, method in grouped(found, "family", "value_dim", "method"):
+        ours = {key_dim: _format_fit(fits[family, value_dim, method, key_dim]) for key_dim in key_dims}
+        published = paper.E4_SLOPES.get((family, value_dim, method), {})
+        table.append([f"{family}, d_v {value_dim}", method, *_line_with_paper(ours, published, key_dims)])
     report.table(
         "Slope of log size against rho",
         "Over rho <= 4: the median and range over seeds, then the paper's median. * is within 1 +- 0.1; † rests on a "
         "crossing outside the fitted sizes; - is excluded.",
         ["keys", "method", *(f"d_k = {dim}" for dim in key_dims)],
-        (
-            [f"{line[0]}, d_v {line[1]}", line[2]]
-            + [_with(_spell_fit(fits[*line, dim]), paper.E4_SLOPES.get(line, {}).get(dim)) for dim in key_dims]
-            for line in grouped(found, "family", "value_dim", "method")
-        ),
+        table,
     )
     fitted = [row for row in found if row["rho"] <= MAX_FITTED_RHO]
-    counts = report.findings["fits"] = {
+    counts = {
         "fits": len(fits),
         "within 1 +- 0.1": sum(map(_within, fits.values())),
         "excluded": sum(fit["slope"] is None for fit in fits.values()),
@@ -121,11 +151,12 @@ def _slopes(report: Report, found: list[Row]) -> None:
         "share of crossings outside their fit": 1 - np.mean([row["inside"] for row in fitted]) if fitted else None,
         "share of curves that only fall": np.mean([row["monotone"] for row in fitted]) if fitted else None,
     }
+    report.findings["fits"] = counts
     report.table(
         "The fits",
         "",
         ["", "here", "paper"],
-        ([n, v, p] for (n, v), p in zip(counts.items(), paper.E4_FITS, strict=True)),
+        zip(counts, counts.values(), paper.E4_FITS, strict=True),
     )
     met = counts["within 1 +- 0.1"] == len(fits)
     report.verdict = (
@@ -136,62 +167,63 @@ def _slopes(report: Report, found: list[Row]) -> None:
 
 def _separation(report: Report, rows: list[Row]) -> None:
     dims = grouped(rows, "key_dim")
-    best = report.findings["witness"] = {dim: min(row["walk"] for row in group) for dim, group in dims.items()}
+    best = {dim: min(row["walk"] for row in group) for dim, group in dims.items()}
+    report.findings["witness"] = best
+    table = []
+    for dim, group in dims.items():
+        bound = math.sqrt(dim) / math.e
+        balanced = dim * math.sinh(dim**-0.5)
+        greedy = max(row["greedy"] for row in group)
+        papers_walk, papers_greedy = paper.E4_SEPARATION.get(dim, (None, None))
+        table.append([dim, bound, f"{balanced:.3f}", f"{best[dim]:.3f}", papers_walk, greedy, papers_greedy])
     report.table(
         "The separation instance",
         "At rho = 1, the walk's signed sum at its witness query must exceed the bound, and the greedy's stay under e.",
         ["d_k", "bound", "balanced signing", "walk, best seed", "paper", "greedy, worst seed", "paper"],
-        (
-            [
-                dim,
-                math.sqrt(dim) / math.e,
-                f"{dim * math.sinh(dim ** (-0.5)):.3f}",
-                f"{best[dim]:.3f}",
-                theirs[0],
-                max(row["greedy"] for row in group),
-                theirs[1],
-            ]
-            for dim, group in dims.items()
-            for theirs in [paper.E4_SEPARATION.get(dim, (None, None))]
-        ),
+        table,
     )
 
 
 def _fixed_dimension(report: Report, rows: list[Row], eps: float) -> None:
-    if not (signings := having(rows, kind="discrepancy")):
+    signings = rows_where(rows, kind="discrepancy")
+    if not signings:
         return
-    found = crossings(having(rows, kind="fixed_dimension"), eps)
+    found = crossings(rows_where(rows, kind="fixed_dimension"), eps)
     fits = {name: slope_fit(group) for name, group in grouped(found, "method").items()}
     report.findings["fixed_dimension_slope"] = fits
+    table = []
+    for (name, rho), group in sorted(grouped(signings, "method", "rho").items()):
+        size = median(rows_where(found, method=name, rho=rho), "size")
+        table.append([name, rho, size, size / math.exp(rho), median(group, "discrepancy"), median(group, "grid")])
     report.table(
         "The d_k = 2 check",
         "The size should grow no faster than e^rho, and one signing's discrepancy over e^rho should not grow. Medians "
         "over seeds, on the sphere with d_v = 1. Not in the paper. Slopes of log size: "
-        + "; ".join(f"{name} {_spell_fit(fit)}" for name, fit in fits.items()),
+        + "; ".join(f"{name} {_format_fit(fit)}" for name, fit in fits.items()),
         ["method", "rho", "size to reach eps", "size / e^rho", "discrepancy / e^rho", "grid figure"],
-        (
-            [name, rho, size, size / math.exp(rho), median(group, "discrepancy"), median(group, "grid")]
-            for (name, rho), group in sorted(grouped(signings, "method", "rho").items())
-            for size in [median(having(found, method=name, rho=rho), "size")]
-        ),
+        table,
     )
 
 
-def _figures(report: Report, grid: list[Row], found: list[Row], ratios: dict[Any, Any], eps: float) -> None:
+def _error_figure(report: Report, grid: list[Row], eps: float) -> None:
     configurations = grouped(grid, *CONFIGURATION)
     shown = max(configurations, key=lambda c: (c[0] == "sphere", c[1], c[2]))
-    by_rho, sizes = grouped(configurations[shown], "rho"), sorted(grouped(grid, "size"))
+    by_rho = grouped(configurations[shown], "rho")
+    sizes = sorted(grouped(grid, "size"))
     caption = f"Worst error against size ({_label(shown)}), median over seeds. eps is dashed and the cap dotted."
     axes = report.figure("errors", caption, columns=len(by_rho))
     for axis, (rho, group) in zip(axes, by_rho.items(), strict=True):
-        for name, curve in _curves(having(group, at_cap=False), "size", "worst").items():
-            axis.loglog(curve[0], curve[2], ".-", color=_COLOURS[name], label=name)
+        for name, (x, _, middle, _) in _curves(rows_where(group, at_cap=False), "size", "worst").items():
+            axis.loglog(x, middle, ".-", color=_COLOURS[name], label=name)
         axis.axhline(eps, linestyle="--", color="grey")
         if sizes[-1] >= PAPER_CAP:
             axis.axvline(PAPER_CAP, linestyle=":", color="grey")
         axis.set(title=f"rho = {rho:g}", xlabel="size", ylabel="worst error")
     axes[0].legend(fontsize="small", frameon=False)
 
+
+def _size_figure(report: Report, grid: list[Row], found: list[Row], ratios: dict[Any, Any]) -> None:
+    sizes = sorted(grouped(grid, "size"))
     caption = "Left: fitted size to reach eps, a line a configuration, shaded over seeds; dots bound the fitted sizes."
     left, right = report.figure(
         "sizes", f"{caption} Right: halving's size over uniform sampling's.", columns=2, height=4
@@ -223,12 +255,10 @@ def _figures(report: Report, grid: list[Row], found: list[Row], ratios: dict[Any
 
 def _curves(rows: list[Row], x: str, y: str) -> dict[str, np.ndarray]:
     """By method: x, then the least, the median and the greatest y over seeds."""
-    return {
-        name: np.array(
-            [
-                [at, *np.quantile([row[y] for row in seeds], [0, 0.5, 1])]
-                for at, seeds in sorted(grouped(group, x).items())
-            ]
-        ).T
-        for name, group in grouped(rows, "method").items()
-    }
+    curves = {}
+    for name, group in grouped(rows, "method").items():
+        points = []
+        for at, seeds in sorted(grouped(group, x).items()):
+            points.append([at, *np.quantile([row[y] for row in seeds], [0, 0.5, 1])])
+        curves[name] = np.array(points).T
+    return curves

@@ -96,10 +96,7 @@ class CompressionConfig:
 
 
 def method_of(config: CompressionConfig) -> Method:
-    if not isinstance(config.method, str):
-        return config.method
-    kind = METHODS[config.method]
-    return kind.for_model() if config.memory is None else kind.for_bytes()
+    return METHODS[config.method].for_model() if isinstance(config.method, str) else config.method
 
 
 def rounds(config: CompressionConfig) -> bool:

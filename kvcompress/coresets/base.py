@@ -52,11 +52,6 @@ class Method(ABC):
         """What the method's name means in a cache. The plain defaults are the paper's."""
         return cls()
 
-    @classmethod
-    def for_bytes(cls) -> Self:
-        """What the method's name means under `memory`."""
-        return cls.for_model()
-
     @abstractmethod
     def coresets(self, heads: Heads, sizes: Sequence[int]) -> list[Pairs]:
         """For one head and no model: a coreset of each size, all smaller than the head."""

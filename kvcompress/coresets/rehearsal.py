@@ -6,7 +6,6 @@ the queries; docs/rehearsal.md explains the whole.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
 
 import numpy as np
 import torch
@@ -79,11 +78,6 @@ class Rehearsal(Method):
         check_flag("subset", self.subset)
         if self.tokens is not None:
             check_count("tokens", self.tokens, 0)
-
-    @classmethod
-    def for_bytes(cls) -> Self:
-        """At a sixteenth of the bytes and below, knowing which pairs are retrieved is worth a longer rehearsal."""
-        return cls(tokens=512)
 
     def rank(self, pairs: Pairs, stats: AttentionStats, peaks: Tensor, impact: Tensor, protected: Tensor) -> Ranking:
         """From continuation queries, each pair's peak attention when retrieved, and the impact of its value."""

@@ -3,6 +3,7 @@
 import copy
 import os
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar, NoReturn, Self
 
@@ -41,7 +42,7 @@ class CompressedCache(Cache, wrappers.Routed[CacheState]):
         model = models.unwrap(model)
         self.state = self.state_class(model, config or CompressionConfig())
         super().__init__(layers=self.state.layers)
-        check_heads(self.config, self.layers, models.head_count(model))
+        check_heads(self.config, self.layers, partial(models.head_count, model))
         for body in models.bodies(model):
             wrappers.wrap(body, "forward", forward.run)
         wrappers.wrap(model, "generate", guards.generate)
@@ -97,7 +98,7 @@ class CompressedCache(Cache, wrappers.Routed[CacheState]):
         if isinstance(self.layers[layer], CompressedLayer):
             pairs = self.layers[layer].head(row, head, mask)
             return pairs.positions[pairs.log_weights > -torch.inf].cpu()
-        window = self.layers[layer].keys.shape[2]
+        window = min(self.layers[layer].held, self.layers[layer].sliding_window - 1)
         held = window if mask is None else int(mask[-window:].sum())
         return torch.arange(history.tokens_in(row) - held, history.tokens_in(row), device="cpu")
 
@@ -121,11 +122,13 @@ class CompressedCache(Cache, wrappers.Routed[CacheState]):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the cache to `path` as one safetensors file, atomically. It holds the prompt's token ids.
 
+        Under tensor parallelism each process writes its own heads, and adds its rank to the name. `load` does the same.
+
         Example:
             cache.save("report.safetensors")
         """
         self.state.check_usable()
-        saved.save(self.state, Path(path))
+        saved.save(self.state, saved.path_of_rank(Path(path), self.state.model))
 
     @classmethod
     def load(
@@ -141,7 +144,7 @@ class CompressedCache(Cache, wrappers.Routed[CacheState]):
         Example:
             cache = CompressedCache.load("report.safetensors", model)
         """
-        with saved.opened(Path(path)) as file:
+        with saved.opened(saved.path_of_rank(Path(path), models.unwrap(model))) as file:
             cache = cls(model, config or file.config())
             file.restore(cache.state)
         return cache
@@ -174,6 +177,10 @@ class CompressedCache(Cache, wrappers.Routed[CacheState]):
     @layers.setter
     def layers(self, layers: list[Any]) -> None:
         self.state.layers = layers
+
+    @property
+    def is_initialized(self) -> bool:
+        return self.state.history.seen > 0
 
     def update(self, keys: Tensor, values: Tensor, layer_idx: int, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
         return self.state.update(layer_idx, keys, values, *args, **kwargs)

@@ -1,12 +1,15 @@
 """Checks around `model.generate`, for the traps in which transformers would answer wrongly without a word."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor, nn
 
 from kvcompress.cache.state import CacheState
 from kvcompress.hf import compat
+from kvcompress.hf.models import refusal
+from kvcompress.hf.positions import set_deltas
 from kvcompress.hf.wrappers import Routed
 from kvcompress.storage.history import UNKNOWN
 
@@ -27,12 +30,26 @@ def generate(
     drafts = setting(model, arguments, "assistant_model") or setting(model, arguments, "prompt_lookup_num_tokens")
     if drafts and not compat.announces_drafts():
         state.expects_rollback = True
+    if state.keeper_of_deltas is not None:
+        prompt = _prompt(arguments)
+        set_deltas(state.keeper_of_deltas, state.history, 1 if prompt is None else len(prompt))
+    arguments = arguments | _overruled_defaults(model, arguments)
     try:
         with state.reading_prompt(prompt_end, copies):
             return original(**arguments)
     finally:
         for layer in state.layers:  # assisted decoding leaves this on, which would put off every later compression
             compat.stop_recording(layer)
+
+
+def _overruled_defaults(model: nn.Module, arguments: dict[str, Any]) -> dict[str, Any]:
+    """A checkpoint may ask for no cache, or for another kind. Passing ours overrules that."""
+    overruled: dict[str, Any] = {}
+    if model.generation_config.use_cache is False and arguments.get("use_cache") is None:
+        overruled["use_cache"] = True
+    if model.generation_config.cache_implementation and arguments.get("cache_implementation") is None:
+        overruled["cache_implementation"] = None
+    return overruled
 
 
 def setting(model: nn.Module, arguments: dict[str, Any], name: str) -> Any:
@@ -45,11 +62,15 @@ def setting(model: nn.Module, arguments: dict[str, Any], name: str) -> Any:
     return None
 
 
+def _prompt(arguments: dict[str, Any]) -> Any:
+    candidates = [arguments.get(name) for name in ("inputs_embeds", "input_ids", "inputs")]
+    return next((candidate for candidate in candidates if candidate is not None), None)
+
+
 def _prompt_end(state: CacheState, arguments: dict[str, Any]) -> int | None:
     """How many tokens the cache will have seen after the prompt, which must extend what it holds."""
     history = state.history
-    candidates = [arguments.get(name) for name in ("inputs_embeds", "input_ids", "inputs")]
-    prompt = next((candidate for candidate in candidates if candidate is not None), None)
+    prompt = _prompt(arguments)
     if prompt is None:
         if history.seen:
             raise ValueError("The prompt is missing. Pass the cached tokens and at least one more.")
@@ -98,7 +119,7 @@ def _check_prefix(state: CacheState, prompt: Tensor) -> None:
 def _remedy(state: CacheState, matching: int) -> str:
     """The call that leaves only the first `matching` tokens in the cache, or failing that, none."""
     surplus = state.history.seen - matching
-    if surplus <= state.most_to_crop and matching > 0 and compat.can_crop(state.layers):
+    if surplus <= state.most_to_crop and matching > 0:
         return f"cache.crop(-{surplus})"
     return "cache.reset()"
 
@@ -117,11 +138,31 @@ def prepare_inputs(
         arguments["next_sequence_length"] = whole_text.shape[1] - seen
     inputs = original(**arguments)
     if not any(value is cache for value in inputs.values()):
-        limit = getattr(model.config, "original_max_position_embeddings", None)
-        if limit is None or seen:
-            raise ValueError(
-                f"{type(model).__name__} discards the cache when a text grows past {limit} tokens, because its rotary "
-                "embedding changes there. Stay within that length, or start a new cache with a longer prompt."
-            )
-        inputs[compat.cache_keyword(model.forward)] = cache  # Phi-3 drops even an empty one, which is sound to keep
+        _start_over(state, model, inputs)
+        inputs[compat.cache_keyword(model.forward)] = cache
     return inputs
+
+
+def _start_over(state: CacheState, model: nn.Module, inputs: dict[str, Any]) -> None:
+    """Phi-3 drops its cache where its rotary embedding changes frequencies, and reads the whole text again."""
+    limit = getattr(model.config, "original_max_position_embeddings", None)
+    if limit is None:
+        raise refusal(state.model, "its generate() puts a cache of its own in the place of ours")
+    history = state.history
+    if not history.seen:
+        return
+    ids = inputs.get("input_ids")
+    mask = inputs.get("attention_mask")
+    is_whole_text = ids is not None and ids.shape[1] > history.seen and (mask is None or mask.shape == ids.shape)
+    if not is_whole_text or (history.ids == UNKNOWN).any():
+        raise ValueError(
+            f"{type(model).__name__} discards the cache when a text grows past {limit} tokens, because its rotary "
+            "embedding changes there, and the whole text is not at hand to be read again. "
+            "Stay within that length, or start a new cache with a longer prompt."
+        )
+    _check_prefix(state, ids)
+    expects_rollback = state.expects_rollback
+    prompt_end = state.schedule.prompt_end
+    state.reset()
+    state.expects_rollback = expects_rollback
+    state.schedule = replace(state.schedule, prompt_end=prompt_end)

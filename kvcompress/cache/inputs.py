@@ -8,7 +8,7 @@ from torch import Tensor
 
 from kvcompress.cache.state import CacheState
 from kvcompress.hf.models import position_limit, text_config
-from kvcompress.hf.rotary import rotary_module
+from kvcompress.hf.rotary import rotary_modules
 from kvcompress.storage.history import UNKNOWN
 from kvcompress.storage.tensors import narrowest
 
@@ -39,8 +39,6 @@ def check_inputs(state: CacheState, ids: Tensor, arguments: dict[str, Any]) -> N
         raise ValueError("use_cache=False would feed the cached tokens again. Drop it, or pass no cache.")
     if state.packed and arguments.get("output_attentions"):
         raise ValueError("Compressed heads differ in length, so there is no attention matrix. Drop output_attentions.")
-    if state.packed and arguments.get("pixel_values") is not None:
-        raise ValueError("Images cannot follow a compression. Put them in the first prompt of a new cache.")
     _check_position_limit(state, count)
     if arguments.get("attention_mask") is not None:
         _check_mask(state, arguments["attention_mask"], count)
@@ -51,7 +49,7 @@ def _check_position_limit(state: CacheState, count: int) -> None:
     limit = position_limit(state.model)
     if limit and seen <= limit < seen + count:
         message = f"{seen + count} tokens are beyond the model's {limit} positions. Shorten the input."
-        if rotary_module(state.model) is None:  # learned positions end there
+        if not rotary_modules(state.model):  # learned positions end there
             raise ValueError(message)
         logger.warning(message)
 

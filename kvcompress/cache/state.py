@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -16,8 +16,17 @@ from kvcompress.compression.queries import QueryLog
 from kvcompress.compression.row import Row
 from kvcompress.compression.schedule import Schedule
 from kvcompress.hf import compat
-from kvcompress.hf.layer import CompressedLayer, compressed_layers
-from kvcompress.hf.models import make_layers, refusal, take_over_sliding_layers
+from kvcompress.hf.hook import running_eagerly
+from kvcompress.hf.layer import CompressedLayer, LatentLayer, SlidingLayer, compressed_layers
+from kvcompress.hf.models import (
+    check_supported,
+    has_compiled_parts,
+    make_layers,
+    refusal,
+    shared_sources,
+    take_over_sliding_layers,
+)
+from kvcompress.hf.positions import keeper_of_deltas, placeholder_ids
 from kvcompress.storage.history import History
 from kvcompress.storage.pages import Pages
 from kvcompress.storage.pairs import Pairs
@@ -38,10 +47,15 @@ class CacheState:
     def __init__(self, model: PreTrainedModel, config: CompressionConfig) -> None:
         self.model = model
         self.config = config
+        check_supported(model)
+        self.sources = shared_sources(model)
+        self.keeper_of_deltas = keeper_of_deltas(model)
+        self.has_compiled_parts = has_compiled_parts(model)
         self.reset()
 
     def reset(self) -> None:
         self.layers = make_layers(self.model, sliding_too=rounds(self.config))
+        self.has_latent_layers = any(isinstance(layer, LatentLayer) for layer in self.layers)
         self.history = History.empty()
         self.schedule = Schedule()
         self.queries = QueryLog()
@@ -50,6 +64,7 @@ class CacheState:
         self.prompt_copies = 1  # inside generate(): how often each row of the prompt is repeated, as for beams
         self.damaged = False  # whether a change was interrupted halfway
         self.thread: int | None = None  # the thread whose forward pass is running
+        self.decoder_positions: Tensor | None = None  # the position ids that a multimodal body gave its decoder
         self.updated: tuple[int, Tensor, Tensor] | None = None  # a layer between its update and its attention
 
     def copy(self) -> Self:
@@ -131,8 +146,9 @@ class CacheState:
 
     @expects_rollback.setter
     def expects_rollback(self, expected: bool) -> None:
-        for layer in self.compressed_layers.values():
-            layer.record_past = expected
+        for layer in self.layers:
+            if isinstance(layer, CompressedLayer | SlidingLayer):
+                layer.record_past = expected
 
     def row(self, index: int) -> Row:
         to_come = self.schedule.to_come(self.history, self.config)
@@ -143,15 +159,17 @@ class CacheState:
 
         If it must be `undoable`, no layer changes until all are ready. Otherwise each is freed as soon as it can be.
         """
-        with torch.no_grad(), without_autocast(self.history.ids.device):
+        eager = running_eagerly() if self.has_compiled_parts else nullcontext()
+        with torch.no_grad(), without_autocast(self.history.ids.device), eager:
             result = compress_rows([self.row(index) for index in range(self.history.rows)], due)
             if result is not None:
                 layers, history = result
                 pages = ((index, self.pack(index, rows)) for index, rows in layers)
-                self.store(list(pages) if undoable else pages, min(self.config.recent, self.most_to_crop))
+                self.store(list(pages) if undoable else pages, min(self.config.recent, self._most_whole))
                 self.history = history
         for layer in self.layers:
-            compat.compact_window(layer)
+            if isinstance(layer, SlidingLayer):
+                layer.compact(spare=self.config.recent)
         self.schedule = self.schedule.done(due)
         self.queries.forget(due)
 
@@ -182,7 +200,14 @@ class CacheState:
 
     @property
     def most_to_crop(self) -> int:
-        """How many of the last tokens can be forgotten without missing a pair that has gone."""
+        """How many of the last tokens can be forgotten without missing anything that has gone."""
+        if any(compat.is_recurrent(layer) and not layer.record_past for layer in self.layers):
+            return 0
+        return min([self._most_whole, *(x.most_to_crop for x in self.layers if isinstance(x, SlidingLayer))])
+
+    @property
+    def _most_whole(self) -> int:
+        """The same, for the compressed layers alone."""
         most = self.history.seen - self.packed + self.croppable_tokens
         for layer in self.compressed_layers.values():
             if layer.window is not None and layer.packed and layer.pages is None:
@@ -193,14 +218,9 @@ class CacheState:
         seen = self.history.seen - count
         if seen <= 0:
             return self.reset()
-        if count > self.most_to_crop:
-            raise ValueError(
-                f"Cannot crop {count} tokens: only the last {self.most_to_crop} are safe from eviction. "
-                "Keep a copy.deepcopy(cache) to return to, or call cache.reset()."
-            )
+        self._check_crop(count)
         for layer in self.layers:
-            if not isinstance(layer, CompressedLayer):
-                compat.crop_stock_layer(layer, count)
+            compat.crop_stock_layer(layer, count)
         self.history = self.history.cropped(seen)
         if seen < self.packed:
             for layer in self.compressed_layers.values():
@@ -214,6 +234,22 @@ class CacheState:
         due = self.schedule.due(self.config)
         if due:  # these rows waited for the rejected drafts to go
             self.compress(due)
+
+    def _check_crop(self, count: int) -> None:
+        reason = None
+        if count > self.most_to_crop:
+            reason = f"only the last {self.most_to_crop} are safe from eviction"
+            if not self.most_to_crop and any(map(compat.is_recurrent, self.layers)):
+                reason = "the model's recurrent layers cannot go back"
+        elif count and self.keeper_of_deltas is not None:
+            last = self.history.ids[:, -count:]
+            if any((last == token).any() for token in placeholder_ids(self.model)):
+                reason = "they hold part of an image, which has moved the later positions"
+        if reason:
+            raise ValueError(
+                f"Cannot crop {count} tokens: {reason}. "
+                "Keep a copy.deepcopy(cache) to return to, or call cache.reset()."
+            )
 
     def _cropped(self, index: int) -> Pages:
         rows = []

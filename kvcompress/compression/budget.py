@@ -67,7 +67,7 @@ class Budget:
         stock = 0
         for layer in self.row.layers.values():
             tokens = self.final_tokens if layer.window is None else min(self.final_tokens, layer.window.size - 1)
-            stock += self.row.rank_count * layer.heads * tokens * sum(layer.widths) * 2
+            stock += self.row.rank_count * layer.heads * tokens * layer.stock_width * 2
         return int(stock * float(self.config.memory or 1))
 
     @cached_property

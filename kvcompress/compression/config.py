@@ -117,8 +117,9 @@ def target_size(config: CompressionConfig, tokens: int) -> int:
     return min(tokens, max(size, config.sinks + config.recent, 1))
 
 
-def check_heads(config: CompressionConfig, layers: list[Any], count: int) -> None:
+def check_heads(config: CompressionConfig, layers: list[Any], heads_in: Callable[[int], int]) -> None:
     for layer, head in config.heads or ():
+        count = heads_in(layer)
         if layer >= len(layers) or head >= count:
             raise ValueError(
                 f"Head ({layer}, {head}) does not exist: the model has layers 0-{len(layers) - 1} "

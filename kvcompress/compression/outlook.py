@@ -11,7 +11,11 @@ from kvcompress.compression.replay import queries_of
 from kvcompress.compression.row import Row
 from kvcompress.compression.stack import Stack
 from kvcompress.coresets.rounding import Metrics, Rounder, fit_bases
+from kvcompress.hf.latent import Expansion
+from kvcompress.hf.layer import LatentLayer
+from kvcompress.hf.models import latent_attentions, warn_once
 from kvcompress.hf.rotary import Rotary
+from kvcompress.hf.twin import without_hooks
 from kvcompress.hf.weights import attention_modules, value_metrics
 from kvcompress.storage.pairs import Pairs
 from kvcompress.storage.tensors import join_heads
@@ -66,8 +70,13 @@ class Outlook:
         store = stack.store
         metrics = []
         for layer in stack.layers:
-            metric = value_metrics(self.projections.get(layer), store.heads, store.widths[1])
+            expansion = None
+            if isinstance(store, LatentLayer):
+                module = latent_attentions(self.row.model)[layer]
+                expansion = Expansion(without_hooks(module), store).to_values
+            metric = value_metrics(self.projections.get(layer), store.heads, store.widths[1], expansion)
             if metric is None:
+                warn_once(self.row.model, "cannot read the attention's output weights, so all heads count alike")
                 return None
             metrics.append(metric.to(store.keys.device))
         return join_heads(metrics)

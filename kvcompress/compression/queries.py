@@ -66,6 +66,13 @@ class QueryLog:
         return Queries(positions, {layer: x[row][:, :, order].float() for layer, x in self.queries.items()})
 
 
+def join_readers(queries: list[Tensor], softmax: Softmax) -> Tensor:
+    """Queries `[..., G, m, Dk]` of the layers that read the same pairs, as one larger group."""
+    if len(queries) == 1 or softmax.sinks is not None:  # the sinks are those of one layer
+        return queries[-1]
+    return torch.cat([part.to(queries[0].device) for part in queries], -3)
+
+
 def sample_tokens(history: History, count: int, sizes: Sequence[int]) -> Tensor:
     """Which of the last `count` tokens to record, `[B, m]` on the CPU, and at most `sizes` in each row.
 

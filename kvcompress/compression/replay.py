@@ -1,5 +1,6 @@
 """Feeding a row's tokens again, to see what the model asks of the cache. Nothing of such a pass is kept."""
 
+from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
@@ -9,11 +10,13 @@ from transformers import Cache
 
 from kvcompress.attention.softmax import HIDDEN, Softmax
 from kvcompress.attention.stats import AttentionStats
-from kvcompress.compression.queries import LAST, Queries
+from kvcompress.compression.queries import LAST, Queries, join_readers
 from kvcompress.compression.row import Row
-from kvcompress.hf.compat import Layer, cache_keyword
+from kvcompress.hf.compat import Layer, RecurrentLayer, cache_keyword
 from kvcompress.hf.hook import AttentionCall, intercept_attention
-from kvcompress.hf.layer import CompressedLayer
+from kvcompress.hf.latent import Expansion
+from kvcompress.hf.layer import CompressedLayer, HybridLayer, LatentLayer
+from kvcompress.hf.models import shared_sources, text_config, warn_once
 from kvcompress.storage.history import UNKNOWN
 from kvcompress.storage.tensors import clone
 
@@ -28,10 +31,21 @@ def replay(row: Row, ids: Tensor, observe: Callable[[int, AttentionStats], None]
     start = row.tokens - back
     scratch = _ScratchCache([_stand_in(row, layer) for layer in row.all_layers], row.history.seen)
 
+    sources = shared_sources(row.model)
+
     def attend(call: AttentionCall) -> tuple[Tensor, Tensor | None]:
-        layer = scratch.take_updated()
+        layer, keys, values = scratch.take_updated()
+        if layer < 0:
+            layer = sources.get(getattr(call.module, "layer_idx", -1), -1)
         if layer not in row.layers:
             return call.stock()
+        if not isinstance(row.layers[layer], LatentLayer):
+            return attend_to_pairs(layer, call)
+        expansion = Expansion(call.module, row.layers[layer])
+        output, _ = attend_to_pairs(layer, expansion.folded(call, torch.cat([keys, values], 3), keys))
+        return expansion.output(output), None
+
+    def attend_to_pairs(layer: int, call: AttentionCall) -> tuple[Tensor, None]:
         queries = call.queries()[0]
         softmax = row.softmax[layer] = call.softmax()
         window = row.layers[layer].window
@@ -86,18 +100,23 @@ def queries_of(row: Row) -> Queries:
     ids = row.ids[row.ids != UNKNOWN][-min(LAST, row.longest_replay) :]
     recorded = len(row.queries.positions) if row.queries.by_layer.keys() >= row.layers.keys() else 0
     if not len(ids) and not recorded:
-        raise ValueError(
-            "This method needs queries, but none are recorded and the cache has no token ids to feed again. "
-            "Feed at least one token by its id before compress()."
+        warn_once(row.model, "the text came as embeddings and no query is recorded, so random tokens ask in its place")
+        ids = torch.from_numpy(
+            row.rng().integers(text_config(row.model).vocab_size, size=min(LAST, row.longest_replay))
         )
     if 2 * recorded < len(ids):
-        by_layer: dict[int, Tensor] = {}
-        start = replay(row, ids, lambda layer, stats: by_layer.update({layer: stats.queries.flip(2)}))
+        asked: dict[int, list[Tensor]] = defaultdict(list)  # several, where other layers read a layer's pairs
+        start = replay(row, ids, lambda layer, stats: asked[layer].append(stats.queries.flip(2)))
+        by_layer = {layer: join_readers(parts, row.softmax[layer]) for layer, parts in asked.items()}
         row.queries = Queries(torch.arange(start, start + len(ids), device="cpu").flip(0), by_layer)
     return row.queries
 
 
 def _stand_in(row: Row, layer: Any) -> Any:
+    if isinstance(layer, HybridLayer):
+        layer = layer.without_pairs()
+        RecurrentLayer.reorder_cache(layer, torch.tensor([row.index], device="cpu"))
+        return layer
     if isinstance(layer, CompressedLayer):
         return _PassThroughLayer(row.history.seen, layer.is_sliding)
     layer = clone(layer)
@@ -129,17 +148,17 @@ class _ScratchCache(Cache):
     def __init__(self, layers: list[Any], seen: int) -> None:
         super().__init__(layers=layers)
         self.seen = seen
-        self.updated = -1
+        self.updated: tuple[int, Any, Any] = (-1, None, None)
 
     def get_seq_length(self, layer_idx: int = 0) -> int:
         return self.seen
 
     def update(self, keys: Tensor, values: Tensor, layer_idx: int, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
-        self.updated = layer_idx
+        self.updated = (layer_idx, keys, values)
         return super().update(keys, values, layer_idx, *args, **kwargs)
 
-    def take_updated(self) -> int:
-        """The layer that is about to attend, or -1 for attention that uses no cache."""
-        layer = self.updated
-        self.updated = -1
-        return layer
+    def take_updated(self) -> tuple[int, Any, Any]:
+        """The layer that is about to attend, and what it stored; or -1 for attention that stores nothing."""
+        updated = self.updated
+        self.updated = (-1, None, None)
+        return updated

@@ -10,11 +10,12 @@ from transformers import PreTrainedModel
 
 from kvcompress.compression.config import CompressionConfig, method_of
 from kvcompress.compression.queries import QueryLog
-from kvcompress.hf import ranks
 from kvcompress.hf.layer import compressed_layers
 from kvcompress.hf.models import bodies, position_limit, text_config
+from kvcompress.hf.positions import placeholder_ids
+from kvcompress.hf.ranks import Ranks
 from kvcompress.hf.twin import without_hooks
-from kvcompress.storage.history import History
+from kvcompress.storage.history import UNKNOWN, History
 from kvcompress.storage.pairs import MERGED, Pairs
 
 T = TypeVar("T")
@@ -70,7 +71,7 @@ class Row:
         wanted = None if self.config.heads is None else set(self.config.heads)
         chosen = {}
         for index, layer in self.layers.items():
-            first = ranks.first_head(self.model, layer.heads)
+            first = self.ranks.rank * layer.heads
             chosen[index] = [head for head in range(layer.heads) if wanted is None or (index, first + head) in wanted]
         return chosen
 
@@ -88,15 +89,18 @@ class Row:
         """A generator for the row, or for one (layer, head) of it."""
         place: tuple[int, ...] = ()
         if head:
-            place = (1 + head[0], ranks.first_head(self.model, self.layers[head[0]].heads) + head[1])
+            place = (1 + head[0], self.ranks.rank * self.layers[head[0]].heads + head[1])
         return np.random.default_rng([self.config.seed, self.tokens, *place])
 
     # Its text.
 
     @cached_property
     def ids(self) -> Tensor:
-        """By token position, on the CPU."""
-        return self.history.ids_in(self.index).cpu()
+        """By token position, on the CPU. An image's tokens are UNKNOWN, since their ids say nothing of it."""
+        ids = self.history.ids_in(self.index).cpu()
+        for placeholder in placeholder_ids(self.model):
+            ids = ids.masked_fill(ids == placeholder, UNKNOWN)
+        return ids
 
     @cached_property
     def next_position(self) -> int:
@@ -127,10 +131,15 @@ class Row:
         return without_hooks(bodies(self.model)[0])
 
     @cached_property
+    def ranks(self) -> Ranks:
+        index, layer = next(iter(self.layers.items()))
+        return Ranks(self.model, index, layer.heads)
+
+    @property
     def rank_count(self) -> int:
         """Under tensor parallelism, how many processes the heads are split between."""
-        return ranks.rank_count(self.model, next(iter(self.layers.values())).heads)
+        return self.ranks.count
 
     def from_all_ranks(self, value: T) -> tuple[list[T], int]:
         """Every process's `value`, and the index of our own among them."""
-        return ranks.from_all_ranks(self.model, next(iter(self.layers.values())).heads, value)
+        return self.ranks.gather(value), self.ranks.rank

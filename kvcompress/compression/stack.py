@@ -14,6 +14,7 @@ from torch import Tensor
 from kvcompress.attention.softmax import Softmax
 from kvcompress.compression.row import Row
 from kvcompress.hf.layer import CompressedLayer
+from kvcompress.hf.models import shared_sources
 from kvcompress.hf.rotary import Rotary
 from kvcompress.storage.pairs import Pairs
 
@@ -50,12 +51,14 @@ class Stack:
 
 
 def stack_layers(row: Row, rotary: Rotary) -> Sequence[Stack]:
+    sources = shared_sources(row.model)
     alike: dict[Hashable, list[int]] = defaultdict(list)
     for index, layer in row.layers.items():
         softmax = row.softmax[index]
         is_rounded = layer.pages is not None and layer.pages.is_rounded(row.index)
         storage = (layer.heads, layer.widths, layer.dtype, layer.keys.device, layer.window, is_rounded)
-        alike[storage, softmax.cap, softmax.sinks is None, rotary.layouts.get(index)].append(index)
+        readers = (row.queries.by_layer[index].shape[1], list(sources.values()).count(index))  # heads, and other layers
+        alike[storage, readers, softmax.cap, softmax.sinks is None, rotary.layouts.get(index)].append(index)
 
     stacks = []
     for layers in alike.values():

@@ -10,6 +10,7 @@ from transformers.cache_utils import Cache, CacheLayerMixin
 # Later releases renamed `past_key_values` to `cache`, and count `crop` back from the end.
 _RECENT = hasattr(Cache, "activate_past_recording")
 _ATTENTION_ONLY = {"full_attention", "sliding_attention", "chunked_attention"}
+RecurrentLayer: Any = getattr(cache_utils, "LinearAttentionLayer", type("NoRecurrentLayer", (), {}))
 
 
 class Layer(CacheLayerMixin):
@@ -50,35 +51,24 @@ def tokens_to_crop(argument: int, seen: int) -> int:
     return max(0, seen - argument)
 
 
-def can_crop(layers: list[Any]) -> bool:
-    """A recurrent layer cannot go back, nor can a stock sliding layer once it has dropped a token."""
-    for layer in layers:
-        if is_recurrent(layer):
-            return False
-        is_stock_sliding = getattr(layer, "is_sliding", False) and not isinstance(layer, Layer)
-        if is_stock_sliding and layer.get_seq_length() >= layer.sliding_window:
-            return False
-    return True
-
-
 def crop_stock_layer(layer: Any, count: int) -> None:
-    if count or getattr(layer, "record_past", False):
+    """Crop what transformers keeps in a layer: all of its own, or the recurrent part of one of ours."""
+    if not count and not getattr(layer, "record_past", False):
+        return
+    if not isinstance(layer, Layer):
         layer.crop(-count)
+    elif is_recurrent(layer):
+        RecurrentLayer.crop(layer, -count)
 
 
 def stop_recording(layer: Any) -> None:
     """Tell a layer that no rollback is expected any longer."""
     if getattr(layer, "record_past", False):
-        if not isinstance(layer, Layer):
-            layer.crop(0)  # drops what a stock layer kept for the rollback
+        if is_recurrent(layer):
+            RecurrentLayer.crop(layer, 0)  # drops what it kept for the rollback
+        elif not isinstance(layer, Layer):
+            layer.crop(0)
         layer.record_past = False
-
-
-def compact_window(layer: Any) -> None:
-    """A stock sliding layer's window is a view of the whole prompt, and would keep all of it alive."""
-    if getattr(layer, "is_sliding", False) and not isinstance(layer, Layer) and layer.is_initialized:
-        layer.keys = layer.keys.clone()
-        layer.values = layer.values.clone()
 
 
 def announces_drafts() -> bool:
@@ -88,6 +78,26 @@ def announces_drafts() -> bool:
 
 def is_recurrent(layer: Any) -> bool:
     return isinstance(layer, getattr(cache_utils, "LinearAttentionCacheLayerMixin", ()))
+
+
+def is_hybrid(layer: Any) -> bool:
+    """Whether a stock layer holds a recurrent state beside its keys and values."""
+    names = ("LinearAttentionAndFullAttentionLayer", "LinearAttentionAndSlidingWindowAttentionLayer")
+    return any(type(layer) is getattr(cache_utils, name, None) for name in names)
+
+
+def is_dummy(layer: Any) -> bool:
+    """Whether a layer caches nothing, since it has no attention or reads another layer's pairs."""
+    return isinstance(layer, getattr(cache_utils, "DummyLayer", ()))
+
+
+def has_dummy_layers() -> bool:
+    return hasattr(cache_utils, "DummyLayer")
+
+
+def layer_configs(config: Any) -> list[Any]:
+    """Later releases let a setting differ by layer."""
+    return list(getattr(config, "per_layer_config", None) or [config])
 
 
 def has_own_cache_class(config: Any) -> bool:

@@ -8,11 +8,11 @@ batching all branch on that name.
 
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -31,17 +31,24 @@ class AttentionCall:
     keys: Tensor  # [B, H, T, Dk]
     values: Tensor
     options: dict[str, Any]
+    arguments: tuple[Any, ...] = ()  # those given by position, from the query on
+
+    @property
+    def mask(self) -> Any:
+        return self.arguments[3] if len(self.arguments) > 3 else self.options.get("attention_mask")
 
     @property
     def scaling(self) -> float:
         scaling = self.options.get("scaling")
         return self.query.shape[3] ** -0.5 if scaling is None else scaling
 
+    def at(self, tokens: Tensor) -> Self:
+        """With the queries of only the tokens `[B, m]` of each row."""
+        return replace(self, query=self.query.take_along_dim(tokens.to(self.query.device)[:, None, :, None], 2))
+
     def queries(self, tokens: Tensor | None = None) -> Tensor:
         """`[B, H, G, t, Dk]` in float32, scaled so that q.k is the logit; or only the tokens `[B, m]` of each row."""
-        query = self.query
-        if tokens is not None:
-            query = query.take_along_dim(tokens.to(query.device)[:, None, :, None], 2)
+        query = self.query if tokens is None else self.at(tokens).query
         return (query.float() * self.scaling).unflatten(1, (self.keys.shape[1], -1))
 
     def softmax(self) -> Softmax:
@@ -57,6 +64,7 @@ class AttentionCall:
 Handler = Callable[[AttentionCall], tuple[Tensor, Tensor | None]]
 _HANDLER: ContextVar[Handler | None] = ContextVar("kvcompress_attention_handler", default=None)
 _LOCK = threading.Lock()
+_EAGER: list[ExitStack] = []  # the same stack, once for each caller inside `running_eagerly`
 
 
 @contextmanager
@@ -78,6 +86,22 @@ def intercept_attention(handler: Handler, chain: bool = False) -> Iterator[None]
         _HANDLER.reset(token)
 
 
+@contextmanager
+def running_eagerly() -> Iterator[None]:
+    """Compiled layers never look the handler up. torch can turn them off only for all threads at once."""
+    with _LOCK:
+        _EAGER.append(_EAGER[0] if _EAGER else ExitStack())
+        if len(_EAGER) == 1:
+            _EAGER[0].enter_context(torch.compiler.set_stance("force_eager"))
+    try:
+        yield
+    finally:
+        with _LOCK:
+            stance = _EAGER.pop()
+            if not _EAGER:
+                stance.close()
+
+
 def _chained(outer: Handler, inner: Handler, call: AttentionCall) -> tuple[Tensor, Tensor | None]:
     return outer(replace(call, stock=partial(inner, call)))
 
@@ -96,4 +120,4 @@ def _intercept(
     by_keyword = [options[name] for name in ("query", "key", "value")[len(args) :]]
     query, keys, values = [*args, *by_keyword][:3]
     stock = partial(function, module, *args, **options)
-    return handler(AttentionCall(stock, module, query, keys, values, options))
+    return handler(AttentionCall(stock, module, query, keys, values, options, args))

@@ -1,18 +1,24 @@
 """Which models can be compressed, and which of their layers."""
 
+import logging
+from functools import cache
 from typing import Any
 
 from torch import nn
 from transformers import DynamicCache, PreTrainedModel
-from transformers.cache_utils import DynamicLayer, DynamicSlidingWindowLayer
+from transformers.cache_utils import CacheLayerMixin, DynamicLayer, DynamicSlidingWindowLayer
 
-from kvcompress.hf.compat import has_own_cache_class
-from kvcompress.hf.layer import CompressedLayer
+from kvcompress.hf import compat
+from kvcompress.hf.layer import CompressedLayer, HybridLayer, LatentLayer, SlidingLayer
 from kvcompress.storage.window import Window
+
+logger = logging.getLogger(__name__)
 
 
 def unwrap(model: Any) -> PreTrainedModel:
     """The transformers model itself, inside any wrapper such as torch.compile's."""
+    if "PREFIX" in str(getattr(getattr(model, "active_peft_config", None), "peft_type", "")):
+        raise refusal(model, "prefix tuning puts a cache of its own in the place of ours")
     modules = model.modules() if isinstance(model, nn.Module) else []
     for module in modules:
         if isinstance(module, PreTrainedModel):
@@ -29,54 +35,121 @@ def text_config(model: PreTrainedModel) -> Any:
     return model.config.get_text_config(decoder=True)
 
 
-def head_count(model: PreTrainedModel) -> int:
+def head_count(model: PreTrainedModel, layer: int | None = None) -> int:
+    """Key-value heads in that layer, or in the layer that has most."""
+    configs = compat.layer_configs(text_config(model))
+    if layer is not None and layer < len(configs):
+        configs = [configs[layer]]
+    if getattr(configs[0], "kv_lora_rank", None) and latent_attentions(model):
+        return 1
+    return max(getattr(config, "num_key_value_heads", None) or config.num_attention_heads for config in configs)
+
+
+def latent_attentions(model: PreTrainedModel) -> dict[int, Any]:
+    """By layer: the attention modules that cache a latent, and expand it on each pass."""
+    modules: Any = bodies(model)[-1].modules()
+    return {module.layer_idx: module for module in modules if hasattr(type(module), "expand_kv")}
+
+
+def shared_sources(model: PreTrainedModel) -> dict[int, int]:
+    """For each layer that reads another's pairs: that other, which is the latest of its type to store any."""
     config = text_config(model)
-    return getattr(config, "num_key_value_heads", None) or config.num_attention_heads
+    modes = getattr(config, "kv_sharing_modes", None) or ()
+    kinds = getattr(config, "layer_types", None) or [None] * len(modes)
+    latest = {}
+    sources = {}
+    for index, (mode, kind) in enumerate(zip(modes, kinds, strict=False)):
+        if mode != "reuse":
+            latest[kind] = index
+        elif kind in latest:
+            sources[index] = latest[kind]
+    return sources
+
+
+def has_compiled_parts(model: PreTrainedModel) -> bool:
+    for module in bodies(model)[-1].modules():
+        attributes = vars(module)
+        if attributes.get("_compiled_call_impl") or hasattr(attributes.get("forward"), "get_compiler_config"):
+            return True
+    return False
 
 
 def position_limit(model: PreTrainedModel) -> int | None:
     return getattr(text_config(model), "max_position_embeddings", None)
 
 
-def make_layers(model: PreTrainedModel, sliding_too: bool = False) -> list[Any]:
-    """The stock cache's layers, with ours in place of those that keep every token, and perhaps of the sliding ones."""
+def check_supported(model: PreTrainedModel) -> None:
     config = text_config(model)
     if model.config.is_encoder_decoder or getattr(config, "add_cross_attention", False):
         raise refusal(model, "it is an encoder-decoder")
-    if getattr(config, "kv_lora_rank", None):
-        raise refusal(model, "its latent attention shares one cached vector between all heads")
-    if getattr(config, "num_kv_shared_layers", 0) or "reuse" in (getattr(config, "kv_sharing_modes", None) or ()):
-        raise refusal(model, "it has shared key-value layers")
+    if getattr(config, "cross_attention_layers", None):
+        raise refusal(model, "some of its layers attend to an image, and cache that in place of the text")
     if not model._can_set_attn_implementation():
-        raise refusal(model, "its attention does not go through AttentionInterface, so it cannot be hooked")
-    if has_own_cache_class(config):
+        raise refusal(model, "it has no attention that goes through AttentionInterface, so it cannot be hooked")
+    if compat.has_own_cache_class(config):
         raise refusal(model, "in this release of transformers a hybrid model needs its own cache class")
-    stock = DynamicCache(config=model.config).layers
-    layers = [CompressedLayer() if type(layer) is DynamicLayer else layer for layer in stock]
+    if getattr(config, "num_kv_shared_layers", 0) and not compat.has_dummy_layers():
+        raise refusal(model, "in this release of transformers its shared key-value layers bypass the cache")
+
+
+def make_layers(model: PreTrainedModel, sliding_too: bool = False) -> list[Any]:
+    """The stock cache's layers, with ours in place of those that keep every token, and perhaps of the sliding ones."""
+    latent = latent_attentions(model)
+    layers = DynamicCache(config=model.config).layers
+    for index, stock in enumerate(layers):
+        window = _window(model, index, stock)
+        if compat.is_hybrid(stock):
+            layers[index] = HybridLayer(window, stock.number_of_states)
+        elif type(stock) in (DynamicLayer, DynamicSlidingWindowLayer) and index in latent:
+            layers[index] = LatentLayer(window)
+        elif type(stock) is DynamicLayer:
+            layers[index] = CompressedLayer()
+        elif type(stock) is DynamicSlidingWindowLayer:
+            layers[index] = SlidingLayer(stock.sliding_window)
+        elif hasattr(stock, "update_compressed_states"):
+            raise refusal(model, "its sparse attention picks tokens by their slots in the cache, which eviction moves")
+        elif isinstance(stock, CacheLayerMixin):
+            raise refusal(model, f"it needs a cache layer of its own, {type(stock).__name__}")
     if sliding_too or not any(isinstance(layer, CompressedLayer) for layer in layers):
         layers = take_over_sliding_layers(model, layers)
     if not any(isinstance(layer, CompressedLayer) for layer in layers):
-        raise refusal(model, "none of its layers keeps plain keys and values")
+        raise refusal(model, "none of its layers keeps keys and values")
     return layers
 
 
 def take_over_sliding_layers(model: PreTrainedModel, layers: list[Any]) -> list[Any]:
-    """Ours in place of each stock sliding layer, holding what that one held."""
+    """A layer that can be compressed in place of each plain sliding layer, holding what that one held."""
+    layers = list(layers)
+    for index, plain in enumerate(layers):
+        if isinstance(plain, SlidingLayer):
+            layers[index] = ours = CompressedLayer(_window(model, index, plain))
+            if plain.get_seq_length():
+                ours.update(plain.keys, plain.values)
+                ours.packed = plain.get_seq_length() - ours.tail
+    return layers
+
+
+def _window(model: PreTrainedModel, index: int, layer: Any) -> Window | None:
+    if not isinstance(layer, DynamicSlidingWindowLayer):
+        return None
     config = text_config(model)
     kinds = getattr(config, "layer_types", None)
-    layers = list(layers)
-    for index, stock in enumerate(layers):
-        if type(stock) is DynamicSlidingWindowLayer:
-            chunked = kinds[index] == "chunked_attention" if kinds else not getattr(config, "sliding_window", None)
-            layers[index] = ours = CompressedLayer(Window(stock.sliding_window, chunked))
-            if stock.get_seq_length():
-                ours.update(stock.keys, stock.values)
-                ours.packed = stock.get_seq_length() - ours.tail
-    return layers
+    chunked = kinds[index] == "chunked_attention" if kinds else not getattr(config, "sliding_window", None)
+    return Window(layer.sliding_window, chunked)
 
 
 def refusal(model: PreTrainedModel, reason: str) -> ValueError:
     return ValueError(f"kvcompress cannot compress {type(model).__name__}: {reason}. Use the stock cache with it.")
+
+
+def warn_once(model: PreTrainedModel, shortfall: str) -> None:
+    """Say what compression must do without."""
+    _warn(f"kvcompress, on {type(model).__name__}: {shortfall}. Compression still works, but loses more.")
+
+
+@cache
+def _warn(message: str) -> None:
+    logger.warning(message)
 
 
 def check_length(model: PreTrainedModel, tokens: int, about: str = "") -> None:

@@ -11,33 +11,34 @@ from kvcompress.hf.models import head_count
 T = TypeVar("T")
 
 
-def _group(model: PreTrainedModel, local_heads: int) -> Any:
+def _group(model: PreTrainedModel) -> Any:
     mesh = getattr(model, "_device_mesh", None)
-    if mesh is None or local_heads == head_count(model):
+    if mesh is None or (mesh.ndim > 1 and "tp" not in mesh.mesh_dim_names):
         return None
     return (mesh["tp"] if mesh.ndim > 1 else mesh).get_group()
 
 
-def first_head(model: PreTrainedModel, local_heads: int) -> int:
-    """The model-wide number of this rank's first head."""
-    group = _group(model, local_heads)
-    return 0 if group is None else dist.get_rank(group) * local_heads
+def process_rank(model: PreTrainedModel) -> tuple[int, int]:
+    """This process's rank, and how many processes the model is split between."""
+    group = _group(model)
+    return (0, 1) if group is None else (dist.get_rank(group), dist.get_world_size(group))
 
 
-def rank_count(model: PreTrainedModel, local_heads: int) -> int:
-    """How many ranks the heads are split between."""
-    group = _group(model, local_heads)
-    return 1 if group is None else dist.get_world_size(group)
+class Ranks:
+    """The processes between which a cache's heads are split. `layer` has `local_heads` heads in this one."""
 
+    def __init__(self, model: PreTrainedModel, layer: int, local_heads: int) -> None:
+        self.group = _group(model)
+        if self.group is not None and local_heads == head_count(model, layer):
+            self.group = None
+        self.rank, self.count = (0, 1) if self.group is None else process_rank(model)
 
-def from_all_ranks(model: PreTrainedModel, local_heads: int, value: T) -> tuple[list[T], int]:
-    """Every rank's `value`, and the index of our own among them."""
-    group = _group(model, local_heads)
-    if group is None:
-        return [value], 0
-    values = [value] * dist.get_world_size(group)
-    dist.all_gather_object(values, value, group)
-    return values, dist.get_rank(group)
+    def gather(self, value: T) -> list[T]:
+        """Every rank's `value`."""
+        values = [value] * self.count
+        if self.group is not None:
+            dist.all_gather_object(values, value, self.group)
+        return values
 
 
 def local(weight: Any) -> Tensor:

@@ -1,10 +1,9 @@
-"""Moving queries and keys to other positions, with the model's own rotary embedding."""
+"""Moving queries and keys to other positions, with the frequencies of the model's own rotary embedding."""
 
-import sys
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from inspect import signature
+from itertools import product
 from weakref import WeakKeyDictionary
 
 import torch
@@ -12,24 +11,28 @@ from torch import Tensor, nn
 from transformers import PreTrainedModel
 
 from kvcompress.hf.hook import AttentionCall, intercept_attention
-from kvcompress.hf.models import bodies, position_limit, text_config
+from kvcompress.hf.models import bodies, position_limit, text_config, warn_once
 from kvcompress.hf.twin import without_hooks
 
 
 @dataclass(frozen=True)
 class _Layout:
-    """How one layer applies the embedding."""
+    """How one layer applies the embedding. Each frequency turns one pair of dimensions."""
 
-    apply: Callable[..., tuple[Tensor, Tensor]]  # the model's apply_rotary_pos_emb
-    width: int  # the leading dimensions that it is given
+    module: str  # the embedding's name in the decoder
     layer_type: tuple[str, ...]  # an extra argument, where the embedding differs by layer type
+    interleaved: bool  # whether a pair's dimensions are neighbours, or else half the rotated width apart
+    trailing: bool  # whether the rotated dimensions come last in a head, as in latent attention
+    direction: int
 
 
 _LAYOUTS: WeakKeyDictionary[nn.Module, dict[int, _Layout]] = WeakKeyDictionary()
 
 
-def rotary_module(model: PreTrainedModel) -> nn.Module | None:
-    return getattr(bodies(model)[-1], "rotary_emb", None)
+def rotary_modules(model: PreTrainedModel) -> dict[str, nn.Module]:
+    """By their names in the decoder. Most models have one."""
+    modules = bodies(model)[-1].named_modules()
+    return {name: module for name, module in modules if "RotaryEmb" in type(module).__name__}
 
 
 def depends_on_length(model: PreTrainedModel, length: int) -> bool:
@@ -48,76 +51,136 @@ class Rotary:
     """
 
     def __init__(self, model: PreTrainedModel, length: int) -> None:
-        module = rotary_module(model)
-        self.module = None if module is None else without_hooks(module)
+        self.decoder = bodies(model)[-1]
         self.length = length
         if model not in _LAYOUTS:
-            _LAYOUTS[model] = {} if module is None else _find_layouts(model)
+            _LAYOUTS[model] = _find_layouts(model)
         self.layouts = _LAYOUTS[model]
         self._tables: dict[object, tuple[Tensor, Tensor]] = {}
 
     def move(self, layer: int, vectors: Tensor, by: Tensor) -> Tensor:
         """`vectors [..., m, D]` as they would be `by [m]` positions later, or each by its own `by [..., m]`."""
         layout = self.layouts.get(layer)
-        if layout is None or self.module is None:
+        if layout is None:
             return vectors
-        key = (layout.layer_type, vectors.device)
+        key = (layout, vectors.device)
         if key not in self._tables:
-            self._tables[key] = _tables(self.module, vectors, self.length, layout.layer_type)
+            module = self.decoder.get_submodule(layout.module)
+            self._tables[key] = _tables(layout, *_turns(module, layout.layer_type, self.length, vectors.device))
         return _move(layout, self._tables[key], vectors, by)
 
 
-def _tables(module: nn.Module, like: Tensor, length: int, layer_type: tuple[str, ...]) -> tuple[Tensor, Tensor]:
-    """cos and sin `[length, width]`, without the scale that some embeddings fold into them."""
-    cos, sin = module(like, torch.arange(length, device=like.device)[None], *layer_type)
-    cos = cos[0].to(like.device)
-    sin = sin[0].to(like.device)
-    return cos / cos[0, 0], sin / cos[0, 0]
+def _turns(module: nn.Module, layer_type: tuple[str, ...], length: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """cos and sin `[length, frequencies]`, without the scale that some embeddings fold into them."""
+    module = without_hooks(module)
+    like = torch.empty(0, dtype=torch.float32, device=device)
+    positions = torch.arange(length, device=device)[None]
+    sections = getattr(module, "mrope_section", None)
+    if isinstance(sections, list | tuple):  # text has the same position on every axis
+        positions = positions.expand(len(sections), 1, -1)
+    turns = module(like, positions, *layer_type)
+    cos, sin = (turns.real, turns.imag) if isinstance(turns, Tensor) else turns
+    cos = cos.reshape(-1, length, cos.shape[-1])[0].to(device)
+    sin = sin.reshape(-1, length, sin.shape[-1])[0].to(device)
+    once = _without_repeats(sin[min(1, length - 1)].tolist())
+    return cos[:, once] / cos[0, 0], sin[:, once] / cos[0, 0]
+
+
+def _without_repeats(sines: list[float]) -> slice:
+    """Embeddings list each frequency once, or twice in one of two orders."""
+    half = len(sines) // 2
+    if sines[:half] == sines[half:]:
+        return slice(half)
+    return slice(None, None, 2 if sines[::2] == sines[1::2] else 1)
+
+
+def _tables(layout: _Layout, cos: Tensor, sin: Tensor) -> tuple[Tensor, Tensor]:
+    """What multiplies each rotated dimension, and what multiplies its partner: both `[length, width]`."""
+    axis = 2 if layout.interleaved else 1
+    signed = [-sin, sin][:: layout.direction]
+    return torch.stack([cos, cos], axis).flatten(1), torch.stack(signed, axis).flatten(1)
 
 
 def _move(layout: _Layout, tables: tuple[Tensor, Tensor], vectors: Tensor, by: Tensor) -> Tensor:
-    by = by.to(vectors.device).flatten()
-    distances = by.abs().clamp(max=len(tables[0]) - 1)
-    cos = tables[0].index_select(0, distances)[None]
-    sin = tables[1].index_select(0, distances)[None] * by.sign()[:, None]
-    front = vectors[..., : layout.width].reshape(1, -1, len(by), layout.width)
-    moved, _ = layout.apply(front, front[:, :0], cos, sin)  # it wants keys too, so it gets none
-    moved = moved.view(*vectors.shape[:-1], layout.width)
-    if layout.width == vectors.shape[-1]:
+    length, width = tables[0].shape
+    by = by.to(vectors.device)
+    distances = by.abs().clamp(max=length - 1)
+    cos = nn.functional.embedding(distances, tables[0])
+    sin = nn.functional.embedding(distances, tables[1]) * by.sign()[..., None]
+    turning = vectors[..., -width:] if layout.trailing else vectors[..., :width]
+    if layout.interleaved:
+        partners = turning.unflatten(-1, (-1, 2)).flip(-1).flatten(-2)
+    else:
+        partners = turning.roll(width // 2, -1)
+    moved = torch.addcmul(turning * cos, partners, sin)
+    if width == vectors.shape[-1]:
         return moved
-    return torch.cat([moved, vectors[..., layout.width :]], -1)
+    return torch.cat([vectors[..., :-width], moved] if layout.trailing else [moved, vectors[..., width:]], -1)
 
 
 def _find_layouts(model: PreTrainedModel) -> dict[int, _Layout]:
-    """Feed one token alone, at two positions: in every layer, its two queries differ by the rotation and no more."""
-    body = without_hooks(bodies(model)[-1])
-    config = text_config(model)
+    modules = rotary_modules(model)
+    if not modules:
+        return {}
     distance = min(37, (position_limit(model) or 38) - 1)
-    differs_by_type = "layer_type" in signature(body.rotary_emb.forward).parameters
-    candidates: list[tuple[int, _Layout, Tensor]] = []  # each with whether it fits
+    candidates = _candidates(model, modules, distance)
+    by = torch.tensor([distance], device="cpu")
+    layouts = {}
+    for layer, (here, there) in _queries_at_two_positions(model, distance).items():
+        change = float((here - there).norm())
+        if change <= 0.02 * here.norm():  # this layer has no rotation
+            continue
+        errors = {
+            layout: float((_move(layout, tables, here, by) - there).norm())
+            for layout, tables in candidates.items()
+            if tables[0].shape[1] <= here.shape[-1]
+        }
+        if min(errors.values(), default=change) < 0.2 * change:
+            layouts[layer] = min(errors, key=errors.__getitem__)
+        else:
+            warn_once(model, "cannot reproduce the rotary embedding, so queries stay at their past positions")
+    return layouts
 
-    def try_layouts(call: AttentionCall) -> tuple[Tensor, Tensor | None]:
-        layer = getattr(call.module, "layer_idx", None)
-        apply = getattr(sys.modules.get(type(call.module).__module__), "apply_rotary_pos_emb", None)
-        if layer is not None and apply is not None:
-            here, there = call.queries()
-            layer_type = (config.layer_types[layer],) if differs_by_type else ()
-            for partial in (False, True):  # some models cut out the rotated dimensions before they call `apply`
-                with suppress(RuntimeError, TypeError, ValueError, IndexError):  # not how this model calls it
-                    tables = _tables(body.rotary_emb, here, distance + 1, layer_type)
-                    width = tables[0].shape[-1] if partial else here.shape[-1]
-                    layout = _Layout(apply, width, layer_type)
-                    moved = _move(layout, tables, here, torch.tensor([distance], device=here.device))
-                    candidates.append((layer, layout, (moved - there).norm() < 0.2 * (here - there).norm()))
-        return call.stock()
 
+def _candidates(
+    model: PreTrainedModel, modules: dict[str, nn.Module], distance: int
+) -> dict[_Layout, tuple[Tensor, Tensor]]:
+    """Every way in which a layer might rotate, with its tables on the CPU."""
+    layer_types = dict.fromkeys(getattr(text_config(model), "layer_types", None) or ())
+    distinct = {}
+    for name, module in modules.items():
+        takes_type = "layer_type" in signature(module.forward).parameters
+        for layer_type in [(kind,) for kind in layer_types] if takes_type else [()]:
+            with suppress(RuntimeError, TypeError, ValueError, LookupError, AttributeError):  # not how it is called
+                cos, sin = _turns(module, layer_type, distance + 1, torch.device("cpu"))
+                distinct[tuple(sin[1].tolist())] = (name, layer_type, cos, sin)
+    candidates = {}
+    for name, layer_type, cos, sin in distinct.values():
+        for interleaved, trailing, direction in product((False, True), (False, True), (1, -1)):
+            layout = _Layout(name, layer_type, interleaved, trailing, direction)
+            candidates[layout] = _tables(layout, cos, sin)
+    return candidates
+
+
+def _queries_at_two_positions(model: PreTrainedModel, distance: int) -> dict[int, Tensor]:
+    """Feed one token alone, at 0 and at `distance`: in every layer, its two queries differ by the rotation alone."""
     device = model.get_input_embeddings().weight.device
     if device.type == "meta":  # offloaded
         device = torch.device("cpu")
-    with intercept_attention(try_layouts):
-        ids = torch.full((2, 1), config.vocab_size // 2, device=device)
-        body(input_ids=ids, position_ids=torch.tensor([[0], [distance]], device=device), use_cache=False)
-    if not candidates:
+    queries: dict[int, Tensor] = {}
+
+    def record(call: AttentionCall) -> tuple[Tensor, Tensor | None]:
+        layer = getattr(call.module, "layer_idx", None)
+        if layer is not None:
+            queries[layer] = call.query.to(device, torch.float32)  # [2, heads, 1, Dk]
+        return call.stock()
+
+    ids = torch.full((2, 1), text_config(model).vocab_size // 2, device=device)
+    positions = torch.tensor([[0], [distance]], device=device)
+    with intercept_attention(record):
+        without_hooks(bodies(model)[-1])(input_ids=ids, position_ids=positions, use_cache=False)
+    if not queries:
         return {}
-    fits = torch.stack([fit.to(device) for *_, fit in candidates]).tolist()  # one wait for all layers
-    return {layer: layout for (layer, layout, _), fit in reversed(list(zip(candidates, fits, strict=True))) if fit}
+    numbers = torch.cat([query.flatten() for query in queries.values()]).cpu()  # one wait for all layers
+    parts = numbers.split([query.numel() for query in queries.values()])
+    return {layer: part.view(query.shape) for (layer, query), part in zip(queries.items(), parts, strict=True)}

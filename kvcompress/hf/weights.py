@@ -11,6 +11,7 @@ from transformers.pytorch_utils import Conv1D
 from kvcompress.hf.ranks import local
 
 _PROJECTIONS = ("o_proj", "c_proj", "dense", "out_proj")
+_FP8_SCALES = ("weight_scale_inv", "weight_scale")  # both multiply the stored numbers
 
 
 def attention_modules(body: nn.Module) -> dict[int, tuple[nn.Module, nn.Module]]:
@@ -25,17 +26,43 @@ def attention_modules(body: nn.Module) -> dict[int, tuple[nn.Module, nn.Module]]
 
 
 def resident_weight(module: Any) -> Tensor | None:
-    """A layer's weight matrix, fetched back if accelerate has offloaded it. None if it is not a plain matrix."""
-    weight = getattr(module, "weight", None)
-    if isinstance(weight, Tensor) and weight.is_meta:
+    """A layer's weight matrix, with the scales of FP8 applied. None if it is packed in some other way."""
+    module = getattr(module, "base_layer", module)  # under an adapter
+    weight = _resident(module, "weight")
+    if weight is None or not weight.is_floating_point() or weight.ndim != 2:
+        return None
+    if weight.itemsize > 1:
+        return weight
+    names = [name for name in _FP8_SCALES if hasattr(module, name)]
+    scales = _resident(module, names[0]) if names else None
+    if scales is None or not scales.is_floating_point():
+        return None
+    weight = local(weight.detach()).float()
+    scales = local(scales.detach()).float()
+    scales = scales.reshape(-1, 1) if scales.ndim < 2 else scales  # one for all, one a row, or one a block
+    for axis, length in enumerate(weight.shape):
+        if scales.shape[axis] > 1:
+            block_size = getattr(module, "block_size", None)
+            size = block_size[axis] if block_size else -(-length // scales.shape[axis])
+            scales = scales.repeat_interleave(size, axis).narrow(axis, 0, length)
+    return weight * scales
+
+
+def _resident(module: Any, name: str) -> Tensor | None:
+    """A parameter, fetched back if accelerate has offloaded it."""
+    tensor = getattr(module, name, None)
+    if isinstance(tensor, Tensor) and tensor.is_meta:
         stored = getattr(getattr(module, "_hf_hook", None), "weights_map", None)
-        weight = None if stored is None else stored["weight"]
-    return weight if isinstance(weight, Tensor) and weight.is_floating_point() and weight.ndim == 2 else None
+        tensor = None if stored is None else stored[name]
+    return tensor if isinstance(tensor, Tensor) else None
 
 
-def value_metrics(projection: nn.Module | None, heads: int, value_dim: int) -> Tensor | None:
+def value_metrics(
+    projection: nn.Module | None, heads: int, value_dim: int, expansion: Tensor | None = None
+) -> Tensor | None:
     """W'W `[H, Dv, Dv]` for each head's columns of the projection, as a mean over its query heads.
 
+    Under latent attention a value passes through `expansion [query heads, Dv, width]` first.
     None where the weights cannot be read, as when they are quantised.
     """
     weight = resident_weight(projection)
@@ -43,6 +70,12 @@ def value_metrics(projection: nn.Module | None, heads: int, value_dim: int) -> T
         return None
     weight = local(weight.detach())
     columns = weight if isinstance(projection, Conv1D) else weight.T
+    if expansion is not None:
+        if len(columns) != len(expansion) * expansion.shape[2]:
+            return None
+        columns = (expansion.to(columns.device).float() @ columns.float().unflatten(0, (len(expansion), -1))).flatten(
+            0, 1
+        )
     if len(columns) % (heads * value_dim):
         return None
     columns = columns.float().unflatten(0, (heads, -1, value_dim))

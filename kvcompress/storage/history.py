@@ -68,9 +68,7 @@ class History:
         """With a pass's tokens added. `mask` covers old and new tokens."""
         rows, count = ids.shape
         mask = self._extended_mask(ids, mask)
-        offset = None
-        if position_ids is not None and position_ids.ndim == 2:
-            offset = (position_ids.amax(1) + (1 - self.seen - count)).expand(rows)
+        offset = None if position_ids is None else position_offset(position_ids, rows, self.seen + count)
         surprisal = torch.full_like(ids, NO_SURPRISAL, dtype=torch.uint8)
         if not self.seen:
             return type(self)(ids, surprisal, mask, offset, (None,) * rows, (0,) * rows)
@@ -100,3 +98,9 @@ class History:
             elif by_row is not None:
                 fields[name] = tuple(by_row[row] for row in order)
         return replace(self, **fields)
+
+
+def position_offset(position_ids: Tensor, rows: int, seen: int) -> Tensor:
+    """`[B]`, from the last pass's `position_ids [B, t]`; or `[axes, B, t]`, whose last three axes are the rotary ones."""
+    last = position_ids.amax(1) if position_ids.ndim == 2 else position_ids[-3:].amax((0, 2))
+    return (last + (1 - seen)).expand(rows)

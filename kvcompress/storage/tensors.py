@@ -33,8 +33,7 @@ def stock_bytes(cache: Any) -> int:
     total = 0
     for layer in cache.layers:
         if hasattr(layer, "pages") and layer.is_initialized:
-            rows, heads, _, width = layer.keys.shape
-            total += rows * heads * layer.get_seq_length() * (width + layer.values.shape[3]) * layer.keys.itemsize
+            total += layer.rows * layer.heads * layer.get_seq_length() * layer.stock_width * layer.keys.itemsize
         else:
             total += sum(tensor.nbytes for tensor in _tensors(layer))
     return total

@@ -1,29 +1,83 @@
 """Telling one model from another, so that a saved cache is only ever used with the model that made it."""
 
 import hashlib
+import json
 from typing import Any
 
+from torch import Tensor, nn
 from transformers import PreTrainedModel
 
+from kvcompress.hf.compat import layer_configs
 from kvcompress.hf.models import head_count, text_config
 from kvcompress.hf.ranks import local
 
+# These change what a layer caches, and show in no weight.
+_SETTINGS = (
+    *("rope_parameters", "no_rope_layers", "rope_interleave", "layer_types", "sliding_window", "attention_chunk_size"),
+    *("attn_logit_softcapping", "query_pre_attn_scalar", "attention_multiplier", "kv_sharing_modes"),
+)
+_ADAPTED = ".base_layer."  # PEFT moves a layer's own weights under this name
+
 
 def fingerprint(model: PreTrainedModel) -> dict[str, Any]:
-    """The model's shape, and a digest of a sample of each weight that is in memory."""
+    """The model's shape and settings, and a digest of a sample of each weight that is in memory."""
     config = text_config(model)
-    weights = {}
-    for name, weight in model.base_model.named_parameters():
-        if not weight.is_meta:
-            flat = local(weight.detach()).flatten()
-            sample = flat[:: 1 + len(flat) // 1021].float().cpu().numpy()
-            weights[name] = hashlib.sha256(sample.tobytes()).hexdigest()[:12]
-    rope = getattr(config, "rope_parameters", None) or {}
-    return {
+    first_layer = layer_configs(config)[0]
+    rope = getattr(first_layer, "rope_parameters", None) or {}
+    settings = {name: getattr(first_layer, name, None) for name in _SETTINGS}
+    described = {
         "type": config.model_type,
         "layers": config.num_hidden_layers,
         "heads": head_count(model),
         "dtype": str(model.dtype),
         "rope": [rope.get(name) for name in ("rope_type", "rope_theta", "factor")],
-        "weights": weights,
+        "settings": {name: value for name, value in settings.items() if value is not None},
+        "adapters": _adapters(model.base_model),
+        "weights": {name: _digest(x) for name, x in model.base_model.named_parameters() if not x.is_meta},
     }
+    return json.loads(json.dumps(described, default=str))  # as it would come back from a file
+
+
+def differences(theirs: dict[str, Any], ours: dict[str, Any]) -> list[str]:
+    """In words. A file of format 1 has no `settings` and no `adapters`."""
+    simple = [name for name in theirs if name not in ("weights", "settings", "adapters")]
+    found = [f"{name} {theirs[name]}, not {ours[name]}" for name in simple if theirs[name] != ours[name]]
+    for name, value in theirs.get("settings", {}).items():
+        if ours["settings"].get(name) != value:
+            found.append(f"{name} {value}, not {ours['settings'].get(name)}")
+    if "settings" in theirs:
+        found += [f"no {name}" for name in ours["settings"] if name not in theirs["settings"]]
+
+    if "adapters" in theirs:
+        same_adapters = theirs["adapters"] == ours["adapters"]
+    else:
+        same_adapters = any(_ADAPTED in name for name in theirs["weights"]) == (ours["adapters"] is not None)
+    if not same_adapters:
+        found.append("other adapters are active")
+
+    their_weights = {name.replace(_ADAPTED, "."): digest for name, digest in theirs["weights"].items()}
+    our_weights = {name.replace(_ADAPTED, "."): digest for name, digest in ours["weights"].items()}
+    common = their_weights.keys() & our_weights.keys()
+    if not found and (not common or any(their_weights[name] != our_weights[name] for name in common)):
+        found.append("other weights")
+    return found
+
+
+def _adapters(body: nn.Module) -> str | None:
+    """One digest of the PEFT adapters that are in effect, whatever their names; None if there are none."""
+    described = []
+    for place, module in body.named_modules():
+        if not hasattr(type(module), "adapter_layer_names") or module.disable_adapters:
+            continue
+        for adapter in module.active_adapters:  # type: ignore[union-attr]
+            weights = [x for name, x in module.named_parameters() if adapter in name.split(".") and not x.is_meta]
+            scaling = getattr(module, "scaling", None)
+            if weights:
+                described.append([place, scaling and scaling.get(adapter), [_digest(x) for x in weights]])
+    return hashlib.sha256(repr(described).encode()).hexdigest()[:12] if described else None
+
+
+def _digest(weight: Tensor) -> str:
+    flat = local(weight.detach()).flatten()
+    sample = flat[:: 1 + len(flat) // 1021].float().cpu().numpy()
+    return hashlib.sha256(sample.tobytes()).hexdigest()[:12]

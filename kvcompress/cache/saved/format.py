@@ -3,14 +3,24 @@
 import hashlib
 import json
 from collections.abc import Mapping
+from pathlib import Path
 
 import torch
 from torch import Tensor
+from transformers import PreTrainedModel
+
+from kvcompress.hf.ranks import process_rank
 
 FORMAT = "kvcompress.cache"
 VERSION = 2
 HISTORY_NAMES = {"ids": "ids", "surprisal": "ratings", "attention_mask": "real", "position_offset": "shift"}
 BANK_COLUMNS = ("keys", "values", "steps", "log_weights", "positions")
+
+
+def path_of_rank(path: Path, model: PreTrainedModel) -> Path:
+    """Under tensor parallelism each process has a file of its own, such as `cache.rank0of2.safetensors`."""
+    rank, count = process_rank(model)
+    return path if count == 1 else path.with_name(f"{path.stem}.rank{rank}of{count}{path.suffix}")
 
 
 def bank_name(bits: int) -> str:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from kvcompress.cache.saved.format import BANK_COLUMNS, bank_name, require
 from kvcompress.hf.compat import is_recurrent
-from kvcompress.hf.layer import CompressedLayer
+from kvcompress.hf.layer import CompressedLayer, SlidingLayer
 from kvcompress.storage.history import History
 from kvcompress.storage.pages import WIDTHS, Bank, Pages
 from kvcompress.storage.pairs import MERGED
@@ -15,11 +15,11 @@ from kvcompress.storage.quantiser import UNROUNDED, Basis, packed_width
 
 
 def layer_tensors(layer: Any) -> dict[str, Tensor]:
-    if isinstance(layer, CompressedLayer):
-        tail = {"keys": layer.keys, "values": layer.values}
-        tensors = {name: buffer[:, :, : layer.tail].to(layer.dtype) for name, buffer in tail.items()}
-        return tensors if layer.pages is None else tensors | _page_tensors(layer.pages)
     found = {name: getattr(layer, name, None) for name in ("keys", "values")}
+    if isinstance(layer, CompressedLayer):
+        found = {name: getattr(layer, name)[:, :, : layer.tail].to(layer.dtype) for name in found}
+        if layer.pages is not None:
+            found |= _page_tensors(layer.pages)
     if is_recurrent(layer):
         found |= {f"conv.{slot}": state for slot, state in layer.conv_states.items()}
         found |= {f"recurrent.{slot}": state for slot, state in layer.recurrent_states.items()}
@@ -42,8 +42,10 @@ def restore_layer(layer: Any, tensors: dict[str, Tensor], history: History, pack
     """Fill an empty layer. The last compression came after `packed` tokens."""
     if isinstance(layer, CompressedLayer):
         _restore_compressed(layer, tensors, history, packed, heads)
-    else:
-        _restore_stock(layer, tensors, history)
+    elif isinstance(layer, SlidingLayer):
+        _restore_sliding(layer, tensors, history)
+    if is_recurrent(layer):
+        _restore_recurrent(layer, tensors, history)
 
 
 def _restore_compressed(
@@ -53,13 +55,9 @@ def _restore_compressed(
     values = tensors["values"]
     require(keys.ndim == values.ndim == 4 and keys.shape[:3] == values.shape[:3], "lengths of the tail")
     require(keys.shape[:2] == (history.rows, heads), "lengths of the batch")
-    layer.update(keys, values)
+    _require_finite_tail(keys, values, history)
+    CompressedLayer.update(layer, keys, values)
     layer.packed = history.seen - layer.tail
-    if history.attention_mask is not None:  # padding may hold anything
-        is_token = history.attention_mask[:, layer.packed :].to(keys.device)
-        keys = keys.transpose(1, 2)[is_token]
-        values = values.transpose(1, 2)[is_token]
-    _require_finite(keys, values)
 
     has_pages = "sources" in tensors or "packed.lengths" in tensors
     if layer.window is None or has_pages:
@@ -118,24 +116,37 @@ def _bank(layer: CompressedLayer, tensors: dict[str, Tensor], bits: int, stored_
     return Bank.of(bits, columns, lengths.flatten().tolist())
 
 
-def _restore_stock(layer: Any, tensors: dict[str, Tensor], history: History) -> None:
-    require(all(len(tensor) == history.rows for tensor in tensors.values()), "lengths of the batch")
-    if hasattr(layer, "lazy_initialization") and hasattr(layer, "keys"):
-        keys = tensors["keys"]
-        values = tensors["values"]
-        length = min(history.seen, getattr(layer, "sliding_window", history.seen + 1) - 1)
-        require(keys.shape[2] == values.shape[2] >= length, "lengths of a window")
-        layer.update(keys, values)
-        if hasattr(layer, "cumulative_length"):
-            layer.cumulative_length = history.seen
-    if is_recurrent(layer):
-        require(any(name.startswith("conv.") for name in tensors), "recurrent state")
-        for slot in layer.conv_states:
-            if f"conv.{slot}" in tensors:
-                layer.update_conv_state(tensors[f"conv.{slot}"], slot)
-            if f"recurrent.{slot}" in tensors:
-                layer.update_recurrent_state(tensors[f"recurrent.{slot}"], slot)
-        layer.cumulative_length_linear.fill_(history.seen)
+def _restore_sliding(layer: SlidingLayer, tensors: dict[str, Tensor], history: History) -> None:
+    keys = tensors["keys"]
+    values = tensors["values"]
+    require(keys.ndim == values.ndim == 4 and len(keys) == len(values) == history.rows, "lengths of the batch")
+    require(keys.shape[2] == values.shape[2] >= min(history.seen, layer.sliding_window - 1), "lengths of a window")
+    _require_finite_tail(keys, values, history)
+    layer.update(keys, values)
+    layer.cumulative_length = history.seen
+
+
+def _restore_recurrent(layer: Any, tensors: dict[str, Tensor], history: History) -> None:
+    states = {name: tensor for name, tensor in tensors.items() if name.startswith(("conv.", "recurrent."))}
+    require(states, "recurrent state")
+    require(all(len(state) == history.rows for state in states.values()), "lengths of the batch")
+    _require_finite(*states.values())
+    for slot in layer.conv_states:
+        if f"conv.{slot}" in states:
+            layer.update_conv_state(states[f"conv.{slot}"], slot)
+        if f"recurrent.{slot}" in states:
+            layer.update_recurrent_state(states[f"recurrent.{slot}"], slot)
+    layer.cumulative_length_linear.fill_(history.seen)
+
+
+def _require_finite_tail(keys: Tensor, values: Tensor, history: History) -> None:
+    """For the pairs `[B, H, T, D]` of the last T tokens. Padding may hold anything."""
+    require(keys.shape[2] <= history.seen, "lengths of the tail")
+    if history.attention_mask is not None:
+        is_token = history.attention_mask[:, history.seen - keys.shape[2] :].to(keys.device)
+        keys = keys.transpose(1, 2)[is_token]
+        values = values.transpose(1, 2)[is_token]
+    _require_finite(keys, values)
 
 
 def _require_finite(*tensors: Tensor) -> None:

@@ -10,7 +10,7 @@ import torch
 from safetensors import SafetensorError, safe_open
 from torch import Tensor, nn
 
-from kvcompress.cache.saved.fingerprint import fingerprint
+from kvcompress.cache.saved.fingerprint import differences, fingerprint
 from kvcompress.cache.saved.format import FORMAT, HISTORY_NAMES, VERSION, Inconsistent, checksum, require
 from kvcompress.cache.saved.layers import restore_layer
 from kvcompress.cache.state import CacheState
@@ -80,7 +80,8 @@ class SavedCache:
             homes = {module.layer_idx: module for module in model.modules() if hasattr(module, "layer_idx")}
             for index, layer in enumerate(state.layers):
                 tensors = self._named(f"layers.{index}.", _device(homes.get(index, model)))
-                restore_layer(layer, tensors, history, progress["packed"], head_count(model))
+                heads = progress["heads"][index] if "heads" in progress else head_count(model)
+                restore_layer(layer, tensors, history, progress["packed"], heads)
             state.history = history
             state.schedule = Schedule(tuple(progress["waiting"]))
             state.packed = progress["packed"]
@@ -109,11 +110,8 @@ class SavedCache:
         return PeakPredictor(int(found["tokens"]), found["predictors"], found["scales"])
 
     def _check_model(self, ours: dict[str, Any]) -> None:
-        theirs = json.loads(self.metadata["model"])
-        common = ours["weights"].keys() & theirs["weights"].keys()
-        different = [name for name in theirs if name != "weights" and theirs[name] != ours[name]]
-        if different or not common or any(ours["weights"][name] != theirs["weights"][name] for name in common):
-            detail = ", ".join(f"{name} {theirs[name]}, not {ours[name]}" for name in different) or "other weights"
+        detail = "; ".join(differences(json.loads(self.metadata["model"]), ours))
+        if detail:
             raise ValueError(f"{self.path} was saved from another model ({detail}). Load it with the one that made it.")
 
     def _named(self, prefix: str, device: torch.device) -> dict[str, Tensor]:

@@ -16,14 +16,12 @@ from kvcompress.cache.state import CacheState
 from kvcompress.compression.config import CompressionConfig
 from kvcompress.coresets import METHODS
 from kvcompress.files import atomic
-from kvcompress.hf.models import head_count
+from kvcompress.hf.layer import SlidingLayer
 
 
 def save(state: CacheState, path: Path) -> None:
     if state.history.seen == 0:
         raise ValueError("The cache is empty, so there is nothing to save. Feed it a prompt first.")
-    if any(layer.heads != head_count(state.model) for layer in state.compressed_layers.values()):
-        raise ValueError("This cache holds only some of the model's heads. Save one made without tensor parallelism.")
     if path.is_dir():
         raise ValueError(f"{path} is a folder. Name the file to write.")
     tensors = {
@@ -54,7 +52,8 @@ def _metadata(state: CacheState) -> dict[str, str]:
         "intact": state.croppable_tokens,
         "waiting": state.schedule.waiting,
         "shrunk": state.history.compressed_at,
-        "sliding": any(layer.window is not None for layer in state.compressed_layers.values()),
+        "sliding": not any(isinstance(layer, SlidingLayer) for layer in state.layers),
+        "heads": [getattr(layer, "heads", None) for layer in state.layers],
     }
     described = {"config": _describe(state.config), "model": fingerprint(state.model), "state": progress}
     metadata = {name: json.dumps(value, default=int) for name, value in described.items()}

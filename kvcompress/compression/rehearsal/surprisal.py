@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from transformers import PreTrainedModel
 
+from kvcompress.hf.models import warn_once
 from kvcompress.hf.ranks import whole
 from kvcompress.hf.weights import resident_weight
 from kvcompress.storage.history import NO_SURPRISAL, UNKNOWN, History
@@ -23,14 +24,16 @@ def measure_surprisal(model: PreTrainedModel, hidden: Tensor, history: History) 
     surprisal = torch.full((rows, count), NO_SURPRISAL, dtype=torch.uint8, device=history.ids.device)
     table = resident_weight(model.get_output_embeddings())
     if table is None or table.shape[1:] != hidden.shape[2:]:
+        warn_once(model, "cannot read the output embedding, so easily guessed tokens count as much as others")
         return surprisal
     table = whole(table.detach())
     for row in range(rows):
         mask = history.mask_of(row)
         ids = history.ids_in(row).to(table.device)
         new = torch.arange(count, device=surprisal.device) if mask is None else mask[-count:].nonzero()[:, 0]
-        if len(new) < SHORTEST_MEASURED or ids.max() >= len(table):  # an image's placeholder may have no logit
+        if len(new) < SHORTEST_MEASURED:
             continue
+        ids = ids.masked_fill(ids >= len(table), UNKNOWN)  # an image's placeholder may have no logit
         for first in range(1, len(new), _WINDOW):
             targets = new[first : first + _WINDOW]
             end = len(ids) - len(new) + first + len(targets)

@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := pip install --disable-pip-version-check --quiet
 
-.PHONY: demo test test-5.2 test-install test-gpu-builds lint bench bench-kvpress
+.PHONY: demo test test-5.2 test-install test-gpu-builds lint sweep bench bench-kvpress
 
 demo: .venv/.base
 	$(BIN)/kvcompress demo
@@ -27,6 +27,10 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
+
+# Every family of models in transformers, tiny. It resumes from runs/, and writes docs/models.md.
+sweep: .venv/.dev
+	$(BIN)/python -m eval.sweep $(ARGS)
 
 bench: .venv/.dev
 	$(BIN)/$(INSTALL) -c constraints.txt -e ".[bench]"

@@ -70,23 +70,23 @@ class KVCompressPress(BasePress):
             is_prefill = stock.get_seq_length() == ids.shape[1]
             if is_prefill:
                 ours = read_prompt(model, CompressedCache(model, self._config()), ids)
-                _press(body, stock, ours)
+                _press(model.get_decoder(), stock, ours)
 
         with model.base_model.register_forward_hook(after_pass, with_kwargs=True):
             yield
 
 
-def _press(body: Any, stock: Any, ours: CompressedCache) -> None:
+def _press(decoder: Any, stock: Any, ours: CompressedCache) -> None:
     """Make the `stock` cache's full-attention layers hold what `ours` do."""
     layers = [index for index, layer in ours.state.compressed_layers.items() if layer.window is None]
     ragged = len(ours.kept()[layers].unique()) > 1
-    if ragged and body.config._attn_implementation == "eager":
+    if ragged and decoder.config._attn_implementation == "eager":
         raise ValueError("kvpress cannot mask heads under eager attention. Load the model with sdpa.")
     for index in layers:
         layer = stock.layers[index]
         kept = _write_back(layer, ours.layers[index])
         if ragged:
-            body.layers[index].self_attn.masked_key_indices = (~kept).nonzero(as_tuple=True)
+            decoder.layers[index].self_attn.masked_key_indices = (~kept).nonzero(as_tuple=True)
         else:
             shape = (*kept.shape[:2], -1)
             layer.keys = layer.keys[kept].unflatten(0, shape)

@@ -40,6 +40,11 @@ class CompressedLM(HFLM):
 
         A long continuation, as in a perplexity task, is fed in chunks, and so is compressed as it goes.
         """
+        dtype = self.mixed_precision_dtype
+        with torch.autocast(self.device.type, dtype, enabled=dtype is not None):
+            return self._scored(requests, disable_tqdm)
+
+    def _scored(self, requests: list[Any], disable_tqdm: bool) -> list[tuple[float, bool]]:
         results = []
         cached_ids = None
         cache = None

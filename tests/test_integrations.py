@@ -11,7 +11,7 @@ import pytest
 import torch
 from accelerate import dispatch_model
 from oracle import oracle, snapshot
-from tiny import RECENT, byte_tokenizer, close, continue_text, feed, tiny, tokens
+from tiny import RECENT, byte_tokenizer, close, continue_text, feed, tiny, tiny_gemma_vl, tokens
 from transformers import DynamicCache
 
 from kvcompress import CompressedCache, CompressionConfig, load_model
@@ -220,3 +220,27 @@ def test_accelerate_launch_shards_an_experiment(tmp_path):
     assert sorted(path.name for path in (tmp_path / "two/e4/shards").iterdir()) == ["1-of-2", "2-of-2"]
     one, two = (read_rows(tmp_path / name / "e4/rows.jsonl") for name in ("one", "two"))
     assert two == [pytest.approx(row) for row in one]
+
+
+def test_lm_eval_scores_in_mixed_precision(model):
+    pytest.importorskip("lm_eval")
+    from integrations.lm_evaluation_harness import CompressedLM
+
+    dtypes = set()
+    model.lm_head.register_forward_hook(lambda module, inputs, output: dtypes.add(output.dtype))
+    scorer = CompressedLM(model, tokenizer=byte_tokenizer(), mixed_precision_dtype="bfloat16")
+    scorer._loglikelihood_tokens([(None, list(range(3, 203)), [5, 6])], disable_tqdm=True)
+    assert dtypes == {torch.bfloat16}
+
+
+def test_a_press_on_a_multimodal_model():
+    pytest.importorskip("kvpress")
+    from integrations.kvpress_press import KVCompressPress
+
+    model, ids = tiny_gemma_vl(), tokens(121) % 250
+    press = KVCompressPress(0.5)
+    with press(model):
+        stock = model(ids[:, :120]).past_key_values
+    ours = CompressedCache(model, CompressionConfig(keep=0.5, weighted=False))
+    feed(model, ours, ids[:, :120])
+    close(feed(model, stock, ids[:, 120:]), feed(model, ours, ids[:, 120:]))

@@ -3,7 +3,7 @@
 import torch
 import transformers
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers
-from transformers import AutoConfig, AutoModelForCausalLM
+from transformers import AutoConfig, AutoModelForCausalLM, AutoModelForImageTextToText
 
 from kvcompress.cache.generation import cache_kwargs
 
@@ -57,6 +57,40 @@ def tiny(family="llama", dtype=torch.float32, seed=0, **overrides):
         if name.endswith("sinks"):
             weight.data = torch.linspace(1, 4, len(weight))  # large enough to matter
     return model.to(dtype).eval()
+
+
+GEMMA4 = {**MIXED, "vocab_size_per_layer_input": VOCABULARY, "hidden_size_per_layer_input": 8, "global_head_dim": 32}
+LATENT = {
+    **{"num_key_value_heads": 4, "head_dim": 8, "kv_lora_rank": 24, "q_lora_rank": 16, "first_k_dense_replace": 2},
+    **{"qk_rope_head_dim": 8, "qk_nope_head_dim": 8, "v_head_dim": 16},
+}
+MAMBA = {"mamba_n_heads": 4, "mamba_d_head": 32, "mamba_d_state": 8, "mamba_chunk_size": 32, "mamba_d_ssm": 128}
+IMAGE = VOCABULARY - 1  # the id of an image's tokens
+
+
+def _with_vision(family, **options):
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        return AutoModelForImageTextToText.from_config(AutoConfig.for_model(family, **options)).eval()
+
+
+def tiny_qwen_vl():
+    rope = {"rope_type": "default", "rope_theta": 1e4, "mrope_section": [2, 3, 3]}
+    vision = {"depth": 1, "hidden_size": 32, "intermediate_size": 32, "num_heads": 2, "patch_size": 4}
+    vision |= {"out_hidden_size": 64, "deepstack_visual_indexes": [0], "num_position_embeddings": 64}
+    ids = {"image_token_id": IMAGE, "video_token_id": 258, "vision_start_token_id": 257, "vision_end_token_id": 256}
+    text = COMMON | GROUPED | {"rope_parameters": rope}
+    return _with_vision("qwen3_vl", text_config=text, vision_config=vision, **ids)
+
+
+def tiny_gemma_vl():
+    vision = {"hidden_size": 32, "intermediate_size": 32, "num_hidden_layers": 1, "num_attention_heads": 2}
+    vision |= {"image_size": 16, "patch_size": 4}
+    ids = {"image_token_index": IMAGE, "boi_token_index": 257, "eoi_token_index": 256}
+    model = _with_vision("gemma3", text_config=COMMON | MIXED, vision_config=vision, mm_tokens_per_image=16, **ids)
+    weight = model.model.multi_modal_projector.mm_input_projection_weight
+    weight.data.normal_(0, 0.2, generator=torch.Generator().manual_seed(0))
+    return model
 
 
 def tokens(count, rows=1, seed=0):

@@ -101,9 +101,8 @@ def queries_of(row: Row) -> Queries:
     recorded = len(row.queries.positions) if row.queries.by_layer.keys() >= row.layers.keys() else 0
     if not len(ids) and not recorded:
         warn_once(row.model, "the text came as embeddings and no query is recorded, so random tokens ask in its place")
-        ids = torch.from_numpy(
-            row.rng().integers(text_config(row.model).vocab_size, size=min(LAST, row.longest_replay))
-        )
+        count = min(LAST, row.longest_replay)
+        ids = torch.from_numpy(row.rng().integers(text_config(row.model).vocab_size, size=count))
     if 2 * recorded < len(ids):
         asked: dict[int, list[Tensor]] = defaultdict(list)  # several, where other layers read a layer's pairs
         start = replay(row, ids, lambda layer, stats: asked[layer].append(stats.queries.flip(2)))

@@ -73,9 +73,8 @@ def value_metrics(
     if expansion is not None:
         if len(columns) != len(expansion) * expansion.shape[2]:
             return None
-        columns = (expansion.to(columns.device).float() @ columns.float().unflatten(0, (len(expansion), -1))).flatten(
-            0, 1
-        )
+        by_head = columns.float().unflatten(0, (len(expansion), -1))
+        columns = (expansion.to(by_head) @ by_head).flatten(0, 1)
     if len(columns) % (heads * value_dim):
         return None
     columns = columns.float().unflatten(0, (heads, -1, value_dim))

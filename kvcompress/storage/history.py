@@ -101,6 +101,6 @@ class History:
 
 
 def position_offset(position_ids: Tensor, rows: int, seen: int) -> Tensor:
-    """`[B]`, from the last pass's `position_ids [B, t]`; or `[axes, B, t]`, whose last three axes are the rotary ones."""
+    """`[B]`, from the last pass's `position_ids [B, t]`; or `[axes, B, t]`, whose last three axes are rotary."""
     last = position_ids.amax(1) if position_ids.ndim == 2 else position_ids[-3:].amax((0, 2))
     return (last + (1 - seen)).expand(rows)

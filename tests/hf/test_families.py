@@ -51,10 +51,23 @@ def long_rope_phi3():
     return tiny("phi3", original_max_position_embeddings=64, rope_parameters=rope)
 
 
-def test_phi3_may_not_swap_a_filled_cache_for_its_own():
-    model = long_rope_phi3()
+@pytest.mark.skipif(not RECENT, reason="5.2 does not feed the text again")
+def test_an_answer_across_phi3s_switch_reads_the_text_again():
+    model, ids = long_rope_phi3(), tokens(60)
+    whole = CompressedCache(model, CompressionConfig(keep=1))
+    assert torch.equal(continue_text(model, whole, ids, 10), continue_text(model, None, ids, 10))
+    config = CompressionConfig(budget=40)
+    text = continue_text(model, CompressedCache(model, config), ids, 10)
+    assert torch.equal(text, continue_text(model, CompressedCache(model, config), text[:, :65], 5))
+
+
+def test_phi3s_switch_is_refused_without_the_whole_text():
+    model, ids = long_rope_phi3(), tokens(70)
+    cache = CompressedCache(model)
+    feed(model, cache, None, inputs_embeds=model.get_input_embeddings()(ids[:, :60]))
     with pytest.raises(ValueError, match="discards the cache"):
-        continue_text(model, CompressedCache(model), tokens(60), 10)
+        continue_text(model, cache, ids)
+    assert cache.get_seq_length() == 60
 
 
 def test_phi3_keeps_our_cache_for_a_long_prompt():

@@ -1,0 +1,73 @@
+"""What rehearsal reads from a model, and what it says when it cannot."""
+
+import pytest
+import torch
+from tiny import EXPERTS, GEMMA4, GROUPED, LATENT, RECENT, close, feed, tiny, tiny_qwen_vl, tokens
+
+from kvcompress import CompressedCache
+from kvcompress.hf import models
+from kvcompress.hf.hook import intercept_attention
+from kvcompress.hf.rotary import Rotary
+from kvcompress.hf.weights import resident_weight
+
+OPTIONS = {
+    "llama4_text": GROUPED | EXPERTS | {"intermediate_size_mlp": 64},
+    "gemma4_text": GEMMA4,
+    "deepseek_v3": LATENT,
+}
+OPTIONS |= {"deepseek_v2": LATENT, "cohere": {}, "glm": GROUPED}
+
+
+@pytest.fixture(autouse=True)
+def nothing_said_yet():
+    models._warn.cache_clear()
+
+
+@pytest.mark.parametrize("family", ["llama", "phi3", "gpt_oss", "gpt_neox", "gemma3_text", "qwen3_vl", *OPTIONS])
+def test_moved_queries_are_those_of_the_later_positions(family):
+    if not RECENT and family == "gemma4_text":
+        pytest.skip("not in 5.2")
+    model = tiny_qwen_vl() if family == "qwen3_vl" else tiny(family, **OPTIONS.get(family, {}))
+    calls = []
+    with intercept_attention(lambda call: calls.append(call) or call.stock()):
+        model(tokens(5).repeat(2, 1), position_ids=torch.arange(5) + torch.tensor([[0], [300]]))
+    rotary = Rotary(model, 400)
+    for layer, call in enumerate(calls):
+        here, there = call.query
+        close(rotary.move(layer, here, torch.full((5,), 300)), there, 5e-3)
+        close(rotary.move(layer, there, torch.full((5,), -300)), here, 5e-3)
+
+
+@pytest.mark.parametrize("block", [(64, 48), (1, 48), (16, 32)])
+def test_fp8_weights_are_read_with_their_scales(block):
+    codes = torch.randn(64, 48, generator=torch.Generator().manual_seed(0)).to(torch.float8_e4m3fn)
+    scales = torch.rand(64 // block[0], -(-48 // block[1]), generator=torch.Generator().manual_seed(1))
+    module = torch.nn.Module()
+    module.weight = codes
+    assert resident_weight(module) is None
+    module.weight_scale_inv = scales
+    module.block_size = block
+    close(resident_weight(module), codes.float() * torch.kron(scales, torch.ones(block))[:, :48])
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda model: None, None),
+        (lambda model: setattr(type(model.model.rotary_emb), "__name__", "Other"), "rotary"),
+        (lambda model: hide(model.model.layers[0].self_attn, "o_proj"), "output weights"),
+        (lambda model: hide(model, "lm_head"), "output embedding"),
+    ],
+)
+def test_doing_without_something_is_said_once(model, caplog, change, message):
+    embedding = model.model.rotary_emb
+    embedding.__class__ = type("OwnRotaryEmbedding", (type(embedding),), {})
+    change(model)
+    for _ in range(2):
+        feed(model, CompressedCache(model), tokens(200))
+    said = [record.message for record in caplog.records if record.name.startswith("kvcompress")]
+    assert len(said) == (message is not None) and all(message in line for line in said)
+
+
+def hide(parent, name):
+    setattr(parent, name, torch.nn.Sequential(getattr(parent, name)))

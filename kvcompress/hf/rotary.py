@@ -120,7 +120,7 @@ def _move(layout: _Layout, tables: tuple[Tensor, Tensor], vectors: Tensor, by: T
 
 def _find_layouts(model: PreTrainedModel) -> dict[int, _Layout]:
     modules = rotary_modules(model)
-    if not modules:
+    if not modules and not getattr(text_config(model), "rope_parameters", None):
         return {}
     distance = min(37, (position_limit(model) or 38) - 1)
     candidates = _candidates(model, modules, distance)

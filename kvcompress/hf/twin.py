@@ -13,6 +13,7 @@ _STRUCTURAL = ("transformers.", "torch.", "accelerate.")
 
 def without_hooks(module: nn.Module) -> Any:
     """It shares the weights, but has none of the user's forward hooks, and its buffers are rebound apart."""
+    module = vars(module)["_modules"].get("_orig_mod", module)  # torch.compile's wrapper would run the original
     twin = object.__new__(type(module))
     state = vars(twin)
     state.update(vars(module))
@@ -36,6 +37,8 @@ def _home(hook: Any) -> str:
 
 def _rebound(value: Any, module: nn.Module, twin: nn.Module) -> Any:
     """A wrapped `forward`, such as accelerate's or ours, that runs on the twin."""
+    if hasattr(value, "get_compiler_config") and not isinstance(value, nn.Module):  # a compiled function
+        return _rebound(value.__wrapped__, module, twin)
     if isinstance(value, MethodType) and value.__self__ is module:
         return MethodType(value.__func__, twin)
     if isinstance(value, partial):

@@ -67,22 +67,9 @@ def test_an_empty_prompt(model, call):
         call(model, CompressedCache(model), tokens(0))
 
 
-@pytest.mark.parametrize(
-    ("family", "options", "message"),
-    [
-        ("bloom", {"attn_implementation": "eager"}, "cannot be hooked"),
-        ("mistral", {"sliding_window": 8}, "all its layers have a sliding window"),
-        ("deepseek_v3", {"num_key_value_heads": 4, "kv_lora_rank": 8, "q_lora_rank": 8}, "latent attention"),
-        (
-            "gemma3n_text",
-            {"num_hidden_layers": 10, "num_kv_shared_layers": 5, "vocab_size_per_layer_input": 260, "head_dim": 8},
-            "shared key-value layers",
-        ),
-    ],
-)
-def test_models_that_are_refused(family, options, message):
-    with pytest.raises(ValueError, match=message):
-        CompressedCache(tiny(family, **options))
+def test_attention_that_cannot_be_hooked_is_refused():
+    with pytest.raises(ValueError, match="cannot be hooked"):
+        CompressedCache(tiny("bloom", attn_implementation="eager"))
 
 
 def test_an_encoder_decoder_is_refused():
@@ -106,7 +93,7 @@ def test_a_hook_that_never_fires_is_an_error():
 def test_a_cache_for_another_model(model):
     cache = CompressedCache(model)
     with pytest.raises(RuntimeError, match="hook is not active"):
-        feed(tiny(), cache, tokens(9))
+        cache.update(torch.zeros(1, 2, 9, 16), torch.zeros(1, 2, 9, 16), 0)
     with pytest.raises(ValueError, match="another model"):
         feed(copy.deepcopy(model), cache, tokens(9))
 

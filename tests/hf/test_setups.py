@@ -6,6 +6,7 @@ from tiny import close, continue_text, feed, tiny, tokens
 
 import kvcompress
 from kvcompress import CompressedCache, CompressionConfig
+from kvcompress.cache.generation import cache_kwargs
 
 IDS = tokens(200)
 
@@ -55,7 +56,7 @@ def test_prompt_tuning_works(model):
     tuned = peft.get_peft_model(model, peft.PromptTuningConfig(task_type="CAUSAL_LM", num_virtual_tokens=4)).eval()
     options = {"input_ids": IDS, "attention_mask": torch.ones_like(IDS), "max_new_tokens": 4}
     cache = CompressedCache(tuned, CompressionConfig(keep=1))
-    assert torch.equal(tuned.generate(past_key_values=cache, **options), tuned.generate(**options))
+    assert torch.equal(tuned.generate(**cache_kwargs(tuned, cache), **options), tuned.generate(**options))
     assert cache.get_seq_length() == 207
 
 

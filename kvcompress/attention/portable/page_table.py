@@ -55,8 +55,8 @@ class PageTable:
         with torch.inference_mode(False):  # or a later pass with gradients could not use the table
             heads, first, last = torch.tensor(list(zip(*every, strict=True)), dtype=torch.int32, device=device)
             within = torch.arange(size, dtype=torch.int32, device=device)
-            index = torch.tensor(filled, dtype=torch.int32, device=device)
-            return cls(tuple(banks), tuple(map(len, by_bank)), within, heads, first[:, None], last[:, None], index)
+            padded = torch.tensor(filled, dtype=torch.int32, device=device)
+            return cls(tuple(banks), tuple(map(len, by_bank)), within, heads, first[:, None], last[:, None], padded)
 
     @property
     def rounded(self) -> bool:

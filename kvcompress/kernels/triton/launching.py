@@ -62,7 +62,8 @@ def coded_dtype(dtype: torch.dtype) -> tl.dtype:
     return tl.float32 if dtype == torch.float32 else tl.float16
 
 
-def launch(kernel: Any, grid: tuple[int, ...], first: torch.Tensor, *arguments: Any, **named: Any) -> None:
-    """Run on the device of the `first` argument, which need not be the current one."""
+def launch(kernel: Any, grid: tuple[int, ...], *arguments: Any, **named: Any) -> None:
+    """Run on the device of the first argument, which need not be the current one."""
+    first = arguments[0]
     with torch.cuda.device(first.device) if first.is_cuda else nullcontext():
-        kernel[grid](first, *arguments, **named, enable_fp_fusion=True)
+        kernel[grid](*arguments, **named, enable_fp_fusion=True)

@@ -49,7 +49,7 @@ bench-kvpress: .venv-5.2/.dev
 	touch $@
 
 .venv/.dev: .venv/.base
-	$(BIN)/$(INSTALL) -c constraints.txt -e ".[dev,hub,lm-eval]"
+	$(BIN)/$(INSTALL) -c constraints.txt -e ".[dev,hub,lm-eval,serve]"
 	touch $@
 
 .venv-5.2/.dev: pyproject.toml constraints.txt

@@ -1,7 +1,7 @@
 import argparse
 from pathlib import Path
 
-from eval.bench import chunks, costs, decoding, generation, growth, hook, memory, presses, walks
+from eval.bench import chunks, costs, decoding, generation, growth, hook, memory, presses, serving, walks
 from eval.bench.machine import Machine, Section, run_sections
 
 SHARING_A_PREFILL: dict[str, Section] = {
@@ -27,6 +27,9 @@ SECTIONS: dict[str, Section] = {
     "chunk-fidelity": chunks.fidelity,
     "generation": generation.under_budget,
     "growth": growth.under_keep,
+    "serve": serving.first_tokens,
+    "serve-soak": serving.soak,
+    "store-lookup": serving.lookup,
 }
 ON_REQUEST: dict[str, Section] = {"kvpress": presses.beside_kvpress}
 

@@ -1,5 +1,6 @@
 """`kvcompress generate`."""
 
+import math
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -8,6 +9,7 @@ import typer
 from kvcompress.cli.terminal import (
     Bits,
     Device,
+    Dtype,
     Encoding,
     Keep,
     Memory,
@@ -27,6 +29,7 @@ def generate(
     words: Annotated[str | None, typer.Argument(metavar="[PROMPT]", help="The same as --prompt.")] = None,
     prompt: Annotated[str | None, typer.Option(help="The prompt; with a document, a question about it.")] = None,
     file: Annotated[Path | None, typer.Option(help="A document to ask about; alone, it is the prompt.")] = None,
+    system: Annotated[str | None, typer.Option(help="A system prompt.")] = None,
     model: Model = None,
     method: MethodName = None,
     memory: Memory = None,
@@ -34,11 +37,13 @@ def generate(
     budget: Annotated[int | None, typer.Option(help="Pairs a head, in place of --memory or --keep.")] = None,
     bits: Bits = None,
     max_new_tokens: Annotated[int, typer.Option(min=1)] = 128,
-    seed: int = 0,
+    temperature: Annotated[float, typer.Option(help="Sample at this temperature. With 0, decode greedily.")] = 0.0,
+    seed: Annotated[int, typer.Option(help="For the compression, and for sampling.")] = 0,
     save_cache: Annotated[Path | None, typer.Option(help="Save the compressed --file here.")] = None,
     load_cache: Annotated[Path | None, typer.Option(help="Ask a saved document, in place of --file.")] = None,
     encoding: Encoding = None,
     device: Device = None,
+    dtype: Dtype = None,
 ) -> None:
     """Answer a prompt, or a question about a document, from a compressed cache.
 
@@ -51,32 +56,41 @@ def generate(
     _check_input(prompt, file, text, save_cache, load_cache)
     method = "rehearsal" if method is None else method
     has_size = any(setting is not None for setting in (memory, keep, budget, bits))
-    if load_cache and (has_size or seed or method != "rehearsal"):
+    if not 0 <= temperature < math.inf:
+        raise ValueError(f"--temperature must be 0 or more, such as 0.7, not {temperature}.")
+    if load_cache and system is not None:
+        raise ValueError("A saved cache already holds its system prompt. Drop --system.")
+    if load_cache and (has_size or (seed and not temperature) or method != "rehearsal"):
         raise ValueError(
             "A saved cache is already compressed. Drop --method, --memory, --keep, --budget, --bits and --seed."
         )
 
+    import torch
+
     from kvcompress import CompressedCache, CompressedDocument, CompressionConfig
     from kvcompress.cache.generation import generate_with
-    from kvcompress.serving.document import prompt_ids
+    from kvcompress.serving.document import Chat, prompt_ids
 
     config = CompressionConfig(method, keep, memory=memory, budget=budget, bits=bits, seed=seed)
-    network, tokenizer = load(model, device)
+    network, tokenizer = load(model, device, dtype)
     options = {"max_new_tokens": max_new_tokens, "do_sample": False, "streamer": _streamer(tokenizer)}
+    if temperature:
+        options |= {"do_sample": True, "temperature": temperature}
+        torch.manual_seed(seed)
     if load_cache:
-        document = CompressedDocument.from_cache(network, tokenizer, CompressedCache.load(load_cache, network))
+        document = CompressedDocument.load(load_cache, network, tokenizer)
     elif text and (prompt or save_cache):
         with working("Reading and compressing the document", spinner=memory is None):
-            document = CompressedDocument(network, tokenizer, text, config)
+            document = CompressedDocument(network, tokenizer, text, config, system=system)
     else:
-        ids = prompt_ids(network, tokenizer, prompt or text or "")
+        ids = prompt_ids(network, tokenizer, prompt or text or "", Chat(system))
         cache = CompressedCache(network, config)
         errors.print(f"Reading and compressing {ids.shape[1]} tokens...")
         generate_with(network, cache, ids, attention_mask=ids.new_ones(ids.shape), **options)
         return _report(cache)
 
     if save_cache:
-        document.cache.save(save_cache)
+        document.save(save_cache)
         errors.print(plain(f"Saved {save_cache}."))
     if prompt:
         document.ask(prompt, **options)

@@ -43,6 +43,9 @@ Bits = Annotated[
 ]
 Encoding = Annotated[str | None, typer.Option(help="For files with no byte-order mark.", show_default="utf-8")]
 Device = Annotated[str | None, typer.Option(help="Such as cuda, or auto to spread the model.", show_default="cpu")]
+Dtype = Annotated[
+    str | None, typer.Option(help="The weights' type: float32, bfloat16 or float16.", show_default="the checkpoint's")
+]
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
@@ -76,14 +79,22 @@ def working(description: str, spinner: bool = True) -> Iterator[None]:
         yield
 
 
-def load(name: str | None, device: str | None) -> tuple[Any, Any]:
+def loading_options(device: str | None, dtype: str | None) -> dict[str, str]:
+    """--device and --dtype as arguments of `load_model`."""
+    if dtype not in (None, "auto", "float32", "bfloat16", "float16"):
+        raise ValueError(f"--dtype must be float32, bfloat16 or float16, not {dtype!r}.")
+    if device == "cuda" and "LOCAL_RANK" in os.environ:  # under a launcher, each process takes its own card
+        device = f"cuda:{os.environ['LOCAL_RANK']}"
+    options = {"device_map": device, "dtype": dtype}
+    return {name: value for name, value in options.items() if value}
+
+
+def load(name: str | None, device: str | None, dtype: str | None = None) -> tuple[Any, Any]:
+    options = loading_options(device, dtype)
     with working("Loading the model"):
         from transformers.utils.logging import disable_progress_bar
 
         from kvcompress.hf.loading import load_model
 
         disable_progress_bar()
-        if device == "cuda" and "LOCAL_RANK" in os.environ:  # under a launcher, each process takes its own card
-            device = f"cuda:{os.environ['LOCAL_RANK']}"
-        options = {"device_map": device} if device else {}
         return load_model(name, **options)

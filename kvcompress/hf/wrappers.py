@@ -86,8 +86,9 @@ def _route(
     for value in (*args, *kwargs.values()):
         if isinstance(value, Routed):
             return handler(value, module, original, dict(_by_name(original, args), **kwargs))
-    if name == "generate" and module in DEFAULT_GENERATE:
-        return DEFAULT_GENERATE[module](module, original, dict(_by_name(original, args), **kwargs))
+    default = DEFAULT_GENERATE.get(module) if name == "generate" else None  # read once: a thread may disable it
+    if default is not None:
+        return default(module, original, dict(_by_name(original, args), **kwargs))
     return original(*args, **kwargs)
 
 

@@ -106,7 +106,7 @@ class CompressingGenerate:
         if setting(model, arguments, "cache_implementation"):  # a default of the checkpoint's
             arguments["cache_implementation"] = None
 
-        ids = _storable_prompt(model, arguments)
+        ids = None if self.store is None else _storable_prompt(model, arguments)
         if self.store is None or ids is None:
             cache = CompressedCache(model, self.config)
             reused = 0
@@ -116,8 +116,13 @@ class CompressingGenerate:
             return generate_with(model, cache, **arguments)
         finally:
             if logger.isEnabledFor(logging.INFO):
-                seen = cache.get_seq_length()
-                logger.info("Reused %d tokens. The cache holds %d tokens in %d bytes.", reused, seen, cache.nbytes)
+                logger.info(self._report(cache, reused))
+
+    def _report(self, cache: CompressedCache, reused: int) -> str:
+        report = f"Reused {reused} tokens. The cache holds {cache.get_seq_length()} tokens in {cache.nbytes} bytes."
+        if self.store is not None:
+            report += f" The store holds {self.store.nbytes} bytes in memory."
+        return report
 
 
 def _chooses_its_cache(model: PreTrainedModel, arguments: dict[str, Any]) -> bool:
@@ -133,4 +138,12 @@ def _storable_prompt(model: PreTrainedModel, arguments: dict[str, Any]) -> Tenso
     if ids is None or len(ids) != 1 or model.training or depends_on_length(model, ids.shape[1]):
         return None
     mask = arguments.get("attention_mask")
-    return ids[0] if mask is None or mask.all() else None
+    if mask is not None and not mask.all():
+        return None
+    return None if _has_adapters_of_the_call(model) else ids[0]
+
+
+def _has_adapters_of_the_call(model: PreTrainedModel) -> bool:
+    """PEFT applies a call's `adapter_names` through hooks, which the model's fingerprint does not show."""
+    adapted = [module for module in model.modules() if hasattr(type(module), "adapter_layer_names")]
+    return any(module._forward_pre_hooks for module in adapted)

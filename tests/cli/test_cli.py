@@ -3,6 +3,7 @@ import subprocess
 import sys
 
 import pytest
+import torch
 from tiny import save_tiny
 
 from kvcompress import CompressedCache, CompressedDocument, CompressionConfig, __version__, load_model
@@ -27,7 +28,7 @@ def run(monkeypatch, capsys, tmp_path):
     return run
 
 
-@pytest.mark.parametrize("command", [[], ["demo"], ["generate"], ["eval"], ["census"]])
+@pytest.mark.parametrize("command", [[], ["demo"], ["generate"], ["serve"], ["eval"], ["census"]])
 def test_help_loads_no_heavy_package(command):
     result = subprocess.run(
         [sys.executable, "-X", "importtime", "-m", "kvcompress", *command, "--help"], capture_output=True, text=True
@@ -43,6 +44,20 @@ def test_generate_saves_and_loads_a_document(run, folder):
     assert (code, out) == (0, expected) and "of the memory saved" in err
     assert run(*common, "--load-cache", "doc.kv")[:2] == (0, expected)
     assert run("generate", "--model", folder, "--file", "doc.txt", "--save-cache", "doc.kv")[:2] == (0, "")
+
+
+def test_system_temperature_and_dtype_reach_the_model(run, folder):
+    document = CompressedDocument(*load_model(folder, dtype="bfloat16"), TEXT, system="Be brief.")
+    torch.manual_seed(0)
+    expected = printable(document.ask("Why?", 9, do_sample=True, temperature=2.0)) + "\n"
+    common = "generate", "Why?", "--model", folder, "--max-new-tokens", 9, "--dtype", "bfloat16", "--temperature", 2
+    assert run(*common, "--file", "doc.txt", "--system", "Be brief.", "--save-cache", "doc.kv")[:2] == (0, expected)
+    assert run(*common, "--load-cache", "doc.kv")[:2] == (0, expected)
+    assert run(*common, "--load-cache", "doc.kv", "--seed", 1)[1] not in ("", expected)
+    assert run(*common, "--system", "Be brief.")[1] != run(*common)[1]
+    assert "Drop --system" in run(*common, "--load-cache", "doc.kv", "--system", "Be brief.")[2]
+    assert "--temperature must be" in run(*common, "--temperature", "nan")[2]
+    assert "--dtype must be" in run(*common, "--dtype", "int4")[2]
 
 
 def test_a_file_alone_is_the_prompt(run, folder):

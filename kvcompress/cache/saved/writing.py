@@ -19,7 +19,7 @@ from kvcompress.files import atomic
 from kvcompress.hf.layer import SlidingLayer
 
 
-def save(state: CacheState, path: Path) -> None:
+def save(state: CacheState, path: Path, extra_metadata: dict[str, str] | None = None) -> None:
     if state.history.seen == 0:
         raise ValueError("The cache is empty, so there is nothing to save. Feed it a prompt first.")
     if path.is_dir():
@@ -27,7 +27,7 @@ def save(state: CacheState, path: Path) -> None:
     tensors = {
         name: x.detach().cpu().clone(memory_format=torch.contiguous_format) for name, x in _tensors(state).items()
     }
-    metadata = _metadata(state)
+    metadata = _metadata(state) | (extra_metadata or {})
     metadata["checksum"] = checksum(tensors, metadata)
     with atomic(path) as scratch:
         save_file(tensors, scratch, metadata)

@@ -1,0 +1,69 @@
+"""Tokenising a chat so that a control token that a user typed, such as `<|im_end|>`, stays text.
+
+`escape` swaps each one for a placeholder before the chat template is applied. Whatever control tokens the rendered
+text then has are the template's own. Recent releases of transformers can do this for a whole chat, but a document and
+its question are tokenised apart.
+"""
+
+import re
+import uuid
+from typing import Any
+
+from tokenizers import Tokenizer
+from transformers import PreTrainedTokenizerBase
+
+_MARK = uuid.uuid4().hex  # letters and digits, which pass through a template's `trim` and `tojson`
+_PLACEHOLDER = re.compile(f"{_MARK}([0-9a-f]+)x")
+
+
+def escape(tokenizer: PreTrainedTokenizerBase, value: Any) -> Any:
+    """A text, or nested lists and dicts of texts, with a placeholder for each control token."""
+    if isinstance(value, str):
+        return _control_pattern(tokenizer).sub(lambda match: f"{_MARK}{match[0].encode().hex()}x", value)
+    if isinstance(value, dict):
+        return {name: escape(tokenizer, item) for name, item in value.items()}
+    if isinstance(value, list):
+        return [escape(tokenizer, item) for item in value]
+    return value
+
+
+def encode(tokenizer: PreTrainedTokenizerBase, text: str) -> list[int]:
+    """The ids of a rendered text that may hold placeholders. No beginning-of-text token is added."""
+    ids = []
+    done = 0  # characters
+    for start, end in _stretches_with_placeholders(tokenizer, text):
+        ids += tokenizer.encode(text[done:start], add_special_tokens=False, verbose=False)
+        typed = _PLACEHOLDER.sub(lambda match: bytes.fromhex(match[1]).decode(), text[start:end])
+        ids += _spell_out(tokenizer, typed)
+        done = end
+    return ids + tokenizer.encode(text[done:], add_special_tokens=False, verbose=False)
+
+
+def _spell_out(tokenizer: PreTrainedTokenizerBase, text: str) -> list[int]:
+    backend = getattr(tokenizer, "backend_tokenizer", None)
+    if backend is None:
+        return tokenizer.encode(text, add_special_tokens=False, split_special_tokens=True, verbose=False)
+    # `split_special_tokens` would miss tokens such as `<think>`, and flip a switch that other threads share.
+    without_added_tokens = Tokenizer(backend.model)
+    without_added_tokens.normalizer = backend.normalizer
+    without_added_tokens.pre_tokenizer = backend.pre_tokenizer
+    return without_added_tokens.encode(text).ids
+
+
+def _stretches_with_placeholders(tokenizer: PreTrainedTokenizerBase, text: str) -> list[tuple[int, int]]:
+    """Where each stretch between two control tokens starts and ends, if it holds a placeholder."""
+    controls = list(_control_pattern(tokenizer).finditer(text))
+    starts = [0] + [control.end() for control in controls]
+    ends = [control.start() for control in controls] + [len(text)]
+    return [(start, end) for start, end in zip(starts, ends, strict=True) if _MARK in text[start:end]]
+
+
+def _control_pattern(tokenizer: PreTrainedTokenizerBase) -> re.Pattern[str]:
+    """Matches the special tokens, and the other added tokens that the chat template names."""
+    template = str(tokenizer.chat_template or "")
+    controls = []
+    for token in tokenizer.added_tokens_decoder.values():
+        if token.special or (token.content.strip() and token.content in template):
+            controls.append(re.escape(token.content))
+    longest_first = sorted(controls, key=len, reverse=True)
+    return re.compile("|".join(longest_first) or "(?!)")

@@ -7,6 +7,7 @@ from fake_device import DEVICE
 from tiny import close, feed, tiny, tokens
 
 from kvcompress import CompressedCache, CompressionConfig, select
+from kvcompress.attention.softmax import Softmax
 
 each_size = pytest.mark.parametrize("size", [{"keep": "1/4"}, {"memory": "1/16"}], ids=str)
 
@@ -78,3 +79,34 @@ def test_select_needs_no_float64(method):
     with fake_device.running(float64=False):
         found = select(keys.to(DEVICE), values.to(DEVICE), 20, method, queries=queries.to(DEVICE))
         close(found.values.cpu(), expected.values, 1e-3)
+
+
+def temporaries(size, layers, length):
+    """The most bytes that a first compression needs beyond the full cache, for one key-value head of Llama-3.1-8B."""
+    model = half_model(layers)
+    keys = torch.randn(1, 1, length, 128, generator=torch.Generator().manual_seed(0)).bfloat16()
+    with fake_device.running() as usage:
+        state = CompressedCache(fake_device.move(model), CompressionConfig(**size)).state
+        for layer in state.layers:  # a real prefill would take too long
+            layer.update(keys.to(DEVICE), keys.flip(2).to(DEVICE))
+        state.history = state.history.extended(tokens(length).to(DEVICE), None, None)
+        state.queries.extend(
+            torch.arange(length - 128, length)[None],
+            {index: (0.1 * keys[0, 0, :512].float()).view(1, 1, 4, 128, 128).to(DEVICE) for index in range(layers)},
+            dict.fromkeys(range(layers), Softmax()),
+        )
+        usage.reset()
+        state.compress([0], undoable=False)
+        return usage.peak_bytes
+
+
+@each_size
+def test_temporaries_stay_under_a_tenth_of_an_8b_models_cache(size, monkeypatch):
+    """Each layer adds what its ranking holds, and the one at work adds its scratch. Both grow with the length."""
+    monkeypatch.setattr("kvcompress.compression.stack._MOST_NUMBERS", 1)  # at 128k tokens, each layer goes alone
+    short, long, two_layers = temporaries(size, 1, 4096), temporaries(size, 1, 8192), temporaries(size, 2, 8192)
+    print(short, long, two_layers)
+    heads, layers, length = 8, 32, 2**17
+    at_work = long + (long - short) * (length - 8192) / 4096
+    waiting = (layers - 1) * (two_layers - long) * length / 8192
+    assert heads * (at_work + waiting) <= 0.1 * layers * heads * length * 2 * 128 * 2

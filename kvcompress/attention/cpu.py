@@ -4,7 +4,7 @@ In a decode step, a few more torch operations a layer would cost as much as the 
 """
 
 import weakref
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -23,6 +23,8 @@ from kvcompress.storage.quantiser import UNROUNDED, rotation
 
 _FORMATS = {torch.float32: layout.FLOAT32, torch.bfloat16: layout.BFLOAT16, torch.float16: layout.FLOAT16}
 _CPU = torch.device("cpu")
+_CALL_TYPE = layout.records([layout.Call(*[0] * len(layout.Call._fields))]).dtype
+_FIELD = {name: offset // 8 for name, (_, offset, *_) in (_CALL_TYPE.fields or {}).items()}  # among 64-bit integers
 
 
 class _Addresses(NamedTuple):
@@ -36,8 +38,26 @@ class _Addresses(NamedTuple):
 _known: dict[int, _Addresses] = {}  # by the id of each living `Pages` that has been attended to
 
 
+class _Described(NamedTuple):
+    """A layer as the kernels take it. It holds for as long as the layer has the same pages and buffers."""
+
+    pages: weakref.ref[Pages]
+    keys: weakref.ref[Tensor]
+    values: weakref.ref[Tensor]
+    kind_of_call: tuple[object, ...]
+    call: np.ndarray
+    fields: memoryview  # of `call`, as integers
+    banks: np.ndarray
+
+
+_DESCRIBED: weakref.WeakKeyDictionary[LayerStore, _Described] = weakref.WeakKeyDictionary()
+
+
 def accepts(query: Tensor, layer: LayerStore) -> bool:
     """The kernels check no bounds, so every size must agree."""
+    described = _still_described(layer)
+    if described is not None and described.kind_of_call[:3] == (query.shape, query.dtype, query.is_cpu):
+        return True
     pages = layer.pages
     keys = layer.keys
     values = layer.values
@@ -60,21 +80,56 @@ def attend(query: Tensor, layer: LayerStore, tail: Tail, scaling: float, softmax
     """`[B, t, H G, Dv]`, for a call that `accepts` allows, with a stored tail."""
     pages = layer.pages
     assert pages is not None
-    rows, query_heads, tokens, width = query.shape
+    rows, query_heads, tokens, _ = shape = query.shape
     length = tail.keys.shape[2]
     if tokens > length:
         raise ValueError(f"{tokens} queries need as many new keys, but the layer has {length}. Update the cache first.")
+    kind_of_call = (shape, query.dtype, True, scaling, softmax.cap, tail.visible is None)
+    described = _still_described(layer)
+    if described is None or described.kind_of_call != kind_of_call:
+        described = _DESCRIBED[layer] = _describe_layer(query, layer, kind_of_call)
 
     # The kernels get only addresses, so any copy must keep a name until they return.
     query = query.contiguous()
-    mask = _plain(tail.mask, torch.bool, (rows, length))
-    sinks = _plain(softmax.sinks, torch.float32, (pages.heads, query_heads // pages.heads))
-    oldest_position = first_slot = None
+    fields = described.fields
+    fields[_FIELD["query"]] = query.data_ptr()
+    fields[_FIELD["tail_length"]] = length
+    fields[_FIELD["tail_mask"]] = fields[_FIELD["sinks"]] = 0
+    if tail.mask is not None:
+        mask = _plain(tail.mask, torch.bool, (rows, length))
+        fields[_FIELD["tail_mask"]] = _address(mask)
+    if softmax.sinks is not None:
+        sinks = _plain(softmax.sinks, torch.float32, (pages.heads, query_heads // pages.heads))
+        fields[_FIELD["sinks"]] = _address(sinks)
     if tail.visible is not None:
         oldest_position = _plain(tail.visible.oldest_position, torch.int32, (rows, tokens))
         first_slot = _plain(tail.visible.first_slot, torch.int32, (rows, tokens))
+        fields[_FIELD["oldest_position"]] = _address(oldest_position)
+        fields[_FIELD["first_slot"]] = _address(first_slot)
 
-    addresses = _addresses_of(pages, expires=tail.visible is not None)
+    outputs = np.empty((rows, tokens, query_heads, pages.value_width), np.float32)
+    if tokens == 1:
+        launch(step.attend, described.call, described.banks, outputs.reshape(-1, pages.value_width))
+    else:
+        lengths = np.array([pages.lengths(row) for row in range(rows)]).flatten()
+        launch(many.attend, described.call, described.banks, np.argsort(-lengths), lengths.max() + length, outputs)
+    output = torch.from_numpy(outputs)
+    return output if query.dtype == torch.float32 else output.to(query.dtype)
+
+
+def _still_described(layer: LayerStore) -> _Described | None:
+    known = _DESCRIBED.get(layer)
+    if known is None or layer.pages is None or known.pages() is not layer.pages:
+        return None
+    return known if known.keys() is layer.keys and known.values() is layer.values else None
+
+
+def _describe_layer(query: Tensor, layer: LayerStore, kind_of_call: tuple[Any, ...]) -> _Described:
+    """All but what changes from one decode step to the next, which is left 0."""
+    pages = layer.pages
+    assert pages is not None
+    *_, scaling, cap, sees_everything = kind_of_call
+    rows, query_heads, tokens, width = query.shape
     call = layout.Call(
         rows=rows,
         heads=pages.heads,
@@ -82,30 +137,27 @@ def attend(query: Tensor, layer: LayerStore, tail: Tail, scaling: float, softmax
         tokens=tokens,
         key_width=width,
         value_width=pages.value_width,
-        query=query.data_ptr(),
+        query=0,
         query_format=_FORMATS[query.dtype],
         scaling=scaling,
-        cap=softmax.cap or 0,
-        sinks=_address(sinks),
+        cap=cap or 0,
+        sinks=0,
         sources=_address(pages.source_index),
-        tail_length=length,
+        tail_length=0,
         tail_capacity=layer.keys.shape[2],
-        tail_mask=_address(mask),
-        oldest_position=_address(oldest_position),
-        first_slot=_address(first_slot),
-        **addresses.bases,
+        tail_mask=0,
+        oldest_position=0,
+        first_slot=0,
+        **_bases(pages),
     )
-    tail_bank = layout.Bank(_FORMATS[layer.keys.dtype], layer.keys.data_ptr(), layer.values.data_ptr())
-    described = (layout.records([call]), layout.records([*addresses.banks, tail_bank]))
-
-    outputs = np.empty((rows, tokens, query_heads, pages.value_width), np.float32)
-    if tokens == 1:
-        launch(step.attend, *described, outputs.reshape(-1, pages.value_width))
-    else:
-        lengths = np.array([pages.lengths(row) for row in range(rows)]).flatten()
-        launch(many.attend, *described, np.argsort(-lengths), lengths.max() + length, outputs)
-    output = torch.from_numpy(outputs)
-    return output if query.dtype == torch.float32 else output.to(query.dtype)
+    banks = [_describe(bank, expires=not sees_everything) for bank in pages.banks]
+    banks.append(layout.Bank(_FORMATS[layer.keys.dtype], layer.keys.data_ptr(), layer.values.data_ptr()))
+    record = layout.records([call])
+    memory = bytearray(record.tobytes())
+    call_array = np.frombuffer(memory, record.dtype)
+    call_array.flags.writeable = False  # the type that the kernels are compiled for
+    references = weakref.ref(pages), weakref.ref(layer.keys), weakref.ref(layer.values)
+    return _Described(*references, kind_of_call, call_array, memoryview(memory).cast("q"), layout.records(banks))
 
 
 def tally(

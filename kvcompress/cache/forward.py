@@ -45,14 +45,15 @@ def run(cache: Routed[CacheState], module: nn.Module, forward: Callable[..., Any
     ids = ids[::copies].contiguous()
     arguments = _completed(state, ids, one_of_each(arguments, copies))
 
-    with _all_or_nothing(state) as was_empty:
+    undoable = not state.awaits_first_prompt  # if it holds nothing yet, a lower peak matters more
+    with _all_or_nothing(state):
         this_pass = ForwardPass(state, ids, arguments)
         if state.has_compiled_parts:
             forward = running_eagerly()(forward)
         with intercept_attention(this_pass.attend, chain=True):
             output = forward(**arguments)  # each layer calls `state.update`, then `this_pass.attend`
         this_pass.commit(hidden_states=output[0])
-        state.compress_if_due(undoable=not was_empty)
+        state.compress_if_due(undoable)
     return with_copies(state, output, copies)
 
 
@@ -74,12 +75,12 @@ def _completed(state: CacheState, ids: Tensor, arguments: dict[str, Any]) -> dic
 
 
 @contextmanager
-def _all_or_nothing(state: CacheState) -> Iterator[bool]:
-    """Hold the cache for this thread, and undo the pass if it fails or is interrupted. Yields whether it is empty."""
+def _all_or_nothing(state: CacheState) -> Iterator[None]:
+    """Hold the cache for this thread, and undo the pass if it fails or is interrupted."""
     checkpoint = state.checkpoint()
     try:
         state.thread = threading.get_ident()
-        yield checkpoint.history.seen == 0
+        yield
     except BaseException:
         state.roll_back(checkpoint)
         raise

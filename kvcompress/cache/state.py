@@ -116,6 +116,12 @@ class CacheState:
             self.schedule = replace(self.schedule, prompt_end=outer.prompt_end, first_prompt=outer.first_prompt)
             self.prompt_copies = 1
 
+    @property
+    def awaits_first_prompt(self) -> bool:
+        """Whether the cache is empty, or holds only some chunks of its first prompt."""
+        seen = self.history.seen
+        return seen == 0 or (self.schedule.first_prompt and seen < (self.schedule.prompt_end or 0))
+
     def checkpoint(self) -> Checkpoint:
         layers = []
         for layer in self.layers:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from transformers.cache_utils import DynamicSlidingWindowLayer
 
+from kvcompress import attention
 from kvcompress.hf.compat import Layer, RecurrentLayer
 from kvcompress.storage.layer import LayerStore
 from kvcompress.storage.tensors import clone
@@ -34,6 +35,10 @@ class CompressedLayer(LayerStore, Layer):
     def update(self, keys: Tensor, values: Tensor, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
         self.is_initialized = True
         return self.append(keys, values)
+
+    def write(self, start: int, keys: Tensor, values: Tensor) -> None:
+        if keys.is_cpu or not attention.write_token(self, start, keys, values):
+            LayerStore.write(self, start, keys, values)
 
     @property
     def stock_width(self) -> int:

@@ -68,12 +68,16 @@ class LayerStore:
             self.keys = _grown(self.keys, start, end + spare, self.dtype)
             self.values = _grown(self.values, start, end + spare, self.dtype)
         gradients = keys.requires_grad or values.requires_grad
-        self.keys[:, :, start:end] = keys.detach() if gradients else keys
-        self.values[:, :, start:end] = values.detach() if gradients else values
+        self.write(start, keys.detach() if gradients else keys, values.detach() if gradients else values)
         self.tail = end
         if gradients:  # they reach this pass's tokens, never cached ones
             return torch.cat([self.keys[:, :, :start], keys], 2), torch.cat([self.values[:, :, :start], values], 2)
-        return self.keys[:, :, :end], self.values[:, :, :end]
+        return self.keys.narrow(2, 0, end), self.values.narrow(2, 0, end)
+
+    def write(self, start: int, keys: Tensor, values: Tensor) -> None:
+        count = keys.shape[2]
+        self.keys.narrow(2, start, count).copy_(keys)  # quicker than indexing, which counts in a decode step
+        self.values.narrow(2, start, count).copy_(values)
 
     def narrow_tail(self) -> None:
         """Hold a float32 tail in 16 bits, while it waits to be rounded to fewer."""

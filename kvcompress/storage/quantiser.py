@@ -103,7 +103,9 @@ def round_to_grid(vectors: Tensor, bits: Tensor, basis: Basis, metric: Tensor | 
 
         Rounding shortens a vector, which would flatten attention. It is stretched to be unbiased along the true one.
         """
-        grid = (coordinates / step).floor_().add_(0.5).clamp_(-middle, middle)
+        grid = (coordinates / step).floor_().add_(0.5)
+        torch.minimum(grid, middle, out=grid)
+        torch.maximum(grid, -middle, out=grid)
         return grid, (energy / _dot(along, grid)).nan_to_num_().clamp_(0.7 * step, 1.5 * step)
 
     errors = []

@@ -33,7 +33,8 @@ def stock_bytes(cache: Any) -> int:
     total = 0
     for layer in cache.layers:
         if hasattr(layer, "pages") and layer.is_initialized:
-            total += layer.rows * layer.heads * layer.get_seq_length() * layer.stock_width * layer.keys.itemsize
+            tokens = layer.seen if layer.window is None else min(layer.seen, layer.window.size - 1)
+            total += layer.rows * layer.heads * tokens * layer.stock_width * layer.dtype.itemsize
         else:
             total += sum(tensor.nbytes for tensor in _tensors(layer))
     return total

@@ -18,7 +18,7 @@ from kvcompress.coresets import Rehearsal
 from kvcompress.coresets.matching import Reference, match
 from kvcompress.coresets.peaks import fit_peaks, predict_peaks
 from kvcompress.coresets.sharing import share_slots
-from kvcompress.experiments.paper.capture import recording
+from kvcompress.experiments.paper.capture import record_queries
 from kvcompress.hf.hook import intercept_attention
 from kvcompress.hf.rotary import Rotary
 from kvcompress.storage.pairs import Pairs
@@ -50,7 +50,7 @@ def test_moved_queries_are_the_models_real_queries(family, options):
     model, ids, found = tiny(family, **options), tokens(20), []
     layers = range(model.config.num_hidden_layers)
     for start in (0, 300):
-        with recording(layers) as queries:
+        with record_queries(layers) as queries:
             model(ids, position_ids=torch.arange(start, start + 20)[None], use_cache=False)
         found.append(queries)
     rotary, by = Rotary(model, 400), torch.full((20,), 300)

@@ -73,7 +73,7 @@ def test_lm_eval_compresses_every_kind_of_task(tasks, model):
     from lm_eval.models.huggingface import HFLM
     from lm_eval.tasks import TaskManager
 
-    from integrations.lm_evaluation_harness import CompressedLM
+    from kvcompress.integrations.lm_eval import CompressedLM
 
     def responses(kind, **options):
         manager = TaskManager(include_path=str(tasks), include_defaults=False)
@@ -101,7 +101,7 @@ def test_lm_eval_compresses_every_kind_of_task(tasks, model):
 
 def test_lm_eval_scores_a_continuation_in_chunks_of_the_interval(model):
     pytest.importorskip("lm_eval")
-    from integrations.lm_evaluation_harness import CompressedLM
+    from kvcompress.integrations.lm_eval import CompressedLM
 
     ids = tokens(400)
     settings = {"memory": "1/4", "bits": 4, "interval": 32}
@@ -125,7 +125,7 @@ def test_lm_eval_from_its_command_line(tasks, folder):
 @pytest.mark.parametrize("method", METHODS)
 def test_a_press_gives_our_logits(model, method):
     pytest.importorskip("kvpress")
-    from integrations.kvpress_press import KVCompressPress
+    from kvcompress.integrations.kvpress import KVCompressPress
 
     ids = tokens(205)
     stock = DynamicCache()
@@ -143,7 +143,7 @@ def test_a_press_gives_our_logits(model, method):
 )
 def test_a_press_gives_the_logits_of_our_rounded_cache(model, size):
     pytest.importorskip("kvpress")
-    from integrations.kvpress_press import KVCompressPress
+    from kvcompress.integrations.kvpress import KVCompressPress
 
     ids = tokens(301)
     keep = None if "memory" in size else 1.0
@@ -160,7 +160,7 @@ def test_a_press_gives_the_logits_of_our_rounded_cache(model, size):
 
 def test_a_press_in_kvpresss_pipeline(model):
     kvpress = pytest.importorskip("kvpress")
-    from integrations.kvpress_press import KVCompressPress
+    from kvcompress.integrations.kvpress import KVCompressPress
 
     ask = kvpress.KVPressTextGenerationPipeline(model=model, tokenizer=byte_tokenizer())
     model.generation_config.eos_token_id = 2
@@ -224,7 +224,7 @@ def test_accelerate_launch_shards_an_experiment(tmp_path):
 
 def test_lm_eval_scores_in_mixed_precision(model):
     pytest.importorskip("lm_eval")
-    from integrations.lm_evaluation_harness import CompressedLM
+    from kvcompress.integrations.lm_eval import CompressedLM
 
     dtypes = set()
     model.lm_head.register_forward_hook(lambda module, inputs, output: dtypes.add(output.dtype))
@@ -235,7 +235,7 @@ def test_lm_eval_scores_in_mixed_precision(model):
 
 def test_a_press_on_a_multimodal_model():
     pytest.importorskip("kvpress")
-    from integrations.kvpress_press import KVCompressPress
+    from kvcompress.integrations.kvpress import KVCompressPress
 
     model, ids = tiny_gemma_vl(), tokens(121) % 250
     press = KVCompressPress(0.5)

@@ -163,7 +163,7 @@ def test_a_mismatch_names_the_crop_that_mends_it(family, matching, mendable):
     with pytest.raises(ValueError, match="or call cache") as error:
         continue_text(model, cache, prompt)
     crop = re.search(r"cache\.crop\((-\d+)\)", str(error.value))
-    if mendable and family == "llama":
+    if mendable:
         cache.crop(int(crop[1]))
         assert cache.get_seq_length() == matching
         continue_text(model, cache, prompt)

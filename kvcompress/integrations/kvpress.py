@@ -1,0 +1,111 @@
+"""Our subset methods as a press, to enter kvpress's pipeline and benchmarks. Needs the extra `kvpress`."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from kvpress import BasePress
+
+from kvcompress.cache.cache import CompressedCache
+from kvcompress.cache.generation import read_prompt
+from kvcompress.compression.config import CompressionConfig
+from kvcompress.coresets import Method
+
+
+@dataclass
+class KVCompressPress(BasePress):
+    """Keeps the pairs that a `CompressedCache` with `weighted=False` would, since kvpress's cache has no weights.
+
+    The choice comes from a second prefill, so this press compares quality and not speed. Where heads differ in length,
+    as with rehearsal, it masks pairs as kvpress's own head-wise presses do, and frees no memory.
+
+    kvpress's cache cannot hold codes either. Under `bits` or `memory`, the rounded pairs are written back in the
+    model's dtype: the press shows what rounding costs in quality, and rounding frees no memory. Sliding layers are
+    left as they are.
+
+    Args:
+        compression_ratio: The share of the pairs to evict. Leave it at 0 if you give `memory`.
+        method, sinks, recent, seed, memory, bits: As in `CompressionConfig`.
+
+    Example:
+        pipe(context, question=question, press=KVCompressPress(memory="1/16"))
+    """
+
+    compression_ratio: float = 0.0
+    method: str | Method = "rehearsal"
+    sinks: int = 4
+    recent: int = 32
+    seed: int = 0
+    memory: float | str | None = None
+    bits: int | None = None
+
+    def __post_init__(self) -> None:
+        self._config()
+
+    def _config(self) -> CompressionConfig:
+        if self.memory is not None and self.compression_ratio:
+            raise ValueError("Both memory and compression_ratio were given. Give one.")
+        return CompressionConfig(
+            self.method,
+            keep=1 - self.compression_ratio if self.memory is None else None,
+            memory=self.memory,
+            bits=self.bits,
+            sinks=self.sinks,
+            recent=self.recent,
+            weighted=False,
+            seed=self.seed,
+        )
+
+    @contextmanager
+    def __call__(self, model: Any) -> Iterator[None]:
+        def after_pass(body: Any, args: Any, kwargs: dict[str, Any], output: Any) -> None:
+            stock = output.past_key_values
+            if stock is None or isinstance(stock, CompressedCache):
+                return
+            ids = args[0] if args else kwargs.get("input_ids")
+            mask = kwargs.get("attention_mask")
+            if ids is None or (mask is not None and not mask.all()):
+                raise ValueError("This press needs input_ids with no padding. Pass one context at a time.")
+            is_prefill = stock.get_seq_length() == ids.shape[1]
+            if is_prefill:
+                ours = read_prompt(model, CompressedCache(model, self._config()), ids)
+                _press(model.get_decoder(), stock, ours)
+
+        with model.base_model.register_forward_hook(after_pass, with_kwargs=True):
+            yield
+
+
+def _press(decoder: Any, stock: Any, ours: CompressedCache) -> None:
+    """Make the `stock` cache's full-attention layers hold what `ours` do."""
+    layers = [index for index, layer in ours.state.compressed_layers.items() if layer.window is None]
+    ragged = len(ours.kept()[layers].unique()) > 1
+    if ragged and decoder.config._attn_implementation == "eager":
+        raise ValueError("kvpress cannot mask heads under eager attention. Load the model with sdpa.")
+    for index in layers:
+        layer = stock.layers[index]
+        kept = _write_back(layer, ours.layers[index])
+        if ragged:
+            decoder.layers[index].self_attn.masked_key_indices = (~kept).nonzero(as_tuple=True)
+        else:
+            shape = (*kept.shape[:2], -1)
+            layer.keys = layer.keys[kept].unflatten(0, shape)
+            layer.values = layer.values[kept].unflatten(0, shape)
+
+
+def _write_back(stock_layer: Any, our_layer: Any) -> torch.Tensor:
+    """Put each of our pairs, rounded or not, in its token's place. Returns those places as a mask `[B, H, T]`."""
+    keys = stock_layer.keys
+    values = stock_layer.values
+    rows, heads, length, _ = keys.shape
+    kept = torch.zeros(rows, heads, length, dtype=torch.bool, device=keys.device)
+    for row in range(rows):
+        for head in range(heads):
+            pairs = our_layer.head(row, head, None)
+            if (pairs.positions < 0).any():
+                raise ValueError("This method merges pairs, which kvpress cannot hold. Use one that keeps a subset.")
+            keys[row, head, pairs.positions] = pairs.keys.to(keys.dtype)
+            values[row, head, pairs.positions] = pairs.values.to(values.dtype)
+            kept[row, head, pairs.positions] = True
+    return kept

@@ -80,6 +80,7 @@ class Server:
 
 @pytest.fixture(scope="module")
 def servers(folder, tmp_path_factory):
+    in_process(user(document("Al")))  # in a fresh clone, this compiles the kernels once for both servers
     root = tmp_path_factory.mktemp("servers")
     shared = ["--memory", "1/4", "--store", root / "store"]
     with ExitStack() as stack:

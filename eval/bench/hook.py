@@ -16,6 +16,7 @@ from eval.bench.machine import Machine, confidence_interval, milliseconds, ratio
 from kvcompress import CompressedCache, CompressionConfig
 from kvcompress.cache.forward import ForwardPass
 from kvcompress.cache.generation import cache_kwargs, prefill
+from kvcompress.cache.layer_calls import LayerCalls
 from kvcompress.cache.state import CacheState
 from kvcompress.experiments.harness.shared_prefill import SharedPrefill
 from kvcompress.hf.hook import AttentionCall
@@ -96,16 +97,17 @@ def timing_our_code(machine: Machine) -> Iterator[dict[str, float]]:
 
         return run
 
-    real_attend = ForwardPass.attend
+    real_attend = LayerCalls.attend
 
-    def attend(self: ForwardPass, call: AttentionCall) -> Any:
+    def attend(self: LayerCalls, call: AttentionCall) -> Any:
         return real_attend(self, replace(call, stock=timed("stock attention", call.stock)))
 
     begin = timed("around the model", ForwardPass.__init__)
     commit = timed("around the model", ForwardPass.commit)
     ours: dict[str, float] = {}
     with (
-        patch.multiple(ForwardPass, __init__=begin, attend=timed("hook", attend), commit=commit),
+        patch.multiple(ForwardPass, __init__=begin, commit=commit),
+        patch.object(LayerCalls, "attend", timed("hook", attend)),
         patch.object(CacheState, "update", timed("storing", CacheState.update)),
     ):
         yield ours

@@ -1,11 +1,9 @@
 """The model, the text, the clock and the memory gauge that the benchmarks share."""
 
 import json
-import threading
-import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from importlib.metadata import version
@@ -14,7 +12,6 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
-import psutil
 import torch
 from scipy.stats import binom
 from transformers.utils.logging import disable_progress_bar
@@ -22,6 +19,7 @@ from transformers.utils.logging import disable_progress_bar
 from kvcompress import load_model
 from kvcompress.experiments.data.corpus import Document, read_corpus
 from kvcompress.experiments.fidelity.probes import NEXT_TOKENS, Task, make_task
+from kvcompress.experiments.harness import gauges
 from kvcompress.files import write_text
 
 Timings = dict[str, list[float]]  # by variant: the seconds of each round
@@ -69,9 +67,7 @@ class Machine:
         return range(min(wanted, self.most_rounds or wanted))
 
     def clock(self) -> float:
-        if self.device != "cpu":
-            torch.accelerator.synchronize()
-        return time.perf_counter()
+        return gauges.clock(torch.device(self.device))
 
     def timed(self, work: Callable[[], object]) -> float:
         start = self.clock()
@@ -97,27 +93,8 @@ class Machine:
         with ProcessPoolExecutor(1, get_context("spawn"), torch.set_grad_enabled, (False,)) as pool:
             return pool.submit(work, unloaded, *args).result()
 
-    @contextmanager
-    def peak_memory(self) -> Iterator[dict[str, int]]:
-        """Bytes before the block and at its peak: of the process on the CPU, and of tensors on an accelerator."""
-        process = psutil.Process()
-        done = threading.Event()
-
-        def now() -> int:
-            return process.memory_info().rss if self.device == "cpu" else torch.accelerator.memory_allocated()
-
-        def watch() -> None:
-            while not done.wait(0.002):
-                gauge["peak"] = max(gauge["peak"], now())
-
-        gauge = {"before": now(), "peak": now()}
-        watcher = threading.Thread(target=watch)
-        watcher.start()
-        try:
-            yield gauge
-        finally:
-            done.set()
-            watcher.join()
+    def peak_memory(self) -> AbstractContextManager[dict[str, int]]:
+        return gauges.peak_memory(torch.device(self.device))
 
 
 Section = Callable[[Machine], dict[str, Any]]

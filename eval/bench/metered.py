@@ -1,16 +1,15 @@
 """Caches that watch their own compressions."""
 
-import time
 from collections.abc import Iterable
 from dataclasses import dataclass
 from statistics import fmean
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from kvcompress import CompressedCache
 from kvcompress.cache.state import CacheState
+from kvcompress.experiments.harness.gauges import clock
 from kvcompress.storage.pages import Pages
 from kvcompress.storage.tensors import storage_bytes
 
@@ -30,15 +29,10 @@ class MeteredState(CacheState):
     def compress(self, due: list[int], undoable: bool = True) -> None:
         pairs = fmean(count for counts in self.row(0).counts.values() for count in counts)
         bytes_before = self.nbytes
-        start = self._clock()
+        start = clock(self.model.device)
         super().compress(due, undoable)
-        seconds = self._clock() - start
+        seconds = clock(self.model.device) - start
         self.compressions += (Compression(self.history.seen, pairs, bytes_before, self.nbytes, seconds),)
-
-    def _clock(self) -> float:
-        if self.model.device.type != "cpu":
-            torch.accelerator.synchronize()
-        return time.perf_counter()
 
 
 class MeteredCache(CompressedCache):

@@ -85,19 +85,10 @@ def demo(
 
 def _read_and_answer(model: Any, tokenizer: Any, ids: Any, config: Any) -> _Result:
     """With no `config`, from the stock cache."""
-    from transformers import DynamicCache
-
-    from kvcompress import CompressedCache
-    from kvcompress.cache.generation import prefill, read_prompt
+    from kvcompress.experiments.speed import read
     from kvcompress.serving.document import question_ids
-    from kvcompress.storage.tensors import stock_bytes
 
-    if config is None:
-        cache = prefill(model, DynamicCache(config=model.config), ids)
-        nbytes = stock_bytes(cache)
-    else:
-        cache = read_prompt(model, CompressedCache(model, config), ids)
-        nbytes = cache.nbytes
+    cache, nbytes = read(model, ids, config)
     answers = []
     step_seconds = []
     for question in QUESTIONS:

@@ -12,7 +12,9 @@ from kvcompress.attention.softmax import Softmax
 from kvcompress.storage.history import History
 
 LAST = 32  # the latest tokens of a pass are always in the sample
-SAMPLE, LATER_SAMPLE = 128, 64  # for the first compression, and for the later ones, which may be many
+# For the first compression, and for the later ones, which may be many.
+SAMPLE = 128
+LATER_SAMPLE = 64
 _GAP = -1
 
 

@@ -18,7 +18,9 @@ from kvcompress.hf.models import shared_sources
 from kvcompress.hf.rotary import Rotary
 from kvcompress.storage.pairs import Pairs
 
-_MOST_NUMBERS, _MOST_NUMBERS_ON_CPU = 2**25, 2**21  # in the keys and values of a stack
+# In the keys and values of a stack.
+_MOST_NUMBERS = 2**25
+_MOST_NUMBERS_ON_CPU = 2**21
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from kvcompress.coresets.balancing.kernel_halving import KernelHalving
 from kvcompress.coresets.balancing.per_query import PerQuery
 from kvcompress.coresets.base import Heads, Method, Selector
 from kvcompress.coresets.heavy_hitter import HeavyHitter
-from kvcompress.coresets.rehearsal import Rehearsal
+from kvcompress.coresets.rehearsal.method import Rehearsal
 from kvcompress.coresets.uniform import Uniform
 
 __all__ = [

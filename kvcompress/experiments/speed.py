@@ -7,7 +7,7 @@ from statistics import median
 
 import torch
 from torch import Tensor
-from transformers import DynamicCache, PreTrainedModel, PreTrainedTokenizerBase
+from transformers import Cache, DynamicCache, PreTrainedModel, PreTrainedTokenizerBase
 
 from kvcompress.cache.cache import CompressedCache
 from kvcompress.cache.generation import prefill, read_prompt
@@ -38,17 +38,20 @@ def sample_ids(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, count
     return ids.repeat(-(-count // len(ids)))[None, :count]
 
 
+def read(model: PreTrainedModel, ids: Tensor, config: CompressionConfig | None) -> tuple[Cache, int]:
+    """A cache of `ids`, read as `kvcompress.generate` would, and its bytes. With no `config`, the stock cache."""
+    if config is None:
+        stock = prefill(model, DynamicCache(config=model.config), ids)
+        return stock, stock_bytes(stock)
+    cache = read_prompt(model, CompressedCache(model, config), ids)
+    return cache, cache.nbytes
+
+
 def measure(model: PreTrainedModel, ids: Tensor, config: CompressionConfig | None) -> Speed:
-    """Read `ids` as `kvcompress.generate` would, and decode. With no `config`, on the stock cache."""
     gc.collect()
     with peak_memory(model.device) as memory:
         start = clock(model.device)
-        if config is None:
-            cache = prefill(model, DynamicCache(config=model.config), ids)
-            cache_bytes = stock_bytes(cache)
-        else:
-            cache = read_prompt(model, CompressedCache(model, config), ids)
-            cache_bytes = cache.nbytes
+        cache, cache_bytes = read(model, ids, config)
         times = [clock(model.device)]
         for _ in zip(range(STEPS), greedy(model, cache, ids[:, -1:]), strict=False):
             times.append(clock(model.device))

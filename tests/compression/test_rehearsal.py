@@ -15,9 +15,9 @@ from kvcompress.attention.stats import AttentionStats
 from kvcompress.cache.generation import cache_kwargs
 from kvcompress.compression.replay import replay
 from kvcompress.coresets import Rehearsal
-from kvcompress.coresets.matching import Reference, match
-from kvcompress.coresets.peaks import fit_peaks, predict_peaks
-from kvcompress.coresets.sharing import share_slots
+from kvcompress.coresets.rehearsal.matching import Reference, match
+from kvcompress.coresets.rehearsal.peaks import fit_peaks, predict_peaks
+from kvcompress.coresets.rehearsal.sharing import share_slots
 from kvcompress.experiments.paper.capture import record_queries
 from kvcompress.hf.hook import intercept_attention
 from kvcompress.hf.rotary import Rotary
@@ -158,7 +158,7 @@ def test_the_predictor_generalises_from_the_rehearsed_pairs():
 
 @pytest.mark.parametrize("refitted", [256, 6])
 def test_matching_restores_the_mass_of_evicted_duplicates(refitted, monkeypatch):
-    monkeypatch.setattr("kvcompress.coresets.matching._REWEIGHTED", refitted)
+    monkeypatch.setattr("kvcompress.coresets.rehearsal.matching._REWEIGHTED", refitted)
     keys, values, queries = torch.randn(3, 1, 300, 8, generator=torch.Generator().manual_seed(0))
     duplicated = min(refitted, 10)
     slots = torch.cat([torch.arange(10), torch.arange(duplicated).repeat(3)])

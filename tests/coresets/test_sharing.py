@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kvcompress.coresets import sharing
-from kvcompress.coresets.rehearsal import Ranking
-from kvcompress.coresets.sharing import Bids, clearing_price
+from kvcompress.coresets.rehearsal.method import Ranking
+from kvcompress.coresets.rehearsal.sharing import Bids, clearing_price
 
 COSTS = {2: 40, 4: 72, 8: 136}
 

@@ -13,10 +13,10 @@ from kvcompress.compression.rehearsal.retrieval import Retrieval
 from kvcompress.compression.rehearsal.surprisal import retrieval_need
 from kvcompress.compression.row import Row
 from kvcompress.compression.stack import Stack, stack_layers
-from kvcompress.coresets.matching import Reference
-from kvcompress.coresets.rehearsal import Allocation, Goal, Ranking, Rehearsal, exponential_noise, value_impact
+from kvcompress.coresets.rehearsal.matching import Reference
+from kvcompress.coresets.rehearsal.method import Allocation, Goal, Ranking, Rehearsal, exponential_noise, value_impact
+from kvcompress.coresets.rehearsal.sharing import Bids, clearing_price, share_slots
 from kvcompress.coresets.rounding import Metrics, Rounder, held_bits
-from kvcompress.coresets.sharing import Bids, clearing_price, share_slots
 from kvcompress.storage.pairs import Pairs
 from kvcompress.storage.quantiser import UNROUNDED
 

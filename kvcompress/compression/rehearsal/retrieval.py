@@ -12,17 +12,22 @@ from kvcompress.compression.replay import replay
 from kvcompress.compression.row import Row
 from kvcompress.compression.stack import Stack
 from kvcompress.coresets import Rehearsal
-from kvcompress.coresets.matching import Reference
-from kvcompress.coresets.peaks import fit_peaks, predict_peaks
+from kvcompress.coresets.rehearsal.matching import Reference
+from kvcompress.coresets.rehearsal.peaks import fit_peaks, predict_peaks
 from kvcompress.hf.rotary import Rotary
 from kvcompress.hf.weights import measuring_scales
 from kvcompress.storage.history import UNKNOWN, PeakPredictor
 from kvcompress.storage.pairs import Pairs
 from kvcompress.storage.tensors import join_heads
 
-_SPAN, _PASS, _OPENING = 128, 512, 64  # in tokens
+# In tokens.
+_SPAN = 128
+_PASS = 512
+_OPENING = 64
 _CUE = 4  # tokens of a span that pass before the model knows what it is quoting
-_STRIDE, _REFERENCE_TOKENS = 2, 1024  # every second, and at most this many, rehearsed tokens join the reference queries
+# Every second, and at most this many, rehearsed tokens join the reference queries.
+_STRIDE = 2
+_REFERENCE_TOKENS = 1024
 
 
 class Retrieval:

@@ -9,7 +9,8 @@ from kvcompress.hf.ranks import whole
 from kvcompress.hf.weights import resident_weight
 from kvcompress.storage.history import NO_SURPRISAL, UNKNOWN, History
 
-_STEPS_A_NAT, _MOST_NATS = 16, 8
+_STEPS_A_NAT = 16
+_MOST_NATS = 8
 _WINDOW = 2048
 _NEXT_TOKEN_SHARE = 0.3  # some heads find a token through the one before it
 SHORTEST_MEASURED = 32  # a shorter pass, such as a decode step, is not worth the time

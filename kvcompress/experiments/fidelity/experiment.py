@@ -1,7 +1,6 @@
 """How closely each method and size follows the full cache. Contexts are compressed before any question is known."""
 
 import json
-import time
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
@@ -22,6 +21,7 @@ from kvcompress.experiments.fidelity.report import fidelity_report, read_peers
 from kvcompress.experiments.fidelity.sizes import share_of_16_bits
 from kvcompress.experiments.fidelity.variants import Variant, make_variants
 from kvcompress.experiments.harness.experiment import Experiment, Workspace
+from kvcompress.experiments.harness.gauges import clock
 from kvcompress.experiments.harness.report import Report, grouped
 from kvcompress.experiments.harness.results import VERSION, Row
 from kvcompress.experiments.harness.shared_prefill import SharedPrefill
@@ -116,9 +116,9 @@ class Fidelity(Experiment):
     def _probe(self, task: Task) -> Iterator[Row]:
         context = torch.tensor([task.context])
         self._warm_up(context[:, :_WARM_UP_TOKENS])
-        start = self._clock()
+        start = clock(self.workspace.model.device)
         shared = self._prefill(context)
-        prefill_seconds = self._clock() - start
+        prefill_seconds = clock(self.workspace.model.device) - start
 
         full_cache = shared.full()
         full = replies_from(self.workspace.model, full_cache, task)
@@ -172,13 +172,13 @@ class Fidelity(Experiment):
         """The variant's cache, and the seconds that it took."""
         if variant.chunk:
             cache = CompressedCache(shared.model, variant.config)
-            start = self._clock()
+            start = clock(self.workspace.model.device)
             read_in_chunks(shared.model, cache, shared.ids, variant.chunk)
         else:
             cache = shared.uncompressed(variant.config)
-            start = self._clock()
+            start = clock(self.workspace.model.device)
             cache.compress()
-        return cache, self._clock() - start
+        return cache, clock(self.workspace.model.device) - start
 
     def _warm_up(self, ids: Tensor) -> None:
         """Run each method once, so that none is charged for loading its compiled code."""
@@ -194,8 +194,3 @@ class Fidelity(Experiment):
         """The tokens that the model writes after the context and its true next token."""
         first = torch.tensor([task.probes[0].ids[:1]])
         return closed_loop(self.workspace.model, cache, first, self.settings.steps)[0]
-
-    def _clock(self) -> float:
-        if self.workspace.model.device.type != "cpu":
-            torch.accelerator.synchronize()
-        return time.perf_counter()

@@ -15,15 +15,18 @@ from kvcompress.attention.softmax import Softmax
 from kvcompress.attention.stats import AttentionStats
 from kvcompress.checks import check_count, check_flag
 from kvcompress.coresets.base import Heads, Method
-from kvcompress.coresets.matching import Reference, cancel_mean_error, match
-from kvcompress.coresets.merging import merge
+from kvcompress.coresets.rehearsal.matching import Reference, cancel_mean_error, match
+from kvcompress.coresets.rehearsal.merging import merge
 from kvcompress.coresets.rounding import Rounder, held_bits
 from kvcompress.storage.pairs import MERGED, Pairs
 from kvcompress.storage.quantiser import UNROUNDED
 
 _RMS_WEIGHT = 3.0
-_DIFFUSE_WEIGHT, _DIFFUSE_DECAY = 6.0, 0.75
-_FEWEST_MERGED, _MOST_MERGED, _SLOTS_A_MERGED = 12, 64, 20
+_DIFFUSE_WEIGHT = 6.0
+_DIFFUSE_DECAY = 0.75
+_FEWEST_MERGED = 12
+_MOST_MERGED = 64
+_SLOTS_A_MERGED = 20
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from kvcompress.coresets.matching import ridge_regression
+from kvcompress.coresets.rehearsal.matching import ridge_regression
 
 _ROOT = 4  # peaks are regressed as their fourth roots
 _RIDGE = 0.6  # times the number of features

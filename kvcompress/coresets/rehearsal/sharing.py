@@ -7,12 +7,15 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from kvcompress.coresets.rehearsal import Ranking
+from kvcompress.coresets.rehearsal.method import Ranking
 
 # A pair's error at each width, over its error if evicted. A Gaussian's are 0.12, 0.012 and 0.0001; these are tuned.
 RELATIVE_ERROR = {2: 0.2, 4: 0.02, 8: 0.0001}
 _PROTECTED_WEIGHT = 3.0  # the next few queries read the recent pairs more than the reference queries do
-_BINS, _BINS_AN_OCTAVE, _LOWEST_OCTAVE = 2**15, 256, -96  # prices are told apart to 0.3%
+# Prices are told apart to 0.3%.
+_BINS = 2**15
+_BINS_AN_OCTAVE = 256
+_LOWEST_OCTAVE = -96
 
 
 def share_slots(worths: list[Tensor], total: int) -> list[Tensor]:

@@ -6,10 +6,12 @@ import torch
 from torch import Tensor
 
 from kvcompress.attention.softmax import Softmax
-from kvcompress.coresets.matching import Reference
+from kvcompress.coresets.rehearsal.matching import Reference
 from kvcompress.storage.pairs import BLOCK, Pairs
 
-_CLUSTER_ROUNDS, _CLUSTERED = 2, 512  # rounds of k-means on a sample of this size, before one on all
+# Rounds of k-means on a sample of this size, before one on all.
+_CLUSTER_ROUNDS = 2
+_CLUSTERED = 512
 _VALUE_SHARE = 0.5  # of the keys' spread, in the clustering metric
 _TINY = 1e-12
 

@@ -12,8 +12,11 @@ from kvcompress.attention.stats import AttentionStats
 from kvcompress.storage.pairs import Pairs
 from kvcompress.storage.tensors import join_heads
 
-_REWEIGHTED, _MASS_ROUNDS, _MASS_DAMPING = 256, 4, 0.3
-_REFITTED, _VALUE_RIDGE = 128, 0.1
+_REWEIGHTED = 256
+_MASS_ROUNDS = 4
+_MASS_DAMPING = 0.3
+_REFITTED = 128
+_VALUE_RIDGE = 0.1
 _LEAST_LOG_MASS = -1e4  # of a query that sees no pair, which then has no importance
 
 

@@ -27,23 +27,13 @@ _CALL_TYPE = layout.records([layout.Call(*[0] * len(layout.Call._fields))]).dtyp
 _FIELD = {name: offset // 8 for name, (_, offset, *_) in (_CALL_TYPE.fields or {}).items()}  # among 64-bit integers
 
 
-class _Addresses(NamedTuple):
-    """Where the tensors of some `Pages` lie."""
-
-    stamp: tuple[int, bool]  # it must still be the same, or the rest is out of date
-    banks: list[layout.Bank]
-    bases: dict[str, int]
-
-
-_known: dict[int, _Addresses] = {}  # by the id of each living `Pages` that has been attended to
-
-
 class _Described(NamedTuple):
     """A layer as the kernels take it. It holds for as long as the layer has the same pages and buffers."""
 
     pages: weakref.ref[Pages]
     keys: weakref.ref[Tensor]
     values: weakref.ref[Tensor]
+    addresses: tuple[int, ...]  # a tensor can move, as when it is shared with another process
     kind_of_call: tuple[object, ...]
     call: np.ndarray
     fields: memoryview  # of `call`, as integers
@@ -121,7 +111,13 @@ def _still_described(layer: LayerStore) -> _Described | None:
     known = _DESCRIBED.get(layer)
     if known is None or layer.pages is None or known.pages() is not layer.pages:
         return None
-    return known if known.keys() is layer.keys and known.values() is layer.values else None
+    has_same_buffers = known.keys() is layer.keys and known.values() is layer.values
+    return known if has_same_buffers and known.addresses == _some_addresses(layer, layer.pages) else None
+
+
+def _some_addresses(layer: LayerStore, pages: Pages) -> tuple[int, ...]:
+    first_bank = pages.banks[0].keys.data_ptr() if pages.banks else 0
+    return layer.keys.data_ptr(), layer.values.data_ptr(), first_bank
 
 
 def _describe_layer(query: Tensor, layer: LayerStore, kind_of_call: tuple[Any, ...]) -> _Described:
@@ -157,7 +153,10 @@ def _describe_layer(query: Tensor, layer: LayerStore, kind_of_call: tuple[Any, .
     call_array = np.frombuffer(memory, record.dtype)
     call_array.flags.writeable = False  # the type that the kernels are compiled for
     references = weakref.ref(pages), weakref.ref(layer.keys), weakref.ref(layer.values)
-    return _Described(*references, kind_of_call, call_array, memoryview(memory).cast("q"), layout.records(banks))
+    fields = memoryview(memory).cast("q")
+    return _Described(
+        *references, _some_addresses(layer, pages), kind_of_call, call_array, fields, layout.records(banks)
+    )
 
 
 def tally(
@@ -191,18 +190,6 @@ def tally(
         asking = Queries(_floats(queries[head]), _floats(rivals[head]), limits, outputs[head], log_mass[head])
         sums[head, :, :end] = launch(tally_head, asking, layout.records([bank]), end, cap)
     return torch.from_numpy(outputs), torch.from_numpy(log_mass), torch.from_numpy(sums)
-
-
-def _addresses_of(pages: Pages, expires: bool) -> _Addresses:
-    """Pages never change. But their tensors move to shared memory if they are sent to another process."""
-    stamp = (pages.banks[0].keys.data_ptr() if pages.banks else 0, expires)
-    addresses = _known.get(id(pages))
-    if addresses is None:
-        weakref.finalize(pages, _known.pop, id(pages), None)
-    if addresses is None or addresses.stamp != stamp:
-        addresses = _Addresses(stamp, [_describe(bank, expires) for bank in pages.banks], _bases(pages))
-        _known[id(pages)] = addresses
-    return addresses
 
 
 def _describe(bank: Bank, expires: bool) -> layout.Bank:

@@ -189,7 +189,7 @@ class CacheState:
         return Pages.pack(rows, self.layers[index].dtype, self.history.seen)
 
     def store(self, pages: Iterable[tuple[int, Pages]], croppable_tokens: int) -> None:
-        """Replace all that the compressed layers hold."""
+        """Replace all that these layers hold."""
         self.damaged = True  # until every layer agrees
         for index, layer_pages in pages:
             self.layers[index].replace_all(layer_pages, self.history.seen)
@@ -229,10 +229,11 @@ class CacheState:
             compat.crop_stock_layer(layer, count)
         self.history = self.history.cropped(seen)
         if seen < self.packed:
-            for layer in self.compressed_layers.values():
-                layer.tail = 0
+            paged = [index for index, layer in self.compressed_layers.items() if layer.pages is not None]
+            for index in paged:
+                self.layers[index].tail = 0
             croppable_tokens = self.croppable_tokens - (self.packed - seen)
-            self.store([(index, self._cropped(index)) for index in self.compressed_layers], croppable_tokens)
+            self.store([(index, self._cropped(index)) for index in paged], croppable_tokens)
         for layer in self.compressed_layers.values():
             layer.tail = seen - layer.packed
         self.queries.crop(seen)

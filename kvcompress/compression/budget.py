@@ -101,17 +101,18 @@ class Budget:
         return self.row.method.rehearses and (self.config.memory is None or self.row.expects_more)
 
     def check_floor(self) -> None:
-        """A size, unlike a share, is a promise that a longer text will not come to keep."""
-        if not isinstance(self.config.memory, str):
+        """A share may start below the protected pairs, since it grows with the text. Nothing else may be too small."""
+        if self.config.memory is None or (isinstance(self.config.memory, float) and self.config.heads is None):
             return
         bits = self.config.bits or (BITS[0] if self.row.method.rehearses else DEFAULT_BITS)
         missing = self._bytes_at(self._protected, bits) - self.bytes_for_pairs
         if missing <= 0:
             return
         least = self.total_bytes + missing
+        remedy = "Raise memory, or " + ("lower sinks and recent." if self.config.heads is None else "name more heads.")
         message = (
             f"memory is {self.total_bytes} bytes, but the protected pairs and the bookkeeping for {self.final_tokens} "
-            f"tokens take at least {least} bytes ({least / 2**20:.2f} MiB). Raise memory, or lower sinks and recent."
+            f"tokens take at least {least} bytes ({least / 2**20:.2f} MiB). {remedy}"
         )
         if not self.row.compressed_at:
             raise ValueError(message)
@@ -136,13 +137,13 @@ class Budget:
         return total
 
     def _held_bytes(self, layer: int) -> int:
-        """What a layer holds for the row now, with the most spare room that its tail can have."""
+        """The most that a layer can take for the row if it is left alone: packing another row packs this one too."""
         row = self.row
         store = row.layers[layer]
         in_tail = store.tail if row.mask is None else int(row.mask[store.packed :].sum())
-        held = store.heads * (in_tail + max(8, in_tail // 64)) * sum(store.widths) * store.dtype.itemsize
+        spare = max(8, in_tail // 64)
+        held = store.heads * (in_tail + spare) * self.cost(layer, UNROUNDED) + row_bytes(store.heads, *store.widths)
         if store.pages is not None:
-            held += row_bytes(store.heads, *store.widths)
             held += sum(len(bank.positions) * self.cost(layer, bank.bits) for bank in store.pages.banks_of(row.index))
         return held + (self._predictor_bytes if row.predictor is not None else 0) // len(row.layers) + 1
 

@@ -34,7 +34,7 @@ def sample_ids(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, count
     """`[1, count]` tokens of the text that comes with Python, repeated if need be."""
     check_length(model, count + STEPS + 1)
     text = "\n\n".join(document.text for document in read_corpus([]))[: 16 * count]
-    ids = torch.tensor(tokenizer.encode(text, verbose=False), device=model.device)
+    ids = torch.tensor(tokenizer.encode(text, verbose=False, split_special_tokens=True), device=model.device)
     return ids.repeat(-(-count // len(ids)))[None, :count]
 
 

@@ -59,7 +59,9 @@ class Basis:
             balance = variance / (importance + 1e-3 * importance.mean(1, keepdim=True) + 1e-20)
         # The fourth root minimises the product of the spread of the vectors and that of whatever reads them.
         scale = balance**0.25
-        scale = scale * ((variance / scale.square()).mean(1, keepdim=True) / count.clamp(min=1)).sqrt()
+        # Steps should come out near 1, also for later vectors that spread more than these.
+        spread = (variance / count.clamp(min=1)).maximum(1e-4 * mean.square().mean(1, keepdim=True))
+        scale = scale * (spread / scale.square()).mean(1, keepdim=True).sqrt()
         scale = scale.where(count > 1, 1.0)
         return cls(mean.clamp(-_HALF_RANGE[1], _HALF_RANGE[1]).half(), scale.clamp(*_HALF_RANGE).half())
 

@@ -111,7 +111,7 @@ def test_each_two_bits_quarter_the_error(options, method):
 
 
 def test_rehearsal_chooses_widths_and_other_methods_take_four_bits(model):
-    assert widths(filled(model, tokens(1000), memory="1/9", recent=4)) == {2, 4, 8}
+    assert widths(filled(model, tokens(1000), memory="1/16", recent=4)) == {2, 4, 8}
     assert widths(filled(model, tokens(600), memory="1/4")) == {4, 8}
     assert widths(filled(model, tokens(600), memory="1/4", bits=2, sinks=0)) == {2}
     assert widths(filled(model, tokens(600), "halving", memory="1/4", sinks=0)) == {4}
@@ -216,6 +216,26 @@ def test_crop_on_a_copy(options, count):
     assert torch.equal(cache.kept(), filled(model, ids[:, : 305 - count], keep=1.0, bits=8).kept())
     close(feed(model, cache, ids[:, 305 - count :]), model(ids).logits[:, 305 - count :], 0.1)
     close(feed(model, original, ids[:, 305:]), model(ids).logits[:, 305:], 0.1)
+
+
+@pytest.mark.parametrize("through_a_file", [False, True])
+def test_sliding_layers_join_in_when_the_config_changes(through_a_file, tmp_path):
+    model, ids, config = tiny("gemma3_text"), tokens(130), CompressionConfig(keep=1.0, bits=8)
+    cache = filled(model, ids[:, :120], budget=119, heads=[(3, 0)], weighted=False)
+    if through_a_file:
+        cache.save(tmp_path / "cache")
+        cache = CompressedCache.load(tmp_path / "cache", model, config)
+    else:
+        cache.config = config
+    cache.crop(-3)
+    cache.compress()
+    assert cache.kept()[0].tolist() == [[7, 7]] and widths(cache) == {8}
+    close(feed(model, cache, ids[:, 117:]), model(ids).logits[:, 117:], 0.1)
+
+
+def test_a_share_that_the_spared_heads_exceed(model):
+    with pytest.raises(ValueError, match="name more heads"):
+        filled(model, tokens(300), memory="1/8", heads=[(0, 0)])
 
 
 def test_the_masked_form_gives_the_same_logits(model):

@@ -8,6 +8,7 @@ from tiny import close, feed, tiny, tokens
 
 from kvcompress import CompressedCache, CompressionConfig, select
 from kvcompress.attention.softmax import Softmax
+from kvcompress.coresets import Rehearsal
 
 each_size = pytest.mark.parametrize("size", [{"keep": "1/4"}, {"memory": "1/16"}], ids=str)
 
@@ -81,18 +82,21 @@ def test_select_needs_no_float64(method):
         close(found.values.cpu(), expected.values, 1e-3)
 
 
-def temporaries(size, layers, length):
-    """The most bytes that a first compression needs beyond the full cache, for one key-value head of Llama-3.1-8B."""
-    model = half_model(layers)
-    keys = torch.randn(1, 1, length, 128, generator=torch.Generator().manual_seed(0)).bfloat16()
+def temporaries(size, layers, heads, length, queries):
+    """The most bytes that a first compression needs beyond the full cache, with heads like Llama-3.1-8B's."""
+    model = half_model(layers, heads)
+    keys = torch.randn(1, heads, length, 128, generator=torch.Generator().manual_seed(0)).bfloat16()
     with fake_device.running() as usage:
-        state = CompressedCache(fake_device.move(model), CompressionConfig(**size)).state
+        state = CompressedCache(fake_device.move(model), CompressionConfig(Rehearsal(tokens=2 * queries), **size)).state
         for layer in state.layers:  # a real prefill would take too long
             layer.update(keys.to(DEVICE), keys.flip(2).to(DEVICE))
         state.history = state.history.extended(tokens(length).to(DEVICE), None, None)
         state.queries.extend(
-            torch.arange(length - 128, length)[None],
-            {index: (0.1 * keys[0, 0, :512].float()).view(1, 1, 4, 128, 128).to(DEVICE) for index in range(layers)},
+            torch.arange(length - queries, length)[None],
+            {
+                index: (0.1 * keys[0, :, : 4 * queries].float()).view(1, heads, 4, -1, 128).to(DEVICE)
+                for index in range(layers)
+            },
             dict.fromkeys(range(layers), Softmax()),
         )
         usage.reset()
@@ -102,11 +106,19 @@ def temporaries(size, layers, length):
 
 @each_size
 def test_temporaries_stay_under_a_tenth_of_an_8b_models_cache(size, monkeypatch):
-    """Each layer adds what its ranking holds, and the one at work adds its scratch. Both grow with the length."""
-    monkeypatch.setattr("kvcompress.compression.stack._MOST_NUMBERS", 1)  # at 128k tokens, each layer goes alone
-    short, long, two_layers = temporaries(size, 1, 4096), temporaries(size, 1, 8192), temporaries(size, 2, 8192)
-    print(short, long, two_layers)
+    """Blocks and reference queries take a fixed room. What grows with the length is measured with those made small."""
     heads, layers, length = 8, 32, 2**17
-    at_work = long + (long - short) * (length - 8192) / 4096
-    waiting = (layers - 1) * (two_layers - long) * length / 8192
-    assert heads * (at_work + waiting) <= 0.1 * layers * heads * length * 2 * 128 * 2
+    monkeypatch.setattr("kvcompress.compression.stack._MOST_NUMBERS", 1)  # at 128k tokens, each layer goes alone
+    blocks = temporaries(size, 1, 1, 4096, 128)
+    references = (128 + 128) * 4 * (128 + 128 + 2) * 4  # for each layer: tokens, query heads, numbers, bytes
+
+    for name in ("storage.pairs", "coresets.rounding", "coresets.rehearsal.merging"):
+        monkeypatch.setattr(f"kvcompress.{name}.BLOCK", 256)
+    monkeypatch.setattr("kvcompress.attention.portable.sums._BLOCK", 2**15)
+    one, three = (
+        (temporaries(size, n, heads, 2048, 16) - temporaries(size, n, heads, 1024, 16)) / 1024 for n in (1, 3)
+    )
+    a_token = one + (layers - 1) * max(0, three - one) / 2
+    share = (heads * (blocks + layers * references) + length * a_token) / (layers * heads * length * 2 * 128 * 2)
+    print("SHARE", share, blocks, one, three)
+    assert share <= 0.1

@@ -60,3 +60,10 @@ def test_channels_that_queries_stress_get_finer_steps():
 @pytest.mark.parametrize("vectors", [torch.zeros(1, 9, 8), torch.ones(1, 9, 8), normal(1, 1, 8)], ids=["0", "1", "one"])
 def test_vectors_with_no_spread(vectors):
     torch.testing.assert_close(round_trip(vectors, 4, torch.zeros(1, 8, 8)), vectors, atol=1e-3, rtol=0)
+
+
+def test_a_basis_from_identical_vectors_serves_later_ones():
+    later = 50 * normal(1, 100, 16)
+    basis = Basis.fit(later[:, :1].repeat(1, 4, 1), torch.ones(1, 4, dtype=torch.bool), None)
+    bits = torch.full((1, 100), 4, dtype=torch.uint8)
+    assert (from_grid(*round_to_grid(later, bits, basis, None), bits, basis) - later).norm() < 0.2 * later.norm()

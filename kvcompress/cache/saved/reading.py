@@ -81,6 +81,8 @@ class SavedCache:
             for index, layer in enumerate(state.layers):
                 tensors = self._named(f"layers.{index}.", _device(homes.get(index, model)))
                 heads = progress["heads"][index] if "heads" in progress else head_count(model)
+                if heads is None and "keys" in tensors:  # a sliding layer that was not compressed then, but is now
+                    heads = tensors["keys"].shape[1]
                 restore_layer(layer, tensors, history, progress["packed"], heads)
             state.history = history
             state.schedule = Schedule(tuple(progress["waiting"]))

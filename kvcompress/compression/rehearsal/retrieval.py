@@ -76,7 +76,9 @@ class Retrieval:
         stride = max(_STRIDE, -(-len(positions) // _REFERENCE_TOKENS))
 
         def observe(layer: int, stats: AttentionStats) -> None:
-            self.observed[layer] = stats.peak.maximum(self.observed[layer]) if layer in self.observed else stats.peak
+            self.observed[layer] = (
+                stats.peak.maximum(self.observed[layer]) if layer in self.observed else stats.peak.clone()
+            )
             if not self.method.subset:
                 self.references[layer].append(Reference.of(stats, stride))
 

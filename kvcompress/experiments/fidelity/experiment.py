@@ -148,7 +148,7 @@ class Fidelity(Experiment):
         model = self.workspace.model
         tokenizer = self.workspace.tokenizer
         limit = max(self.settings.tokens)
-        ids = tokenizer.encode(document.text, add_special_tokens=False, verbose=False)
+        ids = tokenizer.encode(document.text, add_special_tokens=False, verbose=False, split_special_tokens=True)
         text = document.text
         if len(ids) > limit:  # LongBench's rule: a long context loses its middle
             text = tokenizer.decode(ids[: limit // 2] + ids[-limit // 2 :])

@@ -27,7 +27,7 @@ class Prompt:
 
 
 def _encode(document: Document, tokenizer: Any, length: int) -> list[int]:
-    return list(tokenizer.encode(document.text[: 32 * length], verbose=False))[:length]
+    return list(tokenizer.encode(document.text[: 32 * length], verbose=False, split_special_tokens=True))[:length]
 
 
 def bucket_prompts(

@@ -54,6 +54,11 @@ class Usage:
     def operations(self):
         return self.names.total()
 
+    @property
+    def held_bytes(self):
+        """Allocated now, above what was at the reset."""
+        return self._bytes - self._bytes_at_reset
+
     def hold(self, storage):
         if storage._cdata not in self._storages:
             self._storages[storage._cdata] = storage.nbytes()

@@ -8,6 +8,7 @@ from tiny import close, feed, tiny, tokens
 
 from kvcompress import CompressedCache, CompressionConfig, select
 from kvcompress.attention.softmax import Softmax
+from kvcompress.compression.compress import compress_rows
 from kvcompress.coresets import Rehearsal
 
 each_size = pytest.mark.parametrize("size", [{"keep": "1/4"}, {"memory": "1/16"}], ids=str)
@@ -82,8 +83,11 @@ def test_select_needs_no_float64(method):
         close(found.values.cpu(), expected.values, 1e-3)
 
 
-def temporaries(size, layers, heads, length, queries):
-    """The most bytes that a first compression needs beyond the full cache, with heads like Llama-3.1-8B's."""
+def temporaries(size, layers, heads, length, queries, plan_alone=False):
+    """The most bytes that a first compression needs beyond the full cache, with heads like Llama-3.1-8B's.
+
+    With `plan_alone`, what it holds once every layer is ranked, and before any is shrunk.
+    """
     model = half_model(layers, heads)
     keys = torch.randn(1, heads, length, 128, generator=torch.Generator().manual_seed(0)).bfloat16()
     with fake_device.running() as usage:
@@ -100,6 +104,9 @@ def temporaries(size, layers, heads, length, queries):
             dict.fromkeys(range(layers), Softmax()),
         )
         usage.reset()
+        if plan_alone:
+            plan = compress_rows([state.row(0)], [0])
+            return plan and usage.held_bytes
         state.compress([0], undoable=False)
         return usage.peak_bytes
 
@@ -115,10 +122,14 @@ def test_temporaries_stay_under_a_tenth_of_an_8b_models_cache(size, monkeypatch)
     for name in ("storage.pairs", "coresets.rounding", "coresets.rehearsal.merging"):
         monkeypatch.setattr(f"kvcompress.{name}.BLOCK", 256)
     monkeypatch.setattr("kvcompress.attention.portable.sums._BLOCK", 2**15)
-    one, three = (
-        (temporaries(size, n, heads, 2048, 16) - temporaries(size, n, heads, 1024, 16)) / 1024 for n in (1, 3)
-    )
-    a_token = one + (layers - 1) * max(0, three - one) / 2
+
+    def per_token(*shape, **options):
+        short, long = (temporaries(size, *shape, count, 16, **options) for count in (1024, 2048))
+        return (long - short) / 1024
+
+    at_work = per_token(1, heads)
+    waiting = heads * (per_token(3, 1, plan_alone=True) - per_token(1, 1, plan_alone=True)) / 2  # a ranked layer
+    assert waiting > 0
+    a_token = at_work + (layers - 1) * waiting
     share = (heads * (blocks + layers * references) + length * a_token) / (layers * heads * length * 2 * 128 * 2)
-    print("SHARE", share, blocks, one, three)
     assert share <= 0.1

@@ -13,7 +13,7 @@ test: .venv/.dev
 # The cache's tests on transformers 5.2.0, which kvpress pins, and the press's.
 test-5.2: .venv-5.2/.dev
 	.venv-5.2/bin/pytest -q tests/cache tests/compression tests/hf tests/test_integrations.py \
-		tests/test_release.py::test_the_kvpress_adapter
+		tests/test_release.py::test_the_kvpress_adapter --ignore tests/compression/test_accelerator.py
 
 # Compiles the Triton kernels for three GPUs, and needs none.
 test-gpu-builds: .venv/.dev

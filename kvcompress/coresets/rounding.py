@@ -7,10 +7,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from kvcompress.storage.pairs import BLOCK, Codes, Pairs
+from kvcompress.storage.pairs import Codes, Pairs
 from kvcompress.storage.quantiser import UNROUNDED, Basis, from_grid, round_to_grid
-
-_BLOCK_ON_CPU = 1024  # pairs: rounding passes over each many times, so they should stay in the second-level cache
 
 
 @dataclass(frozen=True)
@@ -89,7 +87,7 @@ class Rounder:
 
 
 def _by_blocks(round_block: Callable[[Pairs, Codes, Tensor], Pairs], pairs: Pairs, bits: Tensor) -> Pairs:
-    blocks = pairs.blocks(_BLOCK_ON_CPU if bits.is_cpu else BLOCK)
+    blocks = pairs.blocks()
     rounded = []
     for block, block_bits in zip(blocks, bits.split(len(blocks[0]), 1), strict=True):
         assert block.codes is not None

@@ -143,6 +143,5 @@ class Pairs:
         filled = pairs.positions != EMPTY
         return pairs if filled.all() else pairs[filled]
 
-    def blocks(self, size: int | None = None) -> list[Self]:
-        size = size or BLOCK
-        return [self[first : first + size] for first in range(0, len(self), size)]
+    def blocks(self) -> list[Self]:
+        return [self[first : first + BLOCK] for first in range(0, len(self), BLOCK)]

@@ -27,6 +27,7 @@ def main() -> None:
     parser.add_argument("--bits", type=int, help="round keys and values to 2, 4 or 8 bits a number")
     parser.add_argument("--max-new-tokens", type=int, default=32)
     parser.add_argument("--encoding")
+    parser.add_argument("--save", type=Path, help="write the cache here, one file a rank, and report from those files")
     args = parser.parse_args()
 
     text = read_text(args.prompt, args.encoding)
@@ -37,6 +38,9 @@ def main() -> None:
     for config in configs:
         cache = CompressedCache(model, config)
         output = generate_with(model, cache, ids, max_new_tokens=args.max_new_tokens, do_sample=False)
+        if args.save:
+            cache.save(args.save)
+            cache = CompressedCache.load(args.save, model)
         result = {
             "rank": dist.get_rank(),
             "method": config.method,

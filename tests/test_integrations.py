@@ -194,7 +194,9 @@ def test_tensor_parallel_ranks_give_the_one_process_result(folder, tmp_path, siz
         free_port(),
     )
     script = ROOT / "integrations/tensor_parallel.py"
-    output = launch(*torchrun, script, folder, tmp_path / "prompt.txt", f"--{size}", "1/4", "--method", *methods)
+    options = (f"--{size}", "1/4", "--save", tmp_path / "cache.safetensors", "--method", *methods)
+    output = launch(*torchrun, script, folder, tmp_path / "prompt.txt", *options)
+    assert {path.suffixes[0] for path in tmp_path.glob("cache.*")} == {".rank0of2", ".rank1of2"}
     results = [json.loads(line) for line in output.splitlines() if line.startswith("{")]
     model, tokenizer = load_model(folder)
     ids = prompt_ids(model, tokenizer, TEXT)
@@ -241,6 +243,7 @@ def test_a_press_on_a_multimodal_model():
     press = KVCompressPress(0.5)
     with press(model):
         stock = model(ids[:, :120]).past_key_values
+    pressed = feed(model, stock, ids[:, 120:])  # before another prefill makes kvpress drop its masks
     ours = CompressedCache(model, CompressionConfig(keep=0.5, weighted=False))
     feed(model, ours, ids[:, :120])
-    close(feed(model, stock, ids[:, 120:]), feed(model, ours, ids[:, 120:]))
+    close(pressed, feed(model, ours, ids[:, 120:]))

@@ -35,7 +35,6 @@ def main() -> None:
         outcomes[family] = try_family(family)
         print(family, *outcomes[family], sep="\t", flush=True)
         write_text(args.outcomes, json.dumps(outcomes))
-    if outcomes.keys() >= CLASSES.keys():
         write_text(args.table, page(outcomes))
     sys.exit(any(outcome.verdict in (WRONG, CRASHES) for outcome in outcomes.values()))
 

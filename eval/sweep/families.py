@@ -31,6 +31,11 @@ def tiny_model(family: str) -> PreTrainedModel:
         for weight in model.parameters():
             if not weight.any():  # a gate that starts shut would hide the attention
                 weight.data.normal_(0, 0.1)
+    for module in model.modules():
+        if len(getattr(module, "mrope_section", None) or ()) == 3 and hasattr(module, "inv_freq"):
+            frequencies = len(module.inv_freq)  # to be shared between the three axes of a position
+            third = frequencies // 3
+            module.mrope_section = [third, third, frequencies - 2 * third]
     if model.can_generate():
         model.generation_config = transformers.GenerationConfig(pad_token_id=0)
     return model
@@ -44,7 +49,7 @@ def _shrunk(default: PreTrainedConfig, is_tower: bool) -> dict[str, Any]:
     for name, size in sizes.items():
         stored = default.attribute_map.get(name, name)
         is_derived = isinstance(getattr(type(default), stored, None), property)
-        if stored in own and not is_derived and (own[stored] or name in ("head_dim", "is_decoder")):
+        if stored in own and not is_derived and (own[stored] or _is_needed(name, own[stored])):
             arguments[stored] = [size] * LAYERS if _is_by_layer(own[stored], own) else size
     special = [name for name in own if name.endswith(("_token_id", "_token_index")) and own[name] is not None]
     arguments |= {name: VOCABULARY - 1 - index for index, name in enumerate(special)}
@@ -54,17 +59,17 @@ def _shrunk(default: PreTrainedConfig, is_tower: bool) -> dict[str, Any]:
         arguments |= _fewer_layers(own, arguments)
         if own.get("kv_lora_rank"):
             arguments |= {name: size for name, size in OF_FAMILY["latent"].items() if name in arguments}
-        rope = own.get("rope_parameters") or {}
-        if "mrope_section" in rope:
-            frequencies = int(8 * rope.get("partial_rotary_factor", 1))
-            third = frequencies // 3
-            arguments["rope_parameters"] = rope | {"mrope_section": [third, third, frequencies - 2 * third]}
     for name in default.sub_configs:
         part = getattr(default, name, None)
         if isinstance(part, PreTrainedConfig):
-            is_text = name in ("text_config", "attn_config", "ffn_config")
+            is_text = name in ("text_config", "llm_config", "attn_config", "ffn_config")
             arguments[name] = type(part)(**_shrunk(part, is_tower=is_tower or not is_text))
     return arguments | OF_FAMILY.get(default.model_type, {})
+
+
+def _is_needed(name: str, default: Any) -> bool:
+    """Whether to give a size that is unset by default. For others, that turns a feature off."""
+    return name in ("head_dim", "is_decoder") or (default is None and ("expert" in name or "moe_" in name))
 
 
 def _is_by_layer(value: Any, own: dict[str, Any]) -> bool:

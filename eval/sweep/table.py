@@ -5,6 +5,7 @@ from collections import Counter, defaultdict
 import transformers
 
 from eval.sweep.checks import CRASHES, NO_ATTENTION, NOT_BUILT, PASSES, REFUSED, WRONG, Outcome
+from eval.sweep.families import CLASSES
 
 _OPENING = """# Models
 
@@ -17,8 +18,8 @@ _OPENING = """# Models
 - `memory=` holds;
 - saving and loading change nothing.
 
-Of the {total} families, {in_scope} have attention that goes through `AttentionInterface` and a tiny stock model that
-runs. **{passes} of those pass ({share:.1%})**, {refused} are refused with the reason, {wrong} are wrong and
+Of the {total} families tried, {in_scope} have attention that goes through `AttentionInterface` and a tiny stock model
+that runs. **{passes} of those pass ({share:.1%})**, {refused} are refused with the reason, {wrong} are wrong and
 {crashes} crash. A family that was not built is untested: the sweep could not shrink its config to a stock model
 that generates from text. [Limits](limits.md) has the notes on particular kinds of model.
 
@@ -34,7 +35,7 @@ def page(outcomes: dict[str, Outcome]) -> str:
         version=transformers.__version__,
         total=len(outcomes),
         in_scope=in_scope,
-        share=counts[PASSES] / in_scope,
+        share=counts[PASSES] / max(1, in_scope),
         **{verdict: counts[verdict] for verdict in (PASSES, REFUSED, WRONG, CRASHES)},
     )
     alike = defaultdict(list)
@@ -43,4 +44,7 @@ def page(outcomes: dict[str, Outcome]) -> str:
     order = [PASSES, WRONG, CRASHES, REFUSED, NO_ATTENTION, NOT_BUILT]
     for outcome in sorted(alike, key=lambda outcome: (order.index(outcome.verdict), outcome.note)):
         text += f"| {outcome.verdict} | {outcome.note} | {', '.join(alike[outcome])} |\n"
+    untried = [f"`{family}`" for family in sorted(CLASSES.keys() - outcomes.keys())]
+    if untried:
+        text += f"| not tried | the sweep was stopped early | {', '.join(untried)} |\n"
     return text

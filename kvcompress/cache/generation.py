@@ -11,7 +11,7 @@ from kvcompress.cache.cache import CompressedCache
 from kvcompress.cache.guards import setting
 from kvcompress.compression.config import CompressionConfig
 from kvcompress.hf.compat import cache_keyword
-from kvcompress.hf.models import bodies, unwrap
+from kvcompress.hf.models import bodies, restarts_its_recurrence, unwrap
 from kvcompress.hf.rotary import depends_on_length
 
 AnyCache = TypeVar("AnyCache")
@@ -59,6 +59,8 @@ def read_prompt(model: PreTrainedModel, cache: CompressedCache, ids: Tensor) -> 
 
 
 def _reads_in_chunks(cache: CompressedCache, length: int) -> bool:
+    if restarts_its_recurrence(cache.state.model):
+        return False
     is_long = length - cache.get_seq_length() > CHUNK
     return cache.config.memory is not None and is_long and not depends_on_length(cache.state.model, length)
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from kvcompress.cache.state import CacheState
-from kvcompress.hf.models import position_limit, text_config
+from kvcompress.hf.models import position_limit, refusal, restarts_its_recurrence, text_config
 from kvcompress.hf.rotary import rotary_modules
 from kvcompress.storage.history import UNKNOWN
 from kvcompress.storage.tensors import narrowest
@@ -39,6 +39,8 @@ def check_inputs(state: CacheState, ids: Tensor, arguments: dict[str, Any]) -> N
         raise ValueError("use_cache=False would feed the cached tokens again. Drop it, or pass no cache.")
     if state.packed and arguments.get("output_attentions"):
         raise ValueError("Compressed heads differ in length, so there is no attention matrix. Drop output_attentions.")
+    if count > 1 and state.history.seen and restarts_its_recurrence(state.model):
+        raise refusal(state.model, "its recurrent layers forget the cached text when several tokens follow it at once")
     _check_position_limit(state, count)
     if arguments.get("attention_mask") is not None:
         _check_mask(state, arguments["attention_mask"], count)

@@ -4,10 +4,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from transformers import PreTrainedModel
 
 from kvcompress.attention import Tail
 from kvcompress.attention.softmax import HIDDEN
 from kvcompress.hf.hook import AttentionCall
+from kvcompress.hf.models import text_config
 from kvcompress.storage.layer import LayerStore
 from kvcompress.storage.pairs import Pairs
 from kvcompress.storage.tensors import without_autocast
@@ -16,8 +18,10 @@ _PLAIN = ("input_ids", "attention_mask", "position_ids", "cache_position")
 _BLOCK = 2**24  # logits that are held at once
 
 
-def may_shape_the_mask(arguments: dict[str, Any]) -> bool:
-    """Whether a pass brings more than text, such as token types or an image."""
+def may_look_ahead(model: PreTrainedModel, arguments: dict[str, Any]) -> bool:
+    """Whether the model says so, or a pass brings more than text, such as token types or an image."""
+    if getattr(text_config(model), "use_bidirectional_attention", None) in (True, "all"):
+        return True
     return any(isinstance(value, Tensor | dict) and name not in _PLAIN for name, value in arguments.items())
 
 

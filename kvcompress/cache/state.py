@@ -64,7 +64,7 @@ class CacheState:
         self.prompt_copies = 1  # inside generate(): how often each row of the prompt is repeated, as for beams
         self.damaged = False  # whether a change was interrupted halfway
         self.thread: int | None = None  # the thread whose forward pass is running
-        self.decoder_positions: Tensor | None = None  # the position ids that a multimodal body gave its decoder
+        self.decoder_pass: tuple[Any, Tensor] | None = None  # of a decoder inside the body: position ids and output
         self.updated: tuple[int, Tensor, Tensor] | None = None  # a layer between its update and its attention
 
     def copy(self) -> Self:

@@ -105,6 +105,11 @@ def has_own_cache_class(config: Any) -> bool:
     return not _RECENT and not set(getattr(config, "layer_types", None) or ()) <= _ATTENTION_ONLY
 
 
+def rejects_standard_caches(model: Any) -> bool:
+    """As MiniMax-Text does. 5.2 says so of some models that take them."""
+    return _RECENT and model.can_generate() and not model._supports_default_dynamic_cache()
+
+
 def chunks_at_true_positions() -> bool:
     """In 5.2, `prefill_chunk_size` gives every chunk the positions of the last."""
     return _RECENT

@@ -1,6 +1,7 @@
 """Which models can be compressed, and which of their layers."""
 
 import logging
+import sys
 from functools import cache
 from typing import Any
 
@@ -28,7 +29,10 @@ def unwrap(model: Any) -> PreTrainedModel:
 
 def bodies(model: PreTrainedModel) -> list[nn.Module]:
     """The modules whose `forward` may start a pass, outermost first. They are one module in most models."""
-    return list(dict.fromkeys([model.base_model, model.get_decoder()]))
+    found = [model.base_model, model.get_decoder()]
+    # Llama 4 gives its whole language model for both, and that ends in logits.
+    found = [getattr(part, "model", part) if hasattr(part, "lm_head") else part for part in found]
+    return list(dict.fromkeys(found))
 
 
 def text_config(model: PreTrainedModel) -> Any:
@@ -66,6 +70,11 @@ def shared_sources(model: PreTrainedModel) -> dict[int, int]:
     return sources
 
 
+def restarts_its_recurrence(model: PreTrainedModel) -> bool:
+    """Whether a pass of several tokens ignores the cached recurrent state, as Mamba 1's scan does."""
+    return hasattr(sys.modules[type(bodies(model)[-1]).__module__], "mamba_selective_scan")
+
+
 def has_compiled_parts(model: PreTrainedModel) -> bool:
     for module in bodies(model)[-1].modules():
         attributes = vars(module)
@@ -82,12 +91,19 @@ def check_supported(model: PreTrainedModel) -> None:
     config = text_config(model)
     if model.config.is_encoder_decoder or getattr(config, "add_cross_attention", False):
         raise refusal(model, "it is an encoder-decoder")
+    if not getattr(config, "is_causal", True):
+        raise refusal(model, "its attention is not causal")
     if getattr(config, "cross_attention_layers", None):
         raise refusal(model, "some of its layers attend to an image, and cache that in place of the text")
-    if not model._can_set_attn_implementation():
+    decoder = bodies(model)[-1]  # a vision tower may attend as it likes
+    if not (decoder if isinstance(decoder, PreTrainedModel) else model)._can_set_attn_implementation():
         raise refusal(model, "it has no attention that goes through AttentionInterface, so it cannot be hooked")
     if compat.has_own_cache_class(config):
         raise refusal(model, "in this release of transformers a hybrid model needs its own cache class")
+    if compat.rejects_standard_caches(model):
+        raise refusal(model, "it needs a cache class of its own")
+    if any("recurrent_states" in vars(module) for module in decoder.modules()):
+        raise refusal(model, "it keeps its recurrent state on the model, where a cache cannot copy, save or replay it")
     if getattr(config, "num_kv_shared_layers", 0) and not compat.has_dummy_layers():
         raise refusal(model, "in this release of transformers its shared key-value layers bypass the cache")
 
@@ -122,11 +138,20 @@ def take_over_sliding_layers(model: PreTrainedModel, layers: list[Any]) -> list[
     layers = list(layers)
     for index, plain in enumerate(layers):
         if isinstance(plain, SlidingLayer):
+            if _builds_only_causal_masks(model):
+                raise refusal(model, "its config gives the cache a window that its attention mask ignores")
             layers[index] = ours = CompressedLayer(_window(model, index, plain))
             if plain.get_seq_length():
                 ours.update(plain.keys, plain.values)
                 ours.packed = plain.get_seq_length() - ours.tail
     return layers
+
+
+def _builds_only_causal_masks(model: PreTrainedModel) -> bool:
+    """Then the stock model sees all of a prompt, and only a window while it decodes."""
+    names = vars(sys.modules[type(bodies(model)[-1]).__module__])
+    builders = ("create_sliding_window_causal_mask", "create_chunked_causal_mask", "create_masks_for_generate")
+    return "create_causal_mask" in names and not any(name in names for name in (*builders, "sliding_window_overlay"))
 
 
 def _window(model: PreTrainedModel, index: int, layer: Any) -> Window | None:

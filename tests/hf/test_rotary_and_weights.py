@@ -69,5 +69,11 @@ def test_doing_without_something_is_said_once(model, caplog, change, message):
     assert len(said) == (message is not None) and all(message in line for line in said)
 
 
+def test_llama_4_lacks_nothing(caplog):
+    model = tiny("llama4_text", **OPTIONS["llama4_text"])
+    feed(model, CompressedCache(model), tokens(200))
+    assert not [record for record in caplog.records if record.name.startswith("kvcompress")]
+
+
 def hide(parent, name):
     setattr(parent, name, torch.nn.Sequential(getattr(parent, name)))

@@ -28,8 +28,9 @@ def run(cache: Routed[CacheState], module: nn.Module, forward: Callable[..., Any
     """Stands in for the `forward` of the model's body, whenever that is given our cache."""
     state = cache.state
     if state.thread == threading.get_ident():  # the decoder inside a multimodal body
-        state.decoder_positions = arguments.get("position_ids")
-        return forward(**arguments)
+        output = forward(**arguments)
+        state.decoder_pass = (arguments.get("position_ids"), output[0])
+        return output
     _check_available(state, module)
     ids = new_token_ids(state, arguments)
     check_inputs(state, ids, arguments)
@@ -80,7 +81,7 @@ def _all_or_nothing(state: CacheState) -> Iterator[None]:
     finally:
         state.thread = None
         state.updated = None
-        state.decoder_positions = None
+        state.decoder_pass = None
 
 
 class ForwardPass:
@@ -122,8 +123,9 @@ class ForwardPass:
         state = self.state
         state.check_attended()
         self.layers.finish()
-        if state.decoder_positions is not None and state.keeper_of_deltas is not None:
-            offset = position_offset(state.decoder_positions, self.history.rows, self.history.seen)
+        position_ids, hidden_states = state.decoder_pass or (None, hidden_states)
+        if position_ids is not None and state.keeper_of_deltas is not None:
+            offset = position_offset(position_ids, self.history.rows, self.history.seen)
             self.history = replace(self.history, position_offset=offset)
         if any(layer.seen != self.history.seen for layer in state.compressed_layers.values()):
             raise refusal(state.model, "some of its attention layers do not store their keys once a pass")

@@ -35,7 +35,7 @@ class LayerCalls:
         self.count = history.seen - state.history.seen
         self.narrow = narrow  # whether the new pairs wait for their compression in 16 bits
         self.is_first = state.history.seen == 0  # the first pass checks that we can stand in for the model's attention
-        self.checks_masks = self.count > 1 and state.packed > 0 and masks.may_shape_the_mask(arguments)
+        self.checks_masks = self.count > 1 and state.packed > 0 and masks.may_look_ahead(state.model, arguments)
 
         self.sampled_tokens = sampled_tokens  # [B, m]: whose queries to record
         self.queries: dict[int, Tensor] = {}

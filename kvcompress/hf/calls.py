@@ -15,9 +15,8 @@ def objection(call: AttentionCall, window: Window | None) -> str | None:
     if isinstance(mask, Tensor) and mask.ndim == 4 and mask.shape[1] > 1:
         return "its attention has a mask of its own for each head"
     says_causal = call.options.get("is_causal", getattr(call.module, "is_causal", None))
-    config = getattr(call.module, "config", None)
-    if says_causal is False and "flash" in str(getattr(config, "_attn_implementation", "")):
-        return "its attention is not causal, and flash attention has no mask to say so"
+    if says_causal is False and mask is None:
+        return "its attention is not causal, and no mask says which tokens see each other"
     size = call.options.get("sliding_window")
     if size and window is None:
         return "a layer attends within a window that its cache layer does not know of"

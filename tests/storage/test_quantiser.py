@@ -39,11 +39,11 @@ def test_the_layout_of_a_byte_is_the_saved_formats():
 
 @pytest.mark.parametrize(("bits", "error"), [(2, 0.135), (4, 0.0115)])
 @pytest.mark.parametrize("size", [1e-3, 1, 1e3])
-def test_a_gaussian_is_rounded_without_bias_and_near_the_known_error(bits, error, size):
+def test_a_gaussian_is_rounded_without_bias_and_within_the_known_errors(bits, error, size):
     """Max (1960) gives 0.119 and 0.0115 for the best uniform grids; without bias, e becomes e / (1 - e)."""
     vectors = normal(1, 2000, 64)
     rounded = round_trip(size * (vectors + 5), bits) / size - 5
-    assert (rounded - vectors).square().mean() == pytest.approx(error, rel=0.15)
+    assert 4**-bits < (rounded - vectors).square().mean() < error  # Shannon's bound, and what one grid would give
     assert (rounded * vectors).sum() / vectors.square().sum() == pytest.approx(1, abs=0.005)
 
 

@@ -122,7 +122,7 @@ def test_a_failed_save_leaves_the_old_file(model, path, monkeypatch):
     assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]
 
 
-# The files in formats/ were written by format version 1. Every later release must open them: never rewrite them.
+# Each file in formats/ was written by the format version in its name. Every later release must open them: never rewrite them.
 
 
 def test_the_cache_of_format_1():
@@ -132,6 +132,14 @@ def test_the_cache_of_format_1():
         json.loads((FORMATS / "cache-1.json").read_text()),
     )
     assert cache.get_seq_length() == 42 and cache.kept().tolist() == expected["kept"]
+    close(feed(model, cache, torch.tensor([[5]]))[0, 0], torch.tensor(expected["logits"]))
+
+
+def test_the_cache_of_format_2():
+    model = AutoModelForCausalLM.from_pretrained(FORMATS / "model")
+    cache = CompressedCache.load(FORMATS / "cache-2.safetensors", model)
+    expected = json.loads((FORMATS / "cache-2.json").read_text())
+    assert cache.get_seq_length() == 402 and cache.kept().tolist() == expected["kept"]
     close(feed(model, cache, torch.tensor([[5]]))[0, 0], torch.tensor(expected["logits"]))
 
 

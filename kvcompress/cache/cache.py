@@ -156,7 +156,7 @@ class CompressedCache(Cache, wrappers.Routed[CacheState]):
 
     def __copy__(self) -> Self:
         twin = type(self).__new__(type(self))
-        vars(twin).update(vars(self))
+        twin.__dict__.update(self.__dict__)
         return twin
 
     def __getstate__(self) -> NoReturn:

@@ -42,7 +42,7 @@ def generate(
             compat.stop_recording(layer)
 
 
-def _overruled_defaults(model: nn.Module, arguments: dict[str, Any]) -> dict[str, Any]:
+def _overruled_defaults(model: Any, arguments: dict[str, Any]) -> dict[str, Any]:
     """A checkpoint may ask for no cache, or for another kind. Passing ours overrules that."""
     overruled: dict[str, Any] = {}
     if model.generation_config.use_cache is False and arguments.get("use_cache") is None:
@@ -151,7 +151,7 @@ def _start_over(state: CacheState, model: nn.Module, inputs: dict[str, Any]) -> 
     history = state.history
     if not history.seen:
         return
-    ids = inputs.get("input_ids")
+    ids: Any = inputs.get("input_ids")
     mask = inputs.get("attention_mask")
     is_whole_text = ids is not None and ids.shape[1] > history.seen and (mask is None or mask.shape == ids.shape)
     if not is_whole_text or (history.ids == UNKNOWN).any():

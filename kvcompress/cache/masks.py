@@ -36,7 +36,8 @@ def among_new_tokens(call: AttentionCall) -> Tensor | None:
     else:  # flex attention's
         from torch.nn.attention.flex_attention import create_mask
 
-        sees = create_mask(call.mask.mask_mod, len(call.query), 1, *call.mask.seq_lengths, call.query.device)
+        queries, keys = call.mask.seq_lengths
+        sees = create_mask(call.mask.mask_mod, len(call.query), 1, queries, keys, call.query.device)
         sees = sees[..., -count:]
     return sees.expand(len(call.query), -1, -1, -1) if sees.triu(1).any() else None
 

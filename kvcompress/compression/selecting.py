@@ -115,7 +115,7 @@ class SelectionPlan:
         asked_at = self.queries.positions[:LAST, None].to(held.keys.device)
         means = []
         for index, head in enumerate(heads):
-            pairs = Pairs(*(column[index] for column in held.columns))
+            pairs = Pairs(held.keys[index], held.values[index], held.log_weights[index], held.positions[index])
             logits = softmax.logits(self.queries.by_layer[layer][head, :, :LAST], pairs)
             weights = logits.masked_fill_(pairs.positions > asked_at, HIDDEN).softmax(2)
             if softmax.sinks is not None:

@@ -61,7 +61,10 @@ class LatentLayer(CompressedLayer):
 
     joined: tuple[Tensor, Tensor] | None = None  # the tail's keys and values, from an update until its attention
 
-    def update(self, latents: Tensor, rotated: Tensor, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
+    def update(self, keys: Tensor, values: Tensor, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
+        return self._append_latents(latents=keys, rotated=values)
+
+    def _append_latents(self, latents: Tensor, rotated: Tensor) -> tuple[Tensor, Tensor]:
         self.is_initialized = True
         rank = latents.shape[3]
         keys = torch.cat([latents, rotated], 3)
@@ -122,6 +125,8 @@ class HybridLayer(CompressedLayer, RecurrentLayer):
 class SlidingLayer(DynamicSlidingWindowLayer):
     """A sliding layer that is not compressed. Unlike the stock one, it can be cropped a little way."""
 
+    keys: Tensor
+    values: Tensor
     record_past = False
 
     def update(self, keys: Tensor, values: Tensor, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:

@@ -122,7 +122,8 @@ def test_a_failed_save_leaves_the_old_file(model, path, monkeypatch):
     assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]
 
 
-# Each file in formats/ was written by the format version in its name. Every later release must open them: never rewrite them.
+# Each file in formats/ was written by the format version in its name.
+# Every later release must open them: never rewrite them.
 
 
 def test_the_cache_of_format_1():

@@ -69,7 +69,7 @@ def _adapters(body: nn.Module) -> str | None:
     for place, module in body.named_modules():
         if not hasattr(type(module), "adapter_layer_names") or module.disable_adapters:
             continue
-        for adapter in module.active_adapters:  # type: ignore[union-attr]
+        for adapter in module.active_adapters:
             weights = [x for name, x in module.named_parameters() if adapter in name.split(".") and not x.is_meta]
             scaling = getattr(module, "scaling", None)
             if weights:

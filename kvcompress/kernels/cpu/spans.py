@@ -55,7 +55,7 @@ def oldest_seen(call: Call, bank: Bank, owner: int, token: int) -> int:
 
 
 @internal
-def sink_of(call: Call, owner: int, member: int) -> float:
+def sink_of(call: Call, owner: int, member: int) -> float | np.float32:
     """For one query head of the owner's group."""
     return float_at(call.sinks, owner % call.heads * call.group + member, FLOAT32) if call.sinks else LOWEST
 

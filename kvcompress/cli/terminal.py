@@ -1,5 +1,6 @@
 """What the commands share: options, consoles, and text that stays text."""
 
+import logging
 import os
 import re
 from collections.abc import Iterator
@@ -41,7 +42,10 @@ Bits = Annotated[
         show_default="chosen under --memory, else unrounded",
     ),
 ]
-Encoding = Annotated[str | None, typer.Option(help="For files with no byte-order mark.", show_default="utf-8")]
+Encoding = Annotated[
+    str | None,
+    typer.Option(help="For text files that are not Unicode and declare no encoding.", show_default="detected"),
+]
 Device = Annotated[str | None, typer.Option(help="Such as cuda, or auto to spread the model.", show_default="cpu")]
 Dtype = Annotated[
     str | None, typer.Option(help="The weights' type: float32, bfloat16 or float16.", show_default="the checkpoint's")
@@ -79,12 +83,35 @@ def working(description: str, spinner: bool = True) -> Iterator[None]:
         yield
 
 
+class _PlainHandler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        errors.print(plain(record.getMessage()), soft_wrap=True)
+
+
+@contextmanager
+def showing_warnings() -> Iterator[None]:
+    """Print the library's warnings as plain text, since they quote files and their names."""
+    logger = logging.getLogger("kvcompress")
+    handler = _PlainHandler(logging.WARNING)
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+
+
 def loading_options(device: str | None, dtype: str | None) -> dict[str, str]:
     """--device and --dtype as arguments of `load_model`."""
     if dtype not in (None, "auto", "float32", "bfloat16", "float16"):
         raise ValueError(f"--dtype must be float32, bfloat16 or float16, not {dtype!r}.")
     if device == "cuda" and "LOCAL_RANK" in os.environ:  # under a launcher, each process takes its own card
         device = f"cuda:{os.environ['LOCAL_RANK']}"
+    if device == "meta":
+        raise ValueError("--device meta holds no weights. Use cpu, cuda or auto.")
+    if device:
+        from kvcompress.hf.loading import check_device_map
+
+        check_device_map(device)
     options = {"device_map": device, "dtype": dtype}
     return {name: value for name, value in options.items() if value}
 

@@ -19,6 +19,7 @@ from kvcompress.files import atomic
 
 DEFAULT_HUB_ID = "HuggingFaceTB/SmolLM2-135M-Instruct"
 _DEFAULT_COPY = "SmolLM2-135M-Instruct.Q4_1"
+_PLACEMENTS = ("auto", "balanced", "balanced_low_0", "sequential", "disk")  # in a device map, but not devices
 
 logger = logging.getLogger(__name__)
 
@@ -39,12 +40,45 @@ def load_model(
     Example:
         model, tokenizer = load_model("Qwen/Qwen2.5-7B-Instruct", dtype="bfloat16", device_map="auto")
     """
+    check_device_map(options.get("device_map"))
     source = locate(name)
     if name is None and source == DEFAULT_HUB_ID:
         options = {"dtype": torch.float32, **options}
     with blaming_the_hub(name, source):
         model = AutoModelForCausalLM.from_pretrained(source, **options)
         return model.eval(), AutoTokenizer.from_pretrained(source)
+
+
+def check_device_map(device_map: Any) -> None:
+    """Refuse a device that this machine lacks, before any weights are fetched or read."""
+    for device in device_map.values() if isinstance(device_map, dict) else [device_map]:
+        if device is not None and device not in _PLACEMENTS:
+            _check_device(device)
+
+
+def _check_device(name: str | int | torch.device) -> None:
+    try:
+        device = torch.device(name)
+    except RuntimeError:
+        raise ValueError(f"There is no device {name!r}. Use cpu, cuda, cuda:1, mps or auto.") from None
+    if device.type in ("cpu", "meta"):
+        return
+    backend = getattr(torch, device.type, None)
+    if backend is None or not hasattr(backend, "device_count"):  # a plug-in's device can only be tried
+        try:
+            torch.empty(1, device=device)
+        except (RuntimeError, ImportError):
+            raise ValueError(f"This torch has no support for {device.type}. Use the device cpu.") from None
+        return
+    if device.type == "cuda" and not torch.backends.cuda.is_built():
+        raise ValueError(
+            f"This torch ({torch.__version__}) was built without CUDA. Install a CUDA build, or use the device cpu."
+        )
+    count = backend.device_count() if backend.is_available() else 0
+    if count == 0:
+        raise ValueError(f"torch finds no {device.type} device here. Check its driver, or use the device cpu.")
+    if (device.index or 0) >= count:
+        raise ValueError(f"There is no {device}. The last {device.type} device here is {device.type}:{count - 1}.")
 
 
 def locate(name: str | os.PathLike[str] | None) -> Path | str:

@@ -8,14 +8,15 @@ from typing import Annotated, Any
 import typer
 from rich.table import Table
 
-from kvcompress.cli.terminal import Device, Encoding, Model, load, output, plain
+from kvcompress.cli.terminal import Device, Encoding, Model, load, loading_options, output, plain, showing_warnings
 
 Preset = Annotated[str, typer.Option(help="smoke (about a minute), small (suits two cores) or paper.")]
 Out = Annotated[Path, typer.Option(help="Results go to OUT/NAME. A run that is there resumes.")]
 Corpus = Annotated[
     list[str] | None,
     typer.Option(
-        help="A text file, a folder, LongBench JSONL, QASPER JSON or hub:NAME:SUBSET:SPLIT. Repeatable.",
+        help="A text, HTML, PDF, DOCX, CSV or JSON file (LongBench, SQuAD, QASPER), a folder of them, or "
+        "hub:NAME:SUBSET:SPLIT. Repeatable.",
         show_default="text that comes with Python",
     ),
 ]
@@ -51,13 +52,15 @@ def evaluate(
     """
     settings = _settings(overrides or [])
     part = _shard(shard)
+    loading_options(device, None)  # a missing device is refused even if the model is never loaded
 
     from kvcompress.experiments.catalog import find_experiment
     from kvcompress.experiments.harness.experiment import Workspace
     from kvcompress.experiments.harness.runner import run_experiment
 
     workspace = Workspace(out, preset, model, corpus or [], encoding, partial(load, device=device))
-    summary = run_experiment(find_experiment(name), workspace, settings, part, merge)
+    with showing_warnings():
+        summary = run_experiment(find_experiment(name), workspace, settings, part, merge)
     if "shard" in summary:
         hint = " Once all are, run the same command with --merge instead." if part else ""
         output.print("Shard {}/{} is done.".format(*summary["shard"]) + hint)

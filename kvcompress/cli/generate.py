@@ -20,15 +20,19 @@ from kvcompress.cli.terminal import (
     mebibytes,
     plain,
     printable,
+    showing_warnings,
     working,
 )
 from kvcompress.files import read_text
+from kvcompress.files.decoding.text import whole_characters
 
 
 def generate(
     words: Annotated[str | None, typer.Argument(metavar="[PROMPT]", help="The same as --prompt.")] = None,
     prompt: Annotated[str | None, typer.Option(help="The prompt; with a document, a question about it.")] = None,
-    file: Annotated[Path | None, typer.Option(help="A document to ask about; alone, it is the prompt.")] = None,
+    file: Annotated[
+        Path | None, typer.Option(help="A text, HTML, PDF or DOCX file to ask about; alone, it is the prompt.")
+    ] = None,
     system: Annotated[str | None, typer.Option(help="A system prompt.")] = None,
     model: Model = None,
     method: MethodName = None,
@@ -52,7 +56,10 @@ def generate(
     if words is not None and prompt is not None:
         raise ValueError("The prompt was given twice. Drop --prompt, or put the whole prompt in quotes after it.")
     prompt = words if prompt is None else prompt
-    text = None if file is None else read_text(file, encoding)
+    _check_typed("The prompt", prompt)
+    _check_typed("--system", system)
+    with showing_warnings():
+        text = None if file is None else read_text(file, encoding)
     _check_input(prompt, file, text, save_cache, load_cache)
     method = "rehearsal" if method is None else method
     has_size = any(setting is not None for setting in (memory, keep, budget, bits))
@@ -95,6 +102,12 @@ def generate(
     if prompt:
         document.ask(prompt, **options)
     _report(document.cache)
+
+
+def _check_typed(name: str, text: str | None) -> None:
+    """Python keeps each byte of an argument that it cannot decode as half a surrogate pair."""
+    if text is not None and whole_characters(text) != text:
+        raise ValueError(f"{name} has bytes that are not valid in this terminal's encoding. Set the terminal to UTF-8.")
 
 
 def _check_input(prompt: str | None, file: Path | None, text: str | None, save: Path | None, load: Path | None) -> None:

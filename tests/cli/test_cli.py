@@ -1,3 +1,4 @@
+import gzip
 import re
 import subprocess
 import sys
@@ -8,7 +9,7 @@ from tiny import save_tiny
 
 from kvcompress import CompressedCache, CompressedDocument, CompressionConfig, __version__, load_model
 from kvcompress.cli import main
-from kvcompress.cli.terminal import printable
+from kvcompress.cli.terminal import loading_options, printable
 
 TEXT = "A document that goes on for a while. " * 12
 
@@ -112,6 +113,7 @@ def test_version(run):
     [
         (["generate"], "no prompt"),
         (["generate", " "], "prompt is empty"),
+        (["generate", "caf\udce9"], "not valid in this terminal"),
         (["generate", "--file", "[red]\x1b.txt"], r"[red]\x1b.txt: no such file"),
         (["generate", "a", "--keep", "2"], "keep must be"),
         (["generate", "a", "--keep", "1/2", "--budget", "9"], "Both keep and budget"),
@@ -146,3 +148,59 @@ def test_eval_prints_a_table(run, folder, tmp_path):
     code, out, _ = run("eval", "fidelity", "--preset", "smoke", "--model", folder, "--out", "o", "--set", "tokens=200")
     assert code == 0 and "rehearsal" in out and "no corpus was given" in out
     assert {"rows.jsonl", "summary.json", "report.html"} <= {path.name for path in (tmp_path / "o/fidelity").iterdir()}
+
+
+@pytest.mark.parametrize(
+    ("name", "data"),
+    [
+        ("page.html", "<p>Un caf&eacute;.".encode("ascii")),
+        ("windows.txt", "Un café.".encode("cp1252")),
+        ("wide.txt.gz", gzip.compress("Un café.".encode("utf-16-be"))),
+    ],
+    ids=["html", "cp1252", "gzip"],
+)
+def test_generate_reads_files_as_people_have_them(run, folder, tmp_path, name, data):
+    (tmp_path / name).write_bytes(data)
+    assert run("generate", "--model", folder, "--file", name, "--keep", 1, "--save-cache", "doc.kv")[0] == 0
+    model, tokenizer = load_model(folder)
+    assert "Un café." in tokenizer.decode(CompressedCache.load("doc.kv", model).state.history.ids[0])
+
+
+def test_eval_says_what_it_decided_and_skipped(run, folder, tmp_path):
+    (tmp_path / "rows.jsonl").write_text('{}\n{"context": "Cut \\ud83d", "question": "How many?", "answer": 0}')
+    (tmp_path / "windows.txt").write_bytes("Un café.".encode("cp1252"))
+    (tmp_path / "[red]\x1b.png").touch()
+    settings = "--set", "tokens=200", "--set", "methods=uniform", "--set", "answer_tokens=2"
+    code, out, err = run("eval", "fidelity", "--preset", "smoke", "--model", folder, "--corpus", ".", *settings)
+    assert code == 0 and "3 documents" in out and "Questions" in out
+    for words in ("windows.txt: read as cp1252", "1 row with no text", "half a surrogate pair", r"[red]\x1b.png"):
+        assert err.count(words) == 1
+
+
+@pytest.mark.parametrize("command", [["demo"], ["generate", "a"], ["bench"], ["census"], ["eval", "e4"]])
+@pytest.mark.parametrize(
+    ("device", "message"), [("cuda", "built without CUDA"), ("gpu", "no device"), ("xla", "no support for xla")]
+)
+def test_a_missing_device_is_named_before_the_model_loads(run, monkeypatch, command, device, message):
+    monkeypatch.setattr(torch.backends.cuda, "is_built", lambda: False)
+    code, _, err = run(*command, "--device", device)
+    assert code == 2 and message in err and "Loading" not in err
+
+
+def test_serve_refuses_a_missing_device(run, monkeypatch, folder):
+    pytest.importorskip("uvicorn")
+    monkeypatch.setattr(torch.backends.cuda, "is_built", lambda: False)
+    code, _, err = run("serve", folder, "--port", 0, "--device", "cuda")
+    assert code == 2 and "built without CUDA" in err
+
+
+@pytest.mark.parametrize(("cards", "message"), [(0, "finds no cuda device"), (2, "last cuda device here is cuda:1")])
+def test_load_model_counts_the_cards(monkeypatch, folder, cards, message):
+    monkeypatch.setattr(torch.backends.cuda, "is_built", lambda: True)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: cards > 0)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: cards)
+    with pytest.raises(ValueError, match=message):
+        load_model(folder, device_map={"model": "cpu", "lm_head": "cuda:2"})
+    if cards:
+        assert loading_options("cuda:1", None) == {"device_map": "cuda:1"}
+    assert loading_options("auto", None) == {"device_map": "auto"}

@@ -1,102 +1,87 @@
-"""Documents from text files, folders, LongBench JSONL, QASPER JSON or the hub."""
+"""Documents from files, folders or the hub."""
 
+import logging
 import os
 import sysconfig
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
-from kvcompress.files import read_records, read_text
+from kvcompress.experiments.data.folders import files_in
+from kvcompress.experiments.data.rows import TEXT_KEYS, Document, documents_from_rows, parse_answer_cells
+from kvcompress.files.decoding.text import codec_name, whole_characters
+from kvcompress.files.formats import HTML_SUFFIXES, PLAIN_SUFFIXES, read_source, read_text
+from kvcompress.files.records import json_rows
+from kvcompress.files.tables import csv_rows
+from kvcompress.files.unpacking import unpacked_name
 
 BUILT_IN = "Python's own documentation and standard library (no corpus was given)"
 _JSON = {".json", ".jsonl", ".ndjson"}
-_IN_FOLDERS = _JSON | {".txt", ".md", ".rst", ".tex", ".py"}
+_CSV = {".csv", ".tsv"}
+_IN_FOLDERS = _JSON | _CSV | PLAIN_SUFFIXES | HTML_SUFFIXES | {".pdf", ".docx"}
 
-
-@dataclass(frozen=True)
-class Document:
-    name: str
-    text: str
-    question: str = ""
-    answers: tuple[str, ...] = ()
+logger = logging.getLogger(__name__)
 
 
 def read_corpus(sources: Iterable[str | os.PathLike[str]], encoding: str | None = None) -> list[Document]:
-    """Every document of the sources, under distinct names. With no source, text that comes with Python."""
+    """Every document of the sources, under distinct names. With no source, text that comes with Python.
+
+    A file that cannot be read is an error if it is named, and a warning if it is found in a folder.
+    """
+    codec_name(encoding)  # a wrong name is refused here, and not blamed on each file
     documents: dict[str, Document] = {}
     for source in sources:
-        found = [document for document in _read_source(str(source), encoding) if document.text.strip()]
-        if not found:
-            raise ValueError(f"{source} holds no text. Give text files, LongBench JSONL or QASPER JSON.")
-        for document in found:
-            name = document.name if document.name not in documents else f"{document.name}~{len(documents)}"
-            documents[name] = Document(name, document.text, document.question, document.answers)
+        for document in _from_source(str(source), encoding):
+            name = whole_characters(document.name)  # a file's name can be in any encoding
+            if name in documents:
+                name = f"{name}~{len(documents)}"
+            documents[name] = replace(document, name=name)
     return list(documents.values()) or _built_in()
 
 
-def _read_source(source: str, encoding: str | None) -> Iterator[Document]:
+def _from_source(source: str, encoding: str | None) -> list[Document]:
     if source.startswith("hub:"):
-        yield from _from_hub(source)
-        return
+        return _from_hub(source)
     path = Path(source).expanduser()
-    for file in _files_in(path) if path.is_dir() else [path]:
-        if file.suffix.lower() not in _JSON:
-            yield Document(file.stem, read_text(file, encoding))
-            continue
-        for number, (place, record) in enumerate(read_records(file, encoding)):
-            yield from _from_record(record, f"{file.stem}-{number}", place)
+    return _from_folder(path, encoding) if path.is_dir() else _from_file(path, encoding)
 
 
-def _files_in(folder: Path) -> list[Path]:
-    return [
-        file
-        for file in sorted(folder.rglob("*"))
-        if file.is_file()
-        and file.suffix.lower() in _IN_FOLDERS
-        and not any(part.startswith(".") for part in file.relative_to(folder).parts)
-    ]
+def _from_folder(folder: Path, encoding: str | None) -> list[Document]:
+    documents = []
+    for path in files_in(folder, _IN_FOLDERS):
+        try:
+            documents += _from_file(path, encoding)
+        except (ValueError, OSError) as error:
+            logger.warning("Skipped: %s", error)
+    if not documents:
+        raise ValueError(f"{folder} holds no text that can be read. Give text, HTML, PDF, DOCX, CSV or JSON files.")
+    return documents
 
 
-def _from_record(record: dict[str, Any], name: str, place: str) -> Iterator[Document]:
-    if "full_text" in record:
-        yield _paper(name, record, place)
-    elif record and all(isinstance(paper, dict) and "full_text" in paper for paper in record.values()):
-        yield from (_paper(key, paper, place) for key, paper in record.items())
-    else:
-        text = record.get("context", record.get("text"))
-        question = record.get("input") or ""
-        answers = record.get("answers") or []
-        answers = answers if isinstance(answers, list) else [answers]
-        if not isinstance(text, str) or not text.strip():
-            raise ValueError(f'{place}: no text under "context" (LongBench), "full_text" (QASPER) or "text".')
-        if not isinstance(question, str) or not all(isinstance(answer, str | int | float) for answer in answers):
-            raise ValueError(f'{place}: "input" must be text, and "answers" a list of texts.')
-        yield Document(name, text, question, tuple(map(str, answers)))
+def _from_file(path: Path, encoding: str | None) -> list[Document]:
+    name = unpacked_name(path)
+    if name.suffix.lower() in _JSON:
+        return documents_from_rows(json_rows(path, read_source(path, encoding)), path, name.stem)
+    text = read_text(path, encoding)
+    if not text.strip():
+        raise ValueError(f"{path} holds no text. Give a file with some.")
+    if name.suffix.lower() in _CSV:
+        rows = csv_rows(path, text, TEXT_KEYS)
+        if rows is not None:
+            return documents_from_rows(((line, parse_answer_cells(row)) for line, row in rows), path, name.stem)
+        logger.warning('%s: no column is named "context" or "text", so the whole table is one document.', path)
+    return [Document(name.stem, text)]
 
 
-def _paper(name: str, paper: dict[str, Any], place: str) -> Document:
-    try:
-        sections = paper["full_text"]
-        if isinstance(sections, dict):  # the hub stores columns
-            sections = [dict(zip(sections, row, strict=True)) for row in zip(*sections.values(), strict=True)]
-        parts = [paper.get("title"), paper.get("abstract")]
-        for section in sections:
-            parts += [section["section_name"], *section["paragraphs"]]
-        return Document(name, "\n\n".join(part for part in parts if part))
-    except (KeyError, TypeError, ValueError):
-        raise ValueError(f'{place}: paper {name} needs "section_name" and "paragraphs" in each section.') from None
-
-
-def _from_hub(source: str) -> Iterator[Document]:
+def _from_hub(source: str) -> list[Document]:
     """`hub:NAME[:SUBSET[:SPLIT]]`, the test split by default."""
     try:
         from datasets import load_dataset
     except ImportError:
         raise ValueError(f'{source} needs the hub extra: run `pip install ".[hub]"` in the kvcompress clone.') from None
     name, subset, split = [*source.split(":")[1:], "", ""][:3]
-    for number, record in enumerate(load_dataset(name, subset or None, split=split or "test")):
-        yield from _from_record(record, f"{subset or Path(name).name}-{number}", f"{source}, row {number}")
+    rows = enumerate(load_dataset(name, subset or None, split=split or "test"))
+    return documents_from_rows(((f"row {number}", row) for number, row in rows), source, subset or Path(name).name)
 
 
 def _built_in() -> list[Document]:

@@ -1,0 +1,187 @@
+"""Documents from rows: LongBench, SQuAD, QASPER, or any rows with a text and perhaps a question and its answers."""
+
+import ast
+import json
+import logging
+import math
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+from kvcompress.files.decoding.text import whole_characters
+from kvcompress.files.notices import counted, listed
+
+# Of several keys in one row, the earliest that is filled counts.
+TEXT_KEYS = ("context", "text", "passage", "document", "article")
+_QUESTION_KEYS = ("input", "question")
+_ANSWER_KEYS = ("answers", "answer")
+_CHOICE_KEYS = ("choices", "options", "choice_a")
+_NESTING_KEYS = ("data", "paragraphs")  # a SQuAD file holds articles, which hold paragraphs
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Document:
+    name: str
+    text: str
+    question: str = ""
+    answers: tuple[str, ...] = ()
+
+
+def documents_from_rows(rows: Iterable[tuple[str, Any]], source: object, stem: str) -> list[Document]:
+    """The documents of one file or data set. Whatever is left out is logged, in one line for each reason.
+
+    Args:
+        rows: Each row with its place, such as "line 3".
+        source: Names the file or the data set in messages.
+        stem: A document's name is this and its row's number.
+    """
+    reader = _RowReader(source)
+    documents = []
+    for number, (place, row) in enumerate(rows):
+        documents += reader.read(row, f"{stem}-{number}", place)
+    if not documents:
+        found = f" Its keys are {listed(list(reader.keys))}." if reader.keys else ""
+        raise ValueError(
+            f'{source} has no row with text under "context" or "text", and no QASPER paper.{found} '
+            'Put each document under "context".'
+        )
+    for note, places in reader.notes.items():
+        logger.warning("%s: %s (%s).", source, note.format(counted(len(places), "row")), listed(places, "; "))
+    return documents
+
+
+def parse_answer_cells(row: dict[str, str]) -> dict[str, Any]:
+    """A CSV row, with a list of answers that was saved as JSON or by pandas made a list again."""
+    return {key: _parse_cell(cell) if key in _ANSWER_KEYS else cell for key, cell in row.items()}
+
+
+class _RowReader:
+    def __init__(self, source: object) -> None:
+        self.source = source
+        self.keys: dict[str, None] = {}  # of the rows without text, in order
+        self.notes: dict[str, list[str]] = defaultdict(list)  # what was left out or changed, and where
+
+    def read(self, row: Any, name: str, place: str) -> Iterator[Document]:
+        if _is_blank(row):
+            row = {}
+        if not isinstance(row, dict):
+            raise ValueError(f"{self.source}, {place}: expected a JSON object, found {type(row).__name__}.")
+        fields = {key.strip().lower(): value for key, value in row.items()} | row
+        text = next((fields[key] for key in TEXT_KEYS if _is_text(fields.get(key))), None)
+        nested = next((fields[key] for key in _NESTING_KEYS if _is_rows(fields.get(key))), None)
+        if _is_paper(row):
+            yield from self._paper(row, name, place)
+        elif row and all(map(_is_paper, row.values())):
+            for key, paper in row.items():
+                yield from self._paper(paper, key, key)
+        elif text and _is_rows(fields.get("qas")) and not _first(fields, _QUESTION_KEYS):
+            for number, pair in enumerate(fields["qas"]):
+                yield self._document(f"{name}-{number}", text, pair, f"{place}, question {number + 1}")
+        elif text:
+            yield self._document(name, text, fields, place)
+        elif nested:
+            for number, inner in enumerate(nested):
+                yield from self.read(inner, f"{name}-{number}", f"{place}, item {number + 1}")
+        else:
+            self.keys |= dict.fromkeys(row)
+            self.notes["skipped {} with no text"].append(place)
+
+    def _document(self, name: str, text: str, fields: dict[str, Any], place: str) -> Document:
+        question, answers = self._question(fields, place)
+        texts = [text, question, *answers]
+        whole = [whole_characters(each) for each in texts]
+        if whole != texts:
+            self.notes["half a surrogate pair was replaced with U+FFFD in {}"].append(place)
+        return Document(name, whole[0], whole[1], tuple(whole[2:]))
+
+    def _question(self, fields: dict[str, Any], place: str) -> tuple[str, tuple[str, ...]]:
+        question = _first(fields, _QUESTION_KEYS) or ""
+        answers = _answers(_first(fields, _ANSWER_KEYS))
+        if not isinstance(question, str) or answers is None:
+            self.notes["no question is asked of {} whose question or answers are not text"].append(place)
+            return question if isinstance(question, str) else "", ()
+        if _first(fields, _CHOICE_KEYS) and "answers" not in fields:  # "answer" is then a letter or an index
+            self.notes["no question is asked of {} with multiple choice, which F1 cannot score"].append(place)
+            return _first(fields, ["input"]) or "", ()
+        if question.strip() and not answers:
+            self.notes["no question is asked of {} with no answer"].append(place)
+        if answers and not question.strip():
+            self.notes["no question is asked of {} with answers but no question"].append(place)
+        return question, answers
+
+    def _paper(self, paper: dict[str, Any], name: str, place: str) -> Iterator[Document]:
+        try:
+            text = _paper_text(paper)
+        except (KeyError, TypeError, ValueError):
+            raise ValueError(
+                f'{self.source}, {place}: paper {name} needs "section_name" and "paragraphs" in each section.'
+            ) from None
+        if not text.strip():
+            self.notes["skipped {} with no text"].append(place)
+            return
+        if paper.get("qas"):
+            self.notes["no question is asked of {} of QASPER, whose papers are read as text"].append(place)
+        yield self._document(name, text, {}, place)
+
+
+def _paper_text(paper: dict[str, Any]) -> str:
+    sections = paper["full_text"]
+    if isinstance(sections, dict):  # the hub stores columns
+        sections = [dict(zip(sections, row, strict=True)) for row in zip(*sections.values(), strict=True)]
+    parts = [paper.get("title"), paper.get("abstract")]
+    for section in sections:
+        parts += [section["section_name"], *section["paragraphs"]]
+    return "\n\n".join(part for part in parts if part)
+
+
+def _answers(value: Any) -> tuple[str, ...] | None:
+    """From one answer, a list of them, or either of SQuAD's layouts. None if the value is something else."""
+    if value is None:
+        return ()
+    if isinstance(value, dict) and "text" in value:
+        value = value["text"]
+    answers = []
+    for answer in value if isinstance(value, list) else [value]:
+        if isinstance(answer, dict):
+            answer = answer.get("text")
+        if not isinstance(answer, str | int | float):
+            return None
+        answers.append(str(answer))
+    return tuple(answers)
+
+
+def _parse_cell(cell: str) -> Any:
+    if not re.match(r"""\[\s*\]|[\[{]\s*["'{]""", cell):
+        return cell
+    with suppress(ValueError, RecursionError):
+        return json.loads(cell)
+    with suppress(ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
+        if not re.search(r"""["']\s+["']""", cell):  # NumPy writes no commas, and Python would join the texts
+            return ast.literal_eval(cell)
+    return {"unreadable": cell}
+
+
+def _first(fields: dict[str, Any], keys: Iterable[str]) -> Any:
+    return next((fields[key] for key in keys if not _is_blank(fields.get(key))), None)
+
+
+def _is_blank(value: Any) -> bool:
+    """0 and False are values. NaN is how pandas writes a missing one."""
+    return value in (None, "", [], {}) or (isinstance(value, float) and math.isnan(value))
+
+
+def _is_text(value: Any) -> bool:
+    return isinstance(value, str) and bool(value.strip())
+
+
+def _is_rows(value: Any) -> bool:
+    return isinstance(value, list) and bool(value) and all(isinstance(item, dict) for item in value)
+
+
+def _is_paper(value: Any) -> bool:
+    return isinstance(value, dict) and isinstance(value.get("full_text"), list | dict)

@@ -1,0 +1,1 @@
+"""Bytes to text: the encoding is decided for each file."""

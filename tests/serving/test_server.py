@@ -2,6 +2,8 @@
 
 import http.client
 import json
+import logging
+import multiprocessing
 import os
 import re
 import socket
@@ -10,13 +12,17 @@ import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from functools import partial
 
 import pytest
 from tiny import byte_tokenizer, continue_text, tiny
+from transformers.cli.serving.model_manager import EngineClient, ModelManager
+from transformers.cli.serving.utils import GenerationState
 
 import kvcompress
 from kvcompress import CompressionConfig, PrefixStore
 from kvcompress.cli.serve import serve
+from kvcompress.serving.server.loader import CompressingLoader, warm_up
 
 openai = pytest.importorskip("openai")
 KEY = "a-test-key"
@@ -202,15 +208,74 @@ def test_limits_are_named(server):
     assert status == 413 and "262144 bytes" in text
     status, text = server.post("/v1/completions", iter([b" " * 262144, b"{}"]))  # chunked, so of no stated size
     assert status == 413 and "262144 bytes" in text
-    with pytest.raises(openai.BadRequestError, match="at most 4096"):
+    with pytest.raises(openai.BadRequestError, match=r"at most 4096.* Shorten it"):
         server.chat(user("a" * 5000), stream=True)
+
+
+@pytest.mark.filterwarnings("ignore:deprecated")
+def test_an_answer_ends_at_the_models_last_position(server):
+    text = "The gate. " * 407
+    chat = server.chat(user(text), max_tokens=50)
+    assert (chat.usage.total_tokens, chat.choices[0].finish_reason) == (4096, "length")
+    *_, last, usage = server.chat(user(text), max_tokens=None, stream=True, stream_options={"include_usage": True})
+    assert (usage.usage.total_tokens, last.choices[0].finish_reason) == (4096, "length")
+    assert server.client.responses.create(model=server.model, input=text).usage.total_tokens == 4096
+    prompt = TOKENIZER.apply_chat_template(user(text), add_generation_prompt=True, tokenize=False)
+    assert server.client.completions.create(model=server.model, prompt=prompt).usage.total_tokens == 4096
+
+
+def test_a_temperature_samples_though_the_checkpoint_is_greedy(server):
+    def answer(**options):
+        return server.chat(user("Hello"), **options).choices[0].message.content
+
+    greedy = in_process(user("Hello"))
+    assert answer(temperature=None) == answer(temperature=1e-45) == greedy
+    assert answer(temperature=2, seed=1) == answer(temperature=2, seed=1) != greedy
+    assert answer(temperature=None, seed=1, extra_body={"generation_config": '{"temperature": 2}'}) != greedy
+
+
+def test_a_seed_does_not_decide_the_next_requests_answer(server):
+    answers = set()
+    for _ in range(2):
+        server.chat(user("Hello"), temperature=2, seed=1)
+        answers.add(server.chat(user("Hello"), temperature=2, max_tokens=24).choices[0].message.content)
+    assert len(answers) == 2
+
+
+def test_fields_that_ask_for_nothing_are_accepted(server):
+    options = {"stop": [], "logit_bias": {}, "n": 1, "logprobs": False, "response_format": {"type": "text"}}
+    assert server.chat(user("Hello"), **options).choices[0].message.content == in_process(user("Hello"))
+    only_a = {TOKENIZER.convert_tokens_to_ids("a"): 100}
+    assert server.chat(user("Hello"), logit_bias=only_a).choices[0].message.content == "a" * 8
+
+
+@pytest.mark.parametrize(
+    ("route", "body"),
+    [
+        ("chat/completions", {"messages": user("Hello"), "n": 2}),
+        ("chat/completions", {"messages": user("Hello"), "response_format": {"type": "json_object"}}),
+        ("chat/completions", {"messages": user("Hello"), "tool_choice": "required"}),
+        ("completions", {"prompt": "Hello", "echo": True}),
+        ("completions", {"prompt": "Hello", "suffix": "Goodbye"}),
+        ("responses", {"input": "And then?", "previous_response_id": "resp_1"}),
+    ],
+)
+def test_a_field_that_would_be_ignored_is_refused(server, route, body):
+    status, text = server.post(f"/v1/{route}", body)
+    assert status == 400 and f"does not support {list(body)[-1]!r}" in text
 
 
 @pytest.mark.parametrize(
     ("body", "message"),
     [
         ({}, "lacks the field 'messages'"),
+        ("{", "must be a JSON object"),
         ({"messages": ["Hello"]}, "wrong type"),
+        ({"messages": user("Hello"), "max_tokens": 0, "stream": True}, "bad max_tokens"),
+        ({"messages": user("Hello"), "max_tokens": float("inf")}, "bad max_tokens"),
+        ({"messages": user("Hello"), "temperature": -1}, "bad temperature"),
+        ({"messages": user("Hello"), "stop": 5}, "bad stop"),
+        ({"messages": user("Hello"), "generation_config": '{"top_k": "many"}'}, "bad top_k"),
         ({"messages": user("Hello"), "generation_config": "[1]"}, "wrong type"),
         ({"messages": user("Hello"), "chat_template_kwargs": {"chat_template": "a"}}, "cannot set 'chat_template'"),
     ],
@@ -234,3 +299,24 @@ def test_bad_options_fail_before_the_model_loads(server, tmp_path):
         serve(port=0, max_disk="lots")
     with pytest.raises(FileNotFoundError, match="no such model"):
         serve(str(tmp_path / "absent"), port=0)
+
+
+def test_a_model_that_cannot_be_loaded_is_reported_with_no_traceback(folder, monkeypatch):
+    logger = logging.getLogger(ModelManager.__module__)
+    records = []
+    monkeypatch.setattr(logger, "disabled", False)
+    monkeypatch.setattr(logger, "filters", [records.append])
+    loader = CompressingLoader(str(folder), {"device_map": "nowhere"}, CompressionConfig(), PrefixStore)
+    reader, writer = multiprocessing.Pipe(duplex=False)
+    load = partial(loader.load_model_and_processor, "any")
+    EngineClient.run_engine(load, GenerationState(), None, [], writer, False, logging.NOTSET)
+    assert "nowhere" in str(reader.recv())
+    assert not records
+
+
+def test_the_warm_up_suits_a_model_that_takes_one_token_at_a_time_after_its_prompt():
+    model = tiny("jamba", num_key_value_heads=2, attn_layer_period=2, attn_layer_offset=1, num_experts=1)
+    lengths = []
+    model.get_input_embeddings().register_forward_pre_hook(lambda _, inputs: lengths.append(inputs[0].shape[1]))
+    warm_up(model, CompressionConfig("uniform"))
+    assert (lengths[0], lengths[-1]) == (256, 1)

@@ -3,6 +3,7 @@
 import socket
 
 import uvicorn
+from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 from transformers.cli.serving.model_manager import ModelManager
 from transformers.cli.serving.server import build_server
@@ -37,8 +38,8 @@ class Server:
             transcription_handler=None,
             systemone_handler=None,
         )
-        app.add_exception_handler(ValueError, refuse)
-        app.add_exception_handler(HTTPException, refuse)
+        for kind in (ValueError, HTTPException, RequestValidationError):
+            app.add_exception_handler(kind, refuse)
         positions = state.context_length(self.manager.get_engine(None).model_config)
         self.app = Gate(app, api_key, _body_limit(positions))
 

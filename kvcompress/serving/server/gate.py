@@ -2,6 +2,7 @@
 
 import secrets
 
+from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
 from starlette.responses import JSONResponse
@@ -13,7 +14,9 @@ ROUTES = ("/v1/chat/completions", "/v1/completions", "/v1/responses", "/v1/model
 
 async def refuse(request: Request, error: Exception) -> JSONResponse:
     """The error in OpenAI's form. In transformers' own form, the `openai` client shows no message."""
-    if not isinstance(error, HTTPException):
+    if isinstance(error, RequestValidationError):
+        error = HTTPException(400, "The body must be a JSON object, with the header `Content-Type: application/json`.")
+    elif not isinstance(error, HTTPException):
         error = HTTPException(400, str(error))
     body = {"error": {"message": error.detail, "type": "invalid_request_error"}}
     return JSONResponse(body, error.status_code, error.headers)

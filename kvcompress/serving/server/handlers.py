@@ -1,22 +1,20 @@
-"""transformers' request handlers, less the fields with which a request could reach beyond its own answer."""
+"""transformers' request handlers, with a check of each request, and an answer that fits the model's positions."""
 
 import json
+import secrets
 from inspect import signature
-from typing import Any
+from typing import Any, ClassVar
 
 from jinja2 import TemplateError
-from transformers import PreTrainedTokenizerBase
+from transformers import GenerationConfig, PreTrainedTokenizerBase
 from transformers.cli.serving.chat_completion import ChatCompletionHandler
 from transformers.cli.serving.completion import CompletionHandler
 from transformers.cli.serving.response import ResponseHandler
-from transformers.cli.serving.utils import BaseHandler
+from transformers.cli.serving.utils import BaseHandler, prompt_length
 
-# A request's `generation_config` becomes arguments of `generate()`. Others than these could name code to load, choose
-# another cache, or multiply the batch.
-SAMPLING_SETTINGS = (
-    *("do_sample", "temperature", "top_k", "top_p", "min_p", "typical_p"),
-    *("repetition_penalty", "no_repeat_ngram_size", "max_new_tokens", "min_new_tokens", "eos_token_id", "stop_strings"),
-)
+from kvcompress.serving.server import fields
+
+LOWEST_TEMPERATURE = 1e-5  # below it, decoding is greedy, since the scaled logits could overflow
 _TEXT_PARTS = ("text", "input_text", "output_text")
 _NOT_TEMPLATE_OPTIONS = set(signature(PreTrainedTokenizerBase.apply_chat_template).parameters) - {"documents"}
 
@@ -24,11 +22,12 @@ _NOT_TEMPLATE_OPTIONS = set(signature(PreTrainedTokenizerBase.apply_chat_templat
 class Checked(BaseHandler):
     """A `ValueError` becomes a response with status 400."""
 
+    assumed: ClassVar[dict[str, Any]]
+
     async def handle_request(self, body: dict[str, Any], request_id: str) -> Any:
         try:
-            _check_generation_config(body)
             _check_template_options(body)
-            return await super().handle_request(body, request_id)
+            return await super().handle_request(fields.checked(body, self.assumed), request_id)
         except KeyError as error:
             raise ValueError(f"The request lacks the field {error}.") from error
         except (TypeError, AttributeError) as error:  # transformers checks the fields' names, and not their types
@@ -41,25 +40,46 @@ class Checked(BaseHandler):
             _check_text_only(message.get("content"))
         return super().render_messages(engine, messages, body)
 
+    def _build_generation_kwargs(self, body: dict[str, Any], defaults: GenerationConfig) -> dict[str, Any]:
+        """transformers ignores a request's temperature unless the checkpoint samples by default."""
+        settings = super()._build_generation_kwargs(body, defaults)
+        requested = json.loads(body.get("generation_config") or "{}")
+        temperature = body.get("temperature", requested.get("temperature"))
+        if temperature is not None:
+            settings["do_sample"] = temperature >= LOWEST_TEMPERATURE and requested.get("do_sample", True)
+        settings.setdefault("seed", secrets.randbits(63))  # or an earlier request's seed would decide this answer
+        return settings
+
+    def _check_prompt_length(self, engine: Any, inputs: dict[str, Any]) -> None:
+        """transformers' own message names an option that this server lacks."""
+        positions = self.generation_state.context_length(engine.model_config)
+        length = prompt_length(inputs)
+        if positions is not None and length >= positions:
+            raise ValueError(
+                f"The prompt has {length} tokens, but the model takes at most {positions}, prompt and answer together. "
+                "Shorten it."
+            )
+
+    def _log_request(
+        self, request_id: str, engine: Any, inputs: dict[str, Any], settings: dict[str, Any], *others: Any
+    ) -> None:
+        """Ends the answer at the model's last position. Of the steps that all routes share, only this sees both."""
+        positions = self.generation_state.context_length(engine.model_config)
+        if positions is not None:
+            settings["max_new_tokens"] = min(settings["max_new_tokens"], positions - prompt_length(inputs))
+        super()._log_request(request_id, engine, inputs, settings, *others)
+
 
 class Chats(Checked, ChatCompletionHandler):
-    pass
+    assumed = fields.ASSUMED_IN_CHATS
 
 
 class Completions(Checked, CompletionHandler):
-    pass
+    assumed = fields.ASSUMED_IN_COMPLETIONS
 
 
 class Responses(Checked, ResponseHandler):
-    pass
-
-
-def _check_generation_config(body: dict[str, Any]) -> None:
-    if body.get("generation_config") is None:
-        return
-    for name in json.loads(body["generation_config"]).keys():  # noqa: SIM118 (fails unless it is an object)
-        if name not in SAMPLING_SETTINGS:
-            raise ValueError(f"generation_config cannot set {name!r}. It takes {', '.join(SAMPLING_SETTINGS)}.")
+    assumed = fields.ASSUMED_IN_RESPONSES
 
 
 def _check_template_options(body: dict[str, Any]) -> None:

@@ -14,7 +14,7 @@ from kvcompress.cache.cache import CompressedCache
 from kvcompress.cache.generation import read_prompt
 from kvcompress.compression.config import SHORTEST_COMPRESSED, CompressionConfig
 from kvcompress.hf.loading import blaming_the_hub, load_model, locate
-from kvcompress.hf.models import position_limit
+from kvcompress.hf.models import position_limit, restarts_its_recurrence
 from kvcompress.serving.enabling import enable
 from kvcompress.serving.store.prefixes import PrefixStore
 
@@ -54,22 +54,28 @@ class CompressingLoader(ModelLoader):
     def load_model_and_processor(
         self, model_id: str, on_progress: Callable[..., Any] | None = None
     ) -> tuple[PreTrainedModel, PreTrainedTokenizerBase]:
-        _log_to_standard_error()
         disable_progress_bar()
-        model, tokenizer = load_model(self.name, **self.options)
-        _warm_up(model, self.config)
-        enable(model, self.config, self.make_store())
+        try:
+            model, tokenizer = load_model(self.name, **self.options)
+            warm_up(model, self.config)
+            enable(model, self.config, self.make_store())
+        except Exception:
+            # The server reports the error in one line. This logger would print a traceback before it.
+            logging.getLogger(ModelLoader.__module__).disabled = True
+            raise
+        _log_to_standard_error()
         return model, tokenizer
 
 
-def _warm_up(model: PreTrainedModel, config: CompressionConfig) -> None:
+def warm_up(model: PreTrainedModel, config: CompressionConfig) -> None:
     """Compress a text and go on from it, so that no request waits for kernels to compile or load."""
     length = SHORTEST_COMPRESSED + 32
     if length < (position_limit(model) or math.inf):
         ids = torch.arange(length, device=model.device)[None] % model.get_input_embeddings().num_embeddings
         cache = read_prompt(model, CompressedCache(model, config), ids[:, :SHORTEST_COMPRESSED])
-        read_prompt(model, cache, ids[:, :-1])
-        read_prompt(model, cache, ids)
+        if not restarts_its_recurrence(model):
+            read_prompt(model, cache, ids[:, :-1])
+        read_prompt(model, cache, ids[:, : cache.get_seq_length() + 1])
 
 
 def _log_to_standard_error() -> None:

@@ -98,7 +98,8 @@ class CompressedDocument:
             document.save("report.safetensors")
         """
         self.cache.state.check_usable()
-        saved.save(self.cache.state, Path(path), {"document": json.dumps(asdict(self.chat))})
+        own_path = saved.path_of_rank(Path(path), unwrap(self.model))
+        saved.save(self.cache.state, own_path, {"document": json.dumps(asdict(self.chat))})
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase) -> Self:
@@ -112,7 +113,7 @@ class CompressedDocument:
         Example:
             document = CompressedDocument.load("report.safetensors", model, tokenizer)
         """
-        with saved.opened(Path(path)) as file:
+        with saved.opened(saved.path_of_rank(Path(path), unwrap(model))) as file:
             cache = CompressedCache(model, file.config())
             file.restore(cache.state)
             chat = Chat(**json.loads(file.metadata.get("document", "{}")))
@@ -184,7 +185,8 @@ def _encode(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, text: st
     if first and tokenizer.chat_template is None:  # a chat template writes its own beginning-of-text token
         ids = _opening(tokenizer) + ids
     check_length(unwrap(model), len(ids))
-    return torch.tensor([ids], device=model.device)
+    is_offloaded = model.device.type == "meta"  # accelerate's hooks then move the ids
+    return torch.tensor([ids], device="cpu" if is_offloaded else model.device)
 
 
 def _opening(tokenizer: PreTrainedTokenizerBase) -> list[int]:

@@ -16,7 +16,9 @@ from kvcompress.cache.guards import setting
 from kvcompress.compression.config import CompressionConfig, method_of
 from kvcompress.coresets import METHODS
 from kvcompress.hf import wrappers
-from kvcompress.hf.models import unwrap
+from kvcompress.hf.models import restarts_its_recurrence, unwrap
+from kvcompress.hf.positions import placeholder_ids
+from kvcompress.hf.ranks import process_rank
 from kvcompress.hf.rotary import depends_on_length
 from kvcompress.serving.store.prefixes import PrefixStore
 
@@ -54,6 +56,8 @@ def enable(
     cache = CompressedCache(model, config)  # refuses a bad model or config now, and wraps `generate`
     if store is not None and type(method_of(cache.config)) not in METHODS.values():
         raise ValueError("A store cannot tell methods of your own apart. Drop the store, or use a built-in method.")
+    if store is not None and process_rank(model)[1] > 1:  # a hit in one rank and a miss in another would hang both
+        raise ValueError("A store does not work under tensor parallelism. Drop the store.")
     undo = Undo(weakref.ref(model), wrappers.DEFAULT_GENERATE.get(model))
     wrappers.DEFAULT_GENERATE[model] = CompressingGenerate(config, store)
     return undo
@@ -103,8 +107,6 @@ class CompressingGenerate:
             return original(**arguments)
         for name in ("cache", "past_key_values"):
             arguments.pop(name, None)
-        if setting(model, arguments, "cache_implementation"):  # a default of the checkpoint's
-            arguments["cache_implementation"] = None
 
         ids = None if self.store is None else _storable_prompt(model, arguments)
         if self.store is None or ids is None:
@@ -127,15 +129,28 @@ class CompressingGenerate:
 
 def _chooses_its_cache(model: PreTrainedModel, arguments: dict[str, Any]) -> bool:
     """Whether the call brings a cache, names a kind of cache, wants none, or drafts for another model."""
-    if any(arguments.get(name) is not None for name in ("cache", "past_key_values", "cache_implementation")):
+    names = ("cache", "past_key_values", "cache_implementation")
+    if any(_asked_for(model, arguments, name) is not None for name in names):
         return True
-    return setting(model, arguments, "use_cache") is False or bool(setting(model, arguments, "is_assistant"))
+    return _asked_for(model, arguments, "use_cache") is False or bool(setting(model, arguments, "is_assistant"))
+
+
+def _asked_for(model: PreTrainedModel, arguments: dict[str, Any], name: str) -> Any:
+    """A setting of the call itself. The checkpoint's defaults do not count, even in a copy of its generation config."""
+    if arguments.get(name) is not None:
+        return arguments[name]
+    value = getattr(arguments.get("generation_config"), name, None)
+    return None if value == getattr(model.generation_config, name, None) else value
 
 
 def _storable_prompt(model: PreTrainedModel, arguments: dict[str, Any]) -> Tensor | None:
     """The prompt `[T]`, if it is one unpadded text whose ids alone decide what a cache of its beginning holds."""
     ids = plain_prompt(model, (), arguments)
     if ids is None or len(ids) != 1 or model.training or depends_on_length(model, ids.shape[1]):
+        return None
+    if restarts_its_recurrence(model):  # it cannot go on from a prefix
+        return None
+    if any((ids == token).any() for token in placeholder_ids(model)):  # an image need not come as a tensor
         return None
     mask = arguments.get("attention_mask")
     if mask is not None and not mask.all():

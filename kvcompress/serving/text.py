@@ -21,8 +21,8 @@ def escape(tokenizer: PreTrainedTokenizerBase, value: Any) -> Any:
     if isinstance(value, str):
         return _control_pattern(tokenizer).sub(lambda match: f"{_MARK}{match[0].encode().hex()}x", value)
     if isinstance(value, dict):
-        return {name: escape(tokenizer, item) for name, item in value.items()}
-    if isinstance(value, list):
+        return {escape(tokenizer, name): escape(tokenizer, item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
         return [escape(tokenizer, item) for item in value]
     return value
 
@@ -47,7 +47,15 @@ def _spell_out(tokenizer: PreTrainedTokenizerBase, text: str) -> list[int]:
     without_added_tokens = Tokenizer(backend.model)
     without_added_tokens.normalizer = backend.normalizer
     without_added_tokens.pre_tokenizer = backend.pre_tokenizer
-    return without_added_tokens.encode(text).ids
+    encoding = without_added_tokens.encode(text)
+    controls = _control_pattern(tokenizer)
+    ids = []
+    for token, (start, end) in zip(encoding.ids, encoding.offsets, strict=True):
+        if controls.fullmatch(text[start:end]):  # a unigram vocabulary holds the control tokens as pieces too
+            ids += [piece.id for character in text[start:end] for piece in backend.model.tokenize(character)]
+        else:
+            ids.append(token)
+    return ids
 
 
 def _stretches_with_placeholders(tokenizer: PreTrainedTokenizerBase, text: str) -> list[tuple[int, int]]:

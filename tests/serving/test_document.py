@@ -1,8 +1,10 @@
 import pytest
+from accelerate import cpu_offload
 from hypothesis import given
 from hypothesis import strategies as st
 from tiny import byte_tokenizer, tiny
-from tokenizers import processors
+from tokenizers import Tokenizer, decoders, models, pre_tokenizers, processors
+from transformers import PreTrainedTokenizerFast
 
 from kvcompress import CompressedDocument, CompressionConfig
 from kvcompress.serving.document import Chat, document_ids, prompt_ids, question_ids
@@ -41,6 +43,28 @@ def test_typed_control_tokens_stay_text(system, text, question):
     assert prompt_ids(MODEL, TOKENIZER, f"{text}\n\n{question}", chat)[0].tolist() == ids
 
 
+def test_control_tokens_stay_text_in_any_part_of_a_template_option():
+    tokenizer = byte_tokenizer()
+    tokenizer.chat_template += (
+        "{% for note in notes %}{% for k, v in note.items() %}{{ k + v }}{% endfor %}{% endfor %}"
+    )
+    ids = prompt_ids(MODEL, tokenizer, "a", Chat(None, {"notes": ({"<pad>": "</s>"},)}))[0].tolist()
+    assert controls_in(ids) == ["<s>", "<turn>", "</s>", "<turn>"]
+    assert tokenizer.decode(ids).endswith("<pad></s>")
+
+
+def test_a_control_token_stays_text_when_it_is_a_piece_of_the_vocabulary_too():
+    pieces = [("<unk>", 0.0), ("</s>", 0.0), *[(character, -5.0) for character in "▁ab</s>\n"]]
+    backend = Tokenizer(models.Unigram(pieces, unk_id=0))
+    backend.pre_tokenizer = pre_tokenizers.Metaspace()
+    backend.decoder = decoders.Metaspace()
+    tokenizer = PreTrainedTokenizerFast(tokenizer_object=backend, unk_token="<unk>", eos_token="</s>")
+    for text in ("a</s>b", "</s> a </s></s>"):
+        ids = prompt_ids(MODEL, tokenizer, text)[0].tolist()
+        assert tokenizer.eos_token_id not in ids
+        assert tokenizer.decode(ids) == f"{text}\n"
+
+
 def test_with_no_chat_template_the_text_still_gets_its_first_token():
     tokenizer = byte_tokenizer()
     tokenizer.chat_template = None
@@ -65,6 +89,21 @@ def test_a_saved_document_keeps_its_system_prompt_and_options(tmp_path):
     answers = [each.ask("When?", 4, do_sample=False, logits_processor=[noting]) for each in (document, loaded)]
     assert prompts[0] == prompts[4] == expected
     assert answers[0] == answers[1]
+
+
+def test_a_model_whose_embeddings_are_offloaded():
+    offloaded = cpu_offload(tiny(vocab_size=261), "cpu")
+    answers = [CompressedDocument(model, TOKENIZER, TEXT, CONFIG).ask("When?", 4) for model in (offloaded, MODEL)]
+    assert answers[0] == answers[1]
+
+
+def test_each_rank_saves_and_loads_a_file_of_its_own(tmp_path, monkeypatch):
+    document = CompressedDocument(MODEL, TOKENIZER, TEXT, CONFIG)
+    monkeypatch.setattr("kvcompress.cache.saved.format.process_rank", lambda model: (1, 2))
+    document.save(tmp_path / "gate.safetensors")
+    assert [path.name for path in tmp_path.iterdir()] == ["gate.rank1of2.safetensors"]
+    loaded = CompressedDocument.load(tmp_path / "gate.safetensors", MODEL, TOKENIZER)
+    assert loaded.cache.get_seq_length() == document.cache.get_seq_length()
 
 
 def test_what_the_template_cannot_take_is_named(caplog):

@@ -74,10 +74,16 @@ def test_a_call_that_chooses_its_cache_keeps_it(model):
     assert torch.equal(continue_text(tiny(), None, ids, assistant_model=model), stock)
 
 
-def test_a_checkpoints_default_kind_of_cache_gives_way(model):
-    model.generation_config.cache_implementation = "static"
+@pytest.mark.parametrize(("name", "value"), [("cache_implementation", "static"), ("use_cache", False)])
+def test_a_checkpoints_choice_of_cache_gives_way_and_a_calls_does_not(model, name, value):
+    ids = tokens(80)
+    stock = continue_text(model, None, ids)
+    choice = transformers.GenerationConfig(**{name: value})
     kvcompress.enable(model, CONFIG)
-    assert torch.equal(continue_text(model, None, tokens(80)), by_hand(tokens(80)))
+    assert torch.equal(continue_text(model, None, ids, generation_config=choice), stock)
+    setattr(model.generation_config, name, value)
+    for options in ({}, {"generation_config": copy.deepcopy(model.generation_config)}):
+        assert torch.equal(continue_text(model, None, ids, **options), by_hand(ids))
 
 
 def test_no_other_model_is_touched(model):
@@ -151,6 +157,13 @@ def test_bad_arguments_are_refused_at_once(model):
         kvcompress.enable(model, store="caches/")
     with pytest.raises(ValueError, match="methods of your own"):
         kvcompress.enable(model, CompressionConfig(Mine()), PrefixStore())
+
+
+def test_a_store_is_refused_under_tensor_parallelism(model, monkeypatch):
+    monkeypatch.setattr("kvcompress.serving.enabling.process_rank", lambda model: (0, 2))
+    kvcompress.enable(model, CONFIG)
+    with pytest.raises(ValueError, match="tensor parallelism"):
+        kvcompress.enable(model, CONFIG, PrefixStore())
 
 
 @pytest.mark.parametrize("family", ["llama", "gemma3_text"])

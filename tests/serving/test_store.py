@@ -1,18 +1,22 @@
 import errno
+import gc
 import multiprocessing
 import os
 import shutil
 import signal
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 import torch
+from accelerate import cpu_offload, dispatch_model
 from filelock import FileLock
 from hypothesis import given
 from hypothesis import strategies as st
-from tiny import RECENT, close, continue_text, tiny, tokens
+from tiny import IMAGE, RECENT, close, continue_text, tiny, tiny_gemma_vl, tiny_qwen_vl, tokens
 
 import kvcompress
 from kvcompress import CompressedCache, CompressionConfig, PrefixStore
@@ -22,6 +26,7 @@ from kvcompress.serving.store.keys import prefix_keys
 
 CONFIG = CompressionConfig("uniform", keep=0.25)
 DOCUMENT = tokens(400)
+TEXT = DOCUMENT % 250 + 3  # with none of the ids that mark an image
 STORED = 256  # whole blocks of 64, and at least 128 short of the prompt's end
 
 
@@ -150,6 +155,58 @@ def test_a_prompt_that_is_more_than_its_ids_is_not_stored(model):
     assert store.nbytes == 0
 
 
+@pytest.mark.skipif(not RECENT, reason="5.2 takes no encoded images")
+def test_an_image_that_is_already_encoded_is_seen_and_not_stored():
+    model = tiny_gemma_vl()
+    ids = torch.cat([TEXT[:, :40], torch.full((1, 16), IMAGE), TEXT[:, 40:]], 1)
+    pixels = torch.randn(1, 3, 16, 16, generator=torch.Generator().manual_seed(0))
+    encoded = {"image": model.model.get_image_features(pixels, return_dict=True)}
+    store = PrefixStore()
+    close(logits(model, store, ids, mm_encoder_outputs=encoded), logits(model, None, ids, pixel_values=pixels))
+    assert store.nbytes == 0
+
+
+@pytest.mark.skipif(not RECENT, reason="5.2 takes images by other arguments")
+def test_an_entry_in_memory_refers_to_no_part_of_the_model_that_made_it():
+    maker = tiny_qwen_vl()
+    store = PrefixStore()
+    expected = logits(maker, store, TEXT)
+    model = tiny_qwen_vl()
+    model.model.rope_deltas = torch.tensor([[-12]])  # as a prompt with an image leaves it
+    assert reused(model, store, TEXT) == STORED
+    assert torch.equal(logits(model, store, TEXT), expected)
+    body = weakref.ref(maker.model)
+    del maker
+    gc.collect()
+    assert body() is None
+
+
+@pytest.mark.skipif(not RECENT, reason="in 5.2 it needs its own cache class")
+def test_a_model_that_cannot_go_on_from_a_prefix_still_answers():
+    model = tiny("jamba", num_key_value_heads=2, attn_layer_period=2, attn_layer_offset=1, num_experts=1)
+    assert torch.equal(logits(model, PrefixStore(), DOCUMENT), logits(model, None, DOCUMENT))
+
+
+def test_a_model_whose_embeddings_are_offloaded(model):
+    expected = logits(model, PrefixStore(), DOCUMENT)
+    cpu_offload(model, torch.device("cpu"))
+    store = PrefixStore()
+    for _ in range(2):
+        close(logits(model, store, DOCUMENT), expected)
+    assert reused(model, store, DOCUMENT) == STORED
+
+
+def test_fine_tunes_that_differ_only_in_offloaded_weights_share_no_entry(tmp_path):
+    store = PrefixStore()
+    places = dict.fromkeys(["model.embed_tokens", "model.layers.0", "model.norm", "model.rotary_emb", "lm_head"], "cpu")
+    for name, scale in (("base", 1), ("tuned", 2)):
+        model = tiny()
+        model.name_or_path = name
+        model.model.layers[1].self_attn.v_proj.weight.data *= scale
+        dispatch_model(model, places | {"model.layers.1": "disk"}, offload_dir=tmp_path / name)
+        assert [reused(model, store, DOCUMENT) for _ in range(2)] == [0, STORED]
+
+
 @pytest.mark.parametrize("tier", ["memory", "disk"])
 def test_the_least_recently_used_go_first(model, tier, tmp_path):
     sample = PrefixStore(tmp_path / "sample")
@@ -172,6 +229,8 @@ def test_an_entry_over_the_limits_is_not_kept(model, tmp_path, caplog):
     reused(model, store, DOCUMENT)
     assert store.nbytes == 0 and not entries(tmp_path)
     assert "Raise max_disk" in caplog.text
+    reused(model, PrefixStore(max_memory="1KiB"), DOCUMENT)
+    assert "max_memory is 1024" in caplog.text
 
 
 def test_files_are_private_and_those_of_others_stay(model, tmp_path):
@@ -217,6 +276,16 @@ def test_a_damaged_file_costs_a_miss_and_a_warning(model, damage, tmp_path, capl
     assert torch.equal(logits(model, PrefixStore(tmp_path), DOCUMENT), expected)
     assert "Dropping the stored prompt" in caplog.text
     assert reused(model, PrefixStore(tmp_path), DOCUMENT) == STORED
+
+
+@pytest.mark.parametrize("error", [torch.OutOfMemoryError(), MemoryError(), OSError(errno.EMFILE, "Too many files")])
+def test_a_sound_file_that_cannot_be_loaded_now_is_kept(model, error, tmp_path, caplog):
+    store = PrefixStore(tmp_path, max_memory=0)
+    reused(model, store, DOCUMENT)
+    with patch.object(CompressedCache, "load", side_effect=error):
+        assert reused(model, store, DOCUMENT[:, : STORED + 1]) == 0  # too short to be stored anew
+    assert "Could not load" in caplog.text
+    assert reused(model, store, DOCUMENT) == STORED
 
 
 def test_a_full_disk_costs_a_warning(model, tmp_path, caplog):

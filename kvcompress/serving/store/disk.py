@@ -55,7 +55,10 @@ class DiskTier:
                 raise ValueError("it holds another prompt or config than its name says")
         except FileNotFoundError:  # another process has just evicted it
             return None
-        except (OSError, ValueError, RuntimeError) as error:
+        except (OSError, RuntimeError, MemoryError) as error:  # such as a full device, which is no fault of the file
+            logger.warning("Could not load the stored prompt %s, which will be read again: %s", path, error)
+            return None
+        except ValueError as error:
             logger.warning("Dropping the stored prompt %s, which will be read again: %s", path, error)
             with suppress(OSError):
                 os.unlink(path)

@@ -24,6 +24,9 @@ def identity(model: PreTrainedModel, config: CompressionConfig) -> bytes:
     architecture = model.config.to_dict()
     for name in ("_name_or_path", "transformers_version"):  # these differ between copies of one model
         architecture.pop(name, None)
+    # The fingerprint cannot see offloaded weights, in which two fine-tunes of one model may differ.
+    if any(weight.is_meta for weight in model.parameters()):
+        architecture["name"] = model.name_or_path
     device = model.device.type
     autocast = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
     described = [

@@ -8,6 +8,9 @@ from transformers import PreTrainedModel
 from kvcompress.cache.cache import CompressedCache
 from kvcompress.cache.state import CacheState
 
+# An entry must not keep a model's weights alive, and may be used with another copy of that model.
+_OF_THE_MODEL = ("model", "keeper_of_deltas", "has_compiled_parts")
+
 
 class MemoryTier:
     """Copies of caches, on the devices that they were made on. The least recently used go first."""
@@ -26,13 +29,16 @@ class MemoryTier:
                 return None
             self._states.move_to_end(slot)
         cache = CompressedCache(model, state.config)
-        cache.state = state.copy()
-        cache.state.model = model
+        own = state.copy()
+        for name in _OF_THE_MODEL:
+            setattr(own, name, getattr(cache.state, name))
+        cache.state = own
         return cache
 
     def put(self, key: str, cache: CompressedCache) -> None:
         state = cache.state.copy()
-        state.model = None  # the store must not keep a model's weights alive
+        for name in _OF_THE_MODEL:
+            setattr(state, name, None)
         size = state.nbytes
         slot = (key, _devices(cache.state.model))
         with self._lock:

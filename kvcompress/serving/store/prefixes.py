@@ -4,6 +4,7 @@ A compressed cache is fitted to all of its tokens, so it serves only prompts tha
 entry therefore ends some way before its prompt does, where the question has not begun yet.
 """
 
+import logging
 import os
 import threading
 from collections import OrderedDict
@@ -23,6 +24,8 @@ from kvcompress.serving.store.memory import MemoryTier
 MARGIN = 128  # an entry leaves out at least this many of its prompt's last tokens
 WORTH_STORING = 256  # unread tokens; fewer are read again each time
 REMEMBERED_BLOCKS = 2**15  # of recent prompts, to notice a prefix that several share
+
+logger = logging.getLogger(__name__)
 
 
 class PrefixStore:
@@ -66,13 +69,19 @@ class PrefixStore:
             cache = CompressedCache(model, config)
         reused = cache.get_seq_length()
         for end in _ends_to_store(len(ids), reused, self._shared_length(keys)):
-            read_prompt(model, cache, ids[None, :end].to(model.device))
+            read_prompt(model, cache, ids[None, :end])
             if any(cache.state.schedule.waiting):
                 cache.compress()
-            self._memory.put(keys[end], cache)
-            if self._disk is not None:
-                self._disk.put(keys[end], cache)
+            self._put(keys[end], cache)
         return cache, reused
+
+    def _put(self, key: str, cache: CompressedCache) -> None:
+        self._memory.put(key, cache)
+        if self._disk is not None:
+            self._disk.put(key, cache)
+        elif 0 < self._memory.limit < cache.nbytes:
+            message = "Could not store a prompt: it takes %d bytes, and max_memory is %d. Raise it, or name a folder."
+            logger.warning(message, cache.nbytes, self._memory.limit)
 
     def longest(
         self, model: PreTrainedModel, config: CompressionConfig, ids: Tensor, keys: dict[int, str]

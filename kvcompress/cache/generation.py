@@ -1,5 +1,7 @@
 """Generation with compression in one call, and reading a long prompt in chunks."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import torch
@@ -12,6 +14,7 @@ from kvcompress.cache.guards import setting
 from kvcompress.compression.config import CompressionConfig
 from kvcompress.hf.compat import cache_keyword
 from kvcompress.hf.models import bodies, restarts_its_recurrence, unwrap
+from kvcompress.hf.positions import placeholder_ids
 from kvcompress.hf.rotary import depends_on_length
 
 AnyCache = TypeVar("AnyCache")
@@ -38,15 +41,24 @@ def generate(model: PreTrainedModel, *args: Any, compression: CompressionConfig 
 
 
 def generate_with(model: PreTrainedModel, cache: CompressedCache, *args: Any, **kwargs: Any) -> Any:
-    """`model.generate(...)` with this cache, which reads all but the last chunk of a long prompt beforehand."""
-    kwargs |= cache_kwargs(model, cache)
+    """`model.generate(...)` with this cache."""
+    with reading_ahead(model, cache, args, kwargs):
+        return model.generate(*args, **kwargs | cache_kwargs(model, cache))
+
+
+@contextmanager
+def reading_ahead(
+    model: PreTrainedModel, cache: CompressedCache, args: tuple[Any, ...], kwargs: dict[str, Any]
+) -> Iterator[None]:
+    """Around a `generate()` with these arguments: reads all but the last chunk of a long prompt beforehand."""
     ids = plain_prompt(model, args, kwargs)
     if ids is None or not _reads_in_chunks(cache, ids.shape[1]):
-        return model.generate(*args, **kwargs)
+        yield
+        return
     with cache.state.reading_prompt(ids.shape[1]):
         last_chunk = (ids.shape[1] - cache.get_seq_length() - 1) % CHUNK + 1
         _read_chunks(model, cache, ids[:, :-last_chunk], kwargs.get("attention_mask"))
-        return model.generate(*args, **kwargs)
+        yield
 
 
 def read_prompt(model: PreTrainedModel, cache: CompressedCache, ids: Tensor) -> CompressedCache:
@@ -90,6 +102,8 @@ def plain_prompt(model: PreTrainedModel, args: tuple[Any, ...], kwargs: dict[str
     if tensors - {"input_ids", "inputs", "attention_mask"}:
         return None
     inner = unwrap(model)
+    if any((ids == token).any() for token in placeholder_ids(inner)):  # an image need not come as a tensor
+        return None
     needs_whole_prompt = "prefill_chunk_size", "output_attentions", "output_hidden_states", "token_healing"
     if any(setting(inner, kwargs, name) for name in needs_whole_prompt):
         return None

@@ -11,13 +11,13 @@ from torch import Tensor
 from transformers import PreTrainedModel
 
 from kvcompress.cache.cache import CompressedCache
-from kvcompress.cache.generation import generate_with, plain_prompt
+from kvcompress.cache.generation import cache_kwargs, plain_prompt, reading_ahead
+from kvcompress.cache.guards import generate as generate_checked
 from kvcompress.cache.guards import setting
 from kvcompress.compression.config import CompressionConfig, method_of
 from kvcompress.coresets import METHODS
 from kvcompress.hf import wrappers
 from kvcompress.hf.models import restarts_its_recurrence, unwrap
-from kvcompress.hf.positions import placeholder_ids
 from kvcompress.hf.ranks import process_rank
 from kvcompress.hf.rotary import depends_on_length
 from kvcompress.serving.store.prefixes import PrefixStore
@@ -115,7 +115,9 @@ class CompressingGenerate:
         else:
             cache, reused = self.store.resume(model, self.config, ids)
         try:
-            return generate_with(model, cache, **arguments)
+            with reading_ahead(model, cache, (), arguments):
+                # Not `model.generate`: whatever wraps that has run already.
+                return generate_checked(cache, model, original, arguments | cache_kwargs(model, cache))
         finally:
             if logger.isEnabledFor(logging.INFO):
                 logger.info(self._report(cache, reused))
@@ -149,8 +151,6 @@ def _storable_prompt(model: PreTrainedModel, arguments: dict[str, Any]) -> Tenso
     if ids is None or len(ids) != 1 or model.training or depends_on_length(model, ids.shape[1]):
         return None
     if restarts_its_recurrence(model):  # it cannot go on from a prefix
-        return None
-    if any((ids == token).any() for token in placeholder_ids(model)):  # an image need not come as a tensor
         return None
     mask = arguments.get("attention_mask")
     if mask is not None and not mask.all():

@@ -9,7 +9,7 @@ from functools import partial
 import pytest
 import torch
 import transformers
-from tiny import byte_tokenizer, continue_text, feed, tiny, tokens
+from tiny import IMAGE, RECENT, byte_tokenizer, continue_text, feed, tiny, tiny_gemma_vl, tokens
 from transformers import DynamicCache
 
 import kvcompress
@@ -184,3 +184,32 @@ def test_a_mismatch_names_the_crop_that_mends_it(family, matching, mendable):
         assert crop is None
         with pytest.raises((ValueError, RuntimeError)):
             cache.crop(matching - 80)
+
+
+def test_a_wrapper_that_was_put_on_generate_later_runs_once(model):
+    kvcompress.enable(model, CONFIG)
+    inner = model.generate
+    calls = []
+
+    def outer(*args, **kwargs):
+        calls.append(args)
+        return inner(*args, **kwargs)
+
+    model.generate = outer
+    assert torch.equal(continue_text(model, None, tokens(50)), by_hand(tokens(50)))
+    assert len(calls) == 1
+
+
+@pytest.mark.skipif(not RECENT, reason="5.2 takes no encoded images")
+def test_a_long_prompt_with_an_encoded_image_is_read_in_one_pass():
+    model = tiny_gemma_vl()
+    text = tokens(1100) % 250 + 3
+    ids = torch.cat([text[:, :40], torch.full((1, 16), IMAGE), text[:, 40:]], 1)
+    pixels = torch.randn(1, 3, 16, 16, generator=torch.Generator().manual_seed(0))
+    options = {"return_dict_in_generate": True, "output_logits": True}
+    expected = continue_text(model, None, ids, 1, pixel_values=pixels, **options).logits
+
+    kvcompress.enable(model, CompressionConfig("uniform", memory="1GiB"))
+    encoded = {"image": model.model.get_image_features(pixels, return_dict=True)}
+    found = continue_text(model, None, ids, 1, mm_encoder_outputs=encoded, **options).logits
+    torch.testing.assert_close(found, expected, atol=1e-4, rtol=1e-4)

@@ -4,6 +4,8 @@ python -m kvcompress.integrations.lm_eval --model kvcompress --model_args pretra
 """
 
 import copy
+import re
+from bisect import bisect_right
 from dataclasses import fields
 from typing import Any
 
@@ -17,12 +19,37 @@ from kvcompress.cache.generation import cache_kwargs, read_prompt
 from kvcompress.compression.config import CompressionConfig
 from kvcompress.experiments.decoding import open_loop
 
+# The words with which the questions of RULER's tasks begin. kvpress's leaderboard cuts its prompts at the same places.
+_RULER_QUESTIONS = "|".join(
+    [
+        "What (is|are all) the special magic",
+        "Question: Find all variables",
+        "Question: What are the 10 most common words",
+        "Question: Do not provide any explanation",
+        "Answer the question based on the given documents",
+    ]
+)
+
 
 @register_model("kvcompress")
 class CompressedLM(HFLM):
-    """Takes `compression=config` or the fields of `CompressionConfig`, beside the arguments of the harness's `hf`."""
+    """Takes `compression=config` or the fields of `CompressionConfig`, beside the arguments of the harness's `hf`.
 
-    def __init__(self, pretrained: Any, compression: CompressionConfig | None = None, **options: Any) -> None:
+    By default the whole prompt is compressed, question included. `question_start` is a regular expression, or "ruler"
+    for RULER's tasks: the text before its last match is then compressed, and the rest is fed afterwards.
+    """
+
+    def __init__(
+        self,
+        pretrained: Any,
+        compression: CompressionConfig | None = None,
+        *,
+        question_start: str | None = None,
+        **options: Any,
+    ) -> None:
+        self.question_start = None if question_start is None else _compile(question_start)
+        if self.question_start and str(options.get("batch_size") or 1) != "1":
+            raise ValueError("question_start cuts each prompt at a place of its own. Use --batch_size 1.")
         settings = {field.name: options.pop(field.name) for field in fields(CompressionConfig) if field.name in options}
         if compression and settings:
             raise ValueError(f"Both compression and {', '.join(settings)} were given. Put all settings in one.")
@@ -32,7 +59,32 @@ class CompressedLM(HFLM):
 
     def _model_generate(self, context: torch.Tensor, max_length: int, stop: list[str], **options: Any) -> torch.Tensor:
         cache = CompressedCache(self.model, self.compression)
+        if self.question_start:
+            with self._autocast():
+                read_prompt(self.model, cache, context[:, : self._tokens_to_compress(context[0].tolist())])
         return super()._model_generate(context, max_length, stop, **options, **cache_kwargs(self.model, cache))
+
+    def _tokens_to_compress(self, prompt: list[int]) -> int:
+        """Those that lie wholly before the question; or with no `question_start`, all but the last."""
+        if self.question_start is None:
+            return len(prompt) - 1
+
+        def text_of(count: int) -> str:
+            return self.tokenizer.decode(prompt[:count], clean_up_tokenization_spaces=False)
+
+        text = text_of(len(prompt))
+        starts = [match.start() for match in self.question_start.finditer(text)]
+        count = bisect_right(range(len(prompt)), max(starts, default=-1), key=lambda count: len(text_of(count))) - 1
+        if count < 1:
+            raise ValueError(
+                f"question_start={self.question_start.pattern!r} matches nowhere after the start of the prompt that "
+                f"ends {text[-200:]!r}. Give the words with which this task's questions begin."
+            )
+        return count
+
+    def _autocast(self) -> torch.autocast:
+        dtype = self.mixed_precision_dtype
+        return torch.autocast(self.device.type, dtype, enabled=dtype is not None)
 
     def _loglikelihood_tokens(
         self, requests: list[Any], disable_tqdm: bool = False, override_bs: int | None = None
@@ -41,8 +93,7 @@ class CompressedLM(HFLM):
 
         A long continuation, as in a perplexity task, is fed in chunks, and so is compressed as it goes.
         """
-        dtype = self.mixed_precision_dtype
-        with torch.autocast(self.device.type, dtype, enabled=dtype is not None):
+        with self._autocast():
             return self._scored(requests, disable_tqdm)
 
     def _scored(self, requests: list[Any], disable_tqdm: bool) -> list[tuple[float, bool]]:
@@ -52,14 +103,17 @@ class CompressedLM(HFLM):
         for key, context, continuation in tqdm(requests, "Compressed log-likelihoods", disable=disable_tqdm):
             if len(continuation) > self.max_length:
                 raise ValueError(f"A continuation of {len(continuation)} tokens is over max_length. Raise that.")
-            *head, last = context[len(continuation) - self.max_length - 1 :]
+            prompt = context[len(continuation) - self.max_length - 1 :]
+            head = prompt[: self._tokens_to_compress(prompt)]
             if head != cached_ids:  # the choices of one question come in a row
                 cached_ids = head
                 cache = CompressedCache(self.model, self.compression)
                 if head:
                     read_prompt(self.model, cache, torch.tensor([head], device=self.device))
-            fed = torch.tensor([[last, *continuation[:-1]]])
-            logits = open_loop(self.model, copy.deepcopy(cache), fed, self.compression.interval)[0]
+            fed = torch.tensor([prompt[len(head) :] + continuation[:-1]])
+            logits = open_loop(self.model, copy.deepcopy(cache), fed, self.compression.interval)[
+                0, -len(continuation) :
+            ]
             log_probs = logits.float().log_softmax(1)  # [T, vocab]
             targets = torch.tensor(continuation, device=log_probs.device)
             log_likelihood = log_probs.gather(1, targets[:, None]).sum().item()
@@ -68,6 +122,17 @@ class CompressedLM(HFLM):
             if key is not None:
                 self.cache_hook.add_partial("loglikelihood", key, results[-1])
         return results
+
+
+def _compile(question_start: object) -> re.Pattern[str]:
+    pattern = _RULER_QUESTIONS if str(question_start).lower() == "ruler" else str(question_start)
+    try:
+        compiled = re.compile(pattern)
+    except re.error as error:
+        raise ValueError(f"question_start={pattern!r} is not a regular expression: {error}. Escape it.") from None
+    if compiled.fullmatch(""):
+        raise ValueError(f"question_start={pattern!r} matches anywhere. Give the words with which a question begins.")
+    return compiled
 
 
 if __name__ == "__main__":

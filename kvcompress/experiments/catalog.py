@@ -6,8 +6,9 @@ from kvcompress.experiments.paper.e1.experiment import Census
 from kvcompress.experiments.paper.e2.experiment import MatchedSize
 from kvcompress.experiments.paper.e3.experiment import ClosedLoop
 from kvcompress.experiments.paper.e4.experiment import Scaling
+from kvcompress.experiments.tasks.experiment import Tasks
 
-EXPERIMENTS: tuple[type[Experiment], ...] = (Fidelity, Census, MatchedSize, ClosedLoop, Scaling)
+EXPERIMENTS: tuple[type[Experiment], ...] = (Fidelity, Tasks, Census, MatchedSize, ClosedLoop, Scaling)
 
 
 def find_experiment(name: str) -> type[Experiment]:

@@ -1,0 +1,170 @@
+"""The three kinds of context, and the six tasks that they carry. docs/tasks.md shows an example of each.
+
+A question is the start of a sentence that the model completes, which small models and base models can do too.
+"""
+
+import random
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+from kvcompress.experiments.data.corpus import Document
+from kvcompress.experiments.tasks.filler import encode, excerpt, opening, plant
+from kvcompress.experiments.tasks.questions import Context, Question
+from kvcompress.experiments.tasks.words import NEEDLES, NOUNS, SYLLABLES
+
+KINDS = ("prose", "lookalikes", "table")
+MOST_QUESTIONS = len(NEEDLES)
+TURNS = 4  # questions in one dialogue
+CHAIN = 2  # variables through which a value passes
+CUE_WORDS = 7  # of a line that is quoted
+QUOTED_WORDS = 3
+
+_KEY = "Locker key, {}:"
+_VARIABLE = "{} ="
+_RECORD = "{}:"
+_HEADING = "Stock list"
+
+
+@dataclass(frozen=True)
+class Fact:
+    cue: str
+    answer: str
+
+
+class ContextMaker:
+    """The seed, the kind and the index alone decide a context, so a longer run begins with a shorter one's."""
+
+    def __init__(self, documents: list[Document], tokenizer: Any, tokens: int, questions: int, seed: int) -> None:
+        self.documents = documents
+        self.tokenizer = tokenizer
+        self.tokens = tokens
+        self.questions = questions  # of each task, in each context
+        self.seed = seed
+
+    def make(self, kind: str, index: int) -> Context:
+        rng = random.Random(f"{self.seed} {kind} {index}")
+        if kind == "prose":
+            ids, dialogues = self._prose(2 * index, rng)
+        elif kind == "lookalikes":
+            ids, dialogues = self._lookalikes(2 * index + 1, rng)
+        else:
+            ids, dialogues = self._table(rng)
+        return Context(f"{kind} {index}", kind, ids, dialogues)
+
+    def _prose(self, document: int, rng: random.Random) -> tuple[list[int], list[list[Question]]]:
+        """`needle` and `quote`: mostly filler, with facts that are each the only one of their wording."""
+        needles = [Fact(cue, _number(rng)) for cue in rng.sample(NEEDLES, self.questions)]
+        quotes = _lines_to_quote(self.questions, rng)
+        ids, depths = self._plant(_interleave([needles, quotes], rng), document, rng)
+        dialogues = [[self._question("needle", needle, depths[needle])] for needle in needles]
+        return ids, dialogues + [[self._question("quote", quote, depths[quote])] for quote in quotes]
+
+    def _lookalikes(self, document: int, rng: random.Random) -> tuple[list[int], list[list[Question]]]:
+        """`keys`, `turns` and `variables`: many facts of one wording, which differ in a word."""
+        pairs = _noun_pairs(rng)
+        names = _names(rng)
+        keys = [Fact(_KEY.format(next(pairs)), _number(rng)) for _ in range(self.questions * 3 // 2)]
+        chains = [_chain([next(names) for _ in range(CHAIN)], _number(rng)) for _ in range(self.questions)]
+        ids, depths = self._plant(_interleave([keys, *chains], rng), document, rng)
+
+        dialogues = [[self._question("keys", key, depths[key])] for key in _evenly(keys, self.questions, rng)]
+        turns = [self._question("turns", key, depths[key]) for key in _evenly(keys, self.questions, rng)]
+        rng.shuffle(turns)
+        dialogues += [turns[first : first + TURNS] for first in range(0, len(turns), TURNS)]
+        for chain in chains:  # from the last variable back to the value
+            dialogues.append([self._question("variables", fact, None, fact != chain[0]) for fact in reversed(chain)])
+        return ids, dialogues
+
+    def _table(self, rng: random.Random) -> tuple[list[int], list[list[Question]]]:
+        """`table`: nothing but records, so that there is no filler to evict."""
+        ids = opening(self.tokenizer) + encode(self.tokenizer, _HEADING)
+        records = []
+        for pair, name in zip(_noun_pairs(rng), _names(rng), strict=False):
+            fact = Fact(_RECORD.format(pair), _number(rng))
+            line = encode(
+                self.tokenizer, f"\n{fact.cue} {fact.answer}, {name.capitalize()}, {rng.randrange(1900, 2000)}"
+            )
+            if len(ids) + len(line) > self.tokens:
+                break
+            records.append(self._question("table", fact, len(ids) / self.tokens))
+            ids += line
+        else:
+            raise ValueError(f"A table has at most {len(records)} records, or {len(ids)} tokens. Lower tokens.")
+        if len(records) < self.questions:
+            raise ValueError(f"{self.tokens} tokens hold {len(records)} records. Raise tokens, or lower questions.")
+        ids += line[: self.tokens - len(ids)]  # a torn last record makes up the length
+        return ids, [[record] for record in _evenly(records, self.questions, rng)]
+
+    def _plant(self, facts: list[Fact], document: int, rng: random.Random) -> tuple[list[int], dict[Fact, float]]:
+        lines = [encode(self.tokenizer, f"\n{fact.cue} {fact.answer}.\n") for fact in facts]
+        taken = len(opening(self.tokenizer)) + sum(map(len, lines))
+        if taken > self.tokens * 3 // 4:
+            raise ValueError(
+                f"The facts for {self.questions} questions take {taken} of a context's {self.tokens} tokens, "
+                "which leaves too little filler. Raise tokens, or lower questions."
+            )
+        filler = excerpt(self.documents, document, self.tokenizer, self.tokens - taken, rng)
+        ids, starts = plant(lines, filler, self.tokenizer, rng)
+        return ids, {fact: start / self.tokens for fact, start in zip(facts, starts, strict=True)}
+
+    def _question(self, task: str, fact: Fact, depth: float | None, is_step: bool = False) -> Question:
+        return Question(task, encode(self.tokenizer, f"\n{fact.cue}"), fact.answer, depth, is_step)
+
+
+def _number(rng: random.Random) -> str:
+    return str(rng.randrange(10000, 100000))
+
+
+def _lines_to_quote(count: int, rng: random.Random) -> list[Fact]:
+    """Random words, which cannot be guessed. Small models rewrite real prose where they should copy it."""
+    length = CUE_WORDS + QUOTED_WORDS
+    words: list[str] = []
+    while len(words) < count * length:
+        words += rng.sample(NOUNS, len(NOUNS))
+    lines = [words[first : first + length] for first in range(0, count * length, length)]
+    return [Fact(" ".join(line[:CUE_WORDS]), " ".join(line[CUE_WORDS:])) for line in lines]
+
+
+def _noun_pairs(rng: random.Random) -> Iterator[str]:
+    """Distinct pairs. No noun comes first a second time, or last, until all have done so once."""
+    nouns = rng.sample(NOUNS, len(NOUNS))
+    half = len(nouns) // 2
+    shifts = [
+        half - 1,
+        *range(1, half - 1),
+        *range(half, len(nouns)),
+    ]  # the first keeps early pairs from sharing a noun
+    for shift in shifts:
+        for index, noun in enumerate(nouns):
+            yield f"{noun} {nouns[(index + shift) % len(nouns)]}"
+
+
+def _names(rng: random.Random) -> Iterator[str]:
+    """Distinct made-up names."""
+    seen = set()
+    while len(seen) < len(SYLLABLES) ** 3:
+        name = "".join(rng.choices(SYLLABLES, k=3))
+        if name not in seen:
+            seen.add(name)
+            yield name
+
+
+def _chain(names: list[str], value: str) -> list[Fact]:
+    """The first name is given the value, and each later name the one before it."""
+    return [Fact(_VARIABLE.format(name), source) for name, source in zip(names, [value, *names], strict=False)]
+
+
+def _interleave(sequences: list[list[Fact]], rng: random.Random) -> list[Fact]:
+    """All the facts in a random order that keeps each sequence's own."""
+    order = [index for index, sequence in enumerate(sequences) for _ in sequence]
+    rng.shuffle(order)
+    remaining = [iter(sequence) for sequence in sequences]
+    return [next(remaining[index]) for index in order]
+
+
+def _evenly(items: list[Any], count: int, rng: random.Random) -> list[Any]:
+    """`count` distinct items: one at random from each of that many runs of neighbours."""
+    bounds = [len(items) * part // count for part in range(count + 1)]
+    return [items[rng.randrange(start, end)] for start, end in pairwise(bounds)]

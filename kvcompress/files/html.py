@@ -33,6 +33,8 @@ def html_text(path: Path, source: str) -> str:
         page = BeautifulSoup(re.sub(r"\A\s*<\?xml[^>]*>", "", source), "lxml")
         for tag in page.find_all(_UNSEEN):
             tag.extract()
+        for tag in page.find_all("font"):  # old editors leave hundreds open, each within the last
+            tag.unwrap()
         for tag in page.find_all(_BLOCKS):
             tag.name = "div"
         return converter.convert_soup(page).strip()

@@ -39,7 +39,9 @@ def test_utf8_needs_no_word(read, caplog):
 
 @pytest.mark.parametrize("named", [None, "utf-16-le", "cp1252"])
 @pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"])
-@pytest.mark.parametrize("text", ["abc", TEXT, RUSSIAN, CHINESE, "Fine \U0001f642\n"], ids=range(5))
+@pytest.mark.parametrize(
+    "text", ["abc", TEXT, RUSSIAN, CHINESE, "ファイルがありません\n", "Fine \U0001f642\n"], ids=range(6)
+)
 def test_wide_text_without_a_mark(read, caplog, text, encoding, named):
     assert read(text.encode(encoding), named) == text
     assert f"a.txt: read as {encoding}" in caplog.text
@@ -52,7 +54,14 @@ def test_a_code_page_is_found_and_announced(read, caplog, encoding, text):
 
 
 @pytest.mark.parametrize(
-    ("encoding", "text"), [("cp1251", "\nHe said привет мир."), ("gbk", "\nSee 北京大学."), ("cp1250", "\nBy Dvořák.")]
+    ("encoding", "text"),
+    [
+        ("cp1251", "\nHe said привет мир."),
+        ("gbk", "\nSee 北京大学."),
+        ("gbk", "\n" + "北京大厦" * 20),
+        ("cp932", "\n表ジイセガ"),
+        ("cp1250", "\nBy Dvořák."),
+    ],
 )
 def test_too_few_letters_are_refused_until_the_code_page_is_named(read, encoding, text):
     with pytest.raises(ValueError, match=r"a\.txt, line 2: byte 0x.. is not utf-8.*--encoding"):
@@ -100,6 +109,7 @@ def test_utf8_with_a_stray_byte_is_never_read_whole_as_a_code_page(read, caplog)
     ("data", "encoding", "message"),
     [
         (b"one\ntwo\0\n", None, "line 2: a NUL byte"),
+        (b"A caf\xe9 by the river, with a record that a fixed-width export has padded.\0\n" * 4, None, "line 1: a NUL"),
         ("one\ntwo\nthree".encode("utf-16")[:-1], None, "line 3: byte 0x65 is not utf-16-le"),
         (b"plain", "klingon", "Unknown encoding"),
         (b"plain", "base64", "Unknown encoding"),

@@ -60,8 +60,13 @@ def test_html_that_is_named_as_text_stays_source(read):
 
 @pytest.mark.parametrize(
     "source",
-    ["<p>start" + "<div>" * 300 + "end", "<html><body>start</body></html><p>end", "start" + "<p>more" * 2000 + " end"],
-    ids=["deep", "after the end tag", "unclosed"],
+    [
+        "<p>start" + "<div>" * 300 + "end",
+        "<html><body>start</body></html><p>end",
+        "start" + "<p>more" * 2000 + " end",
+        "start " + "<font>more<br>" * 600 + "end",
+    ],
+    ids=["deep", "after the end tag", "unclosed", "fonts"],
 )
 def test_careless_html_loses_no_text(read, source):
     words = read(source.encode(), name="a.html").split()

@@ -41,7 +41,7 @@ def documents_from_rows(rows: Iterable[tuple[str, Any]], source: object, stem: s
         stem: A document's name is this and its row's number.
     """
     reader = _RowReader(source)
-    documents = []
+    documents: list[Document] = []
     for number, (place, row) in enumerate(rows):
         documents += reader.read(row, f"{stem}-{number}", place)
     if not documents:

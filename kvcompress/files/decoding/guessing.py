@@ -31,17 +31,20 @@ _OTHER_SCRIPTS = [
 ]
 _PUNCTUATION = "‘’“”–—…·´×\xa0\xad"  # noqa: RUF001 (may stand between two letters)
 _SIGNS = "„‚«»‹›•€£¥¢©®™°±÷¼½¾§¶¡¿ºªµ¹²³†‡‰"  # noqa: RUF001 (may stand beside a word)
+_IN_NO_WORD = "\u0192\u02c6"  # the florin and a bare circumflex, which Unicode counts as letters
 _NEVER_AFTER_A_LETTER = "„‚‹£¥¡¿¼¾§"  # noqa: RUF001
 _NEVER_BEFORE_A_LETTER = "¢¹³¼¾ºª"
 # charset-normalizer misses these scripts. Each has a pattern that matches more than some share of its characters.
 _KANA = (re.compile("[\u3041-\u30fc]"), 0.3)
 _HANGUL = (re.compile("[\uac00-\ud7a3]"), 0.9)
-_HEBREW = (re.compile("(?![\u05da\u05dd\u05df\u05e3\u05e5]\\w)[\u05d0-\u05ea]"), 0.95)  # a final form ends its word
+# Hebrew's final forms end a word, or begin it in a file that is stored in visual order.
+_HEBREW = (re.compile(r"(?!\B[\u05da\u05dd\u05df\u05e3\u05e5]\B)[\u05d0-\u05ea]"), 0.95)
 _TELLTALES = {"cp932": _KANA, "euc_jp": _KANA, "cp949": _HANGUL, "cp1255": _HEBREW}
 _MOST_WORDS = 2000
 _MOST_MISFITS = 0.1  # as a share of the characters beyond ASCII
 _CLEAR_LEAD = 3  # in misfits
 _FEWEST_BYTES = 64  # beyond ASCII, to tell one other script from another
+_FEWEST_DISTINCT_BYTES = 16  # or a word that is repeated would count as a text
 
 
 def likely_encodings(data: bytes) -> list[str]:
@@ -73,7 +76,8 @@ def _latin(data: bytes, words: bytes) -> list[str]:
     fitting = [name for name in misfits if misfits[name] == fewest and fewest <= allowed]
     if is_western and (not fitting or misfits["cp1252"] < fewest + _CLEAR_LEAD):
         return ["cp1252", *fitting]
-    return fitting
+    has_plain_letters = len(re.findall(rb"[a-z]", words)) > _beyond_ascii(words)  # as the words of Latin text do
+    return fitting if has_plain_letters else []
 
 
 def _foreign(text: str, alphabets: tuple[str, ...]) -> int:
@@ -97,7 +101,7 @@ def _misplaced(text: str) -> int:
                 or (before.isalpha() and character in _NEVER_AFTER_A_LETTER)
                 or (after.isalpha() and character in _NEVER_BEFORE_A_LETTER)
             )
-        elif character.isalpha():
+        elif character.isalpha() and character not in _IN_NO_WORD:
             is_among_accents = all(each.isalpha() and not each.isascii() for each in (before, after))
             count += is_among_accents or (character.isupper() and before.islower())
         else:
@@ -108,7 +112,8 @@ def _misplaced(text: str) -> int:
 def _other_script(data: bytes, words: bytes) -> list[str]:
     from charset_normalizer import from_bytes
 
-    is_enough = _beyond_ascii(words) >= _FEWEST_BYTES
+    is_varied = _beyond_ascii(bytes(set(words))) >= _FEWEST_DISTINCT_BYTES
+    is_enough = is_varied and _beyond_ascii(words) >= _FEWEST_BYTES
     for encoding, (telltale, share) in _TELLTALES.items():
         if is_enough and decodes(data, encoding):
             text = words.decode(encoding, "ignore")

@@ -8,6 +8,7 @@ _ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
 _SAMPLE_BYTES = 2**16
 # Text has few of these. Left out are the bell, backspace, tab, line and page ends, DOS's end of file, and escape.
 _CONTROL = re.compile(r"[\x00-\x06\x0e-\x19\x1c-\x1f]")
+_KANA = re.compile("[\u3041-\u30fc]")
 
 
 def is_wide(encoding: str | None) -> bool:
@@ -41,9 +42,21 @@ def _looks_narrow(sample: bytes, wide_was_named: bool) -> bool:
     """Any text of one byte a character also reads as UTF-16, in Chinese characters."""
     if sample.count(0) > len(sample) / 3 or has_many_controls(sample.replace(b"\0", b" ")):
         return False
+    if _has_japanese(sample):
+        return False
+    if 0 in sample and has_many_controls(sample) and _CONTROL.search(sample.decode("latin-1").replace("\0", "")):
+        return False
     if not wide_was_named:
         return True
     return 0 not in sample and (sample.isascii() or b" " in sample or b"\n" in sample)
+
+
+def _has_japanese(sample: bytes) -> bool:
+    """Japanese in UTF-16 can lack control bytes, since its kana have none."""
+    return 0 in sample and any(
+        len(_KANA.findall(sample.decode(encoding, "ignore"))) > len(sample) / 20
+        for encoding in ("utf-16-le", "utf-16-be")
+    )
 
 
 def _reading(sample: bytes, encoding: str) -> str | None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kvcompress.coresets.balancing.blocks import BlockHalver, Blocks
+from kvcompress.coresets.balancing.levels import Level
 from kvcompress.coresets.balancing.points import Points
 
 _DELTA = 0.1
@@ -47,7 +48,11 @@ def _walk_whole_heads(points: Points, blocks: Blocks) -> np.ndarray:
     for block, head in enumerate(blocks.heads):
         rows = factor(keys[block], values[block], points.rho[head], four_blocks=False)
         lean = 1 / (2 * 30 * math.log(2 * len(rows) / _DELTA))
-        signs[block] = walk_rows(rows, signs[block], blocks.coins[block, 0], lean)
+        start = signs[block].copy()
+        signs[block] = walk_rows(rows, start, blocks.coins[block, 0], lean)
+        if points.log is not None:
+            moves = signs[block] - start
+            points.log.append(Level.of(keys[block], values[block], points.rho[head], rows, moves, four_blocks=False))
     return signs
 
 

@@ -1,18 +1,22 @@
 """Halving by the Gram-Schmidt walk: the paper's Theorem "Polynomial time" (a)."""
 
+import logging
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from kvcompress.checks import check_count
 from kvcompress.coresets.balancing import PAPER_RANK
 from kvcompress.coresets.balancing.blocks import BlockHalver, Blocks
+from kvcompress.coresets.balancing.levels import Level
 from kvcompress.coresets.balancing.points import Points
 from kvcompress.coresets.bounds import SUBGAUSSIAN
 
 TRIALS = 4
 _Matrices = np.ndarray | list[np.ndarray]  # each block's Gram matrix, or with `block=None` its factor
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,20 +51,42 @@ class Halving(BlockHalver):
 
         keys = blocks.gather(points.keys)
         values = blocks.gather(points.values)
-        matrices = self._matrices(keys, values, points.rho[blocks.heads])
+        rho = points.rho[blocks.heads]
+        matrices = self._matrices(keys, values, rho)
         start = blocks.start
-        coins = blocks.coins
-        signs = self._walk(matrices, start, coins)
-        for _ in range(TRIALS - 1):  # as in the paper's runs, the last trial stands
-            passed = accepted(signs - start, keys)
-            if passed.all():
-                break
-            coins = np.array([_fresh_coins(used) for used in coins])
-            signs = np.where(passed[:, None], signs, self._walk(matrices, start, coins))
+        signs, trials, passed = self._walk_until_accepted(matrices, keys, start, blocks.coins)
+        if points.log is not None and self.block is None:
+            for i, moves in enumerate(signs - start):
+                level = Level.of(keys[i], values[i], rho[i], matrices[i], moves, four_blocks=True)
+                points.log.append(replace(level, trials=int(trials[i]), accepted=bool(passed[i])))
         wrong_size = (signs > 0).sum(1) != blocks.sizes
         for i in np.flatnonzero(wrong_size):
             trim(signs[i], start[i], blocks.sizes[i], matrices[i], self.block is None)
         return signs
+
+    def _walk_until_accepted(
+        self, matrices: _Matrices, keys: np.ndarray, start: np.ndarray, coins: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The signs `[N, m]`, each block's count of trials, and whether its last one passed.
+
+        As in the paper's runs, the last trial stands even if it fails.
+        """
+        signs = self._walk(matrices, start, coins)
+        trials = np.ones(len(signs), int)
+        passed = accepted(signs - start, keys)
+        while not passed.all() and trials.max() < TRIALS:
+            coins = np.array([_fresh_coins(used) for used in coins])
+            signs = np.where(passed[:, None], signs, self._walk(matrices, start, coins))
+            trials += ~passed
+            passed = accepted(signs - start, keys)
+        if not passed.all():
+            logger.warning(
+                "Halving keeps a signing of %d pairs that failed its balance checks in all %d trials. "
+                "Its error may be larger than usual; try another seed.",
+                signs.shape[1],
+                TRIALS,
+            )
+        return signs, trials, passed
 
     def _matrices(self, keys: np.ndarray, values: np.ndarray, rho: np.ndarray) -> _Matrices:
         from kvcompress.coresets.balancing.gram import exact_gram, factor

@@ -1,5 +1,6 @@
 """Halving on a re-centred subsample: the paper's Corollary "Sample, then balance"."""
 
+import logging
 import math
 from dataclasses import dataclass
 
@@ -8,6 +9,8 @@ import numpy as np
 from kvcompress.coresets.balancing.halving import TRIALS, Halving
 from kvcompress.coresets.balancing.points import Points
 from kvcompress.coresets.uniform import draw
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,11 +32,23 @@ class HalvingRecentred(Halving):
     def subsample(self, points: Points, size: int) -> tuple[np.ndarray, Points]:
         indices, sample = super().subsample(points, size)
         for _ in range(TRIALS - 1):
-            mean_norms = np.linalg.norm(sample.keys.mean(1), axis=1)
-            rejected = np.flatnonzero(mean_norms > 2 / math.sqrt(size))
+            rejected = _off_centre(sample)
             if not len(rejected):
                 break
             rngs = [points.rngs[head] for head in rejected.tolist()]
             indices[rejected] = draw(points.keys.shape[1], size, rngs)
             sample = points.take(indices)
+        if len(_off_centre(sample)):
+            logger.warning(
+                "Halving keeps a subsample of %d pairs whose key mean was too large in all %d draws. "
+                "Its error may be larger than usual; try another seed.",
+                size,
+                TRIALS,
+            )
         return indices, sample.recentred()
+
+
+def _off_centre(sample: Points) -> np.ndarray:
+    """The heads whose sample fails the corollary's check on its key mean."""
+    mean_norms = np.linalg.norm(sample.keys.mean(1), axis=1)
+    return np.flatnonzero(mean_norms > 2 / math.sqrt(sample.keys.shape[1]))

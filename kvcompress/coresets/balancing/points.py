@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from kvcompress.coresets.balancing.levels import Level
 from kvcompress.coresets.base import Heads
 
 
@@ -22,6 +23,7 @@ class Points:
     query: np.ndarray  # [H, Dk]: the first query, or zero
     key_radius: np.ndarray  # [H]: kappa, which the keys were divided by
     value_radius: np.ndarray  # [H]
+    log: list[Level] | None = None  # if given, a walk over a whole head adds a record of each level
 
     @classmethod
     def of(cls, heads: Heads) -> Self:

@@ -2,13 +2,14 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from kvcompress.checks import check_count
+from kvcompress.coresets.balancing.levels import Level
 from kvcompress.coresets.balancing.points import Points
 from kvcompress.coresets.base import Heads, Selector
 from kvcompress.coresets.uniform import draw
@@ -44,9 +45,11 @@ class Halver(Selector):
     def select(self, heads: Heads, size: int) -> Tensor:
         return self.select_sizes(heads, [size])[0]
 
-    def select_sizes(self, heads: Heads, sizes: Sequence[int]) -> list[Tensor]:
+    def select_sizes(self, heads: Heads, sizes: Sequence[int], log: list[Level] | None = None) -> list[Tensor]:
+        """`Halving` and `BalanceKV`, with `block=None`, add each level to `log`. That changes no selection."""
         count, length, _ = heads.keys.shape
-        indices, points = self.subsample(Points.of(heads), min(length, self.cap or length))
+        points = replace(Points.of(heads), log=log)
+        indices, points = self.subsample(points, min(length, self.cap or length))
         levels = {}
         for size in sorted(set(sizes), reverse=True):
             while indices.shape[1] > size:

@@ -18,6 +18,7 @@ from kvcompress.coresets.balancing.recursion import PAPER_CAP, Halver
 MAX_KEY_DIM = 3
 MAX_VALUE_DIM = 2
 _AXIS = np.linspace(-3, 3, 13)
+_FIRST_CONSTANT = 2.0  # what a cell's first trial is held to, since Tai's constant has no known value
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -120,16 +121,17 @@ def _colour_cell(
 
     best = start
     figure = math.inf
-    bound = 1.0
-    while figure > bound:
+    bound = _FIRST_CONSTANT
+    while True:
         signs = walk_rows(rows, start, rng.random((2, len(points))))
         trim(signs, start, positive, rows, factored=True)
         measured = grid_figure(points, signs - start, grid)
         if measured < figure:
             best = signs
             figure = measured
+        if figure <= bound:
+            return best, figure
         bound *= 2
-    return best, figure
 
 
 def grid_figure(points: np.ndarray, signs: np.ndarray, grid: np.ndarray) -> float:

@@ -10,13 +10,15 @@ from tiny import byte_tokenizer, close, tiny, tokens
 
 from kvcompress.experiments import run
 from kvcompress.experiments.data.corpus import Document, read_corpus
-from kvcompress.experiments.harness.report import rows_where
+from kvcompress.experiments.harness.report import grouped, rows_where
 from kvcompress.experiments.harness.results import read_rows
-from kvcompress.experiments.paper import gates
+from kvcompress.experiments.paper import gates, published
 from kvcompress.experiments.paper.capture import capture
 from kvcompress.experiments.paper.dumps import HeadDump
 from kvcompress.experiments.paper.e1.report import census_report
-from kvcompress.experiments.paper.e4.crossings import crossings, size_ratio, slope_fit
+from kvcompress.experiments.paper.e2.report import matched_size_report
+from kvcompress.experiments.paper.e4.crossings import crossings, highest_slope_count, size_ratio, slope_fit
+from kvcompress.experiments.paper.e4.report import scaling_report
 from kvcompress.experiments.paper.metrics import Errors, concentration, key_radius
 from kvcompress.experiments.paper.prompts import bucket_prompts
 from kvcompress.storage.pairs import Pairs
@@ -65,7 +67,7 @@ def test_documents_are_filed_by_the_nine_tenths_rule():
 def test_gate_a_percentile_of_too_few_queries(folder, tmp_path):
     with pytest.raises(ValueError, match="99th percentile of 98 queries"):
         run("e1", tmp_path, model=folder, steps=49)
-    assert gates.percentile_99(torch.arange(101)) == 99
+    assert gates.percentile_99(torch.arange(101)[None]) == 99
 
 
 def test_gate_two_radii_that_disagree(model, tmp_path):
@@ -85,14 +87,22 @@ def test_gate_random_tokens_for_natural_text(real):
 
 @pytest.fixture(scope="module")
 def workspace(tmp_path_factory):
-    options = {"out": tmp_path_factory.mktemp("runs"), "model": (tiny("qwen2"), byte_tokenizer()), "preset": "smoke"}
+    model = tiny("qwen2")
+    for index, layer in enumerate(model.model.layers):
+        # A random model has no bias, and its attention is so flat that no pair is a heavy hitter.
+        layer.self_attn.q_proj.weight.data *= 4
+        layer.self_attn.k_proj.bias.data = (1 + index) * torch.tensor([0.1, 0.25]).repeat_interleave(16)
+    options = {"out": tmp_path_factory.mktemp("runs"), "model": (model, byte_tokenizer()), "preset": "smoke"}
     run("e1", **options, lengths=[200], short_lengths=[50, 100], steps=50)
     return options
 
 
 def test_gate_a_mask_that_never_fires(workspace, tmp_path):
-    with pytest.raises(ValueError, match="mask never fired"):
-        run("e3", **workspace | {"out": tmp_path, "preset": "small"}, keep=1, tokens=50, steps=2, methods="uniform")
+    shutil.copytree(workspace["out"] / "e1", tmp_path / "e1")
+    options = workspace | {"out": tmp_path, "tokens": 50, "steps": 2, "methods": "uniform"}
+    with pytest.raises(ValueError, match=r"mask never fired.*Lower keep"):
+        run("e3", **options, keep=1)
+    assert run("e3", **options, keep=0.5)["settings"]["keep"] == [0.5]  # the refused run has not taken the folder
 
 
 def test_e1_rows_are_the_papers_quantities(workspace):
@@ -104,7 +114,7 @@ def test_e1_rows_are_the_papers_quantities(workspace):
     kappa = np.linalg.norm(keys - keys.mean(0), axis=1).max()
     expected = [kappa * norms.max(), kappa * np.percentile(norms, 99), np.linalg.norm(keys, axis=1).max() * norms.max()]
     assert [row["rho"], row["rho_p99"], row["rho_uncentred"]] == pytest.approx(expected, rel=1e-5)
-    assert row["key_bias"] == 0 and rows_where(rows, kind="skip")
+    assert rows_where(rows, kind="skip")
 
     planted = [row | {"rho": (1 + row["head"]) * row["length"] ** 0.25} for row in rows if "rho" in row]
     exponent = census_report(planted).findings["exponent"]
@@ -113,20 +123,87 @@ def test_e1_rows_are_the_papers_quantities(workspace):
     )
 
 
-def test_e2_reuses_the_census_and_ranks_the_oracle_first(workspace):
+def test_e1_gives_each_head_the_norm_of_its_own_key_bias(workspace):
+    rows = read_rows(workspace["out"] / "e1/rows.jsonl")
+    biases = {(row["layer"], row["head"]): row["key_bias"] for row in rows_where(rows, kind="head")}
+    assert biases == pytest.approx({(0, 0): 0.4, (0, 1): 1.0, (1, 0): 0.8, (1, 1): 2.0})
+    assert census_report(rows).findings["largest key-bias norm"] == pytest.approx(2.0)
+
+
+def test_e1_reports_rho_under_the_second_largest_query_head(workspace):
+    planted = []
+    for row in rows_where(read_rows(workspace["out"] / "e1/rows.jsonl"), kind="head"):
+        largest = 50 if (row["layer"], row["head"]) == (1, 0) else 4
+        planted.append(row | {"key_radius": 10, "query_head_radii": [1, largest, 3, 2], "rho": 10 * largest})
+    report = census_report(planted)
+    assert report.findings["median rho, second-largest query head"] == 30
+    (table,) = (table for table in report.tables if table.title == "The heads with the largest rho")
+    assert table.rows[0] == ["L01H00", 500, 30, 10, 0.75]
+
+
+@pytest.fixture(scope="module")
+def e2(workspace):
     census = (workspace["out"] / "e1/rows.jsonl").read_bytes()
     summary = run("e2", **workspace, heads=3, sphere_queries=50)
-    rows = rows_where(read_rows(workspace["out"] / "e2/rows.jsonl"), kind="cell")
-    assert (workspace["out"] / "e1/rows.jsonl").read_bytes() == census and len(
-        list(workspace["out"].glob("dumps/*"))
-    ) == 3
-    assert len(rows) == 3 * 5 * (6 * 2 + 2) and all(row["size"] == int(200 * row["keep"]) for row in rows)
+    assert (workspace["out"] / "e1/rows.jsonl").read_bytes() == census
+    return summary, read_rows(workspace["out"] / "e2/rows.jsonl")
+
+
+def oracles_errors(keys, values, queries, size):
+    """At each query, for the `size` pairs that get the most attention from them all."""
+    weights = (queries @ keys.T).softmax(1)
+    best = weights.sum(0).topk(size).indices
+    approximate = (queries @ keys[best].T).softmax(1) @ values[best]
+    return (approximate - weights @ values).norm(dim=1) / values.norm(dim=1).max()
+
+
+def test_e2_measures_every_cell_on_the_censuss_heads(workspace, e2):
+    summary, rows = e2
+    cells = rows_where(rows, kind="cell")
+    assert len(list(workspace["out"].glob("dumps/*"))) == 3
+    assert len(cells) == 3 * 5 * (6 * 2 + 2)
+    assert all(row["size"] == int(200 * row["keep"]) for row in cells)
     assert summary["verdict"].count("not met") == 2
-    errors = {
-        name: np.mean([row["real_mean"] for row in rows_where(rows, method=name, keep=0.25)])
-        for name in ("uniform", "rehearsal")
-    }
+
+
+def test_e2_ranks_the_oracle_above_every_query_oblivious_method(workspace, e2):
+    cells = rows_where(e2[1], kind="cell", keep=0.25)
+    errors = {name: np.mean([row["real_mean"] for row in group]) for name, group in grouped(cells, "method").items()}
+    assert errors["heavy_hitter"] < min(errors[name] for name in published.OBLIVIOUS)
     assert errors["rehearsal"] < errors["uniform"]
+
+    for row in rows_where(cells, method="heavy_hitter"):
+        (path,) = workspace["out"].glob(f"dumps/{row['head']}-*")
+        dump = HeadDump.load(path)
+        expected = oracles_errors(dump.keys, dump.values, dump.queries, 50)
+        assert [row["real"], row["real_mean"]] == pytest.approx([expected.max().item(), expected.mean().item()])
+
+
+def test_e2_records_each_level_of_each_walk(e2):
+    summary, rows = e2
+    walks = grouped(rows_where(rows, kind="level"), "method", "unit", "seed")
+    assert {name for name, _, _ in walks} == {"balancekv", "halving", "halving_recentred"}
+    assert len(walks) == 3 * 3 * 2
+    for levels in walks.values():
+        assert [level["held"] for level in levels] == [200, 100, 50, 25, 24, 12, 6]
+    assert summary["findings"]["levels"]["halving"]["signings"] == 3 * 2 * 7
+    assert summary["findings"]["balancekv_flagged"] == "0 of 3"
+
+
+def test_e2_counts_failed_trials_and_flagged_instances(e2):
+    rows = [dict(row) for row in e2[1]]
+    first, second, *_ = rows_where(rows, kind="level", method="halving")
+    first.update(trials=2)
+    second.update(trials=4, accepted=False, residual=0.5)
+    flagged = rows_where(rows, kind="level", method="balancekv")
+    flagged[0].update(degenerate=True)
+    flagged[1].update(degenerate=True)
+    flagged[-1].update(underflowed=True)
+    findings = matched_size_report(rows).findings
+    totals = findings["levels"]["halving"]
+    assert [totals[name] for name in ("redrawn", "most trials", "kept though failed")] == [2, 4, 1]
+    assert totals["largest residual"] == 0.5
+    assert findings["balancekv_flagged"] == "2 of 3"
 
 
 def test_a_launched_process_finishes_the_census_that_it_needs(workspace, tmp_path, monkeypatch):
@@ -137,12 +214,22 @@ def test_a_launched_process_finishes_the_census_that_it_needs(workspace, tmp_pat
 
 
 def test_e3_loops_agree_until_the_tokens_diverge(workspace):
-    summary = run("e3", **workspace, heads=3, steps=8)
+    summary = run("e3", **workspace, heads=4, steps=8)
     rows = read_rows(workspace["out"] / "e3/rows.jsonl")
-    assert len(rows) == 3 * 5 * 2 and len(summary["findings"]["ratios"]) == 5
+    assert len(rows) == 4 * 5 * 2 and len(summary["findings"]["ratios"]) == 5
+    assert summary["findings"]["shared_gap"] < 1e-4
     assert all(min(row["open"]) > 0 and len(row["closed"]) == 8 for row in rows_where(rows, method="uniform"))
     assert any(row["open"] != row["closed"] for row in rows_where(rows, diverged=True))
     assert {row["size"] for row in rows_where(rows, method="balancekv")} == {40, 160}
+
+    # No mask changes the first layer's queries. So the open loop's are the full model's, also after the divergence.
+    model, tokenizer = workspace["model"]
+    reference = capture(model, tokenizer.encode(TEXT)[:640], 8)
+    (row,) = rows_where(rows, method="heavy_hitter", keep=1 / 16, head="L00H01")
+    queries = reference.queries[0][1].flatten(0, 1)
+    errors = oracles_errors(reference.keys[0][1].double(), reference.values[0][1].double(), queries.double(), 40)
+    assert row["tracked"] < 6
+    assert row["open"] == pytest.approx(errors.view(2, 8).amax(0).tolist(), abs=1e-4)
 
 
 def curve(rho, seed, crossing):
@@ -166,6 +253,27 @@ def test_crossings_slopes_and_the_exclusion_and_dagger_rules():
     assert size_ratio(rows_where(fitted(lambda rho, seed: 1), rho=1), uniform) is None
 
 
+def test_the_papers_own_slopes_give_its_count_of_highest_slopes():
+    configurations = {}
+    for (family, value_dim, method), by_key_dim in published.E4_SLOPES.items():
+        for key_dim, slope in by_key_dim.items():
+            configurations.setdefault((family, key_dim, value_dim), {})[method] = slope
+    assert highest_slope_count(configurations.values()) == (12, 12)
+
+    one_variant_lower = {"uniform": 0.5, "balancekv": 0.7, "halving": 0.9, "halving_recentred": 0.6}
+    excluded = {"uniform": None, "balancekv": 0.7, "halving": 0.9}
+    assert highest_slope_count([one_variant_lower, excluded, {"halving": 1.0}]) == (0, 1)
+
+
+def test_the_median_upward_step_leaves_out_falls_the_cap_and_large_rho():
+    rows = []
+    for rho, errors in {1: [0.5, 0.51, 0.2, 0.23, 9], 2: [0.5, 0.3, 0.38, 0.1, 9], 6: [0.1, 0.6, 0.1, 0.6, 9]}.items():
+        about = {"kind": "grid", "family": "sphere", "key_dim": 2, "value_dim": 1, "method": "uniform", "seed": 0}
+        for size, worst in zip((4, 8, 16, 32, 8192), errors, strict=True):
+            rows.append(about | {"rho": rho, "size": size, "worst": worst, "at_cap": size == 8192})
+    assert scaling_report(rows, 0.1, 256).findings["fits"]["median upward step"] == pytest.approx(0.03)
+
+
 @pytest.fixture(scope="module")
 def e4(tmp_path_factory):
     out = tmp_path_factory.mktemp("e4")
@@ -173,8 +281,12 @@ def e4(tmp_path_factory):
     return out / "e4", summary
 
 
-def test_e4_finds_the_papers_witness_value(e4):
-    assert round(e4[1]["findings"]["witness"]["256"], 3) == 16.010
+def test_the_walk_balances_the_separation_instance_at_every_seed(e4):
+    """The witness value is a closed form in the sum of the signs, so only that sum tells of the walk."""
+    rows = rows_where(read_rows(e4[0] / "rows.jsonl"), kind="separation")
+    assert len(rows) == 8
+    assert e4[1]["findings"]["largest_sign_sum"]["256"] <= 2  # as in the paper; random signs sum to about 16
+    assert all(row["walk"] > math.sqrt(256) / math.e and row["greedy"] < math.e for row in rows)
     assert json.loads((e4[0] / "summary.json").read_text())["versions"]["torch"] == torch.__version__
 
 

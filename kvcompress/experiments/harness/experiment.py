@@ -3,7 +3,7 @@
 import hashlib
 import json
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -14,6 +14,8 @@ from kvcompress.experiments.data.corpus import BUILT_IN, Document, read_corpus
 from kvcompress.experiments.harness.report import Report
 from kvcompress.experiments.harness.results import Row
 from kvcompress.hf.loading import load_model
+
+_FIRST_FINGERPRINT = ("type", "layers", "heads", "dtype", "rope", "weights")
 
 
 @dataclass
@@ -53,6 +55,12 @@ class Workspace:
         name = Path(self.model.name_or_path).name or type(self.model).__name__
         return {"model": name, "model_digest": _digest(fingerprint(self.model)), **corpus}
 
+    @cached_property
+    def first_model_digest(self) -> str:
+        """The model's digest in the first release, whose fingerprint had fewer parts."""
+        parts = fingerprint(self.model)
+        return _digest({name: parts[name] for name in _FIRST_FINGERPRINT})
+
 
 def _digest(value: object) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
@@ -68,6 +76,9 @@ class Experiment(ABC):
     def __init__(self, settings: Any, workspace: Workspace) -> None:
         self.settings = settings
         self.workspace = workspace
+
+    def fit_defaults(self, given: Collection[str]) -> None:  # noqa: B027 (optional)
+        """Replace those of the preset's settings that the model cannot run. The `given` ones are the user's."""
 
     def inputs(self) -> dict[str, Any]:
         """Whatever the rows depend on, beside the settings."""

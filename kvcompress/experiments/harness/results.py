@@ -51,18 +51,22 @@ class RowFile:
         self.path = folder / "rows.jsonl"
         settings = folder / "settings.json"
         identity = json.loads(json.dumps({"format": VERSION, **identity}))
-        if settings.exists():
+        # A run that ended before its first row, as a refused one does, has no claim on the folder.
+        has_rows = self.path.exists() and self.path.stat().st_size > 0
+        if not has_rows:
+            if settings.exists():
+                read_json(settings)  # refuses a file that is not ours to replace
+            write_json(settings, identity)
+        elif settings.exists():
             before = read_json(settings)
             changed = [name for name in before | identity if before.get(name) != identity.get(name)]
             if changed:
                 details = "; ".join(f"{name} was {before.get(name)}, now {identity.get(name)}" for name in changed)
                 raise ValueError(f"{folder} holds a run with other settings ({details}). Use another output folder.")
-        elif self.path.exists():
-            raise ValueError(f"{self.path} has no settings.json beside it to resume from. Use another output folder.")
         else:
-            write_json(settings, identity)
+            raise ValueError(f"{self.path} has no settings.json beside it to resume from. Use another output folder.")
         self.units: set[str] = set()
-        if self.path.exists():
+        if has_rows:
             self._drop_torn_end()
 
     def _drop_torn_end(self) -> None:

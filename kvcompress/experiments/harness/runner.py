@@ -16,8 +16,8 @@ from tqdm import tqdm
 
 from kvcompress import __version__
 from kvcompress.experiments.harness.experiment import Experiment, Workspace
-from kvcompress.experiments.harness.results import Row, RowFile, write_json
-from kvcompress.experiments.harness.settings import make_settings, stored_settings
+from kvcompress.experiments.harness.results import Row, RowFile, read_json, write_json
+from kvcompress.experiments.harness.settings import make_settings, setting_name, stored_settings
 
 logger = logging.getLogger(__name__)
 
@@ -36,9 +36,12 @@ def run_experiment(
     name = experiment_class.name
     settings = make_settings(experiment_class.Settings, experiment_class.presets, workspace.preset, overrides)
     experiment = experiment_class(settings, workspace)
-    identity = stored_settings(settings) | experiment.inputs()
-    units = experiment.units()
+    experiment.fit_defaults({setting_name(typed) for typed in overrides})
     folder = workspace.out / name
+    identity = stored_settings(experiment.settings) | experiment.inputs()
+    if "model_digest" in identity and _begun_by_first_release(folder, workspace):
+        identity["model_digest"] = workspace.first_model_digest
+    units = experiment.units()
 
     processes = int(os.environ.get("WORLD_SIZE", 1))
     launched = processes > 1 and shard is None and not merge and not whole
@@ -65,6 +68,12 @@ def run_experiment(
         write_json(folder / "summary.json", summary)
         report.write(folder, summary)
     return summary
+
+
+def _begun_by_first_release(folder: Path, workspace: Workspace) -> bool:
+    """Whether the folder, or a shard in it, names this very model as that release did."""
+    stored = [*folder.glob("settings.json"), *folder.glob("shards/*/settings.json")]
+    return any(read_json(path).get("model_digest") == workspace.first_model_digest for path in stored)
 
 
 @contextmanager

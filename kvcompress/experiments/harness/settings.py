@@ -1,7 +1,7 @@
 """An experiment's settings: a preset, then overrides typed in Python or on the command line.
 
 A field's metadata may hold `least`, the smallest whole number that it takes (1 by default; with 0, a list may also be
-empty), and `omit_default`, which leaves it out of settings.json while it has its default.
+empty), `omit_default`, which leaves it out of settings.json while it has its default, and `omit`, which always does.
 """
 
 import math
@@ -25,11 +25,15 @@ def make_settings(
     known = {field.name: field for field in fields(settings_class)}
     chosen = dict(presets[preset])
     for typed, value in overrides.items():
-        name = typed.strip().lower().replace("-", "_")
+        name = setting_name(typed)
         if name not in known:
             raise ValueError(f"Unknown setting {typed!r}. This experiment has {', '.join(known)}.")
         chosen[name] = _parse_field(known[name], value)
     return settings_class(**chosen)
+
+
+def setting_name(typed: str) -> str:
+    return typed.strip().lower().replace("-", "_")
 
 
 def stored_settings(settings: Any) -> dict[str, Any]:
@@ -37,7 +41,7 @@ def stored_settings(settings: Any) -> dict[str, Any]:
     stored = {}
     for field in fields(settings):
         value = getattr(settings, field.name)
-        omitted = field.metadata.get("omit_default") and value == field.default
+        omitted = field.metadata.get("omit") or (field.metadata.get("omit_default") and value == field.default)
         if not omitted and field.name not in _REPORT_ONLY:
             stored[field.name] = _for_json(value)
     return stored

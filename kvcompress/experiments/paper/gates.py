@@ -1,20 +1,33 @@
 """The paper's four gates: each refuses a run whose numbers would look right and mean nothing."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+LEAST_QUERIES = 100
+
 
 def percentile_99(norms: Tensor) -> float:
-    check_query_count(norms.numel())
+    """Of the query norms `[G, steps]`."""
+    group, steps = norms.shape
+    check_query_count(steps, group)
     return torch.quantile(norms.flatten().double(), 0.99).item()
 
 
-def check_query_count(count: int) -> None:
-    if count < 100:
-        raise ValueError(f"A 99th percentile of {count} queries only copies their maximum. Raise steps to reach 100.")
+def least_steps(group: int) -> int:
+    """The decode steps that give a percentile enough queries, with `group` query heads to a key-value head."""
+    return math.ceil(LEAST_QUERIES / group)
+
+
+def check_query_count(steps: int, group: int) -> None:
+    if steps < least_steps(group):
+        raise ValueError(
+            f"A 99th percentile of {steps * group} queries only copies their maximum. "
+            f"Set steps={least_steps(group)} or more, or leave steps out."
+        )
 
 
 def check_same_radius(recorded: float, recomputed: float, what: object) -> None:

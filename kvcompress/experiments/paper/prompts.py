@@ -9,6 +9,8 @@ import numpy as np
 from kvcompress.experiments.data.corpus import Document
 from kvcompress.experiments.paper.gates import check_natural
 
+SHORTEST_PROMPT = 2  # tokens: one key has no radius, and no smaller coreset
+
 
 @dataclass(frozen=True)
 class Prompt:
@@ -17,13 +19,17 @@ class Prompt:
     document: Document | None  # None for a control
     skipped: str = ""  # why the census leaves it out
 
-    def ids(self, tokenizer: Any, length: int | None = None) -> list[int]:
-        """Made on demand, so that a large corpus is never held as tokens."""
-        length = length or self.length
+    def ids(self, tokenizer: Any, length: int, vocabulary: int) -> list[int]:
+        """Made on demand, so that a large corpus is never held as tokens. `vocabulary` is the model's."""
         if self.document is None:
-            ordinary = np.setdiff1d(np.arange(len(tokenizer)), tokenizer.all_special_ids)
+            ordinary = np.setdiff1d(np.arange(min(len(tokenizer), vocabulary)), tokenizer.all_special_ids)
             return np.random.default_rng(list(self.name.encode())).choice(ordinary, length).tolist()
         return _encode(self.document, tokenizer, length)
+
+
+def fills(tokens: int, length: int) -> bool:
+    """The paper's rule for filing a prompt under a length: it has nine tenths of it."""
+    return 10 * tokens >= 9 * length
 
 
 def _encode(document: Document, tokenizer: Any, length: int) -> list[int]:
@@ -39,9 +45,11 @@ def bucket_prompts(
     """
     buckets: dict[int, list[Prompt]] = {length: [] for length in sorted(lengths)}
     unplaced = []
+    tokens = {}
     for document in documents:
         ids = _encode(document, tokenizer, max(lengths))
-        length = max((length for length in lengths if 10 * len(ids) >= 9 * length), default=0)
+        tokens[document.name] = len(ids)
+        length = max((length for length in lengths if fills(len(ids), length)), default=0)
         if not length:
             reason = f"its {len(ids)} tokens fill under nine tenths of {min(lengths)}"
             unplaced.append(Prompt(document.name, 0, document, reason))
@@ -54,9 +62,18 @@ def bucket_prompts(
 
     used = [length for length, bucket in buckets.items() if bucket]
     if all(prompt.skipped for bucket in buckets.values() for prompt in bucket):
-        raise ValueError(f"No document has {min(lengths)} tokens. Give longer ones, or lower lengths.")
+        _check_long_enough(max(tokens.values()), min(lengths))
+        # Documents just under the floor have taken every place.
+        long_ones_first = sorted(documents, key=lambda document: tokens[document.name] < min(lengths))
+        return bucket_prompts(long_ones_first, tokenizer, lengths, per_length, controls)
     random = [Prompt(f"random tokens {index}", used[index % len(used)], None) for index in range(controls)]
     return _interleaved([*buckets.values(), random]) + unplaced
+
+
+def _check_long_enough(longest: int, floor: int) -> None:
+    if longest < floor:
+        setting = f", or set lengths={longest}" if longest >= SHORTEST_PROMPT else ""
+        raise ValueError(f"No document has {floor} tokens: the longest has {longest}. Give longer ones{setting}.")
 
 
 def _interleaved(groups: list[list[Prompt]]) -> list[Prompt]:

@@ -210,5 +210,5 @@ E4_SLOPES: dict[Any, Any] = {
     ("clustered", 8, "halving_recentred"): {2: 0.51, 8: 0.57, 64: 0.51},
     ("clustered", 8, "halving"): {2: 0.52, 8: 0.6, 64: 0.49},
 }
-E4_FITS: tuple[float, ...] = (60, 5, 0, 8, 1.1, 0.02, 0.31)
+E4_FITS: tuple[float | str, ...] = (60, 5, 0, 8, 1.1, 0.02, 0.31, 0.006, "12 of 12")
 E4_SEPARATION: dict[Any, Any] = {256: ("16.010", 0.878), 1024: ("32.005", 0.813), 4096: ("64.003", 1.0)}

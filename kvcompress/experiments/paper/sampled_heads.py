@@ -1,28 +1,51 @@
 """What E2 and E3 share: heads stratified by the census's rho, and its leading documents."""
 
+import logging
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from kvcompress.experiments.harness.experiment import Experiment
 from kvcompress.experiments.harness.report import rows_where
-from kvcompress.experiments.harness.results import read_json, read_rows
+from kvcompress.experiments.harness.results import read_rows
 from kvcompress.experiments.harness.runner import run_experiment
-from kvcompress.experiments.paper.e1.experiment import Census, Settings
-from kvcompress.experiments.paper.e1.report import by_head
+from kvcompress.experiments.paper.e1.experiment import Census, settings_in_folder
+from kvcompress.experiments.paper.e1.report import by_head, head_name
 from kvcompress.experiments.paper.prompts import Prompt, bucket_prompts
+from kvcompress.experiments.paper.real_model import RealModelExperiment
+
+_PASSED_ON = {"least": 0, "omit": True}  # the census stores them
+
+logger = logging.getLogger(__name__)
 
 
-class SampledHeadsExperiment(Experiment):
-    """Needs the settings `heads` and `prompts`."""
+@dataclass(frozen=True)
+class CensusSettings:
+    """The settings that go on to the census, since they decide which prompts there are. Unset, it keeps its own."""
+
+    lengths: tuple[int, ...] = field(default=(), metadata=_PASSED_ON)
+    per_length: int = field(default=0, metadata=_PASSED_ON)
+
+
+class SampledHeadsExperiment(RealModelExperiment):
+    """Needs the settings `heads`, `prompts` and `steps`, and those of `CensusSettings`."""
+
+    def fit_defaults(self, given: Collection[str]) -> None:
+        """Leave at least half of the model's context to the prompt."""
+        steps = min(self.settings.steps, max(1, self.facts.context // 2))
+        if "steps" not in given:
+            self.settings = replace(self.settings, steps=steps)
+        self.check_room(steps)
 
     @cached_property
     def census(self) -> dict[str, Any]:
         """The settings of the census in the same folder, which is made or finished first."""
-        path = self.workspace.out / "e1" / "settings.json"
-        before = read_json(path) if path.exists() else {}
-        overrides = {name: before[name] for name in Settings.__dataclass_fields__ if name in before}
+        overrides = settings_in_folder(self.workspace)
+        for name in CensusSettings.__dataclass_fields__:
+            if getattr(self.settings, name):
+                overrides[name] = getattr(self.settings, name)
         return run_experiment(Census, self.workspace, overrides, whole=True)["settings"]
 
     @cached_property
@@ -42,6 +65,14 @@ class SampledHeadsExperiment(Experiment):
         sizes = (self.census[name] for name in ("lengths", "per_length", "controls"))
         prompts = bucket_prompts(self.workspace.documents, self.workspace.tokenizer, *sizes)
         natural = [prompt for prompt in prompts if prompt.document and prompt.length]
+        if len(natural) < self.settings.prompts:
+            logger.warning(
+                "prompts is %d, but the census has only %d of the documents, with lengths=%s and per_length=%d.",
+                self.settings.prompts,
+                len(natural),
+                ",".join(map(str, self.census["lengths"])),
+                self.census["per_length"],
+            )
         return {prompt.name: prompt for prompt in natural[: self.settings.prompts]}
 
     def inputs(self) -> dict[str, Any]:
@@ -50,7 +81,3 @@ class SampledHeadsExperiment(Experiment):
             "chosen_heads": [head_name(*head) for head in self.heads],
             "chosen_prompts": prompts,
         }
-
-
-def head_name(layer: int, head: int) -> str:
-    return f"L{layer:02}H{head:02}"

@@ -1,19 +1,22 @@
 """E1: the census of rho over every layer and key-value head."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+import logging
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
-from kvcompress.experiments.harness.experiment import Experiment
+from kvcompress.experiments.harness.experiment import Workspace
 from kvcompress.experiments.harness.report import Report
-from kvcompress.experiments.harness.results import Row
+from kvcompress.experiments.harness.results import Row, read_json
 from kvcompress.experiments.paper.capture import capture
 from kvcompress.experiments.paper.e1.report import census_report
-from kvcompress.experiments.paper.gates import check_query_count, percentile_99
+from kvcompress.experiments.paper.gates import check_query_count, least_steps, percentile_99
 from kvcompress.experiments.paper.metrics import key_radius
-from kvcompress.experiments.paper.prompts import Prompt, bucket_prompts
-from kvcompress.hf.models import check_length, head_count, text_config
+from kvcompress.experiments.paper.prompts import SHORTEST_PROMPT, Prompt, bucket_prompts, fills
+from kvcompress.experiments.paper.real_model import RealModelExperiment
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -24,8 +27,20 @@ class Settings:
     controls: int = field(default=2, metadata={"least": 0})
     steps: int = 64
 
+    def __post_init__(self) -> None:
+        for name in ("lengths", "short_lengths"):
+            if any(length < SHORTEST_PROMPT for length in getattr(self, name)):
+                raise ValueError(f"Each of {name} must be {SHORTEST_PROMPT} tokens or more.")
 
-class Census(Experiment):
+
+def settings_in_folder(workspace: Workspace) -> dict[str, Any]:
+    """Those of the census that the workspace holds already, if any."""
+    path = workspace.out / Census.name / "settings.json"
+    stored = read_json(path) if path.exists() else {}
+    return {name: stored[name] for name in Settings.__dataclass_fields__ if name in stored}
+
+
+class Census(RealModelExperiment):
     name = "e1"
     Settings = Settings
     presets: ClassVar = {
@@ -39,15 +54,41 @@ class Census(Experiment):
         },
     }
 
+    def fit_defaults(self, given: Collection[str]) -> None:
+        """Enough steps for the percentile, and lengths that the model's context holds."""
+        least = least_steps(self.facts.group)
+        if self.facts.room(least) < SHORTEST_PROMPT:
+            raise ValueError(
+                f"The census needs {least} decode steps after a prompt, but the model sees only {self.facts.context} "
+                "tokens at once. Use a model with a longer context."
+            )
+        if "steps" not in given:
+            fits = self.facts.room(self.settings.steps) >= SHORTEST_PROMPT
+            self.settings = replace(self.settings, steps=max(least, self.settings.steps) if fits else least)
+        check_query_count(self.settings.steps, self.facts.group)
+        self.check_room(least)
+
+        resumes = settings_in_folder(self.workspace).get("lengths") == list(self.settings.lengths)
+        if "lengths" not in given and not resumes:
+            self._halve_lengths_to_fit()
+
+    def _halve_lengths_to_fit(self) -> None:
+        lengths = self.settings.lengths
+        while not fills(self.facts.room(self.settings.steps), max(lengths)):
+            lengths = tuple(sorted({max(SHORTEST_PROMPT, length // 2) for length in lengths}))
+        if lengths != self.settings.lengths:
+            listed = ",".join(map(str, lengths))
+            logger.warning(
+                "The model sees %d tokens at once, so the census takes lengths=%s.", self.facts.context, listed
+            )
+            self.settings = replace(self.settings, lengths=lengths)
+
     @cached_property
     def plan(self) -> dict[str, tuple[Prompt, int | None]]:
         settings = self.settings
-        model = self.workspace.model
-        check_query_count(settings.steps * text_config(model).num_attention_heads // head_count(model))
         prompts = bucket_prompts(
             self.workspace.documents, self.workspace.tokenizer, settings.lengths, settings.per_length, settings.controls
         )
-        check_length(model, max(prompt.length for prompt in prompts))
         plan: dict[str, tuple[Prompt, int | None]] = {prompt.name: (prompt, None) for prompt in prompts}
         for length in settings.short_lengths:
             plan |= {f"{prompt.name} @{length}": (prompt, length) for prompt in prompts if length < prompt.length}
@@ -61,16 +102,17 @@ class Census(Experiment):
         if prompt.skipped and not short:
             yield {"kind": "skip", "prompt": prompt.name, "reason": prompt.skipped}
             return
-        ids = prompt.ids(self.workspace.tokenizer, short)
+        length = short or prompt.length
+        ids = self.ids_of(prompt, length)
         captured = capture(self.workspace.model, ids, self.settings.steps)
         about: Row = {
             "kind": "short" if short else "head",
             "prompt": prompt.name,
             "natural": prompt.document is not None,
-            "length": short or prompt.length,
+            "length": length if fills(len(ids), length) else len(ids),  # the model's context may have cut it short
             "tokens": len(ids),
         }
-        biases = _key_biases(self.workspace.model)
+        biases = self.facts.key_biases
         for layer, all_keys in captured.keys.items():
             for head, keys in enumerate(all_keys.cpu()):
                 norms = captured.queries[layer][head].cpu().double().norm(dim=2)  # [G, steps]
@@ -78,9 +120,6 @@ class Census(Experiment):
                 radius_99 = percentile_99(norms)
                 kappa = key_radius(keys)
                 uncentred = keys.double().norm(dim=1).max().item()
-                bias = None
-                if layer in biases:
-                    bias = biases[layer].view(len(all_keys), -1)[head].norm().item()
                 yield about | {
                     "layer": layer,
                     "head": head,
@@ -95,19 +134,9 @@ class Census(Experiment):
                     "rho_uncentred": radius * uncentred,
                     "key_radius_less_4": key_radius(keys, 4),
                     "key_radius_less_32": key_radius(keys, 32),
-                    "key_bias": bias,
+                    "key_bias": biases[layer][head] if layer in biases else None,
                     "query_head_radii": norms.amax(1).tolist(),
                 }
 
     def report(self, rows: list[Row]) -> Report:
-        return census_report(rows)
-
-
-def _key_biases(model: Any) -> dict[int, Any]:
-    biases = {}
-    for module in model.modules():
-        if hasattr(module, "layer_idx") and hasattr(module, "k_proj"):
-            bias = module.k_proj.bias
-            if bias is not None and not bias.is_meta:
-                biases[module.layer_idx] = bias.float()
-    return biases
+        return self.with_caveat(census_report(rows))

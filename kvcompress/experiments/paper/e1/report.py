@@ -12,6 +12,7 @@ from kvcompress.experiments.harness.results import Row
 from kvcompress.experiments.paper import published as paper
 
 EPS = 0.1
+_LARGEST_SHOWN = 5  # heads
 _DERIVED = {
     "largest": lambda row: max(row["query_head_radii"]),
     "smallest": lambda row: min(row["query_head_radii"]),
@@ -22,14 +23,26 @@ _DERIVED = {
 _MEASURED = ("rho", "rho_p99", "rho_uncentred", "key_radius", "query_radius", "key_radius_uncentred", "key_bias")
 
 
+def head_name(layer: int, head: int) -> str:
+    return f"L{layer:02}H{head:02}"
+
+
 def by_head(rows: list[Row]) -> list[Row]:
     heads = []
     for group in grouped(rows, "layer", "head").values():
         head = {name: group[0][name] for name in ("layer", "head", "key_dim", "value_dim")}
         head |= {name: median(group, name) for name in (*_MEASURED, "tokens")}
         head |= {name: median(map(derive, group)) for name, derive in _DERIVED.items()}
+        head["rho_second"] = median(_rho_under_query_head(row, 1) for row in group)
+        head["rho_smallest"] = median(_rho_under_query_head(row, -1) for row in group)
         heads.append(head)
     return heads
+
+
+def _rho_under_query_head(row: Row, rank: int) -> float | None:
+    """Rho for one query head of the group, by rank from the largest radius. None if the group is a single head."""
+    radii = sorted(row["query_head_radii"], reverse=True)
+    return radii[rank] * row["key_radius"] if len(radii) > 1 else None
 
 
 def _discrepancy_bound_is_below_cache(head: Row) -> bool:
@@ -52,6 +65,7 @@ def census_report(rows: list[Row]) -> Report:
     found = {
         "median rho": median(rho),
         "median rho, 99th-percentile queries": median(heads, "rho_p99"),
+        "median rho, second-largest query head": median(_grouped_heads(heads), "rho_second"),
         "median e^rho": bounds.spell(median(rho)),
         "median e^rho, 99th-percentile queries": bounds.spell(median(heads, "rho_p99")),
         "share of heads with e^rho <= 1e3": np.mean(rho <= math.log(1e3)),
@@ -79,6 +93,7 @@ def census_report(rows: list[Row]) -> Report:
     )
     split = {label: median(heads, name) for label, name in zip(paper.E1_SPLIT, _DERIVED, strict=True)}
     paper.comparison_table(report, "Query heads and trimmed radii", "Medians over heads.", split, paper.E1_SPLIT)
+    _largest_heads(report, heads)
 
     by_length = grouped([row for row in rows if "length" in row], "length")
     lengths = {length: by_head(by_length[length]) for length in sorted(by_length)}
@@ -97,6 +112,30 @@ def census_report(rows: list[Row]) -> Report:
         "The paper: not meaningful, asymptotic."
     )
     return report
+
+
+def _grouped_heads(heads: list[Row]) -> list[Row]:
+    """Those that several query heads share."""
+    return [head for head in heads if not math.isnan(head["rho_second"])]
+
+
+def _largest_heads(report: Report, heads: list[Row]) -> None:
+    """Whether a single query head is what makes rho large."""
+    largest = sorted(_grouped_heads(heads), key=lambda head: head["rho"], reverse=True)[:_LARGEST_SHOWN]
+    if not largest:
+        return
+    typical = median(heads, "rho")
+    table = []
+    for head in largest:
+        figures = [head["rho"], head["rho_second"], head["rho_smallest"], head["rho_second"] / typical]
+        table.append([head_name(head["layer"], head["head"]), *figures])
+    report.table(
+        "The heads with the largest rho",
+        "Rho under single query heads of the group. In the paper, the second-largest brings all but one of Qwen's "
+        "heads above 200 to within about twice the median head's rho.",
+        ["head", "rho", "second-largest query head", "smallest", "second-largest over the median head"],
+        table,
+    )
 
 
 def _context_length(report: Report, rows: list[Row], lengths: dict[int, list[Row]]) -> None:

@@ -3,17 +3,24 @@
 import hashlib
 import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import ClassVar
 
 import numpy as np
 import torch
 
-from kvcompress.coresets import METHODS, Heads, method_name
+from kvcompress.coresets import METHODS, Heads, Method, method_name
 from kvcompress.coresets.balancing.gram import PAPER_RANK, exact_gram, factor
+from kvcompress.coresets.balancing.levels import (
+    CORRELATED_PAIRS,
+    Level,
+    exponential_correlation,
+    gram_diagonal,
+    largest_correlation,
+)
 from kvcompress.coresets.balancing.points import Points
-from kvcompress.coresets.balancing.recursion import PAPER_CAP
+from kvcompress.coresets.balancing.recursion import PAPER_CAP, Halver
 from kvcompress.coresets.instances import on_sphere
 from kvcompress.coresets.selection import coresets, one_head
 from kvcompress.coresets.uniform import draw
@@ -21,14 +28,16 @@ from kvcompress.experiments.harness.report import Report
 from kvcompress.experiments.harness.results import Row
 from kvcompress.experiments.paper.capture import capture
 from kvcompress.experiments.paper.dumps import HeadDump
+from kvcompress.experiments.paper.e1.report import head_name
 from kvcompress.experiments.paper.e2.report import matched_size_report
 from kvcompress.experiments.paper.metrics import Errors, concentration, key_radius
 from kvcompress.experiments.paper.published import E2_METHODS, QUERY_AWARE
-from kvcompress.experiments.paper.sampled_heads import SampledHeadsExperiment, head_name
+from kvcompress.experiments.paper.sampled_heads import CensusSettings, SampledHeadsExperiment
+from kvcompress.storage.pairs import Pairs
 
 
 @dataclass(frozen=True)
-class Settings:
+class Settings(CensusSettings):
     methods: tuple[str, ...] = (*E2_METHODS, "rehearsal")
     keep: tuple[float, ...] = (1 / 64, 1 / 32, 1 / 16, 1 / 8, 1 / 4)
     heads: int = 9
@@ -80,7 +89,10 @@ class MatchedSize(SampledHeadsExperiment):
             for seed in range(1 if name in QUERY_AWARE else settings.seeds):
                 stream = zlib.crc32(f"{name} {seed}".encode(), unit_seed)
                 heads = one_head(dump.keys, dump.values, queries, dump.query_radius, stream, method)
-                for keep, coreset in zip(settings.keep, coresets(method, heads, sizes), strict=True):
+                chosen, levels = _coresets_and_levels(method, heads, sizes)
+                for number, level in enumerate(levels, 1):
+                    yield {"kind": "level", **about, "method": name, "seed": seed, "level": number, **asdict(level)}
+                for keep, coreset in zip(settings.keep, chosen, strict=True):
                     row = {"kind": "cell", **about, "method": name, "keep": keep, "size": len(coreset), "seed": seed}
                     for population, errors in populations.items():
                         error = errors(coreset)
@@ -88,7 +100,7 @@ class MatchedSize(SampledHeadsExperiment):
                     yield row
 
     def report(self, rows: list[Row]) -> Report:
-        return matched_size_report(rows)
+        return self.with_caveat(matched_size_report(rows))
 
     def _dump(self, head: str, prompt: str) -> HeadDump:
         def path(name: str) -> Path:
@@ -98,12 +110,19 @@ class MatchedSize(SampledHeadsExperiment):
             )
 
         if not path(head).exists():
-            captured = capture(
-                self.workspace.model, self.prompts[prompt].ids(self.workspace.tokenizer), self.settings.steps
-            )
+            ids = self.ids_of(self.prompts[prompt], self.prompts[prompt].length)
+            captured = capture(self.workspace.model, ids, self.settings.steps)
             for chosen in self.heads:
                 HeadDump.of(captured, *chosen).save(path(head_name(*chosen)))
         return HeadDump.load(path(head))
+
+
+def _coresets_and_levels(method: Method, heads: Heads, sizes: list[int]) -> tuple[list[Pairs], list[Level]]:
+    levels: list[Level] = []
+    if not isinstance(method, Halver):
+        return coresets(method, heads, sizes), levels
+    pairs = Pairs.plain(heads.keys[0], heads.values[0])
+    return [pairs[indices[0]] for indices in method.select_sizes(heads, sizes, levels)], levels
 
 
 def _kernel_census(heads: Heads) -> Row:
@@ -114,22 +133,13 @@ def _kernel_census(heads: Heads) -> Row:
     values = points.values[0]
     rho = points.rho[0]
     rows = factor(keys, values, rho, PAPER_RANK)
-    squares = (keys**2).sum(1)
-    diagonal = (np.exp(rho * (squares - 1)) * (1 + (values**2).sum(1)) + squares + 1) / 4
+    diagonal = gram_diagonal(keys, values, rho, four_blocks=True)
 
-    sample = points.take(draw(len(keys), min(len(keys), 1024), points.rngs))
+    sample = points.take(draw(len(keys), min(len(keys), CORRELATED_PAIRS), points.rngs))
     gram = exact_gram(sample.keys, sample.values, sample.rho)[0]
-    # The exponential blocks' correlation in closed form, since their entries underflow.
-    products = sample.keys[0] @ sample.keys[0].T
-    distances = products.diagonal()[:, None] + products.diagonal() - 2 * products
-    exponential = np.exp(-rho * distances / 2) * _correlation(1 + sample.values[0] @ sample.values[0].T)
     return {
         "rank": rows.shape[1],
         "residual": float((diagonal - (rows**2).sum(1)).max() / diagonal.max()),
-        "correlation": float(np.abs(np.triu(_correlation(gram), 1)).max()),
-        "exponential_correlation": float(np.abs(np.triu(exponential, 1)).max()),
+        "correlation": largest_correlation(gram),
+        "exponential_correlation": exponential_correlation(sample.keys[0], sample.values[0], rho),
     }
-
-
-def _correlation(gram: np.ndarray) -> np.ndarray:
-    return gram / np.sqrt(np.outer(gram.diagonal(), gram.diagonal()))

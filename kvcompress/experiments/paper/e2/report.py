@@ -6,10 +6,12 @@ from collections.abc import Callable
 import numpy as np
 
 from kvcompress.coresets.balancing.gram import PAPER_RANK
+from kvcompress.coresets.balancing.levels import DEGENERATE
 from kvcompress.coresets.balancing.recursion import PAPER_CAP
 from kvcompress.experiments.harness.report import Report, format_cell, grouped, median, rows_where, share_name
 from kvcompress.experiments.harness.results import Row
 from kvcompress.experiments.paper import published as paper
+from kvcompress.experiments.paper.e2.levels import add_level_tables
 
 HARD_MAX = 16  # the participation ratio at or below which an instance is near hard max
 _BANDS = ((0, 50), (50, 100), (100, 200), (200, math.inf))
@@ -22,8 +24,12 @@ def matched_size_report(rows: list[Row]) -> Report:
     measured = rows_where(rows, kind="cell")
     keeps = sorted(grouped(measured, "keep"))
     shown = [keep for keep in keeps if keep in paper.E2_KEEPS] or keeps
+    soft_heads = len({row["head"] for row in instances if row["unit"] in soft})
+    report.findings["not near hard max"] = {"instances": len(soft), "heads": soft_heads}
     readings = {
-        f"{len(soft)} instances not near hard max": [row for row in measured if row["unit"] in soft],
+        f"{len(soft)} instances of {soft_heads} heads not near hard max": [
+            row for row in measured if row["unit"] in soft
+        ],
         f"all {len(instances)} instances": measured,
     }
     for reading, chosen in readings.items():
@@ -42,6 +48,7 @@ def matched_size_report(rows: list[Row]) -> Report:
     _matched_error(report, cells, keeps[0])
     _concentration(report, instances)
     _kernel(report, instances)
+    add_level_tables(report, rows_where(rows, kind="level"))
     _figure(report, cells, shown)
     return report
 
@@ -181,7 +188,7 @@ def _kernel(report: Report, instances: list[Row]) -> None:
             sum(row["rank"] == PAPER_RANK for row in band),
             median(band, "correlation"),
             median(band, "exponential_correlation"),
-            sum(row["exponential_correlation"] <= 1e-08 for row in band),
+            sum(row["exponential_correlation"] <= DEGENERATE for row in band),
             max(row["residual"] for row in band),
         ]
         table.append(line)

@@ -3,9 +3,10 @@
 import copy
 import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,19 +20,21 @@ from kvcompress.experiments.harness.results import Row
 from kvcompress.experiments.harness.shared_prefill import SharedPrefill
 from kvcompress.experiments.paper.capture import Capture, capture, record_queries
 from kvcompress.experiments.paper.dumps import HeadDump
+from kvcompress.experiments.paper.e1.report import head_name
 from kvcompress.experiments.paper.e3.report import closed_loop_report
 from kvcompress.experiments.paper.gates import check_mask_fired
 from kvcompress.experiments.paper.metrics import Errors
-from kvcompress.experiments.paper.sampled_heads import SampledHeadsExperiment, head_name
+from kvcompress.experiments.paper.prompts import SHORTEST_PROMPT
+from kvcompress.experiments.paper.sampled_heads import CensusSettings, SampledHeadsExperiment
 
 
 @dataclass(frozen=True)
-class Settings:
+class Settings(CensusSettings):
     methods: tuple[str, ...] = ("uniform", "balancekv", "halving_recentred", "heavy_hitter", "rehearsal")
     keep: tuple[float, ...] = (1 / 16, 1 / 4)
     heads: int = 9
     prompts: int = 2
-    tokens: int = 2048  # the most of each document
+    tokens: int = field(default=2048, metadata={"least": SHORTEST_PROMPT})  # the most of each document
     steps: int = 48
 
     def __post_init__(self) -> None:
@@ -48,12 +51,26 @@ class ClosedLoop(SampledHeadsExperiment):
     }
 
     def units(self) -> list[str]:
+        if "rehearsal" in self.settings.methods:
+            for prompt in self.prompts.values():
+                self._check_rehearsal_can_evict(prompt.name, len(self.ids_of(prompt, self.settings.tokens)))
         return list(self.prompts)
+
+    def _check_rehearsal_can_evict(self, prompt: str, tokens: int) -> None:
+        config = CompressionConfig()
+        protected = config.sinks + config.recent
+        if tokens > protected:
+            return
+        others = [name for name in self.settings.methods if name != "rehearsal"] or ["uniform"]
+        raise ValueError(
+            f"The prompt {prompt} has {tokens} tokens here, and rehearsal protects {protected}, so it would evict "
+            f"nothing. Set methods={','.join(others)}, or use longer prompts."
+        )
 
     def measure(self, unit: str) -> Iterator[Row]:
         model = self.workspace.model
         steps = self.settings.steps
-        ids = self.prompts[unit].ids(self.workspace.tokenizer, self.settings.tokens)
+        ids = self.ids_of(self.prompts[unit], self.settings.tokens)
         reference = capture(model, ids, steps)
         shared = SharedPrefill(model, torch.tensor([ids]), MaskedCache)
         layers = sorted({layer for layer, _ in self.heads})
@@ -61,10 +78,11 @@ class ClosedLoop(SampledHeadsExperiment):
         for name in self.settings.methods:
             for keep in self.settings.keep:
                 cache = self._masked(shared, reference, name, keep, zlib.crc32(f"{unit} {name}".encode()))
-                with record_queries(layers) as open_queries:
-                    open_loop(model, copy.deepcopy(cache), fed, None)
                 run = copy.deepcopy(cache)
-                with record_queries(layers) as closed_queries:
+                with record_queries(layers, cache=run) as open_queries:
+                    open_loop(model, run, fed, None)
+                run = copy.deepcopy(cache)
+                with record_queries(layers, cache=run) as closed_queries:
                     tokens = closed_loop(model, run, fed[:, :1], steps)[0]
                 check_mask_fired(int(run.masked().sum()), run.get_seq_length() - len(ids))
 
@@ -75,12 +93,19 @@ class ClosedLoop(SampledHeadsExperiment):
                     opened = _step_errors(reference, cache, layer, head, open_queries[layer][head])
                     closed = _step_errors(reference, cache, layer, head, closed_queries[layer][head])
                     # Until the tokens differ the loops are one computation, apart from rounding.
-                    opened[: tracked + 1] = closed[: tracked + 1]
-                    size = len(cache.positions(layer, head))
-                    yield about | {"head": head_name(layer, head), "size": size, "open": opened, "closed": closed}
+                    shared_steps = slice(tracked + 1)
+                    gaps = np.subtract(opened[shared_steps], closed[shared_steps])
+                    opened[shared_steps] = closed[shared_steps]
+                    yield about | {
+                        "head": head_name(layer, head),
+                        "size": len(cache.positions(layer, head)),
+                        "open": opened,
+                        "closed": closed,
+                        "shared_gap": float(np.abs(gaps).max()),
+                    }
 
     def report(self, rows: list[Row]) -> Report:
-        return closed_loop_report(rows)
+        return self.with_caveat(closed_loop_report(rows))
 
     def _masked(
         self, shared: SharedPrefill[MaskedCache], reference: Capture, name: str, keep: float, seed: int
@@ -106,5 +131,6 @@ class ClosedLoop(SampledHeadsExperiment):
 
 def _step_errors(reference: Capture, cache: MaskedCache, layer: int, head: int, queries: Tensor) -> list[float]:
     """At each step, the largest error over the group's queries `[G, steps, Dk]`, on the prefill's pairs alone."""
-    errors = Errors(reference.keys[layer][head], reference.values[layer][head], queries.flatten(0, 1))
-    return errors(cache.held(layer, head)).view(queries.shape[:2]).amax(0).tolist()
+    # On the CPU, since some devices have no float64.
+    errors = Errors(reference.keys[layer][head].cpu(), reference.values[layer][head].cpu(), queries.flatten(0, 1).cpu())
+    return errors(cache.held(layer, head).map(Tensor.cpu)).view(queries.shape[:2]).amax(0).tolist()

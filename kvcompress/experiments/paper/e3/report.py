@@ -41,6 +41,10 @@ def closed_loop_report(rows: list[Row]) -> Report:
         above = f"{sum(median(head, 'ratio') > 1 for head in heads)} of {len(heads)}"
         counts.append([*label, sides.count(1), sides.count(-1), sides.count(0), above])
     caption = "Worst error over each loop's own queries, median over rows. The ratio is over rows that diverged."
+    gaps = [row["shared_gap"] for row in rows if "shared_gap" in row]  # the first release recorded none
+    if gaps:
+        report.findings["shared_gap"] = max(gaps)
+        caption += f" Before the tokens diverge, the loops' errors differ by at most {format_cell(max(gaps))}."
     report.table("Open and closed loop", caption, paper.E3.columns, table)
     report.tables.append(paper.E3)
     columns = ["method", "keep", "worse", "better", "equal", "heads with a median ratio above 1"]

@@ -1,6 +1,7 @@
 """E4's estimators: the size at which an error curve reaches eps, and how that size grows with rho."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from kvcompress.experiments.harness.results import Row
 
 CONFIGURATION = ("family", "key_dim", "value_dim")
 MAX_FITTED_RHO = 4
+_CONSTRUCTION = ("halving", "halving_recentred")
 
 
 def crossings(rows: list[Row], eps: float) -> list[Row]:
@@ -22,7 +24,8 @@ def crossings(rows: list[Row], eps: float) -> list[Row]:
         slope, intercept = np.polyfit(np.log(sizes), np.log(errors), 1)
         log_size = (math.log(eps) - intercept) / slope if slope < 0 else math.inf
         size = math.exp(np.clip(log_size, -50, 50))
-        shape = {"inside": sizes[0] < size <= sizes[-1], "monotone": bool((np.diff(errors) <= 0).all())}
+        upward_steps = [float(step) for step in np.diff(errors) if step > 0]
+        shape = {"inside": sizes[0] < size <= sizes[-1], "monotone": not upward_steps, "upward_steps": upward_steps}
         found.append(curve[0] | {"size": size} | shape)
     return found
 
@@ -41,6 +44,23 @@ def slope_fit(found: list[Row]) -> Row:
         slope, _ = np.polyfit(rhos, log_sizes, 1)
         slopes.append(float(slope))
     return {"slope": median(slopes), "low": min(slopes), "high": max(slopes), "dagger": outside > 0}
+
+
+def highest_slope_count(configurations: Iterable[dict[str, float | None]]) -> tuple[int, int]:
+    """From each configuration's slopes by method: in how many every variant of halving is above every baseline.
+
+    The second number counts those that can be judged: with both kinds of method, and no excluded fit.
+    """
+    highest = 0
+    judged = 0
+    for by_method in configurations:
+        slopes = {name: slope for name, slope in by_method.items() if slope is not None}
+        ours = [slope for name, slope in slopes.items() if name in _CONSTRUCTION]
+        baselines = [slope for name, slope in slopes.items() if name not in _CONSTRUCTION]
+        if ours and baselines and len(slopes) == len(by_method):
+            judged += 1
+            highest += min(ours) > max(baselines)
+    return highest, judged
 
 
 def size_ratio(method: list[Row], uniform: list[Row]) -> float | None:

@@ -9,7 +9,14 @@ from kvcompress.coresets.balancing.recursion import PAPER_CAP
 from kvcompress.experiments.harness.report import Report, format_cell, grouped, median, rows_where
 from kvcompress.experiments.harness.results import Row
 from kvcompress.experiments.paper import published as paper
-from kvcompress.experiments.paper.e4.crossings import CONFIGURATION, MAX_FITTED_RHO, crossings, size_ratio, slope_fit
+from kvcompress.experiments.paper.e4.crossings import (
+    CONFIGURATION,
+    MAX_FITTED_RHO,
+    crossings,
+    highest_slope_count,
+    size_ratio,
+    slope_fit,
+)
 
 _COLOURS = {name: f"C{index}" for index, name in enumerate(paper.OBLIVIOUS)}
 
@@ -142,7 +149,10 @@ def _slopes(report: Report, found: list[Row]) -> None:
         table,
     )
     fitted = [row for row in found if row["rho"] <= MAX_FITTED_RHO]
-    counts = {
+    slopes: dict[Any, dict[str, float | None]] = {}
+    for (family, value_dim, method, key_dim), fit in fits.items():
+        slopes.setdefault((family, key_dim, value_dim), {})[method] = fit["slope"]
+    counts: dict[str, Any] = {
         "fits": len(fits),
         "within 1 +- 0.1": sum(map(_within, fits.values())),
         "excluded": sum(fit["slope"] is None for fit in fits.values()),
@@ -150,11 +160,14 @@ def _slopes(report: Report, found: list[Row]) -> None:
         "largest slope": max((fit["slope"] for fit in fits.values() if fit["slope"] is not None), default=None),
         "share of crossings outside their fit": 1 - np.mean([row["inside"] for row in fitted]) if fitted else None,
         "share of curves that only fall": np.mean([row["monotone"] for row in fitted]) if fitted else None,
+        "median upward step": median(step for row in fitted for step in row["upward_steps"]),
+        "configurations where halving's slopes are highest": "{} of {}".format(*highest_slope_count(slopes.values())),
     }
     report.findings["fits"] = counts
     report.table(
         "The fits",
-        "",
+        "Over rho <= 4. An upward step is a rise in the worst error from one size to the next. Halving's slopes are "
+        "highest where both of its variants are above every baseline.",
         ["", "here", "paper"],
         zip(counts, counts.values(), paper.E4_FITS, strict=True),
     )
@@ -169,17 +182,31 @@ def _separation(report: Report, rows: list[Row]) -> None:
     dims = grouped(rows, "key_dim")
     best = {dim: min(row["walk"] for row in group) for dim, group in dims.items()}
     report.findings["witness"] = best
+    sign_sums = {dim: int(max(abs(row["sign_sum"]) for row in group)) for dim, group in dims.items()}
+    report.findings["largest_sign_sum"] = sign_sums
     table = []
     for dim, group in dims.items():
         bound = math.sqrt(dim) / math.e
         balanced = dim * math.sinh(dim**-0.5)
         greedy = max(row["greedy"] for row in group)
         papers_walk, papers_greedy = paper.E4_SEPARATION.get(dim, (None, None))
-        table.append([dim, bound, f"{balanced:.3f}", f"{best[dim]:.3f}", papers_walk, greedy, papers_greedy])
+        walk = [f"{best[dim]:.3f}", papers_walk, sign_sums[dim]]
+        table.append([dim, bound, f"{balanced:.3f}", *walk, greedy, papers_greedy])
     report.table(
         "The separation instance",
-        "At rho = 1, the walk's signed sum at its witness query must exceed the bound, and the greedy's stay under e.",
-        ["d_k", "bound", "balanced signing", "walk, best seed", "paper", "greedy, worst seed", "paper"],
+        "At rho = 1, the walk's signed sum at its witness query must exceed the bound, and the greedy's stay under e. "
+        "That sum is a closed form in the sum of the signs, so it says of the walk only that its halves are of equal "
+        "size. In the paper, the signs sum to at most 2.",
+        [
+            "d_k",
+            "bound",
+            "any balanced signing",
+            "walk, best seed",
+            "paper",
+            "sum of the signs, worst seed",
+            "greedy, worst seed",
+            "paper",
+        ],
         table,
     )
 

@@ -1,0 +1,94 @@
+"""What E1 to E3 share: learning what a model is like, so that their prompts and steps suit it."""
+
+import sys
+from collections import Counter
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import torch
+from torch import Tensor
+from transformers import PreTrainedModel
+
+from kvcompress.cache.generation import prefill
+from kvcompress.experiments.harness.experiment import Experiment
+from kvcompress.experiments.harness.report import Report
+from kvcompress.experiments.paper.capture import full_cache, layer_read_by, measured_layers
+from kvcompress.experiments.paper.prompts import SHORTEST_PROMPT, Prompt
+from kvcompress.hf.hook import AttentionCall, intercept_attention
+from kvcompress.hf.models import position_limit, text_config
+
+_SPARE_POSITIONS = 2  # RoBERTa and its kin count positions from 2
+
+
+@dataclass(frozen=True)
+class ModelFacts:
+    """Of the layers that are measured."""
+
+    group: int  # the fewest query heads that read one key-value head
+    context: int  # the most tokens that every layer sees at once
+    extras: tuple[str, ...]  # what the model adds to the plain softmax, in words
+    key_biases: dict[int, list[float]]  # by layer and head: the norm of the key projection's bias, where it has one
+
+    @classmethod
+    @torch.no_grad()
+    def of(cls, model: PreTrainedModel) -> Self:
+        """From a pass of a few tokens, since configs name these things in many ways."""
+        cache = full_cache(model)
+        layers = measured_layers(cache)
+        query_heads: Counter[int] = Counter()
+        extras = set()
+        key_biases = {}
+
+        def observe(call: AttentionCall) -> tuple[Tensor, Tensor | None]:
+            index = layer_read_by(call, cache)
+            if index in layers:
+                query_heads[index] += call.query.shape[1]
+                if call.softmax().cap is not None:
+                    extras.add("soft cap")
+                if call.softmax().sinks is not None:
+                    extras.add("sink logits")
+                bias = getattr(getattr(call.module, "k_proj", None), "bias", None)
+                if isinstance(bias, Tensor) and not bias.is_meta and index not in key_biases:
+                    key_biases[index] = bias.float().view(layers[index].heads, -1).norm(dim=1).tolist()
+            return call.stock()
+
+        ids = torch.full((1, 4), text_config(model).vocab_size // 2, device=model.device)
+        with intercept_attention(observe):
+            prefill(model, cache, ids)
+        group = min(query_heads[index] // layer.heads for index, layer in layers.items())
+        windows = [layer.window.size for layer in layers.values() if layer.window is not None]
+        context = min([position_limit(model) or sys.maxsize, *windows])
+        return cls(group, context, tuple(sorted(extras)), key_biases)
+
+    def room(self, steps: int) -> int:
+        """The most tokens of a prompt that so many decode steps can follow."""
+        return self.context - _SPARE_POSITIONS - steps
+
+
+class RealModelExperiment(Experiment):
+    """Needs the setting `steps`."""
+
+    @cached_property
+    def facts(self) -> ModelFacts:
+        return ModelFacts.of(self.workspace.model)
+
+    def check_room(self, suggested_steps: int) -> None:
+        if self.facts.room(self.settings.steps) < SHORTEST_PROMPT:
+            raise ValueError(
+                f"{self.settings.steps} decode steps leave no room for a prompt, since the model sees only "
+                f"{self.facts.context} tokens at once. Set steps={suggested_steps}."
+            )
+
+    def ids_of(self, prompt: Prompt, length: int) -> list[int]:
+        """At most `length` tokens, and few enough for the decode steps to follow."""
+        length = min(length, self.facts.room(self.settings.steps))
+        return prompt.ids(self.workspace.tokenizer, length, text_config(self.workspace.model).vocab_size)
+
+    def with_caveat(self, report: Report) -> Report:
+        """The paper's quantities are those of a plain softmax. The verdict says so if the model's is not."""
+        if self.facts.extras:
+            extras = " and ".join(self.facts.extras)
+            caveat = f"The figures are for the plain softmax of each head's q.k, without the model's {extras}."
+            report.verdict = f"{report.verdict} {caveat}".lstrip()
+        return report

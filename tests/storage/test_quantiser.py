@@ -67,3 +67,11 @@ def test_a_basis_from_identical_vectors_serves_later_ones():
     basis = Basis.fit(later[:, :1].repeat(1, 4, 1), torch.ones(1, 4, dtype=torch.bool), None)
     bits = torch.full((1, 100), 4, dtype=torch.uint8)
     assert (from_grid(*round_to_grid(later, bits, basis, None), bits, basis) - later).norm() < 0.2 * later.norm()
+
+
+def test_a_basis_ignores_the_vectors_that_are_not_counted():
+    vectors = normal(1, 50, 8)
+    counted = torch.arange(50)[None] >= 10
+    ours = Basis.fit(vectors.where(counted[..., None], 100.0), counted, None)
+    alone = Basis.fit(vectors[:, 10:], counted[:, 10:], None)
+    torch.testing.assert_close((ours.mean, ours.scale), (alone.mean, alone.scale))

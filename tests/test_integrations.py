@@ -235,6 +235,19 @@ def test_lm_eval_scores_in_mixed_precision(model):
     assert dtypes == {torch.bfloat16}
 
 
+def test_a_press_refuses_what_it_would_get_wrong():
+    pytest.importorskip("kvpress")
+    from kvcompress.integrations.kvpress import KVCompressPress
+
+    sliding = tiny("mistral", sliding_window=4096)
+    with KVCompressPress(0.5)(sliding), pytest.raises(ValueError, match="sliding layers"):
+        sliding(tokens(120))
+    model = tiny_gemma_vl()
+    ids = torch.cat([torch.full((1, 16), model.config.image_token_id), tokens(100) % 250], 1)
+    with KVCompressPress(0.5)(model), pytest.raises(ValueError, match="no image"):
+        model(ids, pixel_values=torch.ones(1, 3, 16, 16))
+
+
 def test_a_press_on_a_multimodal_model():
     pytest.importorskip("kvpress")
     from kvcompress.integrations.kvpress import KVCompressPress

@@ -12,6 +12,7 @@ from kvcompress.cache.cache import CompressedCache
 from kvcompress.cache.generation import read_prompt
 from kvcompress.compression.config import CompressionConfig
 from kvcompress.coresets import Method
+from kvcompress.hf.positions import placeholder_ids
 
 
 @dataclass
@@ -70,6 +71,8 @@ class KVCompressPress(BasePress):
                 raise ValueError("This press needs input_ids with no padding. Pass one context at a time.")
             is_prefill = stock.get_seq_length() == ids.shape[1]
             if is_prefill:
+                if any((ids == token).any() for token in placeholder_ids(model)):
+                    raise ValueError("This press reads the context again from its ids. Pass one with no image.")
                 ours = read_prompt(model, CompressedCache(model, self._config()), ids)
                 _press(model.get_decoder(), stock, ours)
 
@@ -80,6 +83,8 @@ class KVCompressPress(BasePress):
 def _press(decoder: Any, stock: Any, ours: CompressedCache) -> None:
     """Make the `stock` cache's full-attention layers hold what `ours` do."""
     layers = [index for index, layer in ours.state.compressed_layers.items() if layer.window is None]
+    if not layers:
+        raise ValueError("This press leaves sliding layers alone, and the model has no others. Use a CompressedCache.")
     ragged = len(ours.kept()[layers].unique()) > 1
     if ragged and decoder.config._attn_implementation == "eager":
         raise ValueError("kvpress cannot mask heads under eager attention. Load the model with sdpa.")

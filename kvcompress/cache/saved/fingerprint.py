@@ -16,6 +16,13 @@ _SETTINGS = (
     *("rope_parameters", "no_rope_layers", "rope_interleave", "layer_types", "sliding_window", "attention_chunk_size"),
     *("attn_logit_softcapping", "query_pre_attn_scalar", "attention_multiplier", "kv_sharing_modes"),
 )
+# So do these. They are kept apart because the digest of a `fingerprint` names the model in stored results.
+_CONSTANTS = (
+    *("rms_norm_eps", "norm_eps", "layer_norm_eps", "layer_norm_epsilon", "hidden_act", "hidden_activation"),
+    *("embedding_multiplier", "residual_multiplier", "key_multiplier", "clip_qkv", "use_qk_norm", "alibi"),
+    *("rotary_dim", "original_max_position_embeddings", "attn_temperature_tuning", "use_bidirectional_attention"),
+    *("index_topk", "index_topk_blocks", "indexer_budget", "num_experts_per_tok"),
+)
 _ADAPTED = ".base_layer."  # PEFT moves a layer's own weights under this name
 
 
@@ -36,6 +43,20 @@ def fingerprint(model: PreTrainedModel) -> dict[str, Any]:
         "weights": {name: _digest(x) for name, x in model.base_model.named_parameters() if not x.is_meta},
     }
     return json.loads(json.dumps(described, default=str))  # as it would come back from a file
+
+
+def constants(model: PreTrainedModel) -> dict[str, Any]:
+    """More of the model's settings; None for one that it does not have."""
+    config = layer_configs(text_config(model))[0]
+    found = {name: getattr(config, name, None) for name in _CONSTANTS}
+    if any(kind in str(getattr(config, "rope_parameters", None)) for kind in ("dynamic", "longrope")):
+        found["max_position_embeddings"] = config.max_position_embeddings  # these scale the rotation by it
+    return json.loads(json.dumps(found, default=str))
+
+
+def other_constants(theirs: dict[str, Any], ours: dict[str, Any]) -> list[str]:
+    """In words."""
+    return [f"{name} {theirs[name]}, not {ours[name]}" for name in ours if theirs.get(name, ours[name]) != ours[name]]
 
 
 def differences(theirs: dict[str, Any], ours: dict[str, Any]) -> list[str]:

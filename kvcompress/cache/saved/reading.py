@@ -10,7 +10,7 @@ import torch
 from safetensors import SafetensorError, safe_open
 from torch import Tensor, nn
 
-from kvcompress.cache.saved.fingerprint import differences, fingerprint
+from kvcompress.cache.saved.fingerprint import constants, differences, fingerprint, other_constants
 from kvcompress.cache.saved.format import FORMAT, HISTORY_NAMES, VERSION, Inconsistent, checksum, require
 from kvcompress.cache.saved.layers import restore_layer
 from kvcompress.cache.state import CacheState
@@ -72,7 +72,7 @@ class SavedCache:
         model = state.model
         ours = fingerprint(model)
         with _blaming(self.path):
-            self._check_model(ours)
+            self._check_model(ours, constants(model))
             progress = json.loads(self.metadata["state"])
             history = self._history(state, progress)
             if progress.get("sliding"):
@@ -111,8 +111,10 @@ class SavedCache:
         require(found["predictors"].ndim == 3 and len(found["predictors"]) == len(found["scales"]) <= layers, "lengths")
         return PeakPredictor(int(found["tokens"]), found["predictors"], found["scales"])
 
-    def _check_model(self, ours: dict[str, Any]) -> None:
-        detail = "; ".join(differences(json.loads(self.metadata["model"]), ours))
+    def _check_model(self, ours: dict[str, Any], our_constants: dict[str, Any]) -> None:
+        found = differences(json.loads(self.metadata["model"]), ours)
+        found = found or other_constants(json.loads(self.metadata.get("constants", "{}")), our_constants)
+        detail = "; ".join(found)
         if detail:
             raise ValueError(f"{self.path} was saved from another model ({detail}). Load it with the one that made it.")
 

@@ -9,7 +9,7 @@ import torch
 from safetensors.torch import save_file
 from torch import Tensor
 
-from kvcompress.cache.saved.fingerprint import fingerprint
+from kvcompress.cache.saved.fingerprint import constants, fingerprint
 from kvcompress.cache.saved.format import FORMAT, HISTORY_NAMES, VERSION, checksum
 from kvcompress.cache.saved.layers import layer_tensors
 from kvcompress.cache.state import CacheState
@@ -56,6 +56,7 @@ def _metadata(state: CacheState) -> dict[str, str]:
         "heads": [getattr(layer, "heads", None) for layer in state.layers],
     }
     described = {"config": _describe(state.config), "model": fingerprint(state.model), "state": progress}
+    described["constants"] = constants(state.model)
     metadata = {name: json.dumps(value, default=int) for name, value in described.items()}
     return metadata | {"format": FORMAT, "version": str(VERSION)}
 

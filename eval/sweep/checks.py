@@ -5,6 +5,7 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest.mock import patch
 
 import torch
 from torch import Tensor
@@ -42,6 +43,15 @@ def try_family(family: str) -> Outcome:
         _generated(model, None, _PROMPT)
     except Exception as error:
         return Outcome(NOT_BUILT, _brief(error))
+    with patch("kvcompress.hf.models._warn") as warn:
+        outcome = _checked(model)
+    if outcome.verdict != PASSES:
+        return outcome
+    shortfalls = {call.args[0].split(": ", 1)[1].split(", so ")[0] for call in warn.call_args_list}
+    return Outcome(PASSES, "; ".join(filter(None, [outcome.note, *(f"warns: {x}" for x in sorted(shortfalls))])))
+
+
+def _checked(model: PreTrainedModel) -> Outcome:
     notes = []
     for check in CHECKS:
         try:
@@ -78,6 +88,8 @@ def padded_row_equals_solo_run(model: PreTrainedModel) -> str | None:
     solo = _generated(model, CompressedCache(model, _EVICTING), short)
     differs = _gap(padded, solo) > _TOLERANCE
     if differs and _gap(_generated(model, None, batch)[1:], _generated(model, None, short)) > _TOLERANCE:
+        whole = CompressedCache(model, CompressionConfig(keep=1))
+        _require_close(_generated(model, whole, batch), _generated(model, None, batch))
         return "padding changes the stock model's answer too"
     _require_close(padded, solo)
     return None
@@ -86,6 +98,7 @@ def padded_row_equals_solo_run(model: PreTrainedModel) -> str | None:
 def memory_holds_and_saving_changes_nothing(model: PreTrainedModel) -> None:
     stock = model.generate(input_ids=_TEXT[:, :-4], max_new_tokens=1, return_dict_in_generate=True).past_key_values
     numbers = sum(x.keys.numel() + x.values.numel() for x in stock.layers if getattr(x, "keys", None) is not None)
+    numbers += sum(keys.numel() for x in stock.layers for keys in getattr(x, "compressed_states", {}).values())
     cache = CompressedCache(model, CompressionConfig(memory=_SHARE, recent=8))
     _fed(model, cache, _TEXT[:, :-4])
     states = [getattr(layer, name, {}) for layer in cache.layers for name in ("conv_states", "recurrent_states")]

@@ -36,9 +36,27 @@ def tiny_model(family: str) -> PreTrainedModel:
             frequencies = len(module.inv_freq)  # to be shared between the three axes of a position
             third = frequencies // 3
             module.mrope_section = [third, third, frequencies - 2 * third]
+    if family == "paligemma":
+        model.model.register_forward_pre_hook(_mark_a_prefix, with_kwargs=True)
+    if family == "kosmos-2":
+        model.register_forward_pre_hook(_give_an_empty_image, with_kwargs=True)
     if model.can_generate():
-        model.generation_config = transformers.GenerationConfig(pad_token_id=0)
+        start = 2 if config.is_encoder_decoder else None
+        model.generation_config = transformers.GenerationConfig(pad_token_id=0, decoder_start_token_id=start)
     return model
+
+
+def _mark_a_prefix(body: Any, args: Any, inputs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """PaliGemma's processor always says which tokens see each other both ways. Here they are the first 16."""
+    mask = inputs.get("attention_mask")
+    mask = torch.ones_like(inputs["input_ids"]) if mask is None else mask
+    return args, inputs | {"token_type_ids": (mask.cumsum(1) > 16).long()}
+
+
+def _give_an_empty_image(model: Any, args: Any, inputs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """Kosmos-2 generates from text alone, but its `forward` asks for an image."""
+    nowhere = torch.zeros_like(inputs["input_ids"])
+    return args, inputs | {"image_embeds": torch.empty(0, SIZES["embed_dim"]), "image_embeds_position_mask": nowhere}
 
 
 def _shrunk(default: PreTrainedConfig, is_tower: bool) -> dict[str, Any]:
@@ -59,6 +77,7 @@ def _shrunk(default: PreTrainedConfig, is_tower: bool) -> dict[str, Any]:
         arguments |= _fewer_layers(own, arguments)
         if own.get("kv_lora_rank"):
             arguments |= {name: size for name, size in OF_FAMILY["latent"].items() if name in arguments}
+            arguments |= OF_FAMILY["latent and sparse"] if own.get("index_topk") else {}
     for name in default.sub_configs:
         part = getattr(default, name, None)
         if isinstance(part, PreTrainedConfig):

@@ -43,7 +43,10 @@ def masked_logits(model: PreTrainedModel, ids: Tensor, by_layer: dict[int, Tenso
         if layer in by_layer:
             heads, seen = by_layer[layer].shape
             mask = mask.expand(-1, query.shape[1], -1, -1).clone()
-            mask[:, :, seen:, :seen] += by_layer[layer].repeat_interleave(query.shape[1] // heads, 0)[:, None]
+            by_head = by_layer[layer]
+            if keys.shape[1] > heads and torch.equal(keys[:, :heads], keys[:, -heads:]):  # all heads, repeated
+                by_head = by_head.repeat(keys.shape[1] // heads, 1)
+            mask[:, :, seen:, :seen] += by_head.repeat_interleave(query.shape[1] // len(by_head), 0)[:, None]
         eager = sys.modules[type(module).__module__].eager_attention_forward
         return eager(module, query, keys, values, mask, *rest, **options)
 

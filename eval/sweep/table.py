@@ -21,7 +21,8 @@ _OPENING = """# Models
 Of the {total} families tried, {in_scope} have attention that goes through `AttentionInterface` and a tiny stock model
 that runs. **{passes} of those pass ({share:.1%})**, {refused} are refused with the reason, {wrong} are wrong and
 {crashes} crash. A family that was not built is untested: the sweep could not shrink its config to a stock model
-that generates from text. [Limits](limits.md) has the notes on particular kinds of model.
+that generates from text. *Warns* says what the default method must do without, at some cost in quality.
+[Limits](limits.md) has the notes on particular kinds of model.
 
 | outcome | note | families |
 | --- | --- | --- |

@@ -5,6 +5,7 @@ from typing import Self
 
 from torch import Tensor
 
+from kvcompress.attention import portable
 from kvcompress.attention.dispatch import tally
 from kvcompress.attention.softmax import HIDDEN, Softmax
 from kvcompress.storage.pairs import Pairs
@@ -26,16 +27,26 @@ class AttentionStats:
 
     @classmethod
     def of(
-        cls, queries: Tensor, pairs: Pairs, softmax: Softmax, rivals: Tensor | None = None, oldest: Tensor | None = None
+        cls,
+        queries: Tensor,
+        pairs: Pairs,
+        softmax: Softmax,
+        rivals: Tensor | None = None,
+        oldest: Tensor | None = None,
+        bias: Tensor | None = None,
     ) -> Self:
-        """For scaled float32 `queries [H, G, m, Dk]`. `rivals [H, G, m]` is the log of the mass on other keys."""
+        """For scaled float32 `queries [H, G, m, Dk]`. `rivals [H, G, m]` is the log of the mass on other keys.
+
+        `bias [H, G or 1, m, n]` is added to the logits.
+        """
         shape = queries.shape[1:3]
         if rivals is None:
             rivals = queries.new_full(queries.shape[:3], HIDDEN / 2)  # enough to beat hidden pairs, and no others
         if softmax.sinks is not None:
             rivals = rivals.logaddexp(softmax.sinks[:, :, None])
         each_oldest = None if oldest is None else oldest.repeat(shape[0])
-        outputs, log_mass, sums = tally(queries.flatten(1, 2), pairs, softmax, rivals.flatten(1), each_oldest)
+        asked = (queries.flatten(1, 2), pairs, softmax, rivals.flatten(1), each_oldest)
+        outputs, log_mass, sums = tally(*asked) if bias is None else portable.tally(*asked, bias.flatten(1, 2))
         log_mass = log_mass.unflatten(1, shape)
         share = (log_mass - rivals).sigmoid()
         peak, total, squares, received = sums.unbind(1)

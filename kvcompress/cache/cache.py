@@ -15,10 +15,11 @@ from kvcompress.cache import forward, guards, saved
 from kvcompress.cache.state import CacheState
 from kvcompress.compression.config import CompressionConfig, check_heads
 from kvcompress.hf import compat, models, wrappers
+from kvcompress.hf.indexer import ServesIndexers
 from kvcompress.hf.layer import CompressedLayer
 
 
-class CompressedCache(Cache, wrappers.Routed[CacheState]):
+class CompressedCache(ServesIndexers, Cache, wrappers.Routed[CacheState]):
     """A key-value cache that shrinks at the end of the prefill.
 
     Pass it as `past_key_values=` or `cache=`, to `generate()` or to a plain call of the model. A forward pass attends
@@ -176,6 +177,8 @@ class CompressedCache(Cache, wrappers.Routed[CacheState]):
 
     @layers.setter
     def layers(self, layers: list[Any]) -> None:
+        if self.state.thread is not None:  # a saved cache would come back without them
+            raise models.refusal(self.state.model, "it adds layers of its own to the cache")
         self.state.layers = layers
 
     @property

@@ -27,6 +27,8 @@ def copies_in_prompt(state: CacheState, ids: Tensor, arguments: dict[str, Any]) 
     for name, value in arguments.items():
         if name.startswith("output_") and value:  # such as hidden states, which the caller wants for every row
             return 1
+        if isinstance(value, dict | list | tuple) and value:  # such as encoded images, which are there for every row
+            return 1
         if isinstance(value, Tensor) and name != "cache_position":
             is_by_row = name in _BY_ROW and len(value) == len(ids) and (value.ndim == 2 or name == "inputs_embeds")
             if not is_by_row or not torch.equal(value, value[::copies].repeat_interleave(copies, 0)):

@@ -16,6 +16,7 @@ from kvcompress.cache.state import CacheState
 from kvcompress.compression.config import may_compress, method_of, rounds
 from kvcompress.compression.queries import LAST, sample_tokens
 from kvcompress.compression.rehearsal.surprisal import SHORTEST_MEASURED, measure_surprisal
+from kvcompress.hf.compat import restarts_its_positions
 from kvcompress.hf.hook import intercept_attention, running_eagerly
 from kvcompress.hf.models import bodies, refusal
 from kvcompress.hf.positions import with_positions
@@ -64,7 +65,11 @@ def _completed(state: CacheState, ids: Tensor, arguments: dict[str, Any]) -> dic
     if arguments.get("use_cache") is None:  # a checkpoint may have been saved with use_cache=False
         arguments = arguments | {"use_cache": True}
     if state.keeper_of_deltas is not None:
-        arguments = with_positions(state.keeper_of_deltas, state.history, ids, arguments)
+        arguments = with_positions(state.model, state.keeper_of_deltas, state.history, ids, arguments)
+    elif arguments.get("position_ids") is None and restarts_its_positions(state.model.config):
+        arguments = arguments | {
+            "position_ids": state.history.seen + torch.arange(ids.shape[1], device=ids.device)[None]
+        }
     return arguments
 
 

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 from kvcompress.cache.state import CacheState
 from kvcompress.hf import compat
-from kvcompress.hf.models import refusal
-from kvcompress.hf.positions import set_deltas
+from kvcompress.hf.models import refusal, refuse_prefix_tuning
+from kvcompress.hf.positions import set_deltas, with_image_positions
 from kvcompress.hf.wrappers import Routed
 from kvcompress.storage.history import UNKNOWN
 
@@ -25,6 +25,7 @@ def generate(
             "This release of transformers gives chunks the wrong positions. Upgrade it, or drop prefill_chunk_size "
             "and feed the chunks with plain model(...) calls."
         )
+    _check_prompt_learning(state, model)
     prompt_end = _prompt_end(state, arguments)
     copies = max(setting(model, arguments, name) or 1 for name in ("num_beams", "num_return_sequences"))
     drafts = setting(model, arguments, "assistant_model") or setting(model, arguments, "prompt_lookup_num_tokens")
@@ -33,6 +34,9 @@ def generate(
     if state.keeper_of_deltas is not None:
         prompt = _prompt(arguments)
         set_deltas(state.keeper_of_deltas, state.history, 1 if prompt is None else len(prompt))
+        if prompt_end is not None and prompt.ndim == 2:
+            new_ids = prompt[:, state.history.seen - prompt_end :]
+            arguments = with_image_positions(model, state.keeper_of_deltas, state.history, new_ids, arguments)
     arguments = arguments | _overruled_defaults(model, arguments)
     try:
         with state.reading_prompt(prompt_end, copies):
@@ -40,6 +44,19 @@ def generate(
     finally:
         for layer in state.layers:  # assisted decoding leaves this on, which would put off every later compression
             compat.stop_recording(layer)
+
+
+def _check_prompt_learning(state: CacheState, model: nn.Module) -> None:
+    """While a PEFT model that learns a prompt generates, the model inside it uses PEFT's way of preparing inputs."""
+    tuned = getattr(model.prepare_inputs_for_generation, "__self__", None)
+    if not getattr(getattr(tuned, "active_peft_config", None), "is_prompt_learning", False):
+        return
+    refuse_prefix_tuning(tuned)
+    if state.history.seen:
+        raise ValueError(
+            "Under prompt tuning, PEFT would feed only the last token of a prompt that extends the cache. "
+            "Call cache.reset(), and pass the whole text."
+        )
 
 
 def _overruled_defaults(model: Any, arguments: dict[str, Any]) -> dict[str, Any]:

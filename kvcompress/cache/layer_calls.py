@@ -8,11 +8,11 @@ from torch import Tensor
 
 from kvcompress import attention
 from kvcompress.attention.softmax import Softmax
-from kvcompress.cache import masks
+from kvcompress.cache import masks, unpacked
 from kvcompress.cache.state import CacheState
 from kvcompress.cache.windows import forget_expired, visible_pairs
 from kvcompress.compression.queries import join_readers
-from kvcompress.hf.calls import is_unaltered, objection
+from kvcompress.hf.calls import hides_more, is_unaltered, objection
 from kvcompress.hf.hook import AttentionCall
 from kvcompress.hf.latent import Expansion
 from kvcompress.hf.layer import CompressedLayer, LatentLayer
@@ -43,6 +43,7 @@ class LayerCalls:
 
         self.visible: dict[tuple[Window, int, torch.device], attention.Visible] = {}
         self.two_way: dict[int, tuple[Any, Tensor | None]] = {}  # by the id of a mask: it, and what it lets tokens see
+        self.checked_masks: dict[tuple[int, Window | None], Tensor] = {}  # by their ids
         self.lent: dict[int, tuple[Tensor, Tensor]] = {}  # by layer: its tail, while later layers may read it
 
     def attend(self, call: AttentionCall) -> tuple[Tensor, Tensor | None]:
@@ -58,7 +59,10 @@ class LayerCalls:
         else:
             if self.is_first:
                 self._check(layer, call, keys, values)
-            result = self._attend_to(index, call, stored=call.keys is keys and call.values is values)
+            if call.keys is keys or call.keys.shape[1] == keys.shape[1]:
+                result = self._attend_to(index, call, stored=call.keys is keys and call.values is values)
+            else:
+                result = self._attend_to_repeated_heads(index, call, keys, values)
         if index in self.state.sources.values():
             self.lent[index] = (keys, values)
         else:
@@ -84,21 +88,29 @@ class LayerCalls:
         output, _ = self._attend_to(source, moved, stored=True)
         return output.to(call.query.device), None
 
+    def _attend_to_repeated_heads(
+        self, index: int, call: AttentionCall, keys: Tensor, values: Tensor
+    ) -> tuple[Tensor, Tensor | None]:
+        output, weights = self._attend_to(index, call.regrouped(keys, values), stored=True)
+        if self.state.layers[index].pages is None:  # the model's own attention has answered
+            return output, weights
+        return call.ungrouped(output, keys.shape[1]), None
+
     def _attend_to_latents(self, index: int, call: AttentionCall) -> tuple[Tensor, Tensor | None]:
         layer = self.state.layers[index]
-        keys, values = layer.take_joined()
+        joined = layer.take_joined()
         if layer.pages is None and self.sampled_tokens is None and not self.is_first:
             return call.stock()
         expansion = Expansion(call.module, layer)
         if self.is_first:
             self._check(layer, call, call.keys, call.values)
-            if not expansion.explains(call, keys):
+            if not expansion.explains(call, joined):
                 raise refusal(self.state.model, "its keys and values are not linear in the latent that it caches")
         if layer.pages is not None:
-            output, _ = self._attend_to(index, expansion.folded(call, keys, values), stored=True)
+            output, _ = self._attend_to(index, expansion.folded(call, joined), stored=True)
             return expansion.output(output), None
         if self.sampled_tokens is not None:  # a long prompt's folded queries would be large, so sample them first
-            sample = expansion.folded(call.at(self._among_new(self.sampled_tokens)), keys, values)
+            sample = expansion.folded(call.at(self._among_new(self.sampled_tokens)), joined)
             self._note(index, sample.queries(), sample.softmax())
         return call.stock()
 
@@ -109,20 +121,30 @@ class LayerCalls:
         if layer.pages is None:
             return call.stock()
         tail = self._tail(layer, call, stored)
-        if self.checks_masks:
+        sees = None
+        if self.checks_masks and layer.indexer is None:
             if id(call.mask) not in self.two_way:
                 self.two_way[id(call.mask)] = (call.mask, masks.among_new_tokens(call))
             _, sees = self.two_way[id(call.mask)]
-            if sees is not None:
-                return masks.attend_both_ways(call, layer, tail, sees), None
+        if sees is not None or layer.needs_positions:
+            return unpacked.attend(call, layer, tail, self.history.attention_mask, sees), None
         return attention.attend(call.query, layer, tail, call.scaling, call.softmax()), None
 
     def _check(self, layer: CompressedLayer, call: AttentionCall, keys: Tensor, values: Tensor) -> None:
-        reason = objection(call, layer.window)
+        reason = objection(call, layer)
+        if not reason and layer.indexer is None and self._mask_hides_more(call.mask, layer.window):
+            reason = "its mask hides or weights earlier tokens by a rule of its own"
         if not is_unaltered(call.keys, keys) or not is_unaltered(call.values, values):
             reason = "it transforms keys or values between the cache and the attention"
         if reason:
             raise refusal(self.state.model, reason)
+
+    def _mask_hides_more(self, mask: Any, window: Window | None) -> bool:
+        """Layers share their masks, and each look at one waits for the device."""
+        if not isinstance(mask, Tensor) or mask.ndim != 4 or (id(mask), window) in self.checked_masks:
+            return False
+        self.checked_masks[id(mask), window] = mask
+        return hides_more(mask, window, self.history.attention_mask)
 
     def _trim(self, layer: CompressedLayer) -> None:
         """Once the pass has no more use for the layer."""

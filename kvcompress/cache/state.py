@@ -17,7 +17,8 @@ from kvcompress.compression.row import Row
 from kvcompress.compression.schedule import Schedule
 from kvcompress.hf import compat
 from kvcompress.hf.hook import running_eagerly
-from kvcompress.hf.layer import CompressedLayer, LatentLayer, SlidingLayer, compressed_layers
+from kvcompress.hf.indexer import IndexerKeys
+from kvcompress.hf.layer import CompressedLayer, SlidingLayer, compressed_layers
 from kvcompress.hf.models import (
     check_supported,
     has_compiled_parts,
@@ -55,7 +56,6 @@ class CacheState:
 
     def reset(self) -> None:
         self.layers = make_layers(self.model, sliding_too=rounds(self.config))
-        self.has_latent_layers = any(isinstance(layer, LatentLayer) for layer in self.layers)
         self.history = History.empty()
         self.schedule = Schedule()
         self.queries = QueryLog()
@@ -75,6 +75,10 @@ class CacheState:
     @property
     def compressed_layers(self) -> dict[int, CompressedLayer]:
         return compressed_layers(self.layers)
+
+    @property
+    def indexers(self) -> list[IndexerKeys]:
+        return [layer.indexer for layer in self.compressed_layers.values() if layer.indexer is not None]
 
     @property
     def nbytes(self) -> int:
@@ -102,7 +106,8 @@ class CacheState:
 
     def check_attended(self) -> None:
         if self.updated is not None:
-            raise refusal(self.model, f"the attention hook never fired in layer {self.updated[0]}")
+            reason = f"the attention hook never fired in layer {self.updated[0]}"
+            raise refusal(self.model, f"{reason}, whose attention bypasses transformers' shared AttentionInterface")
 
     @contextmanager
     def reading_prompt(self, end: int | None, copies: int = 1) -> Iterator[None]:
@@ -127,6 +132,8 @@ class CacheState:
         for layer in self.layers:
             only_grows = isinstance(layer, CompressedLayer) and layer.window is None
             layers.append({"tail": layer.tail} if only_grows else dict(vars(layer)))
+            if only_grows and layer.indexer is not None:
+                layers[-1]["indexer"] = layer.indexer.snapshot()
         return Checkpoint(layers, self.history, self.schedule, copy.copy(self.queries))
 
     def roll_back(self, checkpoint: Checkpoint) -> None:
@@ -173,6 +180,9 @@ class CacheState:
                 pages = ((index, self.pack(index, rows)) for index, rows in layers)
                 self.store(list(pages) if undoable else pages, min(self.config.recent, self._most_whole))
                 self.history = history
+                if self.config.memory is not None:
+                    for indexer in self.indexers:
+                        indexer.narrow()
         for layer in self.layers:
             if isinstance(layer, SlidingLayer):
                 layer.compact(spare=self.config.recent)
@@ -209,6 +219,8 @@ class CacheState:
         """How many of the last tokens can be forgotten without missing anything that has gone."""
         if any(compat.is_recurrent(layer) and not layer.record_past for layer in self.layers):
             return 0
+        if any(indexer.unfinished is not None for indexer in self.indexers) and not self.expects_rollback:
+            return 0  # the tokens of a finished group are pooled for good
         return min([self._most_whole, *(x.most_to_crop for x in self.layers if isinstance(x, SlidingLayer))])
 
     @property
@@ -227,6 +239,8 @@ class CacheState:
         self._check_crop(count)
         for layer in self.layers:
             compat.crop_stock_layer(layer, count)
+        for indexer in self.indexers:
+            indexer.forget(count)
         self.history = self.history.cropped(seen)
         if seen < self.packed:
             paged = [index for index, layer in self.compressed_layers.items() if layer.pages is not None]

@@ -30,7 +30,8 @@ class Budget:
         if not row.tokens or not may_compress(self.config, self.final_tokens):
             return False
         if self.config.memory is not None:
-            return self._sum(sum(map(self._held_bytes, row.layers))) + self._history_bytes > self.total_bytes
+            beside_pairs = self._history_bytes + self._indexer_bytes(narrowed=False)
+            return self._sum(sum(map(self._held_bytes, row.layers))) + beside_pairs > self.total_bytes
         return self.must_evict or (self.config.bits is not None and self._sum(self._has_unrounded_pairs()) > 0)
 
     # In pairs.
@@ -74,10 +75,10 @@ class Budget:
     def bytes_for_pairs(self) -> int:
         """What is left for the pairs of the chosen heads, after all bookkeeping and the other heads."""
         row = self.row
-        bookkeeping = self._history_bytes + self._predictor_bytes
+        bookkeeping = self._history_bytes + self._predictor_bytes + self._indexer_bytes(narrowed=True)
         spared = 0
         for index, layer in row.layers.items():
-            bookkeeping += row_bytes(row.rank_count * layer.heads, *layer.widths)
+            bookkeeping += row_bytes(row.rank_count * layer.heads, *layer.stored_widths)
             counts = [count for head, count in enumerate(row.counts[index]) if head not in row.chosen[index]]
             spared += sum(counts) * self.cost(index, UNROUNDED)
         return self.total_bytes - bookkeeping - self._sum(spared)
@@ -93,7 +94,7 @@ class Budget:
     def cost(self, layer: int, bits: int) -> int:
         """Bytes for one pair."""
         store = self.row.layers[layer]
-        return pair_bytes(bits, *store.widths, store.dtype, self.row.history.seen)
+        return pair_bytes(bits, *store.stored_widths, store.dtype, self.row.history.seen)
 
     @property
     def keeps_predictor(self) -> bool:
@@ -102,7 +103,15 @@ class Budget:
 
     def check_floor(self) -> None:
         """A share may start below the protected pairs, since it grows with the text. Nothing else may be too small."""
-        if self.config.memory is None or (isinstance(self.config.memory, float) and self.config.heads is None):
+        if self.config.memory is None:
+            return
+        indexer_bytes = self._indexer_bytes(narrowed=True)
+        if indexer_bytes and indexer_bytes >= self.total_bytes and not self.row.compressed_at:
+            raise ValueError(
+                f"memory is {self.total_bytes} bytes, but the indexer of this model's sparse attention takes "
+                f"{indexer_bytes} for its own keys, which are not compressed. Raise memory, or use keep."
+            )
+        if isinstance(self.config.memory, float) and self.config.heads is None:
             return
         bits = self.config.bits or (BITS[0] if self.row.method.rehearses else DEFAULT_BITS)
         missing = self._bytes_at(self._protected, bits) - self.bytes_for_pairs
@@ -142,7 +151,8 @@ class Budget:
         store = row.layers[layer]
         in_tail = store.tail if row.mask is None else int(row.mask[store.packed :].sum())
         spare = max(8, in_tail // 64)
-        held = store.heads * (in_tail + spare) * self.cost(layer, UNROUNDED) + row_bytes(store.heads, *store.widths)
+        held = store.heads * (in_tail + spare) * self.cost(layer, UNROUNDED)
+        held += row_bytes(store.heads, *store.stored_widths)
         if store.pages is not None:
             held += sum(len(bank.positions) * self.cost(layer, bank.bits) for bank in store.pages.banks_of(row.index))
         return held + (self._predictor_bytes if row.predictor is not None else 0) // len(row.layers) + 1
@@ -159,9 +169,16 @@ class Budget:
     @property
     def _history_bytes(self) -> int:
         """An id, a surprisal and a mask for each token. Under a share, padding's own share pays for padding's."""
-        history = self.row.history
-        tokens = self.final_tokens if isinstance(self.config.memory, float) else history.seen + self.row.to_come
-        return tokens * (history.ids.itemsize + 2) + 8
+        return self._tokens_paid_for * (self.row.history.ids.itemsize + 2) + 8
+
+    def _indexer_bytes(self, narrowed: bool) -> int:
+        """Sparse attention's own keys: as they are, or as a compression leaves them."""
+        indexers = [layer.indexer for layer in self.row.layers.values() if layer.indexer is not None]
+        return sum(indexer.bytes_in_row(self._tokens_paid_for, narrowed) for indexer in indexers)
+
+    @property
+    def _tokens_paid_for(self) -> int:
+        return self.final_tokens if isinstance(self.config.memory, float) else self.row.history.seen + self.row.to_come
 
     @property
     def _predictor_bytes(self) -> int:

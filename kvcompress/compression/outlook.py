@@ -83,6 +83,8 @@ class Outlook:
 
     def rounder(self, stack: Stack, pairs: Pairs, metrics: Metrics) -> Rounder:
         """Once some pairs are rounded, all later ones share their bases."""
+        if isinstance(stack.store, LatentLayer):
+            metrics = _for_keys_that_are_values(metrics, pairs[:: max(1, len(pairs) // _BASIS_SAMPLE)])
         if pairs.codes is not None:
             return Rounder(metrics, pairs.codes.key_basis, pairs.codes.value_basis)
         sample = pairs[:: max(1, len(pairs) // _BASIS_SAMPLE)]
@@ -90,3 +92,15 @@ class Outlook:
             further = sample.positions * self.future // self.row.tokens
             sample = replace(sample, keys=self.rotary.move(stack.layers[0], sample.keys.float(), further))
         return Rounder(metrics, *fit_bases(sample, metrics))
+
+
+def _for_keys_that_are_values(metrics: Metrics, sample: Pairs) -> Metrics:
+    """An error in a logit moves the output by the spread of the values, which so puts both metrics on one scale."""
+    values = sample.values.float()
+    metric = metrics.values
+    if metric is None:
+        metric = torch.eye(values.shape[2], device=values.device).expand_as(metrics.keys)
+    weights = sample.present.float()[:, None] / sample.present.sum(1).clamp(min=1)[:, None, None]  # [H, 1, n]
+    offsets = values - weights @ values
+    spread = weights @ (offsets @ metric * offsets).sum(2, keepdim=True)
+    return replace(metrics, keys=metrics.keys + metric / spread.clamp(min=1e-12))

@@ -12,11 +12,13 @@ from kvcompress.attention.softmax import HIDDEN, Softmax
 from kvcompress.attention.stats import AttentionStats
 from kvcompress.compression.queries import LAST, Queries, join_readers
 from kvcompress.compression.row import Row
+from kvcompress.hf.bias import logit_bias, slots_of
 from kvcompress.hf.compat import Layer, RecurrentLayer, cache_keyword
 from kvcompress.hf.hook import AttentionCall, intercept_attention
+from kvcompress.hf.indexer import IndexerKeys, ServesIndexers
 from kvcompress.hf.latent import Expansion
 from kvcompress.hf.layer import CompressedLayer, HybridLayer, LatentLayer
-from kvcompress.hf.models import shared_sources, text_config, warn_once
+from kvcompress.hf.models import restarts_its_recurrence, shared_sources, text_config, warn_once
 from kvcompress.storage.history import UNKNOWN
 from kvcompress.storage.tensors import clone
 
@@ -30,8 +32,10 @@ def replay(row: Row, ids: Tensor, observe: Callable[[int, AttentionStats], None]
     back = max(0, count - row.room)
     start = row.tokens - back
     scratch = _ScratchCache([_stand_in(row, layer) for layer in row.all_layers], row.history.seen)
-
     sources = shared_sources(row.model)
+    mask = row.history.mask_of(row.index)
+    if restarts_its_recurrence(row.model):
+        warn_once(row.model, "its recurrent layers restart, so tokens that are fed again ask other queries")
 
     def attend(call: AttentionCall) -> tuple[Tensor, Tensor | None]:
         layer, keys, values = scratch.take_updated()
@@ -39,11 +43,15 @@ def replay(row: Row, ids: Tensor, observe: Callable[[int, AttentionStats], None]
             layer = sources.get(getattr(call.module, "layer_idx", -1), -1)
         if layer not in row.layers:
             return call.stock()
-        if not isinstance(row.layers[layer], LatentLayer):
-            return attend_to_pairs(layer, call)
-        expansion = Expansion(call.module, row.layers[layer])
-        output, _ = attend_to_pairs(layer, expansion.folded(call, torch.cat([keys, values], 3), keys))
-        return expansion.output(output), None
+        store = row.layers[layer]
+        if isinstance(store, LatentLayer):
+            expansion = Expansion(call.module, store)
+            output, _ = attend_to_pairs(layer, expansion.folded(call, torch.cat([keys, values], 3)))
+            return expansion.output(output), None
+        if call.keys.shape[1] != store.heads:
+            output, _ = attend_to_pairs(layer, call.regrouped(keys, values))
+            return call.ungrouped(output, store.heads), None
+        return attend_to_pairs(layer, call)
 
     def attend_to_pairs(layer: int, call: AttentionCall) -> tuple[Tensor, None]:
         queries = call.queries()[0]
@@ -55,9 +63,16 @@ def replay(row: Row, ids: Tensor, observe: Callable[[int, AttentionStats], None]
         if back:
             held = held.without(held.positions >= start)
 
+        held_bias = None
+        fed_bias = None
+        if row.layers[layer].needs_positions:
+            seen = row.history.seen + count
+            held_bias = logit_bias(call, 0, slots_of(held.positions, mask), seen)
+            fed_bias = logit_bias(call, 0, (positions + (row.history.seen - start)).expand(len(queries), -1), seen)
+
         # The fed tokens attend to each other too, and that competes with the held pairs.
-        rivals, rival_outputs = _among_themselves(queries, call, softmax, positions, oldest)
-        stats = AttentionStats.of(queries, held, softmax, rivals, oldest)
+        rivals, rival_outputs = _among_themselves(queries, call, softmax, positions, oldest, fed_bias)
+        stats = AttentionStats.of(queries, held, softmax, rivals, oldest, held_bias)
         observe(layer, stats)
         rest = 1 - stats.share
         if softmax.sinks is not None:
@@ -65,7 +80,6 @@ def replay(row: Row, ids: Tensor, observe: Callable[[int, AttentionStats], None]
         return call.reply((stats.outputs * stats.share[..., None] + rival_outputs * rest[..., None])[None])
 
     device = row.history.ids.device
-    mask = row.history.mask_of(row.index)
     first_id = row.next_position - back
     with intercept_attention(attend):
         row.body(
@@ -79,15 +93,28 @@ def replay(row: Row, ids: Tensor, observe: Callable[[int, AttentionStats], None]
 
 
 def _among_themselves(
-    queries: Tensor, call: AttentionCall, softmax: Softmax, positions: Tensor, oldest: Tensor | None
+    queries: Tensor,
+    call: AttentionCall,
+    softmax: Softmax,
+    positions: Tensor,
+    oldest: Tensor | None,
+    bias: Tensor | None,
 ) -> tuple[Tensor, Tensor]:
     """The fed tokens' causal attention to each other: its log-mass `[H, G, t]` and its output `[H, G, t, Dv]`."""
     hidden = positions > positions[:, None]
     if oldest is not None:
         hidden |= positions < oldest[:, None]
     logits = softmax.capped(torch.einsum("hgqd,hkd->hgqk", queries, call.keys[0].float()))
+    if bias is not None:
+        logits += bias
     weights = logits.masked_fill_(hidden, HIDDEN).softmax(3)
     log_mass = logits.amax(3) - weights.amax(3).log()  # far cheaper than logsumexp
+    if bias is not None:
+        log_mass = log_mass.clamp(min=HIDDEN / 2)  # a query may have picked none of them
+        sinks = call.sinks_by_token(0)
+        if sinks is not None and softmax.sinks is None:  # these are one more rival, with no value
+            weights *= (log_mass - sinks).sigmoid()[..., None]
+            log_mass = log_mass.logaddexp(sinks)
     return log_mass, torch.einsum("hgqk,hkd->hgqd", weights, call.values[0].float())
 
 
@@ -117,7 +144,11 @@ def _stand_in(row: Row, layer: Any) -> Any:
         RecurrentLayer.reorder_cache(layer, torch.tensor([row.index], device="cpu"))
         return layer
     if isinstance(layer, CompressedLayer):
-        return _PassThroughLayer(row.history.seen, layer.is_sliding)
+        indexer = None
+        if layer.indexer is not None:
+            indexer = layer.indexer.snapshot()
+            indexer.reorder_cache(torch.tensor([row.index], device="cpu"))  # which copies its keys
+        return _PassThroughLayer(row.history.seen, layer.is_sliding, indexer)
     layer = clone(layer)
     layer.reorder_cache(torch.tensor([row.index], device="cpu"))
     return layer
@@ -126,9 +157,10 @@ def _stand_in(row: Row, layer: Any) -> Any:
 class _PassThroughLayer(Layer):
     """Stores nothing: the replay attends to the real layer's pairs."""
 
-    def __init__(self, seen: int, is_sliding: bool) -> None:
+    def __init__(self, seen: int, is_sliding: bool, indexer: IndexerKeys | None) -> None:
         super().__init__()
         self.seen = seen
+        self.indexer = indexer
         self.is_sliding = is_sliding
 
     def lazy_initialization(self, keys: Tensor, values: Tensor) -> None:
@@ -143,7 +175,7 @@ class _PassThroughLayer(Layer):
     first_masked = get_seq_length
 
 
-class _ScratchCache(Cache):
+class _ScratchCache(ServesIndexers, Cache):
     def __init__(self, layers: list[Any], seen: int) -> None:
         super().__init__(layers=layers)
         self.seen = seen

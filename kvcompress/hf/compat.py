@@ -11,6 +11,7 @@ from transformers.cache_utils import Cache, CacheLayerMixin
 _RECENT = hasattr(Cache, "activate_past_recording")
 _ATTENTION_ONLY = {"full_attention", "sliding_attention", "chunked_attention"}
 RecurrentLayer: Any = getattr(cache_utils, "LinearAttentionLayer", type("NoRecurrentLayer", (), {}))
+StockIndexedLayer: Any = getattr(cache_utils, "DynamicCompressedLayer", type("NoIndexedLayer", (), {}))
 
 
 class Layer(CacheLayerMixin):
@@ -108,6 +109,16 @@ def has_own_cache_class(config: Any) -> bool:
 def rejects_standard_caches(model: Any) -> bool:
     """As MiniMax-Text does. 5.2 says so of some models that take them."""
     return _RECENT and model.can_generate() and not model._supports_default_dynamic_cache()
+
+
+def restarts_its_positions(config: Any) -> bool:
+    """Given no position ids, Bamba numbers every pass from 0, whatever its cache holds."""
+    return config.model_type == "bamba"
+
+
+def prompt_positions(model: Any, ids: Tensor, inputs: dict[str, Any]) -> Tensor:
+    """The position ids that `generate()` would give this prompt."""
+    return model._prepare_position_ids_for_generation(ids, inputs)  # noqa: SLF001
 
 
 def chunks_at_true_positions() -> bool:

@@ -56,6 +56,23 @@ class AttentionCall:
         sinks = None if sinks is None else sinks.detach().float().view(self.keys.shape[1], -1)
         return Softmax(self.options.get("softcap"), sinks)
 
+    def sinks_by_token(self, row: int) -> Tensor | None:
+        """`[H, G, t]` in float32. Inkling 2 computes its sink logits from each token; others learn one a head."""
+        sinks = self.options.get("sinks")
+        if sinks is not None:
+            return sinks[row, :, :, 0].float().unflatten(0, (self.keys.shape[1], -1))
+        sinks = self.softmax().sinks
+        return None if sinks is None else sinks[:, :, None].expand(-1, -1, self.query.shape[2])
+
+    def regrouped(self, keys: Tensor, values: Tensor) -> Self:
+        """JetMoE repeats all its heads, once for each expert. This is the call on the cached `keys` and `values`."""
+        query = self.query.unflatten(1, (self.keys.shape[1] // keys.shape[1], keys.shape[1], -1))
+        return replace(self, query=query.transpose(1, 2).flatten(1, 3), keys=keys, values=values)
+
+    def ungrouped(self, output: Tensor, heads: int) -> Tensor:
+        """This call's output `[B, t, query heads, Dv]`, from that of the `regrouped` call on so many `heads`."""
+        return output.unflatten(2, (heads, self.keys.shape[1] // heads, -1)).transpose(2, 3).flatten(2, 4)
+
     def reply(self, output: Tensor) -> tuple[Tensor, None]:
         """The layout that the model expects, from `[B, H, G, t, Dv]`."""
         return output.flatten(1, 2).transpose(1, 2).to(self.query.dtype).contiguous(), None

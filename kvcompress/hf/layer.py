@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
@@ -10,7 +11,9 @@ from transformers.cache_utils import DynamicSlidingWindowLayer
 
 from kvcompress import attention
 from kvcompress.hf.compat import Layer, RecurrentLayer
+from kvcompress.hf.indexer import IndexerKeys
 from kvcompress.storage.layer import LayerStore
+from kvcompress.storage.pages import Pages
 from kvcompress.storage.tensors import clone
 from kvcompress.storage.window import Window
 
@@ -18,6 +21,9 @@ _SPARE = 64  # expired tokens that a sliding layer keeps, so that it can be crop
 
 
 class CompressedLayer(LayerStore, Layer):
+    indexer: IndexerKeys | None = None  # under sparse attention
+    bias_reach = 0  # if the model adds a bias by distance: the tokens that it reaches back
+
     def __init__(self, window: Window | None = None) -> None:
         Layer.__init__(self)
         self.window = window
@@ -41,25 +47,59 @@ class CompressedLayer(LayerStore, Layer):
             LayerStore.write(self, start, keys, values)
 
     @property
+    def needs_positions(self) -> bool:
+        """Whether attention asks where each pair stands, so that no pair can stand for several. See `bias.py`."""
+        return self.indexer is not None or self.bias_reach > 0
+
+    @property
+    def stored_widths(self) -> tuple[int, int]:
+        """The numbers that a pair's key and its value take room for."""
+        return self.widths
+
+    @property
     def stock_width(self) -> int:
         """Numbers that the stock cache holds for one token in one head."""
-        return sum(self.widths)
+        return sum(self.stored_widths) + (0 if self.indexer is None else self.indexer.width // self.heads)
 
     def get_seq_length(self) -> int:
         return self.seen
 
     def first_masked(self) -> int:
+        if self.pages is None and self.keys is not None:
+            return self.packed
         # One mask serves all layers, so it cannot describe ragged heads: let it cover the new tokens alone.
-        return self.packed if self.pages is None else self.seen
+        # A bias by distance is made in the mask's size.
+        return max(0, self.seen - self.bias_reach)
+
+    def reorder(self, rows: Sequence[int], index: Tensor) -> None:
+        LayerStore.reorder(self, rows, index)
+        if self.indexer is not None:
+            self.indexer.reorder_cache(index)
 
     def reorder_cache(self, rows: Tensor) -> None:
         self.reorder(rows.tolist(), rows)
 
 
 class LatentLayer(CompressedLayer):
-    """Latent attention as one head: see `latent.py`. The model stores a latent and a rotated key in it."""
+    """Latent attention as one head: see `latent.py`. Its values are its keys, whatever is assigned to them."""
 
-    joined: tuple[Tensor, Tensor] | None = None  # the tail's keys and values, from an update until its attention
+    joined: Tensor | None = None  # the tail, from an update until its attention
+
+    @property
+    def values(self) -> Any:
+        return self.keys
+
+    @values.setter
+    def values(self, values: Any) -> None:
+        pass
+
+    @property
+    def pages(self) -> Pages | None:
+        return self._pages
+
+    @pages.setter
+    def pages(self, pages: Pages | None) -> None:
+        self._pages = None if pages is None else _with_keys_as_values(pages)
 
     def update(self, keys: Tensor, values: Tensor, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
         return self._append_latents(latents=keys, rotated=values)
@@ -67,28 +107,36 @@ class LatentLayer(CompressedLayer):
     def _append_latents(self, latents: Tensor, rotated: Tensor) -> tuple[Tensor, Tensor]:
         self.is_initialized = True
         rank = latents.shape[3]
-        keys = torch.cat([latents, rotated], 3)
+        new = torch.cat([latents, rotated], 3)
+        self.joined, _ = self.append(new, new)
         if self.pages is not None:
-            self.joined = self.append(keys, latents)
             return latents, rotated  # the model's expansion goes unused, so it gets no more than it gave
+        return self.joined[..., :rank], self.joined[..., rank:]
 
-        # Until the first compression, values are a view of the keys, and take no room.
+    def reorder(self, rows: Sequence[int], index: Tensor) -> None:
         if self.keys is not None:
-            self.values = self.keys[..., :0]
-        keys, _ = self.append(keys, keys[..., :0])
-        self.values = self.keys[..., :rank]
-        self.joined = (keys, keys[..., :rank])
-        return keys[..., :rank], keys[..., rank:]
+            self.keys = self.keys[index.to(self.keys.device)]
+        if self.pages is not None:
+            self.pages = self.pages.reordered(rows)
+        if self.indexer is not None:
+            self.indexer.reorder_cache(index)
 
-    def take_joined(self) -> tuple[Tensor, Tensor]:
+    def take_joined(self) -> Tensor:
         joined = self.joined
         assert joined is not None
         self.joined = None
         return joined
 
     @property
-    def stock_width(self) -> int:
-        return self.widths[0]
+    def stored_widths(self) -> tuple[int, int]:
+        return self.widths[0], 0
+
+
+def _with_keys_as_values(pages: Pages) -> Pages:
+    if all(bank.values is bank.keys for bank in pages.banks):
+        return pages
+    banks = [replace(bank, values=bank.keys, steps=bank.steps[:, :1].repeat(1, 2)) for bank in pages.banks]
+    return replace(pages, banks=tuple(banks), value_basis=pages.key_basis)
 
 
 class HybridLayer(CompressedLayer, RecurrentLayer):

@@ -1,5 +1,6 @@
 """Which models can be compressed, and which of their layers."""
 
+import copy
 import logging
 import sys
 from functools import cache
@@ -10,6 +11,7 @@ from transformers import DynamicCache, PreTrainedModel
 from transformers.cache_utils import CacheLayerMixin, DynamicLayer, DynamicSlidingWindowLayer
 
 from kvcompress.hf import compat
+from kvcompress.hf.indexer import IndexerKeys
 from kvcompress.hf.layer import CompressedLayer, HybridLayer, LatentLayer, SlidingLayer
 from kvcompress.storage.window import Window
 
@@ -18,8 +20,7 @@ logger = logging.getLogger(__name__)
 
 def unwrap(model: Any) -> PreTrainedModel:
     """The transformers model itself, inside any wrapper such as torch.compile's."""
-    if "PREFIX" in str(getattr(getattr(model, "active_peft_config", None), "peft_type", "")):
-        raise refusal(model, "prefix tuning puts a cache of its own in the place of ours")
+    refuse_prefix_tuning(model)
     modules = model.modules() if isinstance(model, nn.Module) else []
     for module in modules:
         if isinstance(module, PreTrainedModel):
@@ -27,9 +28,19 @@ def unwrap(model: Any) -> PreTrainedModel:
     raise TypeError(f"Expected a loaded transformers model, not {type(model).__name__}. See load_model().")
 
 
+def refuse_prefix_tuning(model: Any) -> None:
+    """For a PEFT model. A cartridge is a kind of prefix."""
+    if getattr(getattr(model, "active_peft_config", None), "peft_type", None) in ("PREFIX_TUNING", "CARTRIDGE"):
+        raise refusal(model, "prefix tuning puts a cache of its own in the place of ours")
+
+
 def bodies(model: PreTrainedModel) -> list[nn.Module]:
     """The modules whose `forward` may start a pass, outermost first. They are one module in most models."""
     found = [model.base_model, model.get_decoder()]
+    if isinstance(found[1], nn.Linear):  # ModernBERT calls its output layer the decoder
+        found = found[:1]
+    elif found[0] is model and model.main_input_name == "pixel_values":  # Kosmos-2 and BLIP-2 take no text alone
+        found = found[1:]
     # Llama 4 gives its whole language model for both, and that ends in logits.
     found = [getattr(part, "model", part) if hasattr(part, "lm_head") else part for part in found]
     return list(dict.fromkeys(found))
@@ -84,7 +95,8 @@ def has_compiled_parts(model: PreTrainedModel) -> bool:
 
 
 def position_limit(model: PreTrainedModel) -> int | None:
-    return getattr(text_config(model), "max_position_embeddings", None)
+    config = text_config(model)
+    return getattr(config, "max_position_embeddings", None) or getattr(config, "max_target_positions", None)  # Whisper
 
 
 def check_supported(model: PreTrainedModel) -> None:
@@ -104,33 +116,54 @@ def check_supported(model: PreTrainedModel) -> None:
         raise refusal(model, "it needs a cache class of its own")
     if any("recurrent_states" in vars(module) for module in decoder.modules()):
         raise refusal(model, "it keeps its recurrent state on the model, where a cache cannot copy, save or replay it")
+    if getattr(config, "recurrent_kv_cache_mode", None) == "last_loop":
+        raise refusal(model, "its early loops read the cache through layers of their own")
+    if any(getattr(config, "kv_sharing_modes", None) or ()) and latent_attentions(model):
+        raise refusal(model, "some of its layers expand the latents that another layer caches")
     if getattr(config, "num_kv_shared_layers", 0) and not compat.has_dummy_layers():
         raise refusal(model, "in this release of transformers its shared key-value layers bypass the cache")
 
 
 def make_layers(model: PreTrainedModel, sliding_too: bool = False) -> list[Any]:
     """The stock cache's layers, with ours in place of those that keep every token, and perhaps of the sliding ones."""
+    config = text_config(model)
     latent = latent_attentions(model)
     layers = DynamicCache(config=model.config).layers
     for index, stock in enumerate(layers):
         window = _window(model, index, stock)
         if compat.is_hybrid(stock):
             layers[index] = HybridLayer(window, stock.number_of_states)
+            if hasattr(config, "rel_extent"):  # Inkling
+                layers[index].bias_reach = config.rel_extent if window is None else window.size
+        elif type(stock) is compat.StockIndexedLayer:
+            layers[index] = LatentLayer() if index in latent else CompressedLayer()
+            layers[index].indexer = IndexerKeys()
         elif type(stock) in (DynamicLayer, DynamicSlidingWindowLayer) and index in latent:
             layers[index] = LatentLayer(window)
         elif type(stock) is DynamicLayer:
             layers[index] = CompressedLayer()
         elif type(stock) is DynamicSlidingWindowLayer:
             layers[index] = SlidingLayer(stock.sliding_window)
-        elif hasattr(stock, "update_compressed_states"):
-            raise refusal(model, "its sparse attention picks tokens by their slots in the cache, which eviction moves")
+        elif isinstance(stock, compat.StockIndexedLayer):
+            raise refusal(model, "beyond a short window it attends only to summaries, which it pools itself")
         elif isinstance(stock, CacheLayerMixin):
             raise refusal(model, f"it needs a cache layer of its own, {type(stock).__name__}")
+    layers += [copy.deepcopy(layers[index]) for index in _layers_run_again(config)]
     if sliding_too or not any(isinstance(layer, CompressedLayer) for layer in layers):
         layers = take_over_sliding_layers(model, layers)
     if not any(isinstance(layer, CompressedLayer) for layer in layers):
         raise refusal(model, "none of its layers keeps keys and values")
     return layers
+
+
+def _layers_run_again(config: Any) -> list[int]:
+    """A looped model caches each later run of a layer after its own layers. It would add those in its first pass."""
+    if hasattr(config, "loop_num_passes"):  # Inkling 2 Loop
+        return list(range(config.loop_layer_index_start, config.loop_layer_index_end)) * (config.loop_num_passes - 1)
+    if getattr(config, "recurrent_kv_cache_mode", None) == "per_loop":  # Dory
+        looped = range(config.n_input_layers, config.n_input_layers + config.n_recurrent_layers)
+        return list(looped) * (config.n_recurrent_loops - 1)
+    return []
 
 
 def take_over_sliding_layers(model: PreTrainedModel, layers: list[Any]) -> list[Any]:
@@ -159,6 +192,8 @@ def _window(model: PreTrainedModel, index: int, layer: Any) -> Window | None:
         return None
     config = text_config(model)
     kinds = getattr(config, "layer_types", None)
+    if index >= config.num_hidden_layers and _layers_run_again(config):
+        index = _layers_run_again(config)[index - config.num_hidden_layers]
     chunked = kinds[index] == "chunked_attention" if kinds else not getattr(config, "sliding_window", None)
     return Window(layer.sliding_window, chunked)
 

@@ -11,10 +11,12 @@ import torch
 from torch import Tensor, nn
 from transformers import PreTrainedModel
 
+from kvcompress.hf import compat
 from kvcompress.hf.models import bodies
 from kvcompress.storage.history import History
 
-_GRIDS = ("image_grid_thw", "video_grid_thw")
+_ABOUT_THE_CACHED_TEXT = ("cache", "past_key_values", "input_ids", "inputs")
+_TOKEN_TYPES = ("mm_token_type_ids", "moe_mm_token_type_ids")
 
 
 def keeper_of_deltas(model: PreTrainedModel) -> nn.Module | None:
@@ -38,19 +40,53 @@ def set_deltas(keeper: Any, history: History, rows: int) -> None:
         )
 
 
-def with_positions(keeper: Any, history: History, ids: Tensor, arguments: dict[str, Any]) -> dict[str, Any]:
+def with_positions(
+    model: PreTrainedModel, keeper: Any, history: History, ids: Tensor, arguments: dict[str, Any]
+) -> dict[str, Any]:
     """The arguments of a plain pass, with position ids that follow the cache's."""
     if arguments.get("position_ids") is not None:
         return arguments
     if not history.seen:
         keeper.rope_deltas = None
         return arguments
+    return arguments | {"position_ids": _following(model, keeper, history, ids.long(), arguments)}
+
+
+def with_image_positions(
+    model: PreTrainedModel, keeper: Any, history: History, ids: Tensor, arguments: dict[str, Any]
+) -> dict[str, Any]:
+    """The arguments of a `generate()` that adds `ids` to the cache, with position ids if those hold an image.
+
+    Left to themselves, some models would number it like text, and others would look for the earlier images too.
+    """
+    if arguments.get("position_ids") is not None or not history.seen or not _holds_placeholders(model, ids):
+        return arguments
+    positions = _following(model, keeper, history, ids, arguments)
+    return arguments | {"position_ids": nn.functional.pad(positions, (history.seen, 0))}
+
+
+def _following(model: Any, keeper: Any, history: History, ids: Tensor, arguments: dict[str, Any]) -> Tensor:
+    """The position ids that `ids` would have as a prompt of their own, moved to follow the cached tokens."""
     mask = arguments.get("attention_mask")
-    mask = torch.ones_like(ids, dtype=torch.long) if mask is None else mask[:, history.seen :].long()
+    mask = torch.ones_like(ids) if mask is None else mask[:, history.seen :].long()
     positions = (mask.cumsum(1) - 1).clamp(min=0)
-    if arguments.get("input_ids") is not None and any(arguments.get(name) is not None for name in _GRIDS):
-        wanted = signature(keeper.get_rope_index).parameters
-        given = {name: value for name, value in arguments.items() if name in wanted}
-        positions, _ = keeper.get_rope_index(**given | {"attention_mask": mask})
-    offset = 0 if history.position_offset is None else history.position_offset[:, None]
-    return arguments | {"position_ids": positions + history.seen + offset}
+    if _holds_placeholders(model, ids):
+        alone = {name: value for name, value in arguments.items() if name not in _ABOUT_THE_CACHED_TEXT}
+        alone["attention_mask"] = mask
+        for name in _TOKEN_TYPES:
+            if alone.get(name) is not None:
+                alone[name] = alone[name][:, -ids.shape[1] :]
+        if model.can_generate():
+            positions = compat.prompt_positions(model, ids, alone)
+        elif hasattr(keeper, "get_rope_index"):
+            wanted = signature(keeper.get_rope_index).parameters
+            positions, _ = keeper.get_rope_index(ids, **{name: alone[name] for name in wanted if name in alone})
+    if history.position_offset is None:
+        return positions + history.seen
+    offset = history.position_offset.repeat_interleave(max(1, len(ids) // history.rows))
+    return positions + history.seen + offset[:, None].to(positions.device)
+
+
+def _holds_placeholders(model: PreTrainedModel, ids: Tensor) -> bool:
+    """A single token is taken for text, so that a decode step need not wait for the device."""
+    return ids.shape[1] > 1 and any((ids == token).any() for token in placeholder_ids(model))

@@ -37,10 +37,14 @@ def rotary_modules(model: PreTrainedModel) -> dict[str, nn.Module]:
 
 def depends_on_length(model: PreTrainedModel, length: int) -> bool:
     """Whether a text of this length has other frequencies than its beginning would have alone."""
-    scaling = getattr(text_config(model), "rope_parameters", None) or {}
-    if scaling.get("rope_type") == "longrope":
-        return length > scaling.get("original_max_position_embeddings", 0)
-    return scaling.get("rope_type") == "dynamic" and length > (position_limit(model) or 0)
+    settings = getattr(text_config(model), "rope_parameters", None) or {}
+    by_layer_type = [nested for nested in settings.values() if isinstance(nested, dict)]
+    for scaling in by_layer_type or [settings]:
+        if scaling.get("rope_type") == "longrope" and length > scaling.get("original_max_position_embeddings", 0):
+            return True
+        if scaling.get("rope_type") == "dynamic" and length > (position_limit(model) or 0):
+            return True
+    return False
 
 
 class Rotary:
@@ -76,6 +80,8 @@ def _turns(module: nn.Module, layer_type: tuple[str, ...], length: int, device: 
     like = torch.empty(0, dtype=torch.float32, device=device)
     positions = torch.arange(length, device=device)[None]
     sections = getattr(module, "mrope_section", None)
+    if isinstance(sections, dict):
+        sections = sections.get(*layer_type)
     if isinstance(sections, list | tuple):  # text has the same position on every axis
         positions = positions.expand(len(sections), 1, -1)
     turns = module(like, positions, *layer_type)
@@ -120,7 +126,7 @@ def _move(layout: _Layout, tables: tuple[Tensor, Tensor], vectors: Tensor, by: T
 
 def _find_layouts(model: PreTrainedModel) -> dict[int, _Layout]:
     modules = rotary_modules(model)
-    if not modules and not getattr(text_config(model), "rope_parameters", None):
+    if not modules and not any(getattr(text_config(model), name, None) for name in ("rope_parameters", "rotary_dim")):
         return {}
     distance = min(37, (position_limit(model) or 38) - 1)
     candidates = _candidates(model, modules, distance)

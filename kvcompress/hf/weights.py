@@ -27,6 +27,7 @@ def attention_modules(body: nn.Module) -> dict[int, tuple[nn.Module, nn.Module]]
 
 def resident_weight(module: Any) -> Tensor | None:
     """A layer's weight matrix, with the scales of FP8 applied. None if it is packed in some other way."""
+    module = getattr(module, "linear", module)  # beside a gate, in Inkling 2
     module = getattr(module, "base_layer", module)  # under an adapter
     weight = _resident(module, "weight")
     if weight is None or not weight.is_floating_point() or weight.ndim != 2:

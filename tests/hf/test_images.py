@@ -96,3 +96,29 @@ def test_text_after_an_image_prompt_starts_afresh():
     cache = CompressedCache(model, CompressionConfig(keep=1))
     feed(model, cache, None, inputs_embeds=model.get_input_embeddings()(TEXT[:, :100]))
     close(feed(model, cache, TEXT[:, 100:])[:, -1], expected)
+
+
+@pytest.mark.parametrize("call", ["whole text", "new tokens", "forward"])
+def test_a_second_image_follows_the_first(call):
+    model = tiny_qwen_vl()
+    ids = torch.cat([TEXT[:, :40], PICTURE, TEXT[:, 40:82], PICTURE, TEXT[:, 82:90]], 1)
+    second = {"pixel_values": -QWEN_IMAGE["pixel_values"], "image_grid_thw": torch.tensor([[1, 4, 16]])}
+    both = {name: torch.cat([QWEN_IMAGE[name], second[name]]) for name in second}
+    expected = answer(model, None, ids, **qwen_inputs(ids) | both)
+    cache = CompressedCache(model, CompressionConfig(keep=1))
+    feed(model, cache, ids[:, :100], **qwen_inputs(ids[:, :100]))
+    new = ids if call == "whole text" else ids[:, 100:]
+    inputs = qwen_inputs(new) | second
+    if call == "forward":
+        close(feed(model, cache, new, **inputs)[:, -1], expected[:, 0])
+    else:
+        options = {"attention_mask": torch.ones_like(ids), "output_logits": True, "return_dict_in_generate": True}
+        close(torch.stack(continue_text(model, cache, new, 3, **inputs, **options).logits, 1), expected)
+
+
+def test_beams_on_an_image_equal_the_stock_models():
+    model = tiny_gemma_vl()
+    ids = torch.cat([TEXT[:, :20], PICTURE, TEXT[:, 20:30]], 1)
+    options = {"pixel_values": torch.ones(1, 3, 16, 16), "num_beams": 2}
+    cache = CompressedCache(model, CompressionConfig(keep=1))
+    close(answer(model, cache, ids, **options), answer(model, None, ids, **options))

@@ -4,7 +4,7 @@ import copy
 
 import pytest
 import torch
-from tiny import GEMMA4, GROUPED, LATENT, MAMBA, RECENT, close, continue_text, feed, tiny, tokens
+from tiny import GEMMA4, GROUPED, LATENT, MAMBA, MIXED, RECENT, close, continue_text, feed, tiny, tokens
 
 from eval.sweep.oracle import log_weights, masked_logits
 from kvcompress import CompressedCache, CompressionConfig
@@ -56,13 +56,37 @@ def test_shared_sliding_layers_see_their_whole_window_in_a_long_pass():
 
 
 @recent_only
-def test_a_latent_layer_takes_the_stock_layers_bytes_until_it_is_compressed():
+@pytest.mark.parametrize("keep", [1, 0.5])
+def test_a_latent_is_held_once(keep, tmp_path):
     model = of_kind("latent")
-    cache = CompressedCache(model, CompressionConfig(keep=1))
-    feed(model, cache, IDS)
+    cache = CompressedCache(model, CompressionConfig("uniform", keep=keep))
+    feed(model, cache, torch.cat([IDS.flip(1), IDS]))
+    cache.batch_select_indices([1])
+    cache.save(tmp_path / "cache")
     stock = sum(layer.keys.nbytes + layer.values.nbytes for layer in model(IDS).past_key_values.layers)
-    assert stock <= cache.nbytes < 1.02 * stock
-    assert cache.kept().tolist() == [[[130]], [[130]]]
+    for each in (cache, CompressedCache.load(tmp_path / "cache", model)):
+        assert keep * stock <= each.nbytes < 1.08 * keep * stock
+        assert each.kept().tolist() == [[[130 * keep]], [[130 * keep]]]
+
+
+@recent_only
+def test_a_rounded_latent_serves_as_key_and_as_value():
+    model = of_kind("latent")
+    errors = []
+    for bits in (4, 8):
+        cache = CompressedCache(model, CompressionConfig(keep=1, bits=bits))
+        feed(model, cache, IDS[:, :120])
+        errors.append((feed(model, cache, IDS[:, 120:]) - model(IDS).logits[:, 120:]).abs().mean())
+    assert errors[1] < 0.01 and errors[1] < errors[0] / 8
+
+
+@recent_only
+def test_an_expansion_with_a_bias_is_refused():
+    model = of_kind("latent")
+    projection = model.model.layers[1].self_attn.kv_b_proj
+    projection.bias = torch.nn.Parameter(torch.full((projection.out_features,), 0.005))
+    with pytest.raises(ValueError, match="not linear"):
+        feed(model, CompressedCache(model), IDS)
 
 
 @recent_only
@@ -71,11 +95,35 @@ def test_the_value_metric_of_a_latent_goes_through_each_heads_expansion():
     cache = CompressedCache(model)
     feed(model, cache, IDS[:, :9])
     attention = model.model.layers[0].self_attn
-    metric = value_metrics(attention.o_proj, 1, 24, Expansion(attention, cache.layers[0]).to_values)[0]
-    latent = torch.linspace(-1, 1, 24)
-    values = attention.kv_b_proj(latent).view(4, -1)[:, 8:]
+    metric = value_metrics(attention.o_proj, 1, 32, Expansion(attention, cache.layers[0]).to_values)[0]
+    latent = torch.linspace(-1, 1, 32)  # the last 8 are its rotated key
+    values = attention.kv_b_proj(latent[:24]).view(4, -1)[:, 8:]
     moves = attention.o_proj(torch.block_diag(*values))
     close(latent @ metric @ latent, moves.square().sum(1).mean())
+
+
+@recent_only
+@pytest.mark.parametrize("mode", ["per_loop", "last_loop"])
+def test_a_model_that_adds_cache_layers_that_we_do_not_know_is_refused(mode, monkeypatch):
+    monkeypatch.setattr("kvcompress.hf.models._layers_run_again", lambda config: [])
+    model = tiny("dory", **MIXED, n_input_layers=1, n_output_layers=1, recurrent_kv_cache_mode=mode)
+    with pytest.raises(ValueError, match=r"layers of (its|their) own"):
+        feed(model, CompressedCache(model), IDS)
+
+
+def test_a_window_counts_padding_between_turns_only_until_a_compression():
+    model = tiny("mistral", sliding_window=8)
+    ids = torch.cat([IDS[:, :100], torch.zeros(1, 5, dtype=torch.long), IDS[:, 100:103]], 1)
+    mask = (ids != 0).long()
+    inputs = {"attention_mask": mask, "position_ids": mask.cumsum(1) - 1}
+    stock = model(ids, **inputs).logits[:, -3:]
+    solo = model(IDS[:, :103]).logits[:, -3:]
+    assert (stock - solo).abs().max() > 0.5
+    for bits, expected in [(None, stock), (8, solo)]:
+        cache = CompressedCache(model, CompressionConfig(keep=1, bits=bits))
+        feed(model, cache, ids[:, :100])
+        logits = feed(model, cache, ids[:, 100:], **inputs | {"position_ids": inputs["position_ids"][:, 100:]})
+        close(logits[:, -3:], expected, 0.1)
 
 
 @pytest.mark.parametrize("count", [3, 20])

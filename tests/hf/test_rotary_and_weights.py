@@ -7,7 +7,7 @@ from tiny import EXPERTS, GEMMA4, GROUPED, LATENT, RECENT, close, feed, tiny, ti
 from kvcompress import CompressedCache
 from kvcompress.hf import models
 from kvcompress.hf.hook import intercept_attention
-from kvcompress.hf.rotary import Rotary
+from kvcompress.hf.rotary import Rotary, depends_on_length
 from kvcompress.hf.weights import resident_weight
 
 OPTIONS = {
@@ -67,6 +67,25 @@ def test_doing_without_something_is_said_once(model, caplog, change, message):
         feed(model, CompressedCache(model), tokens(200))
     said = [record.message for record in caplog.records if record.name.startswith("kvcompress")]
     assert len(said) == (message is not None) and all(message in line for line in said)
+
+
+def test_a_text_of_embeddings_is_said_not_to_be_rehearsed(model, caplog):
+    feed(model, CompressedCache(model), None, inputs_embeds=model.get_input_embeddings()(tokens(200)))
+    assert "none of it is rehearsed" in caplog.text
+
+
+@pytest.mark.skipif(not RECENT, reason="5.2 cannot hook it")
+def test_a_rotation_with_no_module_of_its_own_is_missed_aloud(caplog):
+    model = tiny("gptj", rotary_dim=8)
+    feed(model, CompressedCache(model), tokens(200))
+    assert "cannot reproduce the rotary embedding" in caplog.text
+
+
+def test_a_scaled_rotation_is_found_under_its_layer_type():
+    plain = {"rope_type": "default", "rope_theta": 1e4}
+    rope = {"sliding_attention": plain, "full_attention": plain | {"rope_type": "dynamic", "factor": 2.0}}
+    model = tiny("gemma3_text", rope_parameters=rope, max_position_embeddings=100)
+    assert [depends_on_length(model, length) for length in (100, 101)] == [False, True]
 
 
 def test_llama_4_lacks_nothing(caplog):

@@ -44,11 +44,14 @@ def test_compress_after_embeddings(model, method):
         assert cache.kept().float().mean() == budget
 
 
-def test_prefix_tuning_is_refused(model):
+@pytest.mark.parametrize("kind", ["PrefixTuningConfig", "CartridgeConfig"])
+def test_prefix_tuning_is_refused(model, kind):
     peft = pytest.importorskip("peft")
-    tuned = peft.get_peft_model(model, peft.PrefixTuningConfig(task_type="CAUSAL_LM", num_virtual_tokens=4))
+    tuned = peft.get_peft_model(model, getattr(peft, kind)(task_type="CAUSAL_LM", num_virtual_tokens=4))
     with pytest.raises(ValueError, match="prefix tuning"):
         CompressedCache(tuned)
+    with pytest.raises(ValueError, match="prefix tuning"):
+        tuned.generate(input_ids=IDS, max_new_tokens=1, **cache_kwargs(model, CompressedCache(model)))
 
 
 def test_prompt_tuning_works(model):
@@ -58,6 +61,8 @@ def test_prompt_tuning_works(model):
     cache = CompressedCache(tuned, CompressionConfig(keep=1))
     assert torch.equal(tuned.generate(**cache_kwargs(tuned, cache), **options), tuned.generate(**options))
     assert cache.get_seq_length() == 207
+    with pytest.raises(ValueError, match="only the last token"):
+        tuned.generate(input_ids=torch.cat([IDS, IDS], 1), max_new_tokens=1, **cache_kwargs(tuned, cache))
 
 
 def with_lora(model):
@@ -104,9 +109,20 @@ def test_a_saved_cache_needs_the_same_settings(tmp_path):
 
     saved(gemma(), tmp_path / "cache")
     assert CompressedCache.load(tmp_path / "cache", gemma()).get_seq_length() == 200
-    for other, name in [(gemma(theta=1e6), "rope_parameters"), (gemma(sliding_window=4), "sliding_window")]:
+    others = [(gemma(theta=1e6), "rope_parameters"), (gemma(sliding_window=4), "sliding_window")]
+    for other, name in [*others, (gemma(rms_norm_eps=0.1), "rms_norm_eps")]:
         with pytest.raises(ValueError, match=f"another model.*{name}"):
             CompressedCache.load(tmp_path / "cache", other)
+
+
+def test_a_saved_cache_needs_the_same_limit_if_its_rotation_is_scaled_by_it(tmp_path):
+    def dynamic(limit):
+        rope = {"rope_type": "dynamic", "rope_theta": 1e4, "factor": 2.0}
+        return tiny(rope_parameters=rope, max_position_embeddings=limit)
+
+    saved(dynamic(128), tmp_path / "cache")
+    with pytest.raises(ValueError, match=r"another model.*max_position_embeddings"):
+        CompressedCache.load(tmp_path / "cache", dynamic(4096))
 
 
 @pytest.mark.parametrize("layer", [0, 1])

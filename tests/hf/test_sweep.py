@@ -11,7 +11,8 @@ from eval.sweep.checks import PASSES, REFUSED, WRONG, try_family
 pytestmark = pytest.mark.skipif(not RECENT, reason="the sweep's sizes are for the pinned release")
 
 PASSING = ["deepseek_v2", "falcon_h1", "gemma3n_text", "gemma4_text", "lfm2", "llama4_text", "llava", "ministral"]
-PASSING += ["opt", "qwen2_5_vl", "qwen3_5_text"]
+PASSING += ["opt", "qwen2_5_vl", "qwen3_5_text", "deepseek_v32", "inkling2_text", "jetmoe", "minimax_m3_vl_text"]
+PASSING += ["bamba", "dory", "kosmos-2", "modernbert-decoder", "whisper"]
 OUTCOMES = dict.fromkeys(PASSING, PASSES) | {"diffllama": REFUSED}
 
 

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from kvcompress.cache.saved.format import BANK_COLUMNS, bank_name, require
 from kvcompress.hf.compat import is_recurrent
-from kvcompress.hf.layer import CompressedLayer, SlidingLayer
+from kvcompress.hf.indexer import IndexerKeys
+from kvcompress.hf.layer import CompressedLayer, LatentLayer, SlidingLayer
 from kvcompress.storage.history import History
 from kvcompress.storage.pages import WIDTHS, Bank, Pages
 from kvcompress.storage.pairs import MERGED
@@ -20,6 +21,10 @@ def layer_tensors(layer: Any) -> dict[str, Tensor]:
         found = {name: getattr(layer, name)[:, :, : layer.tail].to(layer.dtype) for name in found}
         if layer.pages is not None:
             found |= _page_tensors(layer.pages)
+        if layer.indexer is not None:
+            found |= {"indexer.pooled": layer.indexer.pooled, "indexer.unfinished": layer.indexer.unfinished}
+    if isinstance(layer, LatentLayer):  # its values are its keys
+        found = {name: tensor for name, tensor in found.items() if "value" not in name}
     if is_recurrent(layer):
         found |= {f"conv.{slot}": state for slot, state in layer.conv_states.items()}
         found |= {f"recurrent.{slot}": state for slot, state in layer.recurrent_states.items()}
@@ -40,8 +45,12 @@ def _page_tensors(pages: Pages) -> dict[str, Tensor]:
 
 def restore_layer(layer: Any, tensors: dict[str, Tensor], history: History, packed: int, heads: int) -> None:
     """Fill an empty layer. The last compression came after `packed` tokens."""
+    if isinstance(layer, LatentLayer):
+        tensors = tensors | {name.replace("key", "value"): x for name, x in tensors.items() if "key" in name}
     if isinstance(layer, CompressedLayer):
         _restore_compressed(layer, tensors, history, packed, heads)
+        if layer.indexer is not None and "indexer.pooled" in tensors:
+            _restore_indexer(layer.indexer, tensors, history)
     elif isinstance(layer, SlidingLayer):
         _restore_sliding(layer, tensors, history)
     if is_recurrent(layer):
@@ -114,6 +123,16 @@ def _bank(layer: CompressedLayer, tensors: dict[str, Tensor], bits: int, stored_
     require(((positions >= MERGED) & (positions.long() < layer.packed)).all(), "positions")
     _require_finite(keys, values, steps, log_weights.clamp(min=0))  # a log-weight of -inf masks its pair
     return Bank.of(bits, columns, lengths.flatten().tolist())
+
+
+def _restore_indexer(indexer: IndexerKeys, tensors: dict[str, Tensor], history: History) -> None:
+    pooled = tensors["indexer.pooled"]
+    unfinished = tensors.get("indexer.unfinished")
+    parts = [pooled] if unfinished is None else [pooled, unfinished]
+    require(all(part.ndim == 3 and len(part) == history.rows for part in parts), "lengths of the batch")
+    _require_finite(*parts)
+    indexer.restore(pooled, unfinished, history.seen)
+    require(pooled.shape[1] * indexer.group_size >= history.seen, "lengths of an indexer's keys")
 
 
 def _restore_sliding(layer: SlidingLayer, tensors: dict[str, Tensor], history: History) -> None:

@@ -17,6 +17,8 @@ from kvcompress.coresets.rehearsal.matching import Reference
 from kvcompress.coresets.rehearsal.method import Allocation, Goal, Ranking, Rehearsal, exponential_noise, value_impact
 from kvcompress.coresets.rehearsal.sharing import Bids, clearing_price, share_slots
 from kvcompress.coresets.rounding import Metrics, Rounder, held_bits
+from kvcompress.hf.models import warn_once
+from kvcompress.storage.history import UNKNOWN
 from kvcompress.storage.pairs import Pairs
 from kvcompress.storage.quantiser import UNROUNDED
 
@@ -39,6 +41,11 @@ class RehearsalPlan:
         self.row = row
         self.budget = budget
         self.method = row.method if row.config.weighted else replace(row.method, subset=True)
+        if not self.method.subset and any(layer.needs_positions for layer in row.layers.values()):
+            warn_once(row.model, "cannot merge pairs whose positions its attention needs, so a plain subset is kept")
+            self.method = replace(self.method, subset=True)
+        if (row.ids == UNKNOWN).all():
+            warn_once(row.model, "the text came as embeddings, so none of it is rehearsed")
         rng = row.rng()
         self.retrieval = Retrieval(row, self.method, rng)
         self.outlook = Outlook(row, rng)

@@ -41,7 +41,9 @@ class Layer(CacheLayerMixin):
 
 def cache_keyword(model_forward: Any) -> str:
     """The name under which a model takes its cache without a deprecation warning."""
-    return "cache" if "cache" in signature(model_forward).parameters else "past_key_values"
+    parameters = signature(model_forward).parameters
+    passes_keywords_on = _RECENT and "past_key_values" not in parameters
+    return "cache" if "cache" in parameters or passes_keywords_on else "past_key_values"
 
 
 def tokens_to_crop(argument: int, seen: int) -> int:
@@ -114,11 +116,6 @@ def rejects_standard_caches(model: Any) -> bool:
 def restarts_its_positions(config: Any) -> bool:
     """Given no position ids, Bamba numbers every pass from 0, whatever its cache holds."""
     return config.model_type == "bamba"
-
-
-def prompt_positions(model: Any, ids: Tensor, inputs: dict[str, Any]) -> Tensor:
-    """The position ids that `generate()` would give this prompt."""
-    return model._prepare_position_ids_for_generation(ids, inputs)  # noqa: SLF001
 
 
 def chunks_at_true_positions() -> bool:

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor, nn
 from transformers import PreTrainedModel
 
-from kvcompress.hf import compat
 from kvcompress.hf.models import bodies
 from kvcompress.storage.history import History
 
@@ -77,7 +76,7 @@ def _following(model: Any, keeper: Any, history: History, ids: Tensor, arguments
             if alone.get(name) is not None:
                 alone[name] = alone[name][:, -ids.shape[1] :]
         if model.can_generate():
-            positions = compat.prompt_positions(model, ids, alone)
+            positions = model._prepare_position_ids_for_generation(ids, alone)
         elif hasattr(keeper, "get_rope_index"):
             wanted = signature(keeper.get_rope_index).parameters
             positions, _ = keeper.get_rope_index(ids, **{name: alone[name] for name in wanted if name in alone})

@@ -4,6 +4,8 @@ Sparse attention hides every token that was not picked, and Inkling adds a bias 
 their *slots*: their indices in the batch, padding included.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -27,8 +29,8 @@ def logit_bias(call: AttentionCall, row: int, slots: Tensor, seen: int, tokens: 
         return _by_distance(bias.unflatten(0, (len(slots), -1)), slots, seen)
     if call.options.get("indices") is not None:
         return _unless_picked(call.options["indices"][row, None, tokens], slots, seen)
-    block_size = call.module.indexer.block_size  # type: ignore[union-attr]
-    return _unless_picked(call.options["block_indices"][row, :, tokens], slots // block_size, seen)
+    indexer: Any = call.module.indexer
+    return _unless_picked(call.options["block_indices"][row, :, tokens], slots // indexer.block_size, seen)
 
 
 def _by_distance(bias: Tensor, slots: Tensor, seen: int) -> Tensor:

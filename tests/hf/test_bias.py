@@ -11,6 +11,7 @@ from eval.sweep.oracle import log_weights, masked_logits
 from eval.sweep.sizes import OF_FAMILY
 from kvcompress import CompressedCache, CompressionConfig
 from kvcompress.compression.replay import replay
+from kvcompress.experiments.paper.capture import capture
 
 pytestmark = pytest.mark.skipif(not RECENT, reason="5.2 has no such models")
 SPARSE = ["deepseek_v32", "qwen4_text", "minimax_m3_vl_text"]
@@ -85,6 +86,11 @@ def test_latents_that_layers_share_are_refused(monkeypatch):
     monkeypatch.setitem(OF_FAMILY, "mistral_large4_text", {"kv_source_layers": [0, 1, 1, 3]})
     with pytest.raises(ValueError, match="latents that another layer caches"):
         CompressedCache(tiny_model("mistral_large4"))
+
+
+def test_the_papers_experiments_do_not_take_it_for_plain_attention():
+    with pytest.raises(ValueError, match="sparse or biased"):
+        capture(model_of("deepseek_v32"), [3, 4, 5], 1)
 
 
 def test_a_budget_that_the_indexer_would_use_up_is_refused():

@@ -4,6 +4,7 @@ import pytest
 import torch
 from tiny import EXPERTS, GEMMA4, GROUPED, LATENT, RECENT, close, feed, tiny, tiny_qwen_vl, tokens
 
+from eval.sweep.families import tiny_model
 from kvcompress import CompressedCache
 from kvcompress.hf import models
 from kvcompress.hf.hook import intercept_attention
@@ -79,6 +80,13 @@ def test_a_rotation_with_no_module_of_its_own_is_missed_aloud(caplog):
     model = tiny("gptj", rotary_dim=8)
     feed(model, CompressedCache(model), tokens(200))
     assert "cannot reproduce the rotary embedding" in caplog.text
+
+
+@pytest.mark.skipif(not RECENT, reason="5.2 has its own cache class for it")
+def test_a_recurrence_that_restarts_is_said_to_mislead_rehearsal(caplog):
+    model = tiny_model("jamba")
+    feed(model, CompressedCache(model), tokens(100))
+    assert "its recurrent layers restart" in caplog.text
 
 
 def test_a_scaled_rotation_is_found_under_its_layer_type():

@@ -36,7 +36,10 @@ class Capture:
 
 def full_cache(model: PreTrainedModel) -> CompressedCache:
     """It keeps every pair. Unlike the stock cache, it checks that the model attends to just what it has stored."""
-    return CompressedCache(model, CompressionConfig("uniform", keep=1))
+    cache = CompressedCache(model, CompressionConfig("uniform", keep=1))
+    if any(layer.needs_positions for layer in cache.state.compressed_layers.values()):
+        raise ValueError("This model's attention is sparse or biased, so q.k is not its logit. Measure another model.")
+    return cache
 
 
 def measured_layers(cache: CompressedCache) -> dict[int, CompressedLayer]:
@@ -73,7 +76,9 @@ def record_queries(
             asked = call if tokens is None else call.at(tokens)
             store = None if cache is None else cache.layers[layer]
             if isinstance(store, LatentLayer):
-                asked = Expansion(call.module, store).folded(asked, store.keys, store.values)
+                asked = Expansion(call.module, store).folded(asked, store.keys)
+            elif store is not None and call.keys.shape[1] != store.heads:
+                asked = asked.regrouped(store.keys, store.values)
             by_pass[layer][call.module].append(asked.queries()[0])
         return call.stock()
 

@@ -19,7 +19,7 @@ from kvcompress.cache.generation import cache_kwargs, prefill
 from kvcompress.cache.layer_calls import LayerCalls
 from kvcompress.cache.state import CacheState
 from kvcompress.experiments.harness.shared_prefill import SharedPrefill
-from kvcompress.hf.hook import AttentionCall
+from kvcompress.hf.attention.hook import AttentionCall
 
 
 @contextmanager

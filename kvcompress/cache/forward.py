@@ -16,8 +16,8 @@ from kvcompress.cache.state import CacheState
 from kvcompress.compression.config import may_compress, method_of, rounds
 from kvcompress.compression.queries import LAST, sample_tokens
 from kvcompress.compression.rehearsal.surprisal import SHORTEST_MEASURED, measure_surprisal
+from kvcompress.hf.attention.hook import intercept_attention, running_eagerly
 from kvcompress.hf.compat import restarts_its_positions
-from kvcompress.hf.hook import intercept_attention, running_eagerly
 from kvcompress.hf.models import bodies, refusal
 from kvcompress.hf.positions import with_positions
 from kvcompress.hf.wrappers import Routed

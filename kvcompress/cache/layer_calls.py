@@ -12,9 +12,9 @@ from kvcompress.cache import masks, unpacked
 from kvcompress.cache.state import CacheState
 from kvcompress.cache.windows import forget_expired, visible_pairs
 from kvcompress.compression.queries import join_readers
-from kvcompress.hf.calls import hides_more, is_unaltered, objection
-from kvcompress.hf.hook import AttentionCall
-from kvcompress.hf.latent import Expansion
+from kvcompress.hf.attention.calls import hides_more, is_unaltered, objection
+from kvcompress.hf.attention.hook import AttentionCall
+from kvcompress.hf.attention.latent import Expansion
 from kvcompress.hf.layer import CompressedLayer, LatentLayer
 from kvcompress.hf.models import refusal
 from kvcompress.storage.history import History

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from transformers import PreTrainedModel
 
-from kvcompress.hf.hook import AttentionCall
+from kvcompress.hf.attention.hook import AttentionCall
 from kvcompress.hf.models import text_config
 
 _PLAIN = ("input_ids", "attention_mask", "position_ids", "cache_position")

@@ -16,7 +16,7 @@ from kvcompress.compression.queries import QueryLog
 from kvcompress.compression.row import Row
 from kvcompress.compression.schedule import Schedule
 from kvcompress.hf import compat
-from kvcompress.hf.hook import running_eagerly
+from kvcompress.hf.attention.hook import running_eagerly
 from kvcompress.hf.indexer import IndexerKeys
 from kvcompress.hf.layer import CompressedLayer, SlidingLayer, compressed_layers
 from kvcompress.hf.models import (

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from kvcompress.attention import Tail
 from kvcompress.attention.softmax import HIDDEN
-from kvcompress.hf.bias import logit_bias, slots_of
-from kvcompress.hf.hook import AttentionCall
+from kvcompress.hf.attention.bias import logit_bias, slots_of
+from kvcompress.hf.attention.hook import AttentionCall
 from kvcompress.hf.layer import CompressedLayer
 from kvcompress.storage.pairs import Pairs
 from kvcompress.storage.tensors import without_autocast

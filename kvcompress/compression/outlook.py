@@ -11,7 +11,7 @@ from kvcompress.compression.replay import queries_of
 from kvcompress.compression.row import Row
 from kvcompress.compression.stack import Stack
 from kvcompress.coresets.rounding import Metrics, Rounder, fit_bases
-from kvcompress.hf.latent import Expansion
+from kvcompress.hf.attention.latent import Expansion
 from kvcompress.hf.layer import LatentLayer
 from kvcompress.hf.models import latent_attentions, warn_once
 from kvcompress.hf.rotary import Rotary

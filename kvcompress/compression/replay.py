@@ -12,11 +12,11 @@ from kvcompress.attention.softmax import HIDDEN, Softmax
 from kvcompress.attention.stats import AttentionStats
 from kvcompress.compression.queries import LAST, Queries, join_readers
 from kvcompress.compression.row import Row
-from kvcompress.hf.bias import logit_bias, slots_of
+from kvcompress.hf.attention.bias import logit_bias, slots_of
+from kvcompress.hf.attention.hook import AttentionCall, intercept_attention
+from kvcompress.hf.attention.latent import Expansion
 from kvcompress.hf.compat import Layer, RecurrentLayer, cache_keyword
-from kvcompress.hf.hook import AttentionCall, intercept_attention
 from kvcompress.hf.indexer import IndexerKeys, ServesIndexers
-from kvcompress.hf.latent import Expansion
 from kvcompress.hf.layer import CompressedLayer, HybridLayer, LatentLayer
 from kvcompress.hf.models import restarts_its_recurrence, shared_sources, text_config, warn_once
 from kvcompress.storage.history import UNKNOWN

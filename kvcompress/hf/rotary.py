@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from transformers import PreTrainedModel
 
-from kvcompress.hf.hook import AttentionCall, intercept_attention
+from kvcompress.hf.attention.hook import AttentionCall, intercept_attention
 from kvcompress.hf.models import bodies, position_limit, text_config, warn_once
 from kvcompress.hf.twin import without_hooks
 

@@ -19,7 +19,7 @@ from kvcompress.coresets.rehearsal.matching import Reference, match
 from kvcompress.coresets.rehearsal.peaks import fit_peaks, predict_peaks
 from kvcompress.coresets.rehearsal.sharing import share_slots
 from kvcompress.experiments.paper.capture import record_queries
-from kvcompress.hf.hook import intercept_attention
+from kvcompress.hf.attention.hook import intercept_attention
 from kvcompress.hf.rotary import Rotary
 from kvcompress.storage.pairs import Pairs
 

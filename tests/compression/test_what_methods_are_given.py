@@ -13,7 +13,7 @@ from kvcompress.compression.outlook import HORIZON, Outlook
 from kvcompress.compression.stack import Stack
 from kvcompress.coresets import Rehearsal, Selector
 from kvcompress.experiments.harness.shared_prefill import SharedPrefill
-from kvcompress.hf.hook import intercept_attention
+from kvcompress.hf.attention.hook import intercept_attention
 
 
 def stock_queries(model, ids):

@@ -8,7 +8,7 @@ from tiny import GEMMA4, GROUPED, LATENT, MAMBA, MIXED, RECENT, close, continue_
 
 from eval.sweep.oracle import log_weights, masked_logits
 from kvcompress import CompressedCache, CompressionConfig
-from kvcompress.hf.latent import Expansion
+from kvcompress.hf.attention.latent import Expansion
 from kvcompress.hf.weights import value_metrics
 
 recent_only = pytest.mark.skipif(not RECENT, reason="5.2 has no such layers")

@@ -7,7 +7,7 @@ from tiny import EXPERTS, GEMMA4, GROUPED, LATENT, RECENT, close, feed, tiny, ti
 from eval.sweep.families import tiny_model
 from kvcompress import CompressedCache
 from kvcompress.hf import models
-from kvcompress.hf.hook import intercept_attention
+from kvcompress.hf.attention.hook import intercept_attention
 from kvcompress.hf.rotary import Rotary, depends_on_length
 from kvcompress.hf.weights import resident_weight
 

@@ -16,8 +16,8 @@ from kvcompress.compression.config import CompressionConfig
 from kvcompress.compression.outlook import HORIZON, move_ahead
 from kvcompress.compression.queries import SAMPLE, sample_tokens
 from kvcompress.experiments.decoding import closed_loop
-from kvcompress.hf.hook import AttentionCall, intercept_attention
-from kvcompress.hf.latent import Expansion
+from kvcompress.hf.attention.hook import AttentionCall, intercept_attention
+from kvcompress.hf.attention.latent import Expansion
 from kvcompress.hf.layer import CompressedLayer, LatentLayer
 from kvcompress.hf.rotary import Rotary
 from kvcompress.storage.history import History

@@ -15,7 +15,7 @@ from kvcompress.experiments.harness.experiment import Experiment
 from kvcompress.experiments.harness.report import Report
 from kvcompress.experiments.paper.capture import full_cache, layer_read_by, measured_layers
 from kvcompress.experiments.paper.prompts import SHORTEST_PROMPT, Prompt
-from kvcompress.hf.hook import AttentionCall, intercept_attention
+from kvcompress.hf.attention.hook import AttentionCall, intercept_attention
 from kvcompress.hf.models import position_limit, text_config
 
 _SPARE_POSITIONS = 2  # RoBERTa and its kin count positions from 2

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from kvcompress.hf.hook import AttentionCall
+from kvcompress.hf.attention.hook import AttentionCall
 from kvcompress.hf.layer import CompressedLayer
 from kvcompress.storage.window import Window
 

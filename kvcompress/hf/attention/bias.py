@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from kvcompress.attention.softmax import HIDDEN
-from kvcompress.hf.hook import AttentionCall
+from kvcompress.hf.attention.hook import AttentionCall
 
 
 def slots_of(positions: Tensor, mask: Tensor | None) -> Tensor:

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from kvcompress.hf.hook import AttentionCall
+from kvcompress.hf.attention.hook import AttentionCall
 from kvcompress.storage.layer import LayerStore
 
 

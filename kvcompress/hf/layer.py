@@ -81,7 +81,7 @@ class CompressedLayer(LayerStore, Layer):
 
 
 class LatentLayer(CompressedLayer):
-    """Latent attention as one head: see `attention/latent.py`. Its values are its keys, whatever is assigned to them."""
+    """Latent attention as one head: see `attention/latent.py`. Its values are its keys, whatever they are set to."""
 
     joined: Tensor | None = None  # the tail, from an update until its attention
 

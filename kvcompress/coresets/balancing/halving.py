@@ -60,7 +60,7 @@ class Halving(BlockHalver):
                 level = Level.of(keys[i], values[i], rho[i], matrices[i], moves, four_blocks=True)
                 points.log.append(replace(level, trials=int(trials[i]), accepted=bool(passed[i])))
         wrong_size = (signs > 0).sum(1) != blocks.sizes
-        for i in np.flatnonzero(wrong_size):
+        for i in np.flatnonzero(wrong_size).tolist():
             trim(signs[i], start[i], blocks.sizes[i], matrices[i], self.block is None)
         return signs
 

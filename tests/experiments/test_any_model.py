@@ -4,12 +4,15 @@ import re
 
 import pytest
 import torch
-from tiny import GEMMA4, LATENT, RECENT, byte_tokenizer, close, tiny, tokens
+from tiny import GEMMA4, GROUPED, LATENT, MAMBA, RECENT, byte_tokenizer, close, tiny, tokens
 
+from kvcompress import CompressedCache
 from kvcompress.experiments import run
 from kvcompress.experiments.data.corpus import Document, read_corpus
+from kvcompress.experiments.decoding import open_loop
 from kvcompress.experiments.harness.report import Report, rows_where
 from kvcompress.experiments.harness.results import read_rows
+from kvcompress.experiments.harness.shared_prefill import SharedPrefill
 from kvcompress.experiments.paper.capture import capture
 from kvcompress.experiments.paper.prompts import Prompt, bucket_prompts
 
@@ -78,6 +81,14 @@ def test_captured_queries_are_all_that_read_a_heads_keys(family, options, reader
     attentions = model(torch.tensor([ids]), output_attentions=True).attentions
     expected = torch.cat([attentions[layer][0, :, -1].view(len(keys), -1, 31) for layer in readers], 1)
     close((first.queries[1][:, :, 0] @ keys.mT).softmax(2), expected)
+
+
+@recent_only
+def test_a_shared_prefill_serves_attention_beside_a_recurrence():
+    model = tiny("falcon_h1", **GROUPED, **MAMBA)
+    ids = tokens(43)
+    cache = SharedPrefill(model, ids[:, :40], CompressedCache).full()
+    close(open_loop(model, cache, ids[:, 40:]), model(ids).logits[:, 40:])
 
 
 def test_e2_starts_its_census_on_short_documents_and_ungrouped_queries(experiment):

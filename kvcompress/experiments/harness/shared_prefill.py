@@ -10,7 +10,8 @@ from kvcompress.cache.cache import CompressedCache
 from kvcompress.cache.generation import prefill
 from kvcompress.cache.windows import forget_expired
 from kvcompress.compression.config import CompressionConfig, rounds
-from kvcompress.hf.layer import compressed_layers
+from kvcompress.hf.compat import stop_recording
+from kvcompress.hf.layer import HybridLayer, compressed_layers
 from kvcompress.hf.models import make_layers
 
 CacheType = TypeVar("CacheType", bound=CompressedCache)
@@ -66,6 +67,11 @@ class SharedPrefill(Generic[CacheType]):
         config = CompressionConfig.paper("rehearsal", budget=1, bits=8 if rounding else None)
         cache = self._cache_class(self.model, config)
         cache.state.expects_rollback = True
+        hybrids = [layer for layer in cache.layers if isinstance(layer, HybridLayer)]
+        for layer in hybrids:  # their recurrent part reads the same flag, and then needs somewhere to record
+            layer.activate_past_recording()
         prefill(self.model, cache, self.ids)
+        for layer in hybrids:
+            stop_recording(layer)
         cache.state.expects_rollback = False
         return cache

@@ -4,7 +4,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kvcompress.coresets import sharing
+from kvcompress.coresets.rehearsal import sharing
 from kvcompress.coresets.rehearsal.method import Ranking
 from kvcompress.coresets.rehearsal.sharing import Bids, clearing_price
 

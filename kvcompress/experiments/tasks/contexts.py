@@ -12,7 +12,7 @@ from typing import Any
 from kvcompress.experiments.data.corpus import Document
 from kvcompress.experiments.tasks.filler import encode, excerpt, opening, plant
 from kvcompress.experiments.tasks.questions import Context, Question
-from kvcompress.experiments.tasks.words import NEEDLES, NOUNS, SYLLABLES
+from kvcompress.experiments.tasks.words import MORE_NOUNS, NEEDLES, NOUNS, SYLLABLES
 
 KINDS = ("prose", "lookalikes", "table")
 MOST_QUESTIONS = len(NEEDLES)
@@ -120,9 +120,7 @@ def _number(rng: random.Random) -> str:
 def _lines_to_quote(count: int, rng: random.Random) -> list[Fact]:
     """Random words, which cannot be guessed. Small models rewrite real prose where they should copy it."""
     length = CUE_WORDS + QUOTED_WORDS
-    words: list[str] = []
-    while len(words) < count * length:
-        words += rng.sample(NOUNS, len(NOUNS))
+    words = rng.sample(NOUNS + MORE_NOUNS, count * length)
     lines = [words[first : first + length] for first in range(0, count * length, length)]
     return [Fact(" ".join(line[:CUE_WORDS]), " ".join(line[CUE_WORDS:])) for line in lines]
 

@@ -37,4 +37,18 @@ NOUNS = (
     *("tunnel", "turtle", "valley", "velvet", "volcano", "wagon", "walnut", "whale", "window", "winter"),
 )
 
+# With those, there are enough for no word to occur in two lines that are quoted.
+MORE_NOUNS = (
+    *("airport", "almond", "ankle", "attic", "bacon", "balloon", "barn", "beach", "bicycle", "blossom"),
+    *("boots", "brick", "broom", "bubble", "cactus", "camera", "canal", "carrot", "ceiling", "chalk"),
+    *("cheese", "chimney", "cliff", "coconut", "cookie", "cottage", "crane", "curtain", "deer", "donkey"),
+    *("drum", "elbow", "elephant", "envelope", "fence", "flame", "flute", "fountain", "frog", "frost"),
+    *("glove", "goat", "grape", "gravel", "hawk", "hedge", "horse", "hotel", "ivory", "jelly"),
+    *("kettle", "knife", "lamp", "leather", "lion", "lobster", "market", "medal", "moss", "mushroom"),
+    *("needle", "nest", "oak", "oven", "owl", "paint", "peach", "pearl", "pirate", "pocket"),
+    *("pond", "prison", "queen", "radio", "rainbow", "rope", "sailor", "sandwich", "shark", "sheep"),
+    *("snake", "soap", "sofa", "spoon", "statue", "storm", "sword", "tent", "theater", "towel"),
+    *("tractor", "trumpet", "umbrella", "village", "vinegar", "wallet", "wheat", "whistle", "wolf", "wool"),
+)
+
 SYLLABLES = tuple(consonant + vowel for consonant in "bdfgklmnprstvz" for vowel in "aeiou")

@@ -13,6 +13,7 @@ import copy
 import json
 import time
 from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
@@ -55,26 +56,55 @@ def nbytes(cache: Any) -> int:
     return sum(layer.keys.nbytes + layer.values.nbytes for layer in cache.layers)
 
 
+class RecordedPrefill:
+    """One prefill, on which each press can act afterwards. KVzip's scoring, which is slow, follows it at once."""
+
+    def __init__(self, model: Any, ids: list[int], with_kvzip: bool = True) -> None:
+        self.model = model
+        self.attentions = [layer.self_attn for layer in model.model.layers]
+        self.calls: list[tuple[Any, dict[str, Any], Any]] = []
+        self.kvzip = ScoreOnceKVzip(compression_ratio=0.5) if with_kvzip else None
+        for attention in self.attentions:
+            attention.rotary_emb = model.model.rotary_emb  # where the presses look for it
+
+        def record(attention: Any, args: Any, kwargs: dict[str, Any], output: Any) -> None:
+            self.calls.append((attention, kwargs, output))
+
+        hooks = [attention.register_forward_hook(record, with_kwargs=True) for attention in self.attentions]
+        cache = DynamicCache()
+        with self.kvzip(model) if self.kvzip else nullcontext():
+            start = time.perf_counter()
+            model.model(input_ids=torch.tensor([ids]), past_key_values=cache)
+            self.seconds = time.perf_counter() - start
+            for hook in hooks:
+                hook.remove()
+            self.stock = copy.deepcopy(cache)
+            start = time.perf_counter()
+        self.kvzip_seconds = time.perf_counter() - start
+
+    @contextmanager
+    def pressed(self, name: str, keep: float) -> Iterator[tuple[Any, float]]:
+        """The press's cache, and the seconds that it took. KVzip evicts by masks on the model, which last the block."""
+        cache = copy.deepcopy(self.stock)
+        if name == "KVzip":
+            assert self.kvzip is not None
+            self.kvzip.evict(self.model, keep)
+            yield cache, self.kvzip_seconds
+            for attention in self.attentions:
+                attention.masked_key_indices = None
+            return
+        torch.manual_seed(0)
+        press = PRESSES[name](compression_ratio=1 - keep)
+        press.post_init_from_model(self.model)
+        start = time.perf_counter()
+        for attention, kwargs, output in self.calls:
+            press.forward_hook(attention, [], {**kwargs, "past_key_values": cache}, output)
+        yield cache, time.perf_counter() - start
+
+
 def measure(model: Any, task: Task, keeps: list[float]) -> Iterator[dict[str, Any]]:
-    attentions = [layer.self_attn for layer in model.model.layers]
-    calls: list[tuple[Any, dict[str, Any], Any]] = []
-
-    def record(attention: Any, args: Any, kwargs: dict[str, Any], output: Any) -> None:
-        calls.append((attention, kwargs, output))
-
-    hooks = [attention.register_forward_hook(record, with_kwargs=True) for attention in attentions]
-    kvzip = ScoreOnceKVzip(compression_ratio=0.5)
-    cache = DynamicCache()
-    with kvzip(model):
-        start = time.perf_counter()
-        model.model(input_ids=torch.tensor([task.context]), past_key_values=cache)
-        prefill = time.perf_counter() - start
-        for hook in hooks:
-            hook.remove()
-        stock = copy.deepcopy(cache)
-        start = time.perf_counter()
-    kvzip_seconds = time.perf_counter() - start
-    full = replies(task, partial(feed, model, stock, len(task.context)))
+    prefill = RecordedPrefill(model, task.context)
+    full = replies(task, partial(feed, model, prefill.stock, len(task.context)))
 
     def row(name: str, keep: float, pressed: Any, seconds: float) -> dict[str, Any]:
         scores = score(task, full, replies(task, partial(feed, model, pressed, len(task.context))))
@@ -89,26 +119,16 @@ def measure(model: Any, task: Task, keeps: list[float]) -> Iterator[dict[str, An
             "seed": 0,
             **scores,
             "bytes": nbytes(pressed),
-            "memory": nbytes(pressed) / nbytes(stock),
-            "cost": seconds / prefill,
+            "memory": nbytes(pressed) / nbytes(prefill.stock),
+            "cost": seconds / prefill.seconds,
             "full_needle": score(task, full, full)["needle"],
             "kvpress": version("kvpress"),
         }
 
     for keep in keeps:
-        for name, press_class in PRESSES.items():
-            torch.manual_seed(0)
-            press = press_class(compression_ratio=1 - keep)
-            pressed = copy.deepcopy(stock)
-            press.post_init_from_model(model)
-            start = time.perf_counter()
-            for attention, kwargs, output in calls:
-                press.forward_hook(attention, [], {**kwargs, "past_key_values": pressed}, output)
-            yield row(name, keep, pressed, time.perf_counter() - start)
-        kvzip.evict(model, keep)
-        yield row("KVzip", keep, cache, kvzip_seconds)
-        for attention in attentions:
-            attention.masked_key_indices = None  # KVzip evicts by leaving masks on the model
+        for name in [*PRESSES, "KVzip"]:
+            with prefill.pressed(name, keep) as (cache, seconds):
+                yield row(name, keep, cache, seconds)
 
 
 def main() -> None:

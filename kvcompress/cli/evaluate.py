@@ -31,7 +31,7 @@ Merge = Annotated[bool, typer.Option("--merge", help="Join the finished parts, a
 
 
 def evaluate(
-    name: Annotated[str, typer.Argument(help="fidelity, e1, e2, e3 or e4.")],
+    name: Annotated[str, typer.Argument(help="fidelity, tasks, e1, e2, e3 or e4.")],
     preset: Preset = "small",
     out: Out = Path("runs"),
     model: Model = None,
@@ -45,6 +45,7 @@ def evaluate(
     """Compare methods with the full cache, or rerun one of the paper's four experiments.
 
     fidelity: how far each method's predictions are from the full cache's.
+    tasks: how often each method still gives the right answer, on generated long-context tasks.
     e1: rho in each head. Rho is the largest query norm times the largest centred key norm.
     e2: one head's attention error against the pairs kept. A pair is one token's key and value.
     e3: whole-model decoding with some heads compressed, fed the true tokens and then its own.

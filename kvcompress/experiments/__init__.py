@@ -23,7 +23,8 @@ def run(
     """Run an experiment, or resume it where it stopped. This is what `kvcompress eval` calls.
 
     Args:
-        name: "fidelity" compares methods with the full cache. "e1" to "e4" are the paper's experiments.
+        name: "fidelity" compares methods with the full cache, and "tasks" counts their right answers. "e1" to "e4" are
+            the paper's experiments.
         out: Rows, summary and report go to the folder `out/name`.
         preset: "smoke", "small" or "paper", from quick to thorough.
         model: What `load_model` takes, or a loaded `(model, tokenizer)`.

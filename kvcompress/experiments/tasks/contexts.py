@@ -141,7 +141,7 @@ def _noun_pairs(rng: random.Random) -> Iterator[str]:
 
 def _names(rng: random.Random) -> Iterator[str]:
     """Distinct made-up names."""
-    seen = set()
+    seen: set[str] = set()
     while len(seen) < len(SYLLABLES) ** 3:
         name = "".join(rng.choices(SYLLABLES, k=3))
         if name not in seen:

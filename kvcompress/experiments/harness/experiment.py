@@ -33,6 +33,8 @@ class Workspace:
     def loaded(self) -> tuple[Any, Any]:
         if isinstance(self.model_source, tuple):
             return self.model_source
+        if self.corpus_sources:
+            _ = self.documents  # a bad corpus is reported before the wait for the model
         return self.loader(self.model_source)
 
     @property

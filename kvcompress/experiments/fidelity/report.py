@@ -8,7 +8,7 @@ from typing import Any
 from matplotlib import colormaps
 
 from kvcompress.experiments.harness.report import Report, format_cell, grouped, rows_where, share_name
-from kvcompress.experiments.harness.results import Row, read_rows
+from kvcompress.experiments.harness.results import Row, read_peer_rows
 
 QUALITY = ("next", "recall", "needle")
 _MEANS = (*QUALITY, "top1", "agreement", "tracked", "memory", "share", "cost", "bytes")
@@ -20,14 +20,7 @@ _VARIANT = ("method", "keep", *_OPTIONAL)
 
 
 def read_peers(paths: list[Path]) -> list[Row]:
-    rows = []
-    for path in paths:
-        for number, row in enumerate(read_rows(path), 1):
-            missing = _PEER_FIELDS - row.keys()
-            if missing:
-                raise ValueError(f"{path}, row {number} lacks {', '.join(sorted(missing))}. See docs/formats.md.")
-            rows.append({**row, "kind": "probes", "peer": True})
-    return rows
+    return [row | {"kind": "probes"} for row in read_peer_rows(paths, _PEER_FIELDS, "docs/formats.md")]
 
 
 def fidelity_report(rows: list[Row], corpus_size: int) -> Report:

@@ -29,6 +29,18 @@ def read_rows(path: Path) -> list[Row]:
     return rows
 
 
+def read_peer_rows(paths: list[Path], fields: set[str], page: str) -> list[Row]:
+    """Rows from other libraries. Each must have the `fields`, which that `page` of the docs describes."""
+    rows = []
+    for path in paths:
+        for number, row in enumerate(read_rows(path), 1):
+            missing = fields - row.keys()
+            if missing:
+                raise ValueError(f"{path}, row {number} lacks {', '.join(sorted(missing))}. See {page}.")
+            rows.append(row | {"peer": True})
+    return rows
+
+
 def read_json(path: Path) -> dict[str, Any]:
     records = read_rows(path)
     if len(records) != 1:

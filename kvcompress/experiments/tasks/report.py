@@ -9,7 +9,7 @@ from typing import Any
 from matplotlib import colormaps
 
 from kvcompress.experiments.harness.report import Report, grouped, share_name
-from kvcompress.experiments.harness.results import Row, read_rows
+from kvcompress.experiments.harness.results import Row, read_peer_rows
 from kvcompress.experiments.tasks.intervals import Estimate, Mark, accuracy, share_of_full
 from kvcompress.experiments.tasks.questions import TASKS
 
@@ -27,14 +27,7 @@ class _Answer:
 
 
 def read_peers(paths: list[Path]) -> list[Row]:
-    rows = []
-    for path in paths:
-        for number, row in enumerate(read_rows(path), 1):
-            missing = _PEER_FIELDS - row.keys()
-            if missing:
-                raise ValueError(f"{path}, row {number} lacks {', '.join(sorted(missing))}. See docs/tasks.md.")
-            rows.append(row | {"peer": True})
-    return rows
+    return read_peer_rows(paths, _PEER_FIELDS, "docs/tasks.md")
 
 
 def label(row: Row) -> str:

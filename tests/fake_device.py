@@ -104,7 +104,9 @@ def launch(name, kernel, *args, **kwargs):
 @cache
 def _register():
     backend_registration._setup_privateuseone_for_python_backend("fake")
-    # From now on `torch.random.fork_rng` takes this for the machine's accelerator. It draws from the CPU's generator.
+    # This cannot be undone, so in all later tests torch and accelerate take it for the machine's accelerator.
+    # It has no allocator to empty, and it draws from the CPU's generator.
+    torch.accelerator.empty_cache = lambda: None
     torch.fake.get_rng_state = lambda device: None
     torch.fake.set_rng_state = lambda state, device: None
 

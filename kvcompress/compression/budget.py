@@ -84,12 +84,19 @@ class Budget:
         return self.total_bytes - bookkeeping - self._sum(spared)
 
     @cached_property
+    def is_tight(self) -> bool:
+        """Whether `memory` is so small that retrieval heads, too, must lose many pairs."""
+        if self.config.memory is None:
+            return False
+        ample = self._bytes_at(max(self._protected, self.final_tokens // _TIGHT), DEFAULT_BITS, self.final_tokens)
+        return ample > self.bytes_for_pairs
+
+    @cached_property
     def widths(self) -> tuple[int, ...]:
         """The bits that a pair may be given. Two pay only where the budget is tight; elsewhere they do harm."""
         if self.config.bits is not None:
             return tuple(sorted({self.config.bits, SINK_BITS}))
-        ample = self._bytes_at(max(self._protected, self.final_tokens // _TIGHT), DEFAULT_BITS, self.final_tokens)
-        return BITS if ample > self.bytes_for_pairs else BITS[1:]
+        return BITS if self.is_tight else BITS[1:]
 
     def cost(self, layer: int, bits: int) -> int:
         """Bytes for one pair."""

@@ -22,7 +22,7 @@ from kvcompress.storage.tensors import join_heads
 
 HORIZON = 256  # queries are placed among this many coming positions
 _OPEN_END = 4096  # tokens that are assumed to follow under when="always"
-_BASIS_SAMPLE = 1024  # pairs
+BASIS_SAMPLE = 1024  # pairs
 
 
 def move_ahead(
@@ -84,10 +84,10 @@ class Outlook:
     def rounder(self, stack: Stack, pairs: Pairs, metrics: Metrics) -> Rounder:
         """Once some pairs are rounded, all later ones share their bases."""
         if isinstance(stack.store, LatentLayer):
-            metrics = _for_keys_that_are_values(metrics, pairs[:: max(1, len(pairs) // _BASIS_SAMPLE)])
+            metrics = _for_keys_that_are_values(metrics, pairs[:: max(1, len(pairs) // BASIS_SAMPLE)])
         if pairs.codes is not None:
             return Rounder(metrics, pairs.codes.key_basis, pairs.codes.value_basis)
-        sample = pairs[:: max(1, len(pairs) // _BASIS_SAMPLE)]
+        sample = pairs[:: max(1, len(pairs) // BASIS_SAMPLE)]
         if self.future:  # later keys are rotated further, and will have another mean
             further = sample.positions * self.future // self.row.tokens
             sample = replace(sample, keys=self.rotary.move(stack.layers[0], sample.keys.float(), further))

@@ -21,7 +21,8 @@ from torch import Tensor
 BITS = (2, 4, 8)
 UNROUNDED = 32  # the `bits` of a pair that is stored in the model's own dtype
 _HALF_RANGE = (1e-4, 6e4)  # of a scale, which is stored in float16
-_STEP_FACTORS = (1.0, 0.9, 1.08)
+_FEEDBACK_BLOCKS = 8
+_FEEDBACK_DAMPING = 0.05  # of the metric's mean diagonal; without it, large corrections would run off the grid
 _PRIOR_VECTORS = 16  # a variance from few vectors is pulled toward the head's mean variance, as if by this many
 
 
@@ -53,12 +54,13 @@ class Basis:
         mean = (weights @ vectors)[:, 0] / count.clamp(min=1)
         squares = (weights @ (vectors - mean[:, None]).square())[:, 0]
         variance = squares + squares.mean(1, keepdim=True) * _PRIOR_VECTORS / count.clamp(min=1) ** 2 + 1e-20
-        balance = variance
+        scale = variance**0.25
         if metric is not None:
             importance = metric.diagonal(dim1=1, dim2=2)
-            balance = variance / (importance + 1e-3 * importance.mean(1, keepdim=True) + 1e-20)
-        # The fourth root minimises the product of the spread of the vectors and that of whatever reads them.
-        scale = balance**0.25
+            importance = importance + 1e-3 * importance.mean(1, keepdim=True) + 1e-20
+            # Plain rounding is best at (variance / importance)^(1/4), and perfect error feedback at variance^(1/2).
+            # This lies halfway.
+            scale = variance**0.375 / importance**0.125
         # Steps should come out near 1, also for later vectors that spread more than these.
         spread = (variance / count.clamp(min=1)).maximum(1e-4 * mean.square().mean(1, keepdim=True))
         scale = scale * (spread / scale.square()).mean(1, keepdim=True).sqrt()
@@ -85,39 +87,51 @@ class Basis:
 def round_to_grid(vectors: Tensor, bits: Tensor, basis: Basis, metric: Tensor | None) -> tuple[Tensor, Tensor]:
     """Codes `[H, n, D]` in uint8 and steps `[H, n]` in float16, for `vectors [H, n, D]` at `bits [H, n]`.
 
-    A few grids are tried for each vector, and the one with the least error in `metric [H, D, D]` is taken.
+    The errors are steered toward the directions that count least in `metric [H, D, D]`.
     """
     coordinates = basis.encode(vectors)
-    if metric is not None:
-        directions = rotation(vectors.shape[2], vectors.device) * basis.scale[:, None, :]
-        metric = directions @ metric @ directions.mT
-    along = coordinates if metric is None else coordinates @ metric
-    energy = _dot(along, coordinates)
 
     # The best uniform steps for a Gaussian, at 2 and 4 bits. A grid that would reach past the largest channel shrinks.
     middle = _middle(bits)
     rms = torch.linalg.vector_norm(coordinates, dim=2, keepdim=True) / math.sqrt(vectors.shape[2])
-    usual_step = (0.996 * rms).where(middle < 2, 0.335 * rms)
-    usual_step = usual_step.minimum(coordinates.abs().amax(2, keepdim=True) / middle).clamp(min=1e-20)
+    step = (0.996 * rms).where(middle < 2, 0.335 * rms)
+    step = step.minimum(coordinates.abs().amax(2, keepdim=True) / middle).clamp(min=1e-20)
 
-    def try_grid(step: Tensor) -> tuple[Tensor, Tensor]:
-        """The rounded vectors in units of their steps, and those steps.
+    if metric is None:
+        along = coordinates
+        grid = _nearest(coordinates / step, middle)
+    else:
+        directions = rotation(vectors.shape[2], vectors.device) * basis.scale[:, None, :]
+        metric = directions @ metric @ directions.mT
+        along = coordinates @ metric
+        grid = _nearest(_with_error_feedback(coordinates / step, middle, metric), middle)
 
-        Rounding shortens a vector, which would flatten attention. It is stretched to be unbiased along the true one.
-        """
-        grid = (coordinates / step).floor_().add_(0.5)
-        torch.minimum(grid, middle, out=grid)
-        torch.maximum(grid, -middle, out=grid)
-        return grid, (energy / _dot(along, grid)).nan_to_num_().clamp_(0.7 * step, 1.5 * step)
-
-    errors = []
-    for factor in _STEP_FACTORS:
-        grid, step = try_grid(factor * usual_step)
-        error = grid.mul_(step).sub_(coordinates)
-        errors.append(_dot(error, error if metric is None else error @ metric))
-    best = torch.cat(errors, 2).min(2, keepdim=True).indices
-    grid, step = try_grid(usual_step.new_tensor(_STEP_FACTORS)[best] * usual_step)
+    # Rounding shortens a vector, which would flatten attention. It is stretched to be unbiased along the true one.
+    step = (_dot(along, coordinates) / _dot(along, grid)).nan_to_num_().clamp_(0.7 * step, 1.5 * step)
     return grid.add_(middle).to(torch.uint8), step[..., 0].clamp(max=_HALF_RANGE[1]).half()
+
+
+def _nearest(points: Tensor, middle: Tensor) -> Tensor:
+    """On the grid of halves from `-middle` to `middle`."""
+    return points.floor().add_(0.5).clamp_(-middle, middle)
+
+
+def _with_error_feedback(points: Tensor, middle: Tensor, metric: Tensor) -> Tensor:
+    """`points [H, n, D]`, moved in place so that each block of channels makes up for the rounding of those before it.
+
+    This is the least-squares correction that GPTQ and QuIP apply to weights.
+    """
+    width = points.shape[2]
+    size = -(-width // _FEEDBACK_BLOCKS)
+    metric = metric / metric.diagonal(dim1=1, dim2=2).mean(1).clamp(min=1e-30)[:, None, None]
+    metric.diagonal(dim1=1, dim2=2).add_(_FEEDBACK_DAMPING)
+    for end in range(size, width, size):
+        block = slice(end - size, end)
+        later = slice(end, None)
+        error = points[..., block] - _nearest(points[..., block], middle)
+        correction = metric[:, block, later] @ torch.linalg.inv_ex(metric[:, later, later]).inverse
+        points[..., later] += error @ correction
+    return points
 
 
 def _dot(left: Tensor, right: Tensor) -> Tensor:

@@ -13,9 +13,11 @@ from kvcompress import CompressedCache, CompressionConfig, select
 from kvcompress.attention.softmax import Softmax
 from kvcompress.attention.stats import AttentionStats
 from kvcompress.cache.generation import cache_kwargs
+from kvcompress.compression.rehearsal.plan import _likely_kept
 from kvcompress.compression.replay import replay
 from kvcompress.coresets import Rehearsal
 from kvcompress.coresets.rehearsal.matching import Reference, match
+from kvcompress.coresets.rehearsal.method import Ranking
 from kvcompress.coresets.rehearsal.peaks import fit_peaks, predict_peaks
 from kvcompress.coresets.rehearsal.sharing import share_slots
 from kvcompress.experiments.paper.capture import record_queries
@@ -181,3 +183,23 @@ def test_merging_and_matching_beat_a_subset_on_fresh_queries():
         return ((queries[300:] @ chosen.keys.T + chosen.log_weights).softmax(1) @ chosen.values - full).norm()
 
     assert error("rehearsal") < 0.3 * min(error(Rehearsal(subset=True)), error("uniform"))
+
+
+@pytest.mark.parametrize(("size", "fed"), [({"memory": "1/2"}, 40), ({"memory": "1/20"}, 160), ({"keep": "1/20"}, 40)])
+def test_only_a_tight_memory_rehearses_more(model, monkeypatch, size, fed):
+    counts = []
+
+    def counting(row, ids, observe):
+        counts.append(len(ids))
+        return replay(row, ids, observe)
+
+    monkeypatch.setattr("kvcompress.compression.rehearsal.retrieval.replay", counting)
+    compressed(model, tokens(600), Rehearsal(tokens=40), **size)
+    assert sum(counts) == fed
+
+
+def test_keys_are_centred_on_the_pairs_that_rank_highest():
+    keys = torch.arange(1000.0)[None, :, None].expand(1, 1000, 2)
+    pairs = Pairs.plain(keys, keys).without(torch.arange(1000)[None] >= 900)
+    sample = _likely_kept(pairs, Ranking(keys[..., 0], keys[..., 0], pairs.present))
+    assert sorted(sample.positions[0].tolist()) == list(range(700, 900))

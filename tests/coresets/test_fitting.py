@@ -1,5 +1,7 @@
 """Single steps of rounding, merging and balancing, against their closed forms. Later steps would hide their faults."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from tiny import close
@@ -10,7 +12,7 @@ from kvcompress.attention.stats import AttentionStats
 from kvcompress.coresets import HalvingRecentred, Heads
 from kvcompress.coresets.balancing.blocks import Blocks
 from kvcompress.coresets.balancing.points import Points
-from kvcompress.coresets.rehearsal.matching import Reference, match
+from kvcompress.coresets.rehearsal.matching import Reference, match, restore_attention
 from kvcompress.coresets.rehearsal.merging import merge
 from kvcompress.coresets.rehearsal.method import value_impact
 from kvcompress.coresets.rounding import Metrics, Rounder, fit_bases
@@ -30,6 +32,19 @@ def test_a_rounded_keys_weight_restores_its_logit_at_the_mean_query():
     mean = queries[0].mean(0)
     assert ((rounded.keys - keys) @ mean).abs().max() > 1
     close(rounded.keys @ mean + rounded.log_weights, keys @ mean)
+
+
+def test_a_pair_gets_back_the_attention_that_rounding_its_key_took_away():
+    keys, values = normal(2, 1, 50, 8)
+    queries = normal(8).expand(1, 1, 400, 8) / 4
+    exact = Pairs.plain(keys, values)
+    rounded = replace(exact, keys=keys + 0.5 * values * (torch.arange(50) < 2)[:, None])
+    reference = Reference.of(AttentionStats.of(queries, exact, Softmax()))
+    restored = restore_attention(exact, rounded, torch.arange(50)[None] == 0, reference, Softmax())
+    lost = ((exact.keys - rounded.keys) @ queries[0, 0, 0])[0]
+    assert lost[:2].abs().min() > 0.1
+    close(restored.log_weights[0, 0], lost[0], 0.03)
+    assert not restored.log_weights[0, 1:].any()
 
 
 def test_a_values_impact_is_its_distance_from_the_usual_output_once_projected():

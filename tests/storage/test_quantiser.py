@@ -43,7 +43,7 @@ def test_a_gaussian_is_rounded_without_bias_and_within_the_known_errors(bits, er
     """Max (1960) gives 0.119 and 0.0115 for the best uniform grids; without bias, e becomes e / (1 - e)."""
     vectors = normal(1, 2000, 64)
     rounded = round_trip(size * (vectors + 5), bits) / size - 5
-    assert 4**-bits < (rounded - vectors).square().mean() < error  # Shannon's bound, and what one grid would give
+    assert (rounded - vectors).square().mean() == pytest.approx(error, rel=0.15)
     assert (rounded * vectors).sum() / vectors.square().sum() == pytest.approx(1, abs=0.005)
 
 
@@ -55,6 +55,16 @@ def test_channels_that_queries_stress_get_finer_steps():
     ]
     # In closed form, (mean of the roots) squared over the mean: 0.06.
     assert errors[1] < 0.1 * errors[0]
+
+
+@pytest.mark.parametrize("width", [20, 64])
+def test_errors_are_steered_away_from_directions_that_no_channel_stands_for(width):
+    vectors, directions = normal(1, 2000, width), normal(width, 3, seed=1).sign()  # every channel counts alike
+    errors = [
+        ((round_trip(vectors, 4, metric) - vectors) @ directions).square().mean()
+        for metric in (None, (directions @ directions.T)[None])
+    ]
+    assert errors[1] < 0.3 * errors[0]  # the last of the eight blocks has none to make up for it
 
 
 @pytest.mark.parametrize("vectors", [torch.zeros(1, 9, 8), torch.ones(1, 9, 8), normal(1, 1, 8)], ids=["0", "1", "one"])

@@ -8,7 +8,7 @@ from torch import Tensor
 from kvcompress.attention.stats import AttentionStats
 from kvcompress.compression.budget import SINK_BITS, Budget
 from kvcompress.compression.config import rounds
-from kvcompress.compression.outlook import Outlook
+from kvcompress.compression.outlook import BASIS_SAMPLE, Outlook
 from kvcompress.compression.rehearsal.retrieval import Retrieval
 from kvcompress.compression.rehearsal.surprisal import retrieval_need
 from kvcompress.compression.row import Row
@@ -21,6 +21,11 @@ from kvcompress.hf.models import warn_once
 from kvcompress.storage.history import UNKNOWN
 from kvcompress.storage.pairs import Pairs
 from kvcompress.storage.quantiser import UNROUNDED
+
+_TIGHT_REHEARSAL = 4  # times as many tokens: with few pairs to spare, predicted peaks are too rough a guide
+# The bases for rounding are fitted to one pair in this many, and to at least so many.
+_BASIS_SHARE = 5
+_FEWEST_FOR_BASIS = 128
 
 
 @dataclass(frozen=True)
@@ -46,6 +51,8 @@ class RehearsalPlan:
             self.method = replace(self.method, subset=True)
         if (row.ids == UNKNOWN).all():
             warn_once(row.model, "the text came as embeddings, so none of it is rehearsed")
+        if budget.is_tight and self.method.tokens is not None:
+            self.method = replace(self.method, tokens=_TIGHT_REHEARSAL * self.method.tokens)
         rng = row.rng()
         self.retrieval = Retrieval(row, self.method, rng)
         self.outlook = Outlook(row, rng)
@@ -99,7 +106,7 @@ class RehearsalPlan:
         rounder = None
         if rounds(row.config):
             metrics = Metrics.of(reference.queries, value_metric, reweight=not self.method.subset)
-            rounder = self.outlook.rounder(stack, pairs, metrics)
+            rounder = self.outlook.rounder(stack, _likely_kept(pairs, ranking), metrics)
         least, most = self._bounds(pairs)
         return _Ranked(stack, ranking, reference, least, most.masked_fill(spared | ~pairs.present, 0), rounder)
 
@@ -141,6 +148,13 @@ class RehearsalPlan:
             counts.append(self.method.count(each.ranking, all_bits[-1]).to(self.need.device))
         by_stack = torch.cat(counts, 1).cpu().split([count.shape[1] for count in counts], 1)
         return [Allocation(bits, *sizes.tolist()) for bits, sizes in zip(all_bits, by_stack, strict=True)]
+
+
+def _likely_kept(pairs: Pairs, ranking: Ranking) -> Pairs:
+    """A sample of each head's best pairs. They resemble each other, so they round better around their own mean."""
+    count = min(len(pairs), max(_FEWEST_FOR_BASIS, len(pairs) // _BASIS_SHARE))
+    best = ranking.score.masked_fill(~pairs.present, -1).topk(count).indices
+    return pairs.take(best[:, :: max(1, count // BASIS_SAMPLE)])
 
 
 def _on_common_scale(impact: Tensor, present: Tensor, scale: Tensor | None) -> Tensor:

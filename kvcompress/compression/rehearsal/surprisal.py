@@ -12,6 +12,7 @@ from kvcompress.storage.history import NO_SURPRISAL, UNKNOWN, History
 _STEPS_A_NAT = 16
 _MOST_NATS = 8
 _WINDOW = 2048
+_NEED_POWER = 0.4  # a line that is easy to guess may still be what tells look-alike facts apart
 _NEXT_TOKEN_SHARE = 0.3  # some heads find a token through the one before it
 SHORTEST_MEASURED = 32  # a shorter pass, such as a decode step, is not worth the time
 
@@ -51,6 +52,6 @@ def measure_surprisal(model: PreTrainedModel, hidden: Tensor, history: History) 
 def retrieval_need(surprisal: Tensor) -> Tensor:
     """A weight for each token of a row, with mean 1. Tokens whose surprisal was not measured get 1."""
     measured = surprisal != NO_SURPRISAL
-    need = (surprisal.float() / _STEPS_A_NAT + 0.5) ** 0.75
+    need = (surprisal.float() / _STEPS_A_NAT + 0.5) ** _NEED_POWER
     need = (need * measured.sum() / (need * measured).sum()).where(measured, 1.0)
     return need.lerp(need.roll(-1), _NEXT_TOKEN_SHARE)

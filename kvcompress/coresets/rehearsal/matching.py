@@ -12,6 +12,8 @@ from kvcompress.attention.stats import AttentionStats
 from kvcompress.storage.pairs import Pairs
 from kvcompress.storage.tensors import join_heads
 
+_ATTENTION_DAMPING = 0.03  # a pair that draws less than this from all the queries together is hardly corrected
+_MOST_SHARE = 0.999
 _REWEIGHTED = 256
 _MASS_ROUNDS = 4
 _MASS_DAMPING = 0.3
@@ -112,6 +114,23 @@ def match(
     values = pairs.values.scatter(1, rows, new_values.to(pairs.values.dtype))
     log_weights = pairs.log_weights.scatter(1, slots, chosen.log_weights + gains[..., 0].log())
     return replace(pairs, values=values, log_weights=log_weights)
+
+
+def restore_attention(exact: Pairs, rounded: Pairs, changed: Tensor, reference: Reference, softmax: Softmax) -> Pairs:
+    """`rounded`, with log-weights that give its `changed [H, n]` pairs the attention that their `exact` keys drew.
+
+    Few queries retrieve any one pair, so for those this cancels most of its key's error.
+    """
+    share = reference.importance.sqrt().clamp(max=_MOST_SHARE)
+    rivals = reference.log_mass - share.log() + (1 - share).log()
+
+    def received(pairs: Pairs) -> Tensor:
+        queries = reference.queries[:, None]
+        stats = AttentionStats.of(queries, pairs, Softmax(softmax.cap), rivals[:, None], reference.oldest)
+        return stats.received + _ATTENTION_DAMPING
+
+    change = (received(exact) / received(rounded)).log()
+    return replace(rounded, log_weights=rounded.log_weights + change.where(changed, 0.0))
 
 
 def cancel_mean_error(pairs: Pairs, slots: Tensor, movable: Tensor, reference: Reference, softmax: Softmax) -> Tensor:

@@ -15,7 +15,7 @@ from kvcompress.attention.softmax import Softmax
 from kvcompress.attention.stats import AttentionStats
 from kvcompress.checks import check_count, check_flag
 from kvcompress.coresets.base import Heads, Method
-from kvcompress.coresets.rehearsal.matching import Reference, cancel_mean_error, match
+from kvcompress.coresets.rehearsal.matching import Reference, cancel_mean_error, match, restore_attention
 from kvcompress.coresets.rehearsal.merging import merge
 from kvcompress.coresets.rounding import Rounder, held_bits
 from kvcompress.storage.pairs import MERGED, Pairs
@@ -64,6 +64,7 @@ class Rehearsal(Method):
 
     Args:
         tokens: How much of the context to feed again. More buys quality with time, and None is all of it.
+            A tight `memory`, about 1/32 or less, feeds four times as much.
         subset: Keep only original pairs: none is merged, reweighted or refitted.
 
     Example:
@@ -128,10 +129,11 @@ class Rehearsal(Method):
             coreset = _with_centroids(coreset, centroids.take(index), is_centroid)
             attention = received.gather(1, index).where(is_centroid, attention)
 
-        if rounder is not None:
-            coreset = rounder.round_keys(coreset, bits)
         if self.subset:
-            return coreset if rounder is None else rounder.round_values(coreset, bits)
+            return coreset if rounder is None else rounder.round_values(rounder.round_keys(coreset, bits), bits)
+        if rounder is not None:
+            rounded = rounder.round_keys(coreset, bits)
+            coreset = restore_attention(coreset, rounded, bits < held_bits(coreset), goal.reference, goal.softmax)
 
         loses_nothing = (kept == pairs.present).all(1, keepdim=True)
         frozen = (goal.frozen | loses_nothing).gather(1, slots)

@@ -10,7 +10,7 @@ from torch import Tensor
 from kvcompress.coresets.rehearsal.method import Ranking
 
 # A pair's error at each width, over its error if evicted. A Gaussian's are 0.12, 0.012 and 0.0001; these are tuned.
-RELATIVE_ERROR = {2: 0.2, 4: 0.02, 8: 0.0001}
+RELATIVE_ERROR = {2: 0.3, 4: 0.02, 8: 0.0001}
 _PROTECTED_WEIGHT = 3.0  # the next few queries read the recent pairs more than the reference queries do
 # Prices are told apart to 0.3%.
 _BINS = 2**15

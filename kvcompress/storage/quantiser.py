@@ -53,7 +53,7 @@ class Basis:
         count = weights.sum(2)
         mean = (weights @ vectors)[:, 0] / count.clamp(min=1)
         squares = (weights @ (vectors - mean[:, None]).square())[:, 0]
-        variance = squares + squares.mean(1, keepdim=True) * _PRIOR_VECTORS / count.clamp(min=1) ** 2 + 1e-20
+        variance = squares + squares.mean(1, keepdim=True) * _PRIOR_VECTORS / count.clamp(min=1) + 1e-20
         scale = variance**0.25
         if metric is not None:
             importance = metric.diagonal(dim1=1, dim2=2)
@@ -107,7 +107,8 @@ def round_to_grid(vectors: Tensor, bits: Tensor, basis: Basis, metric: Tensor | 
         grid = _nearest(_with_error_feedback(coordinates / step, middle, metric), middle)
 
     # Rounding shortens a vector, which would flatten attention. It is stretched to be unbiased along the true one.
-    step = (_dot(along, coordinates) / _dot(along, grid)).nan_to_num_().clamp_(0.7 * step, 1.5 * step)
+    stretch = _dot(along, coordinates) / (_dot(along, grid) * step)
+    step = step * stretch.nan_to_num_(1.0).clamp_(0.7, 1.5)
     return grid.add_(middle).to(torch.uint8), step[..., 0].clamp(max=_HALF_RANGE[1]).half()
 
 

@@ -79,6 +79,19 @@ def test_a_basis_from_identical_vectors_serves_later_ones():
     assert (from_grid(*round_to_grid(later, bits, basis, None), bits, basis) - later).norm() < 0.2 * later.norm()
 
 
+def test_a_basis_from_vectors_with_still_channels_serves_later_ones():
+    """As with slow rotary channels, which hardly move within a first turn."""
+    later, metric = normal(1, 400, 64), torch.eye(64)[None]
+    basis = Basis.fit(later * torch.tensor([1e-3] * 8 + [1] * 56), torch.ones(1, 400, dtype=torch.bool), metric)
+    bits = torch.full((1, 400), 4, dtype=torch.uint8)
+    assert (from_grid(*round_to_grid(later, bits, basis, metric), bits, basis) - later).square().mean() < 0.04
+
+
+def test_a_metric_of_zeros_shrinks_no_vector():
+    vectors = normal(1, 100, 16)
+    torch.testing.assert_close(round_trip(vectors, 8, torch.zeros(1, 16, 16)), vectors, atol=0.03, rtol=0)
+
+
 def test_a_basis_ignores_the_vectors_that_are_not_counted():
     vectors = normal(1, 50, 8)
     counted = torch.arange(50)[None] >= 10

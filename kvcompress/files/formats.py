@@ -88,6 +88,8 @@ def read_text(path: Path, encoding: str | None = None) -> str:
         text = docx_text(file)
     else:
         text = _plain_text(file, encoding)
+        if file.suffix in (".pdf", ".doc", ".docx"):
+            logger.warning("%s: despite its name it is text or HTML, which begins %r.", path, text[:40])
         if _is_html(file, text):
             text = html_text(path, text)
     whole = whole_characters(text)

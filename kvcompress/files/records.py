@@ -34,6 +34,8 @@ def json_rows(path: Path, text: str) -> Iterator[tuple[str, Any]]:
             value, end = decoder.raw_decode(text, begin)
         except json.JSONDecodeError as error:
             raise ValueError(f"{path}, line {error.lineno}: not valid JSON ({error.msg}). Mend that line.") from None
+        except ValueError:
+            raise ValueError(f"{path}, line {line}: a number has too many digits. Put it in quotes.") from None
         except RecursionError:
             raise ValueError(f"{path}, line {line}: not valid JSON (nested too deeply). Mend that line.") from None
         if isinstance(value, list):

@@ -17,11 +17,12 @@ SAVED = {
 }
 
 
-def pdf(*pages: str, packed: bool = True) -> bytes:
+def pdf(*pages: str, packed: bool = True, fields: tuple[bytes, ...] = ()) -> bytes:
     """Each page has one line of text. An empty one has a drawing only."""
     kids = " ".join(f"{4 + 2 * number} 0 R" for number in range(len(pages)))
+    form = b" ".join(b"%d 0 R" % (4 + 2 * len(pages) + number) for number in range(len(fields)))
     objects = [
-        b"<< /Type /Catalog /Pages 2 0 R >>",
+        b"<< /Type /Catalog /Pages 2 0 R /AcroForm << /Fields [%s] >> >>" % form,
         f"<< /Type /Pages /Kids [{kids}] /Count {len(pages)} >>".encode(),
         b"<< /Type /Font /Subtype /Type1 /BaseFont /Helvetica /Encoding "
         b"<< /BaseEncoding /WinAnsiEncoding /Differences [1 /fi] >> >>",
@@ -36,6 +37,7 @@ def pdf(*pages: str, packed: bool = True) -> bytes:
         )
         packing = b"/Filter /FlateDecode" if packed else b""
         objects.append(b"<< /Length %d %s >>\nstream\n%s\nendstream" % (len(stream), packing, stream))
+    objects += fields
     data = b"%PDF-1.4\n"
     index = b"xref\n0 %d\n0000000000 65535 f \n" % (len(objects) + 1)
     for number, content in enumerate(objects, 1):

@@ -118,3 +118,12 @@ def test_utf8_with_a_stray_byte_is_never_read_whole_as_a_code_page(read, caplog)
 def test_damaged_text_is_named_with_its_line(read, data, encoding, message):
     with pytest.raises(ValueError, match=message):
         read(data, encoding)
+
+
+@pytest.mark.parametrize(
+    ("encoding", "text"), [("iso2022_jp", JAPANESE), ("utf-16-le", "Привет"), ("utf-16-be", "สวัสดีครับ")]
+)
+def test_other_encodings_whose_bytes_are_valid_utf8(read, caplog, encoding, text):
+    assert text.encode(encoding).isascii()
+    assert read(text.encode(encoding)) == text
+    assert f"read as {encoding}" in caplog.text

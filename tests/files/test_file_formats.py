@@ -119,6 +119,61 @@ def test_a_docx_gives_its_body_tables_and_footnotes(read, caplog):
 
 
 @pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ('<w:fldSimple w:instr="IF a > b"><w:r><w:t>7</w:t></w:r></w:fldSimple>', ["172"]),
+        ('<w:dir w:val="rtl"><w:r><w:t>7</w:t></w:r></w:dir>', ["172"]),
+        ('<w:r><w:br w:type="page"/></w:r>', ["1", "2"]),
+        ("<w:r><w:cr/></w:r>", ["1", "2"]),
+        ('<w:r><w:ptab w:alignment="right"/></w:r>', ["1", "2"]),
+    ],
+)
+def test_a_docx_keeps_its_fields_and_its_breaks(read, content, words):
+    data = docx(f"<w:p><w:r><w:t>1</w:t></w:r>{content}<w:r><w:t>2</w:t></w:r></w:p>")
+    assert read(data, name="a.docx").split() == words
+
+
+def test_a_pdf_gives_what_was_typed_into_its_form(read):
+    fields = (b"<< /FT /Tx /T (name) /V (Ada) >>", b"<< /FT /Tx /T (age) >>")
+    assert read(pdf("Name:", fields=fields), name="a.pdf") == "Name:\n\nname: Ada"
+
+
+@pytest.mark.parametrize(
+    ("source", "text"),
+    [
+        (
+            "<table><tr><td>a<td>b<td>c<tr><td rowspan=2>N<td>1<td rowspan=2>x<tr><td>2<tr><td>S<td>3<td>y</table>",
+            "| a | b | c |\n| --- | --- | --- |\n| N | 1 | x |\n| N | 2 | x |\n| S | 3 | y |",
+        ),
+        ('<p>x = <math alttext="1/2"><mfrac><mn>1</mn><mn>2</mn></mfrac></math>', "x = 1/2"),
+        ("<a>Home</a><a>About</a>", "Home About"),
+        ("<svg><text>1</text><text>2</text></svg>", "1\n\n2"),
+    ],
+    ids=["tall cells", "a formula", "a menu", "labels"],
+)
+def test_html_keeps_its_meaning(read, caplog, source, text):
+    assert read(source.encode(), name="a.html") == text
+    assert not caplog.messages
+
+
+@pytest.mark.parametrize(
+    ("name", "data", "warning"),
+    [
+        ("a.html", b"<math><mfrac><mn>1</mn><mn>2</mn></mfrac></math>", "1 formula in MathML lost its layout"),
+        ("a.html", b"<ol><li value=9>nine</ol>", "numbered 1, 2, 3"),
+        ("a.pdf", pdf("Plain.", "/G48/G65/G6C/G6C"), "garbled on 1 page (2)"),
+        ("a.pdf", pdf("+HOOR\x03ZRUOG"), "garbled on 1 page (1)"),
+        ("a.pdf", b"<html>404 Not Found", "despite its name"),
+        ("a.docx", docx(paragraph("a") + "<w:altChunk/>"), "without its embedded documents"),
+    ],
+    ids=range(6),
+)
+def test_what_may_be_misread_is_said(read, caplog, name, data, warning):
+    assert read(data, name=name)
+    assert warning in caplog.text
+
+
+@pytest.mark.parametrize(
     ("name", "data"),
     [
         ("a.txt.gz", "Words.".encode("utf-16")),

@@ -18,6 +18,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16-be",
 }
 _SEVEN_BIT = ("iso2022", "utf-7", "hz")  # files in these are valid UTF-8 too
+_JAPANESE_SHIFT = re.compile(rb"\x1b\$[@B]")
 _STRAY_BYTES = re.compile("[\udc80-\udcff]+")  # as Python's "surrogateescape" keeps them
 _SURROGATE = re.compile("[\ud800-\udfff]")
 
@@ -77,7 +78,9 @@ def _unicode_encoding(data: bytes, named: str | None) -> tuple[str | None, str]:
         return marked, "by its byte-order mark"
     if named and named.startswith(_SEVEN_BIT) and data.isascii():
         return named, "as --encoding says"
-    if wide.is_wide(named) or not _is_utf8(data):
+    if data.isascii() and _JAPANESE_SHIFT.search(data) and code_pages.decodes(data, "iso2022_jp"):
+        return "iso2022_jp", "by its escape sequences"
+    if wide.is_wide(named) or not _is_utf8(data) or wide.is_one_alphabet(data):
         found = wide.find_encoding(data, named)
         if found:
             return found, "as --encoding says" if found == named else "by the pattern of its bytes"

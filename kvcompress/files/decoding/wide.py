@@ -21,6 +21,12 @@ def has_many_controls(data: bytes) -> bool:
     return len(_CONTROL.findall(sample)) > len(sample) / 50
 
 
+def is_one_alphabet(data: bytes) -> bool:
+    """Thai or Cyrillic with no space is valid UTF-8 too, but every second byte is the same control character."""
+    halves = (set(data[first:_SAMPLE_BYTES:2]) for first in (0, 1))
+    return len(data) >= 8 and any(len(half) == 1 and _CONTROL.match(chr(*half)) for half in halves)
+
+
 def find_encoding(data: bytes, named: str | None) -> str | None:
     """The wide encoding in which the bytes are text, if any. `named` settles what the bytes leave open."""
     sample = data[:_SAMPLE_BYTES]
@@ -33,6 +39,8 @@ def find_encoding(data: bytes, named: str | None) -> str | None:
             readings[encoding] = text
     if len(readings) > 1:  # in the wrong byte order, spaces, line ends and ASCII turn into other characters
         readings = {encoding: text for encoding, text in readings.items() if _has_ascii(text)} or readings
+    if len(readings) > 1 and is_one_alphabet(sample):
+        return "utf-16-le" if len(set(sample[1::2])) == 1 else "utf-16-be"
     if len(readings) == 1:
         return next(iter(readings))
     return named if is_wide(named) and readings else None

@@ -4,6 +4,7 @@ python -m kvcompress.integrations.lm_eval --model kvcompress --model_args pretra
 """
 
 import copy
+import logging
 import re
 from bisect import bisect_right
 from dataclasses import fields
@@ -16,7 +17,7 @@ from tqdm import tqdm
 
 from kvcompress.cache.cache import CompressedCache
 from kvcompress.cache.generation import cache_kwargs, read_prompt
-from kvcompress.compression.config import CompressionConfig
+from kvcompress.compression.config import SHORTEST_COMPRESSED, CompressionConfig
 from kvcompress.experiments.decoding import open_loop
 
 # The words with which the questions of RULER's tasks begin. kvpress's leaderboard cuts its prompts at the same places.
@@ -29,6 +30,8 @@ _RULER_QUESTIONS = "|".join(
         "Answer the question based on the given documents",
     ]
 )
+
+logger = logging.getLogger(__name__)
 
 
 @register_model("kvcompress")
@@ -50,6 +53,7 @@ class CompressedLM(HFLM):
         self.question_start = None if question_start is None else _compile(question_start)
         if self.question_start and str(options.get("batch_size") or 1) != "1":
             raise ValueError("question_start cuts each prompt at a place of its own. Use --batch_size 1.")
+        self._has_warned = False
         settings = {field.name: options.pop(field.name) for field in fields(CompressionConfig) if field.name in options}
         if compression and settings:
             raise ValueError(f"Both compression and {', '.join(settings)} were given. Put all settings in one.")
@@ -75,11 +79,15 @@ class CompressedLM(HFLM):
         text = text_of(len(prompt))
         starts = [match.start() for match in self.question_start.finditer(text)]
         count = bisect_right(range(len(prompt)), max(starts, default=-1), key=lambda count: len(text_of(count))) - 1
-        if count < 1:
+        if set(prompt[: max(0, count)]) <= set(self.tokenizer.all_special_ids):
             raise ValueError(
                 f"question_start={self.question_start.pattern!r} matches nowhere after the start of the prompt that "
-                f"ends {text[-200:]!r}. Give the words with which this task's questions begin."
+                f"ends {text[-200:]!r}. Give the words with which this task's questions begin, or if it has none, as "
+                "with perplexity, leave question_start out."
             )
+        if count < SHORTEST_COMPRESSED and not self._has_warned:
+            self._has_warned = True
+            logger.warning("A prompt has only %d tokens before its question, so little or none is compressed.", count)
         return count
 
     def _autocast(self) -> torch.autocast:
@@ -127,7 +135,7 @@ class CompressedLM(HFLM):
 def _compile(question_start: object) -> re.Pattern[str]:
     pattern = _RULER_QUESTIONS if str(question_start).lower() == "ruler" else str(question_start)
     try:
-        compiled = re.compile(pattern)
+        compiled = re.compile(pattern, re.MULTILINE)
     except re.error as error:
         raise ValueError(f"question_start={pattern!r} is not a regular expression: {error}. Escape it.") from None
     if compiled.fullmatch(""):

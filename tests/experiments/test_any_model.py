@@ -136,3 +136,9 @@ def test_documents_under_the_floor_do_not_crowd_out_the_only_one_above_it():
 
 def test_random_tokens_are_in_the_models_vocabulary():
     assert max(Prompt("control", 500, None).ids(byte_tokenizer(), 500, vocabulary=20)) == 19
+
+
+def test_the_census_takes_a_repeated_text_once():
+    documents = [Document(name, text * 40) for name, text in (("a", "One text. "), ("b", "One text. "), ("c", "Two. "))]
+    prompts = bucket_prompts(documents, byte_tokenizer(), [100], per_length=2, controls=0)
+    assert [prompt.name for prompt in prompts if not prompt.skipped] == ["a", "c"]

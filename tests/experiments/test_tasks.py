@@ -93,6 +93,13 @@ def test_short_documents_are_joined():
     assert len(make("prose", documents=pieces).ids) == 2000
 
 
+def test_a_passage_that_many_rows_share_is_filler_once_and_contexts_start_apart():
+    rows = [Document(f"{number} {copy}", f"Passage {number}. " * 8) for number in range(400) for copy in range(10)]
+    texts = [plain(make("prose", index, documents=rows).ids) for index in range(2)]
+    first, second = (Counter(re.findall(r"Passage (\d+)\.", text)) for text in texts)
+    assert max(first.values()) <= 8 and not first.keys() & second.keys()
+
+
 @pytest.mark.parametrize(
     ("reply", "answer", "right"),
     [
@@ -196,6 +203,14 @@ def test_intervals_cover_the_truth_when_a_context_s_questions_go_together():
     assert covered["naive"] < 0.75 and 0.9 < covered["accuracy"] < 0.999 and 0.9 < covered["ratio"] < 0.999
 
 
+def test_an_interval_rests_on_the_one_kind_of_context_that_varies():
+    full = np.ones((3, 5, 20), bool)
+    right = full.copy()
+    right[0] = np.arange(20) < np.array([0, 5, 10, 15, 20])[:, None]
+    alone = stats.ttest_1samp(right[0].mean(1), 0).confidence_interval()
+    assert share_of_full(marks_of(right, full))[1:] == pytest.approx([(end + 2) / 3 for end in alone])
+
+
 def test_a_perfect_score_is_not_certain_and_one_context_gives_no_interval():
     perfect = marks_of(np.ones((1, 5, 20)))
     assert accuracy(perfect).low < 0.97 and share_of_full(perfect).low < 0.99
@@ -248,6 +263,10 @@ def test_a_run_from_python(model, tmp_path, monkeypatch):
     for bad, message in (
         ([row | {"method": "other"} for row in small[1:]], "exactly once"),
         ([row | {"method": "other", "digest": "0"} for row in small], "exactly once"),
+        ([row | {"method": "other", "context": "0"} for row in small], "exactly once"),
+        ([row | {"method": "other", "right": [1], "depths": [0]} for row in small], "exactly once"),
+        ([row | {"method": "other", "share": "1/4"} for row in small], "numbers above 0"),
+        ([row | {"method": "other", "right": [100, 100]} for row in small], "list of 0 and 1"),
         (small, "name of one of this run's caches"),
         ([{"format": 1}], "lacks context"),
     ):
@@ -257,3 +276,6 @@ def test_a_run_from_python(model, tmp_path, monkeypatch):
     for bad, message in (({"questions": 21}, "Raise contexts"), ({"tokens": 4090}, "beyond the model's 4096")):
         with pytest.raises(ValueError, match=message):
             run("tasks", tmp_path, **options | bad)
+    (tmp_path / "tasks/rows.jsonl").write_text("".join(json.dumps(row | {"digest": "old"}) + "\n" for row in rows))
+    with pytest.raises(ValueError, match="answers to other questions"):
+        run("tasks", tmp_path, **options)

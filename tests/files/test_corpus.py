@@ -206,3 +206,20 @@ def test_the_hub_extra_reads_a_data_set(tmp_path):
 
 def test_with_no_corpus_there_is_text_on_every_machine():
     assert "no corpus was given" in BUILT_IN and min(len(document.text) for document in read_corpus([])) > 10_000
+
+
+@pytest.mark.parametrize(
+    ("row", "key"),
+    [
+        ({"context": "A note.", "text": "The long document."}, "text"),
+        ({"Article": "10023", "Description {en}": "A garden chair."}, "description {en}"),
+        ({"text": "About this set.", "data": [{"context": "a"}]}, "data"),
+        ({"context": "A long text.", "input": "Why?", "question": "How?", "answer": "So"}, "question"),
+        ({"context": "A long text.", "query": "Why?"}, "query"),
+    ],
+    ids=range(5),
+)
+def test_a_key_that_may_hold_the_real_content_is_named(tmp_path, caplog, row, key):
+    (tmp_path / "a.json").write_text(json.dumps(row))
+    read_corpus([tmp_path / "a.json"])
+    assert f'"{key}" was not read in 1 row' in caplog.text

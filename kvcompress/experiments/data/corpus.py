@@ -39,6 +39,14 @@ def read_corpus(sources: Iterable[str | os.PathLike[str]], encoding: str | None 
     return list(documents.values()) or _built_in()
 
 
+def distinct(documents: Iterable[Document]) -> list[Document]:
+    """The first with each text. Rows that ask several questions of one passage all repeat it."""
+    by_text: dict[str, Document] = {}
+    for document in documents:
+        by_text.setdefault(document.text, document)
+    return list(by_text.values())
+
+
 def _from_source(source: str, encoding: str | None) -> list[Document]:
     if source.startswith("hub:"):
         return _from_hub(source)

@@ -19,6 +19,7 @@ TEXT_KEYS = ("context", "text", "passage", "document", "article")
 _QUESTION_KEYS = ("input", "question")
 _ANSWER_KEYS = ("answers", "answer")
 _CHOICE_KEYS = ("choices", "options", "choice_a")
+_UNREAD_QUESTION_KEYS = ("query", "questions", "instruction")
 _NESTING_KEYS = ("data", "paragraphs")  # a SQuAD file holds articles, which hold paragraphs
 
 logger = logging.getLogger(__name__)
@@ -83,6 +84,7 @@ class _RowReader:
             for number, pair in enumerate(fields["qas"]):
                 yield self._document(f"{name}-{number}", text, pair, f"{place}, question {number + 1}")
         elif text:
+            self._note_unread(fields, text, place)
             yield self._document(name, text, fields, place)
         elif nested:
             for number, inner in enumerate(nested):
@@ -90,6 +92,19 @@ class _RowReader:
         else:
             self.keys |= dict.fromkeys(row)
             self.notes["skipped {} with no text"].append(place)
+
+    def _note_unread(self, fields: dict[str, Any], text: str, place: str) -> None:
+        """Keys that look as if they, and not the ones that are read, held the row's document or its question."""
+        question = _first(fields, _QUESTION_KEYS)
+        for key, value in fields.items():
+            if key != key.strip().lower() or _is_blank(value) or value in (text, question):
+                continue
+            is_longer = _is_text(value) and len(value) > len(text) and key not in _ANSWER_KEYS
+            is_nested = key in _NESTING_KEYS and _is_rows(value)
+            is_question = key in _QUESTION_KEYS or (key in _UNREAD_QUESTION_KEYS and not question)
+            if is_longer or is_nested or is_question:
+                name = key.replace("{", "{{").replace("}", "}}")
+                self.notes[f'"{name}" was not read in {{}}; to use it, name it "context" or "input"'].append(place)
 
     def _document(self, name: str, text: str, fields: dict[str, Any], place: str) -> Document:
         question, answers = self._question(fields, place)

@@ -13,7 +13,7 @@ from torch import Tensor
 from kvcompress.cache.cache import CompressedCache
 from kvcompress.compression.config import rounds
 from kvcompress.coresets import METHODS, Method
-from kvcompress.experiments.data.corpus import Document
+from kvcompress.experiments.data.corpus import Document, distinct
 from kvcompress.experiments.decoding import agreement, closed_loop, read_in_chunks
 from kvcompress.experiments.fidelity.f1 import f1
 from kvcompress.experiments.fidelity.probes import NEXT_TOKENS, Task, make_task, replies_from, score
@@ -76,7 +76,7 @@ class Fidelity(Experiment):
     def tasks(self) -> dict[str, Task]:
         tasks: dict[str, Task] = {}
         lengths = self.settings.tokens
-        for document in self.workspace.documents:
+        for document in distinct(self.workspace.documents):
             length = lengths[len(tasks) % len(lengths)]
             check_length(self.workspace.model, length + max(NEXT_TOKENS, self.settings.steps))
             if len(tasks) == self.settings.documents:

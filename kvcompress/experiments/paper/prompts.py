@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from kvcompress.experiments.data.corpus import Document
+from kvcompress.experiments.data.corpus import Document, distinct
 from kvcompress.experiments.paper.gates import check_natural
 
 SHORTEST_PROMPT = 2  # tokens: one key has no radius, and no smaller coreset
@@ -46,11 +46,14 @@ def bucket_prompts(
     buckets: dict[int, list[Prompt]] = {length: [] for length in sorted(lengths)}
     unplaced = []
     tokens = {}
+    originals = {document.name for document in distinct(documents)}
     for document in documents:
         ids = _encode(document, tokenizer, max(lengths))
         tokens[document.name] = len(ids)
         length = max((length for length in lengths if fills(len(ids), length)), default=0)
-        if not length:
+        if document.name not in originals:
+            unplaced.append(Prompt(document.name, 0, document, "it repeats an earlier document"))
+        elif not length:
             reason = f"its {len(ids)} tokens fill under nine tenths of {min(lengths)}"
             unplaced.append(Prompt(document.name, 0, document, reason))
         elif len(buckets[length]) == per_length:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
-from kvcompress.experiments.data.corpus import Document
+from kvcompress.experiments.data.corpus import Document, distinct
 from kvcompress.experiments.tasks.filler import encode, excerpt, opening, plant
 from kvcompress.experiments.tasks.questions import Context, Question
 from kvcompress.experiments.tasks.words import MORE_NOUNS, NEEDLES, NOUNS, SYLLABLES
@@ -37,7 +37,7 @@ class ContextMaker:
     """The seed, the kind and the index alone decide a context, so a longer run begins with a shorter one's."""
 
     def __init__(self, documents: list[Document], tokenizer: Any, tokens: int, questions: int, seed: int) -> None:
-        self.documents = documents
+        self.documents = distinct(documents)
         self.tokenizer = tokenizer
         self.tokens = tokens
         self.questions = questions  # of each task, in each context

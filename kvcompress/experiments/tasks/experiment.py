@@ -18,7 +18,7 @@ from kvcompress.experiments.fidelity.sizes import share_of_16_bits
 from kvcompress.experiments.fidelity.variants import make_variants
 from kvcompress.experiments.harness.experiment import Experiment, Workspace
 from kvcompress.experiments.harness.report import Report, grouped
-from kvcompress.experiments.harness.results import VERSION, Row
+from kvcompress.experiments.harness.results import VERSION, Row, read_rows
 from kvcompress.experiments.harness.shared_prefill import SharedPrefill
 from kvcompress.experiments.tasks.answering import ask, most_tokens, score, with_shared_pairs
 from kvcompress.experiments.tasks.contexts import KINDS, MOST_QUESTIONS, ContextMaker
@@ -86,6 +86,10 @@ class Tasks(Experiment):
         return list(self.contexts)
 
     def prepare(self, folder: Path) -> None:
+        digests = {context.digest for context in self.contexts.values()}
+        measured = read_rows(folder / "rows.jsonl") if (folder / "rows.jsonl").exists() else []
+        if any(row["digest"] not in digests for row in measured):
+            raise ValueError(f"{folder} holds answers to other questions. Use another output folder.")
         lines = (json.dumps({"format": VERSION, **asdict(context)}) + "\n" for context in self.contexts.values())
         write_text(folder / "contexts.jsonl", "".join(lines))
 
@@ -114,12 +118,21 @@ class Tasks(Experiment):
     def _check_peers(self) -> None:
         """Each must have answered exactly this run's questions."""
         contexts = self.contexts.values()
-        asked = Counter({(context.digest, dialogue[0].task) for context in contexts for dialogue in context.dialogues})
+        asked = Counter(
+            (context.digest, context.name, context.kind, question.task)
+            for context in contexts
+            for dialogue in context.dialogues
+            for question in dialogue
+            if not question.is_step
+        )
         ours = {FULL, *(label(variant.row()) for variant in self.variants)}
         for name, rows in grouped((row | {"cache": label(row)} for row in self.peers), "cache").items():
             if name in ours:
                 raise ValueError(f"A peer has the name of one of this run's caches: {name}. Give it another method.")
-            if Counter((row["digest"], row["task"]) for row in rows) != asked:
+            answered = Counter(
+                (row["digest"], row["context"], row["kind"], row["task"]) for row in rows for _ in row["right"]
+            )
+            if answered != asked or len(rows) != len(asked):
                 raise ValueError(
                     f"The rows of {name} do not cover this run's questions exactly once. "
                     "Score it on all of this run's contexts.jsonl."

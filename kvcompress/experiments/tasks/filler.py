@@ -7,6 +7,7 @@ from typing import Any
 from kvcompress.experiments.data.corpus import Document
 
 _CHARACTERS_A_TOKEN = 16  # more than any text has on average
+_SHORT = 4  # characters for each token that is wanted
 _REACH = 12  # tokens that a fact may move to find the end of a sentence
 
 
@@ -25,9 +26,14 @@ def opening(tokenizer: Any) -> list[int]:
 
 
 def excerpt(documents: list[Document], first: int, tokenizer: Any, length: int, rng: random.Random) -> list[int]:
-    """`length` tokens from a random place in the document `first`. A short document runs on into the next ones."""
+    """`length` tokens from a random place in the document `first`.
+
+    If that is short, they start in a random document and run on into the next ones, so that contexts overlap little.
+    """
     ids: list[int] = []
     characters = _CHARACTERS_A_TOKEN * length
+    if len(documents[first % len(documents)].text) < _SHORT * length:
+        first = rng.randrange(len(documents))
     for offset in range(len(documents)):
         text = documents[(first + offset) % len(documents)].text
         start = rng.randrange(max(1, len(text) - characters))

@@ -63,12 +63,17 @@ def share_of_full(marks: Sequence[Mark]) -> Estimate:
     return Estimate(ratio, max(0.0, ratio - margin), ratio + margin)
 
 
-def _variance_of_sum(marks: Sequence[Mark], residuals: list[float]) -> tuple[float, int]:
-    """From how the contexts of each kind differ, with its degrees of freedom."""
+def _variance_of_sum(marks: Sequence[Mark], residuals: list[float]) -> tuple[float, float]:
+    """From how the contexts of each kind differ, with Satterthwaite's degrees of freedom."""
     totals: dict[str, dict[str, float]] = defaultdict(lambda: defaultdict(float))
     for mark, residual in zip(marks, residuals, strict=True):
         totals[mark.kind][mark.context] += residual
     strata = [list(by_context.values()) for by_context in totals.values()]
     if min(map(len, strata)) < 2:
         return math.nan, 0
-    return sum(len(stratum) * variance(stratum) for stratum in strata), sum(len(stratum) - 1 for stratum in strata)
+    spreads = [len(stratum) * variance(stratum) for stratum in strata]
+    freedoms = [len(stratum) - 1 for stratum in strata]
+    if not any(spreads):
+        return 0.0, sum(freedoms)
+    doubt = sum(spread**2 / freedom for spread, freedom in zip(spreads, freedoms, strict=True))
+    return sum(spreads), sum(spreads) ** 2 / doubt

@@ -27,7 +27,26 @@ class _Answer:
 
 
 def read_peers(paths: list[Path]) -> list[Row]:
-    return read_peer_rows(paths, _PEER_FIELDS, "docs/tasks.md")
+    rows = read_peer_rows(paths, _PEER_FIELDS, "docs/tasks.md")
+    for row in rows:
+        problem = _problem(row)
+        if problem:
+            raise ValueError(f"In the peer {row['method']}, {problem}. See docs/tasks.md.")
+    return rows
+
+
+def _problem(row: Row) -> str | None:
+    right = row["right"]
+    depths = row["depths"]
+    if not all(isinstance(size, int | float) and size > 0 for size in (row["share"], row.get("keep") or 1)):
+        return "share and keep must be numbers above 0"
+    if not isinstance(right, list) or not all(mark in (0, 1) for mark in right):
+        return "right must be a list of 0 and 1"
+    if not isinstance(depths, list) or len(depths) != len(right):
+        return "depths must be a list as long as right"
+    if not all(depth is None or (isinstance(depth, int | float) and 0 <= depth <= 1) for depth in depths):
+        return "each depth must be null, or from 0 to 1"
+    return None
 
 
 def label(row: Row) -> str:
@@ -101,7 +120,7 @@ def _cell(rows: list[Row], answers: list[_Answer], counted: list[str]) -> Row:
         "peer": rows[0].get("peer", False),
         "share": fmean(group[0]["share"] for group in grouped(rows, "context").values()),
         "mean": accuracy(_marks(answers, counted)),
-        "of_full": Estimate(1.0) if rows[0]["cache"] == FULL else share_of_full(_marks(answers, counted)),
+        "of_full": Estimate(1.0) if rows[0]["cache"] == FULL and counted else share_of_full(_marks(answers, counted)),
         "tasks": {task: accuracy(_marks(answers, [task])) for task in TASKS},
         "depths": [accuracy(marks) for marks in by_depth],
         "depth_questions": [len(marks) for marks in by_depth],

@@ -173,10 +173,13 @@ def _curves(report: Report, cells: list[Row]) -> None:
                 markersize=4,
                 label=label.replace("$", r"\$"),
             )
-        axis.set(xscale="log", yscale="log", title=title, xlabel="bytes / stock cache in 16 bits")
+        if name == "above":  # it can be negative
+            axis.set_yscale("symlog", linthresh=1)
+        else:
+            axis.set_yscale("log")
+        axis.set(xscale="log", title=title, xlabel="bytes / stock cache in 16 bits")
         axis.set_xticks(ticks, [share_name(tick) for tick in ticks])
         axis.set_xticks([], minor=True)
     needle = axes[2]
-    needle.set_yscale("symlog", linthresh=1)
     needle.axhline(0, color="grey", linestyle=":", label="full cache")
     needle.figure.legend(*needle.get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)

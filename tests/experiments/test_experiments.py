@@ -52,7 +52,7 @@ def test_metrics_have_their_closed_forms():
 
 
 def test_documents_are_filed_by_the_nine_tenths_rule():
-    sizes = {"short": 89, "under the floor": 90, "small": 179, "large": 180, "larger": 900, "spare": 900}
+    sizes = {"short": 89, "under the floor": 90, "small": 179, "large": 180, "larger": 900, "spare": 899}
     documents = [Document(name, ("ab" * 450)[:size]) for name, size in sizes.items()]
     prompts = bucket_prompts(documents, byte_tokenizer(), [100, 200], 2, 2)
     assert [prompt.length for prompt in prompts] == [100, 200, 100, 100, 200, 200, 0, 0]

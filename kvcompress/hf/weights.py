@@ -58,6 +58,18 @@ def _resident(module: Any, name: str) -> Tensor | None:
     return tensor if isinstance(tensor, Tensor) else None
 
 
+def named_weights(module: nn.Module, fetch_offloaded: bool) -> Iterator[tuple[str, Tensor]]:
+    """The parameters whose values can be read. Fetching those that are offloaded costs as much as a forward pass."""
+    for name, weight in module.named_parameters():
+        if not weight.is_meta:
+            yield name, weight
+        elif fetch_offloaded:
+            owner, _, own_name = name.rpartition(".")
+            fetched = _resident(module.get_submodule(owner), own_name)
+            if fetched is not None:
+                yield name, fetched.to(weight.dtype)  # a checkpoint on disk may be in another dtype
+
+
 def value_metrics(
     projection: nn.Module | None, heads: int, value_dim: int, expansion: Tensor | None = None
 ) -> Tensor | None:

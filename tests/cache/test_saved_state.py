@@ -1,6 +1,8 @@
 """What a saved cache keeps besides its pairs."""
 
 import pytest
+import torch
+from accelerate import cpu_offload, dispatch_model
 from tiny import feed, tiny, tokens
 
 from kvcompress import CompressedCache, CompressionConfig
@@ -35,3 +37,25 @@ def test_the_same_weights_with_other_attention_settings_are_another_model(settin
     path = saved(tiny("gemma3_text"), tmp_path / "cache", 100)
     with pytest.raises(ValueError, match=f"another model.*{next(iter(setting))}"):
         CompressedCache.load(path, tiny("gemma3_text", **setting))
+
+
+def offloaded(model, where, folder):
+    if where == "all weights":
+        return cpu_offload(model, torch.device("cpu"))
+    places = dict.fromkeys(["model.embed_tokens", "model.layers.0", "model.norm", "model.rotary_emb", "lm_head"], "cpu")
+    return dispatch_model(model, places | {"model.layers.1": "disk"}, offload_dir=folder)
+
+
+@pytest.mark.parametrize("where", ["one layer", "all weights"])
+def test_offloaded_weights_tell_models_apart_too(where, tmp_path):
+    base = offloaded(tiny(), where, tmp_path / "base")
+    path = saved(base, tmp_path / "cache", 100)
+    outputs = [feed(each, CompressedCache.load(path, each), tokens(5)) for each in (base, tiny())]
+    assert torch.equal(*outputs)
+
+    tuned = tiny()
+    tuned.model.layers[1].self_attn.v_proj.weight.data *= 2
+    with pytest.raises(ValueError, match="other weights"):
+        CompressedCache.load(path, tuned)
+    with pytest.raises(ValueError, match="other weights"):
+        CompressedCache.load(path, offloaded(tuned, where, tmp_path / "tuned"))

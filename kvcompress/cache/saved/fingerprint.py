@@ -10,6 +10,7 @@ from transformers import PreTrainedModel
 from kvcompress.hf.compat import layer_configs
 from kvcompress.hf.models import head_count, text_config
 from kvcompress.hf.ranks import local
+from kvcompress.hf.weights import named_weights
 
 # These change what a layer caches, and show in no weight.
 _SETTINGS = (
@@ -26,8 +27,8 @@ _CONSTANTS = (
 _ADAPTED = ".base_layer."  # PEFT moves a layer's own weights under this name
 
 
-def fingerprint(model: PreTrainedModel) -> dict[str, Any]:
-    """The model's shape and settings, and a digest of a sample of each weight that is in memory."""
+def fingerprint(model: PreTrainedModel, fetch_offloaded: bool = False) -> dict[str, Any]:
+    """The model's shape and settings, and a digest of a sample of each weight."""
     config = text_config(model)
     first_layer = layer_configs(config)[0]
     rope = getattr(first_layer, "rope_parameters", None) or {}
@@ -39,8 +40,8 @@ def fingerprint(model: PreTrainedModel) -> dict[str, Any]:
         "dtype": str(model.dtype),
         "rope": [rope.get(name) for name in ("rope_type", "rope_theta", "factor")],
         "settings": {name: value for name, value in settings.items() if value is not None},
-        "adapters": _adapters(model.base_model),
-        "weights": {name: _digest(x) for name, x in model.base_model.named_parameters() if not x.is_meta},
+        "adapters": _adapters(model.base_model, fetch_offloaded),
+        "weights": {name: _digest(x) for name, x in named_weights(model.base_model, fetch_offloaded)},
     }
     return json.loads(json.dumps(described, default=str))  # as it would come back from a file
 
@@ -84,14 +85,14 @@ def differences(theirs: dict[str, Any], ours: dict[str, Any]) -> list[str]:
     return found
 
 
-def _adapters(body: nn.Module) -> str | None:
+def _adapters(body: nn.Module, fetch_offloaded: bool) -> str | None:
     """One digest of the PEFT adapters that are in effect, whatever their names; None if there are none."""
     described = []
     for place, module in body.named_modules():
         if not hasattr(type(module), "adapter_layer_names") or module.disable_adapters:
             continue
         for adapter in module.active_adapters:
-            weights = [x for name, x in module.named_parameters() if adapter in name.split(".") and not x.is_meta]
+            weights = [x for name, x in named_weights(module, fetch_offloaded) if adapter in name.split(".")]
             scaling = getattr(module, "scaling", None)
             if weights:
                 described.append([place, scaling and scaling.get(adapter), [_digest(x) for x in weights]])

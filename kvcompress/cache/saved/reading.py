@@ -70,7 +70,7 @@ class SavedCache:
     def restore(self, state: CacheState) -> None:
         """Fill an empty cache."""
         model = state.model
-        ours = fingerprint(model)
+        ours = fingerprint(model, fetch_offloaded=True)
         with _blaming(self.path):
             self._check_model(ours, constants(model))
             progress = json.loads(self.metadata["state"])

@@ -55,8 +55,12 @@ def _metadata(state: CacheState) -> dict[str, str]:
         "sliding": not any(isinstance(layer, SlidingLayer) for layer in state.layers),
         "heads": [getattr(layer, "heads", None) for layer in state.layers],
     }
-    described = {"config": _describe(state.config), "model": fingerprint(state.model), "state": progress}
-    described["constants"] = constants(state.model)
+    described = {
+        "config": _describe(state.config),
+        "model": fingerprint(state.model, fetch_offloaded=True),
+        "state": progress,
+        "constants": constants(state.model),
+    }
     metadata = {name: json.dumps(value, default=int) for name, value in described.items()}
     return metadata | {"format": FORMAT, "version": str(VERSION)}
 

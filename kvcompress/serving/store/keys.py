@@ -24,7 +24,7 @@ def identity(model: PreTrainedModel, config: CompressionConfig) -> bytes:
     architecture = model.config.to_dict()
     for name in ("_name_or_path", "transformers_version"):  # these differ between copies of one model
         architecture.pop(name, None)
-    # The fingerprint cannot see offloaded weights, in which two fine-tunes of one model may differ.
+    # Two fine-tunes of one model may differ only in offloaded weights, which are too slow to fetch at every call.
     if any(weight.is_meta for weight in model.parameters()):
         architecture["name"] = model.name_or_path
     device = model.device.type

@@ -10,9 +10,10 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from kvcompress.files.notices import counted
+from kvcompress.files.notices import counted, listed
 from kvcompress.files.unpacking import unpacked_name
 
+Rows = list[tuple[str, dict[str, str]]]
 _MOST_TITLE_ROWS = 20
 
 logger = logging.getLogger(__name__)
@@ -25,7 +26,7 @@ class _Header:
     names: list[str]  # in lower case
 
 
-def csv_rows(path: Path, text: str, wanted: Collection[str]) -> list[tuple[str, dict[str, str]]] | None:
+def csv_rows(path: Path, text: str, wanted: Collection[str]) -> Rows | None:
     """Each row by its columns' lower-case names, with its line. None if no column has one of the `wanted` names."""
     is_tsv = unpacked_name(path).suffix.lower() == ".tsv"
     with _fields_up_to(len(text)):
@@ -38,12 +39,9 @@ def csv_rows(path: Path, text: str, wanted: Collection[str]) -> list[tuple[str, 
             raise ValueError(f'{path} has two columns named "{repeated[0]}". Rename one.')
         if header.rows_above:
             logger.warning("%s: skipped %s above the header.", path, counted(header.rows_above, "line"))
-        try:
-            return _rows(path, text, header, quoted=True)
-        except ValueError:
-            if header.separator != "\t":
-                raise
-        return _rows(path, text, header, quoted=False)  # between tabs, many programs leave quotes as they are
+        if header.separator == "\t":
+            return _rows_between_tabs(path, text, header)
+        return _rows(path, text, header, quoted=True)
 
 
 def _find_header(text: str, separator: str, wanted: Collection[str]) -> _Header | None:
@@ -62,7 +60,28 @@ def _find_header(text: str, separator: str, wanted: Collection[str]) -> _Header 
     return None
 
 
-def _rows(path: Path, text: str, header: _Header, quoted: bool) -> list[tuple[str, dict[str, str]]]:
+def _rows_between_tabs(path: Path, text: str, header: _Header) -> Rows:
+    """Some programs quote the cells between tabs, and others leave quotes as they are."""
+    try:
+        quoted = _rows(path, text, header, quoted=True)
+    except ValueError:
+        return _rows(path, text, header, quoted=False)
+    try:
+        bare = _rows(path, text, header, quoted=False)
+    except ValueError:
+        return quoted
+    starts = {line for line, _ in quoted}
+    joined = [line for line, _ in bare if line not in starts]
+    if joined:
+        logger.warning(
+            "%s: a quoted cell runs on into what could be rows of their own (%s). If they are, save it as CSV.",
+            path,
+            listed(joined),
+        )
+    return quoted
+
+
+def _rows(path: Path, text: str, header: _Header, quoted: bool) -> Rows:
     reader = _reader(text, header.separator, strict=True, quoting=csv.QUOTE_MINIMAL if quoted else csv.QUOTE_NONE)
     width = len(header.names)
     rows = []

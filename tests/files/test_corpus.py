@@ -2,6 +2,7 @@ import csv
 import gzip
 import io
 import json
+import re
 
 import pytest
 from samples import SAVED, TEXT, docx, paragraph, pdf
@@ -139,6 +140,13 @@ def test_csv_rows_as_spreadsheets_save_them(tmp_path, separator, top):
 def test_tsv_with_bare_quotes(tmp_path):
     path = written(tmp_path, "q.tsv", 'id\ttext\n1\t"Go," she said.\n2\t"Unclosed\n')
     assert [document.text for document in read_corpus([path])] == ['"Go," she said.', '"Unclosed']
+
+
+@pytest.mark.parametrize(("second_line", "doubts"), [("2\tBye", ["line 3"]), ("Bye", [])])
+def test_a_quoted_cell_that_may_have_swallowed_rows_is_named(tmp_path, caplog, second_line, doubts):
+    path = written(tmp_path, "q.tsv", f'id\ttext\n1\t"Hello\n{second_line}"\n3\tEnd\n')
+    assert [document.text for document in read_corpus([path])] == [f"Hello\n{second_line}", "End"]
+    assert re.findall(r"rows of their own \((.*)\)", caplog.text) == doubts
 
 
 def test_a_table_with_no_text_column_is_one_document(tmp_path, caplog):

@@ -109,9 +109,7 @@ def peak(machine: Machine) -> dict[str, Any]:
     read_in_chunks(model, CompressedCache(model, CONFIG), ids[:, :CHUNK], CHUNK // 2)  # warms up
     metered = PeakCache(model, CONFIG)
     with machine.peak_memory() as process:
-        start = machine.clock()
         read_in_chunks(model, metered, ids, CHUNK)
-        seconds = machine.clock() - start
 
     stock = stock_bytes_in_16_bits(metered)
     budget = SHARE * stock
@@ -132,6 +130,4 @@ def peak(machine: Machine) -> dict[str, Any]:
         "MiB": {name: size / 2**20 for name, size in sizes.items()},
         "most before a compression / (budget + chunk)": before_compressing / (budget + chunk),
         "peak / (budget + chunk)": highest / (budget + chunk),
-        "seconds": seconds,
-        "seconds compressing": sum(compression.seconds for compression in metered.state.compressions),
     }

@@ -26,6 +26,15 @@ class _Header:
     names: list[str]  # in lower case
 
 
+class _BadRow(ValueError):
+    def __init__(self, path: Path, line: int, fault: csv.Error) -> None:
+        super().__init__(
+            f"{path}, line {line}: not valid CSV ({fault}). Put each cell that has a separator, a quote or a line "
+            "break in double quotes, and double the quotes in it."
+        )
+        self.line = line
+
+
 def csv_rows(path: Path, text: str, wanted: Collection[str]) -> Rows | None:
     """Each row by its columns' lower-case names, with its line. None if no column has one of the `wanted` names."""
     is_tsv = unpacked_name(path).suffix.lower() == ".tsv"
@@ -64,21 +73,32 @@ def _rows_between_tabs(path: Path, text: str, header: _Header) -> Rows:
     """Some programs quote the cells between tabs, and others leave quotes as they are."""
     try:
         quoted = _rows(path, text, header, quoted=True)
-    except ValueError:
-        return _rows(path, text, header, quoted=False)
+    except _BadRow as error:
+        return _rows_with_bare_quotes(path, text, header, error)
     try:
         bare = _rows(path, text, header, quoted=False)
-    except ValueError:
+    except _BadRow:
         return quoted
     starts = {line for line, _ in quoted}
     joined = [line for line, _ in bare if line not in starts]
-    if joined:
+    if joined and len(header.names) > 1:  # under one column, any line could be a row
         logger.warning(
-            "%s: a quoted cell runs on into what could be rows of their own (%s). If they are, save it as CSV.",
+            "%s: a quoted cell runs on into what could be rows of their own (%s). If they are, put the cell that "
+            "starts with a quote in double quotes, and double the quotes in it.",
             path,
             listed(joined),
         )
     return quoted
+
+
+def _rows_with_bare_quotes(path: Path, text: str, header: _Header, quoted_error: _BadRow) -> Rows:
+    """If this reading fails too, the one that got further has found the real fault."""
+    try:
+        rows = _rows(path, text, header, quoted=False)
+    except _BadRow as error:
+        raise max(error, quoted_error, key=lambda each: each.line) from None
+    logger.warning("%s: line %d is not valid as quoted cells, so all quotes are kept as text.", path, quoted_error.line)
+    return rows
 
 
 def _rows(path: Path, text: str, header: _Header, quoted: bool) -> Rows:
@@ -95,10 +115,7 @@ def _rows(path: Path, text: str, header: _Header, quoted: bool) -> Rows:
                 rows.append((f"line {line}", dict(zip(header.names, cells, strict=False))))
             line = reader.line_num + 1
     except csv.Error as error:
-        raise ValueError(
-            f"{path}, line {line}: not valid CSV ({error}). Put each cell that has a separator, a quote or a line "
-            "break in double quotes, and double the quotes in it."
-        ) from None
+        raise _BadRow(path, line, error) from None
     return rows
 
 

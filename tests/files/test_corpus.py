@@ -137,9 +137,22 @@ def test_csv_rows_as_spreadsheets_save_them(tmp_path, separator, top):
     ]
 
 
-def test_tsv_with_bare_quotes(tmp_path):
+def test_tsv_with_bare_quotes(tmp_path, caplog):
     path = written(tmp_path, "q.tsv", 'id\ttext\n1\t"Go," she said.\n2\t"Unclosed\n')
     assert [document.text for document in read_corpus([path])] == ['"Go," she said.', '"Unclosed']
+    assert "line 2 is not valid as quoted cells" in caplog.text
+
+
+@pytest.mark.parametrize("good_lines", ['1\t"Two\nlines"\n', '1\t"Go," she said.\n2\tFine\n'])
+def test_a_bad_tsv_is_refused_at_its_real_fault(tmp_path, good_lines):
+    with pytest.raises(ValueError, match=r"line 4: .*3 cells"):
+        read_corpus([written(tmp_path, "q.tsv", f"id\ttext\n{good_lines}3\ttoo\tmany\n")])
+
+
+def test_a_tsv_of_one_column_may_have_cells_of_several_lines(tmp_path, caplog):
+    path = written(tmp_path, "q.tsv", 'text\n"Two\nlines"\nEnd\n')
+    assert [document.text for document in read_corpus([path])] == ["Two\nlines", "End"]
+    assert not caplog.text
 
 
 @pytest.mark.parametrize(("second_line", "doubts"), [("2\tBye", ["line 3"]), ("Bye", [])])

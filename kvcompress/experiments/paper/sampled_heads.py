@@ -67,7 +67,8 @@ class SampledHeadsExperiment(RealModelExperiment):
         natural = [prompt for prompt in prompts if prompt.document and prompt.length]
         if len(natural) < self.settings.prompts:
             logger.warning(
-                "prompts is %d, but the census has only %d of the documents, with lengths=%s and per_length=%d.",
+                "prompts is %d, but the census has only %d of the documents, with lengths=%s and per_length=%d. "
+                "For more, raise those or add documents, and name a new output folder.",
                 self.settings.prompts,
                 len(natural),
                 ",".join(map(str, self.census["lengths"])),

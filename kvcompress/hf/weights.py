@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from transformers.pytorch_utils import Conv1D
 
+from kvcompress.hf.offload import fetch
 from kvcompress.hf.ranks import local
 
 _PROJECTIONS = ("o_proj", "c_proj", "dense", "out_proj")
@@ -53,21 +54,8 @@ def _resident(module: Any, name: str) -> Tensor | None:
     """A parameter, fetched back if accelerate has offloaded it."""
     tensor = getattr(module, name, None)
     if isinstance(tensor, Tensor) and tensor.is_meta:
-        stored = getattr(getattr(module, "_hf_hook", None), "weights_map", None)
-        tensor = None if stored is None else stored[name]
+        tensor = fetch(module, name)
     return tensor if isinstance(tensor, Tensor) else None
-
-
-def named_weights(module: nn.Module, fetch_offloaded: bool) -> Iterator[tuple[str, Tensor]]:
-    """The parameters whose values can be read. Fetching those that are offloaded costs as much as a forward pass."""
-    for name, weight in module.named_parameters():
-        if not weight.is_meta:
-            yield name, weight
-        elif fetch_offloaded:
-            owner, _, own_name = name.rpartition(".")
-            fetched = _resident(module.get_submodule(owner), own_name)
-            if fetched is not None:
-                yield name, fetched.to(weight.dtype)  # a checkpoint on disk may be in another dtype
 
 
 def value_metrics(

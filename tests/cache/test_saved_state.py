@@ -1,11 +1,15 @@
 """What a saved cache keeps besides its pairs."""
 
+from unittest.mock import patch
+
 import pytest
 import torch
 from accelerate import cpu_offload, dispatch_model
 from tiny import feed, tiny, tokens
 
 from kvcompress import CompressedCache, CompressionConfig
+from kvcompress.cache.saved import writing
+from kvcompress.cache.saved.fingerprint import fingerprint
 
 
 def saved(model, path, *lengths):
@@ -42,11 +46,13 @@ def test_the_same_weights_with_other_attention_settings_are_another_model(settin
 def offloaded(model, where, folder):
     if where == "all weights":
         return cpu_offload(model, torch.device("cpu"))
+    if where.startswith("Llama"):  # one hook on this class holds all the weights below it
+        return cpu_offload(model, torch.device("cpu"), preload_module_classes=[where])
     places = dict.fromkeys(["model.embed_tokens", "model.layers.0", "model.norm", "model.rotary_emb", "lm_head"], "cpu")
     return dispatch_model(model, places | {"model.layers.1": "disk"}, offload_dir=folder)
 
 
-@pytest.mark.parametrize("where", ["one layer", "all weights"])
+@pytest.mark.parametrize("where", ["one layer", "all weights", "LlamaDecoderLayer", "LlamaForCausalLM"])
 def test_offloaded_weights_tell_models_apart_too(where, tmp_path):
     base = offloaded(tiny(), where, tmp_path / "base")
     path = saved(base, tmp_path / "cache", 100)
@@ -59,3 +65,25 @@ def test_offloaded_weights_tell_models_apart_too(where, tmp_path):
         CompressedCache.load(path, tuned)
     with pytest.raises(ValueError, match="other weights"):
         CompressedCache.load(path, offloaded(tuned, where, tmp_path / "tuned"))
+
+
+def saved_without_offloaded_weights(model, path):
+    """As earlier releases wrote it."""
+    with patch.object(writing, "fingerprint", return_value=fingerprint(model)):
+        return saved(model, path, 100)
+
+
+def test_an_offloaded_adapter_opens_its_own_older_file_but_no_file_of_the_base_model(tmp_path):
+    peft = pytest.importorskip("peft")
+    lora = peft.LoraConfig(target_modules=["v_proj"], layers_to_transform=[1], init_lora_weights=False)
+    adapted = offloaded(peft.inject_adapter_in_model(lora, tiny()).eval(), "one layer", tmp_path / "weights")
+    older = saved_without_offloaded_weights(adapted, tmp_path / "older")
+    assert CompressedCache.load(older, adapted).get_seq_length() == 100
+    with pytest.raises(ValueError, match="other adapters"):
+        CompressedCache.load(saved(tiny(), tmp_path / "base", 100), adapted)
+
+
+def test_an_older_file_that_names_no_weight_is_refused_as_such(tmp_path):
+    model = offloaded(tiny(), "all weights", tmp_path)
+    with pytest.raises(ValueError, match="does not say which weights"):
+        CompressedCache.load(saved_without_offloaded_weights(model, tmp_path / "older"), model)

@@ -6,10 +6,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from accelerate import cpu_offload
 from tiny import byte_tokenizer, close, tiny, tokens
 
 from kvcompress.experiments import run
 from kvcompress.experiments.data.corpus import Document, read_corpus
+from kvcompress.experiments.harness.experiment import Workspace
 from kvcompress.experiments.harness.report import grouped, rows_where
 from kvcompress.experiments.harness.results import read_rows
 from kvcompress.experiments.paper import gates, published
@@ -305,6 +307,14 @@ def test_other_settings_or_another_model_are_refused(e4, workspace):
         run("e4", e4[0].parent, **E4 | {"queries": 21})
     with pytest.raises(ValueError, match="model_digest was"):
         run("e2", **workspace | {"model": (tiny("qwen2", seed=1), byte_tokenizer())})
+
+
+def test_fine_tunes_that_differ_only_in_offloaded_weights_have_other_digests(tmp_path):
+    def digest(seed):
+        model = cpu_offload(tiny(seed=seed), torch.device("cpu"))
+        return Workspace(tmp_path, "small", (model, byte_tokenizer())).identity["model_digest"]
+
+    assert digest(0) == digest(0) != digest(1)
 
 
 def test_shards_must_cover_the_grid_exactly_once(e4, tmp_path):

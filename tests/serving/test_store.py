@@ -122,12 +122,15 @@ def test_entries_belong_to_one_model_and_config(model, tmp_path):
     assert reused(model, store, DOCUMENT) == 0
 
 
-def test_entries_belong_to_one_adapter():
+@pytest.mark.parametrize("is_offloaded", [False, True])
+def test_entries_belong_to_one_adapter(is_offloaded):
     peft = pytest.importorskip("peft")
     lora = peft.LoraConfig(target_modules=["k_proj", "v_proj"], init_lora_weights=False, task_type="CAUSAL_LM")
     model = peft.get_peft_model(tiny(), lora, "first")
     model.add_adapter("second", lora)
     model.eval()
+    if is_offloaded:
+        cpu_offload(model.get_base_model(), torch.device("cpu"))
     store = PrefixStore()
 
     def is_as_with_an_empty_store(**options):

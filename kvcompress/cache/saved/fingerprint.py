@@ -2,15 +2,16 @@
 
 import hashlib
 import json
+from collections.abc import Iterable
 from typing import Any
 
-from torch import Tensor, nn
+from torch import Tensor
 from transformers import PreTrainedModel
 
 from kvcompress.hf.compat import layer_configs
 from kvcompress.hf.models import head_count, text_config
+from kvcompress.hf.offload import WeightReader, fetching_reader, read_in_memory
 from kvcompress.hf.ranks import local
-from kvcompress.hf.weights import named_weights
 
 # These change what a layer caches, and show in no weight.
 _SETTINGS = (
@@ -29,6 +30,7 @@ _ADAPTED = ".base_layer."  # PEFT moves a layer's own weights under this name
 
 def fingerprint(model: PreTrainedModel, fetch_offloaded: bool = False) -> dict[str, Any]:
     """The model's shape and settings, and a digest of a sample of each weight."""
+    read = fetching_reader(model) if fetch_offloaded else read_in_memory
     config = text_config(model)
     first_layer = layer_configs(config)[0]
     rope = getattr(first_layer, "rope_parameters", None) or {}
@@ -40,8 +42,8 @@ def fingerprint(model: PreTrainedModel, fetch_offloaded: bool = False) -> dict[s
         "dtype": str(model.dtype),
         "rope": [rope.get(name) for name in ("rope_type", "rope_theta", "factor")],
         "settings": {name: value for name, value in settings.items() if value is not None},
-        "adapters": _adapters(model.base_model, fetch_offloaded),
-        "weights": {name: _digest(x) for name, x in named_weights(model.base_model, fetch_offloaded)},
+        "adapters": adapters_digest(model, read),
+        "weights": _digests(model.base_model.named_parameters(), read),
     }
     return json.loads(json.dumps(described, default=str))  # as it would come back from a file
 
@@ -85,18 +87,24 @@ def differences(theirs: dict[str, Any], ours: dict[str, Any]) -> list[str]:
     return found
 
 
-def _adapters(body: nn.Module, fetch_offloaded: bool) -> str | None:
+def adapters_digest(model: PreTrainedModel, read: WeightReader) -> str | None:
     """One digest of the PEFT adapters that are in effect, whatever their names; None if there are none."""
     described = []
-    for place, module in body.named_modules():
+    for place, module in model.base_model.named_modules():
         if not hasattr(type(module), "adapter_layer_names") or module.disable_adapters:
             continue
         for adapter in module.active_adapters:
-            weights = [x for name, x in named_weights(module, fetch_offloaded) if adapter in name.split(".")]
+            weights = [(name, weight) for name, weight in module.named_parameters() if adapter in name.split(".")]
+            digests = list(_digests(weights, read).values())
             scaling = getattr(module, "scaling", None)
-            if weights:
-                described.append([place, scaling and scaling.get(adapter), [_digest(x) for x in weights]])
+            if digests:
+                described.append([place, scaling and scaling.get(adapter), digests])
     return hashlib.sha256(repr(described).encode()).hexdigest()[:12] if described else None
+
+
+def _digests(weights: Iterable[tuple[str, Tensor]], read: WeightReader) -> dict[str, str]:
+    """By name, of those that can be read."""
+    return {name: _digest(values) for name, weight in weights if (values := read(weight)) is not None}
 
 
 def _digest(weight: Tensor) -> str:

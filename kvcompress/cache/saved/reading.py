@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from safetensors import SafetensorError, safe_open
 from torch import Tensor, nn
+from transformers import PreTrainedModel
 
 from kvcompress.cache.saved.fingerprint import constants, differences, fingerprint, other_constants
 from kvcompress.cache.saved.format import FORMAT, HISTORY_NAMES, VERSION, Inconsistent, checksum, require
@@ -70,9 +71,8 @@ class SavedCache:
     def restore(self, state: CacheState) -> None:
         """Fill an empty cache."""
         model = state.model
-        ours = fingerprint(model, fetch_offloaded=True)
+        self._check_model(model)
         with _blaming(self.path):
-            self._check_model(ours, constants(model))
             progress = json.loads(self.metadata["state"])
             history = self._history(state, progress)
             if progress.get("sliding"):
@@ -111,9 +111,21 @@ class SavedCache:
         require(found["predictors"].ndim == 3 and len(found["predictors"]) == len(found["scales"]) <= layers, "lengths")
         return PeakPredictor(int(found["tokens"]), found["predictors"], found["scales"])
 
-    def _check_model(self, ours: dict[str, Any], our_constants: dict[str, Any]) -> None:
-        found = differences(json.loads(self.metadata["model"]), ours)
-        found = found or other_constants(json.loads(self.metadata.get("constants", "{}")), our_constants)
+    def _check_model(self, model: PreTrainedModel) -> None:
+        with _blaming(self.path):
+            theirs = json.loads(self.metadata["model"])
+            their_weights = theirs["weights"].keys()
+        if not their_weights:
+            raise ValueError(
+                f"{self.path} does not say which weights made it, since all were offloaded. Make the cache again."
+            )
+        ours = fingerprint(model)
+        if ours["weights"].keys() != their_weights:  # equal for an older file, which left offloaded weights out
+            ours = fingerprint(model, fetch_offloaded=True)
+        our_constants = constants(model)
+        with _blaming(self.path):
+            found = differences(theirs, ours)
+            found = found or other_constants(json.loads(self.metadata.get("constants", "{}")), our_constants)
         detail = "; ".join(found)
         if detail:
             raise ValueError(f"{self.path} was saved from another model ({detail}). Load it with the one that made it.")

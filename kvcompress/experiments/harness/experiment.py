@@ -55,7 +55,7 @@ class Workspace:
         corpus = {"corpus": f"{len(self.documents)} documents" if self.corpus_sources else BUILT_IN}
         corpus["corpus_digest"] = _digest([_digest(vars(document)) for document in self.documents])
         name = Path(self.model.name_or_path).name or type(self.model).__name__
-        return {"model": name, "model_digest": _digest(fingerprint(self.model)), **corpus}
+        return {"model": name, "model_digest": _digest(fingerprint(self.model, fetch_offloaded=True)), **corpus}
 
     @cached_property
     def first_model_digest(self) -> str:

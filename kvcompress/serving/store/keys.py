@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 from transformers import PreTrainedModel
 
-from kvcompress.cache.saved.fingerprint import fingerprint
+from kvcompress.cache.saved.fingerprint import adapters_digest, fingerprint
 from kvcompress.compression.config import CompressionConfig, method_of
+from kvcompress.hf.offload import fetching_reader
 
 BLOCK = 64  # a stored prefix is a whole number of blocks of this many tokens
 
@@ -27,6 +28,7 @@ def identity(model: PreTrainedModel, config: CompressionConfig) -> bytes:
     # Two fine-tunes of one model may differ only in offloaded weights, which are too slow to fetch at every call.
     if any(weight.is_meta for weight in model.parameters()):
         architecture["name"] = model.name_or_path
+        architecture["adapters"] = adapters_digest(model, fetching_reader(model))  # these are small enough
     device = model.device.type
     autocast = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
     described = [

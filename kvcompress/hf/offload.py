@@ -35,5 +35,5 @@ def fetch(root: nn.Module, name: str) -> Tensor | None:
         outer_hook = getattr(root.get_submodule(".".join(parts[:depth])), "_hf_hook", None)
         for hook in getattr(outer_hook, "hooks", [outer_hook]):
             if getattr(hook, "offload", False):
-                return hook.weights_map.get(".".join(parts[depth:]))  # type: ignore[union-attr]
+                return hook.weights_map.get(".".join(parts[depth:]))
     return None

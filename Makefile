@@ -40,8 +40,7 @@ bench: .venv/.dev
 	$(BIN)/$(INSTALL) -c constraints.txt -e ".[bench]"
 	$(BIN)/python -m eval.bench $(ARGS)
 
-bench-kvpress: .venv-5.2/.dev
-	.venv-5.2/bin/$(INSTALL) -c constraints.txt psutil
+bench-kvpress: .venv-5.2/.dev model
 	.venv-5.2/bin/python -m eval.bench kvpress $(ARGS)
 
 .venv/.base: pyproject.toml constraints.txt

@@ -41,4 +41,8 @@ def folder(tmp_path_factory):
 def real():
     import kvcompress
 
-    return kvcompress.load_model()
+    try:
+        return kvcompress.load_model()
+    except OSError as error:
+        error.add_note("The tests run offline. Run `make model` first.")
+        raise

@@ -48,7 +48,10 @@ Encoding = Annotated[
 ]
 Device = Annotated[str | None, typer.Option(help="Such as cuda, or auto to spread the model.", show_default="cpu")]
 Dtype = Annotated[
-    str | None, typer.Option(help="The weights' type: float32, bfloat16 or float16.", show_default="the checkpoint's")
+    str | None,
+    typer.Option(
+        help="The weights' type: float32, bfloat16 or float16.", show_default="a named model's own, else float32"
+    ),
 ]
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")

@@ -14,11 +14,20 @@ from unittest.mock import patch
 import torch
 from tqdm import tqdm
 from transformers import AutoModelForCausalLM, AutoTokenizer, PreTrainedModel, PreTrainedTokenizerBase
+from transformers.utils import cached_file
 
 from kvcompress.files import atomic
 
 DEFAULT_HUB_ID = "HuggingFaceTB/SmolLM2-135M-Instruct"
 _DEFAULT_COPY = "SmolLM2-135M-Instruct.Q4_1"
+_DEFAULT_FILES = (
+    "config.json",
+    "generation_config.json",
+    "model.safetensors",
+    "tokenizer.json",
+    "tokenizer_config.json",
+)
+_HUB_OPTIONS = {"cache_dir", "force_download", "revision"}  # which loading from a folder would ignore
 _PLACEMENTS = ("auto", "balanced", "balanced_low_0", "sequential", "disk")  # in a device map, but not devices
 
 logger = logging.getLogger(__name__)
@@ -31,7 +40,8 @@ def load_model(
 
     Args:
         name: A hub id, a folder written by `save_pretrained`, or a `.gguf` file, which is converted once into
-            `~/.cache/kvcompress`. The default is SmolLM2-135M-Instruct, from the hub or an installed 4-bit copy.
+            `~/.cache/kvcompress`. The default is SmolLM2-135M-Instruct in float32, downloaded once from the hub.
+            If its 4-bit copy is installed, that comes first.
         **options: Go to the model's `from_pretrained`, such as `dtype` and `device_map`.
 
     Returns:
@@ -41,12 +51,30 @@ def load_model(
         model, tokenizer = load_model("Qwen/Qwen2.5-7B-Instruct", dtype="bfloat16", device_map="auto")
     """
     check_device_map(options.get("device_map"))
-    source = locate(name)
-    if name is None and source == DEFAULT_HUB_ID:
-        options = {"dtype": torch.float32, **options}
+    return _load_default(options) if name is None else _load(name, locate(name), options)
+
+
+def _load(
+    name: str | os.PathLike[str] | None, source: Path | str, options: dict[str, Any]
+) -> tuple[PreTrainedModel, PreTrainedTokenizerBase]:
     with blaming_the_hub(name, source):
         model = AutoModelForCausalLM.from_pretrained(source, **options)
         return model.eval(), AutoTokenizer.from_pretrained(source)
+
+
+def _load_default(options: dict[str, Any]) -> tuple[PreTrainedModel, PreTrainedTokenizerBase]:
+    if options.get("dtype") is None and options.get("torch_dtype") is None:
+        options = {**options, "dtype": torch.float32}
+    source = _locate_default()
+    downloaded = source == _downloaded_default()
+    if source == DEFAULT_HUB_ID:
+        logger.warning("Downloading %s (270 MB), once.", DEFAULT_HUB_ID)
+    if downloaded and _HUB_OPTIONS & options.keys():
+        source = DEFAULT_HUB_ID
+    model, tokenizer = _load(None, source, options)
+    if downloaded:  # its folder is named by a commit's hash
+        model.name_or_path = model.config.name_or_path = tokenizer.name_or_path = DEFAULT_HUB_ID
+    return model, tokenizer
 
 
 def check_device_map(device_map: Any) -> None:
@@ -108,8 +136,8 @@ def blaming_the_hub(name: str | os.PathLike[str] | None, source: Path | str) -> 
         if name is not None:
             raise OSError(f"{name} is not a local folder, and the hub did not supply it: {error}") from error
         raise OSError(
-            f"The hub did not supply the default model, {DEFAULT_HUB_ID}. "
-            "Check the connection and HF_HUB_OFFLINE, or name a model folder or a .gguf file."
+            f"The default model, {DEFAULT_HUB_ID}, could not be fetched from the hub. "
+            f"Mend the cause, or name a model folder or a .gguf file. The cause: {error}"
         ) from error
 
 
@@ -119,7 +147,18 @@ def _locate_default() -> Path | str:
     if folder.is_dir():
         return folder
     gguf = _packaged_gguf()
-    return DEFAULT_HUB_ID if gguf is None else _plain_copy(gguf, folder)
+    if gguf is not None:
+        return _plain_copy(gguf, folder)
+    return _downloaded_default() or DEFAULT_HUB_ID
+
+
+def _downloaded_default() -> Path | None:
+    """Its folder in the hub's cache, if it is whole. With no connection, loading by id takes minutes of retries."""
+    try:
+        files = [cached_file(DEFAULT_HUB_ID, name, local_files_only=True) for name in _DEFAULT_FILES]
+    except OSError:
+        return None
+    return Path(str(files[0])).parent if all(files) else None
 
 
 def _packaged_gguf() -> Path | None:

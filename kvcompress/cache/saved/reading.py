@@ -126,9 +126,12 @@ class SavedCache:
         with _blaming(self.path):
             found = differences(theirs, ours)
             found = found or other_constants(json.loads(self.metadata.get("constants", "{}")), our_constants)
-        detail = "; ".join(found)
-        if detail:
-            raise ValueError(f"{self.path} was saved from another model ({detail}). Load it with the one that made it.")
+        if not found:
+            return
+        remedy = "Load it with the one that made it"
+        if theirs.get("dtype", ours["dtype"]) != ours["dtype"]:
+            remedy += f", with the dtype {str(theirs['dtype']).removeprefix('torch.')}"
+        raise ValueError(f"{self.path} was saved from another model ({'; '.join(found)}). {remedy}.")
 
     def _named(self, prefix: str, device: torch.device) -> dict[str, Tensor]:
         """Copies, so that the cache outlives the memory-mapped file."""

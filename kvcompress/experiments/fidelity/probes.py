@@ -65,10 +65,10 @@ def make_task(document: Document, tokenizer: Any, length: int) -> Task | None:
         raise ValueError(f"A context of {length} tokens is too short for the probes. Use at least {MIN_CONTEXT}.")
 
     def encode(text: str) -> list[int]:
-        return list(tokenizer.encode(text, add_special_tokens=False, split_special_tokens=True))
+        return list(tokenizer.encode(text, add_special_tokens=False, split_special_tokens=True, verbose=False))
 
     rng = random.Random(f"{document.name} {length}")
-    ids = list(tokenizer.encode(document.text[: 16 * (length + NEXT_TOKENS)], split_special_tokens=True))
+    ids = list(tokenizer.encode(document.text[: 16 * (length + NEXT_TOKENS)], split_special_tokens=True, verbose=False))
     needles = []
     for subject in _SUBJECTS:
         lead = f"The secret code of the {subject} is"

@@ -51,9 +51,9 @@ def write_gguf(model, path):
 
     vocabulary = byte_tokenizer().get_vocab()
     writer.add_tokenizer_model("gpt2")
-    writer.add_token_list([*sorted(vocabulary, key=vocabulary.get), "ab"])
-    writer.add_token_types([gguf.TokenType.NORMAL] * (len(vocabulary) + 1))
-    writer.add_token_merges(["a b"])
+    writer.add_token_list([*sorted(vocabulary, key=vocabulary.get), "ab", "cd"])
+    writer.add_token_types([gguf.TokenType.NORMAL] * (len(vocabulary) + 2))
+    writer.add_token_merges(["a b", "c d"])  # transformers 5.2 takes a list of one for a string
     writer.add_bos_token_id(0)
     writer.add_eos_token_id(0)
 

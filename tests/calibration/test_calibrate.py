@@ -1,7 +1,6 @@
 """`calibrate` and its command, as users call them."""
 
 import copy
-import sys
 
 import pytest
 import torch
@@ -11,7 +10,6 @@ from tiny import GEMMA4, RECENT, byte_tokenizer, continue_text, tiny, tokens
 from kvcompress import CompressedCache, CompressionConfig, Profile, calibrate
 from kvcompress.calibration import calibrating, checking
 from kvcompress.calibration.passages import CALIBRATION_LENGTH, HELD_OUT_LENGTH, choose_passages, joined
-from kvcompress.cli import main
 
 TOKENIZER = byte_tokenizer()
 
@@ -131,20 +129,6 @@ def test_bad_input_is_refused(model):
         calibrate(tiny(vocab_size=50), TOKENIZER)
     with pytest.raises(ValueError, match="takes 128 positions"):
         calibrate(tiny(max_position_embeddings=128), TOKENIZER)
-
-
-@pytest.fixture
-def run(monkeypatch, capsys, tmp_path):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("COLUMNS", "200")
-
-    def run(*words):
-        monkeypatch.setattr(sys, "argv", ["kvcompress", *map(str, words)])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        return stop.value.code, *capsys.readouterr()
-
-    return run
 
 
 def test_the_command_writes_a_profile_and_measures_it(run, folder, model, tmp_path):

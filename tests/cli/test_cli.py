@@ -8,24 +8,14 @@ import torch
 from tiny import save_tiny
 
 from kvcompress import CompressedCache, CompressedDocument, CompressionConfig, __version__, load_model
-from kvcompress.cli import main
 from kvcompress.cli.terminal import loading_options, printable
 
 TEXT = "A document that goes on for a while. " * 12
 
 
 @pytest.fixture
-def run(monkeypatch, capsys, tmp_path):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("COLUMNS", "200")
+def run(run, tmp_path):
     (tmp_path / "doc.txt").write_text(TEXT)
-
-    def run(*words):
-        monkeypatch.setattr(sys, "argv", ["kvcompress", *map(str, words)])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        return stop.value.code, *capsys.readouterr()
-
     return run
 
 

@@ -9,7 +9,7 @@ from safetensors.torch import save
 from torch import Tensor
 
 from kvcompress.files import atomic
-from kvcompress.storage.saved.format import Inconsistent, checksum, require
+from kvcompress.storage.saved.format import Inconsistent, checksum, require, version_of
 
 FORMAT = "kvcompress.profile"
 VERSION = 1
@@ -30,21 +30,11 @@ def read_file(path: Path) -> tuple[dict[str, Tensor], dict[str, str]]:
         raise FileNotFoundError(f"{path}: no such file. Check the path, or make a profile with `kvcompress calibrate`.")
     with blaming(path), safe_open(path, "pt") as file:
         metadata = file.metadata() or {}
-        _check_version(path, metadata)
+        if version_of(path, metadata, FORMAT, VERSION) is None:
+            raise ValueError(f"{path} is not a profile. Name a file written by `kvcompress calibrate` or Profile.save.")
         tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
         require(metadata["checksum"] == checksum(tensors, metadata), "checksum")
     return tensors, metadata
-
-
-def _check_version(path: Path, metadata: dict[str, str]) -> None:
-    version = metadata.get("version", "")
-    if metadata.get("format") != FORMAT or not version.isdecimal():
-        raise ValueError(f"{path} is not a profile. Name a file written by `kvcompress calibrate` or Profile.save.")
-    if int(version) > VERSION:
-        raise ValueError(
-            f"{path} has the newer format version {version}, and this release reads up to {VERSION}. "
-            "Upgrade kvcompress."
-        )
 
 
 @contextmanager

@@ -65,13 +65,20 @@ def _header(file: BinaryIO) -> dict[str, Any]:
 
 
 def _version(path: Path, metadata: Mapping[str, str]) -> int:
-    version = metadata.get("version", "")
-    if metadata.get("format") != FORMAT or not version.isdecimal():
+    version = version_of(path, metadata, FORMAT, VERSION)
+    if version is None:
         raise ValueError(f"{path} is not a saved cache. Name a file written by CompressedCache.save.")
-    if int(version) > VERSION:
+    return version
+
+
+def version_of(path: Path, metadata: Mapping[str, str], format: str, newest: int) -> int | None:
+    """None if the file is not of this `format`. A version beyond the `newest` is refused."""
+    version = metadata.get("version", "")
+    if metadata.get("format") != format or not version.isdecimal():
+        return None
+    if int(version) > newest:
         raise ValueError(
-            f"{path} has the newer format version {version}, and this release reads up to {VERSION}. "
-            "Upgrade kvcompress."
+            f"{path} has the newer format version {version}, and this release reads up to {newest}. Upgrade kvcompress."
         )
     return int(version)
 

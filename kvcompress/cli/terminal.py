@@ -42,7 +42,7 @@ Keep = Annotated[
 Bits = Annotated[
     int | None,
     typer.Option(
-        help="Round pairs to 2, 4 or 8 bits a number. The sinks (the first tokens, which draw much attention) get 8.",
+        help="Round pairs to 2, 3, 4 or 8 bits a number. The first tokens, which draw much attention, get 8.",
         show_default="chosen under --memory, else unrounded",
     ),
 ]

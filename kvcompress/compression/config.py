@@ -29,7 +29,7 @@ class CompressionConfig:
             share of what the stock cache would take in 16 bits, such as "1/16". Pairs are both evicted and rounded.
             Under a share, a text of fewer than 256 tokens is left alone.
         budget: Pairs a head, as a mean over the compressed heads.
-        bits: Round every pair but the sinks to 2, 4 or 8 bits a number. If unset, `memory` chooses the widths, and
+        bits: Round every pair but the sinks to 2, 3, 4 or 8 bits a number. If unset, `memory` chooses the widths, and
             `keep` and `budget` round nothing.
         sinks: The first tokens, which draw much attention whatever they say. They are never evicted.
         recent: The last tokens. They are never evicted.
@@ -149,7 +149,7 @@ def parse_memory(value: object) -> float | str:
 
 def _parse_bits(value: object) -> int:
     if str(value).strip() not in map(str, BITS):
-        raise ValueError(f"bits must be 2, 4 or 8, not {value!r}. Leave it out to let memory choose the widths.")
+        raise ValueError(f"bits must be 2, 3, 4 or 8, not {value!r}. Leave it out to let memory choose the widths.")
     return int(str(value))
 
 

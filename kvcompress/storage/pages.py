@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from kvcompress.storage.packing import pack_codes, packed_width, unpack_codes
 from kvcompress.storage.pairs import EMPTY, Codes, Pairs
-from kvcompress.storage.quantiser import BITS, UNROUNDED, Basis, from_grid, pack_codes, packed_width, unpack_codes
+from kvcompress.storage.quantiser import BITS, UNROUNDED, Basis, from_grid
 from kvcompress.storage.tensors import narrowest
 
 WIDTHS = (*BITS, UNROUNDED)

@@ -20,7 +20,7 @@ from torch import Tensor
 
 from kvcompress.storage.linalg import cholesky
 
-BITS = (2, 4, 8)
+BITS = (2, 3, 4, 8)
 UNROUNDED = 32  # the `bits` of a pair that is stored in the model's own dtype
 # Means, scales and steps are stored in float16.
 LARGEST_HALF = 6e4
@@ -28,6 +28,8 @@ _LEAST_SCALE = 1e-4
 LARGEST_ROUNDED = 1e9  # a scale times a step reaches this far
 _FEEDBACK_BLOCKS = 8
 _FEEDBACK_DAMPING = 0.05  # of the metric's mean diagonal; without it, large corrections would run off the grid
+_GAUSSIAN_STEPS = {2: 0.996, 3: 0.586}  # by bits: the best uniform step, in standard deviations (Max, 1960)
+_FINER_STEP = 0.335  # the best at 4 bits
 _PRIOR_VECTORS = 16  # a variance from few vectors is pulled toward the head's mean variance, as if by this many
 
 
@@ -102,10 +104,10 @@ def round_to_grid(
     """
     coordinates = basis.encode(vectors)
 
-    # The best uniform steps for a Gaussian, at 2 and 4 bits. A grid that would reach past the largest channel shrinks.
-    middle = _middle(bits)
+    # A grid that would reach past the largest channel shrinks, as it always does at 8 bits.
+    middle, gaussian_step = _grid_of(bits)
     rms = torch.linalg.vector_norm(coordinates, dim=2, keepdim=True) / math.sqrt(vectors.shape[2])
-    step = (0.996 * rms).where(middle < 2, 0.335 * rms)
+    step = gaussian_step * rms
     step = step.minimum(coordinates.abs().amax(2, keepdim=True) / middle).clamp(min=1e-20)
 
     if metric is None:
@@ -181,44 +183,18 @@ def _dot(left: Tensor, right: Tensor) -> Tensor:
 
 def from_grid(codes: Tensor, steps: Tensor, bits: Tensor, basis: Basis) -> Tensor:
     """The vectors `[H, n, D]` in float32 that codes stand for."""
-    return basis.decode((codes - _middle(bits)) * steps[..., None])
+    middle, _ = _grid_of(bits)
+    return basis.decode((codes - middle) * steps[..., None])
 
 
-def _middle(bits: Tensor) -> Tensor:
-    """The code `[..., 1]` that stands for zero. It lies halfway between two whole ones."""
-    return _middles(bits.device).index_select(0, bits.int().flatten()).view(*bits.shape, 1)
+def _grid_of(bits: Tensor) -> tuple[Tensor, ...]:
+    """`[..., 1]` each: the code that stands for zero, halfway between two whole ones; and the step for a Gaussian."""
+    return _grids(bits.device).index_select(0, bits.int().flatten()).view(*bits.shape, 2).split(1, -1)
 
 
 @cache
-def _middles(device: torch.device) -> Tensor:
+def _grids(device: torch.device) -> Tensor:
     """By bits."""
-    middles = [[(2 ** min(bits, 8) - 1) / 2] for bits in range(UNROUNDED + 1)]
+    grids = [[(2 ** min(bits, 8) - 1) / 2, _GAUSSIAN_STEPS.get(bits, _FINER_STEP)] for bits in range(UNROUNDED + 1)]
     with torch.inference_mode(False):
-        return torch.tensor(middles, dtype=torch.float32, device=device)
-
-
-def packed_width(width: int, bits: int) -> int:
-    """Bytes for one vector's codes."""
-    return -(-width * bits // 8)
-
-
-def pack_codes(codes: Tensor, bits: int) -> Tensor:
-    """`[N, D]` to `[N, bytes]`. Byte j holds channels j, j + bytes, j + 2 bytes and so on, from its low bits up.
-
-    A shift and a mask of neighbouring bytes then give neighbouring channels, which suits vector instructions.
-    """
-    count = packed_width(codes.shape[1], bits)
-    missing = count * 8 // bits - codes.shape[1]
-    planes = (torch.nn.functional.pad(codes, (0, missing)) if missing else codes).split(count, 1)
-    packed = planes[0]
-    for index in range(1, len(planes)):
-        packed = packed.add(planes[index], alpha=1 << (index * bits))
-    return packed.contiguous()
-
-
-def unpack_codes(packed: Tensor, bits: int, width: int) -> Tensor:
-    """The inverse of `pack_codes`: `[..., bytes]` to `[..., width]`."""
-    if bits == 8:
-        return packed
-    planes = [(packed >> shift) & (2**bits - 1) for shift in range(0, 8, bits)]
-    return torch.cat(planes, -1)[..., :width]
+        return torch.tensor(grids, dtype=torch.float32, device=device)

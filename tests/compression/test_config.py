@@ -24,7 +24,7 @@ def test_memory_is_a_share_or_a_size(given, meant):
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        *(({"bits": bits}, "bits must be 2, 4 or 8") for bits in (5, 0, 16, True, "four")),
+        *(({"bits": bits}, "bits must be 2, 3, 4 or 8") for bits in (5, 0, 16, True, "four")),
         *(
             ({"memory": memory}, "memory must be a share .* or a size")
             for memory in ("lots", 0, -1, 16, 1.5, True, "0GB", "-1GB", "1/0", float("nan"), "2 XB")

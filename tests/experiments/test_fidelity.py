@@ -82,7 +82,7 @@ def test_memory_rows_count_real_bytes_against_16_bits(tmp_path):
         assert cell["share"] == pytest.approx(cell["bytes"] / stock_bytes)
         assert cell["above"] == pytest.approx(cell["needle"] - summary["findings"]["full_needle"])
     assert cells[0.25, 300]["next"] != cells[0.25, None]["next"]
-    with pytest.raises(ValueError, match="bits must be 2, 4 or 8"):
+    with pytest.raises(ValueError, match="bits must be 2, 3, 4 or 8"):
         run("fidelity", tmp_path, bits=5, **options)
 
 

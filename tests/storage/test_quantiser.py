@@ -3,7 +3,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kvcompress.storage.quantiser import BITS, Basis, from_grid, pack_codes, rotation, round_to_grid, unpack_codes
+from kvcompress.storage.packing import pack_codes, packed_width, unpack_codes
+from kvcompress.storage.quantiser import BITS, Basis, from_grid, rotation, round_to_grid
 
 CPU = torch.device("cpu")
 
@@ -26,21 +27,25 @@ def test_the_rotation_is_its_own_inverse(width):
 
 
 @given(st.sampled_from(BITS), st.integers(1, 40))
-def test_packing_loses_nothing_and_wastes_under_a_byte(bits, width):
+def test_packing_loses_nothing_and_wastes_under_a_word(bits, width):
     codes = torch.randint(2**bits, (5, width), dtype=torch.uint8, generator=torch.Generator().manual_seed(width))
     packed = pack_codes(codes, bits)
-    assert 0 <= 8 * packed.shape[1] - bits * width < 8
+    assert packed.shape[1] == packed_width(width, bits)
+    assert 0 <= 8 * packed.shape[1] - bits * width < (24 if bits == 3 else 8)
     assert torch.equal(unpack_codes(packed, bits, width), codes)
 
 
 def test_the_layout_of_a_byte_is_the_saved_formats():
     assert pack_codes(torch.tensor([[1, 2, 3, 4]], dtype=torch.uint8), 4).tolist() == [[0x31, 0x42]]
+    even, odd = 0o76543210, 0o77777777
+    codes = torch.tensor([[code for even_code in range(8) for code in (even_code, 7)]], dtype=torch.uint8)
+    assert pack_codes(codes, 3).tolist() == [[word >> shift & 255 for shift in (0, 8, 16) for word in (even, odd)]]
 
 
-@pytest.mark.parametrize(("bits", "error"), [(2, 0.135), (4, 0.0115)])
+@pytest.mark.parametrize(("bits", "error"), [(2, 0.135), (3, 0.039), (4, 0.0115)])
 @pytest.mark.parametrize("size", [1e-3, 1, 1e3])
 def test_a_gaussian_is_rounded_without_bias_and_within_the_known_errors(bits, error, size):
-    """Max (1960) gives 0.119 and 0.0115 for the best uniform grids; without bias, e becomes e / (1 - e)."""
+    """Max (1960) gives 0.119, 0.0374 and 0.0115 for the best uniform grids; without bias, e becomes e / (1 - e)."""
     vectors = normal(1, 2000, 64)
     rounded = round_trip(size * (vectors + 5), bits) / size - 5
     assert (rounded - vectors).square().mean() == pytest.approx(error, rel=0.15)

@@ -5,7 +5,6 @@ In the shapes, Q is G t: the queries that read one head.
 """
 
 from collections.abc import Sequence
-from functools import cache
 
 import torch
 from torch import Tensor
@@ -14,6 +13,7 @@ from kvcompress.attention.portable.masks import hidden_in_tail, in_blocks
 from kvcompress.attention.portable.page_table import PageTable, page_tables
 from kvcompress.attention.softmax import HIDDEN, Softmax
 from kvcompress.attention.tail import Tail
+from kvcompress.storage.packing import unpack_codes
 from kvcompress.storage.pages import Pages
 from kvcompress.storage.quantiser import Basis, rotation
 
@@ -148,25 +148,14 @@ def _centred_codes(
     packed: Sequence[Tensor], bits: Sequence[int], slots: Sequence[Tensor], width: int, dtype: torch.dtype
 ) -> Tensor:
     """`[slots, width]`: each bank's codes less the middle of its grid. They are exact in both kinds of 16 bits."""
-    parts = [_unpacked(*each)[:, :width] for each in zip(packed, bits, slots, strict=True)]
+    banks = zip(packed, bits, slots, strict=True)
+    parts = [unpack_codes(codes.index_select(0, index), bank_bits, width) for codes, bank_bits, index in banks]
     codes = _joined(parts, 0)
     del parts
     centred = codes.to(dtype)
     for part, bank_bits in zip(centred.split([len(index) for index in slots]), bits, strict=True):
         part.sub_((2**bank_bits - 1) / 2)
     return centred
-
-
-def _unpacked(packed: Tensor, bits: int, slots: Tensor) -> Tensor:
-    codes = packed.index_select(0, slots)
-    if bits == 8:
-        return codes
-    return (codes[:, None] >> _shifts(bits, codes.device)).bitwise_and_(2**bits - 1).flatten(1)
-
-
-@cache
-def _shifts(bits: int, device: torch.device) -> Tensor:
-    return torch.arange(0, 8, bits, dtype=torch.int32, device=device).to(torch.uint8)[:, None]
 
 
 def _by_head(basis: Basis | None, pages: Pages) -> Basis:

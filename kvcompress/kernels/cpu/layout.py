@@ -11,7 +11,7 @@ from typing import NamedTuple, get_type_hints
 
 import numpy as np
 
-# How a vector is stored. The formats 2, 4 and 8 are packed codes of that many bits.
+# How a vector is stored. The formats 2, 3, 4 and 8 are codes of that many bits: see storage/packing.py.
 FLOAT16 = 16
 BFLOAT16 = 17
 FLOAT32 = 32

@@ -80,6 +80,18 @@ def bytes_at(_: Any, address: Any) -> Any:
 
 
 @intrinsic
+def stacked(_: Any, low: Any, high: Any) -> Any:
+    """`low + 256 * high` in each lane, for two results of `bytes_at`."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        integers = ir.VectorType(_INT, RUN)
+        lows, highs = (builder.bitcast(each, integers) for each in args)
+        return builder.bitcast(builder.or_(lows, builder.shl(highs, integers(8))), args[0].type)
+
+    return low(low, high), build
+
+
+@intrinsic
 def codes_in(_: Any, packed: Any, shift: Any, mask: Any) -> Any:
     """`((byte >> shift) & mask) - mask / 2` for each of the bytes from `bytes_at`."""
 

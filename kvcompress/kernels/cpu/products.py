@@ -8,7 +8,7 @@ from kvcompress.kernels.cpu.arrays import address_of, aligned, zeroed
 from kvcompress.kernels.cpu.helpers import allocating, internal, specialised
 from kvcompress.kernels.cpu.layout import BFLOAT16, FLOAT16, FLOAT32
 from kvcompress.kernels.cpu.sweeps import MOST_ROWS, Block, add_sweep, dot_sweep
-from kvcompress.kernels.cpu.unpacking import Stored, locate, unpack
+from kvcompress.kernels.cpu.unpacking import Stored, columns_of, locate, unpack
 from kvcompress.kernels.cpu.vectors import RUN, TWO_RUNS, load, store, totals
 
 _CODES = 64  # vectors in a block
@@ -33,6 +33,8 @@ def _for_any_block(sweep: Any) -> Any:
     def by_format(arguments: tuple[Any, ...], block: Block, rows: int) -> None:
         if block.format == 2:
             by_rows(arguments, block, rows, 2)
+        elif block.format == 3:
+            by_rows(arguments, block, rows, 3)
         elif block.format == 4:
             by_rows(arguments, block, rows, 4)
         elif block.format == 8:
@@ -54,7 +56,7 @@ _add_block = _for_any_block(add_sweep)
 @allocating
 def scratch_for(width: int) -> np.ndarray:
     """Room to unpack a block, if some format needs it. Its columns past `width` must be finite."""
-    return zeroed(_FLOATS if width % (4 * RUN) else 0, width)
+    return zeroed(_FLOATS if width % (8 * RUN) else 0, width)
 
 
 @allocating
@@ -106,7 +108,7 @@ def add_weighted(
 def _block_of(vectors: Stored, first: int, left: int, scratch: np.ndarray) -> Block:
     """The next block of the `left` vectors from `first` on: where it lies if a sweep can read it, or in `scratch`."""
     coded = vectors.format <= 8
-    columns = vectors.stride if coded else vectors.width
+    columns = columns_of(vectors.format, vectors.width)
     in_place = vectors.width % TWO_RUNS == 0 and columns % RUN == 0
     address, count = locate(vectors, first, min(left, _CODES if coded and in_place else _FLOATS))
     ahead, _ = locate(vectors, first + min(count, left - 1), 1)

@@ -10,7 +10,7 @@ import numpy as np
 
 from kvcompress.kernels.cpu.helpers import specialised
 from kvcompress.kernels.cpu.memory import bytes_at, codes_in, prefetch
-from kvcompress.kernels.cpu.unpacking import floats_in, vector_bytes
+from kvcompress.kernels.cpu.unpacking import floats_in, planes_of, two_planes, vector_bytes
 from kvcompress.kernels.cpu.vectors import RUN, TWO_RUNS, Vector, halves, joined, load, store, zeros
 
 MOST_ROWS = 4
@@ -23,7 +23,7 @@ class Block(NamedTuple):
     format: int
     stride: int  # bytes in a vector
     length: int
-    columns: int  # bytes of codes, or floats, in a vector
+    columns: int  # words of codes, or floats, in a vector
     ahead: int  # the address of the next block
 
 
@@ -35,10 +35,10 @@ def dot_sweep(runs: np.ndarray, queries: np.ndarray, row: int, block: Block, row
         left = block.address + i * block.stride
         right = left + block.stride if i + 1 < block.length else left
         a = b = c = d = zeros(TWO_RUNS)
-        for plane in range(0, _planes(format), 2):
+        for plane in range(0, planes_of(format), 2):
             for column in range(0, block.columns, _pace(format)):
-                left_low, left_high = _read(left, column, plane, format)
-                right_low, right_high = _read(right, column, plane, format)
+                left_low, left_high = _read(left, block, column, plane, format)
+                right_low, right_high = _read(right, block, column, plane, format)
                 keys = joined(left_low, right_low), joined(left_high, right_high)
                 channels = _channels(block, column, plane, format)
                 a = _add_products(a, keys, queries, row, channels)
@@ -73,11 +73,11 @@ def add_sweep(
 ) -> None:
     """To each of the `rows` of `sums` from `row` on, add the values by its `weights` from the column `first` on."""
     ahead = block.ahead
-    for plane in range(0, _planes(format), 2):
+    for plane in range(0, planes_of(format), 2):
         for column in range(0, block.columns, _pace(format)):
             a = b = c = d = zeros(TWO_RUNS)
             for i in range(block.length):
-                low, high = _read(block.address + i * block.stride, column, plane, format)
+                low, high = _read(block.address + i * block.stride, block, column, plane, format)
                 values = joined(low, high)
                 pair = np.uintp(first + i)
                 a += values * weights[row, pair]
@@ -106,27 +106,19 @@ def _add(sums: np.ndarray, row: int, channels: tuple[int, int], more: Vector) ->
 
 
 @specialised
-def _planes(format: int) -> int:
-    """How many channels share a column."""
-    return 8 // format if format < 8 else 1
-
-
-@specialised
 def _pace(format: int) -> int:
     """The columns that `_read` takes."""
     return RUN if format < 8 else TWO_RUNS
 
 
 @specialised
-def _read(address: int, column: int, plane: int, format: int) -> tuple[Vector, Vector]:
-    """Two runs of a vector: two planes of the same bytes, or else neighbours."""
+def _read(address: int, block: Block, column: int, plane: int, format: int) -> tuple[Vector, Vector]:
+    """Two runs of a vector: two planes of the same words, or else neighbours."""
     if format > 8:
         return floats_in(address, column, format), floats_in(address, column + RUN, format)
-    mask = (1 << format) - 1
-    packed = bytes_at(address + column)
     if format == 8:
-        return codes_in(packed, 0, mask), codes_in(bytes_at(address + column + RUN), 0, mask)
-    return codes_in(packed, plane * format, mask), codes_in(packed, (plane + 1) * format, mask)
+        return codes_in(bytes_at(address + column), 0, 255), codes_in(bytes_at(address + column + RUN), 0, 255)
+    return two_planes(address + column, block.columns, plane, format)
 
 
 @specialised

@@ -6,7 +6,7 @@ import numpy as np
 
 from kvcompress.kernels.cpu.helpers import internal, specialised
 from kvcompress.kernels.cpu.layout import BFLOAT16, FLOAT16, FLOAT32
-from kvcompress.kernels.cpu.memory import bytes_at, codes_in, float_at, floats_at, integer_at, prefetch
+from kvcompress.kernels.cpu.memory import bytes_at, codes_in, float_at, floats_at, integer_at, prefetch, stacked
 from kvcompress.kernels.cpu.vectors import RUN, TWO_RUNS, Vector, store
 
 
@@ -31,8 +31,36 @@ def stored(address: int, format: int, width: int, first: int) -> Stored:
 
 @specialised
 def vector_bytes(format: int, width: int) -> int:
+    if format == 3:
+        return 3 * columns_of(format, width)
     bits = 16 if format == BFLOAT16 else format
     return (width * bits + 7) >> 3
+
+
+@specialised
+def planes_of(format: int) -> int:
+    """How many channels share a column: a word of codes, or a float."""
+    return 8 if format == 3 else 8 // min(format, 8)
+
+
+@specialised
+def columns_of(format: int, width: int) -> int:
+    return (width + planes_of(format) - 1) // planes_of(format)
+
+
+@specialised
+def two_planes(address: int, columns: int, plane: int, bits: int) -> tuple[Vector, Vector]:
+    """A run of an even `plane` and of the next, from the words at `address`. A vector has so many `columns`."""
+    shift = plane * bits
+    if bits == 3:  # four planes lie in a word's two low bytes, and four in its two high ones
+        skipped = plane >> 2
+        address += skipped * columns
+        shift -= 8 * skipped
+        packed = stacked(bytes_at(address), bytes_at(address + columns))
+    else:
+        packed = bytes_at(address)
+    mask = (1 << bits) - 1
+    return codes_in(packed, shift, mask), codes_in(packed, shift + bits, mask)
 
 
 @specialised
@@ -66,10 +94,12 @@ def unpack(vectors: Stored, first: int, count: int, block: np.ndarray, row: int)
         address, length = locate(vectors, first + done, count - done)
         start = row + done
         end = start + length
-        if min(vectors.width, vectors.stride) < RUN:
+        if columns_of(vectors.format, vectors.width) < RUN:
             _unpack_narrow(address, vectors, block, start, end)
         elif vectors.format == 2:
             _unpack_codes(address, vectors, block, start, end, 2)
+        elif vectors.format == 3:
+            _unpack_codes(address, vectors, block, start, end, 3)
         elif vectors.format == 4:
             _unpack_codes(address, vectors, block, start, end, 4)
         elif vectors.format == 8:
@@ -85,13 +115,18 @@ def unpack(vectors: Stored, first: int, count: int, block: np.ndarray, row: int)
 
 @specialised
 def _unpack_codes(address: int, vectors: Stored, block: np.ndarray, start: int, end: int, bits: int) -> None:
-    """Byte j holds channels j, j + stride and so on. Here and below, the last run overlaps the one before it."""
-    for run in range(0, vectors.stride, RUN):
-        byte = min(run, vectors.stride - RUN)
+    """Here and below, the last run overlaps the one before it."""
+    columns = columns_of(bits, vectors.width)
+    for run in range(0, columns, RUN):
+        column = min(run, columns - RUN)
         for row in range(start, end):
-            packed = bytes_at(address + (row - start) * vectors.stride + byte)
-            for plane in range(8 // bits):
-                store(block, row, plane * vectors.stride + byte, codes_in(packed, plane * bits, (1 << bits) - 1))
+            words = address + (row - start) * vectors.stride + column
+            if bits == 8:
+                store(block, row, column, codes_in(bytes_at(words), 0, 255))
+            for plane in range(0, planes_of(bits) - 1, 2):
+                low, high = two_planes(words, columns, plane, bits)
+                store(block, row, plane * columns + column, low)
+                store(block, row, (plane + 1) * columns + column, high)
 
 
 @specialised
@@ -117,14 +152,15 @@ def floats_in(address: int, channel: int, format: int) -> Vector:
 @specialised
 def _unpack_narrow(address: int, vectors: Stored, block: np.ndarray, start: int, end: int) -> None:
     """Vectors that are shorter than a run, a number at a time."""
+    columns = columns_of(vectors.format, vectors.width)
     for row in range(start, end):
         for channel in range(vectors.width):
-            block[row, channel] = _number_in(address, vectors.format, vectors.stride, channel)
+            block[row, channel] = _number_in(address, vectors.format, columns, channel)
         address += vectors.stride
 
 
 @specialised
-def _number_in(address: int, format: int, stride: int, channel: int) -> float:
+def _number_in(address: int, format: int, columns: int, channel: int) -> float:
     if format == FLOAT32:
         return float_at(address, channel, FLOAT32)
     if format == BFLOAT16:
@@ -132,4 +168,7 @@ def _number_in(address: int, format: int, stride: int, channel: int) -> float:
     if format == FLOAT16:
         return float_at(address, channel, FLOAT16)
     mask = (1 << format) - 1
-    return (integer_at(address, channel % stride, 1) >> channel // stride * format & mask) - mask / 2
+    word = 0
+    for byte in range(3 if format == 3 else 1):
+        word |= (integer_at(address, byte * columns + channel % columns, 1) & 255) << 8 * byte
+    return (word >> channel // columns * format & mask) - mask / 2

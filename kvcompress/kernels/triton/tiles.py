@@ -31,18 +31,30 @@ def load_optional(given, pointers, present, OTHER: tl.constexpr):
 @triton.jit
 def load_codes(base, rows, present, bits, WIDTH: tl.constexpr, PADDED: tl.constexpr, DTYPE: tl.constexpr):
     """`[rows, PADDED]`: packed codes, less the middle of their grid. Channels past WIDTH hold finite rubbish."""
-    row_bytes = (WIDTH * bits + 7) // 8
     channels = tl.arange(0, PADDED)
-    byte = channels % row_bytes
-    starts = rows * row_bytes
-    if WIDTH % 32 == 0:  # the compiler cannot see that runs of 8 channels are then aligned runs of bytes
-        byte = tl.max_contiguous(tl.multiple_of(byte, 8), 8)
-        starts = tl.multiple_of(starts, 8)
-    packed = tl.load(base + starts[:, None] + byte[None, :], mask=present[:, None], other=0)
-    shifts = tl.minimum(channels // row_bytes * bits, 7)
+    if bits == 3:  # see storage/packing.py
+        words = (WIDTH + 7) // 8
+        planes = tl.minimum(channels // words, 7)
+        # Four planes lie in a word's two low bytes, and four in its two high ones.
+        byte = channels % words + planes // 4 * words
+        low = _load_bytes(base, rows * (3 * words), byte, present, WIDTH % 64 == 0)
+        high = _load_bytes(base, rows * (3 * words), byte + words, present, WIDTH % 64 == 0)
+        codes = (low | high << 8) >> (planes * 3 - planes // 4 * 8)[None, :]
+    else:
+        row_bytes = (WIDTH * bits + 7) // 8
+        packed = _load_bytes(base, rows * row_bytes, channels % row_bytes, present, WIDTH % 32 == 0)
+        codes = packed >> tl.minimum(channels // row_bytes * bits, 7)[None, :]
     largest = (1 << bits) - 1
-    codes = (packed.to(tl.int32) >> shifts[None, :]) & largest
-    return codes.to(DTYPE) - (largest * 0.5).to(DTYPE)
+    return (codes & largest).to(DTYPE) - (largest * 0.5).to(DTYPE)
+
+
+@triton.jit
+def _load_bytes(base, starts, offsets, present, IN_RUNS: tl.constexpr):
+    """`[starts, offsets]` in int32. The compiler cannot see it if they come `IN_RUNS` of 8 aligned bytes."""
+    if IN_RUNS:
+        offsets = tl.max_contiguous(tl.multiple_of(offsets, 8), 8)
+        starts = tl.multiple_of(starts, 8)
+    return tl.load(base + starts[:, None] + offsets[None, :], mask=present[:, None], other=0).to(tl.int32)
 
 
 @triton.jit

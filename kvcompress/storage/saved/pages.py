@@ -5,9 +5,10 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
+from kvcompress.storage.packing import packed_width
 from kvcompress.storage.pages import WIDTHS, Bank, Pages
 from kvcompress.storage.pairs import MERGED
-from kvcompress.storage.quantiser import UNROUNDED, Basis, packed_width
+from kvcompress.storage.quantiser import UNROUNDED, Basis
 from kvcompress.storage.saved.format import prefixed, require, require_finite, under
 
 _COLUMNS = ("keys", "values", "steps", "log_weights", "positions")

@@ -1,0 +1,59 @@
+"""Packing a vector's codes into bytes.
+
+Codes fill *words* from the low bits up. With n words, word j holds the channels j, j + n, j + 2n and so on. A shift and
+a mask of neighbouring words then give neighbouring channels, which suits vector instructions.
+
+A word is one byte; at 3 bits it is three, with eight codes. Then all low bytes come first, and all high bytes last.
+"""
+
+import math
+from functools import cache
+
+import torch
+from torch import Tensor
+
+
+def packed_width(width: int, bits: int) -> int:
+    """Bytes for one vector's codes."""
+    word = math.lcm(bits, 8)
+    return -(-width * bits // word) * word // 8
+
+
+def pack_codes(codes: Tensor, bits: int) -> Tensor:
+    """`[N, D]` to `[N, bytes]`."""
+    if bits == 8:
+        return codes.contiguous()
+    word = math.lcm(bits, 8)
+    missing = -codes.shape[1] % (word // bits)
+    padded = torch.nn.functional.pad(codes, (0, missing)) if missing else codes
+    return _split(_joined(padded, bits, word), 8, word)
+
+
+def unpack_codes(packed: Tensor, bits: int, width: int) -> Tensor:
+    """The inverse of `pack_codes`: `[..., bytes]` to `[..., width]`."""
+    word = math.lcm(bits, 8)
+    return _split(_joined(packed, 8, word), bits, word)[..., :width]
+
+
+def _joined(parts: Tensor, bits: int, word: int) -> Tensor:
+    """Words `[..., n]` of `word` bits, from their `parts [..., k n]` of so many `bits`."""
+    if bits == word:
+        return parts
+    shifts = _shifts(bits, word, parts.device)
+    return (parts.unflatten(-1, (len(shifts), parts.shape[-1] // len(shifts))) << shifts).sum(-2, dtype=shifts.dtype)
+
+
+def _split(words: Tensor, bits: int, word: int) -> Tensor:
+    """The inverse of `_joined`, in uint8."""
+    if bits == word:
+        return words
+    parts = words[..., None, :] >> _shifts(bits, word, words.device)
+    return parts.bitwise_and_(2**bits - 1).flatten(-2).to(torch.uint8)
+
+
+@cache
+def _shifts(bits: int, word: int, device: torch.device) -> Tensor:
+    """`[k, 1]`, in a type that holds a word."""
+    with torch.inference_mode(False):
+        shifts = torch.arange(0, word, bits, dtype=torch.int32, device=device)[:, None]
+        return shifts.to(torch.uint8) if word == 8 else shifts

@@ -1,4 +1,4 @@
-"""Quicker linear layers for passes of a few tokens on the CPU, of which a calibration makes over a hundred.
+"""Quicker linear layers for short passes on the CPU, of which a calibration makes over a hundred.
 
 For `x @ W.T` with a few rows, MKL takes up to three times as long as for `W @ x.T`, which holds the same numbers.
 """
@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-_FEW_TOKENS = range(2, 65)
+_FEW_TOKENS = range(2, 513)
 
 
 def quick_products(ids: Tensor) -> AbstractContextManager[Any]:

@@ -11,6 +11,7 @@ from transformers import PreTrainedModel
 from kvcompress.cache.cache import CompressedCache
 from kvcompress.cache.generation import prefill
 from kvcompress.cache.state import CacheState
+from kvcompress.calibration.products import quick_products
 from kvcompress.calibration.progress import stage
 from kvcompress.compression.config import CompressionConfig
 from kvcompress.compression.host import Attend, FedTokens
@@ -105,6 +106,7 @@ class _RememberingHost(TransformersHost):
             layers.append(fed)
             return attend(fed)
 
-        scales = super().replay(row, ids, position, remember)
+        with quick_products(ids.to(self.history.ids.device)):
+            scales = super().replay(row, ids, position, remember)
         self.replays[key] = (layers, scales)
         return scales

@@ -12,4 +12,4 @@ def made_up(model, seed=0):
     roots = {layer: torch.randn(2, 16, 32, generator=generator) for layer in layers}
     queries = {layer: torch.randn(2, 2, 32, 16, generator=generator).bfloat16() / 4 for layer in layers}
     metrics = {layer: root @ root.mT for layer, root in roots.items()}
-    return Profile(sample_of(model), metrics, queries, {2: 0.3, 4: 0.02, 8: 0.0001})
+    return Profile(sample_of(model), metrics, queries)

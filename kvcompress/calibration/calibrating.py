@@ -18,7 +18,6 @@ from kvcompress.calibration.reading import Reading
 from kvcompress.calibration.replies import Turn
 from kvcompress.compression.profiles.profile import Profile
 from kvcompress.compression.queries import Queries
-from kvcompress.compression.rehearsal.sharing import RELATIVE_ERROR
 from kvcompress.hf.attention.hook import running_eagerly
 from kvcompress.hf.models import has_compiled_parts, unwrap
 from kvcompress.hf.profiles import sample_of
@@ -71,7 +70,7 @@ def _calibrate(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, passa
     # 2. Most of those turns are fed again, for their gradients and their queries.
     generator = torch.Generator().manual_seed(0)
     metrics, queries = _learn(interview.reading, turns[: len(to_learn)], generator)
-    profile = Profile(sample_of(model), metrics, sample_queries(model, queries, generator), dict(RELATIVE_ERROR))
+    profile = Profile(sample_of(model), metrics, sample_queries(model, queries, generator))
     # 3. The others show whether that helps.
     return helpful_parts(profile, interview.reading, turns[len(to_learn) :])
 

@@ -14,7 +14,6 @@ _MEMORY = "1/16"
 # Shares of the distance with no profile. A few turns cannot tell small differences apart.
 _CLEAR_GAIN = 0.9
 _SOME_GAIN = 0.98
-_DOUBTFUL_PARTS = {"errors": "2 bits", "value_metrics": "gradients"}  # each harms some models; the likelier comes first
 
 
 def helpful_parts(profile: Profile, reading: Reading, turns: list[Turn]) -> Profile:
@@ -23,13 +22,12 @@ def helpful_parts(profile: Profile, reading: Reading, turns: list[Turn]) -> Prof
     best = _distance(profile, reading, turns, "the whole profile")
     if best < _CLEAR_GAIN * baseline:
         return profile
-    for part, name in _DOUBTFUL_PARTS.items():
-        if getattr(profile, part):
-            without = replace(profile, **{part: {}})  # type: ignore[arg-type]
-            distance = _distance(without, reading, turns, f"no {name}")
-            if distance < best:
-                logger.info("This model does better without %s.", name)
-                profile, best = without, distance
+    if profile.value_metrics:
+        without = replace(profile, value_metrics={})
+        distance = _distance(without, reading, turns, "no gradients")
+        if distance < best:
+            logger.info("This model does better without gradients.")
+            profile, best = without, distance
     if best < _SOME_GAIN * baseline:
         return profile
     logger.warning("No part of the profile helped this model, so it is left empty and changes nothing.")

@@ -61,10 +61,6 @@ class NewPairs(Row):
             for index, layer in self.layers.items()
         }
 
-    @property
-    def new_tokens(self) -> int:
-        return self.tokens - min(self.tokens, self.compressed_at)
-
 
 def may_append(row: Row) -> bool:
     is_unfinished = row.to_come > 0 or row.answering

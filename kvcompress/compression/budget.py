@@ -14,6 +14,8 @@ SINK_BITS = 8
 DEFAULT_BITS = 4  # under `memory`, for a method that cannot choose
 _IN_A_PROMPT = 1.4  # budgets. The peak is at most 1.5 and a chunk, one layer of which may be in float32.
 _TIGHT = 7  # a budget is tight if it would keep fewer than one pair in this many at 4 bits
+_AMPLE = 3  # and ample if it would keep one in this many
+_WIDE_PAIR = 256  # numbers. Narrower pairs gain little from 3 bits, beside their steps and log-weights.
 
 logger = logging.getLogger(__name__)
 
@@ -99,19 +101,25 @@ class Budget:
     @cached_property
     def is_tight(self) -> bool:
         """Whether `memory` is so small that retrieval heads, too, must lose many pairs."""
-        if self.config.memory is None:
-            return False
-        ample = self.bytes_at(max(self.protected, self.final_tokens // _TIGHT), DEFAULT_BITS, self.final_tokens)
-        return ample > self.bytes_for_pairs
+        return self.config.memory is not None and not self._keeps_one_in(_TIGHT)
+
+    @cached_property
+    def is_ample(self) -> bool:
+        return self._keeps_one_in(_AMPLE)
+
+    def _keeps_one_in(self, pairs: int) -> bool:
+        size = max(self.protected, self.final_tokens // pairs)
+        return self.bytes_at(size, DEFAULT_BITS, self.final_tokens) <= self.bytes_for_pairs
 
     @cached_property
     def widths(self) -> tuple[int, ...]:
-        """The bits that a pair may be given. Two pay only where the budget is tight; elsewhere they do harm."""
+        """The bits that a pair may be given. Each width slows attention a little, so it is offered only if it pays."""
         if self.config.bits is not None:
             return tuple(sorted({self.config.bits, SINK_BITS}))
-        if self.row.profile is not None and self.row.profile.errors:  # a calibration found what pays on this model
-            return tuple(sorted(self.row.profile.errors))
-        return BITS if self.is_tight else BITS[1:]
+        if self.is_tight:
+            return BITS
+        has_wide_pairs = all(sum(layer.stored_widths) >= _WIDE_PAIR for layer in self.row.layers.values())
+        return (3, 4, 8) if has_wide_pairs and not self.is_ample else (4, 8)
 
     def cost(self, layer: int, bits: int) -> int:
         """Bytes for one pair."""

@@ -109,6 +109,17 @@ class Row:
         return self.history.next_position(self.index)
 
     @property
+    def new_tokens(self) -> int:
+        """Since the last compression."""
+        return self.tokens - min(self.tokens, self.compressed_at)
+
+    @property
+    def ends_chunks(self) -> bool:
+        """Whether a prompt ends here, of which earlier chunks were compressed."""
+        held = self.history.steering
+        return not self.to_come and held is not None and held[self.index] is not None
+
+    @property
     def expects_more(self) -> bool:
         """Whether another compression is sure to follow."""
         return self.to_come > 0 or self.config.when == "always"

@@ -12,7 +12,7 @@ class Rehearsal(Method):
 
     Args:
         tokens: How much of the context to feed again. More buys quality with time, and None is all of it.
-            A tight `memory`, about 1/32 or less, feeds four times as much.
+            A tight `memory`, about 1/32 or less, feeds four times as much, and a long prompt in chunks twice.
         subset: Keep only original pairs: none is merged, reweighted or refitted.
 
     Example:

@@ -111,7 +111,7 @@ def test_each_two_bits_quarter_the_error(options, method):
 
 
 def test_rehearsal_chooses_widths_and_other_methods_take_four_bits(model):
-    assert widths(filled(model, tokens(1000), memory="1/16", recent=4)) == {2, 4, 8}
+    assert widths(filled(model, tokens(1000), memory="1/16", recent=4)) == {2, 3, 4, 8}
     assert widths(filled(model, tokens(600), memory="1/4")) == {4, 8}
     assert widths(filled(model, tokens(600), memory="1/4", bits=2, sinks=0)) == {2}
     assert widths(filled(model, tokens(600), "halving", memory="1/4", sinks=0)) == {4}

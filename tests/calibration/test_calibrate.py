@@ -28,7 +28,7 @@ def test_the_model_is_left_as_it_was_and_its_modes_change_nothing(unchecked):
     random_state = torch.get_rng_state()
     with torch.inference_mode(), torch.autocast("cpu"):
         assert calibrate(model, TOKENIZER) == expected
-    assert expected.value_metrics and expected.question_queries and 2 in expected.errors
+    assert expected.value_metrics and expected.question_queries
     assert torch.equal(random_state, torch.get_rng_state())
     assert [module.training for module in model.modules()] == [module.training for module in before.modules()]
     for now, then in zip(model.parameters(), before.parameters(), strict=True):
@@ -79,20 +79,19 @@ def test_offloaded_weights_give_a_profile_that_fits_the_same_in_memory(unchecked
 @pytest.mark.parametrize(
     ("effects", "kept"),
     [
-        ((-0.1, -0.1, -0.1), ["value_metrics", "question_queries", "errors"]),
-        ((-0.1, -0.1, 0.3), ["value_metrics", "question_queries"]),
-        ((0.2, -0.1, -0.1), ["question_queries", "errors"]),
-        ((0.2, 0.1, 0.1), []),
+        ((-0.1, -0.1), ["value_metrics", "question_queries"]),
+        ((0.2, -0.1), ["question_queries"]),
+        ((0.2, 0.1), []),
     ],
 )
 def test_the_check_drops_what_does_harm(monkeypatch, effects, kept):
-    parts = dict(zip(["value_metrics", "question_queries", "errors"], effects, strict=True))
+    parts = dict(zip(["value_metrics", "question_queries"], effects, strict=True))
 
     def distance(profile, *_):
         return 1 + sum(effect for part, effect in parts.items() if getattr(profile, part, None))
 
     monkeypatch.setattr(checking, "_distance", distance)
-    profile = checking.helpful_parts(Profile(None, {0: 1}, {0: 1}, {2: 0.3}), None, [])
+    profile = checking.helpful_parts(Profile(None, {0: 1}, {0: 1}), None, [])
     assert [part for part in parts if getattr(profile, part)] == kept
 
 

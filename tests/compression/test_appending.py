@@ -152,3 +152,14 @@ def test_a_chunk_appends_to_sliding_layers_that_an_earlier_config_left_alone():
     cache = prefill(model, CompressedCache(model, CompressionConfig(keep=1 / 16)), ids[:, : 6 * CHUNK])
     cache.config = CompressionConfig(memory="1/8")
     assert read(model, cache, ids).nbytes <= stock_bytes_in_16_bits(cache) / 8
+
+
+@pytest.mark.parametrize(
+    ("memory", "width", "offered"),
+    [("1/8", 128, {4, 8}), ("1/16", 64, {4, 8}), ("1/16", 128, {3, 4, 8}), ("1/32", 128, {2, 3, 4, 8})],
+)
+def test_the_widths_follow_the_budget_and_the_heads(memory, width, offered):
+    model = tiny(head_dim=width)
+    cache = read(model, CompressedCache(model, CompressionConfig(memory=memory)), tokens(8 * CHUNK))
+    assert {bank.bits for layer in cache.layers for bank in layer.pages.banks} == offered
+    assert cache.nbytes <= cache.config.memory_share * stock_bytes_in_16_bits(cache)

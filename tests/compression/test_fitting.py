@@ -11,12 +11,13 @@ from kvcompress.attention.softmax import Softmax
 from kvcompress.attention.stats import AttentionStats
 from kvcompress.compression.rehearsal.matching import Reference, match, restore_attention
 from kvcompress.compression.rehearsal.merging import merge
-from kvcompress.compression.rehearsal.ranking import value_impact
+from kvcompress.compression.rehearsal.ranking import Ranking, value_impact
+from kvcompress.compression.rehearsal.shrinking import Allocation, Goal, shrink
 from kvcompress.coresets import HalvingRecentred, Heads
 from kvcompress.coresets.balancing.blocks import Blocks
 from kvcompress.coresets.balancing.points import Points
 from kvcompress.coresets.rounding import Metrics, Rounder, fit_bases
-from kvcompress.storage.pairs import Pairs
+from kvcompress.storage.pairs import MERGED, Pairs
 
 
 def normal(*shape):
@@ -66,6 +67,20 @@ def test_a_centroid_has_the_weight_of_the_copies_that_it_stands_for():
     centroids, _ = merge(pairs, slots[None] == 1, [1], reference, Softmax(), torch.ones(8))
     close(centroids.keys[0, 0], keys[0, 1])
     close(centroids.log_weights.exp(), torch.tensor([[7.0]]), 1e-3)
+
+
+def test_centroids_take_4_bits_from_a_pair_but_never_8():
+    keys, values, queries = normal(3, 1, 40, 8)
+    pairs = Pairs.plain(keys, values)
+    reference = Reference.of(AttentionStats.of(queries[None], pairs, Softmax()))
+    worth, nothing = torch.arange(40.0, 0, -1)[None], torch.zeros(1, 40, dtype=torch.bool)
+    bits = torch.tensor([[8, 8, 4, 4, 4, 3, 3, 3] + [0] * 32], dtype=torch.uint8)
+    goal = Goal(reference, Softmax(), nothing, torch.ones(40), keep_seed_positions=False, subset=False)
+    metrics = Metrics.of(queries, None, reweight=True)
+    rounder = Rounder.of(metrics, *fit_bases(pairs, metrics))
+    coreset = shrink(pairs, Ranking(worth, worth, nothing), Allocation(bits, [8], [2]), goal, rounder)
+    assert coreset.positions.tolist() == [[0, 1, 2, 3, 4, 5, MERGED, MERGED]]
+    assert coreset.codes.bits.tolist() == [[8, 8, 4, 3, 3, 3, 4, 4]]
 
 
 def test_refitted_values_take_in_those_of_evicted_pairs_with_the_same_keys():

@@ -49,3 +49,44 @@ def test_transformers_is_never_imported():
         "import sys, test_host; test_host.test_the_budget_is_filled_and_kept(); sys.exit('transformers' in sys.modules)"
     )
     subprocess.run([sys.executable, "-c", program], cwd=Path(__file__).parent, check=True)
+
+
+class Noting(PlainHost):
+    def __init__(self, limit=2**20):
+        super().__init__()
+        self.limit, self.passes = limit, []
+
+    def room(self, position):
+        return self.limit - position
+
+    def replay(self, row, ids, position, attend):
+        self.passes.append((position, ids.tolist()))
+        return super().replay(row, ids, position, attend)
+
+
+def test_a_rehearsal_begins_with_the_opening():
+    cache = PlainCache(Noting(), CompressionConfig(memory="1/4"))
+    cache.read(IDS[:600])
+    cache.compress()
+    ((position, fed),) = cache.host.passes
+    assert (position, len(fed), fed[:64]) == (600, 256, IDS[:64].tolist())
+
+
+@pytest.mark.parametrize(("limit", "position"), [(2**20, 1500 + 350), (2048, 2048 - 256)])
+def test_a_first_chunk_is_rehearsed_from_afar_but_within_the_limit(limit, position):
+    cache = PlainCache(Noting(limit), CompressionConfig(memory="1/4"))
+    cache.read(IDS.repeat(3)[:1500])
+    cache.compress(to_come=500)
+    assert [(start, len(fed)) for start, fed in cache.host.passes] == [(position, 256)]
+
+
+def test_the_end_of_a_prompt_keeps_what_its_first_chunk_learned():
+    cache = PlainCache(Noting(), CompressionConfig(memory="1/4", when="always"))
+    cache.read(IDS[:600])
+    cache.compress(to_come=600)
+    (learned,) = cache.history.predictors
+    cache.read(IDS.flip(0)[:600])
+    cache.compress()
+    position, fed = cache.host.passes[-1]
+    assert (position, len(fed), fed[:64]) == (1200, 128, IDS[:64].tolist())
+    assert torch.equal(cache.history.predictors[0].predictors, learned.predictors)

@@ -44,13 +44,13 @@ def test_a_profile_survives_its_file_and_a_pickle(model, tmp_path):
     config = CompressionConfig(memory="1/4", profile=tmp_path / "p")
     assert config == CompressionConfig(memory="1/4", profile=profile) == pickle.loads(pickle.dumps(config))
     assert torch.equal(config.profile.question_queries[1], profile.question_queries[1])
-    assert len({profile, config.profile, made_up(model, 1), replace(profile, errors={})}) == 3
+    assert len({profile, config.profile, made_up(model, 1), replace(profile, value_metrics={})}) == 3
 
 
 def test_the_file_of_format_1_still_opens_under_the_same_digest():
     profile = Profile.load(FORMATS / "profile-1.safetensors")
     assert repr(profile) == json.loads((FORMATS / "profile-1.json").read_text())["repr"]
-    assert profile.value_metrics and profile.question_queries and profile.errors
+    assert profile.value_metrics and profile.question_queries
     model = AutoModelForCausalLM.from_pretrained(FORMATS / "model")
     assert 0 < compressed(model, profile, ids=IDS % model.config.vocab_size).kept().max() < 400
 
@@ -163,15 +163,6 @@ def test_question_queries_stand_where_the_question_will(model, to_come):
     cos, sin = model.model.rotary_emb(queries, 400 + to_come + torch.arange(0, 64, 2)[None])
     stored = profile.question_queries[1].float()
     close(queries[:, :, -32:], stored * cos + torch.cat([-stored[..., 8:], stored[..., :8]], 3) * sin)
-
-
-def test_the_profile_decides_whether_2_bits_are_used(model):
-    def pairs_at_2_bits(errors):
-        cache = compressed(model, Profile(sample_of(model), errors=errors))
-        return sum(len(bank.positions) for layer in cache.layers for bank in layer.pages.banks if bank.bits == 2)
-
-    assert pairs_at_2_bits({}) == pairs_at_2_bits({2: 0.9, 4: 0.02, 8: 0.0}) == 0
-    assert pairs_at_2_bits({2: 0.03, 4: 0.02, 8: 0.0}) > 100
 
 
 @FULL_AND_SLIDING

@@ -201,9 +201,9 @@ def test_merging_and_matching_beat_a_subset_on_fresh_queries():
 def test_only_a_tight_memory_rehearses_more(model, monkeypatch, size, fed):
     counts = []
 
-    def counting(row, ids, observe):
+    def counting(row, ids, *more):
         counts.append(len(ids))
-        return replay(row, ids, observe)
+        return replay(row, ids, *more)
 
     monkeypatch.setattr("kvcompress.compression.rehearsal.retrieval.replay", counting)
     compressed(model, tokens(600), Rehearsal(tokens=40), **size)

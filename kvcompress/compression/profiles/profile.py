@@ -14,8 +14,7 @@ from kvcompress.compression.host import Ranks
 from kvcompress.compression.profiles.file import blaming, read_file, write_file
 from kvcompress.compression.profiles.model_sample import ModelSample
 from kvcompress.storage.layer import LayerStore
-from kvcompress.storage.quantiser import BITS
-from kvcompress.storage.saved.format import checksum, prefixed, require, require_finite, under
+from kvcompress.storage.saved.format import checksum, prefixed, require_finite, under
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,7 +27,6 @@ class Profile:
         model: Tells the model that it was made for from any other.
         value_metrics: By layer, `[H, Dv, Dv]`: how much an error in each direction of a value changes the answers.
         question_queries: By layer, `[H, G, m, Dk]`: queries from questions and answers, scaled and unrotated.
-        errors: By the widths on offer, in bits: a rounded pair's error over an evicted one's.
 
     Example:
         config = CompressionConfig(memory="1/16", profile=Profile.load("model.profile.safetensors"))
@@ -37,12 +35,11 @@ class Profile:
     model: ModelSample
     value_metrics: dict[int, Tensor] = field(default_factory=dict)
     question_queries: dict[int, Tensor] = field(default_factory=dict)
-    errors: dict[int, float] = field(default_factory=dict)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the profile to `path` as one safetensors file, atomically."""
         model = {"name": self.model.name, "layers": self.model.layers}
-        write_file(Path(path), self._tensors(), {"model": json.dumps(model), "errors": json.dumps(self.errors)})
+        write_file(Path(path), self._tensors(), {"model": json.dumps(model)})
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
@@ -55,16 +52,14 @@ class Profile:
                 ModelSample(model["name"], model["layers"], under("weights", tensors)),
                 {int(layer): metric for layer, metric in under("value_metrics", tensors).items()},
                 {int(layer): queries for layer, queries in under("question_queries", tensors).items()},
-                {int(bits): float(error) for bits, error in json.loads(metadata["errors"]).items()},
             )
             require_finite(*profile.value_metrics.values(), *profile.question_queries.values())
-            require(all(bits in BITS and 0 <= error < 1 for bits, error in profile.errors.items()), "widths")
         return profile
 
     @cached_property
     def digest(self) -> str:
         """Of its contents. Stores and saved caches name the profile by it."""
-        return checksum(self._tensors(), {"errors": json.dumps(self.errors, sort_keys=True)})[:16]
+        return checksum(self._tensors(), {})[:16]
 
     def __repr__(self) -> str:
         return f"Profile({self.digest})"  # it goes into a store's keys, so it must never change

@@ -6,7 +6,7 @@ from torch import Tensor
 from kvcompress.compression.appending import bytes_for_a_refit, even_share
 from kvcompress.compression.budget import Budget
 from kvcompress.compression.rehearsal.scoring import Scored
-from kvcompress.compression.rehearsal.sharing import RELATIVE_ERROR, Bids, clearing_price, share_slots
+from kvcompress.compression.rehearsal.sharing import AMPLE_ERROR, RELATIVE_ERROR, Bids, clearing_price, share_slots
 from kvcompress.compression.rehearsal.shrinking import Allocation, count_slots
 from kvcompress.storage.quantiser import UNROUNDED
 
@@ -41,8 +41,7 @@ def _share_slots(scored: list[Scored], budget: Budget) -> list[Tensor]:
 
 def _share_bytes(scored: list[Scored], budget: Budget, allowed: int | None) -> list[Tensor]:
     """Each stack's bits `[H, n]`, under `memory`."""
-    profile = budget.row.profile
-    errors = RELATIVE_ERROR if profile is None else RELATIVE_ERROR | profile.errors
+    errors = AMPLE_ERROR if budget.is_ample else RELATIVE_ERROR
     all_bids = []
     for each in scored:
         costs = {bits: budget.cost(each.stack.layers[0], bits) for bits in budget.widths}
@@ -52,8 +51,7 @@ def _share_bytes(scored: list[Scored], budget: Budget, allowed: int | None) -> l
         return [bids.bits_at(price) for bids in all_bids]
 
     # Widths are chosen for good, so near the price that the final budget will have. Bytes beyond that buy more pairs.
-    row = scored[0].stack.row
-    for_widths = int(_MOST_FOR_WIDTHS * even_share(budget, row.tokens - row.compressed_at))
+    for_widths = int(_MOST_FOR_WIDTHS * even_share(budget, budget.row.new_tokens))
     if for_widths < allowed:
         final_price = _price(all_bids, budget, for_widths)
         all_bids = [bids.widening_only_from(final_price) for bids in all_bids]

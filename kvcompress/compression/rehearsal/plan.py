@@ -19,6 +19,7 @@ from kvcompress.storage.history import UNKNOWN, Steering
 from kvcompress.storage.pairs import Pairs
 
 _TIGHT_REHEARSAL = 4  # times as many tokens: with few pairs to spare, predicted peaks are too rough a guide
+_LONG_PROMPT = 4096  # tokens to come, from which on a chunk rehearses twice as many, since it does so for all
 
 
 def plan_rehearsal(row: Row, budget: Budget, allowed: int | None = None) -> StackByStack:
@@ -54,6 +55,8 @@ def _adapted(row: Row, budget: Budget) -> Rehearsal:
         row.host.warn("the text came as embeddings, so none of it is rehearsed")
     if budget.is_tight and method.tokens is not None:
         method = replace(method, tokens=_TIGHT_REHEARSAL * method.tokens)
+    elif row.to_come >= _LONG_PROMPT and method.tokens is not None:
+        method = replace(method, tokens=2 * method.tokens)
     return method
 
 

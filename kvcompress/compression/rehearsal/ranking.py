@@ -9,8 +9,8 @@ from kvcompress.attention.stats import AttentionStats
 from kvcompress.storage.pairs import Pairs
 from kvcompress.storage.sums import running_sums
 
-_RMS_WEIGHT = 3.0
-_DIFFUSE_WEIGHT = 6.0
+_RMS_WEIGHT = 6.0
+_DIFFUSE_WEIGHT = 12.0
 _DIFFUSE_DECAY = 0.75
 
 

@@ -14,8 +14,8 @@ from kvcompress.compression.row import Row
 from kvcompress.storage.history import UNKNOWN
 
 
-def replay(row: Row, ids: Tensor, observe: Callable[[int, AttentionStats], None]) -> dict[int, Tensor]:
-    """Feed `ids` after the row's tokens, and `observe` each layer. Returns the scales that `Host.replay` does."""
+def replay(row: Row, ids: Tensor, observe: Callable[[int, AttentionStats], None], gap: int = 0) -> dict[int, Tensor]:
+    """Feed `ids`, `gap` positions after the row's tokens, and `observe` each layer. Returns `Host.replay`'s scales."""
     start = _first_position(row, len(ids))
     back = row.tokens - start
 
@@ -38,7 +38,7 @@ def replay(row: Row, ids: Tensor, observe: Callable[[int, AttentionStats], None]
             rest *= (rivals - softmax.sinks[..., None]).sigmoid()
         return stats.outputs * stats.share[..., None] + rival_outputs * rest[..., None]
 
-    return row.host.replay(row.index, ids, row.next_position - back, attend)
+    return row.host.replay(row.index, ids, row.next_position - back + gap, attend)
 
 
 def _first_position(row: Row, count: int) -> int:

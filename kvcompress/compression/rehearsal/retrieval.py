@@ -12,17 +12,14 @@ from kvcompress.compression.host import Rotations
 from kvcompress.compression.rehearsal.matching import Reference
 from kvcompress.compression.rehearsal.peaks import fit_peaks, predict_peaks, retrieval_need
 from kvcompress.compression.rehearsal.replay import replay
+from kvcompress.compression.rehearsal.spans import PASS, SPAN, Spans, cut, random_spans, rehearsal_gap, whole_text
 from kvcompress.compression.row import Row
 from kvcompress.compression.stack import Stack
 from kvcompress.coresets import Rehearsal
-from kvcompress.storage.history import UNKNOWN, PeakPredictor
+from kvcompress.storage.history import PeakPredictor
 from kvcompress.storage.pairs import Pairs
 from kvcompress.storage.tensors import join_heads
 
-# In tokens.
-_SPAN = 128
-_PASS = 512
-_OPENING = 64
 _CUE = 4  # tokens of a span that pass before the model knows what it is quoting
 # Every second, and at most this many, rehearsed tokens join the reference queries.
 _STRIDE = 2
@@ -45,43 +42,32 @@ class Retrieval:
         known = row.predictor
         if known is not None:
             self.scales = dict(enumerate(known.scales))
-        serves = known is not None and len(known.scales) > max(row.layers) and not self._is_stale(known.tokens)
-        if not serves or method.tokens is None:
-            self._rehearse(self._spans(rng))
+        if known is not None and len(known.scales) <= max(row.layers):
+            known = None
+        tokens = method.tokens
+        # A prompt's end stands close to its last chunk, where many heads retrieve that could not from afar.
+        # So it keeps the first chunk's predictor, and rehearses only for queries to refit to.
+        self.learns = known is None or tokens is None or not row.ends_chunks
+        if tokens is None:
+            self._rehearse(whole_text(row))
+        elif not self.learns:
+            self._rehearse(random_spans(row, tokens // 2, rng))
+        elif known is None or self._is_stale(known.tokens):
+            self._rehearse(random_spans(row, tokens, rng))
 
     def _is_stale(self, learned_at: int) -> bool:
         row = self.row
         unevicted = row.tokens - row.config.recent - row.compressed_at
-        has_enough_to_rehearse = unevicted >= min(self.method.tokens or 0, _SPAN)
+        has_enough_to_rehearse = unevicted >= min(self.method.tokens or 0, SPAN)
         return not row.appends and row.tokens >= 2 * learned_at and has_enough_to_rehearse
 
-    def _spans(self, rng: np.random.Generator) -> list[np.ndarray]:
-        """The token positions to feed again: random spans of what no head has evicted yet, or else everything."""
-        row = self.row
-        wanted = self.method.tokens
-        longest = min(_PASS, row.longest_replay)
-        positions = np.arange(min(row.tokens, row.tokens + row.room - min(longest, wanted or longest)))
-        positions = positions[row.ids.numpy()[positions] != UNKNOWN]
-        if wanted is not None:
-            # The opening of a text draws attention unlike the rest, and would mislead the predictor.
-            start = max(row.compressed_at, min(_OPENING, row.tokens // 8))
-            positions = positions[(positions >= start) & (positions < row.tokens - row.config.recent)]
-        if wanted is None or wanted >= len(positions):
-            return _cut(positions, longest)
-        lengths = [len(span) for span in _cut(np.arange(wanted), min(_SPAN, longest))]
-        spans = []
-        for part, length in zip(np.array_split(positions, max(1, len(lengths))), lengths, strict=False):
-            first = rng.integers(max(1, len(part) - length + 1))
-            spans.append(part[first : first + length])
-        return spans
-
-    def _rehearse(self, spans: list[np.ndarray]) -> None:
-        if not spans:
+    def _rehearse(self, spans: Spans) -> None:
+        if not spans.quoted:
             return
         row = self.row
-        positions = np.concatenate(spans)
+        positions = np.concatenate([spans.opening, *spans.quoted])
         stride = max(_STRIDE, -(-len(positions) // _REFERENCE_TOKENS))
-        longest = min(_PASS, row.room // _SPAN * _SPAN or row.longest_replay)
+        longest = min(PASS, row.room // SPAN * SPAN or row.longest_replay)
         # Near the model's limit, tokens are fed too early to see the last pairs. A refit to them would hide those.
         sees_all_pairs = min(longest, len(positions)) <= row.room
 
@@ -92,9 +78,9 @@ class Retrieval:
             if sees_all_pairs and not self.method.subset:
                 self.references[layer].append(Reference.of(stats, stride))
 
-        for part in _cut(positions, longest):
-            self.scales = replay(row, row.ids[torch.from_numpy(part)], observe)
-        for span in spans:
+        for part in cut(positions, longest):
+            self.scales = replay(row, row.ids[torch.from_numpy(part)], observe, rehearsal_gap(row, len(part)))
+        for span in spans.quoted:
             self.rehearsed[span[min(_CUE, len(span) // 4) :]] = True
 
     def passes(self, layer: int) -> int:
@@ -132,6 +118,8 @@ class Retrieval:
             return torch.zeros_like(pairs.log_weights) if known is None else predict(known)
 
         observed = join_heads([self.observed.pop(layer) for layer in stack.layers])
+        if known is not None and not self.learns:
+            return predict(known).maximum(observed)
         rehearsed = torch.from_numpy(self.rehearsed).to(observed.device)[pairs.positions].float()
         count = int(self.rehearsed.sum())
         marks, slots = rehearsed.topk(min(count, len(pairs)))
@@ -140,7 +128,7 @@ class Retrieval:
             predictor = predictor.lerp(known, 0.5)
         self.fitted |= {layer: predictor[heads] for layer, heads in stack.heads_by_layer().items()}
         trust = count / self.row.tokens  # in an observed peak over a predicted one
-        return predict(predictor).lerp(observed, rehearsed * trust)
+        return predict(predictor).lerp(observed, rehearsed * trust).maximum(observed)
 
     def _known_predictor(self, stack: Stack) -> Tensor | None:
         """`[H, F + 1]`, from an earlier rehearsal."""
@@ -164,7 +152,3 @@ class Retrieval:
             if layer in self.scales:
                 scales[layer] = self.scales[layer]
         return PeakPredictor(self.row.tokens, table, scales)
-
-
-def _cut(positions: np.ndarray, length: int) -> list[np.ndarray]:
-    return [positions[first : first + length] for first in range(0, len(positions), length)]

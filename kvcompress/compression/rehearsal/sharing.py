@@ -10,8 +10,9 @@ from torch import Tensor
 
 from kvcompress.compression.rehearsal.ranking import Ranking
 
-# A pair's error at each width, over its error if evicted. A Gaussian's are 0.12, 0.012 and 0.0001; these are tuned.
-RELATIVE_ERROR = {2: 0.3, 4: 0.02, 8: 0.0001}
+# A pair's error at each width, over its error if evicted. These are tuned, and about three times a Gaussian's.
+RELATIVE_ERROR = {2: 0.4, 3: 0.09, 4: 0.03, 8: 0.0001}
+AMPLE_ERROR = RELATIVE_ERROR | {4: 0.05}  # with room to spare, most of what is lost is lost to rounding
 _PROTECTED_WEIGHT = 3.0  # the next few queries read the recent pairs more than the reference queries do
 # Prices are told apart to 0.3%.
 _BINS = 2**15

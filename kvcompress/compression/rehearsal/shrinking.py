@@ -18,6 +18,7 @@ _FEWEST_MERGED = 12
 _FEWEST_MERGED_IN_A_CHUNK = 4
 _MOST_MERGED = 64
 _SLOTS_A_MERGED = 20
+_CENTROID_BITS = 4  # at most: the best pairs need the wider slots more
 
 
 @dataclass(frozen=True)
@@ -108,9 +109,10 @@ def _slots(ranking: Ranking, allocation: Allocation, goal: Goal) -> tuple[Tensor
 
     bits = allocation.bits.gather(1, best).masked_fill(is_empty, UNROUNDED)
     if goal.refits:  # the centroids of all chunks together would leave no wide slot to any pair
-        stays = is_empty | (worth == torch.inf)
+        settled = bits > _CENTROID_BITS
         if goal.fixed is not None:
-            stays |= goal.fixed.gather(1, best) & ~is_centroid
+            settled |= goal.fixed.gather(1, best)
+        stays = is_empty | (worth == torch.inf) | (settled & ~is_centroid)
         bits = _widest_to_centroids(bits, stays, merged)
 
     keys, order = (best + length * (is_centroid + 2 * is_empty)).sort(1)
@@ -120,8 +122,8 @@ def _slots(ranking: Ranking, allocation: Allocation, goal: Goal) -> tuple[Tensor
 def _widest_to_centroids(bits: Tensor, stays: Tensor, merged: Tensor) -> Tensor:
     """For `bits [H, k]` in order of worth, whose last `merged [H, 1]` are the centroids'.
 
-    A centroid draws the attention of many pairs, so the centroids get the widths of the worthiest slots.
-    Every other slot takes the width of one that is worth a little less, unless it `stays`.
+    A centroid draws the attention of many pairs, so the centroids get the widths of the worthiest slots that trade.
+    Every other slot takes the width of one that is worth a little less. One that `stays` does not trade.
     """
     rank = torch.arange(bits.shape[1], device=bits.device)
     trading = stays.byte().argsort(dim=1, stable=True)  # those come first, by worth

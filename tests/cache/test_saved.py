@@ -128,7 +128,7 @@ def test_a_failed_save_leaves_the_old_file(model, path, monkeypatch):
 # Every later release must open them: never rewrite them.
 
 
-@pytest.mark.parametrize(("version", "length"), [(1, 42), (2, 402), (3, 402)])
+@pytest.mark.parametrize(("version", "length"), [(1, 42), (2, 402), (3, 402), (4, 402)])
 def test_the_cache_of_each_format(version, length):
     model = AutoModelForCausalLM.from_pretrained(FORMATS / "model")
     cache = CompressedCache.load(FORMATS / f"cache-{version}.safetensors", model)

@@ -27,7 +27,7 @@ from kvcompress.storage.saved import SavedCache
 
 formats, out = map(Path, sys.argv[1:])
 found = {}
-for name in ("cache-1", "cache-2", "cache-3"):
+for name in ("cache-1", "cache-2", "cache-3", "cache-4"):
     saved = SavedCache.read(formats / f"{name}.safetensors")
     kept = [[[count + x.keys.shape[2] for count in x.pages.lengths(0)]] for x in saved.layers]
     found[name] = {"ids": saved.history.ids.tolist(), "kept": kept}
@@ -48,7 +48,7 @@ def test_a_process_without_transformers_reads_each_format_and_writes_what_a_mode
     assert not found["transformers"] and found["store"] == [402, 256]
 
     model = AutoModelForCausalLM.from_pretrained(FORMATS / "model")
-    for name in ("cache-1", "cache-2", "cache-3"):
+    for name in ("cache-1", "cache-2", "cache-3", "cache-4"):
         expected = json.loads((FORMATS / f"{name}.json").read_text())
         assert found[name]["kept"] == expected["kept"]
         cache = CompressedCache.load(tmp_path / name, model)

@@ -16,7 +16,7 @@ from torch import Tensor
 from kvcompress.files import atomic
 
 FORMAT = "kvcompress.cache"
-VERSION = 3
+VERSION = 4
 _ID_TYPES = {"I16": torch.int16, "I32": torch.int32, "I64": torch.int64}
 _LONGEST_HEADER = 100_000_000  # bytes; safetensors' own limit
 

@@ -114,10 +114,9 @@ class Row:
         return self.tokens - min(self.tokens, self.compressed_at)
 
     @property
-    def ends_chunks(self) -> bool:
-        """Whether a prompt ends here, of which earlier chunks were compressed."""
-        held = self.history.steering
-        return not self.to_come and held is not None and held[self.index] is not None
+    def follows_chunks(self) -> bool:
+        """Whether earlier chunks of the same prompt were compressed."""
+        return self.history.steering is not None and self.history.steering[self.index] is not None
 
     @property
     def expects_more(self) -> bool:

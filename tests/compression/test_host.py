@@ -80,13 +80,14 @@ def test_a_first_chunk_is_rehearsed_from_afar_but_within_the_limit(limit, positi
     assert [(start, len(fed)) for start, fed in cache.host.passes] == [(position, 256)]
 
 
-def test_the_end_of_a_prompt_keeps_what_its_first_chunk_learned():
+@pytest.mark.parametrize(("last_chunk", "rehearsed"), [(600, 128), (20, 64)])
+def test_the_end_of_a_prompt_keeps_what_its_first_chunk_learned(last_chunk, rehearsed):
     cache = PlainCache(Noting(), CompressionConfig(memory="1/4", when="always"))
     cache.read(IDS[:600])
-    cache.compress(to_come=600)
+    cache.compress(to_come=600 + last_chunk)
     (learned,) = cache.history.predictors
-    cache.read(IDS.flip(0)[:600])
-    cache.compress()
-    position, fed = cache.host.passes[-1]
-    assert (position, len(fed), fed[:64]) == (1200, 128, IDS[:64].tolist())
+    for count, to_come in (600, last_chunk), (last_chunk, 0):
+        cache.read(IDS.flip(0)[:count])
+        cache.compress(to_come)
+    assert (1200 + last_chunk, rehearsed, IDS[:64].tolist()) in [(at, len(x), x[:64]) for at, x in cache.host.passes]
     assert torch.equal(cache.history.predictors[0].predictors, learned.predictors)

@@ -45,15 +45,14 @@ class Retrieval:
         if known is not None and len(known.scales) <= max(row.layers):
             known = None
         tokens = method.tokens
-        # A prompt's end stands close to its last chunk, where many heads retrieve that could not from afar.
-        # So it keeps the first chunk's predictor, and rehearses only for queries to refit to.
-        self.learns = known is None or tokens is None or not row.ends_chunks
+        # A later chunk stands close to the prompt's end, and from there many heads retrieve that could not from afar.
+        # So the first chunk's predictor is kept, and a refit rehearses only for queries to fit to.
+        self.learns = known is None or tokens is None or not row.follows_chunks
+        is_stale = known is None or self._is_stale(known.tokens)
         if tokens is None:
             self._rehearse(whole_text(row))
-        elif not self.learns:
-            self._rehearse(random_spans(row, tokens // 2, rng))
-        elif known is None or self._is_stale(known.tokens):
-            self._rehearse(random_spans(row, tokens, rng))
+        elif is_stale or (row.follows_chunks and not row.to_come):
+            self._rehearse(random_spans(row, tokens if self.learns else tokens // 2, rng))
 
     def _is_stale(self, learned_at: int) -> bool:
         row = self.row
@@ -62,10 +61,10 @@ class Retrieval:
         return not row.appends and row.tokens >= 2 * learned_at and has_enough_to_rehearse
 
     def _rehearse(self, spans: Spans) -> None:
-        if not spans.quoted:
-            return
         row = self.row
         positions = np.concatenate([spans.opening, *spans.quoted])
+        if not len(positions) or (self.learns and not spans.quoted):
+            return
         stride = max(_STRIDE, -(-len(positions) // _REFERENCE_TOKENS))
         longest = min(PASS, row.room // SPAN * SPAN or row.longest_replay)
         # Near the model's limit, tokens are fed too early to see the last pairs. A refit to them would hide those.

@@ -32,7 +32,7 @@ class Tile(NamedTuple):
 
 
 # By the padded width of a head.
-_FEW = {64: Tile(16, 64, 4), 128: Tile(16, 64, 8), 256: Tile(16, 32, 4)}
+_FEW = {64: Tile(16, 64, 8), 128: Tile(16, 64, 8), 256: Tile(16, 32, 4)}
 _MANY = {64: Tile(64, 32, 4), 128: Tile(32, 32, 8), 256: Tile(32, 32, 8)}
 _STEP = {64: Tile(32, 32, 4), 128: Tile(16, 32, 8), 256: Tile(16, 32, 8)}
 _BY_QUERY = {64: Tile(64, 64, 4), 128: Tile(64, 32, 4), 256: Tile(32, 32, 8)}

@@ -72,11 +72,11 @@ def test_a_rehearsal_begins_with_the_opening():
     assert (position, len(fed), fed[:64]) == (600, 256, IDS[:64].tolist())
 
 
-@pytest.mark.parametrize(("limit", "position"), [(2**20, 1500 + 350), (2048, 2048 - 256)])
+@pytest.mark.parametrize(("limit", "position"), [(2**20, 1500 + 180), (1900, 1900 - 256)])
 def test_a_first_chunk_is_rehearsed_from_afar_but_within_the_limit(limit, position):
     cache = PlainCache(Noting(limit), CompressionConfig(memory="1/4"))
     cache.read(IDS.repeat(3)[:1500])
-    cache.compress(to_come=500)
+    cache.compress(to_come=400)
     assert [(start, len(fed)) for start, fed in cache.host.passes] == [(position, 256)]
 
 

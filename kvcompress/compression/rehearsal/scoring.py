@@ -12,7 +12,6 @@ from kvcompress.compression.rehearsal.future_queries import FutureQueries
 from kvcompress.compression.rehearsal.matching import Reference
 from kvcompress.compression.rehearsal.ranking import Ranking, on_common_scale, rank, value_impact
 from kvcompress.compression.rehearsal.retrieval import Retrieval
-from kvcompress.compression.rehearsal.spans import rehearsal_gap
 from kvcompress.compression.row import Row
 from kvcompress.compression.stack import Stack
 from kvcompress.coresets.rounding import Metrics, Rounder, held_bits
@@ -53,7 +52,7 @@ def score(stack: Stack, retrieval: Retrieval, future: FutureQueries) -> Scored:
     rounder = None
     if row.config.quantises:
         asked = reference.queries
-        if rehearsed and row.to_come and not rehearsal_gap(row, 1):
+        if rehearsed and row.to_come:
             moved = [future.after_the_prompt(stack, part.queries) for part in rehearsed]
             asked = torch.cat([*moved, continuing.queries], 1)
         metrics = Metrics.of(asked, value_metric, reweight=not subset)

@@ -12,7 +12,7 @@ SPAN = 128
 PASS = 512
 _OPENING = 64
 
-_DISTANCE = 0.7  # of the unread tokens: the first chunk is the farthest from the answer, and stands for all
+_DISTANCE = 0.45  # of the unread tokens. From much further, heads that do retrieve from most of the text would fail.
 
 
 class Spans(NamedTuple):
@@ -59,7 +59,7 @@ def rehearsal_gap(row: Row, tokens: int) -> int:
     """How many positions to skip before so many `tokens` are fed again.
 
     Many heads retrieve only from nearby, and would win bytes that the answer cannot use. So an unfinished prompt is
-    rehearsed from about as far as the answer will stand. A window or a bias by distance knows no such gap.
+    rehearsed from as far as the answer will stand from the average pair. Windows and biases know no such gap.
     """
     if any(layer.window is not None or layer.needs_positions for layer in row.layers.values()):
         return 0

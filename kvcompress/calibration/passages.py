@@ -12,7 +12,7 @@ from kvcompress.calibration.progress import logger
 
 # In tokens.
 CALIBRATION_LENGTH = 1280
-HELD_OUT_LENGTH = 2048
+HELD_OUT_LENGTH = 1536
 
 _PASSAGES = 6  # in a text, if there are so many and each is long enough
 _CHARACTERS_A_TOKEN = 8  # at most, in all but odd texts

@@ -117,10 +117,12 @@ def test_a_shared_reading_gives_the_divergence_of_a_cache_of_ones_own(family, mo
 
 def test_quick_products_are_the_same_products():
     layer = torch.nn.Linear(8, 5)
-    inputs = torch.randn(2, 3, 8, generator=seeded())
+    inputs = torch.randn(3, 2, 8, generator=seeded(), requires_grad=True).transpose(0, 1)
     with quick_products(tokens(3, rows=2)):
         outputs = layer(inputs)
     close(outputs, layer(inputs), 1e-6)
+    (gradient,) = torch.autograd.grad(outputs.sum(), inputs)
+    close(gradient, layer.weight.sum(0).expand_as(inputs), 1e-6)
 
 
 def test_a_cost_is_a_mean_over_tokens_with_an_error_between_questions():

@@ -28,8 +28,7 @@ def run(
         out: Rows, summary and report go to the folder `out/name`.
         preset: "smoke", "small" or "paper", from quick to thorough.
         model: What `load_model` takes, or a loaded `(model, tokenizer)`.
-        corpus: Text files, folders, LongBench JSONL, QASPER JSON or "hub:NAME:SUBSET:SPLIT". By default, text that
-            comes with Python.
+        corpus: Files, folders or "hub:NAME:SUBSET:SPLIT", as in docs/files.md. By default, text that comes with Python.
         encoding: Of the corpus's files, if they are not Unicode.
         shard: `(2, 6)` measures only the second of six parts.
         merge: Join the parts, once all are done, and write the report.

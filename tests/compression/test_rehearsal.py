@@ -117,7 +117,7 @@ def test_near_the_limit_a_refit_is_still_to_all_pairs(room, passes):
     model = tiny(max_position_embeddings=1200 + room)
     feed(model, cache := CompressedCache(model, CompressionConfig(keep=1.0)), tokens(1200))
     (row,) = cache.state.rows()
-    references = Retrieval(row, Rehearsal(), row.rng()).references[1]
+    references = Retrieval(row, Rehearsal(), row.rng(), is_tight=False).references[1]
     assert len(references) == passes
     for reference in references:
         close(reference.log_mass, (reference.queries @ row.pairs(1).keys.mT).logsumexp(2), 1e-3)

@@ -7,7 +7,6 @@ from torch import Tensor
 from kvcompress.compression.host import Rotations
 from kvcompress.compression.profiles.profile import Profile
 from kvcompress.compression.rehearsal.replay import queries_of
-from kvcompress.compression.rehearsal.spans import rehearsal_gap
 from kvcompress.compression.row import Row
 from kvcompress.compression.stack import Stack
 from kvcompress.storage.tensors import join_heads
@@ -62,9 +61,9 @@ class FutureQueries:
             return queries, None
         return queries, window.oldest((positions - row.config.recent).clamp(min=0)).to(queries.device)
 
-    def after_the_prompt(self, stack: Stack, queries: Tensor) -> Tensor:
-        """`queries [H, m, Dk]` of a rehearsal, as the answer would ask them."""
-        by = min(self.row.to_come, self.tokens) - rehearsal_gap(self.row, 0)
+    def after_the_prompt(self, stack: Stack, queries: Tensor, gap: int) -> Tensor:
+        """`queries [H, m, Dk]` of a rehearsal that skipped `gap` positions, as the answer would ask them."""
+        by = min(self.row.to_come, self.tokens) - gap
         if not by or stack.store.window is not None:
             return queries
         return self.rotations.move(stack.layers[0], queries, torch.full(queries.shape[1:2], by, device="cpu"))

@@ -18,17 +18,14 @@ from kvcompress.coresets import Rehearsal
 from kvcompress.storage.history import UNKNOWN, Steering
 from kvcompress.storage.pairs import Pairs
 
-_TIGHT_REHEARSAL = 4  # times as many tokens: with few pairs to spare, predicted peaks are too rough a guide
-_LONG_PROMPT = 4096  # tokens to come, from which on a chunk rehearses twice as many, since it does so for all
-
 
 def plan_rehearsal(row: Row, budget: Budget, allowed: int | None = None) -> StackByStack:
     """For all of a row; or for its `NewPairs`, which are `allowed` so many bytes."""
-    method = _adapted(row, budget)
+    method = _adapted(row)
     rng = row.rng()
 
     # 1. Feed some of the text again, to see which pairs each head retrieves.
-    retrieval = Retrieval(row, method, rng)
+    retrieval = Retrieval(row, method, rng, budget.is_tight)
     # 2. Move recorded queries to the coming positions, to see what continuing the text will read.
     future = FutureQueries(row, rng)
     # 3. Score every pair by both.
@@ -44,8 +41,8 @@ def plan_rehearsal(row: Row, budget: Budget, allowed: int | None = None) -> Stac
     return StackByStack(stacks, jobs)
 
 
-def _adapted(row: Row, budget: Budget) -> Rehearsal:
-    """The method's options, as far as the model and the budget allow them."""
+def _adapted(row: Row) -> Rehearsal:
+    """The method's options, as far as the model allows them."""
     assert isinstance(row.method, Rehearsal)
     method = row.method if row.config.weighted else replace(row.method, subset=True)
     if not method.subset and any(layer.needs_positions for layer in row.layers.values()):
@@ -53,10 +50,6 @@ def _adapted(row: Row, budget: Budget) -> Rehearsal:
         method = replace(method, subset=True)
     if (row.ids == UNKNOWN).all():
         row.host.warn("the text came as embeddings, so none of it is rehearsed")
-    if budget.is_tight and method.tokens is not None:
-        method = replace(method, tokens=_TIGHT_REHEARSAL * method.tokens)
-    elif row.to_come >= _LONG_PROMPT and method.tokens is not None:
-        method = replace(method, tokens=2 * method.tokens)
     return method
 
 

@@ -24,14 +24,17 @@ _CUE = 4  # tokens of a span that pass before the model knows what it is quoting
 # Every second, and at most this many, rehearsed tokens join the reference queries.
 _STRIDE = 2
 _REFERENCE_TOKENS = 1024
+_TIGHT_REHEARSAL = 4  # times as many tokens: with few pairs to spare, predicted peaks are too rough a guide
+_LONG_PROMPT = 4096  # tokens to come, from which on a chunk rehearses twice as many, since it does so for all
 
 
 class Retrieval:
     """What a rehearsal learns serves until the text has doubled."""
 
-    def __init__(self, row: Row, method: Rehearsal, rng: np.random.Generator) -> None:
+    def __init__(self, row: Row, method: Rehearsal, rng: np.random.Generator, is_tight: bool) -> None:
         self.row = row
         self.method = method
+        self.gap = 0  # positions that were skipped before the rehearsed tokens
         self.references: dict[int, list[Reference]] = defaultdict(list)
         self.observed: dict[int, Tensor] = {}  # by layer: each pair's peak attention in the rehearsal
         self.rehearsed = np.zeros(row.tokens + 2, bool)  # by position; the last two stand for EMPTY and MERGED
@@ -44,20 +47,29 @@ class Retrieval:
             self.scales = dict(enumerate(known.scales))
         if known is not None and len(known.scales) <= max(row.layers):
             known = None
-        tokens = method.tokens
         # A later chunk stands close to the prompt's end, and from there many heads retrieve that could not from afar.
         # So the first chunk's predictor is kept, and a refit rehearses only for queries to fit to.
-        self.learns = known is None or tokens is None or not row.follows_chunks
-        is_stale = known is None or self._is_stale(known.tokens)
-        if tokens is None:
+        self.learns = known is None or method.tokens is None or not row.follows_chunks
+        if method.tokens is None:
             self._rehearse(whole_text(row))
-        elif is_stale or (row.follows_chunks and not row.to_come):
-            self._rehearse(random_spans(row, tokens if self.learns else tokens // 2, rng))
+            return
+        tokens = self._tokens_to_feed(method.tokens, is_tight)
+        ends_chunks = row.follows_chunks and not row.to_come
+        if known is None or ends_chunks or self._is_stale(known.tokens, tokens):
+            self._rehearse(random_spans(row, tokens, rng))
 
-    def _is_stale(self, learned_at: int) -> bool:
+    def _tokens_to_feed(self, usual: int, is_tight: bool) -> int:
+        tokens = usual
+        if is_tight:
+            tokens *= _TIGHT_REHEARSAL
+        elif self.row.to_come >= _LONG_PROMPT:
+            tokens *= 2
+        return tokens if self.learns else tokens // 2
+
+    def _is_stale(self, learned_at: int, tokens_to_feed: int) -> bool:
         row = self.row
         unevicted = row.tokens - row.config.recent - row.compressed_at
-        has_enough_to_rehearse = unevicted >= min(self.method.tokens or 0, SPAN)
+        has_enough_to_rehearse = unevicted >= min(tokens_to_feed, SPAN)
         return not row.appends and row.tokens >= 2 * learned_at and has_enough_to_rehearse
 
     def _rehearse(self, spans: Spans) -> None:
@@ -77,8 +89,9 @@ class Retrieval:
             if sees_all_pairs and not self.method.subset:
                 self.references[layer].append(Reference.of(stats, stride))
 
+        self.gap = rehearsal_gap(row, min(longest, len(positions)))
         for part in cut(positions, longest):
-            self.scales = replay(row, row.ids[torch.from_numpy(part)], observe, rehearsal_gap(row, len(part)))
+            self.scales = replay(row, row.ids[torch.from_numpy(part)], observe, self.gap)
         for span in spans.quoted:
             self.rehearsed[span[min(_CUE, len(span) // 4) :]] = True
 

@@ -53,7 +53,7 @@ def score(stack: Stack, retrieval: Retrieval, future: FutureQueries) -> Scored:
     if row.config.quantises:
         asked = reference.queries
         if rehearsed and row.to_come:
-            moved = [future.after_the_prompt(stack, part.queries) for part in rehearsed]
+            moved = [future.after_the_prompt(stack, part.queries, retrieval.gap) for part in rehearsed]
             asked = torch.cat([*moved, continuing.queries], 1)
         metrics = Metrics.of(asked, value_metric, reweight=not subset)
         rounder = make_rounder(stack, pairs, metrics, future, ranking)

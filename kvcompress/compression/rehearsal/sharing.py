@@ -10,7 +10,7 @@ from torch import Tensor
 
 from kvcompress.compression.rehearsal.ranking import Ranking
 
-# A pair's error at each width, over its error if evicted. These are tuned, and about three times a Gaussian's.
+# A pair's error at each width, over its error if evicted. These are tuned, not derived.
 RELATIVE_ERROR = {2: 0.4, 3: 0.09, 4: 0.03, 8: 0.0001}
 AMPLE_ERROR = RELATIVE_ERROR | {4: 0.05}  # with room to spare, most of what is lost is lost to rounding
 _PROTECTED_WEIGHT = 3.0  # the next few queries read the recent pairs more than the reference queries do

@@ -21,8 +21,10 @@ def sample_of(model: PreTrainedModel) -> ModelSample:
     return ModelSample.of(name, text_config(model).num_hidden_layers, _weights(model))
 
 
-def check_profile(model: PreTrainedModel, config: CompressionConfig) -> None:
-    """Refuse another model's profile."""
+def check_profile(model: PreTrainedModel, config: CompressionConfig, afresh: bool = False) -> None:
+    """Refuse another model's profile. Only a check `afresh` notices that the weights have changed since the last."""
+    if afresh:
+        _FITTING.pop(model, None)
     profile = profile_of(config)
     if profile is not None and profile.digest not in _FITTING.get(model, ()):
         every_process = Ranks(model, layer=0, local_heads=0)

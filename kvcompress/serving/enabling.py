@@ -68,7 +68,7 @@ def enable(
         raise ValueError("enable does not support adapters that add virtual tokens. Pass a cache to generate().")
     model = unwrap(model)
     check_supported(model, config)
-    check_profile(model, config)
+    check_profile(model, config, afresh=True)
     if store is not None and type(method_of(config)) not in METHODS.values():
         raise ValueError("A store cannot tell methods of your own apart. Drop the store, or use a built-in method.")
     if store is not None and process_rank(model)[1] > 1:  # a hit in one rank and a miss in another would hang both

@@ -26,6 +26,8 @@ def write_file(path: Path, tensors: dict[str, Tensor], metadata: dict[str, str])
 
 
 def read_file(path: Path) -> tuple[dict[str, Tensor], dict[str, str]]:
+    if path.is_dir():
+        raise ValueError(f"{path} is a folder. Name the profile's file.")
     if not path.is_file():
         raise FileNotFoundError(f"{path}: no such file. Check the path, or make a profile with `kvcompress calibrate`.")
     with blaming(path), safe_open(path, "pt") as file:

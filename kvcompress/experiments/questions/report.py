@@ -27,10 +27,10 @@ def questions_report(rows: list[Row]) -> Report:
         ],
     }
     for kind, cells in by_kind.items():
-        _table(report, f"Kind {kind}", cells)
+        _table(report, f"Kind {kind}", kind, cells)
     for (kind, file), cells in by_file.items():
         if len(grouped(rows_where(rows, kind=kind), "source")) > 1:
-            _table(report, f"{file}, {kind}", cells)
+            _table(report, f"{file}, {kind}", kind, cells)
     _by_bytes(report, by_kind)
     return report
 
@@ -68,11 +68,11 @@ def _cell(rows: list[Row], full: dict[str, Row]) -> Row:
     return cell
 
 
-def _table(report: Report, name: str, cells: list[Row]) -> None:
+def _table(report: Report, name: str, kind: str, cells: list[Row]) -> None:
     first = cells[0]
     title = f"{name}: contexts {first['contexts']}, questions {first['questions']}, tokens {first['tokens']:.0f}"
     shown = [column for column in _COLUMNS if not math.isnan(first[column].value)]
-    if first["questions"] > first["contexts"]:  # overlap says little of short answers that equal does not
+    if kind != "summary":  # overlap says little of short answers that equal does not
         shown.remove("overlap")
     lines = [[cell["cache"], cell["share"], _nats(cell["kl"]), *(percent(cell[c], 1) for c in shown)] for cell in cells]
     report.table(

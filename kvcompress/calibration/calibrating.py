@@ -7,11 +7,13 @@ import torch
 from torch import Tensor
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
+from kvcompress.cache.cache import CompressedCache
 from kvcompress.cache.generation import prefill
 from kvcompress.calibration.checking import helpful_parts
 from kvcompress.calibration.fisher import NoGradients, fisher_matrices, value_metrics
 from kvcompress.calibration.interview import Interview
 from kvcompress.calibration.passages import CALIBRATION_LENGTH, choose_passages
+from kvcompress.calibration.products import quick_products
 from kvcompress.calibration.progress import logger, stage
 from kvcompress.calibration.question_queries import sample_queries, unrotated_queries
 from kvcompress.calibration.reading import Reading
@@ -81,8 +83,8 @@ def _learn(reading: Reading, turns: list[Turn], generator: torch.Generator) -> t
     queries = []
     try:
         for turn in stage("Taking gradients", turns):
-            cache = reading.recording()
-            for layer, matrices in fisher_matrices(cache, turn, generator).items():
+            cache, by_layer = _with_gradients(reading, turn, generator)
+            for layer, matrices in by_layer.items():
                 fisher[layer] = fisher.get(layer, 0) + matrices
             queries.append(unrotated_queries(cache))
         return value_metrics(fisher, cache.state.rows()[0].host), queries
@@ -91,6 +93,19 @@ def _learn(reading: Reading, turns: list[Turn], generator: torch.Generator) -> t
     model = reading.model
     caches = (prefill(model, reading.recording(), turn.fed.to(reading.ids)) for turn in stage("Taking queries", turns))
     return {}, [unrotated_queries(cache) for cache in caches]
+
+
+def _with_gradients(
+    reading: Reading, turn: Turn, generator: torch.Generator
+) -> tuple[CompressedCache, dict[int, Tensor]]:
+    """A cache that was fed the turn, and the turn's Fisher matrices."""
+    cache = reading.recording()
+    try:
+        with quick_products(turn.fed.to(reading.ids)):
+            return cache, fisher_matrices(cache, turn, generator)
+    except NoGradients:  # perhaps the quick products are to blame, as in a layer that is checkpointed
+        cache = reading.recording()
+        return cache, fisher_matrices(cache, turn, generator)
 
 
 @contextmanager

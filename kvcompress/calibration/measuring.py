@@ -18,7 +18,7 @@ from kvcompress.experiments.questions import four_bits
 from kvcompress.storage.tensors import storage_bytes
 
 SIZES = ("1/4", "1/8", "1/16", "1/32")
-_QUESTIONS = 8
+_QUESTIONS = 6
 
 
 @dataclass(frozen=True)

@@ -16,18 +16,31 @@ _FEW_TOKENS = 512
 
 def quick_products(ids: Tensor) -> AbstractContextManager[Any]:
     """Around a pass that feeds `ids`."""
-    has_both = torch.backends.mkl.is_available() and torch.backends.mkldnn.is_available()
+    backends = torch.backends
+    has_both = backends.mkl.is_available() and backends.mkldnn.is_available() and backends.mkldnn.enabled
     return _ByOneDNN() if has_both and ids.is_cpu and ids.numel() <= _FEW_TOKENS else nullcontext()
 
 
 class _ByOneDNN(TorchFunctionMode):
     def __torch_function__(self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if function is nn.functional.linear and not kwargs and _is_plain(*args[:2]):
-            return function(args[0].to_mkldnn(), *args[1:]).to_dense()
+        if function is nn.functional.linear and not kwargs and _suits_onednn(*args):
+            return _linear(*args)
         return function(*args, **kwargs or {})
 
 
-def _is_plain(inputs: Tensor, weight: Tensor) -> bool:
-    is_matrix = type(weight) is nn.Parameter and weight.ndim == 2 and weight.is_contiguous()
-    is_float32 = inputs.dtype == weight.dtype == torch.float32
-    return is_matrix and is_float32 and weight.is_cpu and inputs.ndim > 1 and inputs.numel() > 0
+def _suits_onednn(inputs: Tensor, weight: Tensor, bias: Tensor | None = None) -> bool:
+    tensors = [inputs, weight] if bias is None else [inputs, weight, bias]
+    if torch.is_autocast_enabled("cpu") or not all(map(_is_plain, tensors)):
+        return False
+    return inputs.ndim in (2, 3) and weight.ndim == 2 and weight.is_contiguous()
+
+
+def _is_plain(tensor: Tensor) -> bool:
+    is_dense = type(tensor) in (Tensor, nn.Parameter) and tensor.layout == torch.strided
+    return is_dense and tensor.is_cpu and tensor.dtype == torch.float32 and tensor.numel() > 0
+
+
+def _linear(inputs: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+    """oneDNN is not given the bias, since it misreads one that is strided or broadcast."""
+    outputs = nn.functional.linear(inputs.to_mkldnn(), weight).to_dense()
+    return outputs if bias is None else outputs + bias

@@ -93,12 +93,13 @@ def divergences(cache: CompressedCache, turns: list[Turn], description: str) -> 
 
 
 def _log_probs(cache: CompressedCache, ids: Tensor) -> Tensor:
-    return feed(cache, ids).float().log_softmax(2).cpu()
+    with quick_products(ids.to(cache.state.history.ids.device)):
+        logits = feed(cache, ids)
+    return logits.float().log_softmax(2).cpu()
 
 
 def feed(cache: CompressedCache, ids: Tensor) -> Tensor:
     """The logits after each of `ids [B, t]`."""
     model = cache.state.model
     ids = ids.to(cache.state.history.ids.device)
-    with quick_products(ids):
-        return model(ids, use_cache=True, **cache_kwargs(model, cache)).logits
+    return model(ids, use_cache=True, **cache_kwargs(model, cache)).logits

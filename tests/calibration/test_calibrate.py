@@ -6,8 +6,9 @@ import pytest
 import torch
 from accelerate import dispatch_model
 from tiny import GEMMA4, RECENT, byte_tokenizer, continue_text, tiny, tokens
+from torch.distributed.algorithms._checkpoint.checkpoint_wrapper import checkpoint_wrapper
 
-from kvcompress import CompressedCache, CompressionConfig, Profile, calibrate
+from kvcompress import CompressedCache, CompressionConfig, Profile, calibrate, enable
 from kvcompress.calibration import calibrating, checking
 from kvcompress.calibration.passages import CALIBRATION_LENGTH, HELD_OUT_LENGTH, choose_passages, joined
 
@@ -51,6 +52,28 @@ def test_other_builds_get_a_profile_that_they_can_use(unchecked, family, options
     continue_text(model, cache, tokens(300))
     assert profile.value_metrics.keys() == profile.question_queries.keys() == cache.state.compressed_layers.keys()
     assert 0 < cache.kept().max() < 300
+
+
+def test_a_model_that_turns_autocast_on_gives_gradients(unchecked):
+    model = tiny()
+    model.forward = torch.autocast("cpu")(model.forward)
+    assert calibrate(model, TOKENIZER).value_metrics
+
+
+def test_checkpointed_layers_give_gradients(unchecked):
+    model = tiny()
+    for layer in model.model.layers:
+        layer.mlp = checkpoint_wrapper(layer.mlp)
+    assert calibrate(model, TOKENIZER).value_metrics
+
+
+def test_enable_notices_weights_that_changed_in_place(unchecked):
+    model = tiny()
+    config = CompressionConfig(profile=calibrate(model, TOKENIZER))
+    with enable(model, config):
+        model.model.norm.weight.data += 1
+    with pytest.raises(ValueError, match="made for another model"):
+        enable(model, config)
 
 
 def test_it_does_without_gradients_and_a_template_and_says_so(unchecked, caplog):

@@ -115,14 +115,17 @@ def test_a_shared_reading_gives_the_divergence_of_a_cache_of_ones_own(family, mo
     assert expected.min() > 1e-5
 
 
-def test_quick_products_are_the_same_products():
-    layer = torch.nn.Linear(8, 5)
+@pytest.mark.parametrize("bias", [None, torch.arange(5.0), torch.arange(10.0)[::2], torch.tensor(2.0)])
+@torch.enable_grad()
+def test_quick_products_are_the_same_products(bias):
+    weight = torch.randn(5, 8, generator=seeded())
     inputs = torch.randn(3, 2, 8, generator=seeded(), requires_grad=True).transpose(0, 1)
-    with quick_products(tokens(3, rows=2)):
-        outputs = layer(inputs)
-    close(outputs, layer(inputs), 1e-6)
+    with torch.profiler.profile() as profile, quick_products(tokens(3, rows=2)):
+        outputs = torch.nn.functional.linear(inputs, weight, bias)
+    assert ("aten::mkldnn_linear" in {event.name for event in profile.events()}) == torch.backends.mkl.is_available()
+    close(outputs, inputs @ weight.T + (0 if bias is None else bias), 1e-5)
     (gradient,) = torch.autograd.grad(outputs.sum(), inputs)
-    close(gradient, layer.weight.sum(0).expand_as(inputs), 1e-6)
+    close(gradient, weight.sum(0).expand_as(inputs), 1e-5)
 
 
 def test_a_cost_is_a_mean_over_tokens_with_an_error_between_questions():

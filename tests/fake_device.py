@@ -123,9 +123,11 @@ def _register():
     backend_registration._setup_privateuseone_for_python_backend("fake")
     # This cannot be undone, so in all later tests torch and accelerate take it for the machine's accelerator.
     # It has no allocator to empty, and it draws from the CPU's generator.
+    # Checkpointing turns autocast off on the accelerator, even for a model on the CPU.
     torch.accelerator.empty_cache = lambda: None
     torch.fake.get_rng_state = lambda device: None
     torch.fake.set_rng_state = lambda state, device: None
+    torch.fake.get_amp_supported_dtype = lambda: [torch.float16, torch.bfloat16]
 
 
 class DeviceTensor(torch.Tensor):

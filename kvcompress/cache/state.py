@@ -199,7 +199,7 @@ class CacheState:
                 layer.compact(spare=self.config.recent)
         self.schedule = self.schedule.done(due, self.history, self.config)
         if not self.schedule.provisional:  # a row that ends below its budget has not been refitted
-            self.history = replace(self.history, steering=(None,) * self.history.rows)
+            self.history = replace(self.history, carryover=(None,) * self.history.rows)
         self.queries.forget(due)
 
     def compress_if_due(self, undoable: bool = True) -> None:

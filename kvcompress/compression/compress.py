@@ -49,7 +49,7 @@ def compress_rows(rows: list[Row], due: list[int]) -> tuple[Layers, History] | N
         history,
         predictors=tuple(row.predictor for row in rows),
         compressed_at=tuple(row.tokens if row.index in plans else row.compressed_at for row in rows),
-        steering=tuple(row.steering for row in rows),
+        carryover=tuple(row.carryover for row in rows),
     )
 
 
@@ -68,7 +68,7 @@ def _plan(budget: Budget) -> Plan:
         return plan_rehearsal(row, budget)
     if not budget.keeps_predictor:
         row.predictor = None
-    row.steering = None
+    row.carryover = None
     return SelectionPlan(row, budget)
 
 

@@ -38,7 +38,7 @@ class Row:
         self.compressed_at = self.history.compressed_at[self.index]
 
         # Compression may replace these, and `queries`.
-        self.steering = None if self.history.steering is None else self.history.steering[self.index]
+        self.carryover = None if self.history.carryover is None else self.history.carryover[self.index]
         self.predictor = self.history.predictors[self.index]
         self.softmax = dict(self.log.softmax)
 
@@ -116,7 +116,7 @@ class Row:
     @property
     def follows_chunks(self) -> bool:
         """Whether earlier chunks of the same prompt were compressed."""
-        return self.history.steering is not None and self.history.steering[self.index] is not None
+        return self.history.carryover is not None and self.history.carryover[self.index] is not None
 
     @property
     def expects_more(self) -> bool:

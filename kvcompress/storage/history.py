@@ -21,9 +21,19 @@ class PeakPredictor:
 
 
 @dataclass(frozen=True)
-class Steering:
-    """How rounding errors are kept from the queries, in one layer. A prompt's first chunk finds it for all."""
+class PeakTable:
+    """The peak attention of one layer's pairs, for a run of positions."""
 
+    first_position: int
+    codes: Tensor  # [H, n + 1] uint8; see compression/rehearsal/carrying.py
+
+
+@dataclass(frozen=True)
+class Carryover:
+    """What a prompt's first chunk finds in one layer, and hands on to the later ones."""
+
+    peaks: PeakTable  # of its own pairs
+    # How rounding errors are kept from the queries.
     key_feedback: Tensor  # see `error_feedback` in quantiser.py
     value_feedback: Tensor | None
     mean_query: Tensor | None  # [H, Dk]
@@ -37,7 +47,7 @@ class History:
     position_offset: Tensor | None = None  # [B]: the next position id less `seen`; None if zero
     predictors: tuple[PeakPredictor | None, ...] = ()  # by row
     compressed_at: tuple[int, ...] = ()  # by row: its length at its last compression, or 0
-    steering: tuple[dict[int, Steering] | None, ...] | None = None  # by row and layer; held only in mid-prompt
+    carryover: tuple[dict[int, Carryover] | None, ...] | None = None  # by row and layer; held only in mid-prompt
 
     @classmethod
     def empty(cls) -> Self:
@@ -85,7 +95,7 @@ class History:
             return type(self)(ids, surprisal, mask, offset, (None,) * rows, (0,) * rows)
         ids = torch.cat([self.ids.to(ids.device), ids], 1)
         surprisal = torch.cat([self.surprisal.to(ids.device), surprisal], 1)
-        return type(self)(ids, surprisal, mask, offset, self.predictors, self.compressed_at, self.steering)
+        return type(self)(ids, surprisal, mask, offset, self.predictors, self.compressed_at, self.carryover)
 
     def _extended_mask(self, ids: Tensor, mask: Tensor | None) -> Tensor | None:
         if mask is None:

@@ -83,7 +83,7 @@ def test_a_prompt_peaks_at_one_and_a_half_budgets_and_ends_within_one(length, sh
     budget = share * stock_bytes_in_16_bits(cache)
     assert max(sizes) <= 1.5 * budget
     assert 0.93 * budget < cache.nbytes <= budget
-    assert not any(cache.state.history.steering)
+    assert not any(cache.state.history.carryover)
 
 
 def test_a_row_does_not_depend_on_its_batch(model):
@@ -131,7 +131,7 @@ def test_a_short_turn_waits_beside_a_long_one_as_it_would_alone(model):
 def test_a_prompt_that_ends_below_its_size_keeps_nothing_for_more_chunks(model):
     cache = read(model, CompressedCache(model, CompressionConfig(memory="256KiB")), tokens(3 * CHUNK + 1))
     assert 0 < cache.state.packed < cache.get_seq_length()
-    assert not any(cache.state.history.steering)
+    assert not any(cache.state.history.carryover)
 
 
 def test_an_answer_appends_after_a_crop_into_the_pages(model):

@@ -80,7 +80,7 @@ def test_a_first_chunk_is_rehearsed_from_afar_but_within_the_limit(limit, positi
     assert [(start, len(fed)) for start, fed in cache.host.passes] == [(position, 256)]
 
 
-@pytest.mark.parametrize(("last_chunk", "rehearsed"), [(600, 128), (20, 64)])
+@pytest.mark.parametrize(("last_chunk", "rehearsed"), [(600, 256), (20, 64)])
 def test_the_end_of_a_prompt_keeps_what_its_first_chunk_learned(last_chunk, rehearsed):
     cache = PlainCache(Noting(), CompressionConfig(memory="1/4", when="always"))
     cache.read(IDS[:600])

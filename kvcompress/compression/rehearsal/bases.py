@@ -9,7 +9,6 @@ from kvcompress.compression.rehearsal.future_queries import FutureQueries
 from kvcompress.compression.rehearsal.ranking import Ranking
 from kvcompress.compression.stack import Stack
 from kvcompress.coresets.rounding import Metrics, Rounder, fit_bases
-from kvcompress.storage.history import Steering
 from kvcompress.storage.pairs import Pairs
 from kvcompress.storage.quantiser import Basis
 from kvcompress.storage.tensors import join_heads
@@ -39,19 +38,10 @@ def make_rounder(
     return Rounder.of(metrics, *fit_bases(sample, metrics))
 
 
-def steering_by_layer(stack: Stack, rounder: Rounder) -> dict[int, Steering]:
-    """What a row keeps for its prompt's later chunks."""
-    optional = (rounder.value_feedback, rounder.metrics.mean_query)
-    return {
-        layer: Steering(rounder.key_feedback[heads], *(None if each is None else each[heads] for each in optional))
-        for layer, heads in stack.heads_by_layer().items()
-    }
-
-
 def _as_for_earlier_chunks(stack: Stack, metrics: Metrics, key_basis: Basis, value_basis: Basis) -> Rounder | None:
-    if stack.row.steering is None:
+    if stack.row.carryover is None:
         return None
-    layers = [stack.row.steering[layer] for layer in stack.layers]
+    layers = [stack.row.carryover[layer] for layer in stack.layers]
     key_feedback = join_heads([layer.key_feedback for layer in layers])
     value_feedback = _joined([layer.value_feedback for layer in layers])
     if stack.row.appends:  # with no rehearsal, only queries that continue the text were seen

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from kvcompress.compression.budget import Budget
 from kvcompress.compression.rehearsal.allocation import allocate
-from kvcompress.compression.rehearsal.bases import steering_by_layer
+from kvcompress.compression.rehearsal.carrying import carryover_by_layer
 from kvcompress.compression.rehearsal.future_queries import FutureQueries
 from kvcompress.compression.rehearsal.retrieval import Retrieval
 from kvcompress.compression.rehearsal.scoring import Scored, score
@@ -15,7 +15,7 @@ from kvcompress.compression.rehearsal.shrinking import Allocation, Goal, exponen
 from kvcompress.compression.row import Row
 from kvcompress.compression.stack import StackByStack, stack_layers
 from kvcompress.coresets import Rehearsal
-from kvcompress.storage.history import UNKNOWN, Steering
+from kvcompress.storage.history import UNKNOWN, Carryover
 from kvcompress.storage.pairs import Pairs
 
 
@@ -32,7 +32,7 @@ def plan_rehearsal(row: Row, budget: Budget, allowed: int | None = None) -> Stac
     stacks = stack_layers(row, kind=lambda layer: (future.rotations.kind(layer), retrieval.passes(layer)))
     scored = [score(stack, retrieval, future) for stack in stacks]
     row.predictor = retrieval.predictor() if budget.keeps_predictor else None
-    row.steering = _steering(scored) if row.to_come else None
+    row.carryover = _carryover(scored) if row.to_come else None
     # 4. Share one budget between all heads.
     allocations = allocate(scored, budget, allowed, method.subset)
     # 5. Evict, merge, refit and round, when each stack's turn comes.
@@ -53,11 +53,11 @@ def _adapted(row: Row) -> Rehearsal:
     return method
 
 
-def _steering(scored: list[Scored]) -> dict[int, Steering]:
-    found: dict[int, Steering] = {}
+def _carryover(scored: list[Scored]) -> dict[int, Carryover]:
+    found: dict[int, Carryover] = {}
     for each in scored:
         assert each.rounder is not None
-        found |= steering_by_layer(each.stack, each.rounder)
+        found |= carryover_by_layer(each.stack, each.rounder, each.peak_table)
     return found
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from kvcompress.attention.stats import AttentionStats
 from kvcompress.compression.host import Rotations
+from kvcompress.compression.rehearsal.carrying import with_carried_peaks
 from kvcompress.compression.rehearsal.matching import Reference
 from kvcompress.compression.rehearsal.peaks import fit_peaks, predict_peaks, retrieval_need
 from kvcompress.compression.rehearsal.replay import replay
@@ -48,7 +49,7 @@ class Retrieval:
         if known is not None and len(known.scales) <= max(row.layers):
             known = None
         # A later chunk stands close to the prompt's end, and from there many heads retrieve that could not from afar.
-        # So the first chunk's predictor is kept, and a refit rehearses only for queries to fit to.
+        # So the first chunk's predictor is kept, and what a later rehearsal finds holds for its own pairs alone.
         self.learns = known is None or method.tokens is None or not row.follows_chunks
         if method.tokens is None:
             self._rehearse(whole_text(row))
@@ -59,12 +60,9 @@ class Retrieval:
             self._rehearse(random_spans(row, tokens, rng))
 
     def _tokens_to_feed(self, usual: int, is_tight: bool) -> int:
-        tokens = usual
         if is_tight:
-            tokens *= _TIGHT_REHEARSAL
-        elif self.row.to_come >= _LONG_PROMPT:
-            tokens *= 2
-        return tokens if self.learns else tokens // 2
+            return _TIGHT_REHEARSAL * usual
+        return 2 * usual if self.learns and self.row.to_come >= _LONG_PROMPT else usual
 
     def _is_stale(self, learned_at: int, tokens_to_feed: int) -> bool:
         row = self.row
@@ -115,6 +113,7 @@ class Retrieval:
 
     def peaks(self, stack: Stack, pairs: Pairs, rotations: Rotations) -> Tensor:
         """`[H, n]`: the most attention that each pair would get if the model came to quote it."""
+        row = self.row
         pairs = replace(pairs, codes=None)
 
         def features(some: Pairs) -> Tensor:
@@ -125,22 +124,32 @@ class Retrieval:
         def predict(predictor: Tensor) -> Tensor:
             return torch.cat([predict_peaks(features(block), predictor) for block in pairs.blocks()], 1)
 
+        def from_earlier_rehearsals() -> Tensor:
+            if known is None:
+                return torch.zeros_like(pairs.log_weights)
+            peaks = predict(known)
+            return peaks if self.learns or row.appends else with_carried_peaks(stack, pairs, peaks)
+
         known = self._known_predictor(stack)
         if stack.layers[0] not in self.observed:
-            return torch.zeros_like(pairs.log_weights) if known is None else predict(known)
-
+            return from_earlier_rehearsals()
         observed = join_heads([self.observed.pop(layer) for layer in stack.layers])
-        if known is not None and not self.learns:
-            return predict(known).maximum(observed)
-        rehearsed = torch.from_numpy(self.rehearsed).to(observed.device)[pairs.positions].float()
         count = int(self.rehearsed.sum())
+        if not count:  # only the opening was fed
+            return from_earlier_rehearsals().maximum(observed)
+
+        rehearsed = torch.from_numpy(self.rehearsed).to(observed.device)[pairs.positions].float()
         marks, slots = rehearsed.topk(min(count, len(pairs)))
         predictor = fit_peaks(features(pairs.take(slots)), observed.gather(1, slots), marks)
         if known is not None:  # two rehearsals know more than one
             predictor = predictor.lerp(known, 0.5)
-        self.fitted |= {layer: predictor[heads] for layer, heads in stack.heads_by_layer().items()}
-        trust = count / self.row.tokens  # in an observed peak over a predicted one
-        return predict(predictor).lerp(observed, rehearsed * trust).maximum(observed)
+        trust = count / (row.tokens if self.learns else row.new_tokens)  # in an observed peak over a predicted one
+        peaks = predict(predictor).lerp(observed, rehearsed * trust)
+        if self.learns:
+            self.fitted |= {layer: predictor[heads] for layer, heads in stack.heads_by_layer().items()}
+        else:
+            peaks = peaks.where(pairs.positions >= row.compressed_at, from_earlier_rehearsals())
+        return peaks.maximum(observed)
 
     def _known_predictor(self, stack: Stack) -> Tensor | None:
         """`[H, F + 1]`, from an earlier rehearsal."""

@@ -8,6 +8,7 @@ from torch import Tensor
 from kvcompress.attention.stats import AttentionStats
 from kvcompress.compression.budget import SINK_BITS
 from kvcompress.compression.rehearsal.bases import make_rounder
+from kvcompress.compression.rehearsal.carrying import tabulate_peaks
 from kvcompress.compression.rehearsal.future_queries import FutureQueries
 from kvcompress.compression.rehearsal.matching import Reference
 from kvcompress.compression.rehearsal.ranking import Ranking, on_common_scale, rank, value_impact
@@ -15,6 +16,7 @@ from kvcompress.compression.rehearsal.retrieval import Retrieval
 from kvcompress.compression.row import Row
 from kvcompress.compression.stack import Stack
 from kvcompress.coresets.rounding import Metrics, Rounder, held_bits
+from kvcompress.storage.history import PeakTable
 from kvcompress.storage.pairs import Pairs
 from kvcompress.storage.quantiser import UNROUNDED
 
@@ -30,6 +32,7 @@ class Scored:
     most: Tensor  # [H, n] uint8: the most; 0 for an empty slot, or in a head that is spared
     fixed: Tensor | None  # [H, n]: the pairs that keep their codes unless they are evicted
     rounder: Rounder | None
+    peak_table: PeakTable | None  # if this is the first chunk of several
 
 
 def score(stack: Stack, retrieval: Retrieval, future: FutureQueries) -> Scored:
@@ -45,7 +48,9 @@ def score(stack: Stack, retrieval: Retrieval, future: FutureQueries) -> Scored:
     value_metric = stack.value_metric()
     scale = None if value_metric is None else retrieval.scale(stack)
     impact = on_common_scale(value_impact(pairs, stats, value_metric), pairs.present, scale)
-    peaks = retrieval.peaks(stack, pairs, future.rotations) * retrieval.need.to(impact.device)[pairs.positions]
+    peaks = retrieval.peaks(stack, pairs, future.rotations)
+    peak_table = tabulate_peaks(stack, pairs, peaks) if row.to_come and not row.follows_chunks else None
+    peaks = peaks * retrieval.need.to(impact.device)[pairs.positions]
     spared = stack.spared()
     ranking = rank(pairs, stats, peaks, impact, row.protected(pairs) | spared, subset)
 
@@ -58,9 +63,8 @@ def score(stack: Stack, retrieval: Retrieval, future: FutureQueries) -> Scored:
         metrics = Metrics.of(asked, value_metric, reweight=not subset)
         rounder = make_rounder(stack, pairs, metrics, future, ranking)
     least, most = _bounds(row, pairs)
-    return Scored(
-        stack, ranking, reference, least, most.masked_fill(spared | ~pairs.present, 0), _fixed(row, pairs), rounder
-    )
+    most = most.masked_fill(spared | ~pairs.present, 0)
+    return Scored(stack, ranking, reference, least, most, _fixed(row, pairs), rounder, peak_table)
 
 
 def _fixed(row: Row, pairs: Pairs) -> Tensor | None:

@@ -72,6 +72,7 @@ def most_bytes(config: CompressionConfig, shape: Shape, tokens: int, is_unfinish
     if is_unfinished and config.quantises:
         pairs = int(pairs * _UNFINISHED)
         bookkeeping += heads * 2 * shape.width**2 * 2  # the matrices that steer the rounding of keys and of values
+        bookkeeping += heads * (tokens + 1)  # the first chunks' peak attention
     return min(pairs, cost(heads * tokens, UNROUNDED)) + bookkeeping
 
 

@@ -65,7 +65,7 @@ class Span:
         for index, layer_pages in new_layers:
             layers[index].replace_all(layer_pages, history.seen)  # which frees its old pages, and its tail
             pages.append(layer_pages)
-        return Prefix(history if self.to_come else replace(history, steering=None), pages, self.read_whole)
+        return Prefix(history if self.to_come else replace(history, carryover=None), pages, self.read_whole)
 
     def _history_with(self, host: EngineHost, ids: list[int]) -> History:
         new = torch.tensor([ids], dtype=narrowest(host.vocab_size), device=host.device)

@@ -27,6 +27,10 @@ from kvcompress.hf.ranks import process_rank
 from kvcompress.storage.tensors import without_autocast
 
 _QUESTIONS = 15  # every third is kept for the check
+# Tokens of the text's continuation: the first for the check, and the rest for gradients.
+_CHECKED = 24
+_LEARNED = 96
+_CONTINUATION_SHARE = 0.3  # of the value metrics; the answers have the rest
 
 
 def calibrate(
@@ -64,20 +68,23 @@ def calibrate_on(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, pas
 
 def _calibrate(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, passages: list[str]) -> Profile:
     # 1. The model reads a text, writes questions about it, and answers them.
-    interview = Interview(model, tokenizer, passages, CALIBRATION_LENGTH)
+    interview = Interview(model, tokenizer, passages, CALIBRATION_LENGTH - _LEARNED, _CHECKED + _LEARNED)
     questions = interview.questions(_QUESTIONS)
-    to_check = [*questions[1::3], interview.continuation]
+    to_check = [*questions[1::3], interview.continuation[:_CHECKED]]
     to_learn = [*questions[::3], *questions[2::3], *interview.other_requests()]
     turns = interview.answers(to_learn + to_check)
-    # 2. Most of those turns are fed again, for their gradients and their queries.
+    # 2. Most of those turns are fed again, for their gradients and their queries. The text's continuation is too.
     generator = torch.Generator().manual_seed(0)
-    metrics, queries = _learn(interview.reading, turns[: len(to_learn)], generator)
+    continuation = Turn(interview.continuation[:_CHECKED], interview.continuation[_CHECKED:], torch.empty(0))
+    metrics, queries = _learn(interview.reading, turns[: len(to_learn)], continuation, generator)
     profile = Profile(sample_of(model), metrics, sample_queries(model, queries, generator))
     # 3. The others show whether that helps.
     return helpful_parts(profile, interview.reading, turns[len(to_learn) :])
 
 
-def _learn(reading: Reading, turns: list[Turn], generator: torch.Generator) -> tuple[dict[int, Tensor], list[Queries]]:
+def _learn(
+    reading: Reading, turns: list[Turn], continuation: Turn, generator: torch.Generator
+) -> tuple[dict[int, Tensor], list[Queries]]:
     """The value metrics, if there are gradients, and each turn's queries."""
     fisher: dict[int, Tensor] = {}
     queries = []
@@ -87,7 +94,11 @@ def _learn(reading: Reading, turns: list[Turn], generator: torch.Generator) -> t
             for layer, matrices in by_layer.items():
                 fisher[layer] = fisher.get(layer, 0) + matrices
             queries.append(unrotated_queries(cache))
-        return value_metrics(fisher, cache.state.rows()[0].host), queries
+        cache, continuing = _with_gradients(reading, continuation, generator)
+        host = cache.state.rows()[0].host
+        for_answers = value_metrics(fisher, host)
+        for_text = value_metrics(continuing, host)
+        return {layer: for_answers[layer].lerp(for_text[layer], _CONTINUATION_SHARE) for layer in fisher}, queries
     except NoGradients as reason:
         logger.warning("The model gives no gradients (%s), so the profile does without them.", str(reason))
     model = reading.model

@@ -12,7 +12,6 @@ from kvcompress.serving.text import encode, escape
 
 # In tokens.
 _QUOTE = 12
-_HELD_BACK = 24
 _ROOM = 256  # that the text leaves for a turn, or a rehearsal, under the model's limit
 
 _CHAT = Chat(options={"enable_thinking": False})  # a template that has no such option ignores it
@@ -26,24 +25,32 @@ _QUESTION_MARKS = ("?", "\N{FULLWIDTH QUESTION MARK}", "\N{ARABIC QUESTION MARK}
 
 
 class Interview:
-    """About `length` tokens of the passages, which the model reads as the start of a user's turn."""
+    """About `length` tokens of the passages, which the model reads as the start of a user's turn.
+
+    So many more are `held_back`, as the text's continuation.
+    """
 
     def __init__(
-        self, model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, passages: list[str], length: int
+        self,
+        model: PreTrainedModel,
+        tokenizer: PreTrainedTokenizerBase,
+        passages: list[str],
+        length: int,
+        held_back: int = 24,
     ) -> None:
         self.model = model
         self.tokenizer = tokenizer
         self.has_chat = tokenizer.chat_template is not None
         self.end_ids = _end_ids(model, tokenizer)
         length = _within_limit(model, length)
-        text = joined(tokenizer, passages, length + _HELD_BACK)
-        ids = document_ids(model, tokenizer, text, _CHAT)[:, : length + _HELD_BACK]
+        text = joined(tokenizer, passages, length + held_back)
+        ids = document_ids(model, tokenizer, text, _CHAT)[:, : length + held_back]
         if ids.max() >= text_config(model).vocab_size:
             raise ValueError("The tokenizer gives ids that the model does not have. Pass the model's own.")
-        self.reading = Reading(model, ids[:, :-_HELD_BACK])
-        self.continuation: list[int] = ids[0, -_HELD_BACK:].tolist()  # a prompt: how the text goes on
+        self.reading = Reading(model, ids[:, :-held_back])
+        self.continuation: list[int] = ids[0, -held_back:].tolist()
         opening = document_ids(model, tokenizer, ".", _CHAT).shape[1]
-        self._text_ids: list[int] = ids[0, opening:-_HELD_BACK].tolist()
+        self._text_ids: list[int] = ids[0, opening:-held_back].tolist()
 
     def questions(self, count: int) -> list[list[int]]:
         """Prompts with the model's own questions, about places that are spread evenly over the text."""

@@ -159,10 +159,10 @@ def test_question_queries_stand_where_the_question_will(model, to_come):
     cache = CompressedCache(model, CompressionConfig(keep=1, profile=profile))
     (row,) = prefill(model, cache, IDS).state.rows()
     row.to_come = to_come
-    queries, _ = FutureQueries(row, row.rng()).of(Stack(row, (1,)))
+    _, (queries, _) = FutureQueries(row, row.rng()).of(Stack(row, (1,)))
     cos, sin = model.model.rotary_emb(queries, 400 + to_come + torch.arange(0, 64, 2)[None])
     stored = profile.question_queries[1].float()
-    close(queries[:, :, -32:], stored * cos + torch.cat([-stored[..., 8:], stored[..., :8]], 3) * sin)
+    close(queries, stored * cos + torch.cat([-stored[..., 8:], stored[..., :8]], 3) * sin)
 
 
 @FULL_AND_SLIDING

@@ -1,15 +1,36 @@
 """Predicting a pair's peak attention: the most that it would get if the model came to quote its token."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
 from kvcompress.storage.history import NO_SURPRISAL, STEPS_A_NAT
 from kvcompress.storage.linalg import ridge_regression
+from kvcompress.storage.pairs import Pairs
 
 _ROOT = 4  # peaks are regressed as their fourth roots
 _RIDGE = 0.6  # times the number of features
 _NEED_POWER = 0.4  # a line that is easy to guess may still be what tells look-alike facts apart
 _NEXT_TOKEN_SHARE = 0.3  # some heads find a token through the one before it
+
+
+@dataclass(frozen=True)
+class Features:
+    """What a predictor reads of a pair: its key without the rotation, beside its value."""
+
+    pairs: Pairs  # [H, n]
+    move: Callable[[Tensor, Tensor], Tensor]  # rotates keys by so many positions
+
+    def of(self, some: Pairs) -> Tensor:
+        return torch.cat([self.move(some.keys.float(), -some.positions), some.values.float()], 2)
+
+    def predict(self, *predictors: Tensor) -> list[Tensor]:
+        """Each predictor's peaks `[H, n]`. Features are as large as pairs, so they are made a block at a time."""
+        blocks = map(self.of, self.pairs.blocks())
+        by_block = [[predict_peaks(block, predictor) for predictor in predictors] for block in blocks]
+        return [torch.cat(parts, 1) for parts in zip(*by_block, strict=True)]
 
 
 def fit_peaks(features: Tensor, peaks: Tensor, observed: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -11,7 +12,7 @@ from kvcompress.attention.stats import AttentionStats
 from kvcompress.compression.host import Rotations
 from kvcompress.compression.rehearsal.carrying import with_carried_peaks
 from kvcompress.compression.rehearsal.matching import Reference
-from kvcompress.compression.rehearsal.peaks import fit_peaks, predict_peaks, retrieval_need
+from kvcompress.compression.rehearsal.peaks import Features, fit_peaks, retrieval_need
 from kvcompress.compression.rehearsal.replay import replay
 from kvcompress.compression.rehearsal.spans import PASS, SPAN, Spans, cut, random_spans, rehearsal_gap, whole_text
 from kvcompress.compression.row import Row
@@ -114,42 +115,40 @@ class Retrieval:
     def peaks(self, stack: Stack, pairs: Pairs, rotations: Rotations) -> Tensor:
         """`[H, n]`: the most attention that each pair would get if the model came to quote it."""
         row = self.row
-        pairs = replace(pairs, codes=None)
-
-        def features(some: Pairs) -> Tensor:
-            """The key without its rotation, beside the value."""
-            keys = rotations.move(stack.layers[0], some.keys.float(), -some.positions)
-            return torch.cat([keys, some.values.float()], 2)
-
-        def predict(predictor: Tensor) -> Tensor:
-            return torch.cat([predict_peaks(features(block), predictor) for block in pairs.blocks()], 1)
-
-        def from_earlier_rehearsals() -> Tensor:
-            if known is None:
-                return torch.zeros_like(pairs.log_weights)
-            peaks = predict(known)
-            return peaks if self.learns or row.appends else with_carried_peaks(stack, pairs, peaks)
-
+        features = Features(replace(pairs, codes=None), partial(rotations.move, stack.layers[0]))
         known = self._known_predictor(stack)
-        if stack.layers[0] not in self.observed:
-            return from_earlier_rehearsals()
-        observed = join_heads([self.observed.pop(layer) for layer in stack.layers])
-        count = int(self.rehearsed.sum())
-        if not count:  # only the opening was fed
-            return from_earlier_rehearsals().maximum(observed)
+        observed = None
+        if stack.layers[0] in self.observed:
+            observed = join_heads([self.observed.pop(layer) for layer in stack.layers])
 
+        if observed is not None and self.rehearsed.any():
+            return self._learn(stack, features, observed, known).maximum(observed)
+        if known is None:
+            return torch.zeros_like(pairs.log_weights)
+        (peaks,) = features.predict(known)
+        if not self.learns and not row.appends:
+            peaks = with_carried_peaks(stack, pairs, peaks)
+        return peaks if observed is None else peaks.maximum(observed)
+
+    def _learn(self, stack: Stack, features: Features, observed: Tensor, known: Tensor | None) -> Tensor:
+        """Peaks `[H, n]` by a new predictor, which is fitted to the pairs that were rehearsed."""
+        row = self.row
+        pairs = features.pairs
+        count = int(self.rehearsed.sum())
         rehearsed = torch.from_numpy(self.rehearsed).to(observed.device)[pairs.positions].float()
         marks, slots = rehearsed.topk(min(count, len(pairs)))
-        predictor = fit_peaks(features(pairs.take(slots)), observed.gather(1, slots), marks)
+        predictor = fit_peaks(features.of(pairs.take(slots)), observed.gather(1, slots), marks)
         if known is not None:  # two rehearsals know more than one
             predictor = predictor.lerp(known, 0.5)
-        trust = count / (row.tokens if self.learns else row.new_tokens)  # in an observed peak over a predicted one
-        peaks = predict(predictor).lerp(observed, rehearsed * trust)
-        if self.learns:
+
+        # The more of the text was rehearsed, the more an observed peak is trusted over a predicted one.
+        if self.learns or known is None:
             self.fitted |= {layer: predictor[heads] for layer, heads in stack.heads_by_layer().items()}
-        else:
-            peaks = peaks.where(pairs.positions >= row.compressed_at, from_earlier_rehearsals())
-        return peaks.maximum(observed)
+            (peaks,) = features.predict(predictor)
+            return peaks.lerp(observed, rehearsed * (count / row.tokens))
+        from_nearby, from_afar = features.predict(predictor, known)
+        from_nearby = from_nearby.lerp(observed, rehearsed * (count / row.new_tokens))
+        return from_nearby.where(pairs.positions >= row.compressed_at, with_carried_peaks(stack, pairs, from_afar))
 
     def _known_predictor(self, stack: Stack) -> Tensor | None:
         """`[H, F + 1]`, from an earlier rehearsal."""

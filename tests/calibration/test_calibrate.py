@@ -11,6 +11,7 @@ from torch.distributed.algorithms._checkpoint.checkpoint_wrapper import checkpoi
 from kvcompress import CompressedCache, CompressionConfig, Profile, calibrate, enable
 from kvcompress.calibration import calibrating, checking
 from kvcompress.calibration.passages import CALIBRATION_LENGTH, HELD_OUT_LENGTH, choose_passages, joined
+from kvcompress.calibration.replies import REPLY_LENGTH, feed
 
 TOKENIZER = byte_tokenizer()
 
@@ -173,3 +174,14 @@ def test_the_command_refuses_a_bad_out_before_it_loads_the_model(run, tmp_path):
     (tmp_path / "notes.txt").write_text("mine")
     assert "left alone" in run("calibrate", "--model", "absent/", "--out", "notes.txt")[2]
     assert "Cannot write" in run("calibrate", "--model", "absent/", "--out", "notes.txt/p.safetensors")[2]
+
+
+def test_a_head_that_only_continuation_needs_keeps_its_share(unchecked, model, monkeypatch):
+    def one_layer_each(cache, turn, generator):
+        is_continuation = len(turn.reply) > REPLY_LENGTH
+        feed(cache, turn.fed)
+        return {layer: torch.eye(16).repeat(2, 1, 1) * (layer == is_continuation) for layer in (0, 1)}
+
+    monkeypatch.setattr(calibrating, "fisher_matrices", one_layer_each)
+    traces = [metrics[0].trace() for metrics in calibrate(model, TOKENIZER).value_metrics.values()]
+    assert traces == pytest.approx([2 * 0.7, 2 * 0.3], abs=1e-4)

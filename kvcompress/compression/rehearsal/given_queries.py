@@ -19,7 +19,9 @@ def fit_to_queries(method: Rehearsal, heads: Heads, sizes: Sequence[int]) -> lis
     pairs = Pairs.plain(heads.keys, heads.values)
     stats = AttentionStats.of(heads.queries.float()[:, None], pairs, Softmax())
     nothing = torch.zeros_like(pairs.present)
-    ranking = rank(pairs, stats, stats.peak, value_impact(pairs, stats, None), nothing, method.subset)
+    ranking = rank(
+        pairs, stats, stats.peak, value_impact(pairs, stats, None), nothing, merging=0 if method.subset else 1
+    )
     reference = Reference.of(stats)
     found = []
     for size in sizes:

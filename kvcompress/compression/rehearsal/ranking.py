@@ -25,16 +25,19 @@ class Ranking:
 
 
 def rank(
-    pairs: Pairs, stats: AttentionStats, peaks: Tensor, impact: Tensor, protected: Tensor, subset: bool
+    pairs: Pairs, stats: AttentionStats, peaks: Tensor, impact: Tensor, protected: Tensor, merging: float
 ) -> Ranking:
-    """From continuation queries, each pair's peak attention when retrieved, and the impact of its value."""
+    """From continuation queries, each pair's peak attention when retrieved, and the impact of its value.
+
+    `merging` scales the worth of slots for centroids: 1 as a rule, and 0 where nothing is merged.
+    """
     free = pairs.present & ~protected
     score = (peaks + _RMS_WEIGHT * stats.rms) * impact
     ranked, order = score.masked_fill(~free, -1).sort(dim=1, descending=True, stable=True)
     # A head whose attention is diffuse gets more slots, for centroids. Each is worth less than the one before.
     below = running_sums((stats.mean * impact * free).gather(1, order).flip(1)).flip(1)
     slots = torch.arange(1, len(pairs) + 1, device=score.device, dtype=torch.float32)
-    diffuse = below * ((0 if subset else _DIFFUSE_WEIGHT) / slots**_DIFFUSE_DECAY)
+    diffuse = below * (merging * _DIFFUSE_WEIGHT / slots**_DIFFUSE_DECAY)
     worth = ranked + diffuse
     worth[:, 0].masked_fill_(~protected.any(1), torch.finfo(worth.dtype).max)  # no head is left empty
     worth = torch.empty_like(worth).scatter_(1, order, worth)

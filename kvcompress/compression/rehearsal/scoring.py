@@ -1,5 +1,6 @@
 """Ranking the pairs of a stack, from what the rehearsal saw and from the queries to come."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -52,7 +53,7 @@ def score(stack: Stack, retrieval: Retrieval, future: FutureQueries) -> Scored:
     peak_table = tabulate_peaks(stack, pairs, peaks) if row.to_come and not row.follows_chunks else None
     peaks = peaks * retrieval.need.to(impact.device)[pairs.positions]
     spared = stack.spared()
-    ranking = rank(pairs, stats, peaks, impact, row.protected(pairs) | spared, subset)
+    ranking = rank(pairs, stats, peaks, impact, row.protected(pairs) | spared, merging=0 if subset else _merging(stack))
 
     rounder = None
     if row.config.quantises:
@@ -65,6 +66,16 @@ def score(stack: Stack, retrieval: Retrieval, future: FutureQueries) -> Scored:
     least, most = _bounds(row, pairs)
     most = most.masked_fill(spared | ~pairs.present, 0)
     return Scored(stack, ranking, reference, least, most, _fixed(row, pairs), rounder, peak_table)
+
+
+def _merging(stack: Stack) -> float:
+    """A chunk's queries see only its own pairs, so they overstate the diffuse attention that those will get."""
+    row = stack.row
+    if not row.appends or not row.to_come:
+        return 1
+    window = stack.store.window
+    visible = min(row.tokens + row.to_come, math.inf if window is None else window.size)
+    return math.sqrt(min(1, row.new_tokens / visible))
 
 
 def _fixed(row: Row, pairs: Pairs) -> Tensor | None:

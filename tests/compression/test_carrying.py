@@ -1,0 +1,78 @@
+"""Which peaks the refit at a prompt's end ranks each chunk's pairs by."""
+
+import pytest
+import torch
+from plain_host import PlainCache, PlainHost
+from tiny import close
+
+from kvcompress import CompressionConfig
+from kvcompress.compression.rehearsal import retrieval
+from kvcompress.compression.rehearsal.retrieval import Retrieval
+
+CHUNK = 600
+IDS = torch.randint(100, (3 * CHUNK,), generator=torch.Generator().manual_seed(0))
+
+
+@pytest.fixture
+def peaks(monkeypatch):
+    """For each compression, by (head, position). The plain host's layers make one stack."""
+    found, original = [], Retrieval.peaks
+
+    def noting(self, stack, pairs, rotations):
+        result = original(self, stack, pairs, rotations)
+        by_head = enumerate(zip(pairs.positions.tolist(), result.tolist(), strict=True))
+        found.append({(head, at): peak for head, row in by_head for at, peak in zip(*row, strict=True) if at >= 0})
+        return result
+
+    monkeypatch.setattr(Retrieval, "peaks", noting)
+    return found
+
+
+def read(ids, host=None):
+    cache = PlainCache(host or PlainHost(), CompressionConfig(memory="1/4"))
+    for end in range(CHUNK, len(ids) + CHUNK, CHUNK):
+        cache.read(ids[end - CHUNK : end])
+        cache.compress(to_come=max(0, len(ids) - end))
+    return cache
+
+
+def roots(peaks, pairs):
+    return torch.tensor([peaks[pair] for pair in pairs]) ** 0.25
+
+
+class BlindAtTheEnd(PlainHost):
+    """Its second rehearsal observes nothing."""
+
+    def replay(self, row, ids, position, attend):
+        return {} if self.replayed else super().replay(row, ids, position, attend)
+
+
+def test_the_first_chunk_is_ranked_by_its_own_peaks_to_half_a_step(peaks):
+    read(IDS, BlindAtTheEnd())
+    first, _, last = peaks
+    survivors = sorted(first.keys() & last.keys())
+    assert len(survivors) > 1000
+    assert roots(first, survivors).std() > 10 / 255
+    assert (roots(last, survivors) - roots(first, survivors)).abs().max() < 0.51 / 255
+
+
+@pytest.mark.parametrize("last_chunk", [CHUNK, 60])
+def test_what_the_last_chunk_learns_holds_for_its_own_pairs_alone(peaks, monkeypatch, last_chunk):
+    ids = IDS[: 2 * CHUNK + last_chunk]
+    read(ids)
+    usual, fit = peaks[-1], retrieval.fit_peaks
+    peaks.clear()
+    monkeypatch.setattr(retrieval, "fit_peaks", lambda *given: fit(*given) * (3 if peaks else 1))
+    read(ids)
+    earlier = [pair for pair in usual if pair[1] < 2 * CHUNK]
+    own = [pair for pair in usual if pair[1] >= 2 * CHUNK]
+    close(roots(peaks[-1], earlier), roots(usual, earlier), 1e-6)
+    assert roots(peaks[-1], own).mean() > 1.2 * roots(usual, own).mean()
+
+
+def test_the_peaks_take_a_byte_each_and_are_dropped_at_the_end():
+    cache = PlainCache(PlainHost(), CompressionConfig(memory="1/4"))
+    cache.read(IDS[:CHUNK])
+    cache.compress(to_come=CHUNK)
+    assert {each.peaks.codes.nbytes for each in cache.history.carryover[0].values()} == {2 * (CHUNK + 1)}
+    assert read(IDS).history.carryover == (None,)

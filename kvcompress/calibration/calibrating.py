@@ -94,16 +94,26 @@ def _learn(
             for layer, matrices in by_layer.items():
                 fisher[layer] = fisher.get(layer, 0) + matrices
             queries.append(unrotated_queries(cache))
-        cache, continuing = _with_gradients(reading, continuation, generator)
-        host = cache.state.rows()[0].host
-        for_answers = value_metrics(fisher, host)
-        for_text = value_metrics(continuing, host)
-        return {layer: for_answers[layer].lerp(for_text[layer], _CONTINUATION_SHARE) for layer in fisher}, queries
+        for_answers = value_metrics(fisher, cache.state.rows()[0].host)
+        return _with_continuation(for_answers, reading, continuation, generator), queries
     except NoGradients as reason:
         logger.warning("The model gives no gradients (%s), so the profile does without them.", str(reason))
     model = reading.model
     caches = (prefill(model, reading.recording(), turn.fed.to(reading.ids)) for turn in stage("Taking queries", turns))
     return {}, [unrotated_queries(cache) for cache in caches]
+
+
+def _with_continuation(
+    for_answers: dict[int, Tensor], reading: Reading, continuation: Turn, generator: torch.Generator
+) -> dict[int, Tensor]:
+    """Mixed with the value metrics for continuing the text, which needs some heads that answers do not."""
+    try:
+        cache, fisher = _with_gradients(reading, continuation, generator)
+    except NoGradients as reason:  # it is the longest turn, so it alone may run out of memory
+        logger.warning("The text's continuation gives no gradients (%s), so only the answers' are used.", str(reason))
+        return for_answers
+    for_text = value_metrics(fisher, cache.state.rows()[0].host)
+    return {layer: metric.lerp(for_text[layer], _CONTINUATION_SHARE) for layer, metric in for_answers.items()}
 
 
 def _with_gradients(

@@ -77,14 +77,20 @@ class Budget:
 
     @cached_property
     def bytes_in_a_prompt(self) -> int:
-        """What a row may hold between two chunks, besides the next chunk's queries and the error feedback."""
+        """What a row may hold between two chunks, besides the next chunk's queries and the `Carryover`."""
         beside = 0
         for index, layer in self.row.layers.items():
             queries = self.row.log.queries.get(index)
             group = 1 if queries is None else queries.shape[2]
             numbers = LATER_SAMPLE * group * layer.widths[0] + sum(width**2 // 2 for width in layer.widths)
-            beside += self._heads(index) * numbers * 2
+            beside += self._heads(index) * (numbers * 2 + self._carried_peaks(index))
         return int(_IN_A_PROMPT * self.total_bytes) - beside
+
+    def _carried_peaks(self, layer: int) -> int:
+        """In each head, at a byte each: those that are carried already, or would be after this compression."""
+        row = self.row
+        carryover = (row.carryover or {}).get(layer)
+        return min(row.new_tokens, row.tokens - row.oldest(layer)) if carryover is None else carryover.peaks.length
 
     @cached_property
     def bytes_for_pairs(self) -> int:

@@ -27,6 +27,10 @@ class PeakTable:
     first_position: int
     codes: Tensor  # [H, n + 1] uint8; see compression/rehearsal/carrying.py
 
+    @property
+    def length(self) -> int:
+        return self.codes.shape[1] - 1
+
 
 @dataclass(frozen=True)
 class Carryover:

@@ -10,6 +10,7 @@ from torch.distributed.algorithms._checkpoint.checkpoint_wrapper import checkpoi
 
 from kvcompress import CompressedCache, CompressionConfig, Profile, calibrate, enable
 from kvcompress.calibration import calibrating, checking
+from kvcompress.calibration.fisher import NoGradients, fisher_matrices
 from kvcompress.calibration.passages import CALIBRATION_LENGTH, HELD_OUT_LENGTH, choose_passages, joined
 from kvcompress.calibration.replies import REPLY_LENGTH, feed
 
@@ -185,3 +186,14 @@ def test_a_head_that_only_continuation_needs_keeps_its_share(unchecked, model, m
     monkeypatch.setattr(calibrating, "fisher_matrices", one_layer_each)
     traces = [metrics[0].trace() for metrics in calibrate(model, TOKENIZER).value_metrics.values()]
     assert traces == pytest.approx([2 * 0.7, 2 * 0.3], abs=1e-4)
+
+
+def test_a_continuation_that_fails_spares_the_answers_gradients(unchecked, model, monkeypatch, caplog):
+    def only_short_turns(cache, turn, generator):
+        if len(turn.reply) > REPLY_LENGTH:
+            raise NoGradients("out of memory")
+        return fisher_matrices(cache, turn, generator)
+
+    monkeypatch.setattr(calibrating, "fisher_matrices", only_short_turns)
+    assert calibrate(model, TOKENIZER).value_metrics
+    assert "continuation gives no gradients (out of memory)" in caplog.text

@@ -1,15 +1,19 @@
 """Which peaks the refit at a prompt's end ranks each chunk's pairs by."""
 
+import numpy as np
 import pytest
 import torch
 from plain_host import PlainCache, PlainHost
-from tiny import close
+from tiny import close, continue_text, tiny, tokens
 
-from kvcompress import CompressionConfig
+from kvcompress import CompressedCache, CompressionConfig
 from kvcompress.compression.rehearsal import retrieval
+from kvcompress.compression.rehearsal.peaks import Features
 from kvcompress.compression.rehearsal.retrieval import Retrieval
+from kvcompress.compression.rehearsal.spans import Spans
 
 CHUNK = 600
+IN_CHUNKS = {"prefill_chunk_size": 1024}
 IDS = torch.randint(100, (3 * CHUNK,), generator=torch.Generator().manual_seed(0))
 
 
@@ -76,3 +80,20 @@ def test_the_peaks_take_a_byte_each_and_are_dropped_at_the_end():
     cache.compress(to_come=CHUNK)
     assert {each.peaks.codes.nbytes for each in cache.history.carryover[0].values()} == {2 * (CHUNK + 1)}
     assert read(IDS).history.carryover == (None,)
+
+
+def test_a_sliding_layer_whose_window_was_not_rehearsed_keeps_the_first_chunks_predictor(monkeypatch):
+    predictors, predict = [], Features.predict
+    monkeypatch.setattr(Features, "predict", lambda self, *given: predictors.append(given) or predict(self, *given))
+    monkeypatch.setattr(retrieval, "random_spans", from_the_first_new_tokens)
+    model = tiny("mistral", sliding_window=300)
+    continue_text(model, CompressedCache(model, CompressionConfig(memory="1/4")), tokens(2000), 1, **IN_CHUNKS)
+    new, known = predictors[-1]
+    assert known.any()
+    assert torch.equal(new, known)
+
+
+def from_the_first_new_tokens(row, count, rng):
+    """In the last chunk. The first one rehearses its last tokens."""
+    start = row.compressed_at or row.tokens - 64
+    return Spans(np.arange(0), [np.arange(start, start + 64)])

@@ -7,6 +7,7 @@ in a byte each, for the refit at the prompt's end.
 import torch
 from torch import Tensor
 
+from kvcompress.compression.rehearsal.peaks import ROOT
 from kvcompress.compression.stack import Stack
 from kvcompress.coresets.rounding import Rounder
 from kvcompress.storage.history import Carryover, PeakTable
@@ -14,7 +15,6 @@ from kvcompress.storage.pairs import Pairs
 from kvcompress.storage.tensors import join_heads
 
 # A code is a peak's fourth root, in so many steps. The code 0 says that the peak is unknown.
-_ROOT = 4
 _STEPS = 255
 
 
@@ -23,10 +23,10 @@ def tabulate_peaks(stack: Stack, pairs: Pairs, peaks: Tensor) -> PeakTable:
     row = stack.row
     first = max(row.compressed_at, row.oldest(stack.layers[0]))
     length = max(0, row.tokens - first)
-    codes = (peaks ** (1 / _ROOT) * _STEPS).round().clamp(1, _STEPS).byte()
+    codes = (peaks ** (1 / ROOT) * _STEPS).round().clamp(1, _STEPS).byte()
     columns = _columns(pairs, first, length)
-    table = codes.new_zeros(len(codes), length + 1).scatter_(1, columns, codes.masked_fill(columns == length, 0))
-    return PeakTable(first, table)
+    codes.masked_fill_(columns == length, 0)  # so the last column is unknown, whichever pair writes to it last
+    return PeakTable(first, codes.new_zeros(len(codes), length + 1).scatter_(1, columns, codes))
 
 
 def with_carried_peaks(stack: Stack, pairs: Pairs, peaks: Tensor) -> Tensor:
@@ -34,8 +34,8 @@ def with_carried_peaks(stack: Stack, pairs: Pairs, peaks: Tensor) -> Tensor:
     assert stack.row.carryover is not None
     tables = [stack.row.carryover[layer].peaks for layer in stack.layers]
     table = join_heads([each.codes for each in tables])
-    codes = table.gather(1, _columns(pairs, tables[0].first_position, table.shape[1] - 1))
-    return torch.where(codes > 0, (codes.float() / _STEPS) ** _ROOT, peaks)
+    codes = table.gather(1, _columns(pairs, tables[0].first_position, tables[0].length))
+    return torch.where(codes > 0, (codes.float() / _STEPS) ** ROOT, peaks)
 
 
 def _columns(pairs: Pairs, first: int, length: int) -> Tensor:

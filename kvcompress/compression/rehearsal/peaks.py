@@ -10,7 +10,7 @@ from kvcompress.storage.history import NO_SURPRISAL, STEPS_A_NAT
 from kvcompress.storage.linalg import ridge_regression
 from kvcompress.storage.pairs import Pairs
 
-_ROOT = 4  # peaks are regressed as their fourth roots
+ROOT = 4  # peaks are regressed, and stored, as their fourth roots
 _RIDGE = 0.6  # times the number of features
 _NEED_POWER = 0.4  # a line that is easy to guess may still be what tells look-alike facts apart
 _NEXT_TOKEN_SHARE = 0.3  # some heads find a token through the one before it
@@ -37,7 +37,7 @@ def fit_peaks(features: Tensor, peaks: Tensor, observed: Tensor) -> Tensor:
     """A linear predictor `[H, F + 1]` from `features [H, n, F]` to `peaks [H, n]`, fitted where `observed [H, n]`."""
     observed = observed.float()[..., None]
     weights = observed.mT / observed.sum(1, keepdim=True).clamp(min=1)
-    targets = peaks[..., None] ** (1 / _ROOT)
+    targets = peaks[..., None] ** (1 / ROOT)
     mean = weights @ features
     centred = (features - mean) * observed
     scale = (weights @ centred.square()).sqrt()
@@ -50,7 +50,7 @@ def fit_peaks(features: Tensor, peaks: Tensor, observed: Tensor) -> Tensor:
 
 def predict_peaks(features: Tensor, predictor: Tensor) -> Tensor:
     roots = torch.baddbmm(predictor[:, -1:, None], features, predictor[:, :-1, None])[..., 0]
-    return roots.clamp(0, 1) ** _ROOT
+    return roots.clamp(0, 1) ** ROOT
 
 
 def retrieval_need(surprisal: Tensor) -> Tensor:

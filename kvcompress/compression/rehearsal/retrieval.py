@@ -138,8 +138,8 @@ class Retrieval:
         rehearsed = torch.from_numpy(self.rehearsed).to(observed.device)[pairs.positions].float()
         marks, slots = rehearsed.topk(min(count, len(pairs)))
         predictor = fit_peaks(features.of(pairs.take(slots)), observed.gather(1, slots), marks)
-        if known is not None:  # two rehearsals know more than one
-            predictor = predictor.lerp(known, 0.5)
+        if known is not None:  # two rehearsals know more than one, unless this one missed a sliding layer's window
+            predictor = predictor.lerp(known, 0.5).where(marks.any(1, keepdim=True), known)
 
         # The more of the text was rehearsed, the more an observed peak is trusted over a predicted one.
         if self.learns or known is None:

@@ -126,7 +126,7 @@ class SelectionPlan:
     def _round(self, layer: int, pairs: Pairs, future: FutureQueries) -> Pairs:
         row = self.row
         stack = Stack(row, (layer,))
-        queries = torch.cat([kind.queries for kind in future.of(stack)], 2)
+        queries, _ = future.of(stack)
         # A sampler tells its levels apart by their log-weights, so those stay as it left them.
         reweight = row.method.rehearses and row.config.weighted and not getattr(row.method, "subset", False)
         metrics = Metrics.of(queries.flatten(1, 2), stack.value_metric(), reweight)

@@ -18,16 +18,12 @@ from transformers import AutoModelForCausalLM
 
 import kvcompress
 from kvcompress import CompressedCache, CompressionConfig, PrefixStore, Profile
-from kvcompress.attention.softmax import Softmax
-from kvcompress.attention.stats import AttentionStats
 from kvcompress.cache.generation import prefill, read_prompt
 from kvcompress.compression.profiles import file
 from kvcompress.compression.profiles.model_sample import ModelSample
 from kvcompress.compression.rehearsal.future_queries import FutureQueries
-from kvcompress.compression.rehearsal.ranking import with_questions
 from kvcompress.compression.stack import Stack
 from kvcompress.hf.profiles import sample_of
-from kvcompress.storage.pairs import Pairs
 from kvcompress.storage.saved import SavedCache
 
 FORMATS = Path(__file__).parents[1] / "formats"
@@ -163,10 +159,10 @@ def test_question_queries_stand_where_the_question_will(model, to_come):
     cache = CompressedCache(model, CompressionConfig(keep=1, profile=profile))
     (row,) = prefill(model, cache, IDS).state.rows()
     row.to_come = to_come
-    _, (queries, _) = FutureQueries(row, row.rng()).of(Stack(row, (1,)))
+    queries, _ = FutureQueries(row, row.rng()).of(Stack(row, (1,)))
     cos, sin = model.model.rotary_emb(queries, 400 + to_come + torch.arange(0, 64, 2)[None])
     stored = profile.question_queries[1].float()
-    close(queries, stored * cos + torch.cat([-stored[..., 8:], stored[..., :8]], 3) * sin)
+    close(queries[:, :, -32:], stored * cos + torch.cat([-stored[..., 8:], stored[..., :8]], 3) * sin)
 
 
 @FULL_AND_SLIDING
@@ -229,17 +225,3 @@ def test_a_store_keeps_profiles_apart(model, tmp_path, caplog):
     profiles = [None, made_up(model), made_up(model, 1)]
     assert [reads_it_all(profile) for profile in profiles * 2] == [True] * 3 + [False] * 3
     assert "Dropping" not in caplog.text
-
-
-def test_questions_add_to_the_texts_queries_however_many_they_are():
-    generator = torch.Generator().manual_seed(0)
-    keys, values, continuing, questions = torch.randn(4, 2, 30, 8, generator=generator)
-
-    def stats(queries):
-        return AttentionStats.of(queries[:, None], Pairs.plain(keys, values), Softmax())
-
-    few, many = (with_questions(stats(continuing), stats(questions.repeat(1, copies, 1))) for copies in (1, 9))
-    alone = (continuing @ keys.mT).softmax(2).square().mean(1).sqrt()
-    assert (few.rms > alone).all()
-    close(many.rms, few.rms, 1e-5)
-    close(many.mean.sum(1), torch.ones(2), 1e-5)

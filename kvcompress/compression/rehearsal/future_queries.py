@@ -1,7 +1,5 @@
 """The queries that will continue the text: recorded ones, and a profile's, moved to coming positions."""
 
-from typing import NamedTuple
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -31,13 +29,6 @@ def move_ahead(
     return {layer: rotations.move(layer, vectors, by) for layer, vectors in queries.items()}
 
 
-class Placed(NamedTuple):
-    """Queries at coming positions."""
-
-    queries: Tensor  # [H, G, m, Dk]
-    oldest: Tensor | None  # [m]: the first position that each sees; None if it sees all
-
-
 class FutureQueries:
     """It may feed tokens again, so make it before any layer of the cache is replaced."""
 
@@ -55,17 +46,20 @@ class FutureQueries:
         if row.to_come:  # the rest of the prompt will read these pairs, and then the answer will
             self.far[::2] = (self.far[::2] + row.to_come).clamp(max=max(0, reach - 1))
 
-    def of(self, stack: Stack) -> list[Placed]:
-        """Those that continue the text; and then, if the profile has some, those of questions."""
+    def of(self, stack: Stack) -> tuple[Tensor, Tensor | None]:
+        """The queries `[H, G, m, Dk]` at coming positions, and the first position `[m]` that each sees."""
         row = self.row
         window = stack.store.window
         positions = row.tokens + (self.far if window is None else self.near % window.size)
         recorded = join_heads([self.recorded.by_layer[layer] for layer in stack.layers])
         queries = self.rotations.move(stack.layers[0], recorded, positions - self.recorded.positions)
-        kinds = [self._placed(stack, queries, positions)]
         if row.profile is not None and row.profile.question_queries:
-            kinds.append(self._questions(stack, row.profile))
-        return kinds
+            questions, ahead = self._questions(stack, row.profile)
+            queries = torch.cat([queries, questions], 2)
+            positions = torch.cat([positions, row.tokens + ahead])
+        if window is None:
+            return queries, None
+        return queries, window.oldest((positions - row.config.recent).clamp(min=0)).to(queries.device)
 
     def after_the_prompt(self, stack: Stack, queries: Tensor, gap: int) -> Tensor:
         """`queries [H, m, Dk]` of a rehearsal that skipped `gap` positions, as the answer would ask them."""
@@ -74,8 +68,8 @@ class FutureQueries:
             return queries
         return self.rotations.move(stack.layers[0], queries, torch.full(queries.shape[1:2], by, device="cpu"))
 
-    def _questions(self, stack: Stack, profile: Profile) -> Placed:
-        """The profile's queries, spread in their order over the coming turn."""
+    def _questions(self, stack: Stack, profile: Profile) -> tuple[Tensor, Tensor]:
+        """The profile's queries, spread in their order over the coming turn, and how far ahead `[m]` each stands."""
         row = self.row
         window = stack.store.window
         ranks = row.host.ranks
@@ -84,11 +78,4 @@ class FutureQueries:
         ahead = torch.arange(count, device="cpu") * _TURN // count
         ahead = ahead + row.to_come if window is None else ahead % window.size
         ahead = ahead.clamp(max=max(0, self.reach - 1))
-        queries = self.rotations.move(stack.layers[0], unrotated, row.next_position + ahead)
-        return self._placed(stack, queries, row.tokens + ahead)
-
-    def _placed(self, stack: Stack, queries: Tensor, positions: Tensor) -> Placed:
-        window = stack.store.window
-        if window is None:
-            return Placed(queries, None)
-        return Placed(queries, window.oldest((positions - self.row.config.recent).clamp(min=0)).to(queries.device))
+        return self.rotations.move(stack.layers[0], unrotated, row.next_position + ahead), ahead

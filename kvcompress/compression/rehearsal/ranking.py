@@ -1,6 +1,6 @@
 """How much each pair matters, on one scale for all heads of a model."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -12,7 +12,6 @@ from kvcompress.storage.sums import running_sums
 _RMS_WEIGHT = 6.0
 _DIFFUSE_WEIGHT = 12.0
 _DIFFUSE_DECAY = 0.75
-_QUESTION_WEIGHT = 0.6  # of a profile's questions, beside the text's own queries
 
 
 @dataclass(frozen=True)
@@ -43,18 +42,6 @@ def rank(
     worth = torch.empty_like(worth).scatter_(1, order, worth)
     is_diffuse = free & (worth > 2 * score)
     return Ranking(score, worth.masked_fill(protected, torch.inf).masked_fill(~pairs.present, -torch.inf), is_diffuse)
-
-
-def with_questions(continuing: AttentionStats, questions: AttentionStats | None = None) -> AttentionStats:
-    """The `continuing` queries' statistics, with the attention that each pair draws from a profile's `questions`.
-
-    A mean over both would let the many questions drown the text's few queries, and its continuation would suffer.
-    """
-    if questions is None:
-        return continuing
-    rms = (continuing.rms.square() + _QUESTION_WEIGHT * questions.rms.square()).sqrt()
-    mean = (continuing.mean + _QUESTION_WEIGHT * questions.mean) / (1 + _QUESTION_WEIGHT)
-    return replace(continuing, rms=rms, mean=mean)
 
 
 def value_impact(pairs: Pairs, stats: AttentionStats, metric: Tensor | None) -> Tensor:

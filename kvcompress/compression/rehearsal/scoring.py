@@ -12,7 +12,7 @@ from kvcompress.compression.rehearsal.bases import make_rounder
 from kvcompress.compression.rehearsal.carrying import tabulate_peaks
 from kvcompress.compression.rehearsal.future_queries import FutureQueries
 from kvcompress.compression.rehearsal.matching import Reference
-from kvcompress.compression.rehearsal.ranking import Ranking, on_common_scale, rank, value_impact, with_questions
+from kvcompress.compression.rehearsal.ranking import Ranking, on_common_scale, rank, value_impact
 from kvcompress.compression.rehearsal.retrieval import Retrieval
 from kvcompress.compression.row import Row
 from kvcompress.compression.stack import Stack
@@ -40,10 +40,10 @@ def score(stack: Stack, retrieval: Retrieval, future: FutureQueries) -> Scored:
     row = stack.row
     subset = retrieval.method.subset
     pairs = stack.pairs()
-    kinds = [AttentionStats.of(queries, pairs, stack.softmax(), oldest=oldest) for queries, oldest in future.of(stack)]
-    stats = with_questions(*kinds)
+    queries, oldest = future.of(stack)
+    stats = AttentionStats.of(queries, pairs, stack.softmax(), oldest=oldest)
     rehearsed = retrieval.reference(stack)
-    continuing = Reference.join([Reference.of(kind) for kind in kinds])
+    continuing = Reference.of(stats)
     reference = Reference.join([*rehearsed, continuing])
 
     value_metric = stack.value_metric()

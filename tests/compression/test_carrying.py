@@ -4,16 +4,16 @@ import numpy as np
 import pytest
 import torch
 from plain_host import PlainCache, PlainHost
-from tiny import close, continue_text, tiny, tokens
+from tiny import close, tiny, tokens
 
 from kvcompress import CompressedCache, CompressionConfig
+from kvcompress.cache.generation import read_prompt
 from kvcompress.compression.rehearsal import retrieval
 from kvcompress.compression.rehearsal.peaks import Features
 from kvcompress.compression.rehearsal.retrieval import Retrieval
 from kvcompress.compression.rehearsal.spans import Spans
 
 CHUNK = 600
-IN_CHUNKS = {"prefill_chunk_size": 1024}
 IDS = torch.randint(100, (3 * CHUNK,), generator=torch.Generator().manual_seed(0))
 
 
@@ -87,7 +87,7 @@ def test_a_sliding_layer_whose_window_was_not_rehearsed_keeps_the_first_chunks_p
     monkeypatch.setattr(Features, "predict", lambda self, *given: predictors.append(given) or predict(self, *given))
     monkeypatch.setattr(retrieval, "random_spans", from_the_first_new_tokens)
     model = tiny("mistral", sliding_window=300)
-    continue_text(model, CompressedCache(model, CompressionConfig(memory="1/4")), tokens(2000), 1, **IN_CHUNKS)
+    read_prompt(model, CompressedCache(model, CompressionConfig(memory="1/4")), tokens(2000))
     new, known = predictors[-1]
     assert known.any()
     assert torch.equal(new, known)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 from transformers import PreTrainedModel
 
+from kvcompress.attention.rotation import rotate
 from kvcompress.hf.attention.hook import AttentionCall, intercept_attention
 from kvcompress.hf.models import bodies, position_limit, text_config, warn_once
 from kvcompress.hf.twin import without_hooks
@@ -24,6 +25,9 @@ class _Layout:
     interleaved: bool  # whether a pair's dimensions are neighbours, or else half the rotated width apart
     trailing: bool  # whether the rotated dimensions come last in a head, as in latent attention
     direction: int
+
+    def move(self, vectors: Tensor, by: Tensor, frequencies: Tensor) -> Tensor:
+        return rotate(vectors, by, frequencies, self.interleaved, self.trailing)
 
 
 _LAYOUTS: WeakKeyDictionary[nn.Module, dict[int, _Layout]] = WeakKeyDictionary()
@@ -60,7 +64,7 @@ class Rotary:
         if model not in _LAYOUTS:
             _LAYOUTS[model] = _find_layouts(model)
         self.layouts = _LAYOUTS[model]
-        self._tables: dict[object, tuple[Tensor, Tensor]] = {}
+        self._frequencies: dict[object, Tensor] = {}
 
     def kind(self, layer: int) -> _Layout | None:
         return self.layouts.get(layer)
@@ -71,60 +75,36 @@ class Rotary:
         if layout is None:
             return vectors
         key = (layout, vectors.device)
-        if key not in self._tables:
+        if key not in self._frequencies:
             module = self.decoder.get_submodule(layout.module)
-            self._tables[key] = _tables(layout, *_turns(module, layout.layer_type, self.length, vectors.device))
-        return _move(layout, self._tables[key], vectors, by)
+            frequencies = _read_frequencies(module, layout.layer_type, self.length, vectors.device)
+            self._frequencies[key] = (layout.direction * frequencies).to(vectors.device)
+        return layout.move(vectors, by, self._frequencies[key])
 
 
-def _turns(module: nn.Module, layer_type: tuple[str, ...], length: int, device: torch.device) -> tuple[Tensor, Tensor]:
-    """cos and sin `[length, frequencies]`, without the scale that some embeddings fold into them."""
+def _read_frequencies(module: nn.Module, layer_type: tuple[str, ...], length: int, device: torch.device) -> Tensor:
+    """On the CPU: the angles at position 1. The text's last position is fed too, since it can change them."""
     module = without_hooks(module)
     like = torch.empty(0, dtype=torch.float32, device=device)
-    positions = torch.arange(length, device=device)[None]
+    positions = torch.tensor([[1, length - 1]], device=device)
     sections = getattr(module, "mrope_section", None)
     if isinstance(sections, dict):
         sections = sections.get(*layer_type)
     if isinstance(sections, list | tuple):  # text has the same position on every axis
         positions = positions.expand(len(sections), 1, -1)
     turns = module(like, positions, *layer_type)
-    cos, sin = (turns.real, turns.imag) if isinstance(turns, Tensor) else turns
-    cos = cos.reshape(-1, length, cos.shape[-1])[0].to(device)
-    sin = sin.reshape(-1, length, sin.shape[-1])[0].to(device)
-    once = _without_repeats(sin[min(1, length - 1)].tolist())
-    return cos[:, once] / cos[0, 0], sin[:, once] / cos[0, 0]
+    cos_and_sin = torch.stack((turns.real, turns.imag) if isinstance(turns, Tensor) else turns).cpu()
+    cos, sin = cos_and_sin.flatten(1, -2)[:, 0].double()
+    angles = torch.atan2(sin, cos).float()  # whatever scale the embedding folds into both
+    return angles[_without_repeats(angles.tolist())]
 
 
-def _without_repeats(sines: list[float]) -> slice:
+def _without_repeats(angles: list[float]) -> slice:
     """Embeddings list each frequency once, or twice in one of two orders."""
-    half = len(sines) // 2
-    if sines[:half] == sines[half:]:
+    half = len(angles) // 2
+    if angles[:half] == angles[half:]:
         return slice(half)
-    return slice(None, None, 2 if sines[::2] == sines[1::2] else 1)
-
-
-def _tables(layout: _Layout, cos: Tensor, sin: Tensor) -> tuple[Tensor, Tensor]:
-    """What multiplies each rotated dimension, and what multiplies its partner: both `[length, width]`."""
-    axis = 2 if layout.interleaved else 1
-    signed = [-sin, sin][:: layout.direction]
-    return torch.stack([cos, cos], axis).flatten(1), torch.stack(signed, axis).flatten(1)
-
-
-def _move(layout: _Layout, tables: tuple[Tensor, Tensor], vectors: Tensor, by: Tensor) -> Tensor:
-    length, width = tables[0].shape
-    by = by.to(vectors.device)
-    distances = by.abs().clamp(max=length - 1)
-    cos = nn.functional.embedding(distances, tables[0])
-    sin = nn.functional.embedding(distances, tables[1]) * by.sign()[..., None]
-    turning = vectors[..., -width:] if layout.trailing else vectors[..., :width]
-    if layout.interleaved:
-        partners = turning.unflatten(-1, (-1, 2)).flip(-1).flatten(-2)
-    else:
-        partners = turning.roll(width // 2, -1)
-    moved = torch.addcmul(turning * cos, partners, sin)
-    if width == vectors.shape[-1]:
-        return moved
-    return torch.cat([vectors[..., :-width], moved] if layout.trailing else [moved, vectors[..., width:]], -1)
+    return slice(None, None, 2 if angles[::2] == angles[1::2] else 1)
 
 
 def _find_layouts(model: PreTrainedModel) -> dict[int, _Layout]:
@@ -140,9 +120,9 @@ def _find_layouts(model: PreTrainedModel) -> dict[int, _Layout]:
         if change <= 0.02 * here.norm():  # this layer has no rotation
             continue
         errors = {
-            layout: float((_move(layout, tables, here, by) - there).norm())
-            for layout, tables in candidates.items()
-            if tables[0].shape[1] <= here.shape[-1]
+            layout: float((layout.move(here, by, frequencies) - there).norm())
+            for layout, frequencies in candidates.items()
+            if 2 * len(frequencies) <= here.shape[-1]
         }
         if min(errors.values(), default=change) < 0.2 * change:
             layouts[layer] = min(errors, key=errors.__getitem__)
@@ -151,23 +131,21 @@ def _find_layouts(model: PreTrainedModel) -> dict[int, _Layout]:
     return layouts
 
 
-def _candidates(
-    model: PreTrainedModel, modules: dict[str, nn.Module], distance: int
-) -> dict[_Layout, tuple[Tensor, Tensor]]:
-    """Every way in which a layer might rotate, with its tables on the CPU."""
+def _candidates(model: PreTrainedModel, modules: dict[str, nn.Module], distance: int) -> dict[_Layout, Tensor]:
+    """Every way in which a layer might rotate, with its frequencies on the CPU."""
     layer_types = dict.fromkeys(getattr(text_config(model), "layer_types", None) or ())
     distinct = {}
     for name, module in modules.items():
         takes_type = "layer_type" in signature(module.forward).parameters
         for layer_type in [(kind,) for kind in layer_types] if takes_type else [()]:
             with suppress(RuntimeError, TypeError, ValueError, LookupError, AttributeError):  # not how it is called
-                cos, sin = _turns(module, layer_type, distance + 1, torch.device("cpu"))
-                distinct[tuple(sin[1].tolist())] = (name, layer_type, cos, sin)
+                frequencies = _read_frequencies(module, layer_type, distance + 1, torch.device("cpu"))
+                distinct[tuple(frequencies.tolist())] = (name, layer_type, frequencies)
     candidates = {}
-    for name, layer_type, cos, sin in distinct.values():
+    for name, layer_type, frequencies in distinct.values():
         for interleaved, trailing, direction in product((False, True), (False, True), (1, -1)):
             layout = _Layout(name, layer_type, interleaved, trailing, direction)
-            candidates[layout] = _tables(layout, cos, sin)
+            candidates[layout] = direction * frequencies
     return candidates
 
 

@@ -39,6 +39,16 @@ def test_moved_queries_are_those_of_the_later_positions(family):
         close(rotary.move(layer, there, torch.full((5,), -300)), here, 5e-3)
 
 
+def test_a_far_move_is_the_models_own_and_needs_no_table_of_the_texts_positions():
+    model = tiny(num_hidden_layers=1, head_dim=128)
+    calls = []
+    with intercept_attention(lambda call: calls.append(call) or call.stock()):
+        model(tokens(5).repeat(2, 1), position_ids=torch.arange(5) + torch.tensor([[0], [130_000]]))
+    here, there = calls[0].query
+    moved = Rotary(model, 2**50).move(0, here, torch.full((5,), 130_000))  # such a table would fit no memory
+    assert (moved - there).norm() < 5e-3 * there.norm()
+
+
 @pytest.mark.parametrize("block", [(64, 48), (1, 48), (16, 32)])
 def test_fp8_weights_are_read_with_their_scales(block):
     codes = torch.randn(64, 48, generator=torch.Generator().manual_seed(0)).to(torch.float8_e4m3fn)

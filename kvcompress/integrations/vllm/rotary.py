@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from transformers.modeling_rope_utils import ROPE_INIT_FUNCTIONS
 
+from kvcompress.attention.rotation import rotate
+
 Pairing = Literal["halves", "neighbours"]  # which two dimensions each frequency turns
 _PAIRINGS: tuple[Pairing, ...] = ("halves", "neighbours")
 
@@ -40,14 +42,7 @@ class Rotary:
 
     def _turned(self, vectors: Tensor, by: Tensor, pairing: Pairing) -> Tensor:
         assert self.frequencies is not None
-        angles = by.to(vectors.device)[..., None] * self.frequencies
-        cos = angles.cos()
-        sin = angles.sin()
-        width = 2 * len(self.frequencies)
-        shape, axis = ((2, -1), -2) if pairing == "halves" else ((-1, 2), -1)
-        first, second = vectors[..., :width].unflatten(-1, shape).unbind(axis)
-        turned = torch.stack([first * cos - second * sin, second * cos + first * sin], axis).flatten(-2)
-        return turned if width == vectors.shape[-1] else torch.cat([turned, vectors[..., width:]], -1)
+        return rotate(vectors, by, self.frequencies, interleaved=pairing == "neighbours")
 
 
 def frequencies_of(config: Any, width: int, longest: int, device: torch.device) -> Tensor | None:

@@ -79,7 +79,9 @@ class Rotary:
             module = self.decoder.get_submodule(layout.module)
             frequencies = _read_frequencies(module, layout.layer_type, self.length, vectors.device)
             self._frequencies[key] = (layout.direction * frequencies).to(vectors.device)
-        return layout.move(vectors, by, self._frequencies[key])
+        # An image can have far more tokens than positions, so a count of tokens can overstate a distance.
+        within_the_text = by.clamp(1 - self.length, self.length - 1)
+        return layout.move(vectors, within_the_text, self._frequencies[key])
 
 
 def _read_frequencies(module: nn.Module, layer_type: tuple[str, ...], length: int, device: torch.device) -> Tensor:

@@ -49,6 +49,12 @@ def test_a_far_move_is_the_models_own_and_needs_no_table_of_the_texts_positions(
     assert (moved - there).norm() < 5e-3 * there.norm()
 
 
+def test_no_move_is_longer_than_the_text():
+    rotary = Rotary(tiny(), 400)
+    vectors = torch.ones(2, 16)
+    close(rotary.move(0, vectors, torch.tensor([1500, -1500])), rotary.move(0, vectors, torch.tensor([399, -399])))
+
+
 @pytest.mark.parametrize("block", [(64, 48), (1, 48), (16, 32)])
 def test_fp8_weights_are_read_with_their_scales(block):
     codes = torch.randn(64, 48, generator=torch.Generator().manual_seed(0)).to(torch.float8_e4m3fn)

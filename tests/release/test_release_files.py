@@ -1,4 +1,7 @@
-"""A document and a store that release 13c480a wrote. Each expected.json holds what that release got from them."""
+"""A document and stores that releases wrote. Each expected.json holds what its release got from them.
+
+`document-1` and `store-1` are from 13c480a. `store-1-c275592` has the same layout, with files of cache format 4.
+"""
 
 import json
 import shutil
@@ -12,8 +15,9 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 import kvcompress
 from kvcompress import CompressedDocument, CompressionConfig, PrefixStore
 
-FORMATS = Path(__file__).parent / "formats"
+FORMATS = Path(__file__).parents[1] / "formats"
 STORE = json.loads((FORMATS / "store-1" / "expected.json").read_text())
+LATER_STORE = json.loads((FORMATS / "store-1-c275592" / "expected.json").read_text())
 
 
 @pytest.fixture
@@ -42,9 +46,9 @@ def test_the_document_answers_as_it_did(model):
     close(logits[0], torch.tensor(expected["logits"]))  # these also depend on the template's saved options
 
 
-def go_on(model, config, store):
+def go_on(model, config, store, prompt=STORE["prompt"]):
     """How many of the prompt's tokens were not read again, and the next token's logits."""
-    ids = torch.tensor([STORE["prompt"]])
+    ids = torch.tensor([prompt])
     read = []
     model.get_input_embeddings().register_forward_pre_hook(lambda _, inputs: read.append(inputs[0].shape[1]))
     with kvcompress.enable(model, config, store):
@@ -57,6 +61,17 @@ def test_a_stored_prompt_is_still_a_hit(model, store, entry):
     """An entry's name digests the model's config and all of ours, so a new field in either can make it a miss."""
     reused, logits = go_on(model, entry["config"] and CompressionConfig(**entry["config"]), store)
     assert reused == entry["reused"] == 256
+    close(logits, torch.tensor(entry["logits"]))
+
+
+@pytest.mark.parametrize("entry", LATER_STORE["entries"], ids=lambda entry: str(entry["config"]))
+def test_a_prompt_that_c275592_stored_is_still_a_hit(model, tmp_path, monkeypatch, entry):
+    monkeypatch.chdir(FORMATS)  # a config names its profile's file
+    store = PrefixStore(shutil.copytree("store-1-c275592", tmp_path / "store"))
+    reused, logits = go_on(
+        model, entry["config"] and CompressionConfig(**entry["config"]), store, LATER_STORE["prompt"]
+    )
+    assert reused == entry["reused"] == 1152
     close(logits, torch.tensor(entry["logits"]))
 
 

@@ -1,4 +1,4 @@
-"""The commands, flags, settings and routes that releases bc254ec and 13c480a documented."""
+"""The commands, flags, settings and routes that releases bc254ec, 13c480a and c275592 documented."""
 
 import http.client
 import inspect
@@ -20,18 +20,22 @@ from kvcompress.experiments.catalog import find_experiment
 from kvcompress.experiments.harness.settings import make_settings
 
 # Each command's flags, with the defaults that do not depend on other flags.
-EVAL_FLAGS = "--preset=small --out=runs --model --corpus --set --shard --merge --encoding --device"
+EVAL_FLAGS = "--preset=small --out=runs --model --corpus --set --shard --merge --encoding --device --dtype"
 FLAGS = {
-    "demo": "--model --device --method --memory --keep --bits",
+    "demo": "--model --device --method --memory --keep --bits --profile",
     "generate": "--model --device --dtype --method --memory --keep --budget --bits --prompt --file --encoding "
-    "--system --max-new-tokens=128 --temperature=0.0 --seed=0 --save-cache --load-cache",
+    "--system --max-new-tokens=128 --temperature=0.0 --seed=0 --save-cache --load-cache --profile --when",
     "serve": "--device --dtype --method --memory --keep --bits --store --max-memory=1GiB --max-disk=10GiB "
-    "--host=127.0.0.1 --port=8000 --api-key",
-    "bench": "--model --device --memory --keep --bits --tokens=2048",
-    "eval": EVAL_FLAGS,
+    "--host=127.0.0.1 --port=8000 --api-key --profile --when=prefill --max-queue=64 --engine --page-memory=2/3",
+    "calibrate": "--model --device --dtype --out --corpus --encoding",
+    "bench": "--model --device --memory --keep --bits --tokens=2048 --profile",
+    "eval": EVAL_FLAGS + " --profile",
     "census": EVAL_FLAGS,
 }
 SMALL_PRESETS = {
+    "questions": "kinds=answers split=all tokens=2048 contexts=4 questions=25 turns=6 answer_tokens=24 "
+    "summary_tokens=128 memory=1/8,1/16 methods=rehearsal bits=0 without_profile=1 history=store "
+    "peers=4bit,kvzip,kvzip4 batch=32",
     "fidelity": "methods=rehearsal,halving,heavy_hitter,uniform keep=1/4,1/16 memory= bits=0 chunk=0 tokens=2048 "
     "documents=4 questions=4 seeds=1 steps=16 answer_tokens=32 peers=",
     "tasks": "methods=rehearsal memory=1/16,1/32 keep= bits=0 chunk=0 tokens=2048 contexts=5 questions=20 seed=0 "
@@ -53,6 +57,9 @@ SETTINGS = {
     "e4": "methods=uniform,halving families=sphere key_dims=2 value_dims=1 rhos=1,2 pairs=128 queries=100 seeds=1 "
     "eps=0.1 separation_dims=16 separation_seeds=1 uncapped_rhos=1 tai_rhos=1",
 }
+METRICS = """requests_running requests_waiting queue_limit requests_rejected_total requests_failed_total
+    time_to_first_token_seconds store_hits_total store_misses_total prompt_tokens_total cached_tokens_total
+    generated_tokens_total store_memory_bytes cache_bytes"""
 
 
 @pytest.fixture
@@ -147,6 +154,26 @@ def test_the_tasks_command(command, folder, tmp_path):
     assert {"rows.jsonl", "summary.json", "report.html"} <= set(os.listdir(tmp_path / "runs" / "tasks"))
 
 
+def test_the_calibrate_and_questions_commands(command, folder, tmp_path):
+    command("calibrate", "--model", folder, "--out", "profile.safetensors", "--dtype", "float32")
+    rows = [{"context": f"Gate {n} opens at {n} o'clock.", "question": "When?", "answers": [n]} for n in range(99)]
+    (tmp_path / "rows.jsonl").write_text("\n".join(map(json.dumps, rows)))
+    settings = "kinds=answers,chat,rule tokens=400 turns=2 contexts=1 questions=2 answer_tokens=3 memory=1/4 tag=new"
+    words = [word for setting in settings.split() for word in ("--set", setting)]
+    command(
+        "eval", "questions", "--model", folder, "--corpus", "rows.jsonl", "--profile", "profile.safetensors", *words
+    )
+
+    out = tmp_path / "runs" / "questions"
+    assert {"settings.json", "rows.jsonl", "summary.json", "report.html", "full"} <= set(os.listdir(out))
+    assert {"format", "settings", "versions", "verdict", "findings"} <= json.loads(
+        (out / "summary.json").read_text()
+    ).keys()
+    fields = "format unit unit_rows context cache fed seconds replies f1 overlap equal kl kl_tokens"
+    for line in (out / "rows.jsonl").read_text().splitlines():
+        assert set(fields.split()) <= json.loads(line).keys()
+
+
 @pytest.fixture
 def port(folder, tmp_path):
     """Of a server whose key is "secret"."""
@@ -172,7 +199,7 @@ def test_the_routes_of_the_server(port, folder, tmp_path):
         reply = response.read()
         connection.close()
         assert response.status == status, reply
-        return json.loads(reply)
+        return reply.decode() if route == "/metrics" else json.loads(reply)
 
     call("/health", key="wrong")
     call("/v1/models", key="wrong", status=401)
@@ -185,3 +212,6 @@ def test_the_routes_of_the_server(port, folder, tmp_path):
     assert call("/v1/responses", input="Why?", max_output_tokens=3)["usage"]["output_tokens"] == 3
     call("/v1/chat/completions", status=400, model="another", **chat)
     call("/v1/completions", status=400, prompt="a" * 5000)
+
+    assert call("/v1/chat/completions", **chat)["usage"]["prompt_tokens_details"]["cached_tokens"] == 320
+    assert set(METRICS.split()) <= set(re.findall(r"^# TYPE kvcompress_(\w+)", call("/metrics"), re.MULTILINE))

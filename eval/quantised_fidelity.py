@@ -24,7 +24,7 @@ from transformers import DynamicCache
 from transformers.cache_utils import QuantoQuantizedLayer
 
 from kvcompress import load_model
-from kvcompress.cache.generation import prefill
+from kvcompress.cache.generation.prefill import prefill
 from kvcompress.experiments.fidelity.probes import Task, read_tasks, replies_from, score
 from kvcompress.experiments.fidelity.sizes import stock_bytes_in_16_bits
 

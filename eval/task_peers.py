@@ -22,13 +22,13 @@ from transformers import DynamicCache
 
 from eval.quantised_fidelity import PEERS
 from kvcompress import CompressedCache, CompressionConfig, load_model
-from kvcompress.cache.generation import prefill
+from kvcompress.cache.generation.prefill import prefill
 from kvcompress.checks import parse_share
 from kvcompress.experiments.fidelity.sizes import stock_bytes_in_16_bits
 from kvcompress.experiments.harness.results import Row, RowFile
 from kvcompress.experiments.tasks.answering import ask, score
 from kvcompress.experiments.tasks.questions import Context, read_contexts
-from kvcompress.storage.pairs import Pairs
+from kvcompress.storage.entries import Pairs
 
 PRESSES = ("KVzip", "Compactor", "ExpectedAttention", "SnapKV", "StreamingLLM")
 QUANTISED = {

@@ -12,9 +12,9 @@ import torch.distributed as dist
 from transformers.distributed import DistributedConfig
 
 from kvcompress import CompressedCache, CompressionConfig, load_model
-from kvcompress.cache.generation import generate_with
+from kvcompress.cache.document import prompt_ids
+from kvcompress.cache.generation.prefill import generate_with
 from kvcompress.files import read_text
-from kvcompress.serving.document import prompt_ids
 
 
 def main() -> None:

@@ -5,15 +5,15 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from kvcompress.cache.cache import CompressedCache
+    from kvcompress.cache.document import CompressedDocument
+    from kvcompress.cache.enable import disable, enable
+    from kvcompress.cache.generate import generate
+    from kvcompress.cache.hf.loading import load_model
+    from kvcompress.cache.store.prefix_store import PrefixStore
     from kvcompress.calibration.calibrating import calibrate
     from kvcompress.compression.config import CompressionConfig
     from kvcompress.compression.one_head import select
     from kvcompress.compression.profiles.profile import Profile
-    from kvcompress.hf.loading import load_model
-    from kvcompress.serving.document import CompressedDocument
-    from kvcompress.serving.enabling import disable, enable
-    from kvcompress.serving.generating import generate
-    from kvcompress.serving.store.prefixes import PrefixStore
 
 __all__ = [
     "CompressedCache",
@@ -33,15 +33,15 @@ __version__ = "0.1.0"
 # Imported on first use: torch takes seconds to load, and `kvcompress --help` should not wait for it.
 _HOMES = {
     "CompressedCache": "cache.cache",
-    "CompressedDocument": "serving.document",
+    "CompressedDocument": "cache.document",
     "CompressionConfig": "compression.config",
-    "PrefixStore": "serving.store.prefixes",
+    "PrefixStore": "cache.store.prefix_store",
     "Profile": "compression.profiles.profile",
     "calibrate": "calibration.calibrating",
-    "disable": "serving.enabling",
-    "enable": "serving.enabling",
-    "generate": "serving.generating",
-    "load_model": "hf.loading",
+    "disable": "cache.enable",
+    "enable": "cache.enable",
+    "generate": "cache.generate",
+    "load_model": "cache.hf.loading",
     "select": "compression.one_head",
 }
 

@@ -3,7 +3,7 @@
 import torch
 
 from kvcompress import Profile
-from kvcompress.hf.profiles import sample_of
+from kvcompress.cache.hf.host.profiles import sample_of
 
 
 def made_up(model, seed=0):

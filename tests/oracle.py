@@ -6,7 +6,7 @@ import uuid
 import torch
 from transformers import AttentionInterface
 
-from kvcompress.hf.layer import CompressedLayer
+from kvcompress.cache.hf.layer import CompressedLayer
 
 
 def snapshot(cache, row=0):

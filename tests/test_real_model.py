@@ -10,8 +10,8 @@ import pytest
 from tiny import continue_text
 
 from kvcompress import CompressedCache, CompressedDocument, CompressionConfig
+from kvcompress.cache.document import prompt_ids
 from kvcompress.cli.demo import QUESTIONS
-from kvcompress.serving.document import prompt_ids
 
 ROOT = Path(__file__).parents[1]
 TEXT = files("kvcompress.cli").joinpath("demo.txt").read_text()

@@ -14,7 +14,7 @@ from oracle import oracle, snapshot
 from tiny import feed, tiny, tokens
 
 from kvcompress import CompressedCache, CompressionConfig
-from kvcompress.cache import generation
+from kvcompress.cache.generation import prefill as generation
 
 SHAPES = [(128, 8, 32), (256, 8, 8), (128, 32, 32)]  # width, key-value heads, query heads
 

@@ -5,7 +5,7 @@ import transformers
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 from transformers import AutoConfig, AutoModelForCausalLM, AutoModelForImageTextToText
 
-from kvcompress.cache.generation import cache_kwargs
+from kvcompress.cache.generation.prefill import cache_kwargs
 
 VOCABULARY = 260
 RECENT = hasattr(transformers.Cache, "activate_past_recording")

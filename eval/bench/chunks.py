@@ -13,7 +13,7 @@ from transformers import DynamicCache
 from eval.bench.machine import Machine, milliseconds, ratio
 from eval.bench.metered import MeteredCache
 from kvcompress import CompressedCache, CompressionConfig
-from kvcompress.cache.generation import cache_kwargs
+from kvcompress.cache.generation.prefill import cache_kwargs
 from kvcompress.experiments.fidelity.probes import CUE_TOKENS, QUOTE_TOKENS, Probe, Task, replies_from, score
 from kvcompress.experiments.harness.shared_prefill import SharedPrefill
 

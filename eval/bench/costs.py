@@ -8,7 +8,7 @@ from transformers import DynamicCache
 from eval.bench.hook import unhooked
 from eval.bench.machine import Machine, Timings, milliseconds, ratio
 from kvcompress import CompressedCache, CompressionConfig
-from kvcompress.cache.generation import prefill
+from kvcompress.cache.generation.prefill import prefill
 from kvcompress.experiments.harness.shared_prefill import SharedPrefill
 
 METHODS = ("rehearsal", "halving", "balancekv", "heavy_hitter")

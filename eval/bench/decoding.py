@@ -9,7 +9,7 @@ from transformers import DynamicCache, QuantizedCache
 
 from eval.bench.machine import Machine, confidence_interval, milliseconds, ratio
 from kvcompress import CompressedCache, CompressionConfig
-from kvcompress.cache.generation import cache_kwargs
+from kvcompress.cache.generation.prefill import cache_kwargs
 from kvcompress.experiments.harness.shared_prefill import SharedPrefill
 from kvcompress.storage.tensors import stock_bytes
 

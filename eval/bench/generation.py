@@ -15,7 +15,7 @@ from eval.bench import memory
 from eval.bench.machine import Machine
 from eval.bench.metered import MeteredCache
 from kvcompress import CompressionConfig
-from kvcompress.cache.generation import cache_kwargs, prefill
+from kvcompress.cache.generation.prefill import cache_kwargs, prefill
 from kvcompress.experiments.fidelity.probes import replies_from, score
 from kvcompress.experiments.fidelity.sizes import stock_bytes_in_16_bits
 

@@ -12,7 +12,7 @@ from eval.bench.costs import METHODS
 from eval.bench.machine import Machine, Timings, milliseconds, ratio
 from eval.bench.metered import MeteredCache
 from kvcompress import CompressedCache, CompressionConfig
-from kvcompress.cache.generation import read_prompt
+from kvcompress.cache.generation.prefill import read_prompt
 from kvcompress.compression.schedule import Schedule
 from kvcompress.storage.history import History
 

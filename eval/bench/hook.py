@@ -14,12 +14,12 @@ from transformers.modeling_utils import ALL_ATTENTION_FUNCTIONS
 
 from eval.bench.machine import Machine, confidence_interval, milliseconds, ratio
 from kvcompress import CompressedCache, CompressionConfig
-from kvcompress.cache.forward import ForwardPass
-from kvcompress.cache.generation import cache_kwargs, prefill
-from kvcompress.cache.layer_calls import LayerCalls
+from kvcompress.cache.forward.forward_pass import ForwardPass
+from kvcompress.cache.forward.layer_calls import LayerCalls
+from kvcompress.cache.generation.prefill import cache_kwargs, prefill
+from kvcompress.cache.hf.attention.hook import AttentionCall
 from kvcompress.cache.state import CacheState
 from kvcompress.experiments.harness.shared_prefill import SharedPrefill
-from kvcompress.hf.attention.hook import AttentionCall
 
 
 @contextmanager

@@ -13,7 +13,7 @@ from eval.bench.machine import Machine, ratio
 from eval.bench.metered import PeakCache
 from eval.bench.readings import STOCK, TOKENS, readings
 from kvcompress import CompressedCache, CompressionConfig
-from kvcompress.cache.generation import generate_with
+from kvcompress.cache.generation.prefill import generate_with
 from kvcompress.compression.schedule import CHUNK
 from kvcompress.experiments.fidelity.probes import CUE_TOKENS, QUOTE_TOKENS, Probe, Task, replies_from, score
 from kvcompress.experiments.fidelity.sizes import stock_bytes_in_16_bits

@@ -10,7 +10,7 @@ from torch import Tensor
 from kvcompress import CompressedCache
 from kvcompress.cache.state import CacheState
 from kvcompress.experiments.harness.gauges import clock
-from kvcompress.storage.pages import Pages
+from kvcompress.storage.segment import Pages
 from kvcompress.storage.tensors import storage_bytes
 
 

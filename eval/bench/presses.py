@@ -7,7 +7,7 @@ from transformers import DynamicCache
 
 from eval.bench.machine import Machine, milliseconds, ratio
 from kvcompress import CompressedCache, CompressionConfig
-from kvcompress.cache.generation import prefill
+from kvcompress.cache.generation.prefill import prefill
 
 KEEP = 1 / 4
 

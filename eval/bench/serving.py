@@ -23,10 +23,10 @@ from transformers import DynamicCache, LlamaConfig, LlamaForCausalLM, PreTrained
 
 from eval.bench.machine import Machine, milliseconds, ratio
 from kvcompress import CompressionConfig, PrefixStore
-from kvcompress.cache.generation import cache_kwargs, prefill
-from kvcompress.serving.store.identity import Owners
-from kvcompress.serving.store.keys import Prompt
-from kvcompress.serving.store.tiers import Tiers
+from kvcompress.cache.generation.prefill import cache_kwargs, prefill
+from kvcompress.cache.store.identity import Owners
+from kvcompress.prefix_cache.keys import Prompt
+from kvcompress.prefix_cache.tiers import Tiers
 
 MEMORY = "1/16"
 DOCUMENT_TOKENS = 6000

@@ -12,7 +12,7 @@ from kvcompress.coresets.balancing.gram import factor
 from kvcompress.coresets.balancing.walks.gram_schmidt import walk_rows
 from kvcompress.coresets.instances import on_sphere, sphere
 from kvcompress.experiments.paper.metrics import Errors
-from kvcompress.storage.pairs import Pairs
+from kvcompress.storage.entries import Pairs
 
 
 def textbook_walk(rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from eval.bench_vllm.bench import Bench
 from eval.bench_vllm.sections import SECTIONS
+from kvcompress.cache.hf.loading import DEFAULT_HUB_ID
 from kvcompress.files import write_text
-from kvcompress.hf.loading import DEFAULT_HUB_ID
 
 
 def main() -> None:

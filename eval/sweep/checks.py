@@ -14,7 +14,7 @@ from transformers import PreTrainedModel
 from eval.sweep.families import tiny_model
 from eval.sweep.oracle import log_weights, masked_logits
 from kvcompress import CompressedCache, CompressionConfig
-from kvcompress.cache.generation import cache_kwargs
+from kvcompress.cache.generation.prefill import cache_kwargs
 from kvcompress.storage.tensors import storage_bytes
 
 PASSES, REFUSED, WRONG, CRASHES, NOT_BUILT, NO_ATTENTION = (
@@ -43,7 +43,7 @@ def try_family(family: str) -> Outcome:
         _generated(model, None, _PROMPT)
     except Exception as error:
         return Outcome(NOT_BUILT, _brief(error))
-    with patch("kvcompress.hf.models._warn") as warn:
+    with patch("kvcompress.cache.hf.models._warn") as warn:
         outcome = _checked(model)
     if outcome.verdict != PASSES:
         return outcome

@@ -10,7 +10,7 @@ from transformers import DynamicCache, PreTrainedModel
 from transformers.modeling_utils import ALL_ATTENTION_FUNCTIONS
 
 from kvcompress import CompressedCache
-from kvcompress.cache.generation import cache_kwargs
+from kvcompress.cache.generation.prefill import cache_kwargs
 
 
 def log_weights(cache: CompressedCache) -> dict[int, Tensor]:

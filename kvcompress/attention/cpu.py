@@ -10,15 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from kvcompress.attention.buffer import Tail
 from kvcompress.attention.softmax import HIDDEN, Softmax
-from kvcompress.attention.tail import Tail
 from kvcompress.kernels.cpu import attention, layout
 from kvcompress.kernels.cpu.tally import tally as tally_heads
 from kvcompress.kernels.cpu.threads import launch
+from kvcompress.storage.entries import Pairs
 from kvcompress.storage.layer import LayerStore
-from kvcompress.storage.pages import Bank, Pages
-from kvcompress.storage.pairs import Pairs
 from kvcompress.storage.quantiser import UNROUNDED, rotation
+from kvcompress.storage.segment import Bank, Pages
 
 FORMATS = {torch.float32: layout.FLOAT32, torch.bfloat16: layout.BFLOAT16, torch.float16: layout.FLOAT16}
 _CPU = torch.device("cpu")

@@ -4,10 +4,10 @@ from torch import Tensor
 
 from kvcompress.attention import portable
 from kvcompress.attention.backends import backend_name, load
+from kvcompress.attention.buffer import Tail
 from kvcompress.attention.softmax import Softmax
-from kvcompress.attention.tail import Tail
+from kvcompress.storage.entries import Pairs
 from kvcompress.storage.layer import LayerStore
-from kvcompress.storage.pairs import Pairs
 from kvcompress.storage.tensors import without_autocast
 
 

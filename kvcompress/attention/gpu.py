@@ -10,14 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from kvcompress.attention.buffer import Tail
 from kvcompress.attention.softmax import Softmax
-from kvcompress.attention.tail import Tail
 from kvcompress.kernels.triton import launching
 from kvcompress.kernels.triton.variants import kernels_for
+from kvcompress.storage.entries import Pairs
 from kvcompress.storage.layer import LayerStore
-from kvcompress.storage.pages import Pages
-from kvcompress.storage.pairs import Pairs
 from kvcompress.storage.quantiser import UNROUNDED, Basis, rotation
+from kvcompress.storage.segment import Pages
 
 __all__ = ["accepts", "attend", "launching", "tally", "write_token"]
 

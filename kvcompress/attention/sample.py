@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from kvcompress.attention import portable
+from kvcompress.attention.buffer import Tail, Visible
 from kvcompress.attention.softmax import Softmax
-from kvcompress.attention.tail import Tail, Visible
+from kvcompress.storage.entries import Codes, Pairs
 from kvcompress.storage.layer import LayerStore
-from kvcompress.storage.pages import WIDTHS
-from kvcompress.storage.pairs import Codes, Pairs
 from kvcompress.storage.quantiser import UNROUNDED, Basis, round_to_grid
+from kvcompress.storage.segment import WIDTHS
 from kvcompress.storage.tensors import without_autocast
 
 _HEADS = 2

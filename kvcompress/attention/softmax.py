@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from kvcompress.storage.pairs import Pairs
+from kvcompress.storage.entries import Pairs
 
 HIDDEN = -1e30  # the bias of a masked key: finite, so that a padding token with nothing to attend to gives no NaN
 

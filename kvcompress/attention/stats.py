@@ -8,7 +8,7 @@ from torch import Tensor
 from kvcompress.attention import portable
 from kvcompress.attention.dispatch import tally
 from kvcompress.attention.softmax import HIDDEN, Softmax
-from kvcompress.storage.pairs import Pairs
+from kvcompress.storage.entries import Pairs
 
 
 @dataclass(frozen=True)

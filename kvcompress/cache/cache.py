@@ -11,13 +11,13 @@ from torch import Tensor
 from transformers import Cache, PreTrainedModel
 
 from kvcompress.cache import saved
+from kvcompress.cache.hf import compat, models
+from kvcompress.cache.hf.host.profiles import check_profile
+from kvcompress.cache.hf.indexer import ServesIndexers
+from kvcompress.cache.hf.layer import CompressedLayer
 from kvcompress.cache.hooks import HookedCache, install_hooks
 from kvcompress.cache.state import CacheState
 from kvcompress.compression.config import CompressionConfig
-from kvcompress.hf import compat, models
-from kvcompress.hf.indexer import ServesIndexers
-from kvcompress.hf.layer import CompressedLayer
-from kvcompress.hf.profiles import check_profile
 
 
 class CompressedCache(ServesIndexers, Cache, HookedCache):

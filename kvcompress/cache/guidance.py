@@ -8,7 +8,7 @@ from torch import Tensor
 from transformers import LogitsProcessorList, PreTrainedModel, UnbatchedClassifierFreeGuidanceLogitsProcessor
 
 from kvcompress.cache.cache import CompressedCache
-from kvcompress.cache.generation import cache_kwargs, reading_ahead
+from kvcompress.cache.generation.prefill import cache_kwargs, reading_ahead
 from kvcompress.compression.config import CompressionConfig
 
 

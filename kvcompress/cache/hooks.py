@@ -12,13 +12,13 @@ from weakref import WeakSet
 from torch import nn
 from transformers import PreTrainedModel
 
-from kvcompress.cache.forward import run_forward
-from kvcompress.cache.generate_hook import run_generate
+from kvcompress.cache.forward.forward_pass import run_forward
+from kvcompress.cache.generation.run import run_generate
+from kvcompress.cache.generation.workarounds import prepare_inputs
+from kvcompress.cache.hf.attention.hook import install_attention_hook
+from kvcompress.cache.hf.models import bodies
+from kvcompress.cache.hf.wrappers import by_name, unwrap_instances, wrap
 from kvcompress.cache.state import CacheState
-from kvcompress.cache.workarounds import prepare_inputs
-from kvcompress.hf.attention.hook import install_attention_hook
-from kvcompress.hf.models import bodies
-from kvcompress.hf.wrappers import by_name, unwrap_instances, wrap
 
 _LOCK = threading.Lock()
 _CACHES: WeakSet["HookedCache"] = WeakSet()

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from kvcompress.cache.cache import CompressedCache
 from kvcompress.cache.state import CacheState
-from kvcompress.storage.pages import Pages
-from kvcompress.storage.pairs import MERGED, Pairs
+from kvcompress.storage.entries import MERGED, Pairs
+from kvcompress.storage.segment import Pages
 
 
 class MaskedState(CacheState):

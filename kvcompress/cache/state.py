@@ -10,28 +10,28 @@ import torch
 from torch import Tensor
 from transformers import PreTrainedModel
 
-from kvcompress.cache.windows import forget_expired
-from kvcompress.compression.compress import compress_rows
-from kvcompress.compression.config import CompressionConfig
-from kvcompress.compression.queries import QueryLog
-from kvcompress.compression.row import Row
-from kvcompress.compression.schedule import Schedule
-from kvcompress.hf import compat
-from kvcompress.hf.attention.hook import running_eagerly
-from kvcompress.hf.host import TransformersHost
-from kvcompress.hf.indexer import IndexerKeys
-from kvcompress.hf.layer import CompressedLayer, SlidingLayer, compressed_layers
-from kvcompress.hf.models import (
+from kvcompress.cache.hf import compat
+from kvcompress.cache.hf.attention.hook import running_eagerly
+from kvcompress.cache.hf.host.transformers_host import TransformersHost
+from kvcompress.cache.hf.indexer import IndexerKeys
+from kvcompress.cache.hf.layer import CompressedLayer, SlidingLayer, compressed_layers
+from kvcompress.cache.hf.models import (
     has_compiled_parts,
     make_layers,
     refusal,
     shared_sources,
     take_over_sliding_layers,
 )
-from kvcompress.hf.positions import mrope_module, placeholder_ids
+from kvcompress.cache.hf.positions import mrope_module, placeholder_ids
+from kvcompress.cache.windows import forget_expired
+from kvcompress.compression.compress import compress_rows
+from kvcompress.compression.config import CompressionConfig
+from kvcompress.compression.queries import QueryLog
+from kvcompress.compression.schedule import Schedule
+from kvcompress.compression.sequence import Row
+from kvcompress.storage.entries import Pairs
 from kvcompress.storage.history import History
-from kvcompress.storage.pages import Pages
-from kvcompress.storage.pairs import Pairs
+from kvcompress.storage.segment import Pages
 from kvcompress.storage.shapes import free_graphs
 from kvcompress.storage.tensors import clone, storage_bytes, without_autocast
 

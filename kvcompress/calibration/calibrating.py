@@ -8,7 +8,11 @@ from torch import Tensor
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 from kvcompress.cache.cache import CompressedCache
-from kvcompress.cache.generation import prefill
+from kvcompress.cache.generation.prefill import prefill
+from kvcompress.cache.hf.attention.hook import running_eagerly
+from kvcompress.cache.hf.host.profiles import sample_of
+from kvcompress.cache.hf.models import has_compiled_parts, unwrap
+from kvcompress.cache.hf.ranks import process_rank
 from kvcompress.calibration.checking import helpful_parts
 from kvcompress.calibration.fisher import NoGradients, fisher_matrices, value_metrics
 from kvcompress.calibration.interview import Interview
@@ -20,10 +24,6 @@ from kvcompress.calibration.reading import Reading
 from kvcompress.calibration.replies import Turn
 from kvcompress.compression.profiles.profile import Profile
 from kvcompress.compression.queries import Queries
-from kvcompress.hf.attention.hook import running_eagerly
-from kvcompress.hf.models import has_compiled_parts, unwrap
-from kvcompress.hf.profiles import sample_of
-from kvcompress.hf.ranks import process_rank
 from kvcompress.storage.tensors import without_autocast
 
 _QUESTIONS = 15  # every third is kept for the check

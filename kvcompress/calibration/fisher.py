@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from kvcompress.cache.cache import CompressedCache
+from kvcompress.cache.hf.attention.hook import AttentionCall, intercept_attention
+from kvcompress.cache.hf.attention.latent import Expansion
 from kvcompress.calibration.replies import Turn, feed
-from kvcompress.compression.host import Host
-from kvcompress.hf.attention.hook import AttentionCall, intercept_attention
-from kvcompress.hf.attention.latent import Expansion
+from kvcompress.compression.host.interface import Host
 
 _FISHER_SHARE = 0.5  # a few turns miss some directions, which the output projection fills in
 _LEAST_TRACE = 1e-6  # of the mean: no head counts for nothing

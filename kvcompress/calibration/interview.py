@@ -2,13 +2,13 @@
 
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
+from kvcompress.cache.chat_text import encode, escape
+from kvcompress.cache.document import Chat, document_ids, question_ids
+from kvcompress.cache.hf.models import position_limit, text_config
 from kvcompress.calibration.passages import joined, readable
 from kvcompress.calibration.reading import Reading
 from kvcompress.calibration.replies import Turn, reply_to
 from kvcompress.compression.config import SHORTEST_COMPRESSED
-from kvcompress.hf.models import position_limit, text_config
-from kvcompress.serving.document import Chat, document_ids, question_ids
-from kvcompress.serving.text import encode, escape
 
 # In tokens.
 _QUOTE = 12

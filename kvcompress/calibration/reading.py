@@ -9,15 +9,15 @@ from torch import Tensor
 from transformers import PreTrainedModel
 
 from kvcompress.cache.cache import CompressedCache
-from kvcompress.cache.generation import prefill
+from kvcompress.cache.generation.prefill import prefill
+from kvcompress.cache.hf.attention.hook import AttentionCall, intercept_attention
+from kvcompress.cache.hf.host.transformers_host import TransformersHost
 from kvcompress.cache.state import CacheState
 from kvcompress.calibration.products import quick_products
 from kvcompress.calibration.progress import stage
 from kvcompress.compression.config import CompressionConfig
-from kvcompress.compression.host import Attend, FedTokens
-from kvcompress.compression.row import Row
-from kvcompress.hf.attention.hook import AttentionCall, intercept_attention
-from kvcompress.hf.host import TransformersHost
+from kvcompress.compression.host.interface import Attend, FedTokens
+from kvcompress.compression.sequence import Row
 
 # Takes a layer's keys and values, [H, n, D], and gives what is to stand in their place.
 RoundTrip = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]

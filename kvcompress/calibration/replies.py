@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from kvcompress.cache.cache import CompressedCache
-from kvcompress.cache.generation import cache_kwargs
+from kvcompress.cache.generation.prefill import cache_kwargs
 from kvcompress.calibration.products import quick_products
 from kvcompress.calibration.progress import logger, stage
 from kvcompress.calibration.reading import Reading

@@ -37,7 +37,7 @@ def bench(
     The default is --memory 1/16. The output is made to be pasted into a report.
     """
     from kvcompress import CompressedCache, CompressionConfig
-    from kvcompress.cache.generation import prefill
+    from kvcompress.cache.generation.prefill import prefill
     from kvcompress.experiments import speed
 
     if memory is None and keep is None:

@@ -50,7 +50,7 @@ def demo(
     The default is --memory 1/16. With --method and no size, it is --keep 1/4.
     """
     from kvcompress import CompressionConfig
-    from kvcompress.serving.document import document_ids
+    from kvcompress.cache.document import document_ids
 
     if memory is None and keep is None:
         if method is None:
@@ -87,8 +87,8 @@ def demo(
 
 def _read_and_answer(model: Any, tokenizer: Any, ids: Any, config: Any) -> _Result:
     """With no `config`, from the stock cache."""
+    from kvcompress.cache.document import question_ids
     from kvcompress.experiments.speed import read
-    from kvcompress.serving.document import question_ids
 
     cache, nbytes = read(model, ids, config)
     answers = []

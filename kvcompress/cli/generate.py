@@ -82,8 +82,8 @@ def generate(
     import torch
 
     from kvcompress import CompressedCache, CompressedDocument, CompressionConfig
-    from kvcompress.cache.generation import generate_with
-    from kvcompress.serving.document import Chat, prompt_ids
+    from kvcompress.cache.document import Chat, prompt_ids
+    from kvcompress.cache.generation.prefill import generate_with
 
     config = CompressionConfig(
         method, keep, memory=memory, budget=budget, bits=bits, when=cast(Any, when), seed=seed, profile=profile

@@ -97,8 +97,8 @@ def serve(
 
     with _listen(host, port) as listener:
         from kvcompress import CompressionConfig, PrefixStore
-        from kvcompress.hf.loading import DEFAULT_HUB_ID
-        from kvcompress.serving.enabling import DEFAULT_MEMORY
+        from kvcompress.cache.enable import DEFAULT_MEMORY
+        from kvcompress.cache.hf.loading import DEFAULT_HUB_ID
 
         if memory is None and keep is None:
             memory = DEFAULT_MEMORY
@@ -120,7 +120,7 @@ def serve(
             return run_server([name, *options, *vllm_arguments], arguments)
 
         try:
-            from kvcompress.serving.server.app import Server
+            from kvcompress.server.app import Server
         except ImportError as error:
             raise ValueError(f"The server needs a later release of transformers ({error}). {_INSTALL}") from error
         with _explaining_a_failed_start(name):

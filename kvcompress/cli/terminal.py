@@ -126,7 +126,7 @@ def loading_options(device: str | None, dtype: str | None) -> dict[str, str]:
     if device == "meta":
         raise ValueError("--device meta holds no weights. Use cpu, cuda or auto.")
     if device:
-        from kvcompress.hf.loading import check_device_map
+        from kvcompress.cache.hf.loading import check_device_map
 
         check_device_map(device)
     options = {"device_map": device, "dtype": dtype}
@@ -138,7 +138,7 @@ def load(name: str | None, device: str | None, dtype: str | None = None) -> tupl
     with working("Loading the model"):
         from transformers.utils.logging import disable_progress_bar
 
-        from kvcompress.hf.loading import load_model
+        from kvcompress.cache.hf.loading import load_model
 
         disable_progress_bar()
         return load_model(name, **options)

@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from kvcompress.compression.budget import DEFAULT_BITS, Budget
-from kvcompress.compression.row import Row
 from kvcompress.compression.schedule import CHUNK
+from kvcompress.compression.sequence import Row
+from kvcompress.storage.entries import Pairs
 from kvcompress.storage.layer import LayerStore
-from kvcompress.storage.pages import Bank
-from kvcompress.storage.pairs import Pairs
 from kvcompress.storage.quantiser import UNROUNDED
+from kvcompress.storage.segment import Bank
 
 # In budgets: what the rounded pairs of a prompt's chunks may take between them.
 _MOST_APPENDED = 1.125

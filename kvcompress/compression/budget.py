@@ -6,9 +6,9 @@ from functools import cached_property
 
 from kvcompress.compression.config import may_compress, target_size
 from kvcompress.compression.queries import LATER_SAMPLE
-from kvcompress.compression.row import Row
-from kvcompress.storage.pages import pair_bytes, row_bytes
+from kvcompress.compression.sequence import Row
 from kvcompress.storage.quantiser import BITS, UNROUNDED
+from kvcompress.storage.segment import pair_bytes, row_bytes
 
 SINK_BITS = 8
 DEFAULT_BITS = 4  # under `memory`, for a method that cannot choose

@@ -8,11 +8,11 @@ from kvcompress.compression.appending import NewPairs, allowance, may_append
 from kvcompress.compression.budget import Budget
 from kvcompress.compression.ranges import check_range
 from kvcompress.compression.rehearsal.plan import plan_rehearsal
-from kvcompress.compression.row import Row
 from kvcompress.compression.selecting import SelectionPlan
+from kvcompress.compression.sequence import Row
+from kvcompress.storage.entries import Pairs
 from kvcompress.storage.history import History
-from kvcompress.storage.pages import Pages
-from kvcompress.storage.pairs import Pairs
+from kvcompress.storage.segment import Pages
 
 Layers = Iterator[tuple[int, Pages]]  # each layer's index, and its new pages
 

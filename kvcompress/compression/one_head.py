@@ -16,7 +16,7 @@ from kvcompress.coresets.balancing.certified import CERTIFIED, certified
 from kvcompress.coresets.balancing.points import Points
 from kvcompress.coresets.balancing.recursion import PAPER_CAP, Halver
 from kvcompress.coresets.balancing.tai import Tai
-from kvcompress.storage.pairs import Pairs
+from kvcompress.storage.entries import Pairs
 
 
 @dataclass(frozen=True)

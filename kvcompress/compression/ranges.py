@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from kvcompress.compression.row import Row
+from kvcompress.compression.sequence import Row
 from kvcompress.storage.quantiser import LARGEST_HALF, LARGEST_ROUNDED
 
 

@@ -10,14 +10,14 @@ from kvcompress.attention.softmax import HIDDEN
 from kvcompress.compression.budget import DEFAULT_BITS, SINK_BITS, Budget
 from kvcompress.compression.queries import LAST
 from kvcompress.compression.rehearsal.bases import make_rounder
-from kvcompress.compression.rehearsal.future_queries import FutureQueries
-from kvcompress.compression.rehearsal.replay import queries_of
-from kvcompress.compression.row import Row
+from kvcompress.compression.rehearsal.queries.future_queries import FutureQueries
+from kvcompress.compression.rehearsal.queries.replay import queries_of
+from kvcompress.compression.sequence import Row
 from kvcompress.compression.stack import Stack
 from kvcompress.coresets.base import Heads, Selector, checked
 from kvcompress.coresets.merge_reduce import merge_and_reduce
-from kvcompress.coresets.rounding import Metrics
-from kvcompress.storage.pairs import Pairs
+from kvcompress.coresets.quantising import Metrics
+from kvcompress.storage.entries import Pairs
 from kvcompress.storage.quantiser import UNROUNDED
 
 _BATCH_NUMBERS = 2**21  # in the keys that a method gets at once, since the walks hold several copies in float64

@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from kvcompress.attention.softmax import Softmax
-from kvcompress.compression.row import Row
+from kvcompress.compression.sequence import Row
+from kvcompress.storage.entries import Pairs
 from kvcompress.storage.layer import LayerStore
-from kvcompress.storage.pairs import Pairs
 from kvcompress.storage.quantiser import Basis
 from kvcompress.storage.tensors import join_heads
 

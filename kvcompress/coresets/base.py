@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kvcompress.storage.pairs import Pairs
+from kvcompress.storage.entries import Pairs
 
 
 @dataclass(frozen=True)

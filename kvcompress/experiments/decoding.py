@@ -9,7 +9,7 @@ from torch import Tensor
 from transformers import PreTrainedModel
 
 from kvcompress.cache.cache import CompressedCache
-from kvcompress.cache.generation import cache_kwargs, prefill
+from kvcompress.cache.generation.prefill import cache_kwargs, prefill
 
 
 @torch.no_grad()

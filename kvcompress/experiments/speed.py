@@ -10,12 +10,12 @@ from torch import Tensor
 from transformers import Cache, DynamicCache, PreTrainedModel, PreTrainedTokenizerBase
 
 from kvcompress.cache.cache import CompressedCache
-from kvcompress.cache.generation import prefill, read_prompt
+from kvcompress.cache.generation.prefill import prefill, read_prompt
+from kvcompress.cache.hf.models import check_length
 from kvcompress.compression.config import CompressionConfig
 from kvcompress.experiments.data.corpus import read_corpus
 from kvcompress.experiments.decoding import greedy
 from kvcompress.experiments.harness.gauges import clock, peak_memory
-from kvcompress.hf.models import check_length
 from kvcompress.storage.tensors import stock_bytes
 
 STEPS = 32

@@ -10,11 +10,11 @@ import torch
 from kvpress import BasePress
 
 from kvcompress.cache.cache import CompressedCache
-from kvcompress.cache.generation import read_prompt
+from kvcompress.cache.generation.prefill import read_prompt
+from kvcompress.cache.hf.positions import placeholder_ids
 from kvcompress.compression.config import CompressionConfig
 from kvcompress.compression.profiles.profile import Profile
 from kvcompress.coresets import Method
-from kvcompress.hf.positions import placeholder_ids
 
 
 @dataclass

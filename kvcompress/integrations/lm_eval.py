@@ -16,7 +16,7 @@ from lm_eval.models.huggingface import HFLM
 from tqdm import tqdm
 
 from kvcompress.cache.cache import CompressedCache
-from kvcompress.cache.generation import cache_kwargs, read_prompt
+from kvcompress.cache.generation.prefill import cache_kwargs, read_prompt
 from kvcompress.compression.config import SHORTEST_COMPRESSED, CompressionConfig
 from kvcompress.experiments.decoding import open_loop
 

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from kvcompress.storage.pages import Pages
-from kvcompress.storage.pairs import EMPTY, MERGED, Pairs
+from kvcompress.storage.entries import EMPTY, MERGED, Pairs
 from kvcompress.storage.quantiser import UNROUNDED
+from kvcompress.storage.segment import Pages
 from kvcompress.storage.shapes import COMPILES_EACH_SHAPE, rounded_up
 from kvcompress.storage.window import Window
 

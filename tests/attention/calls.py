@@ -7,10 +7,10 @@ import torch
 
 from kvcompress.attention import Tail, Visible
 from kvcompress.attention.softmax import HIDDEN, Softmax
+from kvcompress.storage.entries import Codes, Pairs
 from kvcompress.storage.layer import LayerStore
-from kvcompress.storage.pages import WIDTHS
-from kvcompress.storage.pairs import Codes, Pairs
 from kvcompress.storage.quantiser import UNROUNDED, Basis, round_to_grid
+from kvcompress.storage.segment import WIDTHS
 
 PACKED = 1000  # tokens before the tail
 

@@ -8,7 +8,7 @@ import torch
 from calls import make_call
 
 from kvcompress.attention.batch import NO_PAGES, PagedLayer, PageTable, Step
-from kvcompress.storage.pages import WIDTHS
+from kvcompress.storage.segment import WIDTHS
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from fake_device import DEVICE
 
 from kvcompress.attention import attend, portable
 from kvcompress.attention.softmax import Softmax
-from kvcompress.storage.pairs import Pairs
+from kvcompress.storage.entries import Pairs
 
 MIXES = [(32,), (4,), (8,), (2, 4, 8)]
 LLAMA = {"group": 4, "widths": (128, 128), "dtype": torch.bfloat16, "device": DEVICE}

@@ -11,7 +11,7 @@ from kvcompress import CompressedCache, CompressionConfig
 from kvcompress.attention import cpu, portable, stats
 from kvcompress.attention.softmax import Softmax
 from kvcompress.experiments.decoding import open_loop
-from kvcompress.storage.pairs import Pairs
+from kvcompress.storage.entries import Pairs
 
 
 @pytest.mark.parametrize("tally", [cpu.tally, portable.tally], ids=["compiled", "portable"])

@@ -11,7 +11,7 @@ from tiny import close, feed, tiny, tokens
 from kvcompress import CompressedCache, CompressionConfig
 from kvcompress.attention import attend, portable, write_token
 from kvcompress.attention.softmax import Softmax
-from kvcompress.storage.pairs import Pairs
+from kvcompress.storage.entries import Pairs
 
 pytest.importorskip("triton")
 

@@ -14,7 +14,7 @@ from tiny import feed, tiny, tokens
 from transformers import DynamicCache
 
 from kvcompress import CompressedCache, CompressionConfig
-from kvcompress.cache.generation import cache_kwargs
+from kvcompress.cache.generation.prefill import cache_kwargs
 
 pytest.importorskip("triton")
 

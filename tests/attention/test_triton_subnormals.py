@@ -10,7 +10,7 @@ from calls import make_call
 from kvcompress.attention import sample
 from kvcompress.attention.backends import _TOLERANCES
 from kvcompress.attention.softmax import Softmax
-from kvcompress.storage.pairs import Pairs
+from kvcompress.storage.entries import Pairs
 
 pytest.importorskip("triton")
 

@@ -10,7 +10,7 @@ from transformers import TextIteratorStreamer, pipeline
 from watched import LOGITS, LOOKUP, Watched, left_padded, logits_of
 
 from kvcompress import CompressedCache, CompressedDocument, CompressionConfig
-from kvcompress.cache.generation import cache_kwargs
+from kvcompress.cache.generation.prefill import cache_kwargs
 from kvcompress.coresets import METHODS
 from kvcompress.experiments.decoding import open_loop
 

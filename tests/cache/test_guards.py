@@ -8,7 +8,7 @@ from oracle import oracle, snapshot
 from tiny import RECENT, close, continue_text, feed, tiny, tokens
 
 from kvcompress import CompressedCache, CompressionConfig
-from kvcompress.hf.layer import CompressedLayer
+from kvcompress.cache.hf.layer import CompressedLayer
 
 IDS = tokens(120)
 

@@ -5,14 +5,14 @@ import torch
 from tiny import GROUPED, LATENT, RECENT, close, feed, tiny, tokens
 
 from kvcompress import CompressedCache, CompressionConfig
-from kvcompress.cache.generation import prefill
+from kvcompress.cache.generation.prefill import prefill
+from kvcompress.cache.hf.host.transformers_host import TransformersHost
 from kvcompress.calibration.fisher import _random_score, fisher_matrices, value_metrics
 from kvcompress.calibration.measuring import Cost, Measurement
 from kvcompress.calibration.products import quick_products
 from kvcompress.calibration.question_queries import unrotated_queries
 from kvcompress.calibration.reading import Reading
 from kvcompress.calibration.replies import REPLY_LENGTH, Divergence, Turn, divergences, reply_to
-from kvcompress.hf.host import TransformersHost
 
 TEXT = tokens(300)
 TURN = Turn(tokens(9, seed=1)[0].tolist(), tokens(5, seed=2)[0].tolist(), torch.empty(0))

@@ -5,9 +5,9 @@ import torch
 from kvcompress import attention
 from kvcompress.attention.softmax import Softmax
 from kvcompress.compression.compress import compress_rows
-from kvcompress.compression.host import FedTokens
+from kvcompress.compression.host.interface import FedTokens
 from kvcompress.compression.queries import QueryLog, sample_tokens
-from kvcompress.compression.row import Row
+from kvcompress.compression.sequence import Row
 from kvcompress.storage.history import History
 from kvcompress.storage.layer import LayerStore
 

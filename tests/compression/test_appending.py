@@ -10,7 +10,7 @@ from tiny import close, feed, tiny, tokens
 from watched import Watched, left_padded
 
 from kvcompress import CompressedCache, CompressionConfig
-from kvcompress.cache.generation import prefill
+from kvcompress.cache.generation.prefill import prefill
 from kvcompress.cache.masked import MaskedCache
 from kvcompress.experiments.decoding import open_loop
 from kvcompress.experiments.fidelity.sizes import stock_bytes_in_16_bits

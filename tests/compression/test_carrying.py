@@ -7,11 +7,11 @@ from plain_host import PlainCache, PlainHost
 from tiny import close, tiny, tokens
 
 from kvcompress import CompressedCache, CompressionConfig
-from kvcompress.cache.generation import read_prompt
-from kvcompress.compression.rehearsal import retrieval
-from kvcompress.compression.rehearsal.peaks import Features
-from kvcompress.compression.rehearsal.retrieval import Retrieval
-from kvcompress.compression.rehearsal.spans import Spans
+from kvcompress.cache.generation.prefill import read_prompt
+from kvcompress.compression.rehearsal.queries import retrieval
+from kvcompress.compression.rehearsal.queries.peaks import Features
+from kvcompress.compression.rehearsal.queries.retrieval import Retrieval
+from kvcompress.compression.rehearsal.queries.spans import Spans
 
 CHUNK = 600
 IDS = torch.randint(100, (3 * CHUNK,), generator=torch.Generator().manual_seed(0))

@@ -16,8 +16,8 @@ from kvcompress.compression.rehearsal.shrinking import Allocation, Goal, shrink
 from kvcompress.coresets import HalvingRecentred, Heads
 from kvcompress.coresets.balancing.blocks import Blocks
 from kvcompress.coresets.balancing.points import Points
-from kvcompress.coresets.rounding import Metrics, Rounder, fit_bases
-from kvcompress.storage.pairs import MERGED, Pairs
+from kvcompress.coresets.quantising import Metrics, Rounder, fit_bases
+from kvcompress.storage.entries import MERGED, Pairs
 
 
 def normal(*shape):

@@ -18,12 +18,12 @@ from transformers import AutoModelForCausalLM
 
 import kvcompress
 from kvcompress import CompressedCache, CompressionConfig, PrefixStore, Profile
-from kvcompress.cache.generation import prefill, read_prompt
+from kvcompress.cache.generation.prefill import prefill, read_prompt
+from kvcompress.cache.hf.host.profiles import sample_of
 from kvcompress.compression.profiles import file
 from kvcompress.compression.profiles.model_sample import ModelSample
-from kvcompress.compression.rehearsal.future_queries import FutureQueries
+from kvcompress.compression.rehearsal.queries.future_queries import FutureQueries
 from kvcompress.compression.stack import Stack
-from kvcompress.hf.profiles import sample_of
 from kvcompress.storage.saved import SavedCache
 
 FORMATS = Path(__file__).parents[1] / "formats"

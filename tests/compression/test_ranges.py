@@ -7,7 +7,7 @@ import torch
 from tiny import close, feed, tiny, tokens
 
 from kvcompress import CompressedCache, CompressionConfig
-from kvcompress.hf import models
+from kvcompress.cache.hf import models
 from kvcompress.storage.quantiser import Basis, from_grid, round_to_grid
 
 ROUNDED = CompressionConfig(keep=1.0, bits=8)

@@ -12,19 +12,19 @@ from transformers import DynamicCache
 from kvcompress import CompressedCache, CompressionConfig, select
 from kvcompress.attention.softmax import Softmax
 from kvcompress.attention.stats import AttentionStats
-from kvcompress.cache.generation import cache_kwargs
+from kvcompress.cache.generation.prefill import cache_kwargs
+from kvcompress.cache.hf.attention.hook import intercept_attention
+from kvcompress.cache.hf.host.rope import Rotary
 from kvcompress.compression.rehearsal.bases import likely_kept
 from kvcompress.compression.rehearsal.matching import Reference, match
-from kvcompress.compression.rehearsal.peaks import fit_peaks, predict_peaks
+from kvcompress.compression.rehearsal.queries.peaks import fit_peaks, predict_peaks
+from kvcompress.compression.rehearsal.queries.replay import replay
+from kvcompress.compression.rehearsal.queries.retrieval import Retrieval
 from kvcompress.compression.rehearsal.ranking import Ranking
-from kvcompress.compression.rehearsal.replay import replay
-from kvcompress.compression.rehearsal.retrieval import Retrieval
 from kvcompress.compression.rehearsal.sharing import share_slots
 from kvcompress.coresets import Rehearsal
 from kvcompress.experiments.paper.capture import record_queries
-from kvcompress.hf.attention.hook import intercept_attention
-from kvcompress.hf.rotary import Rotary
-from kvcompress.storage.pairs import Pairs
+from kvcompress.storage.entries import Pairs
 
 SCALED = {
     "yarn": {"rope_type": "yarn", "factor": 4.0, "original_max_position_embeddings": 1024},
@@ -205,7 +205,7 @@ def test_only_a_tight_memory_rehearses_more(model, monkeypatch, size, fed):
         counts.append(len(ids))
         return replay(row, ids, *more)
 
-    monkeypatch.setattr("kvcompress.compression.rehearsal.retrieval.replay", counting)
+    monkeypatch.setattr("kvcompress.compression.rehearsal.queries.retrieval.replay", counting)
     compressed(model, tokens(600), Rehearsal(tokens=40), **size)
     assert sum(counts) == fed
 

@@ -7,7 +7,7 @@ from fake_device import DEVICE
 from tiny import feed, tiny, tokens
 
 from kvcompress import CompressedCache, CompressionConfig
-from kvcompress.cache import generation
+from kvcompress.cache.generation import prefill as generation
 from kvcompress.coresets import METHODS
 
 # On the CPU, a batch of these may give other numbers on each run too; see storage/linalg.py.

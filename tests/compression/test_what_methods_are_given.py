@@ -9,11 +9,11 @@ import torch
 from tiny import close, feed, tiny, tokens
 
 from kvcompress import CompressedCache, CompressionConfig
-from kvcompress.compression.rehearsal.future_queries import HORIZON, FutureQueries
+from kvcompress.cache.hf.attention.hook import intercept_attention
+from kvcompress.compression.rehearsal.queries.future_queries import HORIZON, FutureQueries
 from kvcompress.compression.stack import Stack
 from kvcompress.coresets import Rehearsal, Selector
 from kvcompress.experiments.harness.shared_prefill import SharedPrefill
-from kvcompress.hf.attention.hook import intercept_attention
 
 
 def stock_queries(model, ids):

@@ -23,7 +23,7 @@ from kvcompress.experiments.paper.e4.crossings import crossings, highest_slope_c
 from kvcompress.experiments.paper.e4.report import scaling_report
 from kvcompress.experiments.paper.metrics import Errors, concentration, key_radius
 from kvcompress.experiments.paper.prompts import bucket_prompts
-from kvcompress.storage.pairs import Pairs
+from kvcompress.storage.entries import Pairs
 
 TEXT = read_corpus([])[0].text
 E4 = {"preset": "smoke", "pairs": 256, "queries": 20, "tai_rhos": [], "uncapped_rhos": [], "methods": "uniform,halving"}

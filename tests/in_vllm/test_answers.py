@@ -8,7 +8,7 @@ from made_up_profile import made_up
 from tiny import close, feed, save_tiny, tiny, tokens
 
 from kvcompress import CompressedCache, CompressionConfig, PrefixStore
-from kvcompress.hf.host import TransformersHost
+from kvcompress.cache.hf.host.transformers_host import TransformersHost
 from kvcompress.storage.saved import SavedCache
 
 LLAMA_3 = {"rope_type": "llama3", "rope_theta": 5e5, "factor": 8.0, "original_max_position_embeddings": 256}

@@ -9,10 +9,10 @@ from huggingface_hub import try_to_load_from_cache
 from transformers import DynamicCache
 
 from kvcompress import CompressedCache, CompressionConfig
-from kvcompress.cache.generation import prefill, read_prompt
+from kvcompress.cache.generation.prefill import prefill, read_prompt
+from kvcompress.cache.hf.loading import DEFAULT_HUB_ID
 from kvcompress.experiments.data.corpus import read_corpus
 from kvcompress.experiments.fidelity.probes import make_task, replies_from, score
-from kvcompress.hf.loading import DEFAULT_HUB_ID
 
 CONFIG = CompressionConfig(memory="1/16")
 TOKENS = 1536  # two chunks

@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 
 from kvcompress.attention import Tail, Visible, cpu
 from kvcompress.attention.softmax import Softmax
+from kvcompress.storage.entries import EMPTY, Codes, Pairs
 from kvcompress.storage.layer import LayerStore
-from kvcompress.storage.pages import Pages
-from kvcompress.storage.pairs import EMPTY, Codes, Pairs
 from kvcompress.storage.quantiser import UNROUNDED, Basis
+from kvcompress.storage.segment import Pages
 
 SCALING = 0.3
 HEADS = 2

@@ -7,10 +7,10 @@ from torch.nn.functional import scaled_dot_product_attention
 from kvcompress.attention import portable
 from kvcompress.attention.batch.step import Step
 from kvcompress.attention.batch.table import PagedLayer
+from kvcompress.attention.buffer import Tail
 from kvcompress.attention.softmax import Softmax
-from kvcompress.attention.tail import Tail
 from kvcompress.storage.layer import LayerStore
-from kvcompress.storage.pages import Pages
+from kvcompress.storage.segment import Pages
 
 
 def attend(

@@ -10,8 +10,8 @@ from kvcompress.attention.batch import portable
 from kvcompress.attention.batch.step import Step
 from kvcompress.attention.batch.table import NO_PAGES, PageTable
 from kvcompress.attention.sample import largest_difference, normal_numbers, paged_layer
-from kvcompress.storage.pages import WIDTHS
-from kvcompress.storage.pairs import Pairs
+from kvcompress.storage.entries import Pairs
+from kvcompress.storage.segment import WIDTHS
 from kvcompress.storage.tensors import without_autocast
 
 _HEADS = 2

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from kvcompress.storage.pages import WIDTHS, Bank, Pages
 from kvcompress.storage.quantiser import UNROUNDED
+from kvcompress.storage.segment import WIDTHS, Bank, Pages
 
 NO_PAGES = 0  # a seat that always stays empty
 _ALIGNMENT = 16  # bytes, of a bank's keys and values

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
+from kvcompress.attention.buffer import Tail
 from kvcompress.attention.portable import fused, paged
 from kvcompress.attention.portable.sums import tally
 from kvcompress.attention.softmax import Softmax
-from kvcompress.attention.tail import Tail
 from kvcompress.storage.layer import LayerStore
 from kvcompress.storage.shapes import COMPILES_EACH_SHAPE
 

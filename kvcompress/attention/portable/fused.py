@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import scaled_dot_product_attention
 
+from kvcompress.attention.buffer import Tail, Visible
 from kvcompress.attention.portable.masks import hidden_in_tail, in_blocks
-from kvcompress.attention.tail import Tail, Visible
-from kvcompress.storage.pages import Pages
-from kvcompress.storage.pairs import Pairs
+from kvcompress.storage.entries import Pairs
+from kvcompress.storage.segment import Pages
 
 _BLOCK = 2**26  # logits in one call: this bounds the mask, and the logits of a device whose kernel holds them all
 _LEAST_TOKENS = 32  # in one call, however many pairs there are

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from kvcompress.attention.tail import Tail, Visible
+from kvcompress.attention.buffer import Tail, Visible
 
 
 def hidden_in_tail(tail: Tail, count: int, spare: int = 0) -> Tensor | None:

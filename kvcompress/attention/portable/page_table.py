@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
-from kvcompress.storage.pages import Bank, Pages
 from kvcompress.storage.quantiser import UNROUNDED
+from kvcompress.storage.segment import Bank, Pages
 
 _PAGE_SIZES = (16, 32, 64, 128, 256, 512)
 _tables = WeakIdKeyDictionary()  # by `Pages`: about 20 bytes a page, kept so that a decode step uploads nothing

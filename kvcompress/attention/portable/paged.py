@@ -9,13 +9,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from kvcompress.attention.buffer import Tail
 from kvcompress.attention.portable.masks import hidden_in_tail, in_blocks
 from kvcompress.attention.portable.page_table import PageTable, page_tables
 from kvcompress.attention.softmax import HIDDEN, Softmax
-from kvcompress.attention.tail import Tail
 from kvcompress.storage.packing import unpack_codes
-from kvcompress.storage.pages import Pages
 from kvcompress.storage.quantiser import Basis, rotation
+from kvcompress.storage.segment import Pages
 
 _BLOCK = 2**24  # logits and partial outputs to hold at once
 _HEADROOM = 64  # queries are divided by this power of two, so that no product overflows float16

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from kvcompress.attention.softmax import HIDDEN, Softmax
-from kvcompress.storage.pairs import Pairs
+from kvcompress.storage.entries import Pairs
 
 _BLOCK = 2**24  # weights to hold at once
 _LEAST_QUERIES = 64  # in a block, however many pairs there are: their weights take no more room than the pairs

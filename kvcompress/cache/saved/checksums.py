@@ -11,9 +11,9 @@ import torch
 from torch import Tensor, nn
 from transformers import PreTrainedModel
 
-from kvcompress.hf.offload import WeightReader, fetching_reader
-from kvcompress.hf.ranks import local
-from kvcompress.hf.weights import plain_parts
+from kvcompress.cache.hf.host.weights import plain_parts
+from kvcompress.cache.hf.offload import WeightReader, fetching_reader
+from kvcompress.cache.hf.ranks import local
 from kvcompress.storage.checksum import checksum, collect
 
 _WRAPPERS = ("base_layer", "original_module", "_orig_mod")  # PEFT and torch.compile put these into a weight's name

@@ -12,11 +12,11 @@ from typing import Any
 from torch import Tensor
 from transformers import PreTrainedModel
 
-from kvcompress.hf.compat import layer_configs
-from kvcompress.hf.models import head_count, text_config
-from kvcompress.hf.offload import WeightReader, fetching_reader, read_in_memory
-from kvcompress.hf.ranks import local
-from kvcompress.hf.weights import plain_parts
+from kvcompress.cache.hf.compat import layer_configs
+from kvcompress.cache.hf.host.weights import plain_parts
+from kvcompress.cache.hf.models import head_count, text_config
+from kvcompress.cache.hf.offload import WeightReader, fetching_reader, read_in_memory
+from kvcompress.cache.hf.ranks import local
 
 # These change what a layer caches, and show in no weight.
 _SETTINGS = (

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from transformers import PreTrainedModel
 
-from kvcompress.hf.ranks import process_rank
+from kvcompress.cache.hf.ranks import process_rank
 
 
 def path_of_rank(path: Path, model: PreTrainedModel) -> Path:

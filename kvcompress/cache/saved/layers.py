@@ -4,9 +4,9 @@ from typing import Any
 
 from torch import Tensor
 
-from kvcompress.hf.compat import is_recurrent
-from kvcompress.hf.indexer import IndexerKeys
-from kvcompress.hf.layer import CompressedLayer, LatentLayer, SlidingLayer
+from kvcompress.cache.hf.compat import is_recurrent
+from kvcompress.cache.hf.indexer import IndexerKeys
+from kvcompress.cache.hf.layer import CompressedLayer, LatentLayer, SlidingLayer
 from kvcompress.storage.saved import SavedLayer
 from kvcompress.storage.saved.format import Inconsistent, prefixed, require
 

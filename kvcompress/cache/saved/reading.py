@@ -12,6 +12,7 @@ import torch
 from torch import nn
 from transformers import PreTrainedModel
 
+from kvcompress.cache.hf.models import take_over_sliding_layers, text_config
 from kvcompress.cache.saved.checksums import has_packed_weights, model_checksums, other_numbers
 from kvcompress.cache.saved.fingerprint import constants, differences, fingerprint, other_constants
 from kvcompress.cache.saved.layers import restore_layer
@@ -19,7 +20,6 @@ from kvcompress.cache.state import CacheState
 from kvcompress.compression.config import CompressionConfig
 from kvcompress.compression.schedule import Schedule
 from kvcompress.coresets import METHODS
-from kvcompress.hf.models import take_over_sliding_layers, text_config
 from kvcompress.storage.saved import SavedCache, SavedLayer
 from kvcompress.storage.saved.format import blaming, require
 from kvcompress.storage.saved.history import history_on

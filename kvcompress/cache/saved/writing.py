@@ -5,13 +5,13 @@ from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
+from kvcompress.cache.hf.layer import SlidingLayer
 from kvcompress.cache.saved.checksums import model_checksums
 from kvcompress.cache.saved.fingerprint import constants, fingerprint
 from kvcompress.cache.saved.layers import saved_layer
 from kvcompress.cache.state import CacheState
 from kvcompress.compression.config import CompressionConfig, profile_of
 from kvcompress.coresets import METHODS
-from kvcompress.hf.layer import SlidingLayer
 from kvcompress.storage.saved import SavedCache
 
 

@@ -11,7 +11,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from kvcompress.compression.host import Ranks
+from kvcompress.compression.host.interface import Ranks
 
 NamedWeights = Iterable[tuple[str, Tensor]]
 

@@ -10,7 +10,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from kvcompress.compression.host import Ranks
+from kvcompress.compression.host.interface import Ranks
 from kvcompress.compression.profiles.file import blaming, read_file, write_file
 from kvcompress.compression.profiles.model_sample import ModelSample
 from kvcompress.storage.layer import LayerStore

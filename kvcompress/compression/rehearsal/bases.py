@@ -5,11 +5,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from kvcompress.compression.rehearsal.future_queries import FutureQueries
+from kvcompress.compression.rehearsal.queries.future_queries import FutureQueries
 from kvcompress.compression.rehearsal.ranking import Ranking
 from kvcompress.compression.stack import Stack
-from kvcompress.coresets.rounding import Metrics, Rounder, fit_bases
-from kvcompress.storage.pairs import Pairs
+from kvcompress.coresets.quantising import Metrics, Rounder, fit_bases
+from kvcompress.storage.entries import Pairs
 from kvcompress.storage.quantiser import Basis
 from kvcompress.storage.tensors import join_heads
 

@@ -10,7 +10,7 @@ from kvcompress.compression.rehearsal.matching import Reference
 from kvcompress.compression.rehearsal.ranking import rank, value_impact
 from kvcompress.compression.rehearsal.shrinking import Allocation, Goal, count_slots, exponential_noise, shrink
 from kvcompress.coresets import Heads, Rehearsal
-from kvcompress.storage.pairs import Pairs
+from kvcompress.storage.entries import Pairs
 from kvcompress.storage.quantiser import UNROUNDED
 
 

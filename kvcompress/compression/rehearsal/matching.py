@@ -9,8 +9,8 @@ from torch import Tensor
 
 from kvcompress.attention.softmax import Softmax
 from kvcompress.attention.stats import AttentionStats
+from kvcompress.storage.entries import Pairs
 from kvcompress.storage.linalg import ridge_regression
-from kvcompress.storage.pairs import Pairs
 from kvcompress.storage.tensors import join_heads
 
 _ATTENTION_DAMPING = 0.03  # a pair that draws less than this from all the queries together is hardly corrected

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from kvcompress.attention.softmax import Softmax
 from kvcompress.compression.rehearsal.matching import Reference
-from kvcompress.storage.pairs import BLOCK, Pairs
+from kvcompress.storage.entries import BLOCK, Pairs
 
 # Rounds of k-means on a sample of this size, before one on all.
 _CLUSTER_ROUNDS = 2

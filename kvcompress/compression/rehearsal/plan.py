@@ -7,16 +7,16 @@ from torch import Tensor
 
 from kvcompress.compression.budget import Budget
 from kvcompress.compression.rehearsal.allocation import allocate
-from kvcompress.compression.rehearsal.carrying import carryover_by_layer
-from kvcompress.compression.rehearsal.future_queries import FutureQueries
-from kvcompress.compression.rehearsal.retrieval import Retrieval
+from kvcompress.compression.rehearsal.queries.carrying import carryover_by_layer
+from kvcompress.compression.rehearsal.queries.future_queries import FutureQueries
+from kvcompress.compression.rehearsal.queries.retrieval import Retrieval
 from kvcompress.compression.rehearsal.scoring import Scored, score
 from kvcompress.compression.rehearsal.shrinking import Allocation, Goal, exponential_noise, shrink
-from kvcompress.compression.row import Row
+from kvcompress.compression.sequence import Row
 from kvcompress.compression.stack import StackByStack, stack_layers
 from kvcompress.coresets import Rehearsal
+from kvcompress.storage.entries import Pairs
 from kvcompress.storage.history import UNKNOWN, Carryover
-from kvcompress.storage.pairs import Pairs
 
 
 def plan_rehearsal(row: Row, budget: Budget, allowed: int | None = None) -> StackByStack:

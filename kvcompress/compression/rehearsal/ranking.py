@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from kvcompress.attention.stats import AttentionStats
-from kvcompress.storage.pairs import Pairs
+from kvcompress.storage.entries import Pairs
 from kvcompress.storage.sums import running_sums
 
 _RMS_WEIGHT = 6.0

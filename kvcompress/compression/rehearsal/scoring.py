@@ -9,16 +9,16 @@ from torch import Tensor
 from kvcompress.attention.stats import AttentionStats
 from kvcompress.compression.budget import SINK_BITS
 from kvcompress.compression.rehearsal.bases import make_rounder
-from kvcompress.compression.rehearsal.carrying import tabulate_peaks
-from kvcompress.compression.rehearsal.future_queries import FutureQueries
 from kvcompress.compression.rehearsal.matching import Reference
+from kvcompress.compression.rehearsal.queries.carrying import tabulate_peaks
+from kvcompress.compression.rehearsal.queries.future_queries import FutureQueries
+from kvcompress.compression.rehearsal.queries.retrieval import Retrieval
 from kvcompress.compression.rehearsal.ranking import Ranking, on_common_scale, rank, value_impact
-from kvcompress.compression.rehearsal.retrieval import Retrieval
-from kvcompress.compression.row import Row
+from kvcompress.compression.sequence import Row
 from kvcompress.compression.stack import Stack
-from kvcompress.coresets.rounding import Metrics, Rounder, held_bits
+from kvcompress.coresets.quantising import Metrics, Rounder, held_bits
+from kvcompress.storage.entries import Pairs
 from kvcompress.storage.history import PeakTable
-from kvcompress.storage.pairs import Pairs
 from kvcompress.storage.quantiser import UNROUNDED
 
 

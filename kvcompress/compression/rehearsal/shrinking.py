@@ -10,8 +10,8 @@ from kvcompress.attention.softmax import Softmax
 from kvcompress.compression.rehearsal.matching import Reference, cancel_mean_error, match, restore_attention
 from kvcompress.compression.rehearsal.merging import merge
 from kvcompress.compression.rehearsal.ranking import Ranking
-from kvcompress.coresets.rounding import Rounder, held_bits
-from kvcompress.storage.pairs import MERGED, Pairs
+from kvcompress.coresets.quantising import Rounder, held_bits
+from kvcompress.storage.entries import MERGED, Pairs
 from kvcompress.storage.quantiser import UNROUNDED
 
 _FEWEST_MERGED = 12

@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 
 from kvcompress.cache.cache import CompressedCache
+from kvcompress.cache.document import CompressedDocument, document_ids
+from kvcompress.cache.hf.models import check_length
 from kvcompress.coresets import METHODS, Method
 from kvcompress.experiments.data.corpus import Document, distinct
 from kvcompress.experiments.decoding import agreement, closed_loop, read_in_chunks
@@ -25,8 +27,6 @@ from kvcompress.experiments.harness.report import Report, grouped
 from kvcompress.experiments.harness.results import VERSION, Row
 from kvcompress.experiments.harness.shared_prefill import SharedPrefill
 from kvcompress.files import write_text
-from kvcompress.hf.models import check_length
-from kvcompress.serving.document import CompressedDocument, document_ids
 from kvcompress.storage.tensors import stock_bytes
 
 _WARM_UP_TOKENS = 96

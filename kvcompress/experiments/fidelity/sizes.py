@@ -3,8 +3,8 @@
 from typing import Any
 
 from kvcompress.cache.cache import CompressedCache
-from kvcompress.hf.compat import is_recurrent
-from kvcompress.hf.layer import CompressedLayer
+from kvcompress.cache.hf.compat import is_recurrent
+from kvcompress.cache.hf.layer import CompressedLayer
 from kvcompress.storage.tensors import storage_bytes
 
 

@@ -9,11 +9,11 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar
 
+from kvcompress.cache.hf.loading import load_model
 from kvcompress.cache.saved.fingerprint import fingerprint
 from kvcompress.experiments.data.corpus import BUILT_IN, Document, all_documents, read_files
 from kvcompress.experiments.harness.report import Report
 from kvcompress.experiments.harness.results import Row
-from kvcompress.hf.loading import load_model
 
 _FIRST_FINGERPRINT = ("type", "layers", "heads", "dtype", "rope", "weights")
 

@@ -7,12 +7,12 @@ from torch import Tensor
 from transformers import PreTrainedModel
 
 from kvcompress.cache.cache import CompressedCache
-from kvcompress.cache.generation import prefill
+from kvcompress.cache.generation.prefill import prefill
+from kvcompress.cache.hf.compat import stop_recording
+from kvcompress.cache.hf.layer import HybridLayer, compressed_layers
+from kvcompress.cache.hf.models import make_layers
 from kvcompress.cache.windows import forget_expired
 from kvcompress.compression.config import CompressionConfig
-from kvcompress.hf.compat import stop_recording
-from kvcompress.hf.layer import HybridLayer, compressed_layers
-from kvcompress.hf.models import make_layers
 
 CacheType = TypeVar("CacheType", bound=CompressedCache)
 

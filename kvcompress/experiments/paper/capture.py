@@ -11,15 +11,15 @@ from torch import Tensor
 from transformers import PreTrainedModel
 
 from kvcompress.cache.cache import CompressedCache
-from kvcompress.cache.generation import cache_kwargs
+from kvcompress.cache.generation.prefill import cache_kwargs
+from kvcompress.cache.hf.attention.hook import AttentionCall, intercept_attention
+from kvcompress.cache.hf.attention.latent import Expansion
+from kvcompress.cache.hf.host.rope import Rotary
+from kvcompress.cache.hf.layer import CompressedLayer, LatentLayer
 from kvcompress.compression.config import CompressionConfig
 from kvcompress.compression.queries import SAMPLE, sample_tokens
-from kvcompress.compression.rehearsal.future_queries import HORIZON, move_ahead
+from kvcompress.compression.rehearsal.queries.future_queries import HORIZON, move_ahead
 from kvcompress.experiments.decoding import closed_loop
-from kvcompress.hf.attention.hook import AttentionCall, intercept_attention
-from kvcompress.hf.attention.latent import Expansion
-from kvcompress.hf.layer import CompressedLayer, LatentLayer
-from kvcompress.hf.rotary import Rotary
 from kvcompress.storage.history import History
 
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from kvcompress.storage.pairs import Pairs
+from kvcompress.storage.entries import Pairs
 
 _LOGITS = 2**21  # at a time
 

@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 from transformers import PreTrainedModel
 
-from kvcompress.cache.generation import prefill
+from kvcompress.cache.generation.prefill import prefill
+from kvcompress.cache.hf.attention.hook import AttentionCall, intercept_attention
+from kvcompress.cache.hf.models import position_limit, text_config
 from kvcompress.experiments.harness.experiment import Experiment
 from kvcompress.experiments.harness.report import Report
 from kvcompress.experiments.paper.capture import full_cache, layer_read_by, measured_layers
 from kvcompress.experiments.paper.prompts import SHORTEST_PROMPT, Prompt
-from kvcompress.hf.attention.hook import AttentionCall, intercept_attention
-from kvcompress.hf.models import position_limit, text_config
 
 _SPARE_POSITIONS = 2  # RoBERTa and its kin count positions from 2
 

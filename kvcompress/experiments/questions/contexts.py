@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
+from kvcompress.cache.chat_text import encode, escape
 from kvcompress.experiments.harness.experiment import digest
 from kvcompress.experiments.questions.languages import LANGUAGES, language_of
 from kvcompress.experiments.questions.passages import Passage, join
 from kvcompress.experiments.questions.template import around_messages
 from kvcompress.experiments.tasks.filler import decode
-from kvcompress.serving.text import encode, escape
 
 KINDS = ("answers", "summary", "chat", "rule")
 _RULE_WORDS = ("PELICAN", "MARBLE", "LANTERN", "WALNUT", "GLACIER", "TRUMPET", "SAFFRON", "ANCHOR")

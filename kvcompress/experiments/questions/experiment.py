@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from kvcompress.cache.cache import CompressedCache
+from kvcompress.cache.hf.models import check_length, check_supported
 from kvcompress.compression.config import CompressionConfig
 from kvcompress.coresets import Method
 from kvcompress.experiments.fidelity.sizes import share_of_16_bits, stock_bytes_in_16_bits
@@ -29,7 +30,6 @@ from kvcompress.experiments.questions.scoring import score
 from kvcompress.experiments.tasks.report import FULL, label
 from kvcompress.files import write_text
 from kvcompress.files.notices import counted
-from kvcompress.hf.models import check_length, check_supported
 
 logger = logging.getLogger(__name__)
 

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from kvcompress.cache.cache import CompressedCache
-from kvcompress.cache.generation import prefill
+from kvcompress.cache.generation.prefill import prefill
+from kvcompress.cache.hf.attention.hook import AttentionCall, intercept_attention
 from kvcompress.experiments.questions.contexts import Context
-from kvcompress.hf.attention.hook import AttentionCall, intercept_attention
 
 SINKS = 4  # the first tokens, which are always kept
 CHUNK = 2048  # tokens that are repeated at once

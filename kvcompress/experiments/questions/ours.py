@@ -6,11 +6,11 @@ from typing import Any
 import torch
 
 from kvcompress.cache.cache import CompressedCache
-from kvcompress.cache.generation import cache_kwargs
+from kvcompress.cache.enable import enable
+from kvcompress.cache.generation.prefill import cache_kwargs
+from kvcompress.cache.store.prefix_store import PrefixStore
 from kvcompress.compression.config import CompressionConfig
 from kvcompress.experiments.questions.contexts import Context
-from kvcompress.serving.enabling import enable
-from kvcompress.serving.store.prefixes import PrefixStore
 
 HISTORIES = ("store", "cache")
 

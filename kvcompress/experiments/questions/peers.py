@@ -13,13 +13,13 @@ import torch
 from torch import Tensor
 
 from kvcompress.cache.cache import CompressedCache
+from kvcompress.cache.hf.layer import CompressedLayer
 from kvcompress.checks import parse_size
 from kvcompress.experiments.harness.report import share_name
 from kvcompress.experiments.questions.four_bits import four_bit_cache, rounded, rounded_bytes
 from kvcompress.experiments.questions.kvzip import SINKS
 from kvcompress.experiments.questions.reference import Reference
-from kvcompress.hf.layer import CompressedLayer
-from kvcompress.storage.pairs import Pairs
+from kvcompress.storage.entries import Pairs
 
 PEERS = ("4bit", "kvzip", "kvzip4")
 

@@ -13,7 +13,7 @@ from safetensors.torch import load_file, save_file
 from torch import Tensor
 
 from kvcompress.cache.cache import CompressedCache
-from kvcompress.cache.generation import prefill
+from kvcompress.cache.generation.prefill import prefill
 from kvcompress.compression.config import CompressionConfig
 from kvcompress.experiments.harness.experiment import digest
 from kvcompress.experiments.questions.kvzip import kvzip_scores

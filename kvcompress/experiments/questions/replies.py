@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from kvcompress.cache.cache import CompressedCache
-from kvcompress.cache.generation import cache_kwargs, prefill
+from kvcompress.cache.generation.prefill import cache_kwargs, prefill
 from kvcompress.experiments.questions.contexts import Context
 
 _NEVER = 2**29  # tokens between compressions

@@ -6,7 +6,7 @@ from typing import Any
 
 from jinja2 import TemplateError
 
-from kvcompress.serving.text import encode
+from kvcompress.cache.chat_text import encode
 
 _MARKER = "KVCOMPRESS-MESSAGE"
 _TODAY = re.compile(r"""strftime_now\(\s*(["'])(.*?)\1\s*\)""")

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from kvcompress.cache.cache import CompressedCache
-from kvcompress.cache.generation import cache_kwargs
+from kvcompress.cache.generation.prefill import cache_kwargs
 from kvcompress.experiments.harness.results import Row
 from kvcompress.experiments.tasks.filler import decode
 from kvcompress.experiments.tasks.questions import Context, Question

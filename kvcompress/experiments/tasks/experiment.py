@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 import torch
 
 from kvcompress.cache.cache import CompressedCache
+from kvcompress.cache.hf.models import check_length
 from kvcompress.coresets import Method
 from kvcompress.experiments.decoding import read_in_chunks
 from kvcompress.experiments.fidelity.sizes import share_of_16_bits
@@ -24,7 +25,6 @@ from kvcompress.experiments.tasks.contexts import KINDS, MOST_QUESTIONS, Context
 from kvcompress.experiments.tasks.questions import Context
 from kvcompress.experiments.tasks.report import FULL, label, read_peers, tasks_report
 from kvcompress.files import write_text
-from kvcompress.hf.models import check_length
 
 _MAY_BE_ZERO = {"least": 0}
 

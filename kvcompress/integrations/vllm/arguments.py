@@ -7,12 +7,12 @@ from importlib import import_module, metadata
 from types import ModuleType
 from typing import Any
 
+from kvcompress.cache.enable import DEFAULT_MEMORY
+from kvcompress.cache.store.prefix_store import PrefixStore
 from kvcompress.checks import parse_share, parse_size
 from kvcompress.compression.config import CompressionConfig, method_of
 from kvcompress.coresets import METHODS
 from kvcompress.integrations.vllm.settings import Settings
-from kvcompress.serving.enabling import DEFAULT_MEMORY
-from kvcompress.serving.store.prefixes import PrefixStore
 
 RELEASE = "0.35"  # of vLLM
 DEFAULT_PAGE_MEMORY = "2/3"

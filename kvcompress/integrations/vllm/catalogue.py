@@ -11,10 +11,10 @@ import torch
 from kvcompress.compression.growth import reads_again
 from kvcompress.integrations.vllm.ledger import Claim, Ledger
 from kvcompress.integrations.vllm.settings import Settings
-from kvcompress.serving.store.ends import RecentPrompts, ends_to_store
-from kvcompress.serving.store.keys import Prompt
-from kvcompress.serving.store.settings import settings as spelled_out
-from kvcompress.serving.store.trails import Trails
+from kvcompress.prefix_cache.ends import RecentPrompts, ends_to_store
+from kvcompress.prefix_cache.keys import Prompt
+from kvcompress.prefix_cache.settings import settings as spelled_out
+from kvcompress.prefix_cache.trails import Trails
 
 
 class Scope(NamedTuple):

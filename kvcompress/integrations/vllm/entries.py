@@ -11,11 +11,11 @@ import torch
 from kvcompress.cache.saved.writing import describe
 from kvcompress.compression.config import CompressionConfig
 from kvcompress.integrations.vllm.host import EngineHost
-from kvcompress.serving.store.disk import DiskTier
+from kvcompress.prefix_cache.disk import DiskTier
 from kvcompress.storage.history import History
-from kvcompress.storage.pages import Pages
 from kvcompress.storage.saved import SavedCache, SavedLayer
 from kvcompress.storage.saved.history import history_on
+from kvcompress.storage.segment import Pages
 
 _MODEL = {"type": "run by vLLM", "weights": {"all": "named by the key"}}  # `CompressedCache.load` refuses it
 

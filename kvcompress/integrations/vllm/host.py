@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from kvcompress.attention.softmax import Softmax
-from kvcompress.compression.host import Attend, FedTokens, Ranks
+from kvcompress.compression.host.interface import Attend, FedTokens, Ranks
 from kvcompress.integrations.vllm.rotary import Rotary, frequencies_of, position_limit
 from kvcompress.integrations.vllm.sizes import Shape
 

@@ -41,7 +41,7 @@ from vllm.v1.request import Request
 
 from kvcompress.attention import batch
 from kvcompress.compression.config import profile_of
-from kvcompress.compression.host import Ranks
+from kvcompress.compression.host.interface import Ranks
 from kvcompress.integrations.vllm.catalogue import Scope
 from kvcompress.integrations.vllm.fingerprint import folder_stamp, model_digest
 from kvcompress.integrations.vllm.host import EngineHost, LayerAttention

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from transformers.modeling_rope_utils import ROPE_INIT_FUNCTIONS
 
-from kvcompress.attention.rotation import rotate
+from kvcompress.attention.rope import rotate
 
 Pairing = Literal["halves", "neighbours"]  # which two dimensions each frequency turns
 _PAIRINGS: tuple[Pairing, ...] = ("halves", "neighbours")

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from kvcompress.compression.config import CompressionConfig
-from kvcompress.serving.store.disk import DiskTier
+from kvcompress.prefix_cache.disk import DiskTier
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ from kvcompress.compression.config import CompressionConfig, target_size
 from kvcompress.compression.queries import LAST, SAMPLE
 from kvcompress.integrations.vllm.settings import Settings
 from kvcompress.integrations.vllm.stops import CHUNK, Stop, longest_span
-from kvcompress.storage.pages import pair_bytes, row_bytes
 from kvcompress.storage.quantiser import UNROUNDED
+from kvcompress.storage.segment import pair_bytes, row_bytes
 
 _HISTORY_BYTES = 8  # for each token: its id and its surprisal
 _UNFINISHED = 1.5  # times its budget: the most that a text takes while it is read

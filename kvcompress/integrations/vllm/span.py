@@ -9,16 +9,16 @@ from torch import Tensor
 from kvcompress.attention.softmax import Softmax
 from kvcompress.compression.compress import compress_rows
 from kvcompress.compression.config import CompressionConfig, may_compress, method_of
+from kvcompress.compression.host.surprisal import surprisal_of
 from kvcompress.compression.queries import LAST, LATER_SAMPLE, SAMPLE, QueryLog, sample_tokens
 from kvcompress.compression.ranges import check_range
-from kvcompress.compression.row import Row
-from kvcompress.compression.surprisal import surprisal_of
+from kvcompress.compression.sequence import Row
 from kvcompress.integrations.vllm.entries import Prefix
 from kvcompress.integrations.vllm.host import EngineHost
 from kvcompress.integrations.vllm.stops import Stop
 from kvcompress.storage.history import History
 from kvcompress.storage.layer import LayerStore
-from kvcompress.storage.pages import Pages
+from kvcompress.storage.segment import Pages
 from kvcompress.storage.tensors import narrowest
 
 

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from kvcompress.storage.history import History
-from kvcompress.storage.pages import Pages
 from kvcompress.storage.saved.format import require, require_finite
-from kvcompress.storage.saved.pages import page_tensors, read_pages
+from kvcompress.storage.saved.segment import page_tensors, read_pages
+from kvcompress.storage.segment import Pages
 
 _STATES = ("conv.", "recurrent.", "indexer.")
 

@@ -33,7 +33,7 @@ from kvcompress.experiments.paper.e2.report import matched_size_report
 from kvcompress.experiments.paper.metrics import Errors, concentration, key_radius
 from kvcompress.experiments.paper.published import E2_METHODS, QUERY_AWARE
 from kvcompress.experiments.paper.sampled_heads import CensusSettings, SampledHeadsExperiment
-from kvcompress.storage.pairs import Pairs
+from kvcompress.storage.entries import Pairs
 
 
 @dataclass(frozen=True)

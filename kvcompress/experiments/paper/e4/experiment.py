@@ -23,7 +23,7 @@ from kvcompress.experiments.harness.results import Row
 from kvcompress.experiments.paper.e4.report import scaling_report
 from kvcompress.experiments.paper.metrics import Errors
 from kvcompress.experiments.paper.published import OBLIVIOUS
-from kvcompress.storage.pairs import Pairs
+from kvcompress.storage.entries import Pairs
 
 FAMILIES = {"sphere": instances.sphere, "clustered": instances.clustered}
 _OPTIONAL = {"least": 0}

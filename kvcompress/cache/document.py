@@ -1,0 +1,195 @@
+"""A document compressed once and asked many questions."""
+
+import copy
+import json
+import logging
+import os
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any, Self
+
+import torch
+from jinja2 import TemplateError
+from torch import Tensor
+from transformers import PreTrainedModel, PreTrainedTokenizerBase
+
+from kvcompress.cache import saved
+from kvcompress.cache.cache import CompressedCache
+from kvcompress.cache.chat_text import encode, escape
+from kvcompress.cache.generation.prefill import cache_kwargs, read_prompt
+from kvcompress.cache.hf.models import check_length, unwrap
+from kvcompress.compression.config import CompressionConfig
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Chat:
+    """What the chat template is given besides the user's words."""
+
+    system: str | None = None
+    options: dict[str, Any] = field(default_factory=dict)
+
+
+_PLAIN = Chat()
+
+
+class CompressedDocument:
+    """Reads `text` as the start of a user's turn, and compresses it before any question is known.
+
+    Each question ends that turn on its own copy of `cache`, so no answer depends on an earlier one. A control token
+    that is typed in any of the texts, such as `<|im_end|>`, stays text.
+
+    Args:
+        model: A transformers model.
+        tokenizer: Its tokenizer. Its chat template is applied, if it has one.
+        text: The document.
+        config: How far and how to compress. By default, a quarter of the pairs are kept.
+        system: A system prompt.
+        **template_options: Go to the chat template, such as `enable_thinking=False`.
+
+    Example:
+        document = CompressedDocument(model, tokenizer, text)
+        print(document.ask("Who signed it?"))
+    """
+
+    def __init__(
+        self,
+        model: PreTrainedModel,
+        tokenizer: PreTrainedTokenizerBase,
+        text: str,
+        config: CompressionConfig | None = None,
+        *,
+        system: str | None = None,
+        **template_options: Any,
+    ) -> None:
+        self.model = model
+        self.tokenizer = tokenizer
+        self.chat = Chat(system, template_options)
+        for name in template_options:
+            if name not in str(tokenizer.chat_template):
+                logger.warning("The chat template has no option %r, so it has no effect.", name)
+        ids = document_ids(model, tokenizer, text, self.chat)
+        self.cache = read_prompt(model, CompressedCache(model, config), ids)
+
+    @classmethod
+    def from_cache(cls, model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, cache: CompressedCache) -> Self:
+        """Take up the `cache` of an earlier `CompressedDocument` that was made with this `model` and `tokenizer`.
+
+        Questions end with the chat template's default options. `save` and `load` keep the document's own.
+
+        Example:
+            document = CompressedDocument.from_cache(model, tokenizer, CompressedCache.load(path, model))
+        """
+        history = cache.state.history
+        if history.rows != 1 or history.attention_mask is not None or (history.ids < 0).any():
+            raise ValueError("This cache does not hold one document's tokens. Save a CompressedDocument's cache.")
+        document = cls.__new__(cls)
+        document.model = model
+        document.tokenizer = tokenizer
+        document.cache = cache
+        document.chat = _PLAIN
+        return document
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the cache, the system prompt and the template's options to `path`, as one safetensors file.
+
+        Example:
+            document.save("report.safetensors")
+        """
+        self.cache.state.check_usable()
+        own_path = saved.path_of_rank(Path(path), unwrap(self.model))
+        saved.save(self.cache.state, own_path, {"document": json.dumps(asdict(self.chat))})
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase) -> Self:
+        """Read a saved document.
+
+        Args:
+            path: A file written by `save`, or by the `save` of a document's `cache`.
+            model: The model that the document was made with. Any other is refused.
+            tokenizer: Its tokenizer.
+
+        Example:
+            document = CompressedDocument.load("report.safetensors", model, tokenizer)
+        """
+        with saved.opened(saved.path_of_rank(Path(path), unwrap(model))) as file:
+            cache = CompressedCache(model, file.config())
+            file.restore(cache.state)
+            chat = Chat(**json.loads(file.metadata.get("document", "{}")))
+        document = cls.from_cache(model, tokenizer, cache)
+        document.chat = chat
+        return document
+
+    def ask(self, question: str, max_new_tokens: int = 128, **options: Any) -> str:
+        """The model's answer to `question`, in at most `max_new_tokens`. `options` go to `model.generate`."""
+        asked = question_ids(self.model, self.tokenizer, question, self.chat)
+        ids = torch.cat([self.cache.state.history.ids.to(asked), asked], 1)
+        check_length(unwrap(self.model), ids.shape[1])
+        options |= cache_kwargs(self.model, copy.deepcopy(self.cache))
+        output = self.model.generate(ids, attention_mask=torch.ones_like(ids), max_new_tokens=max_new_tokens, **options)
+        return self.tokenizer.decode(getattr(output, "sequences", output)[0, ids.shape[1] :], skip_special_tokens=True)
+
+
+def document_ids(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, text: str, chat: Chat = _PLAIN) -> Tensor:
+    """The chat template up to the end of the document."""
+    before, _ = _turn(tokenizer, chat)
+    return _encode(model, tokenizer, before + _typed(model, tokenizer, text, "document"), first=True)
+
+
+def question_ids(
+    model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, question: str, chat: Chat = _PLAIN
+) -> Tensor:
+    """The rest of the turn, up to where the answer begins."""
+    _, after = _turn(tokenizer, chat)
+    return _encode(model, tokenizer, "\n\n" + _typed(model, tokenizer, question, "question") + after, first=False)
+
+
+def prompt_ids(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, prompt: str, chat: Chat = _PLAIN) -> Tensor:
+    """A whole turn."""
+    before, after = _turn(tokenizer, chat)
+    return _encode(model, tokenizer, before + _typed(model, tokenizer, prompt, "prompt") + after, first=True)
+
+
+def _turn(tokenizer: PreTrainedTokenizerBase, chat: Chat) -> tuple[str, str]:
+    """What the chat template puts before and after the user's words."""
+    system = escape(tokenizer, chat.system)
+    if tokenizer.chat_template is None:
+        return f"{system}\n\n" if system else "", "\n"
+    marker = "KVCOMPRESS-USER-TEXT"
+    messages = [{"role": "user", "content": marker}]
+    if system is not None:
+        messages.insert(0, {"role": "system", "content": system})
+    options = escape(tokenizer, chat.options)
+    try:
+        text = tokenizer.apply_chat_template(messages, add_generation_prompt=True, tokenize=False, **options)
+    except TemplateError as error:
+        raise ValueError(f"The chat template refuses this system prompt or these options: {error}") from error
+    if text.count(marker) != 1:
+        raise ValueError(
+            "The chat template alters or repeats the user's text. Build the prompt and the cache yourself."
+        )
+    before, after = text.split(marker)
+    return before, after
+
+
+def _typed(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, text: str, name: str) -> str:
+    if not text.strip():
+        raise ValueError(f"The {name} is empty. Give some text.")
+    check_length(unwrap(model), len(text) // 256, "at least ")  # refuses a huge text without tokenising it
+    return escape(tokenizer, text.strip())
+
+
+def _encode(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, text: str, first: bool) -> Tensor:
+    ids = encode(tokenizer, text)
+    if first and tokenizer.chat_template is None:  # a chat template writes its own beginning-of-text token
+        ids = _opening(tokenizer) + ids
+    check_length(unwrap(model), len(ids))
+    is_offloaded = model.device.type == "meta"  # accelerate's hooks then move the ids
+    return torch.tensor([ids], device="cpu" if is_offloaded else model.device)
+
+
+def _opening(tokenizer: PreTrainedTokenizerBase) -> list[int]:
+    """The special tokens that the tokenizer puts before a text."""
+    sample = tokenizer("a", return_special_tokens_mask=True)
+    return sample["input_ids"][: sample["special_tokens_mask"].index(0)]

@@ -1,0 +1,1 @@
+"""One forward pass with a `CompressedCache`. Start at `forward_pass.py`."""

@@ -1,0 +1,143 @@
+"""One forward pass through a `CompressedCache`. `run_forward` shows it from top to bottom."""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from kvcompress.cache.forward.copies import copies_in_prompt, one_of_each, repeat_rows, with_copies
+from kvcompress.cache.forward.inputs import check_inputs, new_token_ids
+from kvcompress.cache.forward.layer_calls import LayerCalls
+from kvcompress.cache.hf.attention.hook import intercept_attention, running_eagerly
+from kvcompress.cache.hf.compat import restarts_its_positions
+from kvcompress.cache.hf.host.surprisal import measure_surprisal
+from kvcompress.cache.hf.models import bodies, refusal
+from kvcompress.cache.hf.positions import with_positions
+from kvcompress.cache.state import CacheState
+from kvcompress.compression.config import may_compress, method_of
+from kvcompress.compression.host.surprisal import SHORTEST_MEASURED
+from kvcompress.compression.queries import LAST, sample_tokens
+from kvcompress.storage.history import position_offset
+
+
+@torch.compiler.disable
+def run_forward(state: CacheState, module: nn.Module, forward: Callable[..., Any], arguments: dict[str, Any]) -> Any:
+    """Stands in for the `forward` of the model's body, whenever that is given our cache."""
+    if state.thread == threading.get_ident():  # the decoder inside a multimodal body
+        output = forward(**arguments)
+        state.decoder_pass = (arguments.get("position_ids"), output[0])
+        return output
+    _check_available(state, module)
+    ids = new_token_ids(state, arguments)
+    check_inputs(state, ids, arguments)
+    copies = copies_in_prompt(state, ids, arguments)  # beams and samples of one prompt are read only once
+    repeat_rows(state, len(ids) // copies)
+    ids = ids[::copies].contiguous()
+    arguments = _completed(state, ids, one_of_each(arguments, copies))
+
+    undoable = not state.awaits_first_prompt  # if it holds nothing yet, a lower peak matters more
+    with _all_or_nothing(state):
+        this_pass = ForwardPass(state, ids, arguments)
+        if state.has_compiled_parts:
+            forward = running_eagerly()(forward)
+        with intercept_attention(this_pass.layers.attend, chain=True):
+            output = forward(**arguments)  # each layer calls `state.update`, then `attend`
+        this_pass.commit(hidden_states=output[0])
+        state.compress_if_due(undoable)
+    return with_copies(state, output, copies)
+
+
+def _check_available(state: CacheState, module: nn.Module) -> None:
+    if state.thread is not None:
+        raise RuntimeError("This cache is in use by another thread. Give each thread its own copy.deepcopy(cache).")
+    if module not in bodies(state.model):
+        raise ValueError("This cache was made for another model. Make one with CompressedCache(model, config).")
+    state.check_usable()
+
+
+def _completed(state: CacheState, ids: Tensor, arguments: dict[str, Any]) -> dict[str, Any]:
+    """With what the model would otherwise take from its own state."""
+    if arguments.get("use_cache") is None:  # a checkpoint may have been saved with use_cache=False
+        arguments = arguments | {"use_cache": True}
+    if state.sources and "logits_to_keep" in arguments:  # Gemma 4 would give its shared layers only those tokens
+        arguments = arguments | {"logits_to_keep": 0}
+    if state.mrope_module is not None:
+        arguments = with_positions(state.model, state.mrope_module, state.history, ids, arguments)
+    elif arguments.get("position_ids") is None and restarts_its_positions(state.model.config):
+        arguments = arguments | {
+            "position_ids": state.history.seen + torch.arange(ids.shape[1], device=ids.device)[None]
+        }
+    return arguments
+
+
+@contextmanager
+def _all_or_nothing(state: CacheState) -> Iterator[None]:
+    """Hold the cache for this thread, and undo the pass if it fails or is interrupted."""
+    checkpoint = state.checkpoint()
+    try:
+        state.thread = threading.get_ident()
+        yield
+    except BaseException:
+        state.roll_back(checkpoint)
+        raise
+    finally:
+        state.thread = None
+        state.updated = None
+        state.decoder_pass = None
+
+
+class ForwardPass:
+    """What a pass adds to the cache besides its pairs. The state sees none of it before `commit`."""
+
+    def __init__(self, state: CacheState, ids: Tensor, arguments: dict[str, Any]) -> None:
+        self.state = state
+        self.count = ids.shape[1]
+        self.method = method_of(state.config)
+        self.history = state.history.extended(ids, arguments.get("attention_mask"), arguments.get("position_ids"))
+        self.schedule = state.schedule.after(self.history, self.count, state.config)
+        self.is_embedded = arguments.get("input_ids") is None
+        self.sampled_tokens = self._tokens_to_sample()  # [B, m]: whose queries the next compression will need
+        self.layers = LayerCalls(state, self.history, self.sampled_tokens, self._waits_in_16_bits(), arguments)
+
+    def _tokens_to_sample(self) -> Tensor | None:
+        if not self.method.needs and not self.state.config.quantises:
+            return None
+        sizes = self.schedule.queries_wanted(self.history, self.state.config)
+        if self.is_embedded and self.count > 1 and self.state.queries.tokens is None:
+            sizes = [size or LAST for size in sizes]  # for a call of `compress()`, which could not feed these again
+        return sample_tokens(self.history, self.count, sizes) if any(sizes) else None
+
+    def _waits_in_16_bits(self) -> bool:
+        """Whether this is a chunk of a prompt that is sure to be rounded. In float32 it would double the peak."""
+        state = self.state
+        end = self.schedule.prompt_end or 0
+        is_chunk = self.history.seen < end or (self.schedule.first_prompt and 0 < state.history.seen < end)
+        if not is_chunk or state.config.memory is None or state.config.heads is not None:
+            return False
+        if state.config.memory_bytes is not None:  # a size may be large enough for the whole text
+            return state.packed > 0
+        to_come = self.schedule.to_come(self.history, state.config)
+        return all(
+            may_compress(state.config, self.history.tokens_in(row) + to_come) for row in range(self.history.rows)
+        )
+
+    def commit(self, hidden_states: Tensor) -> None:
+        state = self.state
+        state.check_attended()
+        self.layers.finish()
+        position_ids, hidden_states = state.decoder_pass or (None, hidden_states)
+        if position_ids is not None and state.mrope_module is not None:
+            offset = position_offset(position_ids, self.history.rows, self.history.seen)
+            self.history = replace(self.history, position_offset=offset)
+        if {layer.packed + layer.tail for layer in state.compressed_layers.values()} != {self.history.seen}:
+            raise refusal(state.model, "some of its attention layers do not store their keys once a pass")
+        if self.method.needs_surprisal and self.count >= SHORTEST_MEASURED and state.config.keep != 1:
+            self.history.surprisal[:, -self.count :] = measure_surprisal(state.model, hidden_states, self.history)
+        state.history = self.history
+        state.schedule = self.schedule
+        if self.sampled_tokens is not None:
+            state.queries.extend(self.sampled_tokens, self.layers.queries, self.layers.softmax)

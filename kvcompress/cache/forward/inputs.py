@@ -1,0 +1,78 @@
+"""The arguments of a forward pass, checked before the cache changes."""
+
+import logging
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from kvcompress.cache.hf.host.rope import rotary_modules
+from kvcompress.cache.hf.models import position_limit, refusal, restarts_its_recurrence, text_config
+from kvcompress.cache.state import CacheState
+from kvcompress.storage.history import UNKNOWN
+from kvcompress.storage.tensors import narrowest
+
+logger = logging.getLogger(__name__)
+
+
+def new_token_ids(state: CacheState, arguments: dict[str, Any]) -> Tensor:
+    """The pass's ids `[B, t]`, as a copy in the history's dtype."""
+    ids = arguments.get("input_ids")
+    embeddings = arguments.get("inputs_embeds")
+    if ids is None and embeddings is not None:
+        ids = embeddings.new_full(embeddings.shape[:2], UNKNOWN, dtype=torch.long)
+    if ids is None or ids.numel() == 0:
+        raise ValueError("The prompt is empty. Pass at least one token.")
+    if ids.ndim != 2:
+        raise ValueError(f"input_ids must be [batch, tokens], not {list(ids.shape)}.")
+    return ids.to(narrowest(text_config(state.model).vocab_size), copy=True)
+
+
+def check_inputs(state: CacheState, ids: Tensor, arguments: dict[str, Any]) -> None:
+    rows, count = ids.shape
+    if state.history.seen and rows % state.history.rows:
+        raise ValueError(
+            f"The cache holds {state.history.rows} rows, but the input has {rows}. "
+            "Pass the same rows, or choose some with cache.batch_select_indices(rows)."
+        )
+    if arguments.get("use_cache") is False:
+        raise ValueError("use_cache=False would feed the cached tokens again. Drop it, or pass no cache.")
+    if state.packed and arguments.get("output_attentions"):
+        raise ValueError("Compressed heads differ in length, so there is no attention matrix. Drop output_attentions.")
+    if count > 1 and state.history.seen and restarts_its_recurrence(state.model):
+        raise refusal(state.model, "its recurrent layers forget the cached text when several tokens follow it at once")
+    _check_position_limit(state, count)
+    if arguments.get("attention_mask") is not None:
+        _check_mask(state, arguments["attention_mask"], count)
+
+
+def _check_position_limit(state: CacheState, count: int) -> None:
+    seen = state.history.seen
+    limit = position_limit(state.model)
+    if limit and seen <= limit < seen + count:
+        message = f"{seen + count} tokens are beyond the model's {limit} positions. Shorten the input."
+        if not rotary_modules(state.model):  # learned positions end there
+            raise ValueError(message)
+        logger.warning(message)
+
+
+def _check_mask(state: CacheState, mask: Any, count: int) -> None:
+    history = state.history
+    if not isinstance(mask, Tensor) or mask.ndim != 2:
+        raise ValueError("A compressed cache takes only a 2D attention_mask, [batch, tokens], that marks padding.")
+    if mask.shape[1] != history.seen + count:
+        raise ValueError(
+            f"attention_mask covers {mask.shape[1]} tokens, but there are {history.seen} cached and {count} new. "
+            "Pass only tokens that are not cached yet, with a mask over all of them; or call cache.reset()."
+        )
+    may_read = count > 1 or mask.is_cpu  # reading a tensor would stall an accelerator's decode step
+    if not state.packed or not may_read:
+        return
+    now = mask[:, : state.packed].bool()
+    if history.attention_mask is None:
+        unchanged = now.all()
+    else:
+        before = history.attention_mask[:, : state.packed].to(mask.device)
+        unchanged = (now == before.repeat_interleave(max(1, len(mask) // history.rows), 0)).all()
+    if not unchanged:
+        raise ValueError("attention_mask changes which compressed tokens are padding. Pass their mask as before.")

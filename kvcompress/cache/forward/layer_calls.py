@@ -1,0 +1,179 @@
+"""What a forward pass does when a layer calls its attention."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from kvcompress import attention
+from kvcompress.attention.softmax import Softmax
+from kvcompress.cache.forward import two_way_attention, unpacked
+from kvcompress.cache.hf.attention.hook import AttentionCall
+from kvcompress.cache.hf.attention.latent import Expansion
+from kvcompress.cache.hf.attention.unsupported import hides_more, is_unaltered, objection
+from kvcompress.cache.hf.layer import CompressedLayer
+from kvcompress.cache.hf.models import refusal
+from kvcompress.cache.state import CacheState
+from kvcompress.cache.windows import forget_expired, visible_pairs
+from kvcompress.compression.queries import join_readers
+from kvcompress.storage.history import History
+from kvcompress.storage.window import Window
+
+
+class LayerCalls:
+    def __init__(
+        self,
+        state: CacheState,
+        history: History,
+        sampled_tokens: Tensor | None,
+        narrow: bool,
+        arguments: dict[str, Any],
+    ) -> None:
+        self.state = state
+        self.history = history  # with this pass's tokens
+        self.count = history.seen - state.history.seen
+        self.narrow = narrow  # whether the new pairs wait for their compression in 16 bits
+        self.is_first = state.history.seen == 0  # the first pass checks that we can stand in for the model's attention
+        self.checks_masks = (
+            self.count > 1 and state.packed > 0 and two_way_attention.may_look_ahead(state.model, arguments)
+        )
+
+        self.sampled_tokens = sampled_tokens  # [B, m]: whose queries to record
+        self.queries: dict[int, Tensor] = {}
+        self.softmax: dict[int, Softmax] = {}
+
+        self.visible: dict[tuple[Window, int, torch.device], attention.Visible] = {}
+        self.two_way: dict[int, tuple[Any, Tensor | None]] = {}  # by the id of a mask: it, and what it lets tokens see
+        self.checked_masks: dict[tuple[int, Window | None], Tensor] = {}  # by their ids
+        self.lent: dict[int, tuple[Tensor, Tensor]] = {}  # by layer: its tail, while later layers may read it
+
+    def attend(self, call: AttentionCall) -> tuple[Tensor, Tensor | None]:
+        """One layer's attention: the model's own until the layer is first compressed, and then ours."""
+        state = self.state
+        if state.updated is None:
+            return self._attend_without_storing(call)
+        index, keys, values = state.updated
+        state.updated = None
+        layer = state.layers[index]
+        if layer.keys_are_values:
+            result = self._attend_to_latents(index, call)
+        else:
+            if self.is_first:
+                self._check(layer, call, keys, values)
+            if call.keys is keys or call.keys.shape[1] == keys.shape[1]:
+                result = self._attend_to(index, call, stored=call.keys is keys and call.values is values)
+            else:
+                result = self._attend_to_repeated_heads(index, call, keys, values)
+        if index in self.state.sources.values():
+            self.lent[index] = (keys, values)
+        elif self.narrow or layer.window is not None:
+            self._trim(layer)
+        return result
+
+    def finish(self) -> None:
+        for index in self.lent:
+            self._trim(self.state.layers[index])
+        self.lent.clear()
+
+    def _attend_without_storing(self, call: AttentionCall) -> tuple[Tensor, Tensor | None]:
+        """A layer that reads an earlier one's pairs; or else one that is not compressed, or a vision tower."""
+        source = self.state.sources.get(getattr(call.module, "layer_idx", -1)) if self.lent else None
+        if source not in self.lent:
+            return call.stock()
+        keys, values = self.lent[source]
+        if self.is_first:
+            self._check(self.state.layers[source], call, keys, values)
+        if self.state.layers[source].pages is None:
+            return self._attend_to(source, call, stored=False)
+        moved = replace(call, query=call.query.to(keys.device), keys=keys, values=values)
+        output, _ = self._attend_to(source, moved, stored=True)
+        return output.to(call.query.device), None
+
+    def _attend_to_repeated_heads(
+        self, index: int, call: AttentionCall, keys: Tensor, values: Tensor
+    ) -> tuple[Tensor, Tensor | None]:
+        output, weights = self._attend_to(index, call.regrouped(keys, values), stored=True)
+        if self.state.layers[index].pages is None:  # the model's own attention has answered
+            return output, weights
+        return call.ungrouped(output, keys.shape[1]), None
+
+    def _attend_to_latents(self, index: int, call: AttentionCall) -> tuple[Tensor, Tensor | None]:
+        layer = self.state.layers[index]
+        joined = layer.take_joined()
+        if layer.pages is None and self.sampled_tokens is None and not self.is_first:
+            return call.stock()
+        expansion = Expansion(call.module, layer)
+        if self.is_first:
+            self._check(layer, call, call.keys, call.values)
+            if not expansion.explains(call, joined):
+                raise refusal(self.state.model, "its keys and values are not linear in the latent that it caches")
+        if layer.pages is not None:
+            output, _ = self._attend_to(index, expansion.folded(call, joined), stored=True)
+            return expansion.output(output), None
+        if self.sampled_tokens is not None:  # a long prompt's folded queries would be large, so sample them first
+            sample = expansion.folded(call.at(self._among_new(self.sampled_tokens)), joined)
+            self._note(index, sample.queries(), sample.softmax())
+        return call.stock()
+
+    def _attend_to(self, index: int, call: AttentionCall, stored: bool) -> tuple[Tensor, Tensor | None]:
+        layer = self.state.layers[index]
+        if self.sampled_tokens is not None:
+            self._record_queries(index, call, self.sampled_tokens)
+        if layer.pages is None:
+            return call.stock()
+        mask = self.history.attention_mask
+        visible = None if layer.window is None else self._visible(layer, layer.window)
+        tail = attention.Tail(
+            call.keys, call.values, None if mask is None else mask[:, layer.packed :], visible, stored
+        )
+        sees = None
+        if self.checks_masks and layer.indexer is None:
+            if id(call.mask) not in self.two_way:
+                self.two_way[id(call.mask)] = (call.mask, two_way_attention.among_new_tokens(call))
+            _, sees = self.two_way[id(call.mask)]
+        if sees is not None or layer.needs_positions:
+            return unpacked.attend(call, layer, tail, mask, sees), None
+        return attention.attend(call.query, layer, tail, call.scaling, call.softmax()), None
+
+    def _check(self, layer: CompressedLayer, call: AttentionCall, keys: Tensor, values: Tensor) -> None:
+        reason = objection(call, layer)
+        if not reason and layer.indexer is None and self._mask_hides_more(call.mask, layer.window):
+            reason = "its mask hides or weights earlier tokens by a rule of its own"
+        if not is_unaltered(call.keys, keys) or not is_unaltered(call.values, values):
+            reason = "it transforms keys or values between the cache and the attention"
+        if reason:
+            raise refusal(self.state.model, reason)
+
+    def _mask_hides_more(self, mask: Any, window: Window | None) -> bool:
+        """Layers share their masks, and each look at one waits for the device."""
+        if not isinstance(mask, Tensor) or mask.ndim != 4 or (id(mask), window) in self.checked_masks:
+            return False
+        self.checked_masks[id(mask), window] = mask
+        return hides_more(mask, window, self.history.attention_mask)
+
+    def _trim(self, layer: CompressedLayer) -> None:
+        """Once the pass has no more use for the layer."""
+        if layer.window is not None and not layer.record_past:
+            forget_expired(layer, self.history.attention_mask, self.state.config.recent)
+        if self.narrow:
+            layer.narrow_tail()
+
+    def _among_new(self, tokens: Tensor) -> Tensor:
+        return (tokens - self.state.history.seen).clamp(min=0)
+
+    def _record_queries(self, index: int, call: AttentionCall, tokens: Tensor) -> None:
+        self._note(index, call.queries(self._among_new(tokens)), call.softmax())
+
+    def _note(self, index: int, queries: Tensor, softmax: Softmax) -> None:
+        queries = queries.detach().bfloat16() if self.narrow else queries.detach()
+        if index in self.queries:
+            queries = join_readers([self.queries[index], queries], softmax)
+        self.queries[index] = queries
+        self.softmax[index] = softmax
+
+    def _visible(self, layer: CompressedLayer, window: Window) -> attention.Visible:
+        key = (window, layer.packed, layer.keys.device)
+        if key not in self.visible:
+            self.visible[key] = visible_pairs(layer, self.count, self.history.attention_mask)
+        return self.visible[key]

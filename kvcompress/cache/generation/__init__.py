@@ -1,0 +1,1 @@
+"""One `generate()` with a `CompressedCache`. Start at `run.py`."""

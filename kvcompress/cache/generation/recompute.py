@@ -1,0 +1,49 @@
+"""A chat in a cache of the user's own is read again from its start, each time that it has more than doubled."""
+
+import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from kvcompress.cache.generation.prefill import HasState, plain_prompt, reading_ahead
+from kvcompress.cache.state import CacheState
+from kvcompress.compression.growth import reads_again
+from kvcompress.storage.history import UNKNOWN
+
+
+@contextmanager
+def reading_again_if_due(cache: HasState, model: Any, arguments: dict[str, Any], end: int | None) -> Iterator[None]:
+    """Around a `generate()` whose prompt ends after `end` tokens. If the reading fails, the cache is as it was."""
+    state = cache.state
+    if end is None or state.thread is not None:
+        yield
+        return
+    if state.awaits_first_prompt or not state.packed:  # nothing has been lost to a smaller budget
+        state.read_whole = end
+    state.read_whole = state.read_whole or state.history.seen
+    if not (_is_due(state, end) and _has_the_whole_text(state, model, arguments)):
+        yield
+        return
+
+    before = copy.copy(state)  # a reset replaces every part, and alters none
+    try:
+        state.reset()
+        state.read_whole = end
+        with reading_ahead(model, cache, (), arguments):
+            yield
+    except BaseException:
+        if state.history.seen < end:
+            vars(state).update(vars(before))
+        raise
+
+
+def _is_due(state: CacheState, end: int) -> bool:
+    is_reading = state.schedule.prompt_end is not None  # the prompt's first chunks are in already
+    is_worth_it = end - state.read_whole >= state.config.interval
+    return not is_reading and is_worth_it and reads_again(state.config, state.read_whole, end)
+
+
+def _has_the_whole_text(state: CacheState, model: Any, arguments: dict[str, Any]) -> bool:
+    """Whether the prompt's ids are all that the cache was given. Embeddings and images are not at hand any more."""
+    in_any_chunks = arguments | {"prefill_chunk_size": 0}
+    return plain_prompt(model, (), in_any_chunks) is not None and not (state.history.ids == UNKNOWN).any()

@@ -1,0 +1,77 @@
+"""A transformers model and its cache layers, as the `Host` of a compression."""
+
+from functools import cached_property
+from typing import Any
+
+from torch import Tensor, nn
+from transformers import PreTrainedModel
+
+from kvcompress.cache.hf.attention.latent import Expansion
+from kvcompress.cache.hf.host.replay import Replay
+from kvcompress.cache.hf.host.rope import Rotary
+from kvcompress.cache.hf.host.weights import attention_modules, measuring_scales, value_metrics
+from kvcompress.cache.hf.layer import LatentLayer, compressed_layers
+from kvcompress.cache.hf.models import bodies, latent_attentions, position_limit, text_config, warn_once
+from kvcompress.cache.hf.positions import placeholder_ids
+from kvcompress.cache.hf.ranks import Ranks
+from kvcompress.cache.hf.twin import without_hooks
+from kvcompress.compression.host.interface import Attend
+from kvcompress.storage.history import History
+
+_NO_LIMIT = 2**62
+
+
+class TransformersHost:
+    """Serves one compression. `compression/host.py` describes its methods."""
+
+    def __init__(self, model: PreTrainedModel, layers: list[Any], history: History) -> None:
+        self.model = model
+        self.layers = layers  # transformers' own among them
+        self.history = history
+
+    @property
+    def vocab_size(self) -> int:
+        return text_config(self.model).vocab_size
+
+    @property
+    def placeholder_ids(self) -> list[int]:
+        return placeholder_ids(self.model)
+
+    @cached_property
+    def ranks(self) -> Ranks:
+        index, layer = next(iter(compressed_layers(self.layers).items()))
+        return Ranks(self.model, index, layer.heads)
+
+    def room(self, position: int) -> int:
+        scaling = getattr(text_config(self.model), "rope_parameters", None) or {}
+        switch = scaling.get("original_max_position_embeddings") if scaling.get("rope_type") == "longrope" else None
+        limits = [limit for limit in (switch, position_limit(self.model)) if limit and limit >= position]
+        return min(limits, default=_NO_LIMIT) - position
+
+    def rotations(self, length: int) -> Rotary:
+        return Rotary(self.model, length)
+
+    def value_metric(self, layer: int) -> Tensor | None:
+        store = self.layers[layer]
+        expansion = None
+        if isinstance(store, LatentLayer):
+            module = latent_attentions(self.model)[layer]
+            expansion = Expansion(without_hooks(module), store).to_values
+        return value_metrics(self._projections.get(layer), store.heads, store.widths[1], expansion)
+
+    def replay(self, row: int, ids: Tensor, position: int, attend: Attend) -> dict[int, Tensor]:
+        with measuring_scales(self.body) as scales:
+            Replay(self.model, self.layers, self.history, row, attend).run(self.body, ids, position)
+        return scales
+
+    def warn(self, shortfall: str) -> None:
+        warn_once(self.model, shortfall)
+
+    @cached_property
+    def body(self) -> Any:
+        """The model, for passes that the user should not notice."""
+        return without_hooks(bodies(self.model)[0])
+
+    @cached_property
+    def _projections(self) -> dict[int, nn.Module]:
+        return {layer: projection for layer, (_, projection) in attention_modules(self.model).items()}

@@ -1,0 +1,211 @@
+"""Our layers, behind the interface that transformers expects of a cache layer."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+from transformers.cache_utils import DynamicSlidingWindowLayer
+
+from kvcompress import attention
+from kvcompress.cache.hf.compat import Layer, RecurrentLayer
+from kvcompress.cache.hf.indexer import IndexerKeys
+from kvcompress.storage.layer import LayerStore
+from kvcompress.storage.segment import Pages
+from kvcompress.storage.tensors import clone
+from kvcompress.storage.window import Window
+
+_SPARE = 64  # expired tokens that a sliding layer keeps, so that it can be cropped
+
+
+class CompressedLayer(LayerStore, Layer):
+    indexer: IndexerKeys | None = None  # under sparse attention
+    bias_reach = 0  # if the model adds a bias by distance: the tokens that it reaches back
+
+    def __init__(self, window: Window | None = None) -> None:
+        Layer.__init__(self)
+        self.window = window
+        self.is_sliding = window is not None  # transformers then asks this layer for the size of the sliding mask
+        self.reset()
+
+    def reset(self) -> None:
+        LayerStore.__init__(self, self.window)
+        self.is_initialized = False
+
+    def lazy_initialization(self, keys: Tensor, values: Tensor) -> None:
+        self.clear_tail(keys, values)
+        self.is_initialized = True
+
+    def update(self, keys: Tensor, values: Tensor, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
+        self.is_initialized = True
+        return self.append(keys, values)
+
+    def write_token(self, slot: int, keys: Tensor, values: Tensor) -> bool:
+        return attention.write_token(self, slot, keys, values)
+
+    @property
+    def needs_positions(self) -> bool:
+        """See `attention/bias.py`."""
+        return self.indexer is not None or self.bias_reach > 0
+
+    @property
+    def stock_width(self) -> int:
+        return sum(self.stored_widths) + (0 if self.indexer is None else self.indexer.width // self.heads)
+
+    def indexer_bytes(self, tokens: int, narrowed: bool) -> int:
+        return 0 if self.indexer is None else self.indexer.bytes_in_row(tokens, narrowed)
+
+    def get_seq_length(self) -> int:
+        return self.packed + self.tail
+
+    def first_masked(self) -> int:
+        if self.pages is None and self.keys is not None:
+            return self.packed
+        # One mask serves all layers, so it cannot describe ragged heads: let it cover the new tokens alone.
+        # A bias by distance is made in the mask's size.
+        return max(0, self.seen - self.bias_reach)
+
+    def reorder(self, rows: Sequence[int], index: Tensor) -> None:
+        LayerStore.reorder(self, rows, index)
+        if self.indexer is not None:
+            self.indexer.reorder_cache(index)
+
+    def reorder_cache(self, rows: Tensor) -> None:
+        self.reorder(rows.tolist(), rows)
+
+
+class LatentLayer(CompressedLayer):
+    """Latent attention as one head: see `attention/latent.py`. Its values are its keys, whatever they are set to."""
+
+    keys_are_values = True
+    joined: Tensor | None = None  # the tail, from an update until its attention
+
+    @property
+    def values(self) -> Any:
+        return self.keys
+
+    @values.setter
+    def values(self, values: Any) -> None:
+        pass
+
+    @property
+    def pages(self) -> Pages | None:
+        return self._pages
+
+    @pages.setter
+    def pages(self, pages: Pages | None) -> None:
+        self._pages = None if pages is None else _with_keys_as_values(pages)
+
+    def update(self, keys: Tensor, values: Tensor, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
+        return self._append_latents(latents=keys, rotated=values)
+
+    def _append_latents(self, latents: Tensor, rotated: Tensor) -> tuple[Tensor, Tensor]:
+        self.is_initialized = True
+        rank = latents.shape[3]
+        new = torch.cat([latents, rotated], 3)
+        self.joined, _ = self.append(new, new)
+        if self.pages is not None:
+            return latents, rotated  # the model's expansion goes unused, so it gets no more than it gave
+        return self.joined[..., :rank], self.joined[..., rank:]
+
+    def reorder(self, rows: Sequence[int], index: Tensor) -> None:
+        if self.keys is not None:
+            self.keys = self.keys[index.to(self.keys.device)]
+        if self.pages is not None:
+            self.pages = self.pages.reordered(rows)
+        if self.indexer is not None:
+            self.indexer.reorder_cache(index)
+
+    def take_joined(self) -> Tensor:
+        joined = self.joined
+        assert joined is not None
+        self.joined = None
+        return joined
+
+
+def _with_keys_as_values(pages: Pages) -> Pages:
+    if all(bank.values is bank.keys for bank in pages.banks):
+        return pages
+    banks = [replace(bank, values=bank.keys, steps=bank.steps[:, :1].repeat(1, 2)) for bank in pages.banks]
+    return replace(pages, banks=tuple(banks), value_basis=pages.key_basis)
+
+
+class HybridLayer(CompressedLayer, RecurrentLayer):
+    """Attention beside a recurrence, as in Falcon-H1. The recurrent state is transformers' own."""
+
+    is_compileable = False
+
+    def __init__(self, window: Window | None, number_of_states: int) -> None:
+        RecurrentLayer.__init__(self, number_of_states)
+        CompressedLayer.__init__(self, window)
+
+    def lazy_initialization(self, *pairs: Tensor, **states: Any) -> None:
+        if pairs:
+            return CompressedLayer.lazy_initialization(self, *pairs)
+        dtype = self.dtype  # of the keys, which the recurrent state may not share
+        RecurrentLayer.lazy_initialization(self, **states)
+        self.dtype = dtype
+
+    def activate_past_recording(self, **kwargs: Any) -> None:
+        RecurrentLayer.activate_past_recording(self, **kwargs)
+
+    def reorder(self, rows: Sequence[int], index: Tensor) -> None:
+        CompressedLayer.reorder(self, rows, index)
+        RecurrentLayer.reorder_cache(self, index)
+
+    def without_pairs(self) -> Self:
+        """A copy with the same recurrent state and length."""
+        twin = copy.copy(self)
+        LayerStore.__init__(twin, self.window)
+        twin.packed = self.seen
+        return clone(twin)
+
+
+class SlidingLayer(DynamicSlidingWindowLayer):
+    """A sliding layer that is not compressed. Unlike the stock one, it can be cropped a little way."""
+
+    keys: Tensor
+    values: Tensor
+    record_past = False
+
+    def update(self, keys: Tensor, values: Tensor, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
+        if not self.is_initialized:
+            self.lazy_initialization(keys, values)
+        self.cumulative_length += keys.shape[2]
+        visible = self.sliding_window - 1 + keys.shape[2]
+        keys = torch.cat([self.keys, keys], 2)
+        values = torch.cat([self.values, values], 2)
+        first = 0 if self.record_past else 1 - self.sliding_window - _SPARE
+        self.keys = keys[:, :, first:]
+        self.values = values[:, :, first:]
+        return keys[:, :, -visible:], values[:, :, -visible:]
+
+    @property
+    def held(self) -> int:
+        return self.keys.shape[2] if self.cumulative_length else 0
+
+    @property
+    def most_to_crop(self) -> int:
+        return self.held if self.held == self.cumulative_length else self.held - (self.sliding_window - 1)
+
+    def crop(self, tokens_to_remove: int) -> None:
+        if self.cumulative_length:
+            end = self.held + tokens_to_remove
+            start = max(0, end - (self.sliding_window - 1) - _SPARE)
+            self.keys = self.keys[:, :, start:end]
+            self.values = self.values[:, :, start:end]
+            self.cumulative_length += tokens_to_remove
+
+    def compact(self, spare: int) -> None:
+        """After a long pass the window is a view of all its tokens, and would keep them alive."""
+        if self.cumulative_length:
+            start = max(0, self.held - (self.sliding_window - 1) - spare)
+            self.keys = self.keys[:, :, start:].clone()
+            self.values = self.values[:, :, start:].clone()
+
+
+def compressed_layers(layers: list[Any]) -> dict[int, CompressedLayer]:
+    """Ours among a cache's layers, by index. The others are transformers' own."""
+    return {index: layer for index, layer in enumerate(layers) if isinstance(layer, CompressedLayer)}

@@ -1,0 +1,243 @@
+"""Which models can be compressed, and which of their layers."""
+
+import copy
+import logging
+import sys
+from functools import cache
+from typing import Any
+
+from torch import nn
+from transformers import DynamicCache, PreTrainedModel
+from transformers.cache_utils import CacheLayerMixin, DynamicLayer, DynamicSlidingWindowLayer
+
+from kvcompress.cache.hf import compat
+from kvcompress.cache.hf.indexer import IndexerKeys
+from kvcompress.cache.hf.layer import CompressedLayer, HybridLayer, LatentLayer, SlidingLayer
+from kvcompress.compression.config import CompressionConfig
+from kvcompress.storage.window import Window
+
+logger = logging.getLogger(__name__)
+
+
+def unwrap(model: Any) -> PreTrainedModel:
+    """The transformers model itself, inside any wrapper such as torch.compile's."""
+    refuse_prefix_tuning(model)
+    modules = model.modules() if isinstance(model, nn.Module) else []
+    for module in modules:
+        if isinstance(module, PreTrainedModel):
+            return module
+    raise TypeError(f"Expected a loaded transformers model, not {type(model).__name__}. See load_model().")
+
+
+def refuse_prefix_tuning(model: Any) -> None:
+    """For a PEFT model. A cartridge is a kind of prefix."""
+    if getattr(getattr(model, "active_peft_config", None), "peft_type", None) in ("PREFIX_TUNING", "CARTRIDGE"):
+        raise refusal(model, "prefix tuning puts a cache of its own in the place of ours")
+
+
+def bodies(model: PreTrainedModel) -> list[nn.Module]:
+    """The modules whose `forward` may start a pass, outermost first. They are one module in most models."""
+    found = [model.base_model, model.get_decoder()]
+    if isinstance(found[1], nn.Linear):  # ModernBERT calls its output layer the decoder
+        found = found[:1]
+    elif found[0] is model and model.main_input_name == "pixel_values":  # Kosmos-2 and BLIP-2 take no text alone
+        found = found[1:]
+    # Llama 4 gives its whole language model for both, and that ends in logits.
+    found = [getattr(part, "model", part) if hasattr(part, "lm_head") else part for part in found]
+    return list(dict.fromkeys(found))
+
+
+def text_config(model: PreTrainedModel) -> Any:
+    return model.config.get_text_config(decoder=True)
+
+
+def head_count(model: PreTrainedModel, layer: int | None = None) -> int:
+    """Key-value heads in that layer, or in the layer that has most."""
+    configs = compat.layer_configs(text_config(model))
+    if layer is not None and layer < len(configs):
+        configs = [configs[layer]]
+    if getattr(configs[0], "kv_lora_rank", None) and latent_attentions(model):
+        return 1
+    return max(getattr(config, "num_key_value_heads", None) or config.num_attention_heads for config in configs)
+
+
+def latent_attentions(model: PreTrainedModel) -> dict[int, Any]:
+    """By layer: the attention modules that cache a latent, and expand it on each pass."""
+    modules: Any = bodies(model)[-1].modules()
+    return {module.layer_idx: module for module in modules if hasattr(type(module), "expand_kv")}
+
+
+def shared_sources(model: PreTrainedModel) -> dict[int, int]:
+    """For each layer that reads another's pairs: that other, which is the latest of its type to store any."""
+    config = text_config(model)
+    modes = getattr(config, "kv_sharing_modes", None) or ()
+    kinds = getattr(config, "layer_types", None) or [None] * len(modes)
+    latest = {}
+    sources = {}
+    for index, (mode, kind) in enumerate(zip(modes, kinds, strict=False)):
+        if mode != "reuse":
+            latest[kind] = index
+        elif kind in latest:
+            sources[index] = latest[kind]
+    return sources
+
+
+def restarts_its_recurrence(model: PreTrainedModel) -> bool:
+    """Whether a pass of several tokens ignores the cached recurrent state, as Mamba 1's scan does."""
+    return hasattr(sys.modules[type(bodies(model)[-1]).__module__], "mamba_selective_scan")
+
+
+def has_compiled_parts(model: PreTrainedModel) -> bool:
+    for module in bodies(model)[-1].modules():
+        attributes = vars(module)
+        if attributes.get("_compiled_call_impl") or hasattr(attributes.get("forward"), "get_compiler_config"):
+            return True
+    return False
+
+
+def position_limit(model: PreTrainedModel) -> int | None:
+    config = text_config(model)
+    return getattr(config, "max_position_embeddings", None) or getattr(config, "max_target_positions", None)  # Whisper
+
+
+def check_supported(model: PreTrainedModel, config: CompressionConfig) -> None:
+    """Refuse a model that cannot be compressed, or a config that does not fit it."""
+    if not isinstance(config, CompressionConfig):
+        raise TypeError(f"Expected a CompressionConfig, such as CompressionConfig(keep=0.25), not {config!r}.")
+    _check_architecture(model)
+    _check_heads(model, config, make_layers(model, sliding_too=config.quantises))
+
+
+def _check_heads(model: PreTrainedModel, config: CompressionConfig, layers: list[Any]) -> None:
+    for layer, head in config.heads or ():
+        count = head_count(model, layer)
+        if layer >= len(layers) or head >= count:
+            raise ValueError(
+                f"Head ({layer}, {head}) does not exist: the model has layers 0-{len(layers) - 1} "
+                f"and key-value heads 0-{count - 1}."
+            )
+        if not isinstance(layers[layer], CompressedLayer):
+            usable = [index for index, other in enumerate(layers) if isinstance(other, CompressedLayer)]
+            raise ValueError(f"Layer {layer} has no full attention, so it is not compressed. Choose from {usable}.")
+
+
+def _check_architecture(model: PreTrainedModel) -> None:
+    config = text_config(model)
+    if model.config.is_encoder_decoder or getattr(config, "add_cross_attention", False):
+        raise refusal(model, "it is an encoder-decoder")
+    if not getattr(config, "is_causal", True):
+        raise refusal(model, "its attention is not causal")
+    if getattr(config, "cross_attention_layers", None):
+        raise refusal(model, "some of its layers attend to an image, and cache that in place of the text")
+    decoder = bodies(model)[-1]  # a vision tower may attend as it likes
+    if not (decoder if isinstance(decoder, PreTrainedModel) else model)._can_set_attn_implementation():
+        raise refusal(model, "it has no attention that goes through AttentionInterface, so it cannot be hooked")
+    if compat.has_own_cache_class(config):
+        raise refusal(model, "in this release of transformers a hybrid model needs its own cache class")
+    if compat.rejects_standard_caches(model):
+        raise refusal(model, "it needs a cache class of its own")
+    if any("recurrent_states" in vars(module) for module in decoder.modules()):
+        raise refusal(model, "it keeps its recurrent state on the model, where a cache cannot copy, save or replay it")
+    if getattr(config, "recurrent_kv_cache_mode", None) == "last_loop":
+        raise refusal(model, "its early loops read the cache through layers of their own")
+    if any(getattr(config, "kv_sharing_modes", None) or ()) and latent_attentions(model):
+        raise refusal(model, "some of its layers expand the latents that another layer caches")
+    if getattr(config, "num_kv_shared_layers", 0) and not compat.has_dummy_layers():
+        raise refusal(model, "in this release of transformers its shared key-value layers bypass the cache")
+
+
+def make_layers(model: PreTrainedModel, sliding_too: bool = False) -> list[Any]:
+    """The stock cache's layers, with ours in place of those that keep every token, and perhaps of the sliding ones."""
+    config = text_config(model)
+    latent = latent_attentions(model)
+    layers = DynamicCache(config=model.config).layers
+    for index, stock in enumerate(layers):
+        window = _window(model, index, stock)
+        if compat.is_hybrid(stock):
+            layers[index] = HybridLayer(window, stock.number_of_states)
+            if hasattr(config, "rel_extent"):  # Inkling
+                layers[index].bias_reach = config.rel_extent if window is None else window.size
+        elif type(stock) is compat.StockIndexedLayer:
+            layers[index] = LatentLayer() if index in latent else CompressedLayer()
+            layers[index].indexer = IndexerKeys()
+        elif type(stock) in (DynamicLayer, DynamicSlidingWindowLayer) and index in latent:
+            layers[index] = LatentLayer(window)
+        elif type(stock) is DynamicLayer:
+            layers[index] = CompressedLayer()
+        elif type(stock) is DynamicSlidingWindowLayer:
+            layers[index] = SlidingLayer(stock.sliding_window)
+        elif isinstance(stock, compat.StockIndexedLayer):
+            raise refusal(model, "beyond a short window it attends only to summaries, which it pools itself")
+        elif isinstance(stock, CacheLayerMixin):
+            raise refusal(model, f"it needs a cache layer of its own, {type(stock).__name__}")
+    layers += [copy.deepcopy(layers[index]) for index in _layers_run_again(config)]
+    if sliding_too or not any(isinstance(layer, CompressedLayer) for layer in layers):
+        layers = take_over_sliding_layers(model, layers)
+    if not any(isinstance(layer, CompressedLayer) for layer in layers):
+        raise refusal(model, "none of its layers keeps keys and values")
+    return layers
+
+
+def _layers_run_again(config: Any) -> list[int]:
+    """A looped model caches each later run of a layer after its own layers. It would add those in its first pass."""
+    if hasattr(config, "loop_num_passes"):  # Inkling 2 Loop
+        return list(range(config.loop_layer_index_start, config.loop_layer_index_end)) * (config.loop_num_passes - 1)
+    if getattr(config, "recurrent_kv_cache_mode", None) == "per_loop":  # Dory
+        looped = range(config.n_input_layers, config.n_input_layers + config.n_recurrent_layers)
+        return list(looped) * (config.n_recurrent_loops - 1)
+    return []
+
+
+def take_over_sliding_layers(model: PreTrainedModel, layers: list[Any]) -> list[Any]:
+    """A layer that can be compressed in place of each plain sliding layer, holding what that one held."""
+    layers = list(layers)
+    for index, plain in enumerate(layers):
+        if isinstance(plain, SlidingLayer):
+            if _builds_only_causal_masks(model):
+                raise refusal(model, "its config gives the cache a window that its attention mask ignores")
+            layers[index] = ours = CompressedLayer(_window(model, index, plain))
+            if plain.get_seq_length():
+                ours.update(plain.keys, plain.values)
+                ours.packed = plain.get_seq_length() - ours.tail
+    return layers
+
+
+def _builds_only_causal_masks(model: PreTrainedModel) -> bool:
+    """Then the stock model sees all of a prompt, and only a window while it decodes."""
+    names = vars(sys.modules[type(bodies(model)[-1]).__module__])
+    builders = ("create_sliding_window_causal_mask", "create_chunked_causal_mask", "create_masks_for_generate")
+    return "create_causal_mask" in names and not any(name in names for name in (*builders, "sliding_window_overlay"))
+
+
+def _window(model: PreTrainedModel, index: int, layer: Any) -> Window | None:
+    if not isinstance(layer, DynamicSlidingWindowLayer):
+        return None
+    config = text_config(model)
+    kinds = getattr(config, "layer_types", None)
+    if index >= config.num_hidden_layers and _layers_run_again(config):
+        index = _layers_run_again(config)[index - config.num_hidden_layers]
+    chunked = kinds[index] == "chunked_attention" if kinds else not getattr(config, "sliding_window", None)
+    return Window(layer.sliding_window, chunked)
+
+
+def refusal(model: PreTrainedModel, reason: str) -> ValueError:
+    return ValueError(f"kvcompress cannot compress {type(model).__name__}: {reason}. Use the stock cache with it.")
+
+
+def warn_once(model: PreTrainedModel, shortfall: str) -> None:
+    """Say what compression must do without."""
+    _warn(f"kvcompress, on {type(model).__name__}: {shortfall}. Compression still works, but loses more.")
+
+
+@cache
+def _warn(message: str) -> None:
+    logger.warning(message)
+
+
+def check_length(model: PreTrainedModel, tokens: int, about: str = "") -> None:
+    limit = position_limit(model)
+    if limit and tokens > limit:
+        raise ValueError(
+            f"The prompt has {about}{tokens} tokens, beyond the model's {limit} positions. "
+            "Shorten it, or use a model with a longer context."
+        )

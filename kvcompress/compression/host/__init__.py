@@ -1,0 +1,1 @@
+"""What compression needs from an engine, and the code that both hosts share."""

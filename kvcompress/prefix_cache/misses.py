@@ -1,0 +1,109 @@
+"""Saying once why a store misses, when it holds the prompt for the same model in another dtype or config."""
+
+import hashlib
+import json
+import logging
+import threading
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+from kvcompress.prefix_cache.keys import Prompt, prefix_keys, text_key
+from kvcompress.prefix_cache.tiers import Tiers
+from kvcompress.storage.saved.format import peek
+
+LATEST_FILES = 256  # only so many are looked into
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What made an entry."""
+
+    shape: str  # the model's type, layers and heads
+    dtype: str
+    sample: str  # a digest of the fingerprint's weights and adapters
+    checksums: str | None  # a digest of the body's; an older file has none
+    config: str  # as JSON
+
+    @classmethod
+    def of(cls, model: Mapping[str, Any], checksums: Mapping[str, Any] | None, config: Mapping[str, Any]) -> Self:
+        """From what a saved cache holds."""
+        return cls(
+            shape=f"{model['type']} {model['layers']} {model['heads']}",
+            dtype=model["dtype"].removeprefix("torch."),
+            sample=_digest([model["weights"], model["adapters"]]),
+            checksums=None if checksums is None else _digest(checksums["body"]),
+            config=json.dumps(dict(config), default=int),
+        )
+
+    def differences(self, ours: Self) -> list[str]:
+        """In words. There are none for another model, whose miss needs no reason."""
+        has_our_weights = self.sample == ours.sample and self.checksums in (None, ours.checksums)
+        if self.shape != ours.shape or (self.dtype == ours.dtype and not has_our_weights):
+            return []
+        theirs = json.loads(self.config) | {"dtype": self.dtype}
+        wanted = {"profile": None} | json.loads(ours.config) | {"dtype": ours.dtype}
+        found = [
+            f"{name} {theirs.get(name)}, not {value}" for name, value in wanted.items() if theirs.get(name) != value
+        ]
+        return found or ["another config of the model, or another autocast"]
+
+
+@dataclass(frozen=True)
+class Label:
+    text: str  # the key of the entry's tokens, with no owner
+    origin: Origin
+
+
+class Misses:
+    def __init__(self, tiers: Tiers[Any]) -> None:
+        self._tiers = tiers
+        self._in_memory: dict[tuple[str, str], Label] = {}  # by key and place
+        self._on_disk: dict[str, Label | None] = {}  # by key; None for a file that cannot be read
+        self._told: set[Origin] = set()
+        self._lock = threading.Lock()
+
+    def note(self, prompt: Prompt, length: int, origin: Origin) -> None:
+        """A new entry."""
+        with self._lock:
+            self._in_memory[prompt.keys[length], prompt.place] = Label(text_key(prompt.ids[:length]), origin)
+            self._in_memory = {slot: label for slot, label in self._in_memory.items() if self._tiers.memory.has(slot)}
+
+    def explain(self, prompt: Prompt, ours: Origin) -> None:
+        """After a prompt has found no entry."""
+        with self._lock:
+            if ours in self._told:
+                return
+            texts = set(prefix_keys(b"", prompt.ids).values())
+            own_keys = {*prompt.keys.values(), *prompt.older_keys.values()}
+            for key, label in self._labels().items():
+                found = label.origin.differences(ours) if label.text in texts and key not in own_keys else []
+                if found:
+                    self._told.add(ours)
+                    message = "The store holds this prompt, but for %s. It is read again. Use the same to reuse it."
+                    return logger.warning(message, "; ".join(found))
+
+    def _labels(self) -> dict[str, Label]:
+        disk = self._tiers.disk
+        if disk is not None:
+            known = self._on_disk
+            keys = disk.latest(LATEST_FILES)
+            self._on_disk = {key: known[key] if key in known else _read_label(Path(disk.path(key))) for key in keys}
+        in_memory = {slot[0]: label for slot, label in self._in_memory.items() if self._tiers.memory.has(slot)}
+        return in_memory | {key: label for key, label in self._on_disk.items() if label is not None}
+
+
+def _read_label(path: Path) -> Label | None:
+    try:
+        ids, metadata = peek(path)
+        model, checksums, config = (json.loads(metadata.get(name, "null")) for name in ("model", "checksums", "config"))
+        return Label(text_key(ids), Origin.of(model, checksums, config))
+    except (OSError, ValueError, LookupError, TypeError, AttributeError):  # damaged, or another host's
+        return None
+
+
+def _digest(value: object) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()

@@ -1,0 +1,60 @@
+"""The server's parts, put together, and how it stops."""
+
+import asyncio
+import socket
+
+import uvicorn
+from transformers import PreTrainedModel, PreTrainedTokenizerBase
+from transformers.cli.serving.utils import CancelOnDisconnect, RequestIdMiddleware
+
+from kvcompress.cache.enable import enable
+from kvcompress.cache.store.prefix_store import PrefixStore
+from kvcompress.compression.config import CompressionConfig
+from kvcompress.server.engine import Engine
+from kvcompress.server.gate import Gate
+from kvcompress.server.metrics import Metrics
+from kvcompress.server.planning import Planner
+from kvcompress.server.routes import Routes
+from kvcompress.server.warming import warm_up
+
+BODY_BYTES_A_POSITION = 32  # far more than a token takes in JSON
+SMALLEST_BODY_LIMIT = 2**18
+LARGEST_BODY_LIMIT = 2**25
+LAST_READ_SECONDS = 5  # for clients to read their finished answers, once the server is stopping
+
+
+class Server(uvicorn.Server):
+    """Serves `model` under `name`. `run([listener])` answers requests until a signal comes."""
+
+    def __init__(
+        self,
+        name: str,
+        model: PreTrainedModel,
+        tokenizer: PreTrainedTokenizerBase,
+        compression: CompressionConfig,
+        store: PrefixStore,
+        *,
+        max_queue: int,
+        api_key: str | None = None,
+    ) -> None:
+        self.engine = Engine(model, tokenizer, max_queue, Metrics(store))
+        self.engine.thread.submit(warm_up, model, compression).result()
+        enable(model, compression, store)
+        planner = Planner(model, tokenizer)
+        routes = Routes(name, planner, self.engine)
+        self.gate = Gate(CancelOnDisconnect(routes.app()), api_key, _body_limit(planner.positions))
+        app = RequestIdMiddleware(self.gate)
+        super().__init__(uvicorn.Config(app, ws="none", timeout_graceful_shutdown=LAST_READ_SECONDS))
+
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        """The requests in the queue are still answered, unless Ctrl-C comes twice. No client can hold the server up."""
+        self.gate.is_closed = True
+        while self.engine.jobs and not self.force_exit:
+            await asyncio.sleep(0.1)
+        await super().shutdown(sockets)
+
+
+def _body_limit(positions: int | None) -> int:
+    if positions is None:
+        return LARGEST_BODY_LIMIT
+    return min(max(positions * BODY_BYTES_A_POSITION, SMALLEST_BODY_LIMIT), LARGEST_BODY_LIMIT)

@@ -1,0 +1,43 @@
+"""What `/metrics` reports."""
+
+from functools import partial
+
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+
+from kvcompress.cache.store.prefix_store import PrefixStore
+from kvcompress.server.replies.pieces import Outcome
+
+_SECONDS = (0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 25, 50, 100, 250)
+
+
+class Metrics:
+    def __init__(self, store: PrefixStore) -> None:
+        self.registry = CollectorRegistry()
+        ProcessCollector(registry=self.registry)
+        gauge = partial(Gauge, namespace="kvcompress", registry=self.registry)
+        counter = partial(Counter, namespace="kvcompress", registry=self.registry)
+        histogram = partial(Histogram, namespace="kvcompress", registry=self.registry, buckets=_SECONDS)
+
+        self.running = gauge("requests_running", "Requests that the model is answering.")
+        self.waiting = gauge("requests_waiting", "Requests in the queue.")
+        self.queue_limit = gauge("queue_limit", "The most requests that may wait.")
+        self.rejected = counter("requests_rejected", "Requests that found the queue full.")
+        self.failed = counter("requests_failed", "Requests that failed in the model.")
+        self.first_token = histogram("time_to_first_token_seconds", "From joining the queue to the first token.")
+
+        self.hits = counter("store_hits", "Requests that went on from a stored prompt.")
+        self.misses = counter("store_misses", "Requests whose whole prompt was read.")
+        self.prompt_tokens = counter("prompt_tokens", "Tokens of prompts.")
+        self.cached_tokens = counter("cached_tokens", "Tokens of prompts that came from the store.")
+        self.generated_tokens = counter("generated_tokens", "Tokens of answers.")
+
+        self.cache_bytes = gauge("cache_bytes", "The cache of the last request, when it ended.")
+        gauge("store_memory_bytes", "The stored prompts on the model's device.").set_function(lambda: store.nbytes)
+
+    def count(self, outcome: Outcome, cache_bytes: int, seconds_to_first_token: float) -> None:
+        (self.hits if outcome.cached_tokens else self.misses).inc()
+        self.prompt_tokens.inc(outcome.prompt_tokens)
+        self.cached_tokens.inc(outcome.cached_tokens)
+        self.generated_tokens.inc(outcome.generated_tokens)
+        self.cache_bytes.set(cache_bytes)
+        self.first_token.observe(seconds_to_first_token)

@@ -1,0 +1,127 @@
+"""Applying a chat template, and making sure that it drops nothing.
+
+A template skips what it does not know without a word. So each conversation is also rendered with a tracer on every
+text, call and tool. One that does not come out was dropped.
+"""
+
+import re
+import uuid
+from collections.abc import Callable
+from dataclasses import asdict, replace
+from typing import Any
+
+from jinja2 import TemplateError
+from transformers import PreTrainedTokenizerBase
+
+from kvcompress.cache.chat_text import escape
+from kvcompress.server.errors import ApiError
+from kvcompress.server.prompts.turns import (
+    Conversation,
+    Turn,
+    tool_call,
+    with_calls_in_text,
+    with_each_call_apart,
+    with_names_in_text,
+    with_one_system_turn,
+)
+
+Rewrite = Callable[[list[Turn]], list[Turn]]
+
+_TRACER = uuid.uuid4().hex
+_TEMPLATE_ERRORS = (TemplateError, TypeError, ValueError, LookupError, AttributeError, ArithmeticError)
+
+_USER = Turn("", "user", "a")
+_ANSWER = Turn("", "assistant", "a")
+_SYSTEM = Turn("", "system", "a")
+_CALL = tool_call("call12345", "a", {"a": "a"})  # Mistral's templates want an id of nine characters
+_RESULT = Turn("", "tool", "a", tool_call_id="call12345")
+_TOOL = {"type": "function", "function": {"name": "a", "description": "a", "parameters": {"properties": {}}}}
+
+
+class ChatTemplate:
+    def __init__(self, tokenizer: PreTrainedTokenizerBase) -> None:
+        self.tokenizer = tokenizer
+        self.source = str(tokenizer.chat_template)
+        self.rewrites = self._needed_rewrites()
+
+    def render(self, conversation: Conversation, field: str) -> str:
+        """The prompt's text, with placeholders for typed control tokens. The request has its turns in `field`."""
+        escaped = escape(self.tokenizer, asdict(conversation))
+        turns = [Turn(**turn) for turn in escaped.pop("turns")]
+        for rewrite in self.rewrites:
+            turns = rewrite(turns)
+        conversation = Conversation(turns, **escaped)
+        try:
+            dropped = self._dropped(conversation)
+            text = self._apply(conversation)
+        except _TEMPLATE_ERRORS as error:
+            raise ApiError(f"The chat template refuses these messages: {error}", field) from None
+        if conversation.variables.get("documents") and "documents" not in self.source:
+            dropped.append("chat_template_kwargs.documents")
+        if dropped:
+            message = f"This model's chat template has no place for {dropped[0]}, so the model would never see it."
+            raise ApiError(f"{message} Drop it, or put it in a user's message.", dropped[0])
+        return text
+
+    def _needed_rewrites(self) -> list[Rewrite]:
+        """Found by trying the template on small conversations."""
+        rewrites: list[Rewrite] = []
+        if not self._shows_names():
+            rewrites.append(with_names_in_text)
+        if not self._keeps([_SYSTEM, _SYSTEM, _USER, _ANSWER, _SYSTEM, _USER]):
+            rewrites.append(with_one_system_turn)
+        one_call = Turn("", "assistant", tool_calls=[_CALL])
+        text_and_calls = replace(_ANSWER, tool_calls=[_CALL, _CALL])
+        if self._keeps([_USER, one_call, _RESULT]):
+            if not self._keeps([_USER, text_and_calls, _RESULT, _RESULT, _ANSWER, _USER]):
+                rewrites.append(with_each_call_apart)
+        elif "<tool_call>" in self.source:
+            rewrites.append(with_calls_in_text)
+        return rewrites
+
+    def _shows_names(self) -> bool:
+        try:
+            return _TRACER in self._apply(Conversation([replace(_USER, name=_TRACER)]))
+        except _TEMPLATE_ERRORS:
+            return False
+
+    def _keeps(self, turns: list[Turn]) -> bool:
+        """Tools are offered, since some tokenizers have another template for that case."""
+        try:
+            return set(self._dropped(Conversation(turns, [_TOOL]))) <= {"tools"}
+        except _TEMPLATE_ERRORS:
+            return False
+
+    def _dropped(self, conversation: Conversation) -> list[str]:
+        """The request's fields that do not reach the prompt."""
+        sources: list[str] = []
+
+        def traced(text: str, source: str) -> str:
+            sources.append(source)
+            return f"{text}{_TRACER}{len(sources) - 1}x"
+
+        def with_traced_name(item: dict[str, Any], source: str) -> dict[str, Any]:
+            return item | {"function": item["function"] | {"name": traced(item["function"]["name"], source)}}
+
+        tools = [with_traced_name(tool, "tools") for tool in conversation.tools]
+        turns = [
+            replace(
+                turn,
+                content=turn.content and traced(turn.content, turn.source),
+                tool_calls=[with_traced_name(call, f"{turn.source}.tool_calls") for call in turn.tool_calls],
+            )
+            for turn in conversation.turns
+        ]
+        text = self._apply(replace(conversation, turns=turns, tools=tools))
+        found = set(map(int, re.findall(rf"{_TRACER}(\d+)x", text)))
+        return [source for number, source in enumerate(sources) if number not in found]
+
+    def _apply(self, conversation: Conversation) -> str:
+        return self.tokenizer.apply_chat_template(
+            [turn.message() for turn in conversation.turns],
+            tools=conversation.tools or None,
+            add_generation_prompt=conversation.opens_a_turn,
+            continue_final_message=conversation.continues,
+            tokenize=False,
+            **conversation.variables,
+        )

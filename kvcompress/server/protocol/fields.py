@@ -1,0 +1,161 @@
+"""The fields that every route takes: OpenAI's, and the usual ones of vLLM and llama.cpp.
+
+A field is obeyed, has no bearing on the answer, or is refused.
+"""
+
+import json
+from abc import abstractmethod
+from typing import Annotated, Any, ClassVar
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from kvcompress.server.errors import ApiError
+from kvcompress.server.prompts.prompter import Prompt, Prompter
+from kvcompress.server.protocol.validation import parse_embedded
+from kvcompress.server.protocol.writer import Writer
+
+# Features that the server lacks. Each has the value that asks for nothing, as null, 0 and false do too.
+UNSUPPORTED: dict[str, Any] = {
+    "n": 1,
+    "best_of": 1,
+    "echo": False,
+    "suffix": None,
+    "logprobs": False,
+    "top_logprobs": 0,
+    "response_format": {"type": "text"},
+    "functions": None,
+    "function_call": "none",
+    "modalities": ["text"],
+    "audio": None,
+    "web_search_options": None,
+    "moderation": None,
+    "previous_response_id": None,
+    "conversation": None,
+    "background": False,
+    # vLLM's
+    "prompt_logprobs": None,
+    "use_beam_search": False,
+    "length_penalty": 1,
+    "structured_outputs": None,
+    "truncate_prompt_tokens": None,
+    # llama.cpp's
+    "grammar": None,
+    "json_schema": None,
+    "mirostat": 0,
+    "dry_multiplier": 0,
+    "xtc_probability": 0,
+    "dynatemp_range": 0,
+    "n_probs": 0,
+}
+
+# Labels, and hints about billing, speed and storage.
+WITHOUT_EFFECT = {
+    *("user", "safety_identifier", "metadata", "store", "storage_routing", "service_tier", "access_programs"),
+    *("prediction", "prompt_cache_key", "prompt_cache_options", "prompt_cache_retention", "cache_prompt"),
+}
+
+
+def _listed(value: Any) -> Any:
+    """One value stands for a list of one, and an empty string for none."""
+    if value == "":
+        return []
+    return value if isinstance(value, list) else [value]
+
+
+Count = Annotated[int, Field(ge=0, lt=2**31)]
+Length = Annotated[int, Field(ge=1)]
+Share = Annotated[float, Field(ge=0, le=1)]
+Penalty = Annotated[float, Field(ge=-2, le=2)]
+Factor = Annotated[float, Field(ge=1e-3, le=1e3)]
+Stops = Annotated[list[Annotated[str, Field(min_length=1)]], Field(max_length=1024), BeforeValidator(_listed)]
+TokenIds = Annotated[list[Count], BeforeValidator(_listed)]
+
+
+class Sampling(BaseModel):
+    """The settings that `generate()` takes under the same names."""
+
+    model_config = ConfigDict(allow_inf_nan=False, extra="forbid")
+
+    temperature: Annotated[float, Field(ge=0, le=1e6)] | None = None
+    top_k: Annotated[int, Field(ge=-1, lt=2**31)] | None = None  # -1 and 0 set no limit
+    top_p: Share | None = None
+    min_p: Share | None = None
+    typical_p: Annotated[float, Field(gt=0, le=1)] | None = None
+    repetition_penalty: Factor | None = None
+    no_repeat_ngram_size: Count | None = None
+
+
+class GenerationSettings(Sampling):
+    """A request's `generation_config`. Other settings could name code to load, choose a cache or multiply the batch."""
+
+    do_sample: bool | None = None
+    max_new_tokens: Length | None = None
+    min_new_tokens: Count | None = None
+    eos_token_id: TokenIds | None = None
+    stop_strings: Stops | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_settings(cls, given: Any) -> Any:
+        settings = parse_embedded(given)
+        for name in settings if isinstance(settings, dict) else ():
+            if name not in cls.model_fields:
+                raise ValueError(f"It cannot set {name!r}. It takes {', '.join(cls.model_fields)}.")
+        return settings
+
+
+class StreamOptions(BaseModel):
+    include_usage: bool | None = None
+
+
+class Request(Sampling):
+    prompt_field: ClassVar[str]  # to blame for a prompt that is too long
+
+    model: str | None = None
+    stream: bool = False
+    stream_options: StreamOptions = StreamOptions()
+
+    max_tokens: Length | None = None
+    max_completion_tokens: Length | None = None
+    max_output_tokens: Length | None = None
+    n_predict: Annotated[int, Field(ge=-1)] | None = None  # llama.cpp's name; -1 sets no limit
+    min_tokens: Count | None = None
+
+    stop: Stops = []
+    stop_token_ids: TokenIds = []
+    include_stop_str_in_output: bool = False
+    ignore_eos: bool = False
+    skip_special_tokens: bool = True
+
+    seed: Annotated[int, Field(ge=-(2**63), lt=2**64)] | None = None
+    frequency_penalty: Penalty = 0
+    presence_penalty: Penalty = 0
+    repeat_penalty: Factor | None = None  # llama.cpp's name
+    logit_bias: dict[Count, Annotated[float, Field(ge=-100, le=100)]] = {}
+    generation_config: GenerationSettings = GenerationSettings()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fields_that_count(cls, body: dict[str, Any]) -> dict[str, Any]:
+        for name, neutral in UNSUPPORTED.items():
+            refuse_unless(neutral, name, body.get(name))
+        return {
+            name: value
+            for name, value in body.items()
+            if value is not None and name not in UNSUPPORTED and name not in WITHOUT_EFFECT
+        }
+
+    @abstractmethod
+    def read(self, prompter: Prompter) -> Prompt: ...
+
+    @abstractmethod
+    def writer(self, model: str) -> Writer: ...
+
+    def ends_at_first_call(self) -> bool:
+        return False
+
+
+def refuse_unless(neutral: Any, name: str, value: Any) -> None:
+    if value and value != neutral:
+        remedy = f"Drop it, or set it to {json.dumps(neutral)}" if neutral else "Drop it"
+        raise ApiError(f"This server does not support {name!r}. {remedy}.", name, code="unsupported_parameter")

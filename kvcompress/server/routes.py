@@ -1,0 +1,134 @@
+"""The routes, and a request's way from its body to its answer."""
+
+import asyncio
+from collections.abc import AsyncIterator, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any
+
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+from starlette.applications import Starlette
+from starlette.exceptions import HTTPException
+from starlette.requests import Request as HttpRequest
+from starlette.responses import JSONResponse, Response
+from starlette.routing import Route
+from starlette.types import Receive, Scope, Send
+from transformers.cli.serving.utils import EventStream, model_owner
+
+from kvcompress.server.engine import Engine, Job
+from kvcompress.server.errors import ApiError, unexpected
+from kvcompress.server.planning import Plan, Planner
+from kvcompress.server.protocol.chat import ChatRequest
+from kvcompress.server.protocol.completions import CompletionRequest
+from kvcompress.server.protocol.fields import Request
+from kvcompress.server.protocol.responses import ResponseRequest
+from kvcompress.server.protocol.validation import NOT_AN_OBJECT, parse_body, validated
+from kvcompress.server.protocol.writer import Json, Writer, server_sent
+from kvcompress.server.replies.pieces import Outcome
+
+
+class Routes:
+    def __init__(self, model_name: str, planner: Planner, engine: Engine) -> None:
+        self.model_name = model_name
+        self.planner = planner
+        self.engine = engine
+        self.planning_thread = ThreadPoolExecutor(1, "planner")  # a long prompt must not hold up others' streams
+        self.table = [
+            Route("/v1/chat/completions", partial(self.answer, ChatRequest), methods=["POST"]),
+            Route("/v1/completions", partial(self.answer, CompletionRequest), methods=["POST"]),
+            Route("/v1/responses", partial(self.answer, ResponseRequest), methods=["POST"]),
+            Route("/v1/models", self.models, methods=["GET", "OPTIONS"]),
+            Route("/v1/models/{name:path}", self.model),
+            Route("/health", self.health),
+            Route("/metrics", self.metrics),
+        ]
+
+    def app(self) -> Starlette:
+        handlers = dict.fromkeys((ApiError, HTTPException, Exception), self.refuse)
+        return Starlette(routes=self.table, exception_handlers=handlers)
+
+    async def answer(self, kind: type[Request], http: HttpRequest) -> Response:
+        # A web page can post other types to any address, with no leave from the server.
+        if not http.headers.get("content-type", "").partition(";")[0].strip().lower().endswith(("/json", "+json")):
+            raise ApiError(NOT_AN_OBJECT)
+        self.engine.check_room()
+        loop = asyncio.get_running_loop()
+        request, plan = await loop.run_in_executor(self.planning_thread, self._plan, kind, await http.body())
+        return Answer(self.engine, plan, request.writer(self.model_name), request.stream)
+
+    async def models(self, _: HttpRequest) -> Response:
+        return JSONResponse({"object": "list", "data": [self._model_card()]})
+
+    async def model(self, http: HttpRequest) -> Response:
+        self._check_model(http.path_params["name"] or None, status=404)
+        return JSONResponse(self._model_card()) if http.path_params["name"] else await self.models(http)
+
+    async def health(self, _: HttpRequest) -> Response:
+        return JSONResponse({"status": "ok"})
+
+    async def metrics(self, _: HttpRequest) -> Response:
+        return Response(generate_latest(self.engine.metrics.registry), media_type=CONTENT_TYPE_LATEST)
+
+    async def refuse(self, http: HttpRequest, error: Exception) -> Response:
+        if isinstance(error, HTTPException):
+            known = ", ".join(f"{min(route.methods or ())} {route.path_format}" for route in self.table)
+            message = f"No such route: {http.method} {http.scope['path']}. This server has {known}."
+            error = ApiError(message, status=error.status_code, headers=dict(error.headers or {}))
+        return (error if isinstance(error, ApiError) else unexpected(error)).response()
+
+    def _plan(self, kind: type[Request], body: bytes) -> tuple[Request, Plan]:
+        request = validated(kind, parse_body(body))
+        self._check_model(request.model, status=400)
+        return request, self.planner.plan(request)
+
+    def _check_model(self, name: str | None, status: int) -> None:
+        if name not in (None, self.model_name):
+            message = (
+                f"This server is pinned to the model {self.model_name!r}, so it has no {name!r}. Ask for that one."
+            )
+            raise ApiError(message, "model", status=status, code="model_not_found")
+
+    def _model_card(self) -> dict[str, Any]:
+        card = {"id": self.model_name, "object": "model", "created": 0, "owned_by": model_owner(self.model_name)}
+        return card | {"max_model_len": self.planner.positions, "status": {"value": "loaded"}}
+
+
+class Answer(Response):
+    """Its job lives only while it is being sent. So however the sending ends, the model does no more work for it."""
+
+    def __init__(self, engine: Engine, plan: Plan, writer: Writer, streams: bool) -> None:
+        super().__init__()
+        self.engine = engine
+        self.plan = plan
+        self.writer = writer
+        self.streams = streams
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        job = self.engine.submit(self.plan, self.streams)
+        try:
+            response = self._stream(job) if self.streams else await self._whole(job)
+            await response(scope, receive, send)
+        finally:
+            self.engine.cancel(job)
+
+    async def _whole(self, job: Job) -> Response:
+        result = await job.results.get()
+        if isinstance(result, ApiError):
+            return result.response()
+        assert isinstance(result, Outcome)
+        return JSONResponse(self.writer.whole(result))
+
+    def _stream(self, job: Job) -> Response:
+        headers = {"Cache-Control": "no-cache", "X-Accel-Buffering": "no"}  # or proxies would hold the events back
+        return EventStream(self._events(job), headers=headers, media_type="text/event-stream")
+
+    async def _events(self, job: Job) -> AsyncIterator[str]:
+        yield _lines(self.writer.start())
+        while not isinstance(result := await job.results.get(), Outcome | ApiError):
+            yield _lines(self.writer.add(result))
+        yield _lines(self.writer.end(result) if isinstance(result, Outcome) else self.writer.fail(result))
+        yield "data: [DONE]\n\n"
+
+
+def _lines(events: Iterable[Json]) -> str:
+    return "".join(map(server_sent, events))

@@ -1,0 +1,388 @@
+import errno
+import gc
+import multiprocessing
+import os
+import shutil
+import signal
+import weakref
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from pathlib import Path
+from unittest.mock import patch
+
+import pytest
+import torch
+from accelerate import cpu_offload, dispatch_model
+from filelock import FileLock
+from hypothesis import given
+from hypothesis import strategies as st
+from tiny import IMAGE, RECENT, close, continue_text, tiny, tiny_gemma_vl, tiny_qwen_vl, tokens
+
+import kvcompress
+from kvcompress import CompressedCache, CompressionConfig, PrefixStore
+from kvcompress.prefix_cache import disk
+from kvcompress.prefix_cache.keys import prefix_keys
+from kvcompress.storage.saved import format as file_format
+
+CONFIG = CompressionConfig("uniform", keep=0.25)
+DOCUMENT = tokens(400)
+TEXT = DOCUMENT % 250 + 3  # with none of the ids that mark an image
+STORED = 256  # whole blocks of 64, and at least 128 short of the prompt's end
+
+
+def asking(seed, length=20, document=DOCUMENT):
+    return torch.cat([document, tokens(length, seed=100 + seed)], 1)
+
+
+def logits(model, store, ids, config=CONFIG, **options):
+    kvcompress.enable(model, config, store)
+    output = continue_text(model, None, ids, count=2, return_dict_in_generate=True, output_logits=True, **options)
+    return torch.stack(output.logits)
+
+
+def reused(model, store, ids, config=CONFIG):
+    return store.resume(model, config, ids[0])[1]
+
+
+def entries(folder):
+    return sorted(folder.glob("*/*.safetensors"))
+
+
+@pytest.mark.parametrize("family", ["llama", "gemma3_text", *["qwen3_next"] * RECENT])
+def test_with_nothing_evicted_reuse_gives_the_stock_models_logits(family, tmp_path):
+    model = tiny(family)
+    config = CompressionConfig(keep=1.0)
+    stock = logits(model, None, asking(1), config, cache_implementation="dynamic")
+    store = PrefixStore(tmp_path)
+    logits(model, store, asking(0), config)
+    for each in (store, PrefixStore(tmp_path)):
+        assert reused(model, each, asking(1), config) == STORED
+        close(logits(model, each, asking(1), config), stock)
+
+
+@pytest.mark.parametrize("config", [CONFIG, CompressionConfig(memory="1/4")], ids=["uniform", "rehearsal"])
+def test_an_earlier_question_leaves_no_trace_in_a_later_answer(model, config, tmp_path):
+    first = PrefixStore(tmp_path)
+    second = PrefixStore()
+    logits(model, first, asking(0, length=10), config)
+    logits(model, second, asking(1, length=40), config)
+    never_asked = logits(model, PrefixStore(), asking(2), config)
+    for store in (first, second, PrefixStore(tmp_path)):
+        assert reused(model, store, asking(2), config) == STORED
+        assert torch.equal(logits(model, store, asking(2), config), never_asked)
+
+
+@given(st.integers(0, 299))
+def test_a_key_changes_with_any_token_of_its_prefix_and_no_other(place):
+    ids = tokens(300)[0]
+    changed = ids.clone()
+    changed[place] += 1
+    ours = prefix_keys(b"", ids)
+    theirs = prefix_keys(b"", changed)
+    assert [ours[length] == theirs[length] for length in ours] == [length <= place for length in (64, 128, 192, 256)]
+
+
+def test_a_chat_goes_on_from_its_longest_stored_prefix(model):
+    store = PrefixStore()
+    second_turn = asking(0, 300)
+    assert reused(model, store, DOCUMENT) == 0
+    assert reused(model, store, second_turn) == STORED
+    assert reused(model, store, asking(1, 30, second_turn)) == 512
+    assert reused(model, store, asking(2, 100, second_turn[:, :-60])) == 512  # the template dropped some reasoning
+    assert reused(model, store, asking(3, 20, second_turn[:, :450])) == STORED
+    assert reused(model, store, asking(4, 20, DOCUMENT[:, : STORED - 1])) == 0
+    assert reused(model, store, DOCUMENT[:, :STORED]) == 0  # one token must be left to feed
+
+
+def test_the_prefix_that_long_questions_share_is_stored_for_the_third(model):
+    store = PrefixStore()
+    assert [reused(model, store, asking(seed, 200)) for seed in range(3)] == [0, 0, 384]
+
+
+@pytest.mark.parametrize("options", [{"num_beams": 2}, {"prompt_lookup_num_tokens": 2}])
+def test_beams_and_drafts_go_on_from_an_entry(model, options):
+    stock = continue_text(model, None, asking(0), **options)
+    with kvcompress.enable(model, CompressionConfig(keep=1.0), PrefixStore()):
+        for _ in range(2):
+            assert torch.equal(continue_text(model, None, asking(0), **options), stock)
+
+
+def test_entries_belong_to_one_model_and_config(model, tmp_path):
+    store = PrefixStore(tmp_path)
+    expected = logits(model, store, DOCUMENT)
+    assert reused(tiny(), store, DOCUMENT) == STORED
+    assert torch.equal(logits(tiny(), store, DOCUMENT), expected)
+    for other in (tiny(seed=1), tiny(dtype=torch.bfloat16), tiny(rms_norm_eps=0.1)):
+        assert reused(other, store, DOCUMENT) == 0
+    for config in (replace(CONFIG, seed=1), replace(CONFIG, keep=0.5)):
+        assert reused(model, store, DOCUMENT, config) == 0
+    with torch.autocast("cpu"):
+        assert reused(model, store, DOCUMENT) == 0
+    model.model.layers[0].self_attn.k_proj.weight.data *= 2  # as merging an adapter does
+    assert reused(model, store, DOCUMENT) == 0
+
+
+@pytest.mark.parametrize("is_offloaded", [False, True])
+def test_entries_belong_to_one_adapter(is_offloaded):
+    peft = pytest.importorskip("peft")
+    lora = peft.LoraConfig(target_modules=["k_proj", "v_proj"], init_lora_weights=False, task_type="CAUSAL_LM")
+    model = peft.get_peft_model(tiny(), lora, "first")
+    model.add_adapter("second", lora)
+    model.eval()
+    if is_offloaded:
+        cpu_offload(model.get_base_model(), torch.device("cpu"))
+    store = PrefixStore()
+
+    def is_as_with_an_empty_store(**options):
+        empty = logits(model, PrefixStore(), DOCUMENT, **options)
+        return torch.equal(logits(model, store, DOCUMENT, **options), empty)
+
+    assert is_as_with_an_empty_store(adapter_names=["second"])
+    assert is_as_with_an_empty_store()
+    assert store.nbytes > 0
+    with model.disable_adapter():
+        assert is_as_with_an_empty_store()
+    model.set_adapter("second")
+    assert is_as_with_an_empty_store()
+
+
+def test_a_prompt_that_is_more_than_its_ids_is_not_stored(model):
+    store = PrefixStore()
+    kvcompress.enable(model, CONFIG, store)
+    padding = torch.ones_like(DOCUMENT)
+    padding[:, :3] = 0
+    continue_text(model, None, DOCUMENT, 1, attention_mask=padding)
+    continue_text(model, None, DOCUMENT, 1, inputs_embeds=torch.zeros(1, 400, 64))
+    continue_text(model, None, DOCUMENT, 1, position_ids=torch.arange(5, 405)[None])
+    continue_text(model, None, tokens(400, rows=2), 1)
+    assert store.nbytes == 0
+
+
+@pytest.mark.skipif(not RECENT, reason="5.2 takes no encoded images")
+def test_an_image_that_is_already_encoded_is_seen_and_not_stored():
+    model = tiny_gemma_vl()
+    ids = torch.cat([TEXT[:, :40], torch.full((1, 16), IMAGE), TEXT[:, 40:]], 1)
+    pixels = torch.randn(1, 3, 16, 16, generator=torch.Generator().manual_seed(0))
+    encoded = {"image": model.model.get_image_features(pixels, return_dict=True)}
+    store = PrefixStore()
+    close(logits(model, store, ids, mm_encoder_outputs=encoded), logits(model, None, ids, pixel_values=pixels))
+    assert store.nbytes == 0
+
+
+@pytest.mark.skipif(not RECENT, reason="5.2 takes images by other arguments")
+def test_an_entry_in_memory_refers_to_no_part_of_the_model_that_made_it():
+    maker = tiny_qwen_vl()
+    store = PrefixStore()
+    expected = logits(maker, store, TEXT)
+    model = tiny_qwen_vl()
+    model.model.rope_deltas = torch.tensor([[-12]])  # as a prompt with an image leaves it
+    assert reused(model, store, TEXT) == STORED
+    assert torch.equal(logits(model, store, TEXT), expected)
+    body = weakref.ref(maker.model)
+    del maker
+    gc.collect()
+    assert body() is None
+
+
+@pytest.mark.skipif(not RECENT, reason="in 5.2 it needs its own cache class")
+def test_a_model_that_cannot_go_on_from_a_prefix_still_answers():
+    model = tiny("jamba", num_key_value_heads=2, attn_layer_period=2, attn_layer_offset=1, num_experts=1)
+    assert torch.equal(logits(model, PrefixStore(), DOCUMENT), logits(model, None, DOCUMENT))
+
+
+def test_a_model_whose_embeddings_are_offloaded(model):
+    expected = logits(model, PrefixStore(), DOCUMENT)
+    cpu_offload(model, torch.device("cpu"))
+    store = PrefixStore()
+    for _ in range(2):
+        close(logits(model, store, DOCUMENT), expected)
+    assert reused(model, store, DOCUMENT) == STORED
+
+
+def test_fine_tunes_that_differ_only_in_offloaded_weights_share_no_entry(tmp_path):
+    store = PrefixStore()
+    places = dict.fromkeys(["model.embed_tokens", "model.layers.0", "model.norm", "model.rotary_emb", "lm_head"], "cpu")
+    for name, scale in (("base", 1), ("tuned", 2)):
+        model = tiny()
+        model.name_or_path = name
+        model.model.layers[1].self_attn.v_proj.weight.data *= scale
+        dispatch_model(model, places | {"model.layers.1": "disk"}, offload_dir=tmp_path / name)
+        assert [reused(model, store, DOCUMENT) for _ in range(2)] == [0, STORED]
+
+
+@pytest.mark.parametrize("tier", ["memory", "disk"])
+def test_the_least_recently_used_go_first(model, tier, tmp_path):
+    sample = PrefixStore(tmp_path / "sample")
+    reused(model, sample, DOCUMENT)
+    if tier == "memory":
+        limit = int(2.5 * sample.nbytes)
+        store = PrefixStore(max_memory=limit)
+    else:
+        limit = int(2.5 * entries(tmp_path / "sample")[0].stat().st_size)
+        store = PrefixStore(tmp_path / "store", max_memory=0, max_disk=limit)
+    hits = []
+    for seed in (1, 2, 1, 3, 1, 2):
+        hits.append(reused(model, store, tokens(400, seed=seed)) > 0)
+        assert 0 < store.nbytes + sum(path.stat().st_size for path in entries(tmp_path / "store")) <= limit
+    assert hits == [False, False, True, False, True, False]
+
+
+def test_an_entry_over_the_limits_is_not_kept(model, tmp_path, caplog):
+    store = PrefixStore(tmp_path, max_memory="1KiB", max_disk="1KiB")
+    reused(model, store, DOCUMENT)
+    assert store.nbytes == 0 and not entries(tmp_path)
+    assert "Raise max_disk" in caplog.text
+    reused(model, PrefixStore(max_memory="1KiB"), DOCUMENT)
+    assert "max_memory is 1024" in caplog.text
+
+
+def test_files_are_private_and_those_of_others_stay(model, tmp_path):
+    reused(model, PrefixStore(tmp_path), DOCUMENT)
+    [entry] = entries(tmp_path)
+    assert entry.parent.name == "kvcompress-store-1"
+    assert all(path.stat().st_mode & 0o077 == 0 for path in tmp_path.rglob("*"))
+    others = [tmp_path / entry.name, entry.parent / "model.safetensors"]
+    for path in others:
+        shutil.copy(entry, path)
+        os.utime(path, (0, 0))
+    reused(model, PrefixStore(tmp_path, max_disk=entry.stat().st_size + 100), tokens(400, seed=1))
+    assert not entry.exists()
+    assert all(path.exists() for path in others)
+
+
+def flip_a_bit(path, model):
+    data = bytearray(path.read_bytes())
+    data[-2000] ^= 1
+    path.write_bytes(data)
+
+
+def another_prompt(path, model):
+    PrefixStore().resume(model, CONFIG, tokens(400, seed=1)[0])[0].save(path)
+
+
+def another_config(path, model):
+    PrefixStore().resume(model, replace(CONFIG, seed=1), DOCUMENT[0])[0].save(path)
+
+
+def cut_short(path, model):
+    os.truncate(path, path.stat().st_size // 2)
+
+
+def emptied(path, model):
+    os.truncate(path, 0)
+
+
+@pytest.mark.parametrize("damage", [flip_a_bit, another_prompt, another_config, cut_short, emptied])
+def test_a_damaged_file_costs_a_miss_and_a_warning(model, damage, tmp_path, caplog):
+    expected = logits(model, PrefixStore(tmp_path), DOCUMENT)
+    damage(entries(tmp_path)[0], model)
+    assert torch.equal(logits(model, PrefixStore(tmp_path), DOCUMENT), expected)
+    assert "Dropping the stored prompt" in caplog.text
+    assert reused(model, PrefixStore(tmp_path), DOCUMENT) == STORED
+
+
+@pytest.mark.parametrize("error", [torch.OutOfMemoryError(), MemoryError(), OSError(errno.EMFILE, "Too many files")])
+def test_a_sound_file_that_cannot_be_loaded_now_is_kept(model, error, tmp_path, caplog):
+    store = PrefixStore(tmp_path, max_memory=0)
+    reused(model, store, DOCUMENT)
+    with patch.object(CompressedCache, "load", side_effect=error):
+        assert reused(model, store, DOCUMENT[:, : STORED + 1]) == 0  # too short to be stored anew
+    assert "Could not load" in caplog.text
+    assert reused(model, store, DOCUMENT) == STORED
+
+
+def test_a_full_disk_costs_a_warning(model, tmp_path, caplog):
+    resource = pytest.importorskip("resource")
+    expected = logits(model, PrefixStore(), DOCUMENT)
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (8192, limits[1]))  # a real write then fails halfway
+    try:
+        answer = logits(model, PrefixStore(tmp_path), DOCUMENT)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert torch.equal(answer, expected)
+    assert "Could not store" in caplog.text and os.strerror(errno.EFBIG) in caplog.text
+    assert {path.name for path in tmp_path.glob("*/*")} <= {"lock"}
+
+
+def test_a_stuck_writer_or_a_cleared_folder_fails_no_request(model, tmp_path, caplog, monkeypatch):
+    monkeypatch.setattr(disk, "LOCK_SECONDS", 0.01)
+    store = PrefixStore(tmp_path / "store", max_memory=0)
+    with FileLock(tmp_path / "store/kvcompress-store-1/lock"):
+        expected = logits(model, store, DOCUMENT)
+    assert "Could not store" in caplog.text
+    shutil.rmtree(tmp_path / "store")
+    assert torch.equal(logits(model, store, DOCUMENT), expected)
+    assert reused(model, store, DOCUMENT) == STORED
+
+
+def forked(work):
+    """A process that needs no imports. On one thread, since OpenMP's pool does not survive a fork."""
+
+    def on_one_thread():
+        torch.set_num_threads(1)
+        work()
+
+    process = multiprocessing.get_context("fork").Process(target=on_one_thread, daemon=True)
+    process.start()
+    return process
+
+
+@pytest.mark.parametrize(
+    ("owner", "step", "survives"),
+    [(file_format, "save_file", False), (Path, "chmod", False), (disk.DiskTier, "touch", True)],
+)
+def test_a_killed_writer_costs_at_most_a_miss(model, owner, step, survives, tmp_path, caplog):
+    def die(*arguments):
+        if step == "save_file":
+            Path(arguments[1]).write_bytes(b"half a file")
+        os.kill(os.getpid(), signal.SIGKILL)
+
+    def write():
+        setattr(owner, step, die)
+        reused(model, PrefixStore(tmp_path), DOCUMENT)
+
+    expected = logits(model, PrefixStore(), DOCUMENT)
+    process = forked(write)
+    process.join(60)
+    assert process.exitcode == -signal.SIGKILL
+    assert len(entries(tmp_path)) == survives
+    close(logits(model, PrefixStore(tmp_path), DOCUMENT), expected)
+    reused(model, PrefixStore(tmp_path), tokens(400, seed=1))
+    assert "interrupted writer" in caplog.text
+    assert len(entries(tmp_path)) == 2 and not list(tmp_path.glob("*/partial"))
+
+
+def test_threads_and_processes_share_a_folder_that_is_too_small(model, tmp_path, caplog):
+    prompts = [tokens(400, seed=seed) for seed in range(3)]
+    expected = [logits(model, PrefixStore(tmp_path / "sample"), ids) for ids in prompts]
+    limit = int(2.5 * entries(tmp_path / "sample")[0].stat().st_size)
+    store = PrefixStore(tmp_path / "shared", max_memory=limit // 2, max_disk=limit)
+
+    def ask(order):
+        for index in order:
+            close(logits(model, store, prompts[index]), expected[index])
+        assert not caplog.records
+
+    processes = [forked(lambda: ask([0, 1, 2, 0, 1])), forked(lambda: ask([2, 1, 0, 2, 1]))]
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(ask, [[0, 0, 1, 2], [0, 2, 1, 1]]))
+    for process in processes:
+        process.join(60)
+        assert process.exitcode == 0
+    assert 0 < sum(path.stat().st_size for path in entries(tmp_path / "shared")) <= limit
+
+
+def test_an_entry_is_a_saved_cache(model, tmp_path):
+    reused(model, PrefixStore(tmp_path), DOCUMENT)
+    cache = CompressedCache.load(entries(tmp_path)[0], model)
+    assert torch.equal(cache.state.history.ids.long(), DOCUMENT[:, :STORED])
+    assert cache.kept().float().mean() == STORED / 4
+
+
+def test_bad_arguments_are_refused(tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(ValueError, match="is a file"):
+        PrefixStore(tmp_path / "file")
+    with pytest.raises(ValueError, match="max_memory must be a size"):
+        PrefixStore(max_memory="1/8")

@@ -26,7 +26,7 @@ from transformers.cache_utils import QuantoQuantizedLayer
 from kvcompress import load_model
 from kvcompress.cache.generation.prefill import prefill
 from kvcompress.experiments.fidelity.probes import Task, read_tasks, replies_from, score
-from kvcompress.experiments.fidelity.sizes import stock_bytes_in_16_bits
+from kvcompress.experiments.fidelity.sizes import full_cache_bytes_in_16_bits
 
 # Takes a layer's keys and values, [1, heads, tokens, width]. Gives them back after rounding, with the bytes stored.
 RoundTrip = Callable[[Tensor, Tensor], tuple[Tensor, Tensor, int]]
@@ -106,7 +106,7 @@ def measure(model: Any, task: Task) -> Iterator[dict[str, Any]]:
             "seed": 0,
             "bytes": stored,
             "memory": stored / sum(layer.keys.nbytes + layer.values.nbytes for layer in stock.layers),
-            "share": stored / stock_bytes_in_16_bits(stock),
+            "share": stored / full_cache_bytes_in_16_bits(stock),
             "full_needle": score(task, full, full)["needle"],
             **score(task, full, replies_from(model, cache, task)),
             package: version(package),

@@ -24,11 +24,11 @@ from eval.quantised_fidelity import PEERS
 from kvcompress import CompressedCache, CompressionConfig, load_model
 from kvcompress.cache.generation.prefill import prefill
 from kvcompress.checks import parse_share
-from kvcompress.experiments.fidelity.sizes import stock_bytes_in_16_bits
+from kvcompress.experiments.fidelity.sizes import full_cache_bytes_in_16_bits
 from kvcompress.experiments.harness.results import Row, RowFile
 from kvcompress.experiments.tasks.answering import ask, score
 from kvcompress.experiments.tasks.questions import Context, read_contexts
-from kvcompress.storage.entries import Pairs
+from kvcompress.storage.entries import KVEntries
 
 PRESSES = ("KVzip", "Compactor", "ExpectedAttention", "SnapKV", "StreamingLLM")
 QUANTISED = {
@@ -39,7 +39,7 @@ QUANTISED = {
 }
 
 
-def in_pages(model: Any, context: Context, theirs: Any) -> CompressedCache:
+def in_segment(model: Any, context: Context, theirs: Any) -> CompressedCache:
     """Our cache, with the pairs of a stock one, less any that a press has masked."""
     ids = torch.tensor([context.ids])
     cache = CompressedCache(model, CompressionConfig(keep=1, bits=8))  # a config that rounds takes sliding layers too
@@ -49,17 +49,17 @@ def in_pages(model: Any, context: Context, theirs: Any) -> CompressedCache:
     state.schedule = replace(state.schedule, waiting=(0,))
 
     masks = {module.layer_idx: module.masked_key_indices for module in model.modules() if _has_mask(module)}
-    pages = []
+    segment = []
     for index, layer in enumerate(theirs.layers):
         state.layers[index].update(layer.keys[:, :, :0], layer.values[:, :, :0])
         # Only a sliding layer reads these positions, and it holds the last tokens.
-        pairs = Pairs.plain(layer.keys[0], layer.values[0], len(context.ids) - layer.keys.shape[2])
-        masked = torch.zeros_like(pairs.present)
+        entries = KVEntries.plain(layer.keys[0], layer.values[0], len(context.ids) - layer.keys.shape[2])
+        masked = torch.zeros_like(entries.present)
         if index in masks:
             _, heads, slots = masks[index]
             masked[heads, slots] = True
-        pages.append((index, state.pack(index, [pairs.without(masked)])))
-    state.store(pages, 0)
+        segment.append((index, state.pack(index, [entries.without(masked)])))
+    state.store(segment, 0)
     return cache
 
 
@@ -98,13 +98,13 @@ def peer_caches(model: Any, context: Context, args: argparse.Namespace) -> Itera
         for layer in cache.layers:
             layer.keys, layer.values, layer_bytes = round_trip(layer.keys, layer.values)
             stored += layer_bytes
-        share = stored / stock_bytes_in_16_bits(stock)
+        share = stored / full_cache_bytes_in_16_bits(stock)
         yield {"method": QUANTISED[name], "bytes": stored, "share": share, package: version(package)}, cache
 
 
 def measure(model: Any, tokenizer: Any, context: Context, args: argparse.Namespace) -> Iterator[Row]:
     for about, theirs in peer_caches(model, context, args):
-        ours = in_pages(model, context, theirs)
+        ours = in_segment(model, context, theirs)
         check_same_logits(model, context, ours, theirs)
         for row in score(context, ask(model, tokenizer, ours, context.dialogues)):
             yield about | row

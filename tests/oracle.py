@@ -39,16 +39,19 @@ def oracle(model, ids, *snapshots, subset=True):
                 .masked_fill((age < 0) | (age >= (sliding_window or count)), -torch.inf)
             )
             for start, heads in snapshots:
-                if (pairs := heads.get((module.layer_idx, index // group))) is None:
+                if (entries := heads.get((module.layer_idx, index // group))) is None:
                     continue
                 bias[start:, :start] = bias[start:, count:] = -torch.inf
                 if subset:
-                    bias[start:, pairs.positions] = pairs.log_weights.double()
+                    bias[start:, entries.positions] = entries.log_weights.double()
                 else:
-                    keys, values = torch.cat([keys, pairs.keys.double()]), torch.cat([values, pairs.values.double()])
-                    bias = torch.cat([bias, torch.full((count, len(pairs)), -torch.inf)], 1)
-                    expired = torch.arange(start, count)[:, None] - pairs.positions >= (sliding_window or torch.inf)
-                    bias[start:, bias.shape[1] - len(pairs) :] = pairs.log_weights.where(~expired, -torch.inf)
+                    keys, values = (
+                        torch.cat([keys, entries.keys.double()]),
+                        torch.cat([values, entries.values.double()]),
+                    )
+                    bias = torch.cat([bias, torch.full((count, len(entries)), -torch.inf)], 1)
+                    expired = torch.arange(start, count)[:, None] - entries.positions >= (sliding_window or torch.inf)
+                    bias[start:, bias.shape[1] - len(entries) :] = entries.log_weights.where(~expired, -torch.inf)
             logits = query[0, index].double() @ keys.T * (scaling or query.shape[3] ** -0.5)
             weights = ((softcap * torch.tanh(logits / softcap) if softcap else logits) + bias).exp()
             total = weights.sum(1, keepdim=True) + (0 if s_aux is None else s_aux[index].double().exp())

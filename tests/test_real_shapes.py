@@ -48,7 +48,7 @@ def check_chunks(dtype):
     generation.CHUNK = 256
     ids = tokens(610)
     model = tiny(dtype=dtype, num_hidden_layers=1, head_dim=128, num_key_value_heads=8, num_attention_heads=32)
-    cache = generation.read_prompt(model, CompressedCache(model, CompressionConfig(memory="1/8")), ids[:, :600])
+    cache = generation.prefill_prompt(model, CompressedCache(model, CompressionConfig(memory="1/8")), ids[:, :600])
     expected = oracle(model, ids, snapshot(cache), subset=False)[:, 600:]
     assert relative_error(feed(model, cache, ids[:, 600:]), expected) < 0.05
 

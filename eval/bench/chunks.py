@@ -40,7 +40,7 @@ def _memory(machine: Machine, way: str) -> dict[str, float]:
     if isinstance(cache, MeteredCache):
         compressions = cache.state.compressions
         figures["cache MiB, peak"] = max(compression.bytes_before for compression in compressions) / 2**20
-        figures["most pairs a head"] = max(compression.pairs_before for compression in compressions)
+        figures["most pairs a head"] = max(compression.entries_before for compression in compressions)
     return figures
 
 

@@ -11,7 +11,7 @@ from eval.bench.machine import Machine, confidence_interval, milliseconds, ratio
 from kvcompress import CompressedCache, CompressionConfig
 from kvcompress.cache.generation.prefill import cache_kwargs
 from kvcompress.experiments.harness.shared_prefill import SharedPrefill
-from kvcompress.storage.tensors import stock_bytes
+from kvcompress.storage.tensors import full_cache_bytes
 
 NEARLY_EMPTY = 16  # tokens
 _MOST_ADDED = 32  # tokens
@@ -47,10 +47,10 @@ def with_own_rows(cache: CompressedCache, rows: int) -> CompressedCache:
     batch = copy.deepcopy(cache)
     batch.batch_repeat_interleave(rows)
     state = batch.state
-    pages = []
+    segment = []
     for index, layer in state.compressed_layers.items():
-        pages.append((index, state.pack(index, [layer.row(0, None)] * rows)))
-    state.store(pages, state.croppable_tokens)
+        segment.append((index, state.pack(index, [layer.entries_of(0, None)] * rows)))
+    state.store(segment, state.croppable_tokens)
     return batch
 
 
@@ -70,7 +70,7 @@ def at_8000(machine: Machine) -> dict[str, Any]:
     compressed = shared.compressed(CompressionConfig(keep=1 / 8))
     weight_bytes = sum(weight.nbytes for weight in machine.model.parameters())
     figures: dict[str, Any] = {
-        "nbytes / an eighth of stock": 8 * compressed.nbytes / stock_bytes(full),
+        "nbytes / an eighth of stock": 8 * compressed.nbytes / full_cache_bytes(full),
         "cache bytes / weight bytes": compressed.nbytes / weight_bytes,
     }
     cases = {"decode, batch 1": (1, 1, 240), "decode, batch 8": (8, 1, 72), "64-token question": (1, 64, 36)}

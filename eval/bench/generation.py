@@ -17,7 +17,7 @@ from eval.bench.metered import MeteredCache
 from kvcompress import CompressionConfig
 from kvcompress.cache.generation.prefill import cache_kwargs, prefill
 from kvcompress.experiments.fidelity.probes import replies_from, score
-from kvcompress.experiments.fidelity.sizes import stock_bytes_in_16_bits
+from kvcompress.experiments.fidelity.sizes import full_cache_bytes_in_16_bits
 
 METHODS = ("rehearsal", "halving", "balancekv")
 BUDGET = 1000
@@ -55,13 +55,13 @@ def under_memory(machine: Machine) -> dict[str, Any]:
     reference = Reference(machine, MEMORY_PROMPT + MEMORY_STEPS)
     cache = MeteredCache(machine.model, CompressionConfig(memory=memory.SHARE, when="always"))
     prefill(machine.model, cache, reference.ids[:, :MEMORY_PROMPT])
-    bounds = [memory.SHARE * stock_bytes_in_16_bits(cache)]
+    bounds = [memory.SHARE * full_cache_bytes_in_16_bits(cache)]
     divergences = defaultdict(list)
     for position in range(MEMORY_PROMPT, MEMORY_PROMPT + MEMORY_STEPS):
         count = len(cache.state.compressions)
         divergences[count].append(reference.kl(position, reference.step(cache, position)))
         if len(cache.state.compressions) > count:
-            bounds.append(memory.SHARE * stock_bytes_in_16_bits(cache))
+            bounds.append(memory.SHARE * full_cache_bytes_in_16_bits(cache))
 
     compressions = []
     for compression, bound in zip(cache.state.compressions, bounds, strict=True):

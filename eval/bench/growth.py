@@ -12,7 +12,7 @@ from eval.bench.costs import METHODS
 from eval.bench.machine import Machine, Timings, milliseconds, ratio
 from eval.bench.metered import MeteredCache
 from kvcompress import CompressedCache, CompressionConfig
-from kvcompress.cache.generation.prefill import read_prompt
+from kvcompress.cache.generation.prefill import prefill_prompt
 from kvcompress.compression.schedule import Schedule
 from kvcompress.storage.history import History
 
@@ -75,6 +75,6 @@ def under_memory(machine: Machine) -> dict[str, Any]:
     for _ in machine.rounds(3):
         for name, tokens in LENGTHS.items():
             cache = MeteredCache(model, memory.CONFIG)
-            read_prompt(model, cache, torch.randint(256, (1, tokens), device=model.device))
+            prefill_prompt(model, cache, torch.randint(256, (1, tokens), device=model.device))
             seconds[name].append(sum(compression.seconds for compression in cache.state.compressions))
     return {"ms": milliseconds(seconds), "time, 80k / 8k": ratio(seconds, "80k", "8k")}

@@ -16,7 +16,7 @@ from kvcompress import CompressedCache, CompressionConfig
 from kvcompress.cache.generation.prefill import generate_with
 from kvcompress.compression.schedule import CHUNK
 from kvcompress.experiments.fidelity.probes import CUE_TOKENS, QUOTE_TOKENS, Probe, Task, replies_from, score
-from kvcompress.experiments.fidelity.sizes import stock_bytes_in_16_bits
+from kvcompress.experiments.fidelity.sizes import full_cache_bytes_in_16_bits
 from kvcompress.experiments.harness.shared_prefill import SharedPrefill
 
 SHARE = 1 / 16
@@ -96,7 +96,7 @@ def peak(machine: Machine) -> dict[str, Any]:
     with machine.peak_memory() as process:
         generate_with(model, metered, ids, attention_mask=torch.ones_like(ids), max_new_tokens=1)  # as `enable` does
 
-    stock = stock_bytes_in_16_bits(metered)
+    stock = full_cache_bytes_in_16_bits(metered)
     budget = SHARE * stock
     chunk = stock * CHUNK / TOKENS
     highest = max(metered.state.peak_bytes, *(compression.bytes_before for compression in metered.state.compressions))

@@ -10,14 +10,14 @@ from torch import Tensor
 from kvcompress import CompressedCache
 from kvcompress.cache.state import CacheState
 from kvcompress.experiments.harness.gauges import clock
-from kvcompress.storage.segment import Pages
+from kvcompress.storage.segment import Segment
 from kvcompress.storage.tensors import storage_bytes
 
 
 @dataclass(frozen=True)
 class Compression:
     tokens: int
-    pairs_before: float  # the mean over heads
+    entries_before: float  # the mean over heads
     bytes_before: int
     bytes_after: int
     seconds: float
@@ -27,12 +27,12 @@ class MeteredState(CacheState):
     compressions: tuple[Compression, ...] = ()
 
     def compress(self, due: list[int], undoable: bool = True) -> None:
-        pairs = fmean(count for counts in self.rows()[0].counts.values() for count in counts)
+        entries = fmean(count for counts in self.sequences()[0].counts.values() for count in counts)
         bytes_before = self.nbytes
         start = clock(self.model.device)
         super().compress(due, undoable)
         seconds = clock(self.model.device) - start
-        self.compressions += (Compression(self.history.seen, pairs, bytes_before, self.nbytes, seconds),)
+        self.compressions += (Compression(self.history.seen, entries, bytes_before, self.nbytes, seconds),)
 
 
 class MeteredCache(CompressedCache):
@@ -46,14 +46,16 @@ class PeakState(MeteredState):
     peak_bytes = 0
 
     def update(self, index: int, keys: Tensor, values: Tensor, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
-        pairs = super().update(index, keys, values, *args, **kwargs)
+        entries = super().update(index, keys, values, *args, **kwargs)
         self.peak_bytes = max(self.peak_bytes, self.nbytes)
-        return pairs
+        return entries
 
-    def store(self, pages: Iterable[tuple[int, Pages]], croppable_tokens: int) -> None:
-        waiting = storage_bytes(pages) if isinstance(pages, list) else 0  # an iterator makes them one layer at a time
+    def store(self, segment: Iterable[tuple[int, Segment]], croppable_tokens: int) -> None:
+        waiting = (
+            storage_bytes(segment) if isinstance(segment, list) else 0
+        )  # an iterator makes them one layer at a time
         self.peak_bytes = max(self.peak_bytes, self.nbytes + waiting)
-        super().store(pages, croppable_tokens)
+        super().store(segment, croppable_tokens)
 
 
 class PeakCache(CompressedCache):

@@ -12,7 +12,7 @@ from kvcompress.coresets.balancing.gram import factor
 from kvcompress.coresets.balancing.walks.gram_schmidt import walk_rows
 from kvcompress.coresets.instances import on_sphere, sphere
 from kvcompress.experiments.paper.metrics import Errors
-from kvcompress.storage.entries import Pairs
+from kvcompress.storage.entries import KVEntries
 
 
 def textbook_walk(rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -49,7 +49,7 @@ def textbook_walk(rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 def _instance(count: int, rho: float) -> tuple[np.ndarray, np.ndarray, Any]:
     rng = np.random.default_rng(0)
     keys, values = sphere(count, 8, 1, rng)
-    pairs = Pairs.plain(torch.from_numpy(keys), torch.from_numpy(values))
+    pairs = KVEntries.plain(torch.from_numpy(keys), torch.from_numpy(values))
     errors = Errors(pairs.keys, pairs.values, torch.from_numpy(rho * on_sphere(2000, 8, rng)))
     return keys, values, lambda kept: errors(pairs[torch.as_tensor(kept)]).max().item()
 

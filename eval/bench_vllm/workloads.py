@@ -131,8 +131,8 @@ def soak(clients: Clients, count: int) -> dict[str, Any]:
             step()
         if number % 50 == 0:
             resident.append(round(psutil.Process().memory_info().rss / 2**20, 1))
-    pages = {"limit": limit, "most after a step": most}
-    return {"requests": count, "aborted": aborted, "bytes of pages": pages, "resident MiB after each 50": resident}
+    segment = {"limit": limit, "most after a step": most}
+    return {"requests": count, "aborted": aborted, "bytes of pages": segment, "resident MiB after each 50": resident}
 
 
 def _random_text(seed: int, tokens: int) -> Prompt:

@@ -19,8 +19,8 @@ def log_weights(cache: CompressedCache) -> dict[int, Tensor]:
     for index, layer in cache.state.compressed_layers.items():
         by_layer[index] = torch.full((layer.heads, cache.get_seq_length()), -torch.inf)
         for head in range(layer.heads):
-            pairs = layer.head(0, head, None)
-            by_layer[index][head, pairs.positions] = pairs.log_weights
+            entries = layer.head(0, head, None)
+            by_layer[index][head, entries.positions] = entries.log_weights
     return by_layer
 
 

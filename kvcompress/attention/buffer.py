@@ -12,7 +12,7 @@ class Visible(NamedTuple):
     first_slot: Tensor  # in the tail
 
 
-class Tail(NamedTuple):
+class UncompressedBuffer(NamedTuple):
     """The tokens since the last compression, as the model passed them to its attention."""
 
     keys: Tensor  # [B, H, T, Dk]

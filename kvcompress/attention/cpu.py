@@ -10,15 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kvcompress.attention.buffer import Tail
+from kvcompress.attention.buffer import UncompressedBuffer
 from kvcompress.attention.softmax import HIDDEN, Softmax
 from kvcompress.kernels.cpu import attention, layout
 from kvcompress.kernels.cpu.tally import tally as tally_heads
 from kvcompress.kernels.cpu.threads import launch
-from kvcompress.storage.entries import Pairs
+from kvcompress.storage.entries import KVEntries
 from kvcompress.storage.layer import LayerStore
-from kvcompress.storage.quantiser import UNROUNDED, rotation
-from kvcompress.storage.segment import Bank, Pages
+from kvcompress.storage.quantiser import UNQUANTISED, rotation
+from kvcompress.storage.segment import PackedTensor, Segment
 
 FORMATS = {torch.float32: layout.FLOAT32, torch.bfloat16: layout.BFLOAT16, torch.float16: layout.FLOAT16}
 _CPU = torch.device("cpu")
@@ -29,13 +29,13 @@ _FIELD = {name: offset // 8 for name, (_, offset, *_) in (_CALL_TYPE.fields or {
 class _Described(NamedTuple):
     """A layer as the kernels take it, and what that was checked against."""
 
-    pages: weakref.ref[Pages]
+    segment: weakref.ref[Segment]
     keys: weakref.ref[Tensor]  # the tail's buffers
     values: weakref.ref[Tensor]
     kind_of_call: tuple[object, ...]
     call: np.ndarray
     fields: memoryview  # of `call`, as integers
-    banks: np.ndarray
+    packed_tensors: np.ndarray
 
 
 _DESCRIBED: dict[int, _Described] = {}  # by the id of a live layer, which is quicker than a WeakKeyDictionary
@@ -43,124 +43,128 @@ _DESCRIBED: dict[int, _Described] = {}  # by the id of a live layer, which is qu
 
 def accepts(query: Tensor, layer: LayerStore) -> bool:
     """The kernels check no bounds, so every size must agree."""
-    pages = layer.pages
+    segment = layer.segment
     keys = layer.keys
     values = layer.values
-    if pages is None or not (query.is_cpu and keys.is_cpu and keys.is_contiguous() and values.is_contiguous()):
+    if segment is None or not (query.is_cpu and keys.is_cpu and keys.is_contiguous() and values.is_contiguous()):
         return False
     if not (query.dtype in FORMATS and layer.dtype in FORMATS and keys.dtype in FORMATS):
         return False
     rows, query_heads, _, width = query.shape
-    expected = (rows, pages.heads, keys.shape[2])
+    expected = (rows, segment.heads, keys.shape[2])
     return (
         keys.dtype == values.dtype
         and keys.shape == (*expected, width)
-        and values.shape == (*expected, pages.value_width)
-        and (rows, width) == (len(pages.sources), pages.key_width)
-        and query_heads % pages.heads == 0
+        and values.shape == (*expected, segment.value_dim)
+        and (rows, width) == (len(segment.sources), segment.key_dim)
+        and query_heads % segment.heads == 0
     )
 
 
-def attend(query: Tensor, layer: LayerStore, tail: Tail, scaling: float, softmax: Softmax) -> Tensor | None:
+def attend(
+    query: Tensor, layer: LayerStore, buffer: UncompressedBuffer, scaling: float, softmax: Softmax
+) -> Tensor | None:
     """`[B, t, H G, Dv]`, for a call with a stored tail; or None if `accepts` does not allow it."""
-    pages = layer.pages
-    if pages is None:
+    segment = layer.segment
+    if segment is None:
         return None
     if query.stride()[3] != 1:
         query = query.clone(memory_format=torch.contiguous_format)
-    address = pages.banks[0].keys.data_ptr() if pages.banks else 0  # pages move when another process shares them
-    options = (scaling, softmax.cap, tail.visible is not None)
+    address = (
+        segment.packed_tensors[0].keys.data_ptr() if segment.packed_tensors else 0
+    )  # pages move when another process shares them
+    options = (scaling, softmax.cap, buffer.visible is not None)
     kind_of_call = (query.shape, query.stride(), query.dtype, query.is_cpu, address, options)
     described = _DESCRIBED.get(id(layer))
-    if described is None or described.pages() is not pages or described.kind_of_call != kind_of_call:
+    if described is None or described.segment() is not segment or described.kind_of_call != kind_of_call:
         if not accepts(query, layer):
             return None
-        described = _remember(layer, pages, kind_of_call, *_describe_pages(query, pages, *options))
+        described = _remember(layer, segment, kind_of_call, *_describe_segment(query, segment, *options))
     elif described.keys() is not layer.keys or described.values() is not layer.values:
         if not accepts(query, layer):
             return None
-        described = _remember(layer, pages, kind_of_call, described.call, described.banks)
+        described = _remember(layer, segment, kind_of_call, described.call, described.packed_tensors)
     rows, query_heads, tokens, _ = query.shape
-    length = tail.keys.shape[2]
+    length = buffer.keys.shape[2]
     if tokens > length:
         raise ValueError(f"{tokens} queries need as many new keys, but the layer has {length}. Update the cache first.")
 
     # The kernels get only addresses, so any copy must keep a name until they return.
-    output = query.new_empty((rows, tokens, query_heads, pages.value_width), dtype=torch.float32)
+    output = query.new_empty((rows, tokens, query_heads, segment.value_dim), dtype=torch.float32)
     fields = described.fields
     fields[_FIELD["output"]] = output.data_ptr()
     fields[_FIELD["query"]] = query.data_ptr()
-    fields[_FIELD["tail_keys"]] = layer.keys.data_ptr()
-    fields[_FIELD["tail_values"]] = layer.values.data_ptr()
-    fields[_FIELD["tail_length"]] = length
-    fields[_FIELD["tail_mask"]] = fields[_FIELD["sinks"]] = 0
-    if tail.mask is not None:
-        mask = _plain(tail.mask, torch.bool, (rows, length))
-        fields[_FIELD["tail_mask"]] = _address(mask)
+    fields[_FIELD["buffer_keys"]] = layer.keys.data_ptr()
+    fields[_FIELD["buffer_values"]] = layer.values.data_ptr()
+    fields[_FIELD["buffer_length"]] = length
+    fields[_FIELD["buffer_mask"]] = fields[_FIELD["sinks"]] = 0
+    if buffer.mask is not None:
+        mask = _plain(buffer.mask, torch.bool, (rows, length))
+        fields[_FIELD["buffer_mask"]] = _address(mask)
     if softmax.sinks is not None:
-        sinks = _plain(softmax.sinks, torch.float32, (pages.heads, query_heads // pages.heads))
+        sinks = _plain(softmax.sinks, torch.float32, (segment.heads, query_heads // segment.heads))
         fields[_FIELD["sinks"]] = _address(sinks)
-    if tail.visible is not None:
-        oldest_position = _plain(tail.visible.oldest_position, torch.int32, (rows, tokens))
-        first_slot = _plain(tail.visible.first_slot, torch.int32, (rows, tokens))
+    if buffer.visible is not None:
+        oldest_position = _plain(buffer.visible.oldest_position, torch.int32, (rows, tokens))
+        first_slot = _plain(buffer.visible.first_slot, torch.int32, (rows, tokens))
         fields[_FIELD["oldest_position"]] = _address(oldest_position)
         fields[_FIELD["first_slot"]] = _address(first_slot)
 
-    launch(attention.attend, described.call, described.banks)
+    launch(attention.attend, described.call, described.packed_tensors)
     return output if query.dtype == torch.float32 else output.to(query.dtype)
 
 
 def _remember(
-    layer: LayerStore, pages: Pages, kind_of_call: tuple[object, ...], call: np.ndarray, banks: np.ndarray
+    layer: LayerStore, segment: Segment, kind_of_call: tuple[object, ...], call: np.ndarray, packed_tensors: np.ndarray
 ) -> _Described:
     """Complete the description of the pages with that of the tail's buffers."""
     fields = call.view(np.int64).data
-    fields[_FIELD["tail_format"]] = FORMATS[layer.keys.dtype]
-    fields[_FIELD["tail_capacity"]] = layer.keys.shape[2]
+    fields[_FIELD["buffer_format"]] = FORMATS[layer.keys.dtype]
+    fields[_FIELD["buffer_capacity"]] = layer.keys.shape[2]
     if id(layer) not in _DESCRIBED:
         weakref.finalize(layer, _DESCRIBED.pop, id(layer))
-    references = weakref.ref(pages), weakref.ref(layer.keys), weakref.ref(layer.values)
-    described = _DESCRIBED[id(layer)] = _Described(*references, kind_of_call, call, fields, banks)
+    references = weakref.ref(segment), weakref.ref(layer.keys), weakref.ref(layer.values)
+    described = _DESCRIBED[id(layer)] = _Described(*references, kind_of_call, call, fields, packed_tensors)
     return described
 
 
-def _describe_pages(
-    query: Tensor, pages: Pages, scaling: float, cap: float | None, expires: bool
+def _describe_segment(
+    query: Tensor, segment: Segment, scaling: float, cap: float | None, expires: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """The call and its banks. The tail, and all else that changes between decode steps, is left 0."""
     rows, query_heads, tokens, width = query.shape
     call = layout.Call(
         rows=rows,
-        heads=pages.heads,
-        group=query_heads // pages.heads,
+        heads=segment.heads,
+        group=query_heads // segment.heads,
         tokens=tokens,
-        key_width=width,
-        value_width=pages.value_width,
+        key_dim=width,
+        value_dim=segment.value_dim,
         query_format=FORMATS[query.dtype],
         row_stride=query.stride(0) * query.itemsize,
         head_stride=query.stride(1) * query.itemsize,
         token_stride=query.stride(2) * query.itemsize,
         scaling=scaling,
         cap=cap or 0,
-        banks=len(pages.banks),
-        sources=_address(pages.source_index),
-        **_bases(pages),
+        packed_tensors=len(segment.packed_tensors),
+        sources=_address(segment.source_index),
+        **_bases(segment),
     )
-    banks = [_describe(bank, expires) for bank in pages.banks] or [layout.Bank()]
-    return layout.records([call]), layout.records(banks)[None]
+    packed_tensors = [_describe(packed, expires) for packed in segment.packed_tensors] or [layout.PackedTensor()]
+    return layout.records([call]), layout.records(packed_tensors)[None]
 
 
 def tally(
-    queries: Tensor, pairs: Pairs, softmax: Softmax, rivals: Tensor, oldest: Tensor | None
+    queries: Tensor, entries: KVEntries, softmax: Softmax, rivals: Tensor, oldest: Tensor | None
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The compiled twin of `portable.tally`."""
     heads, count, width = queries.shape
-    shape = (heads, len(pairs))
-    dtype = pairs.keys.dtype if pairs.keys.dtype in FORMATS else torch.float32
-    keys = _by_head(pairs.keys, dtype, (*shape, width))
-    values = _by_head(pairs.values, dtype, (*shape, pairs.values.shape[2]))
-    log_weights = _plain(pairs.log_weights, torch.float32, shape)
-    positions = None if oldest is None else _plain(pairs.positions, torch.int32, shape)
+    shape = (heads, len(entries))
+    dtype = entries.keys.dtype if entries.keys.dtype in FORMATS else torch.float32
+    keys = _by_head(entries.keys, dtype, (*shape, width))
+    values = _by_head(entries.values, dtype, (*shape, entries.values.shape[2]))
+    log_weights = _plain(entries.log_weights, torch.float32, shape)
+    positions = None if oldest is None else _plain(entries.positions, torch.int32, shape)
     oldest = _plain(oldest, torch.int32, (count,))
     call = layout.Tally(
         cap=softmax.cap or 0,
@@ -175,36 +179,36 @@ def tally(
     )
     outputs = np.zeros((heads, count, values.shape[2]), np.float32)
     log_mass = np.full((heads, count), HIDDEN, np.float32)
-    sums = np.zeros((heads, 4, len(pairs)), np.float32)
+    sums = np.zeros((heads, 4, len(entries)), np.float32)
     asking = _floats(queries), _floats(rivals.expand(heads, count))
     launch(tally_heads, layout.records([call]), *asking, outputs, log_mass, sums)
     return torch.from_numpy(outputs), torch.from_numpy(log_mass), torch.from_numpy(sums)
 
 
-def _describe(bank: Bank, expires: bool) -> layout.Bank:
-    rounded = bank.bits != UNROUNDED
-    return layout.Bank(
-        format=bank.bits if rounded else FORMATS[bank.keys.dtype],
-        keys=_address(bank.keys),
-        values=_address(bank.values),
-        steps=_address(bank.steps) if rounded else 0,
-        log_weights=_address(bank.log_weights),
-        offsets=_address(bank.offsets),
-        positions=_address(bank.positions) if expires else 0,
-        position_bytes=bank.positions.itemsize if expires else 0,
+def _describe(packed: PackedTensor, expires: bool) -> layout.PackedTensor:
+    quantised = packed.bits != UNQUANTISED
+    return layout.PackedTensor(
+        format=packed.bits if quantised else FORMATS[packed.keys.dtype],
+        keys=_address(packed.keys),
+        values=_address(packed.values),
+        steps=_address(packed.steps) if quantised else 0,
+        log_weights=_address(packed.log_weights),
+        offsets=_address(packed.offsets),
+        positions=_address(packed.positions) if expires else 0,
+        position_bytes=packed.positions.itemsize if expires else 0,
     )
 
 
-def _bases(pages: Pages) -> dict[str, int]:
-    if pages.key_basis is None or pages.value_basis is None:
+def _bases(segment: Segment) -> dict[str, int]:
+    if segment.key_basis is None or segment.value_basis is None:
         return {}
     return {
-        "key_mean": _address(pages.key_basis.mean),
-        "key_scale": _address(pages.key_basis.scale),
-        "key_rotation": _address(rotation(pages.key_width, _CPU)),  # which is cached, and so stays alive
-        "value_mean": _address(pages.value_basis.mean),
-        "value_scale": _address(pages.value_basis.scale),
-        "value_rotation": _address(rotation(pages.value_width, _CPU)),
+        "key_mean": _address(segment.key_basis.mean),
+        "key_scale": _address(segment.key_basis.scale),
+        "key_rotation": _address(rotation(segment.key_dim, _CPU)),  # which is cached, and so stays alive
+        "value_mean": _address(segment.value_basis.mean),
+        "value_scale": _address(segment.value_basis.scale),
+        "value_rotation": _address(rotation(segment.value_dim, _CPU)),
     }
 
 

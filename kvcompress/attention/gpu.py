@@ -10,14 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kvcompress.attention.buffer import Tail
+from kvcompress.attention.buffer import UncompressedBuffer
 from kvcompress.attention.softmax import Softmax
 from kvcompress.kernels.triton import launching
 from kvcompress.kernels.triton.variants import kernels_for
-from kvcompress.storage.entries import Pairs
+from kvcompress.storage.entries import KVEntries
 from kvcompress.storage.layer import LayerStore
-from kvcompress.storage.quantiser import UNROUNDED, Basis, rotation
-from kvcompress.storage.segment import Pages
+from kvcompress.storage.quantiser import UNQUANTISED, Basis, rotation
+from kvcompress.storage.segment import Segment
 
 __all__ = ["accepts", "attend", "launching", "tally", "write_token"]
 
@@ -34,110 +34,114 @@ class _Prepared:
     for_merge: tuple[Tensor, ...]  # and from `sources` to `value_rotation`
     columns: list[list[Tensor]]  # what the table points to, kept alive
     dtype: torch.dtype | None  # of the unrounded pairs, if there are any
-    longest_rounded: int  # the most rounded pairs in a head
-    longest_unrounded: int
+    longest_quantised: int  # the most rounded pairs in a head
+    longest_unquantised: int
 
     @classmethod
-    def of(cls, pages: Pages) -> Self:
-        device = pages.source_index.device
-        columns = [[_aligned(column) for column in (*bank.columns, bank.offsets)] for bank in pages.banks]
+    def of(cls, segment: Segment) -> Self:
+        device = segment.source_index.device
+        columns = [
+            [_aligned(column) for column in (*packed.columns, packed.offsets)] for packed in segment.packed_tensors
+        ]
         rows = [
-            [bank.bits, bank.positions.itemsize, *(column.data_ptr() for column in bank_columns)]
-            for bank, bank_columns in zip(pages.banks, columns, strict=True)
+            [packed.bits, packed.positions.itemsize, *(column.data_ptr() for column in packed_columns)]
+            for packed, packed_columns in zip(segment.packed_tensors, columns, strict=True)
         ]
         table = torch.tensor(rows or [[0]], dtype=torch.int64, device=device)  # see kernels/triton/banks.py
-        rounded = sum(bank.bits != UNROUNDED for bank in pages.banks)
-        sources = pages.source_index.int()
-        lengths = np.array([bank.lengths for bank in pages.banks], int).reshape(len(rows), len(pages.masked))
+        quantised = sum(packed.bits != UNQUANTISED for packed in segment.packed_tensors)
+        sources = segment.source_index.int()
+        lengths = np.array([packed.lengths for packed in segment.packed_tensors], int).reshape(
+            len(rows), len(segment.masked)
+        )
         return cls(
-            for_attend=(table, rounded, len(rows), sources, *_basis(pages.key_basis, pages.key_width, device)),
-            for_merge=(sources, *_basis(pages.value_basis, pages.value_width, device)),
+            for_attend=(table, quantised, len(rows), sources, *_basis(segment.key_basis, segment.key_dim, device)),
+            for_merge=(sources, *_basis(segment.value_basis, segment.value_dim, device)),
             columns=columns,
-            dtype=pages.banks[-1].keys.dtype if rounded < len(rows) else None,
-            longest_rounded=int(lengths[:rounded].sum(0).max()),
-            longest_unrounded=int(lengths[rounded:].sum(0).max()),
+            dtype=segment.packed_tensors[-1].keys.dtype if quantised < len(rows) else None,
+            longest_quantised=int(lengths[:quantised].sum(0).max()),
+            longest_unquantised=int(lengths[quantised:].sum(0).max()),
         )
 
 
-def _prepare(pages: Pages) -> _Prepared:
-    prepared = _prepared[id(pages)] = _Prepared.of(pages)
-    weakref.finalize(pages, _prepared.pop, id(pages), None)
+def _prepare(segment: Segment) -> _Prepared:
+    prepared = _prepared[id(segment)] = _Prepared.of(segment)
+    weakref.finalize(segment, _prepared.pop, id(segment), None)
     return prepared
 
 
-def accepts(query: Tensor, layer: LayerStore, tail: Tail) -> bool:
+def accepts(query: Tensor, layer: LayerStore, buffer: UncompressedBuffer) -> bool:
     """The kernels check no bounds, so every size, dtype and device must agree."""
-    pages = layer.pages
-    assert pages is not None
-    prepared = _prepared.get(id(pages)) or _prepare(pages)
+    segment = layer.segment
+    assert segment is not None
+    prepared = _prepared.get(id(segment)) or _prepare(segment)
     rows, query_heads, tokens, width = query.shape
-    length = tail.keys.shape[2]
-    visible = tail.visible
+    length = buffer.keys.shape[2]
+    visible = buffer.visible
     return (
-        query.dtype == tail.keys.dtype == tail.values.dtype == (prepared.dtype or query.dtype)
-        and query.device == tail.keys.device == tail.values.device == pages.source_index.device
-        and (rows, width) == (len(pages.sources), pages.key_width)
-        and tail.keys.shape == (rows, pages.heads, length, width)
-        and tail.values.shape == (rows, pages.heads, length, pages.value_width)
-        and (tail.mask is None or tail.mask.shape == (rows, length))
+        query.dtype == buffer.keys.dtype == buffer.values.dtype == (prepared.dtype or query.dtype)
+        and query.device == buffer.keys.device == buffer.values.device == segment.source_index.device
+        and (rows, width) == (len(segment.sources), segment.key_dim)
+        and buffer.keys.shape == (rows, segment.heads, length, width)
+        and buffer.values.shape == (rows, segment.heads, length, segment.value_dim)
+        and (buffer.mask is None or buffer.mask.shape == (rows, length))
         and (visible is None or visible.oldest_position.shape == visible.first_slot.shape == (rows, tokens))
-        and query_heads % pages.heads == 0
-        and rows * pages.heads <= _MOST_HEADS
+        and query_heads % segment.heads == 0
+        and rows * segment.heads <= _MOST_HEADS
         and 0 < tokens <= length
     )
 
 
-def attend(query: Tensor, layer: LayerStore, tail: Tail, scaling: float, softmax: Softmax) -> Tensor:
+def attend(query: Tensor, layer: LayerStore, buffer: UncompressedBuffer, scaling: float, softmax: Softmax) -> Tensor:
     """`[B, t, H G, Dv]`, for a call that `accepts` allows. It takes two launches."""
-    pages = layer.pages
-    assert pages is not None
-    prepared = _prepared.get(id(pages)) or _prepare(pages)
+    segment = layer.segment
+    assert segment is not None
+    prepared = _prepared.get(id(segment)) or _prepare(segment)
     device = query.device
-    kernels = kernels_for(device, query.dtype, pages.key_width, pages.value_width)
+    kernels = kernels_for(device, query.dtype, segment.key_dim, segment.value_dim)
     rows, query_heads, tokens, _ = query.shape
-    group = query_heads // pages.heads
+    group = query_heads // segment.heads
     count = tokens * group
-    batch_heads = rows * pages.heads
-    length = tail.keys.shape[2]
+    batch_heads = rows * segment.heads
+    length = buffer.keys.shape[2]
 
     # The splits fix the order of the sums. So their size never depends on another row, which would change this one's
     # bits. More tiles of queries need fewer splits to fill the device.
     attend_split = kernels.attend_few if count <= kernels.attend_few.constants["M"] else kernels.attend_many
     tiles = ceil(count / attend_split.constants["M"])
     split_size = _STEP_SPLIT * tiles
-    rounded_splits = ceil(prepared.longest_rounded / split_size)
-    splits = rounded_splits + ceil((prepared.longest_unrounded + length) / split_size)
-    outputs = query.new_empty(batch_heads, splits, count, pages.value_width, dtype=torch.float32)
+    quantised_splits = ceil(prepared.longest_quantised / split_size)
+    splits = quantised_splits + ceil((prepared.longest_unquantised + length) / split_size)
+    outputs = query.new_empty(batch_heads, splits, count, segment.value_dim, dtype=torch.float32)
     log_masses = query.new_empty(batch_heads, splits, count, dtype=torch.float32)
 
     query = query if query.stride(3) == 1 else query.contiguous()
     padding = (0, _unread(device, torch.uint8), 0)
-    if tail.mask is not None:
-        mask = tail.mask.bool() if tail.mask.stride(1) == 1 else tail.mask.bool().contiguous()
+    if buffer.mask is not None:
+        mask = buffer.mask.bool() if buffer.mask.stride(1) == 1 else buffer.mask.bool().contiguous()
         padding = (1, mask.view(torch.uint8), mask.stride(0))
     window = (0, _unread(device, torch.int32), _unread(device, torch.int32))
-    if tail.visible is not None:
-        window = (1, tail.visible.oldest_position.int().contiguous(), tail.visible.first_slot.int().contiguous())
+    if buffer.visible is not None:
+        window = (1, buffer.visible.oldest_position.int().contiguous(), buffer.visible.first_slot.int().contiguous())
     attend_split(
         (tiles, splits, batch_heads),
         *(query, *query.stride()[:3]),
         *prepared.for_attend,
-        *(*_evenly_spaced(tail.keys, tail.values), length),
+        *(*_evenly_spaced(buffer.keys, buffer.values), length),
         *padding,
         *window,
-        *(outputs, log_masses, pages.heads, group, tokens, rounded_splits, split_size),
+        *(outputs, log_masses, segment.heads, group, tokens, quantised_splits, split_size),
         *(float(scaling), float(softmax.cap or 0)),
     )
 
-    result = query.new_empty(rows, tokens, query_heads, pages.value_width)
+    result = query.new_empty(rows, tokens, query_heads, segment.value_dim)
     sinks = _unread(device, torch.float32) if softmax.sinks is None else softmax.sinks.float().contiguous()
     merge = kernels.merge_splits
     merge(
-        (ceil(count / merge.constants["M"]), ceil(pages.value_width / merge.constants["CHANNELS"]), batch_heads),
+        (ceil(count / merge.constants["M"]), ceil(segment.value_dim / merge.constants["CHANNELS"]), batch_heads),
         *(outputs, log_masses),
         *prepared.for_merge,
         *(int(softmax.sinks is not None), sinks),
-        *(result, pages.heads, group, tokens, rounded_splits, splits),
+        *(result, segment.heads, group, tokens, quantised_splits, splits),
     )
     return result
 
@@ -161,23 +165,23 @@ def write_token(layer: LayerStore, slot: int, keys: Tensor, values: Tensor) -> b
 
 
 def tally(
-    queries: Tensor, pairs: Pairs, softmax: Softmax, rivals: Tensor, oldest: Tensor | None
+    queries: Tensor, entries: KVEntries, softmax: Softmax, rivals: Tensor, oldest: Tensor | None
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The twin of `portable.tally`, for at least one pair and one query. No head's bits depend on another head."""
-    heads, count, key_width = queries.shape
-    value_width = pairs.values.shape[2]
-    size = len(pairs)
+    heads, count, key_dim = queries.shape
+    value_dim = entries.values.shape[2]
+    size = len(entries)
     device = queries.device
-    kernels = kernels_for(device, pairs.keys.dtype, key_width, value_width)
+    kernels = kernels_for(device, entries.keys.dtype, key_dim, value_dim)
     queries = _aligned(queries.float())
-    keys, values, stride = _evenly_spaced(pairs.keys[None], pairs.values[None].to(pairs.keys.dtype))
-    log_weights = pairs.log_weights.float().contiguous()
+    keys, values, stride = _evenly_spaced(entries.keys[None], entries.values[None].to(entries.keys.dtype))
+    log_weights = entries.log_weights.float().contiguous()
     window = (0, _unread(device, torch.int64), _unread(device, torch.int64))
     if oldest is not None:
-        window = (1, pairs.positions.long().contiguous(), oldest.to(device, torch.int64).contiguous())
+        window = (1, entries.positions.long().contiguous(), oldest.to(device, torch.int64).contiguous())
     cap = float(softmax.cap or 0)
 
-    outputs = queries.new_empty(heads, count, value_width)
+    outputs = queries.new_empty(heads, count, value_dim)
     log_masses = queries.new_empty(heads, count)
     kernels.sum_by_query(
         (ceil(count / kernels.sum_by_query.constants["M"]), heads, 1),
@@ -185,8 +189,8 @@ def tally(
         *(outputs, log_masses, count, size, cap),
     )
     sums = queries.new_empty(heads, 4, size)
-    kernels.sum_by_pair(
-        (ceil(size / kernels.sum_by_pair.constants["N"]), heads, 1),
+    kernels.sum_by_entry(
+        (ceil(size / kernels.sum_by_entry.constants["N"]), heads, 1),
         *(queries, keys, stride, log_weights, *window),
         *(log_masses, rivals.float().contiguous(), sums, count, size, cap),
     )

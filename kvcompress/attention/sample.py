@@ -8,18 +8,18 @@ import torch
 from torch import Tensor
 
 from kvcompress.attention import portable
-from kvcompress.attention.buffer import Tail, Visible
+from kvcompress.attention.buffer import UncompressedBuffer, Visible
 from kvcompress.attention.softmax import Softmax
-from kvcompress.storage.entries import Codes, Pairs
+from kvcompress.storage.entries import Codes, KVEntries
 from kvcompress.storage.layer import LayerStore
-from kvcompress.storage.quantiser import UNROUNDED, Basis, round_to_grid
-from kvcompress.storage.segment import WIDTHS
+from kvcompress.storage.quantiser import UNQUANTISED, Basis, round_to_grid
+from kvcompress.storage.segment import BIT_WIDTHS
 from kvcompress.storage.tensors import without_autocast
 
 _HEADS = 2
 _GROUP = 3
-_PAIRS = 400  # in the longer head: enough for two splits
-_TAIL = 12
+_ENTRIES = 400  # in the longer head: enough for two splits
+_BUFFER = 12
 _LONG = 1024  # pairs behind a sink
 
 
@@ -32,8 +32,8 @@ def difference(backend: ModuleType, device: torch.device, dtype: torch.dtype, wi
 
 def largest_difference(found: Sequence[Tensor], expected: Sequence[Tensor]) -> float:
     """As a share of the largest number in the same answer. NaN counts as inf."""
-    pairs = zip(found, expected, strict=True)
-    shares = [(ours.float() - theirs.float()).abs().amax() / theirs.abs().amax() for ours, theirs in pairs]
+    entries = zip(found, expected, strict=True)
+    shares = [(ours.float() - theirs.float()).abs().amax() / theirs.abs().amax() for ours, theirs in entries]
     return float(torch.stack(shares).nan_to_num(torch.inf, torch.inf).amax())
 
 
@@ -64,29 +64,29 @@ def _of_every_branch(
     backend: ModuleType, normal: Callable[..., Tensor], widths: tuple[int, int], query_dtype: torch.dtype
 ) -> list[Tensor]:
     """A decode step, several tokens and a tally; plain, and with all that a layer can add."""
-    keys, values = (normal(_HEADS, _PAIRS, width) + normal(_HEADS, 1, width) for width in widths)
+    keys, values = (normal(_HEADS, _ENTRIES, width) + normal(_HEADS, 1, width) for width in widths)
     device = keys.device
-    pairs = replace(Pairs.plain(keys, values), log_weights=normal(_HEADS, _PAIRS).float())
-    uneven = pairs.without(pairs.positions >= torch.tensor([[_PAIRS], [_PAIRS // 8]], device=device))
-    layer = paged_layer(uneven, WIDTHS)
+    entries = replace(KVEntries.plain(keys, values), log_weights=normal(_HEADS, _ENTRIES).float())
+    uneven = entries.without(entries.positions >= torch.tensor([[_ENTRIES], [_ENTRIES // 8]], device=device))
+    layer = compressed_layer(uneven, BIT_WIDTHS)
     layer.reorder([0, 0], torch.zeros(2, dtype=torch.long, device=device))
-    tail = Tail(*layer.append(*(normal(2, _HEADS, _TAIL, width) for width in widths)))
-    slots = torch.arange(_TAIL, dtype=torch.int32, device=device).repeat(2, 1)
+    buffer = UncompressedBuffer(*layer.append(*(normal(2, _HEADS, _BUFFER, width) for width in widths)))
+    slots = torch.arange(_BUFFER, dtype=torch.int32, device=device).repeat(2, 1)
     scaling = widths[0] ** -0.5
     unusual = Softmax(3.0, 3 + normal(_HEADS, _GROUP).float())
 
     _repeat_last_token(backend, layer)
-    found = [tail.keys, tail.values]
+    found = [buffer.keys, buffer.values]
     for count in 1, 7:
         query = 2 * normal(2, _HEADS * _GROUP, count, widths[0]).to(query_dtype)
         visible = Visible(20 * slots[:, -count:], slots[:, -count:] // 4)
-        found.append(backend.attend(query, layer, tail, scaling, Softmax()))
-        found.append(backend.attend(query, layer, tail._replace(mask=slots != 3, visible=visible), scaling, unusual))
+        found.append(backend.attend(query, layer, buffer, scaling, Softmax()))
+        found.append(backend.attend(query, layer, buffer._replace(mask=slots != 3, visible=visible), scaling, unusual))
 
-    queries = 2 * scaling * normal(_HEADS, _TAIL, widths[0]).float()
-    rivals = 6 + normal(_HEADS, _TAIL).float()
+    queries = 2 * scaling * normal(_HEADS, _BUFFER, widths[0]).float()
+    rivals = 6 + normal(_HEADS, _BUFFER).float()
     for softmax, oldest in (Softmax(), None), (Softmax(3.0), 20 * slots[0]):
-        outputs, log_mass, sums = backend.tally(queries, pairs, softmax, rivals, oldest)
+        outputs, log_mass, sums = backend.tally(queries, entries, softmax, rivals, oldest)
         found += [outputs, log_mass, *sums.unbind(1)]
     return found
 
@@ -106,14 +106,16 @@ def _beside_a_sink(
     query = normal(1, _GROUP, 1, widths[0]).to(query_dtype)
     scaling = 0.1 * widths[0] ** -0.5
 
-    def behind_the_sink(log_weight: float) -> Pairs:
-        return replace(Pairs.plain(keys, values), log_weights=slots.sign() * log_weight * (2.0 - is_first_half.float()))
+    def behind_the_sink(log_weight: float) -> KVEntries:
+        return replace(
+            KVEntries.plain(keys, values), log_weights=slots.sign() * log_weight * (2.0 - is_first_half.float())
+        )
 
     found = []
-    for bits, log_weight in (8, -7.0), (UNROUNDED, -11.0):
-        layer = paged_layer(behind_the_sink(log_weight), [bits])
-        tail = Tail(*layer.append(keys[None, :, :1], values[None, :, :1]))
-        found.append(backend.attend(query, layer, tail, scaling, Softmax()))
+    for bits, log_weight in (8, -7.0), (UNQUANTISED, -11.0):
+        layer = compressed_layer(behind_the_sink(log_weight), [bits])
+        buffer = UncompressedBuffer(*layer.append(keys[None, :, :1], values[None, :, :1]))
+        found.append(backend.attend(query, layer, buffer, scaling, Softmax()))
     queries = scaling * query[:, :, 0].float()
     outputs, _, _ = backend.tally(queries, behind_the_sink(-11.0), Softmax(), queries[:, :, 0], None)
     return [*found, outputs]
@@ -130,17 +132,17 @@ def _repeat_last_token(backend: ModuleType, layer: LayerStore) -> None:
         layer.values[:, :, :1] = values
 
 
-def paged_layer(pairs: Pairs, precisions: Sequence[int]) -> LayerStore:
+def compressed_layer(entries: KVEntries, precisions: Sequence[int]) -> LayerStore:
     """One row with an empty tail. Its pairs take the `precisions` in turn."""
-    bits = torch.tensor(precisions, dtype=torch.uint8, device=pairs.keys.device)
-    bits = bits.repeat(len(pairs.keys), len(pairs) // len(precisions))
-    key_basis = Basis.fit(pairs.keys, pairs.present, None)
-    value_basis = Basis.fit(pairs.values, pairs.present, None)
-    keys, key_steps = round_to_grid(pairs.keys, bits, key_basis, None)
-    values, value_steps = round_to_grid(pairs.values, bits, value_basis, None)
+    bits = torch.tensor(precisions, dtype=torch.uint8, device=entries.keys.device)
+    bits = bits.repeat(len(entries.keys), len(entries) // len(precisions))
+    key_basis = Basis.fit(entries.keys, entries.present, None)
+    value_basis = Basis.fit(entries.values, entries.present, None)
+    keys, key_steps = round_to_grid(entries.keys, bits, key_basis, None)
+    values, value_steps = round_to_grid(entries.values, bits, value_basis, None)
     codes = Codes(bits, keys, values, torch.stack([key_steps, value_steps], 2), key_basis, value_basis)
 
     layer = LayerStore()
-    layer.clear_tail(pairs.keys[None], pairs.values[None])
-    layer.store([replace(pairs, codes=codes)], len(pairs))
+    layer.clear_buffer(entries.keys[None], entries.values[None])
+    layer.store([replace(entries, codes=codes)], len(entries))
     return layer

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from kvcompress.storage.entries import Pairs
+from kvcompress.storage.entries import KVEntries
 
 HIDDEN = -1e30  # the bias of a masked key: finite, so that a padding token with nothing to attend to gives no NaN
 
@@ -19,9 +19,9 @@ class Softmax:
     def capped(self, logits: Tensor) -> Tensor:
         return logits if self.cap is None else (logits / self.cap).tanh() * self.cap
 
-    def logits(self, queries: Tensor, pairs: Pairs, oldest: Tensor | None = None) -> Tensor:
+    def logits(self, queries: Tensor, entries: KVEntries, oldest: Tensor | None = None) -> Tensor:
         """`[H, m, n]` in float32, for scaled `queries [H, m, Dk]` that see the positions from `oldest [m]` on."""
-        logits = self.capped(queries @ pairs.keys.float().mT).add_(pairs.log_weights[..., None, :])
+        logits = self.capped(queries @ entries.keys.float().mT).add_(entries.log_weights[..., None, :])
         if oldest is None:
             return logits
-        return logits.masked_fill_(pairs.positions[..., None, :] < oldest[:, None], HIDDEN)
+        return logits.masked_fill_(entries.positions[..., None, :] < oldest[:, None], HIDDEN)

@@ -8,7 +8,7 @@ from torch import Tensor
 from kvcompress.attention import portable
 from kvcompress.attention.dispatch import tally
 from kvcompress.attention.softmax import HIDDEN, Softmax
-from kvcompress.storage.entries import Pairs
+from kvcompress.storage.entries import KVEntries
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class AttentionStats:
     def of(
         cls,
         queries: Tensor,
-        pairs: Pairs,
+        entries: KVEntries,
         softmax: Softmax,
         rivals: Tensor | None = None,
         oldest: Tensor | None = None,
@@ -45,7 +45,7 @@ class AttentionStats:
         if softmax.sinks is not None:
             rivals = rivals.logaddexp(softmax.sinks[:, :, None])
         each_oldest = None if oldest is None else oldest.repeat(shape[0])
-        asked = (queries.flatten(1, 2), pairs, softmax, rivals.flatten(1), each_oldest)
+        asked = (queries.flatten(1, 2), entries, softmax, rivals.flatten(1), each_oldest)
         outputs, log_mass, sums = tally(*asked) if bias is None else portable.tally(*asked, bias.flatten(1, 2))
         log_mass = log_mass.unflatten(1, shape)
         share = (log_mass - rivals).sigmoid()

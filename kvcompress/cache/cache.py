@@ -72,16 +72,16 @@ class CompressedCache(ServesIndexers, Cache, HookedCache):
         mask = None if history.attention_mask is None else history.attention_mask.cpu()
         heads = [_heads_in(layer) for layer in self.layers]
         most_heads = max(heads) or models.head_count(self.state.model)
-        counts = torch.zeros(len(heads), history.rows, most_heads, dtype=torch.long, device="cpu")
+        counts = torch.zeros(len(heads), history.batch_size, most_heads, dtype=torch.long, device="cpu")
         for index, (layer, count) in enumerate(zip(self.layers, heads, strict=True)):
             if count and isinstance(layer, CompressedLayer):
-                for row in range(history.rows):
+                for row in range(history.batch_size):
                     in_heads = layer.counts(
                         row, None if mask is None else mask[row], layer.oldest(history.tokens_in(row))
                     )
                     counts[index, row, :count] = counts.new_tensor(in_heads)
             elif count:
-                for row in range(history.rows):
+                for row in range(history.batch_size):
                     counts[index, row, :count] = len(self.positions(index, 0, row))
         return counts
 
@@ -91,13 +91,17 @@ class CompressedCache(ServesIndexers, Cache, HookedCache):
         Positions do not count padding. A pair that was merged from several has the position -1.
         """
         history = self.state.history
-        exists = 0 <= layer < len(self.layers) and 0 <= head < _heads_in(self.layers[layer]) and 0 <= row < history.rows
+        exists = (
+            0 <= layer < len(self.layers)
+            and 0 <= head < _heads_in(self.layers[layer])
+            and 0 <= row < history.batch_size
+        )
         if not exists:
             raise IndexError(f"The cache holds no pairs for layer {layer}, head {head}, row {row}. See cache.kept().")
         mask = history.mask_of(row)
         if isinstance(self.layers[layer], CompressedLayer):
-            pairs = self.layers[layer].head(row, head, mask)
-            return pairs.positions[pairs.log_weights > -torch.inf].cpu()
+            entries = self.layers[layer].head(row, head, mask)
+            return entries.positions[entries.log_weights > -torch.inf].cpu()
         window = min(self.layers[layer].held, self.layers[layer].sliding_window - 1)
         held = window if mask is None else int(mask[-window:].sum())
         return torch.arange(history.tokens_in(row) - held, history.tokens_in(row), device="cpu")
@@ -105,7 +109,7 @@ class CompressedCache(ServesIndexers, Cache, HookedCache):
     def compress(self) -> None:
         """Compress now, to the size that the config gives for the tokens seen."""
         self.state.check_usable()
-        self.state.compress(list(range(self.state.history.rows)))
+        self.state.compress(list(range(self.state.history.batch_size)))
 
     def crop(self, tokens_to_remove: int) -> None:
         """Forget the last tokens, provided that no head has evicted any of them.
@@ -191,10 +195,10 @@ class CompressedCache(ServesIndexers, Cache, HookedCache):
         self.state.reorder(beam_idx)
 
     def batch_repeat_interleave(self, repeats: int) -> None:
-        self.state.reorder(torch.arange(self.state.history.rows, device="cpu").repeat_interleave(repeats))
+        self.state.reorder(torch.arange(self.state.history.batch_size, device="cpu").repeat_interleave(repeats))
 
     def batch_select_indices(self, indices: Tensor | Sequence[int]) -> None:
-        self.state.reorder(torch.arange(self.state.history.rows, device="cpu")[torch.as_tensor(indices).cpu()])
+        self.state.reorder(torch.arange(self.state.history.batch_size, device="cpu")[torch.as_tensor(indices).cpu()])
 
 
 def _heads_in(layer: Any) -> int:

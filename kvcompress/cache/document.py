@@ -16,7 +16,7 @@ from transformers import PreTrainedModel, PreTrainedTokenizerBase
 from kvcompress.cache import saved
 from kvcompress.cache.cache import CompressedCache
 from kvcompress.cache.chat_text import encode, escape
-from kvcompress.cache.generation.prefill import cache_kwargs, read_prompt
+from kvcompress.cache.generation.prefill import cache_kwargs, prefill_prompt
 from kvcompress.cache.hf.models import check_length, unwrap
 from kvcompress.compression.config import CompressionConfig
 
@@ -70,7 +70,7 @@ class CompressedDocument:
             if name not in str(tokenizer.chat_template):
                 logger.warning("The chat template has no option %r, so it has no effect.", name)
         ids = document_ids(model, tokenizer, text, self.chat)
-        self.cache = read_prompt(model, CompressedCache(model, config), ids)
+        self.cache = prefill_prompt(model, CompressedCache(model, config), ids)
 
     @classmethod
     def from_cache(cls, model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, cache: CompressedCache) -> Self:
@@ -82,7 +82,7 @@ class CompressedDocument:
             document = CompressedDocument.from_cache(model, tokenizer, CompressedCache.load(path, model))
         """
         history = cache.state.history
-        if history.rows != 1 or history.attention_mask is not None or (history.ids < 0).any():
+        if history.batch_size != 1 or history.attention_mask is not None or (history.ids < 0).any():
             raise ValueError("This cache does not hold one document's tokens. Save a CompressedDocument's cache.")
         document = cls.__new__(cls)
         document.model = model

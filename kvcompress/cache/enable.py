@@ -11,7 +11,7 @@ from torch import Tensor
 from transformers import PreTrainedModel
 
 from kvcompress.cache.cache import CompressedCache
-from kvcompress.cache.generation.prefill import cache_kwargs, plain_prompt, reading_ahead
+from kvcompress.cache.generation.prefill import cache_kwargs, plain_prompt, prefilling_in_chunks
 from kvcompress.cache.guidance import compress_negative_prompts, without_negative_prompt
 from kvcompress.cache.hf.host.profiles import check_profile
 from kvcompress.cache.hf.host.rope import depends_on_length
@@ -135,7 +135,7 @@ def _generate_with_a_new_cache(
     about_the_prompt = without_negative_prompt(arguments)
     cache = _new_cache(model, enabled, about_the_prompt)
     try:
-        with reading_ahead(model, cache, (), about_the_prompt):
+        with prefilling_in_chunks(model, cache, (), about_the_prompt):
             read_ahead = cache.get_seq_length()
             output = generate(**arguments | cache_kwargs(model, cache))
         if cache.get_seq_length() == read_ahead:

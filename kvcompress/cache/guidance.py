@@ -8,7 +8,7 @@ from torch import Tensor
 from transformers import LogitsProcessorList, PreTrainedModel, UnbatchedClassifierFreeGuidanceLogitsProcessor
 
 from kvcompress.cache.cache import CompressedCache
-from kvcompress.cache.generation.prefill import cache_kwargs, reading_ahead
+from kvcompress.cache.generation.prefill import cache_kwargs, prefilling_in_chunks
 from kvcompress.compression.config import CompressionConfig
 
 
@@ -33,6 +33,6 @@ def _forward(model: PreTrainedModel, cache: CompressedCache, ids: Tensor, /, att
     start = cache.get_seq_length()
     # Guidance gives positions to padding too, and chunks would not.
     may_chunk = start == 0 and attention_mask.all()
-    with reading_ahead(model, cache, (ids,), {"attention_mask": attention_mask}) if may_chunk else nullcontext():
+    with prefilling_in_chunks(model, cache, (ids,), {"attention_mask": attention_mask}) if may_chunk else nullcontext():
         unread = ids[:, cache.get_seq_length() - start :]
         return model(unread, attention_mask=attention_mask, use_cache=True, **cache_kwargs(model, cache))

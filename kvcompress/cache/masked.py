@@ -8,27 +8,29 @@ from torch import Tensor
 
 from kvcompress.cache.cache import CompressedCache
 from kvcompress.cache.state import CacheState
-from kvcompress.storage.entries import MERGED, Pairs
-from kvcompress.storage.segment import Pages
+from kvcompress.storage.entries import MERGED, KVEntries
+from kvcompress.storage.segment import Segment
 
 
 class MaskedState(CacheState):
-    def adopt(self, index: int, pages: Pages) -> Pages:
+    def adopt(self, index: int, segment: Segment) -> Segment:
         layer = self.layers[index]
-        nothing = Pairs.plain(layer.keys[0, :, :0], layer.values[0, :, :0])
-        return self.pack(index, [Pairs.join([*pages.unpack(row, layer.dtype), nothing]) for row in range(layer.rows)])
+        nothing = KVEntries.plain(layer.keys[0, :, :0], layer.values[0, :, :0])
+        return self.pack(
+            index, [KVEntries.join([*segment.unpack(seq, layer.dtype), nothing]) for seq in range(layer.batch_size)]
+        )
 
-    def pack(self, index: int, rows: list[Pairs]) -> Pages:
-        return super().pack(index, [self._with_evicted(index, row, kept) for row, kept in enumerate(rows)])
+    def pack(self, index: int, seqs: list[KVEntries]) -> Segment:
+        return super().pack(index, [self._with_evicted(index, seq, kept) for seq, kept in enumerate(seqs)])
 
-    def _with_evicted(self, index: int, row: int, kept: Pairs) -> Pairs:
-        mask = self.history.mask_of(row)
-        held = self.layers[index].row(row, None if mask is None else mask.cpu())
-        tokens = self.history.tokens_in(row)
+    def _with_evicted(self, index: int, seq: int, kept: KVEntries) -> KVEntries:
+        mask = self.history.mask_of(seq)
+        held = self.layers[index].entries_of(seq, None if mask is None else mask.cpu())
+        tokens = self.history.tokens_in(seq)
         is_token = (held.positions > MERGED) & (held.positions < tokens)
         is_kept = torch.stack([torch.isin(*head) for head in zip(held.positions, kept.positions, strict=True)])
         evicted = held.without(~is_token | is_kept)
-        return Pairs.join([replace(evicted, log_weights=torch.full_like(held.log_weights, -torch.inf)), kept])
+        return KVEntries.join([replace(evicted, log_weights=torch.full_like(held.log_weights, -torch.inf)), kept])
 
 
 class MaskedCache(CompressedCache):
@@ -48,27 +50,27 @@ class MaskedCache(CompressedCache):
         """Pairs under the mask, `[layers, batch, kv_heads]`."""
         counts = torch.zeros_like(self.kept())
         for index, layer in self.state.compressed_layers.items():
-            if layer.pages is not None:
-                counts[index] = counts.new_tensor([layer.pages.masked_in(row) for row in range(layer.rows)])
+            if layer.segment is not None:
+                counts[index] = counts.new_tensor([layer.segment.masked_in(seq) for seq in range(layer.batch_size)])
         return counts
 
-    def held(self, layer: int, head: int, row: int = 0) -> Pairs:
+    def held(self, layer: int, head: int, seq: int = 0) -> KVEntries:
         """All of a head's pairs, masked ones included."""
-        return self.layers[layer].head(row, head, self.state.history.mask_of(row))
+        return self.layers[layer].head(seq, head, self.state.history.mask_of(seq))
 
-    def mask(self, coresets: Mapping[tuple[int, int], Pairs]) -> None:
+    def mask(self, coresets: Mapping[tuple[int, int], KVEntries]) -> None:
         """Mask all but these pairs in the given (layer, head)s, for coresets chosen outside the cache."""
-        if self.state.history.rows != 1:
+        if self.state.history.batch_size != 1:
             raise ValueError("mask() needs a cache that holds one prompt. Run the prefill first, with one row.")
-        pages = []
+        segment = []
         for index, layer in self.state.compressed_layers.items():
             heads = [coresets.get((index, head), self.held(index, head)) for head in range(layer.heads)]
-            pages.append(
+            segment.append(
                 (
                     index,
                     self.state.pack(
-                        index, [Pairs.join_heads([pairs.map(lambda column: column[None]) for pairs in heads])]
+                        index, [KVEntries.join_heads([entries.map(lambda column: column[None]) for entries in heads])]
                     ),
                 )
             )
-        self.state.store(pages, 0)
+        self.state.store(segment, 0)

@@ -24,14 +24,14 @@ from kvcompress.cache.hf.models import (
 )
 from kvcompress.cache.hf.positions import mrope_module, placeholder_ids
 from kvcompress.cache.windows import forget_expired
-from kvcompress.compression.compress import compress_rows
+from kvcompress.compression.compress import compress_sequences
 from kvcompress.compression.config import CompressionConfig
 from kvcompress.compression.queries import QueryLog
 from kvcompress.compression.schedule import Schedule
-from kvcompress.compression.sequence import Row
-from kvcompress.storage.entries import Pairs
+from kvcompress.compression.sequence import CachedSequence
+from kvcompress.storage.entries import KVEntries
 from kvcompress.storage.history import History
-from kvcompress.storage.segment import Pages
+from kvcompress.storage.segment import Segment
 from kvcompress.storage.shapes import free_graphs
 from kvcompress.storage.tensors import clone, storage_bytes, without_autocast
 
@@ -60,9 +60,11 @@ class CacheState:
         self.history = History.empty()
         self.schedule = Schedule()
         self.queries = QueryLog()
-        self.packed = 0  # tokens seen at the last compression
+        self.num_compressed = 0  # tokens seen at the last compression
         self.croppable_tokens = 0  # how many of the last compressed tokens every head still holds
-        self.read_whole = 0  # the text's length when it was last read from its start; 0 stands for all that was seen
+        self.last_full_prefill = (
+            0  # the text's length when it was last read from its start; 0 stands for all that was seen
+        )
         self.reused_tokens = 0  # that came from a prefix store
         self.prompt_copies = 1  # inside generate(): how often each row of the prompt is repeated, as for beams
         self.damaged = False  # whether a change was interrupted halfway
@@ -114,7 +116,7 @@ class CacheState:
             raise refusal(self.model, f"{reason}, whose attention bypasses transformers' shared AttentionInterface")
 
     @contextmanager
-    def reading_prompt(self, end: int | None, copies: int = 1) -> Iterator[None]:
+    def prefilling(self, end: int | None, copies: int = 1) -> Iterator[None]:
         """Tell the schedule after how many tokens the prompt ends, since it may come in chunks."""
         outer = self.schedule
         self.schedule = replace(outer, prompt_end=end, first_prompt=outer.first_prompt or self.history.seen == 0)
@@ -135,7 +137,7 @@ class CacheState:
         layers = []
         for layer in self.layers:
             only_grows = isinstance(layer, CompressedLayer) and layer.window is None
-            layers.append({"tail": layer.tail} if only_grows else dict(vars(layer)))
+            layers.append({"num_buffered": layer.num_buffered} if only_grows else dict(vars(layer)))
             if only_grows and layer.indexer is not None:
                 layers[-1]["indexer"] = layer.indexer.snapshot()
         return Checkpoint(layers, self.history, self.schedule, copy.copy(self.queries))
@@ -145,7 +147,7 @@ class CacheState:
         if checkpoint.history.seen == 0:
             return self.reset()
         # Recurrent layers overwrite their state, and a finished compression has dropped the tail.
-        self.damaged |= any(map(compat.is_recurrent, self.layers)) or self.packed > checkpoint.history.seen
+        self.damaged |= any(map(compat.is_recurrent, self.layers)) or self.num_compressed > checkpoint.history.seen
         if self.damaged:
             return
         for layer, attributes in zip(self.layers, checkpoint.layers, strict=True):
@@ -167,14 +169,14 @@ class CacheState:
             if isinstance(layer, CompressedLayer | SlidingLayer):
                 layer.record_past = expected
 
-    def rows(self) -> list[Row]:
+    def sequences(self) -> list[CachedSequence]:
         """The cache as the core sees it."""
         host = TransformersHost(self.model, self.layers, self.history)
         layers = self.compressed_layers
         to_come = self.schedule.to_come(self.history, self.config)
         return [
-            Row(host, self.config, layers, self.history, self.queries, row, to_come, self.schedule.answering)
-            for row in range(self.history.rows)
+            CachedSequence(host, self.config, layers, self.history, self.queries, seq, to_come, self.schedule.answering)
+            for seq in range(self.history.batch_size)
         ]
 
     def compress(self, due: list[int], undoable: bool = True) -> None:
@@ -184,11 +186,11 @@ class CacheState:
         """
         eager = running_eagerly() if self.has_compiled_parts else nullcontext()
         with torch.no_grad(), without_autocast(self.history.ids.device), eager:
-            result = compress_rows(self.rows(), due)
+            result = compress_sequences(self.sequences(), due)
             if result is not None:
                 layers, history = result
-                pages = ((index, self.adopt(index, new)) for index, new in layers)
-                self.store(list(pages) if undoable else pages, min(self.config.recent, self._most_whole))
+                segment = ((index, self.adopt(index, new)) for index, new in layers)
+                self.store(list(segment) if undoable else segment, min(self.config.recent, self._most_whole))
                 self.history = history
                 free_graphs(history.ids.device)
                 if self.config.memory is not None:
@@ -199,7 +201,7 @@ class CacheState:
                 layer.compact(spare=self.config.recent)
         self.schedule = self.schedule.done(due, self.history, self.config)
         if not self.schedule.provisional:  # a row that ends below its budget has not been refitted
-            self.history = replace(self.history, carryover=(None,) * self.history.rows)
+            self.history = replace(self.history, carryover=(None,) * self.history.batch_size)
         self.queries.forget(due)
 
     def compress_if_due(self, undoable: bool = True) -> None:
@@ -207,20 +209,20 @@ class CacheState:
         if due and not self.expects_rollback:
             self.compress(due, undoable)
 
-    def adopt(self, index: int, pages: Pages) -> Pages:
+    def adopt(self, index: int, segment: Segment) -> Segment:
         """What a layer is to hold, if a compression has left it these pages."""
-        return pages
+        return segment
 
-    def pack(self, index: int, rows: list[Pairs]) -> Pages:
+    def pack(self, index: int, seqs: list[KVEntries]) -> Segment:
         """Pages for a layer, from each row's pairs `[H, n]`."""
-        return Pages.pack(rows, self.layers[index].dtype, self.history.seen)
+        return Segment.pack(seqs, self.layers[index].dtype, self.history.seen)
 
-    def store(self, pages: Iterable[tuple[int, Pages]], croppable_tokens: int) -> None:
+    def store(self, segment: Iterable[tuple[int, Segment]], croppable_tokens: int) -> None:
         """Replace all that these layers hold."""
         self.damaged = True  # until every layer agrees
-        for index, layer_pages in pages:
-            self.layers[index].replace_all(layer_pages, self.history.seen)
-        self.packed = self.history.seen
+        for index, layer_segment in segment:
+            self.layers[index].replace_all(layer_segment, self.history.seen)
+        self.num_compressed = self.history.seen
         self.croppable_tokens = croppable_tokens
         self.damaged = False
 
@@ -243,10 +245,10 @@ class CacheState:
     @property
     def _most_whole(self) -> int:
         """The same, for the compressed layers alone."""
-        most = self.history.seen - self.packed + self.croppable_tokens
+        most = self.history.seen - self.num_compressed + self.croppable_tokens
         for layer in self.compressed_layers.values():
-            if layer.window is not None and layer.packed and layer.pages is None:
-                most = min(most, max(0, layer.tail - (layer.window.size - 1)))
+            if layer.window is not None and layer.num_compressed and layer.segment is None:
+                most = min(most, max(0, layer.num_buffered - (layer.window.size - 1)))
         return most
 
     def crop(self, count: int) -> None:
@@ -259,16 +261,16 @@ class CacheState:
         for indexer in self.indexers:
             indexer.forget(count)
         self.history = self.history.cropped(seen)
-        if seen < self.packed:
-            lengths = map(self.history.tokens_in, range(self.history.rows))
+        if seen < self.num_compressed:
+            lengths = map(self.history.tokens_in, range(self.history.batch_size))
             self.history = replace(self.history, compressed_at=tuple(map(min, self.history.compressed_at, lengths)))
-            paged = [index for index, layer in self.compressed_layers.items() if layer.pages is not None]
+            paged = [index for index, layer in self.compressed_layers.items() if layer.segment is not None]
             for index in paged:
-                self.layers[index].tail = 0
-            croppable_tokens = self.croppable_tokens - (self.packed - seen)
+                self.layers[index].num_buffered = 0
+            croppable_tokens = self.croppable_tokens - (self.num_compressed - seen)
             self.store([(index, self._cropped(index)) for index in paged], croppable_tokens)
         for layer in self.compressed_layers.values():
-            layer.tail = seen - layer.packed
+            layer.num_buffered = seen - layer.num_compressed
             if layer.window is not None and layer.record_past:  # its passes have left this to the crop
                 forget_expired(layer, self.history.attention_mask, self.config.recent)
         self.queries.crop(seen)
@@ -293,27 +295,27 @@ class CacheState:
                 "Keep a copy.deepcopy(cache) to return to, or call cache.reset()."
             )
 
-    def _cropped(self, index: int) -> Pages:
-        rows = []
-        for row in range(self.history.rows):
-            pairs = self.layers[index].row(row, None)
-            rows.append(pairs.without(pairs.positions >= self.history.tokens_in(row)))
-        return self.pack(index, rows)
+    def _cropped(self, index: int) -> Segment:
+        seqs = []
+        for seq in range(self.history.batch_size):
+            entries = self.layers[index].entries_of(seq, None)
+            seqs.append(entries.without(entries.positions >= self.history.tokens_in(seq)))
+        return self.pack(index, seqs)
 
-    def reorder(self, rows: Tensor) -> None:
+    def reorder(self, seqs: Tensor) -> None:
         """Let row i hold what row `rows[i]` held."""
         if self.history.seen == 0:
             return
-        history = self.history.reordered(rows)  # a bad index fails here, before anything has changed
+        history = self.history.reordered(seqs)  # a bad index fails here, before anything has changed
         damaged = self.damaged
         self.damaged = True  # until every part agrees
-        order = rows.tolist()
+        order = seqs.tolist()
         for layer in self.layers:
             if isinstance(layer, CompressedLayer):
-                layer.reorder(order, rows)
+                layer.reorder(order, seqs)
             else:
-                layer.reorder_cache(rows)
-        self.queries.reorder(rows)
+                layer.reorder_cache(seqs)
+        self.queries.reorder(seqs)
         self.schedule = self.schedule.reordered(order)
         self.history = history
         self.damaged = damaged

@@ -9,17 +9,17 @@ from kvcompress.storage.layer import LayerStore
 _SLACK = 256  # expired tokens that stay, so that they can be cropped to; they go once there are twice as many
 
 
-def visible_pairs(layer: LayerStore, count: int, mask: Tensor | None) -> Visible:
+def visible_entries(layer: LayerStore, count: int, mask: Tensor | None) -> Visible:
     """How far back the layer's last `count` tokens see. Padding takes no room in a window."""
     assert layer.window is not None
     device = layer.keys.device
     if mask is None:
         positions = torch.arange(layer.seen - count, layer.seen, device=device, dtype=torch.int32)
-        oldest = layer.window.oldest(positions).expand(layer.rows, -1).contiguous()
-        return Visible(oldest, (oldest - layer.packed).clamp(min=0))
-    in_tail = (mask.to(device).cumsum(1) - 1)[:, layer.packed :].contiguous()
-    oldest = layer.window.oldest(in_tail[:, -count:].clamp(min=0))
-    return Visible(oldest.int(), torch.searchsorted(in_tail, oldest, out_int32=True))
+        oldest = layer.window.oldest(positions).expand(layer.batch_size, -1).contiguous()
+        return Visible(oldest, (oldest - layer.num_compressed).clamp(min=0))
+    in_buffer = (mask.to(device).cumsum(1) - 1)[:, layer.num_compressed :].contiguous()
+    oldest = layer.window.oldest(in_buffer[:, -count:].clamp(min=0))
+    return Visible(oldest.int(), torch.searchsorted(in_buffer, oldest, out_int32=True))
 
 
 def forget_expired(layer: LayerStore, mask: Tensor | None, recent: int) -> None:
@@ -27,7 +27,7 @@ def forget_expired(layer: LayerStore, mask: Tensor | None, recent: int) -> None:
     assert layer.window is not None
     needed = layer.window.size - 1 + recent
     kept = needed + _SLACK
-    if layer.tail <= kept + _SLACK:
+    if layer.num_buffered <= kept + _SLACK:
         return
     if mask is not None:
         has_enough = (mask[:, -kept:].sum(1) >= needed) | ~mask[:, :-kept].any(1)

@@ -94,7 +94,7 @@ def _learn(
             for layer, matrices in by_layer.items():
                 fisher[layer] = fisher.get(layer, 0) + matrices
             queries.append(unrotated_queries(cache))
-        for_answers = value_metrics(fisher, cache.state.rows()[0].host)
+        for_answers = value_metrics(fisher, cache.state.sequences()[0].host)
         return _with_continuation(for_answers, reading, continuation, generator), queries
     except NoGradients as reason:
         logger.warning("The model gives no gradients (%s), so the profile does without them.", str(reason))
@@ -112,7 +112,7 @@ def _with_continuation(
     except NoGradients as reason:  # it is the longest turn, so it alone may run out of memory
         logger.warning("The text's continuation gives no gradients (%s), so only the answers' are used.", str(reason))
         return for_answers
-    for_text = value_metrics(fisher, cache.state.rows()[0].host)
+    for_text = value_metrics(fisher, cache.state.sequences()[0].host)
     return {layer: metric.lerp(for_text[layer], _CONTINUATION_SHARE) for layer, metric in for_answers.items()}
 
 

@@ -58,8 +58,8 @@ def measure(
         interview = Interview(model, tokenizer, passages, HELD_OUT_LENGTH)
         reading = interview.reading
         turns = interview.answers(interview.questions(_QUESTIONS))
-        cache = reading.full(four_bits.rounded)
-        in_16_bits, in_4_bits = _bytes_of_all_pairs(cache)
+        cache = reading.full(four_bits.quantised)
+        in_16_bits, in_4_bits = _bytes_of_all_entries(cache)
         peer = Cost.of(in_4_bits / in_16_bits, divergences(cache, turns, "Measuring a 4-bit cache"))
         sizes = {}
         for size in SIZES:
@@ -68,14 +68,14 @@ def measure(
     return Measurement(reading.ids.shape[1], len(turns), peer, sizes)
 
 
-def _bytes_of_all_pairs(cache: CompressedCache) -> tuple[int, int]:
+def _bytes_of_all_entries(cache: CompressedCache) -> tuple[int, int]:
     """In 16 bits, and in 4."""
-    (row,) = cache.state.rows()
-    heads = [(pairs, layer.stored_widths) for index, layer in row.layers.items() for pairs in row.counts[index]]
-    in_16_bits = sum(2 * pairs * sum(widths) for pairs, widths in heads)
-    return in_16_bits, sum(four_bits.rounded_bytes(pairs, *widths) for pairs, widths in heads)
+    (seq,) = cache.state.sequences()
+    heads = [(entries, layer.stored_dims) for index, layer in seq.layers.items() for entries in seq.counts[index]]
+    in_16_bits = sum(2 * entries * sum(widths) for entries, widths in heads)
+    return in_16_bits, sum(four_bits.quantised_bytes(entries, *widths) for entries, widths in heads)
 
 
 def _bytes_held(cache: CompressedCache) -> int:
     """Right after a compression. Recurrent states count on neither side."""
-    return storage_bytes(cache.state.history, [layer.pages for layer in cache.state.compressed_layers.values()])
+    return storage_bytes(cache.state.history, [layer.segment for layer in cache.state.compressed_layers.values()])

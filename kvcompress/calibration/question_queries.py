@@ -16,10 +16,10 @@ _MOST = 256
 
 def unrotated_queries(cache: CompressedCache) -> Queries:
     """Those in the cache's log, as if each were asked at position 0."""
-    (row,) = cache.state.rows()
-    positions, by_layer = row.queries
-    rotations = row.host.rotations(row.next_position)
-    back = row.tokens - row.next_position - positions
+    (seq,) = cache.state.sequences()
+    positions, by_layer = seq.queries
+    rotations = seq.host.rotations(seq.next_position)
+    back = seq.tokens - seq.next_position - positions
     return Queries(positions, {layer: rotations.move(layer, each, back).cpu() for layer, each in by_layer.items()})
 
 

@@ -17,7 +17,7 @@ from kvcompress.calibration.products import quick_products
 from kvcompress.calibration.progress import stage
 from kvcompress.compression.config import CompressionConfig
 from kvcompress.compression.host.interface import Attend, FedTokens
-from kvcompress.compression.sequence import Row
+from kvcompress.compression.sequence import CachedSequence
 
 # Takes a layer's keys and values, [H, n, D], and gives what is to stand in their place.
 RoundTrip = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
@@ -50,13 +50,13 @@ class Reading:
         """Every pair, in pages: rows that are copies of each other then share them."""
         cache = self.compressed(CompressionConfig(keep=1))
         state = cache.state
-        (row,) = state.rows()
-        for index in row.layers:
-            pairs = row.pairs(index)
+        (seq,) = state.sequences()
+        for index in seq.layers:
+            entries = seq.entries(index)
             if round_trip is not None:
-                keys, values = round_trip(pairs.keys, pairs.values)
-                pairs = replace(pairs, keys=keys, values=values)
-            state.store([(index, state.pack(index, [pairs]))], 0)
+                keys, values = round_trip(entries.keys, entries.values)
+                entries = replace(entries, keys=keys, values=values)
+            state.store([(index, state.pack(index, [entries]))], 0)
         return cache
 
     def compressed(self, config: CompressionConfig) -> CompressedCache:
@@ -77,9 +77,9 @@ class _PatientState(CacheState):
     def compress_if_due(self, undoable: bool = True) -> None:
         pass
 
-    def rows(self) -> list[Row]:
+    def sequences(self) -> list[CachedSequence]:
         host = _RememberingHost(self.model, self.layers, self.history, replays=self.replays)
-        return [replace(row, host=host) for row in super().rows()]
+        return [replace(seq, host=host) for seq in super().sequences()]
 
 
 class _PatientCache(CompressedCache):
@@ -93,7 +93,7 @@ class _RememberingHost(TransformersHost):
         super().__init__(*arguments)
         self.replays = replays
 
-    def replay(self, row: int, ids: Tensor, position: int, attend: Attend) -> dict[int, Tensor]:
+    def replay(self, seq: int, ids: Tensor, position: int, attend: Attend) -> dict[int, Tensor]:
         key = (tuple(ids.tolist()), position)
         if key in self.replays:
             layers, scales = self.replays[key]
@@ -107,6 +107,6 @@ class _RememberingHost(TransformersHost):
             return attend(fed)
 
         with quick_products(ids.to(self.history.ids.device)):
-            scales = super().replay(row, ids, position, remember)
+            scales = super().replay(seq, ids, position, remember)
         self.replays[key] = (layers, scales)
         return scales

@@ -44,26 +44,26 @@ def reply_to(
 ) -> list[Turn]:
     """The rows advance in step, each on its prompt for as long as that lasts. So none needs padding."""
     cache = reading.full()
-    rows = [list(prompt) for prompt in prompts]
-    log_probs: list[list[Tensor]] = [[] for _ in rows]
+    seqs = [list(prompt) for prompt in prompts]
+    log_probs: list[list[Tensor]] = [[] for _ in seqs]
     shortest = min(map(len, prompts))
-    fed = next((place for place in range(shortest) if len({row[place] for row in rows}) > 1), shortest - 1)
+    fed = next((place for place in range(shortest) if len({seq[place] for seq in seqs}) > 1), shortest - 1)
     if fed:  # what all prompts begin with is read once
         (shared,) = _log_probs(cache, torch.tensor([prompts[0][:fed]], device="cpu"))
-        log_probs = [[shared] for _ in rows]
-    cache.batch_repeat_interleave(len(rows))
+        log_probs = [[shared] for _ in seqs]
+    cache.batch_repeat_interleave(len(seqs))
 
-    active = list(range(len(rows)))
+    active = list(range(len(seqs)))
     ends = range(shortest, max(map(len, prompts)) + REPLY_LENGTH)
     for end in stage(description, ends):
-        predicted = _log_probs(cache, torch.tensor([rows[index][fed:end] for index in active], device="cpu"))
+        predicted = _log_probs(cache, torch.tensor([seqs[index][fed:end] for index in active], device="cpu"))
         fed = end
         unfinished = []
         for place, index in enumerate(active):
             log_probs[index].append(predicted[place])
-            if end == len(rows[index]):
-                rows[index].append(int(predicted[place, -1].argmax()))
-            reply = rows[index][len(prompts[index]) : end + 1]
+            if end == len(seqs[index]):
+                seqs[index].append(int(predicted[place, -1].argmax()))
+            reply = seqs[index][len(prompts[index]) : end + 1]
             if not reply or (len(reply) < REPLY_LENGTH and not is_finished(reply)):
                 unfinished.append(place)
         if not unfinished:
@@ -72,8 +72,8 @@ def reply_to(
             cache.batch_select_indices(unfinished)
             active = [active[place] for place in unfinished]
     return [
-        Turn(prompt, row[len(prompt) :], torch.cat(parts))
-        for prompt, row, parts in zip(prompts, rows, log_probs, strict=True)
+        Turn(prompt, seq[len(prompt) :], torch.cat(parts))
+        for prompt, seq, parts in zip(prompts, seqs, log_probs, strict=True)
     ]
 
 

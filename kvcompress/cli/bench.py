@@ -83,7 +83,7 @@ def _check_backends(layers: Any) -> bool:
     from kvcompress.attention.backends import VARIABLE, check_backend
 
     all_agree = True
-    for device, dtype, widths in dict.fromkeys((layer.keys.device, layer.dtype, layer.widths) for layer in layers):
+    for device, dtype, widths in dict.fromkeys((layer.keys.device, layer.dtype, layer.head_dims) for layer in layers):
         check = check_backend(device, dtype, widths)
         verdict = "agrees with" if check.agrees else "DIFFERS from"
         line = f"Back end on {device}: {check.name}"

@@ -153,9 +153,9 @@ def _streamer(tokenizer: Any) -> Any:
 
 
 def _report(cache: Any) -> None:
-    from kvcompress.storage.tensors import stock_bytes
+    from kvcompress.storage.tensors import full_cache_bytes
 
-    full = stock_bytes(cache)
+    full = full_cache_bytes(cache)
     saving = f"{1 - cache.nbytes / full:.0%} of the memory saved" if cache.nbytes < full else "no memory saved"
     errors.print(
         f"Cache: {mebibytes(cache.nbytes)} for {cache.get_seq_length()} tokens, against {mebibytes(full)}: {saving}."

@@ -10,11 +10,11 @@ from functools import cached_property
 
 from kvcompress.compression.budget import DEFAULT_BITS, Budget
 from kvcompress.compression.schedule import CHUNK
-from kvcompress.compression.sequence import Row
-from kvcompress.storage.entries import Pairs
+from kvcompress.compression.sequence import CachedSequence
+from kvcompress.storage.entries import KVEntries
 from kvcompress.storage.layer import LayerStore
-from kvcompress.storage.quantiser import UNROUNDED
-from kvcompress.storage.segment import Bank
+from kvcompress.storage.quantiser import UNQUANTISED
+from kvcompress.storage.segment import PackedTensor
 
 # In budgets: what the rounded pairs of a prompt's chunks may take between them.
 _MOST_APPENDED = 1.125
@@ -25,57 +25,57 @@ _HEADROOM = 0.1  # of the budget: what a refit in a long answer leaves free, so 
 
 
 @dataclass(eq=False)
-class NewPairs(Row):
+class NewEntries(CachedSequence):
     """A row as a compression that appends sees it: its unrounded pairs, and the sinks as their context."""
 
     appends = True
 
     @classmethod
-    def of(cls, row: Row) -> "NewPairs":
-        return cls(row.host, row.config, row.layers, row.history, row.log, row.index, row.to_come, row.answering)
+    def of(cls, seq: CachedSequence) -> "NewEntries":
+        return cls(seq.host, seq.config, seq.layers, seq.history, seq.log, seq.index, seq.to_come, seq.answering)
 
-    def pairs(self, layer: int) -> Pairs:
+    def entries(self, layer: int) -> KVEntries:
         store = self.layers[layer]
         oldest = self.oldest(layer)
-        new = store.unrounded(self.index, self.mask, oldest)
-        if store.pages is None or not store.pages.is_rounded(self.index):
+        new = store.unquantised(self.index, self.mask, oldest)
+        if store.segment is None or not store.segment.is_quantised(self.index):
             return new
-        first = store.pages.first_rounded(self.index, max(1, self.config.sinks), store.dtype)
+        first = store.segment.first_quantised(self.index, max(1, self.config.sinks), store.dtype)
         is_context = (first.positions >= oldest) & (first.positions < self.config.sinks)
-        return Pairs.join([replace(first, codes=None).without(~is_context), new])
+        return KVEntries.join([replace(first, codes=None).without(~is_context), new])
 
     @cached_property
     def counts(self) -> dict[int, list[int]]:
         """At most: the pairs in each head."""
         counts = {}
         for index, layer in self.layers.items():
-            most = layer.in_tail(self.mask) + _most_unrounded(layer, self.index) + max(1, self.config.sinks)
+            most = layer.in_buffer(self.mask) + _most_unquantised(layer, self.index) + max(1, self.config.sinks)
             counts[index] = [most] * layer.heads
         return counts
 
     @cached_property
-    def settled(self) -> dict[int, list[Bank]]:
+    def settled(self) -> dict[int, list[PackedTensor]]:
         """By layer: the rounded pairs, less those that have expired."""
         return {
-            index: [] if layer.pages is None else layer.pages.rounded_banks(self.index, self.oldest(index))
+            index: [] if layer.segment is None else layer.segment.quantised_tensors(self.index, self.oldest(index))
             for index, layer in self.layers.items()
         }
 
 
-def may_append(row: Row) -> bool:
-    is_unfinished = row.to_come > 0 or row.answering
-    return is_unfinished and row.method.rehearses and row.config.memory is not None and row.config.heads is None
+def may_append(seq: CachedSequence) -> bool:
+    is_unfinished = seq.to_come > 0 or seq.answering
+    return is_unfinished and seq.method.rehearses and seq.config.memory is not None and seq.config.heads is None
 
 
-def allowance(budget: Budget, new: NewPairs) -> int | None:
+def allowance(budget: Budget, new: NewEntries) -> int | None:
     """The bytes for the new pairs; or None if there is too little room, so that the row must be refitted."""
     held = {
-        index: sum(len(bank.positions) * budget.cost(index, bank.bits) for bank in banks)
-        for index, banks in new.settled.items()
+        index: sum(len(packed.positions) * budget.cost(index, packed.bits) for packed in packed_tensors)
+        for index, packed_tensors in new.settled.items()
     }
     if not new.to_come:
         wanted = _wanted_by_an_answer(budget, new.new_tokens)
-        return wanted if budget.total(sum(held.values())) + wanted <= budget.bytes_for_pairs else None
+        return wanted if budget.total(sum(held.values())) + wanted <= budget.bytes_for_entries else None
 
     # The prompt's last chunk is never appended, so the others share all the room.
     span = new.new_tokens + max(0, new.to_come - min(new.new_tokens, CHUNK))
@@ -88,27 +88,27 @@ def allowance(budget: Budget, new: NewPairs) -> int | None:
 
 def even_share(budget: Budget, tokens: int) -> int:
     """The part of the budget that so many tokens would get, if all were worth the same."""
-    return budget.bytes_for_pairs * _stock_size(budget.row, tokens) // _stock_size(budget.row, budget.final_tokens)
+    return budget.bytes_for_entries * _stock_size(budget.seq, tokens) // _stock_size(budget.seq, budget.final_tokens)
 
 
 def bytes_for_a_refit(budget: Budget) -> int:
     """In an unfinished text it leaves room to append, where the budget is large enough for that."""
-    row = budget.row
-    whole = budget.bytes_for_pairs
-    if not may_append(row):
+    seq = budget.seq
+    whole = budget.bytes_for_entries
+    if not may_append(seq):
         return whole
-    if row.to_come:
-        least_later = _least_allowance(budget) * row.to_come // CHUNK
-        later = even_share(budget, row.to_come)
+    if seq.to_come:
+        least_later = _least_allowance(budget) * seq.to_come // CHUNK
+        later = even_share(budget, seq.to_come)
         return whole - later if later >= least_later else whole - int(_HEADROOM * whole)
     headroom = int(_HEADROOM * whole)
-    return whole - headroom if headroom >= _wanted_by_an_answer(budget, row.config.interval) else whole
+    return whole - headroom if headroom >= _wanted_by_an_answer(budget, seq.config.interval) else whole
 
 
 def _room(budget: Budget) -> int:
     """What the rounded pairs may take when the prompt's last chunk comes."""
-    beyond = min((_MOST_APPENDED - 1) * budget.bytes_for_pairs, budget.bytes_in_a_prompt - budget.total_bytes)
-    return budget.bytes_for_pairs + max(0, int(beyond))
+    beyond = min((_MOST_APPENDED - 1) * budget.bytes_for_entries, budget.bytes_in_a_prompt - budget.total_bytes)
+    return budget.bytes_for_entries + max(0, int(beyond))
 
 
 def _wanted_by_an_answer(budget: Budget, tokens: int) -> int:
@@ -116,14 +116,16 @@ def _wanted_by_an_answer(budget: Budget, tokens: int) -> int:
 
 
 def _least_allowance(budget: Budget) -> int:
-    return _LEAST_ALLOWANCE * budget.bytes_at(budget.protected, budget.widths[0] if budget.is_tight else DEFAULT_BITS)
+    return _LEAST_ALLOWANCE * budget.bytes_at(
+        budget.protected, budget.bit_widths[0] if budget.is_tight else DEFAULT_BITS
+    )
 
 
-def _stock_size(row: Row, tokens: int) -> int:
+def _stock_size(seq: CachedSequence, tokens: int) -> int:
     """The numbers that the stock cache would hold for so many tokens."""
     return sum(
-        layer.heads * sum(layer.stored_widths) * (tokens if layer.window is None else min(tokens, layer.window.size))
-        for layer in row.layers.values()
+        layer.heads * sum(layer.stored_dims) * (tokens if layer.window is None else min(tokens, layer.window.size))
+        for layer in seq.layers.values()
     )
 
 
@@ -132,6 +134,6 @@ def _lasting_share(layer: LayerStore, tokens: int) -> float:
     return 1 if layer.window is None else max(0, 1 - tokens / layer.window.size)
 
 
-def _most_unrounded(layer: LayerStore, row: int) -> int:
-    banks = [] if layer.pages is None else layer.pages.banks_of(row)
-    return max((max(bank.lengths) for bank in banks if bank.bits == UNROUNDED), default=0)
+def _most_unquantised(layer: LayerStore, seq: int) -> int:
+    packed_tensors = [] if layer.segment is None else layer.segment.packed_tensors_of(seq)
+    return max((max(packed.lengths) for packed in packed_tensors if packed.bits == UNQUANTISED), default=0)

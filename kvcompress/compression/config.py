@@ -155,15 +155,15 @@ def _parse_bits(value: object) -> int:
 
 def _parse_heads(heads: Iterable[tuple[int, int]]) -> tuple[tuple[int, int], ...]:
     try:
-        pairs = [(layer, head) for layer, head in heads]
+        entries = [(layer, head) for layer, head in heads]
     except (TypeError, ValueError):
         raise ValueError(f"heads must be (layer, head) pairs, such as [(0, 1), (3, 0)], not {heads!r}.") from None
-    if not pairs:
+    if not entries:
         raise ValueError("heads is empty, so nothing would be compressed. Pass None for all heads.")
-    for layer, head in pairs:
+    for layer, head in entries:
         check_count("A layer in heads", layer, 0)
         check_count("A head in heads", head, 0)
-    return tuple(sorted({(int(layer), int(head)) for layer, head in pairs}))
+    return tuple(sorted({(int(layer), int(head)) for layer, head in entries}))
 
 
 def _parse_profile(profile: object) -> Profile:

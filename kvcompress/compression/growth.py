@@ -3,13 +3,13 @@
 from kvcompress.compression.config import CompressionConfig
 
 
-def reads_again(config: CompressionConfig, read_whole: int, end: int) -> bool:
+def needs_recompute(config: CompressionConfig, last_full_prefill: int, end: int) -> bool:
     """Whether a text that was last read from its start at `read_whole` tokens is read so again, up to `end`.
 
     What a short text lost to its small budget never comes back, however the budget grows. Reading again each time
     that the text has more than doubled adds less than twice its final length in all.
     """
-    return _size_follows_length(config) and end > 2 * read_whole
+    return _size_follows_length(config) and end > 2 * last_full_prefill
 
 
 def _size_follows_length(config: CompressionConfig) -> bool:

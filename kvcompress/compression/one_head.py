@@ -16,7 +16,7 @@ from kvcompress.coresets.balancing.certified import CERTIFIED, certified
 from kvcompress.coresets.balancing.points import Points
 from kvcompress.coresets.balancing.recursion import PAPER_CAP, Halver
 from kvcompress.coresets.balancing.tai import Tai
-from kvcompress.storage.entries import Pairs
+from kvcompress.storage.entries import KVEntries
 
 
 @dataclass(frozen=True)
@@ -69,14 +69,14 @@ def select(
         raise ValueError("Give either size, the number of pairs to keep, or eps, the error to certify.")
     chosen = _method(method, cap)
     heads = one_head(keys, values, queries, radius, seed, chosen)
-    pairs = Pairs.plain(heads.keys[0], heads.values[0])
+    entries = KVEntries.plain(heads.keys[0], heads.values[0])
     if delta is not None and (eps is None or type(chosen) is not METHODS["halving"] or not 0 < delta <= 0.5):
         raise ValueError('delta must be in (0, 1/2], and goes with eps and method="halving".')
     if size is not None:
         check_count("size", size)
-        if size > len(pairs):
-            raise ValueError(f"size is {size}, but there are only {len(pairs)} pairs. Ask for fewer.")
-        return _selection(pairs if size == len(pairs) else coresets(chosen, heads, [size])[0])
+        if size > len(entries):
+            raise ValueError(f"size is {size}, but there are only {len(entries)} pairs. Ask for fewer.")
+        return _selection(entries if size == len(entries) else coresets(chosen, heads, [size])[0])
 
     name = next((name for name in CERTIFIED if type(chosen) is METHODS[name]), None)
     if name is None:
@@ -84,10 +84,10 @@ def select(
     if heads.query_radius is None:
         raise ValueError("eps is a promise about a ball of queries. Give its radius, or queries.")
     indices, note = certified(name, Points.of(heads), parse_share(eps, "eps"), delta)
-    return _selection(pairs[torch.from_numpy(indices)], note)
+    return _selection(entries[torch.from_numpy(indices)], note)
 
 
-def coresets(method: Method, heads: Heads, sizes: Sequence[int]) -> list[Pairs]:
+def coresets(method: Method, heads: Heads, sizes: Sequence[int]) -> list[KVEntries]:
     """One head's coresets, each smaller than the head. A halving method makes them all in one recursion."""
     if isinstance(method, Rehearsal):
         return fit_to_queries(method, heads, sizes)
@@ -131,8 +131,8 @@ def _matrix(name: str, array: Any, column: bool = False) -> Tensor:
     if matrix.ndim != 2 or matrix.numel() == 0:
         raise ValueError(f"{name} must be one head's non-empty matrix [n, dimension], not {list(matrix.shape)}.")
     if not matrix.isfinite().all():
-        row = int((~matrix.isfinite()).any(1).nonzero()[0])
-        raise ValueError(f"{name} are non-finite (NaN or infinity), first in row {row}. Remove or mend those rows.")
+        seq = int((~matrix.isfinite()).any(1).nonzero()[0])
+        raise ValueError(f"{name} are non-finite (NaN or infinity), first in row {seq}. Remove or mend those rows.")
     return matrix if matrix.is_floating_point() else matrix.to(torch.float64 if matrix.is_cpu else torch.float32)
 
 
@@ -143,6 +143,6 @@ def _method(method: str | Method, cap: int | None) -> Method:
     return replace(method, cap=cap) if takes_cap and cap != PAPER_CAP else method  # type: ignore[call-arg]
 
 
-def _selection(pairs: Pairs, note: str = "") -> Selection:
-    pairs = pairs[pairs.positions.argsort()]
-    return Selection(pairs.positions, pairs.keys, pairs.values, pairs.log_weights, note)
+def _selection(entries: KVEntries, note: str = "") -> Selection:
+    entries = entries[entries.positions.argsort()]
+    return Selection(entries.positions, entries.keys, entries.values, entries.log_weights, note)

@@ -39,18 +39,18 @@ class QueryLog:
         self.queries = queries
         self.softmax = softmax
 
-    def reorder(self, rows: Tensor) -> None:
+    def reorder(self, seqs: Tensor) -> None:
         if self.tokens is not None:
-            self.tokens = self.tokens[rows.cpu()]
-            self.queries = {layer: queries[rows.to(queries.device)] for layer, queries in self.queries.items()}
+            self.tokens = self.tokens[seqs.cpu()]
+            self.queries = {layer: queries[seqs.to(queries.device)] for layer, queries in self.queries.items()}
 
-    def forget(self, rows: list[int]) -> None:
+    def forget(self, seqs: list[int]) -> None:
         if self.tokens is None:
             return
-        if len(rows) < len(self.tokens):
+        if len(seqs) < len(self.tokens):
             self.tokens = self.tokens.clone()
-            self.tokens[rows] = _GAP
-        if len(rows) == len(self.tokens) or (self.tokens == _GAP).all():
+            self.tokens[seqs] = _GAP
+        if len(seqs) == len(self.tokens) or (self.tokens == _GAP).all():
             self.tokens = None
             self.queries = {}
 
@@ -58,15 +58,15 @@ class QueryLog:
         if self.tokens is not None:
             self.tokens = self.tokens.where(self.tokens < seen, _GAP)
 
-    def of_row(self, row: int, mask: Tensor | None) -> Queries:
+    def of_seq(self, seq: int, mask: Tensor | None) -> Queries:
         """`mask` is the row's attention mask, on the CPU."""
         if self.tokens is None:
             return Queries(torch.empty(0, dtype=torch.long, device="cpu"), {})
-        tokens, order = self.tokens[row].sort(descending=True)
+        tokens, order = self.tokens[seq].sort(descending=True)
         order = order[tokens != _GAP]
         tokens = tokens[tokens != _GAP]
         positions = tokens if mask is None else mask.cumsum(0)[tokens] - 1
-        return Queries(positions, {layer: x[row][:, :, order].float() for layer, x in self.queries.items()})
+        return Queries(positions, {layer: x[seq][:, :, order].float() for layer, x in self.queries.items()})
 
 
 def join_readers(queries: list[Tensor], softmax: Softmax) -> Tensor:
@@ -81,15 +81,15 @@ def sample_tokens(history: History, count: int, sizes: Sequence[int]) -> Tensor:
 
     A row's draw depends on its own length alone, not even on the seed, so one prefill can serve every config.
     """
-    chosen = np.full((history.rows, min(count, max(sizes))), _GAP)
+    chosen = np.full((history.batch_size, min(count, max(sizes))), _GAP)
     new = np.arange(history.seen - count, history.seen)
-    for row, size in enumerate(sizes):
+    for seq, size in enumerate(sizes):
         if not size:
             continue
-        mask = history.mask_of(row)
+        mask = history.mask_of(seq)
         tokens = new if mask is None else new[mask[-count:].cpu().numpy()]
         if len(tokens) > size:
             earlier = np.random.default_rng(len(tokens)).choice(len(tokens) - LAST, size - LAST, False)
             tokens = np.concatenate([tokens[earlier], tokens[-LAST:]])
-        chosen[row, : len(tokens)] = tokens
+        chosen[seq, : len(tokens)] = tokens
     return torch.from_numpy(chosen)

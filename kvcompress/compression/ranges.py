@@ -5,19 +5,19 @@ import math
 import torch
 from torch import Tensor
 
-from kvcompress.compression.sequence import Row
-from kvcompress.storage.quantiser import LARGEST_HALF, LARGEST_ROUNDED
+from kvcompress.compression.sequence import CachedSequence
+from kvcompress.storage.quantiser import LARGEST_HALF, LARGEST_QUANTISED
 
 
-def check_range(row: Row) -> None:
+def check_range(seq: CachedSequence) -> None:
     """Of the tails of all rows, with one wait for the device."""
-    mask = row.history.attention_mask
+    mask = seq.history.attention_mask
     largest = {}
-    for index, layer in row.layers.items():
-        counted = None if mask is None else mask[:, layer.packed :]
+    for index, layer in seq.layers.items():
+        counted = None if mask is None else mask[:, layer.num_compressed :]
         for name, buffer in (("keys", layer.keys), ("values", layer.values)):
-            if layer.tail and buffer.numel():
-                largest[index, name] = _largest(buffer[:, :, : layer.tail], counted).to(row.history.ids.device)
+            if layer.num_buffered and buffer.numel():
+                largest[index, name] = _largest(buffer[:, :, : layer.num_buffered], counted).to(seq.history.ids.device)
     if not largest:
         return
 
@@ -27,13 +27,13 @@ def check_range(row: Row) -> None:
                 f"Layer {index} has non-finite {name} (NaN or infinity). Check the model's weights and inputs; "
                 "if float16 overflows, load it in bfloat16 or float32."
             )
-        if row.config.quantises and size > LARGEST_ROUNDED:
+        if seq.config.quantises and size > LARGEST_QUANTISED:
             raise ValueError(
-                f"Layer {index} has {name} as large as {size:.3g}, and none beyond {LARGEST_ROUNDED:.0e} can be "
+                f"Layer {index} has {name} as large as {size:.3g}, and none beyond {LARGEST_QUANTISED:.0e} can be "
                 "rounded. Check the model's weights, or use keep without bits, which rounds nothing."
             )
-        if row.config.quantises and size > LARGEST_HALF:
-            row.host.warn(f"some {name} lie beyond float16's range, so their channels are rounded more coarsely")
+        if seq.config.quantises and size > LARGEST_HALF:
+            seq.host.warn(f"some {name} lie beyond float16's range, so their channels are rounded more coarsely")
 
 
 def _largest(vectors: Tensor, counted: Tensor | None) -> Tensor:

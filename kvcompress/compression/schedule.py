@@ -26,23 +26,23 @@ class Schedule:
         end = history.seen
         ends_prompt = start < (self.prompt_end or 0) <= end
         if start == 0 or (ends_prompt and self.first_prompt):
-            return replace(self, waiting=(_AT_ONCE,) * history.rows, answering=False)
+            return replace(self, waiting=(_AT_ONCE,) * history.batch_size, answering=False)
         if config.when == "prefill" and self.prompt_end is not None:
             end = min(end, self.prompt_end)
         is_decode_step = self.prompt_end is None and count == 1
         if end <= start or (config.when == "prefill" and is_decode_step):
             return self
-        added = [end - start] * history.rows
+        added = [end - start] * history.batch_size
         if history.attention_mask is not None and count > 1:
             added = history.attention_mask[:, start:end].sum(1).tolist()
         if ends_prompt:
-            added = [_AT_ONCE if row in self.provisional else new for row, new in enumerate(added)]
+            added = [_AT_ONCE if seq in self.provisional else new for seq, new in enumerate(added)]
         waiting = tuple(old + new for old, new in zip(self.waiting, added, strict=True))
         answering = is_decode_step or (self.prompt_end is not None and start >= self.prompt_end)
         return replace(self, waiting=waiting, answering=answering)
 
     def due(self, config: CompressionConfig) -> list[int]:
-        return [row for row, count in enumerate(self.waiting) if count >= min(config.interval, _AT_ONCE // 2)]
+        return [seq for seq, count in enumerate(self.waiting) if count >= min(config.interval, _AT_ONCE // 2)]
 
     def to_come(self, history: History, config: CompressionConfig) -> int:
         """Tokens of the prompt that are still unread. Where pairs are rounded, their budget is there from the start."""
@@ -53,22 +53,22 @@ class Schedule:
         soon = min(config.interval, _AT_ONCE // 2) - (LAST if config.when == "always" else 1)
         to_come = self.to_come(history, config)
         sizes = []
-        for row, count in enumerate(self.waiting):
-            wanted = count > max(soon, 0) and may_compress(config, history.tokens_in(row) + to_come)
-            size = LATER_SAMPLE if history.compressed_at[row] else SAMPLE
+        for seq, count in enumerate(self.waiting):
+            wanted = count > max(soon, 0) and may_compress(config, history.tokens_in(seq) + to_come)
+            size = LATER_SAMPLE if history.compressed_at[seq] else SAMPLE
             sizes.append(size if wanted else 0)
         return sizes
 
-    def done(self, rows: Sequence[int], history: History, config: CompressionConfig) -> Self:
-        waiting = tuple(0 if row in rows else count for row, count in enumerate(self.waiting))
+    def done(self, seqs: Sequence[int], history: History, config: CompressionConfig) -> Self:
+        waiting = tuple(0 if seq in seqs else count for seq, count in enumerate(self.waiting))
         is_provisional = self.to_come(history, config) > 0 and method_of(config).rehearses
-        provisional = self.provisional.union(rows) if is_provisional else self.provisional.difference(rows)
+        provisional = self.provisional.union(seqs) if is_provisional else self.provisional.difference(seqs)
         return replace(self, waiting=waiting, provisional=provisional)
 
     def cropped(self, count: int, config: CompressionConfig) -> Self:
         counted = config.when == "always" or self.prompt_end is None  # rejected drafts are otherwise not counted
         return replace(self, waiting=tuple(max(0, waiting - count * counted) for waiting in self.waiting))
 
-    def reordered(self, rows: Sequence[int]) -> Self:
-        provisional = frozenset(new for new, old in enumerate(rows) if old in self.provisional)
-        return replace(self, waiting=tuple(self.waiting[row] for row in rows), provisional=provisional)
+    def reordered(self, seqs: Sequence[int]) -> Self:
+        provisional = frozenset(new for new, old in enumerate(seqs) if old in self.provisional)
+        return replace(self, waiting=tuple(self.waiting[seq] for seq in seqs), provisional=provisional)

@@ -9,16 +9,16 @@ from torch import Tensor
 from kvcompress.attention.softmax import HIDDEN
 from kvcompress.compression.budget import DEFAULT_BITS, SINK_BITS, Budget
 from kvcompress.compression.queries import LAST
-from kvcompress.compression.rehearsal.bases import make_rounder
+from kvcompress.compression.rehearsal.bases import make_quantiser
 from kvcompress.compression.rehearsal.queries.future_queries import FutureQueries
 from kvcompress.compression.rehearsal.queries.replay import queries_of
-from kvcompress.compression.sequence import Row
+from kvcompress.compression.sequence import CachedSequence
 from kvcompress.compression.stack import Stack
 from kvcompress.coresets.base import Heads, Selector, checked
 from kvcompress.coresets.merge_reduce import merge_and_reduce
 from kvcompress.coresets.quantising import Metrics
-from kvcompress.storage.entries import Pairs
-from kvcompress.storage.quantiser import UNROUNDED
+from kvcompress.storage.entries import KVEntries
+from kvcompress.storage.quantiser import UNQUANTISED
 
 _BATCH_NUMBERS = 2**21  # in the keys that a method gets at once, since the walks hold several copies in float64
 _SAME_IN_FLOAT16 = 0.01  # log-weights
@@ -27,43 +27,43 @@ _SAME_IN_FLOAT16 = 0.01  # log-weights
 class SelectionPlan:
     """Every head gets the same size. Where nothing need be evicted, this serves any method."""
 
-    def __init__(self, row: Row, budget: Budget) -> None:
-        self.row = row
-        self.size = budget.size if budget.must_evict else row.tokens
-        self.queries = queries_of(row) if row.method.needs else None
-        self.future = FutureQueries(row, row.rng()) if row.config.quantises else None
+    def __init__(self, seq: CachedSequence, budget: Budget) -> None:
+        self.seq = seq
+        self.size = budget.size if budget.must_evict else seq.tokens
+        self.queries = queries_of(seq) if seq.method.needs else None
+        self.future = FutureQueries(seq, seq.rng()) if seq.config.quantises else None
 
-    def shrink(self, layer: int) -> Pairs:
-        pairs = self.row.pairs(layer)
-        kept = self._evict(layer, pairs)
+    def shrink(self, layer: int) -> KVEntries:
+        entries = self.seq.entries(layer)
+        kept = self._evict(layer, entries)
         return kept if self.future is None or not len(kept) else self._round(layer, kept, self.future)
 
-    def _evict(self, layer: int, pairs: Pairs) -> Pairs:
-        row = self.row
-        counts = row.counts[layer]
-        chosen = row.chosen[layer]
-        expires = row.layers[layer].window is not None
+    def _evict(self, layer: int, entries: KVEntries) -> KVEntries:
+        seq = self.seq
+        counts = seq.counts[layer]
+        chosen = seq.chosen[layer]
+        expires = seq.layers[layer].window is not None
         if all(counts[head] <= self.size for head in chosen):
-            return pairs
+            return entries
         if not expires and len({counts[head] for head in chosen}) > 1:
             raise ValueError(
                 "This cache's heads differ in length, so only the rehearsal method can compress it further."
             )
-        log_weights = pairs.log_weights.clone()
+        log_weights = entries.log_weights.clone()
         # Heads whose pairs expire lose different ones, so each goes alone.
         for heads in [[head] for head in chosen] if expires else [chosen]:
             count = counts[heads[0]]
             if count > self.size:
-                log_weights[heads, :count] = self._select(layer, heads, _some_heads(pairs[:count], heads))
-        pairs = replace(pairs, log_weights=log_weights)
-        present = pairs.present
+                log_weights[heads, :count] = self._select(layer, heads, _some_heads(entries[:count], heads))
+        entries = replace(entries, log_weights=log_weights)
+        present = entries.present
         order = (~present).byte().argsort(dim=1, stable=True)
-        return pairs.without(~present).take(order[:, : int(present.sum(1).max())])
+        return entries.without(~present).take(order[:, : int(present.sum(1).max())])
 
-    def _select(self, layer: int, heads: list[int], held: Pairs) -> Tensor:
+    def _select(self, layer: int, heads: list[int], held: KVEntries) -> Tensor:
         """New log-weights `[H, n]` for heads of one length: -inf evicts a pair."""
-        row = self.row
-        method = cast(Selector, row.method)
+        seq = self.seq
+        method = cast(Selector, seq.method)
         protected = self._protected(held)
         free = (~protected).nonzero()[:, 1].view(len(heads), -1)
         size = self.size - (len(held) - free.shape[1])
@@ -77,7 +77,7 @@ class SelectionPlan:
             radius = queries.norm(dim=2).amax(1)
         if method.needs == "attention":
             attention = self._attention(layer, heads, held)
-        rngs = [row.rng(layer, head) for head in heads]
+        rngs = [seq.rng(layer, head) for head in heads]
 
         def sample(among: Tensor, count: int) -> Tensor:
             """`count` of the candidates `among [H, m]`."""
@@ -94,53 +94,53 @@ class SelectionPlan:
             return among.gather(1, torch.cat(picks))
 
         free_weights = held.log_weights.gather(1, free)
-        if method.samples and row.config.weighted:
-            tolerance = _SAME_IN_FLOAT16 if row.config.quantises else 1e-5
-            picked, weights = merge_and_reduce(free_weights, size, sample, row.rng(), tolerance)
+        if method.samples and seq.config.weighted:
+            tolerance = _SAME_IN_FLOAT16 if seq.config.quantises else 1e-5
+            picked, weights = merge_and_reduce(free_weights, size, sample, seq.rng(), tolerance)
         else:
             picked = sample(torch.arange(free.shape[1], device=free.device).expand_as(free), size)
             weights = free_weights.gather(1, picked)
         return log_weights.scatter_(1, free.gather(1, picked), weights)
 
-    def _protected(self, held: Pairs) -> Tensor:
+    def _protected(self, held: KVEntries) -> Tensor:
         """`[H, n]`, the same tokens in every head: after a crop, the recent window can reach among sampled pairs."""
-        wanted = self.row.protected(held) & (held.log_weights == 0)
-        heads_by_position = torch.bincount(held.positions[wanted], minlength=self.row.tokens)
+        wanted = self.seq.protected(held) & (held.log_weights == 0)
+        heads_by_position = torch.bincount(held.positions[wanted], minlength=self.seq.tokens)
         return wanted & (heads_by_position[held.positions] == len(wanted))
 
-    def _attention(self, layer: int, heads: list[int], held: Pairs) -> Tensor:
+    def _attention(self, layer: int, heads: list[int], held: KVEntries) -> Tensor:
         """The mean attention `[H, n]` that the last queries paid to each pair."""
         assert self.queries is not None
-        softmax = self.row.softmax[layer]
+        softmax = self.seq.softmax[layer]
         asked_at = self.queries.positions[:LAST, None].to(held.keys.device)
         means = []
         for index, head in enumerate(heads):
-            pairs = Pairs(held.keys[index], held.values[index], held.log_weights[index], held.positions[index])
-            logits = softmax.logits(self.queries.by_layer[layer][head, :, :LAST], pairs)
-            weights = logits.masked_fill_(pairs.positions > asked_at, HIDDEN).softmax(2)
+            entries = KVEntries(held.keys[index], held.values[index], held.log_weights[index], held.positions[index])
+            logits = softmax.logits(self.queries.by_layer[layer][head, :, :LAST], entries)
+            weights = logits.masked_fill_(entries.positions > asked_at, HIDDEN).softmax(2)
             if softmax.sinks is not None:
                 weights *= (logits.logsumexp(2) - softmax.sinks[head, :, None]).sigmoid()[..., None]
             means.append(weights.mean((0, 1)))
         return torch.stack(means)
 
-    def _round(self, layer: int, pairs: Pairs, future: FutureQueries) -> Pairs:
-        row = self.row
-        stack = Stack(row, (layer,))
+    def _round(self, layer: int, entries: KVEntries, future: FutureQueries) -> KVEntries:
+        seq = self.seq
+        stack = Stack(seq, (layer,))
         queries, _ = future.of(stack)
         # A sampler tells its levels apart by their log-weights, so those stay as it left them.
-        reweight = row.method.rehearses and row.config.weighted and not getattr(row.method, "subset", False)
+        reweight = seq.method.rehearses and seq.config.weighted and not getattr(seq.method, "subset", False)
         metrics = Metrics.of(queries.flatten(1, 2), stack.value_metric(), reweight)
-        rounder = make_rounder(stack, pairs, metrics, future)
-        bits = torch.full_like(pairs.positions, row.config.bits or DEFAULT_BITS, dtype=torch.uint8)
-        bits.masked_fill_(row.is_sink(pairs), SINK_BITS).masked_fill_(stack.spared(), UNROUNDED)
-        return rounder.round_values(rounder.round_keys(pairs, bits), bits)
+        quantiser = make_quantiser(stack, entries, metrics, future)
+        bits = torch.full_like(entries.positions, seq.config.bits or DEFAULT_BITS, dtype=torch.uint8)
+        bits.masked_fill_(seq.is_sink(entries), SINK_BITS).masked_fill_(stack.spared(), UNQUANTISED)
+        return quantiser.quantise_values(quantiser.quantise_keys(entries, bits), bits)
 
 
-def _some_heads(pairs: Pairs, heads: list[int]) -> Pairs:
+def _some_heads(entries: KVEntries, heads: list[int]) -> KVEntries:
     """Without their codes. Neighbouring heads need no copy."""
     are_neighbours = heads[-1] - heads[0] == len(heads) - 1
     index = slice(heads[0], heads[-1] + 1) if are_neighbours else heads
-    return replace(pairs, codes=None).map(lambda column: column[index])
+    return replace(entries, codes=None).map(lambda column: column[index])
 
 
 def _gathered(matrices: Tensor, slots: Tensor) -> Tensor:
@@ -148,6 +148,6 @@ def _gathered(matrices: Tensor, slots: Tensor) -> Tensor:
     if len(matrices) == 1 and (slots.diff() == 1).all():
         return matrices.narrow(1, int(slots[0, 0]), slots.shape[1])
     stack = matrices.new_empty(*slots.shape, matrices.shape[2])
-    for matrix, rows, out in zip(matrices, slots, stack, strict=True):
-        torch.index_select(matrix, 0, rows, out=out)
+    for matrix, seqs, out in zip(matrices, slots, stack, strict=True):
+        torch.index_select(matrix, 0, seqs, out=out)
     return stack

@@ -11,13 +11,13 @@ from torch import Tensor
 from kvcompress.compression.config import CompressionConfig, method_of, profile_of
 from kvcompress.compression.host.interface import Host
 from kvcompress.compression.queries import Queries, QueryLog
-from kvcompress.storage.entries import MERGED, Pairs
+from kvcompress.storage.entries import MERGED, KVEntries
 from kvcompress.storage.history import UNKNOWN, History
 from kvcompress.storage.layer import LayerStore
 
 
 @dataclass(eq=False)
-class Row:
+class CachedSequence:
     host: Host
     config: CompressionConfig
     layers: Mapping[int, LayerStore]  # those to compress, by their index in the model
@@ -44,7 +44,7 @@ class Row:
 
     @cached_property
     def queries(self) -> Queries:
-        return self.log.of_row(self.index, self.mask)
+        return self.log.of_seq(self.index, self.mask)
 
     # Its pairs.
 
@@ -52,15 +52,15 @@ class Row:
         """The first position that a layer should hold. A window reaches `recent` further, so that a crop can follow."""
         return self.layers[layer].oldest(max(0, self.tokens - self.config.recent))
 
-    def pairs(self, layer: int) -> Pairs:
+    def entries(self, layer: int) -> KVEntries:
         """`[H, n]`, with each head's pairs before its empty slots."""
         store = self.layers[layer]
-        pairs = store.row(self.index, self.mask, self.oldest(layer))
-        if store.pages is None:
-            return pairs
-        if any(store.pages.masked):
-            pairs = pairs.without(~pairs.present)
-        return pairs[: max(self.counts[layer])]
+        entries = store.entries_of(self.index, self.mask, self.oldest(layer))
+        if store.segment is None:
+            return entries
+        if any(store.segment.masked):
+            entries = entries.without(~entries.present)
+        return entries[: max(self.counts[layer])]
 
     @cached_property
     def counts(self) -> dict[int, list[int]]:
@@ -77,15 +77,15 @@ class Row:
             chosen[index] = [head for head in range(layer.heads) if wanted is None or (index, first + head) in wanted]
         return chosen
 
-    def is_sink(self, pairs: Pairs) -> Tensor:
-        return (pairs.positions > MERGED) & (pairs.positions < self.config.sinks)
+    def is_sink(self, entries: KVEntries) -> Tensor:
+        return (entries.positions > MERGED) & (entries.positions < self.config.sinks)
 
-    def is_recent(self, pairs: Pairs) -> Tensor:
-        return pairs.positions >= max(0, self.tokens - self.config.recent)
+    def is_recent(self, entries: KVEntries) -> Tensor:
+        return entries.positions >= max(0, self.tokens - self.config.recent)
 
-    def protected(self, pairs: Pairs) -> Tensor:
+    def protected(self, entries: KVEntries) -> Tensor:
         """The pairs that are never evicted."""
-        return self.is_sink(pairs) | self.is_recent(pairs)
+        return self.is_sink(entries) | self.is_recent(entries)
 
     def rng(self, *head: int) -> np.random.Generator:
         """A generator for the row, or for one (layer, head) of it."""

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kvcompress.storage.entries import Pairs
+from kvcompress.storage.entries import KVEntries
 
 
 @dataclass(frozen=True)
@@ -80,9 +80,9 @@ class Selector(Method, ABC):
         """One selection for each size."""
         return [self.select(heads, size) for size in sizes]
 
-    def coresets(self, heads: Heads, sizes: Sequence[int]) -> list[Pairs]:
+    def coresets(self, heads: Heads, sizes: Sequence[int]) -> list[KVEntries]:
         """For one head and no model: a coreset of each size, all smaller than the head."""
-        pairs = Pairs.plain(heads.keys[0], heads.values[0])
+        pairs = KVEntries.plain(heads.keys[0], heads.values[0])
         selections = zip(self.select_sizes(heads, sizes), sizes, strict=True)
         return [pairs[checked(indices, heads, size)[0]] for indices, size in selections]
 

@@ -161,8 +161,8 @@ def log_halving_size(pairs: int, rho: float, eps: float, key_dim: int, value_dim
     if delta is None:
         return rho + math.log(4 * 2 * CHAINING * widths / eps)
     levels = max(1, math.ceil(math.log2(pairs)))
-    tail = math.sqrt(math.log(16 * levels / delta))
-    return rho + math.log(CHAINING * (widths + 8 * tail) / eps)
+    buffer = math.sqrt(math.log(16 * levels / delta))
+    return rho + math.log(CHAINING * (widths + 8 * buffer) / eps)
 
 
 def log_per_query_size(rho: float, eps: float) -> float:

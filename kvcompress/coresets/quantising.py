@@ -7,10 +7,10 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from kvcompress.storage.entries import Codes, Pairs
-from kvcompress.storage.quantiser import UNROUNDED, Basis, error_feedback, from_grid, round_to_grid
+from kvcompress.storage.entries import Codes, KVEntries
+from kvcompress.storage.quantiser import UNQUANTISED, Basis, error_feedback, from_grid, round_to_grid
 
-RoundBlock = Callable[[Pairs, Codes, Tensor], Pairs]
+RoundBlock = Callable[[KVEntries, Codes, Tensor], KVEntries]
 
 
 @dataclass(frozen=True)
@@ -29,14 +29,14 @@ class Metrics:
         return cls(spread.mT @ spread / queries.shape[1], values, mean)
 
 
-def fit_bases(pairs: Pairs, metrics: Metrics) -> tuple[Basis, Basis]:
+def fit_bases(entries: KVEntries, metrics: Metrics) -> tuple[Basis, Basis]:
     """The coordinates in which to round keys and values that are like these."""
-    counted = pairs.present & (pairs.positions != 0)  # the first token is unlike all others
-    return Basis.fit(pairs.keys, counted, metrics.keys), Basis.fit(pairs.values, counted, metrics.values)
+    counted = entries.present & (entries.positions != 0)  # the first token is unlike all others
+    return Basis.fit(entries.keys, counted, metrics.keys), Basis.fit(entries.values, counted, metrics.values)
 
 
 @dataclass(frozen=True)
-class Rounder:
+class Quantiser:
     """Takes pairs down to fewer bits: keys first, so that a refit can make up for them, and values last.
 
     A pair that already has as few bits keeps its codes, so errors do not pile up over compressions.
@@ -47,74 +47,74 @@ class Rounder:
     value_basis: Basis
     key_feedback: Tensor
     value_feedback: Tensor | None
-    spares_rounded: bool = False  # whether so many pairs are rounded already that it pays to pick out the others
+    spares_quantised: bool = False  # whether so many pairs are rounded already that it pays to pick out the others
 
     @classmethod
     def of(cls, metrics: Metrics, key_basis: Basis, value_basis: Basis) -> Self:
         value_feedback = None if metrics.values is None else error_feedback(value_basis, metrics.values)
         return cls(metrics, key_basis, value_basis, error_feedback(key_basis, metrics.keys), value_feedback)
 
-    def round_keys(self, pairs: Pairs, bits: Tensor) -> Pairs:
+    def quantise_keys(self, entries: KVEntries, bits: Tensor) -> KVEntries:
         """With keys rounded to `bits [H, n]`. Their codes count only after `round_values`."""
-        return self._where_fewer_bits(self._round_keys, pairs, bits)
+        return self._where_fewer_bits(self._quantise_keys, entries, bits)
 
-    def round_values(self, pairs: Pairs, bits: Tensor) -> Pairs:
+    def quantise_values(self, entries: KVEntries, bits: Tensor) -> KVEntries:
         """With codes for the values too, ready to be packed."""
-        return self._where_fewer_bits(self._round_values, pairs, bits)
+        return self._where_fewer_bits(self._quantise_values, entries, bits)
 
-    def with_values(self, pairs: Pairs, slots: Tensor, values: Tensor, changes: Tensor) -> Pairs:
+    def with_values(self, entries: KVEntries, slots: Tensor, values: Tensor, changes: Tensor) -> KVEntries:
         """With new `values [H, k, Dv]` at `slots [H, k]` where `changes`, rounded to the bits that those pairs have."""
-        old = pairs.take(slots).codes
-        assert pairs.codes is not None and old is not None
+        old = entries.take(slots).codes
+        assert entries.codes is not None and old is not None
         codes, steps = round_to_grid(values, old.bits, self.value_basis, self.metrics.values, self.value_feedback)
         codes = codes.where(changes[..., None], old.values)
         both_steps = torch.stack([old.steps[..., 0], steps.where(changes, old.steps[..., 1])], 2)
         new = replace(
-            pairs.codes,
-            values=pairs.codes.values.scatter(1, slots[..., None].expand_as(codes), codes),
-            steps=pairs.codes.steps.scatter(1, slots[..., None].expand_as(both_steps), both_steps),
+            entries.codes,
+            values=entries.codes.values.scatter(1, slots[..., None].expand_as(codes), codes),
+            steps=entries.codes.steps.scatter(1, slots[..., None].expand_as(both_steps), both_steps),
         )
-        return replace(pairs, codes=new)
+        return replace(entries, codes=new)
 
-    def _where_fewer_bits(self, round_block: RoundBlock, pairs: Pairs, bits: Tensor) -> Pairs:
-        pairs = pairs.with_bases(self.key_basis, self.value_basis)
-        if not self.spares_rounded:
-            return _by_blocks(round_block, pairs, bits)
-        changes = bits < held_bits(pairs)
+    def _where_fewer_bits(self, round_block: RoundBlock, entries: KVEntries, bits: Tensor) -> KVEntries:
+        entries = entries.with_bases(self.key_basis, self.value_basis)
+        if not self.spares_quantised:
+            return _by_blocks(round_block, entries, bits)
+        changes = bits < held_bits(entries)
         slots = changes.byte().topk(max(1, int(changes.sum(1).max()))).indices
-        return pairs.put(slots, _by_blocks(round_block, pairs.take(slots), bits.gather(1, slots)))
+        return entries.put(slots, _by_blocks(round_block, entries.take(slots), bits.gather(1, slots)))
 
-    def _round_keys(self, pairs: Pairs, old: Codes, bits: Tensor) -> Pairs:
+    def _quantise_keys(self, entries: KVEntries, old: Codes, bits: Tensor) -> KVEntries:
         changes = (bits < old.bits)[..., None]
-        codes, steps = round_to_grid(pairs.keys, bits, self.key_basis, self.metrics.keys, self.key_feedback)
-        keys = from_grid(codes, steps, bits, self.key_basis).where(changes, pairs.keys)
-        log_weights = pairs.log_weights
+        codes, steps = round_to_grid(entries.keys, bits, self.key_basis, self.metrics.keys, self.key_feedback)
+        keys = from_grid(codes, steps, bits, self.key_basis).where(changes, entries.keys)
+        log_weights = entries.log_weights
         if self.metrics.mean_query is not None:
-            log_weights = log_weights + ((pairs.keys - keys) @ self.metrics.mean_query[..., None])[..., 0]
+            log_weights = log_weights + ((entries.keys - keys) @ self.metrics.mean_query[..., None])[..., 0]
         both_steps = torch.stack([steps, old.steps[..., 1]], 2)
         new = replace(old, keys=codes.where(changes, old.keys), steps=both_steps.where(changes, old.steps))
-        return replace(pairs, keys=keys.to(pairs.keys.dtype), log_weights=log_weights, codes=new)
+        return replace(entries, keys=keys.to(entries.keys.dtype), log_weights=log_weights, codes=new)
 
-    def _round_values(self, pairs: Pairs, old: Codes, bits: Tensor) -> Pairs:
+    def _quantise_values(self, entries: KVEntries, old: Codes, bits: Tensor) -> KVEntries:
         changes = (bits < old.bits)[..., None]
-        codes, steps = round_to_grid(pairs.values, bits, self.value_basis, self.metrics.values, self.value_feedback)
+        codes, steps = round_to_grid(entries.values, bits, self.value_basis, self.metrics.values, self.value_feedback)
         both_steps = torch.stack([old.steps[..., 0], steps], 2).where(changes, old.steps)
         new = replace(old, bits=bits.minimum(old.bits), values=codes.where(changes, old.values), steps=both_steps)
-        values = from_grid(codes, steps, bits, self.value_basis).where(changes, pairs.values)
-        return replace(pairs, values=values.to(pairs.values.dtype), codes=new)
+        values = from_grid(codes, steps, bits, self.value_basis).where(changes, entries.values)
+        return replace(entries, values=values.to(entries.values.dtype), codes=new)
 
 
-def _by_blocks(round_block: RoundBlock, pairs: Pairs, bits: Tensor) -> Pairs:
-    blocks = pairs.blocks()
-    rounded = []
+def _by_blocks(round_block: RoundBlock, entries: KVEntries, bits: Tensor) -> KVEntries:
+    blocks = entries.blocks()
+    quantised = []
     for block, block_bits in zip(blocks, bits.split(len(blocks[0]), 1), strict=True):
         assert block.codes is not None
-        rounded.append(round_block(block, block.codes, block_bits))
-    return Pairs.join(rounded)
+        quantised.append(round_block(block, block.codes, block_bits))
+    return KVEntries.join(quantised)
 
 
-def held_bits(pairs: Pairs) -> Tensor:
+def held_bits(entries: KVEntries) -> Tensor:
     """`[H, n]` uint8: how precisely each pair is stored now."""
-    if pairs.codes is None:
-        return torch.full_like(pairs.positions, UNROUNDED, dtype=torch.uint8)
-    return pairs.codes.bits
+    if entries.codes is None:
+        return torch.full_like(entries.positions, UNQUANTISED, dtype=torch.uint8)
+    return entries.codes.bits

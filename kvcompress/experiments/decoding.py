@@ -79,7 +79,7 @@ def agreement(reference: Tensor, tokens: Tensor) -> tuple[float, int]:
 
 def read_in_chunks(model: PreTrainedModel, cache: CompressedCache, ids: Tensor, chunk: int) -> CompressedCache:
     """Feed a prompt into an empty cache, `chunk` tokens a pass. The cache is told the whole length beforehand."""
-    with cache.state.reading_prompt(ids.shape[1]):
+    with cache.state.prefilling(ids.shape[1]):
         for part in ids.split(chunk, 1):
             prefill(model, cache, part)
     return cache

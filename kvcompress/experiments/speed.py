@@ -10,13 +10,13 @@ from torch import Tensor
 from transformers import Cache, DynamicCache, PreTrainedModel, PreTrainedTokenizerBase
 
 from kvcompress.cache.cache import CompressedCache
-from kvcompress.cache.generation.prefill import prefill, read_prompt
+from kvcompress.cache.generation.prefill import prefill, prefill_prompt
 from kvcompress.cache.hf.models import check_length
 from kvcompress.compression.config import CompressionConfig
 from kvcompress.experiments.data.corpus import read_corpus
 from kvcompress.experiments.decoding import greedy
 from kvcompress.experiments.harness.gauges import clock, peak_memory
-from kvcompress.storage.tensors import stock_bytes
+from kvcompress.storage.tensors import full_cache_bytes
 
 STEPS = 32
 WARM_UP_TOKENS = 300  # enough to be compressed
@@ -42,8 +42,8 @@ def read(model: PreTrainedModel, ids: Tensor, config: CompressionConfig | None) 
     """A cache of `ids`, read as `kvcompress.generate` would, and its bytes. With no `config`, the stock cache."""
     if config is None:
         stock = prefill(model, DynamicCache(config=model.config), ids)
-        return stock, stock_bytes(stock)
-    cache = read_prompt(model, CompressedCache(model, config), ids)
+        return stock, full_cache_bytes(stock)
+    cache = prefill_prompt(model, CompressedCache(model, config), ids)
     return cache, cache.nbytes
 
 

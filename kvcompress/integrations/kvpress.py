@@ -10,7 +10,7 @@ import torch
 from kvpress import BasePress
 
 from kvcompress.cache.cache import CompressedCache
-from kvcompress.cache.generation.prefill import read_prompt
+from kvcompress.cache.generation.prefill import prefill_prompt
 from kvcompress.cache.hf.positions import placeholder_ids
 from kvcompress.compression.config import CompressionConfig
 from kvcompress.compression.profiles.profile import Profile
@@ -77,7 +77,7 @@ class KVCompressPress(BasePress):
             if is_prefill:
                 if any((ids == token).any() for token in placeholder_ids(model)):
                     raise ValueError("This press reads the context again from its ids. Pass one with no image.")
-                ours = read_prompt(model, CompressedCache(model, self._config()), ids)
+                ours = prefill_prompt(model, CompressedCache(model, self._config()), ids)
                 _press(model.get_decoder(), stock, ours)
 
         with model.base_model.register_forward_hook(after_pass, with_kwargs=True):
@@ -111,10 +111,10 @@ def _write_back(stock_layer: Any, our_layer: Any) -> torch.Tensor:
     kept = torch.zeros(rows, heads, length, dtype=torch.bool, device=keys.device)
     for row in range(rows):
         for head in range(heads):
-            pairs = our_layer.head(row, head, None)
-            if (pairs.positions < 0).any():
+            entries = our_layer.head(row, head, None)
+            if (entries.positions < 0).any():
                 raise ValueError("This method merges pairs, which kvpress cannot hold. Use one that keeps a subset.")
-            keys[row, head, pairs.positions] = pairs.keys.to(keys.dtype)
-            values[row, head, pairs.positions] = pairs.values.to(values.dtype)
-            kept[row, head, pairs.positions] = True
+            keys[row, head, entries.positions] = entries.keys.to(keys.dtype)
+            values[row, head, entries.positions] = entries.values.to(values.dtype)
+            kept[row, head, entries.positions] = True
     return kept

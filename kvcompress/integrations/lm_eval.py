@@ -16,7 +16,7 @@ from lm_eval.models.huggingface import HFLM
 from tqdm import tqdm
 
 from kvcompress.cache.cache import CompressedCache
-from kvcompress.cache.generation.prefill import cache_kwargs, read_prompt
+from kvcompress.cache.generation.prefill import cache_kwargs, prefill_prompt
 from kvcompress.compression.config import SHORTEST_COMPRESSED, CompressionConfig
 from kvcompress.experiments.decoding import open_loop
 
@@ -65,7 +65,7 @@ class CompressedLM(HFLM):
         cache = CompressedCache(self.model, self.compression)
         if self.question_start:
             with self._autocast():
-                read_prompt(self.model, cache, context[:, : self._tokens_to_compress(context[0].tolist())])
+                prefill_prompt(self.model, cache, context[:, : self._tokens_to_compress(context[0].tolist())])
         return super()._model_generate(context, max_length, stop, **options, **cache_kwargs(self.model, cache))
 
     def _tokens_to_compress(self, prompt: list[int]) -> int:
@@ -117,7 +117,7 @@ class CompressedLM(HFLM):
                 cached_ids = head
                 cache = CompressedCache(self.model, self.compression)
                 if head:
-                    read_prompt(self.model, cache, torch.tensor([head], device=self.device))
+                    prefill_prompt(self.model, cache, torch.tensor([head], device=self.device))
             fed = torch.tensor([prompt[len(head) :] + continuation[:-1]])
             logits = open_loop(self.model, copy.deepcopy(cache), fed, self.compression.interval)[
                 0, -len(continuation) :

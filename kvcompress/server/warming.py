@@ -6,7 +6,7 @@ import torch
 from transformers import PreTrainedModel
 
 from kvcompress.cache.cache import CompressedCache
-from kvcompress.cache.generation.prefill import read_prompt
+from kvcompress.cache.generation.prefill import prefill_prompt
 from kvcompress.cache.hf.models import position_limit, restarts_its_recurrence
 from kvcompress.compression.config import SHORTEST_COMPRESSED, CompressionConfig
 
@@ -16,7 +16,7 @@ def warm_up(model: PreTrainedModel, config: CompressionConfig) -> None:
     length = SHORTEST_COMPRESSED + 32
     if length < (position_limit(model) or math.inf):
         ids = torch.arange(length, device=model.device)[None] % model.get_input_embeddings().num_embeddings
-        cache = read_prompt(model, CompressedCache(model, config), ids[:, :SHORTEST_COMPRESSED])
+        cache = prefill_prompt(model, CompressedCache(model, config), ids[:, :SHORTEST_COMPRESSED])
         if not restarts_its_recurrence(model):
-            read_prompt(model, cache, ids[:, :-1])
-        read_prompt(model, cache, ids[:, : cache.get_seq_length() + 1])
+            prefill_prompt(model, cache, ids[:, :-1])
+        prefill_prompt(model, cache, ids[:, : cache.get_seq_length() + 1])

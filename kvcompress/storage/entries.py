@@ -7,7 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from kvcompress.storage.quantiser import UNROUNDED, Basis
+from kvcompress.storage.quantiser import UNQUANTISED, Basis
 from kvcompress.storage.tensors import join_heads
 
 MERGED = -1  # the position of a pair that stands for several
@@ -27,10 +27,10 @@ class Codes:
     value_basis: Basis
 
     @classmethod
-    def unrounded(cls, pairs: "Pairs", key_basis: Basis, value_basis: Basis) -> Self:
-        bits = torch.full_like(pairs.positions, UNROUNDED, dtype=torch.uint8)
-        keys = bits.new_zeros(pairs.keys.shape)
-        values = bits.new_zeros(pairs.values.shape)
+    def unquantised(cls, entries: "KVEntries", key_basis: Basis, value_basis: Basis) -> Self:
+        bits = torch.full_like(entries.positions, UNQUANTISED, dtype=torch.uint8)
+        keys = bits.new_zeros(entries.keys.shape)
+        values = bits.new_zeros(entries.values.shape)
         return cls(bits, keys, values, bits.new_zeros(*bits.shape, 2, dtype=torch.float16), key_basis, value_basis)
 
     @property
@@ -42,7 +42,7 @@ class Codes:
 
 
 @dataclass(frozen=True)
-class Pairs:
+class KVEntries:
     """One head's n pairs; or, with a leading dimension H, several heads that are padded to one length."""
 
     keys: Tensor  # [..., n, Dk]
@@ -75,15 +75,17 @@ class Pairs:
         """The heads of all parts, side by side. Either all parts have codes, or none has."""
         if len(parts) == 1:
             return parts[0]
-        fills = (0, 0, -torch.inf, EMPTY, UNROUNDED, 0, 0, 0)
+        fills = (0, 0, -torch.inf, EMPTY, UNQUANTISED, 0, 0, 0)
         columns = zip(*(part.columns for part in parts), strict=True)
-        pairs = parts[0].with_columns([join_heads(column, fill) for column, fill in zip(columns, fills, strict=False)])
-        if pairs.codes is None:
-            return pairs
+        entries = parts[0].with_columns(
+            [join_heads(column, fill) for column, fill in zip(columns, fills, strict=False)]
+        )
+        if entries.codes is None:
+            return entries
         codes = [part.codes for part in parts if part.codes is not None]
         key_basis = Basis.join([each.key_basis for each in codes])
         value_basis = Basis.join([each.value_basis for each in codes])
-        return replace(pairs, codes=replace(pairs.codes, key_basis=key_basis, value_basis=value_basis))
+        return replace(entries, codes=replace(entries.codes, key_basis=key_basis, value_basis=value_basis))
 
     def __len__(self) -> int:
         return self.keys.shape[-2]
@@ -106,7 +108,7 @@ class Pairs:
 
     def with_bases(self, key_basis: Basis, value_basis: Basis) -> Self:
         """Ready to be rounded, or to join rounded pairs."""
-        return self if self.codes is not None else replace(self, codes=Codes.unrounded(self, key_basis, value_basis))
+        return self if self.codes is not None else replace(self, codes=Codes.unquantised(self, key_basis, value_basis))
 
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
         return self.with_columns([function(column) for column in self.columns])
@@ -137,17 +139,19 @@ class Pairs:
 
     def heads(self, index: slice) -> Self:
         """A view of some heads."""
-        pairs = self.map(lambda column: column[index])
-        if pairs.codes is None:
-            return pairs
-        codes = replace(pairs.codes, key_basis=pairs.codes.key_basis[index], value_basis=pairs.codes.value_basis[index])
-        return replace(pairs, codes=codes)
+        entries = self.map(lambda column: column[index])
+        if entries.codes is None:
+            return entries
+        codes = replace(
+            entries.codes, key_basis=entries.codes.key_basis[index], value_basis=entries.codes.value_basis[index]
+        )
+        return replace(entries, codes=codes)
 
     def head(self, index: int) -> Self:
         """One head, without its empty slots or its codes."""
-        pairs = type(self)(self.keys[index], self.values[index], self.log_weights[index], self.positions[index])
-        filled = pairs.positions != EMPTY
-        return pairs if filled.all() else pairs[filled]
+        entries = type(self)(self.keys[index], self.values[index], self.log_weights[index], self.positions[index])
+        filled = entries.positions != EMPTY
+        return entries if filled.all() else entries[filled]
 
     def blocks(self) -> list[Self]:
         return [self[first : first + BLOCK] for first in range(0, len(self), BLOCK)]

@@ -60,7 +60,7 @@ class History:
         )
 
     @property
-    def rows(self) -> int:
+    def batch_size(self) -> int:
         return self.ids.shape[0]
 
     @property
@@ -68,35 +68,35 @@ class History:
         """Tokens in each row, padding included."""
         return self.ids.shape[1]
 
-    def mask_of(self, row: int) -> Tensor | None:
-        return None if self.attention_mask is None else self.attention_mask[row]
+    def mask_of(self, seq: int) -> Tensor | None:
+        return None if self.attention_mask is None else self.attention_mask[seq]
 
-    def tokens_in(self, row: int) -> int:
+    def tokens_in(self, seq: int) -> int:
         """The row's length without its padding."""
-        return self.seen if self.attention_mask is None else int(self.attention_mask[row].sum())
+        return self.seen if self.attention_mask is None else int(self.attention_mask[seq].sum())
 
-    def ids_in(self, row: int) -> Tensor:
+    def ids_in(self, seq: int) -> Tensor:
         """The row's ids by token position, so without padding."""
-        return self._unpadded(self.ids, row).long()
+        return self._unpadded(self.ids, seq).long()
 
-    def surprisal_in(self, row: int) -> Tensor:
-        return self._unpadded(self.surprisal, row)
+    def surprisal_in(self, seq: int) -> Tensor:
+        return self._unpadded(self.surprisal, seq)
 
-    def _unpadded(self, by_token: Tensor, row: int) -> Tensor:
-        return by_token[row] if self.attention_mask is None else by_token[row, self.attention_mask[row]]
+    def _unpadded(self, by_token: Tensor, seq: int) -> Tensor:
+        return by_token[seq] if self.attention_mask is None else by_token[seq, self.attention_mask[seq]]
 
-    def next_position(self, row: int) -> int:
+    def next_position(self, seq: int) -> int:
         """The position id of the row's next token."""
-        return self.seen + (0 if self.position_offset is None else int(self.position_offset[row]))
+        return self.seen + (0 if self.position_offset is None else int(self.position_offset[seq]))
 
     def extended(self, ids: Tensor, mask: Tensor | None, position_ids: Tensor | None) -> Self:
         """With a pass's tokens added. `mask` covers old and new tokens."""
-        rows, count = ids.shape
+        seqs, count = ids.shape
         mask = self._extended_mask(ids, mask)
-        offset = None if position_ids is None else position_offset(position_ids, rows, self.seen + count)
+        offset = None if position_ids is None else position_offset(position_ids, seqs, self.seen + count)
         surprisal = torch.full_like(ids, NO_SURPRISAL, dtype=torch.uint8)
         if not self.seen:
-            return type(self)(ids, surprisal, mask, offset, (None,) * rows, (0,) * rows)
+            return type(self)(ids, surprisal, mask, offset, (None,) * seqs, (0,) * seqs)
         ids = torch.cat([self.ids.to(ids.device), ids], 1)
         surprisal = torch.cat([self.surprisal.to(ids.device), surprisal], 1)
         return type(self)(ids, surprisal, mask, offset, self.predictors, self.compressed_at, self.carryover)
@@ -114,18 +114,18 @@ class History:
         mask = None if self.attention_mask is None else self.attention_mask[:, :seen]
         return replace(self, ids=self.ids[:, :seen], surprisal=self.surprisal[:, :seen], attention_mask=mask)
 
-    def reordered(self, rows: Tensor) -> Self:
+    def reordered(self, seqs: Tensor) -> Self:
         fields: dict[str, Any] = {}
-        order = rows.tolist()
-        for name, by_row in vars(self).items():
-            if isinstance(by_row, Tensor):
-                fields[name] = by_row[rows.to(by_row.device)]
-            elif by_row is not None:
-                fields[name] = tuple(by_row[row] for row in order)
+        order = seqs.tolist()
+        for name, by_seq in vars(self).items():
+            if isinstance(by_seq, Tensor):
+                fields[name] = by_seq[seqs.to(by_seq.device)]
+            elif by_seq is not None:
+                fields[name] = tuple(by_seq[seq] for seq in order)
         return replace(self, **fields)
 
 
-def position_offset(position_ids: Tensor, rows: int, seen: int) -> Tensor:
+def position_offset(position_ids: Tensor, seqs: int, seen: int) -> Tensor:
     """`[B]`, from the last pass's `position_ids [B, t]`; or `[axes, B, t]`, whose last three axes are rotary."""
     last = position_ids.amax(1) if position_ids.ndim == 2 else position_ids[-3:].amax((0, 2))
-    return (last + (1 - seen)).expand(rows)
+    return (last + (1 - seen)).expand(seqs)

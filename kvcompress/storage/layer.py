@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from kvcompress.storage.entries import EMPTY, MERGED, Pairs
-from kvcompress.storage.quantiser import UNROUNDED
-from kvcompress.storage.segment import Pages
+from kvcompress.storage.entries import EMPTY, MERGED, KVEntries
+from kvcompress.storage.quantiser import UNQUANTISED
+from kvcompress.storage.segment import Segment
 from kvcompress.storage.shapes import COMPILES_EACH_SHAPE, rounded_up
 from kvcompress.storage.window import Window
 
@@ -26,17 +26,17 @@ class LayerStore:
         self.dtype: Any = None  # of the model's keys
         self.keys: Any = None  # the tail's buffer, [B, H, capacity, Dk]
         self.values: Any = None
-        self.tail = 0  # tokens in that buffer
-        self.pages: Pages | None = None
-        self.packed = 0  # tokens that came before the tail
+        self.num_buffered = 0  # tokens in that buffer
+        self.segment: Segment | None = None
+        self.num_compressed = 0  # tokens that came before the tail
         self.backends: dict[torch.dtype, str] = {}  # by the queries' dtype: who attends to these pages
 
     @property
     def seen(self) -> int:
-        return self.packed + self.tail
+        return self.num_compressed + self.num_buffered
 
     @property
-    def rows(self) -> int:
+    def batch_size(self) -> int:
         return self.keys.shape[0]
 
     @property
@@ -44,19 +44,19 @@ class LayerStore:
         return self.keys.shape[1]
 
     @property
-    def widths(self) -> tuple[int, int]:
+    def head_dims(self) -> tuple[int, int]:
         """Of a key and of a value."""
         return self.keys.shape[3], self.values.shape[3]
 
     @property
-    def stored_widths(self) -> tuple[int, int]:
+    def stored_dims(self) -> tuple[int, int]:
         """The numbers that a pair's key and its value take room for."""
-        return self.widths[0], 0 if self.keys_are_values else self.widths[1]
+        return self.head_dims[0], 0 if self.keys_are_values else self.head_dims[1]
 
     @property
-    def stock_width(self) -> int:
+    def full_cache_dim(self) -> int:
         """Numbers that the stock cache holds for one token in one head."""
-        return sum(self.stored_widths)
+        return sum(self.stored_dims)
 
     @property
     def needs_positions(self) -> bool:
@@ -73,22 +73,22 @@ class LayerStore:
 
     # The tail.
 
-    def in_tail(self, mask: Tensor | None) -> int:
+    def in_buffer(self, mask: Tensor | None) -> int:
         """A row's tokens in the tail, without its padding."""
-        return self.tail if mask is None else int(mask[self.packed :].sum())
+        return self.num_buffered if mask is None else int(mask[self.num_compressed :].sum())
 
-    def clear_tail(self, keys: Tensor, values: Tensor) -> None:
+    def clear_buffer(self, keys: Tensor, values: Tensor) -> None:
         """Start an empty tail for tensors like these."""
         self.dtype = self.dtype or keys.dtype
         self.keys = keys.new_empty(*keys.shape[:2], 0, keys.shape[3], dtype=self.dtype)
         self.values = values.new_empty(*values.shape[:2], 0, values.shape[3], dtype=self.dtype)
-        self.tail = 0
+        self.num_buffered = 0
 
     def append(self, keys: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
         """Add tokens to the tail, and return the whole tail."""
         if self.keys is None:
-            self.clear_tail(keys, values)
-        start = self.tail
+            self.clear_buffer(keys, values)
+        start = self.num_buffered
         end = start + keys.shape[2]
         read_only = self.keys.is_inference() and not torch.is_inference_mode_enabled()
         if end > self.keys.shape[2] or read_only or self.keys.dtype != self.dtype:
@@ -100,7 +100,7 @@ class LayerStore:
         if keys.is_cpu or not self.write_token(start, new_keys, new_values):
             self.keys.narrow(2, start, end - start).copy_(new_keys)  # quicker than indexing
             self.values.narrow(2, start, end - start).copy_(new_values)
-        self.tail = end
+        self.num_buffered = end
         if gradients:  # they reach this pass's tokens, never cached ones
             return torch.cat([self.keys[:, :, :start], keys], 2), torch.cat([self.values[:, :, :start], values], 2)
         return self.keys.narrow(2, 0, end), self.values.narrow(2, 0, end)
@@ -109,7 +109,7 @@ class LayerStore:
         """A subclass may copy a decode step's pairs into the tail in some quicker way. It says whether it did."""
         return False
 
-    def narrow_tail(self) -> None:
+    def narrow_buffer(self) -> None:
         """Hold a float32 tail in 16 bits, while it waits to be rounded to fewer."""
         if self.keys.dtype == torch.float32:
             self.keys = self.keys.bfloat16()
@@ -117,88 +117,88 @@ class LayerStore:
 
     def keep_last(self, count: int) -> None:
         """Forget all but the last `count` tokens of the tail, once the rest and the pages have expired."""
-        self.keys = self.keys[:, :, self.tail - count : self.tail].clone()
-        self.values = self.values[:, :, self.tail - count : self.tail].clone()
-        self.packed += self.tail - count
-        self.tail = count
-        self.pages = None
+        self.keys = self.keys[:, :, self.num_buffered - count : self.num_buffered].clone()
+        self.values = self.values[:, :, self.num_buffered - count : self.num_buffered].clone()
+        self.num_compressed += self.num_buffered - count
+        self.num_buffered = count
+        self.segment = None
 
     # Pages and tail together.
 
-    def row(self, row: int, mask: Tensor | None, oldest: int = 0, dtype: torch.dtype | None = None) -> Pairs:
+    def entries_of(self, seq: int, mask: Tensor | None, oldest: int = 0, dtype: torch.dtype | None = None) -> KVEntries:
         """A row's pairs `[H, n]` from the position `oldest` on. With no pages, this is a view of the tail."""
-        tail = self._tail_of(row, mask, oldest)
-        if self.pages is None:
-            return tail
+        buffer = self._buffer_of(seq, mask, oldest)
+        if self.segment is None:
+            return buffer
         dtype = dtype or self.dtype
-        tail = Pairs(tail.keys.to(dtype), tail.values.to(dtype), tail.log_weights, tail.positions)
-        pairs = Pairs.join([*self.pages.unpack(row, dtype), tail])
+        buffer = KVEntries(buffer.keys.to(dtype), buffer.values.to(dtype), buffer.log_weights, buffer.positions)
+        entries = KVEntries.join([*self.segment.unpack(seq, dtype), buffer])
         if oldest:
-            pairs = pairs.without(pairs.positions < oldest)
-        return _without_gaps(pairs, max(self.pages.lengths(row)) + len(tail))
+            entries = entries.without(entries.positions < oldest)
+        return _without_gaps(entries, max(self.segment.lengths(seq)) + len(buffer))
 
-    def unrounded(self, row: int, mask: Tensor | None, oldest: int) -> Pairs:
+    def unquantised(self, seq: int, mask: Tensor | None, oldest: int) -> KVEntries:
         """Those of a row's pairs that are neither rounded nor masked."""
-        tail = self._tail_of(row, mask, oldest)
-        in_pages = [] if self.pages is None else self.pages.unpack(row, self.dtype, widths=(UNROUNDED,))
-        if not in_pages:
-            return tail
-        pairs = Pairs.join([*in_pages, tail])
-        return _without_gaps(pairs.without(~pairs.present | (pairs.positions < (oldest or MERGED))), len(pairs))
+        buffer = self._buffer_of(seq, mask, oldest)
+        in_segment = [] if self.segment is None else self.segment.unpack(seq, self.dtype, bit_widths=(UNQUANTISED,))
+        if not in_segment:
+            return buffer
+        entries = KVEntries.join([*in_segment, buffer])
+        return _without_gaps(entries.without(~entries.present | (entries.positions < (oldest or MERGED))), len(entries))
 
-    def _tail_of(self, row: int, mask: Tensor | None, oldest: int) -> Pairs:
-        first = self.packed if mask is None else int(mask[: self.packed].sum())
-        slots: slice | Tensor = slice(max(0, oldest - first), self.tail)
+    def _buffer_of(self, seq: int, mask: Tensor | None, oldest: int) -> KVEntries:
+        first = self.num_compressed if mask is None else int(mask[: self.num_compressed].sum())
+        slots: slice | Tensor = slice(max(0, oldest - first), self.num_buffered)
         if mask is not None:
-            slots = mask[self.packed : self.seen].nonzero()[max(0, oldest - first) :, 0]
-            if not len(slots) or slots[0] + len(slots) == self.tail:  # left padding needs no copy
-                slots = slice(self.tail - len(slots), self.tail)
-        return Pairs.plain(self.keys[row][:, slots], self.values[row][:, slots], max(first, oldest))
+            slots = mask[self.num_compressed : self.seen].nonzero()[max(0, oldest - first) :, 0]
+            if not len(slots) or slots[0] + len(slots) == self.num_buffered:  # left padding needs no copy
+                slots = slice(self.num_buffered - len(slots), self.num_buffered)
+        return KVEntries.plain(self.keys[seq][:, slots], self.values[seq][:, slots], max(first, oldest))
 
-    def head(self, row: int, head: int, mask: Tensor | None) -> Pairs:
+    def head(self, seq: int, head: int, mask: Tensor | None) -> KVEntries:
         """All that one head holds and the next token can see. Rounded pairs come in float32."""
         mask = None if mask is None else mask.cpu()
         tokens = self.seen if mask is None else int(mask[: self.seen].sum())
-        rounded = self.pages is not None and self.pages.key_basis is not None
-        return self.row(row, mask, self.oldest(tokens), torch.float32 if rounded else None).head(head)
+        quantised = self.segment is not None and self.segment.key_basis is not None
+        return self.entries_of(seq, mask, self.oldest(tokens), torch.float32 if quantised else None).head(head)
 
-    def counts(self, row: int, mask: Tensor | None, oldest: int = 0) -> list[int]:
+    def counts(self, seq: int, mask: Tensor | None, oldest: int = 0) -> list[int]:
         """Pairs in each head of a row from the position `oldest` on, not counting masked ones."""
-        if self.pages is not None and oldest:
-            return self.row(row, mask, oldest).present.sum(1).tolist()
-        first = self.packed if mask is None else int(mask[: self.packed].sum())
+        if self.segment is not None and oldest:
+            return self.entries_of(seq, mask, oldest).present.sum(1).tolist()
+        first = self.num_compressed if mask is None else int(mask[: self.num_compressed].sum())
         end = self.seen if mask is None else int(mask[: self.seen].sum())
-        in_tail = max(0, end - max(first, oldest))
-        if self.pages is None:
-            return [in_tail] * self.heads
-        in_pages = zip(self.pages.lengths(row), self.pages.masked_in(row), strict=True)
-        return [length - masked + in_tail for length, masked in in_pages]
+        in_buffer = max(0, end - max(first, oldest))
+        if self.segment is None:
+            return [in_buffer] * self.heads
+        in_segment = zip(self.segment.lengths(seq), self.segment.masked_in(seq), strict=True)
+        return [length - masked + in_buffer for length, masked in in_segment]
 
-    def store(self, rows: Sequence[Pairs], seen: int) -> None:
+    def store(self, seqs: Sequence[KVEntries], seen: int) -> None:
         """Hold each row's pairs `[H, n]` in place of everything."""
-        self.replace_all(Pages.pack(rows, self.dtype, seen), seen)
+        self.replace_all(Segment.pack(seqs, self.dtype, seen), seen)
 
-    def replace_all(self, pages: Pages, seen: int) -> None:
-        self.pages = pages
-        self.packed = seen
+    def replace_all(self, segment: Segment, seen: int) -> None:
+        self.segment = segment
+        self.num_compressed = seen
         self.backends = {}
-        self.clear_tail(self.keys, self.values)
+        self.clear_buffer(self.keys, self.values)
 
-    def reorder(self, rows: Sequence[int], index: Tensor) -> None:
+    def reorder(self, seqs: Sequence[int], index: Tensor) -> None:
         """Let row i hold what row `rows[i]` held. `index` is `rows` as a tensor."""
         if self.keys is None:
             return
-        if self.pages is not None:
-            self.pages = self.pages.reordered(rows)
+        if self.segment is not None:
+            self.segment = self.segment.reordered(seqs)
         index = index.to(self.keys.device)
         self.keys = self.keys[index]
         self.values = self.values[index]
 
 
-def _without_gaps(pairs: Pairs, length: int) -> Pairs:
+def _without_gaps(entries: KVEntries, length: int) -> KVEntries:
     """So that a pair's slot does not depend on the other heads. Masked pairs come after the rest."""
-    order = ((~pairs.present).byte() + (pairs.positions == EMPTY)).argsort(dim=1, stable=True)
-    return pairs.take(order[:, :length])
+    order = ((~entries.present).byte() + (entries.positions == EMPTY)).argsort(dim=1, stable=True)
+    return entries.take(order[:, :length])
 
 
 def _grown(old: Tensor, used: int, capacity: int, dtype: torch.dtype) -> Tensor:

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 
-def packed_width(width: int, bits: int) -> int:
+def packed_bytes(width: int, bits: int) -> int:
     """Bytes for one vector's codes."""
     word = math.lcm(bits, 8)
     return -(-width * bits // word) * word // 8

@@ -21,11 +21,11 @@ from torch import Tensor
 from kvcompress.storage.linalg import cholesky
 
 BITS = (2, 3, 4, 8)
-UNROUNDED = 32  # the `bits` of a pair that is stored in the model's own dtype
+UNQUANTISED = 32  # the `bits` of a pair that is stored in the model's own dtype
 # Means, scales and steps are stored in float16.
 LARGEST_HALF = 6e4
 _LEAST_SCALE = 1e-4
-LARGEST_ROUNDED = 1e9  # a scale times a step reaches this far
+LARGEST_QUANTISED = 1e9  # a scale times a step reaches this far
 _FEEDBACK_BLOCKS = 8
 _FEEDBACK_DAMPING = 0.05  # of the metric's mean diagonal; without it, large corrections would run off the grid
 _GAUSSIAN_STEPS = {2: 0.996, 3: 0.586}  # by bits: the best uniform step, in standard deviations (Max, 1960)
@@ -195,6 +195,6 @@ def _grid_of(bits: Tensor) -> tuple[Tensor, ...]:
 @cache
 def _grids(device: torch.device) -> Tensor:
     """By bits."""
-    grids = [[(2 ** min(bits, 8) - 1) / 2, _GAUSSIAN_STEPS.get(bits, _FINER_STEP)] for bits in range(UNROUNDED + 1)]
+    grids = [[(2 ** min(bits, 8) - 1) / 2, _GAUSSIAN_STEPS.get(bits, _FINER_STEP)] for bits in range(UNQUANTISED + 1)]
     with torch.inference_mode(False):
         return torch.tensor(grids, dtype=torch.float32, device=device)

@@ -9,29 +9,29 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kvcompress.storage.entries import EMPTY, Codes, Pairs
-from kvcompress.storage.packing import pack_codes, packed_width, unpack_codes
-from kvcompress.storage.quantiser import BITS, UNROUNDED, Basis, from_grid
+from kvcompress.storage.entries import EMPTY, Codes, KVEntries
+from kvcompress.storage.packing import pack_codes, packed_bytes, unpack_codes
+from kvcompress.storage.quantiser import BITS, UNQUANTISED, Basis, from_grid
 from kvcompress.storage.tensors import narrowest
 
-WIDTHS = (*BITS, UNROUNDED)
+BIT_WIDTHS = (*BITS, UNQUANTISED)
 
 
-def pair_bytes(bits: int, key_width: int, value_width: int, dtype: torch.dtype, seen: int) -> int:
+def entry_bytes(bits: int, key_dim: int, value_dim: int, dtype: torch.dtype, seen: int) -> int:
     """What a `Bank` spends on one pair."""
     position = narrowest(seen).itemsize
-    if bits == UNROUNDED:
-        return (key_width + value_width) * dtype.itemsize + 4 + position
-    return packed_width(key_width, bits) + packed_width(value_width, bits) + 3 * 2 + position
+    if bits == UNQUANTISED:
+        return (key_dim + value_dim) * dtype.itemsize + 4 + position
+    return packed_bytes(key_dim, bits) + packed_bytes(value_dim, bits) + 3 * 2 + position
 
 
-def row_bytes(heads: int, key_width: int, value_width: int) -> int:
+def seq_bytes(heads: int, key_dim: int, value_dim: int) -> int:
     """The most that `Pages` spends on a row besides its pairs: two bases, the banks' offsets, and its source."""
-    return heads * (key_width + value_width) * 2 * 2 + len(WIDTHS) * (heads + 1) * 4 + 4
+    return heads * (key_dim + value_dim) * 2 * 2 + len(BIT_WIDTHS) * (heads + 1) * 4 + 4
 
 
 @dataclass(frozen=True)
-class Bank:
+class PackedTensor:
     """All pairs of one precision. An *owner* is one head of one stored row; the owners' pairs lie end to end."""
 
     bits: int
@@ -85,13 +85,13 @@ class Bank:
 
 
 @dataclass(frozen=True)
-class Pages:
+class Segment:
     """Rows of the batch that are copies of each other, as beams are, share one stored row."""
 
     heads: int
-    key_width: int
-    value_width: int
-    banks: tuple[Bank, ...]  # at most one for each of WIDTHS, in that order; none is empty
+    key_dim: int
+    value_dim: int
+    packed_tensors: tuple[PackedTensor, ...]  # at most one for each of WIDTHS, in that order; none is empty
     key_basis: Basis | None  # [stored rows, H, Dk], if any bank is rounded
     value_basis: Basis | None
     masked: tuple[int, ...]  # by owner: pairs with the log-weight -inf, which only a `MaskedCache` holds
@@ -100,144 +100,167 @@ class Pages:
 
     @classmethod
     def pack(
-        cls, rows: Sequence[Pairs], dtype: torch.dtype, seen: int, earlier: Mapping[int, Sequence[Bank]] | None = None
+        cls,
+        seqs: Sequence[KVEntries],
+        dtype: torch.dtype,
+        seen: int,
+        earlier: Mapping[int, Sequence[PackedTensor]] | None = None,
     ) -> Self:
         """From each row's heads `[H, n]`. Unrounded pairs are stored in `dtype`.
 
         `earlier` gives some rows rounded pairs that go before those. They must have the same bases.
         """
-        heads, _, key_width = rows[0].keys.shape
-        by_row = [_split_by_width(row, dtype, seen) for row in rows]
-        for row, settled in (earlier or {}).items():
-            new, _ = by_row[row]
-            new |= {bank.bits: bank.followed_by(new.get(bank.bits)) for bank in settled if len(bank.positions)}
-        banks = []
-        for bits in WIDTHS:
-            parts = [row_banks.get(bits) for row_banks, _ in by_row]
+        heads, _, key_dim = seqs[0].keys.shape
+        by_seq = [_split_by_width(seq, dtype, seen) for seq in seqs]
+        for seq, settled in (earlier or {}).items():
+            new, _ = by_seq[seq]
+            new |= {
+                packed.bits: packed.followed_by(new.get(packed.bits)) for packed in settled if len(packed.positions)
+            }
+        packed_tensors = []
+        for bits in BIT_WIDTHS:
+            parts = [seq_packed_tensors.get(bits) for seq_packed_tensors, _ in by_seq]
             some = next((part for part in parts if part is not None), None)
             if some is not None:
                 nothing = replace(some.owners(0, 0), lengths=(0,) * heads)
-                banks.append(some if len(parts) == 1 else Bank.join([part or nothing for part in parts]))
+                packed_tensors.append(
+                    some if len(parts) == 1 else PackedTensor.join([part or nothing for part in parts])
+                )
         key_basis = value_basis = None
-        if any(bank.bits != UNROUNDED for bank in banks):
-            any_codes = next(row.codes for row in rows if row.codes is not None)
-            codes = [row.codes or any_codes for row in rows]  # a row with no rounded pair never reads its bases
+        if any(packed.bits != UNQUANTISED for packed in packed_tensors):
+            any_codes = next(seq.codes for seq in seqs if seq.codes is not None)
+            codes = [seq.codes or any_codes for seq in seqs]  # a row with no rounded pair never reads its bases
             key_basis = _stacked([each.key_basis for each in codes])
             value_basis = _stacked([each.value_basis for each in codes])
-        masked = tuple(count for _, counts in by_row for count in counts)
-        sources = _sources(range(len(rows)), rows[0].keys.device)
-        return cls(heads, key_width, rows[0].values.shape[2], tuple(banks), key_basis, value_basis, masked, *sources)
+        masked = tuple(count for _, counts in by_seq for count in counts)
+        sources = _sources(range(len(seqs)), seqs[0].keys.device)
+        return cls(
+            heads, key_dim, seqs[0].values.shape[2], tuple(packed_tensors), key_basis, value_basis, masked, *sources
+        )
 
-    def banks_of(self, row: int) -> list[Bank]:
+    def packed_tensors_of(self, seq: int) -> list[PackedTensor]:
         """Views of the pairs of one row of the batch."""
-        views = [bank.owners(self.sources[row] * self.heads, self.heads) for bank in self.banks]
+        views = [packed.owners(self.sources[seq] * self.heads, self.heads) for packed in self.packed_tensors]
         return [view for view in views if len(view.positions)]
 
-    def is_rounded(self, row: int) -> bool:
-        return any(bank.bits != UNROUNDED for bank in self.banks_of(row))
+    def is_quantised(self, seq: int) -> bool:
+        return any(packed.bits != UNQUANTISED for packed in self.packed_tensors_of(seq))
 
-    def bases_of(self, row: int) -> tuple[Basis, Basis] | None:
+    def bases_of(self, seq: int) -> tuple[Basis, Basis] | None:
         """Of a row's keys and of its values; None if it has no rounded pair."""
-        if self.key_basis is None or self.value_basis is None or not self.is_rounded(row):
+        if self.key_basis is None or self.value_basis is None or not self.is_quantised(seq):
             return None
-        return self.key_basis[self.sources[row]], self.value_basis[self.sources[row]]
+        return self.key_basis[self.sources[seq]], self.value_basis[self.sources[seq]]
 
-    def lengths(self, row: int) -> list[int]:
+    def lengths(self, seq: int) -> list[int]:
         """Pairs in each head, masked ones included."""
-        first = self.sources[row] * self.heads
-        return [sum(bank.lengths[first + head] for bank in self.banks) for head in range(self.heads)]
+        first = self.sources[seq] * self.heads
+        return [sum(packed.lengths[first + head] for packed in self.packed_tensors) for head in range(self.heads)]
 
-    def masked_in(self, row: int) -> tuple[int, ...]:
-        first = self.sources[row] * self.heads
+    def masked_in(self, seq: int) -> tuple[int, ...]:
+        first = self.sources[seq] * self.heads
         return self.masked[first : first + self.heads]
 
-    def rounded_banks(self, row: int, oldest: int = 0) -> list[Bank]:
+    def quantised_tensors(self, seq: int, oldest: int = 0) -> list[PackedTensor]:
         """A row's rounded pairs from the position `oldest` on."""
-        banks = [bank for bank in self.banks_of(row) if bank.bits != UNROUNDED]
-        return [bank.since(oldest) for bank in banks] if oldest else banks
+        packed_tensors = [packed for packed in self.packed_tensors_of(seq) if packed.bits != UNQUANTISED]
+        return [packed.since(oldest) for packed in packed_tensors] if oldest else packed_tensors
 
-    def unpack(self, row: int, dtype: torch.dtype, widths: Sequence[int] = WIDTHS) -> list[Pairs]:
+    def unpack(self, seq: int, dtype: torch.dtype, bit_widths: Sequence[int] = BIT_WIDTHS) -> list[KVEntries]:
         """A row's pairs `[H, n]` from each bank of these `widths`, with keys and values in `dtype`."""
-        return [self._unpack_bank(bank, self.sources[row], dtype) for bank in self.banks_of(row) if bank.bits in widths]
+        return [
+            self._unpack_packed(packed, self.sources[seq], dtype)
+            for packed in self.packed_tensors_of(seq)
+            if packed.bits in bit_widths
+        ]
 
-    def first_rounded(self, row: int, count: int, dtype: torch.dtype) -> Pairs:
+    def first_quantised(self, seq: int, count: int, dtype: torch.dtype) -> KVEntries:
         """Each head's first few pairs in the widest rounded bank. The text's first token is among them."""
-        return self._unpack_bank(self.rounded_banks(row)[-1], self.sources[row], dtype, count)
+        return self._unpack_packed(self.quantised_tensors(seq)[-1], self.sources[seq], dtype, count)
 
-    def _unpack_bank(self, bank: Bank, source: int, dtype: torch.dtype, most: int | None = None) -> Pairs:
-        lengths = np.array(bank.lengths)[:, None]
+    def _unpack_packed(
+        self, packed: PackedTensor, source: int, dtype: torch.dtype, most: int | None = None
+    ) -> KVEntries:
+        lengths = np.array(packed.lengths)[:, None]
         starts = lengths.cumsum(0) - lengths
         slots = np.arange(lengths.max())[:most]
-        index = torch.from_numpy(np.where(slots < lengths, starts + slots, -1)).to(bank.keys.device)
-        keys, values, steps, log_weights, positions = (column[index] for column in bank.columns)
+        index = torch.from_numpy(np.where(slots < lengths, starts + slots, -1)).to(packed.keys.device)
+        keys, values, steps, log_weights, positions = (column[index] for column in packed.columns)
         codes = None
-        if bank.bits != UNROUNDED:
+        if packed.bits != UNQUANTISED:
             assert self.key_basis is not None and self.value_basis is not None
             codes = Codes(
-                torch.full_like(positions, bank.bits, dtype=torch.uint8),
-                unpack_codes(keys, bank.bits, self.key_width),
-                unpack_codes(values, bank.bits, self.value_width),
+                torch.full_like(positions, packed.bits, dtype=torch.uint8),
+                unpack_codes(keys, packed.bits, self.key_dim),
+                unpack_codes(values, packed.bits, self.value_dim),
                 steps,
                 self.key_basis[source],
                 self.value_basis[source],
             )
             keys = from_grid(codes.keys, steps[..., 0], codes.bits, codes.key_basis)
             values = from_grid(codes.values, steps[..., 1], codes.bits, codes.value_basis)
-        return Pairs(keys.to(dtype), values.to(dtype), log_weights.float(), positions.long(), codes).without(index < 0)
+        return KVEntries(keys.to(dtype), values.to(dtype), log_weights.float(), positions.long(), codes).without(
+            index < 0
+        )
 
-    def reordered(self, rows: Sequence[int]) -> Self:
+    def reordered(self, seqs: Sequence[int]) -> Self:
         """Row i gets the pairs of row `rows[i]`. Pairs are copied only to free a stored row that nobody reads."""
-        sources = [self.sources[row] for row in rows]
+        sources = [self.sources[seq] for seq in seqs]
         if tuple(sources) == self.sources:
             return self
         used = sorted(set(sources))
-        pages = self if len(used) == len(set(self.sources)) else self._only(used)
+        segment = self if len(used) == len(set(self.sources)) else self._only(used)
         sources_now, index = _sources([used.index(source) for source in sources], self.source_index.device)
-        return replace(pages, sources=sources_now, source_index=index)
+        return replace(segment, sources=sources_now, source_index=index)
 
-    def _only(self, stored_rows: list[int]) -> Self:
-        banks = [Bank.join([bank.owners(row * self.heads, self.heads) for row in stored_rows]) for bank in self.banks]
-        banks = [bank for bank in banks if len(bank.positions)]
-        masked = tuple(self.masked[row * self.heads + head] for row in stored_rows for head in range(self.heads))
+    def _only(self, stored_seqs: list[int]) -> Self:
+        packed_tensors = [
+            PackedTensor.join([packed.owners(seq * self.heads, self.heads) for seq in stored_seqs])
+            for packed in self.packed_tensors
+        ]
+        packed_tensors = [packed for packed in packed_tensors if len(packed.positions)]
+        masked = tuple(self.masked[seq * self.heads + head] for seq in stored_seqs for head in range(self.heads))
         key_basis = value_basis = None
-        if any(bank.bits != UNROUNDED for bank in banks):
+        if any(packed.bits != UNQUANTISED for packed in packed_tensors):
             assert self.key_basis is not None and self.value_basis is not None
-            key_basis = _stacked([self.key_basis[row] for row in stored_rows])
-            value_basis = _stacked([self.value_basis[row] for row in stored_rows])
-        return replace(self, banks=tuple(banks), key_basis=key_basis, value_basis=value_basis, masked=masked)
+            key_basis = _stacked([self.key_basis[seq] for seq in stored_seqs])
+            value_basis = _stacked([self.value_basis[seq] for seq in stored_seqs])
+        return replace(
+            self, packed_tensors=tuple(packed_tensors), key_basis=key_basis, value_basis=value_basis, masked=masked
+        )
 
 
-def _split_by_width(pairs: Pairs, dtype: torch.dtype, seen: int) -> tuple[dict[int, Bank], list[int]]:
+def _split_by_width(entries: KVEntries, dtype: torch.dtype, seen: int) -> tuple[dict[int, PackedTensor], list[int]]:
     """One row's banks, and how many masked pairs each head has. It waits for the device once."""
-    codes = pairs.codes
-    bits = torch.full_like(pairs.positions, UNROUNDED) if codes is None else codes.bits
-    bits = bits.masked_fill(pairs.positions == EMPTY, 0)
-    kinds = [bits == width for width in (0, *WIDTHS)] + [(bits > 0) & ~pairs.present]
+    codes = entries.codes
+    bits = torch.full_like(entries.positions, UNQUANTISED) if codes is None else codes.bits
+    bits = bits.masked_fill(entries.positions == EMPTY, 0)
+    kinds = [bits == width for width in (0, *BIT_WIDTHS)] + [(bits > 0) & ~entries.present]
     *lengths, masked = torch.stack(kinds).sum(2).tolist()
     order = bits.flatten().argsort(stable=True)  # by width, then by head; empty slots come first
     bounds = pairwise(accumulate(map(sum, lengths)))
 
-    banks = {}
-    positions = pairs.positions.to(narrowest(seen)).flatten()
-    for width, by_head, (start, end) in zip(WIDTHS, lengths[1:], bounds, strict=True):
+    packed_tensors = {}
+    positions = entries.positions.to(narrowest(seen)).flatten()
+    for width, by_head, (start, end) in zip(BIT_WIDTHS, lengths[1:], bounds, strict=True):
         if start == end:
             continue
         slots = order[start:end]
-        log_weights = _rows(pairs.log_weights, slots)
-        if width == UNROUNDED or codes is None:
-            keys = _rows(pairs.keys, slots).to(dtype)
-            values = _rows(pairs.values, slots).to(dtype)
+        log_weights = _seqs(entries.log_weights, slots)
+        if width == UNQUANTISED or codes is None:
+            keys = _seqs(entries.keys, slots).to(dtype)
+            values = _seqs(entries.values, slots).to(dtype)
             steps = keys.new_empty(len(keys), 0, dtype=torch.float16)
         else:
-            keys = pack_codes(_rows(codes.keys, slots), width)
-            values = pack_codes(_rows(codes.values, slots), width)
-            steps = _rows(codes.steps, slots)
+            keys = pack_codes(_seqs(codes.keys, slots), width)
+            values = pack_codes(_seqs(codes.values, slots), width)
+            steps = _seqs(codes.steps, slots)
             log_weights = log_weights.half()
-        banks[width] = Bank.of(width, (keys, values, steps, log_weights, positions[slots]), by_head)
-    return banks, masked
+        packed_tensors[width] = PackedTensor.of(width, (keys, values, steps, log_weights, positions[slots]), by_head)
+    return packed_tensors, masked
 
 
-def _rows(column: Tensor, slots: Tensor) -> Tensor:
+def _seqs(column: Tensor, slots: Tensor) -> Tensor:
     return column.flatten(0, 1).index_select(0, slots)
 
 
@@ -245,5 +268,5 @@ def _stacked(bases: Sequence[Basis]) -> Basis:
     return Basis.join([basis[None] for basis in bases])
 
 
-def _sources(rows: Sequence[int], device: torch.device) -> tuple[tuple[int, ...], Tensor]:
-    return tuple(rows), torch.tensor(list(rows), dtype=torch.int32, device=device)
+def _sources(seqs: Sequence[int], device: torch.device) -> tuple[tuple[int, ...], Tensor]:
+    return tuple(seqs), torch.tensor(list(seqs), dtype=torch.int32, device=device)

@@ -28,13 +28,13 @@ def storage_bytes(*holders: Any) -> int:
     return sum({(storage.device, storage.data_ptr()): storage.nbytes() for storage in storages}.values())
 
 
-def stock_bytes(cache: Any) -> int:
+def full_cache_bytes(cache: Any) -> int:
     """The bytes that a stock cache's layers use. For a `CompressedCache`, the bytes that it would use uncompressed."""
     total = 0
     for layer in cache.layers:
-        if hasattr(layer, "pages") and layer.is_initialized:
+        if hasattr(layer, "segment") and layer.is_initialized:
             tokens = layer.seen if layer.window is None else min(layer.seen, layer.window.size - 1)
-            total += layer.rows * layer.heads * tokens * layer.stock_width * layer.dtype.itemsize
+            total += layer.batch_size * layer.heads * tokens * layer.full_cache_dim * layer.dtype.itemsize
         else:
             total += sum(tensor.nbytes for tensor in _tensors(layer))
     return total

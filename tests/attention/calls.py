@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import torch
 
-from kvcompress.attention import Tail, Visible
+from kvcompress.attention import UncompressedBuffer, Visible
 from kvcompress.attention.softmax import HIDDEN, Softmax
-from kvcompress.storage.entries import Codes, Pairs
+from kvcompress.storage.entries import Codes, KVEntries
 from kvcompress.storage.layer import LayerStore
-from kvcompress.storage.quantiser import UNROUNDED, Basis, round_to_grid
-from kvcompress.storage.segment import WIDTHS
+from kvcompress.storage.quantiser import UNQUANTISED, Basis, round_to_grid
+from kvcompress.storage.segment import BIT_WIDTHS
 
 PACKED = 1000  # tokens before the tail
 
@@ -19,12 +19,12 @@ PACKED = 1000  # tokens before the tail
 class Call:
     query: torch.Tensor
     layer: LayerStore
-    tail: Tail
+    buffer: UncompressedBuffer
     scaling: float
     softmax: Softmax
 
     def through(self, attend):
-        return attend(self.query, self.layer, self.tail, self.scaling, self.softmax)
+        return attend(self.query, self.layer, self.buffer, self.scaling, self.softmax)
 
     def error(self, output):
         """The largest at any token that is not padding. Those must only be finite."""
@@ -32,8 +32,8 @@ class Call:
         assert output.shape == expected.shape and output.dtype == self.query.dtype
         assert output.is_contiguous() and output.isfinite().all()
         errors = (output.cpu() - expected).abs()
-        if self.tail.mask is not None:
-            errors = errors[self.tail.mask.cpu()[:, -output.shape[1] :]]
+        if self.buffer.mask is not None:
+            errors = errors[self.buffer.mask.cpu()[:, -output.shape[1] :]]
         return errors.max().item()
 
     def brute_force(self):
@@ -44,21 +44,21 @@ class Call:
 
     def _head(self, row, query_head, head):
         query = self.query[row, query_head].cpu().double()
-        keys = self.tail.keys[row, head].cpu().double()
-        values = self.tail.values[row, head].cpu().double()
+        keys = self.buffer.keys[row, head].cpu().double()
+        values = self.buffer.values[row, head].cpu().double()
         seen = torch.ones(len(query), len(keys)).tril(len(keys) - len(query)).bool()
         oldest = torch.full((len(query), 1), -10)
-        if self.tail.mask is not None:
-            seen &= self.tail.mask[row].cpu()
-        if self.tail.visible is not None:
-            seen &= torch.arange(len(keys)) >= self.tail.visible.first_slot[row, :, None].cpu()
-            oldest = self.tail.visible.oldest_position[row, :, None].cpu()
+        if self.buffer.mask is not None:
+            seen &= self.buffer.mask[row].cpu()
+        if self.buffer.visible is not None:
+            seen &= torch.arange(len(keys)) >= self.buffer.visible.first_slot[row, :, None].cpu()
+            oldest = self.buffer.visible.oldest_position[row, :, None].cpu()
         bias = seen.double().log()
-        for bank in self.layer.pages.unpack(row, torch.float32):
-            pairs = bank.map(torch.Tensor.cpu).head(head)
-            keys = torch.cat([keys, pairs.keys])
-            values = torch.cat([values, pairs.values])
-            bias = torch.cat([bias, pairs.log_weights + (pairs.positions >= oldest).double().log()], 1)
+        for packed in self.layer.segment.unpack(row, torch.float32):
+            entries = packed.map(torch.Tensor.cpu).head(head)
+            keys = torch.cat([keys, entries.keys])
+            values = torch.cat([values, entries.values])
+            bias = torch.cat([bias, entries.log_weights + (entries.positions >= oldest).double().log()], 1)
         logits = capped(query @ keys.T * self.scaling, self.softmax.cap) + bias
         sink = HIDDEN if self.softmax.sinks is None else self.softmax.sinks.flatten()[query_head].item()
         weights = torch.nn.functional.pad(logits, (0, 1), value=sink).softmax(1)
@@ -71,7 +71,7 @@ def capped(logits, cap):
 
 def make_call(
     lengths,  # of each stored row's heads
-    bits=(UNROUNDED,),
+    bits=(UNQUANTISED,),
     sources=None,
     group=2,
     widths=(16, 16),
@@ -105,17 +105,19 @@ def make_call(
         log_weights = normal(heads, size)
         if masked:
             log_weights = log_weights.masked_fill(integers(3, heads, size) == 0, -torch.inf)
-        pairs = Pairs(keys, values, log_weights, integers(PACKED, heads, size).long())
-        pairs = pairs.without(torch.arange(size, device=device) >= torch.tensor(row_lengths, device=device)[:, None])
+        entries = KVEntries(keys, values, log_weights, integers(PACKED, heads, size).long())
+        entries = entries.without(
+            torch.arange(size, device=device) >= torch.tensor(row_lengths, device=device)[:, None]
+        )
         choices = torch.tensor(bits, dtype=torch.uint8, device=device)
-        return rounded(pairs, choices[integers(len(bits), heads, size)])
+        return quantised(entries, choices[integers(len(bits), heads, size)])
 
     sources = sources or list(range(len(lengths)))
     rows = len(sources)
     layer = LayerStore()
-    layer.clear_tail(normal(rows, heads, 0, widths[0]).to(dtype), normal(rows, heads, 0, widths[1]).to(dtype))
+    layer.clear_buffer(normal(rows, heads, 0, widths[0]).to(dtype), normal(rows, heads, 0, widths[1]).to(dtype))
     layer.store([stored_row(row_lengths) for row_lengths in lengths], PACKED)
-    layer.pages = layer.pages.reordered(sources)
+    layer.segment = layer.segment.reordered(sources)
     for tokens in (earlier, count):
         keys, values = layer.append(
             normal(rows, heads, tokens, widths[0]) + offset, normal(rows, heads, tokens, widths[1])
@@ -123,23 +125,25 @@ def make_call(
 
     mask = visible = None
     if padding:
-        mask = (integers(3, rows, PACKED + layer.tail) > 0)[:, PACKED:]
+        mask = (integers(3, rows, PACKED + layer.num_buffered) > 0)[:, PACKED:]
         mask[0, -1] = True
     if window:
-        own_slots = torch.arange(earlier, layer.tail, dtype=torch.int32, device=device)
-        visible = Visible(integers(PACKED * 5 // 4, rows, count), integers(layer.tail, rows, count).minimum(own_slots))
+        own_slots = torch.arange(earlier, layer.num_buffered, dtype=torch.int32, device=device)
+        visible = Visible(
+            integers(PACKED * 5 // 4, rows, count), integers(layer.num_buffered, rows, count).minimum(own_slots)
+        )
     query = normal(rows, count, heads * group, widths[0]).to(dtype).transpose(1, 2)
     softmax = Softmax(cap, 2 + normal(heads, group) if sinks else None)
-    return Call(query, layer, Tail(keys, values, mask, visible), widths[0] ** -0.5, softmax)
+    return Call(query, layer, UncompressedBuffer(keys, values, mask, visible), widths[0] ** -0.5, softmax)
 
 
-def rounded(pairs, bits):
-    key_basis = Basis.fit(pairs.keys, pairs.present, None)
-    value_basis = Basis.fit(pairs.values, pairs.present, None)
-    keys, key_steps = round_to_grid(pairs.keys, bits, key_basis, None)
-    values, value_steps = round_to_grid(pairs.values, bits, value_basis, None)
+def quantised(entries, bits):
+    key_basis = Basis.fit(entries.keys, entries.present, None)
+    value_basis = Basis.fit(entries.values, entries.present, None)
+    keys, key_steps = round_to_grid(entries.keys, bits, key_basis, None)
+    values, value_steps = round_to_grid(entries.values, bits, value_basis, None)
     steps = torch.stack([key_steps, value_steps], 2)
-    return replace(pairs, codes=Codes(bits, keys, values, steps, key_basis, value_basis))
+    return replace(entries, codes=Codes(bits, keys, values, steps, key_basis, value_basis))
 
 
 def random_call(seed, longest=150, **fixed):
@@ -149,7 +153,7 @@ def random_call(seed, longest=150, **fixed):
     stored_rows = draw.randint(1, 2)
     options = {
         "lengths": [[draw.choice([0, 1, 17, longest // 2, longest]) for _ in range(heads)] for _ in range(stored_rows)],
-        "bits": draw.sample(WIDTHS, draw.randint(1, 4)),
+        "bits": draw.sample(BIT_WIDTHS, draw.randint(1, 4)),
         "sources": draw.choice([None, [stored_rows - 1, 0, 0]]),
         "group": draw.choice([1, 2, 3]),
         "widths": draw.choice([(16, 16), (32, 32), (24, 16), (10, 21)]),
@@ -168,26 +172,26 @@ def random_tally(seed, dtype=torch.float32, longest=150, most_queries=150):
     heads = draw.randint(1, 3)
     count = draw.choice([1, 20, most_queries])
     size = draw.choice([1, 33, longest])
-    key_width, value_width = draw.choice([(16, 16), (24, 16), (10, 21)])
+    key_dim, value_dim = draw.choice([(16, 16), (24, 16), (10, 21)])
 
     def normal(*shape):
         return torch.randn(shape, generator=generator)
 
     positions = torch.randint(100, (heads, size), generator=generator)
-    keys = normal(heads, size + 2, key_width).to(dtype)[:, 2:]
-    pairs = Pairs(keys, normal(heads, size, value_width).to(dtype), normal(heads, size), positions)
-    pairs = pairs.without(normal(heads, size) > draw.choice([0, 9]))
+    keys = normal(heads, size + 2, key_dim).to(dtype)[:, 2:]
+    entries = KVEntries(keys, normal(heads, size, value_dim).to(dtype), normal(heads, size), positions)
+    entries = entries.without(normal(heads, size) > draw.choice([0, 9]))
     rivals = draw.choice([torch.full((heads, count), HIDDEN / 2), 3 + normal(heads, count)])
     oldest = draw.choice([None, torch.randint(120, (count,), generator=generator)])
-    return normal(heads, count, key_width) / 3, pairs, Softmax(draw.choice([None, 2.0])), rivals, oldest
+    return normal(heads, count, key_dim) / 3, entries, Softmax(draw.choice([None, 2.0])), rivals, oldest
 
 
-def check_tally(found, queries, pairs, softmax, rivals, oldest, tolerance=1e-4):
-    logits = capped(queries.double() @ pairs.keys.double().mT, softmax.cap) + pairs.log_weights[:, None]
+def check_tally(found, queries, entries, softmax, rivals, oldest, tolerance=1e-4):
+    logits = capped(queries.double() @ entries.keys.double().mT, softmax.cap) + entries.log_weights[:, None]
     if oldest is not None:
-        logits = logits.masked_fill(pairs.positions[:, None] < oldest[:, None], -torch.inf)
+        logits = logits.masked_fill(entries.positions[:, None] < oldest[:, None], -torch.inf)
     log_mass = logits.logsumexp(2)
-    outputs = logits.softmax(2) @ pairs.values.double()
+    outputs = logits.softmax(2) @ entries.values.double()
     weights = (logits - log_mass.logaddexp(rivals.double())[:, :, None]).exp()
     share = weights.sum(2, keepdim=True)
     sums = torch.stack([weights.amax(1), weights.sum(1), weights.square().sum(1), (share * weights).sum(1)], 1)

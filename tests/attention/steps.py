@@ -7,8 +7,8 @@ from itertools import accumulate
 import torch
 from calls import make_call
 
-from kvcompress.attention.batch import NO_PAGES, PagedLayer, PageTable, Step
-from kvcompress.storage.segment import WIDTHS
+from kvcompress.attention.batch import NO_SEGMENT, PageTable, SegmentLayer, Step
+from kvcompress.storage.segment import BIT_WIDTHS
 
 
 @dataclass(frozen=True)
@@ -18,8 +18,8 @@ class Request:
     new: int = 1
     earlier: int = 3  # tokens of the tail before the new ones
     lengths: tuple[int, ...] | None = None  # of each head's pages
-    bits: tuple[int, ...] = WIDTHS
-    packed: int = 0
+    bits: tuple[int, ...] = BIT_WIDTHS
+    num_compressed: int = 0
     seed: int = 0
 
 
@@ -28,7 +28,7 @@ class BatchCall:
     query: torch.Tensor
     keys: torch.Tensor
     values: torch.Tensor
-    layer: PagedLayer
+    layer: SegmentLayer
     step: Step
     scaling: float
     expected: torch.Tensor  # of the tokens that are not padding
@@ -48,7 +48,7 @@ class BatchCall:
 
 def make_step(requests, heads=2, group=2, width=16, block=16, dtype=torch.float32, padding=0, seed=0):
     """All that a kernel must not read is NaN. There are `padding` more requests, and as many more tokens."""
-    spans = [range(r.packed // block, -(-(r.packed + r.earlier + r.new) // block)) for r in requests]
+    spans = [range(r.num_compressed // block, -(-(r.num_compressed + r.earlier + r.new) // block)) for r in requests]
     free = list(range(1, sum(map(len, spans)) + 2))
     random.Random(seed).shuffle(free)
     blocks = torch.full((len(free) + 1, heads, 2, block, width), torch.nan, dtype=dtype)
@@ -56,36 +56,36 @@ def make_step(requests, heads=2, group=2, width=16, block=16, dtype=torch.float3
     table = PageTable([blocks], len(requests) + 1)
     block_table = torch.zeros(len(requests) + padding, max(span.stop for span in spans) + 3, dtype=torch.int32)
 
-    seats, slots, projections, expected = [], [], [], []
+    segment_slots, slots, projections, expected = [], [], [], []
     for index, (request, span) in enumerate(zip(requests, spans, strict=True)):
         generator = torch.Generator().manual_seed(request.seed)
         tokens = torch.randn(request.earlier + request.new, heads * (group + 2), width, generator=generator).to(dtype)
         query, keys, values = tokens.split([heads * group, heads, heads], 1)
-        pages = None
-        seats.append(NO_PAGES if request.lengths is None else len(requests) - index)
+        segment = None
+        segment_slots.append(NO_SEGMENT if request.lengths is None else len(requests) - index)
         if request.lengths is not None:
             call = make_call([request.lengths], request.bits, widths=(width, width), dtype=dtype, seed=request.seed)
-            pages = call.layer.pages
-            table.put(seats[-1], [pages])
+            segment = call.layer.segment
+            table.put(segment_slots[-1], [segment])
 
         block_table[index, span.start : span.stop] = torch.tensor([free.pop() for _ in span])
-        positions = request.packed + torch.arange(len(tokens))
+        positions = request.num_compressed + torch.arange(len(tokens))
         in_blocks, within = block_table[index, positions // block].long(), positions % block
-        pairs = torch.stack([keys, values], 2)
-        blocks_after[in_blocks, :, :, within] = pairs
-        blocks[in_blocks[: request.earlier], :, :, within[: request.earlier]] = pairs[: request.earlier]
+        entries = torch.stack([keys, values], 2)
+        blocks_after[in_blocks, :, :, within] = entries
+        blocks[in_blocks[: request.earlier], :, :, within[: request.earlier]] = entries[: request.earlier]
         slots += (in_blocks * block + within)[request.earlier :].tolist()
         projections.append(tokens[request.earlier :])
-        expected.append(_brute_force(query[request.earlier :], keys, values, pages, width**-0.5))
+        expected.append(_brute_force(query[request.earlier :], keys, values, segment, width**-0.5))
 
     def column(numbers, fill=0):
         return torch.tensor([*numbers, *[fill] * padding], dtype=torch.int32)
 
     step = Step(
         starts=column(accumulate((r.new for r in requests), initial=0), len(slots)),
-        lengths=column(r.packed + r.earlier + r.new for r in requests),
-        packed=column(r.packed for r in requests),
-        seats=column(seats, NO_PAGES),
+        lengths=column(r.num_compressed + r.earlier + r.new for r in requests),
+        num_compressed=column(r.num_compressed for r in requests),
+        segment_slots=column(segment_slots, NO_SEGMENT),
         block_table=block_table[:, :-1],
         slots=column(slots, -1).long(),
         most_new=max(r.new for r in requests),
@@ -95,18 +95,18 @@ def make_step(requests, heads=2, group=2, width=16, block=16, dtype=torch.float3
     return BatchCall(*vectors, table.layers[0], step, width**-0.5, torch.cat(expected), blocks_after)
 
 
-def _brute_force(query, keys, values, pages, scaling):
+def _brute_force(query, keys, values, segment, scaling):
     count, query_heads, _ = query.shape
     outputs = []
     for query_head in range(query_heads):
         head = query_head // (query_heads // keys.shape[1])
         all_keys, all_values = keys[:, head].double(), values[:, head].double()
         bias = torch.ones(count, len(keys)).tril(len(keys) - count).double().log()
-        for bank in [] if pages is None else pages.unpack(0, torch.float32):
-            pairs = bank.head(head)
-            all_keys = torch.cat([all_keys, pairs.keys])
-            all_values = torch.cat([all_values, pairs.values])
-            bias = torch.cat([bias, pairs.log_weights.expand(count, -1)], 1)
+        for packed in [] if segment is None else segment.unpack(0, torch.float32):
+            entries = packed.head(head)
+            all_keys = torch.cat([all_keys, entries.keys])
+            all_values = torch.cat([all_values, entries.values])
+            bias = torch.cat([bias, entries.log_weights.expand(count, -1)], 1)
         outputs.append((query[:, query_head].double() @ all_keys.T * scaling + bias).softmax(1) @ all_values)
     return torch.stack(outputs, 1)
 
@@ -119,8 +119,12 @@ def random_step(seed, longest=150, **fixed):
     requests = []
     for _ in range(draw.randint(1, 4)):
         lengths = tuple(draw.choice([0, 1, 17, longest // 2, longest]) for _ in range(heads))
-        bits = tuple(draw.sample(WIDTHS, draw.randint(1, len(WIDTHS))))
-        paged = {"lengths": lengths, "bits": bits, "packed": draw.choice([1000, 1024])} if draw.random() < 0.75 else {}
+        bits = tuple(draw.sample(BIT_WIDTHS, draw.randint(1, len(BIT_WIDTHS))))
+        paged = (
+            {"lengths": lengths, "bits": bits, "num_compressed": draw.choice([1000, 1024])}
+            if draw.random() < 0.75
+            else {}
+        )
         new = min(most_new, draw.choice([1, 3, 40]))
         requests.append(Request(new, draw.choice([0, 5, 70]), seed=draw.randrange(2**31), **paged))
     options = {

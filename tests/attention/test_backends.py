@@ -11,7 +11,7 @@ from fake_device import DEVICE
 
 from kvcompress.attention import attend, backends, check_backend, dispatch, portable
 
-WIDTHS = (16, 16)
+BIT_WIDTHS = (16, 16)
 
 
 @pytest.fixture
@@ -32,11 +32,11 @@ def crashing(*call):
 
 
 def test_kernels_that_agree_are_checked_once_and_then_used(kernels):
-    assert check_backend(DEVICE, torch.float32, WIDTHS) == ("triton", 0, True)
+    assert check_backend(DEVICE, torch.float32, BIT_WIDTHS) == ("triton", 0, True)
     kernels.attend = lambda *call: "from the kernel"
     assert make_call([[9]], device=DEVICE).through(attend) == "from the kernel"
     assert backends.backend_name(torch.device(DEVICE), torch.float32, (576, 512)) == "portable"
-    assert backends.backend_name(torch.device(DEVICE), torch.float64, WIDTHS) == "portable"
+    assert backends.backend_name(torch.device(DEVICE), torch.float64, BIT_WIDTHS) == "portable"
 
 
 @pytest.mark.parametrize(
@@ -46,7 +46,7 @@ def test_kernels_that_agree_are_checked_once_and_then_used(kernels):
         ("attend", lambda *call: portable.attend(*call) * torch.nan, "differ .* by inf"),
         (
             "attend",
-            lambda query, layer, tail, *rest: portable.attend(query, layer, tail._replace(mask=None), *rest),
+            lambda query, layer, buffer, *rest: portable.attend(query, layer, buffer._replace(mask=None), *rest),
             "differ",
         ),
         ("tally", lambda *call: portable.tally(*call[:4], None), "differ"),
@@ -87,7 +87,7 @@ def test_the_variable_forces_a_back_end_with_no_check(kernels, monkeypatch):
     with pytest.raises(RuntimeError, match="no compiler"):
         make_call([[9]], device=DEVICE).through(attend)  # a layer keeps its back end until its pages change
     kernels.attend = lambda *call: portable.attend(*call) * 1.1
-    assert check_backend(DEVICE, torch.float32, WIDTHS) == ("triton", pytest.approx(0.1), False)
+    assert check_backend(DEVICE, torch.float32, BIT_WIDTHS) == ("triton", pytest.approx(0.1), False)
 
 
 @pytest.mark.parametrize(
@@ -103,5 +103,5 @@ def test_a_bad_value_of_the_variable_is_refused(kernels, monkeypatch, value, dev
 
 def test_the_cpu_back_end_agrees_with_the_portable_path(monkeypatch):
     monkeypatch.delenv(backends.VARIABLE, raising=False)
-    name, difference, agrees = check_backend("cpu", torch.float32, WIDTHS)
+    name, difference, agrees = check_backend("cpu", torch.float32, BIT_WIDTHS)
     assert name == "cpu" and 0 < difference < 1e-4 and agrees

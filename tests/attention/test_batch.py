@@ -7,9 +7,9 @@ import torch
 from calls import make_call
 from steps import Request, make_step, random_step
 
-from kvcompress.attention.batch import NO_PAGES, PageTable, attend, portable
-from kvcompress.attention.batch.table import BankRow, Header
-from kvcompress.storage.quantiser import UNROUNDED
+from kvcompress.attention.batch import NO_SEGMENT, PageTable, attend, portable
+from kvcompress.attention.batch.table import Header, PackedRow
+from kvcompress.storage.quantiser import UNQUANTISED
 
 
 @pytest.mark.parametrize("backend", [attend, portable.attend], ids=["default", "portable"])
@@ -27,8 +27,8 @@ def test_16_bits(dtype, tolerance):
 
 @pytest.mark.parametrize("new", [1, 40])
 def test_an_answer_does_not_depend_on_the_rest_of_the_batch(new):
-    request = Request(new, 21, (90, 40), packed=1000, seed=1)
-    others = [Request(50, 0, seed=2), Request(1, 70, (5, 700), packed=1024, seed=3)]
+    request = Request(new, 21, (90, 40), num_compressed=1000, seed=1)
+    others = [Request(50, 0, seed=2), Request(1, 70, (5, 700), num_compressed=1024, seed=3)]
     alone = make_step([request]).through(attend)
     among_others = make_step([*others, request], seed=1).through(attend)
     torch.testing.assert_close(among_others[-new:], alone, atol=1e-6, rtol=0)
@@ -37,36 +37,36 @@ def test_an_answer_does_not_depend_on_the_rest_of_the_batch(new):
 def test_the_table_describes_pages_in_place_and_lets_them_go():
     table = PageTable([torch.zeros(3, 2, 2, 16, 16)], 3)
     (layer,) = table.layers
-    addresses = layer.headers.data_ptr(), layer.banks.data_ptr()
-    pages = make_call([[30, 9]], bits=(4, UNROUNDED)).layer.pages
-    table.put(2, [pages])
+    addresses = layer.headers.data_ptr(), layer.packed_tensors.data_ptr()
+    segment = make_call([[30, 9]], bits=(4, UNQUANTISED)).layer.segment
+    table.put(2, [segment])
 
     header = Header(*layer.headers[2].tolist())
-    assert header[:4] == (1, 2, max(pages.banks[0].lengths), max(pages.banks[1].lengths))
-    assert header.value_scale == pages.value_basis.scale.data_ptr()
-    assert BankRow(*layer.banks[2, 1].tolist()).values == pages.banks[1].values.data_ptr()
+    assert header[:4] == (1, 2, max(segment.packed_tensors[0].lengths), max(segment.packed_tensors[1].lengths))
+    assert header.value_scale == segment.value_basis.scale.data_ptr()
+    assert PackedRow(*layer.packed_tensors[2, 1].tolist()).values == segment.packed_tensors[1].values.data_ptr()
 
-    alive = weakref.ref(pages)
-    del pages
+    alive = weakref.ref(segment)
+    del segment
     assert alive() is not None
     table.clear(2)
     assert alive() is None and not layer.headers.any()
-    assert (layer.headers.data_ptr(), layer.banks.data_ptr()) == addresses
+    assert (layer.headers.data_ptr(), layer.packed_tensors.data_ptr()) == addresses
 
 
 @pytest.mark.parametrize(
-    ("seat", "options", "message"),
+    ("segment_slot", "options", "message"),
     [
-        (NO_PAGES, {}, "must stay empty"),
+        (NO_SEGMENT, {}, "must stay empty"),
         (1, {"widths": (32, 32)}, "width 16"),
         (1, {"sources": [0, 0]}, "one row"),
         (1, {"dtype": torch.bfloat16}, "float32"),
     ],
 )
-def test_pages_that_a_kernel_would_misread_are_refused(seat, options, message):
+def test_pages_that_a_kernel_would_misread_are_refused(segment_slot, options, message):
     table = PageTable([torch.zeros(3, 2, 2, 16, 16)], 2)
     with pytest.raises(ValueError, match=message):
-        table.put(seat, [make_call([[3, 4]], **options).layer.pages])
+        table.put(segment_slot, [make_call([[3, 4]], **options).layer.segment])
 
 
 def test_vectors_that_do_not_fit_the_blocks_are_refused():

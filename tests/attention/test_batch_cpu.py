@@ -13,10 +13,10 @@ from kvcompress.attention.batch import PageTable, attend, cpu
 
 TOLERANCES = {torch.float32: 5e-5, torch.bfloat16: 0.02, torch.float16: 0.003}
 MIXED = [
-    Request(1, 600, (1300, 5), packed=1003, seed=1),
+    Request(1, 600, (1300, 5), num_compressed=1003, seed=1),
     Request(150, 0, seed=2),
     Request(1, 0, seed=3),
-    Request(70, 45, (0, 200), packed=1024, seed=4),
+    Request(70, 45, (0, 200), num_compressed=1024, seed=4),
 ]
 
 
@@ -44,12 +44,12 @@ def test_neither_threads_nor_other_requests_change_a_bit(two_threads):
 
 
 def test_a_seats_new_pages_are_seen_at_once():
-    call = make_step([Request(1, 3, (40, 9), packed=1000, seed=1)])
+    call = make_step([Request(1, 3, (40, 9), num_compressed=1000, seed=1)])
     table = PageTable([call.layer.blocks], 2)
     first = replace(call, layer=table.layers[0])
-    table.put(1, [make_call([[7, 70]], bits=(8,), seed=2).layer.pages])
+    table.put(1, [make_call([[7, 70]], bits=(8,), seed=2).layer.segment])
     assert first.error(first.through(cpu.attend)) > 0.1
-    table.put(1, [call.layer.pages[1]])
+    table.put(1, [call.layer.segment[1]])
     assert first.error(first.through(cpu.attend)) < 5e-5
 
 
@@ -60,8 +60,8 @@ def test_a_seats_new_pages_are_seen_at_once():
         ("starts", -1),
         ("lengths", 2),
         ("lengths", 10_000),
-        ("packed", -1),
-        ("seats", 2),
+        ("num_compressed", -1),
+        ("segment_slots", 2),
         ("slots", 10_000),
         ("block_table", 99),
         ("block_table", -1),
@@ -78,6 +78,6 @@ def test_a_step_that_points_outside_its_tensors_is_refused_before_anything_is_wr
 
 def test_numbers_of_another_dtype_are_refused():
     call = make_step([Request()])
-    call.step = replace(call.step, seats=call.step.seats.long())
-    with pytest.raises(ValueError, match=r"`seats` must be contiguous torch\.int32"):
+    call.step = replace(call.step, segment_slots=call.step.segment_slots.long())
+    with pytest.raises(ValueError, match=r"`segment_slots` must be contiguous torch\.int32"):
         call.through(cpu.attend)

@@ -8,7 +8,7 @@ from fake_device import DEVICE
 
 from kvcompress.attention import attend, portable
 from kvcompress.attention.softmax import Softmax
-from kvcompress.storage.entries import Pairs
+from kvcompress.storage.entries import KVEntries
 
 MIXES = [(32,), (4,), (8,), (2, 4, 8)]
 LLAMA = {"group": 4, "widths": (128, 128), "dtype": torch.bfloat16, "device": DEVICE}
@@ -73,7 +73,7 @@ def test_a_long_input_takes_the_fused_kernel_in_half_precision(usage, bits):
 def tally_arguments(heads, size, count):
     keys = torch.randn(heads, size, 128, dtype=torch.bfloat16, device=DEVICE)
     queries = torch.randn(heads, count, 128, device=DEVICE)
-    return queries, Pairs.plain(keys, keys), Softmax(), queries.new_zeros(heads, count), None
+    return queries, KVEntries.plain(keys, keys), Softmax(), queries.new_zeros(heads, count), None
 
 
 def test_a_tally_takes_few_operations(usage):
@@ -95,11 +95,11 @@ def test_every_operation_exists_on_a_mac(usage):
     options = {"bits": (2, 8, 32), "sources": [0, 0], "padding": True, "window": True, **LLAMA}
     calls = [make_call([[40, 9]], count=count, **options) for count in (1, 3, 40)]
     calls.append(make_call([[40, 9]], count=3, cap=2.0, sinks=True, **options))
-    queries, pairs, _, rivals, _ = tally_arguments(1, 10, 10)
+    queries, entries, _, rivals, _ = tally_arguments(1, 10, 10)
     usage.reset()
     for call in calls:
         call.through(attend)
-    portable.tally(queries, pairs, Softmax(2.0), rivals, pairs.positions[0])
+    portable.tally(queries, entries, Softmax(2.0), rivals, entries.positions[0])
     assert set(usage.names) <= set(ON_MPS.split())
 
 
@@ -109,5 +109,5 @@ def test_a_macs_spare_slots_change_no_answer(seed, block, monkeypatch):
     monkeypatch.setattr(portable.paged, "_BLOCK", block)
     with fake_device.running_as_a_mac():
         call = random_call(seed, longest=30, count=1 + seed % 3, device=DEVICE)
-        assert call.layer.keys.shape[2] > call.layer.tail
+        assert call.layer.keys.shape[2] > call.layer.num_buffered
         assert call.error(call.through(attend)) < 2e-5

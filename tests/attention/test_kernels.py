@@ -11,7 +11,7 @@ from kvcompress import CompressedCache, CompressionConfig
 from kvcompress.attention import cpu, portable, stats
 from kvcompress.attention.softmax import Softmax
 from kvcompress.experiments.decoding import open_loop
-from kvcompress.storage.entries import Pairs
+from kvcompress.storage.entries import KVEntries
 
 
 @pytest.mark.parametrize("tally", [cpu.tally, portable.tally], ids=["compiled", "portable"])
@@ -22,23 +22,23 @@ def test_the_stats_of_a_rows_attention(tally, length, count, special, rivalled):
     def normal(*shape):
         return 2 * torch.randn(2, *shape, generator=generator)  # for two heads
 
-    pairs = Pairs(normal(length, 7), normal(length, 5), normal(length), torch.arange(length).expand(2, -1))
-    pairs.log_weights[:, 1::7] = -torch.inf
+    entries = KVEntries(normal(length, 7), normal(length, 5), normal(length), torch.arange(length).expand(2, -1))
+    entries.log_weights[:, 1::7] = -torch.inf
     queries = normal(3, count, 7) / 2
     rivals = 3 * normal(3, count)
     softmax = Softmax(3.0, normal(3)) if special else Softmax()
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(cpu, "tally", tally)
         patch.setattr(portable.sums, "_BLOCK", 2000)
-        found = stats.AttentionStats.of(queries, pairs, softmax, rivals if rivalled else None)
+        found = stats.AttentionStats.of(queries, entries, softmax, rivals if rivalled else None)
 
-    logits = queries.double() @ pairs.keys.double().mT[:, None]
-    masses = ((3 * torch.tanh(logits / 3) if special else logits) + pairs.log_weights[:, None, None]).exp()
+    logits = queries.double() @ entries.keys.double().mT[:, None]
+    masses = ((3 * torch.tanh(logits / 3) if special else logits) + entries.log_weights[:, None, None]).exp()
     total = masses.sum(3) + rivalled * rivals.exp() + (softmax.sinks.exp()[..., None] if special else 0)
     weights = masses / total[..., None]
     share = masses.sum(3) / total
     expected = {
-        "outputs": masses @ pairs.values.double()[:, None] / masses.sum(3, keepdim=True),
+        "outputs": masses @ entries.values.double()[:, None] / masses.sum(3, keepdim=True),
         "log_mass": masses.sum(3).log(),
         "share": share,
         "peak": weights.amax((1, 2)),

@@ -42,7 +42,7 @@ def test_large_logits_keep_their_precision_in_bfloat16():
 def test_products_beyond_the_range_of_float16_do_not_overflow(bits):
     call = make_call([[50]], bits=(bits,), widths=(64, 64), key_offset=100, dtype=torch.float16)
     call.query = call.query * 300
-    assert (call.query.float() @ call.tail.keys.float().mT).abs().max() > torch.finfo(torch.float16).max
+    assert (call.query.float() @ call.buffer.keys.float().mT).abs().max() > torch.finfo(torch.float16).max
     assert call.error(call.through(portable.attend)) < 0.01
 
 
@@ -52,8 +52,8 @@ def test_gradients_reach_the_query_and_the_tail(count, cap):
     call = make_call([[40, 0], [3, 20]], bits=(4, 32), count=count, window=True, cap=cap, masked=True)
     with torch.inference_mode():
         call.through(portable.attend)  # whatever this leaves behind must serve a pass with gradients
-    inputs = [tensor.clone().requires_grad_() for tensor in (call.query, call.tail.keys, call.tail.values)]
-    call = replace(call, query=inputs[0], tail=call.tail._replace(keys=inputs[1], values=inputs[2]))
+    inputs = [tensor.clone().requires_grad_() for tensor in (call.query, call.buffer.keys, call.buffer.values)]
+    call = replace(call, query=inputs[0], buffer=call.buffer._replace(keys=inputs[1], values=inputs[2]))
     with torch.enable_grad():
         ours = torch.autograd.grad(call.through(portable.attend).square().sum(), inputs)
         expected = torch.autograd.grad(call.brute_force().square().sum(), inputs)

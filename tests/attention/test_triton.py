@@ -11,7 +11,7 @@ from tiny import close, feed, tiny, tokens
 from kvcompress import CompressedCache, CompressionConfig
 from kvcompress.attention import attend, portable, write_token
 from kvcompress.attention.softmax import Softmax
-from kvcompress.storage.entries import Pairs
+from kvcompress.storage.entries import KVEntries
 
 pytest.importorskip("triton")
 
@@ -46,10 +46,12 @@ def test_triton_joins_splits_that_cross_banks_and_tiles_of_queries():
 
 def test_triton_reads_wide_positions_and_a_tail_with_any_strides():
     call = make_call([[40]], (4, 32), window=True, seed=1)
-    banks = tuple(replace(bank, positions=bank.positions.int() + 2**16) for bank in call.layer.pages.banks)
-    call.layer.pages = replace(call.layer.pages, banks=banks)
-    call.tail.visible.oldest_position.fill_(2**16 + 500)
-    call.tail = call.tail._replace(keys=call.tail.keys.mT.contiguous().mT, stored=False)
+    packed_tensors = tuple(
+        replace(packed, positions=packed.positions.int() + 2**16) for packed in call.layer.segment.packed_tensors
+    )
+    call.layer.segment = replace(call.layer.segment, packed_tensors=packed_tensors)
+    call.buffer.visible.oldest_position.fill_(2**16 + 500)
+    call.buffer = call.buffer._replace(keys=call.buffer.keys.mT.contiguous().mT, stored=False)
     assert call.error(call.through(attend)) < 2e-5
 
 
@@ -70,18 +72,18 @@ def test_a_rows_bits_do_not_depend_on_the_other_rows(monkeypatch):
     call = make_call([[100], [2200]], (4, 32))
     in_the_batch = call.through(attend)[:1]
     call.layer.reorder([0], torch.tensor([0]))
-    tail = call.tail._replace(keys=call.tail.keys[:1], values=call.tail.values[:1])
-    assert torch.equal(replace(call, query=call.query[:1], tail=tail).through(attend), in_the_batch)
+    buffer = call.buffer._replace(keys=call.buffer.keys[:1], values=call.buffer.values[:1])
+    assert torch.equal(replace(call, query=call.query[:1], buffer=buffer).through(attend), in_the_batch)
 
 
 def test_a_heads_tally_does_not_depend_on_the_other_heads():
     generator = torch.Generator().manual_seed(0)
     queries, keys, values = (torch.randn(2, size, 16, generator=generator).half() for size in (5, 2200, 2200))
-    pairs = Pairs.plain(keys, values)
-    pairs = pairs.without(pairs.positions >= torch.tensor([[100], [2200]]))
+    entries = KVEntries.plain(keys, values)
+    entries = entries.without(entries.positions >= torch.tensor([[100], [2200]]))
     rivals = torch.zeros(2, 5)
-    outputs, log_masses, sums = gpu.tally(queries, pairs, Softmax(), rivals, None)
-    alone = gpu.tally(queries[:1], Pairs.plain(keys[:1, :100], values[:1, :100]), Softmax(), rivals[:1], None)
+    outputs, log_masses, sums = gpu.tally(queries, entries, Softmax(), rivals, None)
+    alone = gpu.tally(queries[:1], KVEntries.plain(keys[:1, :100], values[:1, :100]), Softmax(), rivals[:1], None)
     close(alone, (outputs[:1], log_masses[:1], sums[:1, :, :100]), 0)
 
 
@@ -131,7 +133,9 @@ def test_a_triton_decode_step_takes_the_stock_caches_three_operations(monkeypatc
         call = make_call([[90]], (4, 32), sources=[0, 0], dtype=torch.float16, **options)
         call.through(attend)
         usage.reset()
-        assert write_token(call.layer, call.layer.tail, call.tail.keys[:, :, :1], call.tail.values[:, :, :1])
+        assert write_token(
+            call.layer, call.layer.num_buffered, call.buffer.keys[:, :, :1], call.buffer.values[:, :, :1]
+        )
         output = call.through(attend)
         assert usage.names == {"append_token": 1, "attend_split": 1, "merge_splits": 1}
         assert usage.waits == usage.uploads == 0

@@ -78,7 +78,7 @@ def test_a_decode_step_makes_few_more_python_calls_than_the_stock_caches(empty_k
 def test_what_was_prepared_for_pages_goes_with_them(empty_kernels):
     call = make_call([[9]], (4, 32))
     call.through(gpu.attend)
-    key = id(call.layer.pages)
+    key = id(call.layer.segment)
     assert key in gpu._prepared
-    call.layer.pages = None
+    call.layer.segment = None
     assert key not in gpu._prepared

@@ -42,15 +42,20 @@ def test_any_step_equals_brute_force(seed):
 
 
 def test_prefills_decodes_and_padding_share_a_launch():
-    requests = [Request(1, 40, (70,), packed=1000), Request(35, 9, (0,), seed=1), Request(11, 0, seed=2), Request()]
+    requests = [
+        Request(1, 40, (70,), num_compressed=1000),
+        Request(35, 9, (0,), seed=1),
+        Request(11, 0, seed=2),
+        Request(),
+    ]
     call = make_step(requests, heads=1, group=3, width=40, block=48, dtype=torch.float16, padding=12)
     assert call.error(call.through(gpu.attend)) < TOLERANCE[torch.float16]
 
 
 def test_a_requests_bits_do_not_depend_on_the_rest_of_the_step():
-    request = Request(1, 21, (70,), packed=1000, seed=1)
+    request = Request(1, 21, (70,), num_compressed=1000, seed=1)
     alone = make_step([request], heads=1).through(gpu.attend)
-    others = [Request(25, 0, seed=2), Request(1, 3, (5,), packed=1024, seed=3)]
+    others = [Request(25, 0, seed=2), Request(1, 3, (5,), num_compressed=1024, seed=3)]
     assert torch.equal(make_step([*others, request], heads=1, seed=1).through(gpu.attend)[-1:], alone)
 
 
@@ -59,7 +64,7 @@ def test_a_step_is_one_launch_that_copies_nothing_and_reads_nothing_on_the_host(
         def __torch_dispatch__(self, operation, *_):
             raise AssertionError(operation)
 
-    call = make_step([Request(5, 3, (9, 4), packed=100), Request()])
+    call = make_step([Request(5, 3, (9, 4), num_compressed=100), Request()])
     output = call.through(attend)
     with NoOperations():
         attend(call.query, call.keys, call.values, call.layer, call.step, call.scaling, output)
@@ -67,7 +72,7 @@ def test_a_step_is_one_launch_that_copies_nothing_and_reads_nothing_on_the_host(
 
 
 def test_a_launch_can_be_replayed_for_other_requests_as_a_cuda_graph_would(launches, monkeypatch):
-    later = make_step([Request(1, 20, (40, 9), packed=1000, seed=1), Request(1, 5, seed=2)], padding=1)
+    later = make_step([Request(1, 20, (40, 9), num_compressed=1000, seed=1), Request(1, 5, seed=2)], padding=1)
     blank = {field.name: torch.zeros_like(getattr(later.step, field.name)) for field in fields(later.step)[:-1]}
     headers = later.layer.headers.clone()
     later.layer.headers.zero_()
@@ -89,7 +94,7 @@ def test_vectors_at_any_address_are_read():
 
 def test_a_step_that_the_kernel_would_misread_is_refused():
     call = make_step([Request()])
-    call.step = replace(call.step, seats=call.step.seats.long())
+    call.step = replace(call.step, segment_slots=call.step.segment_slots.long())
     with pytest.raises(ValueError, match="int32"):
         call.through(gpu.attend)
 
@@ -100,11 +105,11 @@ def test_the_kernel_passes_the_check_on_first_use(monkeypatch):
 
 
 def test_a_kernel_that_ignores_pages_gives_a_warning_and_the_portable_path(monkeypatch):
-    def without_pages(query, keys, values, layer, step, *rest):
-        portable.attend(query, keys, values, layer, replace(step, seats=step.seats * 0), *rest)
+    def without_segment(query, keys, values, layer, step, *rest):
+        portable.attend(query, keys, values, layer, replace(step, segment_slots=step.segment_slots * 0), *rest)
 
     monkeypatch.delenv(VARIABLE)
-    monkeypatch.setattr(gpu, "launch", without_pages)
+    monkeypatch.setattr(gpu, "launch", without_segment)
     call = make_step([Request(lengths=(9, 4))])
     with pytest.warns(RuntimeWarning, match="differ"):
         assert call.error(call.through(gpu.attend)) < TOLERANCE[torch.float32]

@@ -10,7 +10,7 @@ from calls import make_call
 from kvcompress.attention import sample
 from kvcompress.attention.backends import _TOLERANCES
 from kvcompress.attention.softmax import Softmax
-from kvcompress.storage.entries import Pairs
+from kvcompress.storage.entries import KVEntries
 
 pytest.importorskip("triton")
 
@@ -41,9 +41,9 @@ def gfx90a(monkeypatch):
 def test_small_weights_beside_a_sink_count(monkeypatch, bits):
     monkeypatch.setattr(gpu, "_STEP_SPLIT", 1024)
     call = make_call([[1000]], (bits,), dtype=torch.float16, earlier=0, key_offset=0.0)
-    (bank,) = call.layer.pages.banks
-    bank.log_weights[0] = 12
-    bank.values[1:] = bank.values[1]  # so that the losses add up
+    (packed,) = call.layer.segment.packed_tensors
+    packed.log_weights[0] = 12
+    packed.values[1:] = packed.values[1]  # so that the losses add up
     assert call.error(call.through(gpu.attend)) < 4e-3
 
 
@@ -51,7 +51,7 @@ def test_the_tally_keeps_all_bits_of_a_query():
     generator = torch.Generator().manual_seed(0)
     queries = torch.randn(1, 20, 16, generator=generator) / 16
     keys = 64 * torch.randn(1, 1, 16, generator=generator).half()
-    _, log_masses, _ = gpu.tally(queries, Pairs.plain(keys, keys), Softmax(), torch.zeros(1, 20), None)
+    _, log_masses, _ = gpu.tally(queries, KVEntries.plain(keys, keys), Softmax(), torch.zeros(1, 20), None)
     assert (log_masses - (queries.double() @ keys.double().mT)[..., 0]).abs().max() < 1e-4
 
 

@@ -46,7 +46,7 @@ def test_the_papers_protocol(model, method):
     feed(model, cache, ids[:, :45])
     assert (cache.kept() == 1).all()
     state = snapshot(cache)
-    assert all(not pairs.log_weights.any() for pairs in state[1].values())
+    assert all(not entries.log_weights.any() for entries in state[1].values())
     close(feed(model, cache, ids[:, 45:]), oracle(model, ids, state, subset=method != "rehearsal")[:, 45:])
 
 
@@ -67,8 +67,8 @@ def test_chosen_heads_alone_are_compressed(model, method):
 def test_sinks_and_recent_tokens_are_kept_untouched(model, method):
     ids, stock = tokens(200), DynamicCache()
     feed(model, stock, ids)
-    for (layer, head), pairs in snapshot(filled(model, ids, method, budget=20, sinks=3, recent=5))[1].items():
-        ends = pairs[((pairs.positions < 3) & (pairs.positions >= 0)) | (pairs.positions >= 195)]
+    for (layer, head), entries in snapshot(filled(model, ids, method, budget=20, sinks=3, recent=5))[1].items():
+        ends = entries[((entries.positions < 3) & (entries.positions >= 0)) | (entries.positions >= 195)]
         assert sorted(ends.positions.tolist()) == [0, 1, 2, 195, 196, 197, 198, 199]
         assert torch.equal(ends.keys, stock.layers[layer].keys[0, head, ends.positions])
         ends = ends[3:] if method == "rehearsal" else ends  # which refits the sinks' values and weights
@@ -77,8 +77,8 @@ def test_sinks_and_recent_tokens_are_kept_untouched(model, method):
 
 
 def test_a_sampled_pair_stands_for_an_equal_share(model):
-    pairs = snapshot(filled(model, tokens(236), "uniform", budget=86))[1][0, 0]
-    assert pairs.log_weights[4:-32].tolist() == pytest.approx([math.log(200 / 50)] * 50)
+    entries = snapshot(filled(model, tokens(236), "uniform", budget=86))[1][0, 0]
+    assert entries.log_weights[4:-32].tolist() == pytest.approx([math.log(200 / 50)] * 50)
 
 
 def test_heavy_hitter_scores_with_the_prompts_last_queries():
@@ -181,7 +181,11 @@ def test_threads_change_no_result(model, method, two_threads):
 def test_working_in_small_blocks_changes_no_result(model, method, monkeypatch):
     ids = tokens(603)
     expected = open_loop(model, filled(model, ids[:, :600], method), ids[:, 600:])
-    for name in ("compression.selecting._BATCH_NUMBERS", "storage.pairs.BLOCK", "compression.rehearsal.merging.BLOCK"):
+    for name in (
+        "compression.selecting._BATCH_NUMBERS",
+        "storage.entries.BLOCK",
+        "compression.rehearsal.merging.BLOCK",
+    ):
         monkeypatch.setattr(f"kvcompress.{name}", 100)
     close(open_loop(model, filled(model, ids[:, :600], method), ids[:, 600:]), expected, 1e-3)
 

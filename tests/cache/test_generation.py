@@ -136,7 +136,7 @@ def test_chunked_prefill_compresses_as_the_chunks_arrive(model, method, length):
     close(logits_of(output), cache.expected(output.sequences)[:, length - 1 : -1], 2e-3)
     if getattr(METHODS[method], "samples", False):
         for seen, heads in cache.snapshots:
-            assert [pairs.log_weights.exp().sum().item() for pairs in heads.values()] == pytest.approx(
+            assert [entries.log_weights.exp().sum().item() for entries in heads.values()] == pytest.approx(
                 [seen] * 4, rel=1e-4
             )
 
@@ -168,7 +168,7 @@ def test_copies_of_a_row_share_its_pairs(model, settings):
     for order in ([0, 0, 1, 1], [1, 0, 3, 3], [2, 1, 0, 3], [3, 0, 0], [1]):
         rows = rows[order]
         cache.reorder_cache(torch.tensor(order))
-        stored.append(sum(len(bank.positions) for layer in cache.layers for bank in layer.pages.banks))
+        stored.append(sum(len(packed.positions) for layer in cache.layers for packed in layer.segment.packed_tensors))
         close(feed(model, copy.deepcopy(cache), ids[rows, 100:]), expected[rows])
     assert stored == [400, 400, 400, 200, 200]
 
@@ -181,7 +181,7 @@ def test_beams_and_samples_read_a_prompt_once(model, options, chunk):
     cache = CompressedCache(model, CompressionConfig(budget=50))
     continue_text(model, cache, tokens(256, 2), 3, prefill_chunk_size=chunk, **options)
     assert fed == [*([(2, 128)] * 2 if chunk else [(2, 256)]), (6, 1), (6, 1)]
-    assert cache.layers[0].pages.sources == (0, 0, 0, 1, 1, 1)
+    assert cache.layers[0].segment.sources == (0, 0, 0, 1, 1, 1)
 
 
 def test_beams_through_a_recompression(model):

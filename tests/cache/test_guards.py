@@ -78,9 +78,9 @@ def test_compressing_again_after_a_crop(model, method):
     cache.config = CompressionConfig(method, budget=40, recent=20)
     cache.compress()
     assert cache.kept().float().mean() == 40
-    for pairs in snapshot(cache)[1].values():
-        assert {*range(4), *range(80, 92)} <= set(pairs.positions.tolist())
-        assert method != "uniform" or pairs.log_weights.exp().sum().item() == pytest.approx(92)
+    for entries in snapshot(cache)[1].values():
+        assert {*range(4), *range(80, 92)} <= set(entries.positions.tolist())
+        assert method != "uniform" or entries.log_weights.exp().sum().item() == pytest.approx(92)
 
 
 @pytest.mark.parametrize("method", ["heavy_hitter", "rehearsal"])

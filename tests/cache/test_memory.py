@@ -31,7 +31,7 @@ def filled(model, ids, *args, kind=CompressedCache, **settings):
     return cache
 
 
-def stock_bytes(model, ids):
+def full_cache_bytes(model, ids):
     """Counted on the stock cache itself, in 16 bits."""
     feed(model, cache := DynamicCache(config=model.config), ids)
     layers = [layer for layer in cache.layers if getattr(layer, "keys", None) is not None]
@@ -39,7 +39,7 @@ def stock_bytes(model, ids):
 
 
 def widths(cache):
-    return {bank.bits for layer in cache.layers for bank in layer.pages.banks}
+    return {packed.bits for layer in cache.layers for packed in layer.segment.packed_tensors}
 
 
 def later_logits(model, cache, ids):
@@ -52,8 +52,8 @@ def later_logits(model, cache, ids):
 def test_the_budget_is_met_and_attention_is_brute_forces(family, method):
     model, ids = tiny(family), tokens(412)
     cache = filled(model, ids[:, :400], method, memory="1/4")
-    recurrent = storage_bytes([layer for layer in cache.layers if not hasattr(layer, "pages")])
-    assert 0.93 <= (cache.nbytes - recurrent) / (stock_bytes(model, ids[:, :400]) / 4) <= 1
+    recurrent = storage_bytes([layer for layer in cache.layers if not hasattr(layer, "segment")])
+    assert 0.93 <= (cache.nbytes - recurrent) / (full_cache_bytes(model, ids[:, :400]) / 4) <= 1
     expected = oracle(model, ids, snapshot(cache), subset=False)[:, 400:]
     close(later_logits(model, cache, ids[:, 400:]), expected, 1e-3)
 
@@ -71,7 +71,7 @@ def test_the_budget_is_met_and_attention_is_brute_forces(family, method):
 )
 def test_nbytes_never_passes_the_budget(length, share, bits, method, dtype, when, options, as_size):
     model, ids = tiny(dtype=dtype, **options), tokens(length + 64)
-    budgets = [int(share * stock_bytes(model, ids[:, :end])) for end in (length, length + 64)]
+    budgets = [int(share * full_cache_bytes(model, ids[:, :end])) for end in (length, length + 64)]
     config = CompressionConfig(
         method, memory=budgets[1] if as_size else share, bits=bits, when=when, interval=64, recent=8
     )
@@ -102,9 +102,9 @@ def test_each_two_bits_quarter_the_error(options, method):
     for bits, most in ((2, 0.45), (4, 0.13), (8, 0.01)):  # a Gaussian's errors are 0.37, 0.11 and about 0.005
         cache = filled(model, ids[:, :300], method, 1.0, bits=bits)
         assert widths(cache) == {bits, 8}
-        for (layer, head), pairs in snapshot(cache)[1].items():
-            pairs = pairs[pairs.positions.argsort()]
-            for ours, true in ((pairs.keys, stock.layers[layer].keys), (pairs.values, stock.layers[layer].values)):
+        for (layer, head), entries in snapshot(cache)[1].items():
+            entries = entries[entries.positions.argsort()]
+            for ours, true in ((entries.keys, stock.layers[layer].keys), (entries.values, stock.layers[layer].values)):
                 assert ours.shape == true[0, head].shape
                 assert most / 4 < (ours - true[0, head]).norm() / true[0, head].norm() < most
     close(feed(model, cache, ids[:, 300:]), model(ids).logits[:, 300:], 0.1)
@@ -115,7 +115,7 @@ def test_rehearsal_chooses_widths_and_other_methods_take_four_bits(model):
     assert widths(filled(model, tokens(600), memory="1/4")) == {4, 8}
     assert widths(filled(model, tokens(600), memory="1/4", bits=2, sinks=0)) == {2}
     assert widths(filled(model, tokens(600), "halving", memory="1/4", sinks=0)) == {4}
-    sinks = filled(model, tokens(600), memory="1/4", bits=4).layers[0].pages.banks[-1]
+    sinks = filled(model, tokens(600), memory="1/4", bits=4).layers[0].segment.packed_tensors[-1]
     assert sinks.bits == 8 and sinks.positions.tolist() == [0, 1, 2, 3] * 2
 
 
@@ -157,8 +157,8 @@ def test_chosen_heads_alone_are_rounded(model, method):
     feed(model, stock := DynamicCache(), ids := tokens(400))
     cache = filled(model, ids, method, memory="170KB", heads=[(1, 0)])
     assert cache.nbytes <= 170_000 and cache.kept()[1, 0, 0] < 400
-    for (layer, head), pairs in snapshot(cache)[1].items():
-        assert (layer, head) == (1, 0) or torch.equal(pairs.values, stock.layers[layer].values[0, head])
+    for (layer, head), entries in snapshot(cache)[1].items():
+        assert (layer, head) == (1, 0) or torch.equal(entries.values, stock.layers[layer].values[0, head])
 
 
 @each_model
@@ -250,7 +250,7 @@ def test_a_window_stays_bounded_between_compressions(family):
     cache = filled(model, ids[:, :100], keep=1.0, bits=8, interval=10**6)
     logits = torch.cat([feed(model, cache, part) for part in ids[:, 100:].split(100, 1)], 1)
     close(logits, model(ids).logits[:, 100:], 0.1)
-    assert cache.layers[0].tail < 600 and cache.kept()[0].unique().tolist() == [19]
+    assert cache.layers[0].num_buffered < 600 and cache.kept()[0].unique().tolist() == [19]
     with pytest.raises(ValueError, match="only the last"):
         cache.crop(-600)
     cache.crop(-200)

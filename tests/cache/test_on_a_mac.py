@@ -29,7 +29,7 @@ def test_a_late_stop_check_changes_no_compression(family, size, monkeypatch):
     def answer():
         cache = CompressedCache(model, CompressionConfig(**size, when="always", interval=16, recent=4))
         output = continue_text(model, cache, tokens(300), 40, **LOGITS)
-        assert cache.state.packed == 332 and not cache.state.expects_rollback
+        assert cache.state.num_compressed == 332 and not cache.state.expects_rollback
         return torch.stack(output.logits)
 
     expected = answer()
@@ -42,7 +42,7 @@ def test_the_extra_step_is_undone_when_the_last_token_brings_a_compression(model
     defer_the_stop_check(monkeypatch)
     cache = CompressedCache(model, CompressionConfig(keep="1/4", when="always", interval=16, recent=0))
     output = continue_text(model, cache, tokens(300), 40, stopping_criteria=[lambda ids, _: ids.shape[1] == 317])
-    assert output.shape[1] == 317 and cache.get_seq_length() == cache.state.packed == 316
+    assert output.shape[1] == 317 and cache.get_seq_length() == cache.state.num_compressed == 316
 
 
 @pytest.fixture
@@ -86,4 +86,4 @@ def test_a_sliding_layer_forgets_while_a_rollback_is_expected(drafts, monkeypatc
         defer_the_stop_check(monkeypatch)
     cache = CompressedCache(model, CompressionConfig(memory="1GiB", recent=2))
     assert torch.equal(continue_text(model, cache, ids, 60, **drafts), expected)
-    assert cache.layers[0].tail <= (8 - 1) + 2 + 2 * 4  # the window, `recent`, and the slack twice
+    assert cache.layers[0].num_buffered <= (8 - 1) + 2 + 2 * 4  # the window, `recent`, and the slack twice

@@ -161,10 +161,10 @@ def test_the_command_writes_a_profile_and_measures_it(run, folder, model, tmp_pa
     code, out, err = run("calibrate", "--model", folder, "--corpus", "doc.txt", "--out", "p.safetensors")
     assert code == 0 and "Taking gradients" in err and "--profile p.safetensors" in out
     assert Profile.load("p.safetensors") == calibrate(model, TOKENIZER, [text])
-    rows = {" ".join(words[:2]): words[2:] for words in map(str.split, out.splitlines()[1:6])}
-    assert list(rows) == ["4 bits", "memory 1/4", "memory 1/8", "memory 1/16", "memory 1/32"]
-    assert 23 < float(rows["memory 1/4"][0].rstrip("%")) <= 25
-    assert 0 < float(rows["memory 1/4"][1]) < float(rows["memory 1/16"][1])
+    seqs = {" ".join(words[:2]): words[2:] for words in map(str.split, out.splitlines()[1:6])}
+    assert list(seqs) == ["4 bits", "memory 1/4", "memory 1/8", "memory 1/16", "memory 1/32"]
+    assert 23 < float(seqs["memory 1/4"][0].rstrip("%")) <= 25
+    assert 0 < float(seqs["memory 1/4"][1]) < float(seqs["memory 1/16"][1])
 
     asking = "generate", "Why?", "--model", folder, "--max-new-tokens", 2
     assert run(*asking, "--file", "doc.txt", "--memory", "1/4", "--profile", "p.safetensors")[0] == 0

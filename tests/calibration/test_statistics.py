@@ -67,7 +67,7 @@ def test_a_metric_is_half_fisher_and_half_projection(model):
     fisher = {0: torch.zeros(2, 16, 16), 1: torch.zeros(2, 16, 16)}
     fisher[0][:, 0, 0] = torch.tensor([1.0, 3.0])
     cache = Reading(model, TEXT).recording()
-    metrics = value_metrics(fisher, cache.state.rows()[0].host)
+    metrics = value_metrics(fisher, cache.state.sequences()[0].host)
     columns = model.model.layers[0].self_attn.o_proj.weight[:, 32:].unflatten(1, (2, 16))
     projection = torch.einsum("ogi,ogj->ij", columns, columns)
     close(metrics[0][1], (fisher[0][1] + 3 * projection / projection.trace()) / 2)

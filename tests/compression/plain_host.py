@@ -4,10 +4,10 @@ import torch
 
 from kvcompress import attention
 from kvcompress.attention.softmax import Softmax
-from kvcompress.compression.compress import compress_rows
+from kvcompress.compression.compress import compress_sequences
 from kvcompress.compression.host.interface import FedTokens
 from kvcompress.compression.queries import QueryLog, sample_tokens
-from kvcompress.compression.sequence import Row
+from kvcompress.compression.sequence import CachedSequence
 from kvcompress.storage.history import History
 from kvcompress.storage.layer import LayerStore
 
@@ -66,7 +66,7 @@ class PlainHost:
         columns = self.outward[layer].view(HEADS, GROUP, WIDTH, HIDDEN)
         return (columns @ columns.mT).mean(1)
 
-    def replay(self, row, ids, position, attend):
+    def replay(self, seq, ids, position, attend):
         self.replayed += len(ids)
         return {layer: 1 / stream.norm(dim=1).median() for layer, stream in enumerate(self.run(ids, position, attend))}
 
@@ -96,10 +96,10 @@ class PlainCache:
         def attend(fed):
             recorded[fed.layer] = fed.queries[None, :, :, sampled[0] - start]
             layer = self.layers[fed.layer]
-            tail = attention.Tail(*layer.append(fed.keys[None], fed.values[None]))
-            if layer.pages is None:
+            buffer = attention.UncompressedBuffer(*layer.append(fed.keys[None], fed.values[None]))
+            if layer.segment is None:
                 return causal_attention(fed)
-            output = attention.attend(fed.queries.flatten(0, 1)[None], layer, tail, 1.0, fed.softmax)
+            output = attention.attend(fed.queries.flatten(0, 1)[None], layer, buffer, 1.0, fed.softmax)
             return output[0].transpose(0, 1).unflatten(0, (HEADS, GROUP))
 
         stream = self.host.run(ids, start, attend)[-1]
@@ -107,7 +107,7 @@ class PlainCache:
         return stream
 
     def compress(self, to_come=0):
-        row = Row(self.host, self.config, self.layers, self.history, self.log, 0, to_come)
-        layers, self.history = compress_rows([row], [0])
-        for index, pages in layers:
-            self.layers[index].replace_all(pages, self.history.seen)
+        seq = CachedSequence(self.host, self.config, self.layers, self.history, self.log, 0, to_come)
+        layers, self.history = compress_sequences([seq], [0])
+        for index, segment in layers:
+            self.layers[index].replace_all(segment, self.history.seen)

@@ -8,7 +8,7 @@ from tiny import close, feed, tiny, tokens
 
 from kvcompress import CompressedCache, CompressionConfig, select
 from kvcompress.attention.softmax import Softmax
-from kvcompress.compression.compress import compress_rows
+from kvcompress.compression.compress import compress_sequences
 from kvcompress.coresets import Rehearsal
 
 each_size = pytest.mark.parametrize("size", [{"keep": "1/4"}, {"memory": "1/16"}], ids=str)
@@ -26,7 +26,7 @@ def cost(size, layers, heads):
         ids = tokens(512).to(DEVICE)
         usage.reset()
         feed(model, cache, ids)
-        assert cache.layers[0].pages is not None
+        assert cache.layers[0].segment is not None
         return usage.operations, usage.waits
 
 
@@ -105,7 +105,7 @@ def temporaries(size, layers, heads, length, queries, plan_alone=False):
         )
         usage.reset()
         if plan_alone:
-            plan = compress_rows(state.rows(), [0])
+            plan = compress_sequences(state.sequences(), [0])
             return plan and usage.held_bytes
         state.compress([0], undoable=False)
         return usage.peak_bytes
@@ -119,7 +119,7 @@ def test_temporaries_stay_under_a_tenth_of_an_8b_models_cache(size, monkeypatch)
     blocks = temporaries(size, 1, 1, 4096, 128)
     references = (128 + 128) * 4 * (128 + 128 + 2) * 4  # for each layer: tokens, query heads, numbers, bytes
 
-    for name in ("storage.pairs", "compression.rehearsal.merging"):
+    for name in ("storage.entries", "compression.rehearsal.merging"):
         monkeypatch.setattr(f"kvcompress.{name}.BLOCK", 256)
     monkeypatch.setattr("kvcompress.attention.portable.sums._BLOCK", 2**15)
 

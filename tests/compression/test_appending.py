@@ -13,7 +13,7 @@ from kvcompress import CompressedCache, CompressionConfig
 from kvcompress.cache.generation.prefill import prefill
 from kvcompress.cache.masked import MaskedCache
 from kvcompress.experiments.decoding import open_loop
-from kvcompress.experiments.fidelity.sizes import stock_bytes_in_16_bits
+from kvcompress.experiments.fidelity.sizes import full_cache_bytes_in_16_bits
 
 CHUNK = 256
 QUARTER = CompressionConfig(memory="1/4")
@@ -21,7 +21,7 @@ QUARTER = CompressionConfig(memory="1/4")
 
 def read(model, cache, ids, mask=None, after_each=lambda: None):
     """As `generate()` reads a long prompt."""
-    with cache.state.reading_prompt(ids.shape[1]):
+    with cache.state.prefilling(ids.shape[1]):
         for start in range(cache.get_seq_length(), ids.shape[1], CHUNK):
             end = start + CHUNK
             options = {}
@@ -39,10 +39,10 @@ def codes(cache):
     """The stored bytes of each rounded pair that stands for one token, by (layer, head, position)."""
     found = {}
     for index, layer in cache.state.compressed_layers.items():
-        for bank in layer.pages.rounded_banks(0) if layer.pages else []:
-            heads = torch.repeat_interleave(torch.tensor(bank.lengths)).tolist()
+        for packed in layer.segment.quantised_tensors(0) if layer.segment else []:
+            heads = torch.repeat_interleave(torch.tensor(packed.lengths)).tolist()
             for head, position, *stored in zip(
-                heads, *(x.tolist() for x in (bank.positions, bank.keys, bank.values, bank.steps)), strict=True
+                heads, *(x.tolist() for x in (packed.positions, packed.keys, packed.values, packed.steps)), strict=True
             ):
                 if position >= 0:
                     assert (index, head, position) not in found
@@ -59,7 +59,7 @@ def test_a_pair_is_rounded_once(model):
         assert earlier.items() <= later.items()
     survivors = chunks[-1].keys() & final.keys()
     assert len(chunks[-1]) > len(survivors) > len(final) / 2
-    assert all(final[pair] == chunks[-1][pair] for pair in survivors)
+    assert all(final[entry] == chunks[-1][entry] for entry in survivors)
 
 
 @pytest.mark.parametrize(
@@ -80,17 +80,17 @@ def test_a_prompt_peaks_at_one_and_a_half_budgets_and_ends_within_one(length, sh
     model = tiny()
     cache, sizes = CompressedCache(model, CompressionConfig(memory=share)), []
     read(model, cache, tokens(length), after_each=lambda: sizes.append(cache.nbytes))
-    budget = share * stock_bytes_in_16_bits(cache)
+    budget = share * full_cache_bytes_in_16_bits(cache)
     assert max(sizes) <= 1.5 * budget
     assert 0.93 * budget < cache.nbytes <= budget
     assert not any(cache.state.history.carryover)
 
 
 def test_a_row_does_not_depend_on_its_batch(model):
-    rows = [tokens(5 * CHUNK)[0], tokens(3 * CHUNK, seed=1)[0]]
-    together = read(model, CompressedCache(model, QUARTER), *left_padded(rows))
-    for index, row in enumerate(rows):
-        alone = read(model, CompressedCache(model, QUARTER), row[None])
+    seqs = [tokens(5 * CHUNK)[0], tokens(3 * CHUNK, seed=1)[0]]
+    together = read(model, CompressedCache(model, QUARTER), *left_padded(seqs))
+    for index, seq in enumerate(seqs):
+        alone = read(model, CompressedCache(model, QUARTER), seq[None])
         assert (together.kept()[:, index] - alone.kept()[:, 0]).abs().sum() < 0.05 * alone.kept().sum()
 
 
@@ -107,7 +107,7 @@ def test_a_long_answer_mostly_appends_and_stays_in_its_budget(model):
         before = codes(cache)
         open_loop(model, cache, part)
         appended.append(before.items() < codes(cache).items())
-        assert cache.nbytes <= stock_bytes_in_16_bits(cache) / 4
+        assert cache.nbytes <= full_cache_bytes_in_16_bits(cache) / 4
     assert sum(appended) >= 4
 
 
@@ -116,7 +116,7 @@ def test_a_later_prompt_with_a_short_last_chunk_ends_within_its_budget(model, ch
     ids = tokens((8 + chunks) * CHUNK + 5)
     cache = read(model, CompressedCache(model, QUARTER), ids[:, : 8 * CHUNK])
     read(model, cache, ids)
-    assert cache.nbytes <= stock_bytes_in_16_bits(cache) / 4
+    assert cache.nbytes <= full_cache_bytes_in_16_bits(cache) / 4
 
 
 def test_a_short_turn_waits_beside_a_long_one_as_it_would_alone(model):
@@ -130,7 +130,7 @@ def test_a_short_turn_waits_beside_a_long_one_as_it_would_alone(model):
 
 def test_a_prompt_that_ends_below_its_size_keeps_nothing_for_more_chunks(model):
     cache = read(model, CompressedCache(model, CompressionConfig(memory="256KiB")), tokens(3 * CHUNK + 1))
-    assert 0 < cache.state.packed < cache.get_seq_length()
+    assert 0 < cache.state.num_compressed < cache.get_seq_length()
     assert not any(cache.state.history.carryover)
 
 
@@ -143,7 +143,7 @@ def test_an_answer_appends_after_a_crop_into_the_pages(model):
         before = codes(cache)
         open_loop(model, cache, tokens(128, seed=seed))
         appended.append(before.items() < codes(cache).items())
-        assert cache.nbytes <= stock_bytes_in_16_bits(cache) / 8
+        assert cache.nbytes <= full_cache_bytes_in_16_bits(cache) / 8
     assert any(appended)
 
 
@@ -151,7 +151,7 @@ def test_a_chunk_appends_to_sliding_layers_that_an_earlier_config_left_alone():
     model, ids = tiny("gemma3_text", sliding_window=1500), tokens(10 * CHUNK)
     cache = prefill(model, CompressedCache(model, CompressionConfig(keep=1 / 16)), ids[:, : 6 * CHUNK])
     cache.config = CompressionConfig(memory="1/8")
-    assert read(model, cache, ids).nbytes <= stock_bytes_in_16_bits(cache) / 8
+    assert read(model, cache, ids).nbytes <= full_cache_bytes_in_16_bits(cache) / 8
 
 
 @pytest.mark.parametrize(
@@ -161,5 +161,5 @@ def test_a_chunk_appends_to_sliding_layers_that_an_earlier_config_left_alone():
 def test_the_widths_follow_the_budget_and_the_heads(memory, width, offered):
     model = tiny(head_dim=width)
     cache = read(model, CompressedCache(model, CompressionConfig(memory=memory)), tokens(8 * CHUNK))
-    assert {bank.bits for layer in cache.layers for bank in layer.pages.banks} == offered
-    assert cache.nbytes <= cache.config.memory_share * stock_bytes_in_16_bits(cache)
+    assert {packed.bits for layer in cache.layers for packed in layer.segment.packed_tensors} == offered
+    assert cache.nbytes <= cache.config.memory_share * full_cache_bytes_in_16_bits(cache)

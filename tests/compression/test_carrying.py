@@ -7,7 +7,7 @@ from plain_host import PlainCache, PlainHost
 from tiny import close, tiny, tokens
 
 from kvcompress import CompressedCache, CompressionConfig
-from kvcompress.cache.generation.prefill import read_prompt
+from kvcompress.cache.generation.prefill import prefill_prompt
 from kvcompress.compression.rehearsal.queries import retrieval
 from kvcompress.compression.rehearsal.queries.peaks import Features
 from kvcompress.compression.rehearsal.queries.retrieval import Retrieval
@@ -22,10 +22,10 @@ def peaks(monkeypatch):
     """For each compression, by (head, position). The plain host's layers make one stack."""
     found, original = [], Retrieval.peaks
 
-    def noting(self, stack, pairs, rotations):
-        result = original(self, stack, pairs, rotations)
-        by_head = enumerate(zip(pairs.positions.tolist(), result.tolist(), strict=True))
-        found.append({(head, at): peak for head, row in by_head for at, peak in zip(*row, strict=True) if at >= 0})
+    def noting(self, stack, entries, rotations):
+        result = original(self, stack, entries, rotations)
+        by_head = enumerate(zip(entries.positions.tolist(), result.tolist(), strict=True))
+        found.append({(head, at): peak for head, seq in by_head for at, peak in zip(*seq, strict=True) if at >= 0})
         return result
 
     monkeypatch.setattr(Retrieval, "peaks", noting)
@@ -40,15 +40,15 @@ def read(ids, host=None):
     return cache
 
 
-def roots(peaks, pairs):
-    return torch.tensor([peaks[pair] for pair in pairs]) ** 0.25
+def roots(peaks, entries):
+    return torch.tensor([peaks[entry] for entry in entries]) ** 0.25
 
 
 class BlindAtTheEnd(PlainHost):
     """Its second rehearsal observes nothing."""
 
-    def replay(self, row, ids, position, attend):
-        return {} if self.replayed else super().replay(row, ids, position, attend)
+    def replay(self, seq, ids, position, attend):
+        return {} if self.replayed else super().replay(seq, ids, position, attend)
 
 
 def test_the_first_chunk_is_ranked_by_its_own_peaks_to_half_a_step(peaks):
@@ -68,8 +68,8 @@ def test_what_the_last_chunk_learns_holds_for_its_own_pairs_alone(peaks, monkeyp
     peaks.clear()
     monkeypatch.setattr(retrieval, "fit_peaks", lambda *given: fit(*given) * (3 if peaks else 1))
     read(ids)
-    earlier = [pair for pair in usual if pair[1] < 2 * CHUNK]
-    own = [pair for pair in usual if pair[1] >= 2 * CHUNK]
+    earlier = [entry for entry in usual if entry[1] < 2 * CHUNK]
+    own = [entry for entry in usual if entry[1] >= 2 * CHUNK]
     close(roots(peaks[-1], earlier), roots(usual, earlier), 1e-6)
     assert roots(peaks[-1], own).mean() > 1.2 * roots(usual, own).mean()
 
@@ -87,13 +87,13 @@ def test_a_sliding_layer_whose_window_was_not_rehearsed_keeps_the_first_chunks_p
     monkeypatch.setattr(Features, "predict", lambda self, *given: predictors.append(given) or predict(self, *given))
     monkeypatch.setattr(retrieval, "random_spans", from_the_first_new_tokens)
     model = tiny("mistral", sliding_window=300)
-    read_prompt(model, CompressedCache(model, CompressionConfig(memory="1/4")), tokens(2000))
+    prefill_prompt(model, CompressedCache(model, CompressionConfig(memory="1/4")), tokens(2000))
     new, known = predictors[-1]
     assert known.any()
     assert torch.equal(new, known)
 
 
-def from_the_first_new_tokens(row, count, rng):
+def from_the_first_new_tokens(seq, count, rng):
     """In the last chunk. The first one rehearses its last tokens."""
-    start = row.compressed_at or row.tokens - 64
+    start = seq.compressed_at or seq.tokens - 64
     return Spans(np.arange(0), [np.arange(start, start + 64)])

@@ -16,8 +16,8 @@ from kvcompress.compression.rehearsal.shrinking import Allocation, Goal, shrink
 from kvcompress.coresets import HalvingRecentred, Heads
 from kvcompress.coresets.balancing.blocks import Blocks
 from kvcompress.coresets.balancing.points import Points
-from kvcompress.coresets.quantising import Metrics, Rounder, fit_bases
-from kvcompress.storage.entries import MERGED, Pairs
+from kvcompress.coresets.quantising import Metrics, Quantiser, fit_bases
+from kvcompress.storage.entries import MERGED, KVEntries
 
 
 def normal(*shape):
@@ -27,24 +27,24 @@ def normal(*shape):
 def test_a_rounded_keys_weight_restores_its_logit_at_the_mean_query():
     keys, values, queries = normal(3, 1, 100, 8)
     queries = queries + 1
-    pairs = Pairs.plain(keys, values)
+    entries = KVEntries.plain(keys, values)
     metrics = Metrics.of(queries, None, reweight=True)
-    rounded = Rounder.of(metrics, *fit_bases(pairs, metrics)).round_keys(
-        pairs, torch.full((1, 100), 2, dtype=torch.uint8)
+    quantised = Quantiser.of(metrics, *fit_bases(entries, metrics)).quantise_keys(
+        entries, torch.full((1, 100), 2, dtype=torch.uint8)
     )
     mean = queries[0].mean(0)
-    assert ((rounded.keys - keys) @ mean).abs().max() > 1
-    close(rounded.keys @ mean + rounded.log_weights, keys @ mean)
+    assert ((quantised.keys - keys) @ mean).abs().max() > 1
+    close(quantised.keys @ mean + quantised.log_weights, keys @ mean)
 
 
 def test_a_pair_gets_back_the_attention_that_rounding_its_key_took_away():
     keys, values = normal(2, 1, 50, 8)
     queries = normal(8).expand(1, 1, 400, 8) / 4
-    exact = Pairs.plain(keys, values)
-    rounded = replace(exact, keys=keys + 0.5 * values * (torch.arange(50) < 2)[:, None])
+    exact = KVEntries.plain(keys, values)
+    quantised = replace(exact, keys=keys + 0.5 * values * (torch.arange(50) < 2)[:, None])
     reference = Reference.of(AttentionStats.of(queries, exact, Softmax()))
-    restored = restore_attention(exact, rounded, torch.arange(50)[None] == 0, reference, Softmax())
-    lost = ((exact.keys - rounded.keys) @ queries[0, 0, 0])[0]
+    restored = restore_attention(exact, quantised, torch.arange(50)[None] == 0, reference, Softmax())
+    lost = ((exact.keys - quantised.keys) @ queries[0, 0, 0])[0]
     assert lost[:2].abs().min() > 0.1
     close(restored.log_weights[0, 0], lost[0], 0.03)
     assert not restored.log_weights[0, 1:].any()
@@ -53,39 +53,39 @@ def test_a_pair_gets_back_the_attention_that_rounding_its_key_took_away():
 def test_a_values_impact_is_its_distance_from_the_usual_output_once_projected():
     keys, values, queries = normal(3, 1, 50, 8)
     projection = normal(8, 3)
-    pairs = Pairs.plain(keys, values)
-    stats = AttentionStats.of(queries[None], pairs, Softmax())
+    entries = KVEntries.plain(keys, values)
+    stats = AttentionStats.of(queries[None], entries, Softmax())
     usual = ((queries @ keys.mT).softmax(2) @ values).mean(1)
-    close(value_impact(pairs, stats, (projection @ projection.T)[None]), ((values - usual) @ projection).norm(dim=2))
+    close(value_impact(entries, stats, (projection @ projection.T)[None]), ((values - usual) @ projection).norm(dim=2))
 
 
 def test_a_centroid_has_the_weight_of_the_copies_that_it_stands_for():
     keys, values, queries = normal(3, 1, 40, 8)
     slots = torch.tensor([0] + [1] * 7)
-    pairs = Pairs.plain(keys[:, slots], values[:, slots])
-    reference = Reference.of(AttentionStats.of(queries[None], pairs, Softmax()))
-    centroids, _ = merge(pairs, slots[None] == 1, [1], reference, Softmax(), torch.ones(8))
+    entries = KVEntries.plain(keys[:, slots], values[:, slots])
+    reference = Reference.of(AttentionStats.of(queries[None], entries, Softmax()))
+    centroids, _ = merge(entries, slots[None] == 1, [1], reference, Softmax(), torch.ones(8))
     close(centroids.keys[0, 0], keys[0, 1])
     close(centroids.log_weights.exp(), torch.tensor([[7.0]]), 1e-3)
 
 
 def test_centroids_take_4_bits_from_a_pair_but_never_8():
     keys, values, queries = normal(3, 1, 40, 8)
-    pairs = Pairs.plain(keys, values)
-    reference = Reference.of(AttentionStats.of(queries[None], pairs, Softmax()))
+    entries = KVEntries.plain(keys, values)
+    reference = Reference.of(AttentionStats.of(queries[None], entries, Softmax()))
     worth, nothing = torch.arange(40.0, 0, -1)[None], torch.zeros(1, 40, dtype=torch.bool)
     bits = torch.tensor([[8, 8, 4, 4, 4, 3, 3, 3] + [0] * 32], dtype=torch.uint8)
     goal = Goal(reference, Softmax(), nothing, torch.ones(40), keep_seed_positions=False, subset=False)
     metrics = Metrics.of(queries, None, reweight=True)
-    rounder = Rounder.of(metrics, *fit_bases(pairs, metrics))
-    coreset = shrink(pairs, Ranking(worth, worth, nothing), Allocation(bits, [8], [2]), goal, rounder)
+    quantiser = Quantiser.of(metrics, *fit_bases(entries, metrics))
+    coreset = shrink(entries, Ranking(worth, worth, nothing), Allocation(bits, [8], [2]), goal, quantiser)
     assert coreset.positions.tolist() == [[0, 1, 2, 3, 4, 5, MERGED, MERGED]]
     assert coreset.codes.bits.tolist() == [[8, 8, 4, 3, 3, 3, 4, 4]]
 
 
 def test_refitted_values_take_in_those_of_evicted_pairs_with_the_same_keys():
     keys, values, queries = normal(3, 1, 300, 8)
-    whole = Pairs.plain(keys[:, :5].repeat(1, 2, 1), values[:, :10])
+    whole = KVEntries.plain(keys[:, :5].repeat(1, 2, 1), values[:, :10])
     reference = Reference.of(AttentionStats.of(queries[None], whole, Softmax()))
     nothing = torch.zeros(1, 5, dtype=torch.bool)
     fitted = match(whole[:5], torch.ones(1, 5), nothing, nothing, reference, Softmax())

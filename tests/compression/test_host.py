@@ -59,9 +59,9 @@ class Noting(PlainHost):
     def room(self, position):
         return self.limit - position
 
-    def replay(self, row, ids, position, attend):
+    def replay(self, seq, ids, position, attend):
         self.passes.append((position, ids.tolist()))
-        return super().replay(row, ids, position, attend)
+        return super().replay(seq, ids, position, attend)
 
 
 def test_a_rehearsal_begins_with_the_opening():

@@ -18,7 +18,7 @@ from transformers import AutoModelForCausalLM
 
 import kvcompress
 from kvcompress import CompressedCache, CompressionConfig, PrefixStore, Profile
-from kvcompress.cache.generation.prefill import prefill, read_prompt
+from kvcompress.cache.generation.prefill import prefill, prefill_prompt
 from kvcompress.cache.hf.host.profiles import sample_of
 from kvcompress.compression.profiles import file
 from kvcompress.compression.profiles.model_sample import ModelSample
@@ -128,7 +128,7 @@ def test_fused_and_sharded_weights_are_told_apart_too(model):
 @pytest.mark.parametrize(("count", "heads"), [(1, 2), (2, 1), (4, 1)])
 def test_the_ranks_share_out_the_query_heads(model, count, heads):
     profile = made_up(model)
-    store = SimpleNamespace(heads=heads, widths=(16, 16), keys=torch.empty(0))
+    store = SimpleNamespace(heads=heads, head_dims=(16, 16), keys=torch.empty(0))
     ranks = [SimpleNamespace(rank=rank, count=count) for rank in range(count)]
     queries = [profile.question_queries_of(1, store, rank).flatten(0, 1) for rank in ranks]
     assert torch.equal(torch.cat(queries), profile.question_queries[1].flatten(0, 1).float())
@@ -157,9 +157,9 @@ def test_the_head_that_matters_gets_the_pairs_under_any_host():
 def test_question_queries_stand_where_the_question_will(model, to_come):
     profile = made_up(model)
     cache = CompressedCache(model, CompressionConfig(keep=1, profile=profile))
-    (row,) = prefill(model, cache, IDS).state.rows()
-    row.to_come = to_come
-    queries, _ = FutureQueries(row, row.rng()).of(Stack(row, (1,)))
+    (seq,) = prefill(model, cache, IDS).state.sequences()
+    seq.to_come = to_come
+    queries, _ = FutureQueries(seq, seq.rng()).of(Stack(seq, (1,)))
     cos, sin = model.model.rotary_emb(queries, 400 + to_come + torch.arange(0, 64, 2)[None])
     stored = profile.question_queries[1].float()
     close(queries[:, :, -32:], stored * cos + torch.cat([-stored[..., 8:], stored[..., :8]], 3) * sin)
@@ -181,9 +181,9 @@ def test_a_padded_row_is_compressed_as_it_would_be_alone(family, options):
 def test_a_prompt_in_chunks_keeps_its_budget_and_uses_the_profile(family, options):
     model = tiny(family, **options)
     configs = [CompressionConfig(memory="1/4", profile=each) for each in (made_up(model), None)]
-    with_it, without = (read_prompt(model, CompressedCache(model, config), tokens(2300)) for config in configs)
-    pairs = sum(299 if layer.is_sliding else 2300 for layer in with_it.layers) * 2
-    assert 0.9 < with_it.nbytes / (pairs * 64 / 4) <= 1
+    with_it, without = (prefill_prompt(model, CompressedCache(model, config), tokens(2300)) for config in configs)
+    entries = sum(299 if layer.is_sliding else 2300 for layer in with_it.layers) * 2
+    assert 0.9 < with_it.nbytes / (entries * 64 / 4) <= 1
     assert (with_it.kept() != without.kept()).any(2).all()
 
 

@@ -10,7 +10,7 @@ from kvcompress import CompressedCache, CompressionConfig
 from kvcompress.cache.hf import models
 from kvcompress.storage.quantiser import Basis, from_grid, round_to_grid
 
-ROUNDED = CompressionConfig(keep=1.0, bits=8)
+QUANTISED = CompressionConfig(keep=1.0, bits=8)
 
 
 def with_a_value_channel_near(level):
@@ -25,7 +25,7 @@ def with_a_value_channel_near(level):
 def test_a_large_channel_spoils_no_other_and_is_reported(level, caplog):
     models._warn.cache_clear()
     model, ids = with_a_value_channel_near(level), tokens(208)
-    cache = CompressedCache(model, ROUNDED)
+    cache = CompressedCache(model, QUANTISED)
     with caplog.at_level(logging.WARNING):
         feed(model, cache, ids[:, :200])
     assert caplog.text.count("some values lie beyond float16's range") == 1
@@ -44,6 +44,6 @@ def test_large_vectors_come_back_nearly_as_they_were(mean, spread):
 def test_what_cannot_be_rounded_is_refused_but_can_be_evicted():
     model = with_a_value_channel_near(1e12)
     with pytest.raises(ValueError, match=r"Layer 0 has values as large as 1e\+12.*keep without bits"):
-        feed(model, CompressedCache(model, ROUNDED), tokens(200))
+        feed(model, CompressedCache(model, QUANTISED), tokens(200))
     feed(model, cache := CompressedCache(model, CompressionConfig("uniform", keep=0.5)), tokens(200))
     assert cache.kept().unique().tolist() == [100]

@@ -24,7 +24,7 @@ from kvcompress.compression.rehearsal.ranking import Ranking
 from kvcompress.compression.rehearsal.sharing import share_slots
 from kvcompress.coresets import Rehearsal
 from kvcompress.experiments.paper.capture import record_queries
-from kvcompress.storage.entries import Pairs
+from kvcompress.storage.entries import KVEntries
 
 SCALED = {
     "yarn": {"rope_type": "yarn", "factor": 4.0, "original_max_position_embeddings": 1024},
@@ -95,8 +95,8 @@ def test_the_rehearsal_leaves_no_trace(family):
 def test_a_replay_asks_what_the_stock_model_would(family, settings):
     model, ids, found, queries = tiny(family), tokens(100), {}, []
     cache = compressed(model, ids[:, :80], **settings)
-    row = cache.state.rows()[0]
-    replay(row, ids[0, 80:], lambda layer, stats: found.update({layer: stats.queries}))
+    seq = cache.state.sequences()[0]
+    replay(seq, ids[0, 80:], lambda layer, stats: found.update({layer: stats.queries}))
     with intercept_attention(lambda call: queries.append(call.queries()[0]) or call.stock()):
         model(ids, use_cache=False)
     assert len(found) == len(cache.state.compressed_layers)
@@ -116,11 +116,11 @@ def test_the_position_limit_is_respected(length, method):
 def test_near_the_limit_a_refit_is_still_to_all_pairs(room, passes):
     model = tiny(max_position_embeddings=1200 + room)
     feed(model, cache := CompressedCache(model, CompressionConfig(keep=1.0)), tokens(1200))
-    (row,) = cache.state.rows()
-    references = Retrieval(row, Rehearsal(), row.rng(), is_tight=False).references[1]
+    (seq,) = cache.state.sequences()
+    references = Retrieval(seq, Rehearsal(), seq.rng(), is_tight=False).references[1]
     assert len(references) == passes
     for reference in references:
-        close(reference.log_mass, (reference.queries @ row.pairs(1).keys.mT).logsumexp(2), 1e-3)
+        close(reference.log_mass, (reference.queries @ seq.entries(1).keys.mT).logsumexp(2), 1e-3)
 
 
 def test_embeddings_fall_back_to_the_prefills_queries(model):
@@ -134,10 +134,10 @@ def test_embeddings_fall_back_to_the_prefills_queries(model):
 @pytest.mark.parametrize("settings", [{"method": Rehearsal(subset=True)}, {"weighted": False}], ids=str)
 def test_a_subset_has_no_merged_or_altered_pair(model, settings):
     feed(model, stock := DynamicCache(), ids := tokens(300))
-    for (layer, head), pairs in snapshot(compressed(model, ids, **settings))[1].items():
-        assert pairs.positions.min() == 0 and not pairs.log_weights.any()
-        assert torch.equal(pairs.keys, stock.layers[layer].keys[0, head, pairs.positions])
-        assert torch.equal(pairs.values, stock.layers[layer].values[0, head, pairs.positions])
+    for (layer, head), entries in snapshot(compressed(model, ids, **settings))[1].items():
+        assert entries.positions.min() == 0 and not entries.log_weights.any()
+        assert torch.equal(entries.keys, stock.layers[layer].keys[0, head, entries.positions])
+        assert torch.equal(entries.values, stock.layers[layer].values[0, head, entries.positions])
 
 
 @pytest.mark.parametrize("rehearsed", [0, 1, 100, 256, 10_000, None])
@@ -176,13 +176,13 @@ def test_matching_restores_the_mass_of_evicted_duplicates(refitted, monkeypatch)
     keys, values, queries = torch.randn(3, 1, 300, 8, generator=torch.Generator().manual_seed(0))
     duplicated = min(refitted, 10)
     slots = torch.cat([torch.arange(10), torch.arange(duplicated).repeat(3)])
-    whole = Pairs.plain(keys[:, slots], values[:, slots])
+    whole = KVEntries.plain(keys[:, slots], values[:, slots])
     reference = Reference.of(AttentionStats.of(queries[None], whole, Softmax()))
     nothing = torch.zeros(1, 10, dtype=torch.bool)
     fitted = match(whole[:10], -torch.arange(10.0)[None] / 100, nothing, nothing, reference, Softmax())
-    mass, wanted = (Softmax().logits(queries, pairs).logsumexp(2) for pairs in (fitted, whole))
+    mass, wanted = (Softmax().logits(queries, entries).logsumexp(2) for entries in (fitted, whole))
     close(mass, wanted, 0.1 if refitted > 10 else 0.15)  # it was up to log 4 short
-    close(*(AttentionStats.of(queries[None], pairs, Softmax()).outputs for pairs in (fitted, whole)), 0.2)
+    close(*(AttentionStats.of(queries[None], entries, Softmax()).outputs for entries in (fitted, whole)), 0.2)
 
 
 def test_merging_and_matching_beat_a_subset_on_fresh_queries():
@@ -201,9 +201,9 @@ def test_merging_and_matching_beat_a_subset_on_fresh_queries():
 def test_only_a_tight_memory_rehearses_more(model, monkeypatch, size, fed):
     counts = []
 
-    def counting(row, ids, *more):
+    def counting(seq, ids, *more):
         counts.append(len(ids))
-        return replay(row, ids, *more)
+        return replay(seq, ids, *more)
 
     monkeypatch.setattr("kvcompress.compression.rehearsal.queries.retrieval.replay", counting)
     compressed(model, tokens(600), Rehearsal(tokens=40), **size)
@@ -212,6 +212,6 @@ def test_only_a_tight_memory_rehearses_more(model, monkeypatch, size, fed):
 
 def test_keys_are_centred_on_the_pairs_that_rank_highest():
     keys = torch.arange(1000.0)[None, :, None].expand(1, 1000, 2)
-    pairs = Pairs.plain(keys, keys).without(torch.arange(1000)[None] >= 900)
-    sample = likely_kept(pairs, Ranking(keys[..., 0], keys[..., 0], pairs.present))
+    entries = KVEntries.plain(keys, keys).without(torch.arange(1000)[None] >= 900)
+    sample = likely_kept(entries, Ranking(keys[..., 0], keys[..., 0], entries.present))
     assert sorted(sample.positions[0].tolist()) == list(range(700, 900))

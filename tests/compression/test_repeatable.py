@@ -28,10 +28,10 @@ def test_chunks_turns_and_steps_use_no_operation_that_varies(family, config, mon
     model = tiny(family, num_hidden_layers=2, **({"layer_types": None} if family == "gemma2" else {}))
     with fake_device.running() as usage:
         cache = CompressedCache(fake_device.move(model), CompressionConfig(**config, interval=64))
-        generation.read_prompt(model, cache, tokens(600).to(DEVICE))
+        generation.prefill_prompt(model, cache, tokens(600).to(DEVICE))
         for count in (70, 1):
             feed(model, cache, tokens(count).to(DEVICE))
-        assert cache.state.packed == 670
+        assert cache.state.num_compressed == 670
         assert not usage.unrepeatable
         assert not BY_LU & set(usage.names)
 

@@ -19,13 +19,13 @@ def test_no_other_choice_of_widths_has_less_error_in_as_few_bytes(seed, budget):
     bids = Bids.of(ranking, COSTS, free, free + 8)
     chosen = bids.bits_at(clearing_price(bids.demand(), budget))[0].tolist()
 
-    def cost(widths):
-        return sum(COSTS.get(bits, 0) for bits in widths)
+    def cost(bit_widths):
+        return sum(COSTS.get(bits, 0) for bits in bit_widths)
 
-    def error(widths):
-        factors = [sharing.RELATIVE_ERROR[bits] if bits else 1 for bits in widths]
+    def error(bit_widths):
+        factors = [sharing.RELATIVE_ERROR[bits] if bits else 1 for bits in bit_widths]
         return sum(factor * weight for factor, weight in zip(factors, score[0].tolist(), strict=True))
 
     assert min(budget, 5 * 136) - 2 * 136 < cost(chosen) <= budget
-    rivals = [widths for widths in itertools.product((0, *COSTS), repeat=5) if cost(widths) <= cost(chosen)]
+    rivals = [bit_widths for bit_widths in itertools.product((0, *COSTS), repeat=5) if cost(bit_widths) <= cost(chosen)]
     assert error(chosen) <= 1.01 * min(map(error, rivals))

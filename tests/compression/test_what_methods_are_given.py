@@ -73,8 +73,8 @@ def test_recorded_queries_are_asked_again_from_the_coming_positions():
     model = tiny()
     ids = torch.full((1, 300 + HORIZON), 7)
     cache = SharedPrefill(model, ids[:, :300], CompressedCache).uncompressed(CompressionConfig())
-    row = cache.state.rows()[0]
-    moved, _ = FutureQueries(row, np.random.default_rng(0)).of(Stack(row, (0,)))
+    seq = cache.state.sequences()[0]
+    moved, _ = FutureQueries(seq, np.random.default_rng(0)).of(Stack(seq, (0,)))
     distances = (moved[0, 0, :, None] - stock_queries(model, ids)[0][0, 0]).norm(dim=2).min(1)
     assert distances.values.max() < 1e-3
     assert distances.indices.min() >= 300

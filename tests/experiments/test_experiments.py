@@ -23,7 +23,7 @@ from kvcompress.experiments.paper.e4.crossings import crossings, highest_slope_c
 from kvcompress.experiments.paper.e4.report import scaling_report
 from kvcompress.experiments.paper.metrics import Errors, concentration, key_radius
 from kvcompress.experiments.paper.prompts import bucket_prompts
-from kvcompress.storage.entries import Pairs
+from kvcompress.storage.entries import KVEntries
 
 TEXT = read_corpus([])[0].text
 E4 = {"preset": "smoke", "pairs": 256, "queries": 20, "tai_rhos": [], "uncapped_rhos": [], "methods": "uniform,halving"}
@@ -48,7 +48,7 @@ def test_metrics_have_their_closed_forms():
     assert (key_radius(keys), key_radius(keys, 1)) == (3, 1)
     assert concentration(keys, torch.zeros(2, 1)) == pytest.approx((4, 0.25))
     values = 5 * torch.eye(4)
-    assert Errors(keys, values, torch.zeros(1, 1))(Pairs.plain(keys, values)[:2]).item() == pytest.approx(
+    assert Errors(keys, values, torch.zeros(1, 1))(KVEntries.plain(keys, values)[:2]).item() == pytest.approx(
         math.sqrt(1 / 2 - 1 / 4)
     )
 

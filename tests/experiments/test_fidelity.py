@@ -75,11 +75,11 @@ def test_memory_rows_count_real_bytes_against_16_bits(tmp_path):
 
     stock = DynamicCache(config=model.config)
     feed(model, stock, tokens(600))
-    stock_bytes = sum(2 * (layer.keys.numel() + layer.values.numel()) for layer in stock.layers)
+    full_cache_bytes = sum(2 * (layer.keys.numel() + layer.values.numel()) for layer in stock.layers)
     for (target, _), cell in cells.items():
-        limit = 30000 if target == "30000B" else stock_bytes / 4
+        limit = 30000 if target == "30000B" else full_cache_bytes / 4
         assert 0.8 * limit < cell["bytes"] <= limit
-        assert cell["share"] == pytest.approx(cell["bytes"] / stock_bytes)
+        assert cell["share"] == pytest.approx(cell["bytes"] / full_cache_bytes)
         assert cell["above"] == pytest.approx(cell["needle"] - summary["findings"]["full_needle"])
     assert cells[0.25, 300]["next"] != cells[0.25, None]["next"]
     with pytest.raises(ValueError, match="bits must be 2, 3, 4 or 8"):
@@ -92,8 +92,10 @@ def test_unrounded_pairs_count_as_16_bit():
         model = tiny(dtype=dtype)
         caches.append(CompressedCache(model, CompressionConfig("uniform", 0.25)))
         feed(model, caches[-1], tokens(400))
-    stock_bytes = 400 * 2 * 2 * 32 * 2  # tokens, layers, heads, numbers in a pair, bytes
-    assert [share_of_16_bits(cache) for cache in caches] == pytest.approx([caches[1].nbytes / stock_bytes] * 2, 0.02)
+    full_cache_bytes = 400 * 2 * 2 * 32 * 2  # tokens, layers, heads, numbers in a pair, bytes
+    assert [share_of_16_bits(cache) for cache in caches] == pytest.approx(
+        [caches[1].nbytes / full_cache_bytes] * 2, 0.02
+    )
 
 
 def test_the_harness_from_python(model, tmp_path):

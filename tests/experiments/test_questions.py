@@ -36,7 +36,7 @@ from kvcompress.experiments.harness.results import read_rows
 from kvcompress.experiments.questions import kvzip
 from kvcompress.experiments.questions.contexts import KINDS, ContextMaker
 from kvcompress.experiments.questions.experiment import Settings
-from kvcompress.experiments.questions.four_bits import rounded, rounded_bytes
+from kvcompress.experiments.questions.four_bits import quantised, quantised_bytes
 from kvcompress.experiments.questions.languages import f1, language_of
 from kvcompress.experiments.questions.ours import Ours
 from kvcompress.experiments.questions.passages import Passage, join, passages_of
@@ -233,15 +233,15 @@ def test_a_chat_is_read_turn_by_turn_and_ends_within_its_size(history):
 
 def test_four_bits_round_keys_by_channel_and_values_by_token():
     keys, values = torch.randn(2, 40, 48, generator=torch.Generator().manual_seed(0))
-    new_keys, new_values = rounded(keys, values)
+    new_keys, new_values = quantised(keys, values)
     groups = [(keys[part, c], new_keys[part, c]) for c in range(48) for part in (slice(32), slice(32, 40))]
     groups += [(values[t, part], new_values[t, part]) for t in range(40) for part in (slice(32), slice(32, 48))]
     for old, new in groups:
         grid = torch.linspace(old.min(), old.max(), 16)
         assert len(new.unique()) <= 16
         close((new - old).abs(), (old[:, None] - grid).abs().amin(1), 5e-3)
-    assert rounded_bytes(40, 48, 48) == 2 * 40 * 48 // 2 + 4 * len(groups)
-    assert torch.equal(rounded(torch.ones(3, 4), torch.zeros(3, 4))[0], torch.ones(3, 4))
+    assert quantised_bytes(40, 48, 48) == 2 * 40 * 48 // 2 + 4 * len(groups)
+    assert torch.equal(quantised(torch.ones(3, 4), torch.zeros(3, 4))[0], torch.ones(3, 4))
 
 
 @pytest.mark.parametrize("chunk", [2048, 200])
@@ -282,7 +282,7 @@ def test_peers_keep_the_best_pairs_that_fit_their_bytes(tmp_path):
             old = reference.cache.layers[layer].head(0, head, None)[positions]
             keys, values = old.keys.clone(), old.values.clone()
             if name == "kvzip4":
-                keys[4:], values[4:] = rounded(keys[4:], values[4:])
+                keys[4:], values[4:] = quantised(keys[4:], values[4:])
             new = cache.layers[layer].head(0, head, None)
             assert torch.equal(new.keys, keys) and torch.equal(new.values, values)
         assert scores[kept].min() >= scores[~kept].max()

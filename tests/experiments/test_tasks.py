@@ -15,7 +15,7 @@ from kvcompress.experiments.data.corpus import Document, read_corpus
 from kvcompress.experiments.harness.results import read_rows
 from kvcompress.experiments.harness.shared_prefill import SharedPrefill
 from kvcompress.experiments.tasks import experiment
-from kvcompress.experiments.tasks.answering import _Dialogue, ask, is_right, score, with_shared_pairs
+from kvcompress.experiments.tasks.answering import _Dialogue, ask, is_right, score, with_shared_entries
 from kvcompress.experiments.tasks.contexts import KINDS, ContextMaker
 from kvcompress.experiments.tasks.intervals import Mark, accuracy, share_of_full
 from kvcompress.experiments.tasks.questions import TASKS, Context, Question, read_contexts
@@ -159,7 +159,7 @@ DIALOGUES = [
 def test_the_full_cache_replies_as_the_model_does_without_a_cache(family, rounding):
     model = tiny(family)
     ids = tokens(60)
-    cache = with_shared_pairs(SharedPrefill(model, ids, CompressedCache, rounding).full())
+    cache = with_shared_entries(SharedPrefill(model, ids, CompressedCache, rounding).full())
     expected = [one_at_a_time(lambda text: model(text).logits, ids[0].tolist(), dialogue) for dialogue in DIALOGUES]
     assert ask(model, TOKENIZER, cache, DIALOGUES, batch=3) == expected
     assert cache.get_seq_length() == 60
@@ -251,8 +251,8 @@ def test_a_run_from_python(model, tmp_path, monkeypatch):
         for cache in (("full", None), ("uniform", 1), ("uniform", None))
     )
     assert [row["replies"] for row in full] == [row["replies"] for row in kept] != [row["replies"] for row in small]
-    stock_bytes = 600 * 2 * 2 * 32 * 2  # tokens, layers, heads, numbers in a pair, bytes
-    assert all(0.2 < row["share"] == row["bytes"] / stock_bytes <= 0.25 for row in small)
+    full_cache_bytes = 600 * 2 * 2 * 32 * 2  # tokens, layers, heads, numbers in a pair, bytes
+    assert all(0.2 < row["share"] == row["bytes"] / full_cache_bytes <= 0.25 for row in small)
     assert {row["digest"] for row in rows} == {each.digest for each in read_contexts(tmp_path / "tasks/contexts.jsonl")}
 
     monkeypatch.delattr(experiment, "ask")  # a finished run measures nothing again

@@ -101,7 +101,7 @@ class Engine:
         """But the store's entries, of which both sides have the same."""
         self.step()  # the workers hear of the last request's end
         assert not (self.pager.requests or self.ledger.held or self.ledger.reserved or self.scheduler.requests)
-        assert not any(pages for layer in self.pager.table.layers for pages in layer.pages)
+        assert not any(segment for layer in self.pager.table.layers for segment in layer.segment)
         assert self.pager.entries.keys() == self.ledger.entries.keys()
         assert all(len(key) == 64 for key in self.pager.entries)
         assert self.pager.nbytes == self.ledger.nbytes

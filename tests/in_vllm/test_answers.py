@@ -67,8 +67,10 @@ def test_from_the_same_pages_the_answer_is_that_of_a_compressed_cache(llama, mod
     with running(llama, config, tmp_path, gpu_runner=config.bits is None) as engine:
         first, second = engine.run([prompt, prompt], greedy(12, logprobs=0))
     (entry,) = tmp_path.glob("*/*.safetensors")
-    pages = SavedCache.read(entry)
-    assert second.num_cached_tokens == pages.packed == 2112 and max(pages.layers[0].pages.lengths(0)) < 1500
+    segment = SavedCache.read(entry)
+    assert (
+        second.num_cached_tokens == segment.num_compressed == 2112 and max(segment.layers[0].segment.lengths(0)) < 1500
+    )
 
     expected = stock_answer(model, prompt, 12, adopted(entry, model, config))
     assert answer_of(first) == answer_of(second) == expected != stock_answer(model, prompt, 12)
@@ -79,8 +81,15 @@ def test_from_the_same_pages_the_answer_is_that_of_a_compressed_cache(llama, mod
 
 def kept(layers):
     """The (layer, head, position) of each pair in these pages."""
-    banks = [(layer, pairs) for layer, pages in enumerate(layers) for pairs in pages.unpack(0, torch.float32)]
-    return {(layer, head, int(at)) for layer, pairs in banks for head in range(2) for at in pairs.positions[head]}
+    packed_tensors = [
+        (layer, entries) for layer, segment in enumerate(layers) for entries in segment.unpack(0, torch.float32)
+    ]
+    return {
+        (layer, head, int(at))
+        for layer, entries in packed_tensors
+        for head in range(2)
+        for at in entries.positions[head]
+    }
 
 
 @pytest.mark.parametrize("has_profile", [False, True])
@@ -96,7 +105,7 @@ def test_the_engine_keeps_the_pairs_that_transformers_keeps(llama, model, has_pr
         feed(model, cache, torch.tensor([prompt[:832]]))
 
     assert (ours.history.surprisal.int() - caches[0].state.history.surprisal).abs().max() <= 1
-    differences = [len(kept(ours.pages) ^ kept([layer.pages for layer in each.state.layers])) for each in caches]
+    differences = [len(kept(ours.segment) ^ kept([layer.segment for layer in each.state.layers])) for each in caches]
     assert differences[has_profile] <= 8 and differences[not has_profile] > 50
 
 
@@ -117,7 +126,7 @@ def test_under_always_an_answer_moves_into_pages_too(llama, model):
             engine.step()
             (request,) = engine.pager.requests.values()
             if request.prefix is not None:
-                sizes.append(sum(sum(pages.lengths(0)) for pages in request.prefix.pages) / 4)
+                sizes.append(sum(sum(segment.lengths(0)) for segment in request.prefix.segment) / 4)
                 assert request.seen - request.prefix.history.seen < 8
         (output,) = engine.finish([name])
     assert sorted(set(sizes)) == [38, 46, 54, 60]

@@ -9,7 +9,7 @@ from huggingface_hub import try_to_load_from_cache
 from transformers import DynamicCache
 
 from kvcompress import CompressedCache, CompressionConfig
-from kvcompress.cache.generation.prefill import prefill, read_prompt
+from kvcompress.cache.generation.prefill import prefill, prefill_prompt
 from kvcompress.cache.hf.loading import DEFAULT_HUB_ID
 from kvcompress.experiments.data.corpus import read_corpus
 from kvcompress.experiments.fidelity.probes import make_task, replies_from, score
@@ -40,6 +40,6 @@ def test_the_engines_kl_is_within_a_fifth_of_that_of_enable(real, tmp_path):
         return fmean([scores["next"], scores["recall"]])
 
     ours = kl(adopted(entry, model, CONFIG))
-    theirs = kl(read_prompt(model, CompressedCache(model, CONFIG), context))
+    theirs = kl(prefill_prompt(model, CompressedCache(model, CONFIG), context))
     print(f"KL a token: {ours:.5f} in the engine, {theirs:.5f} under enable")
     assert 0 < ours <= 1.2 * theirs

@@ -40,14 +40,16 @@ class Worker:
                 case Begin(name, key):
                     self.requests[name] = ([], Claim(0, 0)) if key is None else self.entries[key]
                 case End(name, key) if name in self.requests:
-                    pages = self.requests.pop(name)
-                    self.entries |= {key: pages} if key else {}
+                    segment = self.requests.pop(name)
+                    self.entries |= {key: segment} if key else {}
                 case Forget(key):
                     del self.entries[key]
         report = Report()
         for name, arrival in orders.arrivals.items():
             stop = orders.stops[name]
-            claim = report.packed[name] = Claim(most_bytes(self.config, SHAPE, stop.goal, stop.tokens < stop.goal), 999)
+            claim = report.num_compressed[name] = Claim(
+                most_bytes(self.config, SHAPE, stop.goal, stop.tokens < stop.goal), 999
+            )
             self.requests[name] = self.requests[name][0] + arrival.ids, claim
             self.entries |= {arrival.key: self.requests[name]} if arrival.key else {}
         return report
@@ -78,10 +80,10 @@ def test_every_request_ends_with_its_own_tokens_within_the_limit(draw, stores, w
         while not planner.make_room(list(running)):
             preempt()
         for name in list(waiting):
-            if (packed := planner.look_up(name)) is not None:
+            if (num_compressed := planner.look_up(name)) is not None:
                 planner.admit(name)
                 waiting.remove(name)
-                running[name] = packed
+                running[name] = num_compressed
         scheduled = {}
         for name, computed in running.items():
             count = min(planner.allowance(name, computed), draw.randint(1, 2 * CHUNK), len(texts[name]) - computed)

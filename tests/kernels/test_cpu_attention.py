@@ -9,16 +9,16 @@ import torch
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from kvcompress.attention import Tail, Visible, cpu
+from kvcompress.attention import UncompressedBuffer, Visible, cpu
 from kvcompress.attention.softmax import Softmax
-from kvcompress.storage.entries import EMPTY, Codes, Pairs
+from kvcompress.storage.entries import EMPTY, Codes, KVEntries
 from kvcompress.storage.layer import LayerStore
-from kvcompress.storage.quantiser import UNROUNDED, Basis
-from kvcompress.storage.segment import Pages
+from kvcompress.storage.quantiser import UNQUANTISED, Basis
+from kvcompress.storage.segment import Segment
 
 SCALING = 0.3
 HEADS = 2
-ALL_BITS = (2, 4, 8, UNROUNDED)
+ALL_BITS = (2, 4, 8, UNQUANTISED)
 DTYPES = [torch.float32, torch.bfloat16, torch.float16]
 
 
@@ -40,42 +40,42 @@ def random_row(lengths, widths, choices, dtype):
     for side, width in enumerate(widths):
         bases.append(Basis(torch.randn(HEADS, width).half(), (0.5 + torch.rand(HEADS, width)).half()))
         codes.append((torch.rand(*shape, width) * levels).to(torch.uint8))
-        rounded = dequantised(codes[side], steps[..., side], bits, bases[side])
-        vectors.append(rounded.where(bits[..., None] != UNROUNDED, torch.randn(*shape, width).to(dtype).double()))
+        quantised = dequantised(codes[side], steps[..., side], bits, bases[side])
+        vectors.append(quantised.where(bits[..., None] != UNQUANTISED, torch.randn(*shape, width).to(dtype).double()))
     log_weights = (2 * torch.randn(shape)).half().float()
     log_weights[:, 1::7] = -torch.inf
-    pairs = Pairs(*vectors, log_weights, torch.randint(-1, 100, shape), Codes(bits, *codes, steps, *bases))
-    return pairs.without(torch.arange(shape[1]) >= torch.tensor(lengths)[:, None])
+    entries = KVEntries(*vectors, log_weights, torch.randint(-1, 100, shape), Codes(bits, *codes, steps, *bases))
+    return entries.without(torch.arange(shape[1]) >= torch.tensor(lengths)[:, None])
 
 
 @dataclass
 class Case:
     query: torch.Tensor
     layer: LayerStore
-    tail: Tail
+    buffer: UncompressedBuffer
     softmax: Softmax
-    rows: list[Pairs]
+    rows: list[KVEntries]
 
     def compiled(self):
         assert cpu.accepts(self.query, self.layer)
-        return cpu.attend(self.query, self.layer, self.tail, SCALING, self.softmax)
+        return cpu.attend(self.query, self.layer, self.buffer, SCALING, self.softmax)
 
     def dense(self):
         rows, query_heads, count, _ = self.query.shape
         group = query_heads // HEADS
-        tail = self.tail
-        slots = torch.arange(self.layer.tail)
-        output = torch.zeros(rows, count, query_heads, tail.values.shape[3], dtype=torch.float64)
+        buffer = self.buffer
+        slots = torch.arange(self.layer.num_buffered)
+        output = torch.zeros(rows, count, query_heads, buffer.values.shape[3], dtype=torch.float64)
         for row, head, member in np.ndindex(rows, HEADS, group):
             old = self.rows[row].head(head)
             sees_old = torch.ones(count, len(old), dtype=torch.bool)
             sees_new = slots <= slots[-count:, None]
-            if tail.mask is not None:
-                sees_new &= tail.mask[row]
-            if tail.visible is not None:
-                sees_old &= old.positions >= tail.visible.oldest_position[row, :, None]
-                sees_new &= slots >= tail.visible.first_slot[row, :, None]
-            keys = torch.cat([old.keys, tail.keys[row, head]])
+            if buffer.mask is not None:
+                sees_new &= buffer.mask[row]
+            if buffer.visible is not None:
+                sees_old &= old.positions >= buffer.visible.oldest_position[row, :, None]
+                sees_new &= slots >= buffer.visible.first_slot[row, :, None]
+            keys = torch.cat([old.keys, buffer.keys[row, head]])
             logits = SCALING * self.query[row, head * group + member].double() @ keys.T
             if self.softmax.cap:
                 logits = self.softmax.cap * torch.tanh(logits / self.softmax.cap)
@@ -83,7 +83,7 @@ class Case:
             total = weights.sum(1, keepdim=True)
             if self.softmax.sinks is not None:
                 total += self.softmax.sinks[head, member].exp()
-            values = torch.cat([old.values, tail.values[row, head]])
+            values = torch.cat([old.values, buffer.values[row, head]])
             output[row, :, head * group + member] = weights @ values / total.clamp(min=1e-300)
         return output
 
@@ -98,20 +98,20 @@ def case(lengths, earlier, count, group=3, widths=(16, 16), bits=ALL_BITS, dtype
         length = earlier + count
         layer = LayerStore()
         layer.append(*(torch.randn(rows, HEADS, length + 3, width).to(dtype) for width in widths))
-        layer.tail = length
-        layer.pages = Pages.pack(stored, dtype, 40_000 if earlier % 2 else 100).reordered(sources)
+        layer.num_buffered = length
+        layer.segment = Segment.pack(stored, dtype, 40_000 if earlier % 2 else 100).reordered(sources)
 
-        tail = Tail(layer.keys[:, :, :length], layer.values[:, :, :length])
+        buffer = UncompressedBuffer(layer.keys[:, :, :length], layer.values[:, :, :length])
         if "padding" in extras:
-            tail = tail._replace(mask=torch.rand(rows, length) < 0.5)
+            buffer = buffer._replace(mask=torch.rand(rows, length) < 0.5)
         if "window" in extras:
             first_slot = torch.arange(earlier, length) - torch.randint(40, (rows, 1))
-            tail = tail._replace(visible=Visible(torch.randint(-5, 110, (rows, count)).int(), first_slot.int()))
+            buffer = buffer._replace(visible=Visible(torch.randint(-5, 110, (rows, count)).int(), first_slot.int()))
         softmax = Softmax(
             3.0 if "cap" in extras else None, 2 * torch.randn(HEADS, group) if "sinks" in extras else None
         )
         query = torch.randn(rows, count, HEADS * group, widths[0]).transpose(1, 2) * 8 / widths[0] ** 0.5
-    return Case(query.to(dtype), layer, tail, softmax, [stored[source] for source in sources])
+    return Case(query.to(dtype), layer, buffer, softmax, [stored[source] for source in sources])
 
 
 def assert_matches(call):
@@ -159,8 +159,8 @@ def test_every_loop_that_reads_a_format_in_place(group, dtype, widths):
 @pytest.mark.parametrize("count", [1, 5])
 def test_the_query_the_pages_and_the_tail_may_differ_in_dtype(count):
     call = case([40] * 4, 3, count)
-    call.layer.narrow_tail()
-    call.tail = Tail(call.layer.keys[:, :, : 3 + count], call.layer.values[:, :, : 3 + count])
+    call.layer.narrow_buffer()
+    call.buffer = UncompressedBuffer(call.layer.keys[:, :, : 3 + count], call.layer.values[:, :, : 3 + count])
     call.query = call.query.half()
     assert_matches(call)
 
@@ -168,7 +168,7 @@ def test_the_query_the_pages_and_the_tail_may_differ_in_dtype(count):
 @pytest.mark.parametrize("count", [1, 5])
 def test_a_padding_token_that_sees_nothing_gets_zeros(count):
     call = case([0, 0, 20, 20], 3, count)
-    call.tail = call.tail._replace(mask=torch.zeros(2, 3 + count, dtype=torch.bool))
+    call.buffer = call.buffer._replace(mask=torch.zeros(2, 3 + count, dtype=torch.bool))
     assert not call.compiled()[0].any()
 
 
@@ -191,13 +191,13 @@ def test_nan_is_not_hidden_and_stays_in_its_head(count, where, dtype):
 
 
 @pytest.mark.parametrize("count", [1, 9])
-@pytest.mark.parametrize("bits", [4, UNROUNDED])
+@pytest.mark.parametrize("bits", [4, UNQUANTISED])
 def test_huge_logits_give_the_best_pairs_value(count, bits):
     call = case([600] * 4, 3, count, group=1, bits=[bits])
     call.query = 1e5 * call.query[:, :, :1].expand_as(call.query)
-    pairs = call.rows[0].head(0)
-    best = (pairs.keys @ call.query[0, 0, 0].double() + pairs.log_weights).argmax()
-    torch.testing.assert_close(call.compiled()[0, :, 0], pairs.values[best].float().expand(count, -1))
+    entries = call.rows[0].head(0)
+    best = (entries.keys @ call.query[0, 0, 0].double() + entries.log_weights).argmax()
+    torch.testing.assert_close(call.compiled()[0, :, 0], entries.values[best].float().expand(count, -1))
 
 
 @pytest.mark.parametrize("count", [1, 70])
@@ -211,16 +211,16 @@ def test_threads_change_no_bit(count, two_threads):
 def test_remembered_addresses_follow_the_pages_and_do_not_keep_them_alive():
     call = case([40] * 4, 3, 1)
     assert_matches(call)
-    for bank in call.layer.pages.banks:
-        moved = bank.keys.clone()
-        bank.keys.zero_()
-        bank.keys.set_(moved)  # as sending it to another process does
-    del bank
+    for packed in call.layer.segment.packed_tensors:
+        moved = packed.keys.clone()
+        packed.keys.zero_()
+        packed.keys.set_(moved)  # as sending it to another process does
+    del packed
     assert_matches(call)
 
-    pages = weakref.ref(call.layer.pages)
-    call.layer.pages = None
-    assert pages() is None
+    segment = weakref.ref(call.layer.segment)
+    call.layer.segment = None
+    assert segment() is None
     layer = id(call.layer)
     del call
     assert layer not in cpu._DESCRIBED
@@ -229,24 +229,29 @@ def test_remembered_addresses_follow_the_pages_and_do_not_keep_them_alive():
 def test_pages_are_described_once_while_the_tail_grows(monkeypatch):
     call = case([40] * 4, 3, 1)
     assert_matches(call)
-    monkeypatch.delattr(cpu, "_describe_pages")
+    monkeypatch.delattr(cpu, "_describe_segment")
     capacities = set()
     for _ in range(20):
-        call.tail = Tail(*call.layer.append(*torch.randn(2, 2, HEADS, 1, 16)))
+        call.buffer = UncompressedBuffer(*call.layer.append(*torch.randn(2, 2, HEADS, 1, 16)))
         capacities.add(call.layer.keys.shape[2])
         assert_matches(call)
     assert len(capacities) > 2
 
     call.layer.values = call.layer.values[..., :8].contiguous()
-    assert cpu.attend(call.query, call.layer, call.tail, SCALING, call.softmax) is None
+    assert cpu.attend(call.query, call.layer, call.buffer, SCALING, call.softmax) is None
 
 
 def tally_inputs(lengths, count, dtype=torch.float32, widths=(7, 5)):
     with torch.random.fork_rng():
         torch.manual_seed(count)
-        row = random_row(lengths, widths, [UNROUNDED], dtype)
-        pairs = Pairs(row.keys.to(dtype), row.values.to(dtype), row.log_weights, row.positions)
-        return torch.randn(HEADS, count, widths[0]), pairs, 6 * torch.randn(HEADS, count), torch.randint(120, (count,))
+        row = random_row(lengths, widths, [UNQUANTISED], dtype)
+        entries = KVEntries(row.keys.to(dtype), row.values.to(dtype), row.log_weights, row.positions)
+        return (
+            torch.randn(HEADS, count, widths[0]),
+            entries,
+            6 * torch.randn(HEADS, count),
+            torch.randint(120, (count,)),
+        )
 
 
 @given(
@@ -258,18 +263,18 @@ def tally_inputs(lengths, count, dtype=torch.float32, widths=(7, 5)):
     windowed=st.booleans(),
 )
 def test_the_tally_by_query_and_by_pair(lengths, count, dtype, widths, cap, windowed):
-    queries, pairs, rivals, oldest = tally_inputs(lengths, count, dtype, widths)
-    outputs, log_mass, sums = cpu.tally(queries, pairs, Softmax(cap), rivals, oldest if windowed else None)
+    queries, entries, rivals, oldest = tally_inputs(lengths, count, dtype, widths)
+    outputs, log_mass, sums = cpu.tally(queries, entries, Softmax(cap), rivals, oldest if windowed else None)
 
-    logits = queries.double() @ pairs.keys.double().mT
-    masses = ((cap * torch.tanh(logits / cap) if cap else logits) + pairs.log_weights[:, None]).exp()
+    logits = queries.double() @ entries.keys.double().mT
+    masses = ((cap * torch.tanh(logits / cap) if cap else logits) + entries.log_weights[:, None]).exp()
     if windowed:
-        masses *= pairs.positions[:, None] >= oldest[:, None]
+        masses *= entries.positions[:, None] >= oldest[:, None]
     mass = masses.sum(2, keepdim=True)
     weights = masses / (mass + rivals.exp()[..., None])
     share = weights.sum(2, keepdim=True)
     expected = (
-        masses @ pairs.values.double() / mass.clamp(min=1e-300),
+        masses @ entries.values.double() / mass.clamp(min=1e-300),
         mass[..., 0].log().clamp(min=-1e30),
         torch.stack([weights.amax(1), weights.sum(1), weights.square().sum(1), (share * weights).sum(1)], 1),
     )
@@ -277,20 +282,20 @@ def test_the_tally_by_query_and_by_pair(lengths, count, dtype, widths, cap, wind
 
 
 def test_values_of_no_width_give_the_same_sums():
-    queries, pairs, rivals, _ = tally_inputs([3, 90], 10)
-    _, *expected = cpu.tally(queries, pairs, Softmax(), rivals, None)
-    _, *found = cpu.tally(queries, replace(pairs, values=pairs.values[..., :0]), Softmax(), rivals, None)
+    queries, entries, rivals, _ = tally_inputs([3, 90], 10)
+    _, *expected = cpu.tally(queries, entries, Softmax(), rivals, None)
+    _, *found = cpu.tally(queries, replace(entries, values=entries.values[..., :0]), Softmax(), rivals, None)
     torch.testing.assert_close(found, expected, atol=0, rtol=0)
 
 
 def test_the_tally_never_reads_trailing_empty_slots():
-    queries, pairs, rivals, _ = tally_inputs([3, 90], 10)
-    pairs.values[pairs.positions == EMPTY] = torch.nan
-    assert all(result.isfinite().all() for result in cpu.tally(queries, pairs, Softmax(), rivals, None))
+    queries, entries, rivals, _ = tally_inputs([3, 90], 10)
+    entries.values[entries.positions == EMPTY] = torch.nan
+    assert all(result.isfinite().all() for result in cpu.tally(queries, entries, Softmax(), rivals, None))
 
 
 def test_threads_change_no_bit_of_the_tally(two_threads):
-    queries, pairs, rivals, oldest = tally_inputs([3000, 70], 210)
-    shared = cpu.tally(queries, pairs, Softmax(), rivals, oldest)
+    queries, entries, rivals, oldest = tally_inputs([3000, 70], 210)
+    shared = cpu.tally(queries, entries, Softmax(), rivals, oldest)
     torch.set_num_threads(1)
-    torch.testing.assert_close(shared, cpu.tally(queries, pairs, Softmax(), rivals, oldest), atol=0, rtol=0)
+    torch.testing.assert_close(shared, cpu.tally(queries, entries, Softmax(), rivals, oldest), atol=0, rtol=0)

@@ -24,8 +24,8 @@ from kvcompress.kernels.cpu.threads import claim, launch, on_every_thread
 def use_every_kernel():
     case([40] * 4, 3, 1).compiled()
     case([40] * 4, 3, 2).compiled()
-    queries, pairs, rivals, oldest = tally_inputs([5, 5], 2)
-    cpu.tally(queries, pairs, Softmax(), rivals, oldest)
+    queries, entries, rivals, oldest = tally_inputs([5, 5], 2)
+    cpu.tally(queries, entries, Softmax(), rivals, oldest)
 
 
 LATER_RUN = """

@@ -10,7 +10,7 @@ from tiny import feed, tiny, tokens
 
 from kvcompress import CompressionConfig, PrefixStore
 from kvcompress.cache.store.identity import Owners
-from kvcompress.compression.growth import reads_again
+from kvcompress.compression.growth import needs_recompute
 from kvcompress.prefix_cache.ends import ends_to_store
 from kvcompress.prefix_cache.keys import Prompt
 from kvcompress.prefix_cache.settings import settings
@@ -132,15 +132,15 @@ def test_a_text_is_not_read_again_if_it_could_keep_no_more(model, size):
 
 @given(st.lists(st.integers(1, 3000), min_size=1, max_size=60))
 def test_reading_again_adds_less_than_twice_the_text(turns):
-    length = stored = read_whole = read_again = 0
+    length = stored = last_full_prefill = read_again = 0
     for added in turns:
         length += added
         for end in ends_to_store(length, stored, shared=0):
-            if reads_again(CONFIG, read_whole, end):
+            if needs_recompute(CONFIG, last_full_prefill, end):
                 read_again += stored
-                read_whole = end
+                last_full_prefill = end
             stored = end
-        assert stored <= 2 * read_whole
+        assert stored <= 2 * last_full_prefill
     assert read_again < 2 * length
 
 

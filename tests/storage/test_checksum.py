@@ -41,14 +41,14 @@ def test_any_flipped_bit_shows(place, bit):
 @given(
     st.lists(st.integers(0, 299), min_size=2, max_size=2, unique=True), st.sampled_from(["rows", "columns", "signs"])
 )
-def test_changes_that_keep_a_plain_sum_show(pair, kind):
+def test_changes_that_keep_a_plain_sum_show(entry, kind):
     changed = WEIGHT.clone()
     if kind == "rows":
-        changed[pair] = WEIGHT[pair[::-1]]
+        changed[entry] = WEIGHT[entry[::-1]]
     elif kind == "columns":
-        changed[:, pair] = WEIGHT[:, pair[::-1]]
+        changed[:, entry] = WEIGHT[:, entry[::-1]]
     else:
-        changed[pair, 1] *= -1
+        changed[entry, 1] *= -1
     assert checksum(changed) != checksum(WEIGHT)
 
 

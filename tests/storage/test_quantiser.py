@@ -3,7 +3,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kvcompress.storage.packing import pack_codes, packed_width, unpack_codes
+from kvcompress.storage.packing import pack_codes, packed_bytes, unpack_codes
 from kvcompress.storage.quantiser import BITS, Basis, from_grid, rotation, round_to_grid
 
 CPU = torch.device("cpu")
@@ -30,7 +30,7 @@ def test_the_rotation_is_its_own_inverse(width):
 def test_packing_loses_nothing_and_wastes_under_a_word(bits, width):
     codes = torch.randint(2**bits, (5, width), dtype=torch.uint8, generator=torch.Generator().manual_seed(width))
     packed = pack_codes(codes, bits)
-    assert packed.shape[1] == packed_width(width, bits)
+    assert packed.shape[1] == packed_bytes(width, bits)
     assert 0 <= 8 * packed.shape[1] - bits * width < (24 if bits == 3 else 8)
     assert torch.equal(unpack_codes(packed, bits, width), codes)
 
@@ -47,9 +47,9 @@ def test_the_layout_of_a_byte_is_the_saved_formats():
 def test_a_gaussian_is_rounded_without_bias_and_within_the_known_errors(bits, error, size):
     """Max (1960) gives 0.119, 0.0374 and 0.0115 for the best uniform grids; without bias, e becomes e / (1 - e)."""
     vectors = normal(1, 2000, 64)
-    rounded = round_trip(size * (vectors + 5), bits) / size - 5
-    assert (rounded - vectors).square().mean() == pytest.approx(error, rel=0.15)
-    assert (rounded * vectors).sum() / vectors.square().sum() == pytest.approx(1, abs=0.005)
+    quantised = round_trip(size * (vectors + 5), bits) / size - 5
+    assert (quantised - vectors).square().mean() == pytest.approx(error, rel=0.15)
+    assert (quantised * vectors).sum() / vectors.square().sum() == pytest.approx(1, abs=0.005)
 
 
 def test_channels_that_queries_stress_get_finer_steps():

@@ -2,6 +2,6 @@
 
 from kvcompress.attention.batch.dispatch import attend, can_be_captured
 from kvcompress.attention.batch.step import Step
-from kvcompress.attention.batch.table import NO_PAGES, PagedLayer, PageTable
+from kvcompress.attention.batch.table import NO_SEGMENT, PageTable, SegmentLayer
 
-__all__ = ["NO_PAGES", "PageTable", "PagedLayer", "Step", "attend", "can_be_captured"]
+__all__ = ["NO_SEGMENT", "PageTable", "SegmentLayer", "Step", "attend", "can_be_captured"]

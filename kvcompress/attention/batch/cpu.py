@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from kvcompress.attention.batch.step import Step
-from kvcompress.attention.batch.table import BankRow, Header, PagedLayer
+from kvcompress.attention.batch.table import Header, PackedRow, SegmentLayer
 from kvcompress.attention.cpu import FORMATS
 from kvcompress.kernels.cpu import attention, batch, layout
 from kvcompress.kernels.cpu.threads import launch
 from kvcompress.storage.quantiser import rotation
 
 _CALL = layout.dtype_of(layout.Call)
-_BANK = layout.dtype_of(layout.Bank)
+_PACKED = layout.dtype_of(layout.PackedTensor)
 
 
 class _Layer(NamedTuple):
@@ -25,16 +25,16 @@ class _Layer(NamedTuple):
     query_heads: int
     call: bytearray  # what all requests' calls have in common
     headers: np.ndarray  # views of the page table, as records
-    banks: np.ndarray
+    packed_tensors: np.ndarray
     blocks: int
     rotation: Tensor
 
 
-_LAYERS: WeakKeyDictionary[PagedLayer, _Layer] = WeakKeyDictionary()
+_LAYERS: WeakKeyDictionary[SegmentLayer, _Layer] = WeakKeyDictionary()
 
 
 def attend(
-    query: Tensor, keys: Tensor, values: Tensor, layer: PagedLayer, step: Step, scaling: float, output: Tensor
+    query: Tensor, keys: Tensor, values: Tensor, layer: SegmentLayer, step: Step, scaling: float, output: Tensor
 ) -> None:
     """See `dispatch.attend`."""
     tokens, query_heads, _ = shape = query.shape
@@ -50,12 +50,12 @@ def attend(
     vectors = (*_rows(query), *_rows(keys), *_rows(values), results.data_ptr())
     inputs = layout.Step(tokens, scaling, *vectors, described.blocks, described.rotation.data_ptr(), *tables)
     calls = np.frombuffer(described.call * requests, _CALL)
-    banks = np.empty((requests, described.banks.shape[1]), _BANK)
-    real = batch.prepare(layout.records([inputs]), described.headers, described.banks, calls, banks)
+    packed_tensors = np.empty((requests, described.packed_tensors.shape[1]), _PACKED)
+    real = batch.prepare(layout.records([inputs]), described.headers, described.packed_tensors, calls, packed_tensors)
     if real < 0:
         raise ValueError("The step names tokens, seats or blocks that do not exist, or a tail without its new tokens.")
 
-    launch(attention.attend, calls, banks)
+    launch(attention.attend, calls, packed_tensors)
     if real < tokens:
         results[real:] = 0
     if results is not output:
@@ -67,28 +67,28 @@ def _rows(vectors: Tensor) -> tuple[int, int]:
     return vectors.data_ptr(), vectors.stride(0) * vectors.itemsize
 
 
-def _describe_layer(layer: PagedLayer, query_heads: int) -> _Layer:
+def _describe_layer(layer: SegmentLayer, query_heads: int) -> _Layer:
     blocks = layer.blocks
     count, heads, _, size, width = blocks.shape
     call = layout.Call(
         rows=1,
         heads=heads,
         group=query_heads // heads,
-        key_width=width,
-        value_width=width,
+        key_dim=width,
+        value_dim=width,
         query_format=FORMATS[blocks.dtype],
         head_stride=width * blocks.itemsize,
-        tail_format=FORMATS[blocks.dtype],
-        tail_keys=blocks.data_ptr(),
-        tail_values=blocks.data_ptr() + size * width * blocks.itemsize,
-        tail_capacity=2 * size,  # a head's values lie between its keys and the next head's
+        buffer_format=FORMATS[blocks.dtype],
+        buffer_keys=blocks.data_ptr(),
+        buffer_values=blocks.data_ptr() + size * width * blocks.itemsize,
+        buffer_capacity=2 * size,  # a head's values lie between its keys and the next head's
         block_size=size,
         block_stride=blocks.stride(0) * blocks.itemsize,
     )
     headers = layer.headers.numpy().view(layout.dtype_of(Header))[..., 0]
-    banks = layer.banks.numpy().view(layout.dtype_of(BankRow))[..., 0]
+    packed_tensors = layer.packed_tensors.numpy().view(layout.dtype_of(PackedRow))[..., 0]
     shared = bytearray(layout.records([call]).tobytes())
-    return _Layer(query_heads, shared, headers, banks, count, rotation(width, blocks.device))
+    return _Layer(query_heads, shared, headers, packed_tensors, count, rotation(width, blocks.device))
 
 
 @lru_cache(maxsize=1)  # all layers share the step
@@ -98,8 +98,8 @@ def _describe_step(step: Step) -> tuple[int, tuple[int, ...]]:
     addresses = (
         _address(step.starts, "starts", torch.int32, requests + 1),
         _address(step.lengths, "lengths", torch.int32, requests),
-        _address(step.packed, "packed", torch.int32, requests),
-        _address(step.seats, "seats", torch.int32, requests),
+        _address(step.num_compressed, "num_compressed", torch.int32, requests),
+        _address(step.segment_slots, "segment_slots", torch.int32, requests),
         _address(step.slots, "slots", torch.int64, 0),
         _address(step.block_table, "block_table", torch.int32, requests),
     )

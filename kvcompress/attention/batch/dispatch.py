@@ -9,13 +9,13 @@ from torch import Tensor
 
 from kvcompress.attention.backends import backend_name
 from kvcompress.attention.batch.step import Step
-from kvcompress.attention.batch.table import PagedLayer
+from kvcompress.attention.batch.table import SegmentLayer
 
 _MODULES = {"portable": "portable", "cpu": "cpu", "triton": "gpu"}
 
 
 def attend(
-    query: Tensor, keys: Tensor, values: Tensor, layer: PagedLayer, step: Step, scaling: float, output: Tensor
+    query: Tensor, keys: Tensor, values: Tensor, layer: SegmentLayer, step: Step, scaling: float, output: Tensor
 ) -> None:
     """Write the new tokens' pairs into their slots, and fill `output` with their causal attention.
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from kvcompress.attention.backends import VARIABLE, passes_check
 from kvcompress.attention.batch import portable, sample
 from kvcompress.attention.batch.step import Step
-from kvcompress.attention.batch.table import PagedLayer
+from kvcompress.attention.batch.table import SegmentLayer
 from kvcompress.kernels.triton.variants import step_kernel_for
 from kvcompress.storage.quantiser import rotation
 
@@ -18,7 +18,7 @@ _ALIGNMENT = 16  # bytes
 
 
 def attend(
-    query: Tensor, keys: Tensor, values: Tensor, layer: PagedLayer, step: Step, scaling: float, output: Tensor
+    query: Tensor, keys: Tensor, values: Tensor, layer: SegmentLayer, step: Step, scaling: float, output: Tensor
 ) -> None:
     """See `dispatch.attend`. The first call compiles the kernel and checks it, so no graph may capture that one."""
     _checked(query.device, query.dtype, *layer.blocks.shape[3:])(query, keys, values, layer, step, scaling, output)
@@ -35,7 +35,7 @@ def _checked(device: torch.device, dtype: torch.dtype, block: int, width: int) -
 
 
 def launch(
-    query: Tensor, keys: Tensor, values: Tensor, layer: PagedLayer, step: Step, scaling: float, output: Tensor
+    query: Tensor, keys: Tensor, values: Tensor, layer: SegmentLayer, step: Step, scaling: float, output: Tensor
 ) -> None:
     tokens, query_heads, _ = query.shape
     _, heads, _, block, width = layer.blocks.shape
@@ -48,15 +48,29 @@ def launch(
     kernel(
         (tokens * group // kernel.constants["M"] + requests + 1, heads, 1),
         *(*_with_stride(query), *_with_stride(keys), *_with_stride(values), output),
-        *(layer.blocks, layer.headers, layer.banks, layer.banks.shape[1], rotation(width, query.device)),
-        *(step.starts, step.lengths, step.packed, step.seats, step.block_table, step.block_table.stride(0), step.slots),
+        *(
+            layer.blocks,
+            layer.headers,
+            layer.packed_tensors,
+            layer.packed_tensors.shape[1],
+            rotation(width, query.device),
+        ),
+        *(
+            step.starts,
+            step.lengths,
+            step.num_compressed,
+            step.segment_slots,
+            step.block_table,
+            step.block_table.stride(0),
+            step.slots,
+        ),
         *(requests, tokens, group, float(scaling)),
     )
 
 
 def _check_readable(step: Step, device: torch.device) -> None:
     """The kernel takes addresses, and would misread any other layout without a word."""
-    for tensor in step.starts, step.lengths, step.packed, step.seats, step.block_table, step.slots:
+    for tensor in step.starts, step.lengths, step.num_compressed, step.segment_slots, step.block_table, step.slots:
         dtype = torch.int64 if tensor is step.slots else torch.int32
         if tensor.dtype != dtype or tensor.device != device or (tensor.stride(-1) != 1 and tensor.shape[-1] > 1):
             raise ValueError(f"A step's tensors must be contiguous on {device}: slots in int64, and the rest in int32.")

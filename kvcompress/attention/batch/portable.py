@@ -6,15 +6,15 @@ from torch.nn.functional import scaled_dot_product_attention
 
 from kvcompress.attention import portable
 from kvcompress.attention.batch.step import Step
-from kvcompress.attention.batch.table import PagedLayer
-from kvcompress.attention.buffer import Tail
+from kvcompress.attention.batch.table import SegmentLayer
+from kvcompress.attention.buffer import UncompressedBuffer
 from kvcompress.attention.softmax import Softmax
 from kvcompress.storage.layer import LayerStore
-from kvcompress.storage.segment import Pages
+from kvcompress.storage.segment import Segment
 
 
 def attend(
-    query: Tensor, keys: Tensor, values: Tensor, layer: PagedLayer, step: Step, scaling: float, output: Tensor
+    query: Tensor, keys: Tensor, values: Tensor, layer: SegmentLayer, step: Step, scaling: float, output: Tensor
 ) -> None:
     """See `dispatch.attend`."""
     starts = step.starts.tolist()
@@ -25,15 +25,17 @@ def attend(
     layer.blocks[slots[real] // size, :, :, slots[real] % size] = torch.stack([keys, values], 2)[:tokens][real]
 
     output[tokens:] = 0
-    requests = zip(step.packed.tolist(), step.lengths.tolist(), step.seats.tolist(), strict=True)
-    for request, (packed, length, seat) in enumerate(requests):
+    requests = zip(step.num_compressed.tolist(), step.lengths.tolist(), step.segment_slots.tolist(), strict=True)
+    for request, (num_compressed, length, segment_slot) in enumerate(requests):
         new = slice(starts[request], starts[request + 1])
         if new.start < new.stop:
-            tail = Tail(*read_tail(layer.blocks, step.block_table[request], packed, length))
-            output[new] = _attend_request(query[None, new].transpose(1, 2), layer.pages[seat], tail, scaling)[0]
+            buffer = UncompressedBuffer(*read_buffer(layer.blocks, step.block_table[request], num_compressed, length))
+            output[new] = _attend_request(
+                query[None, new].transpose(1, 2), layer.segment[segment_slot], buffer, scaling
+            )[0]
 
 
-def read_tail(blocks: Tensor, block_ids: Tensor, start: int, end: int) -> tuple[Tensor, Tensor]:
+def read_buffer(blocks: Tensor, block_ids: Tensor, start: int, end: int) -> tuple[Tensor, Tensor]:
     """Copies of a request's keys and values `[1, H, end - start, D]`. `block_ids` is its row of the block table."""
     size = blocks.shape[3]
     used = blocks[block_ids[start // size : -(-end // size)].long()]
@@ -41,14 +43,14 @@ def read_tail(blocks: Tensor, block_ids: Tensor, start: int, end: int) -> tuple[
     return keys[None], values[None]
 
 
-def _attend_request(query: Tensor, pages: Pages | None, tail: Tail, scaling: float) -> Tensor:
+def _attend_request(query: Tensor, segment: Segment | None, buffer: UncompressedBuffer, scaling: float) -> Tensor:
     """`[1, t, H G, D]` for `query [1, H G, t, D]`."""
-    if pages is not None:
+    if segment is not None:
         store = LayerStore()
-        store.pages = pages
-        return portable.attend(query, store, tail, scaling, Softmax())
+        store.segment = segment
+        return portable.attend(query, store, buffer, scaling, Softmax())
     count = query.shape[2]
-    length = tail.keys.shape[2]
+    length = buffer.keys.shape[2]
     seen = query.new_ones(count, length, dtype=torch.bool).tril(length - count)
-    output = scaled_dot_product_attention(query, tail.keys, tail.values, seen, scale=scaling, enable_gqa=True)
+    output = scaled_dot_product_attention(query, buffer.keys, buffer.values, seen, scale=scaling, enable_gqa=True)
     return output.transpose(1, 2)

@@ -8,15 +8,15 @@ from torch import Tensor
 
 from kvcompress.attention.batch import portable
 from kvcompress.attention.batch.step import Step
-from kvcompress.attention.batch.table import NO_PAGES, PageTable
-from kvcompress.attention.sample import largest_difference, normal_numbers, paged_layer
-from kvcompress.storage.entries import Pairs
-from kvcompress.storage.segment import WIDTHS
+from kvcompress.attention.batch.table import NO_SEGMENT, PageTable
+from kvcompress.attention.sample import compressed_layer, largest_difference, normal_numbers
+from kvcompress.storage.entries import KVEntries
+from kvcompress.storage.segment import BIT_WIDTHS
 from kvcompress.storage.tensors import without_autocast
 
 _HEADS = 2
 _GROUP = 3
-_PAIRS = 200
+_ENTRIES = 200
 _NEW = 14  # tokens of a prefill: enough for two tiles of queries
 
 
@@ -31,16 +31,18 @@ def answers(
     """The outputs of a decode and a prefill with pages and of a prefill without; and the blocks after the step."""
     normal = normal_numbers(device, dtype)
     blocks = normal(6, _HEADS, 2, block, width)
-    table = PageTable([blocks], seats=2)
+    table = PageTable([blocks], segment_slots=2)
     counts = [1, _NEW, _NEW]
     step = _step(block, device)
     query, keys, values = normal(sum(counts), _HEADS * (_GROUP + 2), width).split([_HEADS * _GROUP, _HEADS, _HEADS], 1)
     output = query.new_empty(query.shape)
     with without_autocast(device):
-        pairs = Pairs.plain(*(normal(2, _HEADS, _PAIRS, width) + normal(2, _HEADS, 1, width)))
-        pages = paged_layer(replace(pairs, log_weights=normal(_HEADS, _PAIRS).float() - 2), WIDTHS).pages
-        assert pages is not None
-        table.put(1, [pages])
+        entries = KVEntries.plain(*(normal(2, _HEADS, _ENTRIES, width) + normal(2, _HEADS, 1, width)))
+        segment = compressed_layer(
+            replace(entries, log_weights=normal(_HEADS, _ENTRIES).float() - 2), BIT_WIDTHS
+        ).segment
+        assert segment is not None
+        table.put(1, [segment])
         attend(query, keys, values, table.layers[0], step, width**-0.5, output)
     return [*output.split(counts), blocks]
 
@@ -54,8 +56,8 @@ def _step(block: int, device: torch.device) -> Step:
     return Step(
         starts=column(0, 1, 1 + _NEW, 1 + 2 * _NEW),
         lengths=column(block + 5, block + _NEW, _NEW),
-        packed=column(3, block - 7, 0),
-        seats=column(1, 1, NO_PAGES),
+        num_compressed=column(3, block - 7, 0),
+        segment_slots=column(1, 1, NO_SEGMENT),
         block_table=column(4, 1, 5, 2, 0, 3).view(3, 2),
         slots=column(block + 4, *range(2 * block, 2 * block + _NEW), *range(_NEW)).long(),
         most_new=_NEW,

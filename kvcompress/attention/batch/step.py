@@ -19,8 +19,8 @@ class Step:
 
     starts: Tensor  # [R + 1] int32: where each request's new tokens begin, and where the last one's end
     lengths: Tensor  # [R] int32: tokens so far, the new ones included
-    packed: Tensor  # [R] int32
-    seats: Tensor  # [R] int32: each request's place in the page table
+    num_compressed: Tensor  # [R] int32
+    segment_slots: Tensor  # [R] int32: each request's place in the page table
     block_table: Tensor  # [R, width] int32; only its last dimension is sure to be contiguous
     slots: Tensor  # [T] int64: `block * N + p % N` of each new token, or -1 for padding
     most_new: int  # no request has more new tokens; 1 in a step of decodes alone

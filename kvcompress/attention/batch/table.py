@@ -10,27 +10,27 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from kvcompress.storage.quantiser import UNROUNDED
-from kvcompress.storage.segment import WIDTHS, Bank, Pages
+from kvcompress.storage.quantiser import UNQUANTISED
+from kvcompress.storage.segment import BIT_WIDTHS, PackedTensor, Segment
 
-NO_PAGES = 0  # a seat that always stays empty
+NO_SEGMENT = 0  # a seat that always stays empty
 _ALIGNMENT = 16  # bytes, of a bank's keys and values
 
 
 class Header(NamedTuple):
     """A row of `PagedLayer.headers`. An empty seat's is all zeros."""
 
-    rounded_banks: int = 0
-    all_banks: int = 0  # the unrounded one, if there is any, comes last
-    longest_rounded: int = 0  # the most rounded pairs in a head
-    longest_unrounded: int = 0
+    quantised_tensors: int = 0
+    all_packed_tensors: int = 0  # the unrounded one, if there is any, comes last
+    longest_quantised: int = 0  # the most rounded pairs in a head
+    longest_unquantised: int = 0
     key_mean: int = 0  # the address of [H, D] float16, if any bank is rounded
     key_scale: int = 0
     value_mean: int = 0
     value_scale: int = 0
 
 
-class BankRow(NamedTuple):
+class PackedRow(NamedTuple):
     """A row of `PagedLayer.banks`: two numbers, then the addresses of a `Bank`'s tensors."""
 
     bits: int = 0
@@ -44,65 +44,71 @@ class BankRow(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class PagedLayer:
+class SegmentLayer:
     """All that one layer holds, for all requests. It and its contiguous tensors last as long as the engine."""
 
     blocks: Tensor  # [blocks, H, 2, N, D]: the keys of N tokens, then their values; N is a multiple of 16
     headers: Tensor  # [seats, len(Header)] int64
-    banks: Tensor  # [seats, len(WIDTHS), len(BankRow)] int64; a seat's first `all_banks` rows count
-    pages: list[Pages | None]  # by seat: what the addresses point into
+    packed_tensors: Tensor  # [seats, len(WIDTHS), len(BankRow)] int64; a seat's first `all_banks` rows count
+    segment: list[Segment | None]  # by seat: what the addresses point into
 
 
 class PageTable:
     """A *seat* holds one request's pages in every layer. Several seats may hold the same pages."""
 
-    def __init__(self, blocks: Sequence[Tensor], seats: int) -> None:
+    def __init__(self, blocks: Sequence[Tensor], segment_slots: int) -> None:
         """`blocks` has each layer's pool, `[blocks, H, 2, N, D]`."""
         for pool in blocks:
             if pool.ndim != 5 or pool.shape[2] != 2 or pool.shape[3] % 16 or not pool.is_contiguous():
                 raise ValueError(f"Blocks must be contiguous, as [blocks, H, 2, 16 n, D], not {list(pool.shape)}.")
-        size = (len(blocks), seats)
+        size = (len(blocks), segment_slots)
         self._headers = blocks[0].new_zeros(*size, len(Header._fields), dtype=torch.int64)
-        self._banks = blocks[0].new_zeros(*size, len(WIDTHS), len(BankRow._fields), dtype=torch.int64)
+        self._packed_tensors = blocks[0].new_zeros(*size, len(BIT_WIDTHS), len(PackedRow._fields), dtype=torch.int64)
         self.layers = [
-            PagedLayer(pool, headers, banks, [None] * seats)
-            for pool, headers, banks in zip(blocks, self._headers, self._banks, strict=True)
+            SegmentLayer(pool, headers, packed_tensors, [None] * segment_slots)
+            for pool, headers, packed_tensors in zip(blocks, self._headers, self._packed_tensors, strict=True)
         ]
 
-    def put(self, seat: int, pages: Sequence[Pages]) -> None:
+    def put(self, segment_slot: int, segment: Sequence[Segment]) -> None:
         """Let a seat hold these pages of one row, by layer, in place of what it held."""
-        if seat == NO_PAGES:
-            raise ValueError(f"Seat {NO_PAGES} must stay empty.")
-        for layer, layer_pages in zip(self.layers, pages, strict=True):
-            _check_fits(layer_pages, layer.blocks)
-        self._headers[:, seat] = torch.tensor([_header(each) for each in pages], device="cpu")
-        self._banks[:, seat] = torch.tensor([_bank_rows(each) for each in pages], device="cpu")
-        for layer, layer_pages in zip(self.layers, pages, strict=True):
-            layer.pages[seat] = layer_pages
+        if segment_slot == NO_SEGMENT:
+            raise ValueError(f"Seat {NO_SEGMENT} must stay empty.")
+        for layer, layer_segment in zip(self.layers, segment, strict=True):
+            _check_fits(layer_segment, layer.blocks)
+        self._headers[:, segment_slot] = torch.tensor([_header(each) for each in segment], device="cpu")
+        self._packed_tensors[:, segment_slot] = torch.tensor([_packed_rows(each) for each in segment], device="cpu")
+        for layer, layer_segment in zip(self.layers, segment, strict=True):
+            layer.segment[segment_slot] = layer_segment
 
-    def clear(self, seat: int) -> None:
-        self._headers[:, seat] = 0
+    def clear(self, segment_slot: int) -> None:
+        self._headers[:, segment_slot] = 0
         for layer in self.layers:
-            layer.pages[seat] = None
+            layer.segment[segment_slot] = None
 
 
-def _header(pages: Pages) -> Header:
-    rounded = [bank for bank in pages.banks if bank.bits != UNROUNDED]
-    bases = [basis for basis in (pages.key_basis, pages.value_basis) if basis is not None]
+def _header(segment: Segment) -> Header:
+    quantised = [packed for packed in segment.packed_tensors if packed.bits != UNQUANTISED]
+    bases = [basis for basis in (segment.key_basis, segment.value_basis) if basis is not None]
     addresses = [_address(tensor) for basis in bases for tensor in (basis.mean, basis.scale)]
-    return Header(len(rounded), len(pages.banks), _longest(rounded), _longest(pages.banks[len(rounded) :]), *addresses)
+    return Header(
+        len(quantised),
+        len(segment.packed_tensors),
+        _longest(quantised),
+        _longest(segment.packed_tensors[len(quantised) :]),
+        *addresses,
+    )
 
 
-def _longest(banks: Sequence[Bank]) -> int:
-    return max(map(sum, zip(*(bank.lengths for bank in banks), strict=True)), default=0)
+def _longest(packed_tensors: Sequence[PackedTensor]) -> int:
+    return max(map(sum, zip(*(packed.lengths for packed in packed_tensors), strict=True)), default=0)
 
 
-def _bank_rows(pages: Pages) -> list[BankRow]:
+def _packed_rows(segment: Segment) -> list[PackedRow]:
     rows = []
-    for bank in pages.banks:
-        tensors = bank.keys, bank.values, bank.steps, bank.log_weights, bank.positions, bank.offsets
-        rows.append(BankRow(bank.bits, bank.positions.itemsize, *map(_address, tensors)))
-    return rows + [BankRow()] * (len(WIDTHS) - len(rows))
+    for packed in segment.packed_tensors:
+        tensors = packed.keys, packed.values, packed.steps, packed.log_weights, packed.positions, packed.offsets
+        rows.append(PackedRow(packed.bits, packed.positions.itemsize, *map(_address, tensors)))
+    return rows + [PackedRow()] * (len(BIT_WIDTHS) - len(rows))
 
 
 def _address(tensor: Tensor) -> int:
@@ -111,13 +117,13 @@ def _address(tensor: Tensor) -> int:
     return tensor.data_ptr()
 
 
-def _check_fits(pages: Pages, blocks: Tensor) -> None:
+def _check_fits(segment: Segment, blocks: Tensor) -> None:
     """The kernels check no bounds, so every size, dtype and device must agree."""
     _, heads, _, _, width = blocks.shape
-    if (pages.sources, pages.heads, pages.key_width, pages.value_width) != ((0,), heads, width, width):
+    if (segment.sources, segment.heads, segment.key_dim, segment.value_dim) != ((0,), heads, width, width):
         raise ValueError(f"Expected the pages of one row, with {heads} heads of width {width}.")
-    for bank in pages.banks:
-        if bank.keys.device != blocks.device or (bank.bits == UNROUNDED and bank.keys.dtype != blocks.dtype):
+    for packed in segment.packed_tensors:
+        if packed.keys.device != blocks.device or (packed.bits == UNQUANTISED and packed.keys.dtype != blocks.dtype):
             raise ValueError(f"Expected pages on {blocks.device}, with unrounded pairs in {blocks.dtype}.")
-        if bank.keys.data_ptr() % _ALIGNMENT or bank.values.data_ptr() % _ALIGNMENT:
+        if packed.keys.data_ptr() % _ALIGNMENT or packed.values.data_ptr() % _ALIGNMENT:
             raise ValueError(f"A bank's keys and values must be aligned to {_ALIGNMENT} bytes.")

@@ -9,88 +9,93 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from kvcompress.attention.buffer import Tail
-from kvcompress.attention.portable.masks import hidden_in_tail, in_blocks
+from kvcompress.attention.buffer import UncompressedBuffer
+from kvcompress.attention.portable.masks import hidden_in_buffer, in_blocks
 from kvcompress.attention.portable.page_table import PageTable, page_tables
 from kvcompress.attention.softmax import HIDDEN, Softmax
 from kvcompress.storage.packing import unpack_codes
 from kvcompress.storage.quantiser import Basis, rotation
-from kvcompress.storage.segment import Pages
+from kvcompress.storage.segment import Segment
 
 _BLOCK = 2**24  # logits and partial outputs to hold at once
 _HEADROOM = 64  # queries are divided by this power of two, so that no product overflows float16
 
 
 def attend(
-    query: Tensor, pages: Pages, tail: Tail, buffers: tuple[Tensor, Tensor] | None, scaling: float, softmax: Softmax
+    query: Tensor,
+    segment: Segment,
+    buffer: UncompressedBuffer,
+    buffers: tuple[Tensor, Tensor] | None,
+    scaling: float,
+    softmax: Softmax,
 ) -> Tensor:
     """`[B, H G, t, Dv]` in float32, for `query [B, H G, t, Dk]`.
 
     `buffers` are the tail's keys and values with spare slots after them. If given, they are read in its place.
     """
-    group = query.shape[1] // pages.heads
-    tables = page_tables(pages, group)
-    per_query = tail.keys.shape[:3].numel()
+    group = query.shape[1] // segment.heads
+    tables = page_tables(segment, group)
+    per_query = buffer.keys.shape[:3].numel()
     for table in tables:
-        per_query += len(table.heads) * len(table.within) + table.by_head.numel() * pages.value_width
+        per_query += len(table.heads) * len(table.within) + table.by_head.numel() * segment.value_dim
     outputs = []
-    for block, seen in in_blocks(query, tail, max(1, _BLOCK // (per_query * group))):
-        read = seen if buffers is None else Tail(*buffers, visible=seen.visible)
-        hidden = hidden_in_tail(seen, block.shape[2], spare=read.keys.shape[2] - seen.keys.shape[2])
-        outputs.append(_attend_block(block, pages, tables, read, hidden, scaling, softmax))
+    for block, seen in in_blocks(query, buffer, max(1, _BLOCK // (per_query * group))):
+        read = seen if buffers is None else UncompressedBuffer(*buffers, visible=seen.visible)
+        hidden = hidden_in_buffer(seen, block.shape[2], spare=read.keys.shape[2] - seen.keys.shape[2])
+        outputs.append(_attend_block(block, segment, tables, read, hidden, scaling, softmax))
     return _joined(outputs, 2)
 
 
 def _attend_block(
     query: Tensor,
-    pages: Pages,
+    segment: Segment,
     tables: list[PageTable],
-    tail: Tail,
+    buffer: UncompressedBuffer,
     hidden: Tensor | None,
     scaling: float,
     softmax: Softmax,
 ) -> Tensor:
     rows, _, count, width = query.shape
-    queries = (query / _HEADROOM).reshape(rows * pages.heads, -1, width)  # [B H, Q, Dk]
+    queries = (query / _HEADROOM).reshape(rows * segment.heads, -1, width)  # [B H, Q, Dk]
     scaling *= _HEADROOM
 
     # In a head's softmax, each page stands as one key, whose logit is the log of the page's mass.
-    logits = [_tail_logits(queries, tail, hidden, count, scaling, softmax)]
+    logits = [_buffer_logits(queries, buffer, hidden, count, scaling, softmax)]
     page_outputs = []
     for table in tables:
-        outputs, log_mass = _attend_pages(queries, pages, table, tail, scaling, softmax)
+        outputs, log_mass = _attend_segment(queries, segment, table, buffer, scaling, softmax)
         page_outputs.append(outputs)
         logits.append(table.collect(log_mass).mT)
     if softmax.sinks is not None:
         sinks = softmax.sinks.float()[None, :, :, None].expand(rows, -1, -1, count)
         logits.append(sinks.reshape(len(queries), -1, 1))
-    tail_weights, *page_weights = torch.cat(logits, 2).softmax(2).split([each.shape[2] for each in logits], 2)
+    buffer_weights, *page_weights = torch.cat(logits, 2).softmax(2).split([each.shape[2] for each in logits], 2)
 
-    output = (tail_weights.to(query.dtype) @ tail.values.flatten(0, 1)).float()
+    output = (buffer_weights.to(query.dtype) @ buffer.values.flatten(0, 1)).float()
     for table, outputs, weights in zip(tables, page_outputs, page_weights, strict=False):  # sinks have no values
         merged = (table.collect(outputs) * weights.mT[..., None]).sum(1)
-        if table.rounded:
-            basis = _by_head(pages.value_basis, pages)
-            output = output.addcmul(merged @ rotation(pages.value_width, query.device), basis.scale)
+        if table.quantised:
+            basis = _by_head(segment.value_basis, segment)
+            output = output.addcmul(merged @ rotation(segment.value_dim, query.device), basis.scale)
             output = output.addcmul(weights.sum(2, keepdim=True), basis.mean)
         else:
             output = output + merged
-    return output.view(rows, -1, count, pages.value_width)
+    return output.view(rows, -1, count, segment.value_dim)
 
 
-def _tail_logits(
-    queries: Tensor, tail: Tail, hidden: Tensor | None, count: int, scaling: float, softmax: Softmax
+def _buffer_logits(
+    queries: Tensor, buffer: UncompressedBuffer, hidden: Tensor | None, count: int, scaling: float, softmax: Softmax
 ) -> Tensor:
     """`[B H, Q, T]`."""
-    logits = softmax.capped(_products(queries, tail.keys.flatten(0, 1)) * scaling)
+    logits = softmax.capped(_products(queries, buffer.keys.flatten(0, 1)) * scaling)
     if hidden is None:
         return logits
-    by_token = logits.view(len(tail.keys), -1, count, logits.shape[2])
+    by_token = logits.view(len(buffer.keys), -1, count, logits.shape[2])
     return by_token.masked_fill(hidden[:, None], HIDDEN).view_as(logits)
 
 
-def _attend_pages(
-    queries: Tensor, pages: Pages, table: PageTable, tail: Tail, scaling: float, softmax: Softmax
+def _attend_segment(
+    queries: Tensor, segment: Segment, table: PageTable, buffer: UncompressedBuffer, scaling: float, softmax: Softmax
 ) -> tuple[Tensor, Tensor]:
     """Each page's output `[P, Q, Dv]`, in the basis of its codes, and the log of its mass `[P, Q]`."""
     slots, absent = table.slots()
@@ -100,36 +105,36 @@ def _attend_pages(
         return _joined(parts, 0).unflatten(0, absent.shape)
 
     def gather_codes(columns: Sequence[Tensor], width: int) -> Tensor:
-        codes = _centred_codes(columns, [bank.bits for bank in table.banks], slots, width, queries.dtype)
+        codes = _centred_codes(columns, [packed.bits for packed in table.packed_tensors], slots, width, queries.dtype)
         return codes.unflatten(0, absent.shape)
 
-    keys = [bank.keys for bank in table.banks]
-    if table.rounded:
-        key_steps, value_steps = gather([bank.steps for bank in table.banks])[:, None].unbind(3)
-        basis = _by_head(pages.key_basis, pages)
+    keys = [packed.keys for packed in table.packed_tensors]
+    if table.quantised:
+        key_steps, value_steps = gather([packed.steps for packed in table.packed_tensors])[:, None].unbind(3)
+        basis = _by_head(segment.key_basis, segment)
         exact = queries.float()
-        rotated = ((exact * basis.scale) @ rotation(pages.key_width, queries.device)).to(queries.dtype)
+        rotated = ((exact * basis.scale) @ rotation(segment.key_dim, queries.device)).to(queries.dtype)
         at_mean = (exact * basis.mean).sum(2, keepdim=True)
-        products = _products(rotated.index_select(0, table.heads), gather_codes(keys, pages.key_width))
+        products = _products(rotated.index_select(0, table.heads), gather_codes(keys, segment.key_dim))
         products = at_mean.index_select(0, table.heads).addcmul(products, key_steps)
     else:
         products = _products(queries.index_select(0, table.heads), gather(keys).to(queries.dtype))
 
-    log_weights = gather([bank.log_weights for bank in table.banks]).masked_fill(absent, -torch.inf)
+    log_weights = gather([packed.log_weights for packed in table.packed_tensors]).masked_fill(absent, -torch.inf)
     logits = softmax.capped(products * scaling) + log_weights[:, None]  # [P, Q, size]
-    if tail.visible is not None:
-        oldest = tail.visible.oldest_position.repeat_interleave(pages.heads, 0).index_select(0, table.heads)
-        expired = gather([bank.positions for bank in table.banks])[:, None] < oldest[:, :, None]
+    if buffer.visible is not None:
+        oldest = buffer.visible.oldest_position.repeat_interleave(segment.heads, 0).index_select(0, table.heads)
+        expired = gather([packed.positions for packed in table.packed_tensors])[:, None] < oldest[:, :, None]
         logits = logits.unflatten(1, (-1, oldest.shape[1])).masked_fill(expired[:, None], HIDDEN).flatten(1, 2)
     logits = logits.clamp(min=HIDDEN)
     log_mass = logits.logsumexp(2)
     weights = logits.softmax(2)
     del products, logits
 
-    values = [bank.values for bank in table.banks]
-    if table.rounded:
+    values = [packed.values for packed in table.packed_tensors]
+    if table.quantised:
         weights = (weights * value_steps).to(queries.dtype)
-        return weights @ gather_codes(values, pages.value_width), log_mass
+        return weights @ gather_codes(values, segment.value_dim), log_mass
     weights = weights.to(queries.dtype)
     return weights @ gather(values).to(queries.dtype), log_mass
 
@@ -148,21 +153,25 @@ def _centred_codes(
     packed: Sequence[Tensor], bits: Sequence[int], slots: Sequence[Tensor], width: int, dtype: torch.dtype
 ) -> Tensor:
     """`[slots, width]`: each bank's codes less the middle of its grid. They are exact in both kinds of 16 bits."""
-    banks = zip(packed, bits, slots, strict=True)
-    parts = [unpack_codes(codes.index_select(0, index), bank_bits, width) for codes, bank_bits, index in banks]
+    packed_tensors = zip(packed, bits, slots, strict=True)
+    parts = [
+        unpack_codes(codes.index_select(0, index), packed_bits, width) for codes, packed_bits, index in packed_tensors
+    ]
     codes = _joined(parts, 0)
     del parts
     centred = codes.to(dtype)
-    for part, bank_bits in zip(centred.split([len(index) for index in slots]), bits, strict=True):
-        part.sub_((2**bank_bits - 1) / 2)
+    for part, packed_bits in zip(centred.split([len(index) for index in slots]), bits, strict=True):
+        part.sub_((2**packed_bits - 1) / 2)
     return centred
 
 
-def _by_head(basis: Basis | None, pages: Pages) -> Basis:
+def _by_head(basis: Basis | None, segment: Segment) -> Basis:
     """`[B H, 1, D]`."""
     assert basis is not None
-    if pages.sources != tuple(range(len(basis.mean))):
-        basis = Basis(basis.mean.index_select(0, pages.source_index), basis.scale.index_select(0, pages.source_index))
+    if segment.sources != tuple(range(len(basis.mean))):
+        basis = Basis(
+            basis.mean.index_select(0, segment.source_index), basis.scale.index_select(0, segment.source_index)
+        )
     return Basis(basis.mean.flatten(0, 1)[:, None], basis.scale.flatten(0, 1)[:, None])
 
 

@@ -7,14 +7,14 @@ from torch import Tensor
 
 from kvcompress.cache.state import CacheState
 
-_BY_ROW = ("input_ids", "inputs_embeds", "attention_mask", "position_ids")
+_BY_SEQ = ("input_ids", "inputs_embeds", "attention_mask", "position_ids")
 
 
-def repeat_rows(state: CacheState, rows: int) -> None:
+def repeat_sequences(state: CacheState, seqs: int) -> None:
     """Give the cache as many rows as the input has. The copies share their pages."""
-    held = state.history.rows
-    if state.history.seen and rows != held:
-        state.reorder(torch.arange(held, device="cpu").repeat_interleave(rows // held))
+    held = state.history.batch_size
+    if state.history.seen and seqs != held:
+        state.reorder(torch.arange(held, device="cpu").repeat_interleave(seqs // held))
 
 
 def copies_in_prompt(state: CacheState, ids: Tensor, arguments: dict[str, Any]) -> int:
@@ -22,7 +22,7 @@ def copies_in_prompt(state: CacheState, ids: Tensor, arguments: dict[str, Any]) 
     copies = state.prompt_copies
     if copies == 1 or state.history.seen >= (state.schedule.prompt_end or 0):
         return 1
-    if len(ids) % (copies * max(1, state.history.rows)):
+    if len(ids) % (copies * max(1, state.history.batch_size)):
         return 1
     for name, value in arguments.items():
         if name.startswith("output_") and value:  # such as hidden states, which the caller wants for every row
@@ -30,8 +30,8 @@ def copies_in_prompt(state: CacheState, ids: Tensor, arguments: dict[str, Any]) 
         if isinstance(value, dict | list | tuple) and value:  # such as encoded images, which are there for every row
             return 1
         if isinstance(value, Tensor) and name != "cache_position":
-            is_by_row = name in _BY_ROW and len(value) == len(ids) and (value.ndim == 2 or name == "inputs_embeds")
-            if not is_by_row or not torch.equal(value, value[::copies].repeat_interleave(copies, 0)):
+            is_by_seq = name in _BY_SEQ and len(value) == len(ids) and (value.ndim == 2 or name == "inputs_embeds")
+            if not is_by_seq or not torch.equal(value, value[::copies].repeat_interleave(copies, 0)):
                 return 1
     return copies
 
@@ -39,7 +39,7 @@ def copies_in_prompt(state: CacheState, ids: Tensor, arguments: dict[str, Any]) 
 def one_of_each(arguments: dict[str, Any], copies: int) -> dict[str, Any]:
     if copies == 1:
         return arguments
-    return arguments | {name: arguments[name][::copies] for name in _BY_ROW if arguments.get(name) is not None}
+    return arguments | {name: arguments[name][::copies] for name in _BY_SEQ if arguments.get(name) is not None}
 
 
 def with_copies(state: CacheState, output: Any, copies: int) -> Any:
@@ -47,7 +47,7 @@ def with_copies(state: CacheState, output: Any, copies: int) -> Any:
     if copies == 1:
         return output
     if state.history.seen >= (state.schedule.prompt_end or 0):
-        repeat_rows(state, state.history.rows * copies)
+        repeat_sequences(state, state.history.batch_size * copies)
     hidden_states = output[0].repeat_interleave(copies, 0)
     if isinstance(output, tuple):
         return (hidden_states, *output[1:])

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from kvcompress.cache.forward.copies import copies_in_prompt, one_of_each, repeat_rows, with_copies
+from kvcompress.cache.forward.copies import copies_in_prompt, one_of_each, repeat_sequences, with_copies
 from kvcompress.cache.forward.inputs import check_inputs, new_token_ids
 from kvcompress.cache.forward.layer_calls import LayerCalls
 from kvcompress.cache.hf.attention.hook import intercept_attention, running_eagerly
@@ -35,7 +35,7 @@ def run_forward(state: CacheState, module: nn.Module, forward: Callable[..., Any
     ids = new_token_ids(state, arguments)
     check_inputs(state, ids, arguments)
     copies = copies_in_prompt(state, ids, arguments)  # beams and samples of one prompt are read only once
-    repeat_rows(state, len(ids) // copies)
+    repeat_sequences(state, len(ids) // copies)
     ids = ids[::copies].contiguous()
     arguments = _completed(state, ids, one_of_each(arguments, copies))
 
@@ -119,10 +119,10 @@ class ForwardPass:
         if not is_chunk or state.config.memory is None or state.config.heads is not None:
             return False
         if state.config.memory_bytes is not None:  # a size may be large enough for the whole text
-            return state.packed > 0
+            return state.num_compressed > 0
         to_come = self.schedule.to_come(self.history, state.config)
         return all(
-            may_compress(state.config, self.history.tokens_in(row) + to_come) for row in range(self.history.rows)
+            may_compress(state.config, self.history.tokens_in(seq) + to_come) for seq in range(self.history.batch_size)
         )
 
     def commit(self, hidden_states: Tensor) -> None:
@@ -131,9 +131,11 @@ class ForwardPass:
         self.layers.finish()
         position_ids, hidden_states = state.decoder_pass or (None, hidden_states)
         if position_ids is not None and state.mrope_module is not None:
-            offset = position_offset(position_ids, self.history.rows, self.history.seen)
+            offset = position_offset(position_ids, self.history.batch_size, self.history.seen)
             self.history = replace(self.history, position_offset=offset)
-        if {layer.packed + layer.tail for layer in state.compressed_layers.values()} != {self.history.seen}:
+        if {layer.num_compressed + layer.num_buffered for layer in state.compressed_layers.values()} != {
+            self.history.seen
+        }:
             raise refusal(state.model, "some of its attention layers do not store their keys once a pass")
         if self.method.needs_surprisal and self.count >= SHORTEST_MEASURED and state.config.keep != 1:
             self.history.surprisal[:, -self.count :] = measure_surprisal(state.model, hidden_states, self.history)

@@ -29,15 +29,15 @@ def new_token_ids(state: CacheState, arguments: dict[str, Any]) -> Tensor:
 
 
 def check_inputs(state: CacheState, ids: Tensor, arguments: dict[str, Any]) -> None:
-    rows, count = ids.shape
-    if state.history.seen and rows % state.history.rows:
+    seqs, count = ids.shape
+    if state.history.seen and seqs % state.history.batch_size:
         raise ValueError(
-            f"The cache holds {state.history.rows} rows, but the input has {rows}. "
+            f"The cache holds {state.history.batch_size} rows, but the input has {seqs}. "
             "Pass the same rows, or choose some with cache.batch_select_indices(rows)."
         )
     if arguments.get("use_cache") is False:
         raise ValueError("use_cache=False would feed the cached tokens again. Drop it, or pass no cache.")
-    if state.packed and arguments.get("output_attentions"):
+    if state.num_compressed and arguments.get("output_attentions"):
         raise ValueError("Compressed heads differ in length, so there is no attention matrix. Drop output_attentions.")
     if count > 1 and state.history.seen and restarts_its_recurrence(state.model):
         raise refusal(state.model, "its recurrent layers forget the cached text when several tokens follow it at once")
@@ -66,13 +66,13 @@ def _check_mask(state: CacheState, mask: Any, count: int) -> None:
             "Pass only tokens that are not cached yet, with a mask over all of them; or call cache.reset()."
         )
     may_read = count > 1 or mask.is_cpu  # reading a tensor would stall an accelerator's decode step
-    if not state.packed or not may_read:
+    if not state.num_compressed or not may_read:
         return
-    now = mask[:, : state.packed].bool()
+    now = mask[:, : state.num_compressed].bool()
     if history.attention_mask is None:
         unchanged = now.all()
     else:
-        before = history.attention_mask[:, : state.packed].to(mask.device)
-        unchanged = (now == before.repeat_interleave(max(1, len(mask) // history.rows), 0)).all()
+        before = history.attention_mask[:, : state.num_compressed].to(mask.device)
+        unchanged = (now == before.repeat_interleave(max(1, len(mask) // history.batch_size), 0)).all()
     if not unchanged:
         raise ValueError("attention_mask changes which compressed tokens are padding. Pass their mask as before.")

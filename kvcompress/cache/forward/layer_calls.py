@@ -11,11 +11,11 @@ from kvcompress.attention.softmax import Softmax
 from kvcompress.cache.forward import two_way_attention, unpacked
 from kvcompress.cache.hf.attention.hook import AttentionCall
 from kvcompress.cache.hf.attention.latent import Expansion
-from kvcompress.cache.hf.attention.unsupported import hides_more, is_unaltered, objection
+from kvcompress.cache.hf.attention.unsupported import hides_more, is_unaltered, unsupported_reason
 from kvcompress.cache.hf.layer import CompressedLayer
 from kvcompress.cache.hf.models import refusal
 from kvcompress.cache.state import CacheState
-from kvcompress.cache.windows import forget_expired, visible_pairs
+from kvcompress.cache.windows import forget_expired, visible_entries
 from kvcompress.compression.queries import join_readers
 from kvcompress.storage.history import History
 from kvcompress.storage.window import Window
@@ -36,7 +36,7 @@ class LayerCalls:
         self.narrow = narrow  # whether the new pairs wait for their compression in 16 bits
         self.is_first = state.history.seen == 0  # the first pass checks that we can stand in for the model's attention
         self.checks_masks = (
-            self.count > 1 and state.packed > 0 and two_way_attention.may_look_ahead(state.model, arguments)
+            self.count > 1 and state.num_compressed > 0 and two_way_attention.may_look_ahead(state.model, arguments)
         )
 
         self.sampled_tokens = sampled_tokens  # [B, m]: whose queries to record
@@ -84,7 +84,7 @@ class LayerCalls:
         keys, values = self.lent[source]
         if self.is_first:
             self._check(self.state.layers[source], call, keys, values)
-        if self.state.layers[source].pages is None:
+        if self.state.layers[source].segment is None:
             return self._attend_to(source, call, stored=False)
         moved = replace(call, query=call.query.to(keys.device), keys=keys, values=values)
         output, _ = self._attend_to(source, moved, stored=True)
@@ -94,21 +94,21 @@ class LayerCalls:
         self, index: int, call: AttentionCall, keys: Tensor, values: Tensor
     ) -> tuple[Tensor, Tensor | None]:
         output, weights = self._attend_to(index, call.regrouped(keys, values), stored=True)
-        if self.state.layers[index].pages is None:  # the model's own attention has answered
+        if self.state.layers[index].segment is None:  # the model's own attention has answered
             return output, weights
         return call.ungrouped(output, keys.shape[1]), None
 
     def _attend_to_latents(self, index: int, call: AttentionCall) -> tuple[Tensor, Tensor | None]:
         layer = self.state.layers[index]
         joined = layer.take_joined()
-        if layer.pages is None and self.sampled_tokens is None and not self.is_first:
+        if layer.segment is None and self.sampled_tokens is None and not self.is_first:
             return call.stock()
         expansion = Expansion(call.module, layer)
         if self.is_first:
             self._check(layer, call, call.keys, call.values)
             if not expansion.explains(call, joined):
                 raise refusal(self.state.model, "its keys and values are not linear in the latent that it caches")
-        if layer.pages is not None:
+        if layer.segment is not None:
             output, _ = self._attend_to(index, expansion.folded(call, joined), stored=True)
             return expansion.output(output), None
         if self.sampled_tokens is not None:  # a long prompt's folded queries would be large, so sample them first
@@ -120,12 +120,12 @@ class LayerCalls:
         layer = self.state.layers[index]
         if self.sampled_tokens is not None:
             self._record_queries(index, call, self.sampled_tokens)
-        if layer.pages is None:
+        if layer.segment is None:
             return call.stock()
         mask = self.history.attention_mask
         visible = None if layer.window is None else self._visible(layer, layer.window)
-        tail = attention.Tail(
-            call.keys, call.values, None if mask is None else mask[:, layer.packed :], visible, stored
+        buffer = attention.UncompressedBuffer(
+            call.keys, call.values, None if mask is None else mask[:, layer.num_compressed :], visible, stored
         )
         sees = None
         if self.checks_masks and layer.indexer is None:
@@ -133,11 +133,11 @@ class LayerCalls:
                 self.two_way[id(call.mask)] = (call.mask, two_way_attention.among_new_tokens(call))
             _, sees = self.two_way[id(call.mask)]
         if sees is not None or layer.needs_positions:
-            return unpacked.attend(call, layer, tail, mask, sees), None
-        return attention.attend(call.query, layer, tail, call.scaling, call.softmax()), None
+            return unpacked.attend(call, layer, buffer, mask, sees), None
+        return attention.attend(call.query, layer, buffer, call.scaling, call.softmax()), None
 
     def _check(self, layer: CompressedLayer, call: AttentionCall, keys: Tensor, values: Tensor) -> None:
-        reason = objection(call, layer)
+        reason = unsupported_reason(call, layer)
         if not reason and layer.indexer is None and self._mask_hides_more(call.mask, layer.window):
             reason = "its mask hides or weights earlier tokens by a rule of its own"
         if not is_unaltered(call.keys, keys) or not is_unaltered(call.values, values):
@@ -157,7 +157,7 @@ class LayerCalls:
         if layer.window is not None and not layer.record_past:
             forget_expired(layer, self.history.attention_mask, self.state.config.recent)
         if self.narrow:
-            layer.narrow_tail()
+            layer.narrow_buffer()
 
     def _among_new(self, tokens: Tensor) -> Tensor:
         return (tokens - self.state.history.seen).clamp(min=0)
@@ -173,7 +173,7 @@ class LayerCalls:
         self.softmax[index] = softmax
 
     def _visible(self, layer: CompressedLayer, window: Window) -> attention.Visible:
-        key = (window, layer.packed, layer.keys.device)
+        key = (window, layer.num_compressed, layer.keys.device)
         if key not in self.visible:
-            self.visible[key] = visible_pairs(layer, self.count, self.history.attention_mask)
+            self.visible[key] = visible_entries(layer, self.count, self.history.attention_mask)
         return self.visible[key]

@@ -30,12 +30,12 @@ AnyCache = TypeVar("AnyCache")
 
 def generate_with(model: PreTrainedModel, cache: HasState, *args: Any, **kwargs: Any) -> Any:
     """`model.generate(...)` with this cache."""
-    with reading_ahead(model, cache, args, kwargs):
+    with prefilling_in_chunks(model, cache, args, kwargs):
         return model.generate(*args, **kwargs | cache_kwargs(model, cache))
 
 
 @contextmanager
-def reading_ahead(
+def prefilling_in_chunks(
     model: PreTrainedModel, cache: HasState, args: tuple[Any, ...], kwargs: dict[str, Any]
 ) -> Iterator[None]:
     """Around a `generate()` with these arguments: reads all but the last chunk of a long prompt beforehand."""
@@ -43,17 +43,17 @@ def reading_ahead(
     if ids is None or not _reads_in_chunks(cache, ids.shape[1]):
         yield
         return
-    with cache.state.reading_prompt(ids.shape[1]):
+    with cache.state.prefilling(ids.shape[1]):
         last_chunk = (ids.shape[1] - cache.state.history.seen - 1) % CHUNK + 1
         _read_chunks(model, cache, ids[:, :-last_chunk], kwargs.get("attention_mask"))
         yield
 
 
-def read_prompt(model: PreTrainedModel, cache: OurCache, ids: Tensor) -> OurCache:
+def prefill_prompt(model: PreTrainedModel, cache: OurCache, ids: Tensor) -> OurCache:
     """Feed those of `ids [B, T]` that the cache has not seen yet, in chunks if that suits its config."""
     if not _reads_in_chunks(cache, ids.shape[1]):
         return prefill(model, cache, ids[:, cache.state.history.seen :])
-    with cache.state.reading_prompt(ids.shape[1]):
+    with cache.state.prefilling(ids.shape[1]):
         _read_chunks(model, cache, ids, None)
     return cache
 

@@ -44,20 +44,22 @@ def checked_prompt_end(state: CacheState, arguments: dict[str, Any]) -> int | No
 
 def check_prefix(state: CacheState, prompt: Tensor) -> None:
     history = state.history
-    rows = max(history.rows, len(prompt))
-    if rows % history.rows or rows % len(prompt):
-        raise ValueError(f"The cache holds {history.rows} rows, but the prompt has {len(prompt)}. Pass the same rows.")
+    seqs = max(history.batch_size, len(prompt))
+    if seqs % history.batch_size or seqs % len(prompt):
+        raise ValueError(
+            f"The cache holds {history.batch_size} rows, but the prompt has {len(prompt)}. Pass the same rows."
+        )
     length = min(history.seen, prompt.shape[1])
     cached = history.ids
     if history.attention_mask is not None:
         cached = cached.where(history.attention_mask, UNKNOWN)
-    cached = cached[:, :length].cpu().repeat_interleave(rows // history.rows, 0)
-    prompt = prompt[:, :length].cpu().repeat_interleave(rows // len(prompt), 0)
+    cached = cached[:, :length].cpu().repeat_interleave(seqs // history.batch_size, 0)
+    prompt = prompt[:, :length].cpu().repeat_interleave(seqs // len(prompt), 0)
     differences = ((cached != prompt) & (cached != UNKNOWN)).nonzero()
     if len(differences):
-        row, token = differences[differences[:, 1].argmin()].tolist()
+        seq, token = differences[differences[:, 1].argmin()].tolist()
         raise ValueError(
-            f"The prompt does not extend what is cached: row {row} differs at token {token}. Pass the cached tokens "
+            f"The prompt does not extend what is cached: row {seq} differs at token {token}. Pass the cached tokens "
             f"followed by the new ones, or call {_remedy(state, token)}."
         )
 

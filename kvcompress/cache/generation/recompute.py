@@ -5,22 +5,22 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from kvcompress.cache.generation.prefill import HasState, plain_prompt, reading_ahead
+from kvcompress.cache.generation.prefill import HasState, plain_prompt, prefilling_in_chunks
 from kvcompress.cache.state import CacheState
-from kvcompress.compression.growth import reads_again
+from kvcompress.compression.growth import needs_recompute
 from kvcompress.storage.history import UNKNOWN
 
 
 @contextmanager
-def reading_again_if_due(cache: HasState, model: Any, arguments: dict[str, Any], end: int | None) -> Iterator[None]:
+def recomputing_if_due(cache: HasState, model: Any, arguments: dict[str, Any], end: int | None) -> Iterator[None]:
     """Around a `generate()` whose prompt ends after `end` tokens. If the reading fails, the cache is as it was."""
     state = cache.state
     if end is None or state.thread is not None:
         yield
         return
-    if state.awaits_first_prompt or not state.packed:  # nothing has been lost to a smaller budget
-        state.read_whole = end
-    state.read_whole = state.read_whole or state.history.seen
+    if state.awaits_first_prompt or not state.num_compressed:  # nothing has been lost to a smaller budget
+        state.last_full_prefill = end
+    state.last_full_prefill = state.last_full_prefill or state.history.seen
     if not (_is_due(state, end) and _has_the_whole_text(state, model, arguments)):
         yield
         return
@@ -28,8 +28,8 @@ def reading_again_if_due(cache: HasState, model: Any, arguments: dict[str, Any],
     before = copy.copy(state)  # a reset replaces every part, and alters none
     try:
         state.reset()
-        state.read_whole = end
-        with reading_ahead(model, cache, (), arguments):
+        state.last_full_prefill = end
+        with prefilling_in_chunks(model, cache, (), arguments):
             yield
     except BaseException:
         if state.history.seen < end:
@@ -39,8 +39,8 @@ def reading_again_if_due(cache: HasState, model: Any, arguments: dict[str, Any],
 
 def _is_due(state: CacheState, end: int) -> bool:
     is_reading = state.schedule.prompt_end is not None  # the prompt's first chunks are in already
-    is_worth_it = end - state.read_whole >= state.config.interval
-    return not is_reading and is_worth_it and reads_again(state.config, state.read_whole, end)
+    is_worth_it = end - state.last_full_prefill >= state.config.interval
+    return not is_reading and is_worth_it and needs_recompute(state.config, state.last_full_prefill, end)
 
 
 def _has_the_whole_text(state: CacheState, model: Any, arguments: dict[str, Any]) -> bool:

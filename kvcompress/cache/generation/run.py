@@ -8,7 +8,7 @@ from torch import nn
 from kvcompress.cache.generation import workarounds
 from kvcompress.cache.generation.prefill import HasState
 from kvcompress.cache.generation.prompts import checked_prompt_end
-from kvcompress.cache.generation.recompute import reading_again_if_due
+from kvcompress.cache.generation.recompute import recomputing_if_due
 from kvcompress.cache.hf import compat
 from kvcompress.cache.hf.settings import setting
 from kvcompress.cache.state import CacheState
@@ -21,7 +21,7 @@ def run_generate(cache: HasState, model: nn.Module, generate: Callable[..., Any]
     workarounds.check_chunking(model, arguments)
     workarounds.check_prompt_learning(state, model)
     prompt_end = checked_prompt_end(state, arguments)
-    with reading_again_if_due(cache, model, arguments, prompt_end):
+    with recomputing_if_due(cache, model, arguments, prompt_end):
         return _generate(state, model, generate, arguments, prompt_end)
 
 
@@ -34,7 +34,7 @@ def _generate(
 
     copies = max(setting(model, arguments, name) or 1 for name in ("num_beams", "num_return_sequences"))
     try:
-        with state.reading_prompt(prompt_end, copies):
+        with state.prefilling(prompt_end, copies):
             return generate(**arguments)
     finally:
         for layer in state.layers:  # assisted decoding leaves this on, which would put off every later compression

@@ -36,7 +36,7 @@ class IndexerKeys(StockIndexedLayer):
         """Numbers held for each token."""
         return 0 if self.pooled is None else self.pooled.shape[2] // self.group_size
 
-    def bytes_in_row(self, tokens: int, narrowed: bool) -> int:
+    def bytes_per_seq(self, tokens: int, narrowed: bool) -> int:
         if self.pooled is None:
             return 0
         groups = -(-tokens // self.group_size)
@@ -74,10 +74,10 @@ class IndexerKeys(StockIndexedLayer):
             self.crop(-count)
             self.seen -= count
 
-    def reorder_cache(self, rows: Tensor) -> None:
+    def reorder_cache(self, seqs: Tensor) -> None:
         for tensors in (self.compressed_states, self.compression_tails):
             for name, tensor in tensors.items():
-                tensors[name] = tensor[rows.to(tensor.device)]
+                tensors[name] = tensor[seqs.to(tensor.device)]
 
     def snapshot(self) -> Self:
         """It shares the tensors: a pass writes in place only beyond the last finished group."""

@@ -13,7 +13,7 @@ from kvcompress import attention
 from kvcompress.cache.hf.compat import Layer, RecurrentLayer
 from kvcompress.cache.hf.indexer import IndexerKeys
 from kvcompress.storage.layer import LayerStore
-from kvcompress.storage.segment import Pages
+from kvcompress.storage.segment import Segment
 from kvcompress.storage.tensors import clone
 from kvcompress.storage.window import Window
 
@@ -35,7 +35,7 @@ class CompressedLayer(LayerStore, Layer):
         self.is_initialized = False
 
     def lazy_initialization(self, keys: Tensor, values: Tensor) -> None:
-        self.clear_tail(keys, values)
+        self.clear_buffer(keys, values)
         self.is_initialized = True
 
     def update(self, keys: Tensor, values: Tensor, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
@@ -51,29 +51,29 @@ class CompressedLayer(LayerStore, Layer):
         return self.indexer is not None or self.bias_reach > 0
 
     @property
-    def stock_width(self) -> int:
-        return sum(self.stored_widths) + (0 if self.indexer is None else self.indexer.width // self.heads)
+    def full_cache_dim(self) -> int:
+        return sum(self.stored_dims) + (0 if self.indexer is None else self.indexer.width // self.heads)
 
     def indexer_bytes(self, tokens: int, narrowed: bool) -> int:
-        return 0 if self.indexer is None else self.indexer.bytes_in_row(tokens, narrowed)
+        return 0 if self.indexer is None else self.indexer.bytes_per_seq(tokens, narrowed)
 
     def get_seq_length(self) -> int:
-        return self.packed + self.tail
+        return self.num_compressed + self.num_buffered
 
     def first_masked(self) -> int:
-        if self.pages is None and self.keys is not None:
-            return self.packed
+        if self.segment is None and self.keys is not None:
+            return self.num_compressed
         # One mask serves all layers, so it cannot describe ragged heads: let it cover the new tokens alone.
         # A bias by distance is made in the mask's size.
         return max(0, self.seen - self.bias_reach)
 
-    def reorder(self, rows: Sequence[int], index: Tensor) -> None:
-        LayerStore.reorder(self, rows, index)
+    def reorder(self, seqs: Sequence[int], index: Tensor) -> None:
+        LayerStore.reorder(self, seqs, index)
         if self.indexer is not None:
             self.indexer.reorder_cache(index)
 
-    def reorder_cache(self, rows: Tensor) -> None:
-        self.reorder(rows.tolist(), rows)
+    def reorder_cache(self, seqs: Tensor) -> None:
+        self.reorder(seqs.tolist(), seqs)
 
 
 class LatentLayer(CompressedLayer):
@@ -91,12 +91,12 @@ class LatentLayer(CompressedLayer):
         pass
 
     @property
-    def pages(self) -> Pages | None:
-        return self._pages
+    def segment(self) -> Segment | None:
+        return self._segment
 
-    @pages.setter
-    def pages(self, pages: Pages | None) -> None:
-        self._pages = None if pages is None else _with_keys_as_values(pages)
+    @segment.setter
+    def segment(self, segment: Segment | None) -> None:
+        self._segment = None if segment is None else _with_keys_as_values(segment)
 
     def update(self, keys: Tensor, values: Tensor, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
         return self._append_latents(latents=keys, rotated=values)
@@ -106,15 +106,15 @@ class LatentLayer(CompressedLayer):
         rank = latents.shape[3]
         new = torch.cat([latents, rotated], 3)
         self.joined, _ = self.append(new, new)
-        if self.pages is not None:
+        if self.segment is not None:
             return latents, rotated  # the model's expansion goes unused, so it gets no more than it gave
         return self.joined[..., :rank], self.joined[..., rank:]
 
-    def reorder(self, rows: Sequence[int], index: Tensor) -> None:
+    def reorder(self, seqs: Sequence[int], index: Tensor) -> None:
         if self.keys is not None:
             self.keys = self.keys[index.to(self.keys.device)]
-        if self.pages is not None:
-            self.pages = self.pages.reordered(rows)
+        if self.segment is not None:
+            self.segment = self.segment.reordered(seqs)
         if self.indexer is not None:
             self.indexer.reorder_cache(index)
 
@@ -125,11 +125,13 @@ class LatentLayer(CompressedLayer):
         return joined
 
 
-def _with_keys_as_values(pages: Pages) -> Pages:
-    if all(bank.values is bank.keys for bank in pages.banks):
-        return pages
-    banks = [replace(bank, values=bank.keys, steps=bank.steps[:, :1].repeat(1, 2)) for bank in pages.banks]
-    return replace(pages, banks=tuple(banks), value_basis=pages.key_basis)
+def _with_keys_as_values(segment: Segment) -> Segment:
+    if all(packed.values is packed.keys for packed in segment.packed_tensors):
+        return segment
+    packed_tensors = [
+        replace(packed, values=packed.keys, steps=packed.steps[:, :1].repeat(1, 2)) for packed in segment.packed_tensors
+    ]
+    return replace(segment, packed_tensors=tuple(packed_tensors), value_basis=segment.key_basis)
 
 
 class HybridLayer(CompressedLayer, RecurrentLayer):
@@ -141,9 +143,9 @@ class HybridLayer(CompressedLayer, RecurrentLayer):
         RecurrentLayer.__init__(self, number_of_states)
         CompressedLayer.__init__(self, window)
 
-    def lazy_initialization(self, *pairs: Tensor, **states: Any) -> None:
-        if pairs:
-            return CompressedLayer.lazy_initialization(self, *pairs)
+    def lazy_initialization(self, *entries: Tensor, **states: Any) -> None:
+        if entries:
+            return CompressedLayer.lazy_initialization(self, *entries)
         dtype = self.dtype  # of the keys, which the recurrent state may not share
         RecurrentLayer.lazy_initialization(self, **states)
         self.dtype = dtype
@@ -151,15 +153,15 @@ class HybridLayer(CompressedLayer, RecurrentLayer):
     def activate_past_recording(self, **kwargs: Any) -> None:
         RecurrentLayer.activate_past_recording(self, **kwargs)
 
-    def reorder(self, rows: Sequence[int], index: Tensor) -> None:
-        CompressedLayer.reorder(self, rows, index)
+    def reorder(self, seqs: Sequence[int], index: Tensor) -> None:
+        CompressedLayer.reorder(self, seqs, index)
         RecurrentLayer.reorder_cache(self, index)
 
-    def without_pairs(self) -> Self:
+    def without_entries(self) -> Self:
         """A copy with the same recurrent state and length."""
         twin = copy.copy(self)
         LayerStore.__init__(twin, self.window)
-        twin.packed = self.seen
+        twin.num_compressed = self.seen
         return clone(twin)
 
 

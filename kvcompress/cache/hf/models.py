@@ -198,7 +198,7 @@ def take_over_sliding_layers(model: PreTrainedModel, layers: list[Any]) -> list[
             layers[index] = ours = CompressedLayer(_window(model, index, plain))
             if plain.get_seq_length():
                 ours.update(plain.keys, plain.values)
-                ours.packed = plain.get_seq_length() - ours.tail
+                ours.num_compressed = plain.get_seq_length() - ours.num_buffered
     return layers
 
 

@@ -29,13 +29,13 @@ def placeholder_ids(model: PreTrainedModel) -> list[int]:
     return [token for token in ids if isinstance(token, int)]
 
 
-def set_deltas(keeper: Any, history: History, rows: int) -> None:
+def set_deltas(keeper: Any, history: History, seqs: int) -> None:
     """For a `generate()` with so many rows."""
     keeper.rope_deltas = None
     if history.seen:
-        deltas = [[history.next_position(row) - history.tokens_in(row)] for row in range(history.rows)]
+        deltas = [[history.next_position(seq) - history.tokens_in(seq)] for seq in range(history.batch_size)]
         keeper.rope_deltas = torch.tensor(deltas, device=history.ids.device).repeat_interleave(
-            max(1, rows // history.rows), 0
+            max(1, seqs // history.batch_size), 0
         )
 
 
@@ -82,7 +82,7 @@ def _following(model: Any, keeper: Any, history: History, ids: Tensor, arguments
             positions, _ = keeper.get_rope_index(ids, **{name: alone[name] for name in wanted if name in alone})
     if history.position_offset is None:
         return positions + history.seen
-    offset = history.position_offset.repeat_interleave(max(1, len(ids) // history.rows))
+    offset = history.position_offset.repeat_interleave(max(1, len(ids) // history.batch_size))
     return positions + history.seen + offset[:, None].to(positions.device)
 
 

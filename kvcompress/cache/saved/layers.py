@@ -19,15 +19,15 @@ def saved_layer(layer: Any) -> SavedLayer:
         return SavedLayer(getattr(layer, "keys", None), getattr(layer, "values", None), states=states)
     if layer.indexer is not None:
         states |= prefixed("indexer", {"pooled": layer.indexer.pooled, "unfinished": layer.indexer.unfinished})
-    keys, values = (buffer[:, :, : layer.tail].to(layer.dtype) for buffer in (layer.keys, layer.values))
-    return SavedLayer(keys, values, layer.pages, states, is_latent=isinstance(layer, LatentLayer))
+    keys, values = (buffer[:, :, : layer.num_buffered].to(layer.dtype) for buffer in (layer.keys, layer.values))
+    return SavedLayer(keys, values, layer.segment, states, is_latent=isinstance(layer, LatentLayer))
 
 
-def restore_layer(layer: Any, saved: SavedLayer, seen: int, packed: int) -> None:
+def restore_layer(layer: Any, saved: SavedLayer, seen: int, num_compressed: int) -> None:
     """Fill an empty layer with `seen` tokens. The last compression came after `packed` of them."""
     require(saved.is_latent == isinstance(layer, LatentLayer), "kinds of layer")
     if isinstance(layer, CompressedLayer):
-        _restore_compressed(layer, saved, seen, packed)
+        _restore_compressed(layer, saved, seen, num_compressed)
         if layer.indexer is not None and "indexer.pooled" in saved.states:
             _restore_indexer(layer.indexer, saved.states, seen)
     elif isinstance(layer, SlidingLayer):
@@ -36,14 +36,17 @@ def restore_layer(layer: Any, saved: SavedLayer, seen: int, packed: int) -> None
         _restore_recurrent(layer, saved.states, seen)
 
 
-def _restore_compressed(layer: CompressedLayer, saved: SavedLayer, seen: int, packed: int) -> None:
-    CompressedLayer.update(layer, *_tail(saved))
-    layer.packed = seen - layer.tail
-    layer.pages = saved.pages
+def _restore_compressed(layer: CompressedLayer, saved: SavedLayer, seen: int, num_compressed: int) -> None:
+    CompressedLayer.update(layer, *_buffer(saved))
+    layer.num_compressed = seen - layer.num_buffered
+    layer.segment = saved.segment
     if layer.window is None:
-        require(layer.packed == packed and (saved.pages is not None) == (packed > 0), "lengths of the tail")
-    elif saved.pages is None:
-        require(layer.tail >= min(seen, layer.window.size - 1), "lengths of a window")
+        require(
+            layer.num_compressed == num_compressed and (saved.segment is not None) == (num_compressed > 0),
+            "lengths of the tail",
+        )
+    elif saved.segment is None:
+        require(layer.num_buffered >= min(seen, layer.window.size - 1), "lengths of a window")
 
 
 def _restore_indexer(indexer: IndexerKeys, states: dict[str, Tensor], seen: int) -> None:
@@ -55,7 +58,7 @@ def _restore_indexer(indexer: IndexerKeys, states: dict[str, Tensor], seen: int)
 
 
 def _restore_sliding(layer: SlidingLayer, saved: SavedLayer, seen: int) -> None:
-    keys, values = _tail(saved)
+    keys, values = _buffer(saved)
     require(keys.shape[2] >= min(seen, layer.sliding_window - 1), "lengths of a window")
     layer.update(keys, values)
     layer.cumulative_length = seen
@@ -71,7 +74,7 @@ def _restore_recurrent(layer: Any, states: dict[str, Tensor], seen: int) -> None
     layer.cumulative_length_linear.fill_(seen)
 
 
-def _tail(saved: SavedLayer) -> tuple[Tensor, Tensor]:
+def _buffer(saved: SavedLayer) -> tuple[Tensor, Tensor]:
     if saved.keys is None or saved.values is None:
         raise Inconsistent("inconsistent kinds of layer")
     return saved.keys, saved.values

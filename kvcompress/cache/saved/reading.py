@@ -62,11 +62,11 @@ class OpenedCache:
             for index, layer in enumerate(state.layers):
                 found = saved.layers[index] if index < len(saved.layers) else SavedLayer()  # it shares another's pairs
                 on_device = found.to(_device(homes.get(index, model)))
-                restore_layer(layer, on_device, saved.history.seen, saved.packed)
+                restore_layer(layer, on_device, saved.history.seen, saved.num_compressed)
             state.history = history_on(_device(model), saved.history)
             state.schedule = Schedule(tuple(saved.waiting))
-            state.packed = saved.packed
-            state.read_whole = int(self.metadata.get("read_whole", 0))
+            state.num_compressed = saved.num_compressed
+            state.last_full_prefill = int(self.metadata.get("read_whole", 0))
             state.croppable_tokens = saved.croppable_tokens
 
     def _check_model(self, model: PreTrainedModel) -> None:

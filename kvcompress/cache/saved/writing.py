@@ -22,12 +22,12 @@ def save(state: CacheState, path: Path, notes: dict[str, str] | None = None) -> 
     own_notes = {
         "constants": constants(state.model),
         "checksums": model_checksums(state.model),
-        "read_whole": state.read_whole,
+        "read_whole": state.last_full_prefill,
     }
     saved = SavedCache(
         history=state.history,
         layers=[saved_layer(layer) for layer in state.layers],
-        packed=state.packed,
+        num_compressed=state.num_compressed,
         config=describe(state.config),
         model=fingerprint(state.model, fetch_offloaded=True),
         waiting=state.schedule.waiting,

@@ -11,11 +11,11 @@ from transformers import PreTrainedModel
 
 from kvcompress.cache import saved
 from kvcompress.cache.cache import CompressedCache
-from kvcompress.cache.generation.prefill import read_prompt
+from kvcompress.cache.generation.prefill import prefill_prompt
 from kvcompress.cache.state import CacheState
 from kvcompress.cache.store.identity import Owners
 from kvcompress.compression.config import CompressionConfig, profile_of
-from kvcompress.compression.growth import reads_again
+from kvcompress.compression.growth import needs_recompute
 from kvcompress.prefix_cache.keys import Prompt
 from kvcompress.prefix_cache.misses import Misses
 from kvcompress.prefix_cache.settings import settings
@@ -66,19 +66,19 @@ class PrefixStore:
             self._misses.explain(prompt, owner.origin)
 
         cache = CompressedCache(model, config) if entry is None else _cache_from(entry, model)
-        read_whole = cache.state.read_whole or reused
+        last_full_prefill = cache.state.last_full_prefill or reused
         for end in ends:
-            if not read_whole or reads_again(config, read_whole, end):
+            if not last_full_prefill or needs_recompute(config, last_full_prefill, end):
                 cache.reset()
-                read_whole = end
+                last_full_prefill = end
                 reused = 0
-            read_prompt(model, cache, ids[None, :end])
+            prefill_prompt(model, cache, ids[None, :end])
             if any(cache.state.schedule.waiting):
                 cache.compress()
-            cache.state.read_whole = read_whole
+            cache.state.last_full_prefill = last_full_prefill
             self._tiers.put(prompt, end, _without_model(cache.state.copy()), partial(saved.save, cache.state))
             self._misses.note(prompt, end, owner.origin)
-        cache.state.read_whole = 0  # or generate() might read the text again, and store nothing of it
+        cache.state.last_full_prefill = 0  # or generate() might read the text again, and store nothing of it
         return cache, reused
 
 

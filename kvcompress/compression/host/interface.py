@@ -78,7 +78,7 @@ class Host(Protocol):
     def value_metric(self, layer: int) -> Tensor | None:
         """`[H, Dv, Dv]`: W'W for each head's columns W of the output projection. None if they cannot be read."""
 
-    def replay(self, row: int, ids: Tensor, position: int, attend: Attend) -> dict[int, Tensor]:
+    def replay(self, seq: int, ids: Tensor, position: int, attend: Attend) -> dict[int, Tensor]:
         """Feed `ids [t]` for a row, from the position id `position` on, and keep nothing of the pass.
 
         `attend` stands in for the attention of each compressed layer.

@@ -93,7 +93,7 @@ class Profile:
 
     def _local(self, part: str, layer: int, store: LayerStore, ranks: Ranks) -> Tensor:
         whole = getattr(self, part).get(layer)
-        if whole is None or ranks.count * store.heads % len(whole) or whole.shape[-1] not in store.widths:
+        if whole is None or ranks.count * store.heads % len(whole) or whole.shape[-1] not in store.head_dims:
             raise ValueError(
                 f"The profile, made for {self.model.name}, does not fit the heads of layer {layer}. "
                 "Make one for this model with `kvcompress calibrate`, or drop the profile."

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from kvcompress.attention.softmax import Softmax
 from kvcompress.attention.stats import AttentionStats
-from kvcompress.storage.entries import Pairs
+from kvcompress.storage.entries import KVEntries
 from kvcompress.storage.linalg import ridge_regression
 from kvcompress.storage.tensors import join_heads
 
@@ -72,29 +72,29 @@ class Reference:
             join_heads([part.attention for part in parts]),
         )
 
-    def shares(self, pairs: Pairs, softmax: Softmax) -> Tensor:
+    def shares(self, entries: KVEntries, softmax: Softmax) -> Tensor:
         """`[H, m, n]`: each pair's mass over the whole head's."""
-        logits = softmax.logits(self.queries, pairs, self.oldest)
+        logits = softmax.logits(self.queries, entries, self.oldest)
         return logits.sub_(self.log_mass[..., None]).clamp_(-30, 10).exp_()
 
 
 def match(
-    pairs: Pairs, attention: Tensor, frozen: Tensor, fixed_values: Tensor, reference: Reference, softmax: Softmax
-) -> Pairs:
+    entries: KVEntries, attention: Tensor, frozen: Tensor, fixed_values: Tensor, reference: Reference, softmax: Softmax
+) -> KVEntries:
     """Refit log-weights to the reference's total mass, then values to its outputs.
 
     Only the pairs with the most `attention [H, n]` are refitted, so that the work is bounded. `frozen` pairs stay as
     they are, and so do the values of `fixed_values`.
     """
-    frozen = frozen | ~pairs.present
-    slots = attention.masked_fill(frozen, -1).topk(min(_REWEIGHTED, len(pairs))).indices
+    frozen = frozen | ~entries.present
+    slots = attention.masked_fill(frozen, -1).topk(min(_REWEIGHTED, len(entries))).indices
     fitted = ~frozen.gather(1, slots)
-    chosen = replace(pairs, codes=None).take(slots)
+    chosen = replace(entries, codes=None).take(slots)
     shares = reference.shares(chosen, softmax).mul_(fitted[:, None])
 
     # All other pairs act as one, whose share and output are constants of the fit.
     others = replace(
-        pairs, log_weights=pairs.log_weights.scatter(1, slots, chosen.log_weights.masked_fill(fitted, -torch.inf))
+        entries, log_weights=entries.log_weights.scatter(1, slots, chosen.log_weights.masked_fill(fitted, -torch.inf))
     )
     rest = AttentionStats.of(reference.queries[:, None], others, Softmax(softmax.cap), oldest=reference.oldest)
     rest_share = (rest.log_mass[:, 0] - reference.log_mass).clamp(-30, 10).exp()[..., None]
@@ -109,15 +109,17 @@ def match(
     root = reference.importance.sqrt()[..., None]
     design = shares[..., :_REFITTED] * (root / total) * ~fixed_values.gather(1, refitted)[:, None]
     change = ridge_regression(design, (reference.outputs - outputs) * root, _VALUE_RIDGE)
-    rows = refitted[..., None].expand_as(change)
-    largest = torch.finfo(pairs.values.dtype).max
+    seqs = refitted[..., None].expand_as(change)
+    largest = torch.finfo(entries.values.dtype).max
     new_values = (chosen.values[:, :_REFITTED] + change).clamp(-largest, largest)
-    values = pairs.values.scatter(1, rows, new_values.to(pairs.values.dtype))
-    log_weights = pairs.log_weights.scatter(1, slots, chosen.log_weights + gains[..., 0].log())
-    return replace(pairs, values=values, log_weights=log_weights)
+    values = entries.values.scatter(1, seqs, new_values.to(entries.values.dtype))
+    log_weights = entries.log_weights.scatter(1, slots, chosen.log_weights + gains[..., 0].log())
+    return replace(entries, values=values, log_weights=log_weights)
 
 
-def restore_attention(exact: Pairs, rounded: Pairs, changed: Tensor, reference: Reference, softmax: Softmax) -> Pairs:
+def restore_attention(
+    exact: KVEntries, quantised: KVEntries, changed: Tensor, reference: Reference, softmax: Softmax
+) -> KVEntries:
     """`rounded`, with log-weights that give its `changed [H, n]` pairs the attention that their `exact` keys drew.
 
     Few queries retrieve any one pair, so for those this cancels most of its key's error.
@@ -125,24 +127,26 @@ def restore_attention(exact: Pairs, rounded: Pairs, changed: Tensor, reference: 
     share = reference.importance.sqrt().clamp(max=_MOST_SHARE)
     rivals = reference.log_mass - share.log() + (1 - share).log()
 
-    def received(pairs: Pairs) -> Tensor:
+    def received(entries: KVEntries) -> Tensor:
         queries = reference.queries[:, None]
-        if pairs.keys.is_cpu:  # no output is needed, and there it would be half of the work
-            pairs = replace(pairs, values=pairs.values[..., :0])
-        stats = AttentionStats.of(queries, pairs, Softmax(softmax.cap), rivals[:, None], reference.oldest)
+        if entries.keys.is_cpu:  # no output is needed, and there it would be half of the work
+            entries = replace(entries, values=entries.values[..., :0])
+        stats = AttentionStats.of(queries, entries, Softmax(softmax.cap), rivals[:, None], reference.oldest)
         return stats.received + _ATTENTION_DAMPING
 
-    change = (received(exact) / received(rounded)).log()
-    return replace(rounded, log_weights=rounded.log_weights + change.where(changed, 0.0))
+    change = (received(exact) / received(quantised)).log()
+    return replace(quantised, log_weights=quantised.log_weights + change.where(changed, 0.0))
 
 
-def cancel_mean_error(pairs: Pairs, slots: Tensor, movable: Tensor, reference: Reference, softmax: Softmax) -> Tensor:
+def cancel_mean_error(
+    entries: KVEntries, slots: Tensor, movable: Tensor, reference: Reference, softmax: Softmax
+) -> Tensor:
     """New values `[H, 1, Dv]` for one pair a head, at `slots [H, 1]`, that cancel what the others get wrong on average.
 
     A sink suits this, since every query attends to it. Where it is not `movable [H, 1]`, its value stays.
     """
-    chosen = pairs.take(slots)
-    stats = AttentionStats.of(reference.queries[:, None], pairs, Softmax(softmax.cap), oldest=reference.oldest)
+    chosen = entries.take(slots)
+    stats = AttentionStats.of(reference.queries[:, None], entries, Softmax(softmax.cap), oldest=reference.oldest)
     own_mass = replace(reference, log_mass=stats.log_mass[:, 0].clamp(min=_LEAST_LOG_MASS))
     shares = own_mass.shares(chosen, softmax) * movable[:, None]
     weighted = shares.mT * reference.importance[:, None]

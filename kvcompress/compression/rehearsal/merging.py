@@ -7,7 +7,7 @@ from torch import Tensor
 
 from kvcompress.attention.softmax import Softmax
 from kvcompress.compression.rehearsal.matching import Reference
-from kvcompress.storage.entries import BLOCK, Pairs
+from kvcompress.storage.entries import BLOCK, KVEntries
 
 # Rounds of k-means on a sample of this size, before one on all.
 _CLUSTER_ROUNDS = 2
@@ -17,8 +17,8 @@ _TINY = 1e-12
 
 
 def merge(
-    pairs: Pairs, evicted: Tensor, counts: list[int], reference: Reference, softmax: Softmax, noise: Tensor
-) -> tuple[Pairs, Tensor]:
+    entries: KVEntries, evicted: Tensor, counts: list[int], reference: Reference, softmax: Softmax, noise: Tensor
+) -> tuple[KVEntries, Tensor]:
     """Centroids `[H, c]` of the pairs that are `evicted [H, n]`, and the attention `[H, c]` that each stands for.
 
     They come from k-means, on values and on keys in the metric of the queries' covariance. `counts` says how many
@@ -27,8 +27,8 @@ def merge(
     count = max(counts)
     mass = (reference.attention + _TINY) * evicted
     # The largest of mass / Exp(1) are a weighted sample without replacement. Its first few seed the clusters.
-    sample = (mass / noise).topk(min(len(pairs), _CLUSTERED)).indices
-    sampled = replace(pairs, codes=None).take(sample)
+    sample = (mass / noise).topk(min(len(entries), _CLUSTERED)).indices
+    sampled = replace(entries, codes=None).take(sample)
     sampled_mass = mass.gather(1, sample)
     clusters = torch.arange(count, device=mass.device)
     wanted = clusters < torch.tensor(counts, device=mass.device)[:, None]
@@ -38,7 +38,7 @@ def merge(
     is_member = (sampled_mass > 0).float()[:, None]
     origin = is_member @ points / is_member.sum(2, keepdim=True).clamp(min=1)
     points = points - origin
-    metric = _metric(reference.queries, points * is_member.mT, pairs.keys.shape[2])
+    metric = _metric(reference.queries, points * is_member.mT, entries.keys.shape[2])
     unwanted = torch.zeros_like(sampled_mass[:, :count]).masked_fill_(~wanted, torch.inf)[:, None]
 
     def assign(points: Tensor, centres: Tensor, mass: Tensor, seeded: Tensor) -> Tensor:
@@ -56,35 +56,35 @@ def merge(
 
     sums = torch.zeros_like(centres)
     totals = torch.zeros_like(centres[..., 0])
-    for first in range(0, len(pairs), BLOCK):  # the last round takes in every evicted pair
+    for first in range(0, len(entries), BLOCK):  # the last round takes in every evicted pair
         block = slice(first, first + BLOCK)
-        points = _side_by_side(pairs[block]).sub_(origin)
+        points = _side_by_side(entries[block]).sub_(origin)
         members = assign(points, centres, mass[:, block], seeded[:, block])
         sums.baddbmm_(members, points)
         totals += members.sum(2)
     totals.clamp_(min=_TINY)
-    keys, values = (sums / totals[..., None] + origin).tensor_split([pairs.keys.shape[2]], 2)
+    keys, values = (sums / totals[..., None] + origin).tensor_split([entries.keys.shape[2]], 2)
 
     # A log-weight gives each centroid the attention of its whole cluster.
-    centroids = Pairs(keys, values, torch.zeros_like(totals), sampled.positions[:, :count])
+    centroids = KVEntries(keys, values, torch.zeros_like(totals), sampled.positions[:, :count])
     offsets = reference.importance.log() - reference.log_mass
     received = (softmax.logits(reference.queries, centroids, reference.oldest) + offsets[..., None]).logsumexp(1)
     log_weights = (totals.log() - received).where(received > -1e3, 0.0)  # or no query sees it
     return replace(centroids, log_weights=log_weights), totals
 
 
-def _side_by_side(pairs: Pairs) -> Tensor:
-    return torch.cat([pairs.keys, pairs.values], 2).float()
+def _side_by_side(entries: KVEntries) -> Tensor:
+    return torch.cat([entries.keys, entries.values], 2).float()
 
 
-def _metric(queries: Tensor, points: Tensor, key_width: int) -> Tensor:
+def _metric(queries: Tensor, points: Tensor, key_dim: int) -> Tensor:
     """`[H, Dk + Dv, Dk + Dv]`: the queries' covariance for keys, and for values a share of the keys' spread."""
     centred = queries - queries.mean(1, keepdim=True)
     covariance = centred.mT @ centred / centred.shape[1]
     diagonal = covariance.diagonal(dim1=1, dim2=2)
     diagonal += 1e-3 * diagonal.mean(1, keepdim=True) + _TINY
-    keys, values = points.tensor_split([key_width], 2)
+    keys, values = points.tensor_split([key_dim], 2)
     stretch = _VALUE_SHARE**2 * (keys @ covariance * keys).sum((1, 2)) / values.square().sum((1, 2)).clamp(min=_TINY)
     metric = torch.nn.functional.pad(covariance, (0, values.shape[2], 0, values.shape[2]))
-    metric.diagonal(dim1=1, dim2=2)[:, key_width:] = stretch[:, None]
+    metric.diagonal(dim1=1, dim2=2)[:, key_dim:] = stretch[:, None]
     return metric

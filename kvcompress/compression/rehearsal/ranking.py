@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from kvcompress.attention.stats import AttentionStats
-from kvcompress.storage.entries import Pairs
+from kvcompress.storage.entries import KVEntries
 from kvcompress.storage.sums import running_sums
 
 _RMS_WEIGHT = 6.0
@@ -24,31 +24,31 @@ class Ranking:
 
 
 def rank(
-    pairs: Pairs, stats: AttentionStats, peaks: Tensor, impact: Tensor, protected: Tensor, merging: float
+    entries: KVEntries, stats: AttentionStats, peaks: Tensor, impact: Tensor, protected: Tensor, merging: float
 ) -> Ranking:
     """From continuation queries, each pair's peak attention when retrieved, and the impact of its value.
 
     `merging` scales the worth of slots for centroids: 1 as a rule, and 0 where nothing is merged.
     """
-    free = pairs.present & ~protected
+    free = entries.present & ~protected
     score = (peaks + _RMS_WEIGHT * stats.rms) * impact
     ranked, order = score.masked_fill(~free, -1).sort(dim=1, descending=True, stable=True)
     # A head whose attention is diffuse gets more slots, for centroids. Each is worth less than the one before.
     below = running_sums((stats.mean * impact * free).gather(1, order).flip(1)).flip(1)
-    slots = torch.arange(1, len(pairs) + 1, device=score.device, dtype=torch.float32)
+    slots = torch.arange(1, len(entries) + 1, device=score.device, dtype=torch.float32)
     diffuse = below * (merging * _DIFFUSE_WEIGHT / slots**_DIFFUSE_DECAY)
     worth = ranked + diffuse
     worth[:, 0].masked_fill_(~protected.any(1), torch.finfo(worth.dtype).max)  # no head is left empty
     worth = torch.empty_like(worth).scatter_(1, order, worth)
     is_diffuse = free & (worth > 2 * score)
-    return Ranking(score, worth.masked_fill(protected, torch.inf).masked_fill(~pairs.present, -torch.inf), is_diffuse)
+    return Ranking(score, worth.masked_fill(protected, torch.inf).masked_fill(~entries.present, -torch.inf), is_diffuse)
 
 
-def value_impact(pairs: Pairs, stats: AttentionStats, metric: Tensor | None) -> Tensor:
+def value_impact(entries: KVEntries, stats: AttentionStats, metric: Tensor | None) -> Tensor:
     """`[H, n]`: how far each value lies from the head's usual output, in the metric `[H, Dv, Dv]` of what reads it."""
     usual = (stats.outputs * stats.share[..., None]).mean((1, 2))[:, None]
     squares = []
-    for block in pairs.blocks():
+    for block in entries.blocks():
         offsets = block.values.float() - usual
         squares.append(((offsets if metric is None else offsets @ metric) * offsets).sum(2))
     return torch.cat(squares, 1).clamp(min=0).sqrt()

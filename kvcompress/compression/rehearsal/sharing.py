@@ -36,7 +36,7 @@ class Bids:
     At a given price, a pair takes the width that minimises its error plus the price of its bytes.
     """
 
-    widths: tuple[int, ...]
+    bit_widths: tuple[int, ...]
     extra_bytes: tuple[int, ...]  # what each width takes beyond the one before
     bins: Tensor  # [widths, H, n] int16: the bid's logarithm; the last bin pays any price, and the first pays none
 
@@ -54,27 +54,29 @@ class Bids:
 
         A pair that is `fixed [H, n]` is kept at its most bits, or not at all.
         """
-        widths = tuple(costs)
+        bit_widths = tuple(costs)
         evicted = ranking.worth.clamp(min=0)
         weight = evicted.where(evicted.isfinite(), _PROTECTED_WEIGHT * ranking.score)
         # A pair for which the least width is too coarse may still pay for a wider one.
-        bids = [evicted * max((1 - errors[bits]) / costs[bits] for bits in widths)]
-        extra_bytes = [costs[widths[0]]]
-        for narrow, wide in pairwise(widths):
+        bids = [evicted * max((1 - errors[bits]) / costs[bits] for bits in bit_widths)]
+        extra_bytes = [costs[bit_widths[0]]]
+        for narrow, wide in pairwise(bit_widths):
             extra_bytes.append(costs[wide] - costs[narrow])
             gain = (errors[narrow] - errors[wide]) / max(1, extra_bytes[-1])
             bids.append((weight * gain).minimum(bids[-1]))
         bid = torch.stack(bids)
         if fixed is not None:
-            for bits in widths:
+            for bits in bit_widths:
                 bid = (evicted * ((1 - errors[bits]) / costs[bits])).where(fixed & (most == bits), bid)
 
         bins = (bid.clamp(min=2.0**_LOWEST_OCTAVE).log2() - _LOWEST_OCTAVE) * _BINS_AN_OCTAVE
         bins = bins.nan_to_num(0.0).clamp(1, _BINS - 1)
-        width = torch.tensor(widths, dtype=torch.uint8, device=bid.device)[:, None, None]
-        most = most.where(most == 0, most.clamp(min=widths[0]))  # a pair that has fewer bits already just keeps them
+        width = torch.tensor(bit_widths, dtype=torch.uint8, device=bid.device)[:, None, None]
+        most = most.where(
+            most == 0, most.clamp(min=bit_widths[0])
+        )  # a pair that has fewer bits already just keeps them
         bins.masked_fill_(width <= least, _BINS - 1).masked_fill_(width > most, 0)
-        return cls(widths, tuple(extra_bytes), bins.short())
+        return cls(bit_widths, tuple(extra_bytes), bins.short())
 
     def demand(self) -> Tensor:
         """`[bins]`: the bytes that are bid for in each bin. Whole numbers, so the order of the sums changes nothing."""
@@ -90,7 +92,7 @@ class Bids:
 
     def bits_at(self, price: int) -> Tensor:
         """`[H, n]` uint8: each pair's width, or 0 if it is evicted."""
-        steps = [wide - narrow for narrow, wide in pairwise((0, *self.widths))]
+        steps = [wide - narrow for narrow, wide in pairwise((0, *self.bit_widths))]
         bought = (self.bins >= price) * torch.tensor(steps, dtype=torch.uint8, device=self.bins.device)[:, None, None]
         return bought.sum(0, dtype=torch.uint8)
 

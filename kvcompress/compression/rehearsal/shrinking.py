@@ -10,9 +10,9 @@ from kvcompress.attention.softmax import Softmax
 from kvcompress.compression.rehearsal.matching import Reference, cancel_mean_error, match, restore_attention
 from kvcompress.compression.rehearsal.merging import merge
 from kvcompress.compression.rehearsal.ranking import Ranking
-from kvcompress.coresets.quantising import Rounder, held_bits
-from kvcompress.storage.entries import MERGED, Pairs
-from kvcompress.storage.quantiser import UNROUNDED
+from kvcompress.coresets.quantising import Quantiser, held_bits
+from kvcompress.storage.entries import MERGED, KVEntries
+from kvcompress.storage.quantiser import UNQUANTISED
 
 _FEWEST_MERGED = 12
 _FEWEST_MERGED_IN_A_CHUNK = 4
@@ -56,17 +56,19 @@ def count_slots(ranking: Ranking, bits: Tensor, subset: bool, appends: bool = Fa
     return torch.stack([sizes, merged * (evicted > 0) * (not subset)])
 
 
-def shrink(pairs: Pairs, ranking: Ranking, allocation: Allocation, goal: Goal, rounder: Rounder | None = None) -> Pairs:
+def shrink(
+    entries: KVEntries, ranking: Ranking, allocation: Allocation, goal: Goal, quantiser: Quantiser | None = None
+) -> KVEntries:
     """The coresets `[H, k]`: evict, merge, round the keys, refit, round the values."""
     slots, bits, is_centroid, is_empty = _slots(ranking, allocation, goal)
-    coreset = pairs.take(slots).without(is_empty)
+    coreset = entries.take(slots).without(is_empty)
     attention = goal.reference.attention.gather(1, slots)
     kept = allocation.bits > 0
 
     if any(allocation.merged):
         gives_way = torch.zeros_like(kept).scatter_(1, slots, is_centroid)
-        evicted = pairs.present & (~kept | gives_way)
-        centroids, received = merge(pairs, evicted, allocation.merged, goal.reference, goal.softmax, goal.noise)
+        evicted = entries.present & (~kept | gives_way)
+        centroids, received = merge(entries, evicted, allocation.merged, goal.reference, goal.softmax, goal.noise)
         if not goal.keep_seed_positions:
             centroids = replace(centroids, positions=torch.full_like(centroids.positions, MERGED))
         index = (is_centroid.cumsum(1) - 1).clamp(min=0)
@@ -74,24 +76,24 @@ def shrink(pairs: Pairs, ranking: Ranking, allocation: Allocation, goal: Goal, r
         attention = received.gather(1, index).where(is_centroid, attention)
 
     if goal.subset or not goal.refits:
-        return coreset if rounder is None else rounder.round_values(rounder.round_keys(coreset, bits), bits)
-    if rounder is not None:
-        rounded = rounder.round_keys(coreset, bits)
-        coreset = restore_attention(coreset, rounded, bits < held_bits(coreset), goal.reference, goal.softmax)
+        return coreset if quantiser is None else quantiser.quantise_values(quantiser.quantise_keys(coreset, bits), bits)
+    if quantiser is not None:
+        quantised = quantiser.quantise_keys(coreset, bits)
+        coreset = restore_attention(coreset, quantised, bits < held_bits(coreset), goal.reference, goal.softmax)
 
-    loses_nothing = (kept == pairs.present).all(1, keepdim=True)
+    loses_nothing = (kept == entries.present).all(1, keepdim=True)
     frozen = (goal.frozen | loses_nothing).gather(1, slots)
-    was_rounded = held_bits(coreset) != UNROUNDED
-    coreset = match(coreset, attention, frozen, was_rounded, goal.reference, goal.softmax)
-    if rounder is None:
+    was_quantised = held_bits(coreset) != UNQUANTISED
+    coreset = match(coreset, attention, frozen, was_quantised, goal.reference, goal.softmax)
+    if quantiser is None:
         return coreset
-    coreset = rounder.round_values(coreset, bits)
+    coreset = quantiser.quantise_values(coreset, bits)
 
     # Rounding the values has spoilt the fit. The first token's value, in 8 bits, can make up for the mean of that.
-    is_movable = (coreset.positions == 0) & (bits == 8) & ~was_rounded & ~frozen
+    is_movable = (coreset.positions == 0) & (bits == 8) & ~was_quantised & ~frozen
     movable, first = is_movable.float().max(1, keepdim=True)
     values = cancel_mean_error(replace(coreset, codes=None), first, movable, goal.reference, goal.softmax)
-    return rounder.with_values(coreset, first, values, movable > 0)
+    return quantiser.with_values(coreset, first, values, movable > 0)
 
 
 def _slots(ranking: Ranking, allocation: Allocation, goal: Goal) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -107,7 +109,7 @@ def _slots(ranking: Ranking, allocation: Allocation, goal: Goal) -> tuple[Tensor
     is_empty = rank >= sizes
     is_centroid = (rank >= sizes - merged) & ~is_empty
 
-    bits = allocation.bits.gather(1, best).masked_fill(is_empty, UNROUNDED)
+    bits = allocation.bits.gather(1, best).masked_fill(is_empty, UNQUANTISED)
     if goal.refits:  # the centroids of all chunks together would leave no wide slot to any pair
         settled = bits > _CENTROID_BITS
         if goal.fixed is not None:
@@ -132,15 +134,15 @@ def _widest_to_centroids(bits: Tensor, stays: Tensor, merged: Tensor) -> Tensor:
     return bits.scatter(1, trading, bits.gather(1, donors))
 
 
-def _with_centroids(pairs: Pairs, centroids: Pairs, where: Tensor) -> Pairs:
-    codes = pairs.codes
+def _with_centroids(entries: KVEntries, centroids: KVEntries, where: Tensor) -> KVEntries:
+    codes = entries.codes
     if codes is not None:
-        codes = replace(codes, bits=codes.bits.masked_fill(where, UNROUNDED))
-    return Pairs(
-        centroids.keys.to(pairs.keys.dtype).where(where[..., None], pairs.keys),
-        centroids.values.to(pairs.values.dtype).where(where[..., None], pairs.values),
-        centroids.log_weights.where(where, pairs.log_weights),
-        centroids.positions.where(where, pairs.positions),
+        codes = replace(codes, bits=codes.bits.masked_fill(where, UNQUANTISED))
+    return KVEntries(
+        centroids.keys.to(entries.keys.dtype).where(where[..., None], entries.keys),
+        centroids.values.to(entries.values.dtype).where(where[..., None], entries.values),
+        centroids.log_weights.where(where, entries.log_weights),
+        centroids.positions.where(where, entries.positions),
         codes,
     )
 

@@ -27,7 +27,7 @@ from kvcompress.experiments.harness.report import Report, grouped
 from kvcompress.experiments.harness.results import VERSION, Row
 from kvcompress.experiments.harness.shared_prefill import SharedPrefill
 from kvcompress.files import write_text
-from kvcompress.storage.tensors import stock_bytes
+from kvcompress.storage.tensors import full_cache_bytes
 
 _WARM_UP_TOKENS = 96
 _MAY_BE_ZERO = {"least": 0}
@@ -136,7 +136,7 @@ class Fidelity(Experiment):
                 seconds -= prefill_seconds
             row = about | variant.row()
             row["bytes"] = cache.nbytes
-            row["memory"] = cache.nbytes / stock_bytes(cache)
+            row["memory"] = cache.nbytes / full_cache_bytes(cache)
             row["share"] = share_of_16_bits(cache)
             row["cost"] = seconds / prefill_seconds
             row |= score(task, full, replies_from(self.workspace.model, cache, task))

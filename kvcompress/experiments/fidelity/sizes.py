@@ -8,34 +8,34 @@ from kvcompress.cache.hf.layer import CompressedLayer
 from kvcompress.storage.tensors import storage_bytes
 
 
-def stock_bytes_in_16_bits(cache: Any) -> int:
+def full_cache_bytes_in_16_bits(cache: Any) -> int:
     """What the stock cache's attention layers take for the same tokens. `cache` is ours or a stock one."""
     total = 0
-    for layer in filter(_holds_pairs, cache.layers):
+    for layer in filter(_holds_entries, cache.layers):
         rows, heads, tokens, _ = layer.keys.shape
         if isinstance(layer, CompressedLayer):
             tokens = layer.seen if layer.window is None else min(layer.seen, layer.window.size - 1)
-        total += rows * heads * tokens * _numbers_in_pair(layer) * 2
+        total += rows * heads * tokens * _numbers_in_entry(layer) * 2
     return total
 
 
 def share_of_16_bits(cache: CompressedCache) -> float:
     """A cache that rounds nothing counts as it would with a 16-bit model, so that float32 is no handicap."""
     held = cache.nbytes
-    for layer, pairs in zip(cache.layers, cache.kept().sum((1, 2)).tolist(), strict=True):
+    for layer, entries in zip(cache.layers, cache.kept().sum((1, 2)).tolist(), strict=True):
         if is_recurrent(layer):
             held -= storage_bytes(layer.conv_states, layer.recurrent_states)
-        if _holds_pairs(layer) and not cache.config.quantises:
-            held -= pairs * _numbers_in_pair(layer) * (layer.keys.itemsize - 2)
-    return held / stock_bytes_in_16_bits(cache)
+        if _holds_entries(layer) and not cache.config.quantises:
+            held -= entries * _numbers_in_entry(layer) * (layer.keys.itemsize - 2)
+    return held / full_cache_bytes_in_16_bits(cache)
 
 
-def _holds_pairs(layer: Any) -> bool:
+def _holds_entries(layer: Any) -> bool:
     """Not if it is only recurrent, or reads another layer's."""
     return getattr(layer, "keys", None) is not None
 
 
-def _numbers_in_pair(layer: Any) -> int:
+def _numbers_in_entry(layer: Any) -> int:
     if isinstance(layer, CompressedLayer):
-        return layer.stock_width  # a latent is its own value
+        return layer.full_cache_dim  # a latent is its own value
     return layer.keys.shape[3] + layer.values.shape[3]

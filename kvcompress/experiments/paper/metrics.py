@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from kvcompress.storage.entries import Pairs
+from kvcompress.storage.entries import KVEntries
 
 _LOGITS = 2**21  # at a time
 
@@ -14,7 +14,7 @@ def key_radius(keys: Tensor, trimmed: int = 0) -> float:
     return distances.topk(min(trimmed + 1, len(keys))).values[-1].item()
 
 
-def attention(queries: Tensor, pairs: Pairs) -> Tensor:
+def attention(queries: Tensor, pairs: KVEntries) -> Tensor:
     keys = pairs.keys.double().T.contiguous()
     values = pairs.values.double()
     log_weights = pairs.log_weights.double()
@@ -28,9 +28,9 @@ class Errors:
     def __init__(self, keys: Tensor, values: Tensor, queries: Tensor) -> None:
         self.queries = queries
         self.unit = values.double().norm(dim=1).max().clamp(min=1e-300)
-        self.full = attention(queries, Pairs.plain(keys, values))
+        self.full = attention(queries, KVEntries.plain(keys, values))
 
-    def __call__(self, coreset: Pairs) -> Tensor:
+    def __call__(self, coreset: KVEntries) -> Tensor:
         return (attention(self.queries, coreset) - self.full).norm(dim=1) / self.unit
 
 

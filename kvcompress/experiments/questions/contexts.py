@@ -65,7 +65,7 @@ class ContextMaker:
         room = self._room(max(frames, key=_length))
         passages = [passage for passage in self.passages if not passage.is_story]
         for index, (text, whole) in enumerate(join(passages, self._encode, room)):
-            asked = [pair for passage in whole for pair in passage.questions.items()]
+            asked = [entry for passage in whole for entry in passage.questions.items()]
             if not asked:
                 continue
             frame = frames[index % len(frames)]

@@ -13,7 +13,7 @@ from kvcompress.cache.cache import CompressedCache
 from kvcompress.cache.hf.models import check_length, check_supported
 from kvcompress.compression.config import CompressionConfig
 from kvcompress.coresets import Method
-from kvcompress.experiments.fidelity.sizes import share_of_16_bits, stock_bytes_in_16_bits
+from kvcompress.experiments.fidelity.sizes import full_cache_bytes_in_16_bits, share_of_16_bits
 from kvcompress.experiments.fidelity.variants import make_variants
 from kvcompress.experiments.harness.experiment import Experiment, Workspace
 from kvcompress.experiments.harness.gauges import clock, counting_tokens
@@ -161,10 +161,10 @@ class Questions(Experiment):
         start = clock(model.device)
         with counting_tokens(model) as fed:
             if maker is None:
-                size, share = stock_bytes_in_16_bits(reference.cache), 1.0
+                size, share = full_cache_bytes_in_16_bits(reference.cache), 1.0
             elif isinstance(maker, Peer):
                 cache, size = maker.build(reference)
-                share = size / stock_bytes_in_16_bits(reference.cache)
+                share = size / full_cache_bytes_in_16_bits(reference.cache)
             else:
                 cache = maker.build(model, context)
                 size, share = cache.nbytes, share_of_16_bits(cache)

@@ -11,26 +11,26 @@ _GROUP_BYTES = 4
 
 def four_bit_cache(keys: Tensor, values: Tensor) -> tuple[Tensor, Tensor, int]:
     """A layer's `keys [H, n, Dk]` and `values [H, n, Dv]` as a 4-bit cache gives them back, and its bytes."""
-    heads, tokens, key_width = keys.shape
-    value_width = values.shape[2]
+    heads, tokens, key_dim = keys.shape
+    value_dim = values.shape[2]
     old = max(0, tokens - RECENT)
     keys, values = keys.clone(), values.clone()
-    keys[:, :old], values[:, :old] = rounded(keys[:, :old], values[:, :old])
-    size = rounded_bytes(old, key_width, value_width) + (tokens - old) * (key_width + value_width) * 2
+    keys[:, :old], values[:, :old] = quantised(keys[:, :old], values[:, :old])
+    size = quantised_bytes(old, key_dim, value_dim) + (tokens - old) * (key_dim + value_dim) * 2
     return keys, values, heads * size
 
 
-def rounded(keys: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+def quantised(keys: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
     """What the codes of `keys [..., n, Dk]` and `values [..., n, Dv]` stand for."""
     if not keys.numel():
         return keys, values
     return _in_groups(keys.mT).mT, _in_groups(values)
 
 
-def rounded_bytes(pairs: int, key_width: int, value_width: int) -> int:
+def quantised_bytes(entries: int, key_dim: int, value_dim: int) -> int:
     """For so many pairs of one head."""
-    groups = key_width * -(-pairs // GROUP) + pairs * -(-value_width // GROUP)
-    return pairs * (key_width + value_width) // 2 + groups * _GROUP_BYTES
+    groups = key_dim * -(-entries // GROUP) + entries * -(-value_dim // GROUP)
+    return entries * (key_dim + value_dim) // 2 + groups * _GROUP_BYTES
 
 
 def _in_groups(numbers: Tensor) -> Tensor:

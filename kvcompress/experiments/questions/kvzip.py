@@ -43,7 +43,7 @@ def _repeat(model: Any, full: CompressedCache, ids: list[int], scored: Tensor, s
     def attend(call: AttentionCall) -> tuple[Tensor, Tensor | None]:
         index = cache.state.updated[0] if cache.state.updated else None
         if index in scores:
-            keys = full.layers[index].row(0, None).keys[:, scored]
+            keys = full.layers[index].entries_of(0, None).keys[:, scored]
             scores[index][:, scored] = scores[index][:, scored].maximum(_peaks(call, keys).cpu())
         return call.stock()
 

@@ -16,10 +16,10 @@ from kvcompress.cache.cache import CompressedCache
 from kvcompress.cache.hf.layer import CompressedLayer
 from kvcompress.checks import parse_size
 from kvcompress.experiments.harness.report import share_name
-from kvcompress.experiments.questions.four_bits import four_bit_cache, rounded, rounded_bytes
+from kvcompress.experiments.questions.four_bits import four_bit_cache, quantised, quantised_bytes
 from kvcompress.experiments.questions.kvzip import SINKS
 from kvcompress.experiments.questions.reference import Reference
-from kvcompress.storage.entries import Pairs
+from kvcompress.storage.entries import KVEntries
 
 PEERS = ("4bit", "kvzip", "kvzip4")
 
@@ -29,9 +29,9 @@ class FourBits:
     label = "4-bit cache"
 
     def build(self, reference: Reference) -> tuple[CompressedCache, int]:
-        def change(_: int, pairs: Pairs) -> tuple[Pairs, int]:
-            keys, values, size = four_bit_cache(pairs.keys, pairs.values)
-            return replace(pairs, keys=keys, values=values), size
+        def change(_: int, entries: KVEntries) -> tuple[KVEntries, int]:
+            keys, values, size = four_bit_cache(entries.keys, entries.values)
+            return replace(entries, keys=keys, values=values), size
 
         return _changed(reference.cache, change)
 
@@ -50,18 +50,18 @@ class KVzip:
         layers = reference.cache.state.compressed_layers
         kept = self._kept(layers, reference.kvzip_scores)
 
-        def change(index: int, pairs: Pairs) -> tuple[Pairs, int]:
+        def change(index: int, entries: KVEntries) -> tuple[KVEntries, int]:
             if index in kept:  # a sliding layer keeps its whole window
-                pairs = pairs.without(~kept[index].to(pairs.keys.device))
-            size = sum(self._bytes(layers[index], count) for count in pairs.present.sum(1).tolist())
-            return _rounded_but_for_sinks(pairs) if self.name == "kvzip4" else pairs, size
+                entries = entries.without(~kept[index].to(entries.keys.device))
+            size = sum(self._bytes(layers[index], count) for count in entries.present.sum(1).tolist())
+            return _quantised_but_for_sinks(entries) if self.name == "kvzip4" else entries, size
 
         return _changed(reference.cache, change)
 
-    def _bytes(self, layer: CompressedLayer, pairs: int) -> int:
+    def _bytes(self, layer: CompressedLayer, entries: int) -> int:
         """Of one head."""
-        in_four_bits = max(0, pairs - SINKS) if self.name == "kvzip4" else 0
-        return rounded_bytes(in_four_bits, *layer.widths) + (pairs - in_four_bits) * sum(layer.widths) * 2
+        in_four_bits = max(0, entries - SINKS) if self.name == "kvzip4" else 0
+        return quantised_bytes(in_four_bits, *layer.head_dims) + (entries - in_four_bits) * sum(layer.head_dims) * 2
 
     def _kept(self, layers: dict[int, CompressedLayer], scores: dict[int, Tensor]) -> dict[int, Tensor]:
         """`[H, tokens]` by layer: the best pairs of all heads together, as many as fit. The sinks always stay."""
@@ -75,7 +75,7 @@ class KVzip:
             return sum(map(self._bytes, layer_of_head, by_head))
 
         if isinstance(self.memory, float):
-            budget = self.memory * sum(tokens * sum(layer.widths) * 2 for layer in layer_of_head)
+            budget = self.memory * sum(tokens * sum(layer.head_dims) * 2 for layer in layer_of_head)
         else:
             budget = parse_size(self.memory, "memory")
         count = bisect_right(range(len(order) + 1), budget, key=size) - 1
@@ -93,23 +93,25 @@ def make_peers(names: tuple[str, ...], sizes: tuple[float | str, ...]) -> list[P
     return peers
 
 
-def _changed(full: CompressedCache, change: Callable[[int, Pairs], tuple[Pairs, int]]) -> tuple[CompressedCache, int]:
+def _changed(
+    full: CompressedCache, change: Callable[[int, KVEntries], tuple[KVEntries, int]]
+) -> tuple[CompressedCache, int]:
     """A copy in which each layer's pairs have gone through `change`, and the sum of the bytes that it gave."""
     cache = copy.deepcopy(full)
-    pages = []
+    segment = []
     total = 0
     for index, layer in cache.state.compressed_layers.items():
-        pairs, size = change(index, layer.row(0, None, layer.oldest(layer.seen)))
-        pages.append((index, cache.state.pack(index, [pairs])))
+        entries, size = change(index, layer.entries_of(0, None, layer.oldest(layer.seen)))
+        segment.append((index, cache.state.pack(index, [entries])))
         total += size
-    cache.state.store(pages, 0)
+    cache.state.store(segment, 0)
     return cache, total
 
 
-def _rounded_but_for_sinks(pairs: Pairs) -> Pairs:
+def _quantised_but_for_sinks(entries: KVEntries) -> KVEntries:
     """A group of keys is of kept pairs alone, as it would be once the others were gone."""
-    keys, values = pairs.keys.clone(), pairs.values.clone()
-    for head, present in enumerate(pairs.present):
+    keys, values = entries.keys.clone(), entries.values.clone()
+    for head, present in enumerate(entries.present):
         slots = present.nonzero()[SINKS:, 0]
-        keys[head, slots], values[head, slots] = rounded(keys[head, slots], values[head, slots])
-    return replace(pairs, keys=keys, values=values)
+        keys[head, slots], values[head, slots] = quantised(keys[head, slots], values[head, slots])
+    return replace(entries, keys=keys, values=values)

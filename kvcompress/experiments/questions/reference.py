@@ -18,7 +18,7 @@ from kvcompress.compression.config import CompressionConfig
 from kvcompress.experiments.harness.experiment import digest
 from kvcompress.experiments.questions.kvzip import kvzip_scores
 from kvcompress.experiments.questions.replies import Replier, Reply, freeze
-from kvcompress.experiments.tasks.answering import with_shared_pairs
+from kvcompress.experiments.tasks.answering import with_shared_entries
 from kvcompress.files import atomic
 
 _MOST_SAVED = 2**31  # bytes; a larger cache is read again if a later run needs it
@@ -42,7 +42,7 @@ class Reference:
         rounding = replace(_KEEP_ALL, bits=8)  # only under such a config are sliding layers ours too
         cache = CompressedCache(self.model, rounding)
         cache.config = _KEEP_ALL
-        with_shared_pairs(prefill(self.model, cache, torch.tensor([self.context.prompt], device=self.model.device)))
+        with_shared_entries(prefill(self.model, cache, torch.tensor([self.context.prompt], device=self.model.device)))
         cache.config = rounding
         freeze(cache)
         if cache.nbytes <= _MOST_SAVED:

@@ -90,13 +90,13 @@ def _decode_together(model: Any, cache: Any, rows: list[_Dialogue]) -> None:
         rows = [rows[index] for index in staying]
 
 
-def with_shared_pairs(cache: CompressedCache) -> CompressedCache:
+def with_shared_entries(cache: CompressedCache) -> CompressedCache:
     """Move the pairs of an uncompressed cache into pages, unchanged. Rows share pages, but each would copy a tail."""
     state = cache.state
-    pages = []
+    segment = []
     for index, layer in state.compressed_layers.items():
-        pages.append((index, state.pack(index, [layer.row(0, None, layer.oldest(layer.seen))])))
-    state.store(pages, 0)
+        segment.append((index, state.pack(index, [layer.entries_of(0, None, layer.oldest(layer.seen))])))
+    state.store(segment, 0)
     return cache
 
 

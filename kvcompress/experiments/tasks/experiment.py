@@ -20,7 +20,7 @@ from kvcompress.experiments.harness.experiment import Experiment, Workspace
 from kvcompress.experiments.harness.report import Report, grouped
 from kvcompress.experiments.harness.results import VERSION, Row, read_rows
 from kvcompress.experiments.harness.shared_prefill import SharedPrefill
-from kvcompress.experiments.tasks.answering import ask, most_tokens, score, with_shared_pairs
+from kvcompress.experiments.tasks.answering import ask, most_tokens, score, with_shared_entries
 from kvcompress.experiments.tasks.contexts import KINDS, MOST_QUESTIONS, ContextMaker
 from kvcompress.experiments.tasks.questions import Context
 from kvcompress.experiments.tasks.report import FULL, label, read_peers, tasks_report
@@ -98,7 +98,7 @@ class Tasks(Experiment):
         model = self.workspace.model
         ids = torch.tensor([context.ids])
         shared = SharedPrefill(model, ids, CompressedCache, rounding=self.variants[0].config.quantises)
-        yield from self._ask(context, with_shared_pairs(shared.full()), {"method": FULL, "share": 1.0})
+        yield from self._ask(context, with_shared_entries(shared.full()), {"method": FULL, "share": 1.0})
         for variant in self.variants:
             if variant.chunk:
                 cache = read_in_chunks(model, CompressedCache(model, variant.config), shared.ids, variant.chunk)

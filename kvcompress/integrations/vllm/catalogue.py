@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import torch
 
-from kvcompress.compression.growth import reads_again
+from kvcompress.compression.growth import needs_recompute
 from kvcompress.integrations.vllm.ledger import Claim, Ledger
 from kvcompress.integrations.vllm.settings import Settings
 from kvcompress.prefix_cache.ends import RecentPrompts, ends_to_store
@@ -69,10 +69,12 @@ class Catalogue:
         ends = ends_to_store(length, stored, visit.shared)
         if not ends:
             return stored, []
-        if stored and not reads_again(self.config, self.ledger.entries[visit.prompt.keys[stored]].read_whole, ends[-1]):
+        if stored and not needs_recompute(
+            self.config, self.ledger.entries[visit.prompt.keys[stored]].last_full_prefill, ends[-1]
+        ):
             return stored, ends
         ends = ends_to_store(length, 0, visit.shared)
-        return 0, [end for end in ends if not reads_again(self.config, end, ends[-1])]
+        return 0, [end for end in ends if not needs_recompute(self.config, end, ends[-1])]
 
     def note_use(self, visit: Visit, key: str) -> None:
         if self._trails.follow(key, visit.file(key), visit.prompt.ids):

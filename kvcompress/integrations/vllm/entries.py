@@ -15,7 +15,7 @@ from kvcompress.prefix_cache.disk import DiskTier
 from kvcompress.storage.history import History
 from kvcompress.storage.saved import SavedCache, SavedLayer
 from kvcompress.storage.saved.history import history_on
-from kvcompress.storage.segment import Pages
+from kvcompress.storage.segment import Segment
 
 _MODEL = {"type": "run by vLLM", "weights": {"all": "named by the key"}}  # `CompressedCache.load` refuses it
 
@@ -25,8 +25,8 @@ class Prefix:
     """All of its tokens are in pages. Requests share it, so nobody may alter it."""
 
     history: History
-    pages: list[Pages]  # by layer
-    read_whole: int  # the text's length when it was last read from its start
+    segment: list[Segment]  # by layer
+    last_full_prefill: int  # the text's length when it was last read from its start
 
 
 class Files:
@@ -49,10 +49,10 @@ class Files:
     def write(self, key: str, prefix: Prefix, supersedes: str | None) -> None:
         shape = self.host.shape
         name = self._name(key)
-        no_tail = torch.empty(1, shape.heads, 0, shape.width, dtype=shape.dtype, device="cpu")
-        layers = [SavedLayer(no_tail, no_tail, pages) for pages in prefix.pages]
+        no_buffer = torch.empty(1, shape.heads, 0, shape.width, dtype=shape.dtype, device="cpu")
+        layers = [SavedLayer(no_buffer, no_buffer, segment) for segment in prefix.segment]
         stamp = self.host.ranks.gather(secrets.token_hex(8))[0]
-        notes = {"key": name, "stamp": stamp, "read_whole": str(prefix.read_whole)}
+        notes = {"key": name, "stamp": stamp, "read_whole": str(prefix.last_full_prefill)}
         saved = SavedCache(prefix.history, layers, prefix.history.seen, describe(self.config), _MODEL, notes=notes)
         self.disk.put(name, saved.write, supersedes=None if supersedes is None else self._name(supersedes))
 
@@ -62,11 +62,11 @@ class Files:
     def _read(self, name: str, path: Path) -> tuple[Prefix, str]:
         device = self.host.device
         saved = SavedCache.read(path)
-        pages = [pages for layer in saved.layers if (pages := layer.to(device).pages) is not None]
-        if saved.notes.get("key") != name or len(pages) != self.host.shape.layers:
+        segment = [segment for layer in saved.layers if (segment := layer.to(device).segment) is not None]
+        if saved.notes.get("key") != name or len(segment) != self.host.shape.layers:
             raise ValueError("it holds another prompt or model than its name says")
-        read_whole = int(saved.notes.get("read_whole", saved.packed))
-        return Prefix(history_on(device, saved.history), pages, read_whole), saved.notes.get("stamp", "")
+        last_full_prefill = int(saved.notes.get("read_whole", saved.num_compressed))
+        return Prefix(history_on(device, saved.history), segment, last_full_prefill), saved.notes.get("stamp", "")
 
     def _name(self, key: str) -> str:
         """The scheduler looks for the first rank's file."""

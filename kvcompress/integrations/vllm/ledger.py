@@ -10,7 +10,7 @@ class Claim:
     """Stands for one prefix's pages. However many requests and entries share them, they count once."""
 
     nbytes: int  # in the rank where they take most
-    read_whole: int  # the text's length when it was last read from its start
+    last_full_prefill: int  # the text's length when it was last read from its start
 
 
 class Ledger:

@@ -71,7 +71,7 @@ class Orders:
 class Report:
     """After one step. All ranks send the same."""
 
-    packed: dict[str, Claim] = field(default_factory=dict)  # by request: its new pages
+    num_compressed: dict[str, Claim] = field(default_factory=dict)  # by request: its new pages
     failed: dict[str, str] = field(default_factory=dict)  # by request: why it has none
     loaded: dict[str, Claim | None] = field(default_factory=dict)  # by key; None if the entry could not be read
     model_digests: list[str] | None = None  # by rank, after an `Identify`

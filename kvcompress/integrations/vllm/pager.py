@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from kvcompress.attention import batch
-from kvcompress.attention.batch.portable import read_tail
+from kvcompress.attention.batch.portable import read_buffer
 from kvcompress.integrations.vllm.entries import Files, Prefix
 from kvcompress.integrations.vllm.host import EngineHost
 from kvcompress.integrations.vllm.ledger import Claim
@@ -36,13 +36,13 @@ class Batch(NamedTuple):
 
 @dataclass(eq=False)
 class _Request:
-    seat: int
+    segment_slot: int
     seen: int = 0
     prefix: Prefix | None = None
     span: Span | None = None
 
     @property
-    def packed(self) -> int:
+    def num_compressed(self) -> int:
         """Tokens in its pages."""
         return 0 if self.prefix is None else self.prefix.history.seen
 
@@ -64,7 +64,7 @@ class Pager:
         self.entries: dict[str, Prefix] = {}
         self.requests: dict[str, _Request] = {}
         self._files = None if settings.disk is None else Files(settings.disk, settings.config, host)
-        self._free_seats = list(range(most_requests, batch.NO_PAGES, -1))
+        self._free_segment_slots = list(range(most_requests, batch.NO_SEGMENT, -1))
         self._columns = blocks[0].new_zeros(2, most_requests, dtype=torch.int32)  # a CUDA graph keeps its address
 
         # Of the present step.
@@ -78,7 +78,7 @@ class Pager:
     @property
     def nbytes(self) -> int:
         """What all pages take now, measured on the tensors themselves."""
-        in_table = [layer.pages for layer in self.table.layers]
+        in_table = [layer.segment for layer in self.table.layers]
         return storage_bytes(self.entries, [request.prefix for request in self.requests.values()], in_table)
 
     def warm_up(self) -> None:
@@ -86,11 +86,11 @@ class Pager:
         layer = self.table.layers[0]
         shape = self.host.shape
         query = layer.blocks.new_zeros(1, shape.heads * shape.group, shape.width)
-        pair = layer.blocks.new_zeros(1, shape.heads, shape.width)
+        entry = layer.blocks.new_zeros(1, shape.heads, shape.width)
         starts = torch.arange(2, dtype=torch.int32, device=self.host.device)
         zero, one = starts.split(1)
         step = batch.Step(starts, one.clone(), zero, zero, zero[None], zero.long(), most_new=1)
-        batch.attend(query, pair, pair, layer, step, 1.0, torch.empty_like(query))
+        batch.attend(query, entry, entry, layer, step, 1.0, torch.empty_like(query))
 
     # Before the forward pass.
 
@@ -105,17 +105,17 @@ class Pager:
     def _make(self, change: Change) -> None:
         match change:
             case Begin(name, key):
-                request = self.requests[name] = _Request(self._free_seats.pop())
-                self._seat(request, None if key is None else self.entries[key])
-                request.seen = request.packed
+                request = self.requests[name] = _Request(self._free_segment_slots.pop())
+                self._segment_slot(request, None if key is None else self.entries[key])
+                request.seen = request.num_compressed
                 if key is not None and self._files is not None:
                     self._files.touch(key)
             case End(name, key) if name in self.requests:
                 request = self.requests.pop(name)
                 if key is not None and request.prefix is not None:
                     self.entries[key] = request.prefix
-                self._seat(request, None)
-                self._free_seats.append(request.seat)
+                self._segment_slot(request, None)
+                self._free_segment_slots.append(request.segment_slot)
             case Load(key):
                 prefix = None if self._files is None else self._files.read(key)
                 self._report.loaded[key] = None if prefix is None else self._claim(prefix)
@@ -126,15 +126,15 @@ class Pager:
             case Identify():
                 self._report.model_digests = self.host.ranks.gather(self.host.read_weights())
 
-    def _seat(self, request: _Request, prefix: Prefix | None) -> None:
+    def _segment_slot(self, request: _Request, prefix: Prefix | None) -> None:
         if prefix is not None:
-            self.table.put(request.seat, prefix.pages)
+            self.table.put(request.segment_slot, prefix.segment)
         elif request.prefix is not None:
-            self.table.clear(request.seat)
+            self.table.clear(request.segment_slot)
         request.prefix = prefix
 
     def describe_step(self, laid_out: Batch) -> batch.Step:
-        columns = [[0] * len(laid_out.lengths), [batch.NO_PAGES] * len(laid_out.lengths)]
+        columns = [[0] * len(laid_out.lengths), [batch.NO_SEGMENT] * len(laid_out.lengths)]
         wanted: list[int] = []
         self._parts = []
         for row, name in enumerate(() if self._orders is None else laid_out.requests):
@@ -143,8 +143,8 @@ class Pager:
             start = request.seen
             request.seen += last - first
             if request.prefix is not None:
-                columns[0][row] = request.packed
-                columns[1][row] = request.seat
+                columns[0][row] = request.num_compressed
+                columns[1][row] = request.segment_slot
             if request.span is not None:
                 part = _Part(request.span, slice(first, last), request.span.wanted_among(start, request.seen))
                 wanted += [first + position - start for position in part.wanted]
@@ -152,9 +152,17 @@ class Pager:
                 self._block_ids[name] = laid_out.block_table[row]
         self._wanted = torch.tensor(wanted, device=self.host.device) if wanted else None
 
-        packed, seats = self._columns[:, : len(laid_out.lengths)].copy_(torch.tensor(columns, device="cpu"))
+        num_compressed, segment_slots = self._columns[:, : len(laid_out.lengths)].copy_(
+            torch.tensor(columns, device="cpu")
+        )
         return batch.Step(
-            laid_out.starts, laid_out.lengths, packed, seats, laid_out.block_table, laid_out.slots, laid_out.most_new
+            laid_out.starts,
+            laid_out.lengths,
+            num_compressed,
+            segment_slots,
+            laid_out.block_table,
+            laid_out.slots,
+            laid_out.most_new,
         )
 
     # The forward pass.
@@ -189,7 +197,7 @@ class Pager:
         report = self._report
         for name, arrival in (self._orders.arrivals if self._orders else {}).items():
             try:
-                report.packed[name] = self._claim(self._compress(name, arrival))
+                report.num_compressed[name] = self._claim(self._compress(name, arrival))
             except (ValueError, torch.OutOfMemoryError, torch.linalg.LinAlgError) as error:
                 if self.host.ranks.count > 1 and not isinstance(error, ValueError):
                     raise  # the other ranks would wait for this one for ever
@@ -207,7 +215,7 @@ class Pager:
         layers = self._take_layers(request, self._block_ids[name])
         with self.host.serving(name):
             prefix = span.compress(self.host, layers, arrival.ids)
-        self._seat(request, prefix)
+        self._segment_slot(request, prefix)
         if arrival.key is not None:
             self.entries[arrival.key] = prefix
             if arrival.to_disk and self._files is not None:
@@ -215,16 +223,16 @@ class Pager:
         return prefix
 
     def _claim(self, prefix: Prefix) -> Claim:
-        return Claim(max(self.host.ranks.gather(storage_bytes(prefix))), prefix.read_whole)
+        return Claim(max(self.host.ranks.gather(storage_bytes(prefix))), prefix.last_full_prefill)
 
     def _take_layers(self, request: _Request, block_ids: Tensor) -> list[LayerStore]:
         """Its pages and a copy of its tail. It holds the pages no more, so that each layer's can be freed in turn."""
         layers = []
         for paged in self.table.layers:
             layer = LayerStore()
-            layer.pages = paged.pages[request.seat]
-            layer.packed = request.packed
-            layer.append(*read_tail(paged.blocks, block_ids, layer.packed, request.seen))
+            layer.segment = paged.segment[request.segment_slot]
+            layer.num_compressed = request.num_compressed
+            layer.append(*read_buffer(paged.blocks, block_ids, layer.num_compressed, request.seen))
             layers.append(layer)
-        self._seat(request, None)
+        self._segment_slot(request, None)
         return layers

@@ -38,7 +38,7 @@ class _Request:
     visit: Visit | None  # None if it does not use the store
     found: str | None = None  # the key of the longest entry that its prompt starts with
     base: str | None = None  # the key of the pages that it starts from
-    packed: int = 0  # tokens in its pages
+    num_compressed: int = 0  # tokens in its pages
     stops: deque[Stop] = field(default_factory=deque)  # those ahead in its prompt
     must_wait: bool = False  # in this step
     has_failed: bool = False
@@ -79,8 +79,8 @@ class Planner:
             )
         visit = self.catalogue.visit(ids, scope) if scope is not None and self.settings.stores else None
         self._requests[name] = _Request(name, len(ids), scope is not None, visit)
-        in_pages = self.longest_text - len(ids) if self.config.when == "always" else 0
-        return min(max_tokens, max(self.longest_answer, in_pages))
+        in_segment = self.longest_text - len(ids) if self.config.when == "always" else 0
+        return min(max_tokens, max(self.longest_answer, in_segment))
 
     def look_up(self, name: str) -> int | None:
         """How many of a waiting request's tokens are in pages already; or None if it has to wait."""
@@ -90,7 +90,7 @@ class Planner:
         request.must_wait = self.is_closed or request.has_failed or not self._plan(request)
         if not request.must_wait and not self.ledger.has_room(name, self._base_of(request), self._needed(request)):
             request.must_wait = self.is_closed = True
-        return None if request.must_wait else request.packed
+        return None if request.must_wait else request.num_compressed
 
     def admit(self, name: str) -> None:
         """It runs as `look_up` has just planned."""
@@ -182,9 +182,9 @@ class Planner:
             else:
                 self.ledger.store(key, loaded)
 
-        packed = {}
+        num_compressed = {}
         for request, stop in self._arriving:
-            claim = report.packed.get(request.name)
+            claim = report.num_compressed.get(request.name)
             if claim is None:
                 request.has_failed = True
                 continue
@@ -192,11 +192,11 @@ class Planner:
                 self.catalogue.add(request.visit, stop.key, claim)
             if request.name in self._requests:  # it may have been aborted meanwhile
                 self.ledger.replace(request.name, claim)
-                request.packed = packed[request.name] = stop.tokens
+                request.num_compressed = num_compressed[request.name] = stop.tokens
                 if request.stops:
                     request.stops.popleft()
         self._arriving = []
-        return packed
+        return num_compressed
 
     def _adopt(self, model_digests: list[str]) -> None:
         self._awaits_digests = False
@@ -214,7 +214,7 @@ class Planner:
             request.base = request.parking_key
             return True
         request.base = None
-        request.packed = 0
+        request.num_compressed = 0
         entries = {}
         if request.visit is not None:
             keys = request.visit.prompt.keys
@@ -222,11 +222,11 @@ class Planner:
             if stored and keys[stored] not in self.ledger.entries:
                 self._load(keys[stored], stored)
                 return False
-            request.packed, ends = self.catalogue.route(request.visit, stored)
+            request.num_compressed, ends = self.catalogue.route(request.visit, stored)
             request.found = keys.get(stored)
-            request.base = keys.get(request.packed)
+            request.base = keys.get(request.num_compressed)
             entries = {end: keys[end] for end in ends}
-        request.stops = deque(prompt_stops(self.config, request.packed, request.length, entries))
+        request.stops = deque(prompt_stops(self.config, request.num_compressed, request.length, entries))
         return True
 
     def _load(self, key: str, tokens: int) -> None:
@@ -243,11 +243,11 @@ class Planner:
     def _next_stop(self, request: _Request) -> Stop | None:
         if request.stops:
             return request.stops[0]
-        stop = answer_stop(self.config, request.packed, request.length)
+        stop = answer_stop(self.config, request.num_compressed, request.length)
         return stop if stop is not None and stop.tokens <= self.longest_text else None
 
     def _arrival(self, request: _Request, stop: Stop, ids: Sequence[int]) -> Arrival:
-        new_ids = list(ids[request.packed : stop.tokens])
+        new_ids = list(ids[request.num_compressed : stop.tokens])
         visit = request.visit
         if stop.key is None or visit is None:
             return Arrival(new_ids)

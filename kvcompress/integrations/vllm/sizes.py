@@ -9,8 +9,8 @@ from kvcompress.compression.config import CompressionConfig, target_size
 from kvcompress.compression.queries import LAST, SAMPLE
 from kvcompress.integrations.vllm.settings import Settings
 from kvcompress.integrations.vllm.stops import CHUNK, Stop, longest_span
-from kvcompress.storage.quantiser import UNROUNDED
-from kvcompress.storage.segment import pair_bytes, row_bytes
+from kvcompress.storage.quantiser import UNQUANTISED
+from kvcompress.storage.segment import entry_bytes, seq_bytes
 
 _HISTORY_BYTES = 8  # for each token: its id and its surprisal
 _UNFINISHED = 1.5  # times its budget: the most that a text takes while it is read
@@ -53,27 +53,27 @@ def most_bytes(config: CompressionConfig, shape: Shape, tokens: int, is_unfinish
     The ranks share one budget, and any of them may win most of it.
     """
 
-    def cost(pairs: int, bits: int) -> int:
-        return pairs * pair_bytes(bits, shape.width, shape.width, shape.dtype, tokens)
+    def cost(entries: int, bits: int) -> int:
+        return entries * entry_bytes(bits, shape.width, shape.width, shape.dtype, tokens)
 
     heads = shape.layers * shape.heads
     chosen = heads * shape.ranks if config.heads is None else len(list(config.heads))
-    spared = 0 if config.heads is None else cost(min(heads, heads * shape.ranks - chosen) * tokens, UNROUNDED)
+    spared = 0 if config.heads is None else cost(min(heads, heads * shape.ranks - chosen) * tokens, UNQUANTISED)
     if config.memory is None:
-        pairs = cost(chosen * target_size(config, tokens), SINK_BITS if config.bits else UNROUNDED) + spared
+        entries = cost(chosen * target_size(config, tokens), SINK_BITS if config.bits else UNQUANTISED) + spared
     else:
         stock = heads * shape.ranks * tokens * 2 * shape.width * 2
         budget = config.memory_bytes or int(stock * (config.memory_share or 1))
         protected = cost(heads * max(1, config.sinks + config.recent), SINK_BITS)
-        pairs = max(budget, protected + spared)
+        entries = max(budget, protected + spared)
 
     predictor = (heads * (2 * shape.width + 1) + shape.layers) * 4
-    bookkeeping = shape.layers * row_bytes(shape.heads, shape.width, shape.width) + predictor + tokens * _HISTORY_BYTES
+    bookkeeping = shape.layers * seq_bytes(shape.heads, shape.width, shape.width) + predictor + tokens * _HISTORY_BYTES
     if is_unfinished and config.quantises:
-        pairs = int(pairs * _UNFINISHED)
+        entries = int(entries * _UNFINISHED)
         bookkeeping += heads * 2 * shape.width**2 * 2  # the matrices that steer the rounding of keys and of values
         bookkeeping += heads * (tokens + 1)  # the first chunks' peak attention
-    return min(pairs, cost(heads * tokens, UNROUNDED)) + bookkeeping
+    return min(entries, cost(heads * tokens, UNQUANTISED)) + bookkeeping
 
 
 def working_bytes(config: CompressionConfig, shape: Shape, longest: int) -> int:
@@ -88,10 +88,10 @@ def page_limit(settings: Settings, shape: Shape, memory: int, block_size: int) -
     is_share = isinstance(settings.page_memory, float)
     limit = min(most, int(memory * settings.page_memory)) if is_share else int(settings.page_memory)
     if not 0 < limit <= most:
-        for_pages = "the pages need some too" if is_share else f"page_memory asks for {mebibytes(limit)} more"
+        for_segment = "the pages need some too" if is_share else f"page_memory asks for {mebibytes(limit)} more"
         raise ValueError(
             f"vLLM has {mebibytes(memory)} for its cache. Its blocks need {mebibytes(memory - most)} to read "
-            f"{least_tokens} tokens at once, and {for_pages}. Raise gpu_memory_utilization or kv_cache_memory_bytes."
+            f"{least_tokens} tokens at once, and {for_segment}. Raise gpu_memory_utilization or kv_cache_memory_bytes."
         )
     return limit
 

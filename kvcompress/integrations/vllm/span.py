@@ -7,18 +7,18 @@ import torch
 from torch import Tensor
 
 from kvcompress.attention.softmax import Softmax
-from kvcompress.compression.compress import compress_rows
+from kvcompress.compression.compress import compress_sequences
 from kvcompress.compression.config import CompressionConfig, may_compress, method_of
 from kvcompress.compression.host.surprisal import surprisal_of
 from kvcompress.compression.queries import LAST, LATER_SAMPLE, SAMPLE, QueryLog, sample_tokens
 from kvcompress.compression.ranges import check_range
-from kvcompress.compression.sequence import Row
+from kvcompress.compression.sequence import CachedSequence
 from kvcompress.integrations.vllm.entries import Prefix
 from kvcompress.integrations.vllm.host import EngineHost
 from kvcompress.integrations.vllm.stops import Stop
 from kvcompress.storage.history import History
 from kvcompress.storage.layer import LayerStore
-from kvcompress.storage.segment import Pages
+from kvcompress.storage.segment import Segment
 from kvcompress.storage.tensors import narrowest
 
 
@@ -28,7 +28,7 @@ class Span:
     def __init__(self, config: CompressionConfig, before: Prefix | None, stop: Stop) -> None:
         self.config = config
         self.history = History.empty() if before is None else before.history
-        self.read_whole = stop.goal if before is None else before.read_whole
+        self.last_full_prefill = stop.goal if before is None else before.last_full_prefill
         self.stop = stop
         self.to_come = stop.goal - stop.tokens if config.quantises else 0
         method = method_of(config)
@@ -57,15 +57,19 @@ class Span:
         """`layers` hold the pages so far, and the span as their tail. `ids` are the span's."""
         history = self._history_with(host, ids)
         by_index = dict(enumerate(layers))
-        row = Row(host, self.config, by_index, history, self._query_log(), 0, self.to_come, self.stop.is_in_answer)
+        row = CachedSequence(
+            host, self.config, by_index, history, self._query_log(), 0, self.to_come, self.stop.is_in_answer
+        )
         _check_in_all_ranks(row)
-        as_they_are = ((index, Pages.pack([row.pairs(index)], host.shape.dtype, history.seen)) for index in by_index)
-        new_layers, history = compress_rows([row], [0]) or (as_they_are, history)
-        pages = []
-        for index, layer_pages in new_layers:
-            layers[index].replace_all(layer_pages, history.seen)  # which frees its old pages, and its tail
-            pages.append(layer_pages)
-        return Prefix(history if self.to_come else replace(history, carryover=None), pages, self.read_whole)
+        as_they_are = (
+            (index, Segment.pack([row.entries(index)], host.shape.dtype, history.seen)) for index in by_index
+        )
+        new_layers, history = compress_sequences([row], [0]) or (as_they_are, history)
+        segment = []
+        for index, layer_segment in new_layers:
+            layers[index].replace_all(layer_segment, history.seen)  # which frees its old pages, and its tail
+            segment.append(layer_segment)
+        return Prefix(history if self.to_come else replace(history, carryover=None), segment, self.last_full_prefill)
 
     def _history_with(self, host: EngineHost, ids: list[int]) -> History:
         new = torch.tensor([ids], dtype=narrowest(host.vocab_size), device=host.device)
@@ -83,7 +87,7 @@ class Span:
         return QueryLog(torch.tensor([self.positions], device="cpu"), queries, dict.fromkeys(queries, Softmax()))
 
 
-def _check_in_all_ranks(row: Row) -> None:
+def _check_in_all_ranks(row: CachedSequence) -> None:
     """A rank that failed alone would leave the others waiting for it."""
     try:
         check_range(row)

@@ -34,11 +34,11 @@ def prompt_stops(config: CompressionConfig, start: int, length: int, entries: di
     return stops
 
 
-def answer_stop(config: CompressionConfig, packed: int, length: int) -> Stop | None:
+def answer_stop(config: CompressionConfig, num_compressed: int, length: int) -> Stop | None:
     """The next stop after a prompt of `length` tokens, once `packed` tokens are in pages."""
     if config.when != "always":
         return None
-    tokens = max((packed or length) + config.interval, length + 1)
+    tokens = max((num_compressed or length) + config.interval, length + 1)
     if config.memory_share is not None:
         tokens = max(tokens, SHORTEST_COMPRESSED)
     return Stop(tokens, tokens, is_in_answer=True)

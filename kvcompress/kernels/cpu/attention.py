@@ -7,7 +7,7 @@ from kvcompress.kernels.cpu.threads import compiled
 
 
 @compiled
-def attend(calls: np.ndarray, banks: np.ndarray, threads: int) -> None:
+def attend(calls: np.ndarray, packed_tensors: np.ndarray, threads: int) -> None:
     """Fill the output of each of the one or more `calls`. `banks` has a row for each."""
-    many.attend(calls, banks, threads)
-    step.attend(calls, banks, threads)
+    many.attend(calls, packed_tensors, threads)
+    step.attend(calls, packed_tensors, threads)

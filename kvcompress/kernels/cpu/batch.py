@@ -14,7 +14,9 @@ _Record = Any  # an element of an array of records. Unlike a tuple, it can be wr
 
 
 @compiled
-def prepare(steps: np.ndarray, headers: np.ndarray, rows: np.ndarray, calls: np.ndarray, banks: np.ndarray) -> int:
+def prepare(
+    steps: np.ndarray, headers: np.ndarray, rows: np.ndarray, calls: np.ndarray, packed_tensors: np.ndarray
+) -> int:
     """Write the new pairs of the one `Step` into the blocks, and complete each request's call and its `banks`.
 
     The `calls` come with all that they share. `headers [seats]` and `rows [seats, banks]` are the page table's.
@@ -29,75 +31,75 @@ def prepare(steps: np.ndarray, headers: np.ndarray, rows: np.ndarray, calls: np.
         if integer_at(step.slots, token, 8) >= step.blocks * calls[0].block_size:
             return -1
 
-    _write_pairs(step, calls[0], tokens)
+    _write_entries(step, calls[0], tokens)
     for request in range(len(calls)):
-        seat = integer_at(step.seats, request, 4)
+        segment_slot = integer_at(step.segment_slots, request, 4)
         _describe_tokens(step, request, calls[request])
-        _describe_pages(step, headers[seat], rows[seat], calls[request], banks[request])
+        _describe_segment(step, headers[segment_slot], rows[segment_slot], calls[request], packed_tensors[request])
     return tokens
 
 
 @internal
-def _request_fits(step: Step, request: int, call: Call, seats: int) -> bool:
+def _request_fits(step: Step, request: int, call: Call, segment_slots: int) -> bool:
     start = integer_at(step.starts, request, 4)
     end = integer_at(step.starts, request + 1, 4)
-    if not (0 <= start <= end <= step.tokens and 0 <= integer_at(step.seats, request, 4) < seats):
+    if not (0 <= start <= end <= step.tokens and 0 <= integer_at(step.segment_slots, request, 4) < segment_slots):
         return False
     if start == end:
         return True
-    packed = integer_at(step.packed, request, 4)
+    num_compressed = integer_at(step.num_compressed, request, 4)
     length = integer_at(step.lengths, request, 4)
-    if not (0 <= packed <= length - (end - start) and length <= step.table_width * call.block_size):
+    if not (0 <= num_compressed <= length - (end - start) and length <= step.table_width * call.block_size):
         return False
-    for index in range(packed // call.block_size, (length - 1) // call.block_size + 1):
+    for index in range(num_compressed // call.block_size, (length - 1) // call.block_size + 1):
         if not 0 <= integer_at(step.block_table + request * step.table_stride, index, 4) < step.blocks:
             return False
     return True
 
 
 @internal
-def _write_pairs(step: Step, call: Call, tokens: int) -> None:
-    size = vector_bytes(call.tail_format, call.key_width)
+def _write_entries(step: Step, call: Call, tokens: int) -> None:
+    size = vector_bytes(call.buffer_format, call.key_dim)
     for token in range(tokens):
         slot = integer_at(step.slots, token, 8)
         for head in range(call.heads if slot >= 0 else 0):
-            in_block = head * call.tail_capacity + slot % call.block_size
+            in_block = head * call.buffer_capacity + slot % call.block_size
             place = slot // call.block_size * call.block_stride + in_block * size
-            copy_bytes(call.tail_keys + place, step.keys + token * step.key_stride + head * size, size)
-            copy_bytes(call.tail_values + place, step.values + token * step.value_stride + head * size, size)
+            copy_bytes(call.buffer_keys + place, step.keys + token * step.key_stride + head * size, size)
+            copy_bytes(call.buffer_values + place, step.values + token * step.value_stride + head * size, size)
 
 
 @internal
 def _describe_tokens(step: Step, request: int, call: _Record) -> None:
     start = integer_at(step.starts, request, 4)
     call.tokens = integer_at(step.starts, request + 1, 4) - start
-    call.output = step.output + 4 * start * call.heads * call.group * call.value_width
+    call.output = step.output + 4 * start * call.heads * call.group * call.value_dim
     call.query = step.query + start * step.query_stride
     call.token_stride = step.query_stride
     call.scaling = step.scaling
     call.block_table = step.block_table + request * step.table_stride
-    call.tail_start = integer_at(step.packed, request, 4)
-    call.tail_length = integer_at(step.lengths, request, 4) - call.tail_start
+    call.buffer_start = integer_at(step.num_compressed, request, 4)
+    call.buffer_length = integer_at(step.lengths, request, 4) - call.buffer_start
 
 
 @internal
-def _describe_pages(step: Step, header: _Record, rows: np.ndarray, call: _Record, banks: np.ndarray) -> None:
-    call.banks = header.all_banks
+def _describe_segment(step: Step, header: _Record, rows: np.ndarray, call: _Record, packed_tensors: np.ndarray) -> None:
+    call.packed_tensors = header.all_packed_tensors
     call.key_mean = header.key_mean
     call.key_scale = header.key_scale
     call.value_mean = header.value_mean
     call.value_scale = header.value_scale
-    call.key_rotation = call.value_rotation = step.rotation if header.rounded_banks else 0
-    for index in range(header.all_banks):
-        _describe_bank(rows[index], index < header.rounded_banks, call.tail_format, banks[index])
+    call.key_rotation = call.value_rotation = step.rotation if header.quantised_tensors else 0
+    for index in range(header.all_packed_tensors):
+        _describe_packed(rows[index], index < header.quantised_tensors, call.buffer_format, packed_tensors[index])
 
 
 @internal
-def _describe_bank(row: _Record, rounded: bool, unrounded_format: int, bank: _Record) -> None:
-    bank.format = row.bits if rounded else unrounded_format
-    bank.keys = row.keys
-    bank.values = row.values
-    bank.steps = row.steps if rounded else 0
-    bank.log_weights = row.log_weights
-    bank.offsets = row.offsets
-    bank.positions = bank.position_bytes = 0
+def _describe_packed(row: _Record, quantised: bool, unquantised_format: int, packed: _Record) -> None:
+    packed.format = row.bits if quantised else unquantised_format
+    packed.keys = row.keys
+    packed.values = row.values
+    packed.steps = row.steps if quantised else 0
+    packed.log_weights = row.log_weights
+    packed.offsets = row.offsets
+    packed.positions = packed.position_bytes = 0

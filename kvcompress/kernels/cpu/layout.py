@@ -17,7 +17,7 @@ BFLOAT16 = 17
 FLOAT32 = 32
 
 
-class Bank(NamedTuple):
+class PackedTensor(NamedTuple):
     """Compressed pairs of one format. A call's rounded banks come first."""
 
     format: int = 0
@@ -37,8 +37,8 @@ class Call(NamedTuple):
     heads: int = 0  # H
     group: int = 0  # G
     tokens: int = 0  # t
-    key_width: int = 0
-    value_width: int = 0
+    key_dim: int = 0
+    value_dim: int = 0
     output: int = 0  # [B, t, H G, Dv] float32
 
     query: int = 0  # [B, H G, t, Dk]
@@ -50,7 +50,7 @@ class Call(NamedTuple):
     cap: float = 0  # of the logits, or 0
     sinks: int = 0  # [H, G] float32: logits in the denominator alone
 
-    banks: int = 0  # how many it has
+    packed_tensors: int = 0  # how many it has
     sources: int = 0  # [B] int32: each row's stored row; with none, it is the first
     oldest_position: int = 0  # [B, t] int32: the first position in the banks that each token sees
     key_mean: int = 0  # [stored rows, H, Dk] float16
@@ -60,19 +60,19 @@ class Call(NamedTuple):
     value_scale: int = 0
     value_rotation: int = 0
 
-    tail_format: int = 0
-    tail_keys: int = 0  # [B, H, capacity, Dk]
-    tail_values: int = 0
-    tail_capacity: int = 0
-    tail_length: int = 0  # T
-    tail_mask: int = 0  # [B, T] bool
+    buffer_format: int = 0
+    buffer_keys: int = 0  # [B, H, capacity, Dk]
+    buffer_values: int = 0
+    buffer_capacity: int = 0
+    buffer_length: int = 0  # T
+    buffer_mask: int = 0  # [B, T] bool
     first_slot: int = 0  # [B, t] int32: the first slot of the tail that each token sees
 
     # A single row's tail may lie in blocks. The addresses and the capacity above are then those of block 0.
     block_table: int = 0  # int32: the row's blocks, in order
     block_size: int = 0  # in tokens
     block_stride: int = 0  # in bytes
-    tail_start: int = 0  # tokens in the row's blocks that come before the tail
+    buffer_start: int = 0  # tokens in the row's blocks that come before the tail
 
 
 class Step(NamedTuple):
@@ -93,8 +93,8 @@ class Step(NamedTuple):
 
     starts: int  # [R + 1] int32
     lengths: int  # [R] int32
-    packed: int  # [R] int32
-    seats: int  # [R] int32
+    num_compressed: int  # [R] int32
+    segment_slots: int  # [R] int32
     slots: int  # [T] int64
     block_table: int  # [R, width] int32
     table_stride: int

@@ -52,20 +52,20 @@ class _Room(NamedTuple):
 
 
 @allocating
-def attend(calls: np.ndarray, banks: np.ndarray, threads: int) -> None:
+def attend(calls: np.ndarray, packed_tensors: np.ndarray, threads: int) -> None:
     places = counters(_SIZES)
-    count = _cut(calls, banks, places, list_of(_Job, 0))
+    count = _cut(calls, packed_tensors, places, list_of(_Job, 0))
     if count:
         jobs = list_of(_Job, count)
         for size in range(_SIZES):  # the longest go first, so that no thread is left alone with one
             count -= places[size]
             places[size] = count
-        _cut(calls, banks, places, jobs)
-        _work(threads, calls, banks, jobs, counters(1))
+        _cut(calls, packed_tensors, places, jobs)
+        _work(threads, calls, packed_tensors, jobs, counters(1))
 
 
 @internal
-def _cut(calls: np.ndarray, banks: np.ndarray, places: np.ndarray, jobs: np.ndarray) -> int:
+def _cut(calls: np.ndarray, packed_tensors: np.ndarray, places: np.ndarray, jobs: np.ndarray) -> int:
     """Count the jobs: in all, and by size in `places`. If there is room, list each at its size's next place."""
     count = 0
     for index in range(len(calls)):
@@ -73,13 +73,13 @@ def _cut(calls: np.ndarray, banks: np.ndarray, places: np.ndarray, jobs: np.ndar
         queries = call.tokens * call.group
         most = queries_in_a_job(queries)
         for owner in range(call.rows * call.heads if call.tokens > 1 else 0):
-            in_banks = 0
-            for span in range(call.banks):
-                in_banks += span_of(call, banks[index], span, owner, 0, 0).length
+            in_packed_tensors = 0
+            for span in range(call.packed_tensors):
+                in_packed_tensors += span_of(call, packed_tensors[index], span, owner, 0, 0).length
             for first in range(0, queries, most):
-                pairs = in_banks + call.tail_length - call.tokens + first // call.group
+                entries = in_packed_tensors + call.buffer_length - call.tokens + first // call.group
                 size = 0
-                while pairs >> size > 1:
+                while entries >> size > 1:
                     size += 1
                 if len(jobs):
                     jobs[places[size]] = _Job(index, owner, first, min(most, queries - first))
@@ -89,25 +89,25 @@ def _cut(calls: np.ndarray, banks: np.ndarray, places: np.ndarray, jobs: np.ndar
 
 
 @on_every_thread
-def _work(calls: np.ndarray, banks: np.ndarray, jobs: np.ndarray, claimed: np.ndarray) -> None:
-    key_width = calls[0].key_width
-    value_width = calls[0].value_width
-    tiles = make_tiles(key_width, value_width)
+def _work(calls: np.ndarray, packed_tensors: np.ndarray, jobs: np.ndarray, claimed: np.ndarray) -> None:
+    key_dim = calls[0].key_dim
+    value_dim = calls[0].value_dim
+    tiles = make_tiles(key_dim, value_dim)
     room = _Room(
-        aligned(MOST_TILES, key_width, LANES),
-        aligned(MOST_TILES, key_width, LANES),
+        aligned(MOST_TILES, key_dim, LANES),
+        aligned(MOST_TILES, key_dim, LANES),
         aligned(MOST_TILES, BLOCK, LANES),
-        aligned(max(key_width, value_width), LANES),
+        aligned(max(key_dim, value_dim), LANES),
     )
     index = claim(claimed, 0)
     while index < len(jobs):
         job = jobs[index]
-        _attend_job(calls[job.call], banks[job.call], job, tiles, room)
+        _attend_job(calls[job.call], packed_tensors[job.call], job, tiles, room)
         index = claim(claimed, 0)
 
 
 @internal
-def _attend_job(call: Call, banks: np.ndarray, job: _Job, tiles: Tiles, room: _Room) -> None:
+def _attend_job(call: Call, packed_tensors: np.ndarray, job: _Job, tiles: Tiles, room: _Room) -> None:
     used = (job.queries + LANES - 1) // LANES
     first_token = job.first // call.group
     last_token = (job.first + job.queries - 1) // call.group
@@ -117,8 +117,8 @@ def _attend_job(call: Call, banks: np.ndarray, job: _Job, tiles: Tiles, room: _R
             _into_key_basis(call, job.owner, room.queries[tile], room.turned[tile], tiles.terms[tile], room.spare)
 
     in_basis = call.key_rotation != 0
-    for index in range(call.banks + 1):
-        span = span_of(call, banks, index, job.owner, first_token, last_token)
+    for index in range(call.packed_tensors + 1):
+        span = span_of(call, packed_tensors, index, job.owner, first_token, last_token)
         if in_basis and not span.steps:
             for tile in range(used):
                 _out_of_bases(call, job.owner, tiles.sums[tile], tiles.terms[tile], room.spare)
@@ -140,7 +140,7 @@ def _read_queries(call: Call, job: _Job, tiles: Tiles, queries: np.ndarray) -> N
         lane = query % LANES
         member = (job.first + query) % call.group
         read_query(call, job.owner, member, (job.first + query) // call.group, tiles.block, 0)
-        for j in range(call.key_width):
+        for j in range(call.key_dim):
             queries[tile, j, lane] = tiles.block[0, j] * call.scaling
         tiles.terms[tile, TOP, lane] = sink_of(call, job.owner, member)
 
@@ -148,15 +148,15 @@ def _read_queries(call: Call, job: _Job, tiles: Tiles, queries: np.ndarray) -> N
 @internal
 def _set_limits(call: Call, index: int, job: _Job, terms: np.ndarray) -> int:
     """For the span at `index`. Returns how many of its first slots need no check of them."""
-    in_tail = index == call.banks
-    earlier = call.tail_length - call.tokens
+    in_buffer = index == call.packed_tensors
+    earlier = call.buffer_length - call.tokens
     for query in range(job.queries):
         token = (job.first + query) // call.group
         terms[query // LANES, OLDEST, query % LANES] = oldest_seen(call, index, job.owner, token)
-        terms[query // LANES, LATEST, query % LANES] = earlier + token if in_tail else np.inf
-    if call.first_slot if in_tail else call.oldest_position:
+        terms[query // LANES, LATEST, query % LANES] = earlier + token if in_buffer else np.inf
+    if call.first_slot if in_buffer else call.oldest_position:
         return 0
-    return earlier + job.first // call.group + 1 if in_tail else 2**62
+    return earlier + job.first // call.group + 1 if in_buffer else 2**62
 
 
 @internal
@@ -164,7 +164,7 @@ def _into_key_basis(
     call: Call, owner: int, queries: np.ndarray, turned: np.ndarray, terms: np.ndarray, stretched: np.ndarray
 ) -> None:
     """The queries as they meet codes, and their products with the keys' mean."""
-    width = call.key_width
+    width = call.key_dim
     scale, mean = key_basis(call, owner)
     shift = zeros(LANES)
     for j in range(width):
@@ -178,7 +178,7 @@ def _into_key_basis(
 @internal
 def _out_of_bases(call: Call, owner: int, sums: np.ndarray, terms: np.ndarray, rotated: np.ndarray) -> None:
     """After the last rounded bank."""
-    width = call.value_width
+    width = call.value_dim
     scale, mean = value_basis(call, owner)
     mass = load(terms, MASS, 0, LANES)
     multiply(rotated, width, matrix_at(call.value_rotation, width, width), sums, width)
@@ -197,6 +197,6 @@ def _write_outputs(call: Call, job: _Job, tiles: Tiles) -> None:
         sink = math.exp(sink_of(call, job.owner, member) - tiles.terms[tile, TOP, lane])
         mass = tiles.terms[tile, MASS, lane] + sink
         token = (job.first + query) // call.group
-        output = matrix_at(output_of(call, job.owner, token), call.group, call.value_width)
-        for j in range(call.value_width):
+        output = matrix_at(output_of(call, job.owner, token), call.group, call.value_dim)
+        for j in range(call.value_dim):
             output[member, j] = tiles.sums[tile, j, lane] / mass

@@ -65,16 +65,16 @@ def make_queries(group: int, width: int) -> Queries:
 
 
 @allocating
-def make_room(group: int, key_width: int, value_width: int) -> Room:
+def make_room(group: int, key_dim: int, value_dim: int) -> Room:
     notes = aligned(NOTES, PIECE + RUN)
     weights = aligned(group, PIECE + RUN)
-    return Room(notes, weights, room_for_runs(), scratch_for(key_width), scratch_for(value_width))
+    return Room(notes, weights, room_for_runs(), scratch_for(key_dim), scratch_for(value_dim))
 
 
 @internal
 def read_queries(call: Call, owner: int, queries: Queries, scratch: np.ndarray) -> None:
     scaled, stretched, turned, shifts = queries
-    width = call.key_width
+    width = call.key_dim
     for member in range(call.group):
         read_query(call, owner, member, 0, scaled, member)
         for j in range(0, width, RUN):

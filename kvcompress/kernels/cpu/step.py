@@ -39,27 +39,27 @@ class _Merged(NamedTuple):
 
 
 @allocating
-def attend(calls: np.ndarray, banks: np.ndarray, threads: int) -> None:
-    count = _cut(calls, banks, list_of(Piece, 0))
+def attend(calls: np.ndarray, packed_tensors: np.ndarray, threads: int) -> None:
+    count = _cut(calls, packed_tensors, list_of(Piece, 0))
     if count:
         pieces = list_of(Piece, count)
-        _cut(calls, banks, pieces)
+        _cut(calls, packed_tensors, pieces)
         group = calls[0].group
-        results = _Results(aligned(count, group, calls[0].value_width), aligned(count, 2, group), counters(count))
-        _work(threads, calls, banks, pieces, results, counters(1))
+        results = _Results(aligned(count, group, calls[0].value_dim), aligned(count, 2, group), counters(count))
+        _work(threads, calls, packed_tensors, pieces, results, counters(1))
 
 
 @internal
-def _cut(calls: np.ndarray, banks: np.ndarray, pieces: np.ndarray) -> int:
+def _cut(calls: np.ndarray, packed_tensors: np.ndarray, pieces: np.ndarray) -> int:
     """Count the pieces, and list as many as there is room for. A tail has one even if it is empty."""
     count = 0
     for index in range(len(calls)):
         call = calls[index]
         for owner in range(call.rows * call.heads if call.tokens == 1 else 0):
             eldest = count
-            for span in range(call.banks + 1):
-                length = span_of(call, banks[index], span, owner, 0, 0).length
-                for first in range(0, length if span < call.banks else max(length, 1), PIECE):
+            for span in range(call.packed_tensors + 1):
+                length = span_of(call, packed_tensors[index], span, owner, 0, 0).length
+                for first in range(0, length if span < call.packed_tensors else max(length, 1), PIECE):
                     if count < len(pieces):
                         pieces[count] = Piece(index, owner, span, first, eldest)
                     count += 1
@@ -67,13 +67,15 @@ def _cut(calls: np.ndarray, banks: np.ndarray, pieces: np.ndarray) -> int:
 
 
 @on_every_thread
-def _work(calls: np.ndarray, banks: np.ndarray, pieces: np.ndarray, results: _Results, jobs: np.ndarray) -> None:
+def _work(
+    calls: np.ndarray, packed_tensors: np.ndarray, pieces: np.ndarray, results: _Results, jobs: np.ndarray
+) -> None:
     group = calls[0].group
-    key_width = calls[0].key_width
-    value_width = calls[0].value_width
-    queries = make_queries(group, key_width)
-    room = make_room(group, key_width, value_width)
-    merged = _Merged(aligned(2, group, value_width), aligned(2, group), aligned(group, value_width))
+    key_dim = calls[0].key_dim
+    value_dim = calls[0].value_dim
+    queries = make_queries(group, key_dim)
+    room = make_room(group, key_dim, value_dim)
+    merged = _Merged(aligned(2, group, value_dim), aligned(2, group), aligned(group, value_dim))
 
     prepared = -1
     job = claim(jobs, 0)
@@ -83,21 +85,21 @@ def _work(calls: np.ndarray, banks: np.ndarray, pieces: np.ndarray, results: _Re
         if piece.eldest != prepared:
             read_queries(call, piece.owner, queries, room.keys)
             prepared = piece.eldest
-        span = span_of(call, banks[piece.call], piece.span, piece.owner, 0, 0)
+        span = span_of(call, packed_tensors[piece.call], piece.span, piece.owner, 0, 0)
         attend_piece(call, piece, span, queries, room, results.sums[job], results.masses[job])
 
         end = job + 1
         while end < len(pieces) and pieces[end].eldest == piece.eldest:
             end += 1
         if claim(results.finished, piece.eldest) == end - piece.eldest - 1:
-            _merge(call, banks[piece.call], pieces, piece.eldest, end, results, merged)
+            _merge(call, packed_tensors[piece.call], pieces, piece.eldest, end, results, merged)
             _write_outputs(call, piece.owner, merged, room.values)
         job = claim(jobs, 0)
 
 
 @internal
 def _merge(
-    call: Call, banks: np.ndarray, pieces: np.ndarray, first: int, end: int, results: _Results, merged: _Merged
+    call: Call, packed_tensors: np.ndarray, pieces: np.ndarray, first: int, end: int, results: _Results, merged: _Merged
 ) -> None:
     """Add up an owner's pieces, each weighed by its largest logit."""
     clear(merged.sums)
@@ -110,19 +112,19 @@ def _merge(
         merged.masses[1, member] = 0
         for piece in range(first, end):
             span = pieces[piece].span
-            rounded = 1 if span < call.banks and banks[span].steps else 0
+            quantised = 1 if span < call.packed_tensors and packed_tensors[span].steps else 0
             factor = math.exp(results.masses[piece, TOP, member] - top)
-            merged.masses[rounded, member] += factor * results.masses[piece, MASS, member]
-            so_far = merged.sums[rounded]
+            merged.masses[quantised, member] += factor * results.masses[piece, MASS, member]
+            so_far = merged.sums[quantised]
             sums = results.sums[piece]
-            for j in range(0, call.value_width, RUN):
+            for j in range(0, call.value_dim, RUN):
                 store(so_far, member, j, load(so_far, member, j, RUN) + factor * load(sums, member, j, RUN))
 
 
 @internal
 def _write_outputs(call: Call, owner: int, merged: _Merged, scratch: np.ndarray) -> None:
     """Rounded values come out of their basis here."""
-    width = call.value_width
+    width = call.value_dim
     plain = merged.sums[0]
     if call.value_rotation:
         clear(merged.unturned)

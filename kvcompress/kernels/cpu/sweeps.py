@@ -79,14 +79,14 @@ def add_sweep(
             for i in range(block.length):
                 low, high = _read(block.address + i * block.stride, block, column, plane, format)
                 values = joined(low, high)
-                pair = np.uintp(first + i)
-                a += values * weights[row, pair]
+                entry = np.uintp(first + i)
+                a += values * weights[row, entry]
                 if rows > 1:
-                    b += values * weights[row + 1, pair]
+                    b += values * weights[row + 1, entry]
                 if rows > 2:
-                    c += values * weights[row + 2, pair]
+                    c += values * weights[row + 2, entry]
                 if rows > 3:
-                    d += values * weights[row + 3, pair]
+                    d += values * weights[row + 3, entry]
                 ahead = _fetch(ahead, vector_bytes(format, TWO_RUNS))
             channels = _channels(block, column, plane, format)
             _add(sums, row, channels, a)

@@ -79,15 +79,15 @@ def tally(
 
 
 @on_every_thread
-def _work(calls: np.ndarray, queries: _Queries, pairs: int, by_strand: np.ndarray, claimed: np.ndarray) -> None:
-    heads, count, key_width = queries.vectors.shape
-    value_width = queries.outputs.shape[2]
+def _work(calls: np.ndarray, queries: _Queries, entries: int, by_strand: np.ndarray, claimed: np.ndarray) -> None:
+    heads, count, key_dim = queries.vectors.shape
+    value_dim = queries.outputs.shape[2]
     strands = by_strand.shape[1]
     most = queries_in_a_job(count)
-    blocks = -(-pairs // BLOCK)
-    tiles = make_tiles(key_width, value_width)
+    blocks = -(-entries // BLOCK)
+    tiles = make_tiles(key_dim, value_dim)
     room = _Room(
-        aligned(MOST_TILES, key_width, LANES),
+        aligned(MOST_TILES, key_dim, LANES),
         aligned(blocks, most // LANES, BLOCK, LANES),
         aligned(blocks, MOST_TILES, LANES),
         aligned(MOST_TILES, LANES),
@@ -97,25 +97,25 @@ def _work(calls: np.ndarray, queries: _Queries, pairs: int, by_strand: np.ndarra
     while index < heads * strands:
         head = index // strands
         strand = index % strands
-        span = _span_of(calls[0], head, pairs, key_width, value_width)
+        span = _span_of(calls[0], head, entries, key_dim, value_dim)
         for first in range(strand * most, count, strands * most):
             asking = min(most, count - first)
             _attend_job(calls[0], span, queries.vectors[head], first, asking, tiles, room)
             _sum_by_query(queries, head, first, asking, tiles, room)
-            _sum_by_pair(by_strand[head], strand, span.length, -(-asking // LANES), tiles, room)
+            _sum_by_entry(by_strand[head], strand, span.length, -(-asking // LANES), tiles, room)
         index = claim(claimed, 0)
 
 
 @internal
-def _span_of(call: Tally, head: int, pairs: int, key_width: int, value_width: int) -> Span:
+def _span_of(call: Tally, head: int, entries: int, key_dim: int, value_dim: int) -> Span:
     """A head's pairs, but for the empty slots at its end."""
-    log_weights = call.log_weights + 4 * head * pairs
-    positions = call.positions + 4 * head * pairs if call.positions else 0
-    length = pairs
+    log_weights = call.log_weights + 4 * head * entries
+    positions = call.positions + 4 * head * entries if call.positions else 0
+    length = entries
     while length and float_at(log_weights, length - 1, FLOAT32) == -np.inf:
         length -= 1
-    keys = stored(call.keys + head * call.key_stride, call.format, key_width, 0)
-    values = stored(call.values + head * call.value_stride, call.format, value_width, 0)
+    keys = stored(call.keys + head * call.key_stride, call.format, key_dim, 0)
+    values = stored(call.values + head * call.value_stride, call.format, value_dim, 0)
     return Span(keys, values, length, 0, log_weights, positions, 4, 0, 0)
 
 
@@ -159,13 +159,13 @@ def _sum_by_query(queries: _Queries, head: int, first: int, count: int, tiles: T
 
 
 @internal
-def _sum_by_pair(by_strand: np.ndarray, strand: int, pairs: int, used: int, tiles: Tiles, room: _Room) -> None:
-    for block in range(-(-pairs // BLOCK)):
+def _sum_by_entry(by_strand: np.ndarray, strand: int, entries: int, used: int, tiles: Tiles, room: _Room) -> None:
+    for block in range(-(-entries // BLOCK)):
         scales = room.tops[block]
         for tile in range(used):
             fade = exp(load(scales, tile, 0, LANES) - load(tiles.terms[tile], TOP, 0, LANES))
             store(scales, tile, 0, fade * load(room.scales, tile, 0, LANES))
-        for i in range(min(BLOCK, pairs - block * BLOCK)):
+        for i in range(min(BLOCK, entries - block * BLOCK)):
             peaks = sums = squares = received = zeros(LANES)
             for tile in range(used):
                 weights = load(room.weights[block, tile], i, 0, LANES) * load(scales, tile, 0, LANES)

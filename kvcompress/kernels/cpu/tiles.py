@@ -39,10 +39,10 @@ class Tiles(NamedTuple):
 
 
 @allocating
-def make_tiles(key_width: int, value_width: int) -> Tiles:
+def make_tiles(key_dim: int, value_dim: int) -> Tiles:
     terms = aligned(MOST_TILES, _TERMS, LANES)
-    sums = aligned(MOST_TILES, value_width, LANES)
-    return Tiles(terms, sums, aligned(BLOCK, max(key_width, value_width)), aligned(NOTES, BLOCK))
+    sums = aligned(MOST_TILES, value_dim, LANES)
+    return Tiles(terms, sums, aligned(BLOCK, max(key_dim, value_dim)), aligned(NOTES, BLOCK))
 
 
 @specialised

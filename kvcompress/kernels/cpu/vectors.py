@@ -209,10 +209,10 @@ def maximum(left: Any, right: Any) -> Any:
 @specialised
 def exp(x: Any) -> Any:
     """For x < 80, to about 1e-6; and 0 below -32, so that no product of weights is subnormal, which is slow."""
-    rounded = x * 1.442695041 + _ROUNDER
-    y = x - (rounded - _ROUNDER) * 0.6931471806  # at most ln(2) / 2 from 0, where the series is a minimax fit
+    quantised = x * 1.442695041 + _ROUNDER
+    y = x - (quantised - _ROUNDER) * 0.6931471806  # at most ln(2) / 2 from 0, where the series is a minimax fit
     series = 1 + y * (0.999999705 + y * (0.499991461 + y * (0.166676401 + y * (0.0418983915 + y * 0.0082902296))))
-    return if_less(x, -32, 0, series * _as_exponent(rounded))
+    return if_less(x, -32, 0, series * _as_exponent(quantised))
 
 
 @specialised

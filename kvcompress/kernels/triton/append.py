@@ -5,7 +5,7 @@ import triton.language as tl
 
 _VARYING = [
     *("keys", "key_row_stride", "key_head_stride", "values", "value_row_stride", "value_head_stride"),
-    *("tail_keys", "tail_values", "capacity", "slot"),
+    *("buffer_keys", "buffer_values", "capacity", "slot"),
 ]
 
 
@@ -17,8 +17,8 @@ def append_token(
     values,
     value_row_stride: tl.int64,
     value_head_stride: tl.int64,
-    tail_keys,  # [B, H, capacity, Dk]
-    tail_values,
+    buffer_keys,  # [B, H, capacity, Dk]
+    buffer_values,
     capacity,
     slot,
     KEY: tl.constexpr,
@@ -29,8 +29,10 @@ def append_token(
     row = tl.program_id(0).to(tl.int64)
     head = tl.program_id(1).to(tl.int64)
     place = (row * tl.num_programs(1) + head) * capacity + slot
-    _copy(keys + row * key_row_stride + head * key_head_stride, tail_keys + place * KEY, KEY, KEY_PADDED)
-    _copy(values + row * value_row_stride + head * value_head_stride, tail_values + place * VALUE, VALUE, VALUE_PADDED)
+    _copy(keys + row * key_row_stride + head * key_head_stride, buffer_keys + place * KEY, KEY, KEY_PADDED)
+    _copy(
+        values + row * value_row_stride + head * value_head_stride, buffer_values + place * VALUE, VALUE, VALUE_PADDED
+    )
 
 
 @triton.jit

@@ -8,12 +8,21 @@ A head's Q = t G queries are ordered by token. A decode step is the case t = 1, 
 import triton
 import triton.language as tl
 
-from kvcompress.kernels.triton import banks, pairs, tiles
+from kvcompress.kernels.triton import entries, packed_tensors, tiles
 
 _VARYING = [
     *("query", "sources", "mask", "oldest_positions", "first_slots", "key_means", "key_scales", "log_masses"),
-    *("query_row_stride", "query_head_stride", "query_token_stride", "tail_stride", "mask_stride"),
-    *("heads", "group", "tokens", "tail_length", "rounded_banks", "all_banks", "rounded_splits", "split_size"),
+    *("query_row_stride", "query_head_stride", "query_token_stride", "buffer_stride", "mask_stride"),
+    *(
+        "heads",
+        "group",
+        "tokens",
+        "buffer_length",
+        "quantised_tensors",
+        "all_packed_tensors",
+        "quantised_splits",
+        "split_size",
+    ),
     *("padded", "windowed"),
 ]
 
@@ -25,16 +34,16 @@ def attend_split(
     query_head_stride: tl.int64,
     query_token_stride: tl.int64,
     table,  # of the banks, rounded ones first
-    rounded_banks,
-    all_banks,
+    quantised_tensors,
+    all_packed_tensors,
     sources,  # [B]
     key_means,  # [owners, Dk]
     key_scales,
     key_rotation,  # [Dk, Dk]
-    tail_keys,  # [B H, tail_stride, Dk]
-    tail_values,
-    tail_stride,
-    tail_length,
+    buffer_keys,  # [B H, tail_stride, Dk]
+    buffer_values,
+    buffer_stride,
+    buffer_length,
     padded,  # whether there is a mask
     mask,  # [B, mask_stride] uint8
     mask_stride,
@@ -46,7 +55,7 @@ def attend_split(
     heads,
     group,
     tokens,
-    rounded_splits,
+    quantised_splits,
     split_size,
     scaling,
     cap,
@@ -73,46 +82,46 @@ def attend_split(
     oldest = tiles.load_optional(windowed, oldest_positions + row * tokens + token, real, 0)
 
     top, total, output = tiles.empty_softmax(M, VALUE_PADDED)
-    if split < rounded_splits:
+    if split < quantised_splits:
         basis = owner * KEY
-        rotated, at_mean = pairs.in_basis(
+        rotated, at_mean = entries.in_basis(
             query_starts, key_means + basis, key_scales + basis, key_rotation, scaling, KEY, KEY_PADDED, CODED
         )
         skip = split * split_size  # pairs of earlier splits, counted from the start of the bank at hand
-        for index in range(rounded_banks):
-            bank = table + index * banks.COLUMNS
-            top, total, output, length = pairs.add_rounded(
-                top, total, output, rotated, at_mean, bank, owner, skip, skip + split_size, cap, windowed, oldest,
+        for index in range(quantised_tensors):
+            packed = table + index * packed_tensors.COLUMNS
+            top, total, output, length = entries.add_quantised(
+                top, total, output, rotated, at_mean, packed, owner, skip, skip + split_size, cap, windowed, oldest,
                 KEY, VALUE, N,
             )  # fmt: skip
             skip -= length
     else:
         channels = tl.arange(0, KEY_PADDED)[None, :]
         queries = tl.load(query_starts[:, None] + channels, mask=channels < KEY, other=0.0).to(PLAIN)
-        skip = (split - rounded_splits) * split_size
-        if all_banks > rounded_banks:
-            bank = table + rounded_banks * banks.COLUMNS
-            top, total, output, length = pairs.add_unrounded(
-                top, total, output, queries, bank, owner, skip, skip + split_size, scaling, cap, windowed, oldest,
-                tail_keys.dtype.element_ty, KEY, VALUE, N,
+        skip = (split - quantised_splits) * split_size
+        if all_packed_tensors > quantised_tensors:
+            packed = table + quantised_tensors * packed_tensors.COLUMNS
+            top, total, output, length = entries.add_unquantised(
+                top, total, output, queries, packed, owner, skip, skip + split_size, scaling, cap, windowed, oldest,
+                buffer_keys.dtype.element_ty, KEY, VALUE, N,
             )  # fmt: skip
             skip -= length
 
-        tail_keys += batch_head * tail_stride * KEY
-        tail_values += batch_head * tail_stride * VALUE
-        own_slot = tail_length - tokens + token
+        buffer_keys += batch_head * buffer_stride * KEY
+        buffer_values += batch_head * buffer_stride * VALUE
+        own_slot = buffer_length - tokens + token
         first_slot = tiles.load_optional(windowed, first_slots + row * tokens + token, real, 0)
         end = tl.minimum(tl.max(own_slot) + 1, skip + split_size)
         for first in range(tl.maximum(skip, tl.min(tl.where(real, first_slot, end))), end, N):
-            tail_slots = first + tl.arange(0, N)
-            present = tail_slots < end
-            keys = tiles.load_vectors(tail_keys, tail_slots, present, KEY, KEY_PADDED)
-            logits = pairs.plain_logits(queries, keys, scaling, cap)
-            is_token = tiles.load_optional(padded, mask + row * mask_stride + tail_slots, present, 1) != 0
-            in_reach = (tail_slots[None, :] >= first_slot[:, None]) & (tail_slots[None, :] <= own_slot[:, None])
+            buffer_slots = first + tl.arange(0, N)
+            present = buffer_slots < end
+            keys = tiles.load_vectors(buffer_keys, buffer_slots, present, KEY, KEY_PADDED)
+            logits = entries.plain_logits(queries, keys, scaling, cap)
+            is_token = tiles.load_optional(padded, mask + row * mask_stride + buffer_slots, present, 1) != 0
+            in_reach = (buffer_slots[None, :] >= first_slot[:, None]) & (buffer_slots[None, :] <= own_slot[:, None])
             logits = tl.where(in_reach & (present & is_token)[None, :], logits, -float("inf"))
             top, total, output, weights = tiles.add_logits(top, total, output, logits)
-            values = tiles.load_vectors(tail_values, tail_slots, present, VALUE, VALUE_PADDED)
+            values = tiles.load_vectors(buffer_values, buffer_slots, present, VALUE, VALUE_PADDED)
             output = tiles.add_values(output, weights, values.to(PLAIN))
 
     before = (batch_head * tl.num_programs(1) + split) * tokens * group

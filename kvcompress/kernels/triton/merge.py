@@ -7,7 +7,7 @@ from kvcompress.kernels.triton import tiles
 
 _VARYING = [
     *("log_masses", "sources", "value_means", "value_scales", "sinks"),
-    *("has_sinks", "heads", "group", "tokens", "rounded_splits", "splits"),
+    *("has_sinks", "heads", "group", "tokens", "quantised_splits", "splits"),
 ]
 
 
@@ -25,7 +25,7 @@ def merge_splits(
     heads,
     group,
     tokens,
-    rounded_splits,
+    quantised_splits,
     splits,
     VALUE: tl.constexpr,
     VALUE_PADDED: tl.constexpr,
@@ -47,13 +47,13 @@ def merge_splits(
 
     # Rounded splits are joined in the basis of their codes, and leave it once.
     top, total, coordinates = tiles.empty_softmax(M, VALUE_PADDED)
-    for split in range(rounded_splits):
+    for split in range(quantised_splits):
         rows = first_split + split * count
         log_mass = tl.load(log_masses + rows, mask=real, other=0.0)
         top, total, coordinates, weight = tiles.add_logits(top, total, coordinates, log_mass[:, None])
         coordinates += weight * tiles.load_vectors(outputs, rows, real, VALUE, VALUE_PADDED)
     output = tl.zeros([M, CHANNELS], tl.float32)
-    if rounded_splits > 0:
+    if quantised_splits > 0:
         every = tl.arange(0, VALUE_PADDED)[:, None]
         rotation = tl.load(
             value_rotation + every * VALUE + channels[None, :], mask=(every < VALUE) & in_width[None, :], other=0.0
@@ -64,7 +64,7 @@ def merge_splits(
         output += tl.load(value_means + basis, mask=in_width, other=0.0)[None, :]
         output *= total[:, None]
 
-    for split in range(rounded_splits, splits):
+    for split in range(quantised_splits, splits):
         rows = first_split + split * count
         log_mass = tl.load(log_masses + rows, mask=real, other=0.0)
         top, total, output, weight = tiles.add_logits(top, total, output, log_mass[:, None])

@@ -7,11 +7,11 @@ pairs from the model's own tensors, never from the blocks, so no program waits f
 import triton
 import triton.language as tl
 
-from kvcompress.kernels.triton import banks, pairs, tiles
+from kvcompress.kernels.triton import entries, packed_tensors, tiles
 
 # Columns of a seat's header: two counts, and then the addresses of each basis's mean and scale.
-ROUNDED_BANKS = tl.constexpr(0)
-ALL_BANKS = tl.constexpr(1)
+QUANTISED_TENSORS = tl.constexpr(0)
+ALL_PACKED_TENSORS = tl.constexpr(1)
 KEY_MEAN = tl.constexpr(4)
 KEY_SCALE = tl.constexpr(5)
 VALUE_MEAN = tl.constexpr(6)
@@ -21,7 +21,18 @@ _ALL = tl.constexpr(2**30)  # pairs of a bank
 
 _VARYING = [
     *("query_stride", "key_stride", "value_stride", "result", "headers", "bank_tables", "banks_per_seat"),
-    *("starts", "lengths", "packed", "seats", "block_table", "table_stride", "slots", "requests", "tokens", "group"),
+    *(
+        "starts",
+        "lengths",
+        "num_compressed",
+        "segment_slots",
+        "block_table",
+        "table_stride",
+        "slots",
+        "requests",
+        "tokens",
+        "group",
+    ),
 ]
 
 
@@ -36,13 +47,13 @@ def attend_step(
     result,  # [T, H G, D]
     blocks,  # [blocks, H, 2, BLOCK, D]
     headers,  # [seats, HEADER_COLUMNS]
-    bank_tables,  # [seats, banks_per_seat, banks.COLUMNS]
-    banks_per_seat,
+    packed_tables,  # [seats, banks_per_seat, banks.COLUMNS]
+    tensors_per_slot,
     rotation,  # [D, D]
     starts,  # [R + 1]
     lengths,  # [R]
-    packed,
-    seats,
+    num_compressed,
+    segment_slots,
     block_table,  # [R, table_stride]
     table_stride: tl.int64,
     slots,  # [T]
@@ -83,38 +94,40 @@ def attend_step(
         _copy(keys, token * key_stride, blocks, place, writes, WIDTH, PADDED)
         _copy(values, token * value_stride, blocks, place + BLOCK, writes, WIDTH, PADDED)
 
-        seat = tl.load(seats + request)
-        header = headers + seat * HEADER_COLUMNS
-        table = bank_tables + seat * banks_per_seat * banks.COLUMNS
-        rounded_banks = tl.load(header + ROUNDED_BANKS).to(tl.int32)
+        segment_slot = tl.load(segment_slots + request)
+        header = headers + segment_slot * HEADER_COLUMNS
+        table = packed_tables + segment_slot * tensors_per_slot * packed_tensors.COLUMNS
+        quantised_tensors = tl.load(header + QUANTISED_TENSORS).to(tl.int32)
         query_rows = (start + token) * query_stride + query_head
-        if rounded_banks > 0:
-            top, total, output = _attend_rounded(
-                query + query_rows * WIDTH, header, table, rounded_banks, head, rotation, scaling,
+        if quantised_tensors > 0:
+            top, total, output = _attend_quantised(
+                query + query_rows * WIDTH, header, table, quantised_tensors, head, rotation, scaling,
                 WIDTH, PADDED, N, CODED,
             )  # fmt: skip
         queries = tiles.load_vectors(query, query_rows, real, WIDTH, PADDED).to(PLAIN)
-        if tl.load(header + ALL_BANKS) > rounded_banks:
-            top, total, output, _ = pairs.add_unrounded(
-                top, total, output, queries, table + rounded_banks * banks.COLUMNS, head, 0, _ALL, scaling,
+        if tl.load(header + ALL_PACKED_TENSORS) > quantised_tensors:
+            top, total, output, _ = entries.add_unquantised(
+                top, total, output, queries, table + quantised_tensors * packed_tensors.COLUMNS, head, 0, _ALL, scaling,
                 0.0, False, 0, blocks.dtype.element_ty, WIDTH, WIDTH, N,
             )  # fmt: skip
 
         first_new = tl.load(lengths + request) - count
-        for first in range(tl.load(packed + request), first_new, N):
+        for first in range(tl.load(num_compressed + request), first_new, N):
             positions = first + tl.arange(0, N)
             present = positions < first_new
             block = tl.load(block_table + request * table_stride + positions // BLOCK, mask=present, other=0)
             rows = block.to(tl.int64) * heads * (2 * BLOCK) + positions % BLOCK
             key_tile = tiles.load_vectors(blocks, rows, present, WIDTH, PADDED)
             value_tile = tiles.load_vectors(blocks + BLOCK * WIDTH, rows, present, WIDTH, PADDED)
-            top, total, output = _add_tail(top, total, output, queries, key_tile, value_tile, present[None, :], scaling)
+            top, total, output = _add_buffer(
+                top, total, output, queries, key_tile, value_tile, present[None, :], scaling
+            )
         for first in range(0, tl.max(token) + 1, N):
             new = first + tl.arange(0, N)
             key_tile = _load_new(keys, key_stride, first, count, N, WIDTH, PADDED)
             value_tile = _load_new(values, value_stride, first, count, N, WIDTH, PADDED)
             seen = new[None, :] <= token[:, None]
-            top, total, output = _add_tail(top, total, output, queries, key_tile, value_tile, seen, scaling)
+            top, total, output = _add_buffer(top, total, output, queries, key_tile, value_tile, seen, scaling)
 
     output /= tl.maximum(total, 1e-30)[:, None]
     tiles.store_vectors(result, (start + token).to(tl.int64) * heads * group + query_head, real, output, WIDTH)
@@ -146,11 +159,11 @@ def _copy(source, source_rows, target, target_rows, wanted, WIDTH: tl.constexpr,
 
 
 @triton.jit
-def _attend_rounded(
+def _attend_quantised(
     query_starts,
     header,
     table,
-    rounded_banks,
+    quantised_tensors,
     head,
     rotation,
     scaling,
@@ -160,19 +173,19 @@ def _attend_rounded(
     CODED: tl.constexpr,
 ):
     """The running softmax over a head's rounded pairs, in the model's own basis."""
-    mean = banks.column(header, KEY_MEAN, tl.float16) + head * WIDTH
-    scale = banks.column(header, KEY_SCALE, tl.float16) + head * WIDTH
-    rotated, at_mean = pairs.in_basis(query_starts, mean, scale, rotation, scaling, WIDTH, PADDED, CODED)
+    mean = packed_tensors.column(header, KEY_MEAN, tl.float16) + head * WIDTH
+    scale = packed_tensors.column(header, KEY_SCALE, tl.float16) + head * WIDTH
+    rotated, at_mean = entries.in_basis(query_starts, mean, scale, rotation, scaling, WIDTH, PADDED, CODED)
     top, total, coordinates = tiles.empty_softmax(query_starts.shape[0], PADDED)
-    for index in range(rounded_banks):
-        top, total, coordinates, _ = pairs.add_rounded(
-            top, total, coordinates, rotated, at_mean, table + index * banks.COLUMNS, head, 0, _ALL,
+    for index in range(quantised_tensors):
+        top, total, coordinates, _ = entries.add_quantised(
+            top, total, coordinates, rotated, at_mean, table + index * packed_tensors.COLUMNS, head, 0, _ALL,
             0.0, False, 0, WIDTH, WIDTH, N,
         )  # fmt: skip
     coordinates /= tl.maximum(total, 1e-30)[:, None]
-    mean = banks.column(header, VALUE_MEAN, tl.float16) + head * WIDTH
-    scale = banks.column(header, VALUE_SCALE, tl.float16) + head * WIDTH
-    return top, total, pairs.out_of_basis(coordinates.to(CODED), mean, scale, rotation, WIDTH) * total[:, None]
+    mean = packed_tensors.column(header, VALUE_MEAN, tl.float16) + head * WIDTH
+    scale = packed_tensors.column(header, VALUE_SCALE, tl.float16) + head * WIDTH
+    return top, total, entries.out_of_basis(coordinates.to(CODED), mean, scale, rotation, WIDTH) * total[:, None]
 
 
 @triton.jit
@@ -184,7 +197,7 @@ def _load_new(vectors, stride, first, count, N: tl.constexpr, WIDTH: tl.constexp
 
 
 @triton.jit
-def _add_tail(top, total, output, queries, keys, values, seen, scaling):
-    logits = tl.where(seen, pairs.plain_logits(queries, keys, scaling, 0.0), -float("inf"))
+def _add_buffer(top, total, output, queries, keys, values, seen, scaling):
+    logits = tl.where(seen, entries.plain_logits(queries, keys, scaling, 0.0), -float("inf"))
     top, total, output, weights = tiles.add_logits(top, total, output, logits)
     return top, total, tiles.add_values(output, weights, values.to(queries.dtype))

@@ -60,7 +60,7 @@ def sum_by_query(
 
 
 @triton.jit(do_not_specialize=[*_VARYING, "rivals", "sums"])
-def sum_by_pair(
+def sum_by_entry(
     queries,
     keys,
     stride,

@@ -18,7 +18,7 @@ from kvcompress.kernels.triton.attend import attend_split
 from kvcompress.kernels.triton.launching import Launcher
 from kvcompress.kernels.triton.merge import merge_splits
 from kvcompress.kernels.triton.step import attend_step
-from kvcompress.kernels.triton.tally import sum_by_pair, sum_by_query
+from kvcompress.kernels.triton.tally import sum_by_entry, sum_by_query
 
 _TRITON = tuple(map(int, triton.__version__.split(".")[:2]))
 _DTYPES = {torch.float32: tl.float32, torch.float16: tl.float16, torch.bfloat16: tl.bfloat16}
@@ -36,7 +36,7 @@ _FEW = {64: Tile(16, 64, 8), 128: Tile(16, 64, 8), 256: Tile(16, 32, 4)}
 _MANY = {64: Tile(64, 32, 4), 128: Tile(32, 32, 8), 256: Tile(32, 32, 8)}
 _STEP = {64: Tile(32, 32, 4), 128: Tile(16, 32, 8), 256: Tile(16, 32, 8)}
 _BY_QUERY = {64: Tile(64, 64, 4), 128: Tile(64, 32, 4), 256: Tile(32, 32, 8)}
-_BY_PAIR = {64: Tile(32, 64, 4), 128: Tile(32, 64, 4), 256: Tile(16, 64, 8)}
+_BY_ENTRY = {64: Tile(32, 64, 4), 128: Tile(32, 64, 4), 256: Tile(16, 64, 8)}
 _NO_TENSOR_CORES = Tile(16, 32, 8, num_stages=1)
 
 
@@ -46,27 +46,27 @@ class Kernels(NamedTuple):
     attend_many: Launcher
     merge_splits: Launcher
     sum_by_query: Launcher
-    sum_by_pair: Launcher
+    sum_by_entry: Launcher
 
 
 @cache
-def kernels_for(device: torch.device, dtype: torch.dtype, key_width: int, value_width: int) -> Kernels:
+def kernels_for(device: torch.device, dtype: torch.dtype, key_dim: int, value_dim: int) -> Kernels:
     target = launching.target_of(device)
-    keys = {"KEY": key_width, "KEY_PADDED": _padded(key_width)}
-    values = {"VALUE": value_width, "VALUE_PADDED": _padded(value_width)}
+    keys = {"KEY": key_dim, "KEY_PADDED": _padded(key_dim)}
+    values = {"VALUE": value_dim, "VALUE_PADDED": _padded(value_dim)}
     plain = {"PLAIN": _plain_dtype(dtype)}
     coded = {"CODED": _coded_dtype(dtype)}
 
     def tile(tiles: dict[int, Tile]) -> dict[str, int]:
-        return _tile_for(tiles, max(key_width, value_width), dtype, target)._asdict()
+        return _tile_for(tiles, max(key_dim, value_dim), dtype, target)._asdict()
 
     return Kernels(
         Launcher(append_token, device, **keys, **values, num_warps=1),
         Launcher(attend_split, device, **keys, **values, **tile(_FEW), **plain, **coded),
         Launcher(attend_split, device, **keys, **values, **tile(_MANY), **plain, **coded),
-        Launcher(merge_splits, device, **values, M=16, CHANNELS=min(32, _padded(value_width)), **coded),
+        Launcher(merge_splits, device, **values, M=16, CHANNELS=min(32, _padded(value_dim)), **coded),
         Launcher(sum_by_query, device, **keys, **values, **tile(_BY_QUERY), **plain),
-        Launcher(sum_by_pair, device, **keys, **tile(_BY_PAIR), **plain),
+        Launcher(sum_by_entry, device, **keys, **tile(_BY_ENTRY), **plain),
     )
 
 

@@ -22,7 +22,7 @@ class SavedCache:
 
     history: History
     layers: Sequence[SavedLayer]
-    packed: int  # tokens seen at the last compression
+    num_compressed: int  # tokens seen at the last compression
     config: dict[str, Any]  # a `CompressionConfig`, as JSON
     model: dict[str, Any]  # the fingerprint of the model that made it, as JSON
     waiting: Sequence[int] = (0,)  # by row: tokens counted toward the next compression
@@ -36,10 +36,10 @@ class SavedCache:
         for index, layer in enumerate(self.layers):
             tensors |= prefixed(f"layers.{index}", layer.tensors())
         state = {
-            "packed": self.packed,
+            "packed": self.num_compressed,
             "intact": self.croppable_tokens,
             "waiting": self.waiting,
-            "shrunk": self.history.compressed_at or (self.packed,) * self.history.rows,
+            "shrunk": self.history.compressed_at or (self.num_compressed,) * self.history.batch_size,
             "sliding": self.compresses_sliding_layers,
             "heads": [None if layer.keys is None else layer.keys.shape[1] for layer in self.layers],
         }
@@ -59,15 +59,17 @@ class SavedCache:
         config, model, state = (json.loads(metadata[name]) for name in ("config", "model", "state"))
         heads = state["heads"] if "heads" in state else [None] * model["layers"]  # format 1 has none
         history = read_history(tensors, state["shrunk"], len(heads))
-        packed = state["packed"]
-        require(0 <= packed <= history.seen and state["intact"] >= 0, "lengths")
-        require(len(state["waiting"]) == history.rows, "lengths of the batch")
+        num_compressed = state["packed"]
+        require(0 <= num_compressed <= history.seen and state["intact"] >= 0, "lengths")
+        require(len(state["waiting"]) == history.batch_size, "lengths of the batch")
 
         layers = []
         for index, count in enumerate(heads):
-            layer = SavedLayer.from_tensors(under(f"layers.{index}", tensors), history, packed)
+            layer = SavedLayer.from_tensors(under(f"layers.{index}", tensors), history, num_compressed)
             require(count is None or (layer.keys is not None and layer.keys.shape[1] == count), "lengths of the batch")
             layers.append(layer)
         notes = {name: text for name, text in metadata.items() if name not in _OWN_METADATA}
         waiting = tuple(state["waiting"])
-        return cls(history, layers, packed, config, model, waiting, state["intact"], bool(state.get("sliding")), notes)
+        return cls(
+            history, layers, num_compressed, config, model, waiting, state["intact"], bool(state.get("sliding")), notes
+        )

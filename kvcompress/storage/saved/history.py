@@ -15,9 +15,9 @@ _STORED_NAMES = {"ids": "ids", "surprisal": "ratings", "attention_mask": "real",
 
 def history_tensors(history: History) -> dict[str, Tensor]:
     tensors = prefixed("history", {stored: getattr(history, name) for name, stored in _STORED_NAMES.items()})
-    for row, predictor in enumerate(history.predictors):
+    for seq, predictor in enumerate(history.predictors):
         if predictor is not None:
-            tensors |= prefixed(f"lessons.{row}", {name: torch.as_tensor(x) for name, x in vars(predictor).items()})
+            tensors |= prefixed(f"lessons.{seq}", {name: torch.as_tensor(x) for name, x in vars(predictor).items()})
     return tensors
 
 
@@ -27,14 +27,14 @@ def read_history(tensors: Mapping[str, Tensor], compressed_at: Sequence[int], la
     require(ids.ndim == 2 and ids.numel(), "lengths")
     require(ids.min() >= UNKNOWN, "token ids")
     fields: dict[str, Any] = {name: found.get(stored) for name, stored in _STORED_NAMES.items()}
-    predictors = tuple(_predictor(under(f"lessons.{row}", tensors), layers) for row in range(len(ids)))
+    predictors = tuple(_predictor(under(f"lessons.{seq}", tensors), layers) for seq in range(len(ids)))
     history = History(**fields, predictors=predictors, compressed_at=tuple(compressed_at))
 
-    require(len(compressed_at) == history.rows, "lengths of the batch")
+    require(len(compressed_at) == history.batch_size, "lengths of the batch")
     require(history.surprisal.shape == ids.shape, "lengths of the ratings")
     require(history.attention_mask is None or history.attention_mask.shape == ids.shape, "lengths of the padding")
     offset = history.position_offset
-    require(offset is None or offset.shape == (history.rows,), "lengths of the positions")
+    require(offset is None or offset.shape == (history.batch_size,), "lengths of the positions")
     return history
 
 

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from kvcompress.storage.history import History
 from kvcompress.storage.saved.format import require, require_finite
-from kvcompress.storage.saved.segment import page_tensors, read_pages
-from kvcompress.storage.segment import Pages
+from kvcompress.storage.saved.segment import read_segment, segment_tensors
+from kvcompress.storage.segment import Segment
 
 _STATES = ("conv.", "recurrent.", "indexer.")
 
@@ -21,7 +21,7 @@ class SavedLayer:
 
     keys: Tensor | None = None  # the tail, [B, H, T, Dk]. Beside pages it exists even if T is 0, and gives their dtype
     values: Tensor | None = None
-    pages: Pages | None = None
+    segment: Segment | None = None
     states: dict[str, Tensor] = field(default_factory=dict)  # of a recurrence or an indexer, by their names in the file
     is_latent: bool = False  # whether its values are its keys, which the file then holds once
 
@@ -31,17 +31,17 @@ class SavedLayer:
 
     def tensors(self) -> dict[str, Tensor]:
         found = {"keys": self.keys, "values": self.values, **self.states}
-        if self.pages is not None:
-            found |= page_tensors(self.pages)
+        if self.segment is not None:
+            found |= segment_tensors(self.segment)
         if self.is_latent:
             found = {name: tensor for name, tensor in found.items() if "value" not in name}
         return {name: tensor for name, tensor in found.items() if tensor is not None}
 
     @classmethod
-    def from_tensors(cls, tensors: Mapping[str, Tensor], history: History, packed: int) -> Self:
+    def from_tensors(cls, tensors: Mapping[str, Tensor], history: History, num_compressed: int) -> Self:
         """The last compression came after `packed` tokens."""
         states = {name: tensor for name, tensor in tensors.items() if name.startswith(_STATES)}
-        require(all(len(state) == history.rows for state in states.values()), "lengths of the batch")
+        require(all(len(state) == history.batch_size for state in states.values()), "lengths of the batch")
         require_finite(*states.values())
         if len(states) == len(tensors):
             return cls(states=states)
@@ -51,15 +51,15 @@ class SavedLayer:
             tensors = {**tensors, **{name.replace("key", "value"): x for name, x in tensors.items() if "key" in name}}
         keys = tensors["keys"]
         values = tensors["values"]
-        _check_tail(keys, values, history)
-        pages = read_pages(tensors, packed)
-        require(pages is None or 0 < packed == history.seen - keys.shape[2], "lengths of the tail")
-        return cls(keys, values, pages, states, is_latent)
+        _check_buffer(keys, values, history)
+        segment = read_segment(tensors, num_compressed)
+        require(segment is None or 0 < num_compressed == history.seen - keys.shape[2], "lengths of the tail")
+        return cls(keys, values, segment, states, is_latent)
 
 
-def _check_tail(keys: Tensor, values: Tensor, history: History) -> None:
+def _check_buffer(keys: Tensor, values: Tensor, history: History) -> None:
     require(keys.ndim == values.ndim == 4 and keys.shape[:3] == values.shape[:3], "lengths of the tail")
-    require(len(keys) == history.rows, "lengths of the batch")
+    require(len(keys) == history.batch_size, "lengths of the batch")
     require(keys.shape[2] <= history.seen, "lengths of the tail")
     if history.attention_mask is not None:  # padding may hold anything
         is_token = history.attention_mask[:, history.seen - keys.shape[2] :]

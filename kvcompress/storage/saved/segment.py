@@ -6,67 +6,71 @@ import torch
 from torch import Tensor
 
 from kvcompress.storage.entries import MERGED
-from kvcompress.storage.packing import packed_width
-from kvcompress.storage.quantiser import UNROUNDED, Basis
+from kvcompress.storage.packing import packed_bytes
+from kvcompress.storage.quantiser import UNQUANTISED, Basis
 from kvcompress.storage.saved.format import prefixed, require, require_finite, under
-from kvcompress.storage.segment import WIDTHS, Bank, Pages
+from kvcompress.storage.segment import BIT_WIDTHS, PackedTensor, Segment
 
 _COLUMNS = ("keys", "values", "steps", "log_weights", "positions")
 
 
-def page_tensors(pages: Pages) -> dict[str, Tensor]:
-    tensors = {"sources": pages.source_index}
-    for bank in pages.banks:
-        columns = dict(zip(_COLUMNS, bank.columns, strict=True))
-        lengths = torch.tensor(bank.lengths).view(-1, pages.heads)
-        tensors |= prefixed(_bank_name(bank.bits), columns | {"lengths": lengths})
-    for name, basis in (("key_basis", pages.key_basis), ("value_basis", pages.value_basis)):
+def segment_tensors(segment: Segment) -> dict[str, Tensor]:
+    tensors = {"sources": segment.source_index}
+    for packed in segment.packed_tensors:
+        columns = dict(zip(_COLUMNS, packed.columns, strict=True))
+        lengths = torch.tensor(packed.lengths).view(-1, segment.heads)
+        tensors |= prefixed(_packed_name(packed.bits), columns | {"lengths": lengths})
+    for name, basis in (("key_basis", segment.key_basis), ("value_basis", segment.value_basis)):
         if basis is not None:
             tensors |= prefixed(name, {"mean": basis.mean, "scale": basis.scale})
     return tensors
 
 
-def read_pages(tensors: Mapping[str, Tensor], packed: int) -> Pages | None:
+def read_segment(tensors: Mapping[str, Tensor], num_compressed: int) -> Segment | None:
     """From all of a layer's tensors. The pages stand for `packed` tokens, and must match the tail that follows them."""
     if "sources" not in tensors and "packed.lengths" not in tensors:  # format 1 has no sources
         return None
-    rows, heads, _, key_width = tensors["keys"].shape
-    widths = key_width, tensors["values"].shape[3]
-    index = tensors.get("sources", torch.arange(rows, device="cpu")).int()
+    seqs, heads, _, key_dim = tensors["keys"].shape
+    widths = key_dim, tensors["values"].shape[3]
+    index = tensors.get("sources", torch.arange(seqs, device="cpu")).int()
     sources = tuple(index.tolist())
     owners = len(set(sources)), heads
-    require(len(sources) == rows and set(sources) == set(range(owners[0])), "lengths of the batch")
+    require(len(sources) == seqs and set(sources) == set(range(owners[0])), "lengths of the batch")
 
-    by_bits = {bits: under(_bank_name(bits), tensors) for bits in WIDTHS}
-    banks = [_bank(found, bits, owners, widths, tensors["keys"].dtype) for bits, found in by_bits.items() if found]
-    for bank in banks:
-        require(((bank.positions >= MERGED) & (bank.positions.long() < packed)).all(), "positions")
+    by_bits = {bits: under(_packed_name(bits), tensors) for bits in BIT_WIDTHS}
+    packed_tensors = [
+        _packed(found, bits, owners, widths, tensors["keys"].dtype) for bits, found in by_bits.items() if found
+    ]
+    for packed in packed_tensors:
+        require(((packed.positions >= MERGED) & (packed.positions.long() < num_compressed)).all(), "positions")
 
     key_basis = value_basis = None
-    if any(bank.bits != UNROUNDED for bank in banks):
+    if any(packed.bits != UNQUANTISED for packed in packed_tensors):
         key_basis = _basis(under("key_basis", tensors), (*owners, widths[0]))
         value_basis = _basis(under("value_basis", tensors), (*owners, widths[1]))
-    filled = tuple(bank for bank in banks if len(bank.positions))
-    return Pages(heads, *widths, filled, key_basis, value_basis, _masked(banks, owners[0] * heads), sources, index)
+    filled = tuple(packed for packed in packed_tensors if len(packed.positions))
+    return Segment(
+        heads, *widths, filled, key_basis, value_basis, _masked(packed_tensors, owners[0] * heads), sources, index
+    )
 
 
-def _bank_name(bits: int) -> str:
+def _packed_name(bits: int) -> str:
     """Format 1 had only the unrounded bank, `packed`."""
-    return "packed" if bits == UNROUNDED else f"packed{bits}"
+    return "packed" if bits == UNQUANTISED else f"packed{bits}"
 
 
-def _bank(
+def _packed(
     tensors: dict[str, Tensor], bits: int, owners: tuple[int, int], widths: tuple[int, int], dtype: torch.dtype
-) -> Bank:
+) -> PackedTensor:
     lengths = tensors["lengths"]
     require(lengths.shape == owners and lengths.min() >= 0, "lengths of the heads")
     total = int(lengths.sum())
-    if bits == UNROUNDED:
+    if bits == UNQUANTISED:
         tensors = tensors | {"steps": lengths.new_empty(total, 0, dtype=torch.float16)}
         column_widths = [*widths, 0]
         dtypes = [dtype, dtype, torch.float16, torch.float32]
     else:
-        column_widths = [*(packed_width(width, bits) for width in widths), 2]
+        column_widths = [*(packed_bytes(width, bits) for width in widths), 2]
         dtypes = [torch.uint8, torch.uint8, torch.float16, torch.float16]
     columns = [tensors[name] for name in _COLUMNS]
     keys, values, steps, log_weights, positions = columns
@@ -75,7 +79,7 @@ def _bank(
     require([column.dtype for column in columns[:4]] == dtypes, "types of the pairs")
     require(positions.dtype in (torch.int16, torch.int32), "types of the pairs")
     require_finite(keys, values, steps, log_weights.clamp(min=0))  # a log-weight of -inf masks its pair
-    return Bank.of(bits, columns, lengths.flatten().tolist())
+    return PackedTensor.of(bits, columns, lengths.flatten().tolist())
 
 
 def _basis(tensors: Mapping[str, Tensor], shape: tuple[int, ...]) -> Basis:
@@ -86,9 +90,9 @@ def _basis(tensors: Mapping[str, Tensor], shape: tuple[int, ...]) -> Basis:
     return Basis(mean, scale)
 
 
-def _masked(banks: list[Bank], owners: int) -> tuple[int, ...]:
+def _masked(packed_tensors: list[PackedTensor], owners: int) -> tuple[int, ...]:
     counts = [0] * owners
-    for bank in banks:
-        for owner, log_weights in enumerate(bank.log_weights.split(bank.lengths)):
+    for packed in packed_tensors:
+        for owner, log_weights in enumerate(packed.log_weights.split(packed.lengths)):
             counts[owner] += int(log_weights.isinf().sum())
     return tuple(counts)

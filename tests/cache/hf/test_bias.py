@@ -38,7 +38,7 @@ def test_tokens_that_are_fed_again_ask_what_the_model_would(family):
     cache = CompressedCache(model, CompressionConfig(keep=1))
     feed(model, cache, ids[:, :105], attention_mask=mask[:, :105], position_ids=positions[:, :105])
     outputs = []
-    row = cache.state.rows()[0]
+    row = cache.state.sequences()[0]
     row.host.body.get_decoder().layers[-1].register_forward_hook(lambda _, __, output: outputs.append(output))
     replay(row, IDS[0, 100:], lambda layer, stats: None)
     with model.get_decoder().layers[-1].register_forward_hook(lambda _, __, output: outputs.append(output)):

@@ -39,7 +39,7 @@ def test_half_precision(dtype, tolerance, implementation, method):
     model, ids = tiny(dtype=dtype, attn_implementation=implementation), tokens(130)
     cache = CompressedCache(model, CompressionConfig(method, budget=50))
     feed(model, cache, ids[:, :120])
-    assert cache.layers[0].pages.banks[0].keys.dtype == dtype
+    assert cache.layers[0].segment.packed_tensors[0].keys.dtype == dtype
     expected = oracle(model, ids, snapshot(cache), subset=method != "rehearsal")[:, 120:]
     close(
         torch.cat([open_loop(model, cache, ids[:, 120:123]), feed(model, cache, ids[:, 123:])], 1), expected, tolerance

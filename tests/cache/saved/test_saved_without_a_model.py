@@ -29,7 +29,7 @@ formats, out = map(Path, sys.argv[1:])
 found = {}
 for name in ("cache-1", "cache-2", "cache-3", "cache-4"):
     saved = SavedCache.read(formats / f"{name}.safetensors")
-    kept = [[[count + x.keys.shape[2] for count in x.pages.lengths(0)]] for x in saved.layers]
+    kept = [[[count + x.keys.shape[2] for count in x.segment.lengths(0)]] for x in saved.layers]
     found[name] = {"ids": saved.history.ids.tolist(), "kept": kept}
     saved.write(out / name)
 

@@ -19,18 +19,18 @@ def slots_of(positions: Tensor, mask: Tensor | None) -> Tensor:
     return positions if mask is None else (~mask.to(positions.device)).byte().argsort(stable=True)[positions]
 
 
-def logit_bias(call: AttentionCall, row: int, slots: Tensor, seen: int, tokens: slice = slice(None)) -> Tensor:
+def logit_bias(call: AttentionCall, seq: int, slots: Tensor, seen: int, tokens: slice = slice(None)) -> Tensor:
     """`[H, G or 1, t, n]` in float32, for these `tokens` of the pass and the keys at `slots [H, n]`.
 
     `seen` includes the pass's own tokens.
     """
     if call.options.get("position_bias") is not None:
-        bias = call.options["position_bias"].expand(len(call.query), -1, -1, -1)[row, :, tokens]
+        bias = call.options["position_bias"].expand(len(call.query), -1, -1, -1)[seq, :, tokens]
         return _by_distance(bias.unflatten(0, (len(slots), -1)), slots, seen)
     if call.options.get("indices") is not None:
-        return _unless_picked(call.options["indices"][row, None, tokens], slots, seen)
+        return _unless_picked(call.options["indices"][seq, None, tokens], slots, seen)
     indexer: Any = call.module.indexer
-    return _unless_picked(call.options["block_indices"][row, :, tokens], slots // indexer.block_size, seen)
+    return _unless_picked(call.options["block_indices"][seq, :, tokens], slots // indexer.block_size, seen)
 
 
 def _by_distance(bias: Tensor, slots: Tensor, seen: int) -> Tensor:

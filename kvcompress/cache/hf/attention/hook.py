@@ -60,11 +60,11 @@ class AttentionCall:
             return _PLAIN_SOFTMAX
         return Softmax(cap, None if sinks is None else sinks.detach().float().view(self.keys.shape[1], -1))
 
-    def sinks_by_token(self, row: int) -> Tensor | None:
+    def sinks_by_token(self, seq: int) -> Tensor | None:
         """`[H, G, t]` in float32. Inkling 2 computes its sink logits from each token; others learn one a head."""
         sinks = self.options.get("sinks")
         if sinks is not None:
-            return sinks[row, :, :, 0].float().unflatten(0, (self.keys.shape[1], -1))
+            return sinks[seq, :, :, 0].float().unflatten(0, (self.keys.shape[1], -1))
         sinks = self.softmax().sinks
         return None if sinks is None else sinks[:, :, None].expand(-1, -1, self.query.shape[2])
 

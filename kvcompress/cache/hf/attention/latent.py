@@ -19,7 +19,7 @@ class Expansion:
     """A layer's linear maps, read off by expanding unit vectors. That sees through adapters and quantised weights."""
 
     def __init__(self, module: Any, layer: LayerStore) -> None:
-        width = layer.widths[0]
+        width = layer.head_dims[0]
         rank = module.kv_lora_rank
         units = torch.eye(width + 1, width, dtype=layer.dtype, device=layer.keys.device)[None, None]  # the last is 0
         keys, values = module.expand_kv(units[..., :rank], units[..., rank:])

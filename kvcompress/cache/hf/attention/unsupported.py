@@ -8,7 +8,7 @@ from kvcompress.cache.hf.layer import CompressedLayer
 from kvcompress.storage.window import Window
 
 
-def objection(call: AttentionCall, layer: CompressedLayer) -> str | None:
+def unsupported_reason(call: AttentionCall, layer: CompressedLayer) -> str | None:
     """Why our attention could not stand in for this call, if there is a reason."""
     mask = call.mask
     given = {name for name, value in call.options.items() if value is not None}
@@ -35,8 +35,8 @@ def hides_more(mask: Tensor, window: Window | None, is_token: Tensor | None) -> 
     if mask.shape[2] != mask.shape[3] or (window is not None and window.chunked):
         return False
     first = 0 if window is None else -window.size
-    last_row = mask[:, 0, -1, first:]
-    altered = ~last_row if last_row.dtype == torch.bool else last_row != 0
+    last_seq = mask[:, 0, -1, first:]
+    altered = ~last_seq if last_seq.dtype == torch.bool else last_seq != 0
     if is_token is not None:
         altered = altered & (is_token[:, first:] & is_token[:, -1:]).to(mask.device)
     return bool(altered.any())

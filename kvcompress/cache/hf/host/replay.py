@@ -21,14 +21,14 @@ from kvcompress.storage.tensors import clone
 class Replay:
     """One pass, for one row of a cache with these `layers` and this `history`."""
 
-    def __init__(self, model: PreTrainedModel, layers: list[Any], history: History, row: int, attend: Attend) -> None:
+    def __init__(self, model: PreTrainedModel, layers: list[Any], history: History, seq: int, attend: Attend) -> None:
         if restarts_its_recurrence(model):
             warn_once(model, "its recurrent layers restart, so tokens that are fed again ask other queries")
         self.layers = compressed_layers(layers)
         self.sources = shared_sources(model)
-        self.scratch = _ScratchCache([_stand_in(layer, row, history.seen) for layer in layers], history.seen)
+        self.scratch = _ScratchCache([_stand_in(layer, seq, history.seen) for layer in layers], history.seen)
         self.history = history
-        self.mask = history.mask_of(row)
+        self.mask = history.mask_of(seq)
         self.attend = attend
 
     def run(self, body: Any, ids: Tensor, position: int) -> None:
@@ -74,19 +74,19 @@ class Replay:
         )
 
 
-def _stand_in(layer: Any, row: int, seen: int) -> Any:
+def _stand_in(layer: Any, seq: int, seen: int) -> Any:
     if isinstance(layer, HybridLayer):
-        layer = layer.without_pairs()
-        RecurrentLayer.reorder_cache(layer, torch.tensor([row], device="cpu"))
+        layer = layer.without_entries()
+        RecurrentLayer.reorder_cache(layer, torch.tensor([seq], device="cpu"))
         return layer
     if isinstance(layer, CompressedLayer):
         indexer = None
         if layer.indexer is not None:
             indexer = layer.indexer.snapshot()
-            indexer.reorder_cache(torch.tensor([row], device="cpu"))  # which copies its keys
+            indexer.reorder_cache(torch.tensor([seq], device="cpu"))  # which copies its keys
         return _PassThroughLayer(seen, layer.is_sliding, indexer)
     layer = clone(layer)
-    layer.reorder_cache(torch.tensor([row], device="cpu"))
+    layer.reorder_cache(torch.tensor([seq], device="cpu"))
     return layer
 
 

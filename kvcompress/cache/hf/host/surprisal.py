@@ -13,18 +13,18 @@ from kvcompress.storage.history import NO_SURPRISAL, UNKNOWN, History
 
 def measure_surprisal(model: PreTrainedModel, hidden: Tensor, history: History) -> Tensor:
     """One byte for each of the last tokens, from their final hidden states `[B, t, D]`."""
-    rows, count, _ = hidden.shape
-    surprisal = torch.full((rows, count), NO_SURPRISAL, dtype=torch.uint8, device=history.ids.device)
+    seqs, count, _ = hidden.shape
+    surprisal = torch.full((seqs, count), NO_SURPRISAL, dtype=torch.uint8, device=history.ids.device)
     table = resident_weight(model.get_output_embeddings())
     if table is None or table.shape[1:] != hidden.shape[2:]:
         warn_once(model, "cannot read the output embedding, so easily guessed tokens count as much as others")
         return surprisal
     table = whole(table.detach())
-    for row in range(rows):
-        mask = history.mask_of(row)
-        ids = history.ids_in(row).to(table.device)
+    for seq in range(seqs):
+        mask = history.mask_of(seq)
+        ids = history.ids_in(seq).to(table.device)
         new = torch.arange(count, device=surprisal.device) if mask is None else mask[-count:].nonzero()[:, 0]
         ids = ids.masked_fill(ids >= len(table), UNKNOWN)  # an image's placeholder may have no logit
-        states = hidden[row, new.to(hidden.device)].detach().to(table.device)
-        surprisal[row, new] = surprisal_of(states, ids, table.__getitem__).to(surprisal.device)
+        states = hidden[seq, new.to(hidden.device)].detach().to(table.device)
+        surprisal[seq, new] = surprisal_of(states, ids, table.__getitem__).to(surprisal.device)
     return surprisal

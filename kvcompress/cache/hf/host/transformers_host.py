@@ -57,11 +57,11 @@ class TransformersHost:
         if isinstance(store, LatentLayer):
             module = latent_attentions(self.model)[layer]
             expansion = Expansion(without_hooks(module), store).to_values
-        return value_metrics(self._projections.get(layer), store.heads, store.widths[1], expansion)
+        return value_metrics(self._projections.get(layer), store.heads, store.head_dims[1], expansion)
 
-    def replay(self, row: int, ids: Tensor, position: int, attend: Attend) -> dict[int, Tensor]:
+    def replay(self, seq: int, ids: Tensor, position: int, attend: Attend) -> dict[int, Tensor]:
         with measuring_scales(self.body) as scales:
-            Replay(self.model, self.layers, self.history, row, attend).run(self.body, ids, position)
+            Replay(self.model, self.layers, self.history, seq, attend).run(self.body, ids, position)
         return scales
 
     def warn(self, shortfall: str) -> None:

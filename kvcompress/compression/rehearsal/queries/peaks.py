@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from kvcompress.storage.entries import Pairs
+from kvcompress.storage.entries import KVEntries
 from kvcompress.storage.history import NO_SURPRISAL, STEPS_A_NAT
 from kvcompress.storage.linalg import ridge_regression
 
@@ -20,15 +20,15 @@ _NEXT_TOKEN_SHARE = 0.3  # some heads find a token through the one before it
 class Features:
     """What a predictor reads of a pair: its key without the rotation, beside its value."""
 
-    pairs: Pairs  # [H, n]
+    entries: KVEntries  # [H, n]
     move: Callable[[Tensor, Tensor], Tensor]  # rotates keys by so many positions
 
-    def of(self, some: Pairs) -> Tensor:
+    def of(self, some: KVEntries) -> Tensor:
         return torch.cat([self.move(some.keys.float(), -some.positions), some.values.float()], 2)
 
     def predict(self, *predictors: Tensor) -> list[Tensor]:
         """Each predictor's peaks `[H, n]`. Features are as large as pairs, so they are made a block at a time."""
-        blocks = map(self.of, self.pairs.blocks())
+        blocks = map(self.of, self.entries.blocks())
         by_block = [[predict_peaks(block, predictor) for predictor in predictors] for block in blocks]
         return [torch.cat(parts, 1) for parts in zip(*by_block, strict=True)]
 

@@ -10,21 +10,23 @@ from kvcompress.attention.softmax import HIDDEN
 from kvcompress.attention.stats import AttentionStats
 from kvcompress.compression.host.interface import FedTokens
 from kvcompress.compression.queries import LAST, Queries, join_readers
-from kvcompress.compression.sequence import Row
+from kvcompress.compression.sequence import CachedSequence
 from kvcompress.storage.history import UNKNOWN
 
 
-def replay(row: Row, ids: Tensor, observe: Callable[[int, AttentionStats], None], gap: int = 0) -> dict[int, Tensor]:
+def replay(
+    seq: CachedSequence, ids: Tensor, observe: Callable[[int, AttentionStats], None], gap: int = 0
+) -> dict[int, Tensor]:
     """Feed `ids`, `gap` positions after the row's tokens, and `observe` each layer. Returns `Host.replay`'s scales."""
-    start = _first_position(row, len(ids))
-    back = row.tokens - start
+    start = _first_position(seq, len(ids))
+    back = seq.tokens - start
 
     def attend(fed: FedTokens) -> Tensor:
-        softmax = row.softmax[fed.layer] = fed.softmax
-        window = row.layers[fed.layer].window
+        softmax = seq.softmax[fed.layer] = fed.softmax
+        window = seq.layers[fed.layer].window
         positions = torch.arange(start, start + len(ids), device=fed.queries.device)
         oldest = None if window is None else window.oldest(positions)
-        held = row.pairs(fed.layer)
+        held = seq.entries(fed.layer)
         if back:
             held = held.without(held.positions >= start)
         bias = None if fed.bias is None else fed.bias.of_held(held.positions)
@@ -38,12 +40,12 @@ def replay(row: Row, ids: Tensor, observe: Callable[[int, AttentionStats], None]
             rest *= (rivals - softmax.sinks[..., None]).sigmoid()
         return stats.outputs * stats.share[..., None] + rival_outputs * rest[..., None]
 
-    return row.host.replay(row.index, ids, row.next_position - back + gap, attend)
+    return seq.host.replay(seq.index, ids, seq.next_position - back + gap, attend)
 
 
-def _first_position(row: Row, count: int) -> int:
+def _first_position(seq: CachedSequence, count: int) -> int:
     """Near the model's limit, tokens are fed as many positions earlier as they need, and see only what precedes."""
-    return row.tokens - max(0, count - row.room)
+    return seq.tokens - max(0, count - seq.room)
 
 
 def _among_themselves(fed: FedTokens, positions: Tensor, oldest: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -65,22 +67,22 @@ def _among_themselves(fed: FedTokens, positions: Tensor, oldest: Tensor | None) 
     return log_mass, torch.einsum("hgqk,hkd->hgqd", weights, fed.values.float())
 
 
-def queries_of(row: Row) -> Queries:
+def queries_of(seq: CachedSequence) -> Queries:
     """The row's recorded queries.
 
     If too few were recorded, as before a call of `compress()` or after a short last chunk, the last tokens are fed
     again to get some.
     """
-    ids = row.ids[row.ids != UNKNOWN][-min(LAST, row.longest_replay) :]
-    recorded = len(row.queries.positions) if row.queries.by_layer.keys() >= row.layers.keys() else 0
+    ids = seq.ids[seq.ids != UNKNOWN][-min(LAST, seq.longest_replay) :]
+    recorded = len(seq.queries.positions) if seq.queries.by_layer.keys() >= seq.layers.keys() else 0
     if not len(ids) and not recorded:
-        row.host.warn("the text came as embeddings and no query is recorded, so random tokens ask in its place")
-        count = min(LAST, row.longest_replay)
-        ids = torch.from_numpy(row.rng().integers(row.host.vocab_size, size=count))
+        seq.host.warn("the text came as embeddings and no query is recorded, so random tokens ask in its place")
+        count = min(LAST, seq.longest_replay)
+        ids = torch.from_numpy(seq.rng().integers(seq.host.vocab_size, size=count))
     if 2 * recorded < len(ids):
         asked: dict[int, list[Tensor]] = defaultdict(list)  # several, where other layers read a layer's pairs
-        replay(row, ids, lambda layer, stats: asked[layer].append(stats.queries.flip(2)))
-        start = _first_position(row, len(ids))
-        by_layer = {layer: join_readers(parts, row.softmax[layer]) for layer, parts in asked.items()}
-        row.queries = Queries(torch.arange(start, start + len(ids), device="cpu").flip(0), by_layer)
-    return row.queries
+        replay(seq, ids, lambda layer, stats: asked[layer].append(stats.queries.flip(2)))
+        start = _first_position(seq, len(ids))
+        by_layer = {layer: join_readers(parts, seq.softmax[layer]) for layer, parts in asked.items()}
+        seq.queries = Queries(torch.arange(start, start + len(ids), device="cpu").flip(0), by_layer)
+    return seq.queries

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kvcompress.compression.sequence import Row
+from kvcompress.compression.sequence import CachedSequence
 from kvcompress.storage.history import UNKNOWN
 
 # In tokens.
@@ -24,20 +24,20 @@ class Spans(NamedTuple):
     quoted: list[np.ndarray]  # the model starts to copy these, which shows how it retrieves
 
 
-def whole_text(row: Row) -> Spans:
-    longest = min(PASS, row.longest_replay)
-    positions = _may_be_fed(row, longest)
+def whole_text(seq: CachedSequence) -> Spans:
+    longest = min(PASS, seq.longest_replay)
+    positions = _may_be_fed(seq, longest)
     return Spans(positions[:0], cut(positions, longest))
 
 
-def random_spans(row: Row, tokens: int, rng: np.random.Generator) -> Spans:
+def random_spans(seq: CachedSequence, tokens: int, rng: np.random.Generator) -> Spans:
     """So many `tokens` in all: the text's opening, and some that no head has evicted yet."""
-    longest = min(PASS, row.longest_replay)
-    positions = _may_be_fed(row, min(longest, tokens or longest))
-    opening_end = min(_OPENING, row.tokens // 8)
+    longest = min(PASS, seq.longest_replay)
+    positions = _may_be_fed(seq, min(longest, tokens or longest))
+    opening_end = min(_OPENING, seq.tokens // 8)
     opening = positions[positions < min(opening_end, tokens // 2)]
-    start = max(row.compressed_at, opening_end)
-    positions = positions[(positions >= start) & (positions < row.tokens - row.config.recent)]
+    start = max(seq.compressed_at, opening_end)
+    positions = positions[(positions >= start) & (positions < seq.tokens - seq.config.recent)]
     wanted = tokens - len(opening)
     if wanted >= len(positions):
         return Spans(opening, cut(positions, longest))
@@ -49,21 +49,21 @@ def random_spans(row: Row, tokens: int, rng: np.random.Generator) -> Spans:
     return Spans(opening, quoted)
 
 
-def _may_be_fed(row: Row, at_once: int) -> np.ndarray:
+def _may_be_fed(seq: CachedSequence, at_once: int) -> np.ndarray:
     """Near the model's limit, a pass of so many tokens starts early, and does not see the last positions."""
-    positions = np.arange(min(row.tokens, row.tokens + row.room - at_once))
-    return positions[row.ids.numpy()[positions] != UNKNOWN]
+    positions = np.arange(min(seq.tokens, seq.tokens + seq.room - at_once))
+    return positions[seq.ids.numpy()[positions] != UNKNOWN]
 
 
-def rehearsal_gap(row: Row, tokens: int) -> int:
+def rehearsal_gap(seq: CachedSequence, tokens: int) -> int:
     """How many positions to skip before so many `tokens` are fed again.
 
     Many heads retrieve only from nearby, and would win bytes that the answer cannot use. So an unfinished prompt is
     rehearsed from as far as the answer will stand from the average pair. Windows and biases know no such gap.
     """
-    if any(layer.window is not None or layer.needs_positions for layer in row.layers.values()):
+    if any(layer.window is not None or layer.needs_positions for layer in seq.layers.values()):
         return 0
-    return max(0, min(int(_DISTANCE * row.to_come), row.room - tokens))
+    return max(0, min(int(_DISTANCE * seq.to_come), seq.room - tokens))
 
 
 def cut(positions: np.ndarray, length: int) -> list[np.ndarray]:

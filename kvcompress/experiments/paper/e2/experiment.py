@@ -33,7 +33,7 @@ from kvcompress.experiments.paper.e2.report import matched_size_report
 from kvcompress.experiments.paper.metrics import Errors, concentration, key_radius
 from kvcompress.experiments.paper.published import E2_METHODS, QUERY_AWARE
 from kvcompress.experiments.paper.sampled_heads import CensusSettings, SampledHeadsExperiment
-from kvcompress.storage.entries import Pairs
+from kvcompress.storage.entries import KVEntries
 
 
 @dataclass(frozen=True)
@@ -117,11 +117,11 @@ class MatchedSize(SampledHeadsExperiment):
         return HeadDump.load(path(head))
 
 
-def _coresets_and_levels(method: Method, heads: Heads, sizes: list[int]) -> tuple[list[Pairs], list[Level]]:
+def _coresets_and_levels(method: Method, heads: Heads, sizes: list[int]) -> tuple[list[KVEntries], list[Level]]:
     levels: list[Level] = []
     if not isinstance(method, Halver):
         return coresets(method, heads, sizes), levels
-    pairs = Pairs.plain(heads.keys[0], heads.values[0])
+    pairs = KVEntries.plain(heads.keys[0], heads.values[0])
     return [pairs[indices[0]] for indices in method.select_sizes(heads, sizes, levels)], levels
 
 

@@ -23,7 +23,7 @@ from kvcompress.experiments.harness.results import Row
 from kvcompress.experiments.paper.e4.report import scaling_report
 from kvcompress.experiments.paper.metrics import Errors
 from kvcompress.experiments.paper.published import OBLIVIOUS
-from kvcompress.storage.entries import Pairs
+from kvcompress.storage.entries import KVEntries
 
 FAMILIES = {"sphere": instances.sphere, "clustered": instances.clustered}
 _OPTIONAL = {"least": 0}
@@ -117,7 +117,7 @@ class Scaling(Experiment):
         sizes = [size for size in halved if size >= 4]
         about = {"kind": kind, "family": family, "key_dim": key_dim, "value_dim": value_dim, "seed": seed}
         errors = [Errors(keys, values, rho * directions) for rho in rhos]
-        pairs = Pairs.plain(keys, values)
+        pairs = KVEntries.plain(keys, values)
         method: Selector
         for name, method in methods.items():
             # Each rho is a head of one batch, so that their walks share the cores.

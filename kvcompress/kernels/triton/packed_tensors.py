@@ -16,28 +16,28 @@ COLUMNS = tl.constexpr(8)
 
 
 @triton.jit
-def column(bank, COLUMN: tl.constexpr, DTYPE: tl.constexpr):
-    return tl.load(bank + COLUMN).to(tl.pointer_type(DTYPE))
+def column(packed, COLUMN: tl.constexpr, DTYPE: tl.constexpr):
+    return tl.load(packed + COLUMN).to(tl.pointer_type(DTYPE))
 
 
 @triton.jit
-def vectors(bank, COLUMN: tl.constexpr, DTYPE: tl.constexpr):
-    return tl.multiple_of(tl.load(bank + COLUMN).to(tl.pointer_type(DTYPE)), 16)
+def vectors(packed, COLUMN: tl.constexpr, DTYPE: tl.constexpr):
+    return tl.multiple_of(tl.load(packed + COLUMN).to(tl.pointer_type(DTYPE)), 16)
 
 
 @triton.jit
-def extent(bank, owner):
+def extent(packed, owner):
     """The slot at which an owner's pairs begin, and how many they are."""
-    offsets = column(bank, OFFSETS, tl.int32) + owner
+    offsets = column(packed, OFFSETS, tl.int32) + owner
     start = tl.load(offsets)
     return start.to(tl.int64), tl.load(offsets + 1) - start
 
 
 @triton.jit
-def hide_expired(logits, bank, slots, present, oldest):
+def hide_expired(logits, packed, slots, present, oldest):
     """`logits [M, N]`, with -inf at the pairs that come before each query's `oldest` position."""
-    if tl.load(bank + POSITION_BYTES) == 2:
-        positions = tl.load(column(bank, POSITIONS, tl.int16) + slots, mask=present, other=0).to(tl.int32)
+    if tl.load(packed + POSITION_BYTES) == 2:
+        positions = tl.load(column(packed, POSITIONS, tl.int16) + slots, mask=present, other=0).to(tl.int32)
     else:
-        positions = tl.load(column(bank, POSITIONS, tl.int32) + slots, mask=present, other=0)
+        positions = tl.load(column(packed, POSITIONS, tl.int32) + slots, mask=present, other=0)
     return tl.where(positions[None, :] >= oldest[:, None], logits, -float("inf"))

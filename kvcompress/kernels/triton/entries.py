@@ -6,17 +6,17 @@ The pairs of a bank are numbered from the head's first. Those from `begin` to `e
 import triton
 import triton.language as tl
 
-from kvcompress.kernels.triton import banks, tiles
+from kvcompress.kernels.triton import packed_tensors, tiles
 
 
 @triton.jit
-def add_rounded(
+def add_quantised(
     top,
     total,
     output,  # in the basis of the values' codes
     rotated,  # the next two are from `in_basis`
     at_mean,
-    bank,
+    packed,
     owner,
     begin,
     end,
@@ -27,12 +27,12 @@ def add_rounded(
     VALUE: tl.constexpr,
     N: tl.constexpr,
 ):
-    start, length = banks.extent(bank, owner)
-    bits = tl.load(bank + banks.BITS).to(tl.int32)
-    keys = banks.vectors(bank, banks.KEYS, tl.uint8)
-    values = banks.vectors(bank, banks.VALUES, tl.uint8)
-    steps = banks.column(bank, banks.STEPS, tl.float16)
-    log_weights = banks.column(bank, banks.LOG_WEIGHTS, tl.float16)
+    start, length = packed_tensors.extent(packed, owner)
+    bits = tl.load(packed + packed_tensors.BITS).to(tl.int32)
+    keys = packed_tensors.vectors(packed, packed_tensors.KEYS, tl.uint8)
+    values = packed_tensors.vectors(packed, packed_tensors.VALUES, tl.uint8)
+    steps = packed_tensors.column(packed, packed_tensors.STEPS, tl.float16)
+    log_weights = packed_tensors.column(packed, packed_tensors.LOG_WEIGHTS, tl.float16)
     end = tl.minimum(length, end)
     for first in range(tl.maximum(begin, 0), end, N):
         present = first + tl.arange(0, N) < end
@@ -43,7 +43,7 @@ def add_rounded(
         logits = tiles.capped(logits, cap)
         logits += tl.load(log_weights + slots, mask=present, other=-float("inf"))[None, :]
         if windowed:
-            logits = banks.hide_expired(logits, bank, slots, present, oldest)
+            logits = packed_tensors.hide_expired(logits, packed, slots, present, oldest)
         top, total, output, weights = tiles.add_logits(top, total, output, logits)
         weights *= tl.load(steps + 2 * slots + 1, mask=present, other=0.0)[None, :]
         value_codes = tiles.load_codes(values, slots, present, bits, VALUE, output.shape[1], rotated.dtype)
@@ -52,12 +52,12 @@ def add_rounded(
 
 
 @triton.jit
-def add_unrounded(
+def add_unquantised(
     top,
     total,
     output,
     queries,
-    bank,
+    packed,
     owner,
     begin,
     end,
@@ -70,10 +70,10 @@ def add_unrounded(
     VALUE: tl.constexpr,
     N: tl.constexpr,
 ):
-    start, length = banks.extent(bank, owner)
-    keys = banks.vectors(bank, banks.KEYS, STORED)
-    values = banks.vectors(bank, banks.VALUES, STORED)
-    log_weights = banks.column(bank, banks.LOG_WEIGHTS, tl.float32)
+    start, length = packed_tensors.extent(packed, owner)
+    keys = packed_tensors.vectors(packed, packed_tensors.KEYS, STORED)
+    values = packed_tensors.vectors(packed, packed_tensors.VALUES, STORED)
+    log_weights = packed_tensors.column(packed, packed_tensors.LOG_WEIGHTS, tl.float32)
     end = tl.minimum(length, end)
     for first in range(begin, end, N):
         present = first + tl.arange(0, N) < end
@@ -81,7 +81,7 @@ def add_unrounded(
         logits = plain_logits(queries, tiles.load_vectors(keys, slots, present, KEY, queries.shape[1]), scaling, cap)
         logits += tl.load(log_weights + slots, mask=present, other=-float("inf"))[None, :]
         if windowed:
-            logits = banks.hide_expired(logits, bank, slots, present, oldest)
+            logits = packed_tensors.hide_expired(logits, packed, slots, present, oldest)
         top, total, output, weights = tiles.add_logits(top, total, output, logits)
         value_tile = tiles.load_vectors(values, slots, present, VALUE, output.shape[1])
         output = tiles.add_values(output, weights, value_tile.to(queries.dtype))

@@ -1,12 +1,30 @@
-"""Argument checks whose errors name the cause and the remedy."""
+"""Checks of arguments and of installed extras, whose errors name the cause and the remedy."""
 
 import numbers
 import re
 from fractions import Fraction
+from importlib.util import find_spec
 
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12, "ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
 _SIZE = re.compile(r"(\d+\.?\d*|\.\d+)([kmgt]i?|)b")
 _FEWEST_BARE_BYTES = 1024  # a smaller bare number, such as 16, is more likely a mistaken share
+
+
+class MissingExtraError(ImportError):
+    """An optional dependency is not installed. The command line prints this error without a traceback."""
+
+
+def require_extra(extra: str, purpose: str, *modules: str) -> None:
+    """Refuse `purpose`, such as "Reading paper.pdf", unless all of `modules` are installed. None of them is imported.
+
+    The command in the message installs from a clone, because kvcompress is not on PyPI.
+    """
+    missing = [module for module in modules if find_spec(module) is None]
+    if missing:
+        raise MissingExtraError(
+            f"{purpose} needs the extra `{extra}`, because {missing[0]} is not installed. "
+            f'Run `pip install ".[{extra}]"` in your clone of kvcompress.'
+        )
 
 
 def check_count(name: str, value: object, least: int = 1) -> None:
@@ -20,7 +38,7 @@ def check_flag(name: str, value: object) -> None:
 
 
 def parse_share(value: object, name: str = "keep") -> float:
-    """A share in (0, 1] from a number, or from text such as `0.25`, `25%` or `1/4`."""
+    """Return a share in (0, 1] from a number, or from text such as `0.25`, `25%` or `1/4`."""
     text = str(value).replace(" ", "")
     try:
         share = Fraction(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
@@ -32,7 +50,7 @@ def parse_share(value: object, name: str = "keep") -> float:
 
 
 def parse_size(value: object, name: str) -> int:
-    """Bytes, from text such as `512MiB` or `2 GB`, or from a whole number."""
+    """Return a number of bytes from text such as `512MiB` or `2 GB`, or from a whole number."""
     text = str(value).replace(" ", "").lower()
     match = _SIZE.fullmatch(text)
     size = int(Fraction(match[1]) * _UNITS[match[2]]) if match else 0

@@ -7,11 +7,12 @@ from typing import Annotated
 import typer
 
 from kvcompress import __version__
+from kvcompress.checks import MissingExtraError
 from kvcompress.cli import bench, calibrate, demo, evaluate, generate, serve
 from kvcompress.cli.terminal import errors, output, plain
 
 app = typer.Typer(
-    help="Shrink the key-value cache of Hugging Face language models.",
+    help="Compress the KV cache of Hugging Face language models.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -45,6 +46,6 @@ def main() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app()
-    except (ValueError, OSError) as error:
+    except (ValueError, OSError, MissingExtraError) as error:
         errors.print(plain(f"Error: {error}"), soft_wrap=True)
         raise SystemExit(2) from None

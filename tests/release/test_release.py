@@ -355,14 +355,13 @@ def test_the_lm_eval_adapter(model):
     pytest.importorskip("lm_eval")
     from lm_eval.api.registry import get_model
 
-    from integrations.lm_evaluation_harness import CompressedLM
+    from kvcompress.integrations.lm_eval import CompressedLM
 
     config = CompressionConfig("uniform", 0.5)
     assert get_model("kvcompress") is CompressedLM
     assert CompressedLM(model, compression=config, tokenizer=byte_tokenizer()).compression == config
     assert CompressedLM(model, method="uniform", keep=0.5, tokenizer=byte_tokenizer()).compression == config
 
-    assert import_module("kvcompress.integrations.lm_eval").CompressedLM is CompressedLM
     for start in ("ruler", "Question:"):
         adapter = CompressedLM(model, memory="1/16", bits=4, question_start=start, tokenizer=byte_tokenizer())
         assert adapter.compression == CompressionConfig(memory="1/16", bits=4)
@@ -370,7 +369,7 @@ def test_the_lm_eval_adapter(model):
 
 def test_the_kvpress_adapter(model):
     pytest.importorskip("kvpress")
-    from integrations.kvpress_press import KVCompressPress
+    from kvcompress.integrations.kvpress import KVCompressPress
 
     cache = transformers.DynamicCache()
     with KVCompressPress(compression_ratio=0.75, method="uniform", sinks=4, recent=32, seed=0)(model):
@@ -397,8 +396,7 @@ def test_the_tensor_parallel_script():
 
 def test_the_extras():
     extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]
-    assert {"hub", "lm-eval", "kvpress", "distributed"} <= extras.keys()
-    assert {"serve", "ruler", "vllm"} <= extras.keys()
+    assert {"hub", "lm-eval", "kvpress", "serve", "ruler", "vllm"} <= extras.keys()
 
 
 def test_the_text_that_the_examples_read():

@@ -1,1 +1,1 @@
-"""Trying the cache on a tiny random model of every family in the installed transformers."""
+"""Tries the compressed KV cache on a tiny random model of every family in the installed transformers."""

@@ -21,7 +21,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("families", nargs="*", help="try these again (default: all that have no outcome yet)")
     parser.add_argument("--outcomes", type=Path, default=Path(f"runs/sweep-{transformers.__version__}.json"))
-    parser.add_argument("--table", type=Path, default=Path("docs/models.md"))
+    parser.add_argument("--table", type=Path, default=Path("eval/results/families.md"))
     args = parser.parse_args()
     unknown = sorted(set(args.families) - CLASSES.keys())
     if unknown:

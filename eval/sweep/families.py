@@ -1,4 +1,4 @@
-"""A tiny random model of any family, from its default config with every size cut down."""
+"""Builds a tiny random model of any family, from its default config with every size cut down."""
 
 import copy
 from typing import Any
@@ -76,8 +76,8 @@ def _shrunk(default: PreTrainedConfig, is_tower: bool) -> dict[str, Any]:
     if not is_tower:
         arguments |= _fewer_layers(own, arguments)
         if own.get("kv_lora_rank"):
-            arguments |= {name: size for name, size in OF_FAMILY["latent"].items() if name in arguments}
-            arguments |= OF_FAMILY["latent and sparse"] if own.get("index_topk") else {}
+            arguments |= {name: size for name, size in OF_FAMILY["MLA"].items() if name in arguments}
+            arguments |= OF_FAMILY["sparse MLA"] if own.get("index_topk") else {}
     for name in default.sub_configs:
         part = getattr(default, name, None)
         if isinstance(part, PreTrainedConfig):
@@ -87,7 +87,7 @@ def _shrunk(default: PreTrainedConfig, is_tower: bool) -> dict[str, Any]:
 
 
 def _is_needed(name: str, default: Any) -> bool:
-    """Whether to give a size that is unset by default. For others, that turns a feature off."""
+    """Whether to set a size that is unset by default. Most stay unset, because that turns a feature off."""
     return name in ("head_dim", "is_decoder") or (default is None and ("expert" in name or "moe_" in name))
 
 
@@ -96,7 +96,7 @@ def _is_by_layer(value: Any, own: dict[str, Any]) -> bool:
 
 
 def _fewer_layers(own: dict[str, Any], arguments: dict[str, Any]) -> dict[str, Any]:
-    """Lists with an entry for each layer, cut to a few layers among which every kind of attention occurs."""
+    """Cut the config's per-layer lists to a few layers, among which every kind of attention occurs."""
     kinds = own.get("layer_types") or own.get("layers_block_type")
     if not kinds:
         return {}

@@ -1,4 +1,4 @@
-"""Eviction as a mask: the stock model's own eager attention over the whole text, with evicted pairs at -inf."""
+"""An oracle for eviction: the stock model's eager attention over the whole text, with evicted KV entries masked."""
 
 import sys
 from typing import Any
@@ -14,7 +14,7 @@ from kvcompress.cache.generation.prefill import cache_kwargs
 
 
 def log_weights(cache: CompressedCache) -> dict[int, Tensor]:
-    """By layer, `[H, tokens seen]`: -inf for a token that the head has evicted."""
+    """Each layer's log-weights `[H, tokens seen]`, which are -inf for a token that the KV head has evicted."""
     by_layer = {}
     for index, layer in cache.state.compressed_layers.items():
         by_layer[index] = torch.full((layer.heads, cache.get_seq_length()), -torch.inf)

@@ -58,8 +58,8 @@ def _rope(*sections: int) -> dict[str, Any]:
 
 
 OF_FAMILY: dict[str, dict[str, Any]] = {
-    "latent": {"num_key_value_heads": 4, "head_dim": 8},
-    "latent and sparse": {"kv_lora_rank": 64},  # an indexer's keys are then 18% of the cache, as in DeepSeek V3.2
+    "MLA": {"num_key_value_heads": 4, "head_dim": 8},
+    "sparse MLA": {"kv_lora_rank": 64},  # an indexer's keys are then 18% of the cache, as in DeepSeek V3.2
     "bamba": {"attn_layer_indices": [1, 3]},
     "chameleon": {"vocabulary_map": {"<image>": VOCABULARY - 1}},
     "dbrx": {"attn_config": {"kv_n_heads": 2, "rope_theta": 1e4, "clip_qkv": 8}},

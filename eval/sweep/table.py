@@ -1,23 +1,22 @@
-"""The sweep's outcomes as the last section of a page of the manual."""
+"""Writes the sweep's outcomes as a Markdown page, eval/results/families.md."""
 
 from collections import Counter, defaultdict
-from pathlib import Path
 
 import transformers
 
 from eval.sweep.checks import CRASHES, NO_ATTENTION, NOT_BUILT, PASSES, REFUSED, WRONG, Outcome
 from eval.sweep.families import CLASSES
 
-_PAGE = Path(__file__).parents[2] / "docs" / "models.md"
-_HEADING = "## Every family\n\n"
 _OPENING = """\
-`make sweep` writes this section. It builds a tiny random model of each causal-LM and image-text family in transformers
-{version}, gives it text on the CPU in float32, and checks that:
+# Model families
+
+`make sweep` generates this file, so do not edit it. The sweep builds a tiny random model of each causal-LM and
+image-text family in transformers {version}, gives it text on the CPU in float32, and checks that:
 
 - `keep=1` gives the stock model's logits;
-- eviction gives the logits of the model's own attention with the evicted pairs masked;
-- a padded row equals its solo run;
-- `memory=` holds;
+- eviction gives the logits of the model's own attention with the evicted KV entries masked;
+- a padded sequence gives the same logits in a batch as alone;
+- the KV cache stays within `memory=`;
 - saving and loading change nothing.
 
 Of the {total} families tried, {in_scope} have attention that goes through `AttentionInterface` and a tiny stock model
@@ -31,12 +30,7 @@ that generates from text. *Warns* says what the default method must do without, 
 
 
 def page(outcomes: dict[str, Outcome]) -> str:
-    """The page with its section on every family written anew. The notes before that section stay as they are."""
-    notes = _PAGE.read_text(encoding="utf-8").partition(_HEADING)[0]
-    return notes + _HEADING + _section(outcomes)
-
-
-def _section(outcomes: dict[str, Outcome]) -> str:
+    """The whole page. Families with the same verdict and note share a row."""
     counts = Counter(outcome.verdict for outcome in outcomes.values())
     in_scope = len(outcomes) - counts[NOT_BUILT] - counts[NO_ATTENTION]
     text = _OPENING.format(

@@ -1,10 +1,7 @@
-import re
-from pathlib import Path
-
 import pytest
 import torch
 from oracle import oracle, snapshot
-from tiny import FAMILIES, RECENT, SUPPORTED, close, continue_text, feed, tiny, tokens
+from tiny import RECENT, SUPPORTED, close, continue_text, feed, tiny, tokens
 
 from kvcompress import CompressedCache, CompressionConfig
 from kvcompress.coresets import METHODS
@@ -51,8 +48,8 @@ def long_rope_phi3():
     return tiny("phi3", original_max_position_embeddings=64, rope_parameters=rope)
 
 
-@pytest.mark.skipif(not RECENT, reason="5.2 does not feed the text again")
-def test_an_answer_across_phi3s_switch_reads_the_text_again():
+@pytest.mark.skipif(not RECENT, reason="5.2 does not recompute the cache")
+def test_decoding_across_phi3s_switch_recomputes_the_cache():
     model, ids = long_rope_phi3(), tokens(60)
     whole = CompressedCache(model, CompressionConfig(keep=1))
     assert torch.equal(continue_text(model, whole, ids, 10), continue_text(model, None, ids, 10))
@@ -78,9 +75,3 @@ def test_phi3_keeps_our_cache_for_a_long_prompt():
     if RECENT:
         whole = CompressedCache(model, CompressionConfig(keep=1))
         assert torch.equal(continue_text(model, whole, ids), continue_text(model, None, ids))
-
-
-def test_the_docs_list_the_tested_families():
-    page = (Path(__file__).parents[3] / "docs" / "models.md").read_text()
-    (listed,) = re.findall(r"^> (.*)", page, re.M)
-    assert set(re.findall(r"`(\w+)`", listed)) == set(FAMILIES)

@@ -1,4 +1,4 @@
-"""A fixed part of `make sweep`: one family of each kind."""
+"""Runs the checks of `make sweep` on one family of each kind."""
 
 from pathlib import Path
 
@@ -11,6 +11,7 @@ from eval.sweep.table import page
 
 pytestmark = pytest.mark.skipif(not RECENT, reason="the sweep's sizes are for the pinned release")
 
+TABLE = Path(__file__).parents[3] / "eval" / "results" / "families.md"
 PASSING = ["deepseek_v2", "falcon_h1", "gemma3n_text", "gemma4_text", "lfm2", "llama4_text", "llava", "ministral"]
 PASSING += ["opt", "qwen2_5_vl", "qwen3_5_text", "deepseek_v32", "inkling2_text", "jetmoe", "minimax_m3_vl_text"]
 PASSING += ["bamba", "dory", "kosmos-2", "modernbert-decoder", "whisper"]
@@ -21,7 +22,7 @@ OUTCOMES = dict.fromkeys(PASSING, PASSES) | {"diffllama": REFUSED}
 def test_a_family_does_as_the_table_says(family):
     outcome = try_family(family)
     assert outcome.verdict == OUTCOMES[family], outcome.note
-    rows = (Path(__file__).parents[3] / "docs" / "models.md").read_text().splitlines()
+    rows = TABLE.read_text().splitlines()
     assert any(row.startswith(f"| {outcome.verdict} | {outcome.note} |") and f"`{family}`" in row for row in rows)
 
 
@@ -31,8 +32,7 @@ def test_the_sweep_notices_a_wrong_weight(monkeypatch):
     assert try_family("llama").verdict == WRONG
 
 
-def test_the_sweep_leaves_the_notes_of_its_page():
-    old = (Path(__file__).parents[3] / "docs" / "models.md").read_text()
-    notes, table = page({"llama": Outcome(PASSES)}).split("## Every family")
-    assert "## Kinds of model" in notes and old.startswith(notes)
-    assert "| passes |  | `llama` |" in table
+def test_the_sweep_writes_the_whole_page():
+    text = page({"llama": Outcome(PASSES)})
+    assert text.startswith("# Model families")
+    assert "| passes |  | `llama` |" in text

@@ -1,42 +1,20 @@
+"""Runs the chosen sections of the benchmark, and writes one JSON file for each."""
+
 import argparse
 from pathlib import Path
 
-from eval.bench import chunks, costs, decoding, generation, growth, hook, memory, presses, serving, walks
+from eval.bench import decoding, growth, memory
 from eval.bench.machine import SIZES, Machine, Section, run_sections
 
-SHARING_READINGS: dict[str, Section] = {
+SHARING_PREFILLS: dict[str, Section] = {
     "memory-first-token": memory.first_token,
-    "memory-decode": memory.decode,
-    "memory-peers": memory.decode_beside_large_caches,
+    "memory-decode": decoding.decode,
     "memory-fidelity": memory.fidelity,
 }
-SECTIONS: dict[str, Section] = {
-    **SHARING_READINGS,
-    "memory-peak": memory.peak,
-    "memory-growth": growth.under_memory,
-    "memory-generation": generation.under_memory,
-    "cost-2048": costs.at_2048,
-    "cost-8000": costs.at_8000,
-    "decode-2048": decoding.at_2048,
-    "decode-8000": decoding.at_8000,
-    "hook": hook.overhead,
-    "own-time": hook.own_time,
-    "walk": walks.halving_level,
-    "goodpoints": walks.beside_goodpoints,
-    "chunks": chunks.speed_and_memory,
-    "chunk-fidelity": chunks.fidelity,
-    "generation": generation.under_budget,
-    "growth": growth.under_keep,
-    "serve": serving.first_tokens,
-    "serve-soak": serving.soak,
-    "store-disk-hits": serving.disk_hits,
-    "store-lookup": serving.lookup,
-}
-ON_REQUEST: dict[str, Section] = {"kvpress": presses.beside_kvpress}
+SECTIONS: dict[str, Section] = {**SHARING_PREFILLS, "memory-peak": memory.peak, "memory-growth": growth.growth}
 
 
 def main() -> None:
-    known = SECTIONS | ON_REQUEST
     parser = argparse.ArgumentParser(description="Speed and memory benchmarks. Run them on an idle machine.")
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; all by default")
     parser.add_argument("--device", default="cpu")
@@ -47,26 +25,26 @@ def main() -> None:
         "--text",
         action="append",
         default=[],
-        help="a file of 8200 tokens or more; by default, Python's documentation. some sections take several",
+        help="a file of 8200 tokens or more, which you may give several times; by default, Python's documentation",
     )
     parser.add_argument(
-        "--memory", action="append", help=f"a size for the default path; by default, {', '.join(SIZES)}"
+        "--memory", action="append", help=f"a value of `memory` to measure; by default, {', '.join(SIZES)}"
     )
     parser.add_argument("--out", type=Path, default=Path("runs/bench"))
     args = parser.parse_args()
     for name in args.sections:
-        if name not in known:
-            parser.error(f"unknown section {name}; choose from {', '.join(known)}")
+        if name not in SECTIONS:
+            parser.error(f"unknown section {name}; choose from {', '.join(SECTIONS)}")
     if args.rounds is not None and args.rounds < 1:
         parser.error("--rounds must be at least 1")
 
     machine = Machine(args.device, args.text, args.dtype, args.model, args.rounds, tuple(args.memory or SIZES))
-    chosen = {name: known[name] for name in args.sections or SECTIONS}
-    sharing = {name: section for name, section in chosen.items() if name in SHARING_READINGS}
+    chosen = {name: SECTIONS[name] for name in args.sections or SECTIONS}
+    sharing = {name: section for name, section in chosen.items() if name in SHARING_PREFILLS}
     if sharing:
         machine.in_new_process(run_sections, sharing, args.out)
     for name, section in chosen.items():
-        if name not in sharing:  # alone, since another section's freed heap would hide a leak
+        if name not in sharing:  # alone, since another section's freed heap would hide this one's peak
             machine.in_new_process(run_sections, {name: section}, args.out)
 
 

@@ -1,101 +1,72 @@
-"""Decode steps and questions, beside stock caches."""
+"""The time of a decode step, compared with a nearly empty full cache, which is the fastest that a cache can be."""
 
 import copy
 from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
-from transformers import DynamicCache, QuantizedCache
+from transformers import DynamicCache
 
 from eval.bench.machine import Machine, confidence_interval, milliseconds, ratio
-from kvcompress import CompressedCache, CompressionConfig
+from eval.bench.prefills import STOCK, prefills
+from kvcompress import CompressedCache
 from kvcompress.cache.generation.prefill import cache_kwargs
-from kvcompress.experiments.harness.shared_prefill import SharedPrefill
-from kvcompress.storage.tensors import full_cache_bytes
 
-NEARLY_EMPTY = 16  # tokens
+_NEARLY_EMPTY = 16  # tokens
 _MOST_ADDED = 32  # tokens
 
 
-def _feeder(machine: Machine, cache: Any, ids: Tensor) -> Callable[[], None]:
-    """Steps pile up, as in `generate()`, but are taken back before they change a cache's size by much."""
+def decode(machine: Machine) -> dict[str, Any]:
+    caches = prefills(machine).caches
+    figures = {}
+    for size in machine.sizes:
+        for batch_size, rounds in ((1, 160), (8, 32)):
+            ids = machine.ids(1).repeat(batch_size, 1)
+            steps = {
+                "ours": _decode_step(machine, _unshared_batch(caches[size][0], batch_size), ids),
+                "nearly empty": _decode_step(machine, _nearly_empty(caches[STOCK][0], batch_size), ids),
+            }
+            seconds = machine.time_alternately(steps, rounds)
+            figures[f"{size}, batch {batch_size}"] = {
+                "ms": milliseconds(seconds),
+                "ours / nearly empty": ratio(seconds, "ours", "nearly empty"),
+                "95%": {"nearly empty": confidence_interval(seconds, "ours", "nearly empty")},
+            }
+    return figures
+
+
+def _decode_step(machine: Machine, cache: Any, ids: Tensor) -> Callable[[], None]:
+    """A function that runs one step. Tokens pile up, as in `generate()`, but are cropped before they add much."""
     length = cache.get_seq_length()
-    can_crop = not isinstance(cache, QuantizedCache)
     options = cache_kwargs(machine.model, cache)
 
-    def feed() -> None:
+    def step() -> None:
         machine.model(ids, logits_to_keep=1, **options)
         added = cache.get_seq_length() - length
-        if added >= _MOST_ADDED and can_crop:
+        if added >= _MOST_ADDED:
             cache.crop(-added)
 
-    feed()
-    return feed
+    step()  # warms up
+    return step
 
 
-def filled(cache: Any, full: Any, length: int, rows: int = 1) -> Any:
-    """An empty cache of transformers' own, after it has been given the first `length` pairs of `full` in each row."""
+def _nearly_empty(full: Any, batch_size: int) -> DynamicCache:
+    """A full cache in which each sequence holds only the first few KV entries of `full`."""
+    cache = DynamicCache()
     for index, layer in enumerate(full.layers):
-        keys = layer.keys[:, :, :length].repeat(rows, 1, 1, 1)
-        values = layer.values[:, :, :length].repeat(rows, 1, 1, 1)
+        keys = layer.keys[:, :, :_NEARLY_EMPTY].repeat(batch_size, 1, 1, 1)
+        values = layer.values[:, :, :_NEARLY_EMPTY].repeat(batch_size, 1, 1, 1)
         cache.update(keys, values, index)
     return cache
 
 
-def with_own_rows(cache: CompressedCache, rows: int) -> CompressedCache:
-    """A batch of copies that share no pages, as different prompts would not."""
+def _unshared_batch(cache: CompressedCache, batch_size: int) -> CompressedCache:
+    """A batch of copies of `cache`. They share no compressed segment, because different prompts would share none."""
     batch = copy.deepcopy(cache)
-    batch.batch_repeat_interleave(rows)
+    batch.batch_repeat_interleave(batch_size)
     state = batch.state
-    segment = []
+    segments = []
     for index, layer in state.compressed_layers.items():
-        segment.append((index, state.pack(index, [layer.entries_of(0, None)] * rows)))
-    state.store(segment, state.croppable_tokens)
+        segments.append((index, state.pack(index, [layer.entries_of(0, None)] * batch_size)))
+    state.store(segments, state.croppable_tokens)
     return batch
-
-
-def compare(machine: Machine, caches: dict[str, Any], ids: Tensor, rounds: int) -> dict[str, Any]:
-    """The time to feed `ids` to the first cache, over each other's."""
-    feeders = {name: _feeder(machine, cache, ids) for name, cache in caches.items()}
-    seconds = machine.time_alternately(feeders, rounds)
-    ours, *others = caches
-    ratios = {f"{ours} / {name}": ratio(seconds, ours, name) for name in others}
-    intervals = {name: confidence_interval(seconds, ours, name) for name in others}
-    return {"ms": milliseconds(seconds), **ratios, "95%": intervals}
-
-
-def at_8000(machine: Machine) -> dict[str, Any]:
-    shared = SharedPrefill(machine.model, machine.ids(8000), CompressedCache)
-    full = shared.full()
-    compressed = shared.compressed(CompressionConfig(keep=1 / 8))
-    weight_bytes = sum(weight.nbytes for weight in machine.model.parameters())
-    figures: dict[str, Any] = {
-        "nbytes / an eighth of stock": 8 * compressed.nbytes / full_cache_bytes(full),
-        "cache bytes / weight bytes": compressed.nbytes / weight_bytes,
-    }
-    cases = {"decode, batch 1": (1, 1, 240), "decode, batch 8": (8, 1, 72), "64-token question": (1, 64, 36)}
-    for label, (rows, count, rounds) in cases.items():
-        ids = machine.ids(count).repeat(rows, 1)
-        ours = with_own_rows(compressed, rows)
-        caches = {
-            "ours": ours,
-            "equal size": filled(DynamicCache(), full, 1000, rows),
-            "nearly empty": filled(DynamicCache(), full, NEARLY_EMPTY, rows),
-        }
-        figures[label] = compare(machine, caches, ids, rounds)
-        # Apart, since the full cache's copies would slow whichever variant came next.
-        caches = {"ours": ours, "full": filled(DynamicCache(), full, 8000, rows)}
-        figures[f"{label}, beside full"] = compare(machine, caches, ids, 8)
-    return figures
-
-
-def at_2048(machine: Machine) -> dict[str, Any]:
-    shared = SharedPrefill(machine.model, machine.ids(2048), CompressedCache)
-    figures = {}
-    for method in ("rehearsal", "halving"):
-        caches = {
-            method: shared.compressed(CompressionConfig(method, 1 / 4)),
-            "full": filled(DynamicCache(), shared.full(), 2048),
-        }
-        figures[method] = compare(machine, caches, machine.ids(1), 60)
-    return figures

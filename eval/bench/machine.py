@@ -1,9 +1,8 @@
-"""The model, the text, the clock and the memory gauge that the benchmarks share."""
+"""The model, the texts and the timing methods that the benchmarks share."""
 
 import json
 from collections.abc import Callable, Mapping
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from importlib.metadata import version
@@ -71,13 +70,8 @@ class Machine:
     def clock(self) -> float:
         return gauges.clock(torch.device(self.device))
 
-    def timed(self, work: Callable[[], object]) -> float:
-        start = self.clock()
-        work()
-        return self.clock() - start
-
     def time_alternately(self, variants: Mapping[str, Callable[[], object]], rounds: int) -> Timings:
-        """The order rotates and reverses, so that no place in it favours a variant."""
+        """Time each variant once a round. The order shifts and reverses, so that no place in it favours a variant."""
         names = list(variants)
         seconds: Timings = {name: [] for name in names}
         for index in self.rounds(rounds):
@@ -86,17 +80,16 @@ class Machine:
             if laps % 2:
                 order.reverse()
             for name in order:
-                seconds[name].append(self.timed(variants[name]))
+                start = self.clock()
+                variants[name]()
+                seconds[name].append(self.clock() - start)
         return seconds
 
     def in_new_process(self, work: Callable[..., Any], *args: Any) -> Any:
-        """`work(machine, *args)` without gradients, in a process whose peak memory is its own."""
+        """Run `work(machine, *args)` without gradients, in a process whose peak memory is its own."""
         unloaded = replace(self)
         with ProcessPoolExecutor(1, get_context("spawn"), torch.set_grad_enabled, (False,)) as pool:
             return pool.submit(work, unloaded, *args).result()
-
-    def peak_memory(self) -> AbstractContextManager[dict[str, int]]:
-        return gauges.peak_memory(torch.device(self.device))
 
 
 Section = Callable[[Machine], dict[str, Any]]

@@ -1,8 +1,6 @@
-"""Caches that watch their own compressions."""
+"""Caches that measure their own compressions."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
-from statistics import fmean
 from typing import Any
 
 from torch import Tensor
@@ -14,35 +12,23 @@ from kvcompress.storage.segment import Segment
 from kvcompress.storage.tensors import storage_bytes
 
 
-@dataclass(frozen=True)
-class Compression:
-    tokens: int
-    entries_before: float  # the mean over heads
-    bytes_before: int
-    bytes_after: int
-    seconds: float
-
-
 class MeteredState(CacheState):
-    compressions: tuple[Compression, ...] = ()
+    compression_seconds = 0.0
 
     def compress(self, due: list[int], undoable: bool = True) -> None:
-        entries = fmean(count for counts in self.sequences()[0].counts.values() for count in counts)
-        bytes_before = self.nbytes
         start = clock(self.model.device)
         super().compress(due, undoable)
-        seconds = clock(self.model.device) - start
-        self.compressions += (Compression(self.history.seen, entries, bytes_before, self.nbytes, seconds),)
+        self.compression_seconds += clock(self.model.device) - start
 
 
 class MeteredCache(CompressedCache):
-    """Notes its size around each compression, and the time that each takes."""
+    """Adds up the time that its compressions take."""
 
     state_class = MeteredState
     state: MeteredState
 
 
-class PeakState(MeteredState):
+class PeakState(CacheState):
     peak_bytes = 0
 
     def update(self, index: int, keys: Tensor, values: Tensor, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
@@ -50,16 +36,19 @@ class PeakState(MeteredState):
         self.peak_bytes = max(self.peak_bytes, self.nbytes)
         return entries
 
-    def store(self, segment: Iterable[tuple[int, Segment]], croppable_tokens: int) -> None:
-        waiting = (
-            storage_bytes(segment) if isinstance(segment, list) else 0
-        )  # an iterator makes them one layer at a time
+    def compress(self, due: list[int], undoable: bool = True) -> None:
+        self.peak_bytes = max(self.peak_bytes, self.nbytes)
+        super().compress(due, undoable)
+
+    def store(self, segments: Iterable[tuple[int, Segment]], croppable_tokens: int) -> None:
+        # A list holds every layer's new segment at once, but an iterator makes them one layer at a time.
+        waiting = storage_bytes(segments) if isinstance(segments, list) else 0
         self.peak_bytes = max(self.peak_bytes, self.nbytes + waiting)
-        super().store(segment, croppable_tokens)
+        super().store(segments, croppable_tokens)
 
 
 class PeakCache(CompressedCache):
-    """Also notes its size inside passes, and while old and new pages coexist. That makes it too slow to time."""
+    """Records its largest size, also inside forward passes and while old and new segments coexist. That is slow."""
 
     state_class = PeakState
     state: PeakState

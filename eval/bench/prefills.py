@@ -1,4 +1,4 @@
-"""Long prompts read as a user of `enable` reads them, beside the stock model. Several sections share the readings."""
+"""Prefills long prompts through `enable`, and with the stock model. Several sections share the resulting caches."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -18,14 +18,14 @@ _WARM_UP = 2100  # tokens: enough for every kind of compression
 
 
 @dataclass(frozen=True)
-class Readings:
+class Prefills:
     tasks: list[Task]  # one for each text
     seconds: Timings  # to the first token: by size or STOCK, then by text
-    caches: dict[str, list[Any]]  # likewise
+    caches: dict[str, list[Any]]  # in the same order
 
 
 def first_token(model: Any, ids: Tensor, size: str) -> Any:
-    """Generates one token, and returns the cache."""
+    """Generate one token, and return the cache."""
     if size != STOCK:
         kvcompress.enable(model, CompressionConfig(memory=size))
     try:
@@ -38,10 +38,10 @@ def first_token(model: Any, ids: Tensor, size: str) -> Any:
 
 
 @cache
-def readings(machine: Machine) -> Readings:
+def prefills(machine: Machine) -> Prefills:
     """Each text is one round. The order reverses from one to the next, so that a drift of the machine favours none."""
     names = [STOCK, *machine.sizes]
-    found = Readings(machine.tasks(TOKENS), {name: [] for name in names}, {name: [] for name in names})
+    found = Prefills(machine.tasks(TOKENS), {name: [] for name in names}, {name: [] for name in names})
     first_token(machine.model, machine.ids(_WARM_UP), machine.sizes[0])
     for task in found.tasks:
         ids = torch.tensor([task.context], device=machine.device)

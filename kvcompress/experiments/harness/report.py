@@ -3,19 +3,23 @@
 import base64
 import io
 import json
+import logging
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, dataclass, field
 from html import escape
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
+from kvcompress.checks import MissingExtraError, require_extra
 from kvcompress.experiments.harness.results import Row
 from kvcompress.files import atomic, write_text
+
+logger = logging.getLogger(__name__)
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 72em; margin: 2em auto; padding: 0 1em; color: #222 }
@@ -35,30 +39,45 @@ class Table:
 
 @dataclass
 class Report:
+    """What a run found. It is complete without the extra `plots`, except for figures and confidence intervals."""
+
     title: str
-    verdict: str = ""  # the pre-registered rule's outcome
+    verdict: str = ""  # The outcome of the experiment's pre-registered rule, or a caveat.
     findings: dict[str, Any] = field(default_factory=dict)
     tables: list[Table] = field(default_factory=list)
-    figures: dict[str, tuple[Figure, str]] = field(default_factory=dict)  # by file name, each with its caption
+    figures: dict[str, tuple[Any, str]] = field(default_factory=dict)  # By file name: a figure and its caption.
 
     def table(self, title: str, caption: str, columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
         self.tables.append(Table(title, caption, list(columns), [list(row) for row in rows]))
 
+    def draw(self, plot: Callable[..., None], *args: Any) -> None:
+        """Call `plot(report, *args)`, which adds figures, if matplotlib is installed."""
+        if find_spec("matplotlib"):
+            plot(self, *args)
+
     def figure(self, name: str, caption: str, rows: int = 1, columns: int = 1, height: float = 3.6) -> Any:
-        """The axes of a new figure, as a flat array."""
+        """Add a figure, and return its axes as a flat array. Only a function that `draw` calls may use this."""
+        from matplotlib import color_sequences
+        from matplotlib.figure import Figure
+
         figure = Figure(figsize=(4.1 * max(columns, 2), height * rows), layout="constrained")
         self.figures[name] = figure, caption
         axes = figure.subplots(rows, columns, squeeze=False).ravel()
         for axis in axes:
             axis.spines[["top", "right"]].set_visible(False)
+            axis.set_prop_cycle(color=color_sequences["tab10"] + color_sequences["Dark2"])
         return axes
 
     def summary(self) -> dict[str, Any]:
         content = {"verdict": self.verdict, "findings": self.findings, "tables": [asdict(t) for t in self.tables]}
-        text = json.dumps(content, default=lambda number: number.item())  # numpy's numbers become plain ones
-        return json.loads(text, parse_constant=lambda _: None)  # and NaN becomes None
+        text = json.dumps(content, default=lambda number: number.item())  # NumPy's numbers become plain ones,
+        return json.loads(text, parse_constant=lambda _: None)  # and NaN becomes None.
 
     def write(self, folder: Path, summary: dict[str, Any]) -> None:
+        try:
+            require_extra("plots", "A report with figures and confidence intervals", "matplotlib", "scipy")
+        except MissingExtraError as error:
+            logger.warning("%s Then repeat the command, which measures nothing again.", error)
         parts = [f"<h1>{escape(self.title)}</h1>", f"<b>{escape(self.verdict)}</b>"]
         for name, (figure, caption) in self.figures.items():
             image = io.BytesIO()
@@ -94,7 +113,7 @@ def format_cell(cell: Any) -> str:
 
 
 def grouped(rows: Iterable[Row], *names: str) -> dict[Any, list[Row]]:
-    """Rows by their values of these fields, in order of first appearance."""
+    """Group the rows by their values of these fields, in order of first appearance."""
     groups = defaultdict(list)
     for row in rows:
         values = tuple(row[name] for name in names)
@@ -108,7 +127,7 @@ def rows_where(rows: Iterable[Row], **values: Any) -> list[Row]:
 
 
 def median(items: Iterable[Any], name: str | None = None) -> float:
-    """Of numbers, or of one field of rows; NaN if there are none."""
+    """The median of numbers, or of the field `name` of rows. It is NaN if there are none."""
     if name is not None:
         items = [row.get(name) for row in items]
     numbers = [item for item in items if item is not None]

@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from functools import partial
 from typing import Any, Protocol
 
 import torch
@@ -11,7 +10,9 @@ from torch import Tensor, nn
 
 from kvcompress.attention.softmax import Softmax
 from kvcompress.compression.host.interface import Attend, FedTokens, Ranks
-from kvcompress.integrations.vllm.rotary import Rotary, frequencies_of, position_limit
+from kvcompress.compression.host.output_metric import first_output, measuring_scales, projection_metric
+from kvcompress.compression.host.rope import MatchedRope, match_layouts
+from kvcompress.integrations.vllm.rotary import frequencies_of, position_limit
 from kvcompress.integrations.vllm.sizes import Shape
 
 _PROBE_DISTANCE = 1000  # far enough that a scaled embedding's slow frequencies show
@@ -33,7 +34,7 @@ class Model(Protocol):
     blocks: list[nn.Module]  # the decoder's, by layer
     output_embedding: Callable[[Tensor], Tensor] | None  # its rows for some ids; None if they cannot be read
 
-    def run(self, ids: Tensor, position: int, attention: LayerAttention, request: str | None) -> None:
+    def run(self, ids: Tensor, position: int, attention: LayerAttention, request: str | None) -> Tensor:
         """Feed `ids [t]` from a position on, with the request's adapter. vLLM's blocks are left alone."""
 
     def digest(self) -> str:
@@ -57,9 +58,8 @@ class EngineHost:
         self._request: str | None = None
         self._warned: set[str] = set()
         self._value_metrics: list[Tensor | None] = []  # by layer
-        self._rotary = self._find_rotations()
-        if self._rotary.unexplained:
-            self.warn("cannot reproduce the rotary embedding, so queries stay at their past positions")
+        self._rope = self._match_rope()
+        self._stream_of = _sum_of_parts if self._fuses_residual() else first_output
         if self.output_embedding is None:
             self.warn("cannot read the output embedding, so easily guessed tokens count as much as others")
 
@@ -79,8 +79,8 @@ class EngineHost:
     def room(self, position: int) -> int:
         return position_limit(self.model.config, self.model.longest) - position
 
-    def rotations(self, length: int) -> Rotary:
-        return self._rotary
+    def rotations(self, length: int) -> MatchedRope:
+        return self._rope
 
     def value_metric(self, layer: int) -> Tensor | None:
         return self._value_metrics[layer]
@@ -91,10 +91,7 @@ class EngineHost:
             output = attend(FedTokens(layer, queries, keys.transpose(0, 1), values.transpose(0, 1), Softmax()))
             return output.flatten(0, 1).transpose(0, 1)
 
-        scales: dict[int, Tensor] = {}
-        with ExitStack() as hooks:
-            for layer, block in enumerate(self.model.blocks):
-                hooks.enter_context(block.register_forward_hook(partial(_note_scale, scales, layer)))
+        with measuring_scales(dict(enumerate(self.model.blocks)), self._stream_of) as scales:
             self.model.run(ids.to(self.device), position, attention, self._request)
         return scales
 
@@ -104,31 +101,50 @@ class EngineHost:
             logger.warning("kvcompress %s.", shortfall)
 
     def _value_metric(self, layer: int) -> Tensor | None:
-        shape = self.shape
-        projection = self.model.output_projection(layer)
-        if projection is None or len(projection) != shape.heads * shape.group * shape.width:
-            return None
-        columns = projection.float().unflatten(0, (shape.heads, shape.group, shape.width))
-        return (columns @ columns.mT).mean(1)
+        columns = self.model.output_projection(layer)
+        return None if columns is None else projection_metric(columns, self.shape.heads, self.shape.width)
 
-    def _find_rotations(self) -> Rotary:
-        """Feed one token alone at two positions: in every layer, its two queries differ by the rotation alone."""
+    def _match_rope(self) -> MatchedRope:
         model = self.model
         distance = min(_PROBE_DISTANCE, model.longest - 1)
-        queries: dict[int, list[Tensor]] = {}
+        here, there = (self._probe(position)[0] for position in (0, distance))
+        queries = {layer: torch.stack([here[layer], there[layer]]) for layer in here}
+        frequencies = frequencies_of(model.config, self.shape.width, model.longest, self.device)
+        layouts = match_layouts(queries, distance, frequencies, self.warn)
+        return MatchedRope(layouts, lambda source, device: frequencies[source])
+
+    def _fuses_residual(self) -> bool:
+        """Whether the decoder's blocks return the residual stream in two parts, for the next norm to add up.
+
+        Most of vLLM's own models do. Some, such as EXAONE 4 and Cohere, also return a residual, but have added it
+        already. We tell the two kinds apart by whether the model's output changes when that residual is zeroed.
+        """
+        _, output = self._probe(0)
+        with ExitStack() as hooks:
+            for block in self.model.blocks:
+                hooks.enter_context(block.register_forward_hook(_zero_residual))
+            _, without = self._probe(0)
+        return bool((output - without).norm() > 0.02 * output.norm())
+
+    def _probe(self, position: int) -> tuple[dict[int, Tensor], Tensor]:
+        """Feed one token alone. Return its queries `[H G, 1, D]` in each layer, and its final hidden state."""
+        queries = {}
 
         def attention(layer: int, scaling: float, query: Tensor, keys: Tensor, values: Tensor) -> Tensor:
-            queries.setdefault(layer, []).append(query.transpose(0, 1).to(torch.float32, copy=True))
+            queries[layer] = query.transpose(0, 1).to(torch.float32, copy=True)
             return values.repeat_interleave(self.shape.group, 1)
 
-        for position in (0, distance):
-            model.run(torch.tensor([self.vocab_size // 2], device=self.device), position, attention, None)
-        frequencies = frequencies_of(model.config, self.shape.width, model.longest, self.device)
-        return Rotary(frequencies, {layer: torch.stack(both) for layer, both in queries.items()}, distance)
+        output = self.model.run(torch.tensor([self.vocab_size // 2], device=self.device), position, attention, None)
+        return queries, output.to(torch.float32, copy=True)
 
 
-def _note_scale(scales: dict[int, Tensor], layer: int, block: nn.Module, inputs: Any, output: Any) -> None:
-    """vLLM's own blocks return the stream in two parts, which the next norm adds up."""
-    parts = output if isinstance(output, tuple) else (output,)
-    stream = sum(part.float() for part in parts[:2] if isinstance(part, Tensor))
-    scales[layer] = 1 / torch.linalg.vector_norm(stream, dim=-1).median().clamp(min=1e-12)
+def _has_residual(output: Any) -> bool:
+    return isinstance(output, tuple) and len(output) > 1 and isinstance(output[1], Tensor)
+
+
+def _zero_residual(block: nn.Module, inputs: Any, output: Any) -> Any:
+    return (output[0], torch.zeros_like(output[1]), *output[2:]) if _has_residual(output) else output
+
+
+def _sum_of_parts(output: Any) -> Tensor:
+    return output[0].float() + output[1].float() if _has_residual(output) else first_output(output)

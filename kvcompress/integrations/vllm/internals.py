@@ -42,6 +42,7 @@ from vllm.v1.request import Request
 from kvcompress.attention import batch
 from kvcompress.compression.config import profile_of
 from kvcompress.compression.host.interface import Ranks
+from kvcompress.compression.host.output_metric import OUTPUT_PROJECTIONS
 from kvcompress.integrations.vllm.catalogue import Scope
 from kvcompress.integrations.vllm.fingerprint import folder_stamp, model_digest
 from kvcompress.integrations.vllm.host import EngineHost, LayerAttention
@@ -54,7 +55,6 @@ from kvcompress.integrations.vllm.stops import longest_span
 
 _BLOCK_SIZE = 32  # tokens, unless the user names another
 _LONGEST_REPLAY = 512  # tokens
-_PROJECTIONS = ("o_proj", "c_proj", "dense", "out_proj")
 
 T = TypeVar("T")
 
@@ -567,7 +567,7 @@ class _Model:
         self.output_embedding: Callable[[Tensor], Tensor] | None = self._rows_of_head if is_readable else None
 
     @torch.inference_mode()
-    def run(self, ids: Tensor, position: int, attention: LayerAttention, request: str | None) -> None:
+    def run(self, ids: Tensor, position: int, attention: LayerAttention, request: str | None) -> Tensor:
         if self.vllm_config.lora_config is not None:
             adapter = self.runner.lora_state.lora_requests.get(request)
             number = 0 if adapter is None else adapter.lora_int_id
@@ -575,14 +575,15 @@ class _Model:
         by_layer = {layer.layer_name: attention for layer in self.layers}
         positions = torch.arange(position, position + len(ids), device=self.device)
         with set_forward_context(by_layer, self.vllm_config, num_tokens=len(ids), skip_compiled=True):
-            self.module(input_ids=ids, positions=positions, inputs_embeds=None, intermediate_tensors=None)
+            return self.module(input_ids=ids, positions=positions, inputs_embeds=None, intermediate_tensors=None)
 
     def digest(self) -> str:
         return model_digest(self.module, self.vllm_config.model_config.model, self.config, self.longest, self.shape)
 
     def output_projection(self, layer: int) -> Tensor | None:
         parent = self._parents[layer]
-        projection = _unadapted(next((getattr(parent, name) for name in _PROJECTIONS if hasattr(parent, name)), None))
+        found = (getattr(parent, name) for name in OUTPUT_PROJECTIONS if hasattr(parent, name))
+        projection = _unadapted(next(found, None))
         if not hasattr(projection, "quant_method"):
             return None
         weight = _plain_weight(projection)

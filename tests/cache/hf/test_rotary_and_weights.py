@@ -1,4 +1,4 @@
-"""What rehearsal reads from a model, and what it says when it cannot."""
+"""What rehearsal reads from a model, and how it warns when it cannot."""
 
 import pytest
 import torch
@@ -10,6 +10,7 @@ from kvcompress.cache.hf import models
 from kvcompress.cache.hf.attention.hook import intercept_attention
 from kvcompress.cache.hf.host.rope import Rotary, depends_on_length
 from kvcompress.cache.hf.host.weights import resident_weight
+from kvcompress.compression.host.rope import MatchedRope, match_layouts
 
 OPTIONS = {
     "llama4_text": GROUPED | EXPERTS | {"intermediate_size_mlp": 64},
@@ -20,39 +21,60 @@ OPTIONS |= {"deepseek_v2": LATENT, "cohere": {}, "glm": GROUPED}
 
 
 @pytest.fixture(autouse=True)
-def nothing_said_yet():
+def no_warnings_yet():
     models._warn.cache_clear()
 
 
 @pytest.mark.parametrize("family", ["llama", "phi3", "gpt_oss", "gpt_neox", "gemma3_text", "qwen3_vl", *OPTIONS])
-def test_moved_queries_are_those_of_the_later_positions(family):
+def test_shifted_queries_are_those_of_the_later_positions(family):
     if not RECENT and family == "gemma4_text":
         pytest.skip("not in 5.2")
     model = tiny_qwen_vl() if family == "qwen3_vl" else tiny(family, **OPTIONS.get(family, {}))
     calls = []
     with intercept_attention(lambda call: calls.append(call) or call.stock()):
         model(tokens(5).repeat(2, 1), position_ids=torch.arange(5) + torch.tensor([[0], [300]]))
-    rotary = Rotary(model, 400)
+    rope = Rotary(model, 400)
     for layer, call in enumerate(calls):
         here, there = call.query
-        close(rotary.move(layer, here, torch.full((5,), 300)), there, 5e-3)
-        close(rotary.move(layer, there, torch.full((5,), -300)), here, 5e-3)
+        close(rope.move(layer, here, torch.full((5,), 300)), there, 5e-3)
+        close(rope.move(layer, there, torch.full((5,), -300)), here, 5e-3)
 
 
-def test_a_far_move_is_the_models_own_and_needs_no_table_of_the_texts_positions():
+@pytest.mark.parametrize("direction", [1, -1])
+@pytest.mark.parametrize("first", [0, 6], ids=["leading", "trailing"])
+@pytest.mark.parametrize("interleaved", [False, True])
+def test_each_of_the_eight_layouts_is_matched(interleaved, first, direction):
+    frequencies = torch.tensor([1, 0.3, 0.1])
+    real, imaginary = first + torch.tensor([[0, 2, 4], [1, 3, 5]] if interleaved else [[0, 1, 2], [3, 4, 5]])
+    queries = torch.randn(4, 1, 12, generator=torch.Generator().manual_seed(0))
+
+    def at(position):
+        turned = (
+            torch.complex(queries[..., real], queries[..., imaginary]) * (1j * direction * position * frequencies).exp()
+        )
+        result = queries.clone()
+        result[..., real], result[..., imaginary] = turned.real, turned.imag
+        return result
+
+    sources = {"wrong": frequencies / 2, "too long": torch.ones(7), "right": frequencies}
+    layouts = match_layouts({0: torch.stack([at(0), at(37)])}, 37, sources, pytest.fail)
+    close(MatchedRope(layouts, lambda source, _: sources[source]).move(0, at(5), torch.tensor([200])), at(205))
+
+
+def test_a_far_shift_is_the_models_own_and_needs_no_table_of_the_texts_positions():
     model = tiny(num_hidden_layers=1, head_dim=128)
     calls = []
     with intercept_attention(lambda call: calls.append(call) or call.stock()):
         model(tokens(5).repeat(2, 1), position_ids=torch.arange(5) + torch.tensor([[0], [130_000]]))
     here, there = calls[0].query
-    moved = Rotary(model, 2**50).move(0, here, torch.full((5,), 130_000))  # such a table would fit no memory
-    assert (moved - there).norm() < 5e-3 * there.norm()
+    shifted = Rotary(model, 2**50).move(0, here, torch.full((5,), 130_000))  # such a table would fit no memory
+    assert (shifted - there).norm() < 5e-3 * there.norm()
 
 
-def test_no_move_is_longer_than_the_text():
-    rotary = Rotary(tiny(), 400)
+def test_no_shift_is_longer_than_the_text():
+    rope = Rotary(tiny(), 400)
     vectors = torch.ones(2, 16)
-    close(rotary.move(0, vectors, torch.tensor([1500, -1500])), rotary.move(0, vectors, torch.tensor([399, -399])))
+    close(rope.move(0, vectors, torch.tensor([1500, -1500])), rope.move(0, vectors, torch.tensor([399, -399])))
 
 
 @pytest.mark.parametrize("block", [(64, 48), (1, 48), (16, 32)])
@@ -76,43 +98,43 @@ def test_fp8_weights_are_read_with_their_scales(block):
         (lambda model: hide(model, "lm_head"), "output embedding"),
     ],
 )
-def test_doing_without_something_is_said_once(model, caplog, change, message):
+def test_a_part_that_cannot_be_read_gives_one_warning(model, caplog, change, message):
     embedding = model.model.rotary_emb
     embedding.__class__ = type("OwnRotaryEmbedding", (type(embedding),), {})
     change(model)
     for _ in range(2):
         feed(model, CompressedCache(model), tokens(200))
-    said = [record.message for record in caplog.records if record.name.startswith("kvcompress")]
-    assert len(said) == (message is not None) and all(message in line for line in said)
+    warnings = [record.message for record in caplog.records if record.name.startswith("kvcompress")]
+    assert len(warnings) == (message is not None) and all(message in line for line in warnings)
 
 
-def test_a_text_of_embeddings_is_said_not_to_be_rehearsed(model, caplog):
+def test_a_text_of_embeddings_warns_that_it_is_not_rehearsed(model, caplog):
     feed(model, CompressedCache(model), None, inputs_embeds=model.get_input_embeddings()(tokens(200)))
     assert "none of it is rehearsed" in caplog.text
 
 
 @pytest.mark.skipif(not RECENT, reason="5.2 cannot hook it")
-def test_a_rotation_with_no_module_of_its_own_is_missed_aloud(caplog):
+def test_a_rope_with_no_module_of_its_own_gives_a_warning(caplog):
     model = tiny("gptj", rotary_dim=8)
     feed(model, CompressedCache(model), tokens(200))
     assert "cannot reproduce the rotary embedding" in caplog.text
 
 
 @pytest.mark.skipif(not RECENT, reason="5.2 has its own cache class for it")
-def test_a_recurrence_that_restarts_is_said_to_mislead_rehearsal(caplog):
+def test_a_recurrence_that_restarts_gives_a_warning(caplog):
     model = tiny_model("jamba")
     feed(model, CompressedCache(model), tokens(100))
     assert "its recurrent layers restart" in caplog.text
 
 
-def test_a_scaled_rotation_is_found_under_its_layer_type():
+def test_a_scaled_rope_is_found_under_its_layer_type():
     plain = {"rope_type": "default", "rope_theta": 1e4}
     rope = {"sliding_attention": plain, "full_attention": plain | {"rope_type": "dynamic", "factor": 2.0}}
     model = tiny("gemma3_text", rope_parameters=rope, max_position_embeddings=100)
     assert [depends_on_length(model, length) for length in (100, 101)] == [False, True]
 
 
-def test_llama_4_lacks_nothing(caplog):
+def test_llama_4_gives_no_warning(caplog):
     model = tiny("llama4_text", **OPTIONS["llama4_text"])
     feed(model, CompressedCache(model), tokens(200))
     assert not [record for record in caplog.records if record.name.startswith("kvcompress")]

@@ -1,4 +1,4 @@
-"""Whether a profile was made for a transformers model."""
+"""Checking that a profile was made for the transformers model that uses it."""
 
 from collections.abc import Iterator
 from weakref import WeakKeyDictionary
@@ -12,7 +12,8 @@ from kvcompress.cache.hf.ranks import Ranks, local
 from kvcompress.compression.config import CompressionConfig, profile_of
 from kvcompress.compression.profiles.model_sample import ModelSample
 
-# The digests of the profiles that fit each model. A check waits for the device, and every call makes a cache.
+# The digests of the profiles that fit each model. We remember them because a check waits for the device, and every
+# call of `generate` makes a new KV cache.
 _FITTING: WeakKeyDictionary[PreTrainedModel, set[str]] = WeakKeyDictionary()
 
 

@@ -1,4 +1,7 @@
-"""A pass of a transformers model that stores nothing, and leaves the compressed layers' attention to its caller."""
+"""Replay in a transformers model: a forward pass that adds nothing to the KV cache.
+
+The caller computes the attention of the compressed layers, and so sees their queries.
+"""
 
 from typing import Any
 
@@ -19,14 +22,14 @@ from kvcompress.storage.tensors import clone
 
 
 class Replay:
-    """One pass, for one row of a cache with these `layers` and this `history`."""
+    """One forward pass, for one sequence of a cache with these `layers` and this `history`."""
 
     def __init__(self, model: PreTrainedModel, layers: list[Any], history: History, seq: int, attend: Attend) -> None:
         if restarts_its_recurrence(model):
-            warn_once(model, "its recurrent layers restart, so tokens that are fed again ask other queries")
+            warn_once(model, "its recurrent layers restart, so replayed tokens give other queries")
         self.layers = compressed_layers(layers)
         self.sources = shared_sources(model)
-        self.scratch = _ScratchCache([_stand_in(layer, seq, history.seen) for layer in layers], history.seen)
+        self.scratch = _ScratchCache([_scratch_layer(layer, seq, history.seen) for layer in layers], history.seen)
         self.history = history
         self.mask = history.mask_of(seq)
         self.attend = attend
@@ -34,7 +37,7 @@ class Replay:
     def run(self, body: Any, ids: Tensor, position: int) -> None:
         device = self.history.ids.device
         mask = self.mask
-        with intercept_attention(self._answer):
+        with intercept_attention(self._attention):
             body(
                 input_ids=ids[None].to(device),
                 attention_mask=None if mask is None else torch.cat([mask, mask.new_ones(len(ids))])[None],
@@ -43,7 +46,7 @@ class Replay:
                 **{cache_keyword(body.forward): self.scratch},
             )
 
-    def _answer(self, call: AttentionCall) -> tuple[Tensor, Tensor | None]:
+    def _attention(self, call: AttentionCall) -> tuple[Tensor, Tensor | None]:
         index, keys, values = self.scratch.take_updated()
         if index < 0:
             index = self.sources.get(getattr(call.module, "layer_idx", -1), -1)
@@ -74,7 +77,8 @@ class Replay:
         )
 
 
-def _stand_in(layer: Any, seq: int, seen: int) -> Any:
+def _scratch_layer(layer: Any, seq: int, seen: int) -> Any:
+    """Return a layer for this sequence alone, which the replay may alter without harm to the real one."""
     if isinstance(layer, HybridLayer):
         layer = layer.without_entries()
         RecurrentLayer.reorder_cache(layer, torch.tensor([seq], device="cpu"))
@@ -91,7 +95,7 @@ def _stand_in(layer: Any, seq: int, seen: int) -> Any:
 
 
 class _PassThroughLayer(Layer):
-    """Stores nothing: the replay attends to the real layer's pairs."""
+    """It stores nothing, because the replay attends to the real layer's KV entries."""
 
     def __init__(self, seen: int, is_sliding: bool, indexer: IndexerKeys | None) -> None:
         super().__init__()
@@ -125,7 +129,7 @@ class _ScratchCache(ServesIndexers, Cache):
         return super().update(keys, values, layer_idx, *args, **kwargs)
 
     def take_updated(self) -> tuple[int, Any, Any]:
-        """The layer that is about to attend, and what it stored; or -1 for attention that stores nothing."""
+        """Return the layer that is about to attend, with its new keys and values. It is -1 if it caches nothing."""
         updated = self.updated
         self.updated = (-1, None, None)
         return updated

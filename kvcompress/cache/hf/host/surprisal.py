@@ -1,4 +1,4 @@
-"""The surprisal of a pass's tokens, from the output embedding of a transformers model."""
+"""Measuring the surprisal of a forward pass's tokens with the output embedding of a transformers model."""
 
 import torch
 from torch import Tensor
@@ -12,15 +12,15 @@ from kvcompress.storage.history import NO_SURPRISAL, UNKNOWN, History
 
 
 def measure_surprisal(model: PreTrainedModel, hidden: Tensor, history: History) -> Tensor:
-    """One byte for each of the last tokens, from their final hidden states `[B, t, D]`."""
-    seqs, count, _ = hidden.shape
-    surprisal = torch.full((seqs, count), NO_SURPRISAL, dtype=torch.uint8, device=history.ids.device)
+    """Return one byte for each of the last tokens, from their final hidden states `[B, t, D]`."""
+    batch_size, count, _ = hidden.shape
+    surprisal = torch.full((batch_size, count), NO_SURPRISAL, dtype=torch.uint8, device=history.ids.device)
     table = resident_weight(model.get_output_embeddings())
     if table is None or table.shape[1:] != hidden.shape[2:]:
         warn_once(model, "cannot read the output embedding, so easily guessed tokens count as much as others")
         return surprisal
     table = whole(table.detach())
-    for seq in range(seqs):
+    for seq in range(batch_size):
         mask = history.mask_of(seq)
         ids = history.ids_in(seq).to(table.device)
         new = torch.arange(count, device=surprisal.device) if mask is None else mask[-count:].nonzero()[:, 0]

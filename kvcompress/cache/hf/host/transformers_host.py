@@ -1,4 +1,4 @@
-"""A transformers model and its cache layers, as the `Host` of a compression."""
+"""A transformers model and the layers of its KV cache, as the `Host` of a compression."""
 
 from functools import cached_property
 from typing import Any
@@ -9,24 +9,25 @@ from transformers import PreTrainedModel
 from kvcompress.cache.hf.attention.latent import Expansion
 from kvcompress.cache.hf.host.replay import Replay
 from kvcompress.cache.hf.host.rope import Rotary
-from kvcompress.cache.hf.host.weights import attention_modules, measuring_scales, value_metrics
+from kvcompress.cache.hf.host.weights import attention_modules, value_metrics
 from kvcompress.cache.hf.layer import LatentLayer, compressed_layers
 from kvcompress.cache.hf.models import bodies, latent_attentions, position_limit, text_config, warn_once
 from kvcompress.cache.hf.positions import placeholder_ids
 from kvcompress.cache.hf.ranks import Ranks
 from kvcompress.cache.hf.twin import without_hooks
 from kvcompress.compression.host.interface import Attend
+from kvcompress.compression.host.output_metric import measuring_scales
 from kvcompress.storage.history import History
 
 _NO_LIMIT = 2**62
 
 
 class TransformersHost:
-    """Serves one compression. `compression/host.py` describes its methods."""
+    """It serves one compression. `compression/host/interface.py` describes its methods."""
 
     def __init__(self, model: PreTrainedModel, layers: list[Any], history: History) -> None:
         self.model = model
-        self.layers = layers  # transformers' own among them
+        self.layers = layers  # these include transformers' own layers, which are not compressed
         self.history = history
 
     @property
@@ -52,15 +53,16 @@ class TransformersHost:
         return Rotary(self.model, length)
 
     def value_metric(self, layer: int) -> Tensor | None:
-        store = self.layers[layer]
+        layer_store = self.layers[layer]
         expansion = None
-        if isinstance(store, LatentLayer):
+        if isinstance(layer_store, LatentLayer):
             module = latent_attentions(self.model)[layer]
-            expansion = Expansion(without_hooks(module), store).to_values
-        return value_metrics(self._projections.get(layer), store.heads, store.head_dims[1], expansion)
+            expansion = Expansion(without_hooks(module), layer_store).to_values
+        return value_metrics(self._projections.get(layer), layer_store.heads, layer_store.head_dims[1], expansion)
 
     def replay(self, seq: int, ids: Tensor, position: int, attend: Attend) -> dict[int, Tensor]:
-        with measuring_scales(self.body) as scales:
+        blocks = {layer: block for layer, (block, _) in attention_modules(self.body).items()}
+        with measuring_scales(blocks) as scales:
             Replay(self.model, self.layers, self.history, seq, attend).run(self.body, ids, position)
         return scales
 
@@ -69,7 +71,7 @@ class TransformersHost:
 
     @cached_property
     def body(self) -> Any:
-        """The model, for passes that the user should not notice."""
+        """The model without the user's hooks, for forward passes that the user should not notice."""
         return without_hooks(bodies(self.model)[0])
 
     @cached_property

@@ -8,7 +8,7 @@ def gram(keys, values, rho):
 
 
 def textbook_walk(rows, rng, start=None):
-    """Each step solves the least-squares problem over all the pairs still alive."""
+    """Each step solves the least-squares problem over all the entries still alive."""
     point = np.zeros(len(rows)) if start is None else start.copy()
     pivot = None
     while len(alive := np.flatnonzero(np.abs(point) < 1 - 1e-9)):

@@ -1,4 +1,10 @@
-"""The methods, by name and as objects, and the code of those that work on a head's tensors alone."""
+"""The methods that compress a KV cache, by name and as objects, and the code of those that need only a head's tensors.
+
+A *coreset* is a subset of a KV head's entries that gives nearly the same attention output for every query up to some
+norm. A method is *query-oblivious* if it chooses that subset without seeing any query. "The paper" is Ofek I. Cohen's
+"Query-Oblivious Coresets for Softmax Attention: Improved Bounds and Efficient Constructions" (2026), whose methods are
+in `balancing`.
+"""
 
 from kvcompress.coresets.balancing.balancekv import BalanceKV
 from kvcompress.coresets.balancing.halving import Halving

@@ -1,13 +1,20 @@
-"""The paper's bounds on coreset size, as natural logarithms, so that none overflows at rho = 600.
+"""The paper's bounds on the size of a coreset, as natural logarithms, so that none overflows at rho = 600.
 
-`rho` is the query radius times the centred key radius, and `eps` is in units of the largest value norm.
+`rho` is the largest query norm times the largest centred key norm, so it bounds the logits. `eps` is the allowed error
+of attention's output, in units of the largest value norm.
+
+The stopping rules need a number for C_D K_*, which is Dudley's constant times the walk's sub-Gaussian constant.
+Unlike the paper, which leaves it symbolic, we use 48 sigma, with sigma = sqrt(40). To see why that is enough, let diam
+be the diameter of the set of test vectors, Dud its entropy integral, and N_k the size of its net of radius 2^-k diam.
+Chain over these nets: a link is at most three radii long, and there are at most N_k^2 links. A union bound gives, with
+probability 1 - 2 exp(-u^2), a supremum of at most sigma (12 Dud + 4.8 diam + 4.3 u diam). Since diam <= 2.41 Dud, that
+is under 24 sigma (Dud + u diam), and the two-sided form doubles it.
 """
 
 import math
 
 SUBGAUSSIAN = math.sqrt(40)  # the Gram-Schmidt walk's constant, sigma_GS
-# A majorant of the product C_D K_* that the paper leaves symbolic; docs/paper.md derives it.
-CHAINING = 48 * SUBGAUSSIAN
+CHAINING = 48 * SUBGAUSSIAN  # an upper bound on C_D K_*, derived above
 
 
 def log_discrepancy_size(rho: float, eps: float, key_dim: int, value_dim: int) -> float:
@@ -16,8 +23,8 @@ def log_discrepancy_size(rho: float, eps: float, key_dim: int, value_dim: int) -
     Args:
         rho: The largest query norm times the largest centred key norm.
         eps: The allowed error of attention's output, in units of the largest value norm.
-        key_dim: The width of a key, d_k.
-        value_dim: The width of a value, d_v.
+        key_dim: The dimension of a key, d_k.
+        value_dim: The dimension of a value, d_v.
 
     Example:
         spell(log_discrepancy_size(rho=2, eps=0.1, key_dim=64, value_dim=64))
@@ -45,7 +52,7 @@ def log_fixed_dimension_size(rho: float, eps: float, value_dim: int, tai_constan
     Args:
         rho: The largest query norm times the largest centred key norm.
         eps: The allowed error of attention's output, in units of the largest value norm.
-        value_dim: The width of a value, d_v.
+        value_dim: The dimension of a value, d_v.
         tai_constant: The value to assume for Tai's constant.
 
     Example:
@@ -60,11 +67,11 @@ def log_envelope(
     """The least of the upper bounds; the fixed-dimension branch counts only if a constant is given.
 
     Args:
-        pairs: How many pairs the head has, n.
+        pairs: How many KV entries the head has, n.
         rho: The largest query norm times the largest centred key norm.
         eps: The allowed error of attention's output, in units of the largest value norm.
-        key_dim: The width of a key, d_k.
-        value_dim: The width of a value, d_v.
+        key_dim: The dimension of a key, d_k.
+        value_dim: The dimension of a value, d_v.
         tai_constant: The value to assume for Tai's constant, or None to leave that branch out.
 
     Example:
@@ -77,13 +84,13 @@ def log_envelope(
 
 
 def log_code_size(rho: float, eps: float, key_dim: int, value_dim: int) -> float:
-    """log m, before rounding down, for the spherical code of lower bound (a). A coreset needs c m d_v pairs.
+    """log m, before rounding down, for the spherical code of lower bound (a). A coreset needs c m d_v entries.
 
     Args:
         rho: The largest query norm times the largest centred key norm.
         eps: The allowed error of attention's output, in units of the largest value norm.
-        key_dim: The width of a key, d_k.
-        value_dim: The width of a value, d_v.
+        key_dim: The dimension of a key, d_k.
+        value_dim: The dimension of a value, d_v.
 
     Example:
         spell(log_code_size(rho=8, eps=0.001, key_dim=4096, value_dim=4))
@@ -103,8 +110,8 @@ def log_code_floor(rho: float, eps: float, key_dim: int, value_dim: int) -> floa
     Args:
         rho: The largest query norm times the largest centred key norm.
         eps: The allowed error of attention's output, in units of the largest value norm.
-        key_dim: The width of a key, d_k.
-        value_dim: The width of a value, d_v.
+        key_dim: The dimension of a key, d_k.
+        value_dim: The dimension of a value, d_v.
 
     Example:
         spell(log_code_floor(rho=8, eps=0.001, key_dim=4096, value_dim=4))
@@ -113,11 +120,11 @@ def log_code_floor(rho: float, eps: float, key_dim: int, value_dim: int) -> floa
 
 
 def log_mean_floor(eps: float, value_dim: int) -> float:
-    """Lower bound (b), exactly: a subset of s pairs has the error sqrt(1 / s - 1 / d_v).
+    """Lower bound (b), exactly: a subset of s entries has the error sqrt(1 / s - 1 / d_v).
 
     Args:
         eps: The allowed error of attention's output, in units of the largest value norm.
-        value_dim: The width of a value, d_v.
+        value_dim: The dimension of a value, d_v.
 
     Example:
         spell(log_mean_floor(eps=0.1, value_dim=64))
@@ -129,7 +136,7 @@ def log_transferred_floor(pairs: int, rho: float, eps: float, dimension_exponent
     """Lower bound (c), less its o(1) and logarithmic factors: for d_k = log(n)^exponent, or else for large rho.
 
     Args:
-        pairs: How many pairs the head has, n.
+        pairs: How many KV entries the head has, n.
         rho: The largest query norm times the largest centred key norm.
         eps: The allowed error of attention's output, in units of the largest value norm.
         dimension_exponent: The exponent, or None for the bound at large rho.
@@ -147,22 +154,22 @@ def log_halving_size(pairs: int, rho: float, eps: float, key_dim: int, value_dim
     """The least n / 2^l that the stopping rule allows: variant (a), or with `delta`, variant (b).
 
     Args:
-        pairs: How many pairs the head has, n.
+        pairs: How many KV entries the head has, n.
         rho: The largest query norm times the largest centred key norm.
         eps: The allowed error of attention's output, in units of the largest value norm.
-        key_dim: The width of a key, d_k.
-        value_dim: The width of a value, d_v.
+        key_dim: The dimension of a key, d_k.
+        value_dim: The dimension of a value, d_v.
         delta: The allowed probability of failure, or None for variant (a), which fails half the time at most.
 
     Example:
         spell(log_halving_size(pairs=8192, rho=2, eps=0.1, key_dim=64, value_dim=64, delta=0.01))
     """
-    widths = 42 * math.sqrt(key_dim * math.log1p(rho)) + 8 * math.sqrt(value_dim) + 4
+    dimension_term = 42 * math.sqrt(key_dim * math.log1p(rho)) + 8 * math.sqrt(value_dim) + 4
     if delta is None:
-        return rho + math.log(4 * 2 * CHAINING * widths / eps)
+        return rho + math.log(4 * 2 * CHAINING * dimension_term / eps)
     levels = max(1, math.ceil(math.log2(pairs)))
-    buffer = math.sqrt(math.log(16 * levels / delta))
-    return rho + math.log(CHAINING * (widths + 8 * buffer) / eps)
+    failure_term = math.sqrt(math.log(16 * levels / delta))
+    return rho + math.log(CHAINING * (dimension_term + 8 * failure_term) / eps)
 
 
 def log_per_query_size(rho: float, eps: float) -> float:

@@ -9,9 +9,10 @@ from kvcompress.coresets.base import Heads, Selector
 
 @dataclass(frozen=True)
 class HeavyHitter(Selector):
-    """Keep the pairs with the most attention: from the prompt's last queries, or in `select` from the given ones.
+    """Keep the KV entries that get the most attention.
 
-    It has no options, and kept pairs carry no extra weight.
+    A cache uses the prompt's last queries, and `select` the given ones. There are no options, and kept entries carry
+    no extra weight.
 
     Example:
         CompressionConfig(HeavyHitter(), keep=0.25)

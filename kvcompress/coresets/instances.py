@@ -1,4 +1,4 @@
-"""The paper's synthetic and extremal instances, all normalised: centred keys and values in the unit ball."""
+"""The paper's synthetic and extremal heads (*instances*). Keys are centred; keys and values lie in the unit ball."""
 
 import math
 
@@ -12,7 +12,7 @@ def on_sphere(count: int, dim: int, rng: np.random.Generator) -> np.ndarray:
 
     Args:
         count: How many vectors to make.
-        dim: Their width.
+        dim: Their dimension.
         rng: The source of randomness.
 
     Example:
@@ -30,9 +30,9 @@ def sphere(count: int, key_dim: int, value_dim: int, rng: np.random.Generator) -
     """Keys and values drawn uniformly from the unit sphere. The keys are then centred, and scaled into the ball.
 
     Args:
-        count: How many pairs to make.
-        key_dim: The width of a key, d_k.
-        value_dim: The width of a value, d_v.
+        count: How many entries to make.
+        key_dim: The dimension of a key, d_k.
+        value_dim: The dimension of a value, d_v.
         rng: The source of randomness.
 
     Example:
@@ -46,9 +46,9 @@ def clustered(count: int, key_dim: int, value_dim: int, rng: np.random.Generator
     """Eight clusters, each with a key and a value on the sphere, and noise of 0.15 a coordinate.
 
     Args:
-        count: How many pairs to make.
-        key_dim: The width of a key, d_k.
-        value_dim: The width of a value, d_v.
+        count: How many entries to make.
+        key_dim: The dimension of a key, d_k.
+        value_dim: The dimension of a value, d_v.
         rng: The source of randomness.
 
     Example:
@@ -61,10 +61,10 @@ def clustered(count: int, key_dim: int, value_dim: int, rng: np.random.Generator
 
 
 def separation(count: int) -> Instance:
-    """Keys and values for which every signing has a query with a signed sum of at least rho sqrt(n) / e.
+    """Keys and values for which any choice of signs has a query with a signed sum of at least rho sqrt(n) / e.
 
     Args:
-        count: How many pairs to make, n. It is also the width of a key.
+        count: How many entries to make, n. It is also the dimension of a key.
 
     Example:
         keys, values = separation(256)
@@ -76,7 +76,7 @@ def separation_witness(signs: np.ndarray, rho: float) -> tuple[np.ndarray, float
     """The query that defeats a signing of `separation`, and the absolute signed sum at it, in closed form.
 
     Args:
-        signs: `[n]`, +1 or -1 for each pair of `separation(n)`.
+        signs: `[n]`, +1 or -1 for each entry of `separation(n)`.
         rho: The radius of the ball of queries.
 
     Example:
@@ -95,10 +95,10 @@ def separation_witness(signs: np.ndarray, rho: float) -> tuple[np.ndarray, float
 
 
 def mean_floor(value_dim: int) -> Instance:
-    """Keys and values of which every subset of s pairs has the error sqrt(1 / s - 1 / d_v).
+    """Keys and values of which every subset of s entries has the error sqrt(1 / s - 1 / d_v).
 
     Args:
-        value_dim: The width of a value, d_v. It is also the number of pairs.
+        value_dim: The dimension of a value, d_v. It is also the number of entries.
 
     Example:
         keys, values = mean_floor(64)
@@ -111,7 +111,7 @@ def spherical_code(bits: np.ndarray, key_dim: int, rho: float, rng: np.random.Ge
 
     Args:
         bits: `[m, Dv]`, each 0 or 1.
-        key_dim: The width of a key, d_k.
+        key_dim: The dimension of a key, d_k.
         rho: The radius of the ball of queries.
         rng: The source of randomness.
 

@@ -1,4 +1,9 @@
-"""Sampling pairs that already carry weights, so that weights compose over repeated compressions."""
+"""Merge-and-reduce: how the sampling methods compress KV entries that already carry weights.
+
+After one compression to a quarter, say, each kept entry has the weight 4, and newer entries have the weight 1. The
+lightest entries are halved among themselves and join those of twice their weight, until the size is reached. So the
+total weight stays equal to the number of tokens seen, however often a cache is compressed.
+"""
 
 import math
 from collections.abc import Callable
@@ -15,11 +20,11 @@ def merge_and_reduce(
     rng: np.random.Generator,
     tolerance: float = 1e-5,
 ) -> tuple[Tensor, Tensor]:
-    """Indices and log-weights `[H, size]` with the total weight of `log_weights [H, n]`.
+    """Return indices and log-weights `[H, size]` that have the same total weight as `log_weights [H, n]`.
 
-    `sample(indices, k)` keeps k of the given pairs in each head. It is only ever given pairs of equal weight: the
-    lightest are halved and join those of twice their weight. All heads hold the same weights, in any order.
-    Log-weights within `tolerance` count as equal, since storing them rounds them.
+    `sample(indices, k)` keeps k of the given entries in each head, and is only ever given entries of equal weight.
+    All heads must hold the same weights, in any order. Log-weights within `tolerance` count as equal, because they
+    lose precision when they are stored.
     """
     order = log_weights.argsort(dim=1, stable=True)
     levels: dict[float, Tensor] = {}
@@ -47,7 +52,7 @@ def merge_and_reduce(
             half = min(excess, members.shape[1] // 2)
             add(level, members[:, 2 * half :])
             add(level + math.log(2), sample(members[:, : 2 * half], half))
-        else:  # a budget of fewer pairs than levels: one of the two lightest stands for both
+        else:  # a budget of fewer entries than levels: one of the two lightest stands for both
             light, heavy = sorted(levels)[:2]
             total = float(np.logaddexp(light, heavy))
             survivor = levels[heavy if rng.random() > math.exp(light - total) else light]

@@ -8,12 +8,12 @@ from kvcompress.coresets.base import Method
 
 @dataclass(frozen=True, kw_only=True)
 class Rehearsal(Method):
-    """Feed some of the context again to see which pairs the model retrieves, and share one budget between all heads.
+    """Replay some of the context to see which KV entries the model retrieves, and share one budget between all heads.
 
     Args:
-        tokens: How much of the context to feed again. More buys quality with time, and None is all of it.
-            A tight `memory`, about 1/32 or less, feeds four times as much, and a long prompt in chunks twice.
-        subset: Keep only original pairs: none is merged, reweighted or refitted.
+        tokens: How much of the context to replay. More is slower and more accurate, and None replays it all.
+            A tight `memory`, about 1/32 or less, replays four times as much, and a long chunked prefill twice.
+        subset: Keep only original entries: none is merged, reweighted or refitted.
 
     Example:
         config = CompressionConfig(Rehearsal(tokens=1024), memory="1/32")

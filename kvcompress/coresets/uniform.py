@@ -12,9 +12,9 @@ from kvcompress.coresets.base import Heads, Selector
 
 @dataclass(frozen=True)
 class Uniform(Selector):
-    """Random eviction: keep a uniform sample of each head's pairs. It has no options.
+    """Random eviction: keep a uniform sample of each head's KV entries. It has no options.
 
-    In a cache, each kept pair carries the weight of the evicted pairs that it stands for.
+    In a cache, each kept entry carries the weight of the evicted entries that it stands for.
 
     Example:
         CompressionConfig(Uniform(), keep=0.25, seed=1)
@@ -27,5 +27,5 @@ class Uniform(Selector):
 
 
 def draw(length: int, size: int, rngs: Sequence[np.random.Generator]) -> np.ndarray:
-    """A sorted subset of `range(length)` from each generator."""
+    """Draw a sorted subset of `range(length)` from each generator."""
     return np.sort([rng.choice(length, size, replace=False) for rng in rngs])

@@ -131,7 +131,7 @@ def test_merge_and_reduce_keeps_the_mass_and_halves_only_equal_weights(weights, 
 
     def sample(members, count):
         held = current.gather(1, members)
-        if size >= 8:  # below that, lone pairs of different levels may be joined outside `sample`
+        if size >= 8:  # below that, lone entries of different levels may be joined outside `sample`
             torch.testing.assert_close(held, held[:, :1].expand_as(held))
         current.scatter_(1, members[:, :count], held[:, :count] + math.log(members.shape[1] / count))
         return members[:, :count]
@@ -146,7 +146,7 @@ def test_merge_and_reduce_keeps_the_mass_and_halves_only_equal_weights(weights, 
     [
         ({"size": 0}, "size must be"),
         ({"size": 2.5}, "size must be"),
-        ({"size": 11}, "only 10 pairs"),
+        ({"size": 11}, "there are only 10 "),
         ({"size": None}, "either size"),
         ({"eps": 0.1}, "either size"),
         ({"method": "snap"}, "Unknown method.*halving.*uniform"),

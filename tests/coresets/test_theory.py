@@ -25,10 +25,10 @@ def worst(keys, values, queries, indices):
 
 def test_the_envelope_has_the_papers_thresholds():
     """At eps = 0.1 and dimension 128 the discrepancy branch is below 4096 only for rho < 2.9, and 1e5 for rho < 6."""
-    for pairs, rho in ((4096, 2.9), (1e5, 6.0)):
+    for entries, rho in ((4096, 2.9), (1e5, 6.0)):
         assert (
             bounds.log_discrepancy_size(rho - 0.15, 0.1, 128, 128)
-            < math.log(pairs)
+            < math.log(entries)
             < bounds.log_discrepancy_size(rho, 0.1, 128, 128)
         )
     assert math.exp(bounds.log_sampling_size(0, 0.1, 2048)) == pytest.approx(204_800)
@@ -66,10 +66,10 @@ def test_the_stopping_rules(method, options, rho, count, size):
 
 
 @pytest.mark.parametrize("method", ["halving", "halving_recentred", "uniform", "per_query"])
-def test_at_real_rho_all_pairs_are_kept_and_it_says_why(method):
+def test_at_real_rho_all_entries_are_kept_and_it_says_why(method):
     keys, values = instances.sphere(500, 8, 1, np.random.default_rng(0))
     chosen = select(keys, values, eps=0.1, method=method, queries=600 * np.eye(8)[:1])
-    assert torch.equal(chosen.indices, torch.arange(500)) and "All 500 pairs are kept: at rho = 600" in chosen.note
+    assert torch.equal(chosen.indices, torch.arange(500)) and "All 500 entries are kept: at rho = 600" in chosen.note
 
 
 @given(st.lists(st.sampled_from([-1.0, 1.0]), min_size=2, max_size=40), st.floats(0.1, 1.4))

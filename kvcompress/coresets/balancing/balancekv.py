@@ -15,15 +15,17 @@ _BLOCK_LEAN = 4.0
 
 @dataclass(frozen=True, kw_only=True)
 class BalanceKV(BlockHalver):
-    """Halve a head by the self-balancing walk, which signs each pair against the signed sum so far.
+    """Halve a KV head by the self-balancing walk, which signs each entry against the signed sum so far.
 
-    With `block=None`, this is the paper's form, whose constant 30 log(2m / delta) is so large that it balances little.
-    With a `block`, it is the form of the authors' code (github.com/ksheth96/BalanceKV), on block-centred keys and with
-    a far stronger lean. In a cache, the name "balancekv" means `BalanceKV(cap=None, block=64)`.
+    With `block=None`, this is the paper's reimplementation. Its constant, 30 log(2m / delta), is so large that it
+    balances little. Unlike the paper, the form with a `block` follows BalanceKV's authors' own code
+    (github.com/ksheth96/BalanceKV). It centres the keys in each block, uses their kernel exp(k.k' / sqrt(d)) and no
+    query radius, and leans far more strongly against the signed sum. In a cache, the name "balancekv" means
+    `BalanceKV(cap=None, block=64)`.
 
     Args:
-        cap: A head with more pairs than this is first sampled down to it, uniformly. None never samples.
-        block: Balance this many neighbouring pairs at a time. None balances the whole head at once.
+        cap: A head with more entries than this is first sampled down to it, uniformly. None never samples.
+        block: Balance this many neighbouring entries at a time. None balances the whole head at once.
 
     Example:
         CompressionConfig(BalanceKV(cap=None, block=128), keep=0.25)
@@ -31,7 +33,7 @@ class BalanceKV(BlockHalver):
 
     def sign(self, points: Points, blocks: Blocks) -> np.ndarray:
         signs = _walk_whole_heads(points, blocks) if self.block is None else _walk_blocks(points, blocks)
-        # The walk leaves the count free, so random pairs make up the difference.
+        # Unlike the paper, we keep an exact size. The walk leaves the count free, so random sign flips correct it.
         tie_breakers = blocks.coins[:, 1]
         scores = np.where(blocks.filled, signs + tie_breakers, -np.inf)
         ranks = (-scores).argsort(1).argsort(1)

@@ -1,4 +1,4 @@
-"""Cutting heads into blocks of neighbouring pairs that are balanced apart."""
+"""Cuts heads into blocks of neighbouring KV entries, and halves each block separately."""
 
 import math
 from abc import abstractmethod
@@ -8,37 +8,35 @@ from typing import Self
 import numpy as np
 
 from kvcompress.checks import check_count
-from kvcompress.coresets.balancing.points import Points
+from kvcompress.coresets.balancing.points import Points, take_rows
 from kvcompress.coresets.balancing.recursion import PAPER_CAP, Halver
 
-_BATCH_PAIRS = 2048  # few enough for a core's cache
+_BATCH_ENTRIES = 2048  # few enough for a core's cache
 
 
 @dataclass(frozen=True)
 class Blocks:
-    """N blocks, from any heads, padded to one width m."""
+    """N blocks, from any heads, padded to the same length m."""
 
-    heads: np.ndarray  # [N]
+    heads: np.ndarray  # [N]: the head of each block
     members: np.ndarray  # [N, m]: indices within the head, shuffled
     filled: np.ndarray  # [N, m]: False for padding
-    sizes: np.ndarray  # [N]: pairs to keep
-    coins: np.ndarray  # [N, draws, m]: drawn beforehand, so that threads cannot change a result
+    sizes: np.ndarray  # [N]: entries to keep
+    coins: np.ndarray  # [N, draws, m]: uniform random numbers, drawn beforehand so that threads change no result
 
     @property
     def start(self) -> np.ndarray:
-        """A walk that starts from 2p - 1 keeps each pair with probability p. Padding is -1 from the start."""
+        """A walk that starts from 2p - 1 keeps each entry with probability p. Padding is -1 from the start."""
         lengths = self.filled.sum(1, keepdims=True)
         return np.where(self.filled, 2 * self.sizes[:, None] / lengths - 1, -1.0)
 
     def gather(self, array: np.ndarray) -> np.ndarray:
         """The blocks' rows `[N, m, D]` of `array [H, n, D]`."""
-        _, length, width = array.shape
-        flat_indices = self.heads[:, None] * length + self.members
-        return array.reshape(-1, width).take(flat_indices, 0)
+        return take_rows(array, self.heads, self.members)
 
     def batches(self) -> list["Blocks"]:
-        """The same blocks, in parts that threads can sign side by side."""
-        step = max(1, _BATCH_PAIRS // self.members.shape[1])
+        """Split the blocks into parts that threads can sign side by side."""
+        step = max(1, _BATCH_ENTRIES // self.members.shape[1])
         batches = []
         for first in range(0, len(self.heads), step):
             part = slice(first, first + step)
@@ -50,7 +48,7 @@ class Blocks:
 
 @dataclass(frozen=True, kw_only=True)
 class BlockHalver(Halver):
-    """A halver that signs `block` neighbouring pairs at a time; with None, each head is one block."""
+    """A halver that signs `block` neighbouring entries at a time; with None, each head is one block."""
 
     cap: int | None = PAPER_CAP
     block: int | None = None
@@ -66,12 +64,12 @@ class BlockHalver(Halver):
 
     @property
     def draws(self) -> int:
-        """Random numbers that `sign` needs for each pair."""
+        """How many random numbers `sign` needs for each entry."""
         return 2
 
     @abstractmethod
     def sign(self, points: Points, blocks: Blocks) -> np.ndarray:
-        """`[N, m]`, positive for exactly `blocks.sizes` pairs of each block."""
+        """Return signs `[N, m]` that are positive for exactly `blocks.sizes` entries of each block."""
 
     def thin(self, points: Points, size: int) -> np.ndarray:
         from kvcompress.kernels.cpu.threads import parallel_map
@@ -84,12 +82,12 @@ class BlockHalver(Halver):
         return kept
 
     def _cut(self, points: Points, size: int) -> Blocks:
-        """Blocks of nearly equal length, whose sizes add up to `size` in each head."""
+        """Cut each head into blocks of nearly equal length, whose sizes add up to `size`."""
         count, length, _ = points.keys.shape
-        pieces = math.ceil(length / (self.block or length))  # blocks a head
+        pieces = math.ceil(length / (self.block or length))  # blocks in each head
         edges = np.arange(pieces + 1) * length // pieces
-        width = np.diff(edges).max()
-        slots = np.tile(np.arange(width), (pieces, 1))
+        longest = np.diff(edges).max()
+        slots = np.tile(np.arange(longest), (pieces, 1))
 
         sizes = []
         shuffled = []
@@ -99,7 +97,7 @@ class BlockHalver(Halver):
             running_total = (edges * size + rng.integers(length)) // length
             sizes.append(np.diff(running_total))
             shuffled.append(rng.permuted(slots, axis=1))
-            coins.append(rng.random((pieces, self.draws, width)))
+            coins.append(rng.random((pieces, self.draws, longest)))
 
         heads, piece = np.divmod(np.arange(count * pieces), pieces)
         members = edges[piece, None] + np.concatenate(shuffled)

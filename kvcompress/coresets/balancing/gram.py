@@ -1,6 +1,6 @@
 """The Gram matrix of the paper's Definition "One level of the algorithm", whole or as a low-rank factor.
 
-Its four blocks are the numerator's features, the denominator's, the key and the constant:
+Its four blocks come from the features of attention's numerator, those of its denominator, the key, and a constant:
 G = [exp(rho (k.k' - 1)) (1 + v.v') + k.k' + 1] / 4. The baselines use the first two alone, halved.
 """
 
@@ -15,32 +15,32 @@ _BALANCEKV_DENOMINATOR = 0.025  # its authors' weight for the denominator's bloc
 
 @compiled
 def exact_gram(keys: np.ndarray, values: np.ndarray, rho: np.ndarray) -> np.ndarray:
-    """All four blocks, `[N, m, m]`, for N sets of m pairs."""
+    """The whole Gram matrices `[N, m, m]`, with all four blocks, of N sets of m KV entries."""
     grams = np.empty((len(keys), keys.shape[1], keys.shape[1]))
     for block in range(len(keys)):
         logits = inner_products(keys[block])
         products = inner_products(values[block])
         for i in range(len(logits)):
             for j in range(i + 1):
-                entry = _entry(logits[i, j], products[i, j], rho[block], True)
-                grams[block, i, j] = entry
-                grams[block, j, i] = entry
+                item = _item(logits[i, j], products[i, j], rho[block], True)
+                grams[block, i, j] = item
+                grams[block, j, i] = item
     return grams
 
 
 @compiled
 def balancekv_grams(keys: np.ndarray, values: np.ndarray, key_radii: np.ndarray, value_radii: np.ndarray) -> np.ndarray:
-    """exp(k.k' / sqrt(d)) (v.v' + c) at the pairs' original scale: below the diagonal, which is all the walk reads."""
-    count, width, dim = keys.shape
-    grams = np.empty((count, width, width))
+    """exp(k.k' / sqrt(d)) (v.v' + c) at the original scale. The walk reads only below the diagonal, so we fill that."""
+    count, length, dim = keys.shape
+    grams = np.empty((count, length, length))
     for block in range(count):
         logits = inner_products(keys[block])
         products = inner_products(values[block])
-        means = logits.sum(1) / width  # centring the keys, by way of their inner products
+        means = logits.sum(1) / length  # centring the keys, by way of their inner products
         centre = means.mean()
         key_scale = key_radii[block] ** 2 / np.sqrt(dim)
         value_scale = value_radii[block] ** 2
-        for i in range(width):
+        for i in range(length):
             for j in range(i):
                 exponent = key_scale * (logits[i, j] - means[i] - means[j] + centre)
                 exponent = min(600.0, max(-200.0, exponent))
@@ -50,7 +50,7 @@ def balancekv_grams(keys: np.ndarray, values: np.ndarray, key_radii: np.ndarray,
 
 @compiled
 def inner_products(rows: np.ndarray) -> np.ndarray:
-    """rows @ rows.T, four entries a sweep, and clear of BLAS, whose own threads would fight the caller's."""
+    """rows @ rows.T, four items at a time. It avoids BLAS, whose own threads would compete with the caller's."""
     count = len(rows)
     products = np.empty((count, count))
     for i in range(count):
@@ -81,7 +81,7 @@ def factor(
 ) -> np.ndarray:
     """Rows `[m, r]` whose inner products are G, up to rank r <= `rank`, by pivoted Cholesky without forming G.
 
-    `gain [m]` multiplies each pair's vector.
+    `gain [m]` multiplies each entry's vector.
     """
     gain = np.ones(len(keys)) if gain is None else gain
     keys = np.ascontiguousarray(keys.T)  # [Dk, m]
@@ -91,7 +91,7 @@ def factor(
 
 
 @compiled
-def _entry(logit: float, value_product: float, rho: float, four_blocks: bool) -> float:
+def _item(logit: float, value_product: float, rho: float, four_blocks: bool) -> float:
     exponent = rho * (logit - 1)
     # The floor keeps denormal numbers, which are very slow, out of the walks.
     attention = np.exp(min(exponent, 0.0)) * (1 + value_product) if exponent > -200 else 0.0
@@ -100,7 +100,7 @@ def _entry(logit: float, value_product: float, rho: float, four_blocks: bool) ->
 
 @compiled
 def _products(rows: np.ndarray, pivot: int, out: np.ndarray) -> None:
-    """out = rows.T @ rows[:, pivot], four rows a sweep to spare memory traffic."""
+    """out = rows.T @ rows[:, pivot], four rows at a time to spare memory traffic."""
     out[:] = 0.0
     whole = len(rows) - len(rows) % 4
     for j in range(0, whole, 4):
@@ -129,7 +129,7 @@ def _pivoted_cholesky(
     logits = (keys * keys).sum(0)
     products = (values * values).sum(0)
     explained = np.empty(count)
-    residual = np.array([_entry(logits[i], products[i], rho, four_blocks) for i in range(count)]) * gain**2
+    residual = np.array([_item(logits[i], products[i], rho, four_blocks) for i in range(count)]) * gain**2
     floor = TOLERANCE * residual.max()
     columns = np.empty((min(rank, count), count))
     for j in range(len(columns)):
@@ -141,8 +141,8 @@ def _pivoted_cholesky(
         _products(columns[:j], pivot, explained)
         scale = 1 / np.sqrt(residual[pivot])
         for i in range(count):
-            entry = (gain[i] * gain[pivot] * _entry(logits[i], products[i], rho, four_blocks) - explained[i]) * scale
-            columns[j, i] = entry if abs(entry) > 1e-60 else 0.0
-            residual[i] -= entry * entry
+            item = (gain[i] * gain[pivot] * _item(logits[i], products[i], rho, four_blocks) - explained[i]) * scale
+            columns[j, i] = item if abs(item) > 1e-60 else 0.0
+            residual[i] -= item * item
         residual[pivot] = 0.0
     return columns

@@ -21,15 +21,19 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True, kw_only=True)
 class Halving(BlockHalver):
-    """Halve a head by the Gram-Schmidt walk, for every query in a ball at once.
+    """Halve a KV head by the Gram-Schmidt walk, for every query in a ball at once.
 
     The kept half balances the evicted half in attention's numerator, its denominator, the key sum and the count.
-    Blocks are much faster, but their errors add up, so the paper's bound needs `block=None`. In a cache, the name
-    "halving" means `Halving(cap=None, block=64)`.
+    A signing that fails the paper's checks is drawn again. As in the paper's runs, the fourth trial is always kept,
+    and we warn if it fails.
+
+    Unlike the paper, the form with a `block` walks each block of neighbouring entries on its exact Gram matrix. That
+    is much faster, but it weakens the guarantee: the bound holds in each block, and the blocks' errors add up. In a
+    cache, the name "halving" means `Halving(cap=None, block=64)`.
 
     Args:
-        cap: A head with more pairs than this is first sampled down to it, uniformly. None never samples.
-        block: Balance this many neighbouring pairs at a time. None balances the whole head at once.
+        cap: A head with more entries than this is first sampled down to it, uniformly. None never samples.
+        block: Balance this many neighbouring entries at a time. None balances the whole head at once.
         rank: With `block=None`, the most columns of the Gram matrix's factor.
 
     Example:
@@ -67,10 +71,7 @@ class Halving(BlockHalver):
     def _walk_until_accepted(
         self, matrices: _Matrices, keys: np.ndarray, start: np.ndarray, coins: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The signs `[N, m]`, each block's count of trials, and whether its last one passed.
-
-        As in the paper's runs, the last trial stands even if it fails.
-        """
+        """Return the signs `[N, m]`, each block's number of trials, and whether its last trial passed the checks."""
         signs = self._walk(matrices, start, coins)
         trials = np.ones(len(signs), int)
         passed = accepted(signs - start, keys)
@@ -81,7 +82,7 @@ class Halving(BlockHalver):
             passed = accepted(signs - start, keys)
         if not passed.all():
             logger.warning(
-                "Halving keeps a signing of %d pairs that failed its balance checks in all %d trials. "
+                "Halving keeps a signing of %d entries that failed its balance checks in all %d trials. "
                 "Its error may be larger than usual; try another seed.",
                 signs.shape[1],
                 TRIALS,
@@ -104,13 +105,13 @@ class Halving(BlockHalver):
 
 
 def _fresh_coins(used: np.ndarray) -> np.ndarray:
-    """A block's next coins, seeded by its last ones, since threads must not share a generator."""
+    """A block's next random numbers. Its last ones seed them, since threads must not share a generator."""
     seed = used[0, :4].view(np.uint64)
     return np.random.default_rng(seed).random(used.shape)
 
 
 def accepted(moves: np.ndarray, keys: np.ndarray) -> np.ndarray:
-    """The paper's two checks, on the count and on the key sum, of `moves [N, m]`: signs less their start."""
+    """Apply the paper's two checks, on the count and on the key sum. `moves [N, m]` are the signs less their start."""
     key_sums = np.linalg.norm(np.einsum("nm,nmd->nd", moves, keys), axis=1)
     count_is_balanced = np.abs(moves.sum(1)) <= 4 * SUBGAUSSIAN
     keys_are_balanced = key_sums <= 4 * SUBGAUSSIAN * math.sqrt(keys.shape[2])

@@ -12,10 +12,13 @@ _DELTA = 0.5
 
 @dataclass(frozen=True, kw_only=True)
 class KernelHalving(Halver):
-    """Couple the pairs at random and evict one of each couple, balancing attention's numerator and denominator.
+    """Pair the KV entries at random and evict one of each pair, balancing attention's numerator and denominator.
+
+    Unlike the paper, which does not state its thresholds, we use Dwivedi and Mackey's adaptive ones, with delta = 1/2.
+    They balance much better in E4: with no cap, this method ties with halving there.
 
     Args:
-        cap: A head with more pairs than this is first sampled down to it, uniformly. None never samples.
+        cap: A head with more entries than this is first sampled down to it, uniformly. None never samples.
 
     Example:
         CompressionConfig(KernelHalving(cap=4096), keep=0.25)
@@ -29,9 +32,9 @@ class KernelHalving(Halver):
         def thin_head(keys: np.ndarray, values: np.ndarray, rho: float, rng: np.random.Generator) -> np.ndarray:
             rows = factor(keys, values, rho, four_blocks=False)
             excess = len(keys) - size
-            couples = rng.permutation(len(keys))[: 2 * excess].reshape(-1, 2)
+            pairs = rng.permutation(len(keys))[: 2 * excess].reshape(-1, 2)
             kept = np.ones(len(keys), bool)
-            kept[choose_evicted(rows, couples, rng.random(excess), _DELTA)] = False
+            kept[choose_evicted(rows, pairs, rng.random(excess), _DELTA)] = False
             return kept
 
         return np.array(parallel_map(thin_head, points.keys, points.values, points.rho, points.rngs))

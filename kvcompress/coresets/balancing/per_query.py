@@ -1,4 +1,4 @@
-"""The paper's Corollary "A coreset for one query": Beck-Fiala halving. A reference, not a competitor."""
+"""The paper's Corollary "A coreset for one query": Beck-Fiala halving, as a reference for the other methods."""
 
 from dataclasses import dataclass, replace
 
@@ -15,7 +15,7 @@ class PerQuery(Halver):
     In a model that query is the prompt's last. No randomness is used, unless there is a cap.
 
     Args:
-        cap: A head with more pairs than this is first sampled down to it, uniformly. None never samples.
+        cap: A head with more entries than this is first sampled down to it, uniformly. None never samples.
 
     Example:
         select(keys, values, 256, PerQuery(), queries=query[None])
@@ -40,7 +40,7 @@ class PerQuery(Halver):
 
 
 def beck_fiala_point(points: Points, head: int, share: float) -> np.ndarray:
-    """Signs, but for three or fewer, that keep exactly `share` of the numerator, the denominator and the count."""
+    """Signs that keep exactly `share` of the numerator, the denominator and the count. Up to three stay fractional."""
     from kvcompress.coresets.balancing.walks.null_space import round_in_null_space
 
     logits = points.keys[head] @ points.query[head]

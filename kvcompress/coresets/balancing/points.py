@@ -1,4 +1,4 @@
-"""Heads in the paper's normalised form, as float64 arrays for the walks."""
+"""KV heads in the paper's normalised form, as float64 arrays for the walks."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -14,7 +14,7 @@ from kvcompress.coresets.base import Heads
 
 @dataclass(frozen=True)
 class Points:
-    """Keys centred and scaled into the unit ball, values scaled into it, and queries scaled to keep the logits."""
+    """Keys are centred, keys and values are scaled into the unit ball, and queries are scaled to keep the logits."""
 
     keys: np.ndarray  # [H, n, Dk]
     values: np.ndarray  # [H, n, Dv]
@@ -44,28 +44,31 @@ class Points:
         return replace(self, keys=keys, rho=self.rho * radius, query=query, key_radius=self.key_radius * radius)
 
     def take(self, indices: np.ndarray) -> Self:
-        """The pairs at `indices [H, m]`, in the same coordinates."""
-        count, length, key_dim = self.keys.shape
-        flat_indices = indices + length * np.arange(count)[:, None]
-        keys = self.keys.reshape(-1, key_dim).take(flat_indices, 0)
-        values = self.values.reshape(-1, self.values.shape[2]).take(flat_indices, 0)
-        return replace(self, keys=keys, values=values)
+        """The entries at `indices [H, m]`, in the same coordinates."""
+        heads = np.arange(len(indices))
+        return replace(self, keys=take_rows(self.keys, heads, indices), values=take_rows(self.values, heads, indices))
 
     def compacted(self, kept: np.ndarray) -> Self:
-        """The pairs under the mask `kept [H, n]`, moved within the same arrays, which spoils `self`."""
+        """Keep the entries under the mask `kept [H, n]`. They move in place, which invalidates `self`."""
         return replace(self, keys=_compacted(self.keys, kept), values=_compacted(self.values, kept))
+
+
+def take_rows(array: np.ndarray, heads: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    """Return `array[heads[:, None], indices]` for `array [H, n, D]`, by one flat `take`."""
+    _, length, dim = array.shape
+    return array.reshape(-1, dim).take(heads[:, None] * length + indices, 0)
 
 
 def _compacted(array: np.ndarray, kept: np.ndarray) -> np.ndarray:
     from kvcompress.coresets.balancing.walks.finishing import compact
 
-    count, _, width = array.shape
-    rows = compact(array.reshape(-1, width), kept.ravel())
-    return rows.reshape(count, -1, width)
+    count, _, dim = array.shape
+    rows = compact(array.reshape(-1, dim), kept.ravel())
+    return rows.reshape(count, -1, dim)
 
 
 def _array(tensor: Tensor) -> np.ndarray:
-    """A copy. numpy allocates it, since it asks for huge pages and torch does not."""
+    """Copy a tensor into a float64 array. numpy allocates it, since it asks for huge pages and torch does not."""
     array = np.empty(tensor.shape)
     torch.from_numpy(array).copy_(tensor.detach().cpu())
     return array

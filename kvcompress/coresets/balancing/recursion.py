@@ -19,12 +19,17 @@ PAPER_CAP = 8192
 
 @dataclass(frozen=True, kw_only=True)
 class Halver(Selector):
-    """Thin level by level. Every level is a coreset, so all sizes come from one recursion."""
+    """A method that shrinks a head level by level. Every level is a coreset, so all sizes come from one recursion.
+
+    Unlike the paper, which takes the level nearest to the request, we reach the exact size, by one uneven level first.
+    Unlike the paper, which answers a size over the cap with its subsample of 8192 entries, we draw a uniform sample
+    of that size. E4 leaves those rows out of its fits, as the paper does.
+    """
 
     needs = "query_radius"
     samples = True
 
-    cap: int | None = None  # more pairs than this are first sampled down to it, uniformly
+    cap: int | None = None  # more entries than this are first sampled down to it, uniformly
 
     def __post_init__(self) -> None:
         if self.cap is not None:
@@ -32,10 +37,10 @@ class Halver(Selector):
 
     @abstractmethod
     def thin(self, points: Points, size: int) -> np.ndarray:
-        """One level: a mask `[H, n]` that keeps `size` pairs a head, about half of them or more."""
+        """Run one level. Return a mask `[H, n]` that keeps `size` entries in each head, which is about half or more."""
 
     def subsample(self, points: Points, size: int) -> tuple[np.ndarray, Points]:
-        """The pairs that the recursion starts from, and their indices."""
+        """Return the indices of the entries that the recursion starts from, and those entries."""
         count, length, _ = points.keys.shape
         if size == length:
             return np.tile(np.arange(length), (count, 1)), points
@@ -65,7 +70,7 @@ class Halver(Selector):
 def _next_level(held: int, size: int) -> int:
     """The largest of size, 2 size, 4 size, ... below `held`.
 
-    So the one uneven step comes first, where there are most pairs and its error is least.
+    So the one uneven step comes first, where there are most entries and its error is least.
     """
     level = size
     while 2 * level < held:

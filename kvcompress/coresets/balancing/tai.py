@@ -1,8 +1,13 @@
 """The fixed-dimension construction: Tai's cell-wise colouring (https://arxiv.org/abs/2007.08031), moved to attention.
 
-The grid check certifies each cell's signed sum at the grid's points, on the slices where attention is read off. It
-says nothing of the points between or beyond them, which Tai's proof covers with ever finer grids and constants that
-have no known value. So this method takes a size, and carries no guarantee.
+Space is cut into cells of side two. The Gram-Schmidt walk signs (*colours*) each cell's entries, on Tai's vectors at
+rank 256, until |signed sum at x| <= C exp(-|x|^2 / 3) on a grid. The grid has the spacing 1/2, reaches 3 from the
+cell's centre, and covers the slices at which attention is read off. Tai's constant has no known value, so C starts at
+2 and doubles at each failed trial. The *grid figure* is the least C that the kept signs meet.
+
+Unlike the paper, in which Tai's proof covers all points with ever finer grids, this check certifies the grid's points
+and nothing between or beyond them. So this method takes `size`, never `eps`, and carries no guarantee. Since C is
+unknown, `bounds.log_envelope` counts this construction only if you supply a constant.
 """
 
 import itertools
@@ -18,15 +23,15 @@ from kvcompress.coresets.balancing.recursion import PAPER_CAP, Halver
 MAX_KEY_DIM = 3
 MAX_VALUE_DIM = 2
 _AXIS = np.linspace(-3, 3, 13)
-_FIRST_CONSTANT = 2.0  # what a cell's first trial is held to, since Tai's constant has no known value
+_FIRST_CONSTANT = 2.0  # C, in a cell's first trial
 
 
 @dataclass(frozen=True, kw_only=True)
 class Tai(Halver):
-    """Halve a head cell by cell. Keys may have up to 3 dimensions and values up to 2, so it suits no real model.
+    """Halve a KV head cell by cell. Keys may have up to 3 dimensions and values up to 2, so it suits no real model.
 
     Args:
-        cap: A head with more pairs than this is first sampled down to it, uniformly. None never samples.
+        cap: A head with more entries than this is first sampled down to it, uniformly. None never samples.
 
     Example:
         select(keys, values, 256, "tai", radius=1.0)
@@ -59,7 +64,7 @@ def transfer(keys: np.ndarray, rho: float) -> np.ndarray:
 
 
 def encode(values: np.ndarray) -> np.ndarray:
-    """Two coordinates a value: the Gaussian kernel reads (3 + v) / 4 from (0, 0) and a constant from (1/2, 0)."""
+    """Encode each number v as two coordinates. The Gaussian kernel is (3 + v) / 4 at (0, 0), constant at (1/2, 0)."""
     square = np.maximum(0, -np.log((3 + values) / 4))
     return np.stack([square, np.sqrt(square - square**2)], -1).reshape(len(values), -1)
 
@@ -67,7 +72,7 @@ def encode(values: np.ndarray) -> np.ndarray:
 def colour(
     keys: np.ndarray, values: np.ndarray, rho: float, size: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, float]:
-    """Signs with `size` positive ones, and the largest grid figure of any cell."""
+    """Return signs of which `size` are positive, and the largest grid figure of any cell."""
     count = len(keys)
     points = np.hstack([transfer(keys, rho), encode(values)])
     centres, cells = np.unique(2 * np.round(points / 2), axis=0, return_inverse=True)
@@ -75,7 +80,7 @@ def colour(
     halves = size == (count + 1) // 2
     signs = np.zeros(count)
     worst = 0.0
-    done = 0  # pairs in the cells so far
+    done = 0  # entries in the cells so far
     excess = 0.0  # the sum of their signs
     for cell, centre in enumerate(centres):
         members = rng.permutation(np.flatnonzero(cells.ravel() == cell))
@@ -86,7 +91,7 @@ def colour(
             positive = (done + len(members)) * size // count - done * size // count
             start = np.full(len(members), 2 * positive / len(members) - 1)
         cell_signs, figure = _colour_cell(points[members] - centre, start, positive, grid, rng)
-        # Global balance: negating a cell keeps its certificate, so odd cells take turns to have one pair more.
+        # Global balance: negating a cell keeps its certificate, so odd cells take turns to have one entry more.
         signs[members] = -cell_signs if halves and excess > 0 else cell_signs
         worst = max(worst, figure)
         done += len(members)
@@ -95,19 +100,19 @@ def colour(
 
 
 def _grid(sphere_dim: int, value_dim: int) -> np.ndarray:
-    readings = np.zeros((1 + value_dim, value_dim, 2))
-    readings[:, :, 0] = (1 - np.eye(1 + value_dim, value_dim)) / 2
+    slices = np.zeros((1 + value_dim, value_dim, 2))
+    slices[:, :, 0] = (1 - np.eye(1 + value_dim, value_dim)) / 2
     grid = []
     for place in itertools.product(_AXIS, repeat=sphere_dim):
-        for reading in readings:
-            grid.append([*place, *reading.ravel()])
+        for value_slice in slices:
+            grid.append([*place, *value_slice.ravel()])
     return np.array(grid)
 
 
 def _colour_cell(
     points: np.ndarray, start: np.ndarray, positive: int, grid: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, float]:
-    """Walk until the grid shows |signed sum at x| <= C exp(-|x|^2 / 3). C is unknown: each failure doubles it."""
+    """Repeat the walk until one trial passes the grid check. Return the best signs and their grid figure."""
     from kvcompress.coresets.balancing.gram import factor
     from kvcompress.coresets.balancing.walks.finishing import trim
     from kvcompress.coresets.balancing.walks.gram_schmidt import walk_rows

@@ -1,4 +1,4 @@
-"""After a walk: reaching the exact size, and closing the gaps that the evicted pairs leave."""
+"""The steps after a walk: reaching the exact size, and closing the gaps that the evicted entries leave."""
 
 import numpy as np
 
@@ -7,9 +7,9 @@ from kvcompress.kernels.cpu.threads import compiled
 
 @compiled
 def trim(signs: np.ndarray, start: np.ndarray, size: int, matrix: np.ndarray, factored: bool) -> None:
-    """Reach the exact size, a few pairs away, by the flips that lengthen the signed sum least.
+    """Flip signs in place until `size` are positive. `matrix` is the Gram matrix, or its factor if `factored`.
 
-    `matrix` is the Gram matrix, or its factor.
+    Unlike the paper, which keeps the size that results, we make the few flips that lengthen the signed sum least.
     """
     if not start.any() and signs.sum() < 0:
         signs *= -1  # the larger sign class
@@ -32,7 +32,7 @@ def trim(signs: np.ndarray, start: np.ndarray, size: int, matrix: np.ndarray, fa
 
 @compiled
 def compact(rows: np.ndarray, kept: np.ndarray) -> np.ndarray:
-    """`rows[kept]`, moved to the front of `rows` itself."""
+    """Move `rows[kept]` to the front of `rows` itself, and return that part."""
     sources = np.flatnonzero(kept)
     for target, source in enumerate(sources):
         for j in range(rows.shape[1]):

@@ -1,7 +1,10 @@
 """The Gram-Schmidt walk (Bansal, Dadush, Garg and Lovett, https://arxiv.org/abs/1708.01079).
 
-With C the inverse Gram matrix of the pairs still fractional, the walk's direction is the pivot's row of C, and a pair
-that reaches +-1 leaves C by a rank-one update.
+With C the inverse Gram matrix of the entries still fractional, the walk's direction is the pivot's row of C, and an
+entry that reaches +-1 leaves C by a rank-one update.
+
+Unlike the paper, which adds a ridge only when its residual check fails, we always add 1e-10 of the diagonal. If a check
+on four rows fails, we rebuild the inverse, and raise the ridge if that is not enough.
 """
 
 import numpy as np
@@ -11,20 +14,27 @@ from kvcompress.coresets.balancing.walks.null_space import round_in_null_space
 from kvcompress.coresets.balancing.walks.step import step_to_face
 from kvcompress.kernels.cpu.threads import compiled, inlined
 
-_RIDGE = 1e-10  # of the largest diagonal entry: duplicate pairs, and underflow at large rho, make G singular
+_RIDGE = 1e-10  # of the largest diagonal element: duplicate entries, and underflow at large rho, make G singular
 _RESIDUAL = 1e-6
 
 
 def walk_rows(rows: np.ndarray, start: np.ndarray, coins: np.ndarray) -> np.ndarray:
-    """Signs for rank-r rows in O(m r^2), from uniform `coins [2, m]`.
+    """The fast walk: signs for m rows of rank r in O(m r^2), from uniform `coins [2, m]`.
 
-    While more than r pairs are fractional the walk does not move the signed sum, so any null-space step does as well.
-    The true walk rounds the rest, and its guarantee holds from any start.
+    Unlike the paper, we do not run the textbook walk throughout, which costs O(m^2 r). While more than r entries are
+    fractional, its step lies in the null space of the rows, so the signed sum does not move. Any null-space step with
+    mean zero does as well, and `round_in_null_space` finds one from r + 1 entries at a time. The true walk rounds the
+    last r from that point, and its guarantee holds from any start.
     """
     point = round_in_null_space(rows, start, coins[0])
     alive = np.flatnonzero(np.abs(point) < 1)
     point[alive] = walk_gram(inner_products(rows[alive]), point[alive], coins[1])
     return point
+
+
+def balanced_signs(rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Walk from the cube's centre, so that about half of the signs are positive."""
+    return walk_rows(rows, np.zeros(len(rows)), rng.random((2, len(rows))))
 
 
 @compiled
@@ -65,7 +75,7 @@ def _take_row(matrix: np.ndarray, row: int, count: int, scale: float, out: np.nd
 
 @compiled
 def _invert(gram: np.ndarray, count: int, ridge: float, inverse: np.ndarray) -> bool:
-    """Invert the leading block plus the ridge, a row at a time. False if rounding made it indefinite."""
+    """Invert the leading block plus the ridge, a row at a time. Return False if it is not positive definite."""
     inverse[:] = 0.0
     column = np.zeros(gram.shape[1])
     solved = np.zeros(gram.shape[1])
@@ -104,14 +114,14 @@ def _move(matrix: np.ndarray, source: int, target: int) -> None:
 
 @compiled
 def walk_gram(gram: np.ndarray, start: np.ndarray, coins: np.ndarray) -> np.ndarray:
-    """Signs with mean `start` for the vectors with this Gram matrix, in O(m^3). The caller shuffles the pairs."""
+    """Signs with mean `start` for the vectors with this Gram matrix, in O(m^3). The caller shuffles the entries."""
     signs = start.copy()
-    alive = np.flatnonzero(np.abs(start) < 1)  # the pairs that are still fractional
+    alive = np.flatnonzero(np.abs(start) < 1)  # the entries that are still fractional
     count = len(alive)
-    width = _padded(count) + 8  # rows a power of two apart would fight for the same cache lines
-    local = np.zeros((count, width))  # their Gram matrix
-    inverse = np.empty((count, width))
-    vector = np.empty(width)
+    stride = _padded(count) + 8  # rows a power of two apart would fight for the same cache lines
+    local = np.zeros((count, stride))  # their Gram matrix
+    inverse = np.empty((count, stride))
+    vector = np.empty(stride)
     scale = 1e-300
     for i in range(count):
         scale = max(scale, gram[alive[i], alive[i]])
@@ -138,7 +148,7 @@ def walk_gram(gram: np.ndarray, start: np.ndarray, coins: np.ndarray) -> np.ndar
         hit = step_to_face(point[:count], vector, coins[count - 1])
         signs[alive[hit]] = point[hit]
 
-        # The pair that reached a face leaves, and the last pair takes its place.
+        # The entry that reached a face leaves, and the last entry takes its place.
         _take_row(inverse, hit, count, 1.0, vector)
         _add_outer(inverse, vector, -1 / vector[hit], count)
         count -= 1

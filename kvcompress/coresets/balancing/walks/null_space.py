@@ -1,7 +1,7 @@
-"""Rounding all but r coordinates without moving the signed sum of rank-r rows, in O(m r^2).
+"""Rounds all but r coordinates without moving the signed sum of rank-r rows, in O(m r^2).
 
-This is the flight phase of Deville and Tille's cube method, and Beck and Fiala's argument. The fractional pairs form
-a basis, as in the simplex method; each new pair gives one null-space direction with it, and one pair leaves.
+This is the flight phase of Deville and Tille's cube method, and Beck and Fiala's argument. The fractional entries form
+a basis, as in the simplex method. Each new entry gives one null-space direction with it, and one entry leaves.
 """
 
 import numpy as np
@@ -10,7 +10,7 @@ from kvcompress.coresets.balancing.walks.step import step_to_face
 from kvcompress.kernels.cpu.threads import compiled
 
 _INDEPENDENT = 1e-7  # a smaller part outside the basis is ignored: to pivot on it would cost more accuracy
-_REFRESH = 16  # rebuild the inverse after this many pairs a dimension, before rounding errors pile up
+_REFRESH = 16  # rebuild the inverse after this many entries per dimension, before rounding errors pile up
 
 
 def round_in_null_space(rows: np.ndarray, start: np.ndarray, coins: np.ndarray) -> np.ndarray:
@@ -53,10 +53,10 @@ def _free_slot(basis: np.ndarray, coordinates: np.ndarray, least: float) -> int:
 @compiled
 def _round(rows: np.ndarray, scale: np.ndarray, point: np.ndarray, coins: np.ndarray) -> np.ndarray:
     count, rank = rows.shape
-    basis = np.full(rank, -1)  # the pair in each slot, or -1
+    basis = np.full(rank, -1)  # the entry in each slot, or -1
     inverse = np.diag(scale)
     coordinates = np.empty(rank)  # of one row, in the basis
-    local = np.zeros(rank + 1)  # the point at the basis's pairs, then at the new one
+    local = np.zeros(rank + 1)  # the point at the basis's entries, then at the new one
     direction = np.ones(rank + 1)
     for new in range(count):
         if new % (_REFRESH * rank + 1) == _REFRESH * rank:

@@ -1,6 +1,6 @@
 """The self-balancing walk (Alweiss, Liu and Sawhney, https://arxiv.org/abs/2006.14009).
 
-Each pair in turn leans against the signed sum so far, by `lean` times its inner product with that sum.
+Each entry in turn leans against the signed sum so far, by `lean` times its inner product with that sum.
 """
 
 import numpy as np

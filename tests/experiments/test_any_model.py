@@ -28,7 +28,7 @@ recent_only = pytest.mark.skipif(not RECENT, reason="5.2 has no such layers")
 
 @pytest.fixture
 def experiment(tmp_path, monkeypatch):
-    """Runs one on a document of so many tokens, and draws no figures."""
+    """Runs an experiment on a document of `length` tokens, and writes no report."""
     monkeypatch.setattr(Report, "write", lambda *_: None)
 
     def experiment(name, model, length=1000, **settings):
@@ -48,10 +48,10 @@ def advice(refusal):
 @pytest.mark.parametrize(
     ("family", "options", "steps", "length"),
     [
-        pytest.param("gpt2", {"max_position_embeddings": 220}, 100, 118, id="no groups, learned positions"),
+        pytest.param("gpt2", {"max_position_embeddings": 220}, 100, 118, id="no GQA, learned positions"),
         pytest.param("mistral", {"sliding_window": 190}, 64, 124, id="only sliding layers"),
         pytest.param("gpt_oss", {"max_position_embeddings": 190}, 64, 124, id="sink logits"),
-        pytest.param("deepseek_v3", LATENT | {"max_position_embeddings": 190}, 64, 124, id="latent", marks=recent_only),
+        pytest.param("deepseek_v3", LATENT | {"max_position_embeddings": 190}, 64, 124, id="MLA", marks=recent_only),
     ],
 )
 def test_the_defaults_fit_the_model(experiment, tmp_path, family, options, steps, length):
@@ -70,7 +70,7 @@ def test_the_defaults_fit_the_model(experiment, tmp_path, family, options, steps
 @pytest.mark.parametrize(
     ("family", "options", "readers"),
     [("deepseek_v3", LATENT, [1]), ("gemma4_text", GEMMA4 | {"num_kv_shared_layers": 2}, [1, 3])],
-    ids=["latent", "shared"],
+    ids=["MLA", "shared"],
 )
 def test_captured_queries_are_all_that_read_a_heads_keys(family, options, readers):
     model = tiny(family, attn_implementation="eager", **options)
@@ -91,7 +91,7 @@ def test_a_shared_prefill_serves_attention_beside_a_recurrence():
     close(open_loop(model, cache, ids[:, 40:]), model(ids).logits[:, 40:])
 
 
-def test_e2_starts_its_census_on_short_documents_and_ungrouped_queries(experiment):
+def test_e2_starts_its_census_on_short_documents_without_gqa(experiment):
     model = tiny("gpt_neox")
     with pytest.raises(ValueError, match="No document has 2048 tokens: the longest has 60") as refusal:
         experiment("e2", model, 60, steps=3)

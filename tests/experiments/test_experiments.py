@@ -36,7 +36,7 @@ def test_captured_tensors_reproduce_the_models_attention_output(family):
     model.model.layers[1].self_attn.o_proj.register_forward_pre_hook(lambda _, args: outputs.append(args[0]))
     ids = tokens(30)[0].tolist()
     first = capture(model, ids, 3)
-    output = outputs[1].view(2, 2, 16)  # of the first decode step, which also attends to its own pair
+    output = outputs[1].view(2, 2, 16)  # of the first decode step, which also attends to its own entry
     whole = capture(model, [*ids, first.tokens[0].item()], 1)
     close((first.queries[1][:, :, 0] @ whole.keys[1].mT).softmax(2) @ whole.values[1], output)
     close(first.keys[1], whole.keys[1][:, :30])
@@ -91,7 +91,7 @@ def test_gate_random_tokens_for_natural_text(real):
 def workspace(tmp_path_factory):
     model = tiny("qwen2")
     for index, layer in enumerate(model.model.layers):
-        # A random model has no bias, and its attention is so flat that no pair is a heavy hitter.
+        # A random model has no bias, and its attention is so flat that no entry is a heavy hitter.
         layer.self_attn.q_proj.weight.data *= 4
         layer.self_attn.k_proj.bias.data = (1 + index) * torch.tensor([0.1, 0.25]).repeat_interleave(16)
     options = {"out": tmp_path_factory.mktemp("runs"), "model": (model, byte_tokenizer()), "preset": "smoke"}
@@ -152,7 +152,7 @@ def e2(workspace):
 
 
 def oracles_errors(keys, values, queries, size):
-    """At each query, for the `size` pairs that get the most attention from them all."""
+    """The error at each query, if we keep the `size` entries that get the most attention from them all."""
     weights = (queries @ keys.T).softmax(1)
     best = weights.sum(0).topk(size).indices
     approximate = (queries @ keys[best].T).softmax(1) @ values[best]

@@ -1,4 +1,7 @@
-"""Keys, values and queries taken from a running model, such that q.k is the model's own logit."""
+"""Captures keys, values and queries from a running model, such that q.k is the model's own logit.
+
+Unlike the paper, which hooks the projections and applies RoPE afterwards, we capture inside the attention function.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -18,24 +21,24 @@ from kvcompress.cache.hf.host.rope import Rotary
 from kvcompress.cache.hf.layer import CompressedLayer, LatentLayer
 from kvcompress.compression.config import CompressionConfig
 from kvcompress.compression.queries import SAMPLE, sample_tokens
-from kvcompress.compression.rehearsal.queries.future_queries import HORIZON, move_ahead
+from kvcompress.compression.rehearsal.queries.future_queries import HORIZON
 from kvcompress.experiments.decoding import closed_loop
 from kvcompress.storage.history import History
 
 
 @dataclass(frozen=True)
 class Capture:
-    """By layer of `measured_layers`. A head is what the cache stores, so latent attention has one a layer."""
+    """The tensors of each measured layer. A head is what the KV cache stores, so an MLA layer has one head."""
 
     keys: dict[int, Tensor]  # [H, n, Dk], after the prefill
     values: dict[int, Tensor]
     queries: dict[int, Tensor]  # [H, G, steps, Dk], of the greedy decode steps
-    prompt_queries: dict[int, Tensor]  # [H, G, m, Dk], a sample from the prefill, moved to future positions
+    prompt_queries: dict[int, Tensor]  # [H, G, m, Dk], a sample from the prefill, with RoPE shifted ahead
     tokens: Tensor  # [steps + 1]: the token that each step was fed, then the last one's choice
 
 
 def full_cache(model: PreTrainedModel) -> CompressedCache:
-    """It keeps every pair. Unlike the stock cache, it checks that the model attends to just what it has stored."""
+    """A cache of ours that keeps every entry. We use it because it checks that the model attends to what it stored."""
     cache = CompressedCache(model, CompressionConfig("uniform", keep=1))
     if any(layer.needs_positions for layer in cache.state.compressed_layers.values()):
         raise ValueError("This model's attention is sparse or biased, so q.k is not its logit. Measure another model.")
@@ -43,13 +46,13 @@ def full_cache(model: PreTrainedModel) -> CompressedCache:
 
 
 def measured_layers(cache: CompressedCache) -> dict[int, CompressedLayer]:
-    """The layers with full attention, since the others lose the prompt. In a model with none, the sliding ones."""
+    """The layers with full attention, since sliding ones lose the prompt; or, failing those, the sliding ones."""
     layers = cache.state.compressed_layers
     return {index: layer for index, layer in layers.items() if layer.window is None} or layers
 
 
 def layer_read_by(call: AttentionCall, cache: CompressedCache | None) -> int:
-    """The cache layer whose pairs a call attends to: the one just updated, or an earlier one that it shares."""
+    """The cache layer whose entries a call attends to: the one just updated, or an earlier one that it shares."""
     own = getattr(call.module, "layer_idx", -1)
     if cache is None:
         return own
@@ -62,10 +65,10 @@ def layer_read_by(call: AttentionCall, cache: CompressedCache | None) -> int:
 def record_queries(
     layers: Sequence[int], tokens: Tensor | None = None, cache: CompressedCache | None = None
 ) -> Iterator[dict[int, Tensor]]:
-    """Yields a dict that, once the block ends, holds each layer's scaled queries `[H, G, t, Dk]` for the first row.
+    """Yield a dict that, after the block, holds each layer's scaled queries `[H, G, t, Dk]` of the first sequence.
 
-    Given the `cache` in use, they are the queries that meet its keys: latent attention's are folded, and a layer
-    that shares another's pairs adds its queries to that one's group.
+    If you pass the `cache` in use, they are the queries that meet its keys. MLA's are folded into the latent space, and
+    a layer that shares another's entries adds its queries to that layer's group.
     """
     by_pass: dict[int, dict[torch.nn.Module, list[Tensor]]] = defaultdict(lambda: defaultdict(list))
     joined: dict[int, Tensor] = {}
@@ -74,11 +77,11 @@ def record_queries(
         layer = layer_read_by(call, cache)
         if layer in layers:
             asked = call if tokens is None else call.at(tokens)
-            store = None if cache is None else cache.layers[layer]
-            if isinstance(store, LatentLayer):
-                asked = Expansion(call.module, store).folded(asked, store.keys)
-            elif store is not None and call.keys.shape[1] != store.heads:
-                asked = asked.regrouped(store.keys, store.values)
+            layer_store = None if cache is None else cache.layers[layer]
+            if isinstance(layer_store, LatentLayer):
+                asked = Expansion(call.module, layer_store).folded(asked, layer_store.keys)
+            elif layer_store is not None and call.keys.shape[1] != layer_store.heads:
+                asked = asked.regrouped(layer_store.keys, layer_store.values)
             by_pass[layer][call.module].append(asked.queries()[0])
         return call.stock()
 
@@ -93,7 +96,7 @@ def record_queries(
 
 @torch.no_grad()
 def capture(model: PreTrainedModel, ids: Sequence[int], steps: int) -> Capture:
-    """The prompt and the steps must fit the model's context: see `ModelFacts.room`."""
+    """Prefill `ids` and decode greedily. The prompt and the steps must fit the context: see `ModelFacts.room`."""
     cache = full_cache(model)
     layers = measured_layers(cache)
     prompt = torch.tensor([ids], device=model.device)
@@ -104,12 +107,13 @@ def capture(model: PreTrainedModel, ids: Sequence[int], steps: int) -> Capture:
     with record_queries(list(layers), cache=cache) as queries:
         tokens = closed_loop(model, cache, first, steps)
 
-    rotary = Rotary(model, len(ids) + HORIZON)
-    rng = np.random.default_rng(0)
+    rope = Rotary(model, len(ids) + HORIZON)
+    offsets = np.random.default_rng(0).integers(HORIZON, size=sampled.shape[1])
+    shifts = len(ids) + torch.from_numpy(offsets) - sampled[0]  # to random positions just after the prompt
     return Capture(
         {index: layer.keys[0, :, : len(ids)] for index, layer in layers.items()},
         {index: layer.values[0, :, : len(ids)] for index, layer in layers.items()},
         queries,
-        move_ahead(rotary, prompt_queries, sampled[0], len(ids), HORIZON, rng),
+        {index: rope.move(index, vectors, shifts) for index, vectors in prompt_queries.items()},
         torch.cat([first, tokens], 1)[0],
     )

@@ -1,4 +1,9 @@
-"""One head at one prompt, in a safetensors file. docs/formats.md describes the format."""
+"""A head dump: one KV head at one prompt, in a safetensors file. E2 keeps these in OUT/dumps/.
+
+The metadata are `format` ("kvcompress.head"), `version` and `query_radius`. The tensors are the other fields of
+`HeadDump`. As in the paper, each is stored in half precision, or in float32 if that would overflow. Queries are scaled,
+so q.k is the model's logit.
+"""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,9 +26,9 @@ _TENSORS = ("keys", "values", "queries", "prompt_queries")
 class HeadDump:
     keys: Tensor  # [n, Dk]
     values: Tensor  # [n, Dv]
-    queries: Tensor  # [steps G, Dk], step by step
-    prompt_queries: Tensor  # [m, Dk]
-    query_radius: float
+    queries: Tensor  # [steps G, Dk]: the decoding queries of the G query heads, step by step
+    prompt_queries: Tensor  # [m, Dk]: a sample of the prefill's queries, with RoPE shifted to future positions
+    query_radius: float  # the largest norm in `queries`
 
     @classmethod
     def of(cls, captured: Capture, layer: int, head: int) -> Self:
@@ -37,7 +42,6 @@ class HeadDump:
         return cls(keys, values, queries, prompt_queries, queries.norm(dim=1).max().item())
 
     def save(self, path: Path) -> None:
-        """In half precision, as in the paper, unless that would overflow."""
         tensors = {}
         for name in _TENSORS:
             tensor = getattr(self, name).contiguous()

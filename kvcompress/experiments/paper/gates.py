@@ -1,4 +1,4 @@
-"""The paper's four gates: each refuses a run whose numbers would look right and mean nothing."""
+"""The paper's four checks (*gates*). Each refuses a run whose numbers would look right and mean nothing."""
 
 import math
 from collections import Counter
@@ -11,14 +11,14 @@ LEAST_QUERIES = 100
 
 
 def percentile_99(norms: Tensor) -> float:
-    """Of the query norms `[G, steps]`."""
+    """The 99th percentile of the query norms `[G, steps]`."""
     group, steps = norms.shape
     check_query_count(steps, group)
     return torch.quantile(norms.flatten().double(), 0.99).item()
 
 
 def least_steps(group: int) -> int:
-    """The decode steps that give a percentile enough queries, with `group` query heads to a key-value head."""
+    """The decode steps that give a percentile enough queries, with `group` query heads to a KV head."""
     return math.ceil(LEAST_QUERIES / group)
 
 
@@ -48,6 +48,6 @@ def check_natural(ids: Sequence[int], vocabulary: int, name: str) -> None:
             )
 
 
-def check_mask_fired(masked_pairs: int, masked_steps: int) -> None:
-    if not masked_pairs or not masked_steps:
+def check_mask_fired(masked_entries: int, masked_steps: int) -> None:
+    if not masked_entries or not masked_steps:
         raise ValueError("The mask never fired, so this run would compare the full cache with itself. Lower keep.")

@@ -1,4 +1,8 @@
-"""The census's prompts: documents in buckets by length, interleaved with random-token controls."""
+"""The census's prompts: documents in buckets by length, interleaved with controls, which are random tokens.
+
+Unlike the paper, which buckets its corpus once with Qwen's tokeniser, we use the measured model's. The first documents
+fill each bucket.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,7 +24,7 @@ class Prompt:
     skipped: str = ""  # why the census leaves it out
 
     def ids(self, tokenizer: Any, length: int, vocabulary: int) -> list[int]:
-        """Made on demand, so that a large corpus is never held as tokens. `vocabulary` is the model's."""
+        """Tokenise on demand, so that a large corpus is never held as tokens. `vocabulary` is the model's."""
         if self.document is None:
             ordinary = np.setdiff1d(np.arange(min(len(tokenizer), vocabulary)), tokenizer.all_special_ids)
             return np.random.default_rng(list(self.name.encode())).choice(ordinary, length).tolist()
@@ -39,7 +43,7 @@ def _encode(document: Document, tokenizer: Any, length: int) -> list[int]:
 def bucket_prompts(
     documents: Sequence[Document], tokenizer: Any, lengths: Sequence[int], per_length: int, controls: int
 ) -> list[Prompt]:
-    """Each document goes under the longest length that it fills to nine tenths.
+    """File each document under the longest length that it fills to nine tenths.
 
     Any prefix of the result holds the lengths and the controls in proportion. Documents with no place come last.
     """
@@ -80,7 +84,7 @@ def _check_long_enough(longest: int, floor: int) -> None:
 
 
 def _interleaved(groups: list[list[Prompt]]) -> list[Prompt]:
-    """Each group spread evenly over the result."""
+    """Merge the groups so that each is spread evenly over the result."""
     placed = []
     for group in groups:
         for index, prompt in enumerate(group):

@@ -1,6 +1,6 @@
 """The numbers that the paper reports (Cohen, "Query-Oblivious Coresets for Softmax Attention"), to print beside ours.
 
-Pairs are for Qwen2.5-7B-Instruct and Llama-3-8B-Instruct.
+Where there are two of a figure, the first is for Qwen2.5-7B-Instruct and the second for Llama-3-8B-Instruct.
 """
 
 from typing import Any

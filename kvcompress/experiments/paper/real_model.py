@@ -1,10 +1,25 @@
-"""What E1 to E3 share: learning what a model is like, so that their prompts and steps suit it."""
+"""What E1 to E3 share: they fit their default settings, but never the user's, to any supported model.
+
+    the model has                       the experiments
+    few query heads for each KV head    raise the census's `steps` until it has 100 queries, for its percentile
+    a short context                     halve `lengths` until they fit, limit E2's and E3's `steps` to half the
+                                        context, and cut prompts to leave room for the steps
+    sliding and full layers             measure the full ones
+    only sliding layers                 take the window as the context
+    MLA                                 measure the one head that a layer caches, with the queries folded into it
+    sparse or biased attention          refuse the model
+    layers that share their KV entries  count the queries of every layer that reads a head
+    a soft cap, or sink logits          measure the plain softmax of q.k, which the theory is about
+
+settings.json records the resulting values. Without GQA, the census needs a context of 104 tokens.
+"""
 
 import sys
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -15,17 +30,18 @@ from kvcompress.cache.hf.attention.hook import AttentionCall, intercept_attentio
 from kvcompress.cache.hf.models import position_limit, text_config
 from kvcompress.experiments.harness.experiment import Experiment
 from kvcompress.experiments.harness.report import Report
+from kvcompress.experiments.harness.results import Row
 from kvcompress.experiments.paper.capture import full_cache, layer_read_by, measured_layers
 from kvcompress.experiments.paper.prompts import SHORTEST_PROMPT, Prompt
 
-_SPARE_POSITIONS = 2  # RoBERTa and its kin count positions from 2
+_SPARE_POSITIONS = 2  # RoBERTa and related models count positions from 2
 
 
 @dataclass(frozen=True)
 class ModelFacts:
-    """Of the layers that are measured."""
+    """What the experiments must know about the model's measured layers."""
 
-    group: int  # the fewest query heads that read one key-value head
+    group: int  # the fewest query heads that read one KV head
     context: int  # the most tokens that every layer sees at once
     extras: tuple[str, ...]  # what the model adds to the plain softmax, in words
     key_biases: dict[int, list[float]]  # by layer and head: the norm of the key projection's bias, where it has one
@@ -33,7 +49,7 @@ class ModelFacts:
     @classmethod
     @torch.no_grad()
     def of(cls, model: PreTrainedModel) -> Self:
-        """From a pass of a few tokens, since configs name these things in many ways."""
+        """Observe a forward pass of a few tokens, because configs name these things in many ways."""
         cache = full_cache(model)
         layers = measured_layers(cache)
         query_heads: Counter[int] = Counter()
@@ -67,7 +83,9 @@ class ModelFacts:
 
 
 class RealModelExperiment(Experiment):
-    """Needs the setting `steps`."""
+    """An experiment that runs the user's model. Its settings must have `steps`."""
+
+    make_report: ClassVar[Callable[[list[Row]], Report]]
 
     @cached_property
     def facts(self) -> ModelFacts:
@@ -81,12 +99,13 @@ class RealModelExperiment(Experiment):
             )
 
     def ids_of(self, prompt: Prompt, length: int) -> list[int]:
-        """At most `length` tokens, and few enough for the decode steps to follow."""
+        """The prompt's first tokens: at most `length`, and few enough for the decode steps to follow."""
         length = min(length, self.facts.room(self.settings.steps))
         return prompt.ids(self.workspace.tokenizer, length, text_config(self.workspace.model).vocab_size)
 
-    def with_caveat(self, report: Report) -> Report:
+    def report(self, rows: list[Row]) -> Report:
         """The paper's quantities are those of a plain softmax. The verdict says so if the model's is not."""
+        report = type(self).make_report(rows)
         if self.facts.extras:
             extras = " and ".join(self.facts.extras)
             caveat = f"The figures are for the plain softmax of each head's q.k, without the model's {extras}."

@@ -1,4 +1,8 @@
-"""What E2 and E3 share: heads stratified by the census's rho, and its leading documents."""
+"""What E2 and E3 share: they take their heads and documents from the census (E1) in the same output folder.
+
+If there is none, they start one with their own `lengths` and `per_length`. For short documents, use
+`kvcompress eval e2 --set lengths=512`.
+"""
 
 import logging
 from collections.abc import Collection
@@ -22,15 +26,16 @@ logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class CensusSettings:
-    """The settings that go on to the census, since they decide which prompts there are. Unset, it keeps its own."""
-
+class SampledHeadsSettings:
+    # These two go on to the census, since they decide which prompts there are. If they are unset, it keeps its own.
     lengths: tuple[int, ...] = field(default=(), metadata=_PASSED_ON)
     per_length: int = field(default=0, metadata=_PASSED_ON)
+    heads: int = 9  # how many KV heads to measure
+    prompts: int = 2  # how many documents to measure them on
 
 
 class SampledHeadsExperiment(RealModelExperiment):
-    """Needs the settings `heads`, `prompts` and `steps`, and those of `CensusSettings`."""
+    """An experiment on a few heads and documents. Its settings extend `SampledHeadsSettings`, and have `steps`."""
 
     def fit_defaults(self, given: Collection[str]) -> None:
         """Leave at least half of the model's context to the prompt."""
@@ -43,25 +48,30 @@ class SampledHeadsExperiment(RealModelExperiment):
     def census(self) -> dict[str, Any]:
         """The settings of the census in the same folder, which is made or finished first."""
         overrides = settings_in_folder(self.workspace)
-        for name in CensusSettings.__dataclass_fields__:
+        for name in ("lengths", "per_length"):
             if getattr(self.settings, name):
                 overrides[name] = getattr(self.settings, name)
         return run_experiment(Census, self.workspace, overrides, whole=True)["settings"]
 
     @cached_property
     def heads(self) -> list[tuple[int, int]]:
-        """Evenly spaced in rank of rho: nine heads are three from each tercile."""
+        """The chosen (layer, head)s. As in the paper, nine heads are three from each tercile of rho.
+
+        Unlike the paper, which does not say which three, we space them evenly in rank.
+        """
         self.census  # noqa: B018 (makes the rows)
         rows = read_rows(self.workspace.out / "e1" / "rows.jsonl")
-        heads = by_head(rows_where(rows, kind="head"))
-        heads.sort(key=lambda head: head["rho"])
+        heads = sorted(by_head(rows_where(rows, kind="head")), key=lambda head: head["rho"])
         count = min(self.settings.heads, len(heads))
         ranks = ((np.arange(count) + 0.5) * len(heads) / count).astype(int)
         return sorted((heads[rank]["layer"], heads[rank]["head"]) for rank in ranks)
 
     @cached_property
     def prompts(self) -> dict[str, Prompt]:
-        """The leading natural prompts, without the census's skip rule."""
+        """Unlike the paper, which takes the six leading prompts, we take the leading natural ones.
+
+        As in the paper, a prompt counts even if the census skips it for being under the shortest length.
+        """
         sizes = (self.census[name] for name in ("lengths", "per_length", "controls"))
         prompts = bucket_prompts(self.workspace.documents, self.workspace.tokenizer, *sizes)
         natural = [prompt for prompt in prompts if prompt.document and prompt.length]

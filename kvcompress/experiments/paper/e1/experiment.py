@@ -1,4 +1,8 @@
-"""E1: the census of rho over every layer and key-value head."""
+"""E1: the census of rho over every layer and KV head.
+
+Unlike the paper, which says nothing of memory, we hold one prompt's tensors at a time, but the whole corpus and all
+rows.
+"""
 
 import logging
 from collections.abc import Collection, Iterator
@@ -7,7 +11,6 @@ from functools import cached_property
 from typing import Any, ClassVar
 
 from kvcompress.experiments.harness.experiment import Workspace
-from kvcompress.experiments.harness.report import Report
 from kvcompress.experiments.harness.results import Row, read_json
 from kvcompress.experiments.paper.capture import capture
 from kvcompress.experiments.paper.e1.report import census_report
@@ -21,11 +24,11 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Settings:
-    lengths: tuple[int, ...] = (2048, 4096)
-    short_lengths: tuple[int, ...] = field(default=(512,), metadata={"least": 0})  # further censuses of every prompt
-    per_length: int = 2
-    controls: int = field(default=2, metadata={"least": 0})
-    steps: int = 64
+    lengths: tuple[int, ...] = (2048, 4096)  # the buckets of documents, in tokens
+    short_lengths: tuple[int, ...] = field(default=(512,), metadata={"least": 0})  # prompts are also cut to these
+    per_length: int = 2  # documents in each bucket
+    controls: int = field(default=2, metadata={"least": 0})  # prompts of random tokens
+    steps: int = 64  # decode steps, whose queries give the query radius
 
     def __post_init__(self) -> None:
         for name in ("lengths", "short_lengths"):
@@ -34,7 +37,7 @@ class Settings:
 
 
 def settings_in_folder(workspace: Workspace) -> dict[str, Any]:
-    """Those of the census that the workspace holds already, if any."""
+    """The settings of the census that is already in the output folder, if there is one."""
     path = workspace.out / Census.name / "settings.json"
     stored = read_json(path) if path.exists() else {}
     return {name: stored[name] for name in Settings.__dataclass_fields__ if name in stored}
@@ -43,6 +46,7 @@ def settings_in_folder(workspace: Workspace) -> dict[str, Any]:
 class Census(RealModelExperiment):
     name = "e1"
     Settings = Settings
+    make_report = census_report
     presets: ClassVar = {
         "smoke": {"lengths": (512,), "short_lengths": (256,), "per_length": 1, "controls": 1, "steps": 34},
         "small": {},
@@ -55,7 +59,7 @@ class Census(RealModelExperiment):
     }
 
     def fit_defaults(self, given: Collection[str]) -> None:
-        """Enough steps for the percentile, and lengths that the model's context holds."""
+        """Take enough steps for the percentile, and lengths that the model's context holds."""
         least = least_steps(self.facts.group)
         if self.facts.room(least) < SHORTEST_PROMPT:
             raise ValueError(
@@ -85,6 +89,7 @@ class Census(RealModelExperiment):
 
     @cached_property
     def plan(self) -> dict[str, tuple[Prompt, int | None]]:
+        """Each unit's prompt, and the short length that it is cut to, if any."""
         settings = self.settings
         prompts = bucket_prompts(
             self.workspace.documents, self.workspace.tokenizer, settings.lengths, settings.per_length, settings.controls
@@ -137,6 +142,3 @@ class Census(RealModelExperiment):
                     "key_bias": biases[layer][head] if layer in biases else None,
                     "query_head_radii": norms.amax(1).tolist(),
                 }
-
-    def report(self, rows: list[Row]) -> Report:
-        return self.with_caveat(census_report(rows))

@@ -4,7 +4,6 @@ import math
 from collections import Counter
 
 import numpy as np
-from scipy.stats import linregress
 
 from kvcompress.coresets import bounds
 from kvcompress.experiments.harness.report import Report, grouped, median, rows_where
@@ -28,6 +27,7 @@ def head_name(layer: int, head: int) -> str:
 
 
 def by_head(rows: list[Row]) -> list[Row]:
+    """One row for each head, with its medians over the prompts."""
     heads = []
     for group in grouped(rows, "layer", "head").values():
         head = {name: group[0][name] for name in ("layer", "head", "key_dim", "value_dim")}
@@ -50,17 +50,13 @@ def _discrepancy_bound_is_below_cache(head: Row) -> bool:
     return log_size <= math.log(head["tokens"])
 
 
-def _sampling_bound_is_below_cache(head: Row) -> bool:
-    return bounds.log_sampling_size(head["rho"], EPS) < math.log(head["tokens"])
-
-
 def census_report(rows: list[Row]) -> Report:
     report = Report("E1: the census of centred rho")
     measured = rows_where(rows, kind="head")
     heads = by_head(measured)
     rho = np.array([head["rho"] for head in heads])
     discrepancy = np.mean([_discrepancy_bound_is_below_cache(head) for head in heads])
-    sampling = np.mean([_sampling_bound_is_below_cache(head) for head in heads])
+    sampling = np.mean([bounds.log_sampling_size(head["rho"], EPS) < math.log(head["tokens"]) for head in heads])
     key_biases = [head["key_bias"] for head in heads if not math.isnan(head["key_bias"])]
     found = {
         "median rho": median(rho),
@@ -100,7 +96,7 @@ def census_report(rows: list[Row]) -> Report:
     _context_length(report, rows, lengths)
     reasons = Counter(row["reason"] for row in rows_where(rows, kind="skip"))
     report.table("Skipped prompts", "", ["reason", "prompts"], reasons.items())
-    _figure(report, heads, lengths)
+    report.draw(_figure, heads, lengths)
 
     median_head = sorted(heads, key=lambda head: head["rho"])[len(heads) // 2]
     meaningful = _discrepancy_bound_is_below_cache(median_head)
@@ -115,12 +111,12 @@ def census_report(rows: list[Row]) -> Report:
 
 
 def _grouped_heads(heads: list[Row]) -> list[Row]:
-    """Those that several query heads share."""
+    """The KV heads that several query heads share (GQA)."""
     return [head for head in heads if not math.isnan(head["rho_second"])]
 
 
 def _largest_heads(report: Report, heads: list[Row]) -> None:
-    """Whether a single query head is what makes rho large."""
+    """Show whether a single query head is what makes rho large."""
     largest = sorted(_grouped_heads(heads), key=lambda head: head["rho"], reverse=True)[:_LARGEST_SHOWN]
     if not largest:
         return
@@ -155,16 +151,17 @@ def _context_length(report: Report, rows: list[Row], lengths: dict[int, list[Row
     if len(lengths) < 2:
         return
     log_lengths = np.log(list(lengths))
-    fits = {}
-    for name in names:
-        log_medians = np.log(np.median(_by_length_and_head(lengths, name), 1))
-        fits[name] = linregress(log_lengths, log_medians)
+    log_medians = {name: np.log(np.median(_by_length_and_head(lengths, name), 1)) for name in names}
+    slopes = {name: np.polyfit(log_lengths, log_medians[name], 1)[0] for name in names}
+    error = None  # a line through two points has no standard error
+    if len(lengths) > 2:
+        _, covariance = np.polyfit(log_lengths, log_medians["rho"], 1, cov=True)
+        error = math.sqrt(covariance[0, 0])
     rho = _by_length_and_head(lengths, "rho")
     resampled = np.random.default_rng(0).integers(rho.shape[1], size=(2000, rho.shape[1]))
-    slopes, _ = np.polyfit(log_lengths, np.log(np.median(rho[:, resampled], 2)), 1)
-    low, high = np.quantile(slopes, [0.025, 0.975])
-    error = fits["rho"].stderr if len(lengths) > 2 else None
-    figures = fits["rho"].slope, error, low, high, fits["key_radius"].slope, fits["query_radius"].slope
+    resampled_slopes, _ = np.polyfit(log_lengths, np.log(np.median(rho[:, resampled], 2)), 1)
+    low, high = np.quantile(resampled_slopes, [0.025, 0.975])
+    figures = slopes["rho"], error, low, high, slopes["key_radius"], slopes["query_radius"]
     exponent = dict(zip(paper.E1_EXPONENT, figures, strict=True))
     report.findings["exponent"] = exponent
     paper.comparison_table(
@@ -177,7 +174,9 @@ def _by_length_and_head(lengths: dict[int, list[Row]], name: str) -> np.ndarray:
 
 
 def _figure(report: Report, heads: list[Row], lengths: dict[int, list[Row]]) -> None:
-    caption = "(a) One point a head. (b) Dashes mark e^rho = 1e3 and 1e6. (c) The band is the 10th to 90th percentile."
+    caption = (
+        "(a) Each point is a head. (b) Dashes mark e^rho = 1e3 and 1e6. (c) The band is the 10th to 90th percentile."
+    )
     profile, distribution, growth = report.figure("census", caption, columns=3)
     rho = [head["rho"] for head in heads]
     layers = grouped(heads, "layer")

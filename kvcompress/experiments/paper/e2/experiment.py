@@ -1,4 +1,9 @@
-"""E2: the constructions at matched size, on real heads."""
+"""E2: every method shrinks real KV heads to the same sizes, and we compare their attention errors.
+
+The errors are measured on two *populations* of queries: the real decoding queries, and random ones on a sphere of the
+same radius. Unlike the paper, we also run `rehearsal`. Here it works on one head, is fitted only to the prefill's
+queries with RoPE shifted ahead, and keeps its weights.
+"""
 
 import hashlib
 import zlib
@@ -12,9 +17,9 @@ import torch
 
 from kvcompress.compression.one_head import coresets, one_head
 from kvcompress.coresets import METHODS, Heads, Method, method_name
-from kvcompress.coresets.balancing.gram import PAPER_RANK, exact_gram, factor
+from kvcompress.coresets.balancing.gram import exact_gram, factor
 from kvcompress.coresets.balancing.levels import (
-    CORRELATED_PAIRS,
+    CORRELATED_ENTRIES,
     Level,
     exponential_correlation,
     gram_diagonal,
@@ -24,7 +29,6 @@ from kvcompress.coresets.balancing.points import Points
 from kvcompress.coresets.balancing.recursion import PAPER_CAP, Halver
 from kvcompress.coresets.instances import on_sphere
 from kvcompress.coresets.uniform import draw
-from kvcompress.experiments.harness.report import Report
 from kvcompress.experiments.harness.results import Row
 from kvcompress.experiments.paper.capture import capture
 from kvcompress.experiments.paper.dumps import HeadDump
@@ -32,19 +36,17 @@ from kvcompress.experiments.paper.e1.report import head_name
 from kvcompress.experiments.paper.e2.report import matched_size_report
 from kvcompress.experiments.paper.metrics import Errors, concentration, key_radius
 from kvcompress.experiments.paper.published import E2_METHODS, QUERY_AWARE
-from kvcompress.experiments.paper.sampled_heads import CensusSettings, SampledHeadsExperiment
+from kvcompress.experiments.paper.sampled_heads import SampledHeadsExperiment, SampledHeadsSettings
 from kvcompress.storage.entries import KVEntries
 
 
 @dataclass(frozen=True)
-class Settings(CensusSettings):
-    methods: tuple[str, ...] = (*E2_METHODS, "rehearsal")
-    keep: tuple[float, ...] = (1 / 64, 1 / 32, 1 / 16, 1 / 8, 1 / 4)
-    heads: int = 9
-    prompts: int = 2
-    seeds: int = 3
-    steps: int = 128
-    sphere_queries: int = 10_000
+class Settings(SampledHeadsSettings):
+    methods: tuple[str, ...] = (*E2_METHODS, "rehearsal")  # "uniform" is always added
+    keep: tuple[float, ...] = (1 / 64, 1 / 32, 1 / 16, 1 / 8, 1 / 4)  # the shares of KV entries to keep
+    seeds: int = 3  # the methods that see the real queries get only one
+    steps: int = 128  # decode steps, which give the real queries
+    sphere_queries: int = 10_000  # how many random queries
 
     def __post_init__(self) -> None:
         names = ("uniform", *map(method_name, self.methods))  # every comparison is with uniform sampling
@@ -54,6 +56,7 @@ class Settings(CensusSettings):
 class MatchedSize(SampledHeadsExperiment):
     name = "e2"
     Settings = Settings
+    make_report = matched_size_report
     presets: ClassVar = {
         "smoke": {"prompts": 1, "seeds": 2, "steps": 34, "sphere_queries": 1000},
         "small": {},
@@ -72,9 +75,7 @@ class MatchedSize(SampledHeadsExperiment):
         rng = np.random.default_rng(unit_seed)
         about = {"head": head, "prompt": prompt, "pairs": count, "rho": dump.query_radius * key_radius(dump.keys)}
         participation, top = concentration(dump.keys, dump.queries)
-        kernel = _kernel_census(
-            Heads(dump.keys[None], dump.values[None], [rng], None, torch.tensor([dump.query_radius]))
-        )
+        kernel = _kernel_census(dump, rng)
         yield {"kind": "instance", **about, "participation": participation, "top_mass": top, **kernel}
 
         sphere = torch.from_numpy(on_sphere(settings.sphere_queries, dump.keys.shape[1], rng)) * dump.query_radius
@@ -85,7 +86,7 @@ class MatchedSize(SampledHeadsExperiment):
         sizes = [min(count - 1, max(1, int(keep * count))) for keep in settings.keep]
         for name in settings.methods:
             method = METHODS[name]()
-            queries = dump.prompt_queries if name == "rehearsal" else dump.queries  # ours never sees the real ones
+            queries = dump.prompt_queries if name == "rehearsal" else dump.queries  # it never sees the real ones
             for seed in range(1 if name in QUERY_AWARE else settings.seeds):
                 stream = zlib.crc32(f"{name} {seed}".encode(), unit_seed)
                 heads = one_head(dump.keys, dump.values, queries, dump.query_radius, stream, method)
@@ -99,15 +100,13 @@ class MatchedSize(SampledHeadsExperiment):
                         row |= {population: error.max().item(), f"{population}_mean": error.mean().item()}
                     yield row
 
-    def report(self, rows: list[Row]) -> Report:
-        return self.with_caveat(matched_size_report(rows))
-
     def _dump(self, head: str, prompt: str) -> HeadDump:
+        """Load a head's dump. If it is missing, one run of the model writes the dumps of all the chosen heads."""
+        source = f"{self.workspace.identity} {prompt} {self.prompts[prompt].length} {self.settings.steps}"
+        digest = hashlib.sha256(source.encode()).hexdigest()[:12]
+
         def path(name: str) -> Path:
-            source = f"{self.workspace.identity} {prompt} {self.prompts[prompt].length} {self.settings.steps}"
-            return (
-                self.workspace.out / "dumps" / f"{name}-{hashlib.sha256(source.encode()).hexdigest()[:12]}.safetensors"
-            )
+            return self.workspace.out / "dumps" / f"{name}-{digest}.safetensors"
 
         if not path(head).exists():
             ids = self.ids_of(self.prompts[prompt], self.prompts[prompt].length)
@@ -121,21 +120,24 @@ def _coresets_and_levels(method: Method, heads: Heads, sizes: list[int]) -> tupl
     levels: list[Level] = []
     if not isinstance(method, Halver):
         return coresets(method, heads, sizes), levels
-    pairs = KVEntries.plain(heads.keys[0], heads.values[0])
-    return [pairs[indices[0]] for indices in method.select_sizes(heads, sizes, levels)], levels
+    entries = KVEntries.plain(heads.keys[0], heads.values[0])
+    return [entries[indices[0]] for indices in method.select_sizes(heads, sizes, levels)], levels
 
 
-def _kernel_census(heads: Heads) -> Row:
-    """Whether the Gram matrix leaves the walk anything to balance."""
-    points = Points.of(heads)
+def _kernel_census(dump: HeadDump, rng: np.random.Generator) -> Row:
+    """Measure whether the Gram matrix leaves the walk anything to balance.
+
+    Unlike the paper, which does not give the size of the sample for its correlations, we take 1024 entries.
+    """
+    points = Points.of(Heads(dump.keys[None], dump.values[None], [rng], query_radius=torch.tensor([dump.query_radius])))
     points = points.take(draw(points.keys.shape[1], min(points.keys.shape[1], PAPER_CAP), points.rngs))
     keys = points.keys[0]
     values = points.values[0]
     rho = points.rho[0]
-    rows = factor(keys, values, rho, PAPER_RANK)
+    rows = factor(keys, values, rho)
     diagonal = gram_diagonal(keys, values, rho, four_blocks=True)
 
-    sample = points.take(draw(len(keys), min(len(keys), CORRELATED_PAIRS), points.rngs))
+    sample = points.take(draw(len(keys), min(len(keys), CORRELATED_ENTRIES), points.rngs))
     gram = exact_gram(sample.keys, sample.values, sample.rho)[0]
     return {
         "rank": rows.shape[1],

@@ -7,14 +7,9 @@ from kvcompress.experiments.harness.results import Row
 
 
 def add_level_tables(report: Report, levels: list[Row]) -> None:
-    """Rows that the first release wrote have no levels, so each table says how many instances it covers."""
+    """Older result files have no levels, so each table says how many instances it covers."""
     if not levels:
         return
-    _by_level(report, levels)
-    _degeneracy(report, rows_where(levels, method="balancekv"))
-
-
-def _by_level(report: Report, levels: list[Row]) -> None:
     table = []
     for (name, number), group in sorted(grouped(levels, "method", "level").items()):
         totals = _totals(group)
@@ -24,11 +19,12 @@ def _by_level(report: Report, levels: list[Row]) -> None:
         "Trials and residuals by level",
         f"Over {len(grouped(levels, 'unit'))} instances and their seeds. Halving redraws a signing that fails its "
         f"checks, and keeps trial {TRIALS} even if that fails; balancekv has no checks. The residual is the largest "
-        "diagonal entry of the Gram matrix that its factor leaves out. In the paper, every level of halving was "
+        "diagonal element of the Gram matrix that its factor leaves out. In the paper, every level of halving was "
         "accepted at its first trial.",
-        ["method", "level", "median pairs", *totals, "median signed sum"],
+        ["method", "level", "median entries", *totals, "median signed sum"],
         table,
     )
+    _degeneracy(report, rows_where(levels, method="balancekv"))
 
 
 def _totals(levels: list[Row]) -> Row:
@@ -54,9 +50,9 @@ def _degeneracy(report: Report, levels: list[Row]) -> None:
         table.append([unit, group[0]["rho"], len(group), *flags])
     report.table(
         "BalanceKV's degeneracy",
-        f"{len(flagged)} of {len(instances)} instances have a flagged signing. It is degenerate if no two pairs have a "
-        f"correlation above {DEGENERATE:g}, so that its signs are random, and underflowed if some pair's diagonal "
-        "entry is zero. In the paper, all 12 of Qwen's instances above rho = 100 were flagged.",
+        f"{len(flagged)} of {len(instances)} instances have a flagged signing. It is degenerate if no two entries "
+        f"have a correlation above {DEGENERATE:g}, so that its signs are random, and underflowed if some diagonal "
+        "element is zero. In the paper, all 12 of Qwen's instances above rho = 100 were flagged.",
         ["instance", "rho", "signings", "degenerate", "underflowed"],
         table,
     )

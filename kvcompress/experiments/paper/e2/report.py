@@ -1,11 +1,15 @@
-"""E2's tables and figure. The two query populations are never pooled."""
+"""E2's tables and figure. The two query populations are never pooled.
+
+A *cell* is one instance, method and size. An instance is *near hard max* if its queries attend to only a few keys, and
+*soft* otherwise.
+"""
 
 import math
 from collections.abc import Callable
 
 import numpy as np
 
-from kvcompress.coresets.balancing.gram import PAPER_RANK
+from kvcompress.coresets.balancing import PAPER_RANK
 from kvcompress.coresets.balancing.levels import DEGENERATE
 from kvcompress.coresets.balancing.recursion import PAPER_CAP
 from kvcompress.experiments.harness.report import Report, format_cell, grouped, median, rows_where, share_name
@@ -26,21 +30,16 @@ def matched_size_report(rows: list[Row]) -> Report:
     shown = [keep for keep in keeps if keep in paper.E2_KEEPS] or keeps
     soft_heads = len({row["head"] for row in instances if row["unit"] in soft})
     report.findings["not near hard max"] = {"instances": len(soft), "heads": soft_heads}
-    readings = {
-        f"{len(soft)} instances of {soft_heads} heads not near hard max": [
-            row for row in measured if row["unit"] in soft
-        ],
-        f"all {len(instances)} instances": measured,
-    }
-    for reading, chosen in readings.items():
-        if chosen:
-            _errors(report, f"Worst-case error, {reading}", chosen, shown, median)
-    kept = next(chosen for chosen in readings.values() if chosen)
+    of_soft = [row for row in measured if row["unit"] in soft]
+    if of_soft:
+        title = f"Worst-case error, {len(soft)} instances of {soft_heads} heads not near hard max"
+        _errors(report, title, of_soft, shown, median)
+    _errors(report, f"Worst-case error, all {len(instances)} instances", measured, shown, median)
 
     def worst_seed(group: list[Row], name: str) -> float:
         return median(max(row[name] for row in seeds) for seeds in grouped(group, "unit").values())
 
-    _errors(report, "The worst seed of each instance", kept, shown, worst_seed)
+    _errors(report, "The worst seed of each instance", of_soft or measured, shown, worst_seed)
     report.tables.append(paper.E2)
     cells = _cells(measured, soft)
     _wins(report, cells, instances)
@@ -49,7 +48,7 @@ def matched_size_report(rows: list[Row]) -> Report:
     _concentration(report, instances)
     _kernel(report, instances)
     add_level_tables(report, rows_where(rows, kind="level"))
-    _figure(report, cells, shown)
+    report.draw(_figure, cells, shown)
     return report
 
 
@@ -71,7 +70,7 @@ def _errors(
 
 
 def _cells(rows: list[Row], soft: set[str]) -> list[Row]:
-    """(instance, method, size), with the median over seeds on the real queries and its ratio to uniform's."""
+    """One row for each cell, with its median error over seeds on the real queries, and the ratio to uniform's."""
     groups = grouped(rows, "unit", "keep", "method")
     cells = []
     for (unit, keep, _), seeds in groups.items():
@@ -156,21 +155,17 @@ def _matched_error(report: Report, cells: list[Row], smallest: float) -> None:
 
 
 def _concentration(report: Report, instances: list[Row]) -> None:
+    table = []
+    for head, group in grouped(instances, "head").items():
+        entries = f"{min(row['pairs'] for row in group)}-{max(row['pairs'] for row in group)}"
+        hard = f"{sum(row['participation'] <= HARD_MAX for row in group)} of {len(group)}"
+        rho, participation, top_mass = (median(group, name) for name in ("rho", "participation", "top_mass"))
+        table.append([head, rho, participation, entries, top_mass, hard])
     report.table(
         "Softmax concentration",
         "Medians over each head's instances. In the paper, 26 (Qwen) and 29 (Llama) of 54 are near hard max.",
-        ["head", "rho", "participation ratio", "pairs", "top-1 mass", "near hard max"],
-        (
-            [
-                head,
-                median(group, "rho"),
-                median(group, "participation"),
-                f"{min(row['pairs'] for row in group)}-{max(row['pairs'] for row in group)}",
-                median(group, "top_mass"),
-                f"{sum(row['participation'] <= HARD_MAX for row in group)} of {len(group)}",
-            ]
-            for head, group in grouped(instances, "head").items()
-        ),
+        ["head", "rho", "participation ratio", "entries", "top-1 mass", "near hard max"],
+        table,
     )
 
 
@@ -194,14 +189,14 @@ def _kernel(report: Report, instances: list[Row]) -> None:
         table.append(line)
     report.table(
         "Kernel census",
-        "Pivoted Cholesky of the Gram matrix, and its largest off-diagonal correlation over 1024 sampled pairs.",
+        "Pivoted Cholesky of the Gram matrix, and its largest off-diagonal correlation over 1024 sampled entries.",
         ["rho", "instances", "heads", "rank", "saturated", "full", "exponential blocks", "degenerate", "residual"],
         table + paper.E2_KERNEL,
     )
 
 
 def _figure(report: Report, cells: list[Row], keeps: list[float]) -> None:
-    caption = "Error on the real queries over uniform's: a point an instance, whiskers over seeds, a bar at the median."
+    caption = "Error on the real queries over uniform's: points are instances, whiskers cover seeds, bars are medians."
     axes = report.figure(
         "matched_size", caption + " Hollow marks see the real queries.", columns=len(keeps), height=4.4
     )

@@ -1,4 +1,12 @@
-"""E3: open-loop against closed-loop decoding, with the chosen heads masked to their coresets."""
+"""E3: decoding in the open loop and in the closed loop, with the chosen KV heads masked to their coresets.
+
+The *open loop* is fed the full cache's tokens (teacher forcing), and the *closed loop* is fed its own.
+
+Unlike the paper, which runs the open loop a step at a time, we run it in one pass. Until the tokens diverge the two
+loops are the same computation, so the open loop is given the closed loop's errors, and the report says how little they
+differed. Unlike the paper, we also run `rehearsal`, as users run it: the first and the most recent tokens are
+protected, and the chosen heads share one budget.
+"""
 
 import copy
 import zlib
@@ -15,7 +23,6 @@ from kvcompress.compression.config import CompressionConfig
 from kvcompress.compression.one_head import coresets, one_head
 from kvcompress.coresets import METHODS, method_name
 from kvcompress.experiments.decoding import agreement, closed_loop, open_loop
-from kvcompress.experiments.harness.report import Report
 from kvcompress.experiments.harness.results import Row
 from kvcompress.experiments.harness.shared_prefill import SharedPrefill
 from kvcompress.experiments.paper.capture import Capture, capture, record_queries
@@ -25,17 +32,16 @@ from kvcompress.experiments.paper.e3.report import closed_loop_report
 from kvcompress.experiments.paper.gates import check_mask_fired
 from kvcompress.experiments.paper.metrics import Errors
 from kvcompress.experiments.paper.prompts import SHORTEST_PROMPT
-from kvcompress.experiments.paper.sampled_heads import CensusSettings, SampledHeadsExperiment
+from kvcompress.experiments.paper.sampled_heads import SampledHeadsExperiment, SampledHeadsSettings
 
 
 @dataclass(frozen=True)
-class Settings(CensusSettings):
+class Settings(SampledHeadsSettings):
+    # The paper's four methods, and ours.
     methods: tuple[str, ...] = ("uniform", "balancekv", "halving_recentred", "heavy_hitter", "rehearsal")
-    keep: tuple[float, ...] = (1 / 16, 1 / 4)
-    heads: int = 9
-    prompts: int = 2
-    tokens: int = field(default=2048, metadata={"least": SHORTEST_PROMPT})  # the most of each document
-    steps: int = 48
+    keep: tuple[float, ...] = (1 / 16, 1 / 4)  # the shares of KV entries to keep
+    tokens: int = field(default=2048, metadata={"least": SHORTEST_PROMPT})  # the most to take from a document
+    steps: int = 48  # decode steps in each loop
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "methods", tuple(dict.fromkeys(map(method_name, self.methods))))
@@ -44,6 +50,7 @@ class Settings(CensusSettings):
 class ClosedLoop(SampledHeadsExperiment):
     name = "e3"
     Settings = Settings
+    make_report = closed_loop_report
     presets: ClassVar = {
         "smoke": {"prompts": 1, "tokens": 640, "steps": 12},
         "small": {},
@@ -90,27 +97,23 @@ class ClosedLoop(SampledHeadsExperiment):
                 about = {"prompt": unit, "pairs": len(ids), "method": name, "keep": keep}
                 about |= {"agreement": agreed, "tracked": tracked, "diverged": tracked < steps}
                 for layer, head in self.heads:
-                    opened = _step_errors(reference, cache, layer, head, open_queries[layer][head])
-                    closed = _step_errors(reference, cache, layer, head, closed_queries[layer][head])
-                    # Until the tokens differ the loops are one computation, apart from rounding.
-                    shared_steps = slice(tracked + 1)
-                    gaps = np.subtract(opened[shared_steps], closed[shared_steps])
-                    opened[shared_steps] = closed[shared_steps]
+                    open_errors = _step_errors(reference, cache, layer, head, open_queries[layer][head])
+                    closed_errors = _step_errors(reference, cache, layer, head, closed_queries[layer][head])
+                    shared_steps = slice(tracked + 1)  # before the tokens diverge
+                    gaps = np.subtract(open_errors[shared_steps], closed_errors[shared_steps])
+                    open_errors[shared_steps] = closed_errors[shared_steps]
                     yield about | {
                         "head": head_name(layer, head),
                         "size": len(cache.positions(layer, head)),
-                        "open": opened,
-                        "closed": closed,
+                        "open": open_errors,
+                        "closed": closed_errors,
                         "shared_gap": float(np.abs(gaps).max()),
                     }
-
-    def report(self, rows: list[Row]) -> Report:
-        return self.with_caveat(closed_loop_report(rows))
 
     def _masked(
         self, shared: SharedPrefill[MaskedCache], reference: Capture, name: str, keep: float, seed: int
     ) -> MaskedCache:
-        if name == "rehearsal":  # as users run it, knowing nothing of the reference generation
+        if name == "rehearsal":  # it knows nothing of the reference generation
             cache = shared.compressed(CompressionConfig(keep=keep, heads=self.heads))
             cache.config = CompressionConfig(keep=1)
             return cache
@@ -130,7 +133,7 @@ class ClosedLoop(SampledHeadsExperiment):
 
 
 def _step_errors(reference: Capture, cache: MaskedCache, layer: int, head: int, queries: Tensor) -> list[float]:
-    """At each step, the largest error over the group's queries `[G, steps, Dk]`, on the prefill's pairs alone."""
+    """At each step, the largest error over the group's queries `[G, steps, Dk]`, on the prefill's entries alone."""
     # On the CPU, since some devices have no float64.
     errors = Errors(reference.keys[layer][head].cpu(), reference.values[layer][head].cpu(), queries.flatten(0, 1).cpu())
     return errors(cache.held(layer, head).map(Tensor.cpu)).view(queries.shape[:2]).amax(0).tolist()

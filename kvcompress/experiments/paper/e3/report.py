@@ -11,8 +11,8 @@ from kvcompress.experiments.paper import published as paper
 _TRACED = ("heavy_hitter", "halving_recentred", "rehearsal")
 
 
-def _ratio(closed: float, opened: float) -> float:
-    return 1.0 if closed == opened else closed / max(opened, 1e-300)
+def _ratio(closed_error: float, open_error: float) -> float:
+    return 1.0 if closed_error == open_error else closed_error / max(open_error, 1e-300)
 
 
 def _with_ratios(row: Row) -> Row:
@@ -41,7 +41,7 @@ def closed_loop_report(rows: list[Row]) -> Report:
         above = f"{sum(median(head, 'ratio') > 1 for head in heads)} of {len(heads)}"
         counts.append([*label, sides.count(1), sides.count(-1), sides.count(0), above])
     caption = "Worst error over each loop's own queries, median over rows. The ratio is over rows that diverged."
-    gaps = [row["shared_gap"] for row in rows if "shared_gap" in row]  # the first release recorded none
+    gaps = [row["shared_gap"] for row in rows if "shared_gap" in row]  # older result files have none
     if gaps:
         report.findings["shared_gap"] = max(gaps)
         caption += f" Before the tokens diverge, the loops' errors differ by at most {format_cell(max(gaps))}."
@@ -55,24 +55,15 @@ def closed_loop_report(rows: list[Row]) -> Report:
         diverged = rows_where(group, diverged=True)
         ratios[name] = [median(group, "ratio"), median(diverged, "ratio"), median(diverged, "after")]
     report.findings["ratios"] = ratios
+    ours = ["method", "all rows", "diverged", "after divergence"]
     report.table(
         "Closed over open, sizes pooled",
         "After divergence: the ratio of mean errors from the first divergent step on.",
-        [
-            "method",
-            "all rows",
-            "diverged",
-            "after divergence",
-            "paper, Qwen: diverged",
-            "after",
-            "Llama: diverged",
-            "after",
-        ],
+        [*ours, "paper, Qwen: diverged", "after", "Llama: diverged", "after"],
         ([name, *values, *paper.E3_RATIOS.get(name, [None] * 4)] for name, values in ratios.items()),
     )
-    over_diverged = {name: values[1] for name, values in ratios.items()}
-    oracle = over_diverged.get("heavy_hitter", np.nan)
-    construction = over_diverged.get("halving_recentred", np.nan)
+    oracle = median(rows_where(rows, method="heavy_hitter", diverged=True), "ratio")
+    construction = median(rows_where(rows, method="halving_recentred", diverged=True), "ratio")
     outcome = "consistent" if oracle - 1 > abs(construction - 1) else "not supported"
     report.verdict = (
         "Pre-registered rule (the query-aware oracle degrades in the closed loop, the construction does not): "
@@ -80,7 +71,7 @@ def closed_loop_report(rows: list[Row]) -> Report:
         f"{format_cell(oracle)} and the construction's {format_cell(construction)}; "
         "the rule sets no margin. The paper: consistent."
     )
-    _trajectories(report, rows)
+    report.draw(_trajectories, rows)
     return report
 
 
@@ -92,10 +83,10 @@ def _trajectories(report: Report, rows: list[Row]) -> None:
         for index, name in enumerate(_TRACED):
             diverged = rows_where(group, method=name, diverged=True)
             if diverged:
-                opened = np.median([row["open"] for row in diverged], 0)
-                closed = np.median([row["closed"] for row in diverged], 0)
-                axis.plot(opened, color=f"C{index}", linewidth=4, alpha=0.3)
-                axis.plot(closed, color=f"C{index}", linewidth=1, label=f"{name} ({len(diverged)} rows)")
+                open_loop = np.median([row["open"] for row in diverged], 0)
+                closed_loop = np.median([row["closed"] for row in diverged], 0)
+                axis.plot(open_loop, color=f"C{index}", linewidth=4, alpha=0.3)
+                axis.plot(closed_loop, color=f"C{index}", linewidth=1, label=f"{name} ({len(diverged)} rows)")
         axis.set(title=f"keep {share_name(keep)}", xlabel="decode step", ylabel="attention error")
         if axis.lines:
             axis.set_yscale("log")

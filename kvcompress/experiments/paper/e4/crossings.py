@@ -1,4 +1,4 @@
-"""E4's estimators: the size at which an error curve reaches eps, and how that size grows with rho."""
+"""E4's estimators: the size at which an error curve reaches eps (its *crossing*), and how that grows with rho."""
 
 import math
 from collections.abc import Iterable
@@ -14,7 +14,11 @@ _CONSTRUCTION = ("halving", "halving_recentred")
 
 
 def crossings(rows: list[Row], eps: float) -> list[Row]:
-    """For each curve, where the least-squares line of log error on log size reaches eps. Sizes at the cap stay out."""
+    """Find where each curve's least-squares line of log error on log size reaches eps. Sizes at the cap stay out.
+
+    Unlike the paper, which does not define its *upward step*, we take it to be a rise in the worst error from one size
+    to the next. The report gives the median of all such rises at rho <= 4.
+    """
     found = []
     below_cap = [row for row in rows if not row["at_cap"]]
     for curve in grouped(below_cap, *CONFIGURATION, "method", "rho", "seed").values():
@@ -47,7 +51,7 @@ def slope_fit(found: list[Row]) -> Row:
 
 
 def highest_slope_count(configurations: Iterable[dict[str, float | None]]) -> tuple[int, int]:
-    """From each configuration's slopes by method: in how many every variant of halving is above every baseline.
+    """Count the configurations in which every variant of halving has a higher slope than every baseline.
 
     The second number counts those that can be judged: with both kinds of method, and no excluded fit.
     """
@@ -64,7 +68,7 @@ def highest_slope_count(configurations: Iterable[dict[str, float | None]]) -> tu
 
 
 def size_ratio(method: list[Row], uniform: list[Row]) -> float | None:
-    """The median over seeds with both crossings inside their fits, if those are at least half of the seeds."""
+    """The median ratio over the seeds with both crossings inside their fits, or None if under half are such seeds."""
     baseline = {row["seed"]: row["size"] for row in uniform if row["inside"]}
     ratios = [row["size"] / baseline[row["seed"]] for row in method if row["inside"] and row["seed"] in baseline]
     return median(ratios) if ratios and 2 * len(ratios) >= len(method) else None

@@ -1,22 +1,27 @@
-"""E4: scaling on synthetic instances, the separation instance, and two checks that the paper did not run."""
+"""E4: how the error falls with size on synthetic heads, where rho is small; and the separation instance.
 
-import itertools
+Unlike the paper, which runs ten seeds, the preset "small" runs three. We also add two checks: halving with no cap, and
+the fixed-dimension construction at d_k = 2. There the size grows no faster than e^rho, as the theorem says, but `tai`
+is no better than `halving`.
+"""
+
 import math
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property, partial
+from itertools import product
 from typing import Any, ClassVar
 
 import numpy as np
 import torch
 
-from kvcompress.coresets import METHODS, Halving, Heads, Selector, Uniform, instances, method_name
-from kvcompress.coresets.balancing.gram import PAPER_RANK, factor
+from kvcompress.coresets import METHODS, Halving, Heads, Uniform, instances, method_name
+from kvcompress.coresets.balancing.gram import factor
 from kvcompress.coresets.balancing.per_query import greedy_signs
 from kvcompress.coresets.balancing.recursion import PAPER_CAP
 from kvcompress.coresets.balancing.tai import Tai, colour
-from kvcompress.coresets.balancing.walks.gram_schmidt import walk_rows
+from kvcompress.coresets.balancing.walks.gram_schmidt import balanced_signs
 from kvcompress.experiments.harness.experiment import Experiment
 from kvcompress.experiments.harness.report import Report
 from kvcompress.experiments.harness.results import Row
@@ -31,17 +36,17 @@ _OPTIONAL = {"least": 0}
 
 @dataclass(frozen=True)
 class Settings:
-    methods: tuple[str, ...] = OBLIVIOUS
-    families: tuple[str, ...] = tuple(FAMILIES)
-    key_dims: tuple[int, ...] = (2, 8, 64)
-    value_dims: tuple[int, ...] = (1, 8)
-    rhos: tuple[float, ...] = (1.0, 2.0, 4.0, 6.0)
-    pairs: int = field(default=65536, metadata={"least": 64})
-    queries: int = 2000
-    seeds: int = 3
-    eps: float = 0.1
-    separation_dims: tuple[int, ...] = field(default=(256, 1024, 4096), metadata=_OPTIONAL)
-    separation_seeds: int = 8
+    methods: tuple[str, ...] = OBLIVIOUS  # only these query-oblivious ones can run
+    families: tuple[str, ...] = tuple(FAMILIES)  # of synthetic heads: see `coresets.instances`
+    key_dims: tuple[int, ...] = (2, 8, 64)  # d_k
+    value_dims: tuple[int, ...] = (1, 8)  # d_v
+    rhos: tuple[float, ...] = (1.0, 2.0, 4.0, 6.0)  # the norms of the queries, since the keys fill the unit ball
+    pairs: int = field(default=65536, metadata={"least": 64})  # KV entries in each head
+    queries: int = 2000  # the error is the worst over this many random queries
+    seeds: int = 3  # each draws new heads and queries
+    eps: float = 0.1  # the report fits the size at which the error reaches this
+    separation_dims: tuple[int, ...] = field(default=(256, 1024, 4096), metadata=_OPTIONAL)  # that instance's sizes
+    separation_seeds: int = 8  # walks on each of them
     uncapped_rhos: tuple[float, ...] = field(default=(1.0,), metadata=_OPTIONAL)  # on the sphere, d_k = 8, d_v = 1
     tai_rhos: tuple[float, ...] = field(default=(1.0, 2.0, 4.0, 6.0), metadata=_OPTIONAL)  # d_k = 2, d_v = 1
 
@@ -73,9 +78,7 @@ class Scaling(Experiment):
         plan: dict[str, Callable[[], Iterator[Row]]] = {}
         methods = {name: METHODS[name]() for name in settings.methods}
         for seed in range(settings.seeds):
-            for family, key_dim, value_dim in itertools.product(
-                settings.families, settings.key_dims, settings.value_dims
-            ):
+            for family, key_dim, value_dim in product(settings.families, settings.key_dims, settings.value_dims):
                 sweep = partial(self._sweep, "grid", family, key_dim, value_dim, settings.rhos, methods, seed)
                 plan[f"{family} dk={key_dim} dv={value_dim} seed={seed}"] = sweep
             if settings.uncapped_rhos:
@@ -97,7 +100,7 @@ class Scaling(Experiment):
         return scaling_report(rows, self.settings.eps, self.settings.pairs)
 
     def _instance(self, family: str, key_dim: int, value_dim: int, seed: int) -> list[np.ndarray]:
-        """Keys, values and unit queries, which depend on nothing that ran before."""
+        """Draw keys, values and unit queries. They depend on no earlier unit, so a run can resume anywhere."""
         keys, values = FAMILIES[family](self.settings.pairs, key_dim, value_dim, np.random.default_rng(seed))
         query_rng = np.random.default_rng([seed, key_dim, value_dim])
         return [keys, values, instances.on_sphere(self.settings.queries, key_dim, query_rng)]
@@ -117,8 +120,7 @@ class Scaling(Experiment):
         sizes = [size for size in halved if size >= 4]
         about = {"kind": kind, "family": family, "key_dim": key_dim, "value_dim": value_dim, "seed": seed}
         errors = [Errors(keys, values, rho * directions) for rho in rhos]
-        pairs = KVEntries.plain(keys, values)
-        method: Selector
+        entries = KVEntries.plain(keys, values)
         for name, method in methods.items():
             # Each rho is a head of one batch, so that their walks share the cores.
             rngs = [np.random.default_rng(zlib.crc32(f"{about} {name} {rho}".encode())) for rho in rhos]
@@ -127,7 +129,7 @@ class Scaling(Experiment):
             for size, chosen in zip(sizes, method.select_sizes(heads, sizes), strict=True):
                 at_cap = size >= (getattr(method, "cap", None) or math.inf)
                 for rho, error, indices in zip(rhos, errors, chosen, strict=True):
-                    worst = error(pairs[indices]).max().item()
+                    worst = error(entries[indices]).max().item()
                     yield about | {"method": name, "rho": rho, "size": size, "worst": worst, "at_cap": at_cap}
 
     def _fixed_dimension(self, seed: int) -> Iterator[Row]:
@@ -140,22 +142,19 @@ class Scaling(Experiment):
         for rho in rhos:
             signs, figure = colour(keys, values, rho, (len(keys) + 1) // 2, rng)
             weights = np.exp(rho * (directions @ keys.T - 1))
-            for name, signing in {"tai": signs, "halving": _walk(keys, values, rho, rng)}.items():
+            signings = {"tai": signs, "halving": balanced_signs(factor(keys, values, rho), rng)}
+            for name, signing in signings.items():
                 row = {"kind": "discrepancy", "method": name, "rho": rho, "seed": seed}
                 yield row | {"discrepancy": np.abs(weights @ signing).max(), "grid": figure if name == "tai" else None}
 
     def _separation(self, dim: int) -> Iterator[Row]:
         keys, values = instances.separation(dim)
-        rows = factor(keys, values, 1.0, PAPER_RANK)
+        rows = factor(keys, values, 1.0)
         for seed in range(self.settings.separation_seeds):
             rng = np.random.default_rng([seed, dim])
             order = rng.permutation(dim)
-            signs = walk_rows(rows[order], np.zeros(dim), rng.random((2, dim)))[order.argsort()]
+            signs = balanced_signs(rows[order], rng)[order.argsort()]
             query, witness = instances.separation_witness(signs, 1.0)
             terms = np.exp(keys @ query)
             row = {"kind": "separation", "key_dim": dim, "seed": seed, "sign_sum": signs.sum()}
             yield row | {"walk": witness, "greedy": abs(greedy_signs(terms) @ terms)}
-
-
-def _walk(keys: np.ndarray, values: np.ndarray, rho: float, rng: np.random.Generator) -> np.ndarray:
-    return walk_rows(factor(keys, values, rho, PAPER_RANK), np.zeros(len(keys)), rng.random((2, len(keys))))

@@ -21,28 +21,28 @@ from kvcompress.experiments.paper.e4.crossings import (
 _COLOURS = {name: f"C{index}" for index, name in enumerate(paper.OBLIVIOUS)}
 
 
-def scaling_report(rows: list[Row], eps: float, pairs: int) -> Report:
+def scaling_report(rows: list[Row], eps: float, entries: int) -> Report:
     report = Report("E4: scaling on synthetic instances")
     grid = rows_where(rows, kind="grid")
     found = crossings(grid, eps)
-    size = max(4, pairs // 64)
-    _at_one_size(report, grid, size, pairs)
+    size = max(4, entries // 64)
+    _at_one_size(report, grid, size, entries)
     ratios = _ratios(report, found, eps)
     _slopes(report, found)
     _separation(report, rows_where(rows, kind="separation"))
     _uncapped(report, rows_where(rows, kind="uncapped", size=size), size)
     _fixed_dimension(report, rows, eps)
-    _error_figure(report, grid, eps)
-    _size_figure(report, grid, found, ratios)
+    report.draw(_error_figure, grid, eps)
+    report.draw(_size_figure, grid, found, ratios)
     return report
 
 
-def _at_one_size(report: Report, grid: list[Row], size: int, pairs: int) -> None:
+def _at_one_size(report: Report, grid: list[Row], size: int, entries: int) -> None:
     errors = _median_errors(rows_where(grid, size=size))
     report.findings["fixed_size"] = errors
     rhos = sorted(grouped(grid, "rho"))
     report.table(
-        f"Worst error at {size} of {pairs} pairs",
+        f"Worst error at {size} of {entries} entries",
         "Median over seeds, families and dimensions. In brackets, the paper's at 1024 of 65536.",
         ["method", *(f"rho = {rho:g}" for rho in rhos)],
         [[name, *_line_with_paper(by_rho, paper.E4_FIXED[name], rhos)] for name, by_rho in errors.items()],
@@ -60,7 +60,7 @@ def _uncapped(report: Report, rows: list[Row], size: int) -> None:
             table.append([name, rho, error, error / errors["uniform"][rho]])
     report.table(
         "Halving with no cap",
-        f"Worst error at {size} pairs on the sphere with d_k = 8 and d_v = 1, median over seeds. Not in the paper.",
+        f"Worst error at {size} entries on the sphere with d_k = 8 and d_v = 1, median over seeds. Not in the paper.",
         ["method", "rho", "error", "over uniform's"],
         table,
     )
@@ -80,35 +80,34 @@ def _label(configuration: tuple[str, int, int]) -> str:
 
 
 def _median_errors(rows: list[Row]) -> dict[str, dict[float, float]]:
-    """By method, then by rho."""
+    """The median worst error, by method and then by rho."""
     errors = {}
     for name, of_method in grouped(rows, "method").items():
         errors[name] = {rho: median(group, "worst") for rho, group in grouped(of_method, "rho").items()}
     return errors
 
 
+def _over_uniform(found: list[Row], name: str, rhos: list[float]) -> dict[Any, dict[float, float | None]]:
+    """A method's crossing over uniform sampling's, by configuration and then by rho."""
+    ratios: dict[Any, dict[float, float | None]] = {}
+    for configuration, group in grouped(found, *CONFIGURATION).items():
+        ratios[configuration] = {}
+        for rho in rhos:
+            uniform = rows_where(group, method="uniform", rho=rho)
+            ratios[configuration][rho] = size_ratio(rows_where(group, method=name, rho=rho), uniform)
+    return ratios
+
+
 def _ratios(report: Report, found: list[Row], eps: float) -> dict[Any, dict[float, float | None]]:
     rhos = sorted(rho for rho in grouped(found, "rho") if rho <= MAX_FITTED_RHO)
-
-    def over_uniform(name: str) -> dict[Any, dict[float, float | None]]:
-        """By configuration, then by rho."""
-        ratios: dict[Any, dict[float, float | None]] = {}
-        for configuration, group in grouped(found, *CONFIGURATION).items():
-            ratios[configuration] = {}
-            for rho in rhos:
-                ours = rows_where(group, method=name, rho=rho)
-                uniform = rows_where(group, method="uniform", rho=rho)
-                ratios[configuration][rho] = size_ratio(ours, uniform)
-        return ratios
-
-    halving = over_uniform("halving")
+    halving = _over_uniform(found, "halving", rhos)
     table = []
     for configuration, by_rho in halving.items():
         published = paper.E4_RATIOS.get(configuration, {})
         table.append([_label(configuration), *_line_with_paper(by_rho, published, rhos)])
     report.findings["size_ratio"] = {}
     for name, published in paper.E4_MEDIAN_RATIOS.items():
-        cells = over_uniform(name).values()
+        cells = _over_uniform(found, name, rhos).values()
         medians = {rho: median(cell[rho] for cell in cells) for rho in rhos}
         report.findings["size_ratio"][name] = medians
         table.append([f"median, {name}", *_line_with_paper(medians, published, rhos)])
@@ -251,7 +250,7 @@ def _error_figure(report: Report, grid: list[Row], eps: float) -> None:
 
 def _size_figure(report: Report, grid: list[Row], found: list[Row], ratios: dict[Any, Any]) -> None:
     sizes = sorted(grouped(grid, "size"))
-    caption = "Left: fitted size to reach eps, a line a configuration, shaded over seeds; dots bound the fitted sizes."
+    caption = "Left: fitted size to reach eps, by configuration, shaded over seeds; dots bound the fitted sizes."
     left, right = report.figure(
         "sizes", f"{caption} Right: halving's size over uniform sampling's.", columns=2, height=4
     )
@@ -267,14 +266,8 @@ def _size_figure(report: Report, grid: list[Row], found: list[Row], ratios: dict
         left.legend(frameon=False)
     for index, (configuration, by_rho) in enumerate(ratios.items()):
         style = "o-" if configuration[0] == "sphere" else "s--"
-        right.plot(
-            list(by_rho),
-            np.array(list(by_rho.values()), float),
-            style,
-            color=f"C{index % 6}",
-            ms=3,
-            label=_label(configuration),
-        )
+        heights = np.array(list(by_rho.values()), float)  # None becomes NaN, which is not drawn
+        right.plot(list(by_rho), heights, style, color=f"C{index % 6}", ms=3, label=_label(configuration))
     right.axhline(1, color="grey", linewidth=0.6)
     right.set(xlabel="rho", ylabel="size ratio", ylim=(0, None))
     right.legend(fontsize="x-small", frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))

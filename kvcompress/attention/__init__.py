@@ -1,4 +1,9 @@
-"""Attention over a compressed layer: one interface, `attend`, and its back ends."""
+"""Attention over a layer of the compressed KV cache: one interface, `attend`, and its back ends.
+
+The back ends are `cpu` (numba), `gpu` (Triton) and `portable` (torch). All three support the same kinds of attention.
+Shapes use B sequences, H KV heads, G query heads per KV head, t new tokens and T buffered tokens. Keys have Dk
+channels, and values Dv.
+"""
 
 from kvcompress.attention.backends import BackendCheck, check_backend
 from kvcompress.attention.buffer import UncompressedBuffer, Visible

@@ -1,4 +1,4 @@
-"""Which back end serves a device. Compiled ones are imported late, so that nobody waits for another device's."""
+"""Choosing the back end for a device. Each is imported on first use, so that a CPU user never waits for Triton."""
 
 import os
 import warnings
@@ -13,31 +13,33 @@ import torch
 from kvcompress.attention import sample
 
 VARIABLE = "KVCOMPRESS_BACKEND"
-_MODULES = {"portable": "portable", "cpu": "cpu", "triton": "gpu"}
+MODULES = {"portable": "portable", "cpu": "cpu", "triton": "gpu"}  # by the back end's name
 _TRITON_DEVICE = "cuda"  # which is ROCm's name too
-_WIDEST = 256  # head that fits in a Triton kernel's registers
-_WIDEST_BEFORE_AMPERE = 128  # with no tensor cores, as on a T4, wider ones compile slowly and spill much
-# For each dtype that the compiled back ends serve: several times the `sample.difference` that rounding gives.
+_MAX_HEAD_DIM = 256  # the largest head that fits in a Triton kernel's registers
+_MAX_HEAD_DIM_BEFORE_AMPERE = 128  # with no tensor cores, as on a T4, larger heads compile slowly and spill
+# The dtypes that the compiled back ends serve. Each tolerance is several times what floating-point rounding causes.
 _TOLERANCES = {torch.float32: 1e-2, torch.float16: 1e-2, torch.bfloat16: 5e-2}
 
 
 class BackendCheck(NamedTuple):
     name: str  # "portable", "cpu" or "triton"
-    difference: float  # the largest from the portable path on a small input, relative to the size of the answers
-    agrees: bool  # whether rounding explains it
+    difference: float  # the largest relative difference from the portable path, on a small input
+    agrees: bool  # whether the difference is within the tolerance
 
 
-def check_backend(device: torch.device | str, dtype: torch.dtype, widths: tuple[int, int] = (128, 128)) -> BackendCheck:
-    """Name the back end for keys and values of these `widths`, and compare it with the portable path."""
+def check_backend(
+    device: torch.device | str, dtype: torch.dtype, head_dims: tuple[int, int] = (128, 128)
+) -> BackendCheck:
+    """Name the back end that serves keys and values of these sizes, and compare it with the portable path."""
     device = torch.empty(0, device=device).device  # with its index
-    name = backend_name(device, dtype, widths)
+    name = backend_name(device, dtype, head_dims)
     if name == "portable":
         return BackendCheck(name, 0.0, True)
-    difference = sample.difference(load(name), device, dtype, widths)
+    difference = sample.difference(load(name), device, dtype, head_dims)
     return BackendCheck(name, difference, difference <= _TOLERANCES[dtype])
 
 
-def backend_name(device: torch.device, dtype: torch.dtype, widths: tuple[int, int]) -> str:
+def backend_name(device: torch.device, dtype: torch.dtype, head_dims: tuple[int, int]) -> str:
     forced = os.environ.get(VARIABLE)
     if forced:
         _check_forced(forced, device)
@@ -45,24 +47,24 @@ def backend_name(device: torch.device, dtype: torch.dtype, widths: tuple[int, in
         return "portable"
     if device.type == "cpu" and forced != "triton":
         return "cpu"
-    if max(widths) > _WIDEST:
+    if max(head_dims) > _MAX_HEAD_DIM:
         return "portable"
-    if forced or (device.type == _TRITON_DEVICE and _triton_works(device, dtype, widths)):
+    if forced or (device.type == _TRITON_DEVICE and _triton_works(device, dtype, head_dims)):
         return "triton"
     return "portable"
 
 
 @cache
 def load(name: str) -> ModuleType:
-    return import_module(f"kvcompress.attention.{_MODULES[name]}")
+    return import_module(f"kvcompress.attention.{MODULES[name]}")
 
 
 @cache
-def _triton_works(device: torch.device, dtype: torch.dtype, widths: tuple[int, int]) -> bool:
-    """Try the very kernels that such a model will run."""
-    if max(widths) > _WIDEST_BEFORE_AMPERE and _is_before_ampere(device):
+def _triton_works(device: torch.device, dtype: torch.dtype, head_dims: tuple[int, int]) -> bool:
+    """Check the very kernels that a model with this dtype and these head sizes will run."""
+    if max(head_dims) > _MAX_HEAD_DIM_BEFORE_AMPERE and _is_before_ampere(device):
         return False
-    return passes_check(lambda: sample.difference(load("triton"), device, dtype, widths), device, dtype)
+    return passes_check(lambda: sample.difference(load("triton"), device, dtype, head_dims), device, dtype)
 
 
 def _is_before_ampere(device: torch.device) -> bool:
@@ -70,7 +72,7 @@ def _is_before_ampere(device: torch.device) -> bool:
 
 
 def passes_check(measure: Callable[[], float], device: torch.device, dtype: torch.dtype) -> bool:
-    """Whether Triton kernels run, and rounding explains the difference that `measure` finds. If not, it warns."""
+    """Whether the Triton kernels run, and the difference that `measure` finds is tolerable. If not, it warns."""
     try:
         difference = measure()
     except torch.OutOfMemoryError:
@@ -91,8 +93,8 @@ def passes_check(measure: Callable[[], float], device: torch.device, dtype: torc
 
 
 def _check_forced(name: str, device: torch.device) -> None:
-    if name not in _MODULES:
-        raise ValueError(f"{VARIABLE}={name} names no back end. Unset it, or use one of: {', '.join(_MODULES)}.")
+    if name not in MODULES:
+        raise ValueError(f"{VARIABLE}={name} names no back end. Unset it, or use one of: {', '.join(MODULES)}.")
     serves = name == "portable" or device.type == ("cpu" if name == "cpu" else _TRITON_DEVICE)
     if name == "triton":
         try:

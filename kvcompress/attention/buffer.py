@@ -6,10 +6,10 @@ from torch import Tensor
 
 
 class Visible(NamedTuple):
-    """How far back each new token sees, in a layer whose pairs expire. Both are int32 `[B, t]`."""
+    """How far back each new token sees in a sliding-window layer. Both tensors are int32 `[B, t]`."""
 
-    oldest_position: Tensor  # in the pages
-    first_slot: Tensor  # in the tail
+    oldest_position: Tensor  # the first token position that it sees in the compressed segment
+    first_slot: Tensor  # the first slot that it sees in the uncompressed buffer
 
 
 class UncompressedBuffer(NamedTuple):
@@ -19,4 +19,4 @@ class UncompressedBuffer(NamedTuple):
     values: Tensor  # [B, H, T, Dv]
     mask: Tensor | None = None  # [B, T], False at padding
     visible: Visible | None = None  # None for full attention
-    stored: bool = True  # whether the keys and values are the first T of the layer's own buffers, unaltered
+    stored: bool = True  # whether the keys and values are unaltered views of `LayerStore.keys` and `.values`

@@ -1,6 +1,7 @@
-"""The CPU back end: it describes a call to the compiled kernels, which read every tensor where it lies.
+"""The CPU back end. It describes a call to the compiled kernels, which read every tensor in place.
 
-In a decode step, a few more torch operations a layer would cost as much as the kernel.
+The description is kept between calls, because in a decode step a few more torch operations per layer would cost as much
+as the kernel.
 """
 
 import weakref
@@ -13,7 +14,7 @@ from torch import Tensor
 from kvcompress.attention.buffer import UncompressedBuffer
 from kvcompress.attention.softmax import HIDDEN, Softmax
 from kvcompress.kernels.cpu import attention, layout
-from kvcompress.kernels.cpu.tally import tally as tally_heads
+from kvcompress.kernels.cpu.prefill.sums import sum_attention as sums_kernel
 from kvcompress.kernels.cpu.threads import launch
 from kvcompress.storage.entries import KVEntries
 from kvcompress.storage.layer import LayerStore
@@ -27,10 +28,10 @@ _FIELD = {name: offset // 8 for name, (_, offset, *_) in (_CALL_TYPE.fields or {
 
 
 class _Described(NamedTuple):
-    """A layer as the kernels take it, and what that was checked against."""
+    """A layer's description for the kernels, with what it depends on, so that a stale one is noticed."""
 
     segment: weakref.ref[Segment]
-    keys: weakref.ref[Tensor]  # the tail's buffers
+    keys: weakref.ref[Tensor]  # the uncompressed buffer's tensors
     values: weakref.ref[Tensor]
     kind_of_call: tuple[object, ...]
     call: np.ndarray
@@ -42,7 +43,7 @@ _DESCRIBED: dict[int, _Described] = {}  # by the id of a live layer, which is qu
 
 
 def accepts(query: Tensor, layer: LayerStore) -> bool:
-    """The kernels check no bounds, so every size must agree."""
+    """Whether the kernels can take this call. They check no bounds, so every size must agree."""
     segment = layer.segment
     keys = layer.keys
     values = layer.values
@@ -50,13 +51,13 @@ def accepts(query: Tensor, layer: LayerStore) -> bool:
         return False
     if not (query.dtype in FORMATS and layer.dtype in FORMATS and keys.dtype in FORMATS):
         return False
-    rows, query_heads, _, width = query.shape
-    expected = (rows, segment.heads, keys.shape[2])
+    batch_size, query_heads, _, key_dim = query.shape
+    expected = (batch_size, segment.heads, keys.shape[2])
     return (
         keys.dtype == values.dtype
-        and keys.shape == (*expected, width)
+        and keys.shape == (*expected, key_dim)
         and values.shape == (*expected, segment.value_dim)
-        and (rows, width) == (len(segment.sources), segment.key_dim)
+        and (batch_size, key_dim) == (len(segment.sources), segment.key_dim)
         and query_heads % segment.heads == 0
     )
 
@@ -64,15 +65,14 @@ def accepts(query: Tensor, layer: LayerStore) -> bool:
 def attend(
     query: Tensor, layer: LayerStore, buffer: UncompressedBuffer, scaling: float, softmax: Softmax
 ) -> Tensor | None:
-    """`[B, t, H G, Dv]`, for a call with a stored tail; or None if `accepts` does not allow it."""
+    """See `dispatch.attend`. The buffer must be `stored`. Returns None if `accepts` refuses the call."""
     segment = layer.segment
     if segment is None:
         return None
     if query.stride()[3] != 1:
         query = query.clone(memory_format=torch.contiguous_format)
-    address = (
-        segment.packed_tensors[0].keys.data_ptr() if segment.packed_tensors else 0
-    )  # pages move when another process shares them
+    # A segment's tensors move when they are shared with another process.
+    address = segment.packed_tensors[0].keys.data_ptr() if segment.packed_tensors else 0
     options = (scaling, softmax.cap, buffer.visible is not None)
     kind_of_call = (query.shape, query.stride(), query.dtype, query.is_cpu, address, options)
     described = _DESCRIBED.get(id(layer))
@@ -84,13 +84,13 @@ def attend(
         if not accepts(query, layer):
             return None
         described = _remember(layer, segment, kind_of_call, described.call, described.packed_tensors)
-    rows, query_heads, tokens, _ = query.shape
+    batch_size, query_heads, tokens, _ = query.shape
     length = buffer.keys.shape[2]
     if tokens > length:
         raise ValueError(f"{tokens} queries need as many new keys, but the layer has {length}. Update the cache first.")
 
     # The kernels get only addresses, so any copy must keep a name until they return.
-    output = query.new_empty((rows, tokens, query_heads, segment.value_dim), dtype=torch.float32)
+    output = query.new_empty((batch_size, tokens, query_heads, segment.value_dim), dtype=torch.float32)
     fields = described.fields
     fields[_FIELD["output"]] = output.data_ptr()
     fields[_FIELD["query"]] = query.data_ptr()
@@ -99,14 +99,14 @@ def attend(
     fields[_FIELD["buffer_length"]] = length
     fields[_FIELD["buffer_mask"]] = fields[_FIELD["sinks"]] = 0
     if buffer.mask is not None:
-        mask = _plain(buffer.mask, torch.bool, (rows, length))
+        mask = _plain(buffer.mask, torch.bool, (batch_size, length))
         fields[_FIELD["buffer_mask"]] = _address(mask)
     if softmax.sinks is not None:
         sinks = _plain(softmax.sinks, torch.float32, (segment.heads, query_heads // segment.heads))
         fields[_FIELD["sinks"]] = _address(sinks)
     if buffer.visible is not None:
-        oldest_position = _plain(buffer.visible.oldest_position, torch.int32, (rows, tokens))
-        first_slot = _plain(buffer.visible.first_slot, torch.int32, (rows, tokens))
+        oldest_position = _plain(buffer.visible.oldest_position, torch.int32, (batch_size, tokens))
+        first_slot = _plain(buffer.visible.first_slot, torch.int32, (batch_size, tokens))
         fields[_FIELD["oldest_position"]] = _address(oldest_position)
         fields[_FIELD["first_slot"]] = _address(first_slot)
 
@@ -117,7 +117,7 @@ def attend(
 def _remember(
     layer: LayerStore, segment: Segment, kind_of_call: tuple[object, ...], call: np.ndarray, packed_tensors: np.ndarray
 ) -> _Described:
-    """Complete the description of the pages with that of the tail's buffers."""
+    """Add the buffer to the description of the segment, and keep the result for the layer's next call."""
     fields = call.view(np.int64).data
     fields[_FIELD["buffer_format"]] = FORMATS[layer.keys.dtype]
     fields[_FIELD["buffer_capacity"]] = layer.keys.shape[2]
@@ -129,19 +129,19 @@ def _remember(
 
 
 def _describe_segment(
-    query: Tensor, segment: Segment, scaling: float, cap: float | None, expires: bool
+    query: Tensor, segment: Segment, scaling: float, cap: float | None, windowed: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The call and its banks. The tail, and all else that changes between decode steps, is left 0."""
-    rows, query_heads, tokens, width = query.shape
+    """The call and its packed tensors. The buffer's fields, and all that changes between decode steps, are left 0."""
+    batch_size, query_heads, tokens, key_dim = query.shape
     call = layout.Call(
-        rows=rows,
+        batch_size=batch_size,
         heads=segment.heads,
         group=query_heads // segment.heads,
         tokens=tokens,
-        key_dim=width,
+        key_dim=key_dim,
         value_dim=segment.value_dim,
         query_format=FORMATS[query.dtype],
-        row_stride=query.stride(0) * query.itemsize,
+        seq_stride=query.stride(0) * query.itemsize,
         head_stride=query.stride(1) * query.itemsize,
         token_stride=query.stride(2) * query.itemsize,
         scaling=scaling,
@@ -150,23 +150,23 @@ def _describe_segment(
         sources=_address(segment.source_index),
         **_bases(segment),
     )
-    packed_tensors = [_describe(packed, expires) for packed in segment.packed_tensors] or [layout.PackedTensor()]
+    packed_tensors = [_describe(packed, windowed) for packed in segment.packed_tensors] or [layout.PackedTensor()]
     return layout.records([call]), layout.records(packed_tensors)[None]
 
 
-def tally(
-    queries: Tensor, entries: KVEntries, softmax: Softmax, rivals: Tensor, oldest: Tensor | None
+def sum_attention(
+    queries: Tensor, entries: KVEntries, softmax: Softmax, other_log_mass: Tensor, oldest: Tensor | None
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The compiled twin of `portable.tally`."""
-    heads, count, width = queries.shape
+    """See `portable.sum_attention`."""
+    heads, count, key_dim = queries.shape
     shape = (heads, len(entries))
     dtype = entries.keys.dtype if entries.keys.dtype in FORMATS else torch.float32
-    keys = _by_head(entries.keys, dtype, (*shape, width))
+    keys = _by_head(entries.keys, dtype, (*shape, key_dim))
     values = _by_head(entries.values, dtype, (*shape, entries.values.shape[2]))
     log_weights = _plain(entries.log_weights, torch.float32, shape)
     positions = None if oldest is None else _plain(entries.positions, torch.int32, shape)
     oldest = _plain(oldest, torch.int32, (count,))
-    call = layout.Tally(
+    call = layout.SumsCall(
         cap=softmax.cap or 0,
         format=FORMATS[dtype],
         keys=keys.data_ptr(),
@@ -180,12 +180,12 @@ def tally(
     outputs = np.zeros((heads, count, values.shape[2]), np.float32)
     log_mass = np.full((heads, count), HIDDEN, np.float32)
     sums = np.zeros((heads, 4, len(entries)), np.float32)
-    asking = _floats(queries), _floats(rivals.expand(heads, count))
-    launch(tally_heads, layout.records([call]), *asking, outputs, log_mass, sums)
+    inputs = _floats(queries), _floats(other_log_mass.expand(heads, count))
+    launch(sums_kernel, layout.records([call]), *inputs, outputs, log_mass, sums)
     return torch.from_numpy(outputs), torch.from_numpy(log_mass), torch.from_numpy(sums)
 
 
-def _describe(packed: PackedTensor, expires: bool) -> layout.PackedTensor:
+def _describe(packed: PackedTensor, windowed: bool) -> layout.PackedTensor:
     quantised = packed.bits != UNQUANTISED
     return layout.PackedTensor(
         format=packed.bits if quantised else FORMATS[packed.keys.dtype],
@@ -194,8 +194,8 @@ def _describe(packed: PackedTensor, expires: bool) -> layout.PackedTensor:
         steps=_address(packed.steps) if quantised else 0,
         log_weights=_address(packed.log_weights),
         offsets=_address(packed.offsets),
-        positions=_address(packed.positions) if expires else 0,
-        position_bytes=packed.positions.itemsize if expires else 0,
+        positions=_address(packed.positions) if windowed else 0,
+        position_bytes=packed.positions.itemsize if windowed else 0,
     )
 
 
@@ -220,7 +220,7 @@ def _address(tensor: Tensor | None) -> int:
 
 
 def _plain(tensor: Tensor | None, dtype: torch.dtype, shape: tuple[int, ...]) -> Tensor | None:
-    """Just as a kernel will read it. A shape that does not fit is an error."""
+    """The tensor as a kernel reads it: contiguous, on the CPU, in `dtype`. A shape that does not fit is an error."""
     if tensor is None or (tensor.shape == shape and tensor.dtype == dtype and tensor.is_cpu and tensor.is_contiguous()):
         return tensor
     return tensor.to(_CPU, dtype).expand(shape).contiguous()

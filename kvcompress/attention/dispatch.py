@@ -1,4 +1,4 @@
-"""Sending a call to its device's back end, or to the portable path if that cannot take it."""
+"""Sending a call to its device's back end, or to the portable path if that back end cannot take it."""
 
 from torch import Tensor
 
@@ -12,7 +12,7 @@ from kvcompress.storage.tensors import without_autocast
 
 
 def attend(query: Tensor, layer: LayerStore, buffer: UncompressedBuffer, scaling: float, softmax: Softmax) -> Tensor:
-    """The attention output `[B, t, H G, Dv]` for `query [B, H G, t, Dk]`, the last t tokens of the tail."""
+    """The attention output `[B, t, H G, Dv]` for `query [B, H G, t, Dk]`, the buffer's last t tokens."""
     name = layer.backends.get(query.dtype)
     if name is None:
         name = layer.backends[query.dtype] = backend_name(query.device, query.dtype, layer.head_dims)
@@ -30,19 +30,22 @@ def attend(query: Tensor, layer: LayerStore, buffer: UncompressedBuffer, scaling
         return portable.attend(query, layer, buffer, scaling, softmax)
 
 
-def tally(
-    queries: Tensor, entries: KVEntries, softmax: Softmax, rivals: Tensor, oldest: Tensor | None
+def sum_attention(
+    queries: Tensor, entries: KVEntries, softmax: Softmax, other_log_mass: Tensor, oldest: Tensor | None
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """See `portable.tally`."""
+    """See `portable.sum_attention`."""
     name = backend_name(queries.device, entries.keys.dtype, (entries.keys.shape[2], entries.values.shape[2]))
     if not len(entries) or not queries.numel():
         name = "portable"
     with without_autocast(queries.device):
-        return load(name).tally(queries, entries, softmax, rivals, oldest)
+        return load(name).sum_attention(queries, entries, softmax, other_log_mass, oldest)
 
 
 def write_token(layer: LayerStore, slot: int, keys: Tensor, values: Tensor) -> bool:
-    """Copy a decode step's keys and values into the tail, if the back end can in one launch. Say whether it did."""
+    """Copy a decode step's keys and values into the buffer, if the back end can do so in one launch.
+
+    Returns whether it did.
+    """
     if layer.segment is None or layer.backends.get(keys.dtype) != "triton":
         return False
     return load("triton").write_token(layer, slot, keys, values)

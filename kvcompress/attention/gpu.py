@@ -1,4 +1,8 @@
-"""The Triton back end: it describes a call to the kernels, which read every tensor where it lies."""
+"""The Triton back end. It describes a call to the kernels, which read every tensor in place.
+
+A decode step takes three launches per layer, as the full cache does, and never waits for the device. The first step
+after a compression uploads a small table of addresses, which `cache.nbytes` does not count.
+"""
 
 import weakref
 from dataclasses import dataclass
@@ -19,22 +23,22 @@ from kvcompress.storage.layer import LayerStore
 from kvcompress.storage.quantiser import UNQUANTISED, Basis, rotation
 from kvcompress.storage.segment import Segment
 
-__all__ = ["accepts", "attend", "launching", "tally", "write_token"]
+__all__ = ["accepts", "attend", "launching", "sum_attention", "write_token"]
 
 _MOST_HEADS = 2**16 - 1  # in a batch: the limit of a grid's last axis
-_STEP_SPLIT = 256  # pairs for one program of a decode step: fewer would not repay transforming the query
-_prepared: dict[int, "_Prepared"] = {}  # by the id of their pages, for as long as those live
+_DECODE_SPLIT = 256  # entries per program in a decode step; fewer would not repay transforming the query
+_prepared: dict[int, "_Prepared"] = {}  # by the id of their segment, for as long as it lives
 
 
 @dataclass(frozen=True)
 class _Prepared:
-    """All that the kernels need to know of a layer's pages. Decode steps share it until the pages change."""
+    """What the kernels need to know of a layer's segment. Decode steps share it until the next compression."""
 
     for_attend: tuple[Tensor | int, ...]  # the arguments from `table` to `key_rotation`
     for_merge: tuple[Tensor, ...]  # and from `sources` to `value_rotation`
     columns: list[list[Tensor]]  # what the table points to, kept alive
-    dtype: torch.dtype | None  # of the unrounded pairs, if there are any
-    longest_quantised: int  # the most rounded pairs in a head
+    dtype: torch.dtype | None  # of the unquantised entries, if there are any
+    longest_quantised: int  # the most quantised entries in any KV head
     longest_unquantised: int
 
     @classmethod
@@ -43,21 +47,26 @@ class _Prepared:
         columns = [
             [_aligned(column) for column in (*packed.columns, packed.offsets)] for packed in segment.packed_tensors
         ]
-        rows = [
+        table_rows = [
             [packed.bits, packed.positions.itemsize, *(column.data_ptr() for column in packed_columns)]
             for packed, packed_columns in zip(segment.packed_tensors, columns, strict=True)
         ]
-        table = torch.tensor(rows or [[0]], dtype=torch.int64, device=device)  # see kernels/triton/banks.py
+        table = torch.tensor(table_rows or [[0]], dtype=torch.int64, device=device)  # see triton/packed_tensors.py
         quantised = sum(packed.bits != UNQUANTISED for packed in segment.packed_tensors)
         sources = segment.source_index.int()
-        lengths = np.array([packed.lengths for packed in segment.packed_tensors], int).reshape(
-            len(rows), len(segment.masked)
-        )
+        shape = len(table_rows), len(segment.masked)
+        lengths = np.array([packed.lengths for packed in segment.packed_tensors], int).reshape(shape)
         return cls(
-            for_attend=(table, quantised, len(rows), sources, *_basis(segment.key_basis, segment.key_dim, device)),
+            for_attend=(
+                table,
+                quantised,
+                len(table_rows),
+                sources,
+                *_basis(segment.key_basis, segment.key_dim, device),
+            ),
             for_merge=(sources, *_basis(segment.value_basis, segment.value_dim, device)),
             columns=columns,
-            dtype=segment.packed_tensors[-1].keys.dtype if quantised < len(rows) else None,
+            dtype=segment.packed_tensors[-1].keys.dtype if quantised < len(table_rows) else None,
             longest_quantised=int(lengths[:quantised].sum(0).max()),
             longest_unquantised=int(lengths[quantised:].sum(0).max()),
         )
@@ -70,45 +79,45 @@ def _prepare(segment: Segment) -> _Prepared:
 
 
 def accepts(query: Tensor, layer: LayerStore, buffer: UncompressedBuffer) -> bool:
-    """The kernels check no bounds, so every size, dtype and device must agree."""
+    """Whether the kernels can take this call. They check no bounds, so every size, dtype and device must agree."""
     segment = layer.segment
     assert segment is not None
     prepared = _prepared.get(id(segment)) or _prepare(segment)
-    rows, query_heads, tokens, width = query.shape
+    batch_size, query_heads, tokens, head_dim = query.shape
     length = buffer.keys.shape[2]
     visible = buffer.visible
     return (
         query.dtype == buffer.keys.dtype == buffer.values.dtype == (prepared.dtype or query.dtype)
         and query.device == buffer.keys.device == buffer.values.device == segment.source_index.device
-        and (rows, width) == (len(segment.sources), segment.key_dim)
-        and buffer.keys.shape == (rows, segment.heads, length, width)
-        and buffer.values.shape == (rows, segment.heads, length, segment.value_dim)
-        and (buffer.mask is None or buffer.mask.shape == (rows, length))
-        and (visible is None or visible.oldest_position.shape == visible.first_slot.shape == (rows, tokens))
+        and (batch_size, head_dim) == (len(segment.sources), segment.key_dim)
+        and buffer.keys.shape == (batch_size, segment.heads, length, head_dim)
+        and buffer.values.shape == (batch_size, segment.heads, length, segment.value_dim)
+        and (buffer.mask is None or buffer.mask.shape == (batch_size, length))
+        and (visible is None or visible.oldest_position.shape == visible.first_slot.shape == (batch_size, tokens))
         and query_heads % segment.heads == 0
-        and rows * segment.heads <= _MOST_HEADS
+        and batch_size * segment.heads <= _MOST_HEADS
         and 0 < tokens <= length
     )
 
 
 def attend(query: Tensor, layer: LayerStore, buffer: UncompressedBuffer, scaling: float, softmax: Softmax) -> Tensor:
-    """`[B, t, H G, Dv]`, for a call that `accepts` allows. It takes two launches."""
+    """See `dispatch.attend`. `accepts` must allow the call, which takes two launches."""
     segment = layer.segment
     assert segment is not None
     prepared = _prepared.get(id(segment)) or _prepare(segment)
     device = query.device
     kernels = kernels_for(device, query.dtype, segment.key_dim, segment.value_dim)
-    rows, query_heads, tokens, _ = query.shape
+    batch_size, query_heads, tokens, _ = query.shape
     group = query_heads // segment.heads
     count = tokens * group
-    batch_heads = rows * segment.heads
+    batch_heads = batch_size * segment.heads
     length = buffer.keys.shape[2]
 
-    # The splits fix the order of the sums. So their size never depends on another row, which would change this one's
-    # bits. More tiles of queries need fewer splits to fill the device.
-    attend_split = kernels.attend_few if count <= kernels.attend_few.constants["M"] else kernels.attend_many
+    # The splits fix the order of the sums. Their size never depends on another sequence, because that sequence would
+    # then change this one's result. More tiles of queries need fewer splits to fill the device.
+    attend_split = kernels.attend_decode if count <= kernels.attend_decode.constants["M"] else kernels.attend_prefill
     tiles = ceil(count / attend_split.constants["M"])
-    split_size = _STEP_SPLIT * tiles
+    split_size = _DECODE_SPLIT * tiles
     quantised_splits = ceil(prepared.longest_quantised / split_size)
     splits = quantised_splits + ceil((prepared.longest_unquantised + length) / split_size)
     outputs = query.new_empty(batch_heads, splits, count, segment.value_dim, dtype=torch.float32)
@@ -133,7 +142,7 @@ def attend(query: Tensor, layer: LayerStore, buffer: UncompressedBuffer, scaling
         *(float(scaling), float(softmax.cap or 0)),
     )
 
-    result = query.new_empty(rows, tokens, query_heads, segment.value_dim)
+    result = query.new_empty(batch_size, tokens, query_heads, segment.value_dim)
     sinks = _unread(device, torch.float32) if softmax.sinks is None else softmax.sinks.float().contiguous()
     merge = kernels.merge_splits
     merge(
@@ -147,16 +156,18 @@ def attend(query: Tensor, layer: LayerStore, buffer: UncompressedBuffer, scaling
 
 
 def write_token(layer: LayerStore, slot: int, keys: Tensor, values: Tensor) -> bool:
-    """Copy `[B, H, 1, D]` into a slot of the tail's buffers. Anything that does not fit them exactly is left alone."""
+    """Copy `[B, H, 1, D]` into a slot of the buffer. If they do not fit it exactly, do nothing and return False."""
     for new, buffer in (keys, layer.keys), (values, layer.values):
-        rows, heads, capacity, width = buffer.shape
-        fits = new.shape == (rows, heads, 1, width) and new.dtype == buffer.dtype and new.device == buffer.device
+        batch_size, heads, capacity, head_dim = buffer.shape
+        fits = (
+            new.shape == (batch_size, heads, 1, head_dim) and new.dtype == buffer.dtype and new.device == buffer.device
+        )
         if not (fits and slot < capacity and buffer.is_contiguous() and new.dtype == keys.dtype):
             return False
     keys = keys if keys.stride(3) == 1 else keys.contiguous()
     values = values if values.stride(3) == 1 else values.contiguous()
     kernels_for(keys.device, keys.dtype, keys.shape[3], values.shape[3]).append_token(
-        (rows, heads, 1),
+        (batch_size, heads, 1),
         *(keys, *keys.stride()[:2]),
         *(values, *values.stride()[:2]),
         *(layer.keys, layer.values, capacity, slot),
@@ -164,10 +175,10 @@ def write_token(layer: LayerStore, slot: int, keys: Tensor, values: Tensor) -> b
     return True
 
 
-def tally(
-    queries: Tensor, entries: KVEntries, softmax: Softmax, rivals: Tensor, oldest: Tensor | None
+def sum_attention(
+    queries: Tensor, entries: KVEntries, softmax: Softmax, other_log_mass: Tensor, oldest: Tensor | None
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The twin of `portable.tally`, for at least one pair and one query. No head's bits depend on another head."""
+    """See `portable.sum_attention`. It needs an entry and a query. No head's result depends on another head."""
     heads, count, key_dim = queries.shape
     value_dim = entries.values.shape[2]
     size = len(entries)
@@ -192,35 +203,38 @@ def tally(
     kernels.sum_by_entry(
         (ceil(size / kernels.sum_by_entry.constants["N"]), heads, 1),
         *(queries, keys, stride, log_weights, *window),
-        *(log_masses, rivals.float().contiguous(), sums, count, size, cap),
+        *(log_masses, other_log_mass.float().contiguous(), sums, count, size, cap),
     )
     return outputs, log_masses, sums
 
 
-def _basis(basis: Basis | None, width: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
+def _basis(basis: Basis | None, head_dim: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
     if basis is None:
         return _unread(device, torch.float16), _unread(device, torch.float16), _unread(device, torch.float32)
-    return basis.mean.half().contiguous(), basis.scale.half().contiguous(), rotation(width, device)
+    return basis.mean.half().contiguous(), basis.scale.half().contiguous(), rotation(head_dim, device)
 
 
 @cache
 def _unread(device: torch.device, dtype: torch.dtype) -> Tensor:
-    """Stands for an argument that a kernel is told to leave alone."""
+    """A placeholder for an argument that the kernel is told not to read."""
     return torch.empty(1, dtype=dtype, device=device)
 
 
 def _aligned(tensor: Tensor) -> Tensor:
-    """Contiguous, at a multiple of 16 bytes."""
+    """The tensor, or a copy of it, contiguous and at a multiple of 16 bytes."""
     if tensor.is_contiguous() and tensor.data_ptr() % 16 == 0:
         return tensor
     return tensor.clone(memory_format=torch.contiguous_format)
 
 
 def _evenly_spaced(keys: Tensor, values: Tensor) -> tuple[Tensor, Tensor, int]:
-    """`[B, H, n, D]` twice, and the slots from one head to the next. Slices of contiguous buffers need no copy."""
+    """Keys and values `[B, H, n, D]` with one stride from head to head, and that stride in slots.
+
+    Slices of contiguous buffers need no copy.
+    """
     stride = keys.stride(1) // keys.shape[3]
     for tensor in keys, values:
-        _, heads, _, width = tensor.shape
-        if tensor.stride() != (heads * stride * width, stride * width, width, 1) or tensor.data_ptr() % 16:
+        _, heads, _, head_dim = tensor.shape
+        if tensor.stride() != (heads * stride * head_dim, stride * head_dim, head_dim, 1) or tensor.data_ptr() % 16:
             return _aligned(keys), _aligned(values), keys.shape[2]
     return keys, values, stride

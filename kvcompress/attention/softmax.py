@@ -13,14 +13,14 @@ HIDDEN = -1e30  # the bias of a masked key: finite, so that a padding token with
 class Softmax:
     """What a layer adds to the plain softmax."""
 
-    cap: float | None = None  # Gemma 2: logits pass through cap * tanh(logit / cap) before the log-weights
+    cap: float | None = None  # Gemma 2: logits pass through cap * tanh(logit / cap) before the log-weights are added
     sinks: Tensor | None = None  # gpt-oss: a logit for each query head, [H, G], in the denominator alone
 
     def capped(self, logits: Tensor) -> Tensor:
         return logits if self.cap is None else (logits / self.cap).tanh() * self.cap
 
     def logits(self, queries: Tensor, entries: KVEntries, oldest: Tensor | None = None) -> Tensor:
-        """`[H, m, n]` in float32, for scaled `queries [H, m, Dk]` that see the positions from `oldest [m]` on."""
+        """The float32 logits `[H, m, n]` of scaled `queries [H, m, Dk]`, which see positions from `oldest [m]` on."""
         logits = self.capped(queries @ entries.keys.float().mT).add_(entries.log_weights[..., None, :])
         if oldest is None:
             return logits

@@ -1,1 +1,1 @@
-"""Compiled loops: arrays in, arrays out."""
+"""Compiled kernels for the CPU and for GPUs. They take only arrays and addresses."""

@@ -59,4 +59,4 @@ def running(target):
 
 def _forget_kernels():
     variants.kernels_for.cache_clear()
-    variants.step_kernel_for.cache_clear()
+    variants.batch_kernel_for.cache_clear()

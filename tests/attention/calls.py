@@ -1,4 +1,4 @@
-"""Seeded random calls of a back end, and their answers by brute force in double precision."""
+"""Seeded random calls of a back end, and their outputs by brute force in double precision."""
 
 import random
 from dataclasses import dataclass, replace
@@ -12,7 +12,7 @@ from kvcompress.storage.layer import LayerStore
 from kvcompress.storage.quantiser import UNQUANTISED, Basis, round_to_grid
 from kvcompress.storage.segment import BIT_WIDTHS
 
-PACKED = 1000  # tokens before the tail
+COMPRESSED = 1000  # tokens before the buffer
 
 
 @dataclass
@@ -27,7 +27,7 @@ class Call:
         return attend(self.query, self.layer, self.buffer, self.scaling, self.softmax)
 
     def error(self, output):
-        """The largest at any token that is not padding. Those must only be finite."""
+        """The largest error at any token that is not padding. Padding's outputs must only be finite."""
         expected = self.brute_force()
         assert output.shape == expected.shape and output.dtype == self.query.dtype
         assert output.is_contiguous() and output.isfinite().all()
@@ -37,24 +37,24 @@ class Call:
         return errors.max().item()
 
     def brute_force(self):
-        rows, query_heads = self.query.shape[:2]
+        batch_size, query_heads = self.query.shape[:2]
         group = query_heads // self.layer.heads
-        by_row = [[self._head(row, head, head // group) for head in range(query_heads)] for row in range(rows)]
-        return torch.stack([torch.stack(heads, 1) for heads in by_row])
+        by_seq = [[self._head(seq, head, head // group) for head in range(query_heads)] for seq in range(batch_size)]
+        return torch.stack([torch.stack(heads, 1) for heads in by_seq])
 
-    def _head(self, row, query_head, head):
-        query = self.query[row, query_head].cpu().double()
-        keys = self.buffer.keys[row, head].cpu().double()
-        values = self.buffer.values[row, head].cpu().double()
+    def _head(self, seq, query_head, head):
+        query = self.query[seq, query_head].cpu().double()
+        keys = self.buffer.keys[seq, head].cpu().double()
+        values = self.buffer.values[seq, head].cpu().double()
         seen = torch.ones(len(query), len(keys)).tril(len(keys) - len(query)).bool()
         oldest = torch.full((len(query), 1), -10)
         if self.buffer.mask is not None:
-            seen &= self.buffer.mask[row].cpu()
+            seen &= self.buffer.mask[seq].cpu()
         if self.buffer.visible is not None:
-            seen &= torch.arange(len(keys)) >= self.buffer.visible.first_slot[row, :, None].cpu()
-            oldest = self.buffer.visible.oldest_position[row, :, None].cpu()
+            seen &= torch.arange(len(keys)) >= self.buffer.visible.first_slot[seq, :, None].cpu()
+            oldest = self.buffer.visible.oldest_position[seq, :, None].cpu()
         bias = seen.double().log()
-        for packed in self.layer.segment.unpack(row, torch.float32):
+        for packed in self.layer.segment.unpack(seq, torch.float32):
             entries = packed.map(torch.Tensor.cpu).head(head)
             keys = torch.cat([keys, entries.keys])
             values = torch.cat([values, entries.values])
@@ -70,13 +70,13 @@ def capped(logits, cap):
 
 
 def make_call(
-    lengths,  # of each stored row's heads
+    lengths,  # of each stored sequence's KV heads
     bits=(UNQUANTISED,),
     sources=None,
     group=2,
-    widths=(16, 16),
+    head_dims=(16, 16),
     count=1,
-    earlier=3,  # tokens of the tail before the new ones
+    earlier=3,  # tokens of the buffer before the new ones
     dtype=torch.float32,
     padding=False,
     window=False,
@@ -96,45 +96,48 @@ def make_call(
         return torch.randint(end, shape, generator=generator, dtype=torch.int32, device="cpu").to(device)
 
     heads = len(lengths[0])
-    offset = key_offset * normal(heads, 1, widths[0])
+    offset = key_offset * normal(heads, 1, head_dims[0])
 
-    def stored_row(row_lengths):
-        size = max(1, *row_lengths)
-        keys = normal(heads, size, widths[0]) + offset
-        values = normal(heads, size, widths[1]) + normal(heads, 1, widths[1]) / 2
+    def stored_seq(seq_lengths):
+        size = max(1, *seq_lengths)
+        keys = normal(heads, size, head_dims[0]) + offset
+        values = normal(heads, size, head_dims[1]) + normal(heads, 1, head_dims[1]) / 2
         log_weights = normal(heads, size)
         if masked:
             log_weights = log_weights.masked_fill(integers(3, heads, size) == 0, -torch.inf)
-        entries = KVEntries(keys, values, log_weights, integers(PACKED, heads, size).long())
+        entries = KVEntries(keys, values, log_weights, integers(COMPRESSED, heads, size).long())
         entries = entries.without(
-            torch.arange(size, device=device) >= torch.tensor(row_lengths, device=device)[:, None]
+            torch.arange(size, device=device) >= torch.tensor(seq_lengths, device=device)[:, None]
         )
         choices = torch.tensor(bits, dtype=torch.uint8, device=device)
         return quantised(entries, choices[integers(len(bits), heads, size)])
 
     sources = sources or list(range(len(lengths)))
-    rows = len(sources)
+    batch_size = len(sources)
     layer = LayerStore()
-    layer.clear_buffer(normal(rows, heads, 0, widths[0]).to(dtype), normal(rows, heads, 0, widths[1]).to(dtype))
-    layer.store([stored_row(row_lengths) for row_lengths in lengths], PACKED)
+    layer.clear_buffer(
+        normal(batch_size, heads, 0, head_dims[0]).to(dtype), normal(batch_size, heads, 0, head_dims[1]).to(dtype)
+    )
+    layer.store([stored_seq(seq_lengths) for seq_lengths in lengths], COMPRESSED)
     layer.segment = layer.segment.reordered(sources)
     for tokens in (earlier, count):
         keys, values = layer.append(
-            normal(rows, heads, tokens, widths[0]) + offset, normal(rows, heads, tokens, widths[1])
+            normal(batch_size, heads, tokens, head_dims[0]) + offset, normal(batch_size, heads, tokens, head_dims[1])
         )
 
     mask = visible = None
     if padding:
-        mask = (integers(3, rows, PACKED + layer.num_buffered) > 0)[:, PACKED:]
+        mask = (integers(3, batch_size, COMPRESSED + layer.num_buffered) > 0)[:, COMPRESSED:]
         mask[0, -1] = True
     if window:
         own_slots = torch.arange(earlier, layer.num_buffered, dtype=torch.int32, device=device)
         visible = Visible(
-            integers(PACKED * 5 // 4, rows, count), integers(layer.num_buffered, rows, count).minimum(own_slots)
+            integers(COMPRESSED * 5 // 4, batch_size, count),
+            integers(layer.num_buffered, batch_size, count).minimum(own_slots),
         )
-    query = normal(rows, count, heads * group, widths[0]).to(dtype).transpose(1, 2)
+    query = normal(batch_size, count, heads * group, head_dims[0]).to(dtype).transpose(1, 2)
     softmax = Softmax(cap, 2 + normal(heads, group) if sinks else None)
-    return Call(query, layer, UncompressedBuffer(keys, values, mask, visible), widths[0] ** -0.5, softmax)
+    return Call(query, layer, UncompressedBuffer(keys, values, mask, visible), head_dims[0] ** -0.5, softmax)
 
 
 def quantised(entries, bits):
@@ -150,13 +153,13 @@ def random_call(seed, longest=150, **fixed):
     """Any mix of all that a back end must handle."""
     draw = random.Random(seed)
     heads = draw.randint(1, 3)
-    stored_rows = draw.randint(1, 2)
+    num_stored = draw.randint(1, 2)
     options = {
-        "lengths": [[draw.choice([0, 1, 17, longest // 2, longest]) for _ in range(heads)] for _ in range(stored_rows)],
+        "lengths": [[draw.choice([0, 1, 17, longest // 2, longest]) for _ in range(heads)] for _ in range(num_stored)],
         "bits": draw.sample(BIT_WIDTHS, draw.randint(1, 4)),
-        "sources": draw.choice([None, [stored_rows - 1, 0, 0]]),
+        "sources": draw.choice([None, [num_stored - 1, 0, 0]]),
         "group": draw.choice([1, 2, 3]),
-        "widths": draw.choice([(16, 16), (32, 32), (24, 16), (10, 21)]),
+        "head_dims": draw.choice([(16, 16), (32, 32), (24, 16), (10, 21)]),
         "count": draw.choice([1, 1, 3, 40]),
         "earlier": draw.choice([0, 5, 70]),
         "cap": draw.choice([None, None, 2.0]),
@@ -165,8 +168,8 @@ def random_call(seed, longest=150, **fixed):
     return make_call(**options | fixed, seed=seed)
 
 
-def random_tally(seed, dtype=torch.float32, longest=150, most_queries=150):
-    """The arguments of a tally."""
+def random_sums_call(seed, dtype=torch.float32, longest=150, most_queries=150):
+    """The arguments of a call of `sum_attention`."""
     draw = random.Random(seed)
     generator = torch.Generator().manual_seed(seed)
     heads = draw.randint(1, 3)
@@ -181,18 +184,18 @@ def random_tally(seed, dtype=torch.float32, longest=150, most_queries=150):
     keys = normal(heads, size + 2, key_dim).to(dtype)[:, 2:]
     entries = KVEntries(keys, normal(heads, size, value_dim).to(dtype), normal(heads, size), positions)
     entries = entries.without(normal(heads, size) > draw.choice([0, 9]))
-    rivals = draw.choice([torch.full((heads, count), HIDDEN / 2), 3 + normal(heads, count)])
+    other_log_mass = draw.choice([torch.full((heads, count), HIDDEN / 2), 3 + normal(heads, count)])
     oldest = draw.choice([None, torch.randint(120, (count,), generator=generator)])
-    return normal(heads, count, key_dim) / 3, entries, Softmax(draw.choice([None, 2.0])), rivals, oldest
+    return normal(heads, count, key_dim) / 3, entries, Softmax(draw.choice([None, 2.0])), other_log_mass, oldest
 
 
-def check_tally(found, queries, entries, softmax, rivals, oldest, tolerance=1e-4):
+def check_sums(found, queries, entries, softmax, other_log_mass, oldest, tolerance=1e-4):
     logits = capped(queries.double() @ entries.keys.double().mT, softmax.cap) + entries.log_weights[:, None]
     if oldest is not None:
         logits = logits.masked_fill(entries.positions[:, None] < oldest[:, None], -torch.inf)
     log_mass = logits.logsumexp(2)
     outputs = logits.softmax(2) @ entries.values.double()
-    weights = (logits - log_mass.logaddexp(rivals.double())[:, :, None]).exp()
+    weights = (logits - log_mass.logaddexp(other_log_mass.double())[:, :, None]).exp()
     share = weights.sum(2, keepdim=True)
     sums = torch.stack([weights.amax(1), weights.sum(1), weights.square().sum(1), (share * weights).sum(1)], 1)
 

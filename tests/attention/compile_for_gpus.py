@@ -1,6 +1,10 @@
 """Compile every Triton kernel for real GPUs, with none at hand, and fail if one spills or needs too much memory.
 
-Run: python tests/attention/compile_for_gpus.py [sm_80:128:bfloat16 ...] [--kernels attend_split ...]
+    python tests/attention/compile_for_gpus.py [sm_80:128:bfloat16 ...] [--kernels attend_split ...]
+
+A build names a target, a head_dim and a dtype. `make test-gpu-builds` checks all of BUILDS with Triton 3.7.1, which
+torch 2.13 brings; an A100 and an MI250 with Triton 3.2, which torch 2.6 brings; and an H100 with the installed Triton.
+No float32 build is checked. A T4 or a float32 model uses no tensor cores, and may spill a few hundred bytes per thread.
 
 The back end makes its usual calls on CPU tensors, so these are the users' kernels. Each launch must also equal the one
 that Triton's own `kernel[grid](...)` makes, since ours takes a shorter way.
@@ -38,7 +42,7 @@ TARGETS = {
     "gfx90a": (GPUTarget("hip", "gfx90a", 64), 64),  # MI250
     "gfx942": (GPUTarget("hip", "gfx942", 64), 64),  # MI300
 }
-# A build takes about ten seconds, so not every target gets every width. The widest needs the most shared memory.
+# A build takes about ten seconds, so not every target gets every head_dim. The largest needs the most shared memory.
 BUILDS = [
     *("sm_75:128:float16", "sm_80:128:bfloat16", "sm_89:256:bfloat16", "sm_90:64:bfloat16", "sm_90:128:bfloat16"),
     *("gfx90a:128:float16", "gfx942:256:bfloat16"),
@@ -46,8 +50,8 @@ BUILDS = [
 HOOKS = slice(6, 9)  # among the arguments of a launch: those for Triton's profiler
 
 
-def compiled_kernels(target, width, dtype, names):
-    """By their labels."""
+def compiled_kernels(target, head_dim, dtype, names):
+    """The kernels that the back ends compile for this target, by their labels."""
     found = {}
     launch = Launcher.__call__
 
@@ -73,8 +77,8 @@ def compiled_kernels(target, width, dtype, names):
         patch.object(Launcher, "__call__", launch_both_ways),
         patch.object(triton.JITFunction, "warmup", note),
     ):
-        sample.answers(gpu, torch.device("cpu"), dtype, (width, width))
-        batch_sample.answers(batch_gpu.launch, torch.device("cpu"), dtype, 16, width)
+        sample.results(gpu, torch.device("cpu"), dtype, (head_dim, head_dim))
+        batch_sample.results(batch_gpu.launch, torch.device("cpu"), dtype, 16, head_dim)
     return found
 
 
@@ -83,7 +87,7 @@ def is_same(ours, own):
 
 
 def registers_and_spills(compiled):
-    """For one thread. Spills are in bytes."""
+    """The registers that one thread uses, and the bytes that it spills."""
     if "amdgcn" in compiled.asm:
         fields = dict(re.findall(r"\.(\w+): +(\d+)", compiled.asm["amdgcn"]))
         spills = int(fields["private_segment_fixed_size"]) + 4 * int(fields["vgpr_spill_count"])
@@ -99,15 +103,15 @@ def registers_and_spills(compiled):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("builds", default=BUILDS, nargs="*", metavar="TARGET:WIDTH:DTYPE")
+    parser.add_argument("builds", default=BUILDS, nargs="*", metavar="TARGET:HEAD_DIM:DTYPE")
     parser.add_argument("--kernels", nargs="+")
     options = parser.parse_args()
 
     faults = 0
     for build in options.builds:
-        name, width, dtype = build.split(":")
+        name, head_dim, dtype = build.split(":")
         target, most_shared = TARGETS[name]
-        for label, compiled in compiled_kernels(target, int(width), getattr(torch, dtype), options.kernels).items():
+        for label, compiled in compiled_kernels(target, int(head_dim), getattr(torch, dtype), options.kernels).items():
             registers, spills = registers_and_spills(compiled)
             shared = compiled.metadata.shared / 1024
             has_tensor_cores = name != "sm_75" and dtype != "float32"  # without, a few spills cannot be avoided

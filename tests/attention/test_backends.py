@@ -11,13 +11,13 @@ from fake_device import DEVICE
 
 from kvcompress.attention import attend, backends, check_backend, dispatch, portable
 
-BIT_WIDTHS = (16, 16)
+HEAD_DIMS = (16, 16)
 
 
 @pytest.fixture
 def kernels(monkeypatch):
     """Stands in for the Triton back end, on the fake device. It is right until a test breaks it."""
-    kernels = SimpleNamespace(attend=portable.attend, tally=portable.tally, accepts=lambda *call: True)
+    kernels = SimpleNamespace(attend=portable.attend, sum_attention=portable.sum_attention, accepts=lambda *call: True)
     for module in backends, dispatch:
         monkeypatch.setattr(module, "load", {"triton": kernels, "portable": portable}.get)
     monkeypatch.setattr(backends, "_TRITON_DEVICE", "fake")
@@ -32,11 +32,11 @@ def crashing(*call):
 
 
 def test_kernels_that_agree_are_checked_once_and_then_used(kernels):
-    assert check_backend(DEVICE, torch.float32, BIT_WIDTHS) == ("triton", 0, True)
+    assert check_backend(DEVICE, torch.float32, HEAD_DIMS) == ("triton", 0, True)
     kernels.attend = lambda *call: "from the kernel"
     assert make_call([[9]], device=DEVICE).through(attend) == "from the kernel"
     assert backends.backend_name(torch.device(DEVICE), torch.float32, (576, 512)) == "portable"
-    assert backends.backend_name(torch.device(DEVICE), torch.float64, BIT_WIDTHS) == "portable"
+    assert backends.backend_name(torch.device(DEVICE), torch.float64, HEAD_DIMS) == "portable"
 
 
 @pytest.mark.parametrize(
@@ -49,7 +49,7 @@ def test_kernels_that_agree_are_checked_once_and_then_used(kernels):
             lambda query, layer, buffer, *rest: portable.attend(query, layer, buffer._replace(mask=None), *rest),
             "differ",
         ),
-        ("tally", lambda *call: portable.tally(*call[:4], None), "differ"),
+        ("sum_attention", lambda *call: portable.sum_attention(*call[:4], None), "differ"),
     ],
 )
 def test_kernels_that_fail_or_differ_give_one_warning_and_the_portable_path(kernels, name, broken, message):
@@ -64,14 +64,14 @@ def test_kernels_that_fail_or_differ_give_one_warning_and_the_portable_path(kern
 
 
 @pytest.mark.parametrize(
-    ("capability", "width", "name"), [((7, 5), 256, "portable"), ((7, 5), 128, "triton"), ((8, 0), 256, "triton")]
+    ("capability", "head_dim", "name"), [((7, 5), 256, "portable"), ((7, 5), 128, "triton"), ((8, 0), 256, "triton")]
 )
-def test_wide_heads_on_a_t4_take_the_portable_path_at_once(kernels, monkeypatch, capability, width, name):
+def test_wide_heads_on_a_t4_take_the_portable_path_at_once(kernels, monkeypatch, capability, head_dim, name):
     checks = []
     monkeypatch.setattr(backends, "_TRITON_DEVICE", "cuda")
     monkeypatch.setattr(torch.cuda, "get_device_capability", lambda device: capability)
     monkeypatch.setattr(backends.sample, "difference", lambda *arguments: checks.append(arguments) or 0.0)
-    assert backends.backend_name(torch.device("cuda", 0), torch.float16, (width, width)) == name
+    assert backends.backend_name(torch.device("cuda", 0), torch.float16, (head_dim, head_dim)) == name
     assert len(checks) == (name == "triton")
 
 
@@ -85,9 +85,9 @@ def test_the_variable_forces_a_back_end_with_no_check(kernels, monkeypatch):
     assert check_backend("cpu", torch.float32).name == "portable"
     monkeypatch.setenv(backends.VARIABLE, "triton")
     with pytest.raises(RuntimeError, match="no compiler"):
-        make_call([[9]], device=DEVICE).through(attend)  # a layer keeps its back end until its pages change
+        make_call([[9]], device=DEVICE).through(attend)  # a layer keeps its back end until it is compressed again
     kernels.attend = lambda *call: portable.attend(*call) * 1.1
-    assert check_backend(DEVICE, torch.float32, BIT_WIDTHS) == ("triton", pytest.approx(0.1), False)
+    assert check_backend(DEVICE, torch.float32, HEAD_DIMS) == ("triton", pytest.approx(0.1), False)
 
 
 @pytest.mark.parametrize(
@@ -103,5 +103,5 @@ def test_a_bad_value_of_the_variable_is_refused(kernels, monkeypatch, value, dev
 
 def test_the_cpu_back_end_agrees_with_the_portable_path(monkeypatch):
     monkeypatch.delenv(backends.VARIABLE, raising=False)
-    name, difference, agrees = check_backend("cpu", torch.float32, BIT_WIDTHS)
+    name, difference, agrees = check_backend("cpu", torch.float32, HEAD_DIMS)
     assert name == "cpu" and 0 < difference < 1e-4 and agrees

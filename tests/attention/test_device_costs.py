@@ -11,7 +11,7 @@ from kvcompress.attention.softmax import Softmax
 from kvcompress.storage.entries import KVEntries
 
 MIXES = [(32,), (4,), (8,), (2, 4, 8)]
-LLAMA = {"group": 4, "widths": (128, 128), "dtype": torch.bfloat16, "device": DEVICE}
+LLAMA = {"group": 4, "head_dims": (128, 128), "dtype": torch.bfloat16, "device": DEVICE}
 
 # Each has an MPS kernel, or is made of others that do, in native_functions.yaml of torch 2.6.0.
 ON_MPS = """
@@ -45,7 +45,7 @@ def test_the_fake_device_counts_and_refuses(usage):
 
 
 @pytest.mark.parametrize(("bits", "most"), [((32,), 36), ((4,), 57), ((2, 4, 8), 81)])
-def test_a_decode_step_never_waits_and_a_further_head_or_row_is_free(usage, bits, most):
+def test_a_decode_step_never_waits_and_a_further_head_or_sequence_is_free(usage, bits, most):
     counts = set()
     for lengths in [[30]], [[30, 0, 200, 7], [9, 90, 1, 50]]:
         call = make_call(lengths, bits, **LLAMA)
@@ -70,24 +70,24 @@ def test_a_long_input_takes_the_fused_kernel_in_half_precision(usage, bits):
     assert usage.waits == 0
 
 
-def tally_arguments(heads, size, count):
+def sums_arguments(heads, size, count):
     keys = torch.randn(heads, size, 128, dtype=torch.bfloat16, device=DEVICE)
     queries = torch.randn(heads, count, 128, device=DEVICE)
     return queries, KVEntries.plain(keys, keys), Softmax(), queries.new_zeros(heads, count), None
 
 
-def test_a_tally_takes_few_operations(usage):
-    arguments = tally_arguments(4, 100, 50)
+def test_attention_sums_take_few_operations(usage):
+    arguments = sums_arguments(4, 100, 50)
     usage.reset()
-    portable.tally(*arguments)
+    portable.sum_attention(*arguments)
     assert usage.operations <= 20 and usage.waits == usage.uploads == 0
 
 
-def test_a_large_tally_holds_less_than_twice_the_pairs(usage, monkeypatch):
+def test_large_attention_sums_hold_less_than_twice_the_entries(usage, monkeypatch):
     monkeypatch.setattr(portable.sums, "_BLOCK", 1)
-    arguments = tally_arguments(1, 3000, 300)
+    arguments = sums_arguments(1, 3000, 300)
     usage.reset()
-    portable.tally(*arguments)
+    portable.sum_attention(*arguments)
     assert usage.peak_bytes < 2 * 3000 * 2 * 128 * 2
 
 
@@ -95,18 +95,18 @@ def test_every_operation_exists_on_a_mac(usage):
     options = {"bits": (2, 8, 32), "sources": [0, 0], "padding": True, "window": True, **LLAMA}
     calls = [make_call([[40, 9]], count=count, **options) for count in (1, 3, 40)]
     calls.append(make_call([[40, 9]], count=3, cap=2.0, sinks=True, **options))
-    queries, entries, _, rivals, _ = tally_arguments(1, 10, 10)
+    queries, entries, _, other_log_mass, _ = sums_arguments(1, 10, 10)
     usage.reset()
     for call in calls:
         call.through(attend)
-    portable.tally(queries, entries, Softmax(2.0), rivals, entries.positions[0])
+    portable.sum_attention(queries, entries, Softmax(2.0), other_log_mass, entries.positions[0])
     assert set(usage.names) <= set(ON_MPS.split())
 
 
 @pytest.mark.parametrize("block", [2000, 2**24])
 @pytest.mark.parametrize("seed", range(12))
-def test_a_macs_spare_slots_change_no_answer(seed, block, monkeypatch):
-    monkeypatch.setattr(portable.paged, "_BLOCK", block)
+def test_a_macs_spare_slots_change_no_output(seed, block, monkeypatch):
+    monkeypatch.setattr(portable.decode, "_BLOCK", block)
     with fake_device.running_as_a_mac():
         call = random_call(seed, longest=30, count=1 + seed % 3, device=DEVICE)
         assert call.layer.keys.shape[2] > call.layer.num_buffered

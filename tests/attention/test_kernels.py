@@ -14,9 +14,9 @@ from kvcompress.experiments.decoding import open_loop
 from kvcompress.storage.entries import KVEntries
 
 
-@pytest.mark.parametrize("tally", [cpu.tally, portable.tally], ids=["compiled", "portable"])
+@pytest.mark.parametrize("sum_attention", [cpu.sum_attention, portable.sum_attention], ids=["compiled", "portable"])
 @given(st.integers(1, 300), st.integers(1, 70), st.booleans(), st.booleans())
-def test_the_stats_of_a_rows_attention(tally, length, count, special, rivalled):
+def test_the_stats_of_a_sequences_attention(sum_attention, length, count, special, has_other_keys):
     generator = torch.Generator().manual_seed(length)
 
     def normal(*shape):
@@ -25,16 +25,16 @@ def test_the_stats_of_a_rows_attention(tally, length, count, special, rivalled):
     entries = KVEntries(normal(length, 7), normal(length, 5), normal(length), torch.arange(length).expand(2, -1))
     entries.log_weights[:, 1::7] = -torch.inf
     queries = normal(3, count, 7) / 2
-    rivals = 3 * normal(3, count)
+    other_log_mass = 3 * normal(3, count)
     softmax = Softmax(3.0, normal(3)) if special else Softmax()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(cpu, "tally", tally)
+        patch.setattr(cpu, "sum_attention", sum_attention)
         patch.setattr(portable.sums, "_BLOCK", 2000)
-        found = stats.AttentionStats.of(queries, entries, softmax, rivals if rivalled else None)
+        found = stats.AttentionStats.of(queries, entries, softmax, other_log_mass if has_other_keys else None)
 
     logits = queries.double() @ entries.keys.double().mT[:, None]
     masses = ((3 * torch.tanh(logits / 3) if special else logits) + entries.log_weights[:, None, None]).exp()
-    total = masses.sum(3) + rivalled * rivals.exp() + (softmax.sinks.exp()[..., None] if special else 0)
+    total = masses.sum(3) + has_other_keys * other_log_mass.exp() + (softmax.sinks.exp()[..., None] if special else 0)
     weights = masses / total[..., None]
     share = masses.sum(3) / total
     expected = {
@@ -51,7 +51,7 @@ def test_the_stats_of_a_rows_attention(tally, length, count, special, rivalled):
 
 
 @pytest.mark.parametrize("chunk", [1, 5])
-def test_a_model_with_heads_of_an_odd_width_runs_on_the_kernels(chunk, monkeypatch):
+def test_a_model_with_an_odd_head_dim_runs_on_the_kernels(chunk, monkeypatch):
     model = tiny(head_dim=10)
     ids = tokens(110)
     cache = CompressedCache(model, CompressionConfig(budget=50))

@@ -5,7 +5,7 @@ from dataclasses import replace
 import fake_device
 import pytest
 import torch
-from calls import check_tally, make_call, random_call, random_tally
+from calls import check_sums, make_call, random_call, random_sums_call
 from tiny import close, feed, tiny, tokens
 
 from kvcompress import CompressedCache, CompressionConfig
@@ -26,9 +26,9 @@ TOLERANCE = {torch.float32: 2e-5, torch.float16: 4e-3, torch.bfloat16: 3e-2}
 @pytest.fixture(autouse=True)
 def only_triton(monkeypatch):
     monkeypatch.setenv("KVCOMPRESS_BACKEND", "triton")
-    monkeypatch.setattr(gpu, "_STEP_SPLIT", 64)
+    monkeypatch.setattr(gpu, "_DECODE_SPLIT", 64)
     monkeypatch.setattr(portable, "attend", None)
-    monkeypatch.setattr(portable, "tally", None)
+    monkeypatch.setattr(portable, "sum_attention", None)
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -38,13 +38,13 @@ def test_triton_attention_matches_brute_force(seed):
     assert call.error(call.through(attend)) < TOLERANCE[dtype]
 
 
-def test_triton_joins_splits_that_cross_banks_and_tiles_of_queries():
+def test_triton_joins_splits_that_cross_packed_tensors_and_tiles_of_queries():
     options = {"padding": True, "window": True, "sinks": True, "masked": True}
-    call = make_call([[300]], (2, 4, 8, 32), group=3, widths=(64, 40), count=7, earlier=70, **options)
+    call = make_call([[300]], (2, 4, 8, 32), group=3, head_dims=(64, 40), count=7, earlier=70, **options)
     assert call.error(call.through(attend)) < 2e-5
 
 
-def test_triton_reads_wide_positions_and_a_tail_with_any_strides():
+def test_triton_reads_wide_positions_and_a_buffer_with_any_strides():
     call = make_call([[40]], (4, 32), window=True, seed=1)
     packed_tensors = tuple(
         replace(packed, positions=packed.positions.int() + 2**16) for packed in call.layer.segment.packed_tensors
@@ -61,14 +61,14 @@ def test_triton_serves_a_layer_that_kept_nothing():
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_the_triton_tally_matches_brute_force(seed):
+def test_the_triton_attention_sums_match_brute_force(seed):
     dtype = DTYPES[seed % 3]
-    arguments = random_tally(seed, dtype, longest=90, most_queries=70)
-    check_tally(gpu.tally(*arguments), *arguments, tolerance=2e-3 if dtype == torch.float16 else 1e-4)
+    arguments = random_sums_call(seed, dtype, longest=90, most_queries=70)
+    check_sums(gpu.sum_attention(*arguments), *arguments, tolerance=2e-3 if dtype == torch.float16 else 1e-4)
 
 
-def test_a_rows_bits_do_not_depend_on_the_other_rows(monkeypatch):
-    monkeypatch.setattr(gpu, "_STEP_SPLIT", 32)
+def test_a_sequences_bits_do_not_depend_on_the_other_sequences(monkeypatch):
+    monkeypatch.setattr(gpu, "_DECODE_SPLIT", 32)
     call = make_call([[100], [2200]], (4, 32))
     in_the_batch = call.through(attend)[:1]
     call.layer.reorder([0], torch.tensor([0]))
@@ -76,14 +76,16 @@ def test_a_rows_bits_do_not_depend_on_the_other_rows(monkeypatch):
     assert torch.equal(replace(call, query=call.query[:1], buffer=buffer).through(attend), in_the_batch)
 
 
-def test_a_heads_tally_does_not_depend_on_the_other_heads():
+def test_a_heads_attention_sums_do_not_depend_on_the_other_heads():
     generator = torch.Generator().manual_seed(0)
     queries, keys, values = (torch.randn(2, size, 16, generator=generator).half() for size in (5, 2200, 2200))
     entries = KVEntries.plain(keys, values)
     entries = entries.without(entries.positions >= torch.tensor([[100], [2200]]))
-    rivals = torch.zeros(2, 5)
-    outputs, log_masses, sums = gpu.tally(queries, entries, Softmax(), rivals, None)
-    alone = gpu.tally(queries[:1], KVEntries.plain(keys[:1, :100], values[:1, :100]), Softmax(), rivals[:1], None)
+    other_log_mass = torch.zeros(2, 5)
+    outputs, log_masses, sums = gpu.sum_attention(queries, entries, Softmax(), other_log_mass, None)
+    alone = gpu.sum_attention(
+        queries[:1], KVEntries.plain(keys[:1, :100], values[:1, :100]), Softmax(), other_log_mass[:1], None
+    )
     close(alone, (outputs[:1], log_masses[:1], sums[:1, :, :100]), 0)
 
 
@@ -95,7 +97,7 @@ def test_triton_leaves_gradients_and_mismatched_calls_to_the_portable_path(monke
 
 
 def test_triton_writes_one_token_and_nothing_else():
-    layer = make_call([[5, 5], [5, 5]], widths=(10, 21)).layer
+    layer = make_call([[5, 5], [5, 5]], head_dims=(10, 21)).layer
     layer.backends[torch.float32] = "triton"  # as its first attention would note
     keys = torch.randn(2, 1, 2, 10).transpose(1, 2)
     values = torch.randn(2, 2, 1, 42)[..., ::2]
@@ -120,8 +122,8 @@ def test_a_model_gives_the_same_logits_through_triton(monkeypatch):
     close(*logits)
 
 
-def test_a_triton_decode_step_takes_the_stock_caches_three_operations(monkeypatch):
-    """Those are two concatenations and the fused kernel."""
+def test_a_triton_decode_step_takes_the_full_caches_three_operations(monkeypatch):
+    """The full cache's three are two concatenations and the fused kernel."""
     launch = Launcher.__call__
 
     def counted(launcher, *arguments):

@@ -57,7 +57,7 @@ def python_calls(model, cache):
     return calls
 
 
-def test_a_decode_step_makes_few_more_python_calls_than_the_stock_caches(empty_kernels, monkeypatch):
+def test_a_decode_step_makes_few_more_python_calls_than_the_full_caches(empty_kernels, monkeypatch):
     model = tiny(num_hidden_layers=16)
     caches = DynamicCache(config=model.config), CompressedCache(model, CompressionConfig(memory="1/8"))
     monkeypatch.setenv("KVCOMPRESS_BACKEND", "portable")
@@ -70,12 +70,19 @@ def test_a_decode_step_makes_few_more_python_calls_than_the_stock_caches(empty_k
     monkeypatch.setattr(torch.Tensor, "is_cpu", False)  # or torch would write the new token
     for cache in caches * 2:
         feed(model, cache, tokens(1))
-    stock, ours = (python_calls(model, cache) for cache in caches)
+    full, ours = (python_calls(model, cache) for cache in caches)
     assert ours[Launcher.__call__.__code__] == 3 * 16
-    assert ours.total() <= 1.4 * stock.total()
+    assert ours.total() <= 1.4 * full.total()
 
 
-def test_what_was_prepared_for_pages_goes_with_them(empty_kernels):
+@pytest.mark.parametrize("name", ["append_token", "attend_split", "merge_splits", "attend_batch", "sum_by_entry"])
+def test_do_not_specialize_names_only_arguments_that_exist(name):
+    """Triton ignores any other name, and `Launcher` would then reuse a kernel that was built for one value."""
+    kernel = getattr(variants, name)
+    assert set(kernel.kwargs["do_not_specialize"]) <= set(inspect.signature(kernel.fn).parameters)
+
+
+def test_what_was_prepared_for_a_segment_is_freed_with_it(empty_kernels):
     call = make_call([[9]], (4, 32))
     call.through(gpu.attend)
     key = id(call.layer.segment)

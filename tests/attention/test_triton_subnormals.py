@@ -39,7 +39,7 @@ def gfx90a(monkeypatch):
 
 @pytest.mark.parametrize("bits", [2, 8, 32])
 def test_small_weights_beside_a_sink_count(monkeypatch, bits):
-    monkeypatch.setattr(gpu, "_STEP_SPLIT", 1024)
+    monkeypatch.setattr(gpu, "_DECODE_SPLIT", 1024)
     call = make_call([[1000]], (bits,), dtype=torch.float16, earlier=0, key_offset=0.0)
     (packed,) = call.layer.segment.packed_tensors
     packed.log_weights[0] = 12
@@ -47,11 +47,11 @@ def test_small_weights_beside_a_sink_count(monkeypatch, bits):
     assert call.error(call.through(gpu.attend)) < 4e-3
 
 
-def test_the_tally_keeps_all_bits_of_a_query():
+def test_the_attention_sums_keep_all_bits_of_a_query():
     generator = torch.Generator().manual_seed(0)
     queries = torch.randn(1, 20, 16, generator=generator) / 16
     keys = 64 * torch.randn(1, 1, 16, generator=generator).half()
-    _, log_masses, _ = gpu.tally(queries, KVEntries.plain(keys, keys), Softmax(), torch.zeros(1, 20), None)
+    _, log_masses, _ = gpu.sum_attention(queries, KVEntries.plain(keys, keys), Softmax(), torch.zeros(1, 20), None)
     assert (log_masses - (queries.double() @ keys.double().mT)[..., 0]).abs().max() < 1e-4
 
 

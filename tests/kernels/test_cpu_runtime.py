@@ -11,34 +11,36 @@ import numba
 import numpy as np
 import pytest
 import torch
-from test_cpu_attention import case, tally_inputs
+from test_cpu_attention import case, sums_inputs
 
 from kvcompress.attention import cpu
 from kvcompress.attention.softmax import Softmax
-from kvcompress.kernels.cpu import compiling, memory
-from kvcompress.kernels.cpu.arrays import address_of, aligned
+from kvcompress.kernels.cpu import compiling
+from kvcompress.kernels.cpu.intrinsics import memory
+from kvcompress.kernels.cpu.intrinsics.arrays import address_of, aligned
 from kvcompress.kernels.cpu.layout import FLOAT16
-from kvcompress.kernels.cpu.threads import claim, launch, on_every_thread
+from kvcompress.kernels.cpu.threads import fetch_add, launch, on_every_thread
 
 
 def use_every_kernel():
     case([40] * 4, 3, 1).compiled()
     case([40] * 4, 3, 2).compiled()
-    queries, entries, rivals, oldest = tally_inputs([5, 5], 2)
-    cpu.tally(queries, entries, Softmax(), rivals, oldest)
+    queries, entries, other_log_mass, oldest = sums_inputs([5, 5], 2)
+    cpu.sum_attention(queries, entries, Softmax(), other_log_mass, oldest)
 
 
 LATER_RUN = """
 import multiprocessing, torch
 from test_cpu_runtime import use_every_kernel
-from kvcompress.kernels.cpu import attention, tally
+from kvcompress.kernels.cpu import attention
+from kvcompress.kernels.cpu.prefill import sums
 
 torch.set_num_threads(1)
 torch.set_num_threads = None  # a call of it can break MKL's batched inverses
 use_every_kernel()
 assert torch.get_num_threads() == 1
 assert multiprocessing.get_start_method(allow_none=True) is None
-for kernel in (attention.attend, tally.tally):
+for kernel in (attention.attend, sums.sum_attention):
     assert kernel.stats.cache_hits and not kernel.stats.cache_misses
 """
 
@@ -65,19 +67,19 @@ def test_a_forked_worker_with_one_thread_can_use_them(two_threads):
 
 
 @on_every_thread
-def allocate(floats, claimed):
-    room = aligned(floats)
-    room[0] = claim(claimed, 0)
-    claimed[1] = address_of(room)  # or LLVM would drop the array
+def allocate(floats, counters):
+    scratch = aligned(floats)
+    scratch[0] = fetch_add(counters, 0)
+    counters[1] = address_of(scratch)  # or LLVM would drop the array
 
 
 def test_every_thread_runs_and_one_without_memory_raises(two_threads):
-    kernel = numba.njit(lambda floats, claimed, threads: allocate(threads, floats, claimed))
-    claimed = np.zeros(2, np.int64)
-    launch(kernel, 10, claimed)
-    assert claimed[0] == min(2, numba.config.NUMBA_NUM_THREADS)
+    kernel = numba.njit(lambda floats, counters, threads: allocate(threads, floats, counters))
+    counters = np.zeros(2, np.int64)
+    launch(kernel, 10, counters)
+    assert counters[0] == min(2, numba.config.NUMBA_NUM_THREADS)
     with pytest.raises(MemoryError, match="CPU kernel"):
-        launch(kernel, 2**58, claimed)
+        launch(kernel, 2**58, counters)
 
 
 def write_kernel(folder, name, body, imports=""):
@@ -130,10 +132,10 @@ def test_the_disk_cache_goes_by_the_content_of_helpers(fresh_outer, tmp_path):
 
 def test_the_disk_cache_notices_an_edit_to_the_vector_type(fresh_outer, tmp_path, monkeypatch):
     beside = tmp_path / "cpu"
-    beside.mkdir()
+    (beside / "intrinsics").mkdir(parents=True)
     monkeypatch.setattr(compiling, "__file__", str(beside / "compiling.py"))
     for text, hit in (("LANES = 16", False), ("LANES = 16", True), ("LANES = 64", False)):
-        (beside / "vectors.py").write_text(text)
+        (beside / "intrinsics" / "vectors.py").write_text(text)
         kernel = fresh_outer()
         assert kernel() == 1 and bool(kernel.stats.cache_hits) == hit
 

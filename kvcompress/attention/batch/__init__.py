@@ -1,4 +1,8 @@
-"""Attention for all the requests of an engine's step at once: each has its own pages, and a tail in shared blocks."""
+"""Attention for all the requests of an engine's step at once.
+
+Each request has a compressed segment of its own, and uncompressed tokens in the engine's shared blocks. Shapes use R
+requests with T new tokens in all, and blocks of N tokens.
+"""
 
 from kvcompress.attention.batch.dispatch import attend, can_be_captured
 from kvcompress.attention.batch.step import Step

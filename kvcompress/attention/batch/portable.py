@@ -1,4 +1,4 @@
-"""A step in plain torch, for any device. It takes the requests one by one and copies their tails, so it is slow."""
+"""A step in plain torch, for any device. It takes the requests one by one and copies their blocks, so it is slow."""
 
 import torch
 from torch import Tensor
@@ -19,10 +19,12 @@ def attend(
     """See `dispatch.attend`."""
     starts = step.starts.tolist()
     tokens = starts[-1]
-    size = layer.blocks.shape[3]
+    block_size = layer.blocks.shape[3]
     slots = step.slots[:tokens]
     real = slots >= 0
-    layer.blocks[slots[real] // size, :, :, slots[real] % size] = torch.stack([keys, values], 2)[:tokens][real]
+    layer.blocks[slots[real] // block_size, :, :, slots[real] % block_size] = torch.stack([keys, values], 2)[:tokens][
+        real
+    ]
 
     output[tokens:] = 0
     requests = zip(step.num_compressed.tolist(), step.lengths.tolist(), step.segment_slots.tolist(), strict=True)
@@ -37,18 +39,18 @@ def attend(
 
 def read_buffer(blocks: Tensor, block_ids: Tensor, start: int, end: int) -> tuple[Tensor, Tensor]:
     """Copies of a request's keys and values `[1, H, end - start, D]`. `block_ids` is its row of the block table."""
-    size = blocks.shape[3]
-    used = blocks[block_ids[start // size : -(-end // size)].long()]
-    keys, values = used.permute(2, 1, 0, 3, 4).flatten(2, 3).narrow(2, start % size, end - start)
+    block_size = blocks.shape[3]
+    used = blocks[block_ids[start // block_size : -(-end // block_size)].long()]
+    keys, values = used.permute(2, 1, 0, 3, 4).flatten(2, 3).narrow(2, start % block_size, end - start)
     return keys[None], values[None]
 
 
 def _attend_request(query: Tensor, segment: Segment | None, buffer: UncompressedBuffer, scaling: float) -> Tensor:
-    """`[1, t, H G, D]` for `query [1, H G, t, D]`."""
+    """The attention output `[1, t, H G, D]` for `query [1, H G, t, D]`."""
     if segment is not None:
-        store = LayerStore()
-        store.segment = segment
-        return portable.attend(query, store, buffer, scaling, Softmax())
+        layer_store = LayerStore()
+        layer_store.segment = segment
+        return portable.attend(query, layer_store, buffer, scaling, Softmax())
     count = query.shape[2]
     length = buffer.keys.shape[2]
     seen = query.new_ones(count, length, dtype=torch.bool).tril(length - count)

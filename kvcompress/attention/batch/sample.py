@@ -20,45 +20,50 @@ _ENTRIES = 200
 _NEW = 14  # tokens of a prefill: enough for two tiles of queries
 
 
-def difference(attend: Callable[..., None], device: torch.device, dtype: torch.dtype, block: int, width: int) -> float:
-    return largest_difference(*(answers(each, device, dtype, block, width) for each in (attend, portable.attend)))
+def difference(
+    attend: Callable[..., None], device: torch.device, dtype: torch.dtype, block_size: int, head_dim: int
+) -> float:
+    return largest_difference(
+        *(results(each, device, dtype, block_size, head_dim) for each in (attend, portable.attend))
+    )
 
 
 @torch.no_grad()
-def answers(
-    attend: Callable[..., None], device: torch.device, dtype: torch.dtype, block: int, width: int
+def results(
+    attend: Callable[..., None], device: torch.device, dtype: torch.dtype, block_size: int, head_dim: int
 ) -> list[Tensor]:
-    """The outputs of a decode and a prefill with pages and of a prefill without; and the blocks after the step."""
+    """Run a decode and a prefill with a segment, and a prefill without. Return their outputs, and then the blocks."""
     normal = normal_numbers(device, dtype)
-    blocks = normal(6, _HEADS, 2, block, width)
+    blocks = normal(6, _HEADS, 2, block_size, head_dim)
     table = PageTable([blocks], segment_slots=2)
     counts = [1, _NEW, _NEW]
-    step = _step(block, device)
-    query, keys, values = normal(sum(counts), _HEADS * (_GROUP + 2), width).split([_HEADS * _GROUP, _HEADS, _HEADS], 1)
+    step = _step(block_size, device)
+    query, keys, values = normal(sum(counts), _HEADS * (_GROUP + 2), head_dim).split(
+        [_HEADS * _GROUP, _HEADS, _HEADS], 1
+    )
     output = query.new_empty(query.shape)
     with without_autocast(device):
-        entries = KVEntries.plain(*(normal(2, _HEADS, _ENTRIES, width) + normal(2, _HEADS, 1, width)))
-        segment = compressed_layer(
-            replace(entries, log_weights=normal(_HEADS, _ENTRIES).float() - 2), BIT_WIDTHS
-        ).segment
+        entries = KVEntries.plain(*(normal(2, _HEADS, _ENTRIES, head_dim) + normal(2, _HEADS, 1, head_dim)))
+        entries = replace(entries, log_weights=normal(_HEADS, _ENTRIES).float() - 2)
+        segment = compressed_layer(entries, BIT_WIDTHS).segment
         assert segment is not None
         table.put(1, [segment])
-        attend(query, keys, values, table.layers[0], step, width**-0.5, output)
+        attend(query, keys, values, table.layers[0], step, head_dim**-0.5, output)
     return [*output.split(counts), blocks]
 
 
-def _step(block: int, device: torch.device) -> Step:
-    """Each request has two blocks. The first two tails begin inside one, and end in the other."""
+def _step(block_size: int, device: torch.device) -> Step:
+    """Each request has two blocks. In the first two, the uncompressed tokens begin in one and end in the other."""
 
     def column(*numbers: int) -> Tensor:
         return torch.tensor(numbers, dtype=torch.int32, device=device)
 
     return Step(
         starts=column(0, 1, 1 + _NEW, 1 + 2 * _NEW),
-        lengths=column(block + 5, block + _NEW, _NEW),
-        num_compressed=column(3, block - 7, 0),
+        lengths=column(block_size + 5, block_size + _NEW, _NEW),
+        num_compressed=column(3, block_size - 7, 0),
         segment_slots=column(1, 1, NO_SEGMENT),
         block_table=column(4, 1, 5, 2, 0, 3).view(3, 2),
-        slots=column(block + 4, *range(2 * block, 2 * block + _NEW), *range(_NEW)).long(),
+        slots=column(block_size + 4, *range(2 * block_size, 2 * block_size + _NEW), *range(_NEW)).long(),
         most_new=_NEW,
     )

@@ -1,4 +1,4 @@
-"""Where each request's pages are, as numbers and addresses that a kernel can read.
+"""Where each request's compressed segment is, as numbers and addresses that a kernel can read.
 
 The table is allocated once, so its own address never changes, and a CUDA graph that has captured it stays valid.
 """
@@ -11,31 +11,29 @@ import torch
 from torch import Tensor
 
 from kvcompress.storage.quantiser import UNQUANTISED
-from kvcompress.storage.segment import BIT_WIDTHS, PackedTensor, Segment
+from kvcompress.storage.segment import BIT_WIDTHS, Segment
 
-NO_SEGMENT = 0  # a seat that always stays empty
-_ALIGNMENT = 16  # bytes, of a bank's keys and values
+NO_SEGMENT = 0  # a segment slot that always stays empty
+_ALIGNMENT = 16  # bytes, of a packed tensor's keys and values
 
 
 class Header(NamedTuple):
-    """A row of `PagedLayer.headers`. An empty seat's is all zeros."""
+    """A row of `SegmentLayer.headers`. An empty segment slot's row is all zeros."""
 
     quantised_tensors: int = 0
-    all_packed_tensors: int = 0  # the unrounded one, if there is any, comes last
-    longest_quantised: int = 0  # the most rounded pairs in a head
-    longest_unquantised: int = 0
-    key_mean: int = 0  # the address of [H, D] float16, if any bank is rounded
+    all_packed_tensors: int = 0  # the unquantised one, if there is any, comes last
+    key_mean: int = 0  # the address of [H, D] float16, if any packed tensor is quantised
     key_scale: int = 0
     value_mean: int = 0
     value_scale: int = 0
 
 
 class PackedRow(NamedTuple):
-    """A row of `PagedLayer.banks`: two numbers, then the addresses of a `Bank`'s tensors."""
+    """A row of `SegmentLayer.packed_tensors`: two numbers, then the addresses of a `PackedTensor`'s tensors."""
 
     bits: int = 0
     position_bytes: int = 0
-    keys: int = 0  # in the blocks' dtype if `bits` is UNROUNDED
+    keys: int = 0  # in the blocks' dtype if `bits` is UNQUANTISED
     values: int = 0
     steps: int = 0
     log_weights: int = 0
@@ -48,13 +46,13 @@ class SegmentLayer:
     """All that one layer holds, for all requests. It and its contiguous tensors last as long as the engine."""
 
     blocks: Tensor  # [blocks, H, 2, N, D]: the keys of N tokens, then their values; N is a multiple of 16
-    headers: Tensor  # [seats, len(Header)] int64
-    packed_tensors: Tensor  # [seats, len(WIDTHS), len(BankRow)] int64; a seat's first `all_banks` rows count
-    segment: list[Segment | None]  # by seat: what the addresses point into
+    headers: Tensor  # [segment slots, len(Header)] int64
+    packed_tensors: Tensor  # [segment slots, len(BIT_WIDTHS), len(PackedRow)] int64; the header says how many count
+    segment: list[Segment | None]  # by segment slot: these keep the addresses valid
 
 
 class PageTable:
-    """A *seat* holds one request's pages in every layer. Several seats may hold the same pages."""
+    """A segment slot holds one request's segment in every layer. Several slots may hold the same segments."""
 
     def __init__(self, blocks: Sequence[Tensor], segment_slots: int) -> None:
         """`blocks` has each layer's pool, `[blocks, H, 2, N, D]`."""
@@ -69,16 +67,16 @@ class PageTable:
             for pool, headers, packed_tensors in zip(blocks, self._headers, self._packed_tensors, strict=True)
         ]
 
-    def put(self, segment_slot: int, segment: Sequence[Segment]) -> None:
-        """Let a seat hold these pages of one row, by layer, in place of what it held."""
+    def put(self, segment_slot: int, segments: Sequence[Segment]) -> None:
+        """Put one sequence's segments, one per layer, into a slot, in place of what it held."""
         if segment_slot == NO_SEGMENT:
-            raise ValueError(f"Seat {NO_SEGMENT} must stay empty.")
-        for layer, layer_segment in zip(self.layers, segment, strict=True):
-            _check_fits(layer_segment, layer.blocks)
-        self._headers[:, segment_slot] = torch.tensor([_header(each) for each in segment], device="cpu")
-        self._packed_tensors[:, segment_slot] = torch.tensor([_packed_rows(each) for each in segment], device="cpu")
-        for layer, layer_segment in zip(self.layers, segment, strict=True):
-            layer.segment[segment_slot] = layer_segment
+            raise ValueError(f"Segment slot {NO_SEGMENT} must stay empty.")
+        for layer, segment in zip(self.layers, segments, strict=True):
+            _check_fits(segment, layer.blocks)
+        self._headers[:, segment_slot] = torch.tensor([_header(each) for each in segments], device="cpu")
+        self._packed_tensors[:, segment_slot] = torch.tensor([_packed_rows(each) for each in segments], device="cpu")
+        for layer, segment in zip(self.layers, segments, strict=True):
+            layer.segment[segment_slot] = segment
 
     def clear(self, segment_slot: int) -> None:
         self._headers[:, segment_slot] = 0
@@ -90,17 +88,7 @@ def _header(segment: Segment) -> Header:
     quantised = [packed for packed in segment.packed_tensors if packed.bits != UNQUANTISED]
     bases = [basis for basis in (segment.key_basis, segment.value_basis) if basis is not None]
     addresses = [_address(tensor) for basis in bases for tensor in (basis.mean, basis.scale)]
-    return Header(
-        len(quantised),
-        len(segment.packed_tensors),
-        _longest(quantised),
-        _longest(segment.packed_tensors[len(quantised) :]),
-        *addresses,
-    )
-
-
-def _longest(packed_tensors: Sequence[PackedTensor]) -> int:
-    return max(map(sum, zip(*(packed.lengths for packed in packed_tensors), strict=True)), default=0)
+    return Header(len(quantised), len(segment.packed_tensors), *addresses)
 
 
 def _packed_rows(segment: Segment) -> list[PackedRow]:
@@ -113,17 +101,17 @@ def _packed_rows(segment: Segment) -> list[PackedRow]:
 
 def _address(tensor: Tensor) -> int:
     if not tensor.is_contiguous():
-        raise ValueError("Pages must be contiguous, since kernels read them by address.")
+        raise ValueError("A segment's tensors must be contiguous, because kernels read them by address.")
     return tensor.data_ptr()
 
 
 def _check_fits(segment: Segment, blocks: Tensor) -> None:
     """The kernels check no bounds, so every size, dtype and device must agree."""
-    _, heads, _, _, width = blocks.shape
-    if (segment.sources, segment.heads, segment.key_dim, segment.value_dim) != ((0,), heads, width, width):
-        raise ValueError(f"Expected the pages of one row, with {heads} heads of width {width}.")
+    _, heads, _, _, head_dim = blocks.shape
+    if (segment.sources, segment.heads, segment.key_dim, segment.value_dim) != ((0,), heads, head_dim, head_dim):
+        raise ValueError(f"Expected the segment of one sequence, with {heads} KV heads and head_dim {head_dim}.")
     for packed in segment.packed_tensors:
         if packed.keys.device != blocks.device or (packed.bits == UNQUANTISED and packed.keys.dtype != blocks.dtype):
-            raise ValueError(f"Expected pages on {blocks.device}, with unrounded pairs in {blocks.dtype}.")
+            raise ValueError(f"Expected a segment on {blocks.device}, with unquantised entries in {blocks.dtype}.")
         if packed.keys.data_ptr() % _ALIGNMENT or packed.values.data_ptr() % _ALIGNMENT:
-            raise ValueError(f"A bank's keys and values must be aligned to {_ALIGNMENT} bytes.")
+            raise ValueError(f"A packed tensor's keys and values must be aligned to {_ALIGNMENT} bytes.")

@@ -1,4 +1,4 @@
-"""Which tokens of the tail a query may not see."""
+"""Which tokens of the uncompressed buffer a query may not see."""
 
 import torch
 from torch import Tensor
@@ -7,7 +7,7 @@ from kvcompress.attention.buffer import UncompressedBuffer, Visible
 
 
 def hidden_in_buffer(buffer: UncompressedBuffer, count: int, spare: int = 0) -> Tensor | None:
-    """`[B or 1, t or 1, T + spare]` for the tail's last `count` tokens, or None if they see all of it."""
+    """The mask `[B or 1, t or 1, T + spare]` for the buffer's last `count` tokens, or None if nothing is hidden."""
     length = buffer.keys.shape[2]
     hidden = None if buffer.mask is None else ~buffer.mask[:, None]
     if hidden is not None and spare:
@@ -26,7 +26,7 @@ def hidden_in_buffer(buffer: UncompressedBuffer, count: int, spare: int = 0) -> 
 
 
 def in_blocks(query: Tensor, buffer: UncompressedBuffer, size: int) -> list[tuple[Tensor, UncompressedBuffer]]:
-    """The same call as several, each with at most `size` tokens and the tail up to them."""
+    """Cut a call into several, each with at most `size` new tokens and the buffer up to them."""
     count = query.shape[2]
     if count <= size:
         return [(query, buffer)]

@@ -1,1 +1,4 @@
-"""Attention on the CPU, compiled by numba once per machine. Each kernel has a portable twin in torch."""
+"""Attention on the CPU, which numba compiles once per machine. `attention/portable/` does the same work in torch.
+
+The kernels use torch's number of threads, and that number never changes a result.
+"""

@@ -1,13 +1,14 @@
-"""The kernel for attention over compressed pairs and a tail."""
+"""The entry point for attention over a compressed segment and an uncompressed buffer."""
 
 import numpy as np
 
-from kvcompress.kernels.cpu import many, step
+from kvcompress.kernels.cpu.decode.kernel import attend_decodes
+from kvcompress.kernels.cpu.prefill.kernel import attend_prefills
 from kvcompress.kernels.cpu.threads import compiled
 
 
 @compiled
 def attend(calls: np.ndarray, packed_tensors: np.ndarray, threads: int) -> None:
-    """Fill the output of each of the one or more `calls`. `banks` has a row for each."""
-    many.attend(calls, packed_tensors, threads)
-    step.attend(calls, packed_tensors, threads)
+    """Fill the output of each of the `calls`, which must not be empty. `packed_tensors` has a row for each call."""
+    attend_prefills(calls, packed_tensors, threads)
+    attend_decodes(calls, packed_tensors, threads)

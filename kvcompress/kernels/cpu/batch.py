@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from kvcompress.kernels.cpu.helpers import internal
+from kvcompress.kernels.cpu.intrinsics.memory import copy_bytes, integer_at
 from kvcompress.kernels.cpu.layout import Call, Step
-from kvcompress.kernels.cpu.memory import copy_bytes, integer_at
 from kvcompress.kernels.cpu.threads import compiled
 from kvcompress.kernels.cpu.unpacking import vector_bytes
 
@@ -17,10 +17,13 @@ _Record = Any  # an element of an array of records. Unlike a tuple, it can be wr
 def prepare(
     steps: np.ndarray, headers: np.ndarray, rows: np.ndarray, calls: np.ndarray, packed_tensors: np.ndarray
 ) -> int:
-    """Write the new pairs of the one `Step` into the blocks, and complete each request's call and its `banks`.
+    """Write the step's new KV entries into the blocks, and complete each request's call and its `packed_tensors`.
 
-    The `calls` come with all that they share. `headers [seats]` and `rows [seats, banks]` are the page table's.
-    Returns how many tokens are not padding; or -1, with nothing written, if the step points outside its tensors.
+    `steps` holds one `Step`. The `calls` arrive filled with the fields that all requests share. `headers [slots]` and
+    `rows [slots, packed tensors]` come from the segment table.
+
+    Returns the number of tokens that are not padding. If the step points outside its tensors, it writes nothing and
+    returns -1.
     """
     step = steps[0]
     tokens = integer_at(step.starts, len(calls), 4)

@@ -34,7 +34,7 @@ def jit(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 
 
 class _AnnouncingCompiler(Compiler):
-    """numba makes one only when it has found no machine code on disk."""
+    """Warns that compiling has begun. numba makes a compiler only when it has found no machine code on disk."""
 
     def compile_extra(self, function: Callable[..., Any]) -> Any:
         _announce()
@@ -53,11 +53,14 @@ def _announce() -> None:
 
 
 class _DiskCache(FunctionCache):
-    """numba watches only a function's own file, though the machine code holds copies of its helpers too."""
+    """A cache that is invalidated by an edit to any file in this folder or below it, or to a helper elsewhere.
+
+    numba's own cache watches only a function's file, though the machine code holds copies of its helpers too.
+    """
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
-        files = {*Path(__file__).parent.glob("*.py"), *_files_behind(function)}
+        files = {*Path(__file__).parent.rglob("*.py"), *_files_behind(function)}
         stamp = sorted(_digest(file) for file in files)
         self._cache_file = IndexDataCacheFile(self.cache_path, self._impl.filename_base, stamp)
 

@@ -17,16 +17,17 @@ from kvcompress.kernels.cpu.compiling import VECTOR_MATH
 
 
 def allocating(function: Callable[..., Any]) -> Any:
+    """Decorate a helper that allocates or returns arrays."""
     return Helper(function, counts_references=True).as_intrinsic()
 
 
 def internal(function: Callable[..., Any]) -> Any:
-    """Faster than `allocating`, but it may neither make nor return an array."""
+    """Decorate a helper that neither allocates nor returns an array. It is faster, since it counts no references."""
     return Helper(function, counts_references=False).as_intrinsic()
 
 
 def specialised(function: Callable[..., Any]) -> Any:
-    """`internal`, and always inlined. So each caller gets a copy, in which its constant arguments cost nothing."""
+    """Like `internal`, but always inlined. Each caller gets a copy, in which its constant arguments cost nothing."""
     return Helper(function, counts_references=False, inline=True).as_intrinsic()
 
 
@@ -38,7 +39,7 @@ class Helper:
 
     def compiled_for(self, kinds: tuple[Any, ...]) -> Any:
         """numba's `CompileResult`, for arguments of these types."""
-        kinds = tuple(map(types.unliteral, kinds))  # or each constant would need its own
+        kinds = tuple(map(types.unliteral, kinds))  # or each constant would need its own compilation
         if kinds not in self._by_kinds:
             self._by_kinds[kinds] = self._compile(kinds)
         return self._by_kinds[kinds]

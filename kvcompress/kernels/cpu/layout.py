@@ -1,7 +1,10 @@
 """A call as the kernels take it: sizes, and the addresses of contiguous tensors. The address 0 means "none".
 
 numba has no 16-bit floats, and it compiles a kernel anew for each type of array. With addresses, one compilation serves
-every dtype, and a decode step converts no tensor. An *owner* is one key-value head of one row of the batch.
+every dtype, and a decode step converts no tensor.
+
+There are B sequences, H KV heads, G query heads per KV head, and t new tokens. The kernels number the KV heads of the
+whole batch: with H = 8, KV head 3 of sequence 2 has the `batch_head` 2 * 8 + 3.
 """
 
 import struct
@@ -18,22 +21,22 @@ FLOAT32 = 32
 
 
 class PackedTensor(NamedTuple):
-    """Compressed pairs of one format. A call's rounded banks come first."""
+    """Compressed KV entries of one format. A call's quantised packed tensors come before its unquantised one."""
 
     format: int = 0
     keys: int = 0
     values: int = 0
     steps: int = 0  # [N, 2] float16, if the format is codes
     log_weights: int = 0  # [N] float16 if the format is codes, else float32
-    offsets: int = 0  # [stored rows * H + 1] int32
-    positions: int = 0  # [N] integers; needed only where pairs expire
+    offsets: int = 0  # [stored sequences * H + 1] int32
+    positions: int = 0  # [N] integers; needed only under a sliding window
     position_bytes: int = 0
 
 
 class Call(NamedTuple):
-    """Rows that have equally many new tokens, and equally long tails. The calls of a launch share H, G, Dk and Dv."""
+    """Sequences with equally many new tokens and buffered tokens. The calls of a launch share H, G, Dk and Dv."""
 
-    rows: int = 0  # B
+    batch_size: int = 0  # B
     heads: int = 0  # H
     group: int = 0  # G
     tokens: int = 0  # t
@@ -43,17 +46,17 @@ class Call(NamedTuple):
 
     query: int = 0  # [B, H G, t, Dk]
     query_format: int = 0
-    row_stride: int = 0  # of the query, in bytes
+    seq_stride: int = 0  # of the query, in bytes
     head_stride: int = 0
     token_stride: int = 0
     scaling: float = 0  # of q.k
     cap: float = 0  # of the logits, or 0
     sinks: int = 0  # [H, G] float32: logits in the denominator alone
 
-    packed_tensors: int = 0  # how many it has
-    sources: int = 0  # [B] int32: each row's stored row; with none, it is the first
-    oldest_position: int = 0  # [B, t] int32: the first position in the banks that each token sees
-    key_mean: int = 0  # [stored rows, H, Dk] float16
+    packed_tensors: int = 0  # their number
+    sources: int = 0  # [B] int32: each sequence's stored sequence; if none is given, it is the first
+    oldest_position: int = 0  # [B, t] int32: the first position in the segment that each token sees
+    key_mean: int = 0  # [stored sequences, H, Dk] float16
     key_scale: int = 0
     key_rotation: int = 0  # [Dk, Dk] float32, symmetric
     value_mean: int = 0
@@ -66,13 +69,13 @@ class Call(NamedTuple):
     buffer_capacity: int = 0
     buffer_length: int = 0  # T
     buffer_mask: int = 0  # [B, T] bool
-    first_slot: int = 0  # [B, t] int32: the first slot of the tail that each token sees
+    first_slot: int = 0  # [B, t] int32: the first slot of the buffer that each token sees
 
-    # A single row's tail may lie in blocks. The addresses and the capacity above are then those of block 0.
-    block_table: int = 0  # int32: the row's blocks, in order
+    # A single sequence's buffer may lie in blocks. The addresses and the capacity above are then those of block 0.
+    block_table: int = 0  # int32: the sequence's blocks, in order
     block_size: int = 0  # in tokens
     block_stride: int = 0  # in bytes
-    buffer_start: int = 0  # tokens in the row's blocks that come before the tail
+    buffer_start: int = 0  # tokens in the sequence's blocks that come before the buffer
 
 
 class Step(NamedTuple):
@@ -88,21 +91,21 @@ class Step(NamedTuple):
     value_stride: int
     output: int  # [T, H G, D] float32
 
-    blocks: int  # how many the layer has
-    rotation: int  # [D, D] float32, of all rounded pairs
+    blocks: int  # the number of blocks in the layer
+    rotation: int  # [D, D] float32, which all quantised entries share
 
     starts: int  # [R + 1] int32
     lengths: int  # [R] int32
     num_compressed: int  # [R] int32
     segment_slots: int  # [R] int32
     slots: int  # [T] int64
-    block_table: int  # [R, width] int32
+    block_table: int  # [R, table_width] int32
     table_stride: int
     table_width: int
 
 
-class Tally(NamedTuple):
-    """m queries for each of H heads of n unrounded pairs."""
+class SumsCall(NamedTuple):
+    """A call of `sum_attention`: each of H KV heads has m queries and n unquantised entries."""
 
     cap: float
     format: int
@@ -111,7 +114,7 @@ class Tally(NamedTuple):
     values: int
     value_stride: int
     log_weights: int  # [H, n] float32
-    positions: int  # [H, n] int32; needed only where pairs expire
+    positions: int  # [H, n] int32; needed only under a sliding window
     oldest: int  # [m] int32: the first position that each query sees
 
 
@@ -123,7 +126,7 @@ def records(items: Sequence[NamedTuple]) -> np.ndarray:
 
 
 def dtype_of(kind: type) -> np.dtype:
-    """Of the `records` of a `NamedTuple` class."""
+    """The dtype that `records` gives the instances of a `NamedTuple` class."""
     return _record_type(kind)[1]
 
 

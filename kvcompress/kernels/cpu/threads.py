@@ -36,14 +36,14 @@ def parallel_map(function: Callable[..., T], *arguments: Iterable[Any]) -> list[
 
 
 def launch(kernel: Callable[..., T], *args: Any) -> T:
-    """`kernel(*args, threads)`, for one that uses the pool. That is OpenMP's, whose threads torch keeps awake."""
+    """Call `kernel(*args, threads)`, which uses the thread pool. That is OpenMP's, whose threads torch keeps awake."""
     with _LOCK:
         return kernel(*args, min(_start_pool(), torch.get_num_threads()))
 
 
 @cache
 def _start_pool() -> int:
-    """Returns its size. Starting it fixes multiprocessing's method, which the program may yet want to choose."""
+    """Start the pool and return its size. That fixes multiprocessing's start method, so the method is unset again."""
     method = multiprocessing.get_start_method(allow_none=True)
     starter = threading.Thread(target=numba.get_num_threads)  # it resets its thread's OpenMP count, which torch shares
     starter.start()
@@ -55,7 +55,7 @@ def _start_pool() -> int:
 
 
 def on_every_thread(function: Callable[..., None]) -> Any:
-    """For a helper that each of several threads runs. Its callers give their number as an extra, first argument.
+    """Decorate a helper that several threads each run. Callers pass the number of threads as an extra first argument.
 
     A `prange` around the call would do the same, but numba then compiles all that it calls four more times.
     """
@@ -94,7 +94,7 @@ def _task(context: Any, module: Any, compiled: Any, pointer: Any) -> Any:
 
 
 def _run_in_pool(builder: Any, task: Any, shared: Any, threads: Any) -> None:
-    """As numba runs a parallel ufunc: here one with no arrays, and an iteration for each thread."""
+    """Run the task as numba runs a parallel ufunc, here one with no arrays and an iteration for each thread."""
     nothing = _POINTER(None)
     iterations = builder.bitcast(cgutils.alloca_once_value(builder, threads), _POINTER)
     arguments = [nothing, iterations, nothing, builder.bitcast(shared, _POINTER)]
@@ -108,7 +108,7 @@ def _run_in_pool(builder: Any, task: Any, shared: Any, threads: Any) -> None:
 
 
 @intrinsic
-def claim(_: Any, counters: Any, index: Any) -> Any:
+def fetch_add(_: Any, counters: Any, index: Any) -> Any:
     """Add one to `counters[index]` atomically, and return what it was: a number that no other thread has.
 
     The caller then sees all that other threads wrote before they drew the earlier numbers.

@@ -5,9 +5,17 @@ from typing import NamedTuple
 import numpy as np
 
 from kvcompress.kernels.cpu.helpers import internal, specialised
+from kvcompress.kernels.cpu.intrinsics.memory import (
+    bytes_at,
+    codes_in,
+    float_at,
+    floats_at,
+    integer_at,
+    prefetch,
+    stacked,
+)
+from kvcompress.kernels.cpu.intrinsics.vectors import RUN, TWO_RUNS, Vector, store
 from kvcompress.kernels.cpu.layout import BFLOAT16, FLOAT16, FLOAT32
-from kvcompress.kernels.cpu.memory import bytes_at, codes_in, float_at, floats_at, integer_at, prefetch, stacked
-from kvcompress.kernels.cpu.vectors import RUN, TWO_RUNS, Vector, store
 
 
 class Stored(NamedTuple):
@@ -15,7 +23,7 @@ class Stored(NamedTuple):
 
     address: int
     format: int
-    width: int
+    dim: int
     stride: int  # bytes in a vector
     first: int  # vectors to skip
     block_table: int  # see `Call`
@@ -24,33 +32,33 @@ class Stored(NamedTuple):
 
 
 @specialised
-def stored(address: int, format: int, width: int, first: int) -> Stored:
-    """The vectors at `address`, from number `first` on."""
-    return Stored(address, format, width, vector_bytes(format, width), first, 0, 0, 0)
+def stored(address: int, format: int, dim: int, first: int) -> Stored:
+    """The vectors that lie end to end at `address`, from number `first` on."""
+    return Stored(address, format, dim, vector_bytes(format, dim), first, 0, 0, 0)
 
 
 @specialised
-def vector_bytes(format: int, width: int) -> int:
+def vector_bytes(format: int, dim: int) -> int:
     if format == 3:
-        return 3 * columns_of(format, width)
+        return 3 * columns_of(format, dim)
     bits = 16 if format == BFLOAT16 else format
-    return (width * bits + 7) >> 3
+    return (dim * bits + 7) >> 3
 
 
 @specialised
 def planes_of(format: int) -> int:
-    """How many channels share a column: a word of codes, or a float."""
+    """How many channels share a column. A column is one float, or one word of codes: see storage/packing.py."""
     return 8 if format == 3 else 8 // min(format, 8)
 
 
 @specialised
-def columns_of(format: int, width: int) -> int:
-    return (width + planes_of(format) - 1) // planes_of(format)
+def columns_of(format: int, dim: int) -> int:
+    return (dim + planes_of(format) - 1) // planes_of(format)
 
 
 @specialised
 def two_planes(address: int, columns: int, plane: int, bits: int) -> tuple[Vector, Vector]:
-    """A run of an even `plane` and of the next, from the words at `address`. A vector has so many `columns`."""
+    """Unpack a run of an even `plane` and a run of the next, from the words at `address`. A vector has `columns`."""
     shift = plane * bits
     if bits == 3:  # four planes lie in a word's two low bytes, and four in its two high ones
         skipped = plane >> 2
@@ -77,7 +85,7 @@ def locate(vectors: Stored, index: int, most: int) -> tuple[int, int]:
 
 @internal
 def fetch(vectors: Stored, first: int, count: int) -> None:
-    """Ask memory for vectors that will soon be read."""
+    """Prefetch vectors that will soon be read."""
     while count > 0:
         start, length = locate(vectors, first, count)
         for address in range(start, start + length * vectors.stride, 64):
@@ -94,7 +102,7 @@ def unpack(vectors: Stored, first: int, count: int, block: np.ndarray, row: int)
         address, length = locate(vectors, first + done, count - done)
         start = row + done
         end = start + length
-        if columns_of(vectors.format, vectors.width) < RUN:
+        if columns_of(vectors.format, vectors.dim) < RUN:
             _unpack_narrow(address, vectors, block, start, end)
         elif vectors.format == 2:
             _unpack_codes(address, vectors, block, start, end, 2)
@@ -115,8 +123,8 @@ def unpack(vectors: Stored, first: int, count: int, block: np.ndarray, row: int)
 
 @specialised
 def _unpack_codes(address: int, vectors: Stored, block: np.ndarray, start: int, end: int, bits: int) -> None:
-    """Here and below, the last run overlaps the one before it."""
-    columns = columns_of(bits, vectors.width)
+    """If the columns are no multiple of RUN, the last run overlaps the one before it. So it does for floats."""
+    columns = columns_of(bits, vectors.dim)
     for run in range(0, columns, RUN):
         column = min(run, columns - RUN)
         for row in range(start, end):
@@ -131,9 +139,9 @@ def _unpack_codes(address: int, vectors: Stored, block: np.ndarray, start: int, 
 
 @specialised
 def _unpack_floats(address: int, vectors: Stored, block: np.ndarray, start: int, end: int, format: int) -> None:
-    for run in range(0, vectors.width, TWO_RUNS):
-        low = min(run, vectors.width - RUN)
-        high = min(run + RUN, vectors.width - RUN)
+    for run in range(0, vectors.dim, TWO_RUNS):
+        low = min(run, vectors.dim - RUN)
+        high = min(run + RUN, vectors.dim - RUN)
         for row in range(start, end):
             vector = address + (row - start) * vectors.stride
             store(block, row, low, floats_in(vector, low, format))
@@ -151,10 +159,10 @@ def floats_in(address: int, channel: int, format: int) -> Vector:
 
 @specialised
 def _unpack_narrow(address: int, vectors: Stored, block: np.ndarray, start: int, end: int) -> None:
-    """Vectors that are shorter than a run, a number at a time."""
-    columns = columns_of(vectors.format, vectors.width)
+    """Unpack vectors that are shorter than a run, one number at a time."""
+    columns = columns_of(vectors.format, vectors.dim)
     for row in range(start, end):
-        for channel in range(vectors.width):
+        for channel in range(vectors.dim):
             block[row, channel] = _number_in(address, vectors.format, columns, channel)
         address += vectors.stride
 

@@ -1,10 +1,10 @@
-"""Writing a decode step's key and value into the tail, in one launch where torch would take two."""
+"""Writing a decode step's key and value into the uncompressed buffer, in one launch where torch would take two."""
 
 import triton
 import triton.language as tl
 
 _VARYING = [
-    *("keys", "key_row_stride", "key_head_stride", "values", "value_row_stride", "value_head_stride"),
+    *("keys", "key_seq_stride", "key_head_stride", "values", "value_seq_stride", "value_head_stride"),
     *("buffer_keys", "buffer_values", "capacity", "slot"),
 ]
 
@@ -12,10 +12,10 @@ _VARYING = [
 @triton.jit(do_not_specialize=_VARYING)
 def append_token(
     keys,  # [B, H, 1, Dk]
-    key_row_stride: tl.int64,
+    key_seq_stride: tl.int64,
     key_head_stride: tl.int64,
     values,
-    value_row_stride: tl.int64,
+    value_seq_stride: tl.int64,
     value_head_stride: tl.int64,
     buffer_keys,  # [B, H, capacity, Dk]
     buffer_values,
@@ -26,16 +26,16 @@ def append_token(
     VALUE: tl.constexpr,
     VALUE_PADDED: tl.constexpr,
 ):
-    row = tl.program_id(0).to(tl.int64)
+    seq = tl.program_id(0).to(tl.int64)
     head = tl.program_id(1).to(tl.int64)
-    place = (row * tl.num_programs(1) + head) * capacity + slot
-    _copy(keys + row * key_row_stride + head * key_head_stride, buffer_keys + place * KEY, KEY, KEY_PADDED)
+    place = (seq * tl.num_programs(1) + head) * capacity + slot
+    _copy(keys + seq * key_seq_stride + head * key_head_stride, buffer_keys + place * KEY, KEY, KEY_PADDED)
     _copy(
-        values + row * value_row_stride + head * value_head_stride, buffer_values + place * VALUE, VALUE, VALUE_PADDED
+        values + seq * value_seq_stride + head * value_head_stride, buffer_values + place * VALUE, VALUE, VALUE_PADDED
     )
 
 
 @triton.jit
-def _copy(source, target, WIDTH: tl.constexpr, PADDED: tl.constexpr):
+def _copy(source, target, DIM: tl.constexpr, PADDED: tl.constexpr):
     channels = tl.arange(0, PADDED)
-    tl.store(target + channels, tl.load(source + channels, mask=channels < WIDTH), mask=channels < WIDTH)
+    tl.store(target + channels, tl.load(source + channels, mask=channels < DIM), mask=channels < DIM)

@@ -1,6 +1,7 @@
-"""Adding a head's pairs to the running softmax of a tile of its queries.
+"""Adding a KV head's entries to the running softmax of a tile of its queries.
 
-The pairs of a bank are numbered from the head's first. Those from `begin` to `end` are added, as far as they exist.
+The entries of a packed tensor are numbered from the head's first. Those from `begin` to `end` are added, as far as they
+exist.
 """
 
 import triton
@@ -17,7 +18,7 @@ def add_quantised(
     rotated,  # the next two are from `in_basis`
     at_mean,
     packed,
-    owner,
+    stored_head,
     begin,
     end,
     cap,
@@ -27,7 +28,7 @@ def add_quantised(
     VALUE: tl.constexpr,
     N: tl.constexpr,
 ):
-    start, length = packed_tensors.extent(packed, owner)
+    start, length = packed_tensors.extent(packed, stored_head)
     bits = tl.load(packed + packed_tensors.BITS).to(tl.int32)
     keys = packed_tensors.vectors(packed, packed_tensors.KEYS, tl.uint8)
     values = packed_tensors.vectors(packed, packed_tensors.VALUES, tl.uint8)
@@ -58,19 +59,19 @@ def add_unquantised(
     output,
     queries,
     packed,
-    owner,
+    stored_head,
     begin,
     end,
     scaling,
     cap,
     windowed,
     oldest,
-    STORED: tl.constexpr,  # the dtype of the bank's keys and values
+    STORED: tl.constexpr,  # the dtype of the packed tensor's keys and values
     KEY: tl.constexpr,
     VALUE: tl.constexpr,
     N: tl.constexpr,
 ):
-    start, length = packed_tensors.extent(packed, owner)
+    start, length = packed_tensors.extent(packed, stored_head)
     keys = packed_tensors.vectors(packed, packed_tensors.KEYS, STORED)
     values = packed_tensors.vectors(packed, packed_tensors.VALUES, STORED)
     log_weights = packed_tensors.column(packed, packed_tensors.LOG_WEIGHTS, tl.float32)
@@ -90,7 +91,7 @@ def add_unquantised(
 
 @triton.jit
 def in_basis(starts, mean, scale, rotation, scaling, KEY: tl.constexpr, PADDED: tl.constexpr, CODED: tl.constexpr):
-    """The queries at `starts` as they meet codes, `[M, PADDED]`, and their logits at the mean key, `[M]`."""
+    """Move the queries at `starts` into the basis of the codes, `[M, PADDED]`. Also return their logits at the mean."""
     rotated = tl.zeros([starts.shape[0], PADDED], tl.float32)
     at_mean = tl.zeros([starts.shape[0]], tl.float32)
     for first in range(0, KEY, 16):  # the whole rotation would not fit in shared memory
@@ -106,7 +107,7 @@ def in_basis(starts, mean, scale, rotation, scaling, KEY: tl.constexpr, PADDED: 
 
 @triton.jit
 def out_of_basis(coordinates, mean, scale, rotation, VALUE: tl.constexpr):
-    """The values `[M, PADDED]` that have these coordinates."""
+    """Move `coordinates [M, PADDED]` from the basis of the values' codes back into the model's."""
     every = tl.arange(0, coordinates.shape[1])
     output = tl.zeros(coordinates.shape, tl.float32)
     for first in range(0, VALUE, 16):  # as in `in_basis`

@@ -37,7 +37,7 @@ class Launcher:
     def __call__(self, grid: tuple[int, int, int], *arguments: Any) -> None:
         if INTERPRETED:
             self.kernel[grid](*arguments, **self.constants)
-        elif torch._C._cuda_getDevice() != self._device:  # noqa: SLF001 (its public twin takes three Python calls)
+        elif torch._C._cuda_getDevice() != self._device:  # noqa: SLF001 (the public function takes three Python calls)
             with torch.cuda.device(self._device):
                 self(grid, *arguments)
         else:

@@ -1,4 +1,4 @@
-"""Joining a head's splits by log-sum-exp, for a tile of its queries and some channels of their output."""
+"""Joining a KV head's splits by log-sum-exp, for a tile of its queries and some channels of their output."""
 
 import triton
 import triton.language as tl
@@ -16,7 +16,7 @@ def merge_splits(
     outputs,  # [B H, splits, Q, Dv], from `attend_split`
     log_masses,  # [B H, splits, Q]
     sources,  # [B]
-    value_means,  # [owners, Dv]
+    value_means,  # [stored sequences * H, Dv]
     value_scales,
     value_rotation,  # [Dv, Dv]
     has_sinks,
@@ -34,18 +34,18 @@ def merge_splits(
     CODED: tl.constexpr,
 ):
     batch_head = tl.program_id(2).to(tl.int64)
-    row = batch_head // heads
+    seq = batch_head // heads
     head = batch_head % heads
     count = tokens * group
     indices = tl.program_id(0) * M + tl.arange(0, M)
     real = indices < count
     channels = tl.program_id(1) * CHANNELS + tl.arange(0, CHANNELS)
-    in_width = channels < VALUE
-    wanted = real[:, None] & in_width[None, :]
+    in_head = channels < VALUE
+    wanted = real[:, None] & in_head[None, :]
     first_split = batch_head * splits * count + indices
     query_head = head * group + indices % group
 
-    # Rounded splits are joined in the basis of their codes, and leave it once.
+    # Quantised splits are joined in the basis of their codes, and leave it once.
     top, total, coordinates = tiles.empty_softmax(M, VALUE_PADDED)
     for split in range(quantised_splits):
         rows = first_split + split * count
@@ -56,12 +56,12 @@ def merge_splits(
     if quantised_splits > 0:
         every = tl.arange(0, VALUE_PADDED)[:, None]
         rotation = tl.load(
-            value_rotation + every * VALUE + channels[None, :], mask=(every < VALUE) & in_width[None, :], other=0.0
+            value_rotation + every * VALUE + channels[None, :], mask=(every < VALUE) & in_head[None, :], other=0.0
         )
         output = tiles.product((coordinates / total[:, None]).to(CODED), rotation.to(CODED))
-        basis = (tl.load(sources + row) * heads + head) * VALUE + channels
-        output *= tl.load(value_scales + basis, mask=in_width, other=0.0)[None, :]
-        output += tl.load(value_means + basis, mask=in_width, other=0.0)[None, :]
+        basis = (tl.load(sources + seq) * heads + head) * VALUE + channels
+        output *= tl.load(value_scales + basis, mask=in_head, other=0.0)[None, :]
+        output += tl.load(value_means + basis, mask=in_head, other=0.0)[None, :]
         output *= total[:, None]
 
     for split in range(quantised_splits, splits):
@@ -73,5 +73,5 @@ def merge_splits(
         sink = tl.load(sinks + query_head).to(tl.float32)
         top, total, output, _ = tiles.add_logits(top, total, output, sink[:, None])
 
-    places = ((row * tokens + indices // group) * heads * group + query_head) * VALUE
+    places = ((seq * tokens + indices // group) * heads * group + query_head) * VALUE
     tl.store(result + places[:, None] + channels[None, :], output / total[:, None], mask=wanted)

@@ -1,4 +1,4 @@
-"""Reading banks of pairs. A table of int64 describes them, with a row for each, so that one kernel serves any mix."""
+"""Reading packed tensors. An int64 table has a row for each, so that one kernel serves any mix of bit widths."""
 
 import triton
 import triton.language as tl
@@ -26,16 +26,16 @@ def vectors(packed, COLUMN: tl.constexpr, DTYPE: tl.constexpr):
 
 
 @triton.jit
-def extent(packed, owner):
-    """The slot at which an owner's pairs begin, and how many they are."""
-    offsets = column(packed, OFFSETS, tl.int32) + owner
+def extent(packed, stored_head):
+    """The slot at which a KV head's entries begin, and their number."""
+    offsets = column(packed, OFFSETS, tl.int32) + stored_head
     start = tl.load(offsets)
     return start.to(tl.int64), tl.load(offsets + 1) - start
 
 
 @triton.jit
 def hide_expired(logits, packed, slots, present, oldest):
-    """`logits [M, N]`, with -inf at the pairs that come before each query's `oldest` position."""
+    """`logits [M, N]`, with -inf at the entries that come before each query's `oldest` position."""
     if tl.load(packed + POSITION_BYTES) == 2:
         positions = tl.load(column(packed, POSITIONS, tl.int16) + slots, mask=present, other=0).to(tl.int32)
     else:

@@ -7,21 +7,21 @@ HIDDEN = tl.constexpr(-1e30)  # the log-mass of a query that sees nothing
 
 
 @triton.jit
-def load_vectors(base, rows, present, WIDTH: tl.constexpr, PADDED: tl.constexpr):
-    """`[rows, PADDED]` from an array `[..., WIDTH]`, with zeros where there is nothing."""
+def load_vectors(base, rows, present, DIM: tl.constexpr, PADDED: tl.constexpr):
+    """`[rows, PADDED]` from an array `[..., DIM]`, with zeros where there is nothing."""
     channels = tl.arange(0, PADDED)[None, :]
-    return tl.load(base + rows[:, None] * WIDTH + channels, mask=present[:, None] & (channels < WIDTH), other=0.0)
+    return tl.load(base + rows[:, None] * DIM + channels, mask=present[:, None] & (channels < DIM), other=0.0)
 
 
 @triton.jit
-def store_vectors(base, rows, present, vectors, WIDTH: tl.constexpr):
+def store_vectors(base, rows, present, vectors, DIM: tl.constexpr):
     channels = tl.arange(0, vectors.shape[1])[None, :]
-    tl.store(base + rows[:, None] * WIDTH + channels, vectors, mask=present[:, None] & (channels < WIDTH))
+    tl.store(base + rows[:, None] * DIM + channels, vectors, mask=present[:, None] & (channels < DIM))
 
 
 @triton.jit
 def load_optional(given, pointers, present, OTHER: tl.constexpr):
-    """Whole numbers, if they are `given`. If not, `pointers` are never read."""
+    """Load integers if they are `given`. If not, `pointers` are never read, and all the numbers are OTHER."""
     numbers = tl.full(pointers.shape, OTHER, tl.int32)
     if given:
         numbers = tl.load(pointers, mask=present, other=OTHER).to(tl.int32)
@@ -29,20 +29,20 @@ def load_optional(given, pointers, present, OTHER: tl.constexpr):
 
 
 @triton.jit
-def load_codes(base, rows, present, bits, WIDTH: tl.constexpr, PADDED: tl.constexpr, DTYPE: tl.constexpr):
-    """`[rows, PADDED]`: packed codes, less the middle of their grid. Channels past WIDTH hold finite rubbish."""
+def load_codes(base, rows, present, bits, DIM: tl.constexpr, PADDED: tl.constexpr, DTYPE: tl.constexpr):
+    """Unpack codes to `[rows, PADDED]`, centred on zero. Channels past DIM hold finite garbage."""
     channels = tl.arange(0, PADDED)
     if bits == 3:  # see storage/packing.py
-        words = (WIDTH + 7) // 8
+        words = (DIM + 7) // 8
         planes = tl.minimum(channels // words, 7)
         # Four planes lie in a word's two low bytes, and four in its two high ones.
         byte = channels % words + planes // 4 * words
-        low = _load_bytes(base, rows * (3 * words), byte, present, WIDTH % 64 == 0)
-        high = _load_bytes(base, rows * (3 * words), byte + words, present, WIDTH % 64 == 0)
+        low = _load_bytes(base, rows * (3 * words), byte, present, DIM % 64 == 0)
+        high = _load_bytes(base, rows * (3 * words), byte + words, present, DIM % 64 == 0)
         codes = (low | high << 8) >> (planes * 3 - planes // 4 * 8)[None, :]
     else:
-        row_bytes = (WIDTH * bits + 7) // 8
-        packed = _load_bytes(base, rows * row_bytes, channels % row_bytes, present, WIDTH % 32 == 0)
+        row_bytes = (DIM * bits + 7) // 8
+        packed = _load_bytes(base, rows * row_bytes, channels % row_bytes, present, DIM % 32 == 0)
         codes = packed >> tl.minimum(channels // row_bytes * bits, 7)[None, :]
     largest = (1 << bits) - 1
     return (codes & largest).to(DTYPE) - (largest * 0.5).to(DTYPE)
@@ -50,7 +50,7 @@ def load_codes(base, rows, present, bits, WIDTH: tl.constexpr, PADDED: tl.conste
 
 @triton.jit
 def _load_bytes(base, starts, offsets, present, IN_RUNS: tl.constexpr):
-    """`[starts, offsets]` in int32. The compiler cannot see it if they come `IN_RUNS` of 8 aligned bytes."""
+    """Load `[starts, offsets]` as int32. `IN_RUNS` tells the compiler that they come in runs of 8 aligned bytes."""
     if IN_RUNS:
         offsets = tl.max_contiguous(tl.multiple_of(offsets, 8), 8)
         starts = tl.multiple_of(starts, 8)
@@ -93,7 +93,7 @@ def capped(logits, cap):
 
 @triton.jit
 def empty_softmax(M: tl.constexpr, PADDED: tl.constexpr):
-    """For each query: its largest logit so far, and relative to that, its sum of weights and of weighted values."""
+    """A running softmax. Each query has its largest logit, and relative to that, sums of weights and of values."""
     return tl.full([M], HIDDEN, tl.float32), tl.zeros([M], tl.float32), tl.zeros([M, PADDED], tl.float32)
 
 
@@ -107,7 +107,7 @@ def add_logits(top, total, output, logits):
 
 
 @triton.jit
-def store_softmax(outputs, log_masses, rows, present, top, total, output, WIDTH: tl.constexpr):
+def store_softmax(outputs, log_masses, rows, present, top, total, output, DIM: tl.constexpr):
     total = tl.maximum(total, 1e-30)
-    store_vectors(outputs, rows, present, output / total[:, None], WIDTH)
+    store_vectors(outputs, rows, present, output / total[:, None], DIM)
     tl.store(log_masses + rows, top + tl.log(total), mask=present)

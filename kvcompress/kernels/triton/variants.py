@@ -1,7 +1,7 @@
 """The kernels' compile-time arguments, for one kind of model on one device.
 
-The tiles are large ones that compile with no spills, where there are tensor cores to use.
-None was timed on a GPU.
+The tiles are large ones that compile with no spills, where there are tensor cores to use. A T4 or a float32 model uses
+none. tests/attention/compile_for_gpus.py checks the 16-bit builds. No tile size was timed on a GPU.
 """
 
 from functools import cache
@@ -15,10 +15,10 @@ from triton.backends.compiler import GPUTarget
 from kvcompress.kernels.triton import launching
 from kvcompress.kernels.triton.append import append_token
 from kvcompress.kernels.triton.attend import attend_split
+from kvcompress.kernels.triton.batch import attend_batch
 from kvcompress.kernels.triton.launching import Launcher
 from kvcompress.kernels.triton.merge import merge_splits
-from kvcompress.kernels.triton.step import attend_step
-from kvcompress.kernels.triton.tally import sum_by_entry, sum_by_query
+from kvcompress.kernels.triton.sums import sum_by_entry, sum_by_query
 
 _TRITON = tuple(map(int, triton.__version__.split(".")[:2]))
 _DTYPES = {torch.float32: tl.float32, torch.float16: tl.float16, torch.bfloat16: tl.bfloat16}
@@ -26,15 +26,15 @@ _DTYPES = {torch.float32: tl.float32, torch.float16: tl.float16, torch.bfloat16:
 
 class Tile(NamedTuple):
     M: int  # queries
-    N: int  # pairs
+    N: int  # entries
     num_warps: int
     num_stages: int = 2
 
 
-# By the padded width of a head.
-_FEW = {64: Tile(16, 64, 8), 128: Tile(16, 64, 8), 256: Tile(16, 32, 4)}
-_MANY = {64: Tile(64, 32, 4), 128: Tile(32, 32, 8), 256: Tile(32, 32, 8)}
-_STEP = {64: Tile(32, 32, 4), 128: Tile(16, 32, 8), 256: Tile(16, 32, 8)}
+# Each kernel's tiles, by the padded head_dim.
+_DECODE = {64: Tile(16, 64, 8), 128: Tile(16, 64, 8), 256: Tile(16, 32, 4)}
+_PREFILL = {64: Tile(64, 32, 4), 128: Tile(32, 32, 8), 256: Tile(32, 32, 8)}
+_BATCH = {64: Tile(32, 32, 4), 128: Tile(16, 32, 8), 256: Tile(16, 32, 8)}
 _BY_QUERY = {64: Tile(64, 64, 4), 128: Tile(64, 32, 4), 256: Tile(32, 32, 8)}
 _BY_ENTRY = {64: Tile(32, 64, 4), 128: Tile(32, 64, 4), 256: Tile(16, 64, 8)}
 _NO_TENSOR_CORES = Tile(16, 32, 8, num_stages=1)
@@ -42,8 +42,8 @@ _NO_TENSOR_CORES = Tile(16, 32, 8, num_stages=1)
 
 class Kernels(NamedTuple):
     append_token: Launcher
-    attend_few: Launcher  # `attend_split`, for as few queries as a decode step has
-    attend_many: Launcher
+    attend_decode: Launcher  # `attend_split`, with a tile for as few queries as a decode step has
+    attend_prefill: Launcher
     merge_splits: Launcher
     sum_by_query: Launcher
     sum_by_entry: Launcher
@@ -62,8 +62,8 @@ def kernels_for(device: torch.device, dtype: torch.dtype, key_dim: int, value_di
 
     return Kernels(
         Launcher(append_token, device, **keys, **values, num_warps=1),
-        Launcher(attend_split, device, **keys, **values, **tile(_FEW), **plain, **coded),
-        Launcher(attend_split, device, **keys, **values, **tile(_MANY), **plain, **coded),
+        Launcher(attend_split, device, **keys, **values, **tile(_DECODE), **plain, **coded),
+        Launcher(attend_split, device, **keys, **values, **tile(_PREFILL), **plain, **coded),
         Launcher(merge_splits, device, **values, M=16, CHANNELS=min(32, _padded(value_dim)), **coded),
         Launcher(sum_by_query, device, **keys, **values, **tile(_BY_QUERY), **plain),
         Launcher(sum_by_entry, device, **keys, **tile(_BY_ENTRY), **plain),
@@ -71,15 +71,15 @@ def kernels_for(device: torch.device, dtype: torch.dtype, key_dim: int, value_di
 
 
 @cache
-def step_kernel_for(device: torch.device, dtype: torch.dtype, block: int, width: int) -> Launcher:
+def batch_kernel_for(device: torch.device, dtype: torch.dtype, block_size: int, head_dim: int) -> Launcher:
     """One tile serves decodes and prefills, so that a request's bits do not depend on what else is in its step."""
-    tile = _tile_for(_STEP, width, dtype, launching.target_of(device))._asdict()
+    tile = _tile_for(_BATCH, head_dim, dtype, launching.target_of(device))._asdict()
     dtypes = {"PLAIN": _plain_dtype(dtype), "CODED": _coded_dtype(dtype)}
-    return Launcher(attend_step, device, WIDTH=width, PADDED=_padded(width), BLOCK=block, **tile, **dtypes)
+    return Launcher(attend_batch, device, DIM=head_dim, PADDED=_padded(head_dim), BLOCK=block_size, **tile, **dtypes)
 
 
-def _tile_for(tiles: dict[int, Tile], width: int, dtype: torch.dtype, target: GPUTarget | None) -> Tile:
-    tile = tiles[max(64, _padded(width))]
+def _tile_for(tiles: dict[int, Tile], head_dim: int, dtype: torch.dtype, target: GPUTarget | None) -> Tile:
+    tile = tiles[max(64, _padded(head_dim))]
     before_ampere = target is not None and target.backend == "cuda" and target.arch < 80
     if dtype == torch.float32 or before_ampere:  # Triton leaves the tensor cores of a T4 unused
         tile = _NO_TENSOR_CORES
@@ -90,15 +90,15 @@ def _tile_for(tiles: dict[int, Tile], width: int, dtype: torch.dtype, target: GP
     return tile
 
 
-def _padded(width: int) -> int:
-    return max(16, triton.next_power_of_2(width))
+def _padded(head_dim: int) -> int:
+    return max(16, triton.next_power_of_2(head_dim))
 
 
 def _plain_dtype(dtype: torch.dtype) -> tl.dtype:
-    """Of products with unrounded pairs. The interpreter's arithmetic in bfloat16 is wrong."""
+    """The dtype of products with unquantised entries. The interpreter's arithmetic in bfloat16 is wrong."""
     return tl.float32 if launching.INTERPRETED and dtype == torch.bfloat16 else _DTYPES[dtype]
 
 
 def _coded_dtype(dtype: torch.dtype) -> tl.dtype:
-    """Of products with codes. Their factors have a small range, so float16 serves a bfloat16 model with more bits."""
+    """The dtype of products with codes. Their range is small, so a bfloat16 model can use float16's extra bits."""
     return tl.float32 if dtype == torch.float32 else tl.float16

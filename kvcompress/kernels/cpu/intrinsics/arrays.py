@@ -6,25 +6,26 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from kvcompress.kernels.cpu.vectors import TWO_RUNS
+from kvcompress.kernels.cpu.intrinsics.vectors import TWO_RUNS
 
 _LINE = 64  # bytes
 
 
 @intrinsic
 def aligned(_: Any, *shape: Any) -> Any:
-    """Empty float32. Its rows are padded to start on cache lines, so that no vector straddles two."""
+    """An uninitialised float32 array. Its rows are padded to start on cache lines, so that no vector straddles two."""
     return _floats(len(shape), clear=False)
 
 
 @intrinsic
 def zeroed(_: Any, *shape: Any) -> Any:
-    """`aligned`, and full of zeros."""
+    """Like `aligned`, but the array is full of zeros."""
     return _floats(len(shape), clear=True)
 
 
 @intrinsic
 def counters(_: Any, count: Any) -> Any:
+    """An int64 array of zeros."""
     kind = types.Array(types.int64, 1, "C")
     return kind(types.intp), lambda context, builder, _, args: _allocate(context, builder, kind, args, clear=True)
 
@@ -50,7 +51,7 @@ def clear(_: Any, array: Any) -> Any:
 
 @intrinsic
 def address_of(_: Any, array: Any) -> Any:
-    """It does not keep the array alive."""
+    """The address of an array's data. Holding the address does not keep the array alive."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.ptrtoint(context.make_array(array)(context, builder, args[0]).data, cgutils.intp_t)
@@ -73,8 +74,8 @@ def _floats(dimensions: int, clear: bool) -> Any:
     kind = types.Array(types.float32, dimensions, "C")
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        *outer, width = cgutils.unpack_tuple(builder, args[0])
-        padded = builder.and_(builder.add(width, width.type(TWO_RUNS - 1)), width.type(-TWO_RUNS))
+        *outer, columns = cgutils.unpack_tuple(builder, args[0])
+        padded = builder.and_(builder.add(columns, columns.type(TWO_RUNS - 1)), columns.type(-TWO_RUNS))
         return _allocate(context, builder, kind, [*outer, padded], clear)
 
     return kind(types.UniTuple(types.intp, dimensions)), build

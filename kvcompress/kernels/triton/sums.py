@@ -1,4 +1,4 @@
-"""Attention summed up in two passes: by query, and then, with each query's mass known, by pair."""
+"""Attention sums in two passes: first by query, and then, with each query's softmax mass known, by KV entry."""
 
 import triton
 import triton.language as tl
@@ -59,7 +59,7 @@ def sum_by_query(
     tiles.store_softmax(outputs + before * VALUE, log_masses + before, indices, real, top, total, output, VALUE)
 
 
-@triton.jit(do_not_specialize=[*_VARYING, "rivals", "sums"])
+@triton.jit(do_not_specialize=[*_VARYING, "other_log_masses", "sums"])
 def sum_by_entry(
     queries,
     keys,
@@ -69,7 +69,7 @@ def sum_by_entry(
     positions,
     oldest,
     log_masses,  # [H, count]
-    rivals,  # [H, count]
+    other_log_masses,  # [H, count]
     sums,  # [H, 4, size]
     count,
     size,
@@ -102,7 +102,7 @@ def sum_by_entry(
         logits = tl.where(real[None, :] & (places[:, None] >= limits[None, :]), logits, -float("inf"))
 
         log_mass = tl.load(log_masses + head * count + indices, mask=real, other=0.0)
-        share = tl.sigmoid(log_mass - tl.load(rivals + head * count + indices, mask=real, other=0.0))
+        share = tl.sigmoid(log_mass - tl.load(other_log_masses + head * count + indices, mask=real, other=0.0))
         weights = tl.exp(logits - log_mass[None, :]) * share[None, :]
         peak = tl.maximum(peak, tl.max(weights, 1))
         total += tl.sum(weights, 1)
@@ -118,6 +118,6 @@ def sum_by_entry(
 
 @triton.jit
 def _two_halves(queries, DTYPE: tl.constexpr):
-    """Float32 as `high + low / _LIFT` in DTYPE. Weights are fitted to these logits, so they need all their bits."""
+    """Split float32 into `high + low / _LIFT` in DTYPE. Weights are fitted to these logits, so they need every bit."""
     high = tl.where(tl.abs(queries) < _SMALLEST_NORMAL, 0.0, queries).to(DTYPE)
     return high, ((queries - high.to(tl.float32)) * _LIFT).to(DTYPE)

@@ -7,8 +7,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from kvcompress.kernels.cpu.intrinsics.vectors import FEATURES, RUN, Vector, repeated
 from kvcompress.kernels.cpu.layout import BFLOAT16, FLOAT16, FLOAT32
-from kvcompress.kernels.cpu.vectors import FEATURES, RUN, Vector, repeated
 
 _CONVERTS_HALVES = "+f16c" in FEATURES or binding.get_process_triple().startswith(("aarch64", "arm64"))
 _INT = ir.IntType(32)
@@ -25,7 +25,7 @@ def copy_bytes(_: Any, target: Any, source: Any, count: Any) -> Any:
 
 @intrinsic
 def prefetch(_: Any, address: Any) -> Any:
-    """Ask memory for a cache line. It is no fault if there is nothing at that address."""
+    """Prefetch a cache line. An address with nothing at it causes no fault."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT, _INT, _INT])
@@ -59,7 +59,7 @@ def float_at(_: Any, address: Any, index: Any, format: Any) -> Any:
 
 @intrinsic(prefer_literal=True)
 def floats_at(_: Any, address: Any, index: Any, format: Any) -> Any:
-    """The RUN elements from `index` on."""
+    """Like `float_at`, but it loads the RUN elements from `index` on."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return _load_floats(builder, args[0], args[1], format.literal_value, RUN)
@@ -127,7 +127,7 @@ def _load_floats(builder: Any, address: Any, index: Any, format: int, count: int
 
 
 def _widen_by_hand(builder: Any, upper: Any, floats: Any) -> Any:
-    """From float16 in the upper half of each integer. LLVM would call a library that numba does not link."""
+    """Convert the float16 in the upper half of each integer, since LLVM would call a library that numba lacks."""
     ints = upper.type
     moved = builder.and_(builder.ashr(upper, ints(3)), ints(0x8FFFE000))  # the sign, exponent and fraction, in place
     finite = builder.fmul(builder.bitcast(moved, floats), floats(2.0**112))  # the exponents' biases differ by 112

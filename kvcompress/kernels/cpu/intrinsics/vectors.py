@@ -43,7 +43,7 @@ def repeated(builder: Any, number: Any, width: int) -> Any:
 
 
 def _operands(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
-    """The arguments as vectors."""
+    """The arguments as vectors: a number is repeated in every lane."""
     operands = []
     for kind, value in zip(signature.args, args, strict=True):
         if not isinstance(kind, Vector):
@@ -71,7 +71,7 @@ def _address(context: Any, builder: Any, kind: Any, args: Any, vector: Any) -> A
 
 @intrinsic(prefer_literal=True)
 def zeros(_: Any, width: Any) -> Any:
-    """`width` must be a constant."""
+    """A vector of zeros. `width`, the number of lanes, must be a constant."""
     return Vector(width.literal_value)(width), lambda *_: ir.VectorType(_FLOAT, width.literal_value)(None)
 
 
@@ -96,7 +96,7 @@ def store(_: Any, matrix: Any, row: Any, column: Any, vector: Any) -> Any:
 
 @intrinsic
 def joined(_: Any, left: Any, right: Any) -> Any:
-    """Two vectors end to end."""
+    """The concatenation of two vectors."""
     width = left.width + right.width
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -165,7 +165,7 @@ def totals(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
 
 @intrinsic
 def largest(_: Any, vector: Any) -> Any:
-    """Of a vector that holds no NaN."""
+    """The largest lane of a vector that holds no NaN."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return _call(builder, "vector.reduce.fmax", _FLOAT, *args, flags=("nnan",))
@@ -202,17 +202,17 @@ _define("fdiv", operator.truediv)
 
 @specialised
 def maximum(left: Any, right: Any) -> Any:
-    """A NaN on the right is passed over."""
+    """The larger number in each lane. A NaN on the right is ignored."""
     return if_less(left, right, right, left)
 
 
 @specialised
 def exp(x: Any) -> Any:
-    """For x < 80, to about 1e-6; and 0 below -32, so that no product of weights is subnormal, which is slow."""
-    quantised = x * 1.442695041 + _ROUNDER
-    y = x - (quantised - _ROUNDER) * 0.6931471806  # at most ln(2) / 2 from 0, where the series is a minimax fit
+    """exp(x) for x < 80, to about 1e-6. It is 0 below -32, because subnormal products of weights would be slow."""
+    rounded = x * 1.442695041 + _ROUNDER
+    y = x - (rounded - _ROUNDER) * 0.6931471806  # at most ln(2) / 2 from 0, where the series is a minimax fit
     series = 1 + y * (0.999999705 + y * (0.499991461 + y * (0.166676401 + y * (0.0418983915 + y * 0.0082902296))))
-    return if_less(x, -32, 0, series * _as_exponent(quantised))
+    return if_less(x, -32, 0, series * _as_exponent(rounded))
 
 
 @specialised

@@ -48,7 +48,7 @@ def test_prefills_decodes_and_padding_share_a_launch():
         Request(11, 0, seed=2),
         Request(),
     ]
-    call = make_step(requests, heads=1, group=3, width=40, block=48, dtype=torch.float16, padding=12)
+    call = make_step(requests, heads=1, group=3, head_dim=40, block=48, dtype=torch.float16, padding=12)
     assert call.error(call.through(gpu.attend)) < TOLERANCE[torch.float16]
 
 
@@ -82,7 +82,7 @@ def test_a_launch_can_be_replayed_for_other_requests_as_a_cuda_graph_would(launc
     later.layer.headers.copy_(headers)
     for name, tensor in blank.items():
         tensor.copy_(getattr(later.step, name))
-    gpu.step_kernel_for(output.device, output.dtype, 16, 16)(*launches[0])
+    gpu.batch_kernel_for(output.device, output.dtype, 16, 16)(*launches[0])
     assert later.error(output) < TOLERANCE[torch.float32]
 
 
@@ -104,7 +104,7 @@ def test_the_kernel_passes_the_check_on_first_use(monkeypatch):
     assert gpu.kernel_works(torch.device("cpu"), torch.float16, 16, 16)
 
 
-def test_a_kernel_that_ignores_pages_gives_a_warning_and_the_portable_path(monkeypatch):
+def test_a_kernel_that_ignores_segments_gives_a_warning_and_the_portable_path(monkeypatch):
     def without_segment(query, keys, values, layer, step, *rest):
         portable.attend(query, keys, values, layer, replace(step, segment_slots=step.segment_slots * 0), *rest)
 

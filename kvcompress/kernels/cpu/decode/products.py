@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from kvcompress.kernels.cpu.arrays import address_of, aligned, zeroed
+from kvcompress.kernels.cpu.decode.sweeps import MOST_ROWS, Block, add_sweep, dot_sweep
 from kvcompress.kernels.cpu.helpers import allocating, internal, specialised
+from kvcompress.kernels.cpu.intrinsics.arrays import address_of, aligned, zeroed
+from kvcompress.kernels.cpu.intrinsics.vectors import RUN, TWO_RUNS, load, store, totals
 from kvcompress.kernels.cpu.layout import BFLOAT16, FLOAT16, FLOAT32
-from kvcompress.kernels.cpu.sweeps import MOST_ROWS, Block, add_sweep, dot_sweep
 from kvcompress.kernels.cpu.unpacking import Stored, columns_of, locate, unpack
-from kvcompress.kernels.cpu.vectors import RUN, TWO_RUNS, load, store, totals
 
 _CODES = 64  # vectors in a block
 _FLOATS = 32  # fewer, so that they too stay in the first-level cache
@@ -54,13 +54,13 @@ _add_block = _for_any_block(add_sweep)
 
 
 @allocating
-def scratch_for(width: int) -> np.ndarray:
-    """Room to unpack a block, if some format needs it. Its columns past `width` must be finite."""
-    return zeroed(_FLOATS if width % (8 * RUN) else 0, width)
+def scratch_for(dim: int) -> np.ndarray:
+    """An array to unpack a block into, if some format needs that. Its columns past `dim` must be finite."""
+    return zeroed(_FLOATS if dim % (8 * RUN) else 0, dim)
 
 
 @allocating
-def room_for_runs() -> np.ndarray:
+def scratch_for_runs() -> np.ndarray:
     return aligned(MOST_ROWS, _CODES * RUN)
 
 
@@ -74,7 +74,7 @@ def dot_products(
     scratch: np.ndarray,
     runs: np.ndarray,
 ) -> None:
-    """`queries @ keys[first : first + count].T`. Up to three more columns are spoilt."""
+    """Set `products` to `queries @ keys[first : first + count].T`. Up to three more columns get garbage."""
     done = 0
     while done < count:
         block = _block_of(keys, first + done, count - done, scratch)
@@ -95,7 +95,7 @@ def dot_products(
 def add_weighted(
     sums: np.ndarray, weights: np.ndarray, values: Stored, first: int, count: int, scratch: np.ndarray
 ) -> None:
-    """`sums += weights @ values[first : first + count]`. Columns past the values' width are spoilt."""
+    """`sums += weights @ values[first : first + count]`. Columns past the values' `dim` get garbage."""
     done = 0
     while done < count:
         block = _block_of(values, first + done, count - done, scratch)
@@ -106,10 +106,10 @@ def add_weighted(
 
 @internal
 def _block_of(vectors: Stored, first: int, left: int, scratch: np.ndarray) -> Block:
-    """The next block of the `left` vectors from `first` on: where it lies if a sweep can read it, or in `scratch`."""
+    """The next block of the `left` vectors from `first` on. It is unpacked into `scratch` if no sweep can read it."""
     coded = vectors.format <= 8
-    columns = columns_of(vectors.format, vectors.width)
-    in_place = vectors.width % TWO_RUNS == 0 and columns % RUN == 0
+    columns = columns_of(vectors.format, vectors.dim)
+    in_place = vectors.dim % TWO_RUNS == 0 and columns % RUN == 0
     address, count = locate(vectors, first, min(left, _CODES if coded and in_place else _FLOATS))
     ahead, _ = locate(vectors, first + min(count, left - 1), 1)
     if in_place:

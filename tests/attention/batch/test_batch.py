@@ -1,10 +1,10 @@
-"""Attention for a whole step: the interface, the page table, and the portable back end."""
+"""Attention for a whole step: the interface, the segment table, and the portable back end."""
 
 import weakref
 
 import pytest
 import torch
-from calls import make_call
+from attention.calls import make_call
 from steps import Request, make_step, random_step
 
 from kvcompress.attention.batch import NO_SEGMENT, PageTable, attend, portable
@@ -20,13 +20,13 @@ def test_any_step_equals_brute_force(backend, seed):
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.bfloat16, 0.05), (torch.float16, 0.01)])
-def test_16_bits(dtype, tolerance):
+def test_a_step_in_16_bits_equals_brute_force(dtype, tolerance):
     call = random_step(3, dtype=dtype)
     assert call.error(call.through(attend)) < tolerance
 
 
 @pytest.mark.parametrize("new", [1, 40])
-def test_an_answer_does_not_depend_on_the_rest_of_the_batch(new):
+def test_an_output_does_not_depend_on_the_rest_of_the_batch(new):
     request = Request(new, 21, (90, 40), num_compressed=1000, seed=1)
     others = [Request(50, 0, seed=2), Request(1, 70, (5, 700), num_compressed=1024, seed=3)]
     alone = make_step([request]).through(attend)
@@ -34,7 +34,7 @@ def test_an_answer_does_not_depend_on_the_rest_of_the_batch(new):
     torch.testing.assert_close(among_others[-new:], alone, atol=1e-6, rtol=0)
 
 
-def test_the_table_describes_pages_in_place_and_lets_them_go():
+def test_the_table_describes_a_segment_in_place_and_lets_it_go():
     table = PageTable([torch.zeros(3, 2, 2, 16, 16)], 3)
     (layer,) = table.layers
     addresses = layer.headers.data_ptr(), layer.packed_tensors.data_ptr()
@@ -42,7 +42,7 @@ def test_the_table_describes_pages_in_place_and_lets_them_go():
     table.put(2, [segment])
 
     header = Header(*layer.headers[2].tolist())
-    assert header[:4] == (1, 2, max(segment.packed_tensors[0].lengths), max(segment.packed_tensors[1].lengths))
+    assert header[:2] == (1, 2)
     assert header.value_scale == segment.value_basis.scale.data_ptr()
     assert PackedRow(*layer.packed_tensors[2, 1].tolist()).values == segment.packed_tensors[1].values.data_ptr()
 
@@ -58,12 +58,12 @@ def test_the_table_describes_pages_in_place_and_lets_them_go():
     ("segment_slot", "options", "message"),
     [
         (NO_SEGMENT, {}, "must stay empty"),
-        (1, {"widths": (32, 32)}, "width 16"),
-        (1, {"sources": [0, 0]}, "one row"),
+        (1, {"head_dims": (32, 32)}, "head_dim 16"),
+        (1, {"sources": [0, 0]}, "one sequence"),
         (1, {"dtype": torch.bfloat16}, "float32"),
     ],
 )
-def test_pages_that_a_kernel_would_misread_are_refused(segment_slot, options, message):
+def test_a_segment_that_a_kernel_would_misread_is_refused(segment_slot, options, message):
     table = PageTable([torch.zeros(3, 2, 2, 16, 16)], 2)
     with pytest.raises(ValueError, match=message):
         table.put(segment_slot, [make_call([[3, 4]], **options).layer.segment])

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 import torch
-from calls import make_call
+from attention.calls import make_call
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from steps import Request, make_step, random_step
@@ -22,8 +22,8 @@ MIXED = [
 
 @settings(max_examples=40)
 @given(st.integers(0, 2**31), st.sampled_from(list(TOLERANCES)), st.sampled_from([10, 24, 64, 128]), st.integers(1, 5))
-def test_any_step_equals_brute_force(seed, dtype, width, group):
-    call = random_step(seed, dtype=dtype, width=width, group=group)
+def test_any_step_equals_brute_force(seed, dtype, head_dim, group):
+    call = random_step(seed, dtype=dtype, head_dim=head_dim, group=group)
     assert call.error(call.through(cpu.attend)) < TOLERANCES[dtype]
 
 
@@ -31,19 +31,19 @@ def test_a_mixed_step_is_one_launch(monkeypatch):
     launches = []
     launch = cpu.launch
     monkeypatch.setattr(cpu, "launch", lambda *args: launches.append(launch(*args)))
-    call = make_step(MIXED, width=64, block=32, padding=2)
+    call = make_step(MIXED, head_dim=64, block=32, padding=2)
     assert call.error(call.through(attend)) < 5e-5
     assert len(launches) == 1
 
 
 def test_neither_threads_nor_other_requests_change_a_bit(two_threads):
-    together = make_step(MIXED, width=64).through(cpu.attend)
+    together = make_step(MIXED, head_dim=64).through(cpu.attend)
     torch.set_num_threads(1)
-    alone = [make_step([request], width=64, seed=1).through(cpu.attend) for request in MIXED]
+    alone = [make_step([request], head_dim=64, seed=1).through(cpu.attend) for request in MIXED]
     assert torch.equal(together, torch.cat(alone))
 
 
-def test_a_seats_new_pages_are_seen_at_once():
+def test_a_slots_new_segment_is_seen_at_once():
     call = make_step([Request(1, 3, (40, 9), num_compressed=1000, seed=1)])
     table = PageTable([call.layer.blocks], 2)
     first = replace(call, layer=table.layers[0])

@@ -1,11 +1,11 @@
-"""Seeded random steps of an engine, and their answers by brute force in double precision."""
+"""Seeded random steps of an engine, and their outputs by brute force in double precision."""
 
 import random
 from dataclasses import dataclass
 from itertools import accumulate
 
 import torch
-from calls import make_call
+from attention.calls import make_call
 
 from kvcompress.attention.batch import NO_SEGMENT, PageTable, SegmentLayer, Step
 from kvcompress.storage.segment import BIT_WIDTHS
@@ -16,8 +16,8 @@ class Request:
     """All of its numbers follow from its `seed`, so it is the same in any batch."""
 
     new: int = 1
-    earlier: int = 3  # tokens of the tail before the new ones
-    lengths: tuple[int, ...] | None = None  # of each head's pages
+    earlier: int = 3  # tokens of the buffer before the new ones
+    lengths: tuple[int, ...] | None = None  # the compressed entries of each KV head
     bits: tuple[int, ...] = BIT_WIDTHS
     num_compressed: int = 0
     seed: int = 0
@@ -40,35 +40,41 @@ class BatchCall:
         return output
 
     def error(self, output):
-        """The largest. It also checks that the new pairs, and nothing else, were written to the blocks."""
+        """The largest error. It also checks that the new entries, and nothing else, were written to the blocks."""
         assert output.isfinite().all()
         torch.testing.assert_close(self.layer.blocks, self.blocks_after, atol=0, rtol=0, equal_nan=True)
         return (output[: len(self.expected)] - self.expected).abs().max().item()
 
 
-def make_step(requests, heads=2, group=2, width=16, block=16, dtype=torch.float32, padding=0, seed=0):
+def make_step(requests, heads=2, group=2, head_dim=16, block=16, dtype=torch.float32, padding=0, seed=0):
     """All that a kernel must not read is NaN. There are `padding` more requests, and as many more tokens."""
-    spans = [range(r.num_compressed // block, -(-(r.num_compressed + r.earlier + r.new) // block)) for r in requests]
-    free = list(range(1, sum(map(len, spans)) + 2))
+    used_blocks = [
+        range(r.num_compressed // block, -(-(r.num_compressed + r.earlier + r.new) // block)) for r in requests
+    ]
+    free = list(range(1, sum(map(len, used_blocks)) + 2))
     random.Random(seed).shuffle(free)
-    blocks = torch.full((len(free) + 1, heads, 2, block, width), torch.nan, dtype=dtype)
+    blocks = torch.full((len(free) + 1, heads, 2, block, head_dim), torch.nan, dtype=dtype)
     blocks_after = blocks.clone()
     table = PageTable([blocks], len(requests) + 1)
-    block_table = torch.zeros(len(requests) + padding, max(span.stop for span in spans) + 3, dtype=torch.int32)
+    block_table = torch.zeros(len(requests) + padding, max(used.stop for used in used_blocks) + 3, dtype=torch.int32)
 
     segment_slots, slots, projections, expected = [], [], [], []
-    for index, (request, span) in enumerate(zip(requests, spans, strict=True)):
+    for index, (request, used) in enumerate(zip(requests, used_blocks, strict=True)):
         generator = torch.Generator().manual_seed(request.seed)
-        tokens = torch.randn(request.earlier + request.new, heads * (group + 2), width, generator=generator).to(dtype)
+        tokens = torch.randn(request.earlier + request.new, heads * (group + 2), head_dim, generator=generator).to(
+            dtype
+        )
         query, keys, values = tokens.split([heads * group, heads, heads], 1)
         segment = None
         segment_slots.append(NO_SEGMENT if request.lengths is None else len(requests) - index)
         if request.lengths is not None:
-            call = make_call([request.lengths], request.bits, widths=(width, width), dtype=dtype, seed=request.seed)
+            call = make_call(
+                [request.lengths], request.bits, head_dims=(head_dim, head_dim), dtype=dtype, seed=request.seed
+            )
             segment = call.layer.segment
             table.put(segment_slots[-1], [segment])
 
-        block_table[index, span.start : span.stop] = torch.tensor([free.pop() for _ in span])
+        block_table[index, used.start : used.stop] = torch.tensor([free.pop() for _ in used])
         positions = request.num_compressed + torch.arange(len(tokens))
         in_blocks, within = block_table[index, positions // block].long(), positions % block
         entries = torch.stack([keys, values], 2)
@@ -76,7 +82,7 @@ def make_step(requests, heads=2, group=2, width=16, block=16, dtype=torch.float3
         blocks[in_blocks[: request.earlier], :, :, within[: request.earlier]] = entries[: request.earlier]
         slots += (in_blocks * block + within)[request.earlier :].tolist()
         projections.append(tokens[request.earlier :])
-        expected.append(_brute_force(query[request.earlier :], keys, values, segment, width**-0.5))
+        expected.append(_brute_force(query[request.earlier :], keys, values, segment, head_dim**-0.5))
 
     def column(numbers, fill=0):
         return torch.tensor([*numbers, *[fill] * padding], dtype=torch.int32)
@@ -90,9 +96,9 @@ def make_step(requests, heads=2, group=2, width=16, block=16, dtype=torch.float3
         slots=column(slots, -1).long(),
         most_new=max(r.new for r in requests),
     )
-    projection = torch.cat([*projections, torch.ones(padding, heads * (group + 2), width, dtype=dtype)])
+    projection = torch.cat([*projections, torch.ones(padding, heads * (group + 2), head_dim, dtype=dtype)])
     vectors = projection.split([heads * group, heads, heads], 1)
-    return BatchCall(*vectors, table.layers[0], step, width**-0.5, torch.cat(expected), blocks_after)
+    return BatchCall(*vectors, table.layers[0], step, head_dim**-0.5, torch.cat(expected), blocks_after)
 
 
 def _brute_force(query, keys, values, segment, scaling):
@@ -112,7 +118,7 @@ def _brute_force(query, keys, values, segment, scaling):
 
 
 def random_step(seed, longest=150, **fixed):
-    """Any mix of prefills and decodes, with and without pages."""
+    """Any mix of prefills and decodes, with and without segments."""
     draw = random.Random(seed)
     heads = draw.randint(1, 3)
     most_new = draw.choice([1, 40])
@@ -120,16 +126,16 @@ def random_step(seed, longest=150, **fixed):
     for _ in range(draw.randint(1, 4)):
         lengths = tuple(draw.choice([0, 1, 17, longest // 2, longest]) for _ in range(heads))
         bits = tuple(draw.sample(BIT_WIDTHS, draw.randint(1, len(BIT_WIDTHS))))
-        paged = (
+        compressed = (
             {"lengths": lengths, "bits": bits, "num_compressed": draw.choice([1000, 1024])}
             if draw.random() < 0.75
             else {}
         )
         new = min(most_new, draw.choice([1, 3, 40]))
-        requests.append(Request(new, draw.choice([0, 5, 70]), seed=draw.randrange(2**31), **paged))
+        requests.append(Request(new, draw.choice([0, 5, 70]), seed=draw.randrange(2**31), **compressed))
     options = {
         "group": draw.choice([1, 2, 3]),
-        "width": draw.choice([16, 24, 32]),
+        "head_dim": draw.choice([16, 24, 32]),
         "block": draw.choice([16, 32]),
         "padding": draw.choice([0, 0, 2]),
     }

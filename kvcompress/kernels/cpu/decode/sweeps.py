@@ -1,7 +1,7 @@
-"""The innermost loops of a decode step. A *sweep* takes a block of vectors past a few rows, with all sums in registers.
+"""The innermost loops of decoding. A *sweep* multiplies a block of vectors with a few rows, keeping sums in registers.
 
-It reads the vectors where they lie, two runs at a time, and asks memory for the next block meanwhile. `rows` and
-`format` must be constants: each pair of them gets a loop of its own.
+It reads the vectors in place, two runs at a time, and prefetches the next block meanwhile. `rows` and `format` must be
+constants, because each combination of them gets a loop of its own.
 """
 
 from typing import NamedTuple
@@ -9,15 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from kvcompress.kernels.cpu.helpers import specialised
-from kvcompress.kernels.cpu.memory import bytes_at, codes_in, prefetch
+from kvcompress.kernels.cpu.intrinsics.memory import bytes_at, codes_in, prefetch
+from kvcompress.kernels.cpu.intrinsics.vectors import RUN, TWO_RUNS, Vector, halves, joined, load, store, zeros
 from kvcompress.kernels.cpu.unpacking import floats_in, planes_of, two_planes, vector_bytes
-from kvcompress.kernels.cpu.vectors import RUN, TWO_RUNS, Vector, halves, joined, load, store, zeros
 
 MOST_ROWS = 4
 
 
 class Block(NamedTuple):
-    """Vectors that lie end to end, and whose width is a multiple of TWO_RUNS."""
+    """Vectors that lie end to end, and whose number of channels is a multiple of TWO_RUNS."""
 
     address: int
     format: int
@@ -29,7 +29,7 @@ class Block(NamedTuple):
 
 @specialised
 def dot_sweep(runs: np.ndarray, queries: np.ndarray, row: int, block: Block, rows: int, format: int) -> None:
-    """For each of the `rows` queries from `row` on, and each key: a run whose total is their product."""
+    """For each key and each of the `rows` queries from `row` on, write a run that sums to their dot product."""
     ahead = block.ahead
     for i in range(0, block.length, 2):
         left = block.address + i * block.stride
@@ -107,13 +107,13 @@ def _add(sums: np.ndarray, row: int, channels: tuple[int, int], more: Vector) ->
 
 @specialised
 def _pace(format: int) -> int:
-    """The columns that `_read` takes."""
+    """The number of columns that one `_read` covers."""
     return RUN if format < 8 else TWO_RUNS
 
 
 @specialised
 def _read(address: int, block: Block, column: int, plane: int, format: int) -> tuple[Vector, Vector]:
-    """Two runs of a vector: two planes of the same words, or else neighbours."""
+    """Read two runs of a vector: two planes of the same words, or else two neighbouring runs."""
     if format > 8:
         return floats_in(address, column, format), floats_in(address, column + RUN, format)
     if format == 8:
@@ -123,14 +123,14 @@ def _read(address: int, block: Block, column: int, plane: int, format: int) -> t
 
 @specialised
 def _channels(block: Block, column: int, plane: int, format: int) -> tuple[int, int]:
-    """Where those two runs begin."""
+    """The channels at which the two runs of `_read` begin."""
     first = plane * block.columns + column
     return first, first + (block.columns if format < 8 else RUN)
 
 
 @specialised
 def _fetch(address: int, size: int) -> int:
-    """Ask for so many bytes, and return their end."""
+    """Prefetch `size` bytes, and return the address after them."""
     for line in range(0, size, 64):
         prefetch(address + line)
     return address + size

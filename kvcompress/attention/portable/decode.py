@@ -1,7 +1,10 @@
-"""Attention straight from the codes, for a few tokens: a softmax within each page, then one over a head's pages.
+"""Attention straight from the codes: a softmax within each split, and then one over a KV head's splits.
 
-Products are in the model's precision, and everything between them in float32. Nothing waits for the device.
-In the shapes, Q is G t: the queries that read one head.
+It serves decode steps, short inputs, and any model with a soft cap or sink logits. Products are in the model's
+precision, and everything between them is in float32. In the shapes, Q is G t: the queries that read one KV head.
+
+A decode step never waits for the device. It takes 36 to 81 operations per layer, by the bit widths in use. At Llama's
+head shape, its temporaries stay within 1.25 times the size that the layer's kept entries would have in 16 bits.
 """
 
 from collections.abc import Sequence
@@ -11,7 +14,7 @@ from torch import Tensor
 
 from kvcompress.attention.buffer import UncompressedBuffer
 from kvcompress.attention.portable.masks import hidden_in_buffer, in_blocks
-from kvcompress.attention.portable.page_table import PageTable, page_tables
+from kvcompress.attention.portable.splits import SplitTable, split_tables
 from kvcompress.attention.softmax import HIDDEN, Softmax
 from kvcompress.storage.packing import unpack_codes
 from kvcompress.storage.quantiser import Basis, rotation
@@ -25,22 +28,22 @@ def attend(
     query: Tensor,
     segment: Segment,
     buffer: UncompressedBuffer,
-    buffers: tuple[Tensor, Tensor] | None,
+    padded_buffer: tuple[Tensor, Tensor] | None,
     scaling: float,
     softmax: Softmax,
 ) -> Tensor:
-    """`[B, H G, t, Dv]` in float32, for `query [B, H G, t, Dk]`.
+    """The float32 attention output `[B, H G, t, Dv]` for `query [B, H G, t, Dk]`.
 
-    `buffers` are the tail's keys and values with spare slots after them. If given, they are read in its place.
+    `padded_buffer` has the buffer's keys and values with spare slots after them. If given, it is read instead.
     """
     group = query.shape[1] // segment.heads
-    tables = page_tables(segment, group)
+    tables = split_tables(segment, group)
     per_query = buffer.keys.shape[:3].numel()
     for table in tables:
         per_query += len(table.heads) * len(table.within) + table.by_head.numel() * segment.value_dim
     outputs = []
     for block, seen in in_blocks(query, buffer, max(1, _BLOCK // (per_query * group))):
-        read = seen if buffers is None else UncompressedBuffer(*buffers, visible=seen.visible)
+        read = seen if padded_buffer is None else UncompressedBuffer(*padded_buffer, visible=seen.visible)
         hidden = hidden_in_buffer(seen, block.shape[2], spare=read.keys.shape[2] - seen.keys.shape[2])
         outputs.append(_attend_block(block, segment, tables, read, hidden, scaling, softmax))
     return _joined(outputs, 2)
@@ -49,30 +52,30 @@ def attend(
 def _attend_block(
     query: Tensor,
     segment: Segment,
-    tables: list[PageTable],
+    tables: list[SplitTable],
     buffer: UncompressedBuffer,
     hidden: Tensor | None,
     scaling: float,
     softmax: Softmax,
 ) -> Tensor:
-    rows, _, count, width = query.shape
-    queries = (query / _HEADROOM).reshape(rows * segment.heads, -1, width)  # [B H, Q, Dk]
+    batch_size, _, count, dim = query.shape
+    queries = (query / _HEADROOM).reshape(batch_size * segment.heads, -1, dim)  # [B H, Q, Dk]
     scaling *= _HEADROOM
 
-    # In a head's softmax, each page stands as one key, whose logit is the log of the page's mass.
+    # In a head's softmax, each split stands as one key, whose logit is the log of the split's mass.
     logits = [_buffer_logits(queries, buffer, hidden, count, scaling, softmax)]
-    page_outputs = []
+    split_outputs = []
     for table in tables:
-        outputs, log_mass = _attend_segment(queries, segment, table, buffer, scaling, softmax)
-        page_outputs.append(outputs)
+        outputs, log_mass = _attend_splits(queries, segment, table, buffer, scaling, softmax)
+        split_outputs.append(outputs)
         logits.append(table.collect(log_mass).mT)
     if softmax.sinks is not None:
-        sinks = softmax.sinks.float()[None, :, :, None].expand(rows, -1, -1, count)
+        sinks = softmax.sinks.float()[None, :, :, None].expand(batch_size, -1, -1, count)
         logits.append(sinks.reshape(len(queries), -1, 1))
-    buffer_weights, *page_weights = torch.cat(logits, 2).softmax(2).split([each.shape[2] for each in logits], 2)
+    buffer_weights, *split_weights = torch.cat(logits, 2).softmax(2).split([each.shape[2] for each in logits], 2)
 
     output = (buffer_weights.to(query.dtype) @ buffer.values.flatten(0, 1)).float()
-    for table, outputs, weights in zip(tables, page_outputs, page_weights, strict=False):  # sinks have no values
+    for table, outputs, weights in zip(tables, split_outputs, split_weights, strict=False):  # sinks have no values
         merged = (table.collect(outputs) * weights.mT[..., None]).sum(1)
         if table.quantised:
             basis = _by_head(segment.value_basis, segment)
@@ -80,13 +83,13 @@ def _attend_block(
             output = output.addcmul(weights.sum(2, keepdim=True), basis.mean)
         else:
             output = output + merged
-    return output.view(rows, -1, count, segment.value_dim)
+    return output.view(batch_size, -1, count, segment.value_dim)
 
 
 def _buffer_logits(
     queries: Tensor, buffer: UncompressedBuffer, hidden: Tensor | None, count: int, scaling: float, softmax: Softmax
 ) -> Tensor:
-    """`[B H, Q, T]`."""
+    """The logits `[B H, Q, T]` of the uncompressed buffer."""
     logits = softmax.capped(_products(queries, buffer.keys.flatten(0, 1)) * scaling)
     if hidden is None:
         return logits
@@ -94,18 +97,18 @@ def _buffer_logits(
     return by_token.masked_fill(hidden[:, None], HIDDEN).view_as(logits)
 
 
-def _attend_segment(
-    queries: Tensor, segment: Segment, table: PageTable, buffer: UncompressedBuffer, scaling: float, softmax: Softmax
+def _attend_splits(
+    queries: Tensor, segment: Segment, table: SplitTable, buffer: UncompressedBuffer, scaling: float, softmax: Softmax
 ) -> tuple[Tensor, Tensor]:
-    """Each page's output `[P, Q, Dv]`, in the basis of its codes, and the log of its mass `[P, Q]`."""
+    """Each split's output `[P, Q, Dv]`, in the basis of its codes, and the log of its mass `[P, Q]`."""
     slots, absent = table.slots()
 
     def gather(columns: Sequence[Tensor]) -> Tensor:
         parts = [column.index_select(0, index) for column, index in zip(columns, slots, strict=True)]
         return _joined(parts, 0).unflatten(0, absent.shape)
 
-    def gather_codes(columns: Sequence[Tensor], width: int) -> Tensor:
-        codes = _centred_codes(columns, [packed.bits for packed in table.packed_tensors], slots, width, queries.dtype)
+    def gather_codes(columns: Sequence[Tensor], dim: int) -> Tensor:
+        codes = _centred_codes(columns, [packed.bits for packed in table.packed_tensors], slots, dim, queries.dtype)
         return codes.unflatten(0, absent.shape)
 
     keys = [packed.keys for packed in table.packed_tensors]
@@ -150,23 +153,21 @@ def _products(queries: Tensor, keys: Tensor) -> Tensor:
 
 
 def _centred_codes(
-    packed: Sequence[Tensor], bits: Sequence[int], slots: Sequence[Tensor], width: int, dtype: torch.dtype
+    columns: Sequence[Tensor], bit_widths: Sequence[int], slots: Sequence[Tensor], dim: int, dtype: torch.dtype
 ) -> Tensor:
-    """`[slots, width]`: each bank's codes less the middle of its grid. They are exact in both kinds of 16 bits."""
-    packed_tensors = zip(packed, bits, slots, strict=True)
-    parts = [
-        unpack_codes(codes.index_select(0, index), packed_bits, width) for codes, packed_bits, index in packed_tensors
-    ]
+    """Gather each packed tensor's codes as `[slots, dim]`, centred on zero. Both 16-bit dtypes hold them exactly."""
+    by_tensor = zip(columns, bit_widths, slots, strict=True)
+    parts = [unpack_codes(codes.index_select(0, index), bits, dim) for codes, bits, index in by_tensor]
     codes = _joined(parts, 0)
     del parts
     centred = codes.to(dtype)
-    for part, packed_bits in zip(centred.split([len(index) for index in slots]), bits, strict=True):
-        part.sub_((2**packed_bits - 1) / 2)
+    for part, bits in zip(centred.split([len(index) for index in slots]), bit_widths, strict=True):
+        part.sub_((2**bits - 1) / 2)
     return centred
 
 
 def _by_head(basis: Basis | None, segment: Segment) -> Basis:
-    """`[B H, 1, D]`."""
+    """The basis of each KV head of the batch, `[B H, 1, D]`."""
     assert basis is not None
     if segment.sources != tuple(range(len(basis.mean))):
         basis = Basis(

@@ -1,6 +1,6 @@
-"""The steps of attention for *tiles* of queries, which lie across the lanes of a vector.
+"""The stages of attention for *tiles* of queries, which lie across the lanes of a vector.
 
-Keys and values are then read a number at a time, and the softmax needs no sum across lanes. A block of pairs is
+Keys and values are then read a number at a time, and the softmax needs no sum across lanes. A block of KV entries is
 unpacked once for several tiles. The softmax runs on from block to block, as in FlashAttention.
 """
 
@@ -8,13 +8,32 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kvcompress.kernels.cpu.arrays import aligned, clear
 from kvcompress.kernels.cpu.helpers import allocating, internal, specialised
-from kvcompress.kernels.cpu.spans import KEY_STEP, LOG_WEIGHT, NOTES, VALUE_STEP, Span, position_of, take_notes
+from kvcompress.kernels.cpu.intrinsics.arrays import aligned, clear
+from kvcompress.kernels.cpu.intrinsics.vectors import (
+    LANES,
+    LOWEST,
+    Vector,
+    capped,
+    exp,
+    if_less,
+    load,
+    maximum,
+    store,
+    zeros,
+)
+from kvcompress.kernels.cpu.ranges import (
+    KEY_STEP,
+    LOG_WEIGHT,
+    NUM_SCALARS,
+    VALUE_STEP,
+    KVRange,
+    load_scalars,
+    position_of,
+)
 from kvcompress.kernels.cpu.unpacking import fetch, unpack
-from kvcompress.kernels.cpu.vectors import LANES, LOWEST, Vector, capped, exp, if_less, load, maximum, store, zeros
 
-BLOCK = 48  # pairs that stay in the first-level cache, with their logits
+BLOCK = 48  # entries that stay in the first-level cache, with their logits
 MOST_TILES = 128 // LANES  # that share a block
 _FEWEST_TILES = -(-32 // LANES)
 _FEWEST_JOBS = 4  # for a head, before more tiles than that are grouped
@@ -25,34 +44,34 @@ OLDEST = 1  # the first position that it sees
 LATEST = 2  # and the last
 TOP = 3  # its largest logit so far
 MASS = 4  # the sum of its weights, when that logit has the weight 1
-_FADE = 5  # what the last block did to the earlier weights
+_RESCALE = 5  # the factor by which the last block rescaled the earlier weights
 _TERMS = 6
 
 
 class Tiles(NamedTuple):
-    """A thread's room for one job."""
+    """A thread's running softmax and scratch arrays, for one job."""
 
     terms: np.ndarray  # [tiles, terms, LANES]
-    sums: np.ndarray  # [tiles, Dv, LANES]: of the values, by those weights
+    sums: np.ndarray  # [tiles, Dv, LANES]: the weighted sums of values
     block: np.ndarray  # [BLOCK, Dk or Dv]
-    notes: np.ndarray
+    scalars: np.ndarray
 
 
 @allocating
 def make_tiles(key_dim: int, value_dim: int) -> Tiles:
     terms = aligned(MOST_TILES, _TERMS, LANES)
     sums = aligned(MOST_TILES, value_dim, LANES)
-    return Tiles(terms, sums, aligned(BLOCK, max(key_dim, value_dim)), aligned(NOTES, BLOCK))
+    return Tiles(terms, sums, aligned(BLOCK, max(key_dim, value_dim)), aligned(NUM_SCALARS, BLOCK))
 
 
 @specialised
 def queries_in_a_job(queries: int) -> int:
-    """For a head that has so many."""
+    """The number of queries per job, for a KV head that has `queries` in all."""
     return LANES * max(_FEWEST_TILES, min(MOST_TILES, queries // (LANES * _FEWEST_JOBS)))
 
 
 @internal
-def start_afresh(tiles: Tiles) -> None:
+def reset_softmax(tiles: Tiles) -> None:
     clear(tiles.terms)
     clear(tiles.sums)
     for tile in range(MOST_TILES):
@@ -61,33 +80,40 @@ def start_afresh(tiles: Tiles) -> None:
 
 @internal
 def attend_block(
-    tiles: Tiles, queries: np.ndarray, used: int, span: Span, first: int, cap: float, limited: bool, weights: np.ndarray
+    tiles: Tiles,
+    queries: np.ndarray,
+    used: int,
+    kv_range: KVRange,
+    first: int,
+    cap: float,
+    limited: bool,
+    weights: np.ndarray,
 ) -> None:
-    """Let the first `used` tiles of `queries [tiles, Dk, LANES]` attend to the block of pairs that starts at `first`.
+    """Let the first `used` tiles of `queries [tiles, Dk, LANES]` attend to the block of entries that starts at `first`.
 
     OLDEST and LATEST count only if it is `limited`. `weights [tiles, BLOCK, LANES]` gets the values' factors.
     """
-    count = min(BLOCK, span.length - first)
-    take_notes(tiles.notes, span, first, count)
-    unpack(span.keys, first, count, tiles.block, 0)
-    fetch(span.values, first, count)
+    count = min(BLOCK, kv_range.length - first)
+    load_scalars(tiles.scalars, kv_range, first, count)
+    unpack(kv_range.keys, first, count, tiles.block, 0)
+    fetch(kv_range.values, first, count)
     for tile in range(used):
-        multiply(weights[tile], count, tiles.block, queries[tile], span.keys.width)
-        top = _score(weights[tile], tiles.terms[tile], tiles.notes, span, first, count, cap, limited)
-        _exponentiate(weights[tile], tiles.terms[tile], tiles.notes, count, top)
-    unpack(span.values, first, count, tiles.block, 0)
-    fetch(span.keys, first + count, min(BLOCK, span.length - first - count))
+        multiply(weights[tile], count, tiles.block, queries[tile], kv_range.keys.dim)
+        top = _score(weights[tile], tiles.terms[tile], tiles.scalars, kv_range, first, count, cap, limited)
+        _exponentiate(weights[tile], tiles.terms[tile], tiles.scalars, count, top)
+    unpack(kv_range.values, first, count, tiles.block, 0)
+    fetch(kv_range.keys, first + count, min(BLOCK, kv_range.length - first - count))
     for tile in range(used):
-        fade = load(tiles.terms[tile], _FADE, 0, LANES)
-        _multiply(tiles.sums[tile], span.values.width, tiles.block.T, weights[tile], count, True, fade)
+        rescale = load(tiles.terms[tile], _RESCALE, 0, LANES)
+        _multiply(tiles.sums[tile], kv_range.values.dim, tiles.block.T, weights[tile], count, True, rescale)
 
 
 @specialised
 def _score(
     products: np.ndarray,
     terms: np.ndarray,
-    notes: np.ndarray,
-    span: Span,
+    scalars: np.ndarray,
+    kv_range: KVRange,
     first: int,
     count: int,
     cap: float,
@@ -97,12 +123,12 @@ def _score(
     shift = load(terms, SHIFT, 0, LANES)
     top = load(terms, TOP, 0, LANES)
     for i in range(count):
-        logits = load(products, i, 0, LANES) * notes[KEY_STEP, i] + shift
+        logits = load(products, i, 0, LANES) * scalars[KEY_STEP, i] + shift
         if cap:
             logits = capped(logits, cap)
-        logits += notes[LOG_WEIGHT, i]
+        logits += scalars[LOG_WEIGHT, i]
         if limited:
-            position = np.int32(position_of(span, first + i))
+            position = np.int32(position_of(kv_range, first + i))
             logits = if_less(position, load(terms, OLDEST, 0, LANES), -np.inf, logits)
             logits = if_less(load(terms, LATEST, 0, LANES), position, -np.inf, logits)
         store(products, i, 0, logits)
@@ -111,29 +137,29 @@ def _score(
 
 
 @specialised
-def _exponentiate(logits: np.ndarray, terms: np.ndarray, notes: np.ndarray, count: int, top: Vector) -> None:
+def _exponentiate(logits: np.ndarray, terms: np.ndarray, scalars: np.ndarray, count: int, top: Vector) -> None:
     mass = zeros(LANES)  # by blocks, so that small weights are not lost beside a large sum
     for i in range(count):
         weights = exp(load(logits, i, 0, LANES) - top)
-        store(logits, i, 0, weights * notes[VALUE_STEP, i])
+        store(logits, i, 0, weights * scalars[VALUE_STEP, i])
         mass += weights
-    fade = exp(load(terms, TOP, 0, LANES) - top)
-    store(terms, _FADE, 0, fade)
-    store(terms, MASS, 0, load(terms, MASS, 0, LANES) * fade + mass)
+    rescale = exp(load(terms, TOP, 0, LANES) - top)
+    store(terms, _RESCALE, 0, rescale)
+    store(terms, MASS, 0, load(terms, MASS, 0, LANES) * rescale + mass)
     store(terms, TOP, 0, top)
 
 
 @internal
 def multiply(product: np.ndarray, rows: int, left: np.ndarray, right: np.ndarray, depth: int) -> None:
-    """`left[:rows, :depth] @ right[:depth]`."""
+    """Set `product` to `left[:rows, :depth] @ right[:depth]`."""
     _multiply(product, rows, left, right, depth, False, zeros(LANES))
 
 
 @specialised
 def _multiply(
-    product: np.ndarray, rows: int, left: np.ndarray, right: np.ndarray, depth: int, add: bool, fade: Vector
+    product: np.ndarray, rows: int, left: np.ndarray, right: np.ndarray, depth: int, add: bool, rescale: Vector
 ) -> None:
-    """Six rows a sweep, with their sums in registers. Past the end, the last row is repeated."""
+    """Work on six rows at a time, with their sums in registers. Past the end, the last row is repeated."""
     last = rows - 1
     for a in range(0, rows, 6):
         b = min(a + 1, last)
@@ -151,12 +177,12 @@ def _multiply(
             sum_e += left[e, j] * lanes
             sum_f += left[f, j] * lanes
         if add:
-            sum_a += load(product, a, 0, LANES) * fade
-            sum_b += load(product, b, 0, LANES) * fade
-            sum_c += load(product, c, 0, LANES) * fade
-            sum_d += load(product, d, 0, LANES) * fade
-            sum_e += load(product, e, 0, LANES) * fade
-            sum_f += load(product, f, 0, LANES) * fade
+            sum_a += load(product, a, 0, LANES) * rescale
+            sum_b += load(product, b, 0, LANES) * rescale
+            sum_c += load(product, c, 0, LANES) * rescale
+            sum_d += load(product, d, 0, LANES) * rescale
+            sum_e += load(product, e, 0, LANES) * rescale
+            sum_f += load(product, f, 0, LANES) * rescale
         store(product, a, 0, sum_a)
         store(product, b, 0, sum_b)
         store(product, c, 0, sum_c)

@@ -1,0 +1,1 @@
+"""Attention for one new token per sequence, whose speed is limited by memory bandwidth."""

@@ -1,0 +1,1 @@
+"""What numba lacks, written in LLVM IR: SIMD vectors, loads from raw addresses, and cheap array allocation."""

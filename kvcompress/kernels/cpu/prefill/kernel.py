@@ -1,0 +1,212 @@
+"""The prefill kernel, for calls with more than one new token.
+
+A KV head's queries are ordered by token, and cut into jobs of a few tiles, which threads take in turn. Neither the
+number of threads nor the other calls change a result.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from kvcompress.kernels.cpu.helpers import allocating, internal
+from kvcompress.kernels.cpu.intrinsics.arrays import aligned, clear, counters, list_of, matrix_at
+from kvcompress.kernels.cpu.intrinsics.memory import float_at
+from kvcompress.kernels.cpu.intrinsics.vectors import LANES, load, store, zeros
+from kvcompress.kernels.cpu.layout import FLOAT16, Call
+from kvcompress.kernels.cpu.prefill.tiles import (
+    BLOCK,
+    LATEST,
+    MASS,
+    MOST_TILES,
+    OLDEST,
+    SHIFT,
+    TOP,
+    Tiles,
+    attend_block,
+    make_tiles,
+    multiply,
+    queries_in_a_job,
+    reset_softmax,
+)
+from kvcompress.kernels.cpu.ranges import key_basis, oldest_seen, output_of, range_of, read_query, sink_of, value_basis
+from kvcompress.kernels.cpu.threads import fetch_add, on_every_thread
+
+_SIZES = 32  # jobs are sorted by the logarithm of their number of entries
+
+
+class _Job(NamedTuple):
+    call: int
+    batch_head: int
+    first: int  # the index of its first query
+    queries: int
+
+
+class _Workspace(NamedTuple):
+    """A thread's scratch arrays, besides its `Tiles`."""
+
+    queries: np.ndarray  # [tiles, Dk, LANES], scaled
+    rotated: np.ndarray  # the same, in the basis of the keys' codes
+    weights: np.ndarray  # [tiles, BLOCK, LANES]
+    spare: np.ndarray  # [Dk or Dv, LANES]
+
+
+@allocating
+def attend_prefills(calls: np.ndarray, packed_tensors: np.ndarray, threads: int) -> None:
+    places = counters(_SIZES)
+    count = _cut(calls, packed_tensors, places, list_of(_Job, 0))
+    if count:
+        jobs = list_of(_Job, count)
+        for size in range(_SIZES):  # the longest go first, so that no thread is left alone with one
+            count -= places[size]
+            places[size] = count
+        _cut(calls, packed_tensors, places, jobs)
+        _work(threads, calls, packed_tensors, jobs, counters(1))
+
+
+@internal
+def _cut(calls: np.ndarray, packed_tensors: np.ndarray, places: np.ndarray, jobs: np.ndarray) -> int:
+    """Return the number of jobs, and count them by size in `places`.
+
+    Unless `jobs` is empty, each job is also written there, at the next place for its size.
+    """
+    count = 0
+    for index in range(len(calls)):
+        call = calls[index]
+        queries = call.tokens * call.group
+        most = queries_in_a_job(queries)
+        for batch_head in range(call.batch_size * call.heads if call.tokens > 1 else 0):
+            in_segment = 0
+            for range_index in range(call.packed_tensors):
+                in_segment += range_of(call, packed_tensors[index], range_index, batch_head, 0, 0).length
+            for first in range(0, queries, most):
+                entries = in_segment + call.buffer_length - call.tokens + first // call.group
+                size = 0
+                while entries >> size > 1:
+                    size += 1
+                if len(jobs):
+                    jobs[places[size]] = _Job(index, batch_head, first, min(most, queries - first))
+                places[size] += 1
+                count += 1
+    return count
+
+
+@on_every_thread
+def _work(calls: np.ndarray, packed_tensors: np.ndarray, jobs: np.ndarray, next_job: np.ndarray) -> None:
+    key_dim = calls[0].key_dim
+    value_dim = calls[0].value_dim
+    tiles = make_tiles(key_dim, value_dim)
+    workspace = _Workspace(
+        aligned(MOST_TILES, key_dim, LANES),
+        aligned(MOST_TILES, key_dim, LANES),
+        aligned(MOST_TILES, BLOCK, LANES),
+        aligned(max(key_dim, value_dim), LANES),
+    )
+    index = fetch_add(next_job, 0)
+    while index < len(jobs):
+        job = jobs[index]
+        _attend_job(calls[job.call], packed_tensors[job.call], job, tiles, workspace)
+        index = fetch_add(next_job, 0)
+
+
+@internal
+def _attend_job(call: Call, packed_tensors: np.ndarray, job: _Job, tiles: Tiles, workspace: _Workspace) -> None:
+    used = (job.queries + LANES - 1) // LANES
+    first_token = job.first // call.group
+    last_token = (job.first + job.queries - 1) // call.group
+    _read_queries(call, job, tiles, workspace.queries)
+    if call.key_rotation:
+        for tile in range(used):
+            _into_key_basis(
+                call,
+                job.batch_head,
+                workspace.queries[tile],
+                workspace.rotated[tile],
+                tiles.terms[tile],
+                workspace.spare,
+            )
+
+    in_basis = call.key_rotation != 0
+    for index in range(call.packed_tensors + 1):
+        kv_range = range_of(call, packed_tensors, index, job.batch_head, first_token, last_token)
+        if in_basis and not kv_range.steps:
+            for tile in range(used):
+                _out_of_bases(call, job.batch_head, tiles.sums[tile], tiles.terms[tile], workspace.spare)
+            in_basis = False
+        queries = workspace.rotated if in_basis else workspace.queries
+        seen_by_all = _set_limits(call, index, job, tiles.terms)
+        for first in range(0, kv_range.length, BLOCK):
+            limited = kv_range.slot + first + BLOCK > seen_by_all
+            attend_block(tiles, queries, used, kv_range, first, call.cap, limited, workspace.weights)
+    _write_outputs(call, job, tiles)
+
+
+@internal
+def _read_queries(call: Call, job: _Job, tiles: Tiles, queries: np.ndarray) -> None:
+    reset_softmax(tiles)
+    clear(queries)
+    for query in range(job.queries):
+        tile = query // LANES
+        lane = query % LANES
+        member = (job.first + query) % call.group
+        read_query(call, job.batch_head, member, (job.first + query) // call.group, tiles.block, 0)
+        for j in range(call.key_dim):
+            queries[tile, j, lane] = tiles.block[0, j] * call.scaling
+        tiles.terms[tile, TOP, lane] = sink_of(call, job.batch_head, member)
+
+
+@internal
+def _set_limits(call: Call, index: int, job: _Job, terms: np.ndarray) -> int:
+    """Set what each query may see of the range at `index`. Returns how many leading slots all of them see."""
+    in_buffer = index == call.packed_tensors
+    earlier = call.buffer_length - call.tokens
+    for query in range(job.queries):
+        token = (job.first + query) // call.group
+        terms[query // LANES, OLDEST, query % LANES] = oldest_seen(call, index, job.batch_head, token)
+        terms[query // LANES, LATEST, query % LANES] = earlier + token if in_buffer else np.inf
+    if call.first_slot if in_buffer else call.oldest_position:
+        return 0
+    return earlier + job.first // call.group + 1 if in_buffer else 2**62
+
+
+@internal
+def _into_key_basis(
+    call: Call, batch_head: int, queries: np.ndarray, rotated: np.ndarray, terms: np.ndarray, stretched: np.ndarray
+) -> None:
+    """Move the queries into the basis of the keys' codes, and store their products with the keys' mean."""
+    dim = call.key_dim
+    scale, mean = key_basis(call, batch_head)
+    shift = zeros(LANES)
+    for j in range(dim):
+        channel = load(queries, j, 0, LANES)
+        store(stretched, j, 0, channel * float_at(scale, j, FLOAT16))
+        shift += channel * float_at(mean, j, FLOAT16)
+    store(terms, SHIFT, 0, shift)
+    multiply(rotated, dim, matrix_at(call.key_rotation, dim, dim), stretched, dim)
+
+
+@internal
+def _out_of_bases(call: Call, batch_head: int, sums: np.ndarray, terms: np.ndarray, rotated: np.ndarray) -> None:
+    """Move the sums of values back into the model's basis. This follows the last quantised packed tensor."""
+    dim = call.value_dim
+    scale, mean = value_basis(call, batch_head)
+    mass = load(terms, MASS, 0, LANES)
+    multiply(rotated, dim, matrix_at(call.value_rotation, dim, dim), sums, dim)
+    for j in range(dim):
+        channel = load(rotated, j, 0, LANES) * float_at(scale, j, FLOAT16)
+        store(sums, j, 0, channel + mass * float_at(mean, j, FLOAT16))
+    store(terms, SHIFT, 0, zeros(LANES))
+
+
+@internal
+def _write_outputs(call: Call, job: _Job, tiles: Tiles) -> None:
+    for query in range(job.queries):
+        tile = query // LANES
+        lane = query % LANES
+        member = (job.first + query) % call.group
+        sink = math.exp(sink_of(call, job.batch_head, member) - tiles.terms[tile, TOP, lane])
+        mass = tiles.terms[tile, MASS, lane] + sink
+        token = (job.first + query) // call.group
+        output = matrix_at(output_of(call, job.batch_head, token), call.group, call.value_dim)
+        for j in range(call.value_dim):
+            output[member, j] = tiles.sums[tile, j, lane] / mass

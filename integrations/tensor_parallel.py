@@ -1,4 +1,4 @@
-"""Generate with transformers' tensor parallelism. Each rank holds and compresses its own key-value heads.
+"""Generate with transformers' tensor parallelism. Each rank holds and compresses the KV cache of its own KV heads.
 
 torchrun --nproc-per-node 2 integrations/tensor_parallel.py MODEL prompt.txt --memory 1/16
 """
@@ -22,13 +22,17 @@ def main() -> None:
     parser.add_argument("model")
     parser.add_argument("prompt", type=Path)
     parser.add_argument("--method", nargs="+", default=["rehearsal"])
-    parser.add_argument("--memory", help="for all ranks together: a share of the 16-bit cache, or a size such as 2GB")
+    parser.add_argument(
+        "--memory", help="for all ranks together: a share of the full 16-bit cache, or a size such as 2GB"
+    )
     parser.add_argument("--profile", type=Path, help="the model's profile, from `kvcompress calibrate`")
     parser.add_argument("--keep", help="the share of the tokens to keep, in place of --memory (default: 1/4)")
-    parser.add_argument("--bits", type=int, help="round keys and values to 2, 4 or 8 bits a number")
+    parser.add_argument("--bits", type=int, help="quantise keys and values to 2, 4 or 8 bits")
     parser.add_argument("--max-new-tokens", type=int, default=32)
     parser.add_argument("--encoding")
-    parser.add_argument("--save", type=Path, help="write the cache here, one file a rank, and report from those files")
+    parser.add_argument(
+        "--save", type=Path, help="write the cache here, one file per rank, and report from those files"
+    )
     args = parser.parse_args()
 
     text = read_text(args.prompt, args.encoding)

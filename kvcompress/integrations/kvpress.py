@@ -1,4 +1,4 @@
-"""Our subset methods as a press, to enter kvpress's pipeline and benchmarks. Needs the extra `kvpress`."""
+"""Our methods as a press, for kvpress's pipeline and benchmarks of KV cache compression. Needs the extra `kvpress`."""
 
 import os
 from collections.abc import Iterator
@@ -19,17 +19,17 @@ from kvcompress.coresets import Method
 
 @dataclass
 class KVCompressPress(BasePress):
-    """Keeps the pairs that a `CompressedCache` with `weighted=False` would, since kvpress's cache has no weights.
+    """Keeps the KV entries that a `CompressedCache` with `weighted=False` would, since kvpress's cache has no weights.
 
-    The choice comes from a second prefill, so this press compares quality and not speed. Where heads differ in length,
-    as with rehearsal, it masks pairs as kvpress's own head-wise presses do, and frees no memory.
+    The choice comes from a second prefill, so use this press to compare quality and not speed. Where KV heads differ in
+    length, as with rehearsal, it masks entries as kvpress's own head-wise presses do, and frees no memory.
 
-    kvpress's cache cannot hold codes either. Under `bits` or `memory`, the rounded pairs are written back in the
-    model's dtype: the press shows what rounding costs in quality, and rounding frees no memory. Sliding layers are
-    left as they are.
+    kvpress's cache cannot hold codes either. Under `bits` or `memory`, the quantised entries are written back in the
+    model's dtype. So the press shows what quantisation costs in quality, but quantisation frees no memory.
+    Sliding-window layers are left as they are.
 
     Args:
-        compression_ratio: The share of the pairs to evict. Leave it at 0 if you give `memory`.
+        compression_ratio: The share of the entries to evict. Leave it at 0 if you give `memory`.
         method, sinks, recent, seed, memory, bits, profile: As in `CompressionConfig`.
 
     Example:
@@ -66,26 +66,26 @@ class KVCompressPress(BasePress):
     @contextmanager
     def __call__(self, model: Any) -> Iterator[None]:
         def after_pass(body: Any, args: Any, kwargs: dict[str, Any], output: Any) -> None:
-            stock = output.past_key_values
-            if stock is None or isinstance(stock, CompressedCache):
+            full = output.past_key_values
+            if full is None or isinstance(full, CompressedCache):
                 return
             ids = args[0] if args else kwargs.get("input_ids")
             mask = kwargs.get("attention_mask")
             if ids is None or (mask is not None and not mask.all()):
                 raise ValueError("This press needs input_ids with no padding. Pass one context at a time.")
-            is_prefill = stock.get_seq_length() == ids.shape[1]
+            is_prefill = full.get_seq_length() == ids.shape[1]
             if is_prefill:
                 if any((ids == token).any() for token in placeholder_ids(model)):
-                    raise ValueError("This press reads the context again from its ids. Pass one with no image.")
+                    raise ValueError("This press recomputes the context from its ids. Pass one with no image.")
                 ours = prefill_prompt(model, CompressedCache(model, self._config()), ids)
-                _press(model.get_decoder(), stock, ours)
+                _press(model.get_decoder(), full, ours)
 
         with model.base_model.register_forward_hook(after_pass, with_kwargs=True):
             yield
 
 
-def _press(decoder: Any, stock: Any, ours: CompressedCache) -> None:
-    """Make the `stock` cache's full-attention layers hold what `ours` do."""
+def _press(decoder: Any, full: Any, ours: CompressedCache) -> None:
+    """Make the full-attention layers of kvpress's `full` cache hold what `ours` do."""
     layers = [index for index, layer in ours.state.compressed_layers.items() if layer.window is None]
     if not layers:
         raise ValueError("This press leaves sliding layers alone, and the model has no others. Use a CompressedCache.")
@@ -93,7 +93,7 @@ def _press(decoder: Any, stock: Any, ours: CompressedCache) -> None:
     if ragged and decoder.config._attn_implementation == "eager":
         raise ValueError("kvpress cannot mask heads under eager attention. Load the model with sdpa.")
     for index in layers:
-        layer = stock.layers[index]
+        layer = full.layers[index]
         kept = _write_back(layer, ours.layers[index])
         if ragged:
             decoder.layers[index].self_attn.masked_key_indices = (~kept).nonzero(as_tuple=True)
@@ -103,18 +103,18 @@ def _press(decoder: Any, stock: Any, ours: CompressedCache) -> None:
             layer.values = layer.values[kept].unflatten(0, shape)
 
 
-def _write_back(stock_layer: Any, our_layer: Any) -> torch.Tensor:
-    """Put each of our pairs, rounded or not, in its token's place. Returns those places as a mask `[B, H, T]`."""
-    keys = stock_layer.keys
-    values = stock_layer.values
-    rows, heads, length, _ = keys.shape
-    kept = torch.zeros(rows, heads, length, dtype=torch.bool, device=keys.device)
-    for row in range(rows):
+def _write_back(full_layer: Any, our_layer: Any) -> torch.Tensor:
+    """Put each of our entries, dequantised, in its token's place. Returns those places as a mask `[B, H, T]`."""
+    keys = full_layer.keys
+    values = full_layer.values
+    batch_size, heads, length, _ = keys.shape
+    kept = torch.zeros(batch_size, heads, length, dtype=torch.bool, device=keys.device)
+    for seq in range(batch_size):
         for head in range(heads):
-            entries = our_layer.head(row, head, None)
+            entries = our_layer.head(seq, head, None)
             if (entries.positions < 0).any():
-                raise ValueError("This method merges pairs, which kvpress cannot hold. Use one that keeps a subset.")
-            keys[row, head, entries.positions] = entries.keys.to(keys.dtype)
-            values[row, head, entries.positions] = entries.values.to(values.dtype)
-            kept[row, head, entries.positions] = True
+                raise ValueError("This method merges entries, which kvpress cannot hold. Use one that keeps a subset.")
+            keys[seq, head, entries.positions] = entries.keys.to(keys.dtype)
+            values[seq, head, entries.positions] = entries.values.to(values.dtype)
+            kept[seq, head, entries.positions] = True
     return kept

@@ -1,4 +1,4 @@
-"""lm-evaluation-harness with a compressed cache. Needs the extra `lm-eval`. Takes the harness's own arguments:
+"""lm-evaluation-harness with a compressed KV cache. It needs the extra `lm-eval`, and takes the harness's arguments:
 
 python -m kvcompress.integrations.lm_eval --model kvcompress --model_args pretrained=MODEL,memory=1/16 --tasks TASK
 """
@@ -36,10 +36,12 @@ logger = logging.getLogger(__name__)
 
 @register_model("kvcompress")
 class CompressedLM(HFLM):
-    """Takes `compression=config` or the fields of `CompressionConfig`, beside the arguments of the harness's `hf`.
+    """The harness's `hf` model with a compressed KV cache. It also takes `compression=config`, or the config's fields.
 
-    By default the whole prompt is compressed, question included. `question_start` is a regular expression, or "ruler"
-    for RULER's tasks: the text before its last match is then compressed, and the rest is fed afterwards.
+    By default the whole prompt is compressed, question included. With `question_start="Question:"`, only the text
+    before the last "Question:" is compressed, and the rest is prefilled afterwards, so the method cannot see the
+    question. The value is a regular expression, in which `^` matches at the start of any line, or "ruler" for RULER's
+    tasks. On the command line, write a comma as `\\x2c`.
     """
 
     def __init__(
@@ -69,7 +71,7 @@ class CompressedLM(HFLM):
         return super()._model_generate(context, max_length, stop, **options, **cache_kwargs(self.model, cache))
 
     def _tokens_to_compress(self, prompt: list[int]) -> int:
-        """Those that lie wholly before the question; or with no `question_start`, all but the last."""
+        """The number of tokens that lie wholly before the question. With no `question_start`, all but the last do."""
         if self.question_start is None:
             return len(prompt) - 1
 
@@ -97,9 +99,10 @@ class CompressedLM(HFLM):
     def _loglikelihood_tokens(
         self, requests: list[Any], disable_tqdm: bool = False, override_bs: int | None = None
     ) -> list[tuple[float, bool]]:
-        """The stock class scores in one pass, which no eviction could affect. Here the context is compressed first.
+        """Compress each context, and then score its continuation.
 
-        A long continuation, as in a perplexity task, is fed in chunks, and so is compressed as it goes.
+        The harness's own class scores in one pass, which no eviction could affect. A long continuation, as in a
+        perplexity task, is prefilled in chunks, and so is compressed as it goes.
         """
         with self._autocast():
             return self._scored(requests, disable_tqdm)
@@ -112,17 +115,15 @@ class CompressedLM(HFLM):
             if len(continuation) > self.max_length:
                 raise ValueError(f"A continuation of {len(continuation)} tokens is over max_length. Raise that.")
             prompt = context[len(continuation) - self.max_length - 1 :]
-            head = prompt[: self._tokens_to_compress(prompt)]
-            if head != cached_ids:  # the choices of one question come in a row
-                cached_ids = head
+            to_compress = prompt[: self._tokens_to_compress(prompt)]
+            if to_compress != cached_ids:  # the choices of one question come one after another
+                cached_ids = to_compress
                 cache = CompressedCache(self.model, self.compression)
-                if head:
-                    prefill_prompt(self.model, cache, torch.tensor([head], device=self.device))
-            fed = torch.tensor([prompt[len(head) :] + continuation[:-1]])
-            logits = open_loop(self.model, copy.deepcopy(cache), fed, self.compression.interval)[
-                0, -len(continuation) :
-            ]
-            log_probs = logits.float().log_softmax(1)  # [T, vocab]
+                if to_compress:
+                    prefill_prompt(self.model, cache, torch.tensor([to_compress], device=self.device))
+            rest = torch.tensor([prompt[len(to_compress) :] + continuation[:-1]])
+            logits = open_loop(self.model, copy.deepcopy(cache), rest, self.compression.interval)
+            log_probs = logits[0, -len(continuation) :].float().log_softmax(1)  # [T, vocab]
             targets = torch.tensor(continuation, device=log_probs.device)
             log_likelihood = log_probs.gather(1, targets[:, None]).sum().item()
             is_greedy = bool((log_probs.argmax(1) == targets).all())

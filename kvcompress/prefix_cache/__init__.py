@@ -1,4 +1,5 @@
-"""Compressed prompts, kept in memory and on disk for reuse.
+"""The prefix cache: compressed KV caches of prompts' prefixes, kept in memory and on disk for reuse.
 
-`prefixes.py` and `identity.py` know transformers' models. The rest serves any host.
+This package serves any host. `cache/store/` builds `PrefixStore` on it for transformers, and `integrations/vllm/` uses
+its parts inside vLLM.
 """

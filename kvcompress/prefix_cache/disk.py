@@ -1,7 +1,8 @@
-"""The store's entries on disk: one saved cache a file, named by its key.
+"""The prefix cache's disk tier: each stored prefix is one saved cache, in a file that is named by its key.
 
-The folder is its own index, and a file's modification time is its last use. A superseded entry is dated in 1970,
-so that it goes first. Writers take turns under a lock, and rename a finished file into place. Readers need no lock.
+The folder is its own index, and a file's modification time is its last use. A superseded prefix is dated in 1970, so
+that it is evicted first. Writers take turns under a lock, and rename a finished file into place. Readers need no lock.
+Beside each prefix lies a small `.trail` file, with the usage record that `branches.py` describes.
 """
 
 import logging
@@ -20,10 +21,10 @@ from safetensors import SafetensorError
 
 VERSION = 1  # of the layout; each file also has the version of a saved cache
 LOCK_SECONDS = 10
-TRAIL_BYTES = 80  # the most that the small file beside an entry takes; see `trails.py`
+USAGE_BYTES = 80  # the most that a usage record takes
 _KEY = re.compile(r"[0-9a-f]{64}")
 
-Entry = TypeVar("Entry")
+Prefix = TypeVar("Prefix")
 
 logger = logging.getLogger(__name__)
 
@@ -43,7 +44,7 @@ class DiskTier:
         return os.path.exists(self.path(key))
 
     def latest(self, count: int) -> list[str]:
-        """The keys of the entries that were used last."""
+        """The keys of the `count` prefixes that were used most recently."""
         try:
             return [key for _, _, key in sorted(self._files(), reverse=True)[:count]]
         except OSError:  # somebody may have cleared the store
@@ -56,29 +57,29 @@ class DiskTier:
         with suppress(OSError):
             os.utime(self.path(key), ns=(nanoseconds, nanoseconds))
 
-    def trail(self, key: str) -> str | None:
+    def read_usage(self, key: str) -> str | None:
         try:
             return Path(self.path(key, "trail")).read_text("ascii")
         except (OSError, ValueError):
             return None
 
-    def leave_trail(self, key: str, trail: str) -> None:
-        """A trail only orders evictions, so one that is lost or torn does no harm."""
+    def write_usage(self, key: str, usage: str) -> None:
+        """A usage record only orders evictions, so one that is lost or half written does no harm."""
         private = partial(os.open, mode=0o600)
         with suppress(OSError), open(self.path(key, "trail"), "w", encoding="ascii", opener=private) as file:
-            file.write(trail)
+            file.write(usage)
 
-    def get(self, key: str, load: Callable[[Path], Entry]) -> Entry | None:
-        """The entry, if it can be loaded. A file at which `load` raises a ValueError is deleted."""
+    def get(self, key: str, load: Callable[[Path], Prefix]) -> Prefix | None:
+        """The stored prefix, or None if it cannot be loaded. If `load` raises a ValueError, the file is deleted."""
         path = self.path(key)
         try:
             return load(Path(path))
         except FileNotFoundError:  # another process has just evicted it
             return None
         except (OSError, RuntimeError, MemoryError) as error:  # such as a full device, which is no fault of the file
-            logger.warning("Could not load the stored prompt %s, which will be read again: %s", path, error)
+            logger.warning("Could not load the stored prompt %s, which will be recomputed: %s", path, error)
         except ValueError as error:
-            logger.warning("Dropping the stored prompt %s, which will be read again: %s", path, error)
+            logger.warning("Dropping the stored prompt %s, which will be recomputed: %s", path, error)
             with suppress(OSError):
                 os.unlink(path)
         return None
@@ -101,7 +102,7 @@ class DiskTier:
             file = scratch / "entry"
             save(file)
             file.chmod(0o600)
-            size = file.stat().st_size + TRAIL_BYTES
+            size = file.stat().st_size + USAGE_BYTES
             if size > self.limit:
                 raise ValueError(f"it takes {size} bytes, and max_disk is {self.limit}. Raise max_disk.")
             if supersedes is not None:
@@ -114,26 +115,26 @@ class DiskTier:
 
     def _make_room(self, size: int) -> None:
         files = self._files()
-        total = size + sum(entry_size for _, entry_size, _ in files)
-        for _, entry_size, key in sorted(files):
+        total = size + sum(file_size for _, file_size, _ in files)
+        for _, file_size, key in sorted(files):
             if total <= self.limit:
                 break
             Path(self.path(key)).unlink(missing_ok=True)
-            total -= entry_size
-        for trail in self.folder.glob("*.trail"):
-            if _KEY.fullmatch(trail.stem) and not self.has(trail.stem):
-                trail.unlink(missing_ok=True)
+            total -= file_size
+        for file in self.folder.glob("*.trail"):
+            if _KEY.fullmatch(file.stem) and not self.has(file.stem):
+                file.unlink(missing_ok=True)
 
     def _files(self) -> list[tuple[int, int, str]]:
-        """The last use, size and key of each entry."""
+        """The time of last use, the size and the key of each stored prefix."""
         found = []
         with os.scandir(self.folder) as files:
             for file in files:
                 key, _, suffix = file.name.partition(".")
                 if suffix == "safetensors" and _KEY.fullmatch(key) and file.is_file(follow_symlinks=False):
-                    with suppress(FileNotFoundError):  # a reader may drop a damaged entry at any time
+                    with suppress(FileNotFoundError):  # a reader may drop a damaged file at any time
                         status = file.stat()
-                        found.append((status.st_mtime_ns, status.st_size + TRAIL_BYTES, key))
+                        found.append((status.st_mtime_ns, status.st_size + USAGE_BYTES, key))
         return found
 
     def _make_folder(self) -> None:

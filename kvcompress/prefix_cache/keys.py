@@ -1,4 +1,4 @@
-"""The names of a prompt's prefixes. A name stands for every token of the prefix, the model and the config."""
+"""The keys of a prompt's prefixes. A key is a hash of the model, the config, and every token of the prefix."""
 
 import hashlib
 
@@ -9,32 +9,36 @@ BLOCK = 64  # a stored prefix is a whole number of blocks of this many tokens
 
 
 class Prompt:
-    """One request's tokens `ids [T]`, as a store sees them.
+    """One request's tokens `ids [T]`, and the keys of their prefixes.
 
-    `owner` is a digest of all that shapes a cache besides its tokens. `place` names the devices that the cache must be
-    on, which matter only in memory. An earlier release named the same model's files after `older_owner`.
+    `namespace` is a digest of all that shapes a KV cache besides its tokens. `devices` names where the cache must be,
+    which matters only in memory. Files of cache format 2 have their keys in `legacy_namespace`.
     """
 
-    def __init__(self, owner: bytes, ids: Tensor, place: str = "", older_owner: bytes | None = None) -> None:
+    def __init__(self, namespace: bytes, ids: Tensor, devices: str = "", legacy_namespace: bytes | None = None) -> None:
         self.ids = ids.cpu().long()
-        self.place = place
-        self.keys = prefix_keys(owner, self.ids)
-        self.older_keys = {} if older_owner is None else prefix_keys(older_owner, self.ids)
-        self.outgrown = 0  # the length of the entry that its next one would supersede; `Tiers` sets it
+        self.devices = devices
+        self.keys = prefix_keys(namespace, self.ids)
+        self.legacy_keys = {} if legacy_namespace is None else prefix_keys(legacy_namespace, self.ids)
+        self.superseded_length = 0  # of the hit that a longer stored prefix would supersede, or 0
 
     def starts_with(self, ids: Tensor) -> bool:
         return torch.equal(self.ids[: len(ids)], ids.cpu().long())
 
 
 def text_key(ids: Tensor) -> str:
-    """The key of `ids [T]` with no owner."""
+    """A hash of `ids [T]` alone, which is the same for every model and config."""
     return hashlib.sha256(ids.cpu().numpy().astype("<i4").tobytes()).hexdigest()
 
 
-def prefix_keys(owner: bytes, ids: Tensor) -> dict[int, str]:
-    """By length, shortest first: the key of each prefix of `ids [T]` that leaves at least one token to feed."""
+def prefix_keys(namespace: bytes, ids: Tensor) -> dict[int, str]:
+    """The key of each prefix of `ids [T]`, by length and shortest first.
+
+    A prompt of 192 tokens has keys for 64 and 128 tokens. It has none for 192, because the model needs at least one
+    token to give logits for.
+    """
     tokens = ids.cpu().numpy().astype("<i4")
-    digest = hashlib.sha256(owner)
+    digest = hashlib.sha256(namespace)
     keys = {}
     for end in range(BLOCK, len(tokens), BLOCK):
         digest.update(tokens[end - BLOCK : end].tobytes())

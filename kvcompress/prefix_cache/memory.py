@@ -1,43 +1,43 @@
-"""The store's entries in memory."""
+"""The prefix cache's memory tier."""
 
 import threading
 from collections import OrderedDict
 from collections.abc import Hashable
 from typing import Generic, TypeVar
 
-Entry = TypeVar("Entry")
+Prefix = TypeVar("Prefix")
 
 
-class MemoryTier(Generic[Entry]):
-    """Holds at most `limit` bytes. Superseded entries go first, and then the least recently used."""
+class MemoryTier(Generic[Prefix]):
+    """Holds at most `limit` bytes. It evicts superseded prefixes first, and then the least recently used."""
 
     def __init__(self, limit: int) -> None:
         self.limit = limit
         self.nbytes = 0
-        self._entries: OrderedDict[Hashable, tuple[Entry, int]] = OrderedDict()  # each with its size
+        self._prefixes: OrderedDict[Hashable, tuple[Prefix, int]] = OrderedDict()  # each with its size
         self._superseded: dict[Hashable, None] = {}  # in the order in which that happened
         self._lock = threading.Lock()
 
-    def has(self, slot: Hashable) -> bool:
-        return slot in self._entries
+    def has(self, key: Hashable) -> bool:
+        return key in self._prefixes
 
-    def get(self, slot: Hashable) -> Entry | None:
+    def get(self, key: Hashable) -> Prefix | None:
         with self._lock:
-            if slot not in self._entries:
+            if key not in self._prefixes:
                 return None
-            self._entries.move_to_end(slot)
-            self._superseded.pop(slot, None)
-            return self._entries[slot][0]
+            self._prefixes.move_to_end(key)
+            self._superseded.pop(key, None)
+            return self._prefixes[key][0]
 
-    def put(self, slot: Hashable, entry: Entry, size: int, supersedes: Hashable | None = None) -> None:
+    def put(self, key: Hashable, prefix: Prefix, size: int, supersedes: Hashable | None = None) -> None:
         with self._lock:
-            if size > self.limit or slot in self._entries:
+            if size > self.limit or key in self._prefixes:
                 return
-            if supersedes in self._entries:
+            if supersedes in self._prefixes:
                 self._superseded[supersedes] = None
             while self.nbytes + size > self.limit:
-                first = next(iter(self._superseded or self._entries))
+                first = next(iter(self._superseded or self._prefixes))
                 self._superseded.pop(first, None)
-                self.nbytes -= self._entries.pop(first)[1]
-            self._entries[slot] = entry, size
+                self.nbytes -= self._prefixes.pop(first)[1]
+            self._prefixes[key] = prefix, size
             self.nbytes += size

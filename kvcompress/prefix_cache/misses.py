@@ -1,4 +1,4 @@
-"""Saying once why a store misses, when it holds the prompt for the same model in another dtype or config."""
+"""Explaining a miss, once, when the prefix cache holds the prompt for the same model in another dtype or config."""
 
 import hashlib
 import json
@@ -13,24 +13,24 @@ from kvcompress.prefix_cache.keys import Prompt, prefix_keys, text_key
 from kvcompress.prefix_cache.tiers import Tiers
 from kvcompress.storage.saved.format import peek
 
-LATEST_FILES = 256  # only so many are looked into
+LATEST_FILES = 256  # a miss reads the headers of at most this many files
 
 logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Origin:
-    """What made an entry."""
+    """The model and the config that made a stored prefix."""
 
     shape: str  # the model's type, layers and heads
     dtype: str
     sample: str  # a digest of the fingerprint's weights and adapters
-    checksums: str | None  # a digest of the body's; an older file has none
+    checksums: str | None  # a digest of the checksums of the model's body; a file of cache format 2 has none
     config: str  # as JSON
 
     @classmethod
     def of(cls, model: Mapping[str, Any], checksums: Mapping[str, Any] | None, config: Mapping[str, Any]) -> Self:
-        """From what a saved cache holds."""
+        """Build one from the metadata of a saved cache."""
         return cls(
             shape=f"{model['type']} {model['layers']} {model['heads']}",
             dtype=model["dtype"].removeprefix("torch."),
@@ -40,7 +40,7 @@ class Origin:
         )
 
     def differences(self, ours: Self) -> list[str]:
-        """In words. There are none for another model, whose miss needs no reason."""
+        """How this origin differs from `ours`, in words. Another model gives none, since its miss is no surprise."""
         has_our_weights = self.sample == ours.sample and self.checksums in (None, ours.checksums)
         if self.shape != ours.shape or (self.dtype == ours.dtype and not has_our_weights):
             return []
@@ -54,36 +54,36 @@ class Origin:
 
 @dataclass(frozen=True)
 class Label:
-    text: str  # the key of the entry's tokens, with no owner
+    text: str  # the `text_key` of the stored prefix's tokens
     origin: Origin
 
 
-class Misses:
+class MissExplainer:
     def __init__(self, tiers: Tiers[Any]) -> None:
         self._tiers = tiers
-        self._in_memory: dict[tuple[str, str], Label] = {}  # by key and place
+        self._in_memory: dict[tuple[str, str], Label] = {}  # by key and devices
         self._on_disk: dict[str, Label | None] = {}  # by key; None for a file that cannot be read
-        self._told: set[Origin] = set()
+        self._warned: set[Origin] = set()
         self._lock = threading.Lock()
 
     def note(self, prompt: Prompt, length: int, origin: Origin) -> None:
-        """A new entry."""
+        """Remember the origin of a prefix that has just been stored."""
         with self._lock:
-            self._in_memory[prompt.keys[length], prompt.place] = Label(text_key(prompt.ids[:length]), origin)
-            self._in_memory = {slot: label for slot, label in self._in_memory.items() if self._tiers.memory.has(slot)}
+            self._in_memory[prompt.keys[length], prompt.devices] = Label(text_key(prompt.ids[:length]), origin)
+            self._in_memory = {key: label for key, label in self._in_memory.items() if self._tiers.memory.has(key)}
 
     def explain(self, prompt: Prompt, ours: Origin) -> None:
-        """After a prompt has found no entry."""
+        """After a miss, warn if the prompt is stored under another dtype or config. Each origin is warned once."""
         with self._lock:
-            if ours in self._told:
+            if ours in self._warned:
                 return
             texts = set(prefix_keys(b"", prompt.ids).values())
-            own_keys = {*prompt.keys.values(), *prompt.older_keys.values()}
+            own_keys = {*prompt.keys.values(), *prompt.legacy_keys.values()}
             for key, label in self._labels().items():
                 found = label.origin.differences(ours) if label.text in texts and key not in own_keys else []
                 if found:
-                    self._told.add(ours)
-                    message = "The store holds this prompt, but for %s. It is read again. Use the same to reuse it."
+                    self._warned.add(ours)
+                    message = "The store holds this prompt, but for %s. It is recomputed. Use the same to reuse it."
                     return logger.warning(message, "; ".join(found))
 
     def _labels(self) -> dict[str, Label]:
@@ -92,7 +92,7 @@ class Misses:
             known = self._on_disk
             keys = disk.latest(LATEST_FILES)
             self._on_disk = {key: known[key] if key in known else _read_label(Path(disk.path(key))) for key in keys}
-        in_memory = {slot[0]: label for slot, label in self._in_memory.items() if self._tiers.memory.has(slot)}
+        in_memory = {key[0]: label for key, label in self._in_memory.items() if self._tiers.memory.has(key)}
         return in_memory | {key: label for key, label in self._on_disk.items() if label is not None}
 
 

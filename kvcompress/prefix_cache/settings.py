@@ -1,4 +1,4 @@
-"""A config as the text that goes into a store's keys. It must never change for a config that a release could make."""
+"""A config as the text that goes into keys. It must never change for a config that a release could make."""
 
 from dataclasses import fields, replace
 
@@ -12,7 +12,7 @@ _ALWAYS_SPELLED = (
 
 
 def settings(config: CompressionConfig) -> str:
-    """With every option of its method."""
+    """The config as text, with every option of its method spelled out."""
     config = replace(config, method=method_of(config))
     spelled = [
         f"{field.name}={getattr(config, field.name)!r}"

@@ -1,4 +1,4 @@
-"""A store's entries, in memory and on disk, for any host."""
+"""The memory tier and the disk tier together: look-up, insertion and eviction, for any host."""
 
 import logging
 import os
@@ -21,74 +21,74 @@ class HasBytes(Protocol):
     def nbytes(self) -> int: ...
 
 
-Entry = TypeVar("Entry", bound=HasBytes)
+Prefix = TypeVar("Prefix", bound=HasBytes)
 
 
-class Tiers(Generic[Entry]):
-    """An entry is whatever the host keeps of a prefix. Requests share it, so nobody may alter it.
+class Tiers(Generic[Prefix]):
+    """The stored prefixes. A `Prefix` is whatever the host keeps of one. Requests share it, so nobody may alter it.
 
-    A request calls `longest`, then `ends_to_store`, and `put` at each of those ends in turn.
+    A request calls `longest`, then `ends_to_store`, and then `put` for each of those lengths in turn.
     """
 
     def __init__(self, folder: str | os.PathLike[str] | None, max_memory: int | str, max_disk: int | str) -> None:
         memory_limit = 0 if str(max_memory) == "0" else parse_size(max_memory, "max_memory")
         disk_limit = parse_size(max_disk, "max_disk")
-        self.memory = MemoryTier[Entry](memory_limit)
+        self.memory = MemoryTier[Prefix](memory_limit)
         self.disk = None if folder is None else DiskTier(Path(folder).expanduser().absolute(), disk_limit)
         self._recent = RecentPrompts()
-        self._trails = Trails(self.disk)
+        self._branches = Trails(self.disk)
 
-    def longest(self, prompt: Prompt, load: Callable[[Path, int], Entry]) -> tuple[Entry | None, int]:
-        """The longest entry that the prompt starts with, and its length; or None and 0.
+    def longest(self, prompt: Prompt, load: Callable[[Path, int], Prefix]) -> tuple[Prefix | None, int]:
+        """The longest stored prefix of the prompt, and its length; or None and 0.
 
         `load(path, length)` reads a file. It raises a ValueError if that is damaged, or holds other tokens.
         """
         for length, key in reversed(prompt.keys.items()):
-            entry = self.memory.get((key, prompt.place))
+            prefix = self.memory.get((key, prompt.devices))
             file = self._file(prompt, length)
-            if entry is None and file is not None:
-                entry = self._from_disk(prompt, length, file, load)
-            if entry is None:
+            if prefix is None and file is not None:
+                prefix = self._from_disk(prompt, length, file, load)
+            if prefix is None:
                 continue
             if self.disk is not None and file is not None:
                 self.disk.touch(file)
-            prompt.outgrown = length if self._trails.follow(key, file, prompt.ids) else 0
-            return entry, length
+            prompt.superseded_length = length if self._branches.follow(key, file, prompt.ids) else 0
+            return prefix, length
         return None, 0
 
     def _file(self, prompt: Prompt, length: int) -> str | None:
         """The key under which the folder holds this prefix, if it does."""
-        keys = [keys[length] for keys in (prompt.keys, prompt.older_keys) if keys]
+        keys = [keys[length] for keys in (prompt.keys, prompt.legacy_keys) if keys]
         return None if self.disk is None else next(filter(self.disk.has, keys), None)
 
-    def _from_disk(self, prompt: Prompt, length: int, file: str, load: Callable[[Path, int], Entry]) -> Entry | None:
+    def _from_disk(self, prompt: Prompt, length: int, file: str, load: Callable[[Path, int], Prefix]) -> Prefix | None:
         assert self.disk is not None
-        entry = self.disk.get(file, lambda path: load(path, length))
-        if entry is not None:
-            self.memory.put((prompt.keys[length], prompt.place), entry, entry.nbytes)
-        return entry
+        prefix = self.disk.get(file, lambda path: load(path, length))
+        if prefix is not None:
+            self.memory.put((prompt.keys[length], prompt.devices), prefix, prefix.nbytes)
+        return prefix
 
     def ends_to_store(self, prompt: Prompt, stored: int) -> list[int]:
-        """The lengths of the entries to add, when the longest has `stored` tokens. Ask once for each request."""
+        """The lengths of the prefixes to add, when the hit has `stored` tokens. Call it once for each request."""
         return ends_to_store(len(prompt.ids), stored, self._recent.shared_length(prompt))
 
-    def put(self, prompt: Prompt, length: int, entry: Entry, save: Callable[[Path], None]) -> None:
-        """Keep an entry for the prompt's first `length` tokens. `save(path)` writes it to a file."""
+    def put(self, prompt: Prompt, length: int, prefix: Prefix, save: Callable[[Path], None]) -> None:
+        """Store `prefix` for the prompt's first `length` tokens. `save(path)` writes it to a file."""
         key = prompt.keys[length]
-        size = entry.nbytes
+        size = prefix.nbytes
         old_key, old_file = self._superseded(prompt)
-        self.memory.put((key, prompt.place), entry, size, supersedes=(old_key, prompt.place))
+        self.memory.put((key, prompt.devices), prefix, size, supersedes=(old_key, prompt.devices))
         if self.disk is not None:
             self.disk.put(key, save, supersedes=old_file)
         elif 0 < self.memory.limit < size:
             message = "Could not store a prompt: it takes %d bytes, and max_memory is %d. Raise it, or name a folder."
             logger.warning(message, size, self.memory.limit)
-        self._trails.follow(key, self._file(prompt, length), prompt.ids)
+        self._branches.follow(key, self._file(prompt, length), prompt.ids)
 
     def _superseded(self, prompt: Prompt) -> tuple[str | None, str | None]:
-        """The key and the file of the entry that the prompt went on from, unless others branch from it."""
-        if not prompt.outgrown:
+        """The key and the file of the prefix that the prompt hit, unless other prompts branch from it."""
+        if not prompt.superseded_length:
             return None, None
-        key = prompt.keys[prompt.outgrown]
-        file = self._file(prompt, prompt.outgrown)
-        return (None, None) if self._trails.branches(key, file) else (key, file)
+        key = prompt.keys[prompt.superseded_length]
+        file = self._file(prompt, prompt.superseded_length)
+        return (None, None) if self._branches.branches(key, file) else (key, file)

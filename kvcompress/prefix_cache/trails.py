@@ -1,7 +1,12 @@
-"""Whether the prompts that use an entry are one growing text, such as a chat, or branch from it.
+"""Whether the prompts that use a stored prefix are one growing text, such as a chat, or branch from it.
 
-A longer entry supersedes one of the first kind alone. An entry's *trail* is the length and key of the last prompt that
-used it, until one comes that does not continue it. The folder keeps trails too, for other processes.
+A chat's third turn stores a longer prefix than its second did. Nobody is likely to need the shorter one again, so it is
+*superseded*, and is evicted first. But a document that gets two different questions is a branching point, and must stay
+even if one of them grows into a chat.
+
+To tell these apart, each stored prefix has a usage record: the length and hash of the last prompt that used it. Once a
+prompt comes that does not continue that one, the record says "branches" for good. Records are also written to the
+folder, for other processes.
 """
 
 import re
@@ -13,33 +18,36 @@ from torch import Tensor
 from kvcompress.prefix_cache.disk import DiskTier
 from kvcompress.prefix_cache.keys import text_key
 
-REMEMBERED = 2**15  # trails in memory
-TEMPLATE_ENDING = 12  # a chat template may write so many of a prompt's last tokens differently in the next turn
+REMEMBERED = 2**15  # usage records that are kept in memory
+TEMPLATE_ENDING = 12  # a chat template may write this many of a prompt's last tokens differently in the next turn
 _BRANCHES = "branches"
-_TRAIL = re.compile(rf"{_BRANCHES}|\d{{1,12}} [0-9a-f]{{64}}")
+_USAGE = re.compile(rf"{_BRANCHES}|\d{{1,12}} [0-9a-f]{{64}}")
 
 
 class Trails:
-    """An entry is named by its `key`, and by the key of its `file` if it has one."""
+    """The usage records. A stored prefix is named by its `key`, and by the key of its `file` if it has one."""
 
     def __init__(self, disk: DiskTier | None) -> None:
         self._disk = disk
-        self._trails: OrderedDict[str, str] = OrderedDict()
+        self._usage: OrderedDict[str, str] = OrderedDict()
         self._lock = threading.Lock()
 
     def follow(self, key: str, file: str | None, ids: Tensor) -> bool:
-        """Note that the prompt `ids [T]` uses an entry. Returns whether it is known to continue all that did before."""
+        """Record that the prompt `ids [T]` uses a stored prefix. Returns whether it continues all earlier users.
+
+        With no record yet, that is not known, and it returns False.
+        """
         with self._lock:
             old = self._get(key, file)
             continues = old is not None and _continues(old, ids)
             length = len(ids) - TEMPLATE_ENDING
             new = f"{length} {text_key(ids[:length])}" if continues or old is None else _BRANCHES
-            self._trails[key] = new
-            self._trails.move_to_end(key)
-            if len(self._trails) > REMEMBERED:
-                self._trails.popitem(last=False)
-            if self._disk is not None and file is not None and new != self._disk.trail(file):
-                self._disk.leave_trail(file, new)
+            self._usage[key] = new
+            self._usage.move_to_end(key)
+            if len(self._usage) > REMEMBERED:
+                self._usage.popitem(last=False)
+            if self._disk is not None and file is not None and new != self._disk.read_usage(file):
+                self._disk.write_usage(file, new)
         return continues
 
     def branches(self, key: str, file: str | None) -> bool:
@@ -47,12 +55,12 @@ class Trails:
             return self._get(key, file) == _BRANCHES
 
     def _get(self, key: str, file: str | None) -> str | None:
-        on_disk = None if self._disk is None or file is None else self._disk.trail(file)
-        return on_disk if on_disk and _TRAIL.fullmatch(on_disk) else self._trails.get(key)
+        on_disk = None if self._disk is None or file is None else self._disk.read_usage(file)
+        return on_disk if on_disk and _USAGE.fullmatch(on_disk) else self._usage.get(key)
 
 
-def _continues(trail: str, ids: Tensor) -> bool:
-    if trail == _BRANCHES:
+def _continues(usage: str, ids: Tensor) -> bool:
+    if usage == _BRANCHES:
         return False
-    length, key = trail.split()
+    length, key = usage.split()
     return text_key(ids[: int(length)]) == key

@@ -85,12 +85,12 @@ def test_lm_eval_compresses_every_kind_of_task(tasks, model):
         choose, roll, write = (samples[name][0]["filtered_resps"] for name in ("choose", "roll", "write"))
         return [choose[0][0], choose[1][0], roll[0]], write[0]
 
-    stock = responses(HFLM)
+    full = responses(HFLM)
     whole = responses(CompressedLM, keep=1)
     small = responses(CompressedLM, method="uniform", keep=0.2)
-    assert whole == (pytest.approx(stock[0], abs=1e-2), stock[1])
-    assert small[1] != stock[1] and all(
-        abs(ours - theirs) > 0.01 for ours, theirs in zip(small[0], stock[0], strict=True)
+    assert whole == (pytest.approx(full[0], abs=1e-2), full[1])
+    assert small[1] != full[1] and all(
+        abs(ours - theirs) > 0.01 for ours, theirs in zip(small[0], full[0], strict=True)
     )
 
     ids = torch.tensor([byte_tokenizer().encode(TEXT + " yes")])
@@ -118,9 +118,7 @@ def test_lm_eval_scores_a_continuation_in_chunks_of_the_interval(model):
 
 def test_lm_eval_from_its_command_line(tasks, folder):
     options = "--model", "kvcompress", "--model_args", f"pretrained={folder},memory=1/4,bits=4", "--device", "cpu"
-    assert "choose" in launch(
-        ROOT / "integrations/lm_evaluation_harness.py", *options, "--tasks", tasks / "choose.yaml"
-    )
+    assert "choose" in launch("-m", "kvcompress.integrations.lm_eval", *options, "--tasks", tasks / "choose.yaml")
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -129,20 +127,20 @@ def test_a_press_gives_our_logits(model, method):
     from kvcompress.integrations.kvpress import KVCompressPress
 
     ids = tokens(205)
-    stock = DynamicCache()
+    full = DynamicCache()
     ours = CompressedCache(model, CompressionConfig(method, 0.25, weighted=False))
     feed(model, ours, ids[:, :200])
     expected = feed(model, ours, ids[:, 200:201])
     with KVCompressPress(0.75, method)(model):
-        feed(model, stock, ids[:, :200])
-    assert stock.get_seq_length() == (200 if method == "rehearsal" else 50)
-    close(feed(model, stock, ids[:, 200:201], position_ids=torch.tensor([[200]])), expected, 1e-3)
+        feed(model, full, ids[:, :200])
+    assert full.get_seq_length() == (200 if method == "rehearsal" else 50)
+    close(feed(model, full, ids[:, 200:201], position_ids=torch.tensor([[200]])), expected, 1e-3)
 
 
 @pytest.mark.parametrize(
     "size", [{"memory": "1/4"}, {"memory": "1/4", "method": "uniform"}, {"bits": 2}], ids=lambda size: str(size)
 )
-def test_a_press_gives_the_logits_of_our_rounded_cache(model, size):
+def test_a_press_gives_the_logits_of_our_quantised_cache(model, size):
     pytest.importorskip("kvpress")
     from kvcompress.integrations.kvpress import KVCompressPress
 
@@ -150,10 +148,10 @@ def test_a_press_gives_the_logits_of_our_rounded_cache(model, size):
     keep = None if "memory" in size else 1.0
     ours = CompressedCache(model, CompressionConfig(keep=keep, weighted=False, **size))
     feed(model, ours, ids[:, :300])
-    stock = DynamicCache()
+    full = DynamicCache()
     with KVCompressPress(**size)(model):
-        feed(model, stock, ids[:, :300])
-    pressed = feed(model, stock, ids[:, 300:], position_ids=torch.tensor([[300]]))
+        feed(model, full, ids[:, :300])
+    pressed = feed(model, full, ids[:, 300:], position_ids=torch.tensor([[300]]))
     close(pressed, feed(model, ours, ids[:, 300:]), 1e-3)
     with pytest.raises(ValueError, match="Both memory and compression_ratio"):
         KVCompressPress(0.5, memory="1/4")
@@ -166,8 +164,8 @@ def test_a_press_in_kvpresss_pipeline(model):
     ask = kvpress.KVPressTextGenerationPipeline(model=model, tokenizer=byte_tokenizer())
     model.generation_config.eos_token_id = 2
     presses = None, KVCompressPress(0.0), KVCompressPress(0.8, "halving")
-    stock, whole, small = (ask(TEXT, question="Why?", press=press, max_new_tokens=12)["answer"] for press in presses)
-    assert stock == whole != small
+    full, whole, small = (ask(TEXT, question="Why?", press=press, max_new_tokens=12)["answer"] for press in presses)
+    assert full == whole != small
 
 
 @pytest.mark.parametrize("method", ["halving", "rehearsal"])
@@ -263,8 +261,8 @@ def test_a_press_on_a_multimodal_model():
     model, ids = tiny_gemma_vl(), tokens(121) % 250
     press = KVCompressPress(0.5)
     with press(model):
-        stock = model(ids[:, :120]).past_key_values
-    pressed = feed(model, stock, ids[:, 120:])  # before another prefill makes kvpress drop its masks
+        full = model(ids[:, :120]).past_key_values
+    pressed = feed(model, full, ids[:, 120:])  # before another prefill makes kvpress drop its masks
     ours = CompressedCache(model, CompressionConfig(keep=0.5, weighted=False))
     feed(model, ours, ids[:, :120])
     close(pressed, feed(model, ours, ids[:, 120:]))

@@ -1,4 +1,4 @@
-"""The lm-eval adapter with the question fed after the compression."""
+"""The lm-eval adapter with the question prefilled after the compression."""
 
 import pytest
 import torch
@@ -42,7 +42,7 @@ def test_an_answer_is_written_from_the_compressed_context_and_the_whole_question
     assert adapter(model).generate_until([request]) != [expected]
 
 
-def test_a_log_likelihood_is_too(model):
+def test_a_log_likelihood_is_scored_from_the_compressed_context_and_the_whole_question(model):
     ids = torch.tensor([TOKENIZER.encode(CONTEXT + QUESTION + " yes")])
     log_probabilities = oracle(model, ids, compressed_context(model))[0, -5:-1].log_softmax(1)
     expected = log_probabilities.gather(1, ids[0, -4:, None]).sum().item()

@@ -44,7 +44,7 @@ def reused(model, store, ids, config=CONFIG):
     return store.resume(model, config, ids[0])[1]
 
 
-def entries(folder):
+def files(folder):
     return sorted(folder.glob("*/*.safetensors"))
 
 
@@ -52,12 +52,12 @@ def entries(folder):
 def test_with_nothing_evicted_reuse_gives_the_stock_models_logits(family, tmp_path):
     model = tiny(family)
     config = CompressionConfig(keep=1.0)
-    stock = logits(model, None, asking(1), config, cache_implementation="dynamic")
+    expected = logits(model, None, asking(1), config, cache_implementation="dynamic")
     store = PrefixStore(tmp_path)
     logits(model, store, asking(0), config)
     for each in (store, PrefixStore(tmp_path)):
         assert reused(model, each, asking(1), config) == STORED
-        close(logits(model, each, asking(1), config), stock)
+        close(logits(model, each, asking(1), config), expected)
 
 
 @pytest.mark.parametrize("config", [CONFIG, CompressionConfig(memory="1/4")], ids=["uniform", "rehearsal"])
@@ -100,14 +100,14 @@ def test_the_prefix_that_long_questions_share_is_stored_for_the_third(model):
 
 
 @pytest.mark.parametrize("options", [{"num_beams": 2}, {"prompt_lookup_num_tokens": 2}])
-def test_beams_and_drafts_go_on_from_an_entry(model, options):
-    stock = continue_text(model, None, asking(0), **options)
+def test_beams_and_drafts_go_on_from_a_stored_prefix(model, options):
+    expected = continue_text(model, None, asking(0), **options)
     with kvcompress.enable(model, CompressionConfig(keep=1.0), PrefixStore()):
         for _ in range(2):
-            assert torch.equal(continue_text(model, None, asking(0), **options), stock)
+            assert torch.equal(continue_text(model, None, asking(0), **options), expected)
 
 
-def test_entries_belong_to_one_model_and_config(model, tmp_path):
+def test_stored_prefixes_belong_to_one_model_and_config(model, tmp_path):
     store = PrefixStore(tmp_path)
     expected = logits(model, store, DOCUMENT)
     assert reused(tiny(), store, DOCUMENT) == STORED
@@ -123,7 +123,7 @@ def test_entries_belong_to_one_model_and_config(model, tmp_path):
 
 
 @pytest.mark.parametrize("is_offloaded", [False, True])
-def test_entries_belong_to_one_adapter(is_offloaded):
+def test_stored_prefixes_belong_to_one_adapter(is_offloaded):
     peft = pytest.importorskip("peft")
     lora = peft.LoraConfig(target_modules=["k_proj", "v_proj"], init_lora_weights=False, task_type="CAUSAL_LM")
     model = peft.get_peft_model(tiny(), lora, "first")
@@ -170,7 +170,7 @@ def test_an_image_that_is_already_encoded_is_seen_and_not_stored():
 
 
 @pytest.mark.skipif(not RECENT, reason="5.2 takes images by other arguments")
-def test_an_entry_in_memory_refers_to_no_part_of_the_model_that_made_it():
+def test_a_stored_prefix_in_memory_refers_to_no_part_of_the_model_that_made_it():
     maker = tiny_qwen_vl()
     store = PrefixStore()
     expected = logits(maker, store, TEXT)
@@ -199,7 +199,7 @@ def test_a_model_whose_embeddings_are_offloaded(model):
     assert reused(model, store, DOCUMENT) == STORED
 
 
-def test_fine_tunes_that_differ_only_in_offloaded_weights_share_no_entry(tmp_path):
+def test_fine_tunes_that_differ_only_in_offloaded_weights_share_no_stored_prefix(tmp_path):
     store = PrefixStore()
     places = dict.fromkeys(["model.embed_tokens", "model.layers.0", "model.norm", "model.rotary_emb", "lm_head"], "cpu")
     for name, scale in (("base", 1), ("tuned", 2)):
@@ -218,19 +218,19 @@ def test_the_least_recently_used_go_first(model, tier, tmp_path):
         limit = int(2.5 * sample.nbytes)
         store = PrefixStore(max_memory=limit)
     else:
-        limit = int(2.5 * entries(tmp_path / "sample")[0].stat().st_size)
+        limit = int(2.5 * files(tmp_path / "sample")[0].stat().st_size)
         store = PrefixStore(tmp_path / "store", max_memory=0, max_disk=limit)
     hits = []
     for seed in (1, 2, 1, 3, 1, 2):
         hits.append(reused(model, store, tokens(400, seed=seed)) > 0)
-        assert 0 < store.nbytes + sum(path.stat().st_size for path in entries(tmp_path / "store")) <= limit
+        assert 0 < store.nbytes + sum(path.stat().st_size for path in files(tmp_path / "store")) <= limit
     assert hits == [False, False, True, False, True, False]
 
 
-def test_an_entry_over_the_limits_is_not_kept(model, tmp_path, caplog):
+def test_a_stored_prefix_over_the_limits_is_not_kept(model, tmp_path, caplog):
     store = PrefixStore(tmp_path, max_memory="1KiB", max_disk="1KiB")
     reused(model, store, DOCUMENT)
-    assert store.nbytes == 0 and not entries(tmp_path)
+    assert store.nbytes == 0 and not files(tmp_path)
     assert "Raise max_disk" in caplog.text
     reused(model, PrefixStore(max_memory="1KiB"), DOCUMENT)
     assert "max_memory is 1024" in caplog.text
@@ -238,15 +238,15 @@ def test_an_entry_over_the_limits_is_not_kept(model, tmp_path, caplog):
 
 def test_files_are_private_and_those_of_others_stay(model, tmp_path):
     reused(model, PrefixStore(tmp_path), DOCUMENT)
-    [entry] = entries(tmp_path)
-    assert entry.parent.name == "kvcompress-store-1"
+    [file] = files(tmp_path)
+    assert file.parent.name == "kvcompress-store-1"
     assert all(path.stat().st_mode & 0o077 == 0 for path in tmp_path.rglob("*"))
-    others = [tmp_path / entry.name, entry.parent / "model.safetensors"]
+    others = [tmp_path / file.name, file.parent / "model.safetensors"]
     for path in others:
-        shutil.copy(entry, path)
+        shutil.copy(file, path)
         os.utime(path, (0, 0))
-    reused(model, PrefixStore(tmp_path, max_disk=entry.stat().st_size + 100), tokens(400, seed=1))
-    assert not entry.exists()
+    reused(model, PrefixStore(tmp_path, max_disk=file.stat().st_size + 100), tokens(400, seed=1))
+    assert not file.exists()
     assert all(path.exists() for path in others)
 
 
@@ -275,7 +275,7 @@ def emptied(path, model):
 @pytest.mark.parametrize("damage", [flip_a_bit, another_prompt, another_config, cut_short, emptied])
 def test_a_damaged_file_costs_a_miss_and_a_warning(model, damage, tmp_path, caplog):
     expected = logits(model, PrefixStore(tmp_path), DOCUMENT)
-    damage(entries(tmp_path)[0], model)
+    damage(files(tmp_path)[0], model)
     assert torch.equal(logits(model, PrefixStore(tmp_path), DOCUMENT), expected)
     assert "Dropping the stored prompt" in caplog.text
     assert reused(model, PrefixStore(tmp_path), DOCUMENT) == STORED
@@ -346,17 +346,17 @@ def test_a_killed_writer_costs_at_most_a_miss(model, owner, step, survives, tmp_
     process = forked(write)
     process.join(60)
     assert process.exitcode == -signal.SIGKILL
-    assert len(entries(tmp_path)) == survives
+    assert len(files(tmp_path)) == survives
     close(logits(model, PrefixStore(tmp_path), DOCUMENT), expected)
     reused(model, PrefixStore(tmp_path), tokens(400, seed=1))
     assert "interrupted writer" in caplog.text
-    assert len(entries(tmp_path)) == 2 and not list(tmp_path.glob("*/partial"))
+    assert len(files(tmp_path)) == 2 and not list(tmp_path.glob("*/partial"))
 
 
 def test_threads_and_processes_share_a_folder_that_is_too_small(model, tmp_path, caplog):
     prompts = [tokens(400, seed=seed) for seed in range(3)]
     expected = [logits(model, PrefixStore(tmp_path / "sample"), ids) for ids in prompts]
-    limit = int(2.5 * entries(tmp_path / "sample")[0].stat().st_size)
+    limit = int(2.5 * files(tmp_path / "sample")[0].stat().st_size)
     store = PrefixStore(tmp_path / "shared", max_memory=limit // 2, max_disk=limit)
 
     def ask(order):
@@ -370,12 +370,12 @@ def test_threads_and_processes_share_a_folder_that_is_too_small(model, tmp_path,
     for process in processes:
         process.join(60)
         assert process.exitcode == 0
-    assert 0 < sum(path.stat().st_size for path in entries(tmp_path / "shared")) <= limit
+    assert 0 < sum(path.stat().st_size for path in files(tmp_path / "shared")) <= limit
 
 
-def test_an_entry_is_a_saved_cache(model, tmp_path):
+def test_a_stored_prefix_is_a_saved_cache(model, tmp_path):
     reused(model, PrefixStore(tmp_path), DOCUMENT)
-    cache = CompressedCache.load(entries(tmp_path)[0], model)
+    cache = CompressedCache.load(files(tmp_path)[0], model)
     assert torch.equal(cache.state.history.ids.long(), DOCUMENT[:, :STORED])
     assert cache.kept().float().mean() == STORED / 4
 

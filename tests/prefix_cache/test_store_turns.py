@@ -1,4 +1,4 @@
-"""A store over the turns of chats: what goes first, when a text is read again, and what a miss says."""
+"""The prefix cache over the turns of chats: what is evicted first, when a text is recomputed, and what a miss says."""
 
 from dataclasses import dataclass, replace
 
@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from tiny import feed, tiny, tokens
 
 from kvcompress import CompressionConfig, PrefixStore
-from kvcompress.cache.store.identity import Owners
+from kvcompress.cache.store.identity import Namespaces
 from kvcompress.compression.growth import needs_recompute
 from kvcompress.prefix_cache.ends import ends_to_store
 from kvcompress.prefix_cache.keys import Prompt
@@ -23,7 +23,7 @@ IDLE = tokens(500, seed=2)[0]
 
 
 @dataclass
-class Entry:
+class Prefix:
     nbytes: int  # 100 for each token
 
 
@@ -33,7 +33,7 @@ def followed(ids, length, seed):
 
 @pytest.fixture(params=["memory", "disk", "disk, a new process each time"])
 def store_for(request, tmp_path):
-    """Makes a store with room for so many tokens. That is a function from a prompt to the length of its hit."""
+    """Makes a prefix cache that holds `room` tokens, as a function from a prompt to the length of its hit."""
 
     def make(room):
         arguments = (None, 100 * room, "1GB") if request.param == "memory" else (tmp_path, 0, 100 * room)
@@ -42,9 +42,9 @@ def store_for(request, tmp_path):
         def ask(ids):
             tiers = Tiers(*arguments) if "new process" in request.param else lasting
             prompt = Prompt(b"", ids)
-            _, stored = tiers.longest(prompt, lambda path, length: Entry(path.stat().st_size))
+            _, stored = tiers.longest(prompt, lambda path, length: Prefix(path.stat().st_size))
             for end in tiers.ends_to_store(prompt, stored):
-                tiers.put(prompt, end, Entry(100 * end), lambda path, end=end: path.write_bytes(bytes(100 * end)))
+                tiers.put(prompt, end, Prefix(100 * end), lambda path, end=end: path.write_bytes(bytes(100 * end)))
             return stored
 
         return ask
@@ -53,7 +53,7 @@ def store_for(request, tmp_path):
 
 
 @pytest.mark.parametrize("ending", [0, 5], ids=["plain", "the template rewrites each prompt's end"])
-def test_a_busy_chat_spares_an_idle_one(store_for, ending, tmp_path):
+def test_a_busy_chat_does_not_evict_an_idle_one(store_for, ending, tmp_path):
     ask = store_for(320 + 2816 + 10)
     ask(IDLE)
     for turn, length in enumerate(range(400, 3001, 100)):
@@ -70,8 +70,8 @@ def test_earlier_turns_stay_while_there_is_room_and_the_earliest_goes_first(stor
 
 
 @pytest.mark.parametrize("other_comes", ["before", "after"])
-def test_an_entry_that_prompts_branch_from_is_not_superseded(store_for, other_comes):
-    """Room is made by the least recently used, although a chat has gone on from the document."""
+def test_a_prefix_that_prompts_branch_from_is_not_superseded(store_for, other_comes):
+    """The least recently used prefix is evicted, although a chat has continued the document."""
     ask = store_for(320 + 256 + 576 + 832 - 100)
     document = CHAT[:400]
     ask(IDLE)
@@ -81,13 +81,13 @@ def test_an_entry_that_prompts_branch_from_is_not_superseded(store_for, other_co
     ask(CHAT[:710])
     if other_comes == "after":
         ask(followed(document, 20, 0))
-    ask(CHAT[:1000])  # supersedes the entry of 576 tokens
+    ask(CHAT[:1000])  # supersedes the prefix of 576 tokens
     ask(tokens(620, seed=3)[0])
     ask(tokens(400, seed=4)[0])
     assert ask(IDLE[:330]) == 0 and ask(CHAT[:600]) == 256
 
 
-def test_an_entry_is_not_superseded_by_one_that_does_not_fit(store_for):
+def test_a_prefix_is_not_superseded_by_one_that_does_not_fit(store_for):
     ask = store_for(320 + 2 * 256 - 10)
     ask(IDLE)
     ask(CHAT[:400])
@@ -106,15 +106,15 @@ def test_the_store_of_a_model_supersedes_too(model):
     assert store.resume(model, CONFIG, IDLE)[1] == 320
 
 
-# Reading again.
+# Recomputing.
 
 
 @pytest.mark.parametrize("restarts", [False, True])
-def test_a_chat_that_has_doubled_holds_what_one_read_at_once_does(model, restarts, tmp_path):
+def test_a_chat_that_has_doubled_holds_what_one_prefilled_at_once_does(model, restarts, tmp_path):
     config = CompressionConfig(memory="1/4")
     store = PrefixStore(tmp_path)
     hits = []
-    for length in (400, 560, 720, 900):  # entries of 256, 384, 576 and 768 tokens
+    for length in (400, 560, 720, 900):  # prefixes of 256, 384, 576 and 768 tokens
         cache, reused = (PrefixStore(tmp_path) if restarts else store).resume(model, config, CHAT[:length])
         hits.append(reused)
         if length == 720:
@@ -124,24 +124,24 @@ def test_a_chat_that_has_doubled_holds_what_one_read_at_once_does(model, restart
 
 
 @pytest.mark.parametrize("size", [{"keep": 1.0}, {"budget": 64}, {"memory": "32KiB"}], ids=str)
-def test_a_text_is_not_read_again_if_it_could_keep_no_more(model, size):
+def test_a_text_is_not_recomputed_if_it_could_keep_no_more(model, size):
     store = PrefixStore()
     config = CompressionConfig("uniform", **size)
     assert [store.resume(model, config, CHAT[:length])[1] for length in (400, 1000)] == [0, 256]
 
 
 @given(st.lists(st.integers(1, 3000), min_size=1, max_size=60))
-def test_reading_again_adds_less_than_twice_the_text(turns):
-    length = stored = last_full_prefill = read_again = 0
+def test_recomputing_adds_less_than_twice_the_text(turns):
+    length = stored = last_full_prefill = recomputed = 0
     for added in turns:
         length += added
         for end in ends_to_store(length, stored, shared=0):
             if needs_recompute(CONFIG, last_full_prefill, end):
-                read_again += stored
+                recomputed += stored
                 last_full_prefill = end
             stored = end
         assert stored <= 2 * last_full_prefill
-    assert read_again < 2 * length
+    assert recomputed < 2 * length
 
 
 # Keys and misses.
@@ -184,11 +184,11 @@ def test_a_miss_for_another_dtype_or_config_says_so_once(model, options, config,
     assert [reason in record.message for record in caplog.records] == ([True] if reason else [])
 
 
-def test_a_released_entry_is_no_hit_after_a_change_that_its_sample_misses(model, tmp_path):
+def test_a_prefix_of_cache_format_2_is_no_hit_after_a_change_that_its_sample_misses(model, tmp_path):
     PrefixStore(tmp_path).resume(model, CONFIG, IDLE)
     [file] = tmp_path.glob("*/*.safetensors")
-    older_key = Prompt(Owners().of(model, CONFIG).older_digest, IDLE).keys[320]
-    replace(SavedCache.read(file), notes={}).write(file.with_stem(older_key))
+    legacy_key = Prompt(Namespaces().of(model, CONFIG).legacy_digest, IDLE).keys[320]
+    replace(SavedCache.read(file), notes={}).write(file.with_stem(legacy_key))
     file.unlink()
 
     store = PrefixStore(tmp_path)

@@ -1,1 +1,1 @@
-"""`PrefixStore`: the prefix cache as transformers uses it. `prefix_cache/` has the parts that vLLM shares."""
+"""`PrefixStore`: the prefix cache for transformers models. `prefix_cache/` has the parts that vLLM shares."""

@@ -1,4 +1,4 @@
-"""Whose entries a call of a transformers model may use."""
+"""Which stored prefixes a call may use: those that the same model made, under the same config."""
 
 import hashlib
 import json
@@ -18,23 +18,23 @@ from kvcompress.prefix_cache.settings import settings
 
 
 @dataclass(frozen=True)
-class Owner:
-    """A model as it now is, and a config."""
+class Namespace:
+    """One model, with its present weights and adapters, and one config."""
 
-    digest: bytes  # of all that shapes a cache besides its tokens
-    older_digest: bytes | None  # the same in the first releases, which took in only a sample of each parameter
+    digest: bytes  # of all that shapes a KV cache besides its tokens
+    legacy_digest: bytes | None  # the same for files of cache format 2, which hashed only a sample of each weight
     origin: Origin
 
 
-class Owners:
-    """Those that have used one store."""
+class Namespaces:
+    """The namespaces that have used one prefix cache."""
 
     def __init__(self) -> None:
-        self._known: dict[bytes, Owner] = {}
-        self._heirs: dict[bytes, bytes] = {}  # by older digest: the first owner that had it
+        self._known: dict[bytes, Namespace] = {}
+        self._first_digests: dict[bytes, bytes] = {}  # by legacy digest: the first namespace that had it
 
-    def of(self, model: PreTrainedModel, config: CompressionConfig) -> Owner:
-        """Ask at each call: weights and adapters change."""
+    def of(self, model: PreTrainedModel, config: CompressionConfig) -> Namespace:
+        """Call this for each request, because weights and adapters can change between requests."""
         checksums = model_checksums(model)
         setup = _setup(model, config)
         digest = _digest([checksums, adapters_digest(model, fetching_reader(model)), *setup])
@@ -44,15 +44,16 @@ class Owners:
 
     def _new(
         self, digest: bytes, model: PreTrainedModel, config: CompressionConfig, checksums: Checksums, setup: list[Any]
-    ) -> Owner:
-        older = _digest([fingerprint(model), *setup])
-        is_heir = self._heirs.setdefault(older, digest) == digest  # of two that it confuses, only one can be right
+    ) -> Namespace:
+        legacy = _digest([fingerprint(model), *setup])
+        # Two fine-tunes may share a legacy digest. At most one made its files, so only the first may use them.
+        is_first = self._first_digests.setdefault(legacy, digest) == digest
         origin = Origin.of(fingerprint(model, fetch_offloaded=True), checksums, describe(config))
-        return Owner(digest, older if is_heir else None, origin)
+        return Namespace(digest, legacy if is_first else None, origin)
 
 
 def _setup(model: PreTrainedModel, config: CompressionConfig) -> list[Any]:
-    """All but the weights. It is part of the older digest too, so it must not change."""
+    """All that goes into a digest besides the weights. It is part of every stored key, so it must not change."""
     architecture = model.config.to_dict()
     for name in ("_name_or_path", "transformers_version"):  # these differ between copies of one model
         architecture.pop(name, None)

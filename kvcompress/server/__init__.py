@@ -1,5 +1,6 @@
-"""An OpenAI-compatible server, with `enable` on its model. It needs the extra `serve`.
+"""An OpenAI-compatible server for a model with a compressed KV cache. It needs the extra `serve`.
 
-A request passes `gate`, is checked by its route in `protocol`, and becomes tokens in `prompts`. It waits its turn in
-`engine`. `replies` reads the tokens that come out, and the route writes them in its own form. `app` joins these up.
+A request passes the checks in `gate`, is validated in `protocol`, and is tokenised in `prompts`. It then waits its turn
+in `engine`, which runs one request at a time. `replies` parses the generated tokens, and `protocol` writes the result
+in the route's format. `app` joins these up.
 """

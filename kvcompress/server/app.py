@@ -1,4 +1,4 @@
-"""The server's parts, put together, and how it stops."""
+"""Putting the server together, and shutting it down."""
 
 import asyncio
 import socket
@@ -15,16 +15,21 @@ from kvcompress.server.gate import Gate
 from kvcompress.server.metrics import Metrics
 from kvcompress.server.planning import Planner
 from kvcompress.server.routes import Routes
-from kvcompress.server.warming import warm_up
+from kvcompress.server.warm_up import warm_up
 
-BODY_BYTES_A_POSITION = 32  # far more than a token takes in JSON
+BODY_BYTES_PER_POSITION = 32  # far more than a token takes in JSON
 SMALLEST_BODY_LIMIT = 2**18
 LARGEST_BODY_LIMIT = 2**25
 LAST_READ_SECONDS = 5  # for clients to read their finished answers, once the server is stopping
 
 
 class Server(uvicorn.Server):
-    """Serves `model` under `name`. `run([listener])` answers requests until a signal comes."""
+    """Serves `model` under `name`. `run([listener])` answers requests until a signal comes.
+
+    A body may have 32 bytes for each of the model's positions, though at least 256 KiB and at most 32 MiB. A larger one
+    gets the status 413, and an upload that stalls for 60 seconds gets 408. If a client hangs up, its generation stops,
+    but its prompt is still prefilled to the end and stored.
+    """
 
     def __init__(
         self,
@@ -47,7 +52,7 @@ class Server(uvicorn.Server):
         super().__init__(uvicorn.Config(app, ws="none", timeout_graceful_shutdown=LAST_READ_SECONDS))
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
-        """The requests in the queue are still answered, unless Ctrl-C comes twice. No client can hold the server up."""
+        """Answer the queued requests and take no more, unless Ctrl-C comes twice. No client can delay the shutdown."""
         self.gate.is_closed = True
         while self.engine.jobs and not self.force_exit:
             await asyncio.sleep(0.1)
@@ -57,4 +62,4 @@ class Server(uvicorn.Server):
 def _body_limit(positions: int | None) -> int:
     if positions is None:
         return LARGEST_BODY_LIMIT
-    return min(max(positions * BODY_BYTES_A_POSITION, SMALLEST_BODY_LIMIT), LARGEST_BODY_LIMIT)
+    return min(max(positions * BODY_BYTES_PER_POSITION, SMALLEST_BODY_LIMIT), LARGEST_BODY_LIMIT)

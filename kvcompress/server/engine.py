@@ -24,9 +24,9 @@ logger = logging.getLogger(__name__)
 
 
 class Job:
-    """A request in the engine. Its `results` are the reply's pieces, if it streams, and then its outcome or an error.
+    """A request in the engine. It is also the streamer of its own `generate()`.
 
-    It is the streamer of its own `generate()`.
+    `results` gets the reply's pieces, if the request streams, and then the outcome or an error.
     """
 
     def __init__(self, plan: Plan, streams: bool) -> None:
@@ -50,10 +50,10 @@ class Job:
         self.send_new_pieces()
 
     def end(self) -> None:
-        """Part of a streamer's interface."""
+        """Do nothing. transformers calls this on every streamer."""
 
     def is_over(self, input_ids: Tensor, *_: Any, **__: Any) -> Tensor:
-        """A stopping criterion."""
+        """The stopping criterion of `generate()`."""
         return input_ids.new_full((1,), self.is_cancelled or self.plan.reply.has_stopped, dtype=torch.bool)
 
     def send_new_pieces(self) -> None:
@@ -68,7 +68,7 @@ class Job:
 
 
 class Engine:
-    """Answers one job at a time, while at most `max_queue` others wait. The model must be enabled."""
+    """Runs one job at a time, while at most `max_queue` others wait. `enable` must have been called on the model."""
 
     def __init__(
         self, model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, max_queue: int, metrics: Metrics
@@ -86,7 +86,7 @@ class Engine:
         metrics.queue_limit.set(max_queue)
 
     def check_room(self) -> None:
-        """A place frees up when the running job ends, so the client is told to wait as long as the last one took."""
+        """Refuse a request if the queue is full. The client is told to wait for as long as the last job took."""
         if len(self.jobs) > self.max_queue:
             self.metrics.rejected.inc()
             seconds = min(math.floor(self._last_seconds) + 1, LONGEST_RETRY_SECONDS)
@@ -102,7 +102,7 @@ class Engine:
         return job
 
     def cancel(self, job: Job) -> None:
-        """A running job stops at its next token, so a prompt that is being read is still stored."""
+        """A running job stops at its next token, so a prompt that is being prefilled is still stored."""
         job.is_cancelled = True
         self.jobs.discard(job)
 
@@ -146,7 +146,7 @@ class Engine:
 
 
 def _explained(error: Exception) -> ApiError:
-    if isinstance(error, ValueError):  # as which transformers and the cache refuse their arguments
+    if isinstance(error, ValueError):  # that is how transformers and the cache refuse an argument
         return ApiError(str(error))
     logger.error("A request failed.", exc_info=error)
     if isinstance(error, MemoryError | torch.OutOfMemoryError):

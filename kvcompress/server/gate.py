@@ -1,4 +1,4 @@
-"""What a request must pass before it is parsed: the key, the size, and an upload that keeps moving."""
+"""The checks that come before a request is parsed: its API key (401), its size (413), and a stalled upload (408)."""
 
 import asyncio
 import secrets
@@ -26,7 +26,7 @@ class Gate:
         if scope["type"] != "http":
             return await self.app(scope, receive, send)
         try:
-            self._check_head(Request(scope))
+            self._check_headers(Request(scope))
             unread = [await self._read_body(receive)]
         except ApiError as error:
             return await error.response()(scope, receive, send)
@@ -36,7 +36,7 @@ class Gate:
 
         await self.app(scope, replay, send)
 
-    def _check_head(self, request: Request) -> None:
+    def _check_headers(self, request: Request) -> None:
         if self.api_key is not None and request.scope["path"] != "/health":
             scheme, _, key = request.headers.get("authorization", "").partition(" ")
             if scheme.lower() != "bearer" or not secrets.compare_digest(key.encode(), self.api_key.encode()):
@@ -45,7 +45,7 @@ class Gate:
         self._check_size(int(request.headers.get("content-length", 0)))
 
     async def _read_body(self, receive: Receive) -> Message:
-        """The whole body as one message. A chunked body announces no size, so it is counted as it comes."""
+        """Read the whole body as one message. A chunked body announces no size, so it is counted as it comes."""
         body = bytearray()
         while True:
             message = await self._next_message(receive)

@@ -25,14 +25,14 @@ class Metrics:
         self.failed = counter("requests_failed", "Requests that failed in the model.")
         self.first_token = histogram("time_to_first_token_seconds", "From joining the queue to the first token.")
 
-        self.hits = counter("store_hits", "Requests that went on from a stored prompt.")
-        self.misses = counter("store_misses", "Requests whose whole prompt was read.")
+        self.hits = counter("store_hits", "Requests that hit the prefix cache.")
+        self.misses = counter("store_misses", "Requests whose whole prompt was prefilled.")
         self.prompt_tokens = counter("prompt_tokens", "Tokens of prompts.")
-        self.cached_tokens = counter("cached_tokens", "Tokens of prompts that came from the store.")
+        self.cached_tokens = counter("cached_tokens", "Tokens of prompts that came from the prefix cache.")
         self.generated_tokens = counter("generated_tokens", "Tokens of answers.")
 
-        self.cache_bytes = gauge("cache_bytes", "The cache of the last request, when it ended.")
-        gauge("store_memory_bytes", "The stored prompts on the model's device.").set_function(lambda: store.nbytes)
+        self.cache_bytes = gauge("cache_bytes", "The size of the last request's KV cache, when it ended.")
+        gauge("store_memory_bytes", "The prefix cache's size on the device.").set_function(lambda: store.nbytes)
 
     def count(self, outcome: Outcome, cache_bytes: int, seconds_to_first_token: float) -> None:
         (self.hits if outcome.cached_tokens else self.misses).inc()

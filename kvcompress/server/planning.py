@@ -1,4 +1,4 @@
-"""From a checked request to all that the engine needs. Whatever is wrong shows here, before the request waits."""
+"""Turning a validated request into all that the engine needs. A bad request is refused here, before it is queued."""
 
 import math
 import secrets
@@ -14,17 +14,17 @@ from kvcompress.server.prompts.prompter import Prompt, Prompter
 from kvcompress.server.protocol.fields import Request
 from kvcompress.server.replies.readers import TextReader
 from kvcompress.server.replies.reply import Reply
-from kvcompress.server.replies.stops import StopStrings
+from kvcompress.server.replies.stop_strings import StopStrings
 from kvcompress.server.sampling import Penalties, sampling_options
 
 DEFAULT_MAX_TOKENS = 1024
-CONTEXT_TOKENS = 8  # of a text's end, to decode what follows it; more than a character can take
+CONTEXT_TOKENS = 8  # the prompt's last tokens are decoded with the answer; a character takes fewer than this
 
 
 @dataclass(frozen=True)
 class Plan:
     ids: list[int]
-    options: dict[str, Any]  # of `generate()`
+    options: dict[str, Any]  # the arguments of `generate()`
     seed: int
     reply: Reply
 
@@ -39,7 +39,7 @@ class Planner:
         self.added_tokens = tokenizer.added_tokens_decoder
 
     def plan(self, request: Request) -> Plan:
-        prompt = request.read(self.prompter)
+        prompt = request.tokenise(self.prompter)
         self._check_prompt(prompt.ids, request.prompt_field)
         self._check_ids(request.logit_bias, "logit_bias")
         self._check_ids(request.stop_token_ids, "stop_token_ids")
@@ -57,7 +57,7 @@ class Planner:
             StopStrings(stops, request.include_stop_str_in_output),
             end_ids={*self._end_of_text(request), *request.stop_token_ids, *self._named_in(stops, prompt)},
             max_tokens=self._max_tokens(request, len(prompt.ids)),
-            ends_at_first_call=request.ends_at_first_call(),
+            ends_at_first_call=prompt.ends_at_first_call,
         )
 
     def _options(self, request: Request, prompt: Prompt, reply: Reply) -> dict[str, Any]:
@@ -78,7 +78,7 @@ class Planner:
         return [ids] if isinstance(ids, int) else list(ids)
 
     def _named_in(self, stops: list[str], prompt: Prompt) -> list[int]:
-        """Special tokens and markup never show in the content. A stop string that names one ends the answer there."""
+        """The added tokens that the stop strings name. They never show in the text, so they must stop by their ids."""
         return [
             number
             for number, token in self.added_tokens.items()
@@ -88,7 +88,7 @@ class Planner:
         ]
 
     def _max_tokens(self, request: Request, prompt_length: int) -> int:
-        """The answer ends at the model's last position at the latest."""
+        """The limit under whichever name the request gave it, cut to the positions that the model has left."""
         default = max(self.defaults.max_new_tokens or 0, DEFAULT_MAX_TOKENS)
         wanted = request.max_completion_tokens or request.max_output_tokens or request.max_tokens
         wanted = wanted or request.n_predict or request.generation_config.max_new_tokens or default
@@ -106,8 +106,8 @@ class Planner:
         self._check_ids(ids, field)
 
     def _check_ids(self, ids: Iterable[int], field: str) -> None:
-        """On a GPU, an index out of range would spoil every later request too."""
+        """Refuse ids outside the vocabulary, because on a GPU they would break every later request too."""
         for number in ids:
             if not 0 <= number < self.vocabulary:
-                message = f"The request has the token {number} in {field}, but this model's run from 0"
+                message = f"The request has the token {number} in {field}, but this model's ids run from 0"
                 raise ApiError(f"{message} to {self.vocabulary - 1}. Use this model's tokenizer.", field)

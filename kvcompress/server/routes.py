@@ -1,4 +1,4 @@
-"""The routes, and a request's way from its body to its answer."""
+"""The routes, and the path of a request from its body to its answer."""
 
 import asyncio
 from collections.abc import AsyncIterator, Iterable
@@ -12,7 +12,7 @@ from starlette.exceptions import HTTPException
 from starlette.requests import Request as HttpRequest
 from starlette.responses import JSONResponse, Response
 from starlette.routing import Route
-from starlette.types import Receive, Scope, Send
+from starlette.types import ASGIApp
 from transformers.cli.serving.utils import EventStream, model_owner
 
 from kvcompress.server.engine import Engine, Job
@@ -25,6 +25,8 @@ from kvcompress.server.protocol.responses import ResponseRequest
 from kvcompress.server.protocol.validation import NOT_AN_OBJECT, parse_body, validated
 from kvcompress.server.protocol.writer import Json, Writer, server_sent
 from kvcompress.server.replies.pieces import Outcome
+
+_UNBUFFERED = {"Cache-Control": "no-cache", "X-Accel-Buffering": "no"}  # or proxies would hold a stream's events back
 
 
 class Routes:
@@ -47,14 +49,14 @@ class Routes:
         handlers = dict.fromkeys((ApiError, HTTPException, Exception), self.refuse)
         return Starlette(routes=self.table, exception_handlers=handlers)
 
-    async def answer(self, kind: type[Request], http: HttpRequest) -> Response:
-        # A web page can post other types to any address, with no leave from the server.
+    async def answer(self, kind: type[Request], http: HttpRequest) -> ASGIApp:
+        # Only JSON is taken, because any web page can post other types here without the server's consent (CORS).
         if not http.headers.get("content-type", "").partition(";")[0].strip().lower().endswith(("/json", "+json")):
             raise ApiError(NOT_AN_OBJECT)
         self.engine.check_room()
         loop = asyncio.get_running_loop()
         request, plan = await loop.run_in_executor(self.planning_thread, self._plan, kind, await http.body())
-        return Answer(self.engine, plan, request.writer(self.model_name), request.stream)
+        return partial(self._send_answer, plan, request.writer(self.model_name), request.stream)
 
     async def models(self, _: HttpRequest) -> Response:
         return JSONResponse({"object": "list", "data": [self._model_card()]})
@@ -76,6 +78,18 @@ class Routes:
             error = ApiError(message, status=error.status_code, headers=dict(error.headers or {}))
         return (error if isinstance(error, ApiError) else unexpected(error)).response()
 
+    async def _send_answer(self, plan: Plan, writer: Writer, streams: bool, *connection: Any) -> None:
+        """The job lives only while its answer is being sent. However the sending ends, the model stops its work."""
+        job = self.engine.submit(plan, streams)
+        try:
+            if streams:
+                await EventStream(_events(job, writer), 200, _UNBUFFERED, "text/event-stream")(*connection)
+            else:
+                response = await _whole(job, writer)
+                await response(*connection)
+        finally:
+            self.engine.cancel(job)
+
     def _plan(self, kind: type[Request], body: bytes) -> tuple[Request, Plan]:
         request = validated(kind, parse_body(body))
         self._check_model(request.model, status=400)
@@ -83,9 +97,7 @@ class Routes:
 
     def _check_model(self, name: str | None, status: int) -> None:
         if name not in (None, self.model_name):
-            message = (
-                f"This server is pinned to the model {self.model_name!r}, so it has no {name!r}. Ask for that one."
-            )
+            message = f"This server is pinned to the model {self.model_name!r}, not {name!r}. Ask for its model."
             raise ApiError(message, "model", status=status, code="model_not_found")
 
     def _model_card(self) -> dict[str, Any]:
@@ -93,41 +105,20 @@ class Routes:
         return card | {"max_model_len": self.planner.positions, "status": {"value": "loaded"}}
 
 
-class Answer(Response):
-    """Its job lives only while it is being sent. So however the sending ends, the model does no more work for it."""
+async def _whole(job: Job, writer: Writer) -> Response:
+    result = await job.results.get()
+    if isinstance(result, ApiError):
+        return result.response()
+    assert isinstance(result, Outcome)
+    return JSONResponse(writer.whole(result))
 
-    def __init__(self, engine: Engine, plan: Plan, writer: Writer, streams: bool) -> None:
-        super().__init__()
-        self.engine = engine
-        self.plan = plan
-        self.writer = writer
-        self.streams = streams
 
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        job = self.engine.submit(self.plan, self.streams)
-        try:
-            response = self._stream(job) if self.streams else await self._whole(job)
-            await response(scope, receive, send)
-        finally:
-            self.engine.cancel(job)
-
-    async def _whole(self, job: Job) -> Response:
-        result = await job.results.get()
-        if isinstance(result, ApiError):
-            return result.response()
-        assert isinstance(result, Outcome)
-        return JSONResponse(self.writer.whole(result))
-
-    def _stream(self, job: Job) -> Response:
-        headers = {"Cache-Control": "no-cache", "X-Accel-Buffering": "no"}  # or proxies would hold the events back
-        return EventStream(self._events(job), headers=headers, media_type="text/event-stream")
-
-    async def _events(self, job: Job) -> AsyncIterator[str]:
-        yield _lines(self.writer.start())
-        while not isinstance(result := await job.results.get(), Outcome | ApiError):
-            yield _lines(self.writer.add(result))
-        yield _lines(self.writer.end(result) if isinstance(result, Outcome) else self.writer.fail(result))
-        yield "data: [DONE]\n\n"
+async def _events(job: Job, writer: Writer) -> AsyncIterator[str]:
+    yield _lines(writer.start())
+    while not isinstance(result := await job.results.get(), Outcome | ApiError):
+        yield _lines(writer.add(result))
+    yield _lines(writer.end(result) if isinstance(result, Outcome) else writer.fail(result))
+    yield "data: [DONE]\n\n"
 
 
 def _lines(events: Iterable[Json]) -> str:

@@ -13,7 +13,7 @@ _ONLY_FOR_SAMPLING = ("temperature", "top_k", "top_p", "min_p", "typical_p")
 
 
 def sampling_options(request: Request, defaults: GenerationConfig) -> dict[str, Any]:
-    """A field comes before the request's `generation_config`, and that before the checkpoint's `defaults`."""
+    """A request's own field overrides its `generation_config`, which overrides the checkpoint's `defaults`."""
     settings = request.generation_config
     options = settings.model_dump(include=set(Sampling.model_fields), exclude_none=True)
     if request.repeat_penalty is not None:
@@ -32,7 +32,7 @@ def sampling_options(request: Request, defaults: GenerationConfig) -> dict[str, 
 
 
 class Penalties(LogitsProcessor):
-    """OpenAI's additions to the logits: a bias for chosen tokens, and penalties on those that the answer has."""
+    """OpenAI's additions to the logits: a bias for chosen tokens, and penalties on tokens that the answer repeats."""
 
     def __init__(self, prompt_length: int, bias: dict[int, float], frequency: float, presence: float) -> None:
         self.prompt_length = prompt_length
@@ -42,7 +42,7 @@ class Penalties(LogitsProcessor):
         self.presence = presence
 
     def __call__(self, input_ids: Tensor, scores: Tensor) -> Tensor:
-        """`input_ids [1, T]` and `scores [1, V]`."""
+        """Adjust `scores [1, V]`, given the prompt and the answer so far as `input_ids [1, T]`."""
         answer = input_ids[:, self.prompt_length :]
         counts = torch.zeros_like(scores).scatter_add_(1, answer, torch.ones_like(answer, dtype=scores.dtype))
         scores = scores - self.frequency * counts - self.presence * (counts > 0)

@@ -27,7 +27,7 @@ TEXT_OR_CALL = (
 
 def ids(template=AGENT_TEMPLATE, **body):
     request = (ResponseRequest if "input" in body else ChatRequest).model_validate(body)
-    return request.read(Prompter(agent_tokenizer(template), LlamaConfig())).ids
+    return request.tokenise(Prompter(agent_tokenizer(template), LlamaConfig())).ids
 
 
 def prompt(template=AGENT_TEMPLATE, **body):

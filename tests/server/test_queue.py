@@ -16,7 +16,7 @@ from tiny import tiny
 from kvcompress import CompressionConfig, PrefixStore, load_model
 from kvcompress.cli.serve import serve
 from kvcompress.server import gate
-from kvcompress.server.warming import warm_up
+from kvcompress.server.warm_up import warm_up
 
 HELLO = {"messages": user("Hello"), "max_tokens": 8}
 
@@ -104,7 +104,7 @@ def test_the_command_shares_a_store_bounds_a_long_answer_and_ends_on_a_signal(fo
 
         client.chat(user("Hello"), max_tokens=520)
         tokens, size = map(int, re.findall(r"The cache holds (\d+) tokens in (\d+) bytes", log.read_text())[-1])
-        assert tokens > 520 and size < 0.25 * tokens * 512  # the stock cache takes 512 bytes a token
+        assert tokens > 520 and size < 0.25 * tokens * 512  # the full cache takes 512 bytes a token
 
         with client.stall() as connection:
             client.call("/health")  # by now the server has the stalled request

@@ -13,7 +13,7 @@ from kvcompress.server.replies.markup import Markup
 from kvcompress.server.replies.pieces import Content, Reasoning, ToolCall
 from kvcompress.server.replies.readers import TextReader
 from kvcompress.server.replies.reply import Reply
-from kvcompress.server.replies.stops import StopStrings
+from kvcompress.server.replies.stop_strings import StopStrings
 
 PARIS = '<tool_call>\n{"name": "weather", "arguments": {"city": "Paris"}}\n</tool_call>'
 KÖLN = PARIS.replace("Paris", "Köln")

@@ -57,7 +57,7 @@ def test_later_questions_and_turns_reuse_the_document(server):
     counts["prompt_tokens"] = sum(usage.prompt_tokens for usage in usages)
     assert {name: after[f"{name}_total"] - before[f"{name}_total"] for name in counts} == counts
     assert after["store_memory_bytes"] > before["store_memory_bytes"]
-    assert 0 < after["cache_bytes"] < 0.6 * third.usage.total_tokens * 512  # the stock cache takes 512 bytes a token
+    assert 0 < after["cache_bytes"] < 0.6 * third.usage.total_tokens * 512  # the full cache takes 512 bytes a token
 
 
 def test_every_route_and_stream_reports_cached_tokens(server):
@@ -101,7 +101,7 @@ def test_a_request_cannot_open_a_file_or_an_address(server, tmp_path):
         with pytest.raises(BlockingIOError):
             mock.accept()
     body = {"prompt": "Hello", "generation_config": f'{{"custom_generate": "{tmp_path}"}}'}
-    assert "cannot set 'custom_generate'" in server.refusal("/v1/completions", body)["message"]
+    assert server.refusal("/v1/completions", body)["param"] == "generation_config.custom_generate"
 
 
 def test_limits_are_named(server):

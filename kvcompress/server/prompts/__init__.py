@@ -1,1 +1,1 @@
-"""From messages to tokens, with nothing lost on the way."""
+"""Turning messages into tokens, with a check that the chat template drops nothing."""

@@ -1,4 +1,4 @@
-"""A request's tokens, and the reader for the reply to them."""
+"""Tokenising a request, and choosing the reader that will parse its reply."""
 
 from dataclasses import dataclass, field
 
@@ -17,7 +17,8 @@ class Prompt:
     ids: list[int]
     is_chat: bool
     markup_reader: MarkupReader | None = None
-    banned_ids: list[int] = field(default_factory=list)  # from the answer
+    banned_ids: list[int] = field(default_factory=list)  # tokens that the answer must not contain
+    ends_at_first_call: bool = False
 
 
 class Prompter:
@@ -27,15 +28,13 @@ class Prompter:
         self.markup = Markup(tokenizer, config)
 
     def text(self, prompt: str | list[int], add_special_tokens: bool) -> Prompt:
-        """The client writes the template itself, so a typed control token is one."""
-        if isinstance(prompt, list):
-            return Prompt(prompt, is_chat=False)
-        return Prompt(
-            self.tokenizer.encode(prompt, add_special_tokens=add_special_tokens, verbose=False), is_chat=False
-        )
+        """Tokenise a text completion. Its client applies the template itself, so typed control tokens are obeyed."""
+        if isinstance(prompt, str):
+            prompt = self.tokenizer.encode(prompt, add_special_tokens=add_special_tokens, verbose=False)
+        return Prompt(prompt, is_chat=False)
 
-    def chat(self, conversation: Conversation, source: str, forbid_calls: bool) -> Prompt:
-        """`source` is the request's field that has the turns."""
+    def chat(self, conversation: Conversation, source: str, forbid_calls: bool, parallel_calls: bool) -> Prompt:
+        """Tokenise a conversation. `source` names the request's field that has the turns, for error messages."""
         if self.template is None:
             raise ApiError("This model has no chat template. Send a prompt to /v1/completions.", source)
         text = self.template.render(conversation, source)
@@ -48,4 +47,4 @@ class Prompter:
         ids = encode(self.tokenizer, text)
         begun = conversation.turns[-1].content if conversation.continues else ""
         reader = self.markup.reader(ids, begun, conversation.tools)
-        return Prompt(ids, True, reader, self.markup.call_openers if forbid_calls else [])
+        return Prompt(ids, True, reader, self.markup.call_openers if forbid_calls else [], not parallel_calls)

@@ -1,7 +1,7 @@
 """Applying a chat template, and making sure that it drops nothing.
 
-A template skips what it does not know without a word. So each conversation is also rendered with a tracer on every
-text, call and tool. One that does not come out was dropped.
+Many templates silently skip what they do not know, such as a second system message. So each conversation is also
+rendered with a unique marker on every text, tool call and tool. If a marker does not come out, its part was dropped.
 """
 
 import re
@@ -27,7 +27,7 @@ from kvcompress.server.prompts.turns import (
 
 Rewrite = Callable[[list[Turn]], list[Turn]]
 
-_TRACER = uuid.uuid4().hex
+_MARKER = uuid.uuid4().hex
 _TEMPLATE_ERRORS = (TemplateError, TypeError, ValueError, LookupError, AttributeError, ArithmeticError)
 
 _USER = Turn("", "user", "a")
@@ -64,7 +64,7 @@ class ChatTemplate:
         return text
 
     def _needed_rewrites(self) -> list[Rewrite]:
-        """Found by trying the template on small conversations."""
+        """Find the rewrites that this template needs, by trying it on small conversations."""
         rewrites: list[Rewrite] = []
         if not self._shows_names():
             rewrites.append(with_names_in_text)
@@ -81,12 +81,12 @@ class ChatTemplate:
 
     def _shows_names(self) -> bool:
         try:
-            return _TRACER in self._apply(Conversation([replace(_USER, name=_TRACER)]))
+            return _MARKER in self._apply(Conversation([replace(_USER, name=_MARKER)]))
         except _TEMPLATE_ERRORS:
             return False
 
     def _keeps(self, turns: list[Turn]) -> bool:
-        """Tools are offered, since some tokenizers have another template for that case."""
+        """Whether all these turns reach the prompt. A tool is offered, since that can select another template."""
         try:
             return set(self._dropped(Conversation(turns, [_TOOL]))) <= {"tools"}
         except _TEMPLATE_ERRORS:
@@ -96,24 +96,24 @@ class ChatTemplate:
         """The request's fields that do not reach the prompt."""
         sources: list[str] = []
 
-        def traced(text: str, source: str) -> str:
+        def marked(text: str, source: str) -> str:
             sources.append(source)
-            return f"{text}{_TRACER}{len(sources) - 1}x"
+            return f"{text}{_MARKER}{len(sources) - 1}x"
 
-        def with_traced_name(item: dict[str, Any], source: str) -> dict[str, Any]:
-            return item | {"function": item["function"] | {"name": traced(item["function"]["name"], source)}}
+        def with_marked_name(item: dict[str, Any], source: str) -> dict[str, Any]:
+            return item | {"function": item["function"] | {"name": marked(item["function"]["name"], source)}}
 
-        tools = [with_traced_name(tool, "tools") for tool in conversation.tools]
+        tools = [with_marked_name(tool, "tools") for tool in conversation.tools]
         turns = [
             replace(
                 turn,
-                content=turn.content and traced(turn.content, turn.source),
-                tool_calls=[with_traced_name(call, f"{turn.source}.tool_calls") for call in turn.tool_calls],
+                content=turn.content and marked(turn.content, turn.source),
+                tool_calls=[with_marked_name(call, f"{turn.source}.tool_calls") for call in turn.tool_calls],
             )
             for turn in conversation.turns
         ]
         text = self._apply(replace(conversation, turns=turns, tools=tools))
-        found = set(map(int, re.findall(rf"{_TRACER}(\d+)x", text)))
+        found = set(map(int, re.findall(rf"{_MARKER}(\d+)x", text)))
         return [source for number, source in enumerate(sources) if number not in found]
 
     def _apply(self, conversation: Conversation) -> str:

@@ -1,4 +1,4 @@
-"""A conversation, whichever route it came by, and other ways to put it for templates that would drop a part."""
+"""A conversation, from any route, and ways to rewrite it for a chat template that would drop a part."""
 
 import json
 from dataclasses import dataclass, field, replace
@@ -16,7 +16,7 @@ class Turn:
     tool_call_id: str | None = None
 
     def message(self) -> dict[str, Any]:
-        """As chat templates read it. They ask whether a key is there, so empty ones are left out."""
+        """The turn as chat templates read it. They test whether a key is present, so empty fields are left out."""
         given = {name: value for name, value in vars(self).items() if value and name != "source"}
         return {"role": self.role, "content": self.content} | given
 
@@ -25,9 +25,9 @@ class Turn:
 class Conversation:
     turns: list[Turn]
     tools: list[dict[str, Any]] = field(default_factory=list)
-    variables: dict[str, Any] = field(default_factory=dict)  # of the template
-    opens_a_turn: bool = True  # of the assistant's, for the answer
-    continues: bool = False  # the answer goes on from the last turn's text
+    variables: dict[str, Any] = field(default_factory=dict)  # passed to the chat template
+    opens_a_turn: bool = True  # the prompt ends by opening an assistant's turn
+    continues: bool = False  # the answer continues the last turn's text
 
 
 def tool_call(identifier: str | None, name: str, arguments: dict[str, Any]) -> dict[str, Any]:
@@ -36,7 +36,7 @@ def tool_call(identifier: str | None, name: str, arguments: dict[str, Any]) -> d
 
 
 def with_names_in_text(turns: list[Turn]) -> list[Turn]:
-    """An assistant's name stays out, since the model would learn to begin its own answers with it."""
+    """Put speakers' names before their texts. An assistant's stays out, or the model would begin answers with it."""
     return [
         replace(turn, content=f"{turn.name}: {turn.content}") if turn.name and turn.role in ("user", "system") else turn
         for turn in turns
@@ -52,12 +52,12 @@ def with_one_system_turn(turns: list[Turn]) -> list[Turn]:
 
 
 def with_calls_in_text(turns: list[Turn]) -> list[Turn]:
-    """Each call as the model wrote it, between `<tool_call>` tags."""
+    """Put each tool call into the text as the model wrote it, between `<tool_call>` tags."""
     return [replace(turn, content=_text_and_calls(turn), tool_calls=[]) if turn.tool_calls else turn for turn in turns]
 
 
 def with_each_call_apart(turns: list[Turn]) -> list[Turn]:
-    """A turn for the text, and then one for each call."""
+    """Split a turn into one for its text, and then one for each tool call."""
     result = []
     for turn in turns:
         if turn.content or not turn.tool_calls:

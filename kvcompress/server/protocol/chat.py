@@ -1,13 +1,13 @@
 """`/v1/chat/completions`."""
 
 from collections.abc import Iterator
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 from pydantic import Field
 
 from kvcompress.server.prompts.turns import Turn
 from kvcompress.server.protocol.conversation import ConversationRequest, Message
-from kvcompress.server.protocol.writer import Json, Writer, usage
+from kvcompress.server.protocol.writer import ChoicesWriter, Json, Writer, usage
 from kvcompress.server.replies.pieces import Content, Outcome, Piece, Reasoning, ToolCall
 
 
@@ -20,14 +20,14 @@ class ChatRequest(ConversationRequest):
         return [message.turn(f"messages[{index}]") for index, message in enumerate(self.messages)]
 
     def writer(self, model: str) -> Writer:
-        return ChatWriter(model, bool(self.stream_options.include_usage))
+        return ChatWriter(model, self.stream_options.include_usage)
 
 
-class ChatWriter(Writer):
-    def __init__(self, model: str, streams_usage: bool) -> None:
-        super().__init__(model)
-        self.streams_usage = streams_usage
-        self.calls = 0
+class ChatWriter(ChoicesWriter):
+    id_prefix = "chatcmpl"
+    chunk_object = "chat.completion.chunk"
+    last_choice: ClassVar = {"delta": {}}
+    calls_sent = 0
 
     def whole(self, outcome: Outcome) -> Json:
         message: Json = {"role": "assistant", "content": outcome.text(Content)}
@@ -35,30 +35,18 @@ class ChatWriter(Writer):
             message["reasoning_content"] = reasoning
         if calls := [_call(piece) for piece in outcome.pieces if isinstance(piece, ToolCall)]:
             message |= {"content": message["content"] or None, "tool_calls": calls}
-        choice = {"index": 0, "message": message, "logprobs": None, "finish_reason": outcome.finish_reason}
-        return self._envelope("chat.completion", [choice]) | {"usage": usage(outcome)}
+        answer = self.chunk({"message": message, "logprobs": None}, outcome.finish_reason)
+        return answer | {"object": "chat.completion", "usage": usage(outcome)}
 
     def start(self) -> Iterator[Json]:
-        yield self._chunk({"role": "assistant", "content": ""})
+        yield self.chunk({"delta": {"role": "assistant", "content": ""}})
 
     def add(self, piece: Piece) -> Iterator[Json]:
         if isinstance(piece, ToolCall):
-            yield self._chunk({"tool_calls": [{"index": self.calls, **_call(piece)}]})
-            self.calls += 1
+            yield self.chunk({"delta": {"tool_calls": [{"index": self.calls_sent, **_call(piece)}]}})
+            self.calls_sent += 1
         else:
-            yield self._chunk({"content" if isinstance(piece, Content) else "reasoning_content": piece.text})
-
-    def end(self, outcome: Outcome) -> Iterator[Json]:
-        yield self._chunk({}, outcome.finish_reason)
-        if self.streams_usage:
-            yield self._envelope("chat.completion.chunk", []) | {"usage": usage(outcome)}
-
-    def _chunk(self, delta: Json, finish_reason: str | None = None) -> Json:
-        return self._envelope("chat.completion.chunk", [{"index": 0, "delta": delta, "finish_reason": finish_reason}])
-
-    def _envelope(self, kind: str, choices: list[Json]) -> Json:
-        identity = {"id": f"chatcmpl-{self.id}", "object": kind, "created": self.created, "model": self.model}
-        return identity | {"choices": choices}
+            yield self.chunk({"delta": {"content" if isinstance(piece, Content) else "reasoning_content": piece.text}})
 
 
 def _call(call: ToolCall) -> Json:

@@ -21,7 +21,7 @@ _NOT_TEMPLATE_OPTIONS = {
 
 
 def _joined(content: Any) -> Any:
-    """A list of parts as one text."""
+    """Join a list of content parts into one text."""
     if not isinstance(content, list):
         return "" if content is None else content
     return " ".join(map(_text_of, content))
@@ -40,7 +40,7 @@ def _text_of(part: Any) -> str:
 
 
 def _function_tool(tool: Any) -> dict[str, Any]:
-    """Nested, as chats send it and templates read it. Responses send it flat."""
+    """A tool in the nested form that chats send and templates read. `/v1/responses` sends it flat."""
     if not isinstance(tool, dict) or tool.get("type", "function") != "function":
         raise ValueError('This server runs no tools of its own. Give only tools of the type "function".')
     if "function" not in tool:
@@ -126,7 +126,7 @@ class ConversationRequest(Request):
     @abstractmethod
     def turns(self) -> list[Turn]: ...
 
-    def read(self, prompter: Prompter) -> Prompt:
+    def tokenise(self, prompter: Prompter) -> Prompt:
         conversation = Conversation(
             self.turns(),
             tools=[] if self.tool_choice == "none" else self.tools,
@@ -134,13 +134,11 @@ class ConversationRequest(Request):
             continues=self.continue_final_message,
             opens_a_turn=self.add_generation_prompt and not self.continue_final_message,
         )
-        return prompter.chat(conversation, self.prompt_field, forbid_calls=self.tool_choice == "none")
-
-    def ends_at_first_call(self) -> bool:
-        return not self.parallel_tool_calls
+        forbid_calls = self.tool_choice == "none"
+        return prompter.chat(conversation, self.prompt_field, forbid_calls, self.parallel_tool_calls)
 
     def _variables(self) -> dict[str, Any]:
-        """OpenAI's hints, for the templates that know them."""
+        """OpenAI's hints as variables, for the chat templates that know them."""
         hints = {"reasoning_effort": self.reasoning_effort, "verbosity": self.verbosity}
         variables: dict[str, Any] = {name: value for name, value in hints.items() if value is not None}
         if self.reasoning_effort is not None:

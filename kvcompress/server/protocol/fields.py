@@ -1,6 +1,6 @@
 """The fields that every route takes: OpenAI's, and the usual ones of vLLM and llama.cpp.
 
-A field is obeyed, has no bearing on the answer, or is refused.
+No field is silently ignored: each is obeyed, cannot affect the answer, or is refused.
 """
 
 import json
@@ -14,7 +14,7 @@ from kvcompress.server.prompts.prompter import Prompt, Prompter
 from kvcompress.server.protocol.validation import parse_embedded
 from kvcompress.server.protocol.writer import Writer
 
-# Features that the server lacks. Each has the value that asks for nothing, as null, 0 and false do too.
+# Features that the server lacks, each with the value that turns it off. Null, 0 and false are accepted too.
 UNSUPPORTED: dict[str, Any] = {
     "n": 1,
     "best_of": 1,
@@ -86,7 +86,7 @@ class Sampling(BaseModel):
 
 
 class GenerationSettings(Sampling):
-    """A request's `generation_config`. Other settings could name code to load, choose a cache or multiply the batch."""
+    """A request's `generation_config`. Other settings are refused, as they could load code or choose a cache."""
 
     do_sample: bool | None = None
     max_new_tokens: Length | None = None
@@ -94,22 +94,13 @@ class GenerationSettings(Sampling):
     eos_token_id: TokenIds | None = None
     stop_strings: Stops | None = None
 
-    @model_validator(mode="before")
-    @classmethod
-    def _known_settings(cls, given: Any) -> Any:
-        settings = parse_embedded(given)
-        for name in settings if isinstance(settings, dict) else ():
-            if name not in cls.model_fields:
-                raise ValueError(f"It cannot set {name!r}. It takes {', '.join(cls.model_fields)}.")
-        return settings
-
 
 class StreamOptions(BaseModel):
     include_usage: bool | None = None
 
 
 class Request(Sampling):
-    prompt_field: ClassVar[str]  # to blame for a prompt that is too long
+    prompt_field: ClassVar[str]  # the field that an error names when the prompt is too long
 
     model: str | None = None
     stream: bool = False
@@ -132,11 +123,11 @@ class Request(Sampling):
     presence_penalty: Penalty = 0
     repeat_penalty: Factor | None = None  # llama.cpp's name
     logit_bias: dict[Count, Annotated[float, Field(ge=-100, le=100)]] = {}
-    generation_config: GenerationSettings = GenerationSettings()
+    generation_config: Annotated[GenerationSettings, BeforeValidator(parse_embedded)] = GenerationSettings()
 
     @model_validator(mode="before")
     @classmethod
-    def _fields_that_count(cls, body: dict[str, Any]) -> dict[str, Any]:
+    def _without_inert_fields(cls, body: dict[str, Any]) -> dict[str, Any]:
         for name, neutral in UNSUPPORTED.items():
             refuse_unless(neutral, name, body.get(name))
         return {
@@ -146,13 +137,10 @@ class Request(Sampling):
         }
 
     @abstractmethod
-    def read(self, prompter: Prompter) -> Prompt: ...
+    def tokenise(self, prompter: Prompter) -> Prompt: ...
 
     @abstractmethod
     def writer(self, model: str) -> Writer: ...
-
-    def ends_at_first_call(self) -> bool:
-        return False
 
 
 def refuse_unless(neutral: Any, name: str, value: Any) -> None:

@@ -10,12 +10,12 @@ from kvcompress.server.replies.pieces import Content, Outcome, Piece, Reasoning,
 
 
 class ResponseWriter(Writer):
-    """`settings` are those of the request, which a response repeats."""
+    """Writes one response. A response repeats some of its request's fields, which are given as `settings`."""
 
     def __init__(self, model: str, settings: Json) -> None:
         super().__init__(model)
         self.settings = settings
-        self.items: list[Json] = []  # the closed ones
+        self.items: list[Json] = []  # the finished items
         self.open: list[Content | Reasoning] = []  # the pieces of the item that is being filled
         self.numbers = count()
 

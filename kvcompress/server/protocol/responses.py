@@ -15,7 +15,7 @@ from kvcompress.server.protocol.writer import Writer
 
 
 def _items(given: Any) -> Any:
-    """A text, or a bare list of parts, is one message of the user's."""
+    """Turn a text, or a bare list of content parts, into one user message."""
     first = given[0] if isinstance(given, list) and given else None
     is_parts = isinstance(first, dict) and str(first.get("type")).startswith(("input_", "text"))
     return [{"role": "user", "content": given}] if is_parts or isinstance(given, str) else given
@@ -73,7 +73,7 @@ class ResponseRequest(ConversationRequest):
         turns = [Turn("instructions", "system", self.instructions)] if self.instructions else []
         for index, item in enumerate(self.input):
             turn = _turn(item, index)
-            if turns and _goes_on(turns[-1], turn):
+            if turns and _is_same_turn(turns[-1], turn):
                 turn = _joined(turns.pop(), turn)
             turns.append(turn)
         return turns
@@ -102,8 +102,8 @@ def _turn(item: dict[str, Any], index: int) -> Turn:
             raise ApiError(message, source)
 
 
-def _goes_on(earlier: Turn, later: Turn) -> bool:
-    """An assistant's turn comes as several items: its reasoning, its text and its calls."""
+def _is_same_turn(earlier: Turn, later: Turn) -> bool:
+    """Whether two items are one turn. An assistant's comes as several: its reasoning, its text and its calls."""
     return earlier.role == later.role == "assistant" and not (earlier.content and later.content)
 
 

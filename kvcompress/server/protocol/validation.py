@@ -1,4 +1,4 @@
-"""From a client's JSON to checked fields, or to an error that names the field."""
+"""Parsing and validating a client's JSON, with errors that name the field at fault."""
 
 import json
 import re
@@ -8,7 +8,7 @@ from pydantic import BaseModel, ValidationError
 
 from kvcompress.server.errors import ApiError
 
-DEEPEST = 64  # levels; chat templates walk a value by recursion
+DEEPEST = 64  # levels of nesting; it is limited because chat templates walk a value by recursion
 NOT_AN_OBJECT = "The body must be a JSON object, with the header `Content-Type: application/json`."
 _TOO_DEEP = f"It is nested more than {DEEPEST} levels deep. Flatten it."
 _HALF_A_CHARACTER = re.compile("[\ud800-\udfff]")
@@ -32,7 +32,7 @@ def parse_body(data: bytes) -> dict[str, Any]:
 
 
 def parse_embedded(value: Any) -> Any:
-    """For a field that holds JSON in a string. The value itself is taken too."""
+    """Parse a field that holds JSON in a string. Any other value is returned as it is."""
     if isinstance(value, str):
         value = _loads(value.strip() or "{}")
         _check_value(value)
@@ -40,7 +40,7 @@ def parse_embedded(value: Any) -> Any:
 
 
 def validated(fields: type[Fields], given: Any, *place: str | int) -> Fields:
-    """`place` is where `given` lies in the request, such as `"input", 2`."""
+    """Validate `given`, or raise an `ApiError`. `place` is where it lies in the request, such as `"input", 2`."""
     try:
         return fields.model_validate(given)
     except ValidationError as error:

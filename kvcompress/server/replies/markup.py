@@ -42,8 +42,8 @@ class Markup:
         self.tokenizer = tokenizer
         added = tokenizer.added_tokens_decoder
         published = get_response_template(tokenizer, config)
-        is_familys = getattr(tokenizer, "response_template", None) is None
-        if is_familys and _has_xml_calls(str(tokenizer.chat_template)):  # not all of a family's models do
+        is_family_default = getattr(tokenizer, "response_template", None) is None
+        if is_family_default and _has_xml_calls(str(tokenizer.chat_template)):  # a family's models can differ
             published = None
         self.is_inferred = published is None
         self.template = published or _inferred(tokenizer)
@@ -51,16 +51,16 @@ class Markup:
         self.call_openers = [number for number, token in added.items() if token.content in _CALL_OPENERS]
         # A published template may give any special token a meaning.
         special = {number for number, token in added.items() if token.special and token.content not in _TAGS}
-        self.meaningless = special if self.is_inferred else set()
+        self.skipped_ids = special if self.is_inferred else set()
 
     def reader(self, prompt: list[int], begun: str, tools: list[dict[str, Any]]) -> MarkupReader | None:
-        """For the reply to `prompt`, if it can have markup. The client may have `begun` the reply's text."""
+        """A reader for the reply to `prompt`, or None if it has no markup. The client may have `begun` its text."""
         fields = {name: rules for name, rules in self.template["fields"].items() if tools or name != "tool_calls"}
         if list(fields) == ["content"]:
             return None
         prefix = self._opening(prompt, begun) if self.is_inferred else prompt
         parser = ResponseParser(self.template | {"fields": fields}, prefix, tools=tools, tokenizer=self.tokenizer)
-        return MarkupReader(parser, self.tokenizer, self.meaningless)
+        return MarkupReader(parser, self.tokenizer, self.skipped_ids)
 
     def _opening(self, prompt: list[int], begun: str) -> str:
         """What the prompt already holds of the reply. Some chat templates open the reasoning themselves."""

@@ -34,9 +34,9 @@ class Outcome:
     pieces: list[Piece]
     finish_reason: FinishReason
     prompt_tokens: int
-    cached_tokens: int  # of the prompt's, which came from the store
+    cached_tokens: int  # the prompt tokens that came from the prefix cache
     generated_tokens: int
-    reasoning_tokens: int  # of the generated ones
+    reasoning_tokens: int  # the generated tokens that were reasoning
 
     def text(self, kind: type[Content] | type[Reasoning]) -> str:
         return "".join(piece.text for piece in self.pieces if isinstance(piece, kind))

@@ -1,4 +1,4 @@
-"""Reading a reply token by token: as plain text, or with its reasoning and tool calls set apart."""
+"""Detokenising a reply token by token: as plain text, or with its reasoning and tool calls set apart."""
 
 import json
 from collections.abc import Callable, Collection, Sequence
@@ -13,9 +13,10 @@ _REASONING_FIELDS = ("reasoning_content", "reasoning", "thinking")
 
 
 class TextReader:
-    """A token is decoded behind those before it, which decide its leading space and may hold part of its character.
+    """Incremental detokenisation.
 
-    `context` is the end of the text that the reply goes on from.
+    Each token is decoded together with those before it, because they decide its leading space and may hold a part of
+    its character. `context` is the end of the text that the reply continues.
     """
 
     is_reasoning = False
@@ -48,7 +49,7 @@ class TextReader:
 
 
 class MarkupReader:
-    """Text and reasoning come without the white space around them, and each call comes once it is whole.
+    """Parses a reply. Text and reasoning lose the white space around them, and a tool call comes once it is whole.
 
     If a call is malformed or cut short, it and the rest of the reply come as text.
     """

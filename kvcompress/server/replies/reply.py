@@ -1,32 +1,27 @@
 """A reply as it grows, and when it ends."""
 
 from collections.abc import Collection
+from dataclasses import dataclass, field
 
 from kvcompress.server.replies.pieces import Content, FinishReason, Outcome, Piece, ToolCall
 from kvcompress.server.replies.readers import MarkupReader, TextReader
-from kvcompress.server.replies.stops import StopStrings
+from kvcompress.server.replies.stop_strings import StopStrings
 
 
+@dataclass
 class Reply:
-    """Stop strings apply to the content alone, so that they cut neither reasoning nor a call short."""
+    """Takes the generated tokens. Stop strings apply only to content, so they cut no reasoning or tool call short."""
 
-    def __init__(
-        self,
-        reader: TextReader | MarkupReader,
-        stops: StopStrings,
-        end_ids: Collection[int],
-        max_tokens: int,
-        ends_at_first_call: bool = False,
-    ) -> None:
-        self.reader = reader
-        self.stops = stops
-        self.end_ids = end_ids
-        self.max_tokens = max_tokens
-        self.ends_at_first_call = ends_at_first_call
-        self.pieces: list[Piece] = []
-        self.tokens = 0
-        self.reasoning_tokens = 0
-        self.has_stopped = False
+    reader: TextReader | MarkupReader
+    stops: StopStrings
+    end_ids: Collection[int]
+    max_tokens: int
+    ends_at_first_call: bool = False
+
+    pieces: list[Piece] = field(default_factory=list)
+    tokens: int = 0
+    reasoning_tokens: int = 0
+    has_stopped: bool = False
 
     def add(self, token: int) -> None:
         if self.has_stopped:

@@ -13,7 +13,7 @@ class StopStrings:
         self.found = False
 
     def add(self, text: str) -> str:
-        """What is now certain to be in the answer."""
+        """Take more text, and return the part that is certain to be in the answer."""
         if self.found:
             return ""
         text, self.held = self.held + text, ""

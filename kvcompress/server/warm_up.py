@@ -1,4 +1,4 @@
-"""Work that would otherwise fall to the first request."""
+"""Doing at start-up the work that would otherwise slow the first request."""
 
 import math
 
@@ -12,7 +12,7 @@ from kvcompress.compression.config import SHORTEST_COMPRESSED, CompressionConfig
 
 
 def warm_up(model: PreTrainedModel, config: CompressionConfig) -> None:
-    """Compress a text and go on from it, so that no request waits for kernels to compile or load."""
+    """Compress a text, then prefill and decode from it, so that no request waits for kernels to compile or load."""
     length = SHORTEST_COMPRESSED + 32
     if length < (position_limit(model) or math.inf):
         ids = torch.arange(length, device=model.device)[None] % model.get_input_embeddings().num_embeddings

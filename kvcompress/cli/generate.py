@@ -26,7 +26,7 @@ from kvcompress.cli.terminal import (
     working,
 )
 from kvcompress.files import read_text
-from kvcompress.files.decoding.text import whole_characters
+from kvcompress.files.text import replace_lone_surrogates
 
 
 def generate(
@@ -115,7 +115,7 @@ def generate(
 
 def _check_typed(name: str, text: str | None) -> None:
     """Python keeps each byte of an argument that it cannot decode as half a surrogate pair."""
-    if text is not None and whole_characters(text) != text:
+    if text is not None and replace_lone_surrogates(text) != text:
         raise ValueError(f"{name} has bytes that are not valid in this terminal's encoding. Set the terminal to UTF-8.")
 
 

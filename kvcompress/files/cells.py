@@ -1,4 +1,4 @@
-"""The list or the record that a program wrote into one cell of a CSV file."""
+"""Parsing the list or the record that a program wrote into one cell of a CSV file."""
 
 import ast
 import json
@@ -11,11 +11,7 @@ _LITERAL = re.compile(r"""('(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|[\w.+-]+)(\s+(?=[
 
 
 def parse_cell(cell: str) -> Any:
-    """As JSON, Python or NumPy writes it. Any other cell is its own text.
-
-    Raises:
-        ValueError: The cell begins as a list or a record of texts does, and is not one.
-    """
+    """Parse a list or a record as JSON, Python or NumPy writes it. A broken one gives {"unreadable": cell}."""
     text = cell.strip()
     if not text.startswith(("[", "{")):
         return cell
@@ -26,9 +22,7 @@ def parse_cell(cell: str) -> Any:
         is_one_number = not _SURE_START.match(text) and re.search(r"\d,0\d", text)  # Python reads [1,000] as [1, 0]
         if isinstance(value, list | dict) and not is_one_number:
             return value
-    if _SURE_START.match(text):
-        raise ValueError(f"{cell!r} is not a whole list.")
-    return cell
+    return {"unreadable": cell} if _SURE_START.match(text) else cell
 
 
 def _with_commas(text: str) -> str:
@@ -37,7 +31,7 @@ def _with_commas(text: str) -> str:
 
 
 class _WithoutNumpy(ast.NodeTransformer):
-    """Takes the content of `array([...], dtype=object)` and `np.int64(...)`."""
+    """Replaces `array([...], dtype=object)` and `np.int64(...)` with their contents."""
 
     def visit_Call(self, call: ast.Call) -> ast.AST:
         name = ast.unparse(call.func)

@@ -1,4 +1,4 @@
-"""The rows of a table that was saved as one JSON object, as pandas saves a data frame."""
+"""Reading the rows of a table that was saved as one JSON object, as pandas saves a data frame."""
 
 from collections.abc import Collection
 from typing import Any
@@ -7,7 +7,7 @@ Rows = list[tuple[str, dict[str, Any]]]
 
 
 def frame_rows(value: Any, wanted: Collection[str]) -> Rows | None:
-    """Each row with its place, such as "row 3". None unless this is a table with text in a `wanted` column."""
+    """Return each row with its place, such as "row 3", or None unless this is a table with a `wanted` text column."""
     if not isinstance(value, dict):
         return None
     for layout in (_split, _by_column, _by_row):

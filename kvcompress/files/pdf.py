@@ -1,4 +1,4 @@
-"""A PDF file's text layer."""
+"""Reading a PDF file's text layer and its form, with pypdf."""
 
 import io
 import logging
@@ -7,12 +7,14 @@ import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
 from logging.handlers import BufferingHandler
+from pathlib import Path
 from typing import Any
 
+from kvcompress.checks import require_extra
 from kvcompress.files.notices import blaming_the_file, counted, listed
-from kvcompress.files.unpacking import File, check_size
+from kvcompress.files.unpacking import check_size
 
-# Typesetters join letters, as in "fi". A glyph that maps to no character comes out as NUL.
+# Ligatures such as "fi" become separate letters. pypdf gives NUL for a glyph that maps to no character.
 _PLAIN_LETTERS = {code: unicodedata.normalize("NFKC", chr(code)) for code in range(0xFB00, 0xFB07)} | {0: "\ufffd"}
 # A font with no map to Unicode gives its glyphs' numbers or names in place of letters.
 _GLYPHS = re.compile(r"[\x01-\x08\x0e-\x1f]|(/[A-Za-z]+\d+[A-Fa-f]?){4}")
@@ -20,85 +22,49 @@ _GLYPHS = re.compile(r"[\x01-\x08\x0e-\x1f]|(/[A-Za-z]+\d+[A-Fa-f]?){4}")
 logger = logging.getLogger(__name__)
 
 
-def pdf_text(file: File) -> str:
-    with _complaints() as complaints:
-        reader = _open(file)
-        pages = _page_texts(file, reader)
-        form = _form_entries(file, reader)
+def pdf_text(path: Path, data: bytes) -> str:
+    require_extra("documents", f"Reading {path}", "pypdf")
+    from pypdf import PdfReader
+
+    with blaming_the_file(path, "PDF"), _summarising_warnings(path):
+        reader = PdfReader(io.BytesIO(data))
+        if reader.is_encrypted and not reader.decrypt(""):  # many files restrict only printing or editing
+            raise ValueError(f"{path} is a PDF file with a password. Save a copy that has none.")
+        size = 0
+        for page in reader.pages:  # the size is checked first, because extracting the text is slow
+            contents = page.get_contents()
+            size += 0 if contents is None else len(contents.get_data())
+            check_size(path, size)
+        pages = [re.sub("\r\n?", "\n", page.extract_text()).translate(_PLAIN_LETTERS).strip() for page in reader.pages]
+        form = _form_text(path, reader)
     if not any(pages) and not form:
-        raise ValueError(f"{file.path} is a PDF file with no text, such as a scan. Run OCR on it, and give the result.")
-    if complaints:
-        logger.warning("%s: some text may be missing or wrong (%s).", file.path, complaints[0].getMessage()[:200])
-    empty = [number for number, text in enumerate(pages, 1) if not text]
-    if empty:
-        logger.warning(
-            "%s: no text on %s (%s). A scan needs OCR.", file.path, counted(len(empty), "page"), listed(empty)
-        )
-    garbled = [number for number, text in enumerate(pages, 1) if _GLYPHS.search(text)]
-    if garbled:
-        logger.warning(
-            "%s: the text may be garbled on %s (%s), where a font does not name its letters. Check it, or run OCR.",
-            file.path,
-            counted(len(garbled), "page"),
-            listed(garbled),
-        )
+        raise ValueError(f"{path} is a PDF file with no text, such as a scan. Run OCR on it, and give the result.")
+    unread = [number for number, text in enumerate(pages, 1) if not text or _GLYPHS.search(text)]
+    if unread:
+        where = f"{counted(len(unread), 'page')} ({listed(unread)})"
+        logger.warning("%s: the text is missing or garbled on %s. A scan needs OCR.", path, where)
     return "\n\n".join(text for text in [*pages, form] if text)
 
 
-def _open(file: File) -> Any:
-    from pypdf import PdfReader
-
-    with blaming_the_file(file.path, "PDF"):
-        reader = PdfReader(io.BytesIO(file.data))
-        is_locked = reader.is_encrypted and not reader.decrypt("")  # many files restrict only printing or editing
-    if is_locked:
-        raise ValueError(f"{file.path} is a PDF file with a password. Save a copy that has none.")
-    return reader
-
-
-def _form_entries(file: File, reader: Any) -> str:
-    """What was typed into a form is not on its pages."""
+def _form_text(path: Path, reader: Any) -> str:
+    """Return what was typed into the file's form, which is not on its pages."""
     try:
         values = {name: field.value for name, field in (reader.get_fields() or {}).items()}
     except Exception:  # a damaged form may raise anything, and should not cost the pages
-        logger.warning("%s: read without the entries of its form, which is damaged.", file.path)
+        logger.warning("%s: read without its form, which is damaged.", path)
         return ""
     return "\n".join(f"{name}: {value}" for name, value in values.items() if value and isinstance(value, str | list))
 
 
-def _page_texts(file: File, reader: Any) -> list[str]:
-    with blaming_the_file(file.path, "PDF"):
-        pages = list(reader.pages)
-    texts = []
-    size = 0
-    for page in pages:
-        with blaming_the_file(file.path, "PDF"):
-            size += _unpacked_size(page)
-        check_size(file.path, size)  # before the slow part
-    size = 0
-    for page in pages:
-        with blaming_the_file(file.path, "PDF"):
-            text = page.extract_text()
-        size += len(text)
-        check_size(file.path, size)
-        texts.append(text.translate(_PLAIN_LETTERS).replace("\r\n", "\n").replace("\r", "\n").strip())
-    return texts
-
-
-def _unpacked_size(page: Any) -> int:
-    """Of the page's drawing commands. pypdf has a limit of its own for each stream."""
-    contents = page.get_contents()
-    return 0 if contents is None else len(contents.get_data())
-
-
 @contextmanager
-def _complaints() -> Iterator[list[logging.LogRecord]]:
-    """Collects pypdf's warnings, which name no file and can run to thousands of lines."""
-    library = logging.getLogger("pypdf")
+def _summarising_warnings(path: Path) -> Iterator[None]:
+    """Log only the first of pypdf's warnings, because they name no file and can run to thousands of lines."""
     handler = BufferingHandler(capacity=2**62)
     handler.setLevel(logging.WARNING)
-    library.addHandler(handler)
+    logging.getLogger("pypdf").addHandler(handler)
     try:
-        yield handler.buffer
+        yield
     finally:
-        library.removeHandler(handler)
+        logging.getLogger("pypdf").removeHandler(handler)
+    if handler.buffer:
+        logger.warning("%s: some text may be missing or wrong (%s).", path, handler.buffer[0].getMessage()[:200])

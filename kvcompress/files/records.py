@@ -1,17 +1,14 @@
-"""The rows of a JSON Lines file, a JSON array or a lone JSON object."""
+"""Reading the rows of a JSON Lines file, a JSON array or a lone JSON object."""
 
-import codecs
 import json
 import logging
 import re
 from collections.abc import Iterator
-from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from kvcompress.files.formats import plain_text
-from kvcompress.files.unpacking import File, read_file
+from kvcompress.files.text import decode
+from kvcompress.files.unpacking import read_bytes
 
 _VALUE_START = re.compile(r"[^\s\ufeff]")  # files that were joined with cat keep their byte-order marks
 _PART_OF_A_TOKEN = re.compile(r"[\w.+\\-]{0,12}")  # such as tru, 1e or \u00
@@ -19,19 +16,19 @@ _PART_OF_A_TOKEN = re.compile(r"[\w.+\\-]{0,12}")  # such as tru, 1e or \u00
 logger = logging.getLogger(__name__)
 
 
-def read_records(path: Path, encoding: str | None = None) -> Iterator[tuple[str, dict[str, Any]]]:
-    """Each object, with its file and line for error messages."""
-    for line, value in json_rows(path, encoding):
+def read_records(path: Path) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Yield each object, with its file and line for error messages."""
+    for line, value in json_rows(path):
         if not isinstance(value, dict):
             raise ValueError(f"{path}, {line}: expected a JSON object, found {type(value).__name__}.")
         yield f"{path}, {line}", value
 
 
 def json_rows(path: Path, encoding: str | None = None) -> Iterator[tuple[str, Any]]:
-    """Each value of the file, or each item if the value is an array, with its place, such as "line 3"."""
-    text = plain_text(_without_torn_character(read_file(path)), encoding).rstrip()
+    """Yield each value of the file, or each item if the value is an array, with its place, such as "line 3"."""
+    text = decode(path, read_bytes(path), encoding).rstrip()
     decoder = json.JSONDecoder()
-    end = 0  # of the last value
+    end = 0  # where the last value ended
     line = 1
     while next_value := _VALUE_START.search(text, end):
         begin = next_value.start()
@@ -49,10 +46,8 @@ def json_rows(path: Path, encoding: str | None = None) -> Iterator[tuple[str, An
                 ) from None
             logger.warning("%s: skipped the last line (%d), which is cut short.", path, line)
             return
-        except ValueError:
-            raise ValueError(f"{path}, line {line}: a number has too many digits. Put it in quotes.") from None
-        except RecursionError:
-            raise ValueError(f"{path}, line {line}: not valid JSON (nested too deeply). Mend that line.") from None
+        except (ValueError, RecursionError) as error:  # a number has too many digits, or the nesting is too deep
+            raise ValueError(f"{path}, line {line}: not valid JSON ({error}). Mend that line.") from None
         if isinstance(value, list):
             for number, item in enumerate(value, 1):
                 yield f"line {line}, item {number}", item
@@ -62,15 +57,5 @@ def json_rows(path: Path, encoding: str | None = None) -> Iterator[tuple[str, An
 
 
 def _is_cut_short(error: json.JSONDecodeError) -> bool:
-    """Whether the text was valid until it ended."""
+    """Say whether the text was valid until it ended."""
     return error.msg.startswith("Unterminated string") or bool(_PART_OF_A_TOKEN.fullmatch(error.doc, error.pos))
-
-
-def _without_torn_character(file: File) -> File:
-    """A writer that is killed may stop within a character. The file's encoding should not be in doubt for that."""
-    has_mark = file.data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    decoder = codecs.getincrementaldecoder("utf-16" if has_mark else "utf-8")()
-    with suppress(UnicodeDecodeError):
-        if "\0" not in decoder.decode(file.data):  # or else it is in a wider encoding
-            return replace(file, data=file.data.removesuffix(decoder.getstate()[0]))
-    return file

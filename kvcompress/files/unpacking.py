@@ -1,56 +1,35 @@
-"""A file's bytes, out of gzip if need be, and never more than the size limit."""
+"""Reading a file's bytes, gzipped or not, within the size limit."""
 
 import gzip
 import io
 import zlib
-from dataclasses import dataclass
 from pathlib import Path
 
-MAX_BYTES = 256 * 2**20  # some 60 million tokens
-
-_GZIP = b"\x1f\x8b\x08"
-
-
-@dataclass(frozen=True)
-class File:
-    path: Path
-    data: bytes
-
-    @property
-    def suffix(self) -> str:
-        return unpacked_name(self.path).suffix.lower()
+MAX_BYTES = 256 * 2**20  # about 60 million tokens
 
 
 def unpacked_name(path: Path) -> Path:
-    """`rows.jsonl` for `rows.jsonl.gz`."""
+    """Return `rows.jsonl` for `rows.jsonl.gz`."""
     return path.with_suffix("") if path.suffix.lower() == ".gz" else path
 
 
-def read_file(path: Path) -> File:
+def read_bytes(path: Path) -> bytes:
     if not path.exists():
         raise FileNotFoundError(f"{path}: no such file. Check the path.")
     if path.is_dir():
         raise ValueError(f"{path} is a folder. Name a file in it.")
-    check_size(path, path.stat().st_size, unpacked=False)
     with path.open("rb") as stream:
-        data = stream.read(MAX_BYTES + 1)  # a pipe has no size, so the read is bounded too
-    check_size(path, len(data), unpacked=False)
-    if data.startswith(_GZIP):
-        data = _gunzip(path, data)
-    return File(path, data)
-
-
-def check_size(path: Path, size: int, unpacked: bool = True) -> None:
-    if size > MAX_BYTES:
-        when = " once unpacked" if unpacked else ""
-        raise ValueError(f"{path} is over the limit of {MAX_BYTES >> 20} MiB a file{when}. Split it.")
-
-
-def _gunzip(path: Path, packed: bytes) -> bytes:
-    try:
-        with gzip.open(io.BytesIO(packed)) as stream:
-            data = stream.read(MAX_BYTES + 1)
-    except (OSError, EOFError, zlib.error) as error:
-        raise ValueError(f"{path} is a damaged gzip file ({error}). Copy or download it again.") from None
+        data = stream.read(MAX_BYTES + 1)  # the read is bounded, because a pipe has no size to check first
     check_size(path, len(data))
+    if data.startswith(b"\x1f\x8b\x08"):
+        try:
+            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MAX_BYTES + 1)
+        except (OSError, EOFError, zlib.error) as error:
+            raise ValueError(f"{path} is a damaged gzip file ({error}). Copy or download it again.") from None
+        check_size(path, len(data))
     return data
+
+
+def check_size(path: Path, size: int) -> None:
+    if size > MAX_BYTES:
+        raise ValueError(f"{path} is over the limit of {MAX_BYTES >> 20} MiB a file, packed or unpacked. Split it.")

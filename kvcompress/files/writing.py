@@ -1,4 +1,4 @@
-"""Writing files so that a crash leaves no half of one."""
+"""Writing files atomically, so that a crash never leaves half of one."""
 
 import os
 import shutil

@@ -53,11 +53,13 @@ def paragraph(text: str) -> str:
 
 
 def docx(body: str, **parts: str) -> bytes:
-    """`parts` are the contents of others beside the body, such as `footnotes`."""
+    """`parts` holds the contents of the document's other parts, such as `footnotes`."""
     parts["document"] = f"<w:body>{body}</w:body>"
-    return zipped(
-        {f"word/{name}.xml": f'<w:{name} xmlns:w="{_WORD}">{content}</w:{name}>' for name, content in parts.items()}
-    )
+    members = {}
+    for name, content in parts.items():
+        root = "hdr" if name.startswith("header") else name
+        members[f"word/{name}.xml"] = f'<w:{root} xmlns:w="{_WORD}">{content}</w:{root}>'
+    return zipped(members)
 
 
 def zipped(members: dict[str, str]) -> bytes:

@@ -2,7 +2,6 @@ import csv
 import gzip
 import io
 import json
-import re
 
 import pytest
 from samples import SAVED, TEXT, docx, paragraph, pdf
@@ -137,7 +136,7 @@ def test_csv_rows_as_spreadsheets_save_them(tmp_path, separator, top):
             ["", "", "", "", ""],
         ]
     )
-    assert read_corpus([written(tmp_path, "q.csv", (top + table.getvalue()).encode("cp1252"))]) == [
+    assert read_corpus([written(tmp_path, "q.csv", (top + table.getvalue()).encode("cp1252"))], "cp1252") == [
         Document("q-0", long, "How many?", ("0",)),
         Document("q-1", "Caf\u00e9", "Who?", ("Ann", "O'Hara")),
     ]
@@ -146,7 +145,7 @@ def test_csv_rows_as_spreadsheets_save_them(tmp_path, separator, top):
 def test_tsv_with_bare_quotes(tmp_path, caplog):
     path = written(tmp_path, "q.tsv", 'id\ttext\n1\t"Go," she said.\n2\t"Unclosed\n')
     assert [document.text for document in read_corpus([path])] == ['"Go," she said.', '"Unclosed']
-    assert "line 2 is not valid as quoted cells" in caplog.text
+    assert "they are kept as text" in caplog.text
 
 
 @pytest.mark.parametrize("good_lines", ['1\t"Two\nlines"\n', '1\t"Go," she said.\n2\tFine\n'])
@@ -159,13 +158,6 @@ def test_a_tsv_of_one_column_may_have_cells_of_several_lines(tmp_path, caplog):
     path = written(tmp_path, "q.tsv", 'text\n"Two\nlines"\nEnd\n')
     assert [document.text for document in read_corpus([path])] == ["Two\nlines", "End"]
     assert not caplog.text
-
-
-@pytest.mark.parametrize(("second_line", "doubts"), [("2\tBye", ["line 3"]), ("Bye", [])])
-def test_a_quoted_cell_that_may_have_swallowed_rows_is_named(tmp_path, caplog, second_line, doubts):
-    path = written(tmp_path, "q.tsv", f'id\ttext\n1\t"Hello\n{second_line}"\n3\tEnd\n')
-    assert [document.text for document in read_corpus([path])] == [f"Hello\n{second_line}", "End"]
-    assert re.findall(r"rows of their own \((.*)\)", caplog.text) == doubts
 
 
 def test_a_table_with_no_text_column_is_one_document(tmp_path, caplog):

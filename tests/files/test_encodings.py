@@ -14,6 +14,9 @@ IN_CODE_PAGES = [
     ("cp1250", "Wczoraj poszliśmy nad rzekę, żeby zobaczyć młyn, który stał między łąką a lasem."),
     ("cp1250", "Včera večer jsme šli přes řeku a viděli tři děti, které běžely domů."),
     ("cp1254", "Dün akşam ırmağın kıyısında yürüdük ve küçük bir değirmen gördük, çok şaşırdık."),
+    ("cp1252", "Un café."),
+    ("cp1252", "Tea is £20."),
+    ("cp1250", "By Dvořák."),
     ("mac-roman", "L’été dernier, nous étions déjà à côté de la rivière."),
     ("cp1251", RUSSIAN),
     ("koi8-r", RUSSIAN),
@@ -31,99 +34,59 @@ def test_text_as_people_save_it(read, form, named):
     assert read(SAVED[form](TEXT), named) == TEXT
 
 
-def test_utf8_needs_no_word(read, caplog):
+def test_utf8_gets_no_warning(read, caplog):
     assert read(TEXT.encode()) == TEXT
     assert read(b"plain", "cp1252") == "plain"
     assert not caplog.messages
 
 
-@pytest.mark.parametrize("named", [None, "utf-16-le", "cp1252"])
+@pytest.mark.parametrize("named", [None, "cp1252", "cp1251"])
+@pytest.mark.parametrize("text", [text for _, text in IN_CODE_PAGES], ids=range(len(IN_CODE_PAGES)))
+def test_utf8_is_read_as_utf8_whichever_code_page_is_named(read, text, named):
+    assert read(text.encode(), named) == text
+
+
+@pytest.mark.parametrize("text", ["", "£", "\x1b[31m}{]é[!!@@##$$", "ÃƒÂ© is mojibake", "\U0001f642"], ids=range(5))
+def test_odd_text_is_still_text(read, text):
+    assert read(text.encode()) == text
+
+
 @pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"])
-@pytest.mark.parametrize(
-    "text", ["abc", TEXT, RUSSIAN, CHINESE, "ファイルがありません\n", "Fine \U0001f642\n"], ids=range(6)
-)
-def test_wide_text_without_a_mark(read, caplog, text, encoding, named):
-    assert read(text.encode(encoding), named) == text
-    assert f"a.txt: read as {encoding}" in caplog.text
-
-
-@pytest.mark.parametrize(("encoding", "text"), IN_CODE_PAGES, ids=range(len(IN_CODE_PAGES)))
-def test_a_code_page_is_found_and_announced(read, caplog, encoding, text):
-    assert read(text.encode(encoding)) == text
-    assert "a.txt: read as " in caplog.text and "pass --encoding" in caplog.text
-
-
-@pytest.mark.parametrize(
-    ("encoding", "text"),
-    [
-        ("cp1251", "\nHe said привет мир."),
-        ("gbk", "\nSee 北京大学."),
-        ("gbk", "\n" + "北京大厦" * 20),
-        ("cp932", "\n表ジイセガ"),
-        ("cp1250", "\nBy Dvořák."),
-    ],
-)
-def test_too_few_letters_are_refused_until_the_code_page_is_named(read, encoding, text):
-    with pytest.raises(ValueError, match=r"a\.txt, line 2: byte 0x.. is not utf-8.*--encoding"):
+@pytest.mark.parametrize("text", ["abc", TEXT, RUSSIAN, CHINESE, "Fine \U0001f642\n"], ids=range(5))
+def test_utf16_and_utf32_without_a_mark_are_refused_until_named(read, text, encoding):
+    with pytest.raises(ValueError, match=r"a\.txt has NUL bytes.*--encoding"):
         read(text.encode(encoding))
     assert read(text.encode(encoding), encoding) == text
 
 
-def test_a_named_code_page_is_obeyed_but_doubted(read, caplog):
-    assert read(RUSSIAN.encode("cp1251"), "cp1252") == RUSSIAN.encode("cp1251").decode("cp1252")
-    assert "looks like cp1251" in caplog.text
-
-
-def test_naming_utf8_forbids_a_guess(read):
-    with pytest.raises(ValueError, match="line 1: byte 0xe9 is not utf-8"):
-        read(TEXT.encode("cp1252"), "UTF8")
+@pytest.mark.parametrize(("encoding", "text"), IN_CODE_PAGES, ids=range(len(IN_CODE_PAGES)))
+def test_a_code_page_is_refused_until_it_is_named(read, caplog, encoding, text):
+    with pytest.raises(ValueError, match=r"a\.txt, line 1: .* not valid UTF-8.*--encoding"):
+        read(text.encode(encoding))
+    assert read(text.encode(encoding), encoding) == text
+    assert f"a.txt: read as {encoding}" in caplog.text
 
 
 def test_a_seven_bit_encoding_can_be_named(read):
     assert read(JAPANESE.encode("iso2022_jp"), "iso-2022-jp") == JAPANESE
 
 
-@pytest.mark.parametrize(
-    ("name", "source", "expected"),
-    [
-        ("a.html", '<html><meta charset="windows-1251"><p>мир', "мир"),
-        ("a.html", '<meta http-equiv="Content-Type" content="text/html; charset=windows-1251"><p>мир', "мир"),
-        ("a.xml", '<?xml version="1.0" encoding="windows-1251"?><a>мир</a>', None),
-        ("a.py", "#!/bin/python\n# -*- coding: cp1251 -*-\n# мир\n", None),
-    ],
-)
-def test_a_declared_encoding(read, name, source, expected):
-    assert read(source.encode("cp1251"), "cp1252", name) == (expected or source)
-    assert read(source.encode(), None, name) == (expected or source)  # saved again as UTF-8, with a stale declaration
-
-
-def test_utf8_with_a_stray_byte_is_never_read_whole_as_a_code_page(read, caplog):
-    data = TEXT.encode() + "Zoë".encode("cp1252")
-    with pytest.raises(ValueError, match=r"line 4: byte 0xeb .* mixes two encodings"):
-        read(data)
-    assert read(data, "cp1252") == TEXT + "Zoë"
-    assert "as cp1252 in 1 place" in caplog.text
+def test_a_stale_declaration_does_not_overrule_utf8(read):
+    assert read('<html><meta charset="windows-1251"><p>мир'.encode(), name="a.html") == "мир"
 
 
 @pytest.mark.parametrize(
     ("data", "encoding", "message"),
     [
-        (b"one\ntwo\0\n", None, "line 2: a NUL byte"),
-        (b"A caf\xe9 by the river, with a record that a fixed-width export has padded.\0\n" * 4, None, "line 1: a NUL"),
-        ("one\ntwo\nthree".encode("utf-16")[:-1], None, "line 3: byte 0x65 is not utf-16-le"),
+        (TEXT.encode() + "Zoë".encode("cp1252"), None, "line 4: the bytes are not valid UTF-8"),
+        (TEXT.encode("cp1252"), "UTF8", "line 1: the bytes are not valid UTF8"),
+        (b"one\n\x81", "cp1252", "line 2: the bytes are not valid cp1252"),
+        (b"one\ntwo\0\n", None, "has NUL bytes .from line 2"),
+        ("one\ntwo\nthree".encode("utf-16")[:-1], None, "damaged"),
         (b"plain", "klingon", "Unknown encoding"),
         (b"plain", "base64", "Unknown encoding"),
     ],
 )
-def test_damaged_text_is_named_with_its_line(read, data, encoding, message):
+def test_damaged_text_is_refused(read, data, encoding, message):
     with pytest.raises(ValueError, match=message):
         read(data, encoding)
-
-
-@pytest.mark.parametrize(
-    ("encoding", "text"), [("iso2022_jp", JAPANESE), ("utf-16-le", "Привет"), ("utf-16-be", "สวัสดีครับ")]
-)
-def test_other_encodings_whose_bytes_are_valid_utf8(read, caplog, encoding, text):
-    assert text.encode(encoding).isascii()
-    assert read(text.encode(encoding)) == text
-    assert f"read as {encoding}" in caplog.text

@@ -50,12 +50,10 @@ def test_a_csv_cell_of_answers(tmp_path, caplog, cell, answers):
 
 @pytest.mark.parametrize("escaped", [False, True])
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
-def test_a_last_line_that_is_torn_at_any_byte_costs_only_itself(tmp_path, caplog, encoding, escaped):
-    first = '{"context": "Caf\u00e9"}\n'
-    row = {"context": 'A "\u4e2d" \U0001f600', "n": [-1.5e-20, True, None, {}]}
-    data = (first + json.dumps(row, ensure_ascii=escaped)).encode(encoding)
-    for end in range(len((first + "{").encode(encoding)), len(data)):
+def test_a_last_line_that_is_cut_at_any_character_costs_only_itself(tmp_path, caplog, encoding, escaped):
+    last = json.dumps({"context": 'A "\u4e2d" \U0001f600', "n": [-1.5e-20, True, None, {}]}, ensure_ascii=escaped)
+    for end in range(1, len(last)):
         caplog.clear()
-        (tmp_path / "q.jsonl").write_bytes(data[:end])
+        (tmp_path / "q.jsonl").write_text('{"context": "Caf\u00e9"}\n' + last[:end], encoding)
         assert read_corpus([tmp_path / "q.jsonl"]) == [Document("q-0", "Caf\u00e9")]
         assert "skipped the last line (2), which is cut short" in caplog.text

@@ -1,7 +1,5 @@
-import bz2
 import gzip
 import io
-import lzma
 import random
 import subprocess
 import sys
@@ -11,6 +9,7 @@ import pytest
 from samples import docx, paragraph, pdf, zipped
 
 from kvcompress import files
+from kvcompress.experiments.data.corpus import read_corpus
 from kvcompress.files import unpacking
 
 PAGE = """<!DOCTYPE html><html><head><title>Gate</title><style>p {color: red}</style></head><body>
@@ -78,7 +77,7 @@ def test_careless_html_loses_no_text(read, source):
 def test_a_pdf_gives_its_pages_and_names_those_without_text(read, caplog, packed, name):
     data = pdf("The \x01rst caf\u00e9.", "", "The last.", packed=packed)
     assert read(data, name=name) == "The first caf\u00e9.\n\nThe last."
-    assert "no text on 1 page (2)" in caplog.text
+    assert "missing or garbled on 1 page (2)" in caplog.text
 
 
 def test_a_pdf_with_a_password(read):
@@ -97,8 +96,8 @@ def test_a_pdf_with_a_password(read):
 
 
 def test_a_pdf_with_a_damaged_page_says_so(read, caplog):
-    head, _, tail = pdf("Whole.", "Lost words.").rpartition(b">>\nstream\n")
-    assert read(head + b">>\nstream\n" + b"\xff" * 12 + tail[12:], name="a.pdf") == "Whole."
+    before, _, after = pdf("Whole.", "Lost words.").rpartition(b">>\nstream\n")
+    assert read(before + b">>\nstream\n" + b"\xff" * 12 + after[12:], name="a.pdf") == "Whole."
     assert "a.pdf: some text may be missing" in caplog.text
 
 
@@ -159,8 +158,8 @@ def test_html_keeps_its_meaning(read, caplog, source, text):
 @pytest.mark.parametrize(
     ("name", "data", "warning"),
     [
-        ("a.html", b"<math><mfrac><mn>1</mn><mn>2</mn></mfrac></math>", "1 formula in MathML lost its layout"),
-        ("a.html", b"<ol><li value=9>nine</ol>", "numbered 1, 2, 3"),
+        ("a.html", b"<math><mfrac><mn>1</mn><mn>2</mn></mfrac></math>", "without the layout of its formulas"),
+        ("a.html", b"<ol><li value=9>nine</ol>", "own numbering"),
         ("a.pdf", pdf("Plain.", "/G48/G65/G6C/G6C"), "garbled on 1 page (2)"),
         ("a.pdf", pdf("+HOOR\x03ZRUOG"), "garbled on 1 page (1)"),
         ("a.pdf", b"<html>404 Not Found", "despite its name"),
@@ -191,7 +190,7 @@ def test_any_format_may_be_gzipped(read, name, data):
 
 def test_the_size_limit(tmp_path):
     with (tmp_path / "huge.txt").open("wb") as file:
-        file.truncate(files.MAX_BYTES + 1)
+        file.truncate(unpacking.MAX_BYTES + 1)
     with pytest.raises(ValueError, match="over the limit of 256 MiB"):
         files.read_text(tmp_path / "huge.txt")
 
@@ -204,37 +203,32 @@ def test_the_size_limit(tmp_path):
 def test_the_size_limit_holds_after_unpacking(read, monkeypatch, pack):
     monkeypatch.setattr(unpacking, "MAX_BYTES", 5000)
     assert read(pack("a" * 4000)) == "a" * 4000
-    with pytest.raises(ValueError, match=r"over the limit .* once unpacked"):
+    with pytest.raises(ValueError, match=r"over the limit .* or unpacked"):
         read(pack("a" * 5001))
 
 
-@pytest.mark.parametrize("encoding", [None, "latin-1", "utf-16-le"])
+@pytest.mark.parametrize("encoding", [None, "latin-1"])
 @pytest.mark.parametrize(
     ("name", "data", "message"),
     [
-        ("a.txt", rb"{\rtf1\ansi Words.}", "an RTF document"),
-        ("a.ps", b"%!PS-Adobe-3.0", "a PostScript document"),
-        ("a.eml", b"Subject: Caf=C3=A9", "an e-mail message"),
-        ("a.doc", b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1" + bytes(500), "a Word 97-2003 document"),
-        ("a.xlsx", zipped({"xl/workbook.xml": "<a/>"}), "an Excel workbook.*Save it as CSV"),
-        ("a.epub", zipped({"mimetype": "application/epub+zip"}), "an EPUB book"),
-        ("a", zipped({"a.txt": "Words."}), "a ZIP archive"),
-        ("a.zip", zipped({"a.docx": "word/document.xml", "old/word/document.xml": ""}), "a ZIP archive"),
-        ("a.tar.gz", gzip.compress(tar()), "a tar archive"),
-        ("a.txt.bz2", bz2.compress(b"Words."), "a bzip2 file"),
-        ("a.txt.xz", lzma.compress(b"Words."), "an xz file"),
-        ("a.txt", b"\x89PNG\r\n\x1a\n" + NOISE, "a PNG image"),
-        ("a.parquet", b"PAR1" + NOISE, "a Parquet table"),
-        ("a.bin", NOISE, r"a binary \.bin file"),
+        ("a.txt", rb"{\rtf1\ansi Words.}", "a format that kvcompress does not read"),
+        ("a.ps", b"%!PS-Adobe-3.0", "a format that kvcompress does not read"),
+        ("a.eml", b"Subject: Caf=C3=A9", "a format that kvcompress does not read"),
+        ("a.doc", b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1" + bytes(500), "binary.*Save it as .*DOCX"),
+        ("a.xlsx", zipped({"xl/workbook.xml": "<a/>"}), "binary.*Save it as .*CSV"),
+        ("a.epub", zipped({"mimetype": "application/epub+zip"}), "binary"),
+        ("a.zip", zipped({"a.docx": "word/document.xml", "old/word/document.xml": ""}), "cannot be read as DOCX"),
+        ("a.tar.gz", gzip.compress(tar()), "binary"),
+        ("a.txt", b"\x89PNG\r\n\x1a\n" + NOISE, "binary"),
         ("a.txt.gz", gzip.compress(NOISE)[:-20], "a damaged gzip file"),
         ("a.pdf", pdf("", ""), "no text, such as a scan"),
         ("a.pdf", pdf("Words.")[:150], "cannot be read as PDF"),
-        ("a.docx", docx(paragraph("Words."))[:-30], "damaged"),
+        ("a.docx", docx(paragraph("Words."))[:-30], "cannot be read as DOCX"),
         ("a.docx", docx("<w:p>"), "cannot be read as DOCX"),
     ],
-    ids=range(19),
+    ids=range(14),
 )
-def test_other_files_are_refused_by_name(read, name, data, message, encoding):
+def test_other_files_are_refused(read, name, data, message, encoding):
     with pytest.raises(ValueError, match=f"{name} .*{message}"):
         read(data, encoding, name)
 
@@ -243,4 +237,17 @@ def test_plain_text_loads_no_format_library():
     program = "import sys, pathlib, kvcompress.files as f; f.read_text(pathlib.Path(f.__file__)); print(*sys.modules)"
     loaded = set(subprocess.check_output([sys.executable, "-c", program], text=True).split())
     assert "kvcompress.files" in loaded
-    assert not loaded & {"bs4", "charset_normalizer", "lxml", "mammoth", "markdownify", "pypdf"}
+    assert not loaded & {"bs4", "lxml", "mammoth", "markdownify", "pypdf"}
+
+
+@pytest.mark.parametrize(
+    ("name", "data", "module"),
+    [("a.html", b"<p>a", "markdownify"), ("a.pdf", pdf("a"), "pypdf"), ("a.docx", docx(paragraph("a")), "mammoth")],
+    ids=["html", "pdf", "docx"],
+)
+def test_a_missing_reader_names_its_extra(read, monkeypatch, tmp_path, name, data, module):
+    monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(ImportError, match=rf'{name} needs .* `pip install "\.\[documents\]"`'):
+        read(data, name=name)
+    with pytest.raises(ImportError):  # skipping the file would change the corpus
+        read_corpus([tmp_path])

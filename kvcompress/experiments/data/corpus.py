@@ -1,4 +1,8 @@
-"""Documents from files, folders or the hub."""
+"""Reading a corpus: the documents of files, folders and data sets on the hub.
+
+A JSON, JSON Lines, CSV or TSV file holds rows, which `rows.py` describes. Any other file is one document, and so is a
+table with no text column. A folder gives those of its files that have a known suffix.
+"""
 
 import logging
 import os
@@ -7,13 +11,14 @@ from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
+from kvcompress.checks import require_extra
 from kvcompress.experiments.data.folders import files_in
 from kvcompress.experiments.data.rows import TEXT_KEYS, Document, documents_from_rows, parse_answer_cells
-from kvcompress.files.decoding.text import codec_name, whole_characters
 from kvcompress.files.formats import HTML_SUFFIXES, PLAIN_SUFFIXES, read_text
 from kvcompress.files.frames import frame_rows
 from kvcompress.files.records import json_rows
 from kvcompress.files.tables import csv_rows
+from kvcompress.files.text import check_encoding, replace_lone_surrogates
 from kvcompress.files.unpacking import unpacked_name
 
 BUILT_IN = "Python's own documentation and standard library (no corpus was given)"
@@ -29,25 +34,25 @@ def read_corpus(sources: Iterable[str | os.PathLike[str]], encoding: str | None 
 
 
 def read_files(sources: Iterable[str | os.PathLike[str]], encoding: str | None = None) -> dict[str, list[Document]]:
-    """The documents of each file or data set, by its name.
+    """Return the documents of each file or data set, by its name.
 
     A file that cannot be read is an error if it is named, and a warning if it is found in a folder.
     """
-    codec_name(encoding)  # a wrong name is refused here, and not blamed on each file
+    check_encoding(encoding)  # a wrong name is refused here, and not blamed on each file
     files: dict[str, list[Document]] = {}
     for source in sources:
         for name, documents in _from_source(str(source), encoding):
-            name = whole_characters(name)
+            name = replace_lone_surrogates(name)
             files[f"{name}~{len(files)}" if name in files else name] = documents
     return files
 
 
 def all_documents(files: dict[str, list[Document]]) -> list[Document]:
-    """Under distinct names. With no file, text that comes with Python."""
+    """Return all documents under distinct names, or text that comes with Python if there are none."""
     documents: dict[str, Document] = {}
     for in_file in files.values():
         for document in in_file:
-            name = whole_characters(document.name)  # a file's name can be in any encoding
+            name = replace_lone_surrogates(document.name)  # a file's name can be in any encoding
             if name in documents:
                 name = f"{name}~{len(documents)}"
             documents[name] = replace(document, name=name)
@@ -55,7 +60,7 @@ def all_documents(files: dict[str, list[Document]]) -> list[Document]:
 
 
 def distinct(documents: Iterable[Document]) -> list[Document]:
-    """The first with each text. Rows that ask several questions of one passage all repeat it."""
+    """Keep the first document with each text, because rows that ask about one passage all repeat it."""
     by_text: dict[str, Document] = {}
     for document in documents:
         by_text.setdefault(document.text, document)
@@ -99,11 +104,10 @@ def _from_file(path: Path, encoding: str | None) -> list[Document]:
 
 
 def _from_hub(source: str) -> list[Document]:
-    """`hub:NAME[:SUBSET[:SPLIT]]`, the test split by default."""
-    try:
-        from datasets import load_dataset
-    except ImportError:
-        raise ValueError(f'{source} needs the hub extra: run `pip install ".[hub]"` in the kvcompress clone.') from None
+    """Read `hub:NAME[:SUBSET[:SPLIT]]`. The default split is `test`."""
+    require_extra("hub", f"Reading {source}", "datasets")
+    from datasets import load_dataset
+
     name, subset, split = [*source.split(":")[1:], "", ""][:3]
     rows = enumerate(load_dataset(name, subset or None, split=split or "test"))
     return documents_from_rows(((f"row {number}", row) for number, row in rows), source, subset or Path(name).name)

@@ -1,4 +1,4 @@
-"""Which files of a folder are read. Every other entry is named in a warning."""
+"""Choosing which files of a folder are read. A warning names everything else in it."""
 
 import logging
 from collections import defaultdict
@@ -12,7 +12,7 @@ logger = logging.getLogger(__name__)
 
 
 def files_in(folder: Path, suffixes: Collection[str]) -> list[Path]:
-    """The files with these suffixes, gzipped or not, in name order, subfolders included."""
+    """Return the files with these suffixes, gzipped or not, in name order, subfolders included."""
     files = []
     skipped = defaultdict(list)
     for path, reason in _walk(folder):
@@ -30,7 +30,7 @@ def files_in(folder: Path, suffixes: Collection[str]) -> list[Path]:
 
 
 def _walk(folder: Path) -> Iterator[tuple[Path, str | None]]:
-    """Each file, and each entry that is passed over with the reason why."""
+    """Yield each file with None, and each path that is skipped with the reason."""
     for path in sorted(folder.iterdir()):
         try:
             if path.name.startswith("."):

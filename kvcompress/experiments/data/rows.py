@@ -1,4 +1,8 @@
-"""Documents from rows: LongBench, SQuAD, SQuALITY, QASPER, or any with a text and perhaps a question and answers."""
+"""Making documents from rows: LongBench, SQuAD, SQuALITY, QASPER, or any with a text, a question and answers.
+
+Keys match in any letter case. A row with no text is skipped. A question that has no answer or is multiple choice is not
+asked, and neither are QASPER's. A key that is not read but looks like the row's text or question gets a warning.
+"""
 
 import logging
 import math
@@ -8,10 +12,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from kvcompress.files.cells import parse_cell
-from kvcompress.files.decoding.text import whole_characters
 from kvcompress.files.notices import counted, listed
+from kvcompress.files.text import replace_lone_surrogates
 
-# Of several keys in one row, the earliest that is filled counts.
+# If a row has several of these keys, the first one that is filled is read.
 TEXT_KEYS = ("context", "text", "passage", "document", "article")
 _QUESTION_KEYS = ("input", "question")
 _ANSWER_KEYS = ("answers", "answer")
@@ -32,15 +36,15 @@ class Document:
 
 
 class Story(Document):
-    """From SQuALITY: its answers are summaries of the whole text."""
+    """A document from SQuALITY, whose answers are summaries of the whole text."""
 
 
 def documents_from_rows(rows: Iterable[tuple[str, Any]], source: object, stem: str) -> list[Document]:
-    """The documents of one file or data set. Whatever is left out is logged, in one line for each reason.
+    """Return the documents of one file or data set. Whatever is left out is logged, in one line for each reason.
 
     Args:
         rows: Each row with its place, such as "line 3".
-        source: Names the file or the data set in messages.
+        source: The name of the file or the data set, for messages.
         stem: A document's name is this and its row's number.
     """
     reader = _RowReader(source)
@@ -55,14 +59,14 @@ def documents_from_rows(rows: Iterable[tuple[str, Any]], source: object, stem: s
 
 
 def parse_answer_cells(row: dict[str, str]) -> dict[str, Any]:
-    """A CSV row, with a list of answers that was saved as JSON, by pandas or by NumPy made a list again."""
-    return {key: _parse_cell(cell) if key in _ANSWER_KEYS else cell for key, cell in row.items()}
+    """Parse the lists of answers in a CSV row. A broken list is reported later, as an answer that is not text."""
+    return {key: parse_cell(cell) if key in _ANSWER_KEYS else cell for key, cell in row.items()}
 
 
 class _RowReader:
     def __init__(self, source: object) -> None:
         self.source = source
-        self.keys: dict[str, None] = {}  # of the rows without text, in order
+        self.keys: dict[str, None] = {}  # the keys of the rows that have no text, in order
         self.not_text: dict[str, str] = {}  # what those rows have in place of it, by key
         self.notes: dict[str, list[str]] = defaultdict(list)  # what was left out or changed, and where
 
@@ -80,13 +84,13 @@ class _RowReader:
             for key, paper in row.items():
                 yield from self._paper(paper, key, key)
         elif text and _is_rows(fields.get("qas")) and not _first(fields, _QUESTION_KEYS):
-            for number, pair in enumerate(fields["qas"]):
-                yield self._document(f"{name}-{number}", text, pair, f"{place}, question {number + 1}")
+            for number, asked in enumerate(fields["qas"]):
+                yield self._document(f"{name}-{number}", text, asked, f"{place}, question {number + 1}")
         elif text and _asks_for_summaries(fields.get("questions")):
             for number, asked in enumerate(fields["questions"]):
                 answers = [response.get("response_text") for response in asked["responses"]]
-                pair = {"question": asked.get("question_text"), "answers": answers}
-                yield Story(**vars(self._document(f"{name}-{number}", text, pair, f"{place}, question {number + 1}")))
+                task = {"question": asked.get("question_text"), "answers": answers}
+                yield Story(**vars(self._document(f"{name}-{number}", text, task, f"{place}, question {number + 1}")))
         elif text:
             self._note_unread(fields, text, place)
             yield self._document(name, text, fields, place)
@@ -115,7 +119,7 @@ class _RowReader:
         )
 
     def _note_unread(self, fields: dict[str, Any], text: str, place: str) -> None:
-        """Keys that look as if they, and not the ones that are read, held the row's document or its question."""
+        """Note each key that is not read, but looks as if it holds the row's document or its question."""
         question = _first(fields, _QUESTION_KEYS)
         for key, value in fields.items():
             if key != key.strip().lower() or _is_blank(value) or value in (text, question):
@@ -130,7 +134,7 @@ class _RowReader:
     def _document(self, name: str, text: str, fields: dict[str, Any], place: str) -> Document:
         question, answers = self._question(fields, place)
         texts = [text, question, *answers]
-        whole = [whole_characters(each) for each in texts]
+        whole = [replace_lone_surrogates(each) for each in texts]
         if whole != texts:
             self.notes["half a surrogate pair was replaced with U+FFFD in {}"].append(place)
         return Document(name, whole[0], whole[1], tuple(whole[2:]))
@@ -176,7 +180,7 @@ def _paper_text(paper: dict[str, Any]) -> str:
 
 
 def _answers(value: Any) -> tuple[str, ...] | None:
-    """From one answer, a list of them, or either of SQuAD's layouts. None if the value is something else."""
+    """Read one answer, a list of them, or either of SQuAD's layouts. Return None for anything else."""
     if value is None:
         return ()
     if isinstance(value, dict) and "text" in value:
@@ -189,13 +193,6 @@ def _answers(value: Any) -> tuple[str, ...] | None:
             return None
         answers.append(str(answer))
     return tuple(answers)
-
-
-def _parse_cell(cell: str) -> Any:
-    try:
-        return parse_cell(cell)
-    except ValueError:
-        return {"unreadable": cell}  # which is reported with the other answers that are not text
 
 
 def _first(fields: dict[str, Any], keys: Iterable[str]) -> Any:

@@ -1,1 +1,0 @@
-"""Bytes to text: the encoding is decided for each file."""

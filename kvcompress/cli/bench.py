@@ -26,13 +26,13 @@ from kvcompress.cli.terminal import (
 def bench(
     model: Model = None,
     device: Device = None,
-    tokens: Annotated[int, typer.Option(min=1, help="The length of the prompt.")] = 2048,
+    tokens: Annotated[int, typer.Option(min=1, help="The length of the prompt, in tokens.")] = 2048,
     memory: Memory = None,
     profile: ProfileFile = None,
     keep: Keep = None,
     bits: Bits = None,
 ) -> None:
-    """Check the attention kernels on this machine, then time a compressed cache beside the stock one.
+    """Check the attention kernels on this machine, then time a compressed KV cache beside the full one.
 
     The default is --memory 1/16. The output is made to be pasted into a report.
     """
@@ -56,8 +56,8 @@ def bench(
         raise typer.Exit(1)
 
     results = {}
-    for label, each in ((name, config), ("stock", None)):  # ours first, so that it reuses no memory that stock freed
-        with working(f"Reading {tokens} tokens and decoding: {label}", spinner=False):
+    for label, each in ((name, config), ("full cache", None)):  # ours goes first, so it reuses no freed memory
+        with working(f"Prefilling {tokens} tokens and decoding: {label}", spinner=False):
             results[label] = speed.measure(network, ids, each)
     table = Table(f"{tokens} tokens", "prefill", "tokens a second", "cache", "peak memory above the model", box=None)
     for label, result in results.items():
@@ -83,8 +83,9 @@ def _check_backends(layers: Any) -> bool:
     from kvcompress.attention.backends import VARIABLE, check_backend
 
     all_agree = True
-    for device, dtype, widths in dict.fromkeys((layer.keys.device, layer.dtype, layer.head_dims) for layer in layers):
-        check = check_backend(device, dtype, widths)
+    kinds = dict.fromkeys((layer.keys.device, layer.dtype, layer.head_dims) for layer in layers)
+    for device, dtype, head_dims in kinds:
+        check = check_backend(device, dtype, head_dims)
         verdict = "agrees with" if check.agrees else "DIFFERS from"
         line = f"Back end on {device}: {check.name}"
         if check.name != "portable":

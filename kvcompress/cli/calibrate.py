@@ -9,7 +9,17 @@ from typing import Annotated, Any
 import typer
 from rich.table import Table
 
-from kvcompress.cli.terminal import Device, Encoding, Model, errors, load, output, plain, showing_warnings
+from kvcompress.cli.terminal import (
+    Device,
+    Encoding,
+    Model,
+    check_overwrite,
+    errors,
+    load,
+    output,
+    plain,
+    showing_warnings,
+)
 
 
 def calibrate(
@@ -28,7 +38,7 @@ def calibrate(
     dtype: Annotated[
         str | None,
         typer.Option(
-            help="The weights' type: float32, bfloat16 or float16. The profile serves all three.",
+            help="The weights' type: float32, bfloat16 or float16. The profile works with all three.",
             show_default="float32 on the CPU, else the model's own",
         ),
     ] = None,
@@ -61,20 +71,13 @@ def calibrate(
 
 
 def _check_out(path: Path) -> None:
-    """Before the work, which takes minutes."""
-    if path.exists() and (not path.is_file() or not _is_profile(path)):
-        raise ValueError(f"{path} exists and is not a profile, so it is left alone. Name another file.")
+    """Check that the profile can be saved, before the work that takes minutes."""
+    check_overwrite(path, "profile")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=path.parent).close()
     except OSError as error:
         raise OSError(f"Cannot write in {path.parent}: {error.strerror}. Change --out.") from None
-
-
-def _is_profile(path: Path) -> bool:
-    with path.open("rb") as file:
-        header = file.read(2**20)
-    return not header or (header[8:9] == b"{" and b'"kvcompress.profile"' in header)
 
 
 def _print(measurement: Any, path: Path) -> None:

@@ -45,7 +45,7 @@ def demo(
     bits: Bits = None,
     device: Device = None,
 ) -> None:
-    """Ask about a 2000-token document: the full cache, a compressed one and random eviction, side by side.
+    """Compare the full KV cache, a compressed one and random eviction, on questions about a 2000-token document.
 
     The default is --memory 1/16. With --method and no size, it is --keep 1/4.
     """
@@ -74,8 +74,8 @@ def demo(
     results = {}
     for name, each in configs.items():
         has_progress_bar = each is not None and each.memory is not None
-        with working(f"Reading {ids.shape[1]} tokens and answering: {name}", spinner=not has_progress_bar):
-            results[name] = _read_and_answer(network, tokenizer, ids, each)
+        with working(f"Prefilling {ids.shape[1]} tokens and answering: {name}", spinner=not has_progress_bar):
+            results[name] = _prefill_and_answer(network, tokenizer, ids, each)
 
     bytes_in_16_bits = results["full cache"].nbytes * 2 // network.dtype.itemsize
     output.print(_table(results, bytes_in_16_bits))
@@ -85,8 +85,8 @@ def demo(
     output.print("The correct answers are Marmalade and 58214.")
 
 
-def _read_and_answer(model: Any, tokenizer: Any, ids: Any, config: Any) -> _Result:
-    """With no `config`, from the stock cache."""
+def _prefill_and_answer(model: Any, tokenizer: Any, ids: Any, config: Any) -> _Result:
+    """Answer each question from a cache with this `config`, or from the full cache if it is None."""
     from kvcompress.cache.document import question_ids
     from kvcompress.experiments.speed import read
 
@@ -101,7 +101,7 @@ def _read_and_answer(model: Any, tokenizer: Any, ids: Any, config: Any) -> _Resu
 
 
 def _answer(model: Any, tokenizer: Any, cache: Any, question: Any) -> tuple[str, list[float]]:
-    """The answer, and the seconds that each decode step took."""
+    """Return the answer, and the seconds that each decode step took."""
     from kvcompress.experiments.decoding import greedy
 
     tokens = []

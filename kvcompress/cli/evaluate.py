@@ -21,7 +21,7 @@ from kvcompress.cli.terminal import (
 )
 
 Preset = Annotated[str, typer.Option(help="smoke (about a minute), small (suits two cores) or paper.")]
-Out = Annotated[Path, typer.Option(help="Results go to OUT/NAME. A run that is there resumes.")]
+Out = Annotated[Path, typer.Option(help="Results go to OUT/NAME. A run that was interrupted there resumes.")]
 Corpus = Annotated[
     list[str] | None,
     typer.Option(
@@ -33,17 +33,17 @@ Corpus = Annotated[
 Overrides = Annotated[
     list[str] | None,
     typer.Option(
-        "--set", metavar="NAME=VALUE", help="Overrule a setting, as in memory=1/8,1/16, keep=1/4 or bits=4. Repeatable."
+        "--set", metavar="NAME=VALUE", help="Override a setting, as in memory=1/8,1/16, keep=1/4 or bits=4. Repeatable."
     ),
 ]
 Profiles = Annotated[
     list[Path] | None,
-    typer.Option(metavar="FILE", help="From kvcompress calibrate. Adds rows with it beside those without. Repeatable."),
+    typer.Option(metavar="FILE", help="A profile from kvcompress calibrate, to measure with and without. Repeatable."),
 ]
 Shard = Annotated[str | None, typer.Option(metavar="I/N", help="Measure only the I-th of N parts.")]
 Merge = Annotated[bool, typer.Option("--merge", help="Join the finished parts, and write the report.")]
 
-_PRINTED = ("Questions", "Against the best peer", "Kind ")  # how the titles of tables begin, besides the first
+_PRINTED = ("Questions", "Against the best peer", "Kind ")  # besides the first table, those whose titles begin so
 
 
 def evaluate(
@@ -62,12 +62,12 @@ def evaluate(
 ) -> None:
     """Compare methods with the full cache, or rerun one of the paper's four experiments.
 
-    questions: how close the replies to people's questions stay to the full cache's, beside rival caches.
+    questions: how close the replies to people's questions stay to the full cache's, beside other methods.
     fidelity: how far each method's predictions are from the full cache's.
     tasks: how often each method still gives the right answer, on generated long-context tasks.
     e1: rho in each head. Rho is the largest query norm times the largest centred key norm.
-    e2: one head's attention error against the pairs kept. A pair is one token's key and value.
-    e3: whole-model decoding with some heads compressed, fed the true tokens and then its own.
+    e2: one head's attention error against the KV entries kept. An entry is one token's key and value.
+    e3: whole-model decoding with some heads compressed, on the true tokens and then on its own.
     e4: error against size on synthetic heads, where rho is small enough for the theory.
     """
     settings: dict[str, Any] = _settings(overrides or [])

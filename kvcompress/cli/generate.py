@@ -17,6 +17,7 @@ from kvcompress.cli.terminal import (
     Model,
     ProfileFile,
     When,
+    check_overwrite,
     errors,
     load,
     mebibytes,
@@ -37,23 +38,25 @@ def generate(
     ] = None,
     system: Annotated[str | None, typer.Option(help="A system prompt.")] = None,
     model: Model = None,
-    method: MethodName = None,
+    method: MethodName = "rehearsal",
     memory: Memory = None,
     profile: ProfileFile = None,
     keep: Keep = None,
-    budget: Annotated[int | None, typer.Option(help="Pairs a head, in place of --memory or --keep.")] = None,
+    budget: Annotated[
+        int | None, typer.Option(help="The KV entries to keep per KV head, in place of --memory or --keep.")
+    ] = None,
     bits: Bits = None,
     when: When = "prefill",
-    max_new_tokens: Annotated[int, typer.Option(min=1)] = 128,
+    max_new_tokens: Annotated[int, typer.Option(min=1, help="The most tokens to generate.")] = 128,
     temperature: Annotated[float, typer.Option(help="Sample at this temperature. With 0, decode greedily.")] = 0.0,
-    seed: Annotated[int, typer.Option(help="For the compression, and for sampling.")] = 0,
-    save_cache: Annotated[Path | None, typer.Option(help="Save the compressed --file here.")] = None,
-    load_cache: Annotated[Path | None, typer.Option(help="Ask a saved document, in place of --file.")] = None,
+    seed: Annotated[int, typer.Option(help="The seed of compression and of sampling.")] = 0,
+    save_cache: Annotated[Path | None, typer.Option(help="Save the compressed KV cache of --file here.")] = None,
+    load_cache: Annotated[Path | None, typer.Option(help="Load a saved KV cache, in place of --file.")] = None,
     encoding: Encoding = None,
     device: Device = None,
     dtype: Dtype = None,
 ) -> None:
-    """Answer a prompt, or a question about a document, from a compressed cache.
+    """Answer a prompt, or a question about a document, from a compressed KV cache.
 
     Give --memory, --keep or --budget. With none, a quarter of the cache is kept.
     """
@@ -65,7 +68,6 @@ def generate(
     with showing_warnings():
         text = None if file is None else read_text(file, encoding)
     _check_input(prompt, file, text, save_cache, load_cache)
-    method = "rehearsal" if method is None else method
     has_size = any(setting is not None for setting in (memory, profile, keep, budget, bits))
     if not 0 <= temperature < math.inf:
         raise ValueError(f"--temperature must be 0 or more, such as 0.7, not {temperature}.")
@@ -96,12 +98,12 @@ def generate(
     if load_cache:
         document = CompressedDocument.load(load_cache, network, tokenizer)
     elif text and (prompt or save_cache):
-        with working("Reading and compressing the document", spinner=memory is None):
+        with working("Prefilling and compressing the document", spinner=memory is None):
             document = CompressedDocument(network, tokenizer, text, config, system=system)
     else:
         ids = prompt_ids(network, tokenizer, prompt or text or "", Chat(system))
         cache = CompressedCache(network, config)
-        errors.print(f"Reading and compressing {ids.shape[1]} tokens...")
+        errors.print(f"Prefilling and compressing {ids.shape[1]} tokens...")
         generate_with(network, cache, ids, attention_mask=ids.new_ones(ids.shape), **options)
         return _report(cache)
 
@@ -132,14 +134,8 @@ def _check_input(prompt: str | None, file: Path | None, text: str | None, save: 
         raise FileNotFoundError(f"{load}: no such file. Check the path.")
     if save and not file:
         raise ValueError("--save-cache saves a compressed document. Name one with --file.")
-    if save and save.exists() and (not save.is_file() or not _is_safetensors_cache(save)):
-        raise ValueError(f"{save} exists and is not a saved cache, so it is left alone. Name another file.")
-
-
-def _is_safetensors_cache(path: Path) -> bool:
-    with path.open("rb") as file:
-        header = file.read(2**20)
-    return not header or (header[8:9] == b"{" and b'"kvcompress.cache"' in header)
+    if save:
+        check_overwrite(save, "cache")
 
 
 def _streamer(tokenizer: Any) -> Any:

@@ -7,13 +7,13 @@ import socket
 from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import StrEnum
-from importlib.util import find_spec
 from inspect import signature
 from pathlib import Path
 from typing import Annotated, Any, cast
 
 import typer
 
+from kvcompress.checks import MissingExtraError, require_extra
 from kvcompress.cli.terminal import (
     Bits,
     Device,
@@ -29,8 +29,6 @@ from kvcompress.cli.terminal import (
     working,
 )
 
-_INSTALL = "Run `pip install 'kvcompress[serve]'`."
-
 
 class Engine(StrEnum):
     TRANSFORMERS = "transformers"
@@ -41,7 +39,7 @@ class Engine(StrEnum):
 _NOT_FOR = {
     Engine.TRANSFORMERS: {"page_memory": "Use --max-memory, or add --engine vllm."},
     Engine.VLLM: {
-        "max_memory": "Stored prompts share --page-memory with the running requests.",
+        "max_memory": "Stored prefixes share --page-memory with the running requests.",
         "max_queue": "vLLM keeps its own queue. Its options go after --.",
         "device": "vLLM chooses the device. Its options go after --.",
     },
@@ -62,17 +60,17 @@ def serve(
     memory: Memory = None,
     keep: Keep = None,
     bits: Bits = None,
-    method: MethodName = None,
+    method: MethodName = "rehearsal",
     when: When = "prefill",
     profile: ProfileFile = None,
     store: Annotated[
-        Path | None, typer.Option(help="A folder that keeps compressed prompts across restarts. Servers can share it.")
+        Path | None, typer.Option(help="A folder that keeps the prefix cache across restarts. Servers can share it.")
     ] = None,
-    max_memory: Annotated[str, typer.Option(help="The most that stored prompts take on the model's device.")] = "1GiB",
-    max_disk: Annotated[str, typer.Option(help="The most that stored prompts take in --store.")] = "10GiB",
+    max_memory: Annotated[str, typer.Option(help="The size of the prefix cache on the model's device.")] = "1GiB",
+    max_disk: Annotated[str, typer.Option(help="The size of the prefix cache in --store.")] = "10GiB",
     max_queue: Annotated[int, typer.Option(min=0, help="The most requests that may wait. Others get status 429.")] = 64,
     page_memory: Annotated[
-        str, typer.Option(help="In vLLM, the most that compressed pairs take: a share of its cache memory, or a size.")
+        str, typer.Option(help="In vLLM, the memory for compressed segments: a share of its KV cache, or a size.")
     ] = "2/3",
     host: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
     port: Annotated[int, typer.Option(min=0, max=65535, help="With 0, any free port.")] = 8000,
@@ -82,9 +80,9 @@ def serve(
     device: Device = None,
     dtype: Dtype = None,
 ) -> None:
-    """Run an OpenAI-compatible server that compresses its caches and reads each long prompt once.
+    """Run an OpenAI-compatible server that compresses its KV caches, and reuses them in a prefix cache.
 
-    With neither --memory nor --keep, a cache takes an eighth of the bytes.
+    With neither --memory nor --keep, a KV cache takes 1/8 of its size in 16 bits.
     """
     if api_key is not None and not (api_key.isascii() and api_key.isprintable() and api_key.split() == [api_key]):
         raise ValueError("--api-key must be one word of ASCII characters. Give one, or drop the option.")
@@ -102,7 +100,6 @@ def serve(
 
         if memory is None and keep is None:
             memory = DEFAULT_MEMORY
-        method = "rehearsal" if method is None else method
         config = CompressionConfig(method, keep, memory=memory, bits=bits, when=cast(Any, when), profile=profile)
         prefixes = PrefixStore(store, max_memory, max_disk)
         name = model or DEFAULT_HUB_ID
@@ -122,7 +119,10 @@ def serve(
         try:
             from kvcompress.server.app import Server
         except ImportError as error:
-            raise ValueError(f"The server needs a later release of transformers ({error}). {_INSTALL}") from error
+            raise MissingExtraError(
+                f"The server needs a later release of transformers ({error}). "
+                'Run `pip install ".[serve]"` in your clone of kvcompress.'
+            ) from error
         with _explaining_a_failed_start(name):
             network, tokenizer = load(model, device, dtype)
             with working("Warming up"):
@@ -146,14 +146,12 @@ def _check_engine(engine: Engine, vllm_arguments: list[str]) -> None:
         return
     if vllm_arguments:
         raise ValueError(f"Unexpected arguments: {' '.join(vllm_arguments)}. If they are vLLM's, add --engine vllm.")
-    for package in ("fastapi", "openai", "prometheus_client", "uvicorn"):
-        if find_spec(package) is None:
-            raise ValueError(f"The server needs {package}. {_INSTALL}")
+    require_extra("serve", "The server", "fastapi", "openai", "prometheus_client", "uvicorn")
 
 
 @contextmanager
 def _explaining_a_failed_start(model: str) -> Iterator[None]:
-    """In one line, with no traceback."""
+    """Turn any failure into a ValueError, which is printed in one line with no traceback."""
     try:
         yield
     except (ValueError, OSError):
@@ -171,7 +169,7 @@ def _log_to_standard_error() -> None:
 
 
 def _listen(host: str, port: int) -> socket.socket:
-    """Takes the port first, so that a busy one is reported before the model loads."""
+    """Take the port first, so that a busy one is reported before the model loads."""
     try:
         return socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
     except OSError as error:
@@ -179,7 +177,7 @@ def _listen(host: str, port: int) -> socket.socket:
 
 
 def _announce(doing: str, listener: socket.socket, remedy: str | None) -> None:
-    """`remedy` is for a server that strangers could use; None if they could not."""
+    """Print the address. If other machines can reach it, warn with `remedy`, which is None when a key guards it."""
     host, port = listener.getsockname()[:2]
     if remedy and not ipaddress.ip_address(host).is_loopback:
         errors.print(f"Warning: anybody who can reach this machine can use the server. {remedy}")

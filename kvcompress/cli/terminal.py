@@ -1,4 +1,4 @@
-"""What the commands share: options, consoles, and text that stays text."""
+"""What the commands share: their options, the consoles, safe printing and loading a model."""
 
 import logging
 import os
@@ -29,35 +29,38 @@ MethodName = Annotated[
 Memory = Annotated[
     str | None,
     typer.Option(
-        help="The most bytes that the cache may take: a share of the 16-bit cache, such as 1/16, or a size, such as "
-        "512MiB. Pairs are both evicted and rounded. A pair is one token's key and value in one head."
+        help="The most bytes that the KV cache may take: a share of the 16-bit cache, such as 1/16, or a size, such as "
+        "512MiB. KV entries are both evicted and quantised. An entry is one token's key and value in one KV head."
     ),
 ]
 ProfileFile = Annotated[
     Path | None, typer.Option(help="The model's profile, from `kvcompress calibrate`. Compression then loses less.")
 ]
 Keep = Annotated[
-    str | None, typer.Option(help="The share of the pairs to keep, in place of --memory: 0.25, 25% or 1/4.")
+    str | None, typer.Option(help="The share of the KV entries to keep, in place of --memory: 0.25, 25% or 1/4.")
 ]
 Bits = Annotated[
     int | None,
     typer.Option(
-        help="Round pairs to 2, 3, 4 or 8 bits a number. The first tokens, which draw much attention, get 8.",
-        show_default="chosen under --memory, else unrounded",
+        help="Quantise KV entries to 2, 3, 4 or 8 bits. The first tokens, which draw much attention, get 8.",
+        show_default="chosen under --memory, else not quantised",
     ),
 ]
 When = Annotated[
     str,
     typer.Option(
-        help="prefill compresses only what is read. always compresses the answer too, so that a long one stays within "
-        "the size."
+        help="prefill compresses only the prompt. always also compresses during decoding, so that a long answer stays "
+        "within the size."
     ),
 ]
 Encoding = Annotated[
     str | None,
-    typer.Option(help="For text files that are not Unicode and declare no encoding.", show_default="detected"),
+    typer.Option(help="The encoding of text files that are not Unicode, such as cp1252.", show_default="UTF-8"),
 ]
-Device = Annotated[str | None, typer.Option(help="Such as cuda, or auto to spread the model.", show_default="cpu")]
+Device = Annotated[
+    str | None,
+    typer.Option(help="Where the model runs, such as cuda. auto spreads it over devices.", show_default="cpu"),
+]
 Dtype = Annotated[
     str | None,
     typer.Option(
@@ -69,7 +72,7 @@ _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
 def printable(text: str) -> str:
-    """With control characters spelled out, so that no document or answer can drive the terminal."""
+    """Spell out control characters, so that no document or answer can drive the terminal."""
     return _CONTROL.sub(lambda match: f"\\x{ord(match[0]):02x}", text)
 
 
@@ -83,7 +86,7 @@ def mebibytes(count: int) -> str:
 
 @contextmanager
 def working(description: str, spinner: bool = True) -> Iterator[None]:
-    """A spinner with a clock on a terminal, and one line in a log.
+    """Show a spinner with a clock on a terminal, or one line in a log.
 
     Work that draws its own progress bar passes `spinner=False`, since the two would overwrite each other.
     """
@@ -117,11 +120,23 @@ def showing_warnings(level: int = logging.WARNING) -> Iterator[None]:
         logger.setLevel(usual_level)
 
 
+def check_overwrite(path: Path, kind: str) -> None:
+    """Refuse to write over anything but an empty file, or one of ours of this `kind` ("cache" or "profile")."""
+    if not path.exists():
+        return
+    if path.is_file():
+        with path.open("rb") as file:
+            header = file.read(2**20)
+        if not header or (header[8:9] == b"{" and f'"kvcompress.{kind}"'.encode() in header):
+            return
+    raise ValueError(f"{path} exists and is not a saved {kind}, so it is left alone. Name another file.")
+
+
 def loading_options(device: str | None, dtype: str | None) -> dict[str, str]:
-    """--device and --dtype as arguments of `load_model`."""
+    """Check --device and --dtype, and return them as arguments of `load_model`."""
     if dtype not in (None, "auto", "float32", "bfloat16", "float16"):
         raise ValueError(f"--dtype must be float32, bfloat16 or float16, not {dtype!r}.")
-    if device == "cuda" and "LOCAL_RANK" in os.environ:  # under a launcher, each process takes its own card
+    if device == "cuda" and "LOCAL_RANK" in os.environ:  # under a launcher, each process takes its own GPU
         device = f"cuda:{os.environ['LOCAL_RANK']}"
     if device == "meta":
         raise ValueError("--device meta holds no weights. Use cpu, cuda or auto.")

@@ -1,4 +1,4 @@
-"""Why a model's files do not load, if the reason is a download that did not finish."""
+"""Finding out whether a model fails to load because its download did not finish."""
 
 import json
 import zipfile
@@ -16,7 +16,7 @@ _LFS_POINTER = b"version https://git-lfs"
 
 
 def downloaded_folder(source: Path | str, options: dict[str, Any]) -> Path | None:
-    """The folder itself; or for a hub id, the one in the hub's cache, if its download has begun."""
+    """Return the model's folder. For a hub id, that is in the hub's cache, or None if no download has begun."""
     if isinstance(source, Path):
         return source
     try:
@@ -27,7 +27,7 @@ def downloaded_folder(source: Path | str, options: dict[str, Any]) -> Path | Non
 
 
 def damage(folder: Path) -> str | None:
-    """A file that is there but not whole, with the remedy."""
+    """Return a message about the first file that is there but not whole, or None if there is none."""
     for path in sorted(folder.iterdir()):
         if not path.is_file() or path.suffix not in (".json", ".safetensors", ".bin", ".model"):
             continue
@@ -52,7 +52,7 @@ def _is_whole(path: Path, start: bytes) -> bool:
 
 
 def missing_weights(folder: Path) -> str | None:
-    """In words."""
+    """Name the missing weight files for an error message, or return None if all are there."""
     for index in folder.glob("*.index.json"):
         shards = set(json.loads(index.read_bytes()).get("weight_map", {}).values())
         absent = sorted(name for name in shards if not (folder / name).is_file())

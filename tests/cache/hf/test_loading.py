@@ -2,7 +2,6 @@
 
 import sys
 
-import gguf
 import pytest
 import torch
 from huggingface_hub import constants
@@ -13,9 +12,8 @@ from kvcompress.cache.hf import loading
 
 
 @pytest.fixture(autouse=True)
-def nothing_installed(monkeypatch, tmp_path):
+def nothing_downloaded(monkeypatch, tmp_path):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
-    monkeypatch.setitem(sys.modules, "llm_smollm2", None)
     monkeypatch.setattr(constants, "HF_HUB_CACHE", str(tmp_path / "hub"))
 
 
@@ -30,11 +28,12 @@ def downloaded(tmp_path):
 
 
 def interleaved(weight, heads):
-    """llama.cpp rotates neighbouring rows of a head, where transformers rotates its two halves."""
+    """llama.cpp's RoPE pairs neighbouring dimensions of a head, where transformers' pairs its two halves."""
     return weight.reshape(heads, 2, -1, weight.shape[1]).transpose(1, 2).reshape(weight.shape)
 
 
 def write_gguf(model, path):
+    gguf = pytest.importorskip("gguf")
     config = model.config
     writer = gguf.GGUFWriter(path, "llama")
     writer.add_name("tiny")
@@ -194,16 +193,16 @@ def test_a_cache_of_the_default_names_the_dtype_that_the_named_model_needs(downl
     assert CompressedCache.load(tmp_path / "cache", named).get_seq_length() == 20
 
 
-def test_an_installed_copy_of_the_default_comes_first_and_outlasts_its_package(model, monkeypatch, tmp_path):
-    package = tmp_path / "llm_smollm2"
-    package.mkdir()
-    (package / "__init__.py").write_text("raise ImportError('this needs llama.cpp')")
-    packaged = write_gguf(model, package / "tiny.gguf")
-    monkeypatch.delitem(sys.modules, "llm_smollm2")
-    monkeypatch.syspath_prepend(tmp_path)
-    assert same_logits(load_model()[0], model)
-    packaged.unlink()
-    assert same_logits(load_model()[0], model)
+def test_a_copy_in_our_cache_folder_does_not_stand_in_for_the_default(downloaded, tmp_path):
+    save_tiny(tmp_path / "cache" / "kvcompress" / "SmolLM2-135M-Instruct.Q4_1")
+    assert loading.locate(None) == downloaded
+
+
+def test_a_gguf_file_names_the_extra_that_it_needs(monkeypatch, tmp_path):
+    monkeypatch.setitem(sys.modules, "gguf", None)
+    (tmp_path / "tiny.gguf").write_bytes(b"GGUF")
+    with pytest.raises(ImportError, match=r'pip install "\.\[gguf\]"'):
+        load_model(tmp_path / "tiny.gguf")
 
 
 def test_with_no_hub_the_default_gives_the_remedy_and_the_cause(caplog):

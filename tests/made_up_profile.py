@@ -1,4 +1,4 @@
-"""A profile with random parts, for the tiny models with grouped heads."""
+"""A profile with random parts, for the tiny models with GQA."""
 
 import torch
 

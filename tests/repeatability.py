@@ -10,7 +10,7 @@ _ALWAYS = {"put", "histc"}
 
 
 def may_vary(operation, args, kwargs, result):
-    """For an operation that has just run on the CPU."""
+    """Whether an operation that has just run on the CPU could have given another result on CUDA."""
     name = operation.overloadpacket.__name__.strip("_").removesuffix("_impl")
     given = dict(zip((each.name for each in operation._schema.arguments), args, strict=False)) | kwargs
     if name in _SUMS or (name in ("scatter", "index_put") and (given.get("reduce") or given.get("accumulate"))):
@@ -30,5 +30,5 @@ def may_vary(operation, args, kwargs, result):
 
 
 def _lost_a_write(written, found):
-    """Then two values went to one place, and a GPU may keep either."""
+    """Whether two values went to one place, in which case a GPU may keep either."""
     return bool(((written != found) & ~(written.isnan() & found.isnan())).any())

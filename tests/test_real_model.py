@@ -1,4 +1,4 @@
-"""On SmolLM2-135M-Instruct."""
+"""Tests on a real model, SmolLM2-135M-Instruct."""
 
 import os
 import subprocess

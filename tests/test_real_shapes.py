@@ -16,7 +16,7 @@ from tiny import feed, tiny, tokens
 from kvcompress import CompressedCache, CompressionConfig
 from kvcompress.cache.generation import prefill as generation
 
-SHAPES = [(128, 8, 32), (256, 8, 8), (128, 32, 32)]  # width, key-value heads, query heads
+SHAPES = [(128, 8, 32), (256, 8, 8), (128, 32, 32)]  # head_dim, KV heads, query heads
 
 
 def relative_error(found, expected):
@@ -27,8 +27,8 @@ def relative_error(found, expected):
 def check_shapes(dtype):
     torch.set_num_threads(2)
     ids = tokens(310)
-    for width, heads, query_heads in SHAPES:
-        shape = {"head_dim": width, "num_key_value_heads": heads, "num_attention_heads": query_heads}
+    for head_dim, heads, query_heads in SHAPES:
+        shape = {"head_dim": head_dim, "num_key_value_heads": heads, "num_attention_heads": query_heads}
         model = tiny(dtype=dtype, num_hidden_layers=1, **shape)
         stock = model(ids).logits[:, 300:]
         errors = {}
@@ -44,7 +44,7 @@ def check_shapes(dtype):
 
 @torch.no_grad()
 def check_chunks(dtype):
-    """A later chunk is appended to rounded pairs, and the prompt's end refits them."""
+    """A later chunk is appended to quantised entries, and the prompt's end refits them."""
     generation.CHUNK = 256
     ids = tokens(610)
     model = tiny(dtype=dtype, num_hidden_layers=1, head_dim=128, num_key_value_heads=8, num_attention_heads=32)

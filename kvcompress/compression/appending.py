@@ -1,61 +1,55 @@
-"""Compressing only a row's new pairs, so that a chunk of a long text costs in proportion to its own tokens.
+"""Compressing only a sequence's new entries, so that a chunk of a long text costs in proportion to its own tokens.
 
-A compression either *appends* or *refits*. One that appends leaves the rounded pairs as they are, and gives the new
-ones an allowance of bytes. One that refits ranks all pairs together, and fits what it keeps to the coming queries.
-Chunks of a prompt append, with more bytes than the budget, so that the refit at the prompt's end has a choice.
+An append leaves the quantised entries as they are, and gives the new ones an allowance of bytes. A prompt's chunks
+share a little more than the budget evenly, so that the refit at its end has a choice. Generated tokens append to the
+room that the last refit left free, and refit when that is full. `phase.py` says which compressions append.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from kvcompress.compression.budget import DEFAULT_BITS, Budget
-from kvcompress.compression.schedule import CHUNK
+from kvcompress import tuning
+from kvcompress.compression.budget import Budget
+from kvcompress.compression.phase import Phase
 from kvcompress.compression.sequence import CachedSequence
 from kvcompress.storage.entries import KVEntries
 from kvcompress.storage.layer import LayerStore
-from kvcompress.storage.quantiser import UNQUANTISED
 from kvcompress.storage.segment import PackedTensor
-
-# In budgets: what the rounded pairs of a prompt's chunks may take between them.
-_MOST_APPENDED = 1.125
-_LEAST_ALLOWANCE = 2  # times the protected pairs' bytes; with less, hardly any other pair would be kept
-# An answer's last tokens are read more than most, so they get this many times their even share of the budget.
-_ANSWER_SHARE = 2
-_HEADROOM = 0.1  # of the budget: what a refit in a long answer leaves free, so that the next few compressions append
 
 
 @dataclass(eq=False)
 class NewEntries(CachedSequence):
-    """A row as a compression that appends sees it: its unrounded pairs, and the sinks as their context."""
+    """A sequence as an append sees it: its unquantised entries, and the sinks as their context."""
 
     appends = True
 
     @classmethod
     def of(cls, seq: CachedSequence) -> "NewEntries":
-        return cls(seq.host, seq.config, seq.layers, seq.history, seq.log, seq.index, seq.to_come, seq.answering)
+        return cls(seq.host, seq.config, seq.layers, seq.history, seq.log, seq.index, seq.to_come, seq.is_decoding)
 
     def entries(self, layer: int) -> KVEntries:
-        store = self.layers[layer]
+        layer_store = self.layers[layer]
         oldest = self.oldest(layer)
-        new = store.unquantised(self.index, self.mask, oldest)
-        if store.segment is None or not store.segment.is_quantised(self.index):
+        new = layer_store.unquantised(self.index, self.mask, oldest)
+        if layer_store.segment is None or not layer_store.segment.is_quantised(self.index):
             return new
-        first = store.segment.first_quantised(self.index, max(1, self.config.sinks), store.dtype)
+        first = layer_store.segment.first_quantised(self.index, max(1, self.config.sinks), layer_store.dtype)
         is_context = (first.positions >= oldest) & (first.positions < self.config.sinks)
         return KVEntries.join([replace(first, codes=None).without(~is_context), new])
 
     @cached_property
     def counts(self) -> dict[int, list[int]]:
-        """At most: the pairs in each head."""
+        """By layer, an upper bound on the entries in each head."""
         counts = {}
         for index, layer in self.layers.items():
-            most = layer.in_buffer(self.mask) + _most_unquantised(layer, self.index) + max(1, self.config.sinks)
+            in_segment = max(layer.unquantised_lengths(self.index))
+            most = layer.in_buffer(self.mask) + in_segment + max(1, self.config.sinks)
             counts[index] = [most] * layer.heads
         return counts
 
     @cached_property
-    def settled(self) -> dict[int, list[PackedTensor]]:
-        """By layer: the rounded pairs, less those that have expired."""
+    def already_quantised(self) -> dict[int, list[PackedTensor]]:
+        """By layer, the quantised entries that have not left their sliding window."""
         return {
             index: [] if layer.segment is None else layer.segment.quantised_tensors(self.index, self.oldest(index))
             for index, layer in self.layers.items()
@@ -63,66 +57,65 @@ class NewEntries(CachedSequence):
 
 
 def may_append(seq: CachedSequence) -> bool:
-    is_unfinished = seq.to_come > 0 or seq.answering
-    return is_unfinished and seq.method.rehearses and seq.config.memory is not None and seq.config.heads is None
+    config = seq.config
+    return seq.phase.may_append and seq.method.rehearses and config.memory is not None and config.heads is None
 
 
 def allowance(budget: Budget, new: NewEntries) -> int | None:
-    """The bytes for the new pairs; or None if there is too little room, so that the row must be refitted."""
-    held = {
-        index: sum(len(packed.positions) * budget.cost(index, packed.bits) for packed in packed_tensors)
-        for index, packed_tensors in new.settled.items()
-    }
-    if not new.to_come:
-        wanted = _wanted_by_an_answer(budget, new.new_tokens)
-        return wanted if budget.total(sum(held.values())) + wanted <= budget.bytes_for_entries else None
+    """Return the bytes for the new entries, or None if there is too little room and the sequence must be refitted."""
+    held = {index: budget.bytes_of(index, packed) for index, packed in new.already_quantised.items()}
+    if new.phase is Phase.DECODING:
+        wanted = _wanted_by_decoding(budget, new.new_tokens)
+        return wanted if budget.sum_over_ranks(sum(held.values())) + wanted <= budget.bytes_for_entries else None
 
     # The prompt's last chunk is never appended, so the others share all the room.
-    span = new.new_tokens + max(0, new.to_come - min(new.new_tokens, CHUNK))
+    sharing = new.new_tokens + max(0, new.to_come - min(new.new_tokens, tuning.CHUNK_TOKENS))
     room = _room(budget)
-    lasting = sum(held[index] * _lasting_share(layer, span) for index, layer in new.layers.items())
-    even = (room - budget.total(int(lasting))) * _stock_size(new, new.new_tokens) / _stock_size(new, span)
-    allowed = int(min(even, room - budget.total(sum(held.values()))))
-    return allowed if allowed >= _least_allowance(budget) else None
+    lasting = sum(held[index] * _lasting_share(layer, sharing) for index, layer in new.layers.items())
+    free = room - budget.sum_over_ranks(int(lasting))
+    even = free * _full_cache_numbers(new, new.new_tokens) / _full_cache_numbers(new, sharing)
+    allowed = int(min(even, room - budget.sum_over_ranks(sum(held.values()))))
+    return allowed if allowed >= _min_allowance(budget) else None
 
 
 def even_share(budget: Budget, tokens: int) -> int:
-    """The part of the budget that so many tokens would get, if all were worth the same."""
-    return budget.bytes_for_entries * _stock_size(budget.seq, tokens) // _stock_size(budget.seq, budget.final_tokens)
+    """Return the bytes of the budget that so many tokens would get if all were equally important."""
+    whole = _full_cache_numbers(budget.seq, budget.final_tokens)
+    return budget.bytes_for_entries * _full_cache_numbers(budget.seq, tokens) // whole
 
 
 def bytes_for_a_refit(budget: Budget) -> int:
-    """In an unfinished text it leaves room to append, where the budget is large enough for that."""
+    """Return the bytes that a refit may fill. In an unfinished text it leaves room to append, if the budget allows."""
     seq = budget.seq
     whole = budget.bytes_for_entries
     if not may_append(seq):
         return whole
-    if seq.to_come:
-        least_later = _least_allowance(budget) * seq.to_come // CHUNK
+    headroom = int(tuning.APPEND_HEADROOM * whole)
+    if seq.phase.is_chunk:
+        least_later = _min_allowance(budget) * seq.to_come // tuning.CHUNK_TOKENS
         later = even_share(budget, seq.to_come)
-        return whole - later if later >= least_later else whole - int(_HEADROOM * whole)
-    headroom = int(_HEADROOM * whole)
-    return whole - headroom if headroom >= _wanted_by_an_answer(budget, seq.config.interval) else whole
+        return whole - (later if later >= least_later else headroom)
+    return whole - headroom if headroom >= _wanted_by_decoding(budget, seq.config.interval) else whole
 
 
 def _room(budget: Budget) -> int:
-    """What the rounded pairs may take when the prompt's last chunk comes."""
-    beyond = min((_MOST_APPENDED - 1) * budget.bytes_for_entries, budget.bytes_in_a_prompt - budget.total_bytes)
-    return budget.bytes_for_entries + max(0, int(beyond))
+    """Return the bytes that the quantised entries may take when the prompt's last chunk comes."""
+    wanted = (tuning.MAX_BUDGETS_APPENDED - 1) * budget.bytes_for_entries
+    below_the_peak = budget.bytes_in_a_prompt - budget.total_bytes
+    return budget.bytes_for_entries + max(0, int(min(wanted, below_the_peak)))
 
 
-def _wanted_by_an_answer(budget: Budget, tokens: int) -> int:
-    return max(_ANSWER_SHARE * even_share(budget, tokens), _least_allowance(budget))
+def _wanted_by_decoding(budget: Budget, tokens: int) -> int:
+    return max(tuning.DECODING_SHARE_FACTOR * even_share(budget, tokens), _min_allowance(budget))
 
 
-def _least_allowance(budget: Budget) -> int:
-    return _LEAST_ALLOWANCE * budget.bytes_at(
-        budget.protected, budget.bit_widths[0] if budget.is_tight else DEFAULT_BITS
-    )
+def _min_allowance(budget: Budget) -> int:
+    bits = budget.bit_widths[0] if budget.is_tight else tuning.DEFAULT_BITS
+    return tuning.MIN_APPEND_FACTOR * budget.bytes_at(budget.num_protected, bits)
 
 
-def _stock_size(seq: CachedSequence, tokens: int) -> int:
-    """The numbers that the stock cache would hold for so many tokens."""
+def _full_cache_numbers(seq: CachedSequence, tokens: int) -> int:
+    """Count the numbers that the full cache would hold for so many tokens."""
     return sum(
         layer.heads * sum(layer.stored_dims) * (tokens if layer.window is None else min(tokens, layer.window.size))
         for layer in seq.layers.values()
@@ -130,10 +123,5 @@ def _stock_size(seq: CachedSequence, tokens: int) -> int:
 
 
 def _lasting_share(layer: LayerStore, tokens: int) -> float:
-    """Of a layer's pairs: about how many will not have expired after so many more tokens."""
+    """Estimate the share of a layer's entries that are still in its window after so many more tokens."""
     return 1 if layer.window is None else max(0, 1 - tokens / layer.window.size)
-
-
-def _most_unquantised(layer: LayerStore, seq: int) -> int:
-    packed_tensors = [] if layer.segment is None else layer.segment.packed_tensors_of(seq)
-    return max((max(packed.lengths) for packed in packed_tensors if packed.bits == UNQUANTISED), default=0)

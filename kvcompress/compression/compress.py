@@ -1,4 +1,4 @@
-"""One compression. `compress_rows` shows it from top to bottom."""
+"""One compression of a KV cache. `compress_sequences` shows it from top to bottom."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -14,11 +14,11 @@ from kvcompress.storage.entries import KVEntries
 from kvcompress.storage.history import History
 from kvcompress.storage.segment import Segment
 
-Layers = Iterator[tuple[int, Segment]]  # each layer's index, and its new pages
+Layers = Iterator[tuple[int, Segment]]  # each layer's index, and its new segment
 
 
 class Plan(Protocol):
-    """All that a method has to learn from the whole row. After that, layers can be replaced one by one."""
+    """What a method has learned from the whole sequence. With it, the layers can be replaced one by one."""
 
     seq: CachedSequence
 
@@ -26,9 +26,10 @@ class Plan(Protocol):
 
 
 def compress_sequences(seqs: list[CachedSequence], due: list[int]) -> tuple[Layers, History] | None:
-    """The layers' new contents and the new history; or None if no row that is due is over its budget.
+    """Return the layers' new segments and the new history, or None if no sequence that is `due` is over its budget.
 
-    A layer is shrunk only when it is asked for, so that the caller can free the one before.
+    A layer is shrunk only when it is asked for. During the first prompt, the caller frees each layer as soon as its
+    segment is ready. Later it holds the old segments beside the new until all are ready, so that it can undo a failure.
     """
     budgets = [Budget(seqs[index]) for index in due]
     exceeded = [budget for budget in budgets if budget.is_exceeded()]
@@ -42,8 +43,8 @@ def compress_sequences(seqs: list[CachedSequence], due: list[int]) -> tuple[Laye
     def layers() -> Layers:
         for index, layer in seqs[0].layers.items():
             entries = [plans[seq.index].shrink(index) if seq.index in plans else seq.entries(index) for seq in seqs]
-            settled = {seq.index: seq.settled.pop(index) for seq in seqs if isinstance(seq, NewEntries)}
-            yield index, Segment.pack(entries, layer.dtype, history.seen, settled)
+            earlier = {seq.index: seq.already_quantised.pop(index) for seq in seqs if isinstance(seq, NewEntries)}
+            yield index, Segment.pack(entries, layer.dtype, history.seen, earlier)
 
     return layers(), replace(
         history,
@@ -58,13 +59,13 @@ def _plan(budget: Budget) -> Plan:
     budget.check_floor()
     if may_append(seq):
         new = NewEntries.of(seq)
-        allowed = allowance(budget, new)
-        if allowed is not None:
-            return plan_rehearsal(new, budget, allowed)
+        append_bytes = allowance(budget, new)
+        if append_bytes is not None:
+            return plan_rehearsal(new, budget, append_bytes)
     if seq.method.needs:
         _check_none_empty(seq)
-    only_rounds = seq.config.memory is None and not budget.must_evict
-    if seq.method.rehearses and not only_rounds:
+    only_quantises = seq.config.memory is None and not budget.must_evict
+    if seq.method.rehearses and not only_quantises:
         return plan_rehearsal(seq, budget)
     if not budget.keeps_predictor:
         seq.predictor = None
@@ -73,7 +74,7 @@ def _plan(budget: Budget) -> Plan:
 
 
 def _check_none_empty(seq: CachedSequence) -> None:
-    """Queries would get 0 / 0 from an empty head."""
+    """Refuse an empty head, because attention to it would be 0 / 0."""
     for index, counts in seq.counts.items():
         if 0 in counts and seq.layers[index].window is None:
             raise ValueError(

@@ -1,4 +1,4 @@
-"""What to compress, how far, and when."""
+"""The settings that say how far, how and when a KV cache is compressed."""
 
 import math
 import os
@@ -13,37 +13,49 @@ from kvcompress.coresets import METHODS, Method, method_name
 from kvcompress.storage.quantiser import BITS
 
 DEFAULT_KEEP = 0.25
-SHORTEST_COMPRESSED = 256  # tokens, under a share of memory
+SHORTEST_COMPRESSED = 256  # tokens; under a share of memory, a shorter text is left alone
 
 
 @dataclass(frozen=True)
 class CompressionConfig:
-    """How far and how to compress. Give `memory`, `keep` or `budget`; with none, a quarter of the pairs are kept.
+    """How far and how to compress a KV cache.
 
-    A *pair* is one token's key and value in one head.
-
-    Args:
-        method: A method's name, or a method object from `kvcompress.coresets`.
-        keep: Pairs a head, as a share of the tokens seen: 0.25, "25%" or "1/4".
-        memory: The most bytes that a row may take right after a compression. It is a size, such as "512MiB", or a
-            share of what the stock cache would take in 16 bits, such as "1/16". Pairs are both evicted and rounded.
-            Under a share, a text of fewer than 256 tokens is left alone.
-        budget: Pairs a head, as a mean over the compressed heads.
-        bits: Round every pair but the sinks to 2, 3, 4 or 8 bits a number. If unset, `memory` chooses the widths, and
-            `keep` and `budget` round nothing.
-        sinks: The first tokens, which draw much attention whatever they say. They are never evicted.
-        recent: The last tokens. They are never evicted.
-        weighted: Whether a kept pair carries the weight of the evicted pairs that it stands for.
-        when: "prefill" counts only input toward the next compression; "always" counts generated tokens too.
-        interval: Tokens between compressions.
-        heads: The (layer, key-value head) pairs to compress. By default, all.
-        seed: The same seed gives the same result.
-        profile: The model's `Profile`, or the path of its file. The rehearsal method then loses less at each size.
+    Give the size as one of `memory`, `keep` and `budget`. With none of them, a quarter of the entries are kept. A *KV
+    entry* is one token's key and value in one KV head. A config is frozen.
 
     Example:
-        CompressionConfig(memory="1/16")
-        CompressionConfig("halving", keep=0.25, bits=4)
+        CompressionConfig(memory="1/16")  # evict and quantise, within a budget of bytes
+        CompressionConfig("halving", keep=0.25, bits=4)  # another method, at one bit width
         CompressionConfig(keep=1.0, bits=8)  # quantisation alone
+
+    Args:
+        method: A method's name in any letter case, or a method object from `kvcompress.coresets`.
+        keep: How many entries each head keeps, as a share of the tokens seen: 0.25, "25%" or "1/4". The count is
+            rounded down. Under rehearsal it is a mean, because the heads share one budget.
+        memory: The most bytes that each sequence may take right after a compression, which both evicts and quantises
+            entries. Later tokens stay uncompressed until the next one. It is a size, such as "512MiB" or "2GB", or a
+            share, such as "1/16", 0.0625 or "6%". A share is of the full cache in 16 bits, sliding layers included, so
+            "1/16" is 1/32 of a float32 model's cache. Under a share, a text of fewer than 256 tokens is left alone.
+            Recurrent states are outside the budget. The protected entries and the bookkeeping are a floor: a share
+            below it gives the floor, and a size below it is an error, or a warning in a later compression.
+        budget: How many entries each head keeps, as a mean over the compressed heads.
+        bits: Quantise the entries to 2, 3, 4 or 8 bits a number; the sinks get 8. If it is unset, only `memory`
+            quantises. Rehearsal then chooses each entry's bit width, and the other methods use 4 bits.
+        sinks: How many of the first tokens are protected from eviction, because they draw much attention whatever they
+            say.
+        recent: How many of the last tokens are protected from eviction. Protected entries count toward the size.
+        weighted: Whether a kept entry carries a log-weight for the evicted entries that it stands for. Without weights,
+            rehearsal keeps a plain subset.
+        when: With "prefill", the cache is compressed after the first pass, and whenever `interval` more tokens of input
+            have come. Input is the prompt in `generate()`, and any pass of several tokens in a plain call. With
+            "always", generated tokens count too. A prompt that comes in chunks is also compressed at its end, if it is
+            the first or if rehearsal has compressed some of its chunks.
+        interval: How many tokens come between compressions.
+        heads: The (layer, KV head) pairs to compress; by default, all. The other heads count toward `memory` too, and a
+            share that they exceed is an error.
+        seed: The same seed gives the same result on one machine. Torch's generator is left alone.
+        profile: The model's `Profile`, or the path of its file, with which rehearsal loses less. Other methods refuse
+            it.
     """
 
     method: str | Method = "rehearsal"
@@ -66,7 +78,7 @@ class CompressionConfig:
         if len(sizes) > 1:
             raise ValueError(
                 f"Both {sizes[0]} and {sizes[1]} were given. Give one: memory for bytes, keep for a share of the "
-                "tokens, or budget for pairs a head."
+                "tokens, or budget for a number of entries per head."
             )
         if not isinstance(self.method, Method):
             object.__setattr__(self, "method", method_name(self.method))
@@ -86,7 +98,7 @@ class CompressionConfig:
 
     @property
     def quantises(self) -> bool:
-        """Whether pairs are rounded. Sliding layers are then compressed too."""
+        """Whether entries are quantised. Sliding layers are then compressed too."""
         return self.memory is not None or self.bits is not None
 
     @property
@@ -96,14 +108,15 @@ class CompressionConfig:
 
     @property
     def memory_share(self) -> float | None:
-        """`memory` as a share of the 16-bit cache, if it was given as one."""
+        """`memory` as a share of the full cache in 16 bits, if it was given as one."""
         return self.memory if isinstance(self.memory, float) else None
 
     @classmethod
     def paper(cls, method: str | Method, keep: float | str | None = None, **settings: Any) -> Self:
-        """The paper's protocol: its own form of the method, with no sinks, no recent window and no weights.
+        """Return the paper's protocol: its own form of the method, with no protected entries and no weights.
 
-        `method` and `keep` are the constructor's, and `settings` are any of its other arguments.
+        `method` and `keep` are the constructor's, and `settings` are any of its other arguments. Each head keeps at
+        least one entry.
 
         Example:
             CompressionConfig.paper("halving", keep=0.25, seed=1)
@@ -124,20 +137,20 @@ def profile_of(config: CompressionConfig) -> Profile | None:
 
 
 def may_compress(config: CompressionConfig, tokens: int) -> bool:
-    """Whether a text of this length can be over its size."""
+    """Whether a text of this length can be over its budget."""
     if config.memory_share is not None:
         return tokens >= SHORTEST_COMPRESSED
     return tokens > 0 and (config.quantises or target_size(config, tokens) < tokens)
 
 
 def target_size(config: CompressionConfig, tokens: int) -> int:
-    """Pairs a head after `tokens` tokens, protected ones included."""
+    """Return how many entries a head keeps after `tokens` tokens, protected ones included."""
     size = config.budget or math.floor(float(config.keep or DEFAULT_KEEP) * tokens + 1e-9)
     return min(tokens, max(size, config.sinks + config.recent, 1))
 
 
 def parse_memory(value: object) -> float | str:
-    """A share as a float, or a size as text in bytes."""
+    """Return a share as a float, or a size as text in bytes, such as "1024B"."""
     with suppress(ValueError):
         return parse_share(value)
     with suppress(ValueError):
@@ -149,21 +162,21 @@ def parse_memory(value: object) -> float | str:
 
 def _parse_bits(value: object) -> int:
     if str(value).strip() not in map(str, BITS):
-        raise ValueError(f"bits must be 2, 3, 4 or 8, not {value!r}. Leave it out to let memory choose the widths.")
+        raise ValueError(f"bits must be 2, 3, 4 or 8, not {value!r}. Leave it out to have bit widths chosen.")
     return int(str(value))
 
 
 def _parse_heads(heads: Iterable[tuple[int, int]]) -> tuple[tuple[int, int], ...]:
     try:
-        entries = [(layer, head) for layer, head in heads]
+        pairs = [(layer, head) for layer, head in heads]
     except (TypeError, ValueError):
         raise ValueError(f"heads must be (layer, head) pairs, such as [(0, 1), (3, 0)], not {heads!r}.") from None
-    if not entries:
+    if not pairs:
         raise ValueError("heads is empty, so nothing would be compressed. Pass None for all heads.")
-    for layer, head in entries:
+    for layer, head in pairs:
         check_count("A layer in heads", layer, 0)
         check_count("A head in heads", head, 0)
-    return tuple(sorted({(int(layer), int(head)) for layer, head in entries}))
+    return tuple(sorted({(int(layer), int(head)) for layer, head in pairs}))
 
 
 def _parse_profile(profile: object) -> Profile:

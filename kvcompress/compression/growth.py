@@ -1,13 +1,13 @@
-"""When a text that grows turn by turn is read again from its start."""
+"""When a text that grows turn by turn is recomputed, that is, prefilled again from its start."""
 
 from kvcompress.compression.config import CompressionConfig
 
 
 def needs_recompute(config: CompressionConfig, last_full_prefill: int, end: int) -> bool:
-    """Whether a text that was last read from its start at `read_whole` tokens is read so again, up to `end`.
+    """Whether a text that was last prefilled whole at `last_full_prefill` tokens is recomputed, now that it has `end`.
 
-    What a short text lost to its small budget never comes back, however the budget grows. Reading again each time
-    that the text has more than doubled adds less than twice its final length in all.
+    What a short text lost to its small budget never comes back, however the budget grows. Recomputing each time that
+    the text has more than doubled adds less than twice its final length in all.
     """
     return _size_follows_length(config) and end > 2 * last_full_prefill
 

@@ -1,4 +1,4 @@
-"""A coreset for one head, with no model."""
+"""`select`: a coreset of one attention head's KV entries, with no model."""
 
 import math
 from collections.abc import Sequence
@@ -21,17 +21,17 @@ from kvcompress.storage.entries import KVEntries
 
 @dataclass(frozen=True)
 class Selection:
-    """Attention over the coreset is `softmax(q @ keys.T + log_weights) @ values`.
+    """A coreset. Attention over it is `softmax(q @ keys.T + log_weights) @ values`.
 
     For every method but `rehearsal`, `keys` and `values` are the input's rows at `indices`, and the log-weights are
-    zero. `rehearsal` refits them, and a merged pair has the index of the pair that its cluster grew from.
+    zero. `rehearsal` refits them, and a centroid has the index of the entry that seeded its cluster.
     """
 
     indices: Tensor  # [size], ascending
     keys: Tensor
     values: Tensor
     log_weights: Tensor
-    note: str = ""  # with `eps`: what is guaranteed, or why every pair is kept
+    note: str = ""  # with `eps`: what is guaranteed, or why every entry is kept
 
 
 def select(
@@ -47,26 +47,32 @@ def select(
     cap: int | None = PAPER_CAP,
     seed: int = 0,
 ) -> Selection:
-    """Shrink one attention head, with no model. Logits are q.k, with no further scaling.
+    """Choose a coreset of one attention head's KV entries, with no model. Logits are q.k, with no further scaling.
 
     Args:
         keys: `[n, Dk]`, a tensor or an array.
         values: `[n, Dv]`.
-        size: How many pairs to keep.
-        method: A method's name, "tai", or a method object.
-        eps: In place of `size`: keep as few pairs as the paper certifies for this error of the output.
-        delta: With `eps` and "halving": the allowed probability that the error is larger.
-        radius: The largest norm of a query. By default, the largest among `queries`.
+        size: Keep exactly this many entries.
+        method: The name of any of the cache's methods, which then runs in the paper's form; "tai", the paper's
+            construction for a fixed dimension; or a method object.
+        eps: In place of `size`, keep as few entries as the paper certifies for this error of the output.
+        delta: With `eps` and "halving", the allowed probability that the error is larger.
+        radius: The largest norm of a query. By default, it is the largest among `queries`.
         queries: `[m, Dk]`. "heavy_hitter", "per_query" and "rehearsal" need them.
-        cap: Before a Gram-Schmidt or self-balancing walk, sample down to this many pairs. None walks them all.
+        cap: Before "halving", "halving_recentred", "balancekv" or "tai", sample down to this many entries. With None,
+            the walk takes them all.
         seed: The same seed gives the same result.
+
+    Returns:
+        A `Selection`, with `indices`, `keys`, `values`, `log_weights` and `note`. "rehearsal" refits the entries, so
+            use these tensors and not the input's rows: a centroid's index only names the entry that seeded its cluster.
 
     Example:
         coreset = select(keys, values, 256, "halving", radius=1.0)
         outputs = (queries @ coreset.keys.T + coreset.log_weights).softmax(-1) @ coreset.values
     """
     if (size is None) == (eps is None):
-        raise ValueError("Give either size, the number of pairs to keep, or eps, the error to certify.")
+        raise ValueError("Give either size, the number of entries to keep, or eps, the error to certify.")
     chosen = _method(method, cap)
     heads = one_head(keys, values, queries, radius, seed, chosen)
     entries = KVEntries.plain(heads.keys[0], heads.values[0])
@@ -88,14 +94,14 @@ def select(
 
 
 def coresets(method: Method, heads: Heads, sizes: Sequence[int]) -> list[KVEntries]:
-    """One head's coresets, each smaller than the head. A halving method makes them all in one recursion."""
+    """Return one head's coresets of these sizes, each below its length. A halving method makes all in one recursion."""
     if isinstance(method, Rehearsal):
         return fit_to_queries(method, heads, sizes)
     return cast(Selector, method).coresets(heads, sizes)
 
 
 def one_head(keys: Any, values: Any, queries: Any, radius: float | None, seed: int, method: Method) -> Heads:
-    """Checked input, with what the method needs."""
+    """Check the input, and add what the method needs."""
     check_count("seed", seed, 0)
     keys = _matrix("keys", keys)
     values = _matrix("values", values, column=True)
@@ -131,8 +137,8 @@ def _matrix(name: str, array: Any, column: bool = False) -> Tensor:
     if matrix.ndim != 2 or matrix.numel() == 0:
         raise ValueError(f"{name} must be one head's non-empty matrix [n, dimension], not {list(matrix.shape)}.")
     if not matrix.isfinite().all():
-        seq = int((~matrix.isfinite()).any(1).nonzero()[0])
-        raise ValueError(f"{name} are non-finite (NaN or infinity), first in row {seq}. Remove or mend those rows.")
+        row = int((~matrix.isfinite()).any(1).nonzero()[0])
+        raise ValueError(f"{name} are non-finite (NaN or infinity), first in row {row}. Remove or mend those rows.")
     return matrix if matrix.is_floating_point() else matrix.to(torch.float64 if matrix.is_cpu else torch.float32)
 
 

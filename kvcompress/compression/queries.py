@@ -1,4 +1,4 @@
-"""A sample of the model's queries, held only until the compression that it informs."""
+"""A sample of the model's queries, which is held only until the compression that uses it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -8,18 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from kvcompress import tuning
 from kvcompress.attention.softmax import Softmax
 from kvcompress.storage.history import History
 
-LAST = 32  # the latest tokens of a pass are always in the sample
-# For the first compression, and for the later ones, which may be many.
-SAMPLE = 128
-LATER_SAMPLE = 64
-_GAP = -1
+LAST = tuning.LATEST_QUERIES
+SAMPLE = tuning.RECORDED_QUERIES
+LATER_SAMPLE = tuning.LATER_RECORDED_QUERIES
+_GAP = -1  # in place of a token's index, where a sequence has no query
 
 
 class Queries(NamedTuple):
-    """One row's sample, latest first."""
+    """One sequence's recorded queries, latest first."""
 
     positions: Tensor  # [m], on the CPU
     by_layer: dict[int, Tensor]  # [H, G, m, Dk] float32, scaled so that q.k is the logit
@@ -27,6 +27,8 @@ class Queries(NamedTuple):
 
 @dataclass
 class QueryLog:
+    """The recorded queries of a whole batch."""
+
     tokens: Tensor | None = None  # [B, m] on the CPU: the index of each query's token, or _GAP
     queries: dict[int, Tensor] = field(default_factory=dict)  # by layer: [B, H, G, m, Dk], scaled
     softmax: dict[int, Softmax] = field(default_factory=dict)
@@ -59,7 +61,7 @@ class QueryLog:
             self.tokens = self.tokens.where(self.tokens < seen, _GAP)
 
     def of_seq(self, seq: int, mask: Tensor | None) -> Queries:
-        """`mask` is the row's attention mask, on the CPU."""
+        """Return one sequence's queries. `mask` is its attention mask, on the CPU."""
         if self.tokens is None:
             return Queries(torch.empty(0, dtype=torch.long, device="cpu"), {})
         tokens, order = self.tokens[seq].sort(descending=True)
@@ -70,18 +72,19 @@ class QueryLog:
 
 
 def join_readers(queries: list[Tensor], softmax: Softmax) -> Tensor:
-    """Queries `[..., G, m, Dk]` of the layers that read the same pairs, as one larger group."""
-    if len(queries) == 1 or softmax.sinks is not None:  # the sinks are those of one layer
+    """Join the queries `[..., G, m, Dk]` of layers that share one KV cache, as one larger GQA group."""
+    if len(queries) == 1 or softmax.sinks is not None:  # the sink logits belong to one layer
         return queries[-1]
     return torch.cat([part.to(queries[0].device) for part in queries], -3)
 
 
 def sample_tokens(history: History, count: int, sizes: Sequence[int]) -> Tensor:
-    """Which of the last `count` tokens to record, `[B, m]` on the CPU, and at most `sizes` in each row.
+    """Choose the tokens `[B, m]` whose queries to record: at most `sizes` for each sequence, from its last `count`.
 
-    A row's draw depends on its own length alone, not even on the seed, so one prefill can serve every config.
+    A sequence's draw depends only on its own length, and not on the seed, so that one prefill can serve every config.
     """
     chosen = np.full((history.batch_size, min(count, max(sizes))), _GAP)
+    latest = tuning.LATEST_QUERIES
     new = np.arange(history.seen - count, history.seen)
     for seq, size in enumerate(sizes):
         if not size:
@@ -89,7 +92,7 @@ def sample_tokens(history: History, count: int, sizes: Sequence[int]) -> Tensor:
         mask = history.mask_of(seq)
         tokens = new if mask is None else new[mask[-count:].cpu().numpy()]
         if len(tokens) > size:
-            earlier = np.random.default_rng(len(tokens)).choice(len(tokens) - LAST, size - LAST, False)
-            tokens = np.concatenate([tokens[earlier], tokens[-LAST:]])
+            earlier = np.random.default_rng(len(tokens)).choice(len(tokens) - latest, size - latest, False)
+            tokens = np.concatenate([tokens[earlier], tokens[-latest:]])
         chosen[seq, : len(tokens)] = tokens
     return torch.from_numpy(chosen)

@@ -1,4 +1,4 @@
-"""Checking that new keys and values are numbers that the pages can hold."""
+"""Checking that new keys and values are numbers that a compressed segment can hold."""
 
 import math
 
@@ -10,7 +10,7 @@ from kvcompress.storage.quantiser import LARGEST_HALF, LARGEST_QUANTISED
 
 
 def check_range(seq: CachedSequence) -> None:
-    """Of the tails of all rows, with one wait for the device."""
+    """Check the uncompressed buffers of the whole batch, with one wait for the device."""
     mask = seq.history.attention_mask
     largest = {}
     for index, layer in seq.layers.items():
@@ -30,14 +30,14 @@ def check_range(seq: CachedSequence) -> None:
         if seq.config.quantises and size > LARGEST_QUANTISED:
             raise ValueError(
                 f"Layer {index} has {name} as large as {size:.3g}, and none beyond {LARGEST_QUANTISED:.0e} can be "
-                "rounded. Check the model's weights, or use keep without bits, which rounds nothing."
+                "quantised. Check the model's weights, or use keep without bits, which quantises nothing."
             )
         if seq.config.quantises and size > LARGEST_HALF:
-            seq.host.warn(f"some {name} lie beyond float16's range, so their channels are rounded more coarsely")
+            seq.host.warn(f"some {name} lie beyond float16's range, so their channels are quantised more coarsely")
 
 
 def _largest(vectors: Tensor, counted: Tensor | None) -> Tensor:
-    """The largest magnitude in `vectors [B, H, T, D]`, among the tokens that are `counted [B, T]`. A NaN wins."""
+    """Return the largest magnitude in `vectors [B, H, T, D]` among the `counted [B, T]` tokens, or NaN if any is."""
     if counted is not None:
         vectors = vectors.where(counted.to(vectors.device)[:, None, :, None], 0)
     lowest, highest = vectors.aminmax()

@@ -1,27 +1,27 @@
-"""When to compress. Each row counts its own tokens, so that it does not depend on the rest of the batch."""
+"""When to compress. Each sequence counts its own tokens, so that it does not depend on the rest of the batch."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
+from kvcompress import tuning
 from kvcompress.compression.config import CompressionConfig, may_compress, method_of
-from kvcompress.compression.queries import LAST, LATER_SAMPLE, SAMPLE
 from kvcompress.storage.history import History
 
-CHUNK = 1024  # tokens of a prompt that are read at once under `memory`
-_AT_ONCE = 2**30
+CHUNK = tuning.CHUNK_TOKENS
+_AT_ONCE = 2**30  # a count of waiting tokens that makes a compression due, whatever the interval
 
 
 @dataclass(frozen=True)
 class Schedule:
-    waiting: tuple[int, ...] = ()  # by row: tokens counted since its last compression
-    prompt_end: int | None = None  # known while a prompt is read; elsewhere, a pass of several tokens counts as input
+    waiting: tuple[int, ...] = ()  # by sequence: the tokens counted since its last compression
+    prompt_end: int | None = None  # known during a prefill; without it, a pass of several tokens counts as input
     first_prompt: bool = False  # whether that prompt went into an empty cache
     answering: bool = False  # whether the last tokens that were counted were generated
-    provisional: frozenset[int] = frozenset()  # rows that may hold more than their budget until the prompt's end
+    provisional: frozenset[int] = frozenset()  # sequences that may exceed their budget until the prompt's end
 
     def after(self, history: History, count: int, config: CompressionConfig) -> Self:
-        """The schedule after a pass has added the last `count` tokens of `history`."""
+        """Return the schedule after a pass has added the last `count` tokens of `history`."""
         start = history.seen - count
         end = history.seen
         ends_prompt = start < (self.prompt_end or 0) <= end
@@ -45,17 +45,17 @@ class Schedule:
         return [seq for seq, count in enumerate(self.waiting) if count >= min(config.interval, _AT_ONCE // 2)]
 
     def to_come(self, history: History, config: CompressionConfig) -> int:
-        """Tokens of the prompt that are still unread. Where pairs are rounded, their budget is there from the start."""
+        """Count the prompt's tokens that are not yet prefilled. Only a config that quantises budgets for them."""
         return max(0, (self.prompt_end or 0) - history.seen) if config.quantises else 0
 
     def queries_wanted(self, history: History, config: CompressionConfig) -> list[int]:
-        """How many to record in each row. Queries are as large as pairs, so none are held long before they are used."""
-        soon = min(config.interval, _AT_ONCE // 2) - (LAST if config.when == "always" else 1)
+        """Return how many queries to record for each sequence. They are large, so none is held long before its use."""
+        soon = min(config.interval, _AT_ONCE // 2) - (tuning.LATEST_QUERIES if config.when == "always" else 1)
         to_come = self.to_come(history, config)
         sizes = []
         for seq, count in enumerate(self.waiting):
             wanted = count > max(soon, 0) and may_compress(config, history.tokens_in(seq) + to_come)
-            size = LATER_SAMPLE if history.compressed_at[seq] else SAMPLE
+            size = tuning.LATER_RECORDED_QUERIES if history.compressed_at[seq] else tuning.RECORDED_QUERIES
             sizes.append(size if wanted else 0)
         return sizes
 

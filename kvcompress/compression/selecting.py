@@ -1,4 +1,4 @@
-"""Running a `Selector` on one row, and rounding what it keeps."""
+"""Running a `Selector`, which is any method but rehearsal, on one sequence, and quantising what it keeps."""
 
 from dataclasses import replace
 from typing import cast
@@ -6,9 +6,9 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from kvcompress import tuning
 from kvcompress.attention.softmax import HIDDEN
-from kvcompress.compression.budget import DEFAULT_BITS, SINK_BITS, Budget
-from kvcompress.compression.queries import LAST
+from kvcompress.compression.budget import Budget
 from kvcompress.compression.rehearsal.bases import make_quantiser
 from kvcompress.compression.rehearsal.queries.future_queries import FutureQueries
 from kvcompress.compression.rehearsal.queries.replay import queries_of
@@ -20,23 +20,23 @@ from kvcompress.coresets.quantising import Metrics
 from kvcompress.storage.entries import KVEntries
 from kvcompress.storage.quantiser import UNQUANTISED
 
-_BATCH_NUMBERS = 2**21  # in the keys that a method gets at once, since the walks hold several copies in float64
-_SAME_IN_FLOAT16 = 0.01  # log-weights
+_BATCH_NUMBERS = 2**21  # a method gets this many numbers of keys at once; the walks copy them in float64
+_SAME_IN_FLOAT16 = 0.01  # log-weights that differ by less are taken as equal, once float16 has held them
 
 
 class SelectionPlan:
-    """Every head gets the same size. Where nothing need be evicted, this serves any method."""
+    """Gives every head the same size. If nothing needs to be evicted, it serves rehearsal too."""
 
     def __init__(self, seq: CachedSequence, budget: Budget) -> None:
         self.seq = seq
-        self.size = budget.size if budget.must_evict else seq.tokens
+        self.size = budget.entries_per_head if budget.must_evict else seq.tokens
         self.queries = queries_of(seq) if seq.method.needs else None
         self.future = FutureQueries(seq, seq.rng()) if seq.config.quantises else None
 
     def shrink(self, layer: int) -> KVEntries:
         entries = self.seq.entries(layer)
         kept = self._evict(layer, entries)
-        return kept if self.future is None or not len(kept) else self._round(layer, kept, self.future)
+        return kept if self.future is None or not len(kept) else self._quantise(layer, kept, self.future)
 
     def _evict(self, layer: int, entries: KVEntries) -> KVEntries:
         seq = self.seq
@@ -50,7 +50,7 @@ class SelectionPlan:
                 "This cache's heads differ in length, so only the rehearsal method can compress it further."
             )
         log_weights = entries.log_weights.clone()
-        # Heads whose pairs expire lose different ones, so each goes alone.
+        # The heads of a sliding layer lose different entries to the window, so each goes alone.
         for heads in [[head] for head in chosen] if expires else [chosen]:
             count = counts[heads[0]]
             if count > self.size:
@@ -61,7 +61,7 @@ class SelectionPlan:
         return entries.without(~present).take(order[:, : int(present.sum(1).max())])
 
     def _select(self, layer: int, heads: list[int], held: KVEntries) -> Tensor:
-        """New log-weights `[H, n]` for heads of one length: -inf evicts a pair."""
+        """Return new log-weights `[H, n]` for heads of one length, where -inf evicts an entry."""
         seq = self.seq
         method = cast(Selector, seq.method)
         protected = self._protected(held)
@@ -73,14 +73,14 @@ class SelectionPlan:
 
         queries = radius = attention = None
         if self.queries is not None:
-            queries = self.queries.by_layer[layer][heads, :, :LAST].transpose(1, 2).flatten(1, 2)
+            queries = self.queries.by_layer[layer][heads, :, : tuning.LATEST_QUERIES].transpose(1, 2).flatten(1, 2)
             radius = queries.norm(dim=2).amax(1)
         if method.needs == "attention":
             attention = self._attention(layer, heads, held)
         rngs = [seq.rng(layer, head) for head in heads]
 
         def sample(among: Tensor, count: int) -> Tensor:
-            """`count` of the candidates `among [H, m]`."""
+            """Let the method pick `count` of the candidates `among [H, m]`."""
             slots = free.gather(1, among)
             needed = queries, radius, None if attention is None else attention.gather(1, slots)
             step = max(1, _BATCH_NUMBERS // (among.shape[1] * held.keys.shape[2]))
@@ -103,27 +103,27 @@ class SelectionPlan:
         return log_weights.scatter_(1, free.gather(1, picked), weights)
 
     def _protected(self, held: KVEntries) -> Tensor:
-        """`[H, n]`, the same tokens in every head: after a crop, the recent window can reach among sampled pairs."""
+        """Mark `[H, n]` the same tokens in every head. After a crop, the recent window can reach sampled entries."""
         wanted = self.seq.protected(held) & (held.log_weights == 0)
         heads_by_position = torch.bincount(held.positions[wanted], minlength=self.seq.tokens)
         return wanted & (heads_by_position[held.positions] == len(wanted))
 
     def _attention(self, layer: int, heads: list[int], held: KVEntries) -> Tensor:
-        """The mean attention `[H, n]` that the last queries paid to each pair."""
+        """Return the mean attention `[H, n]` that the last queries paid to each entry."""
         assert self.queries is not None
         softmax = self.seq.softmax[layer]
-        asked_at = self.queries.positions[:LAST, None].to(held.keys.device)
+        query_positions = self.queries.positions[: tuning.LATEST_QUERIES, None].to(held.keys.device)
         means = []
         for index, head in enumerate(heads):
             entries = KVEntries(held.keys[index], held.values[index], held.log_weights[index], held.positions[index])
-            logits = softmax.logits(self.queries.by_layer[layer][head, :, :LAST], entries)
-            weights = logits.masked_fill_(entries.positions > asked_at, HIDDEN).softmax(2)
+            logits = softmax.logits(self.queries.by_layer[layer][head, :, : tuning.LATEST_QUERIES], entries)
+            weights = logits.masked_fill_(entries.positions > query_positions, HIDDEN).softmax(2)
             if softmax.sinks is not None:
                 weights *= (logits.logsumexp(2) - softmax.sinks[head, :, None]).sigmoid()[..., None]
             means.append(weights.mean((0, 1)))
         return torch.stack(means)
 
-    def _round(self, layer: int, entries: KVEntries, future: FutureQueries) -> KVEntries:
+    def _quantise(self, layer: int, entries: KVEntries, future: FutureQueries) -> KVEntries:
         seq = self.seq
         stack = Stack(seq, (layer,))
         queries, _ = future.of(stack)
@@ -131,23 +131,23 @@ class SelectionPlan:
         reweight = seq.method.rehearses and seq.config.weighted and not getattr(seq.method, "subset", False)
         metrics = Metrics.of(queries.flatten(1, 2), stack.value_metric(), reweight)
         quantiser = make_quantiser(stack, entries, metrics, future)
-        bits = torch.full_like(entries.positions, seq.config.bits or DEFAULT_BITS, dtype=torch.uint8)
-        bits.masked_fill_(seq.is_sink(entries), SINK_BITS).masked_fill_(stack.spared(), UNQUANTISED)
-        return quantiser.quantise_values(quantiser.quantise_keys(entries, bits), bits)
+        bits = torch.full_like(entries.positions, seq.config.bits or tuning.DEFAULT_BITS, dtype=torch.uint8)
+        bits.masked_fill_(seq.is_sink(entries), tuning.SINK_BITS).masked_fill_(stack.excluded_heads(), UNQUANTISED)
+        return quantiser.quantise(entries, bits)
 
 
 def _some_heads(entries: KVEntries, heads: list[int]) -> KVEntries:
-    """Without their codes. Neighbouring heads need no copy."""
+    """Return these heads without their codes. Neighbouring heads need no copy."""
     are_neighbours = heads[-1] - heads[0] == len(heads) - 1
     index = slice(heads[0], heads[-1] + 1) if are_neighbours else heads
     return replace(entries, codes=None).map(lambda column: column[index])
 
 
 def _gathered(matrices: Tensor, slots: Tensor) -> Tensor:
-    """The rows `slots [H, m]` of each matrix. A long head goes alone, and mostly as one run, which needs no copy."""
+    """Return the rows `slots [H, m]` of each matrix. A long head comes alone, and mostly as one run with no copy."""
     if len(matrices) == 1 and (slots.diff() == 1).all():
         return matrices.narrow(1, int(slots[0, 0]), slots.shape[1])
     stack = matrices.new_empty(*slots.shape, matrices.shape[2])
-    for matrix, seqs, out in zip(matrices, slots, stack, strict=True):
-        torch.index_select(matrix, 0, seqs, out=out)
+    for matrix, rows, out in zip(matrices, slots, stack, strict=True):
+        torch.index_select(matrix, 0, rows, out=out)
     return stack

@@ -1,4 +1,4 @@
-"""One row of a cache, as compression sees it. Rows are compressed apart, so none depends on the others."""
+"""One sequence's KV cache, as compression sees it. Sequences are compressed apart, so that none depends on another."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from kvcompress.compression.config import CompressionConfig, method_of, profile_of
 from kvcompress.compression.host.interface import Host
+from kvcompress.compression.phase import Phase
 from kvcompress.compression.queries import Queries, QueryLog
 from kvcompress.storage.entries import MERGED, KVEntries
 from kvcompress.storage.history import UNKNOWN, History
@@ -24,10 +25,10 @@ class CachedSequence:
     history: History
     log: QueryLog
     index: int
-    to_come: int = 0  # tokens of the prompt that are still unread
-    answering: bool = False  # whether the newest tokens were generated
+    to_come: int = 0  # the prompt's tokens that are not yet prefilled
+    is_decoding: bool = False  # whether the newest tokens were generated
 
-    appends: ClassVar[bool] = False  # see `appending.py`
+    appends: ClassVar[bool] = False  # true of `NewEntries`, the view of a sequence that an append works on
 
     def __post_init__(self) -> None:
         mask = self.history.mask_of(self.index)
@@ -42,34 +43,40 @@ class CachedSequence:
         self.predictor = self.history.predictors[self.index]
         self.softmax = dict(self.log.softmax)
 
+    @property
+    def phase(self) -> Phase:
+        # The history's carryover is from before this compression, so the phase does not change halfway.
+        has_carryover = self.history.carryover is not None and self.history.carryover[self.index] is not None
+        return Phase.of(self.to_come, has_carryover, self.is_decoding, was_compressed=self.compressed_at > 0)
+
     @cached_property
     def queries(self) -> Queries:
         return self.log.of_seq(self.index, self.mask)
 
-    # Its pairs.
+    # Its entries.
 
     def oldest(self, layer: int) -> int:
-        """The first position that a layer should hold. A window reaches `recent` further, so that a crop can follow."""
+        """Return the first position that a layer holds. A window reaches `recent` further, to allow a crop."""
         return self.layers[layer].oldest(max(0, self.tokens - self.config.recent))
 
     def entries(self, layer: int) -> KVEntries:
-        """`[H, n]`, with each head's pairs before its empty slots."""
-        store = self.layers[layer]
-        entries = store.entries_of(self.index, self.mask, self.oldest(layer))
-        if store.segment is None:
+        """Return a layer's entries `[H, n]`, with each head's entries before its empty slots."""
+        layer_store = self.layers[layer]
+        entries = layer_store.entries_of(self.index, self.mask, self.oldest(layer))
+        if layer_store.segment is None:
             return entries
-        if any(store.segment.masked):
+        if any(layer_store.segment.masked):
             entries = entries.without(~entries.present)
         return entries[: max(self.counts[layer])]
 
     @cached_property
     def counts(self) -> dict[int, list[int]]:
-        """By layer: the pairs in each head."""
+        """By layer, how many entries each head has."""
         return {index: layer.counts(self.index, self.mask, self.oldest(index)) for index, layer in self.layers.items()}
 
     @cached_property
     def chosen(self) -> dict[int, list[int]]:
-        """By layer: the heads to compress."""
+        """By layer, which of this rank's heads are to be compressed."""
         wanted = None if self.config.heads is None else set(self.config.heads)
         chosen = {}
         for index, layer in self.layers.items():
@@ -84,11 +91,11 @@ class CachedSequence:
         return entries.positions >= max(0, self.tokens - self.config.recent)
 
     def protected(self, entries: KVEntries) -> Tensor:
-        """The pairs that are never evicted."""
+        """Mark the entries that are never evicted."""
         return self.is_sink(entries) | self.is_recent(entries)
 
     def rng(self, *head: int) -> np.random.Generator:
-        """A generator for the row, or for one (layer, head) of it."""
+        """Return a generator for the sequence, or for one (layer, head) of it."""
         place: tuple[int, ...] = ()
         if head:
             place = (1 + head[0], self.host.ranks.rank * self.layers[head[0]].heads + head[1])
@@ -98,7 +105,7 @@ class CachedSequence:
 
     @cached_property
     def ids(self) -> Tensor:
-        """By token position, on the CPU. An image's tokens are UNKNOWN, since their ids say nothing of it."""
+        """The token ids by position, on the CPU. An image's tokens are UNKNOWN, because their ids say nothing of it."""
         ids = self.history.ids_in(self.index).cpu()
         for placeholder in self.host.placeholder_ids:
             ids = ids.masked_fill(ids == placeholder, UNKNOWN)
@@ -110,24 +117,15 @@ class CachedSequence:
 
     @property
     def new_tokens(self) -> int:
-        """Since the last compression."""
+        """How many tokens have come since the last compression."""
         return self.tokens - min(self.tokens, self.compressed_at)
 
-    @property
-    def follows_chunks(self) -> bool:
-        """Whether earlier chunks of the same prompt were compressed."""
-        return self.history.carryover is not None and self.history.carryover[self.index] is not None
-
-    @property
-    def expects_more(self) -> bool:
-        """Whether another compression is sure to follow."""
-        return self.to_come > 0 or self.config.when == "always"
-
     @cached_property
-    def room(self) -> int:
-        """Positions left before the model's limit, or before its rotary embedding changes frequencies."""
+    def positions_left(self) -> int:
+        """How many positions remain before the model's limit, or before its RoPE changes frequencies."""
         return self.host.room(self.next_position)
 
     @property
-    def longest_replay(self) -> int:
-        return max(self.room, self.tokens // 4, 1)
+    def max_replay_tokens(self) -> int:
+        """The longest pass of a replay. Near the limit a pass starts early, and must still see most of the text."""
+        return max(self.positions_left, self.tokens // 4, 1)

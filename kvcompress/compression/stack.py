@@ -19,9 +19,9 @@ from kvcompress.storage.layer import LayerStore
 from kvcompress.storage.quantiser import Basis
 from kvcompress.storage.tensors import join_heads
 
-# In the keys and values of a stack.
-_MOST_NUMBERS = 2**25
-_MOST_NUMBERS_ON_CPU = 2**21
+# A stack has at most this many numbers in its keys and values.
+_MAX_NUMBERS = 2**25
+_MAX_NUMBERS_ON_CPU = 2**21
 
 
 @dataclass(frozen=True)
@@ -30,16 +30,20 @@ class Stack:
     layers: tuple[int, ...]
 
     @property
-    def store(self) -> LayerStore:
-        """The first layer. The others have the same shape, device and window."""
+    def first_layer(self) -> LayerStore:
+        """The other layers have the same shape, device and window as this one."""
         return self.seq.layers[self.layers[0]]
+
+    @property
+    def device(self) -> torch.device:
+        return self.first_layer.keys.device
 
     def entries(self) -> KVEntries:
         return KVEntries.join_heads([self.seq.entries(layer) for layer in self.layers])
 
     @cached_property
     def bases(self) -> tuple[Basis, Basis] | None:
-        """In which the keys and the values are rounded, if some are."""
+        """The bases of the keys and of the values, if some entries are quantised already."""
         seq = self.seq
         found = [
             segment.bases_of(seq.index) for layer in self.layers if (segment := seq.layers[layer].segment) is not None
@@ -56,37 +60,40 @@ class Stack:
 
     @property
     def has_calibrated_metric(self) -> bool:
-        """Whether `value_metric` is a profile's. That measures the answers, so it is on one scale for all layers."""
+        """Whether `value_metric` is a profile's. That measures the replies, so it is on one scale for all layers."""
         return self.seq.profile is not None and bool(self.seq.profile.value_metrics)
 
     def value_metric(self) -> Tensor | None:
-        """`[H, Dv, Dv]`: how far an error in each direction of a value moves the residual stream."""
+        """Return `[H, Dv, Dv]`: how far an error in each direction of a value moves the residual stream.
+
+        It is None if the host cannot read the output projection, as with quantised weights other than FP8.
+        """
         profile = self.seq.profile
         if profile is not None and self.has_calibrated_metric:
             ranks = self.seq.host.ranks
-            return join_heads([profile.value_metric_of(layer, self.store, ranks) for layer in self.layers])
+            return join_heads([profile.value_metric_of(layer, self.first_layer, ranks) for layer in self.layers])
         metrics = []
         for layer in self.layers:
             metric = self.seq.host.value_metric(layer)
             if metric is None:
                 self.seq.host.warn("cannot read the attention's output weights, so all heads count alike")
                 return None
-            metrics.append(metric.to(self.store.keys.device))
+            metrics.append(metric.to(self.device))
         return join_heads(metrics)
 
-    def spared(self) -> Tensor:
-        """`[H, 1]`: the heads that are not to be compressed."""
-        heads = range(self.store.heads)
+    def excluded_heads(self) -> Tensor:
+        """Mark `[H, 1]` the heads that the config's `heads` leaves uncompressed."""
+        heads = range(self.first_layer.heads)
         flags = [[head not in self.seq.chosen[layer]] for layer in self.layers for head in heads]
-        return torch.tensor(flags, device=self.store.keys.device)
+        return torch.tensor(flags, device=self.device)
 
     def heads_by_layer(self) -> dict[int, slice]:
-        heads = self.store.heads
+        heads = self.first_layer.heads
         return {layer: slice(index * heads, (index + 1) * heads) for index, layer in enumerate(self.layers)}
 
 
 def stack_layers(seq: CachedSequence, kind: Callable[[int], Hashable]) -> Sequence[Stack]:
-    """Layers go together only if they are stored alike, asked alike, and of one `kind`."""
+    """Group the layers. They go together only if they are stored alike, attended to alike, and of one `kind`."""
     alike: dict[Hashable, list[int]] = defaultdict(list)
     for index, layer in seq.layers.items():
         softmax = seq.softmax[index]
@@ -97,10 +104,10 @@ def stack_layers(seq: CachedSequence, kind: Callable[[int], Hashable]) -> Sequen
 
     stacks = []
     for layers in alike.values():
-        store = seq.layers[layers[0]]
+        first_layer = seq.layers[layers[0]]
         longest = max(1, *(max(seq.counts[layer]) for layer in layers))
-        most = _MOST_NUMBERS_ON_CPU if store.keys.is_cpu else _MOST_NUMBERS
-        size = max(1, most // (store.heads * longest * sum(store.head_dims)))
+        most = _MAX_NUMBERS_ON_CPU if first_layer.keys.is_cpu else _MAX_NUMBERS
+        size = max(1, most // (first_layer.heads * longest * sum(first_layer.head_dims)))
         stacks += [Stack(seq, tuple(layers[first : first + size])) for first in range(0, len(layers), size)]
     return stacks
 

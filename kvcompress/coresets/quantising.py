@@ -1,4 +1,7 @@
-"""Rounding a row's heads so that the queries that the model asks notice it least."""
+"""Quantising KV entries so that the model's own queries notice it least.
+
+An error in a key counts by the covariance of the queries, and an error in a value by the output projection.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -10,7 +13,7 @@ from torch import Tensor
 from kvcompress.storage.entries import Codes, KVEntries
 from kvcompress.storage.quantiser import UNQUANTISED, Basis, error_feedback, from_grid, round_to_grid
 
-RoundBlock = Callable[[KVEntries, Codes, Tensor], KVEntries]
+QuantiseBlock = Callable[[KVEntries, Codes, Tensor], KVEntries]
 
 
 @dataclass(frozen=True)
@@ -23,23 +26,23 @@ class Metrics:
 
     @classmethod
     def of(cls, queries: Tensor, values: Tensor | None, reweight: bool) -> Self:
-        """For scaled `queries [H, m, Dk]`. With `reweight`, only their spread around the mean is left to matter."""
+        """Measure scaled `queries [H, m, Dk]`. With `reweight`, log-weights cancel the error at the mean query."""
         mean = queries.mean(1) if reweight else None
         spread = queries if mean is None else queries - mean[:, None]
         return cls(spread.mT @ spread / queries.shape[1], values, mean)
 
 
 def fit_bases(entries: KVEntries, metrics: Metrics) -> tuple[Basis, Basis]:
-    """The coordinates in which to round keys and values that are like these."""
+    """Fit the bases in which to quantise keys and values that are like these."""
     counted = entries.present & (entries.positions != 0)  # the first token is unlike all others
     return Basis.fit(entries.keys, counted, metrics.keys), Basis.fit(entries.values, counted, metrics.values)
 
 
 @dataclass(frozen=True)
 class Quantiser:
-    """Takes pairs down to fewer bits: keys first, so that a refit can make up for them, and values last.
+    """Takes entries down to fewer bits: the keys first, so that a refit can make up for them, and the values last.
 
-    A pair that already has as few bits keeps its codes, so errors do not pile up over compressions.
+    An entry that already has as few bits keeps its codes, so that errors do not add up over compressions.
     """
 
     metrics: Metrics
@@ -47,23 +50,26 @@ class Quantiser:
     value_basis: Basis
     key_feedback: Tensor
     value_feedback: Tensor | None
-    spares_quantised: bool = False  # whether so many pairs are rounded already that it pays to pick out the others
+    skips_quantised: bool = False  # whether so many entries are quantised that it pays to pick out the others
 
     @classmethod
     def of(cls, metrics: Metrics, key_basis: Basis, value_basis: Basis) -> Self:
         value_feedback = None if metrics.values is None else error_feedback(value_basis, metrics.values)
         return cls(metrics, key_basis, value_basis, error_feedback(key_basis, metrics.keys), value_feedback)
 
+    def quantise(self, entries: KVEntries, bits: Tensor) -> KVEntries:
+        return self.quantise_values(self.quantise_keys(entries, bits), bits)
+
     def quantise_keys(self, entries: KVEntries, bits: Tensor) -> KVEntries:
-        """With keys rounded to `bits [H, n]`. Their codes count only after `round_values`."""
+        """Quantise the keys to `bits [H, n]`. Their codes are valid only after `quantise_values`."""
         return self._where_fewer_bits(self._quantise_keys, entries, bits)
 
     def quantise_values(self, entries: KVEntries, bits: Tensor) -> KVEntries:
-        """With codes for the values too, ready to be packed."""
+        """Quantise the values too, which makes the entries ready to be packed."""
         return self._where_fewer_bits(self._quantise_values, entries, bits)
 
     def with_values(self, entries: KVEntries, slots: Tensor, values: Tensor, changes: Tensor) -> KVEntries:
-        """With new `values [H, k, Dv]` at `slots [H, k]` where `changes`, rounded to the bits that those pairs have."""
+        """Put `values [H, k, Dv]` at `slots [H, k]` where `changes`, at the bit widths that those entries have."""
         old = entries.take(slots).codes
         assert entries.codes is not None and old is not None
         codes, steps = round_to_grid(values, old.bits, self.value_basis, self.metrics.values, self.value_feedback)
@@ -76,13 +82,13 @@ class Quantiser:
         )
         return replace(entries, codes=new)
 
-    def _where_fewer_bits(self, round_block: RoundBlock, entries: KVEntries, bits: Tensor) -> KVEntries:
+    def _where_fewer_bits(self, quantise_block: QuantiseBlock, entries: KVEntries, bits: Tensor) -> KVEntries:
         entries = entries.with_bases(self.key_basis, self.value_basis)
-        if not self.spares_quantised:
-            return _by_blocks(round_block, entries, bits)
+        if not self.skips_quantised:
+            return _by_blocks(quantise_block, entries, bits)
         changes = bits < held_bits(entries)
         slots = changes.byte().topk(max(1, int(changes.sum(1).max()))).indices
-        return entries.put(slots, _by_blocks(round_block, entries.take(slots), bits.gather(1, slots)))
+        return entries.put(slots, _by_blocks(quantise_block, entries.take(slots), bits.gather(1, slots)))
 
     def _quantise_keys(self, entries: KVEntries, old: Codes, bits: Tensor) -> KVEntries:
         changes = (bits < old.bits)[..., None]
@@ -104,17 +110,17 @@ class Quantiser:
         return replace(entries, values=values.to(entries.values.dtype), codes=new)
 
 
-def _by_blocks(round_block: RoundBlock, entries: KVEntries, bits: Tensor) -> KVEntries:
+def _by_blocks(quantise_block: QuantiseBlock, entries: KVEntries, bits: Tensor) -> KVEntries:
     blocks = entries.blocks()
     quantised = []
     for block, block_bits in zip(blocks, bits.split(len(blocks[0]), 1), strict=True):
         assert block.codes is not None
-        quantised.append(round_block(block, block.codes, block_bits))
+        quantised.append(quantise_block(block, block.codes, block_bits))
     return KVEntries.join(quantised)
 
 
 def held_bits(entries: KVEntries) -> Tensor:
-    """`[H, n]` uint8: how precisely each pair is stored now."""
+    """Return the bit width `[H, n]` at which each entry is stored, in uint8."""
     if entries.codes is None:
         return torch.full_like(entries.positions, UNQUANTISED, dtype=torch.uint8)
     return entries.codes.bits

@@ -1,1 +1,1 @@
-"""What a cache holds: pairs, their pages, and the token history. Nothing here knows transformers."""
+"""What a compressed KV cache holds: entries, the segments that pack them, and the token history."""

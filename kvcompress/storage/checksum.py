@@ -1,6 +1,6 @@
 """A checksum of every bit of a tensor. It is taken on the tensor's device, and is the same on any device.
 
-It reads the tensor once, as a matrix product does. It notices changes, and is no proof against forgery.
+It reads the tensor once, as a matrix product does. It notices changes, but does not guard against forgery.
 """
 
 import hashlib
@@ -16,7 +16,7 @@ _COLUMNS = 8191  # words. A prime, so that the numbers in one column of a weight
 
 
 def checksum(tensor: Tensor) -> Tensor:
-    """One integer, on the tensor's device. Sums of 64-bit integers wrap around, so their order makes no difference."""
+    """Return one integer, on the tensor's device. Sums of 64-bit integers wrap around, so their order cannot matter."""
     words = _words(tensor)
     whole = len(words) // _COLUMNS * _COLUMNS
     sums = rest = words[whole:]
@@ -28,7 +28,7 @@ def checksum(tensor: Tensor) -> Tensor:
 
 
 def collect(checksums: Sequence[Tensor]) -> list[int]:
-    """Their values. It waits once for each device."""
+    """Fetch the checksums' values, with one wait for each device."""
     by_device = defaultdict(list)
     for each in checksums:
         by_device[each.device].append(each)
@@ -37,7 +37,7 @@ def collect(checksums: Sequence[Tensor]) -> list[int]:
 
 
 def _words(tensor: Tensor) -> Tensor:
-    """Its bytes in row-major order, as 64-bit integers. The last is filled with zeros."""
+    """Return the tensor's bytes in row-major order, as 64-bit integers. The last is filled with zeros."""
     if not tensor.numel():
         return tensor.new_zeros(1, dtype=torch.int64)
     flat = tensor.detach().contiguous()

@@ -1,4 +1,4 @@
-"""Weighted pairs, as compression works on them. A *pair* is one token's key and value in one head."""
+"""Weighted KV entries, unpacked for compression to work on. An *entry* is one token's key and value in one KV head."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -10,19 +10,19 @@ from torch import Tensor
 from kvcompress.storage.quantiser import UNQUANTISED, Basis
 from kvcompress.storage.tensors import join_heads
 
-MERGED = -1  # the position of a pair that stands for several
+MERGED = -1  # the position of a centroid, which is an entry that stands for several
 EMPTY = -2  # the position of a slot that only pads a short head; its log-weight is -inf
-BLOCK = 4096  # pairs to work on at once: temporaries of this size stay in the cache, and are reused by the allocator
+BLOCK = 4096  # entries to work on at once; such temporaries fit the CPU's cache, and the allocator reuses them
 
 
 @dataclass(frozen=True)
 class Codes:
-    """How pairs are rounded. They travel with their pairs, so that one that survives a compression stays the same."""
+    """The quantised form of entries. It travels with them, so that one that survives a compression stays the same."""
 
-    bits: Tensor  # [H, n] uint8; UNROUNDED where the other fields mean nothing
+    bits: Tensor  # [H, n] uint8; UNQUANTISED where the other fields mean nothing
     keys: Tensor  # [H, n, Dk] uint8, one code a byte
     values: Tensor  # [H, n, Dv]
-    steps: Tensor  # [H, n, 2] float16: of the key's grid, and of the value's
+    steps: Tensor  # [H, n, 2] float16: the step of the key's grid, and of the value's
     key_basis: Basis
     value_basis: Basis
 
@@ -43,24 +43,24 @@ class Codes:
 
 @dataclass(frozen=True)
 class KVEntries:
-    """One head's n pairs; or, with a leading dimension H, several heads that are padded to one length."""
+    """One head's n entries or, with a leading dimension H, those of several heads that are padded to one length."""
 
     keys: Tensor  # [..., n, Dk]
     values: Tensor  # [..., n, Dv]
     log_weights: Tensor  # [..., n] float32, added to the logits
     positions: Tensor  # [..., n] token positions, or MERGED or EMPTY
-    codes: Codes | None = None  # if some are rounded; `keys` and `values` are then what the codes stand for
+    codes: Codes | None = None  # set if some are quantised; `keys` and `values` are then the decoded vectors
 
     @classmethod
     def plain(cls, keys: Tensor, values: Tensor, first_position: int = 0) -> Self:
-        """Consecutive tokens, each with the weight 1."""
+        """Make the entries of consecutive tokens, each with the weight 1."""
         positions = torch.arange(first_position, first_position + keys.shape[-2], device=keys.device)
         log_weights = keys.new_zeros(keys.shape[:-1], dtype=torch.float32)
         return cls(keys, values, log_weights, positions.expand(keys.shape[:-1]))
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
-        """The same heads' pairs, end to end. Rounded parts must share their bases."""
+        """Join entries of the same heads, end to end. Quantised parts must share their bases."""
         if len(parts) == 1:
             return parts[0]
         codes = next((part.codes for part in parts if part.codes is not None), None)
@@ -72,7 +72,7 @@ class KVEntries:
 
     @classmethod
     def join_heads(cls, parts: Sequence[Self]) -> Self:
-        """The heads of all parts, side by side. Either all parts have codes, or none has."""
+        """Join the heads of all parts, side by side. Either all parts have codes, or none has."""
         if len(parts) == 1:
             return parts[0]
         fills = (0, 0, -torch.inf, EMPTY, UNQUANTISED, 0, 0, 0)
@@ -92,12 +92,12 @@ class KVEntries:
 
     @property
     def present(self) -> Tensor:
-        """`[..., n]`: the slots that attention sees."""
+        """A mask `[..., n]` of the slots that attention sees."""
         return self.log_weights > -torch.inf
 
     @property
     def columns(self) -> tuple[Tensor, ...]:
-        """Every tensor that has an entry for each pair."""
+        """Every tensor that has an item for each entry."""
         codes = () if self.codes is None else self.codes.columns
         return self.keys, self.values, self.log_weights, self.positions, *codes
 
@@ -107,14 +107,14 @@ class KVEntries:
         return type(self)(keys, values, log_weights, positions, codes)
 
     def with_bases(self, key_basis: Basis, value_basis: Basis) -> Self:
-        """Ready to be rounded, or to join rounded pairs."""
+        """Add empty codes if there are none, so that these entries can be quantised or can join quantised ones."""
         return self if self.codes is not None else replace(self, codes=Codes.unquantised(self, key_basis, value_basis))
 
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
         return self.with_columns([function(column) for column in self.columns])
 
     def __getitem__(self, index: Tensor | slice) -> Self:
-        """The same slots of every head: by a slice, by indices `[k]`, or by a mask `[n]`."""
+        """Take the same slots of every head, by a slice, by indices `[k]`, or by a mask `[n]`."""
         axis = self.positions.ndim - 1
         if isinstance(index, slice):
             return self.map(lambda column: column[:, index] if axis else column[index])
@@ -122,23 +122,23 @@ class KVEntries:
         return self.map(lambda column: column.index_select(axis, slots))  # several times faster than indexing
 
     def take(self, slots: Tensor) -> Self:
-        """Each head's own `slots [H, k]`."""
+        """Take each head's own `slots [H, k]`."""
         heads = torch.arange(len(slots), device=slots.device)[:, None]
         return self.map(lambda column: column[heads, slots])
 
     def put(self, slots: Tensor, others: Self) -> Self:
-        """With `others [H, k]` at each head's own distinct `slots [H, k]`."""
+        """Return a copy with `others [H, k]` at each head's own distinct `slots [H, k]`."""
         heads = torch.arange(len(slots), device=slots.device)[:, None]
         both = zip(self.columns, others.columns, strict=True)
         return self.with_columns([ours.index_put((heads, slots), theirs) for ours, theirs in both])
 
     def without(self, gone: Tensor) -> Self:
-        """With the slots `gone [..., n]` empty."""
+        """Return a copy in which the slots `gone [..., n]` are empty."""
         log_weights = self.log_weights.masked_fill(gone, -torch.inf)
         return replace(self, log_weights=log_weights, positions=self.positions.masked_fill(gone, EMPTY))
 
     def heads(self, index: slice) -> Self:
-        """A view of some heads."""
+        """Return a view of some heads."""
         entries = self.map(lambda column: column[index])
         if entries.codes is None:
             return entries
@@ -148,7 +148,7 @@ class KVEntries:
         return replace(entries, codes=codes)
 
     def head(self, index: int) -> Self:
-        """One head, without its empty slots or its codes."""
+        """Return one head, without its empty slots or its codes."""
         entries = type(self)(self.keys[index], self.values[index], self.log_weights[index], self.positions[index])
         filled = entries.positions != EMPTY
         return entries if filled.all() else entries[filled]

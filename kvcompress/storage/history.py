@@ -1,4 +1,4 @@
-"""The tokens that a cache has seen: for rehearsal, for padding, and to check that a prompt extends them."""
+"""The tokens that a KV cache has seen: for replay, for padding, and to check that a new prompt extends them."""
 
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -7,25 +7,25 @@ import torch
 from torch import Tensor
 
 UNKNOWN = -1  # the id of a token that came as an embedding
-STEPS_A_NAT = 16  # a surprisal is stored in one byte, in these steps
-NO_SURPRISAL = 255  # of a token whose surprisal was not measured
+STEPS_PER_NAT = 16  # a token's surprisal is stored in one byte, in these steps
+NO_SURPRISAL = 255  # that byte, for a token whose surprisal was not measured
 
 
 @dataclass(frozen=True)
 class PeakPredictor:
-    """What the last rehearsal of a row learned. It serves the row's later compressions too."""
+    """What a sequence's last replay learned, for its later compressions. A saved cache holds these fields by name."""
 
-    tokens: int  # the row's length at the time
-    predictors: Tensor  # [layers, H, F + 1]: of a pair's peak attention, from its key and value
-    scales: Tensor  # [layers]: from the size of an attention output to its share of the stream; 0 if unknown
+    tokens: int  # the sequence's length at the time
+    predictors: Tensor  # [layers, H, F + 1]: from an entry's key and value to the root of its peak attention
+    scales: Tensor  # [layers]: one over the size of the residual stream; 0 if unknown
 
 
 @dataclass(frozen=True)
 class PeakTable:
-    """The peak attention of one layer's pairs, for a run of positions."""
+    """The peak attention of one layer's entries, for a run of positions."""
 
     first_position: int
-    codes: Tensor  # [H, n + 1] uint8; see compression/rehearsal/carrying.py
+    codes: Tensor  # [H, n + 1] uint8; see compression/rehearsal/queries/carryover.py
 
     @property
     def length(self) -> int:
@@ -36,8 +36,8 @@ class PeakTable:
 class Carryover:
     """What a prompt's first chunk finds in one layer, and hands on to the later ones."""
 
-    peaks: PeakTable  # of its own pairs
-    # How rounding errors are kept from the queries.
+    peaks: PeakTable  # those of the first chunk's own entries
+    # These keep quantisation errors away from the queries, and are the same for all chunks.
     key_feedback: Tensor  # see `error_feedback` in quantiser.py
     value_feedback: Tensor | None
     mean_query: Tensor | None  # [H, Dk]
@@ -46,12 +46,12 @@ class Carryover:
 @dataclass(frozen=True)
 class History:
     ids: Tensor  # [B, seen]
-    surprisal: Tensor  # [B, seen]: each token's, in a byte
+    surprisal: Tensor  # [B, seen] uint8
     attention_mask: Tensor | None = None  # [B, seen], False at padding; None if there is none
     position_offset: Tensor | None = None  # [B]: the next position id less `seen`; None if zero
-    predictors: tuple[PeakPredictor | None, ...] = ()  # by row
-    compressed_at: tuple[int, ...] = ()  # by row: its length at its last compression, or 0
-    carryover: tuple[dict[int, Carryover] | None, ...] | None = None  # by row and layer; held only in mid-prompt
+    predictors: tuple[PeakPredictor | None, ...] = ()  # by sequence
+    compressed_at: tuple[int, ...] = ()  # by sequence: its length at its last compression, or 0
+    carryover: tuple[dict[int, Carryover] | None, ...] | None = None  # by sequence and layer, between chunks
 
     @classmethod
     def empty(cls) -> Self:
@@ -65,18 +65,18 @@ class History:
 
     @property
     def seen(self) -> int:
-        """Tokens in each row, padding included."""
+        """The tokens in each sequence, padding included."""
         return self.ids.shape[1]
 
     def mask_of(self, seq: int) -> Tensor | None:
         return None if self.attention_mask is None else self.attention_mask[seq]
 
     def tokens_in(self, seq: int) -> int:
-        """The row's length without its padding."""
+        """Return the sequence's length without its padding."""
         return self.seen if self.attention_mask is None else int(self.attention_mask[seq].sum())
 
     def ids_in(self, seq: int) -> Tensor:
-        """The row's ids by token position, so without padding."""
+        """Return the sequence's ids without its padding, so that an index is a token position."""
         return self._unpadded(self.ids, seq).long()
 
     def surprisal_in(self, seq: int) -> Tensor:
@@ -86,17 +86,17 @@ class History:
         return by_token[seq] if self.attention_mask is None else by_token[seq, self.attention_mask[seq]]
 
     def next_position(self, seq: int) -> int:
-        """The position id of the row's next token."""
+        """Return the position id of the sequence's next token."""
         return self.seen + (0 if self.position_offset is None else int(self.position_offset[seq]))
 
     def extended(self, ids: Tensor, mask: Tensor | None, position_ids: Tensor | None) -> Self:
-        """With a pass's tokens added. `mask` covers old and new tokens."""
-        seqs, count = ids.shape
+        """Return the history with a pass's tokens added. `mask` covers both old and new tokens."""
+        batch_size, count = ids.shape
         mask = self._extended_mask(ids, mask)
-        offset = None if position_ids is None else position_offset(position_ids, seqs, self.seen + count)
+        offset = None if position_ids is None else position_offset(position_ids, batch_size, self.seen + count)
         surprisal = torch.full_like(ids, NO_SURPRISAL, dtype=torch.uint8)
         if not self.seen:
-            return type(self)(ids, surprisal, mask, offset, (None,) * seqs, (0,) * seqs)
+            return type(self)(ids, surprisal, mask, offset, (None,) * batch_size, (0,) * batch_size)
         ids = torch.cat([self.ids.to(ids.device), ids], 1)
         surprisal = torch.cat([self.surprisal.to(ids.device), surprisal], 1)
         return type(self)(ids, surprisal, mask, offset, self.predictors, self.compressed_at, self.carryover)
@@ -125,7 +125,10 @@ class History:
         return replace(self, **fields)
 
 
-def position_offset(position_ids: Tensor, seqs: int, seen: int) -> Tensor:
-    """`[B]`, from the last pass's `position_ids [B, t]`; or `[axes, B, t]`, whose last three axes are rotary."""
+def position_offset(position_ids: Tensor, batch_size: int, seen: int) -> Tensor:
+    """Return the offsets `[B]` that follow from the last pass's `position_ids [B, t]`.
+
+    Under M-RoPE those are `[axes, B, t]`, and the last three axes are RoPE's.
+    """
     last = position_ids.amax(1) if position_ids.ndim == 2 else position_ids[-3:].amax((0, 2))
-    return (last + (1 - seen)).expand(seqs)
+    return (last + (1 - seen)).expand(batch_size)

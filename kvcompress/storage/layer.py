@@ -1,4 +1,4 @@
-"""What one attention layer holds: compressed pages, then a dense tail of the tokens that came after."""
+"""One attention layer's KV cache: a compressed segment, and then an uncompressed buffer of the tokens since."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -14,22 +14,22 @@ from kvcompress.storage.window import Window
 
 
 class LayerStore:
-    """Until the first compression there are no pages, and the tail holds what a stock cache would.
+    """Until the first compression there is no segment, and the buffer holds what the full cache would.
 
-    A `mask` argument is the attention mask on the CPU, or None if there is no padding.
+    A `mask` argument is the sequence's attention mask on the CPU, or None if there is no padding.
     """
 
-    keys_are_values = False  # as under latent attention
+    keys_are_values = False  # true under MLA
 
     def __init__(self, window: Window | None = None) -> None:
         self.window = window  # None for full attention
-        self.dtype: Any = None  # of the model's keys
-        self.keys: Any = None  # the tail's buffer, [B, H, capacity, Dk]
+        self.dtype: Any = None  # the dtype of the model's keys
+        self.keys: Any = None  # the uncompressed buffer, [B, H, capacity, Dk]
         self.values: Any = None
         self.num_buffered = 0  # tokens in that buffer
         self.segment: Segment | None = None
-        self.num_compressed = 0  # tokens that came before the tail
-        self.backends: dict[torch.dtype, str] = {}  # by the queries' dtype: who attends to these pages
+        self.num_compressed = 0  # tokens that came before it
+        self.backends: dict[torch.dtype, str] = {}  # by the queries' dtype: the back end for this segment
 
     @property
     def seen(self) -> int:
@@ -45,54 +45,54 @@ class LayerStore:
 
     @property
     def head_dims(self) -> tuple[int, int]:
-        """Of a key and of a value."""
+        """The dimensions of a key and of a value."""
         return self.keys.shape[3], self.values.shape[3]
 
     @property
     def stored_dims(self) -> tuple[int, int]:
-        """The numbers that a pair's key and its value take room for."""
+        """The numbers that are stored for an entry's key and for its value. Under MLA the value takes none."""
         return self.head_dims[0], 0 if self.keys_are_values else self.head_dims[1]
 
     @property
     def full_cache_dim(self) -> int:
-        """Numbers that the stock cache holds for one token in one head."""
+        """The numbers that the full cache holds for one token in one head."""
         return sum(self.stored_dims)
 
     @property
     def needs_positions(self) -> bool:
-        """Whether attention asks where each pair stands, so that no pair can stand for several."""
+        """Whether attention depends on each entry's position, so that entries cannot be merged."""
         return False
 
     def indexer_bytes(self, tokens: int, narrowed: bool) -> int:
-        """What sparse attention keeps for a row besides its pairs: as it is, or as a compression leaves it."""
+        """Return the bytes of a sequence's sparse-attention keys, as they are or as a compression leaves them."""
         return 0
 
     def oldest(self, position: int) -> int:
-        """The first token position that a query at `position` sees."""
+        """Return the first token position that a query at `position` sees."""
         return 0 if self.window is None else max(0, self.window.oldest(position))
 
-    # The tail.
+    # The uncompressed buffer.
 
     def in_buffer(self, mask: Tensor | None) -> int:
-        """A row's tokens in the tail, without its padding."""
+        """Count a sequence's tokens in the buffer, without its padding."""
         return self.num_buffered if mask is None else int(mask[self.num_compressed :].sum())
 
     def clear_buffer(self, keys: Tensor, values: Tensor) -> None:
-        """Start an empty tail for tensors like these."""
+        """Start an empty buffer for tensors like these."""
         self.dtype = self.dtype or keys.dtype
         self.keys = keys.new_empty(*keys.shape[:2], 0, keys.shape[3], dtype=self.dtype)
         self.values = values.new_empty(*values.shape[:2], 0, values.shape[3], dtype=self.dtype)
         self.num_buffered = 0
 
     def append(self, keys: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
-        """Add tokens to the tail, and return the whole tail."""
+        """Add tokens to the buffer, and return all of its keys and values."""
         if self.keys is None:
             self.clear_buffer(keys, values)
         start = self.num_buffered
         end = start + keys.shape[2]
         read_only = self.keys.is_inference() and not torch.is_inference_mode_enabled()
         if end > self.keys.shape[2] or read_only or self.keys.dtype != self.dtype:
-            spare = max(8, end // 64) if keys.shape[2] == 1 else 0  # more decode steps will follow
+            spare = spare_capacity(end) if keys.shape[2] == 1 else 0  # more decode steps will follow
             self.keys = _grown(self.keys, start, end + spare, self.dtype)
             self.values = _grown(self.values, start, end + spare, self.dtype)
         gradients = keys.requires_grad or values.requires_grad
@@ -106,27 +106,27 @@ class LayerStore:
         return self.keys.narrow(2, 0, end), self.values.narrow(2, 0, end)
 
     def write_token(self, slot: int, keys: Tensor, values: Tensor) -> bool:
-        """A subclass may copy a decode step's pairs into the tail in some quicker way. It says whether it did."""
+        """Let a subclass copy a decode step's entries into the buffer in a quicker way. Return whether it did."""
         return False
 
     def narrow_buffer(self) -> None:
-        """Hold a float32 tail in 16 bits, while it waits to be rounded to fewer."""
+        """Hold a float32 buffer in bfloat16, while a prompt's chunk waits to be quantised to fewer bits."""
         if self.keys.dtype == torch.float32:
             self.keys = self.keys.bfloat16()
             self.values = self.values.bfloat16()
 
     def keep_last(self, count: int) -> None:
-        """Forget all but the last `count` tokens of the tail, once the rest and the pages have expired."""
+        """Forget all but the buffer's last `count` tokens, once the rest and the segment have left the window."""
         self.keys = self.keys[:, :, self.num_buffered - count : self.num_buffered].clone()
         self.values = self.values[:, :, self.num_buffered - count : self.num_buffered].clone()
         self.num_compressed += self.num_buffered - count
         self.num_buffered = count
         self.segment = None
 
-    # Pages and tail together.
+    # The segment and the buffer together.
 
     def entries_of(self, seq: int, mask: Tensor | None, oldest: int = 0, dtype: torch.dtype | None = None) -> KVEntries:
-        """A row's pairs `[H, n]` from the position `oldest` on. With no pages, this is a view of the tail."""
+        """Return a sequence's entries `[H, n]` from the position `oldest` on. With no segment, this is a view."""
         buffer = self._buffer_of(seq, mask, oldest)
         if self.segment is None:
             return buffer
@@ -138,7 +138,7 @@ class LayerStore:
         return _without_gaps(entries, max(self.segment.lengths(seq)) + len(buffer))
 
     def unquantised(self, seq: int, mask: Tensor | None, oldest: int) -> KVEntries:
-        """Those of a row's pairs that are neither rounded nor masked."""
+        """Return those of a sequence's entries that are neither quantised nor masked."""
         buffer = self._buffer_of(seq, mask, oldest)
         in_segment = [] if self.segment is None else self.segment.unpack(seq, self.dtype, bit_widths=(UNQUANTISED,))
         if not in_segment:
@@ -146,8 +146,13 @@ class LayerStore:
         entries = KVEntries.join([*in_segment, buffer])
         return _without_gaps(entries.without(~entries.present | (entries.positions < (oldest or MERGED))), len(entries))
 
+    def unquantised_lengths(self, seq: int) -> Sequence[int]:
+        """Count each head's unquantised entries in the segment."""
+        packed_tensors = [] if self.segment is None else self.segment.packed_tensors_of(seq)
+        return next((packed.lengths for packed in packed_tensors if packed.bits == UNQUANTISED), [0] * self.heads)
+
     def _buffer_of(self, seq: int, mask: Tensor | None, oldest: int) -> KVEntries:
-        first = self.num_compressed if mask is None else int(mask[: self.num_compressed].sum())
+        first = _unpadded(self.num_compressed, mask)
         slots: slice | Tensor = slice(max(0, oldest - first), self.num_buffered)
         if mask is not None:
             slots = mask[self.num_compressed : self.seen].nonzero()[max(0, oldest - first) :, 0]
@@ -156,26 +161,24 @@ class LayerStore:
         return KVEntries.plain(self.keys[seq][:, slots], self.values[seq][:, slots], max(first, oldest))
 
     def head(self, seq: int, head: int, mask: Tensor | None) -> KVEntries:
-        """All that one head holds and the next token can see. Rounded pairs come in float32."""
+        """Return all of one head's entries that the next token can see. Quantised ones come in float32."""
         mask = None if mask is None else mask.cpu()
-        tokens = self.seen if mask is None else int(mask[: self.seen].sum())
+        tokens = _unpadded(self.seen, mask)
         quantised = self.segment is not None and self.segment.key_basis is not None
         return self.entries_of(seq, mask, self.oldest(tokens), torch.float32 if quantised else None).head(head)
 
     def counts(self, seq: int, mask: Tensor | None, oldest: int = 0) -> list[int]:
-        """Pairs in each head of a row from the position `oldest` on, not counting masked ones."""
+        """Count each head's entries from the position `oldest` on, without the masked ones."""
         if self.segment is not None and oldest:
             return self.entries_of(seq, mask, oldest).present.sum(1).tolist()
-        first = self.num_compressed if mask is None else int(mask[: self.num_compressed].sum())
-        end = self.seen if mask is None else int(mask[: self.seen].sum())
-        in_buffer = max(0, end - max(first, oldest))
+        in_buffer = max(0, _unpadded(self.seen, mask) - max(_unpadded(self.num_compressed, mask), oldest))
         if self.segment is None:
             return [in_buffer] * self.heads
         in_segment = zip(self.segment.lengths(seq), self.segment.masked_in(seq), strict=True)
         return [length - masked + in_buffer for length, masked in in_segment]
 
     def store(self, seqs: Sequence[KVEntries], seen: int) -> None:
-        """Hold each row's pairs `[H, n]` in place of everything."""
+        """Replace all that the layer holds with each sequence's entries `[H, n]`."""
         self.replace_all(Segment.pack(seqs, self.dtype, seen), seen)
 
     def replace_all(self, segment: Segment, seen: int) -> None:
@@ -185,7 +188,7 @@ class LayerStore:
         self.clear_buffer(self.keys, self.values)
 
     def reorder(self, seqs: Sequence[int], index: Tensor) -> None:
-        """Let row i hold what row `rows[i]` held. `index` is `rows` as a tensor."""
+        """Give sequence i what sequence `seqs[i]` held. `index` is `seqs` as a tensor."""
         if self.keys is None:
             return
         if self.segment is not None:
@@ -195,8 +198,18 @@ class LayerStore:
         self.values = self.values[index]
 
 
+def spare_capacity(tokens: int) -> int:
+    """Return how many spare slots a growing buffer gets, so that a decode step seldom copies it."""
+    return max(8, tokens // 64)
+
+
+def _unpadded(count: int, mask: Tensor | None) -> int:
+    """Count how many of a sequence's first `count` tokens are not padding."""
+    return count if mask is None else int(mask[:count].sum())
+
+
 def _without_gaps(entries: KVEntries, length: int) -> KVEntries:
-    """So that a pair's slot does not depend on the other heads. Masked pairs come after the rest."""
+    """Move empty slots to the end, after the masked entries, so that an entry's slot does not depend on other heads."""
     order = ((~entries.present).byte() + (entries.positions == EMPTY)).argsort(dim=1, stable=True)
     return entries.take(order[:, :length])
 

@@ -11,7 +11,7 @@ _FACTORED_ON_THE_CPU = ("mps",)  # there torch may wait for the device once a ma
 
 
 def cholesky(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """The lower triangular L for which `matrices [H, D, D]` are L L', and its inverse."""
+    """Return the lower triangular L for which `matrices [H, D, D]` are L L', and its inverse."""
     device = matrices.device
     if device.type in _FACTORED_ON_THE_CPU:
         matrices = matrices.cpu()
@@ -22,7 +22,7 @@ def cholesky(matrices: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def ridge_regression(design: Tensor, targets: Tensor, ridge: float) -> Tensor:
-    """Coefficients `[H, k, D]` for `design [H, m, k]` and `targets [H, m, D]`."""
+    """Return the coefficients `[H, k, D]` for `design [H, m, k]` and `targets [H, m, D]`."""
     normal = design.mT @ design
     normal.diagonal(dim1=1, dim2=2).add_(ridge)
     _, inverse = cholesky(normal)

@@ -13,14 +13,14 @@ import torch
 from torch import Tensor
 
 
-def packed_bytes(width: int, bits: int) -> int:
-    """Bytes for one vector's codes."""
+def packed_bytes(dim: int, bits: int) -> int:
+    """Return the bytes that the codes of one vector of `dim` channels take."""
     word = math.lcm(bits, 8)
-    return -(-width * bits // word) * word // 8
+    return -(-dim * bits // word) * word // 8
 
 
 def pack_codes(codes: Tensor, bits: int) -> Tensor:
-    """`[N, D]` to `[N, bytes]`."""
+    """Pack codes `[N, D]`, of a byte each, into `[N, bytes]`."""
     if bits == 8:
         return codes.contiguous()
     word = math.lcm(bits, 8)
@@ -29,14 +29,14 @@ def pack_codes(codes: Tensor, bits: int) -> Tensor:
     return _split(_joined(padded, bits, word), 8, word)
 
 
-def unpack_codes(packed: Tensor, bits: int, width: int) -> Tensor:
-    """The inverse of `pack_codes`: `[..., bytes]` to `[..., width]`."""
+def unpack_codes(packed: Tensor, bits: int, dim: int) -> Tensor:
+    """Unpack `[..., bytes]` into codes `[..., dim]`, of a byte each."""
     word = math.lcm(bits, 8)
-    return _split(_joined(packed, 8, word), bits, word)[..., :width]
+    return _split(_joined(packed, 8, word), bits, word)[..., :dim]
 
 
 def _joined(parts: Tensor, bits: int, word: int) -> Tensor:
-    """Words `[..., n]` of `word` bits, from their `parts [..., k n]` of so many `bits`."""
+    """Join `parts [..., k n]` of so many `bits` into words `[..., n]` of `word` bits."""
     if bits == word:
         return parts
     shifts = _shifts(bits, word, parts.device)
@@ -44,7 +44,7 @@ def _joined(parts: Tensor, bits: int, word: int) -> Tensor:
 
 
 def _split(words: Tensor, bits: int, word: int) -> Tensor:
-    """The inverse of `_joined`, in uint8."""
+    """Split words into uint8 parts, which undoes `_joined`."""
     if bits == word:
         return words
     parts = words[..., None, :] >> _shifts(bits, word, words.device)
@@ -53,7 +53,7 @@ def _split(words: Tensor, bits: int, word: int) -> Tensor:
 
 @cache
 def _shifts(bits: int, word: int, device: torch.device) -> Tensor:
-    """`[k, 1]`, in a type that holds a word."""
+    """Return each part's shift `[k, 1]`, in a type that holds a word."""
     with torch.inference_mode(False):
         shifts = torch.arange(0, word, bits, dtype=torch.int32, device=device)[:, None]
         return shifts.to(torch.uint8) if word == 8 else shifts

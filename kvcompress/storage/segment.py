@@ -1,4 +1,7 @@
-"""One layer's compressed pairs, packed with no room to spare. Nothing here is ever altered in place."""
+"""A compressed segment: one layer's compressed KV entries, packed with no padding. It is never altered in place.
+
+It has one packed tensor for each bit width in use: 2, 3, 4 or 8 bits, or unquantised.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -18,7 +21,11 @@ BIT_WIDTHS = (*BITS, UNQUANTISED)
 
 
 def entry_bytes(bits: int, key_dim: int, value_dim: int, dtype: torch.dtype, seen: int) -> int:
-    """What a `Bank` spends on one pair."""
+    """Return the bytes of one entry in a `PackedTensor`. Its position takes 2, or 4 from 32,768 tokens on.
+
+    An unquantised entry adds its key, its value and a float32 log-weight. A quantised one adds its codes, and its two
+    steps and its log-weight in float16.
+    """
     position = narrowest(seen).itemsize
     if bits == UNQUANTISED:
         return (key_dim + value_dim) * dtype.itemsize + 4 + position
@@ -26,22 +33,22 @@ def entry_bytes(bits: int, key_dim: int, value_dim: int, dtype: torch.dtype, see
 
 
 def seq_bytes(heads: int, key_dim: int, value_dim: int) -> int:
-    """The most that `Pages` spends on a row besides its pairs: two bases, the banks' offsets, and its source."""
+    """Bound a sequence's bytes in a `Segment` besides its entries: two bases, the offsets, and its source."""
     return heads * (key_dim + value_dim) * 2 * 2 + len(BIT_WIDTHS) * (heads + 1) * 4 + 4
 
 
 @dataclass(frozen=True)
 class PackedTensor:
-    """All pairs of one precision. An *owner* is one head of one stored row; the owners' pairs lie end to end."""
+    """All entries of one bit width. The heads' entries lie end to end, one stored sequence after another."""
 
     bits: int
-    keys: Tensor  # [N, Dk] in the model's dtype if UNROUNDED, else packed codes [N, bytes]
+    keys: Tensor  # [N, Dk] in the model's dtype if UNQUANTISED, else packed codes [N, bytes]
     values: Tensor
-    steps: Tensor  # [N, 2] float16: of the key's grid, and of the value's; [N, 0] if UNROUNDED
-    log_weights: Tensor  # [N] float16; float32 if UNROUNDED
+    steps: Tensor  # [N, 2] float16: the step of the key's grid, and of the value's; [N, 0] if UNQUANTISED
+    log_weights: Tensor  # [N] float16; float32 if UNQUANTISED
     positions: Tensor  # [N] int16 or int32
-    offsets: Tensor  # [owners + 1] int32: where each owner's pairs begin, and where the last one's end
-    lengths: tuple[int, ...]  # by owner, so that nobody waits for the device to read `offsets`
+    offsets: Tensor  # [heads + 1] int32: where each head's entries begin, and where the last one's end
+    lengths: tuple[int, ...]  # by head, so that nobody waits for the device to read `offsets`
 
     @classmethod
     def of(cls, bits: int, columns: Sequence[Tensor], lengths: Sequence[int]) -> Self:
@@ -51,7 +58,7 @@ class PackedTensor:
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
-        """The owners of all `parts`, in order. Its tensors share no memory with theirs."""
+        """Join the heads of all `parts`, in order. The result shares no memory with them."""
         columns = [torch.cat(column) for column in zip(*(part.columns for part in parts), strict=True)]
         return cls.of(parts[0].bits, columns, [length for part in parts for length in part.lengths])
 
@@ -60,24 +67,24 @@ class PackedTensor:
         return self.keys, self.values, self.steps, self.log_weights, self.positions
 
     def followed_by(self, later: Self | None) -> Self:
-        """With each owner's pairs in `later` after its own. Its tensors share no memory with theirs."""
+        """Put each head's entries in `later` after its own. The result shares no memory with either."""
         if later is None:
             return self.join([self])
         columns = []
         for ours, theirs in zip(self.columns, later.columns, strict=True):
-            by_owner = zip(ours.split(self.lengths), theirs.split(later.lengths), strict=True)
-            columns.append(torch.cat([part for parts in by_owner for part in parts]))
+            by_head = zip(ours.split(self.lengths), theirs.split(later.lengths), strict=True)
+            columns.append(torch.cat([part for parts in by_head for part in parts]))
         return self.of(self.bits, columns, [a + b for a, b in zip(self.lengths, later.lengths, strict=True)])
 
     def since(self, oldest: int) -> Self:
-        """Without the pairs before this position. It waits for the device once."""
+        """Drop the entries before the position `oldest`. This waits for the device once."""
         stays = self.positions.cpu().numpy() >= oldest
         lengths = [int(stays[start:end].sum()) for start, end in pairwise(accumulate(self.lengths, initial=0))]
         slots = torch.from_numpy(stays.nonzero()[0]).to(self.keys.device)
         return self.of(self.bits, [column.index_select(0, slots) for column in self.columns], lengths)
 
-    def owners(self, first: int, count: int) -> Self:
-        """A view of `count` owners. Its `offsets` are still the whole bank's."""
+    def head_range(self, first: int, count: int) -> Self:
+        """Return a view of `count` heads. Its `offsets` are still those of the whole tensor."""
         start = sum(self.lengths[:first])
         lengths = self.lengths[first : first + count]
         keys, values, steps, log_weights, positions = (x[start : start + sum(lengths)] for x in self.columns)
@@ -86,16 +93,16 @@ class PackedTensor:
 
 @dataclass(frozen=True)
 class Segment:
-    """Rows of the batch that are copies of each other, as beams are, share one stored row."""
+    """Sequences that are copies of each other, as beams are, share one stored sequence."""
 
     heads: int
     key_dim: int
     value_dim: int
-    packed_tensors: tuple[PackedTensor, ...]  # at most one for each of WIDTHS, in that order; none is empty
-    key_basis: Basis | None  # [stored rows, H, Dk], if any bank is rounded
+    packed_tensors: tuple[PackedTensor, ...]  # at most one for each of BIT_WIDTHS, in order; none is empty
+    key_basis: Basis | None  # [stored sequences, H, Dk], if any entry is quantised
     value_basis: Basis | None
-    masked: tuple[int, ...]  # by owner: pairs with the log-weight -inf, which only a `MaskedCache` holds
-    sources: tuple[int, ...]  # by row of the batch: its stored row
+    masked: tuple[int, ...]  # by stored head: entries with the log-weight -inf, which only a `MaskedCache` holds
+    sources: tuple[int, ...]  # by sequence of the batch: its stored sequence
     source_index: Tensor  # [B] int32: the same, on the device
 
     @classmethod
@@ -106,30 +113,30 @@ class Segment:
         seen: int,
         earlier: Mapping[int, Sequence[PackedTensor]] | None = None,
     ) -> Self:
-        """From each row's heads `[H, n]`. Unrounded pairs are stored in `dtype`.
+        """Pack each sequence's heads `[H, n]`. Unquantised entries are stored in `dtype`.
 
-        `earlier` gives some rows rounded pairs that go before those. They must have the same bases.
+        `earlier` gives some sequences quantised entries that go before those. They must have the same bases.
         """
         heads, _, key_dim = seqs[0].keys.shape
-        by_seq = [_split_by_width(seq, dtype, seen) for seq in seqs]
-        for seq, settled in (earlier or {}).items():
+        by_seq = [_split_by_bit_width(entries, dtype, seen) for entries in seqs]
+        for seq, quantised in (earlier or {}).items():
             new, _ = by_seq[seq]
-            new |= {
-                packed.bits: packed.followed_by(new.get(packed.bits)) for packed in settled if len(packed.positions)
-            }
+            for packed in quantised:
+                if len(packed.positions):
+                    new[packed.bits] = packed.followed_by(new.get(packed.bits))
         packed_tensors = []
         for bits in BIT_WIDTHS:
-            parts = [seq_packed_tensors.get(bits) for seq_packed_tensors, _ in by_seq]
+            parts = [by_bits.get(bits) for by_bits, _ in by_seq]
             some = next((part for part in parts if part is not None), None)
             if some is not None:
-                nothing = replace(some.owners(0, 0), lengths=(0,) * heads)
+                nothing = replace(some.head_range(0, 0), lengths=(0,) * heads)
                 packed_tensors.append(
                     some if len(parts) == 1 else PackedTensor.join([part or nothing for part in parts])
                 )
         key_basis = value_basis = None
         if any(packed.bits != UNQUANTISED for packed in packed_tensors):
-            any_codes = next(seq.codes for seq in seqs if seq.codes is not None)
-            codes = [seq.codes or any_codes for seq in seqs]  # a row with no rounded pair never reads its bases
+            any_codes = next(entries.codes for entries in seqs if entries.codes is not None)
+            codes = [entries.codes or any_codes for entries in seqs]  # an unquantised sequence never uses its bases
             key_basis = _stacked([each.key_basis for each in codes])
             value_basis = _stacked([each.value_basis for each in codes])
         masked = tuple(count for _, counts in by_seq for count in counts)
@@ -139,21 +146,21 @@ class Segment:
         )
 
     def packed_tensors_of(self, seq: int) -> list[PackedTensor]:
-        """Views of the pairs of one row of the batch."""
-        views = [packed.owners(self.sources[seq] * self.heads, self.heads) for packed in self.packed_tensors]
+        """Return views of the entries of one sequence of the batch."""
+        views = [packed.head_range(self.sources[seq] * self.heads, self.heads) for packed in self.packed_tensors]
         return [view for view in views if len(view.positions)]
 
     def is_quantised(self, seq: int) -> bool:
         return any(packed.bits != UNQUANTISED for packed in self.packed_tensors_of(seq))
 
     def bases_of(self, seq: int) -> tuple[Basis, Basis] | None:
-        """Of a row's keys and of its values; None if it has no rounded pair."""
+        """Return the bases of a sequence's keys and of its values, or None if it has no quantised entry."""
         if self.key_basis is None or self.value_basis is None or not self.is_quantised(seq):
             return None
         return self.key_basis[self.sources[seq]], self.value_basis[self.sources[seq]]
 
     def lengths(self, seq: int) -> list[int]:
-        """Pairs in each head, masked ones included."""
+        """Count each head's entries, masked ones included."""
         first = self.sources[seq] * self.heads
         return [sum(packed.lengths[first + head] for packed in self.packed_tensors) for head in range(self.heads)]
 
@@ -162,23 +169,23 @@ class Segment:
         return self.masked[first : first + self.heads]
 
     def quantised_tensors(self, seq: int, oldest: int = 0) -> list[PackedTensor]:
-        """A row's rounded pairs from the position `oldest` on."""
+        """Return a sequence's quantised entries from the position `oldest` on."""
         packed_tensors = [packed for packed in self.packed_tensors_of(seq) if packed.bits != UNQUANTISED]
         return [packed.since(oldest) for packed in packed_tensors] if oldest else packed_tensors
 
     def unpack(self, seq: int, dtype: torch.dtype, bit_widths: Sequence[int] = BIT_WIDTHS) -> list[KVEntries]:
-        """A row's pairs `[H, n]` from each bank of these `widths`, with keys and values in `dtype`."""
+        """Return a sequence's entries `[H, n]` at each of these `bit_widths`, with keys and values in `dtype`."""
         return [
-            self._unpack_packed(packed, self.sources[seq], dtype)
+            self._unpack_tensor(packed, self.sources[seq], dtype)
             for packed in self.packed_tensors_of(seq)
             if packed.bits in bit_widths
         ]
 
     def first_quantised(self, seq: int, count: int, dtype: torch.dtype) -> KVEntries:
-        """Each head's first few pairs in the widest rounded bank. The text's first token is among them."""
-        return self._unpack_packed(self.quantised_tensors(seq)[-1], self.sources[seq], dtype, count)
+        """Return each head's first few entries at the highest bit width. The text's first token is among them."""
+        return self._unpack_tensor(self.quantised_tensors(seq)[-1], self.sources[seq], dtype, count)
 
-    def _unpack_packed(
+    def _unpack_tensor(
         self, packed: PackedTensor, source: int, dtype: torch.dtype, most: int | None = None
     ) -> KVEntries:
         lengths = np.array(packed.lengths)[:, None]
@@ -199,12 +206,11 @@ class Segment:
             )
             keys = from_grid(codes.keys, steps[..., 0], codes.bits, codes.key_basis)
             values = from_grid(codes.values, steps[..., 1], codes.bits, codes.value_basis)
-        return KVEntries(keys.to(dtype), values.to(dtype), log_weights.float(), positions.long(), codes).without(
-            index < 0
-        )
+        entries = KVEntries(keys.to(dtype), values.to(dtype), log_weights.float(), positions.long(), codes)
+        return entries.without(index < 0)
 
     def reordered(self, seqs: Sequence[int]) -> Self:
-        """Row i gets the pairs of row `rows[i]`. Pairs are copied only to free a stored row that nobody reads."""
+        """Give sequence i the entries of `seqs[i]`. They are copied only to free a stored sequence that none uses."""
         sources = [self.sources[seq] for seq in seqs]
         if tuple(sources) == self.sources:
             return self
@@ -215,7 +221,7 @@ class Segment:
 
     def _only(self, stored_seqs: list[int]) -> Self:
         packed_tensors = [
-            PackedTensor.join([packed.owners(seq * self.heads, self.heads) for seq in stored_seqs])
+            PackedTensor.join([packed.head_range(seq * self.heads, self.heads) for seq in stored_seqs])
             for packed in self.packed_tensors
         ]
         packed_tensors = [packed for packed in packed_tensors if len(packed.positions)]
@@ -230,37 +236,38 @@ class Segment:
         )
 
 
-def _split_by_width(entries: KVEntries, dtype: torch.dtype, seen: int) -> tuple[dict[int, PackedTensor], list[int]]:
-    """One row's banks, and how many masked pairs each head has. It waits for the device once."""
+def _split_by_bit_width(entries: KVEntries, dtype: torch.dtype, seen: int) -> tuple[dict[int, PackedTensor], list[int]]:
+    """Return one sequence's packed tensors, and each head's count of masked entries. This waits for the device once."""
     codes = entries.codes
     bits = torch.full_like(entries.positions, UNQUANTISED) if codes is None else codes.bits
     bits = bits.masked_fill(entries.positions == EMPTY, 0)
-    kinds = [bits == width for width in (0, *BIT_WIDTHS)] + [(bits > 0) & ~entries.present]
+    kinds = [bits == bit_width for bit_width in (0, *BIT_WIDTHS)] + [(bits > 0) & ~entries.present]
     *lengths, masked = torch.stack(kinds).sum(2).tolist()
-    order = bits.flatten().argsort(stable=True)  # by width, then by head; empty slots come first
+    order = bits.flatten().argsort(stable=True)  # by bit width, then by head; empty slots come first
     bounds = pairwise(accumulate(map(sum, lengths)))
 
     packed_tensors = {}
     positions = entries.positions.to(narrowest(seen)).flatten()
-    for width, by_head, (start, end) in zip(BIT_WIDTHS, lengths[1:], bounds, strict=True):
+    for bit_width, by_head, (start, end) in zip(BIT_WIDTHS, lengths[1:], bounds, strict=True):
         if start == end:
             continue
         slots = order[start:end]
-        log_weights = _seqs(entries.log_weights, slots)
-        if width == UNQUANTISED or codes is None:
-            keys = _seqs(entries.keys, slots).to(dtype)
-            values = _seqs(entries.values, slots).to(dtype)
+        log_weights = _gather(entries.log_weights, slots)
+        if bit_width == UNQUANTISED or codes is None:
+            keys = _gather(entries.keys, slots).to(dtype)
+            values = _gather(entries.values, slots).to(dtype)
             steps = keys.new_empty(len(keys), 0, dtype=torch.float16)
         else:
-            keys = pack_codes(_seqs(codes.keys, slots), width)
-            values = pack_codes(_seqs(codes.values, slots), width)
-            steps = _seqs(codes.steps, slots)
+            keys = pack_codes(_gather(codes.keys, slots), bit_width)
+            values = pack_codes(_gather(codes.values, slots), bit_width)
+            steps = _gather(codes.steps, slots)
             log_weights = log_weights.half()
-        packed_tensors[width] = PackedTensor.of(width, (keys, values, steps, log_weights, positions[slots]), by_head)
+        columns = (keys, values, steps, log_weights, positions[slots])
+        packed_tensors[bit_width] = PackedTensor.of(bit_width, columns, by_head)
     return packed_tensors, masked
 
 
-def _seqs(column: Tensor, slots: Tensor) -> Tensor:
+def _gather(column: Tensor, slots: Tensor) -> Tensor:
     return column.flatten(0, 1).index_select(0, slots)
 
 

@@ -6,7 +6,7 @@ _UNITS = 2.0**61  # in a row's total. Whole numbers have the same sum in any ord
 
 
 def running_sums(terms: Tensor) -> Tensor:
-    """`terms.cumsum(-1)`, for float32 terms that are not negative."""
+    """Return `terms.cumsum(-1)`, for float32 terms that are not negative."""
     total = terms.sum(-1, keepdim=True).clamp(min=1e-30)
     units = (terms / total * _UNITS).long()
     return units.cumsum(-1).float() / _UNITS * total

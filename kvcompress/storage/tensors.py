@@ -12,7 +12,7 @@ T = TypeVar("T")
 
 
 def narrowest(limit: int) -> torch.dtype:
-    """An integer type for bookkeeping values up to `limit`."""
+    """Return the smallest integer type that holds bookkeeping values up to `limit`."""
     return torch.int16 if limit < 2**15 else torch.int32
 
 
@@ -23,13 +23,13 @@ def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
 
 
 def storage_bytes(*holders: Any) -> int:
-    """Bytes allocated for the tensors in these objects. A view counts its whole storage, once."""
+    """Count the bytes allocated for the tensors in these objects. A view counts its whole storage, once."""
     storages = (tensor.untyped_storage() for tensor in _tensors(holders))
     return sum({(storage.device, storage.data_ptr()): storage.nbytes() for storage in storages}.values())
 
 
 def full_cache_bytes(cache: Any) -> int:
-    """The bytes that a stock cache's layers use. For a `CompressedCache`, the bytes that it would use uncompressed."""
+    """Count the bytes that a full cache's layers use, or that a `CompressedCache` would use uncompressed."""
     total = 0
     for layer in cache.layers:
         if hasattr(layer, "segment") and layer.is_initialized:
@@ -50,13 +50,14 @@ def _tensors(holder: Any) -> Iterator[Tensor]:
         yield from _tensors(vars(holder))
 
 
-def clone(holder: T) -> T:
-    """A deep copy. Unlike `copy.deepcopy` alone, it accepts tensors that autograd recorded."""
-    return copy.deepcopy(holder, {id(tensor): tensor.detach().clone() for tensor in _tensors(holder)})
+def clone(holder: T, device: torch.device | str | None = None) -> T:
+    """Make a deep copy, on `device` if given. Unlike `copy.deepcopy`, this accepts tensors that autograd recorded."""
+    distinct = {id(tensor): tensor for tensor in _tensors(holder)}  # under MLA, one tensor is both keys and values
+    return copy.deepcopy(holder, {key: tensor.detach().to(device, copy=True) for key, tensor in distinct.items()})
 
 
 def join_heads(parts: Sequence[Tensor], fill: float = 0) -> Tensor:
-    """`[H, n, ...]` from parts `[h, n, ...]`. Those with a smaller n are padded with `fill`."""
+    """Join parts `[h, n, ...]` into `[H, n, ...]`. Those with a smaller n are padded with `fill`."""
     if len(parts) == 1:
         return parts[0]
     longest = max(part.shape[1] for part in parts)

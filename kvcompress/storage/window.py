@@ -1,4 +1,8 @@
-"""Layers whose pairs expire."""
+"""The window of a layer with sliding or chunked attention.
+
+Such a layer's compressed entries expire by position. They do so `recent` tokens after they leave the window, so that a
+crop can follow.
+"""
 
 from dataclasses import dataclass
 from typing import TypeVar
@@ -16,5 +20,5 @@ class Window:
     chunked: bool = False
 
     def oldest(self, position: Position) -> Position:
-        """The first token position that a query at `position` sees. It may be negative."""
+        """Return the first token position that a query at `position` sees. It may be negative."""
         return position - position % self.size if self.chunked else position - (self.size - 1)

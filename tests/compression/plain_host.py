@@ -11,8 +11,8 @@ from kvcompress.compression.sequence import CachedSequence
 from kvcompress.storage.history import History
 from kvcompress.storage.layer import LayerStore
 
-LAYERS, HEADS, GROUP, WIDTH, VOCABULARY = 2, 2, 2, 32, 100
-HIDDEN = HEADS * GROUP * WIDTH
+LAYERS, HEADS, GROUP, HEAD_DIM, VOCABULARY = 2, 2, 2, 32, 100
+HIDDEN = HEADS * GROUP * HEAD_DIM
 
 
 class OneProcess:
@@ -24,7 +24,7 @@ class OneProcess:
 
 class Rope:
     def move(self, layer, vectors, by):
-        angles = by[..., None] * 1e4 ** -torch.linspace(0, 1, WIDTH // 2)
+        angles = by[..., None] * 1e4 ** -torch.linspace(0, 1, HEAD_DIM // 2)
         turned = torch.complex(*vectors.chunk(2, -1)) * torch.polar(torch.ones_like(angles), angles)
         return torch.cat([turned.real, turned.imag], -1)
 
@@ -40,17 +40,17 @@ class PlainHost:
     def __init__(self):
         generator = torch.Generator().manual_seed(0)
         self.embedding = torch.randn(VOCABULARY, HIDDEN, generator=generator)
-        self.inward = torch.randn(LAYERS, HIDDEN, HEADS * (GROUP + 2) * WIDTH, generator=generator) / HIDDEN**0.5
+        self.inward = torch.randn(LAYERS, HIDDEN, HEADS * (GROUP + 2) * HEAD_DIM, generator=generator) / HIDDEN**0.5
         self.outward = torch.randn(LAYERS, HIDDEN, HIDDEN, generator=generator) / HIDDEN**0.5
         self.replayed = 0
 
     def run(self, ids, position, attend):
-        """The stream after each layer."""
+        """Return the residual stream after each layer."""
         streams = [self.embedding[ids]]
         positions = torch.arange(position, position + len(ids))
         for layer in range(LAYERS):
-            vectors = (streams[-1] @ self.inward[layer]).view(len(ids), HEADS, GROUP + 2, WIDTH).permute(1, 2, 0, 3)
-            queries = Rope().move(layer, vectors[:, :GROUP], positions) * WIDTH**-0.5
+            vectors = (streams[-1] @ self.inward[layer]).view(len(ids), HEADS, GROUP + 2, HEAD_DIM).permute(1, 2, 0, 3)
+            queries = Rope().move(layer, vectors[:, :GROUP], positions) * HEAD_DIM**-0.5
             keys = Rope().move(layer, vectors[:, -2], positions)
             outputs = attend(FedTokens(layer, queries, keys, vectors[:, -1], Softmax()))
             streams.append(streams[-1] + outputs.permute(2, 0, 1, 3).flatten(1) @ self.outward[layer])
@@ -63,7 +63,7 @@ class PlainHost:
         return Rope()
 
     def value_metric(self, layer):
-        columns = self.outward[layer].view(HEADS, GROUP, WIDTH, HIDDEN)
+        columns = self.outward[layer].view(HEADS, GROUP, HEAD_DIM, HIDDEN)
         return (columns @ columns.mT).mean(1)
 
     def replay(self, seq, ids, position, attend):
@@ -74,32 +74,32 @@ class PlainHost:
         raise AssertionError(shortfall)
 
 
-def causal_attention(fed):
-    keys, values = fed.keys[:, None], fed.values[:, None]
-    return torch.nn.functional.scaled_dot_product_attention(fed.queries, keys, values, is_causal=True, scale=1)
+def causal_attention(replayed):
+    keys, values = replayed.keys[:, None], replayed.values[:, None]
+    return torch.nn.functional.scaled_dot_product_attention(replayed.queries, keys, values, is_causal=True, scale=1)
 
 
 class PlainCache:
-    """One row. Each call of `read` is a pass, and `compress` is the engine's to call."""
+    """A KV cache for one sequence. Each call of `prefill` is a pass, and `compress` is the engine's to call."""
 
     def __init__(self, host, config):
         self.host, self.config = host, config
         self.layers = {layer: LayerStore() for layer in range(LAYERS)}
         self.history = History.empty()
 
-    def read(self, ids):
+    def prefill(self, ids):
         start = self.history.seen
         self.history = self.history.extended(ids[None].short(), None, None)
         sampled = sample_tokens(self.history, len(ids), [128])
         recorded = {}
 
-        def attend(fed):
-            recorded[fed.layer] = fed.queries[None, :, :, sampled[0] - start]
-            layer = self.layers[fed.layer]
-            buffer = attention.UncompressedBuffer(*layer.append(fed.keys[None], fed.values[None]))
+        def attend(replayed):
+            recorded[replayed.layer] = replayed.queries[None, :, :, sampled[0] - start]
+            layer = self.layers[replayed.layer]
+            buffer = attention.UncompressedBuffer(*layer.append(replayed.keys[None], replayed.values[None]))
             if layer.segment is None:
-                return causal_attention(fed)
-            output = attention.attend(fed.queries.flatten(0, 1)[None], layer, buffer, 1.0, fed.softmax)
+                return causal_attention(replayed)
+            output = attention.attend(replayed.queries.flatten(0, 1)[None], layer, buffer, 1.0, replayed.softmax)
             return output[0].transpose(0, 1).unflatten(0, (HEADS, GROUP))
 
         stream = self.host.run(ids, start, attend)[-1]

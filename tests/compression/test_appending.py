@@ -1,4 +1,4 @@
-"""A chunk works on its own pairs alone, and the prompt's end refits them all."""
+"""A chunk works on its own entries alone, and the prompt's end refits them all."""
 
 from itertools import pairwise
 
@@ -19,8 +19,8 @@ CHUNK = 256
 QUARTER = CompressionConfig(memory="1/4")
 
 
-def read(model, cache, ids, mask=None, after_each=lambda: None):
-    """As `generate()` reads a long prompt."""
+def prefill_in_chunks(model, cache, ids, mask=None, after_each=lambda: None):
+    """Prefill a long prompt as `generate()` does."""
     with cache.state.prefilling(ids.shape[1]):
         for start in range(cache.get_seq_length(), ids.shape[1], CHUNK):
             end = start + CHUNK
@@ -36,7 +36,7 @@ def read(model, cache, ids, mask=None, after_each=lambda: None):
 
 
 def codes(cache):
-    """The stored bytes of each rounded pair that stands for one token, by (layer, head, position)."""
+    """The stored bytes of each quantised entry that stands for one token, by (layer, head, position)."""
     found = {}
     for index, layer in cache.state.compressed_layers.items():
         for packed in layer.segment.quantised_tensors(0) if layer.segment else []:
@@ -50,9 +50,9 @@ def codes(cache):
     return found
 
 
-def test_a_pair_is_rounded_once(model):
+def test_an_entry_is_quantised_once(model):
     cache, stages = CompressedCache(model, QUARTER), []
-    read(model, cache, tokens(8 * CHUNK), after_each=lambda: stages.append(codes(cache)))
+    prefill_in_chunks(model, cache, tokens(8 * CHUNK), after_each=lambda: stages.append(codes(cache)))
     *chunks, final = stages
     assert len({len(stage) for stage in chunks}) > 3
     for earlier, later in pairwise(chunks):
@@ -69,7 +69,7 @@ def test_a_pair_is_rounded_once(model):
 )
 def test_every_chunk_attends_as_brute_force_does(options):
     model, ids = tiny(**options), tokens(5 * CHUNK + 8)
-    cache = read(model, Watched(model, QUARTER), ids[:, :-8])
+    cache = prefill_in_chunks(model, Watched(model, QUARTER), ids[:, :-8])
     assert len(cache.snapshots) > 2
     close(feed(model, cache, ids[:, -8:]), cache.expected(ids)[:, -8:], 0.05)  # a waiting chunk is held in 16 bits
 
@@ -79,29 +79,31 @@ def test_every_chunk_attends_as_brute_force_does(options):
 def test_a_prompt_peaks_at_one_and_a_half_budgets_and_ends_within_one(length, share):
     model = tiny()
     cache, sizes = CompressedCache(model, CompressionConfig(memory=share)), []
-    read(model, cache, tokens(length), after_each=lambda: sizes.append(cache.nbytes))
+    prefill_in_chunks(model, cache, tokens(length), after_each=lambda: sizes.append(cache.nbytes))
     budget = share * full_cache_bytes_in_16_bits(cache)
     assert max(sizes) <= 1.5 * budget
     assert 0.93 * budget < cache.nbytes <= budget
     assert not any(cache.state.history.carryover)
 
 
-def test_a_row_does_not_depend_on_its_batch(model):
+def test_a_sequence_does_not_depend_on_its_batch(model):
     seqs = [tokens(5 * CHUNK)[0], tokens(3 * CHUNK, seed=1)[0]]
-    together = read(model, CompressedCache(model, QUARTER), *left_padded(seqs))
+    together = prefill_in_chunks(model, CompressedCache(model, QUARTER), *left_padded(seqs))
     for index, seq in enumerate(seqs):
-        alone = read(model, CompressedCache(model, QUARTER), seq[None])
+        alone = prefill_in_chunks(model, CompressedCache(model, QUARTER), seq[None])
         assert (together.kept()[:, index] - alone.kept()[:, 0]).abs().sum() < 0.05 * alone.kept().sum()
 
 
 def test_the_masked_form_gives_the_same_logits(model):
-    caches = [read(model, kind(model, QUARTER), tokens(4 * CHUNK)) for kind in (CompressedCache, MaskedCache)]
+    caches = [
+        prefill_in_chunks(model, kind(model, QUARTER), tokens(4 * CHUNK)) for kind in (CompressedCache, MaskedCache)
+    ]
     close(*(feed(model, cache, tokens(8, seed=1)) for cache in caches), 1e-2)
 
 
-def test_a_long_answer_mostly_appends_and_stays_in_its_budget(model):
+def test_a_long_generation_mostly_appends_and_stays_in_its_budget(model):
     config = CompressionConfig(memory="1/4", when="always", interval=64)
-    cache, ids = read(model, CompressedCache(model, config), tokens(8 * CHUNK)), tokens(6 * 64, seed=1)
+    cache, ids = prefill_in_chunks(model, CompressedCache(model, config), tokens(8 * CHUNK)), tokens(6 * 64, seed=1)
     appended = []
     for part in ids.split(64, 1):
         before = codes(cache)
@@ -114,8 +116,8 @@ def test_a_long_answer_mostly_appends_and_stays_in_its_budget(model):
 @pytest.mark.parametrize("chunks", [1, 2, 3])
 def test_a_later_prompt_with_a_short_last_chunk_ends_within_its_budget(model, chunks):
     ids = tokens((8 + chunks) * CHUNK + 5)
-    cache = read(model, CompressedCache(model, QUARTER), ids[:, : 8 * CHUNK])
-    read(model, cache, ids)
+    cache = prefill_in_chunks(model, CompressedCache(model, QUARTER), ids[:, : 8 * CHUNK])
+    prefill_in_chunks(model, cache, ids)
     assert cache.nbytes <= full_cache_bytes_in_16_bits(cache) / 4
 
 
@@ -123,20 +125,20 @@ def test_a_short_turn_waits_beside_a_long_one_as_it_would_alone(model):
     ids = tokens(5 * CHUNK + 5, rows=2)
     mask = torch.ones_like(ids)
     mask[1, 4 * CHUNK : -20] = 0
-    cache = read(model, CompressedCache(model, QUARTER), ids[:, : 4 * CHUNK])
-    read(model, cache, ids, mask)
+    cache = prefill_in_chunks(model, CompressedCache(model, QUARTER), ids[:, : 4 * CHUNK])
+    prefill_in_chunks(model, cache, ids, mask)
     assert cache.state.history.compressed_at == (5 * CHUNK + 5, 4 * CHUNK)
 
 
 def test_a_prompt_that_ends_below_its_size_keeps_nothing_for_more_chunks(model):
-    cache = read(model, CompressedCache(model, CompressionConfig(memory="256KiB")), tokens(3 * CHUNK + 1))
+    cache = prefill_in_chunks(model, CompressedCache(model, CompressionConfig(memory="256KiB")), tokens(3 * CHUNK + 1))
     assert 0 < cache.state.num_compressed < cache.get_seq_length()
     assert not any(cache.state.history.carryover)
 
 
-def test_an_answer_appends_after_a_crop_into_the_pages(model):
+def test_decoding_appends_after_a_crop_into_the_segment(model):
     config = CompressionConfig(memory="1/8", when="always", interval=128, recent=16)
-    cache = read(model, CompressedCache(model, config), tokens(12 * CHUNK))
+    cache = prefill_in_chunks(model, CompressedCache(model, config), tokens(12 * CHUNK))
     appended = []
     for seed in range(3):
         cache.crop(-16)
@@ -151,15 +153,15 @@ def test_a_chunk_appends_to_sliding_layers_that_an_earlier_config_left_alone():
     model, ids = tiny("gemma3_text", sliding_window=1500), tokens(10 * CHUNK)
     cache = prefill(model, CompressedCache(model, CompressionConfig(keep=1 / 16)), ids[:, : 6 * CHUNK])
     cache.config = CompressionConfig(memory="1/8")
-    assert read(model, cache, ids).nbytes <= full_cache_bytes_in_16_bits(cache) / 8
+    assert prefill_in_chunks(model, cache, ids).nbytes <= full_cache_bytes_in_16_bits(cache) / 8
 
 
 @pytest.mark.parametrize(
-    ("memory", "width", "offered"),
+    ("memory", "head_dim", "offered"),
     [("1/8", 128, {4, 8}), ("1/16", 64, {4, 8}), ("1/16", 128, {3, 4, 8}), ("1/32", 128, {2, 3, 4, 8})],
 )
-def test_the_widths_follow_the_budget_and_the_heads(memory, width, offered):
-    model = tiny(head_dim=width)
-    cache = read(model, CompressedCache(model, CompressionConfig(memory=memory)), tokens(8 * CHUNK))
+def test_the_bit_widths_follow_the_budget_and_the_heads(memory, head_dim, offered):
+    model = tiny(head_dim=head_dim)
+    cache = prefill_in_chunks(model, CompressedCache(model, CompressionConfig(memory=memory)), tokens(8 * CHUNK))
     assert {packed.bits for layer in cache.layers for packed in layer.segment.packed_tensors} == offered
     assert cache.nbytes <= cache.config.memory_share * full_cache_bytes_in_16_bits(cache)

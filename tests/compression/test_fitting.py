@@ -1,4 +1,4 @@
-"""Single steps of rounding, merging and balancing, against their closed forms. Later steps would hide their faults."""
+"""Single steps of quantising, merging and balancing, against closed forms. Later steps would hide their faults."""
 
 from dataclasses import replace
 
@@ -9,10 +9,10 @@ from tiny import close
 from kvcompress import select
 from kvcompress.attention.softmax import Softmax
 from kvcompress.attention.stats import AttentionStats
-from kvcompress.compression.rehearsal.matching import Reference, match, restore_attention
 from kvcompress.compression.rehearsal.merging import merge
-from kvcompress.compression.rehearsal.ranking import Ranking, value_impact
-from kvcompress.compression.rehearsal.shrinking import Allocation, Goal, shrink
+from kvcompress.compression.rehearsal.ranking import Ranking, value_effect
+from kvcompress.compression.rehearsal.refitting import Reference, refit, restore_attention
+from kvcompress.compression.rehearsal.shrinking import BitAllocation, RefitTarget, shrink
 from kvcompress.coresets import HalvingRecentred, Heads
 from kvcompress.coresets.balancing.blocks import Blocks
 from kvcompress.coresets.balancing.points import Points
@@ -24,7 +24,7 @@ def normal(*shape):
     return torch.randn(shape, generator=torch.Generator().manual_seed(0))
 
 
-def test_a_rounded_keys_weight_restores_its_logit_at_the_mean_query():
+def test_a_quantised_keys_weight_restores_its_logit_at_the_mean_query():
     keys, values, queries = normal(3, 1, 100, 8)
     queries = queries + 1
     entries = KVEntries.plain(keys, values)
@@ -37,7 +37,7 @@ def test_a_rounded_keys_weight_restores_its_logit_at_the_mean_query():
     close(quantised.keys @ mean + quantised.log_weights, keys @ mean)
 
 
-def test_a_pair_gets_back_the_attention_that_rounding_its_key_took_away():
+def test_an_entry_gets_back_the_attention_that_quantising_its_key_took_away():
     keys, values = normal(2, 1, 50, 8)
     queries = normal(8).expand(1, 1, 400, 8) / 4
     exact = KVEntries.plain(keys, values)
@@ -50,13 +50,13 @@ def test_a_pair_gets_back_the_attention_that_rounding_its_key_took_away():
     assert not restored.log_weights[0, 1:].any()
 
 
-def test_a_values_impact_is_its_distance_from_the_usual_output_once_projected():
+def test_a_values_effect_is_its_distance_from_the_usual_output_once_projected():
     keys, values, queries = normal(3, 1, 50, 8)
     projection = normal(8, 3)
     entries = KVEntries.plain(keys, values)
     stats = AttentionStats.of(queries[None], entries, Softmax())
     usual = ((queries @ keys.mT).softmax(2) @ values).mean(1)
-    close(value_impact(entries, stats, (projection @ projection.T)[None]), ((values - usual) @ projection).norm(dim=2))
+    close(value_effect(entries, stats, (projection @ projection.T)[None]), ((values - usual) @ projection).norm(dim=2))
 
 
 def test_a_centroid_has_the_weight_of_the_copies_that_it_stands_for():
@@ -69,26 +69,28 @@ def test_a_centroid_has_the_weight_of_the_copies_that_it_stands_for():
     close(centroids.log_weights.exp(), torch.tensor([[7.0]]), 1e-3)
 
 
-def test_centroids_take_4_bits_from_a_pair_but_never_8():
+def test_centroids_take_4_bits_from_an_entry_but_never_8():
     keys, values, queries = normal(3, 1, 40, 8)
     entries = KVEntries.plain(keys, values)
     reference = Reference.of(AttentionStats.of(queries[None], entries, Softmax()))
-    worth, nothing = torch.arange(40.0, 0, -1)[None], torch.zeros(1, 40, dtype=torch.bool)
+    importance, nothing = torch.arange(40.0, 0, -1)[None], torch.zeros(1, 40, dtype=torch.bool)
     bits = torch.tensor([[8, 8, 4, 4, 4, 3, 3, 3] + [0] * 32], dtype=torch.uint8)
-    goal = Goal(reference, Softmax(), nothing, torch.ones(40), keep_seed_positions=False, subset=False)
+    target = RefitTarget(reference, Softmax(), nothing, torch.ones(40), keep_seed_positions=False, subset=False)
     metrics = Metrics.of(queries, None, reweight=True)
     quantiser = Quantiser.of(metrics, *fit_bases(entries, metrics))
-    coreset = shrink(entries, Ranking(worth, worth, nothing), Allocation(bits, [8], [2]), goal, quantiser)
+    coreset = shrink(
+        entries, Ranking(importance, importance, nothing), BitAllocation(bits, [8], [2]), target, quantiser
+    )
     assert coreset.positions.tolist() == [[0, 1, 2, 3, 4, 5, MERGED, MERGED]]
     assert coreset.codes.bits.tolist() == [[8, 8, 4, 3, 3, 3, 4, 4]]
 
 
-def test_refitted_values_take_in_those_of_evicted_pairs_with_the_same_keys():
+def test_refitted_values_take_in_those_of_evicted_entries_with_the_same_keys():
     keys, values, queries = normal(3, 1, 300, 8)
     whole = KVEntries.plain(keys[:, :5].repeat(1, 2, 1), values[:, :10])
     reference = Reference.of(AttentionStats.of(queries[None], whole, Softmax()))
     nothing = torch.zeros(1, 5, dtype=torch.bool)
-    fitted = match(whole[:5], torch.ones(1, 5), nothing, nothing, reference, Softmax())
+    fitted = refit(whole[:5], torch.ones(1, 5), nothing, nothing, reference, Softmax())
     close(fitted.values, (values[:, :5] + values[:, 5:10]) / 2, 0.1)
 
 

@@ -1,4 +1,4 @@
-"""A profile's file, whose it is, and what compression does with it."""
+"""A profile's file, which model it fits, and what compression does with it."""
 
 import json
 import pickle
@@ -20,7 +20,7 @@ import kvcompress
 from kvcompress import CompressedCache, CompressionConfig, PrefixStore, Profile
 from kvcompress.cache.generation.prefill import prefill, prefill_prompt
 from kvcompress.cache.hf.host.profiles import sample_of
-from kvcompress.compression.profiles import file
+from kvcompress.compression.profiles.file import PROFILE_FILE
 from kvcompress.compression.profiles.model_sample import ModelSample
 from kvcompress.compression.rehearsal.queries.future_queries import FutureQueries
 from kvcompress.compression.stack import Stack
@@ -66,9 +66,17 @@ def test_damage_anywhere_is_refused(tmp_path_factory, place, cut):
         Profile.load(path)
 
 
+def test_anyone_may_read_a_profile_but_only_its_owner_a_saved_cache(model, tmp_path):
+    (tmp_path / "plain").touch()
+    made_up(model).save(tmp_path / "profile")
+    compressed(model, None).save(tmp_path / "cache")
+    assert (tmp_path / "profile").stat().st_mode == (tmp_path / "plain").stat().st_mode
+    assert (tmp_path / "cache").stat().st_mode & 0o077 == 0
+
+
 def test_other_files_and_values_are_refused(model, tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(file, "VERSION", 2)
+        patch.setattr("kvcompress.compression.profiles.profile.PROFILE_FILE", replace(PROFILE_FILE, version=2))
         made_up(model).save(tmp_path / "newer")
     with pytest.raises(ValueError, match="newer format version 2"):
         Profile.load(tmp_path / "newer")
@@ -82,7 +90,7 @@ def test_other_files_and_values_are_refused(model, tmp_path, monkeypatch):
         CompressionConfig("uniform", profile=made_up(model))
 
 
-# Whose it is.
+# Which model it fits.
 
 
 def test_another_model_is_refused_wherever_it_meets_the_profile(model):
@@ -104,7 +112,7 @@ def test_the_same_weights_in_another_dtype_are_accepted(made_in, used_in):
 
 
 def fused_first_shard(model):
-    """As vLLM's first of two ranks holds the weights."""
+    """Return the weights as the first of vLLM's two ranks holds them."""
     weights = dict(model.named_parameters())
     for layer in range(2):
         prefix = f"model.layers.{layer}."
@@ -128,11 +136,11 @@ def test_fused_and_sharded_weights_are_told_apart_too(model):
 @pytest.mark.parametrize(("count", "heads"), [(1, 2), (2, 1), (4, 1)])
 def test_the_ranks_share_out_the_query_heads(model, count, heads):
     profile = made_up(model)
-    store = SimpleNamespace(heads=heads, head_dims=(16, 16), keys=torch.empty(0))
+    layer = SimpleNamespace(heads=heads, head_dims=(16, 16), keys=torch.empty(0))
     ranks = [SimpleNamespace(rank=rank, count=count) for rank in range(count)]
-    queries = [profile.question_queries_of(1, store, rank).flatten(0, 1) for rank in ranks]
+    queries = [profile.question_queries_of(1, layer, rank).flatten(0, 1) for rank in ranks]
     assert torch.equal(torch.cat(queries), profile.question_queries[1].flatten(0, 1).float())
-    assert torch.equal(profile.value_metric_of(1, store, ranks[-1])[-1], profile.value_metrics[1][1])
+    assert torch.equal(profile.value_metric_of(1, layer, ranks[-1])[-1], profile.value_metrics[1][1])
 
 
 # What compression does with it.
@@ -143,11 +151,11 @@ def test_an_empty_profile_changes_nothing(model):
     assert torch.equal(*logits)
 
 
-def test_the_head_that_matters_gets_the_pairs_under_any_host():
+def test_the_head_that_matters_gets_the_entries_under_any_host():
     metrics = {layer: torch.eye(32).repeat(2, 1, 1) for layer in range(2)}
     metrics[1][0] *= 100
     cache = PlainCache(PlainHost(), CompressionConfig(keep="1/4", profile=Profile(ModelSample("", 2, {}), metrics)))
-    cache.read(IDS[0] % 100)
+    cache.prefill(IDS[0] % 100)
     cache.compress()
     first, second = (layer.counts(0, None, 0) for layer in cache.layers.values())
     assert second[0] > 3 * max(*first, second[1])
@@ -166,7 +174,7 @@ def test_question_queries_stand_where_the_question_will(model, to_come):
 
 
 @FULL_AND_SLIDING
-def test_a_padded_row_is_compressed_as_it_would_be_alone(family, options):
+def test_a_padded_sequence_is_compressed_as_it_would_be_alone(family, options):
     model = tiny(family, **options)
     config = CompressionConfig(memory="1/4", profile=made_up(model))
     ids = tokens(400, rows=2)
@@ -187,7 +195,7 @@ def test_a_prompt_in_chunks_keeps_its_budget_and_uses_the_profile(family, option
     assert (with_it.kept() != without.kept()).any(2).all()
 
 
-def test_on_an_accelerator_it_keeps_the_same_pairs_and_stays_picklable(model):
+def test_on_an_accelerator_it_keeps_the_same_entries_and_stays_picklable(model):
     profile = made_up(model)
     size = len(pickle.dumps(profile))
     expected = compressed(model, profile).kept()
@@ -199,7 +207,7 @@ def test_on_an_accelerator_it_keeps_the_same_pairs_and_stays_picklable(model):
     assert len(pickle.dumps(profile)) == pytest.approx(size, rel=0.01)
 
 
-# Stores and saved caches.
+# Prefix caches and saved caches.
 
 
 def test_a_saved_cache_names_its_profile_and_opens_without_it(model, tmp_path):
@@ -214,14 +222,16 @@ def test_a_saved_cache_names_its_profile_and_opens_without_it(model, tmp_path):
     assert torch.equal(feed(model, loaded, IDS[:, :5]), feed(model, cache, IDS[:, :5]))
 
 
-def test_a_store_keeps_profiles_apart(model, tmp_path, caplog):
-    def reads_it_all(profile):
-        read = []
-        hook = model.model.embed_tokens.register_forward_pre_hook(lambda _, inputs: read.append(inputs[0].shape[1]))
+def test_a_prefix_cache_keeps_profiles_apart(model, tmp_path, caplog):
+    def prefills_it_all(profile):
+        prefilled = []
+        hook = model.model.embed_tokens.register_forward_pre_hook(
+            lambda _, inputs: prefilled.append(inputs[0].shape[1])
+        )
         with hook, kvcompress.enable(model, CompressionConfig(memory="1/4", profile=profile), PrefixStore(tmp_path)):
             continue_text(model, None, tokens(600), 1)
-        return sum(read) >= 600
+        return sum(prefilled) >= 600
 
     profiles = [None, made_up(model), made_up(model, 1)]
-    assert [reads_it_all(profile) for profile in profiles * 2] == [True] * 3 + [False] * 3
+    assert [prefills_it_all(profile) for profile in profiles * 2] == [True] * 3 + [False] * 3
     assert "Dropping" not in caplog.text

@@ -41,7 +41,7 @@ def test_large_vectors_come_back_nearly_as_they_were(mean, spread):
     assert (restored - vectors).norm() < 0.02 * vectors.norm()
 
 
-def test_what_cannot_be_rounded_is_refused_but_can_be_evicted():
+def test_what_cannot_be_quantised_is_refused_but_can_be_evicted():
     model = with_a_value_channel_near(1e12)
     with pytest.raises(ValueError, match=r"Layer 0 has values as large as 1e\+12.*keep without bits"):
         feed(model, CompressedCache(model, QUANTISED), tokens(200))

@@ -16,12 +16,12 @@ from kvcompress.cache.generation.prefill import cache_kwargs
 from kvcompress.cache.hf.attention.hook import intercept_attention
 from kvcompress.cache.hf.host.rope import Rotary
 from kvcompress.compression.rehearsal.bases import likely_kept
-from kvcompress.compression.rehearsal.matching import Reference, match
+from kvcompress.compression.rehearsal.pricing import most_important
 from kvcompress.compression.rehearsal.queries.peaks import fit_peaks, predict_peaks
 from kvcompress.compression.rehearsal.queries.replay import replay
 from kvcompress.compression.rehearsal.queries.retrieval import Retrieval
 from kvcompress.compression.rehearsal.ranking import Ranking
-from kvcompress.compression.rehearsal.sharing import share_slots
+from kvcompress.compression.rehearsal.refitting import Reference, refit
 from kvcompress.coresets import Rehearsal
 from kvcompress.experiments.paper.capture import record_queries
 from kvcompress.storage.entries import KVEntries
@@ -49,7 +49,7 @@ def compressed(model, ids, method="rehearsal", **settings):
     ],
     ids=str,
 )
-def test_moved_queries_are_the_models_real_queries(family, options):
+def test_shifted_queries_are_the_models_real_queries(family, options):
     model, ids, found = tiny(family, **options), tokens(20), []
     layers = range(model.config.num_hidden_layers)
     for start in (0, 300):
@@ -63,13 +63,13 @@ def test_moved_queries_are_the_models_real_queries(family, options):
         close(rotary.move(layer, found[1][layer], -by), found[0][layer], 1e-3)
 
 
-def test_without_a_rotary_embedding_queries_stay_where_they_are():
+def test_without_rope_queries_stay_where_they_are():
     queries = torch.ones(2, 5, 16)
     assert Rotary(tiny("gpt2"), 100).move(0, queries, torch.arange(5)) is queries
 
 
 @pytest.mark.parametrize("family", SUPPORTED)
-def test_the_rehearsal_leaves_no_trace(family):
+def test_the_replay_leaves_no_trace(family):
     model, ids, calls = tiny(family), tokens(150), []
     for module in model.modules():
         module.register_forward_hook(lambda module, *_: calls.append(type(module)))
@@ -113,7 +113,7 @@ def test_the_position_limit_is_respected(length, method):
 
 
 @pytest.mark.parametrize(("room", "passes"), [(1000, 1), (200, 2), (20, 0)])
-def test_near_the_limit_a_refit_is_still_to_all_pairs(room, passes):
+def test_near_the_limit_a_refit_is_still_to_all_entries(room, passes):
     model = tiny(max_position_embeddings=1200 + room)
     feed(model, cache := CompressedCache(model, CompressionConfig(keep=1.0)), tokens(1200))
     (seq,) = cache.state.sequences()
@@ -132,36 +132,40 @@ def test_embeddings_fall_back_to_the_prefills_queries(model):
 
 
 @pytest.mark.parametrize("settings", [{"method": Rehearsal(subset=True)}, {"weighted": False}], ids=str)
-def test_a_subset_has_no_merged_or_altered_pair(model, settings):
-    feed(model, stock := DynamicCache(), ids := tokens(300))
+def test_a_subset_has_no_merged_or_altered_entry(model, settings):
+    feed(model, full := DynamicCache(), ids := tokens(300))
     for (layer, head), entries in snapshot(compressed(model, ids, **settings))[1].items():
         assert entries.positions.min() == 0 and not entries.log_weights.any()
-        assert torch.equal(entries.keys, stock.layers[layer].keys[0, head, entries.positions])
-        assert torch.equal(entries.values, stock.layers[layer].values[0, head, entries.positions])
+        assert torch.equal(entries.keys, full.layers[layer].keys[0, head, entries.positions])
+        assert torch.equal(entries.values, full.layers[layer].values[0, head, entries.positions])
 
 
-@pytest.mark.parametrize("rehearsed", [0, 1, 100, 256, 10_000, None])
-def test_heads_share_one_budget(model, rehearsed):
-    cache = compressed(model, tokens(700), Rehearsal(tokens=rehearsed), budget=100)
+@pytest.mark.parametrize("replayed", [0, 1, 100, 256, 10_000, None])
+def test_heads_share_one_budget(model, replayed):
+    cache = compressed(model, tokens(700), Rehearsal(tokens=replayed), budget=100)
     assert cache.kept().sum() == 400 and len(cache.kept().unique()) > 1
     assert (cache.positions(1, 0) == -1).any()
 
 
 def test_a_copy_rehearses_apart(model):
     cache = compressed(model, tokens(100))
-    twin = copy.deepcopy(cache)
-    feed(model, twin, tokens(300))
-    assert [c.state.history.predictors[0].tokens for c in (cache, twin)] == [100, 400]
+    duplicate = copy.deepcopy(cache)
+    feed(model, duplicate, tokens(300))
+    assert [c.state.history.predictors[0].tokens for c in (cache, duplicate)] == [100, 400]
 
 
 @given(st.lists(st.lists(st.floats(0, 1), max_size=9), min_size=1, max_size=5), st.integers(0, 50))
 def test_one_threshold_serves_all_heads(heads, total):
-    worths = [torch.tensor(head) for head in heads]
-    kept = [x for worth, mask in zip(worths, share_slots(worths, total), strict=True) for x in worth[mask].tolist()]
-    assert sorted(kept, reverse=True) == sorted(torch.cat(worths).tolist(), reverse=True)[:total]
+    importances = [torch.tensor(head) for head in heads]
+    kept = [
+        x
+        for importance, mask in zip(importances, most_important(importances, total), strict=True)
+        for x in importance[mask].tolist()
+    ]
+    assert sorted(kept, reverse=True) == sorted(torch.cat(importances).tolist(), reverse=True)[:total]
 
 
-def test_the_predictor_generalises_from_the_rehearsed_pairs():
+def test_the_predictor_generalises_from_the_replayed_entries():
     features = torch.randn(2000, 6, generator=torch.Generator().manual_seed(0)) * torch.tensor([1, 100, 1, 1, 0, 1])
     peaks = (0.5 + 0.001 * features[:, 1]).clamp(0, 1) ** 4
     observed = torch.arange(2000) < 500
@@ -171,21 +175,21 @@ def test_the_predictor_generalises_from_the_rehearsed_pairs():
 
 
 @pytest.mark.parametrize("refitted", [256, 6])
-def test_matching_restores_the_mass_of_evicted_duplicates(refitted, monkeypatch):
-    monkeypatch.setattr("kvcompress.compression.rehearsal.matching._REWEIGHTED", refitted)
+def test_the_refit_restores_the_mass_of_evicted_duplicates(refitted, monkeypatch):
+    monkeypatch.setattr("kvcompress.tuning.REFITTED_LOG_WEIGHTS", refitted)
     keys, values, queries = torch.randn(3, 1, 300, 8, generator=torch.Generator().manual_seed(0))
     duplicated = min(refitted, 10)
     slots = torch.cat([torch.arange(10), torch.arange(duplicated).repeat(3)])
     whole = KVEntries.plain(keys[:, slots], values[:, slots])
     reference = Reference.of(AttentionStats.of(queries[None], whole, Softmax()))
     nothing = torch.zeros(1, 10, dtype=torch.bool)
-    fitted = match(whole[:10], -torch.arange(10.0)[None] / 100, nothing, nothing, reference, Softmax())
+    fitted = refit(whole[:10], -torch.arange(10.0)[None] / 100, nothing, nothing, reference, Softmax())
     mass, wanted = (Softmax().logits(queries, entries).logsumexp(2) for entries in (fitted, whole))
     close(mass, wanted, 0.1 if refitted > 10 else 0.15)  # it was up to log 4 short
     close(*(AttentionStats.of(queries[None], entries, Softmax()).outputs for entries in (fitted, whole)), 0.2)
 
 
-def test_merging_and_matching_beat_a_subset_on_fresh_queries():
+def test_merging_and_refitting_beat_a_subset_on_fresh_queries():
     rng = np.random.default_rng(0)
     keys, values, queries = (torch.tensor(rng.normal(size=(n, 8))) for n in (1000, 1000, 600))
     queries, full = queries * 0.3, (queries[300:] * 0.3 @ keys.T).softmax(1) @ values
@@ -197,8 +201,10 @@ def test_merging_and_matching_beat_a_subset_on_fresh_queries():
     assert error("rehearsal") < 0.3 * min(error(Rehearsal(subset=True)), error("uniform"))
 
 
-@pytest.mark.parametrize(("size", "fed"), [({"memory": "1/2"}, 40), ({"memory": "1/20"}, 160), ({"keep": "1/20"}, 40)])
-def test_only_a_tight_memory_rehearses_more(model, monkeypatch, size, fed):
+@pytest.mark.parametrize(
+    ("size", "replayed"), [({"memory": "1/2"}, 40), ({"memory": "1/20"}, 160), ({"keep": "1/20"}, 40)]
+)
+def test_only_a_tight_memory_replays_more(model, monkeypatch, size, replayed):
     counts = []
 
     def counting(seq, ids, *more):
@@ -207,10 +213,10 @@ def test_only_a_tight_memory_rehearses_more(model, monkeypatch, size, fed):
 
     monkeypatch.setattr("kvcompress.compression.rehearsal.queries.retrieval.replay", counting)
     compressed(model, tokens(600), Rehearsal(tokens=40), **size)
-    assert sum(counts) == fed
+    assert sum(counts) == replayed
 
 
-def test_keys_are_centred_on_the_pairs_that_rank_highest():
+def test_keys_are_centred_on_the_entries_that_rank_highest():
     keys = torch.arange(1000.0)[None, :, None].expand(1, 1000, 2)
     entries = KVEntries.plain(keys, keys).without(torch.arange(1000)[None] >= 900)
     sample = likely_kept(entries, Ranking(keys[..., 0], keys[..., 0], entries.present))

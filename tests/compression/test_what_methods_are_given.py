@@ -8,16 +8,16 @@ import pytest
 import torch
 from tiny import close, feed, tiny, tokens
 
-from kvcompress import CompressedCache, CompressionConfig
+from kvcompress import CompressedCache, CompressionConfig, tuning
 from kvcompress.cache.hf.attention.hook import intercept_attention
-from kvcompress.compression.rehearsal.queries.future_queries import HORIZON, FutureQueries
+from kvcompress.compression.rehearsal.queries.future_queries import FutureQueries
 from kvcompress.compression.stack import Stack
 from kvcompress.coresets import Rehearsal, Selector
 from kvcompress.experiments.harness.shared_prefill import SharedPrefill
 
 
 def stock_queries(model, ids):
-    """By layer, `[H, G, t, Dk]`."""
+    """Return the stock model's queries `[H, G, t, Dk]`, by layer."""
     queries = []
     with intercept_attention(lambda call: queries.append(call.queries()[0]) or call.stock()):
         model(ids, use_cache=False)
@@ -68,13 +68,13 @@ def test_surprising_tokens_are_kept_before_expected_ones(model):
     assert marked_and_kept(is_marked) > 1.2 * marked_and_kept(~is_marked)
 
 
-def test_recorded_queries_are_asked_again_from_the_coming_positions():
+def test_recorded_queries_are_shifted_to_the_coming_positions():
     """In a text of one repeated token, a first layer's query depends on its position alone."""
     model = tiny()
-    ids = torch.full((1, 300 + HORIZON), 7)
+    ids = torch.full((1, 300 + tuning.QUERY_HORIZON), 7)
     cache = SharedPrefill(model, ids[:, :300], CompressedCache).uncompressed(CompressionConfig())
     seq = cache.state.sequences()[0]
-    moved, _ = FutureQueries(seq, np.random.default_rng(0)).of(Stack(seq, (0,)))
-    distances = (moved[0, 0, :, None] - stock_queries(model, ids)[0][0, 0]).norm(dim=2).min(1)
+    shifted, _ = FutureQueries(seq, np.random.default_rng(0)).of(Stack(seq, (0,)))
+    distances = (shifted[0, 0, :, None] - stock_queries(model, ids)[0][0, 0]).norm(dim=2).min(1)
     assert distances.values.max() < 1e-3
     assert distances.indices.min() >= 300

@@ -41,19 +41,19 @@ def test_any_flipped_bit_shows(place, bit):
 @given(
     st.lists(st.integers(0, 299), min_size=2, max_size=2, unique=True), st.sampled_from(["rows", "columns", "signs"])
 )
-def test_changes_that_keep_a_plain_sum_show(entry, kind):
+def test_changes_that_keep_a_plain_sum_show(chosen, kind):
     changed = WEIGHT.clone()
     if kind == "rows":
-        changed[entry] = WEIGHT[entry[::-1]]
+        changed[chosen] = WEIGHT[chosen[::-1]]
     elif kind == "columns":
-        changed[:, entry] = WEIGHT[:, entry[::-1]]
+        changed[:, chosen] = WEIGHT[:, chosen[::-1]]
     else:
-        changed[entry, 1] *= -1
+        changed[chosen, 1] *= -1
     assert checksum(changed) != checksum(WEIGHT)
 
 
 def test_an_accelerator_gives_the_same_and_is_waited_for_once():
-    expected = collect([checksum(row) for row in (WEIGHT, *WEIGHT[:5])])
+    expected = collect([checksum(weight) for weight in (WEIGHT, *WEIGHT[:5])])
     with fake_device.running(float64=False) as usage:
         weights = [weight.to(fake_device.DEVICE) for weight in (WEIGHT, *WEIGHT[:5])]
         usage.reset()

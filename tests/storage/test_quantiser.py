@@ -15,24 +15,26 @@ def normal(*shape, seed=0):
 
 def round_trip(vectors, bits, metric=None):
     basis = Basis.fit(vectors, torch.ones(vectors.shape[:2], dtype=torch.bool), metric)
-    widths = torch.full(vectors.shape[:2], bits, dtype=torch.uint8)
-    codes, steps = round_to_grid(vectors, widths, basis, metric)
+    bit_widths = torch.full(vectors.shape[:2], bits, dtype=torch.uint8)
+    codes, steps = round_to_grid(vectors, bit_widths, basis, metric)
     assert codes.max() < 2**bits - 0.5
-    return from_grid(codes, steps, widths, basis)
+    return from_grid(codes, steps, bit_widths, basis)
 
 
 @given(st.integers(1, 130))
-def test_the_rotation_is_its_own_inverse(width):
-    torch.testing.assert_close(rotation(width, CPU) @ rotation(width, CPU), torch.eye(width), atol=1e-5, rtol=0)
+def test_the_rotation_is_its_own_inverse(head_dim):
+    torch.testing.assert_close(
+        rotation(head_dim, CPU) @ rotation(head_dim, CPU), torch.eye(head_dim), atol=1e-5, rtol=0
+    )
 
 
 @given(st.sampled_from(BITS), st.integers(1, 40))
-def test_packing_loses_nothing_and_wastes_under_a_word(bits, width):
-    codes = torch.randint(2**bits, (5, width), dtype=torch.uint8, generator=torch.Generator().manual_seed(width))
+def test_packing_loses_nothing_and_wastes_under_a_word(bits, head_dim):
+    codes = torch.randint(2**bits, (5, head_dim), dtype=torch.uint8, generator=torch.Generator().manual_seed(head_dim))
     packed = pack_codes(codes, bits)
-    assert packed.shape[1] == packed_bytes(width, bits)
-    assert 0 <= 8 * packed.shape[1] - bits * width < (24 if bits == 3 else 8)
-    assert torch.equal(unpack_codes(packed, bits, width), codes)
+    assert packed.shape[1] == packed_bytes(head_dim, bits)
+    assert 0 <= 8 * packed.shape[1] - bits * head_dim < (24 if bits == 3 else 8)
+    assert torch.equal(unpack_codes(packed, bits, head_dim), codes)
 
 
 def test_the_layout_of_a_byte_is_the_saved_formats():
@@ -44,7 +46,7 @@ def test_the_layout_of_a_byte_is_the_saved_formats():
 
 @pytest.mark.parametrize(("bits", "error"), [(2, 0.135), (3, 0.039), (4, 0.0115)])
 @pytest.mark.parametrize("size", [1e-3, 1, 1e3])
-def test_a_gaussian_is_rounded_without_bias_and_within_the_known_errors(bits, error, size):
+def test_a_gaussian_is_quantised_without_bias_and_within_the_known_errors(bits, error, size):
     """Max (1960) gives 0.119, 0.0374 and 0.0115 for the best uniform grids; without bias, e becomes e / (1 - e)."""
     vectors = normal(1, 2000, 64)
     quantised = round_trip(size * (vectors + 5), bits) / size - 5
@@ -62,9 +64,9 @@ def test_channels_that_queries_stress_get_finer_steps():
     assert errors[1] < 0.1 * errors[0]
 
 
-@pytest.mark.parametrize("width", [20, 64])
-def test_errors_are_steered_away_from_directions_that_no_channel_stands_for(width):
-    vectors, directions = normal(1, 2000, width), normal(width, 3, seed=1).sign()  # every channel counts alike
+@pytest.mark.parametrize("head_dim", [20, 64])
+def test_errors_are_steered_away_from_directions_that_no_channel_stands_for(head_dim):
+    vectors, directions = normal(1, 2000, head_dim), normal(head_dim, 3, seed=1).sign()  # every channel counts alike
     errors = [
         ((round_trip(vectors, 4, metric) - vectors) @ directions).square().mean()
         for metric in (None, (directions @ directions.T)[None])
@@ -85,7 +87,7 @@ def test_a_basis_from_identical_vectors_serves_later_ones():
 
 
 def test_a_basis_from_vectors_with_still_channels_serves_later_ones():
-    """As with slow rotary channels, which hardly move within a first turn."""
+    """As with RoPE's slow channels, which hardly move within a first turn."""
     later, metric = normal(1, 400, 64), torch.eye(64)[None]
     basis = Basis.fit(later * torch.tensor([1e-3] * 8 + [1] * 56), torch.ones(1, 400, dtype=torch.bool), metric)
     bits = torch.full((1, 400), 4, dtype=torch.uint8)

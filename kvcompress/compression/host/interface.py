@@ -1,6 +1,7 @@
-"""What compression needs of a model. An engine that implements `Host` can compress its caches with this package.
+"""What compression needs from a model. An engine that implements `Host` can compress its KV cache with this package.
 
-`hf/host.py` does so for transformers, and `tests/compression/plain_host.py` for a few lines of plain torch.
+`cache/hf/host/` does so for transformers, and `integrations/vllm/` for vLLM. `tests/compression/plain_host.py` is a
+whole example in plain torch.
 """
 
 from collections.abc import Callable, Hashable
@@ -16,18 +17,18 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class PositionBias:
-    """What a few models add to a logit according to where its key stands."""
+    """What a few models add to a logit, according to the position of its key."""
 
-    of_held: Callable[[Tensor], Tensor]  # `[H, G or 1, t, n]`, for keys at the token positions `[H, n]`
-    of_fed: Tensor  # [H, G or 1, t, t], among the tokens that are fed
+    of_held: Callable[[Tensor], Tensor]  # gives [H, G or 1, t, n], for cached keys at the token positions [H, n]
+    of_fed: Tensor  # [H, G or 1, t, t], among the replayed tokens
     sinks: Tensor | None  # [H, G, t]: a sink logit for each token
 
 
 @dataclass(frozen=True)
 class FedTokens:
-    """One layer's view of t tokens that are fed again. Queries and keys are final: after norm and rotation."""
+    """One layer's view of t replayed tokens. Queries and keys are final: any norm and RoPE have been applied."""
 
-    layer: int  # whose pairs they attend to
+    layer: int  # the layer whose entries they attend to
     queries: Tensor  # [H, G, t, Dk] float32, scaled so that q.k is the logit
     keys: Tensor  # [H, t, Dk]
     values: Tensor  # [H, t, Dv]
@@ -39,13 +40,13 @@ Attend = Callable[[FedTokens], Tensor]  # gives the attention's output, [H, G, t
 
 
 class Rotations(Protocol):
-    """A model's rotary embedding."""
+    """Shifts the RoPE of a model's queries and keys."""
 
     def move(self, layer: int, vectors: Tensor, by: Tensor) -> Tensor:
-        """`vectors [..., m, D]` as they would be `by [m]` positions later, or each by its own `by [..., m]`."""
+        """Return `vectors [..., m, D]` as they would be `by [m]` positions later, or each by its own `by [..., m]`."""
 
     def kind(self, layer: int) -> Hashable:
-        """Equal for layers that rotate alike."""
+        """Return a value that is equal for layers with the same RoPE."""
 
 
 class Ranks(Protocol):
@@ -55,7 +56,7 @@ class Ranks(Protocol):
     count: int
 
     def gather(self, value: T) -> list[T]:
-        """Every rank's `value`."""
+        """Return every rank's `value`. All ranks must call it."""
 
 
 class Host(Protocol):
@@ -64,25 +65,25 @@ class Host(Protocol):
 
     @property
     def placeholder_ids(self) -> list[int]:
-        """The ids that stand for a part of an image or a sound, and so cannot be fed again."""
+        """The ids that stand for a part of an image or a sound, and so cannot be replayed."""
 
     @property
     def ranks(self) -> Ranks: ...
 
     def room(self, position: int) -> int:
-        """How many position ids from this one on the model can take with its present rotary frequencies."""
+        """Count the position ids from this one on that the model can take with its present RoPE frequencies."""
 
     def rotations(self, length: int) -> Rotations:
-        """For moves of fewer than `length` positions, in a text of that length."""
+        """Return the model's RoPE, for shifts of fewer than `length` positions in a text of that length."""
 
     def value_metric(self, layer: int) -> Tensor | None:
-        """`[H, Dv, Dv]`: W'W for each head's columns W of the output projection. None if they cannot be read."""
+        """Return W'W `[H, Dv, Dv]` for each head's columns W of the output projection, or None if W cannot be read."""
 
     def replay(self, seq: int, ids: Tensor, position: int, attend: Attend) -> dict[int, Tensor]:
-        """Feed `ids [t]` for a row, from the position id `position` on, and keep nothing of the pass.
+        """Run `ids [t]` for a sequence from the position id `position` on, and keep nothing of the pass.
 
-        `attend` stands in for the attention of each compressed layer.
-        Returns, for each layer where it is known, one over the size of the residual stream that it writes to.
+        `attend` stands in for the attention of each compressed layer. For each layer where it is known, return one over
+        the size of the residual stream that the layer writes to.
         """
 
     def warn(self, shortfall: str) -> None:

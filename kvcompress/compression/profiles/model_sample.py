@@ -17,15 +17,21 @@ NamedWeights = Iterable[tuple[str, Tensor]]
 
 _NUMBERS = 16  # from each weight
 # What a cast to bfloat16 or float16 can do to a number.
-_RELATIVE_ROUNDING = 0.005
-_ABSOLUTE_ROUNDING = 1e-7
+_RELATIVE_TOLERANCE = 0.005
+_ABSOLUTE_TOLERANCE = 1e-7
 _WRAPPERS = ("base_layer", "_orig_mod", "_checkpoint_wrapped_module")  # PEFT and torch put these in names
 _FIRST_OF_FUSED = {"qkv_proj": "q_proj", "gate_up_proj": "gate_proj"}
 
 
 @dataclass(frozen=True)
 class ModelSample:
-    name: str  # for messages alone
+    """A few numbers from each weight of a model.
+
+    The same weights pass the check in float32, bfloat16 or float16, sharded or fused, and under an adapter that is not
+    merged. A quantised copy passes if its unquantised weights are the same. A fine-tune or a merged adapter does not.
+    """
+
+    name: str  # it is used only in messages
     layers: int
     weights: dict[str, Tensor]  # by their names in the decoder
 
@@ -56,7 +62,7 @@ class ModelSample:
         return f"{len(others)} of {len(same)} weights differ, such as {others[0]}" if others else None
 
     def _known_as(self, name: str) -> str | None:
-        """An engine's names may have a prefix, such as `model.`."""
+        """Return the sample's name for a weight. An engine may fuse it, or add a prefix such as `model.`."""
         parts = name.split(".")
         unfused = [_FIRST_OF_FUSED.get(part, part) for part in parts]
         endings = (".".join(each[first:]) for first in range(len(parts)) for each in (parts, unfused))
@@ -64,7 +70,7 @@ class ModelSample:
 
 
 def _samples(weights: NamedWeights) -> Iterator[tuple[str, Tensor]]:
-    """Of the vectors and matrices that hold plain numbers. Quantised ones are left out."""
+    """Sample the vectors and matrices that hold plain numbers. Quantised ones are left out."""
     for name, weight in weights:
         is_plain = weight.is_floating_point() and weight.itemsize > 1 and not hasattr(weight, "__tensor_flatten__")
         if is_plain and weight.ndim in (1, 2) and weight.numel() and not weight.is_meta:
@@ -74,4 +80,4 @@ def _samples(weights: NamedWeights) -> Iterator[tuple[str, Tensor]]:
 
 def _agree(known: Tensor, sample: Tensor) -> bool:
     count = min(len(known), len(sample))  # a shard may be narrower than the sample
-    return torch.allclose(known[:count], sample[:count].float().cpu(), _RELATIVE_ROUNDING, _ABSOLUTE_ROUNDING)
+    return torch.allclose(known[:count], sample[:count].float().cpu(), _RELATIVE_TOLERANCE, _ABSOLUTE_TOLERANCE)

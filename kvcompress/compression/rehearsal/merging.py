@@ -1,33 +1,30 @@
-"""Standing in for evicted pairs with a few centroids."""
+"""Step 4's merge: a few centroids stand for a head's evicted entries."""
 
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from kvcompress import tuning
 from kvcompress.attention.softmax import Softmax
-from kvcompress.compression.rehearsal.matching import Reference
+from kvcompress.compression.rehearsal.refitting import Reference
 from kvcompress.storage.entries import BLOCK, KVEntries
 
-# Rounds of k-means on a sample of this size, before one on all.
-_CLUSTER_ROUNDS = 2
-_CLUSTERED = 512
-_VALUE_SHARE = 0.5  # of the keys' spread, in the clustering metric
 _TINY = 1e-12
 
 
 def merge(
     entries: KVEntries, evicted: Tensor, counts: list[int], reference: Reference, softmax: Softmax, noise: Tensor
 ) -> tuple[KVEntries, Tensor]:
-    """Centroids `[H, c]` of the pairs that are `evicted [H, n]`, and the attention `[H, c]` that each stands for.
+    """Return centroids `[H, c]` of the `evicted [H, n]` entries, and the attention `[H, c]` that each stands for.
 
     They come from k-means, on values and on keys in the metric of the queries' covariance. `counts` says how many
-    each head wants. `noise [n]` is exponential. Each centroid has its seed's position.
+    each head wants. `noise [n]` is exponential. Each centroid has the position of its cluster's seed.
     """
     count = max(counts)
     mass = (reference.attention + _TINY) * evicted
     # The largest of mass / Exp(1) are a weighted sample without replacement. Its first few seed the clusters.
-    sample = (mass / noise).topk(min(len(entries), _CLUSTERED)).indices
+    sample = (mass / noise).topk(min(len(entries), tuning.KMEANS_SAMPLE)).indices
     sampled = replace(entries, codes=None).take(sample)
     sampled_mass = mass.gather(1, sample)
     clusters = torch.arange(count, device=mass.device)
@@ -42,7 +39,7 @@ def merge(
     unwanted = torch.zeros_like(sampled_mass[:, :count]).masked_fill_(~wanted, torch.inf)[:, None]
 
     def assign(points: Tensor, centres: Tensor, mass: Tensor, seeded: Tensor) -> Tensor:
-        """`[H, c, m]`: each point's mass, in the row of its nearest centre. Seeds stay, so no cluster is empty."""
+        """Put each point's mass in its nearest centre's row of `[H, c, m]`. Seeds stay, so no cluster is empty."""
         towards = centres @ metric
         squares = (towards * centres).sum(2)[:, None] + unwanted
         nearest = torch.baddbmm(squares, points, towards.mT, alpha=-2).min(2).indices.where(seeded < 0, seeded)
@@ -50,13 +47,13 @@ def merge(
 
     centres = points[:, :count]
     sampled_seeds = seeded.gather(1, sample)
-    for _ in range(_CLUSTER_ROUNDS):
+    for _ in range(tuning.KMEANS_ITERATIONS):
         members = assign(points, centres, sampled_mass, sampled_seeds)
         centres = members @ points / members.sum(2, keepdim=True).clamp(min=_TINY)
 
     sums = torch.zeros_like(centres)
     totals = torch.zeros_like(centres[..., 0])
-    for first in range(0, len(entries), BLOCK):  # the last round takes in every evicted pair
+    for first in range(0, len(entries), BLOCK):  # the last iteration takes in every evicted entry
         block = slice(first, first + BLOCK)
         points = _side_by_side(entries[block]).sub_(origin)
         members = assign(points, centres, mass[:, block], seeded[:, block])
@@ -67,9 +64,9 @@ def merge(
 
     # A log-weight gives each centroid the attention of its whole cluster.
     centroids = KVEntries(keys, values, torch.zeros_like(totals), sampled.positions[:, :count])
-    offsets = reference.importance.log() - reference.log_mass
+    offsets = reference.query_weights.log() - reference.log_mass
     received = (softmax.logits(reference.queries, centroids, reference.oldest) + offsets[..., None]).logsumexp(1)
-    log_weights = (totals.log() - received).where(received > -1e3, 0.0)  # or no query sees it
+    log_weights = (totals.log() - received).where(received > -1e3, 0.0)  # 0 if no query sees it
     return replace(centroids, log_weights=log_weights), totals
 
 
@@ -78,13 +75,17 @@ def _side_by_side(entries: KVEntries) -> Tensor:
 
 
 def _metric(queries: Tensor, points: Tensor, key_dim: int) -> Tensor:
-    """`[H, Dk + Dv, Dk + Dv]`: the queries' covariance for keys, and for values a share of the keys' spread."""
+    """Return k-means' metric `[H, Dk + Dv, Dk + Dv]`: the queries' covariance for keys, and one scale for values."""
     centred = queries - queries.mean(1, keepdim=True)
     covariance = centred.mT @ centred / centred.shape[1]
     diagonal = covariance.diagonal(dim1=1, dim2=2)
     diagonal += 1e-3 * diagonal.mean(1, keepdim=True) + _TINY
     keys, values = points.tensor_split([key_dim], 2)
-    stretch = _VALUE_SHARE**2 * (keys @ covariance * keys).sum((1, 2)) / values.square().sum((1, 2)).clamp(min=_TINY)
+    stretch = (
+        tuning.KMEANS_VALUE_SHARE**2
+        * (keys @ covariance * keys).sum((1, 2))
+        / values.square().sum((1, 2)).clamp(min=_TINY)
+    )
     metric = torch.nn.functional.pad(covariance, (0, values.shape[2], 0, values.shape[2]))
     metric.diagonal(dim1=1, dim2=2)[:, key_dim:] = stretch[:, None]
     return metric

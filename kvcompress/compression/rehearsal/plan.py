@@ -1,4 +1,4 @@
-"""The rehearsal method on one row. `plan_rehearsal` shows its steps in order."""
+"""The rehearsal method on one sequence's KV cache. `plan_rehearsal` runs its four steps."""
 
 from dataclasses import replace
 from functools import partial
@@ -7,76 +7,70 @@ from torch import Tensor
 
 from kvcompress.compression.budget import Budget
 from kvcompress.compression.rehearsal.allocation import allocate
-from kvcompress.compression.rehearsal.queries.carrying import carryover_by_layer
 from kvcompress.compression.rehearsal.queries.future_queries import FutureQueries
 from kvcompress.compression.rehearsal.queries.retrieval import Retrieval
 from kvcompress.compression.rehearsal.scoring import Scored, score
-from kvcompress.compression.rehearsal.shrinking import Allocation, Goal, exponential_noise, shrink
+from kvcompress.compression.rehearsal.shrinking import BitAllocation, RefitTarget, exponential_noise, shrink
 from kvcompress.compression.sequence import CachedSequence
 from kvcompress.compression.stack import StackByStack, stack_layers
 from kvcompress.coresets import Rehearsal
 from kvcompress.storage.entries import KVEntries
-from kvcompress.storage.history import UNKNOWN, Carryover
+from kvcompress.storage.history import UNKNOWN
 
 
-def plan_rehearsal(seq: CachedSequence, budget: Budget, allowed: int | None = None) -> StackByStack:
-    """For all of a row; or for its `NewPairs`, which are `allowed` so many bytes."""
-    method = _adapted(seq)
+def plan_rehearsal(seq: CachedSequence, budget: Budget, append_bytes: int | None = None) -> StackByStack:
+    """Plan a refit of a whole sequence, or an append of its `NewEntries` in at most `append_bytes`."""
+    method = _supported_options(seq)
     rng = seq.rng()
 
-    # 1. Feed some of the text again, to see which pairs each head retrieves.
+    # 1. Collect queries, by replay and by shifting RoPE.
     retrieval = Retrieval(seq, method, rng, budget.is_tight)
-    # 2. Move recorded queries to the coming positions, to see what continuing the text will read.
     future = FutureQueries(seq, rng)
-    # 3. Score every pair by both.
-    stacks = stack_layers(seq, kind=lambda layer: (future.rotations.kind(layer), retrieval.passes(layer)))
+
+    # 2. Score each entry by attention times effect.
+    stacks = stack_layers(seq, kind=lambda layer: (future.rope.kind(layer), retrieval.passes(layer)))
     scored = [score(stack, retrieval, future) for stack in stacks]
     seq.predictor = retrieval.predictor() if budget.keeps_predictor else None
-    seq.carryover = _carryover(scored) if seq.to_come else None
-    # 4. Share one budget between all heads.
-    allocations = allocate(scored, budget, allowed, method.subset)
-    # 5. Evict, merge, refit and round, when each stack's turn comes.
+    seq.carryover = {layer: kept for each in scored for layer, kept in each.carryover.items()} or None
+
+    # 3. Give it 0, 2, 3, 4 or 8 bits at one price.
+    allocations = allocate(scored, budget, append_bytes, method.subset)
+
+    # 4. Merge what is evicted, and refit. Each stack waits until it is asked for, so that the last can be freed first.
     noise = exponential_noise(rng, max(map(max, seq.counts.values())), seq.history.ids.device)
-    jobs = [partial(_shrink, *each, noise, method.subset) for each in zip(scored, allocations, strict=True)]
+    jobs = [partial(_merge_and_refit, *each, noise, method.subset) for each in zip(scored, allocations, strict=True)]
     return StackByStack(stacks, jobs)
 
 
-def _adapted(seq: CachedSequence) -> Rehearsal:
-    """The method's options, as far as the model allows them."""
+def _supported_options(seq: CachedSequence) -> Rehearsal:
+    """Return the method's options, as far as the config and the model allow them."""
     assert isinstance(seq.method, Rehearsal)
     method = seq.method if seq.config.weighted else replace(seq.method, subset=True)
     if not method.subset and any(layer.needs_positions for layer in seq.layers.values()):
-        seq.host.warn("cannot merge pairs whose positions its attention needs, so a plain subset is kept")
+        seq.host.warn("cannot merge entries whose positions its attention needs, so a plain subset is kept")
         method = replace(method, subset=True)
-    if (seq.ids == UNKNOWN).all():
+    if (seq.ids == UNKNOWN).all():  # only the shifted queries are left to score by, and recall suffers
         seq.host.warn("the text came as embeddings, so none of it is rehearsed")
     return method
 
 
-def _carryover(scored: list[Scored]) -> dict[int, Carryover]:
-    found: dict[int, Carryover] = {}
-    for each in scored:
-        assert each.quantiser is not None
-        found |= carryover_by_layer(each.stack, each.quantiser, each.peak_table)
-    return found
-
-
-def _shrink(scored: Scored, allocation: Allocation, noise: Tensor, subset: bool) -> KVEntries:
+def _merge_and_refit(scored: Scored, allocation: BitAllocation, noise: Tensor, subset: bool) -> KVEntries:
     stack = scored.stack
+    seq = stack.seq
     entries = stack.entries()
     if not any(allocation.sizes):
         return entries[:0]
-    goal = Goal(
+    target = RefitTarget(
         scored.reference,
         stack.softmax(),
-        frozen=stack.seq.is_recent(entries),
+        frozen=seq.is_recent(entries),
         noise=noise[: len(entries)].to(entries.keys.device),
-        keep_seed_positions=stack.store.window is not None,  # then a centroid expires with the pair that it grew from
+        keep_seed_positions=stack.first_layer.window is not None,  # a centroid then expires with its seed
         subset=subset,
-        refits=not stack.seq.appends,
+        refits=not seq.appends,
         fixed=scored.fixed,
     )
-    coreset = shrink(entries, scored.ranking, allocation, goal, scored.quantiser)
-    if stack.seq.appends and stack.bases is not None:  # the pages hold the sinks already
-        return coreset.without(stack.seq.is_sink(coreset) & (coreset.positions < stack.seq.compressed_at))
+    coreset = shrink(entries, scored.ranking, allocation, target, scored.quantiser)
+    if seq.appends and stack.bases is not None:  # the segment holds the sinks already
+        return coreset.without(seq.is_sink(coreset) & (coreset.positions < seq.compressed_at))
     return coreset

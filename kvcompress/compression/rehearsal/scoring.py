@@ -1,4 +1,7 @@
-"""Ranking the pairs of a stack, from what the rehearsal saw and from the queries to come."""
+"""Step 2: score the entries of a stack of layers by the collected queries.
+
+The queries are freed after this step, so it also prepares what steps 3 and 4 need from them.
+"""
 
 import math
 from dataclasses import dataclass
@@ -6,34 +9,34 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from kvcompress import tuning
 from kvcompress.attention.stats import AttentionStats
-from kvcompress.compression.budget import SINK_BITS
 from kvcompress.compression.rehearsal.bases import make_quantiser
-from kvcompress.compression.rehearsal.matching import Reference
-from kvcompress.compression.rehearsal.queries.carrying import tabulate_peaks
+from kvcompress.compression.rehearsal.queries.carryover import make_carryover
 from kvcompress.compression.rehearsal.queries.future_queries import FutureQueries
 from kvcompress.compression.rehearsal.queries.retrieval import Retrieval
-from kvcompress.compression.rehearsal.ranking import Ranking, on_common_scale, rank, value_impact
+from kvcompress.compression.rehearsal.ranking import Ranking, on_common_scale, rank, value_effect
+from kvcompress.compression.rehearsal.refitting import Reference
 from kvcompress.compression.sequence import CachedSequence
 from kvcompress.compression.stack import Stack
 from kvcompress.coresets.quantising import Metrics, Quantiser, held_bits
 from kvcompress.storage.entries import KVEntries
-from kvcompress.storage.history import PeakTable
+from kvcompress.storage.history import Carryover
 from kvcompress.storage.quantiser import UNQUANTISED
 
 
 @dataclass(frozen=True)
 class Scored:
-    """What scoring a stack leaves for shrinking it. Its pairs are not among it: they would double the cache."""
+    """What scoring a stack leaves for the later steps. It holds no entries, because they would double the cache."""
 
     stack: Stack
     ranking: Ranking
     reference: Reference
-    least: Tensor  # [H, n] uint8: the fewest bits that each pair may be given, or 0
-    most: Tensor  # [H, n] uint8: the most; 0 for an empty slot, or in a head that is spared
-    fixed: Tensor | None  # [H, n]: the pairs that keep their codes unless they are evicted
+    min_bits: Tensor  # [H, n] uint8: the fewest bits that each entry may be given, or 0
+    max_bits: Tensor  # [H, n] uint8; 0 for an empty slot, or in a head that is excluded from compression
+    fixed: Tensor | None  # [H, n]: the entries that keep their codes unless they are evicted
     quantiser: Quantiser | None
-    peak_table: PeakTable | None  # if this is the first chunk of several
+    carryover: dict[int, Carryover]  # by layer; empty unless another chunk follows
 
 
 def score(stack: Stack, retrieval: Retrieval, future: FutureQueries) -> Scored:
@@ -42,57 +45,64 @@ def score(stack: Stack, retrieval: Retrieval, future: FutureQueries) -> Scored:
     entries = stack.entries()
     queries, oldest = future.of(stack)
     stats = AttentionStats.of(queries, entries, stack.softmax(), oldest=oldest)
-    rehearsed = retrieval.reference(stack)
-    continuing = Reference.of(stats)
-    reference = Reference.join([*rehearsed, continuing])
+    replayed = retrieval.reference(stack)
+    shifted = Reference.of(stats)
+    reference = Reference.join([*replayed, shifted])
 
     value_metric = stack.value_metric()
     scale = None if value_metric is None else retrieval.scale(stack)
-    impact = on_common_scale(value_impact(entries, stats, value_metric), entries.present, scale)
-    peaks = retrieval.peaks(stack, entries, future.rotations)
-    peak_table = tabulate_peaks(stack, entries, peaks) if seq.to_come and not seq.follows_chunks else None
-    peaks = peaks * retrieval.need.to(impact.device)[entries.positions]
-    spared = stack.spared()
-    ranking = rank(
-        entries, stats, peaks, impact, seq.protected(entries) | spared, merging=0 if subset else _merging(stack)
-    )
+    effect = on_common_scale(value_effect(entries, stats, value_metric), entries.present, scale)
+    peaks = retrieval.peaks(stack, entries, future.rope)
+    needed_peaks = peaks * retrieval.need.to(effect.device)[entries.positions]
+    excluded = stack.excluded_heads()
+    centroid_weight = 0 if subset else _centroid_weight(stack)
+    ranking = rank(entries, stats, needed_peaks, effect, seq.protected(entries) | excluded, centroid_weight)
 
     quantiser = None
+    carryover = {}
     if seq.config.quantises:
-        asked = reference.queries
-        if rehearsed and seq.to_come:
-            moved = [future.after_the_prompt(stack, part.queries, retrieval.gap) for part in rehearsed]
-            asked = torch.cat([*moved, continuing.queries], 1)
-        metrics = Metrics.of(asked, value_metric, reweight=not subset)
+        queries = reference.queries
+        if replayed and seq.phase.is_chunk:
+            later = [future.after_the_prompt(stack, part.queries, retrieval.offset) for part in replayed]
+            queries = torch.cat([*later, shifted.queries], 1)
+        metrics = Metrics.of(queries, value_metric, reweight=not subset)
         quantiser = make_quantiser(stack, entries, metrics, future, ranking)
-    least, most = _bounds(seq, entries)
-    most = most.masked_fill(spared | ~entries.present, 0)
-    return Scored(stack, ranking, reference, least, most, _fixed(seq, entries), quantiser, peak_table)
+        if seq.phase.is_chunk:
+            carryover = make_carryover(stack, entries, peaks, quantiser)
+    min_bits, max_bits = _bit_bounds(seq, entries)
+    max_bits = max_bits.masked_fill(excluded | ~entries.present, 0)
+    return Scored(stack, ranking, reference, min_bits, max_bits, _fixed(seq, entries), quantiser, carryover)
 
 
-def _merging(stack: Stack) -> float:
-    """A chunk's queries see only its own pairs, so they overstate the diffuse attention that those will get."""
+def _centroid_weight(stack: Stack) -> float:
+    """Scale a chunk's centroids by the root of its share of the text.
+
+    A chunk's queries see only its own entries, so they overstate the diffuse attention that those will get.
+    """
     seq = stack.seq
-    if not seq.appends or not seq.to_come:
+    if not seq.appends or not seq.phase.is_chunk:
         return 1
-    window = stack.store.window
+    window = stack.first_layer.window
     visible = min(seq.tokens + seq.to_come, math.inf if window is None else window.size)
     return math.sqrt(min(1, seq.new_tokens / visible))
 
 
 def _fixed(seq: CachedSequence, entries: KVEntries) -> Tensor | None:
-    """A pair is rounded once. Only where a text outgrows a fixed size do its pairs drop to fewer bits."""
+    """Mark the entries that must not be quantised again, because errors would add up.
+
+    An entry can drop to fewer bits only while it is recent, or when a text outgrows a fixed size such as "512MiB".
+    """
     if entries.codes is None or seq.config.memory_share is None:
         return None
     return (entries.codes.bits != UNQUANTISED) & ~seq.is_recent(entries)
 
 
-def _bounds(seq: CachedSequence, entries: KVEntries) -> tuple[Tensor, Tensor]:
-    """The fewest and the most bits `[H, n]` for each pair, should it be kept."""
+def _bit_bounds(seq: CachedSequence, entries: KVEntries) -> tuple[Tensor, Tensor]:
+    """Return the fewest and the most bits `[H, n]` that each entry may have if it is kept."""
     bits = seq.config.bits
     if bits is None:
-        # The first token draws most of the attention. No pair can regain precision.
+        # The first token draws most of the attention. No entry can regain precision that it has lost.
         is_first = seq.is_sink(entries) & (entries.positions == 0)
-        return is_first.byte() * SINK_BITS, held_bits(entries)
-    least = seq.is_sink(entries).byte() * SINK_BITS
-    return least, least.clamp(min=bits)
+        return is_first.byte() * tuning.SINK_BITS, held_bits(entries)
+    min_bits = seq.is_sink(entries).byte() * tuning.SINK_BITS
+    return min_bits, min_bits.clamp(min=bits)

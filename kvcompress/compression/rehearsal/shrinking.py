@@ -1,4 +1,4 @@
-"""Shrinking heads to what they may keep: evicting, merging, refitting and rounding. It needs no model."""
+"""Step 4: evict, merge, refit and quantise, so that each head shrinks to its allocation. It needs no model."""
 
 from dataclasses import dataclass, replace
 
@@ -6,132 +6,137 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from kvcompress import tuning
 from kvcompress.attention.softmax import Softmax
-from kvcompress.compression.rehearsal.matching import Reference, cancel_mean_error, match, restore_attention
 from kvcompress.compression.rehearsal.merging import merge
 from kvcompress.compression.rehearsal.ranking import Ranking
+from kvcompress.compression.rehearsal.refitting import Reference, cancel_mean_error, refit, restore_attention
 from kvcompress.coresets.quantising import Quantiser, held_bits
 from kvcompress.storage.entries import MERGED, KVEntries
 from kvcompress.storage.quantiser import UNQUANTISED
 
-_FEWEST_MERGED = 12
-_FEWEST_MERGED_IN_A_CHUNK = 4
-_MOST_MERGED = 64
-_SLOTS_A_MERGED = 20
-_CENTROID_BITS = 4  # at most: the best pairs need the wider slots more
-
 
 @dataclass(frozen=True)
-class Allocation:
-    """What one layer's heads may keep."""
+class BitAllocation:
+    """What the heads of one stack may keep."""
 
-    bits: Tensor  # [H, n] uint8: 0 evicts a pair
-    sizes: list[int]  # by head: the pairs that it keeps
+    bits: Tensor  # [H, n] uint8: 0 evicts an entry
+    sizes: list[int]  # by head: how many entries it keeps
     merged: list[int]  # by head: how many of those give their slots to centroids
 
 
 @dataclass(frozen=True)
-class Goal:
-    """What a coreset is fitted to."""
+class RefitTarget:
+    """What the kept entries are fitted to, and what the fit may change."""
 
     reference: Reference
     softmax: Softmax
-    frozen: Tensor  # [H, n]: pairs that are not refitted
+    frozen: Tensor  # [H, n]: the entries that are not refitted, such as the recent ones
     noise: Tensor  # [n], exponential: it draws the clusters' seeds
-    keep_seed_positions: bool  # whether a centroid has the position of the pair that it grew from, in place of MERGED
-    subset: bool  # whether pairs are only evicted and rounded
-    refits: bool = True  # if not, pairs are merged too, but what is kept is not refitted
-    fixed: Tensor | None = None  # [H, n]: pairs that keep their width
+    keep_seed_positions: bool  # whether a centroid has its seed's position, in place of MERGED
+    subset: bool  # whether entries are only evicted and quantised
+    refits: bool = True  # an append merges too, but does not refit what it keeps
+    fixed: Tensor | None = None  # [H, n]: the entries that keep their bit width
 
 
 def count_slots(ranking: Ranking, bits: Tensor, subset: bool, appends: bool = False) -> Tensor:
-    """`[2, H]`: the `sizes` and `merged` of an allocation, still on the device."""
+    """Count the `sizes` and `merged` of an allocation, as one tensor `[2, H]` that is still on the device."""
     kept = bits > 0
-    evictable = ranking.worth.isfinite()
+    evictable = ranking.importance.isfinite()
     sizes, slots, diffuse, evicted = torch.stack(
         [kept, kept & evictable, kept & ranking.diffuse, ~kept & evictable]
     ).sum(2)
-    fewest = _FEWEST_MERGED_IN_A_CHUNK if appends else _FEWEST_MERGED
-    merged = (slots // _SLOTS_A_MERGED).maximum(diffuse).clamp(fewest, _MOST_MERGED).minimum(slots)
+    fewest = tuning.MIN_CENTROIDS_IN_APPEND if appends else tuning.MIN_CENTROIDS
+    merged = (slots // tuning.SLOTS_PER_CENTROID).maximum(diffuse).clamp(fewest, tuning.MAX_CENTROIDS).minimum(slots)
     return torch.stack([sizes, merged * (evicted > 0) * (not subset)])
 
 
 def shrink(
-    entries: KVEntries, ranking: Ranking, allocation: Allocation, goal: Goal, quantiser: Quantiser | None = None
+    entries: KVEntries,
+    ranking: Ranking,
+    allocation: BitAllocation,
+    target: RefitTarget,
+    quantiser: Quantiser | None = None,
 ) -> KVEntries:
-    """The coresets `[H, k]`: evict, merge, round the keys, refit, round the values."""
-    slots, bits, is_centroid, is_empty = _slots(ranking, allocation, goal)
+    """Return the kept entries `[H, k]`: evict, merge, quantise the keys, refit, and quantise the values.
+
+    The keys are quantised before the refit so that it can make up for their errors. Under a tight budget, those
+    errors cost more answers than eviction does.
+    """
+    slots, bits, is_centroid, is_empty = _kept_slots(ranking, allocation, target)
     coreset = entries.take(slots).without(is_empty)
-    attention = goal.reference.attention.gather(1, slots)
+    attention = target.reference.attention.gather(1, slots)
     kept = allocation.bits > 0
 
     if any(allocation.merged):
         gives_way = torch.zeros_like(kept).scatter_(1, slots, is_centroid)
         evicted = entries.present & (~kept | gives_way)
-        centroids, received = merge(entries, evicted, allocation.merged, goal.reference, goal.softmax, goal.noise)
-        if not goal.keep_seed_positions:
+        centroids, received = merge(entries, evicted, allocation.merged, target.reference, target.softmax, target.noise)
+        if not target.keep_seed_positions:
             centroids = replace(centroids, positions=torch.full_like(centroids.positions, MERGED))
         index = (is_centroid.cumsum(1) - 1).clamp(min=0)
         coreset = _with_centroids(coreset, centroids.take(index), is_centroid)
         attention = received.gather(1, index).where(is_centroid, attention)
 
-    if goal.subset or not goal.refits:
-        return coreset if quantiser is None else quantiser.quantise_values(quantiser.quantise_keys(coreset, bits), bits)
+    if target.subset or not target.refits:
+        return coreset if quantiser is None else quantiser.quantise(coreset, bits)
     if quantiser is not None:
         quantised = quantiser.quantise_keys(coreset, bits)
-        coreset = restore_attention(coreset, quantised, bits < held_bits(coreset), goal.reference, goal.softmax)
+        coreset = restore_attention(coreset, quantised, bits < held_bits(coreset), target.reference, target.softmax)
 
     loses_nothing = (kept == entries.present).all(1, keepdim=True)
-    frozen = (goal.frozen | loses_nothing).gather(1, slots)
+    frozen = (target.frozen | loses_nothing).gather(1, slots)
     was_quantised = held_bits(coreset) != UNQUANTISED
-    coreset = match(coreset, attention, frozen, was_quantised, goal.reference, goal.softmax)
+    coreset = refit(coreset, attention, frozen, was_quantised, target.reference, target.softmax)
     if quantiser is None:
         return coreset
     coreset = quantiser.quantise_values(coreset, bits)
 
-    # Rounding the values has spoilt the fit. The first token's value, in 8 bits, can make up for the mean of that.
-    is_movable = (coreset.positions == 0) & (bits == 8) & ~was_quantised & ~frozen
+    # Quantising the values has spoilt the fit. The first token's value, in 8 bits, can cancel the mean error.
+    is_movable = (coreset.positions == 0) & (bits == tuning.SINK_BITS) & ~was_quantised & ~frozen
     movable, first = is_movable.float().max(1, keepdim=True)
-    values = cancel_mean_error(replace(coreset, codes=None), first, movable, goal.reference, goal.softmax)
+    values = cancel_mean_error(replace(coreset, codes=None), first, movable, target.reference, target.softmax)
     return quantiser.with_values(coreset, first, values, movable > 0)
 
 
-def _slots(ranking: Ranking, allocation: Allocation, goal: Goal) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The kept pairs' slots `[H, k]`, their bits, which of them go to centroids, and which only pad a short head.
+def _kept_slots(
+    ranking: Ranking, allocation: BitAllocation, target: RefitTarget
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Return the kept slots `[H, k]`, their bits, which of them go to centroids, and which only pad a short head.
 
-    The least worthy of the kept pairs give way to the centroids, and come after the rest.
+    The least important of the kept entries give way to the centroids, and come after the rest.
     """
-    device = ranking.worth.device
-    length = ranking.worth.shape[1]
+    device = ranking.importance.device
+    length = ranking.importance.shape[1]
     sizes, merged = torch.tensor([allocation.sizes, allocation.merged], device=device)[..., None]
-    worth, best = ranking.worth.masked_fill(allocation.bits == 0, -torch.inf).topk(max(allocation.sizes))
+    importance, best = ranking.importance.masked_fill(allocation.bits == 0, -torch.inf).topk(max(allocation.sizes))
     rank = torch.arange(best.shape[1], device=device)
     is_empty = rank >= sizes
     is_centroid = (rank >= sizes - merged) & ~is_empty
 
     bits = allocation.bits.gather(1, best).masked_fill(is_empty, UNQUANTISED)
-    if goal.refits:  # the centroids of all chunks together would leave no wide slot to any pair
-        settled = bits > _CENTROID_BITS
-        if goal.fixed is not None:
-            settled |= goal.fixed.gather(1, best)
-        stays = is_empty | (worth == torch.inf) | (settled & ~is_centroid)
-        bits = _widest_to_centroids(bits, stays, merged)
+    if target.refits:  # in appends, the centroids of all chunks would take every high bit width
+        keeps_bits = bits > tuning.MAX_CENTROID_BITS
+        if target.fixed is not None:
+            keeps_bits |= target.fixed.gather(1, best)
+        stays = is_empty | (importance == torch.inf) | (keeps_bits & ~is_centroid)
+        bits = _swap_bits_with_centroids(bits, stays, merged)
 
     keys, order = (best + length * (is_centroid + 2 * is_empty)).sort(1)
     return keys % length, bits.gather(1, order), is_centroid, is_empty
 
 
-def _widest_to_centroids(bits: Tensor, stays: Tensor, merged: Tensor) -> Tensor:
-    """For `bits [H, k]` in order of worth, whose last `merged [H, 1]` are the centroids'.
+def _swap_bits_with_centroids(bits: Tensor, stays: Tensor, merged: Tensor) -> Tensor:
+    """Give the centroids the bit widths of the most important slots, because each draws the attention of many entries.
 
-    A centroid draws the attention of many pairs, so the centroids get the widths of the worthiest slots that trade.
-    Every other slot takes the width of one that is worth a little less. One that `stays` does not trade.
+    `bits [H, k]` is in order of importance, and its last `merged [H, 1]` are the centroids'. Every other slot takes
+    the bit width of a slightly less important one. A slot that `stays` takes no part.
     """
     rank = torch.arange(bits.shape[1], device=bits.device)
-    trading = stays.byte().argsort(dim=1, stable=True)  # those come first, by worth
-    traders = (~stays).sum(1, keepdim=True)
-    donors = trading.gather(1, ((rank + merged) % traders.clamp(min=1)).where(rank < traders, rank))
-    return bits.scatter(1, trading, bits.gather(1, donors))
+    swapping = stays.byte().argsort(dim=1, stable=True)  # those that swap come first, by importance
+    swappers = (~stays).sum(1, keepdim=True)
+    donors = swapping.gather(1, ((rank + merged) % swappers.clamp(min=1)).where(rank < swappers, rank))
+    return bits.scatter(1, swapping, bits.gather(1, donors))
 
 
 def _with_centroids(entries: KVEntries, centroids: KVEntries, where: Tensor) -> KVEntries:

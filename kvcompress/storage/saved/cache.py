@@ -9,7 +9,7 @@ from typing import Any, Self
 from torch import Tensor
 
 from kvcompress.storage.history import History
-from kvcompress.storage.saved.format import blaming, prefixed, read_file, require, under, write_file
+from kvcompress.storage.saved.format import CACHE_FILE, prefixed, require, under
 from kvcompress.storage.saved.history import history_tensors, read_history
 from kvcompress.storage.saved.layer import SavedLayer
 
@@ -18,20 +18,20 @@ _OWN_METADATA = ("format", "version", "checksum", "config", "model", "state")
 
 @dataclass(frozen=True)
 class SavedCache:
-    """Whoever reads one must check that `model` is theirs. All else is checked here."""
+    """A saved cache's contents. The reader must check that `model` is its own model, and all else is checked here."""
 
     history: History
     layers: Sequence[SavedLayer]
     num_compressed: int  # tokens seen at the last compression
     config: dict[str, Any]  # a `CompressionConfig`, as JSON
     model: dict[str, Any]  # the fingerprint of the model that made it, as JSON
-    waiting: Sequence[int] = (0,)  # by row: tokens counted toward the next compression
+    waiting: Sequence[int] = (0,)  # by sequence: the tokens counted toward the next compression
     croppable_tokens: int = 0  # how many of the last compressed tokens every head still holds
     compresses_sliding_layers: bool = True
     notes: dict[str, str] = field(default_factory=dict)  # more metadata
 
     def write(self, path: Path) -> None:
-        """Atomically. The tensors may be on any device."""
+        """Write the file atomically. The tensors may be on any device."""
         tensors = history_tensors(self.history)
         for index, layer in enumerate(self.layers):
             tensors |= prefixed(f"layers.{index}", layer.tensors())
@@ -45,13 +45,13 @@ class SavedCache:
         }
         described = {"config": self.config, "model": self.model, "state": state}
         metadata = {name: json.dumps(value, default=int) for name, value in described.items()}
-        write_file(path, tensors, self.notes | metadata)
+        CACHE_FILE.write(path, tensors, self.notes | metadata)
 
     @classmethod
     def read(cls, path: Path) -> Self:
-        """From a file of any format version, onto the CPU. What does not add up raises a ValueError."""
-        tensors, metadata = read_file(path)
-        with blaming(path):
+        """Read a file of any format version onto the CPU. Raise a ValueError if its parts do not agree."""
+        tensors, metadata = CACHE_FILE.read(path)
+        with CACHE_FILE.reporting_damage(path):
             return cls._parse(tensors, metadata)
 
     @classmethod

@@ -1,90 +1,119 @@
-"""The file around a saved cache: its version, its checksum, and how a damaged one is refused."""
+"""What the files of saved caches and of profiles share: a version, a checksum, and the refusal of a damaged file."""
 
 import hashlib
 import json
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import torch
 from safetensors import SafetensorError
-from safetensors.torch import load, save_file
+from safetensors.torch import load, save, save_file
 from torch import Tensor
 
 from kvcompress.files import atomic
 
-FORMAT = "kvcompress.cache"
-VERSION = 4
 _ID_TYPES = {"I16": torch.int16, "I32": torch.int32, "I64": torch.int64}
 _LONGEST_HEADER = 100_000_000  # bytes; safetensors' own limit
 
 
-def write_file(path: Path, tensors: Mapping[str, Tensor], metadata: Mapping[str, str]) -> None:
-    if path.is_dir():
-        raise ValueError(f"{path} is a folder. Name the file to write.")
-    copies = {name: x.detach().cpu().clone(memory_format=torch.contiguous_format) for name, x in tensors.items()}
-    stamped = {**metadata, "format": FORMAT, "version": str(VERSION)}
-    stamped["checksum"] = checksum(copies, stamped)
-    with atomic(path) as scratch:
-        save_file(copies, scratch, stamped)
+class Inconsistent(Exception):
+    """A file's contents contradict each other. `FileFormat.reporting_damage` turns this into an error for the user."""
 
 
-def read_file(path: Path) -> tuple[dict[str, Tensor], dict[str, str]]:
-    """The tensors, on the CPU, and the metadata."""
-    if not path.is_file():
-        raise FileNotFoundError(f"{path}: no such file. Check the path.")
-    with path.open("rb", buffering=0) as file, blaming(path):
-        metadata = _header(file).get("__metadata__") or {}
-        version = _version(path, metadata)
-        file.seek(0)
-        tensors = load(file.read())  # safetensors 0.8 leaks memory for each tensor of a memory-mapped file
-        if version > 1 or "checksum" in metadata:
-            require(metadata["checksum"] == checksum(tensors, metadata), "checksum")
-    return tensors, metadata
+_UNREADABLE = (SafetensorError, json.JSONDecodeError, UnicodeDecodeError, RecursionError)
+_SIGNS_OF_DAMAGE: tuple[type[Exception], ...] = (*_UNREADABLE, LookupError, TypeError, AttributeError, Inconsistent)
+
+
+@dataclass(frozen=True)
+class FileFormat:
+    """One kind of safetensors file."""
+
+    name: str  # the metadata's `format`
+    version: int  # the one that is written, and the newest that is read
+    noun: str  # this and `written_by` are for messages
+    written_by: str
+    first_version_with_checksum: int = 1
+    is_private: bool = False  # whether only its owner may read the file
+
+    def write(self, path: Path, tensors: Mapping[str, Tensor], metadata: Mapping[str, str]) -> None:
+        """Write the file atomically. The tensors may be on any device."""
+        if path.is_dir():
+            raise ValueError(f"{path} is a folder. Name the file to write.")
+        copies = {name: x.detach().cpu().clone(memory_format=torch.contiguous_format) for name, x in tensors.items()}
+        stamped = {**metadata, "format": self.name, "version": str(self.version)}
+        stamped["checksum"] = checksum(copies, stamped)
+        with atomic(path) as scratch:
+            if self.is_private:
+                save_file(copies, scratch, stamped)
+            else:
+                scratch.write_bytes(save(copies, stamped))  # `save_file` would let only its owner read it
+
+    def read(self, path: Path) -> tuple[dict[str, Tensor], dict[str, str]]:
+        """Return the tensors, on the CPU, and the metadata."""
+        if not path.is_file():
+            raise FileNotFoundError(
+                f"{path}: no such file. Check the path, or make a {self.noun} with {self.written_by}."
+            )
+        with path.open("rb", buffering=0) as file, self.reporting_damage(path):
+            metadata = self.read_header(path, file)["__metadata__"]
+            file.seek(0)
+            tensors = load(file.read())  # safetensors 0.8 leaks memory for each tensor of a memory-mapped file
+            if int(metadata["version"]) >= self.first_version_with_checksum or "checksum" in metadata:
+                require(metadata["checksum"] == checksum(tensors, metadata), "checksum")
+        return tensors, metadata
+
+    def read_header(self, path: Path, file: BinaryIO) -> dict[str, Any]:
+        """Return safetensors' header. Refuse another format, and a newer version of this one."""
+        size = int.from_bytes(file.read(8), "little")
+        require(size <= min(_LONGEST_HEADER, os.fstat(file.fileno()).st_size - 8), "header")
+        header = json.loads(file.read(size))
+        metadata = header.get("__metadata__") or {}
+        version = metadata.get("version", "")
+        if metadata.get("format") != self.name or not version.isdecimal():
+            raise ValueError(f"{path} is not a {self.noun}. Name a file written by {self.written_by}.")
+        if int(version) > self.version:
+            raise ValueError(
+                f"{path} has the newer format version {version}, and this release reads up to {self.version}. "
+                "Upgrade kvcompress."
+            )
+        return header
+
+    @contextmanager
+    def reporting_damage(self, path: Path, *other_signs: type[Exception]) -> Iterator[None]:
+        """Wrap only code that reads the file in this, so that a caller's own mistake keeps its own error."""
+        try:
+            yield
+        except _SIGNS_OF_DAMAGE + other_signs as error:
+            raise ValueError(
+                f"{path} is truncated, damaged or not a {self.noun} ({error}). Make it again with {self.written_by}."
+            ) from None
+
+
+# A saved cache is private, because it holds the prompt's token ids.
+CACHE_FILE = FileFormat(
+    "kvcompress.cache", 4, "saved cache", "CompressedCache.save", first_version_with_checksum=2, is_private=True
+)
+blaming = CACHE_FILE.reporting_damage
 
 
 def peek(path: Path) -> tuple[Tensor, dict[str, str]]:
-    """The token ids, flattened, and the metadata. The rest of the file is neither read nor checked."""
-    with path.open("rb", buffering=0) as file, blaming(path):
-        header = _header(file)
-        metadata = header["__metadata__"]
-        _version(path, metadata)
+    """Return a saved cache's token ids, flattened, and its metadata. The rest is neither read nor checked."""
+    with path.open("rb", buffering=0) as file, CACHE_FILE.reporting_damage(path):
+        header = CACHE_FILE.read_header(path, file)
         place = header["history.ids"]
         start, end = place["data_offsets"]
         require(0 <= start < end <= os.fstat(file.fileno()).st_size, "header")
         file.seek(start, os.SEEK_CUR)
-        return torch.frombuffer(bytearray(file.read(end - start)), dtype=_ID_TYPES[place["dtype"]]), metadata
-
-
-def _header(file: BinaryIO) -> dict[str, Any]:
-    size = int.from_bytes(file.read(8), "little")
-    require(size <= min(_LONGEST_HEADER, os.fstat(file.fileno()).st_size - 8), "header")
-    return json.loads(file.read(size))
-
-
-def _version(path: Path, metadata: Mapping[str, str]) -> int:
-    version = version_of(path, metadata, FORMAT, VERSION)
-    if version is None:
-        raise ValueError(f"{path} is not a saved cache. Name a file written by CompressedCache.save.")
-    return version
-
-
-def version_of(path: Path, metadata: Mapping[str, str], format: str, newest: int) -> int | None:
-    """None if the file is not of this `format`. A version beyond the `newest` is refused."""
-    version = metadata.get("version", "")
-    if metadata.get("format") != format or not version.isdecimal():
-        return None
-    if int(version) > newest:
-        raise ValueError(
-            f"{path} has the newer format version {version}, and this release reads up to {newest}. Upgrade kvcompress."
-        )
-    return int(version)
+        ids = torch.frombuffer(bytearray(file.read(end - start)), dtype=_ID_TYPES[place["dtype"]])
+        return ids, header["__metadata__"]
 
 
 def checksum(tensors: Mapping[str, Tensor], metadata: Mapping[str, str]) -> str:
-    """SHA-256 of the metadata but the checksum, and of each tensor's name, dtype, shape and bytes."""
+    """Return the SHA-256 of the other metadata, and of each tensor's name, dtype, shape and bytes."""
     described = {name: text for name, text in metadata.items() if name != "checksum"}
     digest = hashlib.sha256(json.dumps(described, sort_keys=True).encode())
     for name, tensor in sorted(tensors.items()):
@@ -95,18 +124,14 @@ def checksum(tensors: Mapping[str, Tensor], metadata: Mapping[str, str]) -> str:
 
 
 def prefixed(prefix: str, tensors: Mapping[Any, Tensor | None]) -> dict[str, Tensor]:
-    """The tensors that exist, under their names in the file."""
+    """Put `prefix` before the tensors' names, as in the file, and leave out those that are None."""
     return {f"{prefix}.{name}": tensor for name, tensor in tensors.items() if tensor is not None}
 
 
 def under(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """The inverse of `prefixed`."""
+    """Return the tensors whose names start with `prefix`, without it."""
     start = f"{prefix}."
     return {name.removeprefix(start): tensor for name, tensor in tensors.items() if name.startswith(start)}
-
-
-class Inconsistent(Exception):
-    pass
 
 
 def require(condition: object, what: str) -> None:
@@ -116,13 +141,3 @@ def require(condition: object, what: str) -> None:
 
 def require_finite(*tensors: Tensor) -> None:
     require(all(tensor.isfinite().all() for tensor in tensors), "numbers: some are not finite")
-
-
-@contextmanager
-def blaming(path: Path) -> Iterator[None]:
-    """Only around code that reads the file, so that a caller's own mistake keeps its own error."""
-    unreadable = (SafetensorError, json.JSONDecodeError, UnicodeDecodeError, RecursionError)
-    try:
-        yield
-    except (*unreadable, LookupError, TypeError, AttributeError, Inconsistent) as error:
-        raise ValueError(f"{path} is truncated, damaged or not a saved cache ({error}). Save it again.") from None

@@ -1,4 +1,4 @@
-"""A cache's tokens as named tensors, and back."""
+"""A saved cache's token history, as named tensors and back."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -31,7 +31,7 @@ def read_history(tensors: Mapping[str, Tensor], compressed_at: Sequence[int], la
     history = History(**fields, predictors=predictors, compressed_at=tuple(compressed_at))
 
     require(len(compressed_at) == history.batch_size, "lengths of the batch")
-    require(history.surprisal.shape == ids.shape, "lengths of the ratings")
+    require(history.surprisal.shape == ids.shape, "lengths of the surprisal")
     require(history.attention_mask is None or history.attention_mask.shape == ids.shape, "lengths of the padding")
     offset = history.position_offset
     require(offset is None or offset.shape == (history.batch_size,), "lengths of the positions")
@@ -39,7 +39,7 @@ def read_history(tensors: Mapping[str, Tensor], compressed_at: Sequence[int], la
 
 
 def history_on(device: torch.device, history: History) -> History:
-    """The predictors stay on the CPU."""
+    """Move a history's tensors to `device`. Its predictors stay on the CPU."""
     fields: dict[str, Any] = {name: x.to(device) for name, x in vars(history).items() if isinstance(x, Tensor)}
     return replace(history, **fields)
 

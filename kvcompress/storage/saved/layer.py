@@ -1,8 +1,8 @@
 """One layer of a saved cache."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, is_dataclass, replace
-from typing import Any, Self
+from dataclasses import dataclass, field
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -11,23 +11,24 @@ from kvcompress.storage.history import History
 from kvcompress.storage.saved.format import require, require_finite
 from kvcompress.storage.saved.segment import read_segment, segment_tensors
 from kvcompress.storage.segment import Segment
+from kvcompress.storage.tensors import clone
 
 _STATES = ("conv.", "recurrent.", "indexer.")
 
 
 @dataclass(frozen=True)
 class SavedLayer:
-    """Pages, and then a dense tail of the last T tokens. A layer with no attention has neither."""
+    """A compressed segment, and then an uncompressed buffer of the last T tokens. A recurrent layer has neither."""
 
-    keys: Tensor | None = None  # the tail, [B, H, T, Dk]. Beside pages it exists even if T is 0, and gives their dtype
+    keys: Tensor | None = None  # [B, H, T, Dk]; beside a segment it exists even if T is 0, to give the dtype
     values: Tensor | None = None
     segment: Segment | None = None
     states: dict[str, Tensor] = field(default_factory=dict)  # of a recurrence or an indexer, by their names in the file
     is_latent: bool = False  # whether its values are its keys, which the file then holds once
 
     def to(self, device: torch.device | str) -> Self:
-        """A copy on `device`."""
-        return _copied(self, device, {})
+        """Return a copy on `device`."""
+        return clone(self, device)
 
     def tensors(self) -> dict[str, Tensor]:
         found = {"keys": self.keys, "values": self.values, **self.states}
@@ -39,7 +40,7 @@ class SavedLayer:
 
     @classmethod
     def from_tensors(cls, tensors: Mapping[str, Tensor], history: History, num_compressed: int) -> Self:
-        """The last compression came after `packed` tokens."""
+        """Read one layer's tensors. The last compression came after `num_compressed` tokens."""
         states = {name: tensor for name, tensor in tensors.items() if name.startswith(_STATES)}
         require(all(len(state) == history.batch_size for state in states.values()), "lengths of the batch")
         require_finite(*states.values())
@@ -53,31 +54,16 @@ class SavedLayer:
         values = tensors["values"]
         _check_buffer(keys, values, history)
         segment = read_segment(tensors, num_compressed)
-        require(segment is None or 0 < num_compressed == history.seen - keys.shape[2], "lengths of the tail")
+        require(segment is None or 0 < num_compressed == history.seen - keys.shape[2], "lengths of the buffer")
         return cls(keys, values, segment, states, is_latent)
 
 
 def _check_buffer(keys: Tensor, values: Tensor, history: History) -> None:
-    require(keys.ndim == values.ndim == 4 and keys.shape[:3] == values.shape[:3], "lengths of the tail")
+    require(keys.ndim == values.ndim == 4 and keys.shape[:3] == values.shape[:3], "lengths of the buffer")
     require(len(keys) == history.batch_size, "lengths of the batch")
-    require(keys.shape[2] <= history.seen, "lengths of the tail")
+    require(keys.shape[2] <= history.seen, "lengths of the buffer")
     if history.attention_mask is not None:  # padding may hold anything
         is_token = history.attention_mask[:, history.seen - keys.shape[2] :]
         keys = keys.transpose(1, 2)[is_token]
         values = values.transpose(1, 2)[is_token]
     require_finite(keys, values)
-
-
-def _copied(value: Any, device: torch.device | str, copies: dict[int, Tensor]) -> Any:
-    """A tensor that occurs twice, as under latent attention, is copied once."""
-    if isinstance(value, Tensor):
-        if id(value) not in copies:
-            copies[id(value)] = value.to(device, copy=True)
-        return copies[id(value)]
-    if isinstance(value, tuple):
-        return tuple(_copied(item, device, copies) for item in value)
-    if isinstance(value, dict):
-        return {name: _copied(item, device, copies) for name, item in value.items()}
-    if is_dataclass(value) and not isinstance(value, type):
-        return replace(value, **_copied(vars(value), device, copies))
-    return value

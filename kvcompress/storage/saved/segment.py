@@ -1,4 +1,4 @@
-"""A layer's pages as named tensors, and back. The kernels check no bounds, so every shape and dtype is checked here."""
+"""A segment as named tensors, and back. The kernels check no bounds, so every shape and dtype is checked here."""
 
 from collections.abc import Mapping
 
@@ -27,62 +27,69 @@ def segment_tensors(segment: Segment) -> dict[str, Tensor]:
 
 
 def read_segment(tensors: Mapping[str, Tensor], num_compressed: int) -> Segment | None:
-    """From all of a layer's tensors. The pages stand for `packed` tokens, and must match the tail that follows them."""
+    """Read a segment of `num_compressed` tokens from all of a layer's tensors. It must match the layer's buffer."""
     if "sources" not in tensors and "packed.lengths" not in tensors:  # format 1 has no sources
         return None
-    seqs, heads, _, key_dim = tensors["keys"].shape
-    widths = key_dim, tensors["values"].shape[3]
-    index = tensors.get("sources", torch.arange(seqs, device="cpu")).int()
+    batch_size, heads, _, key_dim = tensors["keys"].shape
+    dims = key_dim, tensors["values"].shape[3]
+    index = tensors.get("sources", torch.arange(batch_size, device="cpu")).int()
     sources = tuple(index.tolist())
-    owners = len(set(sources)), heads
-    require(len(sources) == seqs and set(sources) == set(range(owners[0])), "lengths of the batch")
+    stored_heads = len(set(sources)), heads
+    require(len(sources) == batch_size and set(sources) == set(range(stored_heads[0])), "lengths of the batch")
 
     by_bits = {bits: under(_packed_name(bits), tensors) for bits in BIT_WIDTHS}
     packed_tensors = [
-        _packed(found, bits, owners, widths, tensors["keys"].dtype) for bits, found in by_bits.items() if found
+        _read_packed(found, bits, stored_heads, dims, tensors["keys"].dtype) for bits, found in by_bits.items() if found
     ]
     for packed in packed_tensors:
         require(((packed.positions >= MERGED) & (packed.positions.long() < num_compressed)).all(), "positions")
 
     key_basis = value_basis = None
     if any(packed.bits != UNQUANTISED for packed in packed_tensors):
-        key_basis = _basis(under("key_basis", tensors), (*owners, widths[0]))
-        value_basis = _basis(under("value_basis", tensors), (*owners, widths[1]))
+        key_basis = _read_basis(under("key_basis", tensors), (*stored_heads, dims[0]))
+        value_basis = _read_basis(under("value_basis", tensors), (*stored_heads, dims[1]))
     filled = tuple(packed for packed in packed_tensors if len(packed.positions))
     return Segment(
-        heads, *widths, filled, key_basis, value_basis, _masked(packed_tensors, owners[0] * heads), sources, index
+        heads,
+        *dims,
+        filled,
+        key_basis,
+        value_basis,
+        _count_masked(packed_tensors, stored_heads[0] * heads),
+        sources,
+        index,
     )
 
 
 def _packed_name(bits: int) -> str:
-    """Format 1 had only the unrounded bank, `packed`."""
+    """The unquantised tensor has no number in its name, because format 1 had no other."""
     return "packed" if bits == UNQUANTISED else f"packed{bits}"
 
 
-def _packed(
-    tensors: dict[str, Tensor], bits: int, owners: tuple[int, int], widths: tuple[int, int], dtype: torch.dtype
+def _read_packed(
+    tensors: dict[str, Tensor], bits: int, stored_heads: tuple[int, int], dims: tuple[int, int], dtype: torch.dtype
 ) -> PackedTensor:
     lengths = tensors["lengths"]
-    require(lengths.shape == owners and lengths.min() >= 0, "lengths of the heads")
+    require(lengths.shape == stored_heads and lengths.min() >= 0, "lengths of the heads")
     total = int(lengths.sum())
     if bits == UNQUANTISED:
         tensors = tensors | {"steps": lengths.new_empty(total, 0, dtype=torch.float16)}
-        column_widths = [*widths, 0]
+        column_dims = [*dims, 0]
         dtypes = [dtype, dtype, torch.float16, torch.float32]
     else:
-        column_widths = [*(packed_bytes(width, bits) for width in widths), 2]
+        column_dims = [*(packed_bytes(dim, bits) for dim in dims), 2]
         dtypes = [torch.uint8, torch.uint8, torch.float16, torch.float16]
     columns = [tensors[name] for name in _COLUMNS]
     keys, values, steps, log_weights, positions = columns
-    shapes = [*((total, width) for width in column_widths), (total,), (total,)]
-    require([column.shape for column in columns] == shapes, "lengths of the pairs")
-    require([column.dtype for column in columns[:4]] == dtypes, "types of the pairs")
-    require(positions.dtype in (torch.int16, torch.int32), "types of the pairs")
-    require_finite(keys, values, steps, log_weights.clamp(min=0))  # a log-weight of -inf masks its pair
+    shapes = [*((total, dim) for dim in column_dims), (total,), (total,)]
+    require([column.shape for column in columns] == shapes, "lengths of the entries")
+    require([column.dtype for column in columns[:4]] == dtypes, "types of the entries")
+    require(positions.dtype in (torch.int16, torch.int32), "types of the entries")
+    require_finite(keys, values, steps, log_weights.clamp(min=0))  # a log-weight of -inf masks its entry
     return PackedTensor.of(bits, columns, lengths.flatten().tolist())
 
 
-def _basis(tensors: Mapping[str, Tensor], shape: tuple[int, ...]) -> Basis:
+def _read_basis(tensors: Mapping[str, Tensor], shape: tuple[int, ...]) -> Basis:
     mean = tensors["mean"].half()
     scale = tensors["scale"].half()
     require(mean.shape == scale.shape == shape, "lengths of a basis")
@@ -90,9 +97,9 @@ def _basis(tensors: Mapping[str, Tensor], shape: tuple[int, ...]) -> Basis:
     return Basis(mean, scale)
 
 
-def _masked(packed_tensors: list[PackedTensor], owners: int) -> tuple[int, ...]:
-    counts = [0] * owners
+def _count_masked(packed_tensors: list[PackedTensor], stored_heads: int) -> tuple[int, ...]:
+    counts = [0] * stored_heads
     for packed in packed_tensors:
-        for owner, log_weights in enumerate(packed.log_weights.split(packed.lengths)):
-            counts[owner] += int(log_weights.isinf().sum())
+        for head, log_weights in enumerate(packed.log_weights.split(packed.lengths)):
+            counts[head] += int(log_weights.isinf().sum())
     return tuple(counts)

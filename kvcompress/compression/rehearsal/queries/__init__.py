@@ -1,1 +1,1 @@
-"""The first step of rehearsal: collecting queries, by replaying tokens and by shifting RoPE."""
+"""Step 1: collect queries, by replay (`retrieval.py`) and by shifting RoPE (`future_queries.py`)."""

@@ -1,4 +1,4 @@
-"""Which peaks the refit at a prompt's end ranks each chunk's pairs by."""
+"""Which peaks the refit at a prompt's end ranks each chunk's entries by."""
 
 import numpy as np
 import pytest
@@ -19,23 +19,23 @@ IDS = torch.randint(100, (3 * CHUNK,), generator=torch.Generator().manual_seed(0
 
 @pytest.fixture
 def peaks(monkeypatch):
-    """For each compression, by (head, position). The plain host's layers make one stack."""
+    """The peaks of each compression, by (head, position). The plain host's layers make one stack."""
     found, original = [], Retrieval.peaks
 
     def noting(self, stack, entries, rotations):
         result = original(self, stack, entries, rotations)
         by_head = enumerate(zip(entries.positions.tolist(), result.tolist(), strict=True))
-        found.append({(head, at): peak for head, seq in by_head for at, peak in zip(*seq, strict=True) if at >= 0})
+        found.append({(head, at): peak for head, both in by_head for at, peak in zip(*both, strict=True) if at >= 0})
         return result
 
     monkeypatch.setattr(Retrieval, "peaks", noting)
     return found
 
 
-def read(ids, host=None):
+def prefill_in_chunks(ids, host=None):
     cache = PlainCache(host or PlainHost(), CompressionConfig(memory="1/4"))
     for end in range(CHUNK, len(ids) + CHUNK, CHUNK):
-        cache.read(ids[end - CHUNK : end])
+        cache.prefill(ids[end - CHUNK : end])
         cache.compress(to_come=max(0, len(ids) - end))
     return cache
 
@@ -45,14 +45,14 @@ def roots(peaks, entries):
 
 
 class BlindAtTheEnd(PlainHost):
-    """Its second rehearsal observes nothing."""
+    """A host whose second replay observes nothing."""
 
     def replay(self, seq, ids, position, attend):
         return {} if self.replayed else super().replay(seq, ids, position, attend)
 
 
 def test_the_first_chunk_is_ranked_by_its_own_peaks_to_half_a_step(peaks):
-    read(IDS, BlindAtTheEnd())
+    prefill_in_chunks(IDS, BlindAtTheEnd())
     first, _, last = peaks
     survivors = sorted(first.keys() & last.keys())
     assert len(survivors) > 1000
@@ -61,13 +61,13 @@ def test_the_first_chunk_is_ranked_by_its_own_peaks_to_half_a_step(peaks):
 
 
 @pytest.mark.parametrize("last_chunk", [CHUNK, 60])
-def test_what_the_last_chunk_learns_holds_for_its_own_pairs_alone(peaks, monkeypatch, last_chunk):
+def test_what_the_last_chunk_learns_holds_for_its_own_entries_alone(peaks, monkeypatch, last_chunk):
     ids = IDS[: 2 * CHUNK + last_chunk]
-    read(ids)
+    prefill_in_chunks(ids)
     usual, fit = peaks[-1], retrieval.fit_peaks
     peaks.clear()
     monkeypatch.setattr(retrieval, "fit_peaks", lambda *given: fit(*given) * (3 if peaks else 1))
-    read(ids)
+    prefill_in_chunks(ids)
     earlier = [entry for entry in usual if entry[1] < 2 * CHUNK]
     own = [entry for entry in usual if entry[1] >= 2 * CHUNK]
     close(roots(peaks[-1], earlier), roots(usual, earlier), 1e-6)
@@ -76,13 +76,13 @@ def test_what_the_last_chunk_learns_holds_for_its_own_pairs_alone(peaks, monkeyp
 
 def test_the_peaks_take_a_byte_each_and_are_dropped_at_the_end():
     cache = PlainCache(PlainHost(), CompressionConfig(memory="1/4"))
-    cache.read(IDS[:CHUNK])
+    cache.prefill(IDS[:CHUNK])
     cache.compress(to_come=CHUNK)
     assert {each.peaks.codes.nbytes for each in cache.history.carryover[0].values()} == {2 * (CHUNK + 1)}
-    assert read(IDS).history.carryover == (None,)
+    assert prefill_in_chunks(IDS).history.carryover == (None,)
 
 
-def test_a_sliding_layer_whose_window_was_not_rehearsed_keeps_the_first_chunks_predictor(monkeypatch):
+def test_a_sliding_layer_whose_window_was_not_replayed_keeps_the_first_chunks_predictor(monkeypatch):
     predictors, predict = [], Features.predict
     monkeypatch.setattr(Features, "predict", lambda self, *given: predictors.append(given) or predict(self, *given))
     monkeypatch.setattr(retrieval, "random_spans", from_the_first_new_tokens)
@@ -94,6 +94,6 @@ def test_a_sliding_layer_whose_window_was_not_rehearsed_keeps_the_first_chunks_p
 
 
 def from_the_first_new_tokens(seq, count, rng):
-    """In the last chunk. The first one rehearses its last tokens."""
+    """Replay the last chunk's first tokens, or the first chunk's last ones."""
     start = seq.compressed_at or seq.tokens - 64
     return Spans(np.arange(0), [np.arange(start, start + 64)])

@@ -1,0 +1,171 @@
+"""The tuned constants of the rehearsal method and of the KV cache's quantiser, each with its reason.
+
+They are grouped by the method's four steps, which `compression/rehearsal/` explains. A comment gives the trade-off
+that a constant controls. Unless it derives the value, the value was found by tuning, and has no theory behind it.
+
+The tuning used the five tuning documents of `eval/documents.py`, and tasks made from its two books with `seed=1`. The
+models were SmolLM2-135M and a 4-bit copy of Gemma 3 270M. The bit widths, the opening, the weights of step 2 and the
+handling of a prompt's end were also tuned on SmolLM3-3B, with XQuAD's `split=tune`. Tune on these and on nothing
+that docs/results.md reports. Block sizes that affect only speed, and numerical guards, stay beside their loops.
+"""
+
+# Step 1: collect queries, by replay and by shifting RoPE. `Rehearsal.tokens` sets how many tokens are replayed.
+
+# The replay is cut into spans of this many tokens. A span must be long enough for the model to start copying it, and
+# shorter spans sample more places in the text.
+SPAN_TOKENS = 128
+# The model needs this many tokens of a span to find its place in the text, so the predictor does not learn from them.
+CUE_TOKENS = 4
+# The replay starts with this much of the text's opening, because the opening holds the chat template and the
+# instructions, which every question attends to. In a short text it is limited to one token in so many.
+OPENING_TOKENS = 64
+OPENING_ONE_IN = 8
+# One forward pass replays at most this many tokens, which bounds its activations and its attention among them.
+REPLAY_PASS_TOKENS = 512
+# A tight budget replays this many times as many tokens, because predicted peaks are too rough a guide to tell
+# look-alike facts apart when few entries can be kept.
+TIGHT_REPLAY_FACTOR = 4
+# A later turn replays again only once the text has grown by this factor, which makes replays ever rarer in a chat.
+REPLAY_AGAIN_GROWTH = 2
+# The refit uses every second replayed token, and at most this many, because its time and memory grow with them.
+REFERENCE_STRIDE = 2
+MAX_REFERENCE_TOKENS = 1024
+
+# The prefill's queries are recorded for this many tokens. Later compressions use fewer, because there may be many.
+RECORDED_QUERIES = 128
+LATER_RECORDED_QUERIES = 64
+# The latest tokens are always among them, because they are the most like the tokens that come next.
+LATEST_QUERIES = 32
+# Each is shifted to a random one of this many coming positions. More favours long replies over the first tokens.
+QUERY_HORIZON = 256
+# A profile's queries are spread over this many positions after the prompt, where a question and its answer will be.
+QUESTION_HORIZON = 64
+
+# Step 2: score each entry by attention times effect.
+
+# Peak attention is predicted as this root of itself. Most peaks are tiny, and a few large ones would decide the fit.
+PEAK_ROOT = 4
+# The predictor's ridge is this times the number of features, because it has few replayed entries to learn from.
+PEAK_RIDGE = 0.6
+# A new predictor is averaged with the earlier one, which gets this weight, because two replays know more than one.
+EARLIER_PREDICTOR_WEIGHT = 0.5
+
+# A peak is weighted by (surprisal in nats + offset) ** power, because a token that the model can guess need not be
+# retrieved. The discount is mild, because a line that is easy to guess may still tell look-alike facts apart.
+SURPRISAL_OFFSET = 0.5
+SURPRISAL_POWER = 0.4
+# The next token's surprisal has this share of the weight, because some heads find a token through the one before it.
+NEXT_TOKEN_SHARE = 0.3
+# Surprisal is capped at this many nats, which fits in its byte and bounds the weight of any one token.
+MAX_SURPRISAL = 8
+# Its softmax runs over the distinct tokens in a window of this length, which is far cheaper than the vocabulary.
+SURPRISAL_WINDOW = 2048
+# It is not measured in a pass of fewer tokens, such as a decode step, because it would cost too much time there.
+MIN_SURPRISAL_TOKENS = 32
+
+# An entry's attention is its peak plus this times its RMS attention from the shifted queries. More favours
+# continuing the text, and less favours retrieving from it.
+RMS_WEIGHT = 6.0
+# A head with diffuse attention needs slots for centroids. So its k-th slot gains weight / k ** decay times the summed
+# mean attention times effect of the entries from there on down. More takes slots away from the retrieval heads.
+DIFFUSE_WEIGHT = 12.0
+DIFFUSE_DECAY = 0.75
+
+# Step 3: give each entry 0, 2, 3, 4 or 8 bits at one price.
+
+# An entry's error at each bit width, relative to its error if it is evicted. These are tuned, not derived.
+RELATIVE_ERROR = {2: 0.4, 3: 0.09, 4: 0.03, 8: 0.0001}
+# Under an ample budget quantisation loses more than eviction does, so more entries should get 8 bits.
+AMPLE_RELATIVE_ERROR = RELATIVE_ERROR | {4: 0.05}
+# A budget is *tight* if at 4 bits it would keep fewer than one entry in 7, as 1/32 does. Only then do 2 bits pay.
+TIGHT_ONE_IN = 7
+# A budget is *ample* if it would keep one entry in 3 or more, as 1/8 does. Then 3 bits do not pay either.
+AMPLE_ONE_IN = 3
+# In between, 3 bits are offered if a key and a value have this many numbers together. A smaller entry gains little
+# from them, because its steps, log-weight and position take as many bytes as before.
+MIN_DIMS_FOR_3_BITS = 256
+# A protected entry's score counts this many times when its bit width is chosen, because the next few queries attend
+# to the recent entries more than the collected queries do.
+PROTECTED_WEIGHT = 3.0
+# The first token gets this many bits, because it draws most of the attention. All sinks do, where one bit width
+# serves the other entries.
+SINK_BITS = 8
+# Under `memory`, a method that cannot choose bit widths uses this one, which rehearsal offers under every budget.
+DEFAULT_BITS = 4
+
+# Step 4: merge what is evicted, and refit.
+
+# A head gives one slot in 20 to centroids, or more if its attention is diffuse, within these bounds. Centroids stand
+# for the evicted entries' attention, but each displaces an exact entry, and k-means takes time in proportion to them.
+SLOTS_PER_CENTROID = 20
+MIN_CENTROIDS = 12
+MAX_CENTROIDS = 64
+# A centroid draws the attention of many entries, so it swaps bit widths with its head's most important entries. It
+# does so only with those of up to this many bits, because an entry that got more needs them more.
+MAX_CENTROID_BITS = 4
+# To save time, k-means runs this many iterations on a sample of this size, and only the last one on all entries.
+KMEANS_ITERATIONS = 2
+KMEANS_SAMPLE = 512
+# In k-means, the values' spread is scaled to this share of the keys'. More gives a cluster like values, and less
+# gives it like attention.
+KMEANS_VALUE_SHARE = 0.5
+
+# The refit changes the log-weights and the values of only so many of the most attended entries, to bound its cost.
+REFITTED_LOG_WEIGHTS = 256
+REFITTED_VALUES = 128
+# The log-weights get this many multiplicative updates, each of which costs time.
+LOG_WEIGHT_ITERATIONS = 4
+# These pull the refit toward no change. Less fits the collected queries better, but risks overfitting them.
+LOG_WEIGHT_DAMPING = 0.3
+VALUE_RIDGE = 0.1
+# An entry that draws less attention than this from all queries together is hardly corrected for its key's error.
+ATTENTION_DAMPING = 0.03
+
+# Chunked prefill and long generations. `compression/phase.py` explains the phases.
+
+# Under `memory`, a prompt is prefilled in chunks of this many tokens. Longer chunks lose less, and raise the peak.
+CHUNK_TOKENS = 1024
+# Chunks wait unquantised until the cache reaches this many budgets, which makes appends rarer in a long prompt. The
+# promised peak is 1.5 budgets and a chunk, one layer of which may be in float32.
+MAX_BUDGETS_IN_PREFILL = 1.4
+# The chunks' quantised entries may take this many budgets, so that the refit at the prompt's end has a choice.
+MAX_BUDGETS_APPENDED = 1.125
+# An append needs this many times the bytes of the protected entries. With less it would keep hardly any others.
+MIN_APPEND_FACTOR = 2
+# A chunk's bit widths are final, so they are chosen at the price that this many times its even share of the budget
+# would give, which is near the price at the prompt's end. Any further bytes keep more entries.
+BIT_WIDTH_SHARE_FACTOR = 1.5
+# A chunk may have fewer centroids than a refit, because those of all chunks add up.
+MIN_CENTROIDS_IN_APPEND = 4
+# The first chunk replays its tokens at a position offset of this share of the tokens to come, because many heads
+# retrieve only from nearby. With a much larger offset, heads that do retrieve from most of the text would fail too.
+REPLAY_OFFSET_SHARE = 0.45
+# If this many tokens are to come, it replays so many times as much, because its predictor must serve them all.
+LONG_PROMPT_TOKENS = 4096
+LONG_PROMPT_REPLAY_FACTOR = 2
+# Generated tokens get this many times their even share of the budget, because the latest are attended to most.
+DECODING_SHARE_FACTOR = 2
+# A refit in an unfinished text leaves this share of the budget free, so that the next few compressions can append.
+APPEND_HEADROOM = 0.1
+
+# Quantisation. `storage/quantiser.py` explains the scheme.
+
+# A channel's scale is variance ** (3/8) / sensitivity ** (1/8). Plain rounding is best at the powers 1/4 and 1/4, and
+# perfect error feedback at 1/2 and 0. These lie halfway.
+VARIANCE_POWER = 0.375
+SENSITIVITY_POWER = 0.125
+# A variance from few vectors is unreliable, so it is pulled toward the head's mean variance, as if by this many more.
+VARIANCE_PRIOR_VECTORS = 16
+# Rehearsal fits a head's mean and scales to its best fifth, because the entries that it keeps resemble each other.
+# It uses at least so many entries for a steady estimate, and samples down to about so many to save time.
+BASIS_BEST_ONE_IN = 5
+MIN_BASIS_ENTRIES = 128
+BASIS_SAMPLE = 1024
+# Under `when="always"`, the mean and scales allow for the RoPE of this many more tokens, since their number is unknown.
+ASSUMED_GENERATED_TOKENS = 4096
+# Error feedback rounds the channels in this many blocks. More blocks cancel more error, and run more operations.
+FEEDBACK_BLOCKS = 8
+# This share of the metric's mean diagonal damps the feedback. Without it, large corrections would run off the grid.
+FEEDBACK_DAMPING = 0.05
+# The stretch that makes a quantised vector unbiased is limited to this range, because it is a ratio that can blow up.
+STRETCH_RANGE = (0.7, 1.5)

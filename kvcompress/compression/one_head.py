@@ -81,7 +81,7 @@ def select(
     if size is not None:
         check_count("size", size)
         if size > len(entries):
-            raise ValueError(f"size is {size}, but there are only {len(entries)} pairs. Ask for fewer.")
+            raise ValueError(f"size is {size}, but there are only {len(entries)} entries. Ask for fewer.")
         return _selection(entries if size == len(entries) else coresets(chosen, heads, [size])[0])
 
     name = next((name for name in CERTIFIED if type(chosen) is METHODS[name]), None)

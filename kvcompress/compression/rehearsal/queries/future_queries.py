@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from kvcompress import tuning
-from kvcompress.compression.host.interface import Rotations
 from kvcompress.compression.profiles.profile import Profile
 from kvcompress.compression.rehearsal.queries.replay import queries_of
 from kvcompress.compression.sequence import CachedSequence
@@ -16,19 +15,6 @@ from kvcompress.compression.stack import Stack
 from kvcompress.storage.tensors import join_heads
 
 HORIZON = tuning.QUERY_HORIZON
-
-
-def move_ahead(
-    rotations: Rotations,
-    queries: dict[int, Tensor],
-    positions: Tensor,
-    start: int,
-    horizon: int,
-    rng: np.random.Generator,
-) -> dict[int, Tensor]:
-    """Queries from `positions`, each as if asked at a random one of the `horizon` positions from `start`."""
-    by = start + torch.from_numpy(rng.integers(horizon, size=len(positions))) - positions
-    return {layer: rotations.move(layer, vectors, by) for layer, vectors in queries.items()}
 
 
 class FutureQueries:

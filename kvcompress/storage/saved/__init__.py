@@ -22,8 +22,8 @@ its own file, such as `cache.rank0of2.safetensors`.
     read_whole       optional: the text's length when it was last prefilled from its start
     document         optional, from `CompressedDocument.save`: the `system` prompt and the chat template's `options`
 
-The vLLM plugin identifies the model by a stored prefix's key, so its files have no fingerprint and no `checksums`. They
-add the plain texts `key`, which is the file's own, and `stamp`, which all ranks' files of one prefix share.
+The vLLM plugin identifies the model by a stored prefix's key, so its files have a placeholder for `model` and no
+`checksums`. They add the plain texts `key`, which is the file's own, and `stamp`, which all ranks' files share.
 
 B is the batch size, R the number of distinct sequences in it, H the KV heads, D the `head_dim`, and N the entries of a
 packed tensor. In a name, L numbers a layer, S one of its states and SEQ a sequence. PACKED is `packed2`, `packed3`,

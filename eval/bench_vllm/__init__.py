@@ -1,1 +1,1 @@
-"""kvcompress inside vLLM, beside stock vLLM with its prefix caching on. docs/vllm.md has the figures."""
+"""kvcompress inside vLLM, beside stock vLLM with its prefix caching on. docs/results.md has the figures."""

@@ -10,12 +10,14 @@ from kvcompress.files import write_text
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description="Beside stock vLLM. Run it on an idle machine; it resumes from --out.")
+    parser = argparse.ArgumentParser(
+        description="Compare kvcompress inside vLLM with stock vLLM. Run it on an idle machine. It resumes from --out."
+    )
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; all by default")
     parser.add_argument("--model", default=DEFAULT_HUB_ID)
-    parser.add_argument("--text", action="append", default=[], help="by default, Python's documentation")
-    parser.add_argument("--room", type=int, default=2, help="in `capacity`: requests that fit in the stock cache")
-    parser.add_argument("--stock-python", default=sys.executable, help="that of the stock engine's environment")
+    parser.add_argument("--text", action="append", default=[], help="a text to use; the default is Python's docs")
+    parser.add_argument("--room", type=int, default=2, help="how many requests stock vLLM fits in `capacity`")
+    parser.add_argument("--stock-python", default=sys.executable, help="the Python of stock vLLM's environment")
     parser.add_argument("--out", type=Path, default=Path("runs/bench_vllm"))
     args = parser.parse_args()
     for name in args.sections:

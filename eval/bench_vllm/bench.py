@@ -27,7 +27,7 @@ _ON_A_CPU = {"VLLM_TARGET_DEVICE": "cpu", "CUDA_VISIBLE_DEVICES": "", "VLLM_CPU_
 class Model(NamedTuple):
     name: str
     dtype: str
-    token_bytes: int  # in the stock cache
+    token_bytes: int  # what a token takes in the full KV cache
 
 
 @dataclass(eq=False)
@@ -57,20 +57,20 @@ class Bench:
 
     @cached_property
     def model_for_counts(self) -> Model:
-        """Counts and bytes depend only on the cache's shape. So a CPU gets a thin model with random weights."""
+        """Counts and bytes depend only on the KV cache's shape, so a CPU gets a thin model with random weights."""
         if self.has_gpu:
             return self.model
         folder = self.out / "thin-model"
         config = AutoConfig.from_pretrained(self.model_name)
-        thin = {"num_hidden_layers": 2, "hidden_size": 48, "intermediate_size": 48, "head_dim": _width(config)}
+        thin = {"num_hidden_layers": 2, "hidden_size": 48, "intermediate_size": 48, "head_dim": _head_dim(config)}
         config.update(thin | {"num_attention_heads": config.num_key_value_heads})
         torch.manual_seed(0)
         AutoModelForCausalLM.from_config(config).save_pretrained(folder)
         self.tokenizer.save_pretrained(folder)
-        return _described(str(folder), "bfloat16")  # in float32, the stock cache would be twice as large
+        return _described(str(folder), "bfloat16")  # in float32, the full cache would be twice as large
 
     def prompts(self, documents: int, tokens: int) -> list[list[list[int]]]:
-        """By document and question, in the chat template. Each document has so many `tokens`."""
+        """Return the prompts by document and question, in the chat template. Each document has so many `tokens`."""
         text = "\n\n".join(document.text for document in read_corpus(self.texts))
         ids = self.tokenizer.encode(text[: 16 * documents * tokens], add_special_tokens=False, verbose=False)
         if len(ids) < documents * tokens:
@@ -83,7 +83,7 @@ class Bench:
         return list(self.tokenizer.apply_chat_template(messages, add_generation_prompt=True)["input_ids"])
 
     def run(self, side: str, workload: str, model: Model, cache_tokens: int, **arguments: Any) -> dict[str, Any]:
-        """One function of `workloads.py`, on the "stock" engine or on "ours". What has been run is not run again."""
+        """Run a function of `workloads.py` on the "stock" engine or on "ours", unless its result is on disk already."""
         engine = {"model": model.name, "dtype": model.dtype, "cache_bytes": cache_tokens * model.token_bytes}
         engine["memory"] = None if side == "stock" else MEMORY
         job = json.dumps({"engine": engine, "workload": workload, "arguments": arguments})
@@ -104,9 +104,9 @@ class Bench:
 
 def _described(name: str, dtype: str) -> Model:
     config = AutoConfig.from_pretrained(name)
-    numbers = config.num_hidden_layers * config.num_key_value_heads * 2 * _width(config)
+    numbers = config.num_hidden_layers * config.num_key_value_heads * 2 * _head_dim(config)
     return Model(name, dtype, numbers * getattr(torch, dtype).itemsize)
 
 
-def _width(config: Any) -> int:
+def _head_dim(config: Any) -> int:
     return getattr(config, "head_dim", None) or config.hidden_size // config.num_attention_heads

@@ -26,7 +26,7 @@ PLAIN_TORCH = {
 
 
 def make_llm(model: str, packs_weights: bool = False, **options: Any) -> Any:
-    """Its engine must run in this process. A CPU build `packs_weights` for oneDNN, of which torch has a copy."""
+    """Return a `vllm.LLM`, which must run in this process. A CPU build `packs_weights` for oneDNN, which torch has."""
     functions = {name: function for name, function in globals().items() if name.endswith(("_cpu", "onednn_mm"))}
     vars(_cpu_ops).update(functions)
     with (
@@ -45,7 +45,7 @@ def onednn_mm(packed: Tensor, inputs: Tensor, bias: Tensor | None) -> Tensor:
 
 
 def _requests(indices: Tensor, starts: Tensor) -> Iterator[tuple[int, slice]]:
-    """Each one's index in the runner's tables, and its tokens in the batch."""
+    """Yield each request's index in the runner's tables, and its tokens in the batch."""
     return zip(indices.tolist(), (slice(*bounds) for bounds in pairwise(starts.tolist())), strict=False)
 
 
@@ -56,9 +56,9 @@ def gather_block_table_cpu(table: Tensor, output: Tensor, indices: Tensor, *_: A
 def compute_slot_mapping_cpu(
     table: Tensor, slots: Tensor, indices: Tensor, starts: Tensor, positions: Tensor, size: int, *_: Any
 ) -> None:
-    owners = indices.repeat_interleave(starts.diff())
-    positions = positions[: len(owners)]
-    slots[: len(owners)] = table[owners, positions // size] * size + positions % size
+    requests = indices.repeat_interleave(starts.diff())
+    positions = positions[: len(requests)]
+    slots[: len(requests)] = table[requests, positions // size] * size + positions % size
 
 
 def prepare_prefill_inputs_cpu(

@@ -1,4 +1,4 @@
-"""The four comparisons. In each, both engines get the same memory for their caches."""
+"""Three comparisons, in which both engines get the same KV cache memory, and a soak test of ours."""
 
 import random
 from statistics import median
@@ -22,7 +22,7 @@ def stored(bench: Bench) -> dict[str, Any]:
 
 
 def shuffled(bench: Bench) -> dict[str, Any]:
-    """16 documents are each asked four questions, and the stock cache holds two of them."""
+    """16 documents are each asked four questions, and stock vLLM's cache holds two of them."""
     warm_up, *documents = bench.prompts(17, DOCUMENT_TOKENS)
     prompts = [prompt for document in documents for prompt in document]
     random.Random(0).shuffle(prompts)

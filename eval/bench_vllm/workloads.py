@@ -38,7 +38,7 @@ class Clients:
         self.open.remove(name)
 
     def step(self) -> int:
-        """Returns how many requests got a token."""
+        """Run one step of the engine, and return how many requests got a token."""
         outputs = self.llm.llm_engine.step()
         for output in outputs:
             if output.finished:
@@ -49,7 +49,7 @@ class Clients:
         return len(outputs)
 
     def ask(self, prompts: Iterable[Prompt], new_tokens: int = NEW_TOKENS) -> float:
-        """Each client sends the next prompt once it has its answer. Returns the seconds for all."""
+        """Each client sends the next prompt once it has its answer. Return the seconds that all take."""
         self.finished = []
         start = time.perf_counter()
         for prompt in prompts:
@@ -71,14 +71,14 @@ class Clients:
 
 
 def stored(clients: Clients, prompts: list[list[Prompt]]) -> dict[str, Any]:
-    """The first question stores each document. Each of the others is one round."""
+    """The first question stores each document. Each of the others is one timed round."""
     first, *rounds = zip(*prompts, strict=True)
-    reading = clients.ask(first, new_tokens=4)
+    prefills = clients.ask(first, new_tokens=4)
     speeds = []
     for questions in rounds:
         seconds = clients.ask(questions)
         speeds.append(clients.new_tokens / seconds)
-    return {"seconds for the first readings": reading, "tokens a second": speeds, "cached": clients.cached_share}
+    return {"seconds for the first readings": prefills, "tokens a second": speeds, "cached": clients.cached_share}
 
 
 def shuffled(clients: Clients, prompts: list[Prompt], warm_up: Prompt) -> dict[str, Any]:
@@ -89,9 +89,9 @@ def shuffled(clients: Clients, prompts: list[Prompt], warm_up: Prompt) -> dict[s
 
 
 def capacity(clients: Clients, count: int, tokens: int) -> dict[str, Any]:
-    """All are sent at once, until the first has its answer. Their texts have been read before, where that helps."""
+    """Send all requests at once, and count the most that run together until the first has its answer."""
     prompts = [_random_text(seed, tokens) for seed in range(count)]
-    if clients.compresses:  # the stock engine would keep only the last few
+    if clients.compresses:  # store their prefixes first; the stock engine would keep only the last few
         clients.ask(prompts, new_tokens=1)
     clients.finished = []
     for prompt in reversed(prompts):
@@ -131,8 +131,8 @@ def soak(clients: Clients, count: int) -> dict[str, Any]:
             step()
         if number % 50 == 0:
             resident.append(round(psutil.Process().memory_info().rss / 2**20, 1))
-    segment = {"limit": limit, "most after a step": most}
-    return {"requests": count, "aborted": aborted, "bytes of pages": segment, "resident MiB after each 50": resident}
+    sizes = {"limit": limit, "most after a step": most}
+    return {"requests": count, "aborted": aborted, "bytes of pages": sizes, "resident MiB after each 50": resident}
 
 
 def _random_text(seed: int, tokens: int) -> Prompt:

@@ -1,4 +1,12 @@
-"""These tests drive the real vLLM. `make test-vllm` builds their environment; elsewhere they are not collected."""
+"""These tests drive the real vLLM engine and server on a CPU, with tiny random models, and with the settings below.
+
+`make test-vllm` builds their environment, and elsewhere they are not collected. Some use vLLM's model runner for GPUs,
+and some use tensor parallelism on two processes. The oracle is transformers. With nothing evicted or quantised, the
+tokens must equal the stock model's. From the same compressed segment, they must equal a `CompressedCache`'s.
+
+Nothing here runs on a GPU, so no CUDA graph is captured, and our Triton kernel runs only in an interpreter. The
+environment has our pinned torch and not vLLM's, so `pip install ".[vllm]"` itself is untested.
+"""
 
 import os
 from importlib.util import find_spec

@@ -13,7 +13,7 @@ from kvcompress import CompressedCache
 from kvcompress.integrations.vllm import engine_args
 from kvcompress.storage.saved import SavedCache
 
-TOKEN_BYTES = 512  # of a tiny model, in vLLM's blocks
+TOKEN_BYTES = 512  # what a token of a tiny model takes in vLLM's blocks
 
 
 def make_llm(folder, config, store=None, pool_tokens=4096, page_memory=2**22, gpu_runner=False, **options):
@@ -45,14 +45,14 @@ def stock_answer(model, prompt, count=6, cache=None):
     return continue_text(model, cache, torch.tensor([prompt]), count)[0, len(prompt) :].tolist()
 
 
-def adopted(entry, model, config):
-    """A `CompressedCache` with the pages of the engine's file."""
-    path = entry.parents[1] / "adopted"
+def adopted(file, model, config):
+    """Return a `CompressedCache` with the compressed segment of a file that the engine wrote."""
+    path = file.parents[1] / "adopted"
     cache = CompressedCache(model, config)
     feed(model, cache, tokens(3))
     cache.save(path)
     own = SavedCache.read(path)
-    replace(SavedCache.read(entry), config=own.config, model=own.model, notes=own.notes).write(path)
+    replace(SavedCache.read(file), config=own.config, model=own.model, notes=own.notes).write(path)
     return CompressedCache.load(path, model)
 
 
@@ -61,14 +61,14 @@ def answer_of(output):
 
 
 class Engine:
-    """After each step it checks the real pages against the scheduler's account, and that against the limit."""
+    """After each step it checks the real segments against the scheduler's account, and that against the limit."""
 
     def __init__(self, llm):
         self.llm = llm
         self.front = llm.llm_engine
         self.scheduler = self.front.engine_core.engine_core.scheduler
-        self.pager = self.front.model_executor.driver_worker.worker.pager
-        self.ledger = self.scheduler.planner.ledger
+        self.segment_manager = self.front.model_executor.driver_worker.worker.segment_manager
+        self.allocator = self.scheduler.planner.allocator
         self.finished = {}
         self.most_running = 0
         self.failures = self.scheduler._fail = Mock(wraps=self.scheduler._fail)
@@ -83,7 +83,7 @@ class Engine:
     def step(self):
         self.finished |= {output.request_id: output for output in self.front.step() if output.finished}
         self.most_running = max(self.most_running, len(self.scheduler.running))
-        assert self.ledger.nbytes <= self.ledger.limit and self.pager.nbytes <= self.ledger.limit
+        assert self.allocator.nbytes <= self.allocator.limit and self.segment_manager.nbytes <= self.allocator.limit
 
     def finish(self, names):
         while self.front.has_unfinished_requests():
@@ -98,11 +98,13 @@ class Engine:
         return [answer_of(output) for output in self.run(prompts, greedy(count), **more)]
 
     def check_nothing_is_left(self):
-        """But the store's entries, of which both sides have the same."""
+        """Only stored prefixes may remain, and the scheduler and the worker must have the same ones."""
         self.step()  # the workers hear of the last request's end
-        assert not (self.pager.requests or self.ledger.held or self.ledger.reserved or self.scheduler.requests)
-        assert not any(segment for layer in self.pager.table.layers for segment in layer.segment)
-        assert self.pager.entries.keys() == self.ledger.entries.keys()
-        assert all(len(key) == 64 for key in self.pager.entries)
-        assert self.pager.nbytes == self.ledger.nbytes
+        assert not (
+            self.segment_manager.requests or self.allocator.held or self.allocator.reserved or self.scheduler.requests
+        )
+        assert not any(segment for layer in self.segment_manager.table.layers for segment in layer.segment)
+        assert self.segment_manager.prefixes.keys() == self.allocator.prefixes.keys()
+        assert all(len(key) == 64 for key in self.segment_manager.prefixes)
+        assert self.segment_manager.nbytes == self.allocator.nbytes
         assert self.scheduler.get_kv_cache_usage() == 0

@@ -23,7 +23,7 @@ FAMILIES = {
 
 @pytest.fixture(scope="module", params=FAMILIES)
 def family(request, tmp_path_factory):
-    """A model, and an engine that leaves texts of up to 1100 tokens whole."""
+    """A model, and an engine that leaves texts of up to 1100 tokens uncompressed."""
     options = {"family": request.param, **FAMILIES[request.param]}
     folder = save_tiny(tmp_path_factory.mktemp("model"), **options)
     with running(folder, CompressionConfig(budget=1100), gpu_runner=True) as engine:
@@ -41,16 +41,16 @@ def test_the_engine_tells_compression_what_transformers_does(family):
     model, engine = family
     cache = CompressedCache(model)
     feed(model, cache, tokens(3))
-    hosts = engine.pager.host, TransformersHost(model, cache.state.layers, cache.state.history)
+    hosts = engine.segment_manager.host, TransformersHost(model, cache.state.layers, cache.state.history)
     vectors = torch.randn(2, 5, 16, generator=torch.Generator().manual_seed(0))
     by = torch.tensor([-900, -1, 0, 7, 2000])
 
     def told_by(host):
         fed = []
         scales = host.replay(0, tokens(40)[0], 3, lambda call: fed.append(call) or call.queries.tanh())
-        moved = [host.rotations(4000).move(layer, vectors, by) for layer in range(2)]
+        shifted = [host.rotations(4000).move(layer, vectors, by) for layer in range(2)]
         seen = [(call.layer, call.queries, call.keys, call.values) for call in fed]
-        return seen, scales, moved, [host.value_metric(layer) for layer in range(2)], host.room(100)
+        return seen, scales, shifted, [host.value_metric(layer) for layer in range(2)], host.room(100)
 
     torch.testing.assert_close(*map(told_by, hosts), atol=2e-3, rtol=1e-4)
 
@@ -62,50 +62,46 @@ def test_a_prompt_may_be_larger_than_the_pool(llama, model):
 
 
 @pytest.mark.parametrize("config", [CompressionConfig(memory="1/8"), CompressionConfig("uniform", 0.25, bits=4)])
-def test_from_the_same_pages_the_answer_is_that_of_a_compressed_cache(llama, model, tmp_path, config):
+def test_from_the_same_segment_the_answer_is_that_of_a_compressed_cache(llama, model, tmp_path, config):
     prompt = text(2300)
     with running(llama, config, tmp_path, gpu_runner=config.bits is None) as engine:
         first, second = engine.run([prompt, prompt], greedy(12, logprobs=0))
-    (entry,) = tmp_path.glob("*/*.safetensors")
-    segment = SavedCache.read(entry)
-    assert (
-        second.num_cached_tokens == segment.num_compressed == 2112 and max(segment.layers[0].segment.lengths(0)) < 1500
-    )
+    (file,) = tmp_path.glob("*/*.safetensors")
+    saved = SavedCache.read(file)
+    assert second.num_cached_tokens == saved.num_compressed == 2112
+    assert max(saved.layers[0].segment.lengths(0)) < 1500
 
-    expected = stock_answer(model, prompt, 12, adopted(entry, model, config))
+    expected = stock_answer(model, prompt, 12, adopted(file, model, config))
     assert answer_of(first) == answer_of(second) == expected != stock_answer(model, prompt, 12)
 
-    logits = feed(model, adopted(entry, model, config), torch.tensor([prompt[2112:]]))
+    logits = feed(model, adopted(file, model, config), torch.tensor([prompt[2112:]]))
     close(torch.tensor(second.outputs[0].logprobs[0][expected[0]].logprob), logits[0, -1].log_softmax(0).max())
 
 
-def kept(layers):
-    """The (layer, head, position) of each pair in these pages."""
-    packed_tensors = [
-        (layer, entries) for layer, segment in enumerate(layers) for entries in segment.unpack(0, torch.float32)
+def kept(segments):
+    """Return the (layer, head, position) of each KV entry in these segments."""
+    unpacked = [
+        (layer, entries) for layer, segment in enumerate(segments) for entries in segment.unpack(0, torch.float32)
     ]
     return {
-        (layer, head, int(at))
-        for layer, entries in packed_tensors
-        for head in range(2)
-        for at in entries.positions[head]
+        (layer, head, int(at)) for layer, entries in unpacked for head in range(2) for at in entries.positions[head]
     }
 
 
 @pytest.mark.parametrize("has_profile", [False, True])
-def test_the_engine_keeps_the_pairs_that_transformers_keeps(llama, model, has_profile):
-    """vLLM reads this text in two steps, and transformers in one pass."""
+def test_the_engine_keeps_the_entries_that_transformers_keeps(llama, model, has_profile):
+    """vLLM prefills this text in two steps, and transformers in one pass."""
     configs = [CompressionConfig(keep=0.25, profile=profile) for profile in (None, made_up(model))]
     prompt = text(1000)
     with running(llama, configs[has_profile], PrefixStore(), packs_weights=has_profile) as engine:
         engine.answers([prompt])
-        (ours,) = engine.pager.entries.values()
+        (ours,) = engine.segment_manager.prefixes.values()
     caches = [CompressedCache(model, config) for config in configs]
     for cache in caches:
         feed(model, cache, torch.tensor([prompt[:832]]))
 
     assert (ours.history.surprisal.int() - caches[0].state.history.surprisal).abs().max() <= 1
-    differences = [len(kept(ours.segment) ^ kept([layer.segment for layer in each.state.layers])) for each in caches]
+    differences = [len(kept(ours.segments) ^ kept([layer.segment for layer in each.state.layers])) for each in caches]
     assert differences[has_profile] <= 8 and differences[not has_profile] > 50
 
 
@@ -118,15 +114,15 @@ def test_an_answer_does_not_depend_on_what_shares_its_batch(llama, when):
         assert engine.most_running == 4
 
 
-def test_under_always_an_answer_moves_into_pages_too(llama, model):
+def test_under_always_an_answer_is_compressed_too(llama, model):
     with running(llama, CompressionConfig(budget=60, when="always", interval=8)) as engine:
         name = engine.add(text(30), greedy(60))
         sizes = []
         while name not in engine.finished:
             engine.step()
-            (request,) = engine.pager.requests.values()
+            (request,) = engine.segment_manager.requests.values()
             if request.prefix is not None:
-                sizes.append(sum(sum(segment.lengths(0)) for segment in request.prefix.segment) / 4)
+                sizes.append(sum(sum(segment.lengths(0)) for segment in request.prefix.segments) / 4)
                 assert request.seen - request.prefix.history.seen < 8
         (output,) = engine.finish([name])
     assert sorted(set(sizes)) == [38, 46, 54, 60]
@@ -149,4 +145,4 @@ def test_vllms_defaults_compile_the_model_measure_its_memory_and_warm_up(llama, 
     defaults = {"gpu_runner": True, "enforce_eager": False, "kernel_config": {}, "kv_cache_memory_bytes": None}
     defaults["compilation_config"] = {"custom_ops": ["none"], "mode": "DYNAMO_TRACE_ONCE", "backend": "eager"}
     with running(llama, config, page_memory=0.99, gpu_memory_utilization=share, **defaults) as engine:
-        assert engine.answers(prompts) == expected and 2**27 < engine.ledger.limit < 2**30
+        assert engine.answers(prompts) == expected and 2**27 < engine.allocator.limit < 2**30

@@ -43,7 +43,7 @@ def test_under_tensor_parallelism_each_rank_has_its_own_heads_output_metric(tmp_
     llm = make_llm(save_tiny(tmp_path, **options), CONFIG, gpu_runner=True, tensor_parallel_size=2)
 
     def in_a_worker(worker):
-        return [(float(scale), metric.tolist()) for scale, metric in output_metric(worker.pager.host)]
+        return [(float(scale), metric.tolist()) for scale, metric in output_metric(worker.segment_manager.host)]
 
     try:
         by_rank = llm.collective_rpc(in_a_worker)
@@ -61,7 +61,7 @@ def test_under_tensor_parallelism_each_rank_has_its_own_heads_output_metric(tmp_
 def hosts(request, tmp_path_factory):
     options = {"family": request.param, **FAMILIES[request.param]}
     with running(save_tiny(tmp_path_factory.mktemp("model"), **options), CONFIG) as engine:
-        yield engine.pager.host, transformers_host(options)
+        yield engine.segment_manager.host, transformers_host(options)
 
 
 def test_the_output_metric_is_that_of_transformers(hosts):

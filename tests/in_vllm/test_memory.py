@@ -1,4 +1,4 @@
-"""The pages' limit, and requests that end badly. `Engine` checks each step, and that nothing is left behind."""
+"""`page_memory`, and requests that end badly. `Engine` checks each step, and that nothing is left behind."""
 
 import random
 from unittest.mock import patch
@@ -17,7 +17,7 @@ PROMPTS = [text(count, seed=count) for count in (2000, 2001, 1990, 2010)]
 
 @pytest.fixture(scope="module")
 def small(llama):
-    """Its pages hold one of `PROMPTS` that is being read, and one more."""
+    """Its `page_memory` holds one of `PROMPTS` that is being prefilled, and one that is done."""
     with running(llama, CONFIG, page_memory=700_000, pool_tokens=1200) as engine:
         yield engine
 
@@ -68,7 +68,7 @@ def test_each_of_n_samples_is_that_of_its_own_seed(small):
 
 
 def test_structured_output_follows_a_compressed_prompt(small):
-    """Here, since vLLM's kernel for it does not run in Triton's interpreter."""
+    """This uses the CPU's model runner, since the GPU runner's kernel for it does not run in Triton's interpreter."""
     parameters = greedy(ignore_eos=False, structured_outputs=StructuredOutputsParams(choice=["wet", "dry"]))
     (output,) = small.run([byte_tokenizer().encode("It rained all day. " * 30)], parameters)
     assert output.outputs[0].text in ("wet", "dry")
@@ -81,7 +81,7 @@ def test_a_prompt_that_can_never_fit_is_refused_alone(small, expected):
 
 
 def test_a_compression_that_runs_out_of_memory_fails_alone(small, expected):
-    with patch.object(small.pager.host, "replay", side_effect=torch.OutOfMemoryError):
+    with patch.object(small.segment_manager.host, "replay", side_effect=torch.OutOfMemoryError):
         (failed,) = small.run([PROMPTS[0]])
     assert failed.outputs[0].finish_reason == "error" and small.answers(PROMPTS[:1], 10) == expected[:1]
 
@@ -97,21 +97,21 @@ def test_an_answer_ends_where_the_pool_does(small):
 # These have engines of their own, so they come last: vLLM runs one at a time in a process.
 
 
-def test_requests_that_lose_their_blocks_go_on_from_their_pages(llama, model):
-    """Five tails fill the pool, so their answers cannot grow."""
+def test_requests_that_lose_their_blocks_go_on_from_their_segments(llama, model):
+    """The uncompressed ends of five prompts fill the block pool, so their answers cannot grow."""
     prompts = [text(1024 + 220, seed) for seed in range(5)]
     with running(llama, CompressionConfig(keep=1.0), PrefixStore(), pool_tokens=1152, page_memory=2**23) as engine:
         engine.answers(prompts, 1)
         names = [engine.add(prompt, greedy(72)) for prompt in prompts]
-        parked = set()
+        preempted = set()
         while engine.front.has_unfinished_requests():
             engine.step()
-            parked |= {key for key in engine.ledger.entries if key.startswith("preempted")}
+            preempted |= {key for key in engine.allocator.prefixes if key.startswith("preempted")}
         answers = [answer_of(output) for output in engine.finish(names)]
-    assert parked and answers == [stock_answer(model, prompt, 72) for prompt in prompts]
+    assert preempted and answers == [stock_answer(model, prompt, 72) for prompt in prompts]
 
 
-def test_requests_that_outgrow_the_pages_together_take_turns(llama, model):
+def test_requests_that_outgrow_page_memory_together_take_turns(llama, model):
     config = CompressionConfig(keep=1.0, when="always", interval=8)
     prompts = [text(30, seed) for seed in range(3)]
     with running(llama, config, page_memory=125_000) as engine:
@@ -133,7 +133,7 @@ def test_a_request_that_cannot_be_compressed_fails_alone(tmp_path):
 
 
 def test_a_crowd_with_aborts_gets_stock_answers(llama, model, tmp_path):
-    """Nothing is evicted, so every answer is known, whichever entries come and go."""
+    """Nothing is evicted, so every answer is known, whichever stored prefixes come and go."""
     draw = random.Random(0)
     prompts = {}
     with running(llama, CompressionConfig(keep=1.0), tmp_path, page_memory=2_300_000, pool_tokens=1300) as engine:

@@ -18,7 +18,7 @@ def store(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def expected(llama, store):
-    """What one process makes of the long prompt. Its entry is of no use to two."""
+    """What one process makes of the long prompt. Two processes cannot use the prefix that it stores."""
     with running(llama, CONFIG, store) as engine:
         return engine.run([LONG], greedy(logprobs=0))[0].outputs[0]
 
@@ -41,7 +41,7 @@ def test_with_nothing_evicted_the_tokens_are_stock(ask, model):
     assert answer_of(ask(SHORT)) == stock_answer(model, SHORT)
 
 
-def test_two_ranks_compress_as_one_does_and_share_an_entry_only_whole(ask, store, expected):
+def test_two_ranks_compress_as_one_does_and_use_a_stored_prefix_only_whole(ask, store, expected):
     others = set(store.glob("*/*.safetensors"))
     outputs = [ask(LONG), ask(LONG)]
     parts = set(store.glob("*/*.safetensors")) - others

@@ -28,8 +28,8 @@ def refusal(*args, **options):
         ({"enable_prompt_embeds": True, "gpu_runner": True}, "token ids"),
         ({"enable_chunked_prefill": False, "max_num_batched_tokens": 4096}, "a chunk at a time"),
         ({"speculative_config": {"method": "ngram", "num_speculative_tokens": 2}}, "speculative decoding"),
-        ({"kv_cache_dtype": "fp8"}, "rounds pairs itself"),
-        ({"attention_backend": "TRITON_ATTN"}, "only its own reads pages"),
+        ({"kv_cache_dtype": "fp8"}, "quantises KV entries itself"),
+        ({"attention_backend": "TRITON_ATTN"}, "only ours reads segments"),
         ({"pool_tokens": 500}, "Raise gpu_memory_utilization or kv_cache_memory_bytes"),
     ],
 )
@@ -47,7 +47,10 @@ def test_another_models_profile(llama):
 
 @pytest.mark.parametrize(
     ("options", "reason"),
-    [({"family": "gemma2", "sliding_window": 4096}, "capped logits"), ({"family": "qwen3_next"}, "recurrent layers")],
+    [
+        ({"family": "gemma2", "sliding_window": 4096}, "logit soft-capping"),
+        ({"family": "qwen3_next"}, "recurrent layers"),
+    ],
 )
 def test_models(tmp_path, options, reason):
     assert reason in refusal(save_tiny(tmp_path, **options), CONFIG)

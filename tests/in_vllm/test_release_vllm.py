@@ -1,7 +1,7 @@
 """What release c275592 promised users of vLLM. Add to these tests, and never weaken them.
 
 That release's plugin wrote `formats/store-1-vllm/`, with the two models that are saved there.
-`test_vllm_server.py` pins the rest over HTTP, where one server has to do for all tests.
+`test_vllm_server.py` checks `cached_tokens` and `/metrics` over HTTP, because a server is slow to start.
 """
 
 import json

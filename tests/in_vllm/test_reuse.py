@@ -1,4 +1,4 @@
-"""The prefix store inside the engine."""
+"""The prefix cache inside the engine."""
 
 import json
 
@@ -22,7 +22,7 @@ def cached(outputs):
     return [output.num_cached_tokens for output in outputs]
 
 
-def entries_in(folder):
+def files_in(folder):
     return set(folder.glob("*/*.safetensors"))
 
 
@@ -38,9 +38,9 @@ def empty(engine):
     return engine
 
 
-def test_requests_that_come_together_read_a_document_once(empty):
+def test_requests_that_come_together_prefill_a_document_once(empty):
     assert cached(empty.run([FIRST, SECOND, FIRST])) == [0, STORED, STORED]
-    assert len(empty.pager.entries) == 1
+    assert len(empty.segment_manager.prefixes) == 1
 
 
 def test_no_text_of_one_request_reaches_another(empty):
@@ -57,13 +57,13 @@ def test_a_salt_keeps_requests_apart(empty):
     assert found == [[0], [0], [0], [STORED]]
 
 
-def test_a_request_for_the_prompts_probabilities_reads_all_of_it(empty):
+def test_a_request_for_the_prompts_probabilities_prefills_all_of_it(empty):
     empty.run([FIRST])
     (output,) = empty.run([FIRST], greedy(prompt_logprobs=0))
     assert output.num_cached_tokens == 0 and len(output.prompt_logprobs) == len(FIRST)
 
 
-def test_a_request_that_comes_during_a_sleep_finds_its_entry(empty):
+def test_a_request_that_comes_during_a_sleep_finds_its_prefix(empty):
     (before,) = empty.run([FIRST])
     empty.llm.sleep(level=0)
     name = empty.add(FIRST)
@@ -72,7 +72,7 @@ def test_a_request_that_comes_during_a_sleep_finds_its_entry(empty):
     assert after.num_cached_tokens == STORED and answer_of(after) == answer_of(before)
 
 
-def test_a_chat_is_read_again_once_it_has_doubled(empty):
+def test_a_chat_is_recomputed_once_it_has_doubled(empty):
     turns = [DOCUMENT[:length] for length in (500, 800, 1100)]
     outputs = [empty.run([turn])[0] for turn in turns]
     assert cached(outputs) == [0, 320, 0]
@@ -80,28 +80,28 @@ def test_a_chat_is_read_again_once_it_has_doubled(empty):
     assert empty.answers(turns[2:]) == [answer_of(outputs[2])]
 
 
-def test_a_chats_earlier_turn_makes_way_before_an_idle_document(empty):
+def test_a_chats_earlier_turn_is_dropped_before_an_idle_document(empty):
     for prompt in text(500, seed=9), DOCUMENT[:900], DOCUMENT[:1200]:
         empty.run([prompt])
-    assert [empty.pager.entries[key].history.seen for key in empty.ledger.entries] == [768, 320, 1024]
+    assert [empty.segment_manager.prefixes[key].history.seen for key in empty.allocator.prefixes] == [768, 320, 1024]
 
 
-def test_entries_outlive_the_engine_and_serve_only_the_same_weights(llama, model, tmp_path):
+def test_stored_prefixes_outlive_the_engine_and_serve_only_the_same_weights(llama, model, tmp_path):
     store = tmp_path / "store"
     with kvcompress.enable(model, CONFIG, PrefixStore(store)):
         continue_text(model, None, torch.tensor([FIRST]))
-    of_transformers = entries_in(store)
+    of_transformers = files_in(store)
 
     with running(llama, CONFIG, store) as engine:
         (first,) = engine.run([FIRST])
-    (entry,) = entries_in(store) - of_transformers
+    (file,) = files_in(store) - of_transformers
     with pytest.raises(ValueError, match="vLLM"):
-        CompressedCache.load(entry, model)
+        CompressedCache.load(file, model)
 
     with running(save_tiny(tmp_path / "copy"), CONFIG, store) as engine:
         (restarted,) = engine.run([FIRST])
         engine.llm.reset_prefix_cache()
-        entry.write_bytes(entry.read_bytes()[:-4] + b"oops")
+        file.write_bytes(file.read_bytes()[:-4] + b"oops")
         (damaged,) = engine.run([FIRST])
     assert answer_of(first) == answer_of(restarted) == answer_of(damaged)
 
@@ -110,28 +110,28 @@ def test_entries_outlive_the_engine_and_serve_only_the_same_weights(llama, model
     with running(tmp_path / "copy", CONFIG, store) as engine:
         (tuned,) = engine.run([FIRST])
     assert cached([first, restarted, damaged, tuned]) == [0, STORED, 0, 0]
-    assert len(of_transformers) == 1 and of_transformers < entries_in(store)
+    assert len(of_transformers) == 1 and of_transformers < files_in(store)
 
 
-def test_after_new_weights_and_a_reset_no_entry_crosses_between_the_two(llama, model, tmp_path):
-    """Nothing is evicted, so each answer is known. One prompt is half read at the change, and one waits."""
+def test_after_new_weights_and_a_reset_no_prefix_crosses_between_the_two(llama, model, tmp_path):
+    """Nothing is evicted, so each answer is known. One prompt is half prefilled at the change, and one waits."""
     config = CompressionConfig(keep=1.0)
     other = tiny(seed=1)
-    half_read = text(1400, seed=3)
+    half_prefilled = text(1400, seed=3)
     with running(llama, config, tmp_path) as engine:
         engine.run([FIRST])
-        names = [engine.add(half_read)]
+        names = [engine.add(half_prefilled)]
         engine.step()
         engine.step()
         names.append(engine.add(FIRST))
         engine.llm.apply_model(lambda module: module.load_weights(other.state_dict().items()))
         engine.llm.reset_prefix_cache()
         _, waited = engine.finish(names)
-        assert answer_of(waited) == stock_answer(other, FIRST) and len(entries_in(tmp_path)) == 2
+        assert answer_of(waited) == stock_answer(other, FIRST) and len(files_in(tmp_path)) == 2
     with running(llama, config, tmp_path) as engine:
-        outputs = engine.run([FIRST, half_read])
+        outputs = engine.run([FIRST, half_prefilled])
     assert cached(outputs) == [STORED, 0]
-    assert list(map(answer_of, outputs)) == [stock_answer(model, prompt) for prompt in (FIRST, half_read)]
+    assert list(map(answer_of, outputs)) == [stock_answer(model, prompt) for prompt in (FIRST, half_prefilled)]
 
 
 def test_a_step_reads_one_file_at_most(llama, tmp_path):
@@ -143,7 +143,7 @@ def test_a_step_reads_one_file_at_most(llama, tmp_path):
         loaded = []
         for _ in range(4):
             engine.step()
-            loaded.append(len(engine.pager.entries))
+            loaded.append(len(engine.segment_manager.prefixes))
         assert loaded == [0, 1, 2, 3] and cached(engine.finish(names)) == [256] * 3
 
 
@@ -165,14 +165,14 @@ def write_adapter(folder, seed):
     return model
 
 
-def test_each_adapter_has_its_own_entries_and_rehearses_with_its_own_weights(llama, model, tmp_path):
-    config = CompressionConfig(budget=600)  # which leaves the short prompt whole
+def test_each_adapter_has_its_own_prefixes_and_rehearses_with_its_own_weights(llama, model, tmp_path):
+    config = CompressionConfig(budget=600)  # which leaves the short prompt uncompressed
     short, long = DOCUMENT[:500], text(1000, seed=3)
     adapted = write_adapter(tmp_path / "adapter", seed=1)
     adapter = LoRARequest("adapter", 1, str(tmp_path / "adapter"))
     with running(llama, config, tmp_path / "store", gpu_runner=True, enable_lora=True, max_lora_rank=8) as engine:
         outputs = engine.finish([engine.add(short, lora=lora) for lora in (None, adapter, adapter)])
-        assert cached(outputs) == [0, 0, 320] and len(entries_in(tmp_path / "store")) == 1
+        assert cached(outputs) == [0, 0, 320] and len(files_in(tmp_path / "store")) == 1
         expected = [stock_answer(each, short) for each in (model, adapted, adapted)]
         assert [answer_of(output) for output in outputs] == expected and expected[0] != expected[1]
 

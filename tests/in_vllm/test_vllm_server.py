@@ -118,7 +118,7 @@ def test_a_prompt_that_can_never_fit_gets_the_reason(server):
         server.complete(text(4000))
 
 
-def test_a_client_that_hangs_up_leaves_no_page(server):
+def test_a_client_that_hangs_up_leaves_no_segment_in_use(server):
     with server.complete(text(1400, seed=5), 2000, stream=True) as stream:
         next(stream)
         wait_until(lambda: server.metric("kvcompress_page_bytes_in_use") > 0)

@@ -12,54 +12,56 @@ from kvcompress import CompressionConfig
 from kvcompress.cli import main
 from kvcompress.compression.schedule import CHUNK
 from kvcompress.integrations.vllm import engine_args
-from kvcompress.integrations.vllm.catalogue import Scope
-from kvcompress.integrations.vllm.ledger import Claim
-from kvcompress.integrations.vllm.messages import Begin, End, Forget, Greeting, Report
-from kvcompress.integrations.vllm.planner import Planner
+from kvcompress.integrations.vllm.messages import Allocation, Begin, End, Forget, Handshake, WorkerReport
+from kvcompress.integrations.vllm.scheduler.planner import Planner
+from kvcompress.integrations.vllm.scheduler.prefix_index import Scope
 from kvcompress.integrations.vllm.settings import Settings
-from kvcompress.integrations.vllm.sizes import Shape, bytes_to_read, most_bytes
+from kvcompress.integrations.vllm.sizes import Shape, bytes_to_prefill, most_bytes
 
-SHAPE = Shape(layers=8, heads=2, group=1, width=16, dtype=torch.float32)
+SHAPE = Shape(layers=8, kv_heads=2, group=1, head_dim=16, dtype=torch.float32)
 
 
 class Worker:
-    """Its pages are the tokens that they stand for, and as large as they may be."""
+    """Its segments are just the tokens that they stand for, with the greatest size that they may have."""
 
     def __init__(self, config):
         self.config = config
-        self.entries = {}
+        self.prefixes = {}
         self.requests = {}
 
     @property
     def nbytes(self):
-        return sum({claim: claim.nbytes for _, claim in [*self.entries.values(), *self.requests.values()]}.values())
+        return sum(
+            {
+                allocation: allocation.nbytes for _, allocation in [*self.prefixes.values(), *self.requests.values()]
+            }.values()
+        )
 
-    def follow(self, orders):
-        for change in orders.changes:
+    def apply(self, metadata):
+        for change in metadata.changes:
             match change:
                 case Begin(name, key):
-                    self.requests[name] = ([], Claim(0, 0)) if key is None else self.entries[key]
+                    self.requests[name] = ([], Allocation(0, 0)) if key is None else self.prefixes[key]
                 case End(name, key) if name in self.requests:
                     segment = self.requests.pop(name)
-                    self.entries |= {key: segment} if key else {}
+                    self.prefixes |= {key: segment} if key else {}
                 case Forget(key):
-                    del self.entries[key]
-        report = Report()
-        for name, arrival in orders.arrivals.items():
-            stop = orders.stops[name]
-            claim = report.num_compressed[name] = Claim(
-                most_bytes(self.config, SHAPE, stop.goal, stop.tokens < stop.goal), 999
-            )
-            self.requests[name] = self.requests[name][0] + arrival.ids, claim
-            self.entries |= {arrival.key: self.requests[name]} if arrival.key else {}
+                    del self.prefixes[key]
+        report = WorkerReport()
+        for name, compression in metadata.compressions.items():
+            boundary = metadata.boundaries[name]
+            nbytes = most_bytes(self.config, SHAPE, boundary.target, boundary.tokens < boundary.target)
+            allocation = report.compressed[name] = Allocation(nbytes, 999)
+            self.requests[name] = self.requests[name][0] + compression.ids, allocation
+            self.prefixes |= {compression.key: self.requests[name]} if compression.key else {}
         return report
 
 
 @given(st.randoms(use_true_random=True), st.booleans(), st.sampled_from(["prefill", "always"]), st.floats(1, 3))
-def test_every_request_ends_with_its_own_tokens_within_the_limit(draw, stores, when, room):
+def test_every_request_ends_with_its_own_tokens_within_the_limit(draw, caches_prefixes, when, room):
     config = CompressionConfig(memory="1/4", when=when)
-    limit = int(room * bytes_to_read(config, SHAPE, 4000))
-    planner = Planner(Settings(config, limit, stores), [Greeting(SHAPE, limit, "")], pool_tokens=2000)
+    limit = int(room * bytes_to_prefill(config, SHAPE, 4000))
+    planner = Planner(Settings(config, limit, caches_prefixes), [Handshake(SHAPE, limit, "")], pool_tokens=2000)
     worker = Worker(config)
     texts = {}  # each is a prompt, and then its answer of 600 tokens
     for name in "abcdefghij":
@@ -86,10 +88,10 @@ def test_every_request_ends_with_its_own_tokens_within_the_limit(draw, stores, w
                 running[name] = num_compressed
         scheduled = {}
         for name, computed in running.items():
-            count = min(planner.allowance(name, computed), draw.randint(1, 2 * CHUNK), len(texts[name]) - computed)
+            count = min(planner.token_budget(name, computed), draw.randint(1, 2 * CHUNK), len(texts[name]) - computed)
             running[name] += count
             scheduled |= {name: (running[name], texts[name])} if count else {}
-        report = worker.follow(planner.orders(scheduled))
+        report = worker.apply(planner.build_metadata(scheduled))
 
         assert worker.nbytes <= limit
         for name, (ids, _) in worker.requests.items():
@@ -98,13 +100,13 @@ def test_every_request_ends_with_its_own_tokens_within_the_limit(draw, stores, w
             if computed == len(texts[name]) or draw.random() < 0.02:
                 planner.finish(name)
                 del running[name]
-        planner.settle(report)
+        planner.update_from_report(report)
         if not (waiting or running):
             break
 
-    worker.follow(planner.orders({}))
-    assert not (waiting or running or worker.requests or planner.ledger.in_use or planner.catalogue.coming)
-    assert worker.entries.keys() == planner.ledger.entries.keys() and worker.nbytes == planner.ledger.nbytes
+    worker.apply(planner.build_metadata({}))
+    assert not (waiting or running or worker.requests or planner.allocator.in_use or planner.prefix_index.pending)
+    assert worker.prefixes.keys() == planner.allocator.prefixes.keys() and worker.nbytes == planner.allocator.nbytes
 
 
 @pytest.mark.parametrize(

@@ -49,7 +49,7 @@ def match_layouts(
         if min(errors.values(), default=change) < 0.2 * change:
             layouts[layer] = min(errors, key=errors.__getitem__)
         else:
-            warn("cannot reproduce the rotary embedding, so queries stay at their past positions")
+            warn("cannot reproduce the model's RoPE, so queries stay at their past positions")
     return layouts
 
 

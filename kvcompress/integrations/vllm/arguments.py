@@ -16,7 +16,7 @@ from kvcompress.integrations.vllm.settings import Settings
 
 RELEASE = "0.35"  # of vLLM
 DEFAULT_PAGE_MEMORY = "2/3"
-_INSTALL = "Run `pip install 'kvcompress[vllm]'` in an environment of its own."
+_INSTALL = 'Run `pip install ".[vllm]"` in your clone of kvcompress, in an environment of its own.'
 
 
 def engine_args(
@@ -25,15 +25,16 @@ def engine_args(
     *,
     page_memory: float | int | str = DEFAULT_PAGE_MEMORY,
 ) -> dict[str, Any]:
-    """Keyword arguments that make a vLLM engine compress its requests' caches.
+    """Return the keyword arguments that make a vLLM engine compress its requests' KV caches.
 
     Args:
         config: How far and how to compress. The default is `CompressionConfig(memory="1/8")`.
-        store: Keeps compressed prompts, so that a later prompt that starts the same way is not read again. It takes
-            the place of vLLM's prefix caching. Give a folder, or a `PrefixStore`: with no folder, entries stay in
-            memory. There they take what running requests leave of `page_memory`, whatever its `max_memory`.
-        page_memory: The most that compressed pairs take on each device: a share of vLLM's cache memory, or a size
-            such as "40GiB". The rest is vLLM's pool of blocks, for answers and for the chunk that is being read.
+        store: The prefix cache, as a folder or a `PrefixStore`. It keeps compressed prompts, so that a later prompt
+            with the same start skips that part of its prefill, and it takes the place of vLLM's prefix caching.
+            With no folder, prefixes stay in memory. There they take what running requests leave of `page_memory`,
+            whatever the store's `max_memory`.
+        page_memory: The most that compressed segments take on each device: a share of vLLM's KV cache memory, or a
+            size such as "40GiB". The rest is vLLM's block pool, for answers and for the chunks being prefilled.
 
     Example:
         llm = vllm.LLM(MODEL, **engine_args(CompressionConfig(memory="1/16"), store="caches/"))
@@ -67,6 +68,7 @@ def _parse_page_memory(value: object) -> float | int:
 
 
 def _internals() -> ModuleType:
+    """Import our uses of vLLM, after checking that the supported release is installed."""
     try:
         version = metadata.version("vllm")
     except metadata.PackageNotFoundError:
@@ -76,4 +78,4 @@ def _internals() -> ModuleType:
             f"kvcompress extends the scheduler and the worker of vLLM {RELEASE}, which differ from one release to the "
             f"next, and this is vLLM {version}. {_INSTALL}"
         )
-    return import_module("kvcompress.integrations.vllm.internals")
+    return import_module("kvcompress.integrations.vllm.internals.configuring")

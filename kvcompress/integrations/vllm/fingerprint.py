@@ -11,22 +11,27 @@ from kvcompress.integrations.vllm.sizes import Shape
 from kvcompress.storage.checksum import checksum, collect
 
 
-def model_digest(module: nn.Module, name: str, config: Any, longest: int, shape: Shape) -> str:
-    """Of one rank's weights, and of transformers' `config`. Copies of a model have the same, whatever their `name`."""
+def model_digest(module: nn.Module, name: str, config: Any, max_model_len: int, shape: Shape) -> str:
+    """Digest one rank's weights and transformers' `config`. Copies of a model match, whatever their `name`."""
     architecture = config.to_dict()
     for field in ("_name_or_path", "transformers_version"):
         architecture.pop(field, None)
     if any(kind in str(architecture.get("rope_parameters")) for kind in ("dynamic", "longrope")):
-        architecture["longest"] = longest  # vLLM chooses these frequencies by it
+        architecture["longest"] = max_model_len  # vLLM chooses these frequencies by it
     weights = list(module.parameters())
     if any(not weight.numel() for weight in weights):  # a CPU build may pack them where we cannot read them
         architecture["name"] = name, folder_stamp(Path(name))
     sums = collect([checksum(weight) for weight in weights])
-    return hashlib.sha256(json.dumps([architecture, shape, sums], default=repr).encode()).hexdigest()
+    # This text goes into the keys of stored prefixes, so it must stay as it is even if `Shape` changes.
+    spelled_shape = (
+        f"Shape(layers={shape.layers}, heads={shape.kv_heads}, group={shape.group}, width={shape.head_dim}, "
+        f"dtype={shape.dtype}, ranks={shape.ranks})"
+    )
+    return hashlib.sha256(json.dumps([architecture, spelled_shape, sums], default=repr).encode()).hexdigest()
 
 
 def folder_stamp(folder: Path) -> list[tuple[str, int, int]]:
-    """It changes whenever one of the folder's files does. A hub id has none."""
+    """Return a value that changes whenever one of the folder's files does. It is empty for a hub id."""
     try:
         return [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in sorted(folder.iterdir())]
     except OSError:

@@ -1,18 +1,17 @@
-"""What the scheduler and the workers tell each other. The scheduler decides; each rank does the same as the others."""
+"""What the scheduler and the workers tell each other. The scheduler decides, and all ranks do the same thing."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from kvcompress.integrations.vllm.ledger import Claim
+from kvcompress.integrations.vllm.boundaries import Boundary
 from kvcompress.integrations.vllm.sizes import Shape
-from kvcompress.integrations.vllm.stops import Stop
 
 
-class Greeting(NamedTuple):
-    """From each worker, once."""
+class Handshake(NamedTuple):
+    """Each worker sends this at start-up."""
 
     shape: Shape
-    page_limit: int
+    segment_limit: int  # the bytes that it has set aside for compressed segments
     model_digest: str
 
 
@@ -20,58 +19,66 @@ class Begin(NamedTuple):
     """A request starts to run, or resumes."""
 
     request: str
-    key: str | None  # of the entry that it goes on from
+    key: str | None  # the prefix that it continues
 
 
 class End(NamedTuple):
     """A request has finished, or was preempted."""
 
     request: str
-    key: str | None = None  # under which its pages stay in memory
+    key: str | None = None  # if given, its segment stays in memory under this key
 
 
 class Load(NamedTuple):
-    """Bring an entry from the disk into memory."""
+    """Load a stored prefix from the disk into memory."""
 
     key: str
 
 
 class Forget(NamedTuple):
-    """Drop an entry from memory."""
+    """Drop a stored prefix from memory."""
 
     key: str
 
 
-class Identify(NamedTuple):
-    """Take the model's digest again, since its weights may have changed."""
+class DigestModel(NamedTuple):
+    """Compute the model's digest again, since its weights may have changed."""
 
 
-Change = Begin | End | Load | Forget | Identify
+Change = Begin | End | Load | Forget | DigestModel
 
 
-class Arrival(NamedTuple):
-    """A request reaches its stop in this step."""
+class Compression(NamedTuple):
+    """A request reaches its compression boundary in this step."""
 
-    ids: list[int]  # of its tokens since the last stop
-    key: str | None = None  # under which its pages are stored
-    to_disk: bool = False  # whether they go there too
-    supersedes: str | None = None  # the key of the file that is then the first to make way
-
-
-@dataclass
-class Orders:
-    """For one step."""
-
-    changes: list[Change]  # to make before the forward pass, in this order
-    stops: dict[str, Stop]  # by request: the next one
-    arrivals: dict[str, Arrival]  # by request
+    ids: list[int]  # its tokens since the last boundary
+    key: str | None = None  # if given, the result is stored as a prefix under this key
+    to_disk: bool = False  # whether that prefix is also written to the folder
+    supersedes: str | None = None  # the key of a file that should then be the first to be deleted
 
 
 @dataclass
-class Report:
-    """After one step. All ranks send the same."""
+class SchedulerMetadata:
+    """The scheduler sends this to the workers with each step."""
 
-    num_compressed: dict[str, Claim] = field(default_factory=dict)  # by request: its new pages
-    failed: dict[str, str] = field(default_factory=dict)  # by request: why it has none
-    loaded: dict[str, Claim | None] = field(default_factory=dict)  # by key; None if the entry could not be read
-    model_digests: list[str] | None = None  # by rank, after an `Identify`
+    changes: list[Change]  # the workers make them in this order, before the forward pass
+    boundaries: dict[str, Boundary]  # each scheduled request's next boundary
+    compressions: dict[str, Compression]  # by request
+
+
+@dataclass(frozen=True, eq=False)
+class Allocation:
+    """The scheduler's handle on one compressed segment. Requests and stored prefixes that share it count it once."""
+
+    nbytes: int  # in the rank where it is largest
+    last_full_prefill: int  # the text's length when it was last prefilled from its start
+
+
+@dataclass
+class WorkerReport:
+    """The workers send this back after each step. All ranks send the same."""
+
+    compressed: dict[str, Allocation] = field(default_factory=dict)  # each compressed request's new segment
+    failed: dict[str, str] = field(default_factory=dict)  # by request, why its compression failed
+    loaded: dict[str, Allocation | None] = field(default_factory=dict)  # by key, with None for an unreadable file
+    model_digests: list[str] | None = None  # by rank, in reply to `DigestModel`

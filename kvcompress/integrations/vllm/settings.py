@@ -9,6 +9,6 @@ from kvcompress.prefix_cache.disk import DiskTier
 @dataclass(frozen=True)
 class Settings:
     config: CompressionConfig
-    page_memory: float | int  # a share of vLLM's cache memory, or bytes
-    stores: bool = False  # whether prefixes are kept for later requests
-    disk: DiskTier | None = None  # where they are also written
+    page_memory: float | int  # a share of vLLM's KV cache memory, or bytes
+    caches_prefixes: bool = False
+    disk: DiskTier | None = None  # the prefix cache's folder, if it has one

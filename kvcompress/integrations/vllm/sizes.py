@@ -1,4 +1,4 @@
-"""How many bytes pages can take, known before any are made. All sizes are those of one rank."""
+"""Bounds on the bytes of compressed segments, so that memory is reserved before they exist. All are for one rank."""
 
 from dataclasses import dataclass
 
@@ -7,91 +7,93 @@ import torch
 from kvcompress.compression.budget import SINK_BITS
 from kvcompress.compression.config import CompressionConfig, target_size
 from kvcompress.compression.queries import LAST, SAMPLE
+from kvcompress.compression.schedule import CHUNK
+from kvcompress.integrations.vllm.boundaries import Boundary, longest_chunk
 from kvcompress.integrations.vllm.settings import Settings
-from kvcompress.integrations.vllm.stops import CHUNK, Stop, longest_span
 from kvcompress.storage.quantiser import UNQUANTISED
 from kvcompress.storage.segment import entry_bytes, seq_bytes
 
 _HISTORY_BYTES = 8  # for each token: its id and its surprisal
-_UNFINISHED = 1.5  # times its budget: the most that a text takes while it is read
-_WORKING_COPIES = 6  # of a span's pairs, while it is compressed
+_UNFINISHED = 1.5  # a text takes at most this many times its budget while more chunks are to come
+_WORKING_COPIES = 6  # compression holds about this many copies of a chunk's KV entries
 
 
 @dataclass(frozen=True)
 class Shape:
-    """Of the model's attention, in one rank."""
+    """The shape of the model's attention in one rank."""
 
     layers: int
-    heads: int  # key-value heads
-    group: int  # query heads for each of them
-    width: int
+    kv_heads: int
+    group: int  # query heads for each KV head
+    head_dim: int
     dtype: torch.dtype
     ranks: int = 1
 
     @property
     def token_bytes(self) -> int:
-        """What one token takes in vLLM's blocks."""
-        return self.layers * self.heads * 2 * self.width * self.dtype.itemsize
+        """The bytes that one token takes in vLLM's blocks."""
+        return self.layers * self.kv_heads * 2 * self.head_dim * self.dtype.itemsize
 
 
-def bytes_to_reach(config: CompressionConfig, shape: Shape, stop: Stop) -> int:
-    """What a request reserves for a stop: its pages there, and what its span notes on the way."""
-    queries = shape.layers * (LAST if stop.is_in_answer else SAMPLE)
-    hidden_states = 0 if stop.is_in_answer else CHUNK
-    noted = (queries + hidden_states) * shape.heads * shape.group * shape.width * shape.dtype.itemsize
-    return most_bytes(config, shape, stop.goal, is_unfinished=stop.tokens < stop.goal) + noted
+def bytes_to_reach(config: CompressionConfig, shape: Shape, boundary: Boundary) -> int:
+    """Return what a request reserves for a boundary: its segment there, and what its chunk records on the way."""
+    queries = shape.layers * (LAST if boundary.is_decoding else SAMPLE)
+    hidden_states = 0 if boundary.is_decoding else CHUNK
+    recorded = (queries + hidden_states) * shape.kv_heads * shape.group * shape.head_dim * shape.dtype.itemsize
+    return most_bytes(config, shape, boundary.target, is_unfinished=boundary.tokens < boundary.target) + recorded
 
 
-def bytes_to_read(config: CompressionConfig, shape: Shape, tokens: int) -> int:
-    """The most that a text of this length reserves for any of its stops."""
-    return bytes_to_reach(config, shape, Stop(min(tokens, CHUNK), tokens))
+def bytes_to_prefill(config: CompressionConfig, shape: Shape, tokens: int) -> int:
+    """Return the most that a text of this length reserves for any of its boundaries."""
+    return bytes_to_reach(config, shape, Boundary(min(tokens, CHUNK), tokens))
 
 
 def most_bytes(config: CompressionConfig, shape: Shape, tokens: int, is_unfinished: bool = False) -> int:
-    """A bound on the pages and history of a text of `tokens`: at its end, or on the way there if it `is_unfinished`.
+    """Return a bound on a text's segment and token history: at its end, or on the way there if it `is_unfinished`.
 
     The ranks share one budget, and any of them may win most of it.
     """
 
     def cost(entries: int, bits: int) -> int:
-        return entries * entry_bytes(bits, shape.width, shape.width, shape.dtype, tokens)
+        return entries * entry_bytes(bits, shape.head_dim, shape.head_dim, shape.dtype, tokens)
 
-    heads = shape.layers * shape.heads
+    heads = shape.layers * shape.kv_heads
     chosen = heads * shape.ranks if config.heads is None else len(list(config.heads))
-    spared = 0 if config.heads is None else cost(min(heads, heads * shape.ranks - chosen) * tokens, UNQUANTISED)
+    uncompressed = 0 if config.heads is None else cost(min(heads, heads * shape.ranks - chosen) * tokens, UNQUANTISED)
     if config.memory is None:
-        entries = cost(chosen * target_size(config, tokens), SINK_BITS if config.bits else UNQUANTISED) + spared
+        entries = cost(chosen * target_size(config, tokens), SINK_BITS if config.bits else UNQUANTISED) + uncompressed
     else:
-        stock = heads * shape.ranks * tokens * 2 * shape.width * 2
-        budget = config.memory_bytes or int(stock * (config.memory_share or 1))
+        full_cache = heads * shape.ranks * tokens * 2 * shape.head_dim * 2
+        budget = config.memory_bytes or int(full_cache * (config.memory_share or 1))
         protected = cost(heads * max(1, config.sinks + config.recent), SINK_BITS)
-        entries = max(budget, protected + spared)
+        entries = max(budget, protected + uncompressed)
 
-    predictor = (heads * (2 * shape.width + 1) + shape.layers) * 4
-    bookkeeping = shape.layers * seq_bytes(shape.heads, shape.width, shape.width) + predictor + tokens * _HISTORY_BYTES
+    predictor = (heads * (2 * shape.head_dim + 1) + shape.layers) * 4
+    history = tokens * _HISTORY_BYTES
+    bookkeeping = shape.layers * seq_bytes(shape.kv_heads, shape.head_dim, shape.head_dim) + predictor + history
     if is_unfinished and config.quantises:
         entries = int(entries * _UNFINISHED)
-        bookkeeping += heads * 2 * shape.width**2 * 2  # the matrices that steer the rounding of keys and of values
+        bookkeeping += heads * 2 * shape.head_dim**2 * 2  # the matrices that steer key and value quantisation
         bookkeeping += heads * (tokens + 1)  # the first chunks' peak attention
     return min(entries, cost(heads * tokens, UNQUANTISED)) + bookkeeping
 
 
-def working_bytes(config: CompressionConfig, shape: Shape, longest: int) -> int:
-    """An estimate of what one compression needs besides its pages, for a text of `longest` tokens."""
-    return _WORKING_COPIES * longest_span(config) * shape.token_bytes + most_bytes(config, shape, longest)
+def working_bytes(config: CompressionConfig, shape: Shape, max_model_len: int) -> int:
+    """Estimate the working memory of one compression, for a text of the greatest length."""
+    return _WORKING_COPIES * longest_chunk(config) * shape.token_bytes + most_bytes(config, shape, max_model_len)
 
 
-def page_limit(settings: Settings, shape: Shape, memory: int, block_size: int) -> int:
-    """The pages' part of vLLM's cache `memory`. The rest is its pool of blocks, which must hold a whole span."""
-    least_tokens = (-(-longest_span(settings.config) // block_size) + 2) * block_size  # one block is never used
+def segment_limit(settings: Settings, shape: Shape, memory: int, block_size: int) -> int:
+    """Return the segments' part of vLLM's KV cache `memory`. The rest is the block pool, which must hold a chunk."""
+    least_tokens = (-(-longest_chunk(settings.config) // block_size) + 2) * block_size  # one block is never used
     most = memory - least_tokens * shape.token_bytes
     is_share = isinstance(settings.page_memory, float)
     limit = min(most, int(memory * settings.page_memory)) if is_share else int(settings.page_memory)
     if not 0 < limit <= most:
-        for_segment = "the pages need some too" if is_share else f"page_memory asks for {mebibytes(limit)} more"
+        our_need = "segments need some too" if is_share else f"page_memory asks for {mebibytes(limit)} more"
         raise ValueError(
-            f"vLLM has {mebibytes(memory)} for its cache. Its blocks need {mebibytes(memory - most)} to read "
-            f"{least_tokens} tokens at once, and {for_segment}. Raise gpu_memory_utilization or kv_cache_memory_bytes."
+            f"vLLM has {mebibytes(memory)} for its KV cache. Its blocks need {mebibytes(memory - most)} to prefill "
+            f"{least_tokens} tokens at once, and {our_need}. Raise gpu_memory_utilization or kv_cache_memory_bytes."
         )
     return limit
 

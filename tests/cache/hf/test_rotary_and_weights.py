@@ -93,7 +93,7 @@ def test_fp8_weights_are_read_with_their_scales(block):
     ("change", "message"),
     [
         (lambda model: None, None),
-        (lambda model: setattr(type(model.model.rotary_emb), "__name__", "Other"), "rotary"),
+        (lambda model: setattr(type(model.model.rotary_emb), "__name__", "Other"), "RoPE"),
         (lambda model: hide(model.model.layers[0].self_attn, "o_proj"), "output weights"),
         (lambda model: hide(model, "lm_head"), "output embedding"),
     ],
@@ -117,7 +117,7 @@ def test_a_text_of_embeddings_warns_that_it_is_not_rehearsed(model, caplog):
 def test_a_rope_with_no_module_of_its_own_gives_a_warning(caplog):
     model = tiny("gptj", rotary_dim=8)
     feed(model, CompressedCache(model), tokens(200))
-    assert "cannot reproduce the rotary embedding" in caplog.text
+    assert "cannot reproduce the model's RoPE" in caplog.text
 
 
 @pytest.mark.skipif(not RECENT, reason="5.2 has its own cache class for it")

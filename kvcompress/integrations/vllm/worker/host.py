@@ -12,40 +12,40 @@ from kvcompress.attention.softmax import Softmax
 from kvcompress.compression.host.interface import Attend, FedTokens, Ranks
 from kvcompress.compression.host.output_metric import first_output, measuring_scales, projection_metric
 from kvcompress.compression.host.rope import MatchedRope, match_layouts
-from kvcompress.integrations.vllm.rotary import frequencies_of, position_limit
 from kvcompress.integrations.vllm.sizes import Shape
+from kvcompress.integrations.vllm.worker.rope import frequencies_of, position_limit
 
-_PROBE_DISTANCE = 1000  # far enough that a scaled embedding's slow frequencies show
+_PROBE_DISTANCE = 1000  # far enough that the slow frequencies of a scaled RoPE show
 
-# Stands in for a layer's attention: from its index, its scaling, and its queries, keys and values `[t, heads, D]`.
+# It replaces a layer's attention, and gets the layer's index, its scaling, and queries, keys and values [t, heads, D].
 LayerAttention = Callable[[int, float, Tensor, Tensor, Tensor], Tensor]
 
 logger = logging.getLogger(__name__)
 
 
 class Model(Protocol):
-    """What `internals.py` knows of vLLM's model. All is of this rank's part."""
+    """This rank's part of vLLM's model. `internals/model.py` implements it."""
 
     shape: Shape
     device: torch.device
     ranks: Ranks
-    config: Any  # of transformers
-    longest: int  # text that the engine takes
-    blocks: list[nn.Module]  # the decoder's, by layer
-    output_embedding: Callable[[Tensor], Tensor] | None  # its rows for some ids; None if they cannot be read
+    config: Any  # transformers' config
+    max_model_len: int
+    decoder_blocks: list[nn.Module]  # by layer
+    output_embedding: Callable[[Tensor], Tensor] | None  # returns the ids' rows; None if they cannot be read
 
     def run(self, ids: Tensor, position: int, attention: LayerAttention, request: str | None) -> Tensor:
-        """Feed `ids [t]` from a position on, with the request's adapter. vLLM's blocks are left alone."""
+        """Return the final hidden states of `ids [t]`, with the request's adapter. vLLM's blocks are left alone."""
 
     def digest(self) -> str:
-        """Of its weights and its config."""
+        """Return a digest of its weights and its config."""
 
     def output_projection(self, layer: int) -> Tensor | None:
-        """`[H G D, hidden]`, of the layer's attention; None if it cannot be found."""
+        """Return the layer's output projection `[H G D, hidden]`, or None if it cannot be found."""
 
 
 class EngineHost:
-    """`compression/host.py` describes its methods."""
+    """`compression/host/interface.py` describes its methods."""
 
     def __init__(self, model: Model) -> None:
         self.model = model
@@ -64,12 +64,13 @@ class EngineHost:
             self.warn("cannot read the output embedding, so easily guessed tokens count as much as others")
 
     def read_weights(self) -> str:
-        """Before the first compression, and whenever they may have changed. Returns their digest."""
+        """Return the weights' digest. Call it before the first compression, and whenever they may have changed."""
         self._value_metrics = [self._value_metric(layer) for layer in range(self.shape.layers)]
         return self.model.digest()
 
     @contextmanager
     def serving(self, request: str) -> Iterator[None]:
+        """Replay with this request's LoRA adapter meanwhile."""
         self._request = request
         try:
             yield
@@ -77,7 +78,7 @@ class EngineHost:
             self._request = None
 
     def room(self, position: int) -> int:
-        return position_limit(self.model.config, self.model.longest) - position
+        return position_limit(self.model.config, self.model.max_model_len) - position
 
     def rotations(self, length: int) -> MatchedRope:
         return self._rope
@@ -85,13 +86,13 @@ class EngineHost:
     def value_metric(self, layer: int) -> Tensor | None:
         return self._value_metrics[layer]
 
-    def replay(self, row: int, ids: Tensor, position: int, attend: Attend) -> dict[int, Tensor]:
+    def replay(self, seq: int, ids: Tensor, position: int, attend: Attend) -> dict[int, Tensor]:
         def attention(layer: int, scaling: float, query: Tensor, keys: Tensor, values: Tensor) -> Tensor:
-            queries = query.transpose(0, 1).unflatten(0, (self.shape.heads, -1)).float() * scaling
+            queries = query.transpose(0, 1).unflatten(0, (self.shape.kv_heads, -1)).float() * scaling
             output = attend(FedTokens(layer, queries, keys.transpose(0, 1), values.transpose(0, 1), Softmax()))
             return output.flatten(0, 1).transpose(0, 1)
 
-        with measuring_scales(dict(enumerate(self.model.blocks)), self._stream_of) as scales:
+        with measuring_scales(dict(enumerate(self.model.decoder_blocks)), self._stream_of) as scales:
             self.model.run(ids.to(self.device), position, attention, self._request)
         return scales
 
@@ -102,14 +103,14 @@ class EngineHost:
 
     def _value_metric(self, layer: int) -> Tensor | None:
         columns = self.model.output_projection(layer)
-        return None if columns is None else projection_metric(columns, self.shape.heads, self.shape.width)
+        return None if columns is None else projection_metric(columns, self.shape.kv_heads, self.shape.head_dim)
 
     def _match_rope(self) -> MatchedRope:
         model = self.model
-        distance = min(_PROBE_DISTANCE, model.longest - 1)
+        distance = min(_PROBE_DISTANCE, model.max_model_len - 1)
         here, there = (self._probe(position)[0] for position in (0, distance))
         queries = {layer: torch.stack([here[layer], there[layer]]) for layer in here}
-        frequencies = frequencies_of(model.config, self.shape.width, model.longest, self.device)
+        frequencies = frequencies_of(model.config, self.shape.head_dim, model.max_model_len, self.device)
         layouts = match_layouts(queries, distance, frequencies, self.warn)
         return MatchedRope(layouts, lambda source, device: frequencies[source])
 
@@ -121,7 +122,7 @@ class EngineHost:
         """
         _, output = self._probe(0)
         with ExitStack() as hooks:
-            for block in self.model.blocks:
+            for block in self.model.decoder_blocks:
                 hooks.enter_context(block.register_forward_hook(_zero_residual))
             _, without = self._probe(0)
         return bool((output - without).norm() > 0.02 * output.norm())

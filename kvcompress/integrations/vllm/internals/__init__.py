@@ -1,0 +1,8 @@
+"""Every use of vLLM. Little of it is a public interface, so this folder is for the one release named in `arguments.py`.
+
+vLLM loads three classes by the names that `configuring.py` gives it, and only in an engine that `engine_args` set up:
+
+- `Scheduler` asks the `Planner` how far each request may go, and frees the blocks of compressed tokens.
+- `KvcompressConnector` reports stored prefixes to the scheduler, and carries messages between it and the workers.
+- `Worker` gives the model our attention back end, sets memory aside for segments, and drives the `SegmentManager`.
+"""

@@ -83,10 +83,10 @@ class Routes:
         job = self.engine.submit(plan, streams)
         try:
             if streams:
-                await EventStream(_events(job, writer), 200, _UNBUFFERED, "text/event-stream")(*connection)
+                response = EventStream(_events(job, writer), 200, _UNBUFFERED, "text/event-stream")
             else:
                 response = await _whole(job, writer)
-                await response(*connection)
+            await response(*connection)
         finally:
             self.engine.cancel(job)
 

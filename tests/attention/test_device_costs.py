@@ -1,4 +1,8 @@
-"""What attention asks of an accelerator, counted on the fake device."""
+"""What attention asks of an accelerator, counted on the fake device. test_triton*.py count the Triton back end.
+
+Only attention is checked against the operations that a Mac has. Compression uses no float64 either, but is not checked
+against that list.
+"""
 
 import fake_device
 import pytest

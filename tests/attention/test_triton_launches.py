@@ -58,6 +58,7 @@ def python_calls(model, cache):
 
 
 def test_a_decode_step_makes_few_more_python_calls_than_the_full_caches(empty_kernels, monkeypatch):
+    """A GPU waits for the host in a decode step, so Python calls stand in for its time."""
     model = tiny(num_hidden_layers=16)
     caches = DynamicCache(config=model.config), CompressedCache(model, CompressionConfig(memory="1/8"))
     monkeypatch.setenv("KVCOMPRESS_BACKEND", "portable")

@@ -329,17 +329,17 @@ def forked(work):
 
 
 @pytest.mark.parametrize(
-    ("owner", "step", "survives"),
+    ("target", "step", "survives"),
     [(file_format, "save_file", False), (Path, "chmod", False), (disk.DiskTier, "touch", True)],
 )
-def test_a_killed_writer_costs_at_most_a_miss(model, owner, step, survives, tmp_path, caplog):
+def test_a_killed_writer_costs_at_most_a_miss(model, target, step, survives, tmp_path, caplog):
     def die(*arguments):
         if step == "save_file":
             Path(arguments[1]).write_bytes(b"half a file")
         os.kill(os.getpid(), signal.SIGKILL)
 
     def write():
-        setattr(owner, step, die)
+        setattr(target, step, die)
         reused(model, PrefixStore(tmp_path), DOCUMENT)
 
     expected = logits(model, PrefixStore(), DOCUMENT)

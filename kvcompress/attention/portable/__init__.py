@@ -1,6 +1,8 @@
 """Attention in plain torch, for any device and dtype. It is the only back end that gradients pass through.
 
-So that it runs on a Mac, it uses no float64, and only operations that torch 2.6 has for MPS.
+So that it runs on a Mac, it uses no float64, and only operations that torch 2.6 has for MPS. Unlike in the compiled
+back ends, the other sequences of a batch can change the last bits of a sequence's result, because they decide the size
+of the splits.
 """
 
 import torch

@@ -29,9 +29,10 @@ class Prompter:
 
     def text(self, prompt: str | list[int], add_special_tokens: bool) -> Prompt:
         """Tokenise a text completion. Its client applies the template itself, so typed control tokens are obeyed."""
-        if isinstance(prompt, str):
-            prompt = self.tokenizer.encode(prompt, add_special_tokens=add_special_tokens, verbose=False)
-        return Prompt(prompt, is_chat=False)
+        if isinstance(prompt, list):
+            return Prompt(prompt, is_chat=False)
+        ids = self.tokenizer.encode(prompt, add_special_tokens=add_special_tokens, verbose=False)
+        return Prompt(ids, is_chat=False)
 
     def chat(self, conversation: Conversation, source: str, forbid_calls: bool, parallel_calls: bool) -> Prompt:
         """Tokenise a conversation. `source` names the request's field that has the turns, for error messages."""

@@ -17,9 +17,10 @@ test: .venv/.dev model
 # Each other environment keeps its compiled kernels apart, since two releases of numba overwrite each other's.
 
 # Runs the KV cache's tests on transformers 5.2.0, which kvpress pins, and those of the kvpress adapter.
+# test_enable.py is left out, because transformers 5.2's own assisted decoding fails two of its tests.
 test-5.2: .venv-5.2/.dev
 	NUMBA_CACHE_DIR=$(CURDIR)/.venv-5.2/numba .venv-5.2/bin/pytest -q tests/cache tests/compression tests/integrations/test_integrations.py \
-		tests/release/test_release.py::test_the_kvpress_adapter --ignore tests/compression/test_accelerator.py --ignore tests/cache/test_enable.py --ignore tests/cache/test_document.py
+		tests/release/test_release.py::test_the_kvpress_adapter --ignore tests/compression/test_accelerator.py --ignore tests/cache/test_enable.py
 
 # Compiles the Triton kernels for six GPUs, and needs none. Torch 2.13 brings Triton 3.7.1, and torch 2.6 brings 3.2.
 test-gpu-builds: .venv/.dev .venv/triton-3.7.1/.ready .venv/triton-3.2.0/.ready

@@ -6,16 +6,16 @@ from dataclasses import dataclass, replace
 from importlib.resources import files
 from itertools import islice, pairwise
 from statistics import median
-from typing import Any
+from typing import Annotated, Any
 
 from rich.table import Table
 
 from kvcompress.cli.terminal import (
+    METHOD_OPTION,
     Bits,
     Device,
     Keep,
     Memory,
-    MethodName,
     Model,
     ProfileFile,
     load,
@@ -38,7 +38,7 @@ class _Result:
 
 def demo(
     model: Model = None,
-    method: MethodName = None,
+    method: Annotated[str | None, METHOD_OPTION] = None,
     memory: Memory = None,
     profile: ProfileFile = None,
     keep: Keep = None,

@@ -19,13 +19,11 @@ errors = Console(stderr=True, highlight=False)
 Model = Annotated[
     str | None, typer.Option(help="A hub id, a model folder or a .gguf file.", show_default="SmolLM2-135M-Instruct")
 ]
-MethodName = Annotated[
-    str | None,
-    typer.Option(
-        help="rehearsal, halving, halving_recentred, balancekv, kernel_halving, uniform, heavy_hitter or per_query.",
-        show_default="rehearsal",
-    ),
-]
+METHOD_OPTION = typer.Option(
+    help="rehearsal, halving, halving_recentred, balancekv, kernel_halving, uniform, heavy_hitter or per_query.",
+    show_default="rehearsal",
+)
+MethodName = Annotated[str, METHOD_OPTION]
 Memory = Annotated[
     str | None,
     typer.Option(

@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := pip install --disable-pip-version-check --quiet
+# The tests use this release. It is installed last and alone, because PyPI's torch requires an older one.
+export TRITON := triton==3.9.0
 
 .PHONY: demo model test test-5.2 test-install test-gpu-builds test-vllm lint sweep bench bench-vllm
 
@@ -62,6 +64,7 @@ bench-vllm: .venv-vllm/.dev $(STOCK_VLLM)/.dev
 
 .venv/.dev: .venv/.base
 	$(BIN)/$(INSTALL) -c constraints.txt -e ".[dev,hub,lm-eval,serve]"
+	test "$$(uname)" != Linux || $(BIN)/$(INSTALL) --no-deps $(TRITON)
 	touch $@
 
 .venv/triton-%/.ready: | .venv/.dev

@@ -35,7 +35,7 @@ def measure(args: argparse.Namespace, file: RowFile) -> None:
     for task in TASKS:
         if task in file.units:
             continue
-        random.seed(0)  # the harness makes prompts from the global generators
+        random.seed(0)  # The harness makes prompts from the global generators.
         np.random.seed(0)
         loaded = manager.load([task])
         rows = []

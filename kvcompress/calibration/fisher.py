@@ -1,4 +1,4 @@
-"""How much an error in each direction of a head's output changes the answers: the Fisher matrix there.
+"""How much an error in each direction of a KV head's output changes the answers: the Fisher matrix there.
 
 To second order, an error e in the output adds e'Fe / 2 to the KL divergence of the predictions.
 """
@@ -11,19 +11,20 @@ from torch import Tensor
 from kvcompress.cache.cache import CompressedCache
 from kvcompress.cache.hf.attention.hook import AttentionCall, intercept_attention
 from kvcompress.cache.hf.attention.latent import Expansion
-from kvcompress.calibration.replies import Turn, feed
+from kvcompress.calibration.turns import Turn
 from kvcompress.compression.host.interface import Host
+from kvcompress.experiments.replies import feed
 
-_FISHER_SHARE = 0.5  # a few turns miss some directions, which the output projection fills in
-_LEAST_TRACE = 1e-6  # of the mean: no head counts for nothing
+_FISHER_SHARE = 0.5  # A few turns miss some directions, which the output projection fills in.
+_LEAST_TRACE = 1e-6  # A head's trace is at least this share of the mean, so that none counts for nothing.
 
 
 class NoGradients(Exception):
-    """With the reason."""
+    """The model gives no usable gradients. The message says why."""
 
 
 def fisher_matrices(cache: CompressedCache, turn: Turn, generator: torch.Generator) -> dict[int, Tensor]:
-    """Feed a turn. By layer, `[H, Dv, Dv]`: an estimate for the reply's tokens, summed over each head's queries."""
+    """Feed a turn, and estimate each layer's `[H, Dv, Dv]` for its reply, summed over each KV head's queries."""
     state = cache.state
     model = state.model
     if any(weight.is_meta for weight in model.parameters()):
@@ -45,7 +46,7 @@ def fisher_matrices(cache: CompressedCache, turn: Turn, generator: torch.Generat
             logits = feed(cache, turn.fed)
             score = _random_score(logits[0, -len(turn.reply) :], generator)
             gradients = torch.autograd.grad(score, [probe for _, _, probe in probes])
-    except RuntimeError as error:  # such as a kernel with no backward pass, or too little memory
+    except RuntimeError as error:  # For example, a kernel has no backward pass, or memory runs out.
         raise NoGradients(str(error).partition("\n")[0]) from error
 
     matrices: dict[int, Tensor] = {}
@@ -65,16 +66,16 @@ def _random_score(logits: Tensor, generator: torch.Generator) -> Tensor:
 
 
 def _by_head(gradient: Tensor, call: AttentionCall, layer: Any) -> Tensor:
-    """`[H, m, Dv]` in the space of the cached values, from `[t, query heads, width]`."""
+    """Turn a gradient `[t, query heads, value_dim]` into `[H, m, Dv]`, in the space of the cached values."""
     if layer.keys_are_values:
         to_values = Expansion(call.module, layer).to_values.float()
         return torch.einsum("thd,hrd->thr", gradient, to_values).flatten(0, 1)[None]
-    repeats = call.keys.shape[1] // layer.heads  # see `AttentionCall.regrouped`
+    repeats = call.keys.shape[1] // layer.heads  # See `AttentionCall.regrouped`.
     return gradient.unflatten(1, (repeats, layer.heads, -1)).movedim(2, 0).flatten(1, 3)
 
 
 def value_metrics(fisher: dict[int, Tensor], host: Host) -> dict[int, Tensor]:
-    """Each head's matrix, mixed with its output projection's W'W at the same trace. Their mean trace is 1."""
+    """Each KV head's matrix, mixed with its output projection's W'W at the same trace. Their mean trace is 1."""
     mean_trace = torch.cat([_trace(matrices) for matrices in fisher.values()]).mean()
     metrics = {}
     for layer, matrices in fisher.items():
@@ -87,5 +88,5 @@ def value_metrics(fisher: dict[int, Tensor], host: Host) -> dict[int, Tensor]:
 
 
 def _trace(matrices: Tensor) -> Tensor:
-    """`[H, 1, 1]`."""
+    """The trace of each of `[H, D, D]`, as `[H, 1, 1]`."""
     return matrices.diagonal(dim1=1, dim2=2).sum(1)[:, None, None]

@@ -1,6 +1,10 @@
-"""What each size costs a model, beside a 4-bit cache, on a text that its profile was not made from."""
+"""What each size costs a model, beside a 4-bit KV cache, on a text that its profile was not made from.
 
-from dataclasses import dataclass
+Six questions give only a rough guide. The text is compressed in one pass, which can lose less than the chunks in which
+`enable` prefills it. `kvcompress eval questions --profile FILE` measures that path, on people's questions.
+"""
+
+from dataclasses import dataclass, replace
 from itertools import takewhile
 from typing import Self
 
@@ -9,13 +13,14 @@ from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 from kvcompress.cache.cache import CompressedCache
 from kvcompress.calibration.calibrating import evaluating
-from kvcompress.calibration.interview import Interview
 from kvcompress.calibration.passages import HELD_OUT_LENGTH
-from kvcompress.calibration.replies import Divergence, divergences
+from kvcompress.calibration.question_generation import QuestionGenerator
+from kvcompress.calibration.turns import Divergence, divergences
 from kvcompress.compression.config import CompressionConfig
 from kvcompress.compression.profiles.profile import Profile
+from kvcompress.experiments.comparison.sizes import full_cache_bytes_in_16_bits, share_of_16_bits
 from kvcompress.experiments.questions import four_bits
-from kvcompress.storage.tensors import storage_bytes
+from kvcompress.storage.entries import KVEntries
 
 SIZES = ("1/4", "1/8", "1/16", "1/32")
 _QUESTIONS = 6
@@ -23,9 +28,9 @@ _QUESTIONS = 6
 
 @dataclass(frozen=True)
 class Cost:
-    share: float  # of the bytes of the 16-bit cache
-    kl: float  # nats a token, on the full cache's replies
-    standard_error: float  # between questions
+    share: float  # The cache's bytes over the full cache's in 16 bits.
+    kl: float  # In nats per token, on the full cache's replies.
+    standard_error: float  # Of `kl`, from how the questions differ.
 
     @classmethod
     def of(cls, share: float, turns: list[Divergence]) -> Self:
@@ -38,14 +43,14 @@ class Cost:
 
 @dataclass(frozen=True)
 class Measurement:
-    tokens: int  # in the text
+    tokens: int  # The length of the text.
     questions: int
     four_bits: Cost
-    sizes: dict[str, Cost]  # by `memory`, from large to small
+    sizes: dict[str, Cost]  # By `memory`, from large to small.
 
     @property
     def smallest_as_good(self) -> str | None:
-        """As the 4-bit cache. A size does not count if a larger one is worse, since that would be luck."""
+        """The smallest size that is as good as the 4-bit cache. It does not count if a larger one is worse."""
         as_good = list(takewhile(lambda size: self.sizes[size].kl <= self.four_bits.kl, self.sizes))
         return as_good[-1] if as_good else None
 
@@ -53,29 +58,26 @@ class Measurement:
 def measure(
     model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, profile: Profile, passages: list[str]
 ) -> Measurement:
-    """The text is compressed in one pass, before any question is known."""
+    """Measure each of `SIZES`. The text is compressed before any question is known."""
     with evaluating(model):
-        interview = Interview(model, tokenizer, passages, HELD_OUT_LENGTH)
-        reading = interview.reading
-        turns = interview.answers(interview.questions(_QUESTIONS))
-        cache = reading.full(four_bits.quantised)
-        in_16_bits, in_4_bits = _bytes_of_all_entries(cache)
-        peer = Cost.of(in_4_bits / in_16_bits, divergences(cache, turns, "Measuring a 4-bit cache"))
+        asker = QuestionGenerator(model, tokenizer, passages, HELD_OUT_LENGTH)
+        prefilled = asker.prefilled
+        turns = asker.answers(asker.questions(_QUESTIONS))
+        cache = prefilled.full(_in_four_bits)
+        peer = Cost.of(_four_bit_share(cache), divergences(cache, turns, "Measuring a 4-bit cache"))
         sizes = {}
         for size in SIZES:
-            cache = reading.compressed(CompressionConfig(memory=size, profile=profile))
-            sizes[size] = Cost.of(_bytes_held(cache) / in_16_bits, divergences(cache, turns, f"Measuring {size}"))
-    return Measurement(reading.ids.shape[1], len(turns), peer, sizes)
+            cache = prefilled.compressed(CompressionConfig(memory=size, profile=profile))
+            sizes[size] = Cost.of(share_of_16_bits(cache), divergences(cache, turns, f"Measuring {size}"))
+    return Measurement(prefilled.ids.shape[1], len(turns), peer, sizes)
 
 
-def _bytes_of_all_entries(cache: CompressedCache) -> tuple[int, int]:
-    """In 16 bits, and in 4."""
+def _in_four_bits(_: int, entries: KVEntries) -> KVEntries:
+    keys, values = four_bits.quantised(entries.keys, entries.values)
+    return replace(entries, keys=keys, values=values)
+
+
+def _four_bit_share(cache: CompressedCache) -> float:
     (seq,) = cache.state.sequences()
-    heads = [(entries, layer.stored_dims) for index, layer in seq.layers.items() for entries in seq.counts[index]]
-    in_16_bits = sum(2 * entries * sum(widths) for entries, widths in heads)
-    return in_16_bits, sum(four_bits.quantised_bytes(entries, *widths) for entries, widths in heads)
-
-
-def _bytes_held(cache: CompressedCache) -> int:
-    """Right after a compression. Recurrent states count on neither side."""
-    return storage_bytes(cache.state.history, [layer.segment for layer in cache.state.compressed_layers.values()])
+    heads = [(count, layer.stored_dims) for index, layer in seq.layers.items() for count in seq.counts[index]]
+    return sum(four_bits.quantised_bytes(count, *dims) for count, dims in heads) / full_cache_bytes_in_16_bits(cache)

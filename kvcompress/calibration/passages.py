@@ -1,4 +1,9 @@
-"""The two texts: one to calibrate on, and another to measure on. Each is made of several passages."""
+"""The two texts: one to calibrate on, and another to measure on. Each is made of several passages.
+
+If the user's texts are enough for both, each comes from one half of them. Otherwise the user's are calibrated on, with
+built-in ones added if need be, and a built-in text is measured. A model wrote the built-in passages for this project.
+They are mostly English, with some German, Chinese and code.
+"""
 
 from bisect import bisect_left
 from collections.abc import Iterable
@@ -10,12 +15,12 @@ from transformers import PreTrainedTokenizerBase
 
 from kvcompress.calibration.progress import logger
 
-# In tokens.
+# The lengths of the two texts, in tokens.
 CALIBRATION_LENGTH = 1280
 HELD_OUT_LENGTH = 1536
 
-_PASSAGES = 6  # in a text, if there are so many and each is long enough
-_CHARACTERS_A_TOKEN = 8  # at most, in all but odd texts
+_PASSAGES = 6  # A text has this many, if there are so many and each is long enough.
+_CHARACTERS_PER_TOKEN = 8  # Only odd texts have more.
 
 
 class Passages(NamedTuple):
@@ -24,7 +29,7 @@ class Passages(NamedTuple):
 
 
 def choose_passages(tokenizer: PreTrainedTokenizerBase, texts: Iterable[str] | None) -> Passages:
-    """From the user's `texts` as far as they reach, and otherwise from those that come with the package."""
+    """Take them from the user's `texts` as far as those reach, and otherwise from the built-in ones."""
     if texts is None:
         return Passages(_built_in("calibration"), _built_in("held-out"))
     own = _distinct(texts)
@@ -76,7 +81,7 @@ def _halves(text: str) -> tuple[list[str], list[str]]:
 
 
 def _have(tokenizer: PreTrainedTokenizerBase, passages: list[str], length: int) -> bool:
-    """Whether they have so many tokens between them."""
+    """Whether the passages have so many tokens between them."""
     for passage in passages:
         length -= len(_first_tokens(tokenizer, passage, length))
         if length <= 0:
@@ -85,4 +90,4 @@ def _have(tokenizer: PreTrainedTokenizerBase, passages: list[str], length: int) 
 
 
 def _first_tokens(tokenizer: PreTrainedTokenizerBase, text: str, count: int) -> list[int]:
-    return tokenizer.encode(text[: count * _CHARACTERS_A_TOKEN], add_special_tokens=False, verbose=False)[:count]
+    return tokenizer.encode(text[: count * _CHARACTERS_PER_TOKEN], add_special_tokens=False, verbose=False)[:count]

@@ -15,7 +15,7 @@ _FEW_TOKENS = 512
 
 
 def quick_products(ids: Tensor) -> AbstractContextManager[Any]:
-    """Around a pass that feeds `ids`."""
+    """A context manager for the forward pass that feeds `ids`."""
     backends = torch.backends
     has_both = backends.mkl.is_available() and backends.mkldnn.is_available() and backends.mkldnn.enabled
     return _ByOneDNN() if has_both and ids.is_cpu and ids.numel() <= _FEW_TOKENS else nullcontext()

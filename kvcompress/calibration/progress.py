@@ -10,6 +10,6 @@ logger = logging.getLogger("kvcompress.calibration")
 
 
 def stage(description: str, steps: Iterable[Any] | None = None, total: int | None = None) -> tqdm:
-    """Iterate over it, or else enter it and call `update`."""
+    """Log the stage, and return its bar. Iterate over that, or else enter it and call `update`."""
     logger.info("%s...", description)
     return tqdm(steps, description, total, leave=False, disable=None)

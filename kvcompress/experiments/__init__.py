@@ -1,4 +1,4 @@
-"""Measurements: fidelity, tasks, questions, and the paper's experiments E1-E4."""
+"""Measurements of a compressed KV cache: fidelity, tasks, questions, and the paper's experiments E1-E4."""
 
 import os
 from collections.abc import Iterable
@@ -28,11 +28,11 @@ def run(
         out: Rows, summary and report go to the folder `out/name`.
         preset: "smoke", "small" or "paper", from quick to thorough.
         model: What `load_model` takes, or a loaded `(model, tokenizer)`.
-        corpus: Files, folders or "hub:NAME:SUBSET:SPLIT", as in docs/files.md. By default, text that comes with Python.
-        encoding: Of the corpus's files, if they are not Unicode.
+        corpus: Files, folders or "hub:NAME:SUBSET:SPLIT", as in docs/cli.md. By default, text that comes with Python.
+        encoding: The encoding of the corpus's files, if it is not Unicode.
         shard: `(2, 6)` measures only the second of six parts.
         merge: Join the parts, once all are done, and write the report.
-        **settings: Overrule the preset's. docs/cli.md lists each experiment's.
+        **settings: Values that overrule the preset's. docs/evaluation.md and docs/paper.md list them.
 
     Returns:
         The content of summary.json: `settings`, `versions`, `verdict`, `findings` and `tables`. A shard returns only

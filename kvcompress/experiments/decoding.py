@@ -1,4 +1,4 @@
-"""Decoding from a filled cache in the paper's two loops. Both work with any cache, and add to it."""
+"""Decoding from a filled KV cache in the paper's two loops. Both work with any cache, and add to it."""
 
 from collections.abc import Iterator
 from itertools import islice
@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 from transformers import PreTrainedModel
 
-from kvcompress.cache.cache import CompressedCache
-from kvcompress.cache.generation.prefill import cache_kwargs, prefill
+from kvcompress.cache.generation.prefill import cache_kwargs
 
 
 @torch.no_grad()
@@ -54,6 +53,7 @@ def closed_loop(model: PreTrainedModel, cache: Any, tokens: Tensor, steps: int) 
 
 
 def greedy(model: PreTrainedModel, cache: Any, tokens: Tensor) -> Iterator[Tensor]:
+    """Yield the choices of `closed_loop` one at a time, `[batch, 1]`, without end."""
     while True:
         logits = open_loop(model, cache, tokens, chunk=None)
         tokens = logits[:, -1:].argmax(-1)
@@ -75,11 +75,3 @@ def agreement(reference: Tensor, tokens: Tensor) -> tuple[float, int]:
     """
     same = (reference == tokens).long()
     return same.float().mean().item(), int(same.cumprod(0).sum())
-
-
-def read_in_chunks(model: PreTrainedModel, cache: CompressedCache, ids: Tensor, chunk: int) -> CompressedCache:
-    """Feed a prompt into an empty cache, `chunk` tokens a pass. The cache is told the whole length beforehand."""
-    with cache.state.prefilling(ids.shape[1]):
-        for part in ids.split(chunk, 1):
-            prefill(model, cache, part)
-    return cache

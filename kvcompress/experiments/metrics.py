@@ -22,7 +22,7 @@ def kl_divergence(full: Tensor, other: Tensor) -> Tensor:
     device = "cpu" if full.is_mps else full.device  # MPS has no float64.
     full, other = (logits.to(device).double().log_softmax(-1) for logits in (full, other))
     terms = full.exp() * (full - other)
-    return terms.masked_fill(full == -torch.inf, 0).sum(-1).clamp(min=0)
+    return terms.masked_fill(full == -torch.inf, 0).sum(-1).clamp(min=0).float()
 
 
 def f1(reply: str, answer: str, articles: tuple[str, ...] = ENGLISH_ARTICLES) -> float:

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import torch
@@ -19,7 +20,8 @@ class Reply:
     unfed: list[int]  # The tokens that wait to be fed: first the prompt, and then each chosen token.
     is_complete: Callable[[list[int]], bool]  # Given `ids`, it says whether the reply ends there.
     next_turn: "Reply | None" = None  # Its prompt follows this reply in the same sequence.
-    log_probs: list[Tensor] | None = None  # A list here gets `[vocabulary]`, on the CPU, for all logits computed.
+    records: bool = False  # Whether `log_probs` gets `[vocabulary]`, on the CPU, for all logits that are computed.
+    log_probs: list[Tensor] = field(default_factory=list)
     ids: list[int] = field(default_factory=list)
 
     def advance(self, logits: Tensor) -> list["Reply"]:
@@ -33,11 +35,14 @@ class Reply:
         return [successor]
 
 
-def feed(cache: CompressedCache, ids: Tensor, logits_to_keep: int = 1) -> Tensor:
-    """Add `ids [B, t]` to the cache, and return the logits after the last tokens. With 0, it returns all t."""
+def feed(cache: CompressedCache, ids: Tensor, **options: Any) -> Tensor:
+    """Add `ids [B, t]` to the cache, and return the model's logits."""
     model = cache.state.model
     ids = ids.to(cache.state.history.ids.device)
-    return model(ids, use_cache=True, logits_to_keep=logits_to_keep, **cache_kwargs(model, cache)).logits
+    return model(ids, use_cache=True, **options, **cache_kwargs(model, cache)).logits
+
+
+_last_logits = partial(feed, logits_to_keep=1)
 
 
 @torch.no_grad()
@@ -45,7 +50,7 @@ def decode_replies(
     cache: CompressedCache,
     replies: Sequence[Reply],
     batch_size: int,
-    forward: Callable[[CompressedCache, Tensor], Tensor] = feed,
+    forward: Callable[[CompressedCache, Tensor], Tensor] = _last_logits,
 ) -> None:
     """Complete the `replies`. The cache holds their context in one sequence, and is left as it was.
 
@@ -72,7 +77,7 @@ def _advance_all(replies: list[Reply], count: int, logits: Tensor) -> list[list[
     successors = []
     for reply, own_logits in zip(replies, logits, strict=True):
         reply.unfed = reply.unfed[count:]
-        if reply.log_probs is not None:
+        if reply.records:
             reply.log_probs.extend(own_logits.float().log_softmax(1).cpu())
         successors.append([reply] if reply.unfed else reply.advance(own_logits[-1]))
     return successors

@@ -1,4 +1,4 @@
-"""One model's speed and memory with a compressed cache and with the stock one, on the machine at hand."""
+"""One model's speed and memory with a compressed KV cache and with the full one, on the machine at hand."""
 
 import gc
 from dataclasses import dataclass
@@ -13,36 +13,37 @@ from kvcompress.cache.cache import CompressedCache
 from kvcompress.cache.generation.prefill import prefill, prefill_prompt
 from kvcompress.cache.hf.models import check_length
 from kvcompress.compression.config import CompressionConfig
+from kvcompress.experiments.comparison.tokens import encode
 from kvcompress.experiments.data.corpus import read_corpus
 from kvcompress.experiments.decoding import greedy
 from kvcompress.experiments.harness.gauges import clock, peak_memory
 from kvcompress.storage.tensors import full_cache_bytes
 
 STEPS = 32
-WARM_UP_TOKENS = 300  # enough to be compressed
+WARM_UP_TOKENS = 300  # This is enough to be compressed.
 
 
 @dataclass(frozen=True)
 class Speed:
-    prefill_seconds: float  # compression included
+    prefill_seconds: float  # This includes the compression.
     tokens_a_second: float
-    cache_bytes: int  # after the prefill
-    peak_bytes: int  # above what was in use before
+    cache_bytes: int  # Measured after the prefill.
+    peak_bytes: int  # Counted above what was in use before.
 
 
 def sample_ids(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, count: int) -> Tensor:
     """`[1, count]` tokens of the text that comes with Python, repeated if need be."""
     check_length(model, count + STEPS + 1)
     text = "\n\n".join(document.text for document in read_corpus([]))[: 16 * count]
-    ids = torch.tensor(tokenizer.encode(text, verbose=False, split_special_tokens=True), device=model.device)
+    ids = torch.tensor(encode(tokenizer, text, add_special_tokens=True), device=model.device)
     return ids.repeat(-(-count // len(ids)))[None, :count]
 
 
 def read(model: PreTrainedModel, ids: Tensor, config: CompressionConfig | None) -> tuple[Cache, int]:
-    """A cache of `ids`, read as `kvcompress.generate` would, and its bytes. With no `config`, the stock cache."""
+    """Prefill as `kvcompress.generate` would, and return the cache and its bytes. No `config` gives the full cache."""
     if config is None:
-        stock = prefill(model, DynamicCache(config=model.config), ids)
-        return stock, full_cache_bytes(stock)
+        full = prefill(model, DynamicCache(config=model.config), ids)
+        return full, full_cache_bytes(full)
     cache = prefill_prompt(model, CompressedCache(model, config), ids)
     return cache, cache.nbytes
 

@@ -12,7 +12,8 @@ from kvcompress import CompressedCache, CompressionConfig, Profile, calibrate, e
 from kvcompress.calibration import calibrating, checking
 from kvcompress.calibration.fisher import NoGradients, fisher_matrices
 from kvcompress.calibration.passages import CALIBRATION_LENGTH, HELD_OUT_LENGTH, choose_passages, joined
-from kvcompress.calibration.replies import REPLY_LENGTH, feed
+from kvcompress.calibration.turns import REPLY_LENGTH
+from kvcompress.experiments.replies import feed
 
 TOKENIZER = byte_tokenizer()
 
@@ -161,10 +162,10 @@ def test_the_command_writes_a_profile_and_measures_it(run, folder, model, tmp_pa
     code, out, err = run("calibrate", "--model", folder, "--corpus", "doc.txt", "--out", "p.safetensors")
     assert code == 0 and "Taking gradients" in err and "--profile p.safetensors" in out
     assert Profile.load("p.safetensors") == calibrate(model, TOKENIZER, [text])
-    seqs = {" ".join(words[:2]): words[2:] for words in map(str.split, out.splitlines()[1:6])}
-    assert list(seqs) == ["4 bits", "memory 1/4", "memory 1/8", "memory 1/16", "memory 1/32"]
-    assert 23 < float(seqs["memory 1/4"][0].rstrip("%")) <= 25
-    assert 0 < float(seqs["memory 1/4"][1]) < float(seqs["memory 1/16"][1])
+    lines = {" ".join(words[:2]): words[2:] for words in map(str.split, out.splitlines()[1:6])}
+    assert list(lines) == ["4 bits", "memory 1/4", "memory 1/8", "memory 1/16", "memory 1/32"]
+    assert 23 < float(lines["memory 1/4"][0].rstrip("%")) <= 25
+    assert 0 < float(lines["memory 1/4"][1]) < float(lines["memory 1/16"][1])
 
     asking = "generate", "Why?", "--model", folder, "--max-new-tokens", 2
     assert run(*asking, "--file", "doc.txt", "--memory", "1/4", "--profile", "p.safetensors")[0] == 0
@@ -188,7 +189,7 @@ def test_a_head_that_only_continuation_needs_keeps_its_share(unchecked, model, m
     assert traces == pytest.approx([2 * 0.7, 2 * 0.3], abs=1e-4)
 
 
-def test_a_continuation_that_fails_spares_the_answers_gradients(unchecked, model, monkeypatch, caplog):
+def test_a_continuation_that_fails_leaves_the_answers_gradients(unchecked, model, monkeypatch, caplog):
     def only_short_turns(cache, turn, generator):
         if len(turn.reply) > REPLY_LENGTH:
             raise NoGradients("out of memory")

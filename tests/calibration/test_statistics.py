@@ -9,10 +9,10 @@ from kvcompress.cache.generation.prefill import prefill
 from kvcompress.cache.hf.host.transformers_host import TransformersHost
 from kvcompress.calibration.fisher import _random_score, fisher_matrices, value_metrics
 from kvcompress.calibration.measuring import Cost, Measurement
+from kvcompress.calibration.prefilled import PrefilledText
 from kvcompress.calibration.products import quick_products
-from kvcompress.calibration.question_queries import unrotated_queries
-from kvcompress.calibration.reading import Reading
-from kvcompress.calibration.replies import REPLY_LENGTH, Divergence, Turn, divergences, reply_to
+from kvcompress.calibration.question_queries import queries_without_rope
+from kvcompress.calibration.turns import REPLY_LENGTH, Divergence, Turn, divergences, reply_to
 
 TEXT = tokens(300)
 TURN = Turn(tokens(9, seed=1)[0].tolist(), tokens(5, seed=2)[0].tolist(), torch.empty(0))
@@ -25,7 +25,7 @@ def seeded():
 
 
 def gradients_at_the_output_projections(model):
-    """By layer, `[t, query heads, width]`."""
+    """By layer, `[t, query heads, head_dim]`."""
     outputs = []
     for layer in model.model.layers:
         layer.self_attn.o_proj.register_forward_pre_hook(lambda _, inputs: outputs.append(inputs[0]))
@@ -37,21 +37,21 @@ def gradients_at_the_output_projections(model):
 @pytest.mark.parametrize("family", ["llama", "gemma2"])
 def test_fisher_matrices_are_those_of_the_stock_model(family):
     frozen = tiny(family).requires_grad_(False)
-    found = fisher_matrices(Reading(frozen, TEXT).recording(), TURN, seeded())
+    found = fisher_matrices(PrefilledText(frozen, TEXT).recording(), TURN, seeded())
     for layer, gradient in enumerate(gradients_at_the_output_projections(tiny(family))):
         by_head = gradient.unflatten(1, (2, 2))
         expected = torch.einsum("thgi,thgj->hij", by_head, by_head)
         close(found[layer] / expected.max(), expected / expected.max())
 
 
-@pytest.mark.skipif(not RECENT, reason="older releases cache the expanded pairs")
+@pytest.mark.skipif(not RECENT, reason="older releases cache the expanded entries")
 def test_a_latent_is_judged_by_what_it_expands_to():
     model = tiny("deepseek_v3", **LATENT)
-    found = fisher_matrices(Reading(model, TEXT).recording(), TURN, seeded())[0][0]
+    found = fisher_matrices(PrefilledText(model, TEXT).recording(), TURN, seeded())[0][0]
     gradient = gradients_at_the_output_projections(model)[0]
     to_values = model.model.layers[0].self_attn.kv_b_proj.weight.unflatten(0, (4, -1))[:, 8:]
     by_latent = torch.einsum("thd,hdr->thr", gradient, to_values).flatten(0, 1)
-    expected = torch.nn.functional.pad(by_latent.T @ by_latent, (0, 8, 0, 8))  # the rotated key is in no value
+    expected = torch.nn.functional.pad(by_latent.T @ by_latent, (0, 8, 0, 8))  # the key's RoPE part is in no value
     close(found / expected.max(), expected / expected.max())
 
 
@@ -66,7 +66,7 @@ def test_the_random_score_has_the_fisher_matrix_as_its_covariance():
 def test_a_metric_is_half_fisher_and_half_projection(model):
     fisher = {0: torch.zeros(2, 16, 16), 1: torch.zeros(2, 16, 16)}
     fisher[0][:, 0, 0] = torch.tensor([1.0, 3.0])
-    cache = Reading(model, TEXT).recording()
+    cache = PrefilledText(model, TEXT).recording()
     metrics = value_metrics(fisher, cache.state.sequences()[0].host)
     columns = model.model.layers[0].self_attn.o_proj.weight[:, 32:].unflatten(1, (2, 16))
     projection = torch.einsum("ogi,ogj->ij", columns, columns)
@@ -74,9 +74,9 @@ def test_a_metric_is_half_fisher_and_half_projection(model):
     assert torch.linalg.eigvalsh(metrics[1]).min() > 0  # though no gradient reached it
 
 
-def test_queries_are_stored_unrotated_with_or_without_a_rotary_embedding():
+def test_queries_are_stored_without_rope_whether_or_not_a_layer_has_it():
     model = tiny("smollm3", **GROUPED, no_rope_layers=[1, 0])
-    found = unrotated_queries(prefill(model, Reading(model, TEXT).recording(), TURN.fed))
+    found = queries_without_rope(prefill(model, PrefilledText(model, TEXT).recording(), TURN.fed))
     projected = []
     for layer in model.model.layers:
         layer.self_attn.q_proj.register_forward_hook(lambda _, __, output: projected.append(output[0]))
@@ -90,7 +90,7 @@ def test_queries_are_stored_unrotated_with_or_without_a_rotary_embedding():
 def test_replies_in_a_batch_are_those_of_the_stock_model_alone(family):
     model = tiny(family)
     prompts = [[7, 8, *tokens(count, seed=count)[0].tolist()] for count in (3, 30, 11, 1)]
-    turns = reply_to(Reading(model, TEXT), prompts, lambda reply: reply[-1] % 11 == 0, "")
+    turns = reply_to(PrefilledText(model, TEXT), prompts, lambda reply: reply[-1] % 11 == 0, "")
     for prompt, turn in zip(prompts, turns, strict=True):
         expected = model(torch.cat([TEXT, turn.fed], 1)).logits[0, 300:].log_softmax(1)
         close(turn.log_probs, expected)
@@ -100,17 +100,17 @@ def test_replies_in_a_batch_are_those_of_the_stock_model_alone(family):
 
 
 @pytest.mark.parametrize("family", ["llama", "gemma2"])
-def test_a_shared_reading_gives_the_divergence_of_a_cache_of_ones_own(family, monkeypatch):
+def test_a_shared_prefill_gives_the_divergence_of_a_cache_of_ones_own(family, monkeypatch):
     model = tiny(family)
     config = CompressionConfig(memory="1/4")
-    reading = Reading(model, TEXT)
-    turn, longer = reply_to(reading, [TURN.prompt, TURN.prompt * 2], lambda reply: len(reply) == 5, "")
+    prefilled = PrefilledText(model, TEXT)
+    turn, longer = reply_to(prefilled, [TURN.prompt, TURN.prompt * 2], lambda reply: len(reply) == 5, "")
     ours = feed(model, prefill(model, CompressedCache(model, config), TEXT), turn.fed)[0].log_softmax(1)
     expected = torch.nn.functional.kl_div(ours, turn.log_probs, reduction="none", log_target=True).sum(1)
 
-    reading.compressed(CompressionConfig(memory="1/3"))
+    prefilled.compressed(CompressionConfig(memory="1/3"))
     monkeypatch.setattr(TransformersHost, "replay", lambda *_: pytest.fail("the text was rehearsed twice"))
-    found, _ = divergences(reading.compressed(config), [turn, longer], "")
+    found, _ = divergences(prefilled.compressed(config), [turn, longer], "")
     close(found.on_reply, expected[-5:], 1e-5)
     assert expected.min() > 1e-5
 

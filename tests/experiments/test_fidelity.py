@@ -2,18 +2,19 @@ import json
 
 import pytest
 import torch
+from scipy import stats
 from tiny import byte_tokenizer, close, feed, tiny, tokens
 from transformers import DynamicCache
 
 from kvcompress import CompressedCache, CompressionConfig
 from kvcompress.coresets import METHODS
 from kvcompress.experiments import run
+from kvcompress.experiments.comparison.sizes import share_of_16_bits
 from kvcompress.experiments.data.corpus import Document, read_corpus
-from kvcompress.experiments.fidelity.f1 import f1
 from kvcompress.experiments.fidelity.probes import Probe, Task, make_task, score
-from kvcompress.experiments.fidelity.sizes import share_of_16_bits
 from kvcompress.experiments.harness.results import read_rows
 from kvcompress.experiments.harness.shared_prefill import SharedPrefill
+from kvcompress.experiments.metrics import f1, kl_divergence
 
 TEXT = read_corpus([])[0].text[:2000]
 
@@ -37,6 +38,12 @@ def test_scores_have_their_closed_forms():
     assert score(task, [full] * 3, [ours] * 3) == pytest.approx(expected)
 
 
+def test_kl_takes_logits_with_any_offset_and_impossible_tokens():
+    full, other = torch.tensor([[0.5, 0.5, 0], [0.9, 0.1, 0]]).log()
+    assert kl_divergence(full + 7, other - 3) == pytest.approx(stats.entropy([0.5, 0.5], [0.9, 0.1]), rel=1e-5)
+    assert kl_divergence(torch.stack([full, other]), other)[1] == 0
+
+
 @pytest.mark.parametrize(("answer", "value"), [("The Red fox.", 1), ("a red hen sat", 0.4), ("", 0)])
 def test_f1(answer, value):
     assert f1(answer, "red fox") == pytest.approx(value)
@@ -55,7 +62,7 @@ def test_a_shared_prefill_changes_no_result(model, method):
 def test_a_shared_prefill_changes_no_result_with_sliding_layers():
     model = tiny("gemma3_text", num_hidden_layers=2, layer_types=["sliding_attention", "full_attention"])
     ids = tokens(705)
-    shared = SharedPrefill(model, ids[:, :700], CompressedCache, rounding=True)
+    shared = SharedPrefill(model, ids[:, :700], CompressedCache, True)
     close(feed(model, shared.full(), ids[:, 700:]), model(ids).logits[:, 700:])
     sizes = [{"memory": "1/4"}, {"memory": "250kB"}, {"method": "uniform", "keep": 0.5, "bits": 4}, {"keep": 0.3}]
     for size in sizes:
@@ -73,9 +80,9 @@ def test_memory_rows_count_real_bytes_against_16_bits(tmp_path):
     cells = {(cell["target"], cell["chunk"]): cell for cell in summary["findings"]["cells"]}
     assert cells.keys() == {(0.25, None), (0.25, 300), ("30000B", None), ("30000B", 300)}
 
-    stock = DynamicCache(config=model.config)
-    feed(model, stock, tokens(600))
-    full_cache_bytes = sum(2 * (layer.keys.numel() + layer.values.numel()) for layer in stock.layers)
+    full = DynamicCache(config=model.config)
+    feed(model, full, tokens(600))
+    full_cache_bytes = sum(2 * (layer.keys.numel() + layer.values.numel()) for layer in full.layers)
     for (target, _), cell in cells.items():
         limit = 30000 if target == "30000B" else full_cache_bytes / 4
         assert 0.8 * limit < cell["bytes"] <= limit
@@ -86,13 +93,13 @@ def test_memory_rows_count_real_bytes_against_16_bits(tmp_path):
         run("fidelity", tmp_path, bits=5, **options)
 
 
-def test_unrounded_pairs_count_as_16_bit():
+def test_unquantised_entries_count_as_16_bit():
     caches = []
     for dtype in (torch.float32, torch.bfloat16):
         model = tiny(dtype=dtype)
         caches.append(CompressedCache(model, CompressionConfig("uniform", 0.25)))
         feed(model, caches[-1], tokens(400))
-    full_cache_bytes = 400 * 2 * 2 * 32 * 2  # tokens, layers, heads, numbers in a pair, bytes
+    full_cache_bytes = 400 * 2 * 2 * 32 * 2  # tokens, layers, heads, numbers in an entry, bytes
     assert [share_of_16_bits(cache) for cache in caches] == pytest.approx(
         [caches[1].nbytes / full_cache_bytes] * 2, 0.02
     )

@@ -3,6 +3,7 @@ import json
 import logging
 import math
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -29,22 +30,21 @@ from tiny import (
 from kvcompress import CompressedCache, CompressionConfig, enable
 from kvcompress.cli import app
 from kvcompress.experiments import run
+from kvcompress.experiments.comparison.intervals import Outcome, rate
 from kvcompress.experiments.data.corpus import read_corpus
 from kvcompress.experiments.harness.gauges import counting_tokens
 from kvcompress.experiments.harness.report import Report
 from kvcompress.experiments.harness.results import read_rows
+from kvcompress.experiments.metrics import f1
 from kvcompress.experiments.questions import kvzip
 from kvcompress.experiments.questions.contexts import KINDS, ContextMaker
 from kvcompress.experiments.questions.experiment import Settings
 from kvcompress.experiments.questions.four_bits import quantised, quantised_bytes
-from kvcompress.experiments.questions.languages import f1, language_of
-from kvcompress.experiments.questions.ours import Ours
+from kvcompress.experiments.questions.languages import LANGUAGES, language_of
 from kvcompress.experiments.questions.passages import Passage, join, passages_of
-from kvcompress.experiments.questions.peers import FourBits, KVzip
 from kvcompress.experiments.questions.reference import Reference
-from kvcompress.experiments.questions.replies import Replier, Reply
 from kvcompress.experiments.questions.scoring import score
-from kvcompress.experiments.tasks.intervals import Mark, rate
+from kvcompress.experiments.questions.variants import Enabled, make_peers
 
 TOKENIZER = byte_tokenizer()
 PASSAGES = [
@@ -61,7 +61,16 @@ def make(kind="answers", passages=PASSAGES, tokenizer=TOKENIZER, **changes):
 
 
 def reference_of(model, context, folder, batch=32):
-    return Reference(Replier(model, TOKENIZER, context, batch), TOKENIZER, folder)
+    return Reference(model, TOKENIZER, context, folder, batch)
+
+
+def our_cache(model, context, config, history=None):
+    return Enabled("", config, history=history).build(reference_of(model, context, Path())).cache
+
+
+def peer_cache(name, reference):
+    [peer] = make_peers([name], [1 / 8])
+    return peer.build(reference)[:2]
 
 
 @pytest.fixture
@@ -88,7 +97,7 @@ def corpus(tmp_path):
     ],
 )
 def test_f1_counts_each_languages_words(reply, answer, language, expected):
-    assert f1(reply, answer, language) == pytest.approx(expected)
+    assert f1(reply, answer, LANGUAGES[language].articles) == pytest.approx(expected)
 
 
 def test_a_text_is_asked_about_in_its_language():
@@ -169,27 +178,27 @@ def test_replies_and_kl_are_those_of_one_question_at_a_time(family, tmp_path):
     model.generation_config.eos_token_id = list(range(2, 30))  # so that replies differ in length
     context = make(questions=5, answer_tokens=7)[0]
     reference = reference_of(model, context, tmp_path, batch=3)
-    assert reference.cache.get_seq_length() == 320
-    reference = reference_of(model, context, tmp_path, batch=3)  # this one reads the pairs from disk
+    assert reference.full_in_segments().get_seq_length() == 320
+    reference = reference_of(model, context, tmp_path, batch=3)  # this one loads the cache from disk
     full_replies = reference.replies
-    cache = Ours("", CompressionConfig(memory="1/2")).build(model, context)
+    cache = our_cache(model, context, CompressionConfig(memory="1/2"))
     with counting_tokens(model) as fed:
-        replies = reference.replier.replies(cache, full_replies)
+        replies, divergences = reference.compare(cache)
 
     needed = len(context.lead)
-    for question, full, reply in zip(context.questions, full_replies, replies, strict=True):
+    for question, full, reply, kl in zip(context.questions, full_replies, replies, divergences, strict=True):
         ids = torch.tensor([context.prompt + context.lead + question.ids])
         assert continue_text(model, None, ids, 7)[0, ids.shape[1] :].tolist() == full.ids
-        assert continue_text(model, copy.deepcopy(cache), ids, 7)[0, ids.shape[1] :].tolist() == reply.ids
+        assert continue_text(model, copy.deepcopy(cache), ids, 7)[0, ids.shape[1] :].tolist() == reply
         forced = torch.cat([ids, torch.tensor([full.ids])], 1)[:, :-1]
         exact = model(forced).logits[0, -len(full.ids) :].log_softmax(1)
         ours = feed(model, copy.deepcopy(cache), forced[:, 320:])[0, -len(full.ids) :].log_softmax(1)
-        assert reply.kl == pytest.approx(float((exact.exp() * (exact - ours)).sum()), abs=1e-3)
-        split = next((i for i, (a, b) in enumerate(zip(full.ids, reply.ids, strict=False)) if a != b), None)
-        needed += len(question.ids) + len(full.ids) - 1 + (0 if split is None else len(reply.ids) - split - 1)
+        assert kl == pytest.approx(float((exact.exp() * (exact - ours)).sum()), abs=1e-3)
+        split = next((i for i, (a, b) in enumerate(zip(full.ids, reply, strict=False)) if a != b), None)
+        needed += len(question.ids) + len(full.ids) - 1 + (0 if split is None else len(reply) - split - 1)
     assert sum(fed) == needed
     if family == "llama":  # both outcomes were tried
-        assert {reply.ids == full.ids for reply, full in zip(replies, full_replies, strict=True)} == {True, False}
+        assert {reply == full.ids for reply, full in zip(replies, full_replies, strict=True)} == {True, False}
 
 
 @torch.no_grad()
@@ -198,12 +207,12 @@ def test_a_long_question_sets_off_no_compression(tmp_path):
     context = make()[0]
     context = replace(context, lead=context.lead * 4, reply_tokens=1)
     reference = reference_of(model, context, tmp_path)
-    cache = Ours("", CompressionConfig(memory="1/4")).build(model, context)
-    [reply, *_] = reference.replier.replies(cache, reference.replies)
+    cache = our_cache(model, context, CompressionConfig(memory="1/4"))
+    _, [kl, *_] = reference.compare(cache)
     ids = torch.tensor([context.lead + context.questions[0].ids])
     ours = feed(model, cache, ids)[0, -1].log_softmax(0)  # one pass compresses only when it is over
     exact = reference.replies[0].log_probs[0]
-    assert reply.kl == pytest.approx(float((exact.exp() * (exact - ours)).sum()), abs=1e-3)
+    assert kl == pytest.approx(float((exact.exp() * (exact - ours)).sum()), abs=1e-3)
 
 
 def test_our_cache_is_the_one_that_enable_gives():
@@ -214,24 +223,24 @@ def test_our_cache_is_the_one_that_enable_gives():
         output = continue_text(model, None, torch.tensor([context.prompt]), 1, return_dict_in_generate=True)
     [users] = [part for part in output.values() if isinstance(part, CompressedCache)]
     with counting_tokens(model) as fed:
-        cache = Ours("", config).build(model, context)
+        cache = our_cache(model, context, config)
     assert fed[0] == 1024 and 76 in fed and sum(fed) > 1100  # two chunks, and a rehearsal
     assert cache.nbytes == users.nbytes
     assert torch.equal(cache.positions(1, 0), users.positions(1, 0))
 
 
 @pytest.mark.parametrize("history", ["store", "cache"])
-def test_a_chat_is_read_turn_by_turn_and_ends_within_its_size(history):
+def test_a_chat_is_prefilled_turn_by_turn_and_ends_within_its_size(history):
     model = tiny()
     context = make("chat", tokens=1000, turns=2)[0]
     with counting_tokens(model) as fed:
-        cache = Ours("", CompressionConfig(memory="1/4"), history).build(model, context)
+        cache = our_cache(model, context, CompressionConfig(memory="1/4"), history)
     assert fed[0] <= context.turn_ends[0] < 600
     assert cache.get_seq_length() == 1000
     assert cache.nbytes <= 1000 * 2 * 2 * 32 * 2 / 4
 
 
-def test_four_bits_round_keys_by_channel_and_values_by_token():
+def test_four_bits_quantise_keys_by_channel_and_values_by_token():
     keys, values = torch.randn(2, 40, 48, generator=torch.Generator().manual_seed(0))
     new_keys, new_values = quantised(keys, values)
     groups = [(keys[part, c], new_keys[part, c]) for c in range(48) for part in (slice(32), slice(32, 40))]
@@ -267,19 +276,19 @@ def test_kvzip_scores_are_the_peaks_of_the_models_own_attention(chunk, tmp_path,
 
 
 @torch.no_grad()
-def test_peers_keep_the_best_pairs_that_fit_their_bytes(tmp_path):
+def test_peers_keep_the_best_entries_that_fit_their_bytes(tmp_path):
     reference = reference_of(tiny(head_dim=32), make()[0], tmp_path)
-    stock = 2 * 2 * 320 * 64 * 2
+    full_bytes = 2 * 2 * 320 * 64 * 2
     scores = torch.stack([reference.kvzip_scores[layer] for layer in range(2)])
     counts = {}
     for name in ("kvzip", "kvzip4"):
-        cache, size = KVzip(name, 1 / 8).build(reference)
-        assert stock / 8 - 200 < size <= stock / 8
+        cache, size = peer_cache(name, reference)
+        assert full_bytes / 8 - 200 < size <= full_bytes / 8
         kept = torch.zeros_like(scores, dtype=torch.bool)
         for layer, head in np.ndindex(2, 2):
             positions = cache.positions(layer, head)
             kept[layer, head, positions] = True
-            old = reference.cache.layers[layer].head(0, head, None)[positions]
+            old = reference.full_in_segments().layers[layer].head(0, head, None)[positions]
             keys, values = old.keys.clone(), old.values.clone()
             if name == "kvzip4":
                 keys[4:], values[4:] = quantised(keys[4:], values[4:])
@@ -290,16 +299,16 @@ def test_peers_keep_the_best_pairs_that_fit_their_bytes(tmp_path):
     assert counts["kvzip"] == 2 * 2 * 320 // 8
     assert 2.7 < counts["kvzip4"] / counts["kvzip"] < 3.2
 
-    cache, size = FourBits().build(reference)
-    assert size == stock * (288 * 5 / 16 + 32) / 320
-    old, new = (each.layers[1].head(0, 1, None).keys for each in (reference.cache, cache))
+    cache, size = peer_cache("4bit", reference)
+    assert size == full_bytes * (288 * 5 / 16 + 32) / 320
+    old, new = (each.layers[1].head(0, 1, None).keys for each in (reference.full_in_segments(), cache))
     assert (old != new).any(1).tolist() == [True] * 288 + [False] * 32
 
 
 def test_a_rule_is_obeyed_by_a_reply_that_begins_with_its_word():
     context = make("rule", questions=4)[0]
     context = replace(context, rule_word="MARBLE", questions=[replace(context.questions[0], answers=("x", "gate"))] * 4)
-    replies = [Reply(TOKENIZER.encode(text)) for text in ("MARBLE: gate", "**Marble:** gate", "gate MARBLE", "marbles")]
+    replies = [TOKENIZER.encode(text) for text in ("MARBLE: gate", "**Marble:** gate", "gate MARBLE", "marbles")]
     row = score(TOKENIZER, context, replies, replies[:1] * 4)
     assert (row["obeyed"], row["equal"]) == ([1, 1, 0, 0], [1, 0, 0, 0])
     assert row["f1"] == row["overlap"] == pytest.approx([1, 1, 2 / 3, 0])
@@ -307,10 +316,10 @@ def test_a_rule_is_obeyed_by_a_reply_that_begins_with_its_word():
 
 def test_the_interval_of_a_rate_comes_from_how_contexts_differ():
     sums = [1.0, 2.0, 6.0]
-    marks = [Mark("", str(total), total / 10, 4) for total in sums for _ in range(10)]
+    outcomes = [Outcome("", str(total), total / 10, 4) for total in sums for _ in range(10)]
     factor = math.exp(stats.t.ppf(0.975, 2) * stats.sem(sums) / 3)
-    assert rate(marks) == pytest.approx((9 / 120, 9 / 120 / factor, 9 / 120 * factor))
-    assert math.isnan(rate(marks[:10]).low)
+    assert rate(outcomes) == pytest.approx((9 / 120, 9 / 120 / factor, 9 / 120 * factor))
+    assert math.isnan(rate(outcomes[:10]).low)
 
 
 def test_a_later_run_feeds_only_what_it_adds(corpus, tmp_path):
@@ -403,7 +412,7 @@ def test_the_other_measures_take_a_profile_too(name, options, tmp_path, monkeypa
         ("deepseek_v3", LATENT, 2 * 320 * 32),
     ],
 )
-def test_a_share_is_of_the_pairs_that_the_stock_cache_holds(family, options, numbers, corpus, tmp_path, monkeypatch):
+def test_a_share_is_of_the_entries_that_the_full_cache_holds(family, options, numbers, corpus, tmp_path, monkeypatch):
     monkeypatch.setattr(Report, "write", lambda *_: None)
     model = (tiny(family, **options), TOKENIZER)
     summary = run("questions", tmp_path, model=model, corpus=corpus, **QUICK | {"contexts": 1}, memory="1/2")

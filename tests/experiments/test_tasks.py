@@ -11,14 +11,14 @@ from tiny import byte_tokenizer, feed, tiny, tokens
 
 from kvcompress import CompressedCache, CompressionConfig
 from kvcompress.experiments import run
+from kvcompress.experiments.comparison.intervals import Outcome, accuracy, share_of_full
 from kvcompress.experiments.data.corpus import Document, read_corpus
 from kvcompress.experiments.harness.results import read_rows
 from kvcompress.experiments.harness.shared_prefill import SharedPrefill
 from kvcompress.experiments.tasks import experiment
-from kvcompress.experiments.tasks.answering import _Dialogue, ask, is_right, score, with_shared_entries
+from kvcompress.experiments.tasks.answering import ask, is_complete, is_right, score
 from kvcompress.experiments.tasks.contexts import KINDS, ContextMaker
-from kvcompress.experiments.tasks.intervals import Mark, accuracy, share_of_full
-from kvcompress.experiments.tasks.questions import TASKS, Context, Question, read_contexts
+from kvcompress.experiments.tasks.questions import TASKS, Context, Question
 from kvcompress.experiments.tasks.report import tasks_report
 
 TOKENIZER = byte_tokenizer()
@@ -121,11 +121,10 @@ def test_exact_match(reply, answer, right):
     [("123", " 123. And", " 123."), ("123", " 123\nmore", " 123\n"), ("a é", "\n a   é, b", "\n a   é,")],
 )
 def test_a_reply_stops_one_character_after_the_answer(answer, written, reply):
-    dialogue = _Dialogue([Question("quote", [5], answer, 0)], TOKENIZER)
-    for token in TOKENIZER.encode(written):
-        if not dialogue.is_over:
-            dialogue.advance(1, token)
-    assert dialogue.replies == [reply]
+    question = Question("quote", [5], answer, 0)
+    ids = TOKENIZER.encode(written)
+    end = next(end for end in range(1, len(ids) + 1) if is_complete(TOKENIZER, question, ids[:end]))
+    assert TOKENIZER.decode(ids[:end]) == reply
 
 
 def test_a_wrong_step_spoils_its_question_and_no_other():
@@ -141,11 +140,10 @@ def one_at_a_time(logits_of, ids, dialogue):
     replies = []
     for question in dialogue:
         ids = ids + question.ids
-        row = _Dialogue([Question(question.task, [0], question.answer, 0)], TOKENIZER)
-        while not row.is_over:
+        start = len(ids)
+        while len(ids) == start or not is_complete(TOKENIZER, question, ids[start:]):
             ids = [*ids, int(logits_of(torch.tensor([ids]))[0, -1].argmax())]
-            row.advance(1, ids[-1])
-        replies += row.replies
+        replies.append(TOKENIZER.decode(ids[start:]))
     return replies
 
 
@@ -155,13 +153,13 @@ DIALOGUES = [
 ]
 
 
-@pytest.mark.parametrize(("family", "rounding"), [("llama", False), ("gemma3_text", False), ("gemma3_text", True)])
-def test_the_full_cache_replies_as_the_model_does_without_a_cache(family, rounding):
+@pytest.mark.parametrize(("family", "quantises"), [("llama", False), ("gemma3_text", False), ("gemma3_text", True)])
+def test_the_full_cache_replies_as_the_model_does_without_a_cache(family, quantises):
     model = tiny(family)
     ids = tokens(60)
-    cache = with_shared_entries(SharedPrefill(model, ids, CompressedCache, rounding).full())
+    cache = SharedPrefill(model, ids, CompressedCache, quantises).full_in_segments()
     expected = [one_at_a_time(lambda text: model(text).logits, ids[0].tolist(), dialogue) for dialogue in DIALOGUES]
-    assert ask(model, TOKENIZER, cache, DIALOGUES, batch=3) == expected
+    assert ask(TOKENIZER, cache, DIALOGUES, batch_size=3) == expected
     assert cache.get_seq_length() == 60
 
 
@@ -171,19 +169,26 @@ def test_a_compressed_cache_replies_as_brute_force_does(model):
     feed(model, cache, ids)
     held = snapshot(cache)
     expected = [one_at_a_time(lambda text: oracle(model, text, held), ids[0].tolist(), each) for each in DIALOGUES]
-    assert ask(model, TOKENIZER, cache, DIALOGUES) == expected
+    assert ask(TOKENIZER, cache, DIALOGUES) == expected
 
 
-def marks_of(right, full=None):
+def test_logits_that_are_not_numbers_are_refused(model):
+    cache = SharedPrefill(model, tokens(20), CompressedCache).full_in_segments()
+    model.lm_head.weight.data[5] = torch.nan
+    with pytest.raises(ValueError, match="logits are not numbers"):
+        ask(TOKENIZER, cache, DIALOGUES)
+
+
+def outcomes_of(right, full=None):
     """From `[kinds, contexts, questions]`."""
     full = right if full is None else full
-    return [Mark(str(at[0]), str(at[1]), int(right[at]), int(full[at])) for at in np.ndindex(right.shape)]
+    return [Outcome(str(at[0]), str(at[1]), int(right[at]), int(full[at])) for at in np.ndindex(right.shape)]
 
 
 def test_one_question_a_context_gives_clopper_and_pearson():
     right = (np.arange(400) < 300).reshape(1, 400, 1)
     expected = stats.binomtest(300, 400).proportion_ci()
-    assert accuracy(marks_of(right)) == pytest.approx((0.75, expected.low, expected.high), abs=2e-4)
+    assert accuracy(outcomes_of(right)) == pytest.approx((0.75, expected.low, expected.high), abs=2e-4)
 
 
 def test_intervals_cover_the_truth_when_a_context_s_questions_go_together():
@@ -192,11 +197,11 @@ def test_intervals_cover_the_truth_when_a_context_s_questions_go_together():
     for _ in range(100):
         full = rng.random((3, 5, 20)) < 0.9
         right = full & (rng.random(full.shape) < rng.beta(2.1, 0.9, (3, 5, 1)))  # 0.7 on average
-        marks = marks_of(right, full)
+        outcomes = outcomes_of(right, full)
         naive = stats.binomtest(int(right.sum()), right.size).proportion_ci()
         for name, interval, truth in (
-            ("accuracy", accuracy(marks), 0.63),
-            ("ratio", share_of_full(marks), 0.7),
+            ("accuracy", accuracy(outcomes), 0.63),
+            ("ratio", share_of_full(outcomes), 0.7),
             ("naive", naive, 0.63),
         ):
             covered[name] += (interval.low <= truth <= interval.high) / 100
@@ -208,13 +213,13 @@ def test_an_interval_rests_on_the_one_kind_of_context_that_varies():
     right = full.copy()
     right[0] = np.arange(20) < np.array([0, 5, 10, 15, 20])[:, None]
     alone = stats.ttest_1samp(right[0].mean(1), 0).confidence_interval()
-    assert share_of_full(marks_of(right, full))[1:] == pytest.approx([(end + 2) / 3 for end in alone])
+    assert share_of_full(outcomes_of(right, full))[1:] == pytest.approx([(end + 2) / 3 for end in alone])
 
 
 def test_a_perfect_score_is_not_certain_and_one_context_gives_no_interval():
-    perfect = marks_of(np.ones((1, 5, 20)))
+    perfect = outcomes_of(np.ones((1, 5, 20)))
     assert accuracy(perfect).low < 0.97 and share_of_full(perfect).low < 0.99
-    assert np.isnan(accuracy(marks_of(np.ones((3, 1, 20)))).low)
+    assert np.isnan(accuracy(outcomes_of(np.ones((3, 1, 20)))).low)
 
 
 def test_the_mean_leaves_out_what_the_full_cache_cannot_do():
@@ -248,12 +253,12 @@ def test_a_run_from_python(model, tmp_path, monkeypatch):
     rows = read_rows(tmp_path / "tasks/rows.jsonl")
     full, kept, small = (
         [row for row in rows if (row["method"], row.get("keep")) == cache]
-        for cache in (("full", None), ("uniform", 1), ("uniform", None))
+        for cache in (("full", 1), ("uniform", 1), ("uniform", None))
     )
     assert [row["replies"] for row in full] == [row["replies"] for row in kept] != [row["replies"] for row in small]
-    full_cache_bytes = 600 * 2 * 2 * 32 * 2  # tokens, layers, heads, numbers in a pair, bytes
+    full_cache_bytes = 600 * 2 * 2 * 32 * 2  # tokens, layers, heads, numbers in an entry, bytes
     assert all(0.2 < row["share"] == row["bytes"] / full_cache_bytes <= 0.25 for row in small)
-    assert {row["digest"] for row in rows} == {each.digest for each in read_contexts(tmp_path / "tasks/contexts.jsonl")}
+    assert {row["digest"] for row in rows} == {each["digest"] for each in read_rows(tmp_path / "tasks/contexts.jsonl")}
 
     monkeypatch.delattr(experiment, "ask")  # a finished run measures nothing again
     peers = tmp_path / "peers.jsonl"

@@ -1,24 +1,29 @@
-"""What the fidelity harness asks of a compressed context, as token ids, and how the replies are scored.
+"""The probes that follow a compressed context, as token ids, and their figures. Each gets its own copy of the cache.
 
-Nothing here depends on the kind of cache, so the scripts in eval/ score other libraries with the same code.
+    next    The KL divergence from the full cache, per token, over the document's next 96 tokens.
+    recall  The same over 4 quotes of 40 tokens from the first three quarters of the context, less a cue of 5 tokens.
+    needle  The negative log-likelihood of 2 planted five-digit numbers, when their sentences are begun again.
+    top1    How often the likeliest token on `next` is the full cache's.
+
+Nothing here depends on the kind of KV cache, so eval/peers.py scores other libraries with the same code.
 """
 
 import copy
-import hashlib
-import json
 import random
-from collections.abc import Callable
+from collections import defaultdict
 from dataclasses import asdict, dataclass
-from pathlib import Path
 from statistics import fmean
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import cross_entropy
 
+from kvcompress.experiments.comparison.tokens import encode
 from kvcompress.experiments.data.corpus import Document
 from kvcompress.experiments.decoding import open_loop
-from kvcompress.experiments.harness.results import read_rows
+from kvcompress.experiments.harness.experiment import digest
+from kvcompress.experiments.metrics import kl_divergence
 
 NEXT_TOKENS = 96
 QUOTES = 4
@@ -31,29 +36,22 @@ _SUBJECTS = ("red door", "old lighthouse")
 @dataclass(frozen=True)
 class Probe:
     kind: str  # "next", "recall" or "needle"
-    ids: list[int]  # fed after the context
-    cue: int  # leading tokens that are given, not scored
+    ids: list[int]  # These are fed after the context.
+    cue: int  # How many leading tokens are given, and not scored.
 
 
 @dataclass(frozen=True)
 class Task:
+    """One document's context and its probes."""
+
     document: str
     context: list[int]
     probes: list[Probe]
 
     @property
     def digest(self) -> str:
-        """Names the token ids, so that rows from elsewhere can be shown to come from the same task."""
-        return hashlib.sha256(json.dumps(asdict(self)).encode()).hexdigest()[:16]
-
-
-def read_tasks(path: Path) -> list[Task]:
-    """The tasks in a run's tasks.jsonl."""
-    tasks = []
-    for row in read_rows(path):
-        probes = [Probe(**probe) for probe in row["probes"]]
-        tasks.append(Task(row["document"], row["context"], probes))
-    return tasks
+        """It shows whether rows from another library come from the same token ids."""
+        return digest(asdict(self), sort_keys=False)
 
 
 def make_task(document: Document, tokenizer: Any, length: int) -> Task | None:
@@ -63,20 +61,16 @@ def make_task(document: Document, tokenizer: Any, length: int) -> Task | None:
     """
     if length < MIN_CONTEXT:
         raise ValueError(f"A context of {length} tokens is too short for the probes. Use at least {MIN_CONTEXT}.")
-
-    def encode(text: str) -> list[int]:
-        return list(tokenizer.encode(text, add_special_tokens=False, split_special_tokens=True, verbose=False))
-
     rng = random.Random(f"{document.name} {length}")
-    ids = list(tokenizer.encode(document.text[: 16 * (length + NEXT_TOKENS)], split_special_tokens=True, verbose=False))
+    ids = encode(tokenizer, document.text[: 16 * (length + NEXT_TOKENS)], add_special_tokens=True)
     needles = []
     for subject in _SUBJECTS:
         lead = f"The secret code of the {subject} is"
         number = rng.randrange(10000, 100000)
         place = rng.randrange(length // 10, 3 * length // 4)
-        cue = encode(f"\n\n{lead}")
-        sentence = encode(f" {lead} {number}.")
-        probe = Probe("needle", encode(f"\n\n{lead} {number}"), len(cue))
+        cue = encode(tokenizer, f"\n\n{lead}")
+        sentence = encode(tokenizer, f" {lead} {number}.")
+        probe = Probe("needle", encode(tokenizer, f"\n\n{lead} {number}"), len(cue))
         needles.append((place, sentence, probe))
     for place, sentence, _ in sorted(needles, key=lambda needle: -needle[0]):
         ids[place:place] = sentence
@@ -89,33 +83,23 @@ def make_task(document: Document, tokenizer: Any, length: int) -> Task | None:
     return Task(document.name, ids[:length], probes + [probe for *_, probe in needles])
 
 
-def replies(task: Task, feed: Callable[[list[int]], Tensor]) -> list[Tensor]:
-    """The log-probabilities at each probe's scored tokens. `feed` gives the logits of ids fed after the context."""
-    log_probabilities = []
-    for probe in task.probes:
-        logits = feed(probe.ids[:-1])[probe.cue - 1 :]
-        log_probabilities.append(logits.float().log_softmax(-1))
-    return log_probabilities
-
-
 def replies_from(model: Any, cache: Any, task: Task) -> list[Tensor]:
-    """`replies`, each from its own copy of a cache that holds the context."""
-
-    def feed(ids: list[int]) -> Tensor:
-        return open_loop(model, copy.deepcopy(cache), torch.tensor([ids]), chunk=None)[0]
-
-    return replies(task, feed)
+    """The logits at each probe's scored tokens. The cache holds the context, and is left as it was."""
+    return [
+        open_loop(model, copy.deepcopy(cache), torch.tensor([probe.ids[:-1]]), chunk=None)[0, probe.cue - 1 :]
+        for probe in task.probes
+    ]
 
 
 def score(task: Task, full: list[Tensor], compressed: list[Tensor]) -> dict[str, float]:
-    """KL per token for next and recall, the needle's negative log-likelihood, and top-1 agreement on next."""
-    scores: dict[str, list[float]] = {"next": [], "recall": [], "needle": [], "top1": []}
-    for probe, reference, reply in zip(task.probes, full, compressed, strict=True):
+    """The four figures, from two results of `replies_from`."""
+    scores = defaultdict(list)
+    for probe, reference, logits in zip(task.probes, full, compressed, strict=True):
         if probe.kind == "needle":
-            answer = torch.tensor(probe.ids[probe.cue :], device=reply.device)
-            scores["needle"].append(-reply.gather(1, answer[:, None]).sum().item())
+            answer = torch.tensor(probe.ids[probe.cue :], device=logits.device)
+            scores["needle"].append(cross_entropy(logits.float(), answer, reduction="sum").item())
         else:
-            scores[probe.kind].append((reference.exp() * (reference - reply)).sum(-1).mean().item())
+            scores[probe.kind].append(kl_divergence(reference, logits).mean().item())
         if probe.kind == "next":
-            scores["top1"].append((reference.argmax(-1) == reply.argmax(-1)).float().mean().item())
+            scores["top1"].append((reference.argmax(-1) == logits.argmax(-1)).float().mean().item())
     return {name: fmean(values) for name, values in scores.items()}

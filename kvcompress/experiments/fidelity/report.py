@@ -1,42 +1,38 @@
-"""The fidelity harness's tables and its curves of error against bytes."""
+"""Fidelity's tables, and its curves of error against bytes. A cell is one variant's means."""
 
 import math
-from pathlib import Path
+from collections.abc import Callable, Sequence
+from functools import partial
+from operator import getitem
 from statistics import fmean, stdev
 from typing import Any
 
-from matplotlib import colormaps
-
-from kvcompress.experiments.harness.report import Report, format_cell, grouped, rows_where, share_name
-from kvcompress.experiments.harness.results import Row, read_peer_rows
+from kvcompress.experiments.comparison.intervals import Estimate
+from kvcompress.experiments.comparison.plots import plot_against_bytes
+from kvcompress.experiments.comparison.variants import family, label, size_name
+from kvcompress.experiments.harness.report import Report, format_cell, grouped, rows_where
+from kvcompress.experiments.harness.results import Row
 
 QUALITY = ("next", "recall", "needle")
 _MEANS = (*QUALITY, "top1", "agreement", "tracked", "memory", "share", "cost", "bytes")
 _SHOWN = (*QUALITY, "above", "top1", "agreement", "tracked", "share", "cost")
-_PLOTTED = {"next": "next: KL a token", "recall": "recall: KL a token", "above": "needle: above the full cache's"}
-_PEER_FIELDS = {"task", "document", "method", "keep", "seed", "memory", *QUALITY}
-_OPTIONAL = {"target": None, "bits": None, "chunk": None, "peer": False}  # what a row that lacks the field means
-_VARIANT = ("method", "keep", *_OPTIONAL)
-
-
-def read_peers(paths: list[Path]) -> list[Row]:
-    return [row | {"kind": "probes"} for row in read_peer_rows(paths, _PEER_FIELDS, "docs/formats.md")]
+_PLOTTED = {"next": "next: KL per token", "recall": "recall: KL per token", "above": "needle: above the full cache's"}
+_DEFAULTS = {"target": None, "bits": None, "chunk": None, "peer": False}  # These stand for a field that a row lacks.
+_VARIANT = ("method", "keep", *_DEFAULTS)
 
 
 def fidelity_report(rows: list[Row], corpus_size: int) -> Report:
     report = Report("Fidelity to the full cache")
-    rows = [_OPTIONAL | row for row in rows]
-    probes = rows_where(rows, kind="probes")
-    if probes:
-        _report_probes(report, probes, corpus_size)
-    questions = rows_where(rows, kind="question")
-    if questions:
-        _report_questions(report, questions)
+    by_kind = grouped((_DEFAULTS | row for row in rows), "kind")
+    if "probes" in by_kind:
+        _report_probes(report, by_kind["probes"], corpus_size)
+    if "question" in by_kind:
+        _report_questions(report, by_kind["question"])
     return report
 
 
 def _report_probes(report: Report, rows: list[Row], corpus_size: int) -> None:
-    # A row with no `share` is unrounded, so its `memory` is the same in any dtype, but for the bookkeeping.
+    # A row with no `share` is unquantised, so its `memory` is the same in any dtype, but for the bookkeeping.
     rows = [{"share": row["memory"]} | row for row in rows]
     full_needle = _mean(rows_where(rows, peer=False), "full_needle")
     cells = [_cell(group, full_needle) for group in grouped(rows, *_VARIANT).values()]
@@ -44,73 +40,54 @@ def _report_probes(report: Report, rows: list[Row], corpus_size: int) -> None:
     documents = list(grouped(rows, "document"))
     report.findings |= {"documents": documents, "full_needle": full_needle, "cells": cells}
 
-    shown = [name for name in _SHOWN if not all(math.isnan(cell[name]) for cell in cells)]
-    _variant_table(
-        report,
-        "Quality and memory",
+    caption = (
         f"Means over {len(documents)} of the corpus's {corpus_size} documents, and over seeds. Lower is better for "
         f"next, recall and needle; above is the needle less the full cache's, which is {full_needle:.2f}. top1 is "
-        "agreement on next; agreement and tracked are the closed loop's. share is real bytes over the whole stock "
-        "cache's in 16 bits, where a cache that rounds nothing counts as 16-bit. cost is compression time over the "
-        "prefill's.",
-        shown,
-        [(cell, [cell[name] for name in shown]) for cell in cells],
+        "agreement on next; agreement and tracked come from greedy decoding. share is real bytes over the full cache's "
+        "in 16 bits, where an unquantised cache counts as 16-bit. cost is the compression's time over the prefill's."
     )
-    _variant_table(
-        report,
-        "Spread",
-        "Standard deviation over documents / over seeds, each after the mean over the other.",
-        list(QUALITY),
-        [(cell, [_format_spread(cell, name) for name in QUALITY]) for cell in cells],
-    )
+    shown = [name for name in _SHOWN if not all(math.isnan(cell[name]) for cell in cells)]
+    _table(report, "Quality and memory", caption, cells, shown, getitem)
+    caption = "Standard deviation over documents / over seeds, each after the mean over the other."
+    _table(report, "Spread", caption, cells, QUALITY, _format_spread)
     _against_peers(report, cells)
-    _curves(report, cells)
+    report.draw(_curves, cells)
 
 
 def _report_questions(report: Report, rows: list[Row]) -> None:
-    scores = [(group[0], [_mean(group, "f1")]) for group in grouped(rows, *_VARIANT).values()]
+    cells = [group[0] | {"F1": _mean(group, "f1")} for group in grouped(rows, *_VARIANT).values()]
     asked = grouped(rows, "document")
     truncated = sum(group[0]["truncated"] for group in asked.values())
-    report.findings["f1"] = [[_label(row), row["keep"] or row["target"], *score] for row, score in scores]
+    report.findings["f1"] = [[label(cell, with_size=False), _size(cell), cell["F1"]] for cell in cells]
     caption = f"Mean F1 over {len(asked)} questions; {truncated} contexts lost their middle to fit."
-    _variant_table(report, "Questions", caption, ["F1"], scores)
+    _table(report, "Questions", caption, cells, ["F1"], getitem)
 
 
-def _variant_table(
-    report: Report, title: str, caption: str, columns: list[str], lines: list[tuple[Row, list[Any]]]
+def _table(
+    report: Report, title: str, caption: str, cells: list[Row], columns: Sequence[str], value: Callable[[Row, str], Any]
 ) -> None:
-    """A table whose lines start with a variant's method, and its `keep` or its `memory`."""
-    sizes = {}
-    for heading, name in (("keep", "keep"), ("memory", "target")):
-        if any(variant[name] for variant, _ in lines):
-            sizes[heading] = name
-    rows = []
-    for variant, values in lines:
-        spelled = [_format_size(variant[name]) for name in sizes.values()]
-        rows.append([_label(variant), *spelled, *values])
-    report.table(title, caption, ["method", *sizes, *columns], rows)
-
-
-def _label(variant: Row) -> str:
-    label = variant["method"]
-    if variant["bits"]:
-        label += f", {variant['bits']} bits"
-    if variant["chunk"]:
-        label += f", chunks of {variant['chunk']}"
-    return label
-
-
-def _format_size(size: float | str | None) -> str | None:
-    return share_name(size) if isinstance(size, int | float) else size
+    """Add a table with a line for each cell: its method, its `keep` or `memory`, and `value(cell, column)`."""
+    sizes = {"keep": "keep", "memory": "target"}
+    sizes = {heading: name for heading, name in sizes.items() if any(cell[name] for cell in cells)}
+    lines = [
+        [label(cell, with_size=False), *(size_name(cell[name]) for name in sizes.values())]
+        + [value(cell, column) for column in columns]
+        for cell in cells
+    ]
+    report.table(title, caption, ["method", *sizes, *columns], lines)
 
 
 def _format_spread(cell: Row, name: str) -> str:
     return " / ".join(format_cell(deviation) for deviation in cell["spread"][name])
 
 
+def _size(cell: Row) -> float | str:
+    return cell["keep"] or cell["target"]
+
+
 def _nominal_share(cell: Row) -> float | None:
     """The `keep` or `memory` that was asked for, unless it was a size in bytes."""
-    size = cell["keep"] or cell["target"]
+    size = _size(cell)
     return None if isinstance(size, str) else size
 
 
@@ -120,13 +97,11 @@ def _mean(rows: list[Row], name: str) -> float:
 
 
 def _cell(rows: list[Row], full_needle: float) -> Row:
-    """One variant's means over documents and seeds."""
-
     def spread(name: str, over: str) -> float:
         means = [_mean(group, name) for group in grouped(rows, over).values()]
         return stdev(means) if len(means) > 1 else math.nan
 
-    cell = {name: rows[0][name] for name in _VARIANT}
+    cell: Row = {name: rows[0][name] for name in _VARIANT} | {"family": family(rows[0])}
     cell |= {name: _mean(rows, name) for name in _MEANS}
     cell["above"] = cell["needle"] - full_needle
     cell["spread"] = {name: [spread(name, "document"), spread(name, "seed")] for name in QUALITY}
@@ -134,52 +109,28 @@ def _cell(rows: list[Row], full_needle: float) -> Row:
 
 
 def _against_peers(report: Report, cells: list[Row]) -> None:
-    lines = []
-    for cell in rows_where(cells, peer=False):
-        size = _nominal_share(cell)
-        peers = rows_where(cells, peer=True, keep=size)
-        if size is None or not peers:
-            continue
-        ratios = []
-        for name in QUALITY:
-            best = min(peer[name] for peer in peers)
-            ratios.append(cell[name] / max(best, 1e-12))
-        lines.append((cell, ratios))
-    if lines:
+    peers = grouped(rows_where(cells, peer=True), "keep")
+
+    def ratio(cell: Row, name: str) -> float:
+        return cell[name] / max(min(peer[name] for peer in peers[_size(cell)]), 1e-12)
+
+    ours = [cell for cell in rows_where(cells, peer=False) if _size(cell) in peers]
+    if ours:
         caption = "Each figure over the best peer's for that figure, among those whose keep is our keep or memory."
-        _variant_table(report, "Against the best peer", caption, list(QUALITY), lines)
+        _table(report, "Against the best peer", caption, ours, QUALITY, ratio)
 
 
 def _curves(report: Report, cells: list[Row]) -> None:
-    caption = "Error against real bytes; lower and further left is better. Peers are squares."
-    axes = report.figure("fidelity", caption, columns=3, height=4.8)
-    colours = [*colormaps["tab10"].colors, *colormaps["Dark2"].colors]  # type: ignore[attr-defined]
-    curves: dict[str, list[Row]] = {}
-    for cell in sorted(cells, key=lambda cell: cell["peer"]):
-        suffix = " (memory)" if cell["target"] else ""
-        curves.setdefault(_label(cell) + suffix, []).append(cell)
-    halvings = round(-math.log2(min(cell["share"] for cell in cells)))
-    ticks = [0.5**power for power in range(halvings + 1)]
+    def estimate(name: str, cell: Row) -> Estimate:
+        return Estimate(cell[name] if name == "above" else max(cell[name], 1e-6))  # A logarithmic axis has no 0.
 
+    caption = "Error against real bytes; lower and further left is better. Peers are squares."
+    next_token, recall, needle = axes = report.figure("fidelity", caption, columns=3, height=4.8)
     for axis, (name, title) in zip(axes, _PLOTTED.items(), strict=True):
-        floor = -math.inf if name == "above" else 1e-6  # a logarithmic axis has no place for 0
-        for index, (label, curve) in enumerate(curves.items()):
-            axis.plot(
-                [cell["share"] for cell in curve],
-                [max(cell[name], floor) for cell in curve],
-                "s--" if curve[0]["peer"] else "o-",
-                color=colours[index % len(colours)],
-                linewidth=2.6 if _label(curve[0]) == "rehearsal" else 1.1,
-                markersize=4,
-                label=label.replace("$", r"\$"),
-            )
-        if name == "above":  # it can be negative
-            axis.set_yscale("symlog", linthresh=1)
-        else:
-            axis.set_yscale("log")
-        axis.set(xscale="log", title=title, xlabel="bytes / stock cache in 16 bits")
-        axis.set_xticks(ticks, [share_name(tick) for tick in ticks])
-        axis.set_xticks([], minor=True)
-    needle = axes[2]
+        plot_against_bytes(axis, cells, partial(estimate, name))
+        axis.set_title(title)
+    next_token.set_yscale("log")
+    recall.set_yscale("log")
+    needle.set_yscale("symlog", linthresh=1)  # This figure can be negative.
     needle.axhline(0, color="grey", linestyle=":", label="full cache")
     needle.figure.legend(*needle.get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)

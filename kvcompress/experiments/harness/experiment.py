@@ -1,10 +1,10 @@
-"""What an experiment is, and what it is given."""
+"""The base class of experiments, and the workspace that gives them a folder, a model and a corpus."""
 
 import hashlib
 import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar
@@ -20,21 +20,21 @@ _FIRST_FINGERPRINT = ("type", "layers", "heads", "dtype", "rope", "weights")
 
 @dataclass
 class Workspace:
-    """The folder, the model and the corpus, which experiments that build on each other share. Loaded on first use."""
+    """Experiments that build on each other share one. The model and the corpus are loaded on first use."""
 
     out: Path
     preset: str
-    model_source: Any = None  # what load_model takes, or (model, tokenizer)
+    model_source: Any = None  # What `load_model` takes, or `(model, tokenizer)`.
     corpus_sources: Sequence[Any] = ()
     encoding: str | None = None
-    loader: Callable[[Any], tuple[Any, Any]] = field(default=load_model)
+    loader: Callable[[Any], tuple[Any, Any]] = load_model
 
     @cached_property
     def loaded(self) -> tuple[Any, Any]:
         if isinstance(self.model_source, tuple):
             return self.model_source
         if self.corpus_sources:
-            _ = self.documents  # a bad corpus is reported before the wait for the model
+            _ = self.documents  # A bad corpus is reported before the wait for the model.
         return self.loader(self.model_source)
 
     @property
@@ -55,7 +55,7 @@ class Workspace:
 
     @cached_property
     def identity(self) -> dict[str, Any]:
-        """Names the corpus and the model by their content."""
+        """The fields of settings.json that identify the corpus and the model by their content."""
         corpus = {"corpus": f"{len(self.documents)} documents" if self.corpus_sources else BUILT_IN}
         corpus["corpus_digest"] = digest([digest(vars(document)) for document in self.documents])
         return self.model_identity | corpus
@@ -72,15 +72,15 @@ class Workspace:
         return digest({name: parts[name] for name in _FIRST_FINGERPRINT})
 
 
-def digest(value: object) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
+def digest(value: object, sort_keys: bool = True) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=sort_keys).encode()).hexdigest()[:16]
 
 
 class Experiment(ABC):
     """A list of units of work, each of which gives some rows, and a report made from the rows alone."""
 
     name: ClassVar[str]
-    Settings: ClassVar[type]  # a dataclass whose defaults are the preset "small"
+    Settings: ClassVar[type]  # A dataclass whose defaults are the preset "small".
     presets: ClassVar[dict[str, dict[str, Any]]]
 
     def __init__(self, settings: Any, workspace: Workspace) -> None:
@@ -91,7 +91,7 @@ class Experiment(ABC):
         """Replace those of the preset's settings that the model cannot run. The `given` ones are the user's."""
 
     def inputs(self) -> dict[str, Any]:
-        """Whatever the rows depend on, beside the settings."""
+        """Whatever the rows depend on, besides the settings. A folder that differs in it is refused."""
         return self.workspace.identity
 
     def prepare(self, folder: Path) -> None:  # noqa: B027 (optional)

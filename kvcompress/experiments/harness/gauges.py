@@ -12,7 +12,7 @@ from torch.nn.modules.module import register_module_forward_pre_hook
 
 
 def clock(device: torch.device) -> float:
-    """Seconds, once the device has finished all that it was asked."""
+    """The time in seconds, taken once the device has finished its queued work."""
     if device.type != "cpu":
         torch.accelerator.synchronize()
     return time.perf_counter()
@@ -28,15 +28,15 @@ def counting_tokens(model: Any) -> Iterator[list[int]]:
         if type(module) is type(embedding) and module.weight is embedding.weight:
             counts.append(inputs[0].numel())
 
-    # A rehearsal runs on a twin of the model, which has its weights but none of its hooks.
+    # A rehearsal runs on a shallow copy of the model, which has its weights but none of its hooks.
     with register_module_forward_pre_hook(count):
         yield counts
 
 
 @contextmanager
 def peak_memory(device: torch.device) -> Iterator[dict[str, int]]:
-    """Yields the bytes `before` the block and at its `peak`: the process's on the CPU, and else the tensors'."""
-    if device.type == "cuda":  # which keeps the peak itself
+    """Yields the bytes in use `before` the block and at its `peak`. On the CPU, they are the whole process's."""
+    if device.type == "cuda":  # CUDA records the peak itself.
         torch.cuda.reset_peak_memory_stats(device)
         gauge = {"before": torch.cuda.memory_allocated(device)}
         yield gauge

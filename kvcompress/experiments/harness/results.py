@@ -1,4 +1,29 @@
-"""A run's rows on disk. A killed run resumes with no row lost or doubled. docs/formats.md describes the files."""
+"""A run's files. A killed run resumes with no row lost or doubled.
+
+Every JSON object has `"format": 1`. A newer format is refused.
+
+    settings.json   The settings, and digests of the model and the corpus. For `questions`, only the model.
+    rows.jsonl      One measurement a line. `unit` names its unit of work, which counts only once all of its
+                    `unit_rows` are there. This file grows, and the others are written atomically.
+    summary.json    `settings` (seeds run from 0 to `seeds` - 1), `versions`, `verdict`, `findings` and `tables`.
+    tasks.jsonl     Fidelity's token ids: `digest`, `document`, `context`, and `probes` with `kind`, `ids` and `cue`.
+    contexts.jsonl  The token ids of `tasks` (`digest`, `name`, `kind`, `ids` and `dialogues`) or of `questions`.
+
+A row of fidelity, tasks or questions names its cache by `method`, `keep` and `seed`. If they are set, it also has
+`bits`, `chunk` and `target`, which is the config's `memory` (`keep` is then null). `share` is the cache's `bytes` over
+the full cache's in 16 bits. The other fields depend on the experiment:
+
+    fidelity   `memory` (the bytes over the full cache's in its own dtype), and the figures in fidelity/probes.py.
+    tasks      One `context` and `task`. By question, it lists `right`, `depths` and `replies`.
+    questions  One `context` (a digest) and `cache`, the tokens `fed` and the `seconds`. By question, it lists
+               `replies`, `f1`, `overlap`, `equal`, `kl` (a sum over `kl_tokens`) and, under a rule, `obeyed`.
+    e2         A `kind`: `instance`, `cell`, or `level` for one signing of a walk. Older files have no levels.
+
+The setting `peers` takes rows from another library, such as those of eval/peers.py. Besides `format`, they need:
+
+    fidelity   `task` (its digest), `document`, `method`, `keep`, `seed`, `memory`, `next`, `recall` and `needle`.
+    tasks      `context`, `digest`, `kind`, `task`, `right`, `depths`, `method` and `share`.
+"""
 
 import json
 import logging
@@ -16,30 +41,25 @@ Row = dict[str, Any]
 logger = logging.getLogger(__name__)
 
 
-def check_version(record: dict[str, Any], place: object) -> None:
-    version = record.get("format")
-    if not isinstance(version, int):
-        raise ValueError(f"{place} has no format version, so it is not a kvcompress result. Name another file.")
-    if version > VERSION:
-        raise ValueError(f"{place} has the newer format version {version}. Upgrade kvcompress.")
-
-
 def read_rows(path: Path) -> list[Row]:
     rows = []
     for place, row in read_records(path):
-        check_version(row, place)
+        version = row.get("format")
+        if not isinstance(version, int):
+            raise ValueError(f"{place} has no format version, so it is not a kvcompress result. Name another file.")
+        if version > VERSION:
+            raise ValueError(f"{place} has the newer format version {version}. Upgrade kvcompress.")
         rows.append(row)
     return rows
 
 
-def read_peer_rows(paths: list[Path], fields: set[str], page: str) -> list[Row]:
-    """Rows from other libraries. Each must have the `fields`, which that `page` of the docs describes."""
+def read_peer_rows(paths: Iterable[str], fields: set[str]) -> list[Row]:
+    """Read the rows of other libraries, each of which must have these `fields`."""
     rows = []
     for path in paths:
-        for number, row in enumerate(read_rows(path), 1):
-            missing = fields - row.keys()
-            if missing:
-                raise ValueError(f"{path}, row {number} lacks {', '.join(sorted(missing))}. See {page}.")
+        for number, row in enumerate(read_rows(Path(path)), 1):
+            if missing := fields - row.keys():
+                raise ValueError(f"{path}, row {number} lacks {', '.join(sorted(missing))}. A peer's row needs them.")
             rows.append(row | {"peer": True})
     return rows
 
@@ -66,11 +86,11 @@ class RowFile:
         self.path = folder / "rows.jsonl"
         settings = folder / "settings.json"
         identity = json.loads(json.dumps({"format": VERSION, **identity}))
-        # A run that ended before its first row, as a refused one does, has no claim on the folder.
+        # A run that ended before its first row, as a refused one does, does not bind the folder to its settings.
         has_rows = self.path.exists() and self.path.stat().st_size > 0
         if not has_rows:
             if settings.exists():
-                read_json(settings)  # refuses a file that is not ours to replace
+                read_json(settings)  # This refuses a file that is not ours to replace.
             write_json(settings, identity)
         elif settings.exists():
             before = read_json(settings)

@@ -30,7 +30,10 @@ def run_experiment(
     merge: bool = False,
     whole: bool = False,
 ) -> dict[str, Any]:
-    """Processes that accelerate or torchrun launched take a shard each. With `whole`, one works and the others wait."""
+    """Measure what the folder lacks, write the report, and return the summary.
+
+    Processes that accelerate or torchrun launched take a shard each. With `whole`, one works and the others wait.
+    """
     if shard is not None and (merge or not 1 <= shard[0] <= shard[1]):
         raise ValueError("A shard is 1/N to N/N. Merge in a call of its own, once all N are done.")
     name = experiment_class.name
@@ -72,7 +75,7 @@ def run_experiment(
 
 
 def _begun_by_first_release(folder: Path, workspace: Workspace) -> bool:
-    """Whether the folder, or a shard in it, names this very model as that release did."""
+    """Whether the folder, or a shard in it, has the digest that the first release gave this model."""
     stored = [*folder.glob("settings.json"), *folder.glob("shards/*/settings.json")]
     return any(read_json(path).get("model_digest") == workspace.first_model_digest for path in stored)
 

@@ -1,12 +1,8 @@
-"""An experiment's settings: a preset, then overrides typed in Python or on the command line.
-
-A field's metadata may hold `least`, the smallest whole number that it takes (1 by default; with 0, a list may also be
-empty), `omit_default`, which leaves it out of settings.json while it has its default, and `omit`, which always does.
-"""
+"""An experiment's settings: a preset, and then overrides typed in Python or on the command line."""
 
 import math
 from collections.abc import Iterable
-from dataclasses import Field, fields
+from dataclasses import Field, field, fields
 from fractions import Fraction
 from pathlib import Path
 from typing import Any, get_args, get_origin
@@ -16,7 +12,17 @@ from kvcompress.compression.config import parse_memory
 from kvcompress.compression.profiles.profile import Profile
 from kvcompress.coresets import Method
 
-_REPORT_ONLY = {"peers"}  # settings that change no row
+
+def setting(default: Any, least: int = 1, omit: bool = False, omit_default: bool = False) -> Any:
+    """A field of a `Settings` class.
+
+    Args:
+        default: Its value in the preset "small".
+        least: The smallest whole number that it takes. With 0, a list may also be empty.
+        omit: Leave it out of settings.json, so that a run resumes under any value.
+        omit_default: Leave it out while it has its default, so that a run of a release without it resumes.
+    """
+    return field(default=default, metadata={"least": least, "omit": omit, "omit_default": omit_default})
 
 
 def make_settings(
@@ -24,7 +30,7 @@ def make_settings(
 ) -> Any:
     if preset not in presets:
         raise ValueError(f"Unknown preset {preset!r}. Choose one of {', '.join(presets)}.")
-    known = {field.name: field for field in fields(settings_class)}
+    known = {each.name: each for each in fields(settings_class)}
     chosen = dict(presets[preset])
     for typed, value in overrides.items():
         name = setting_name(typed)
@@ -41,16 +47,15 @@ def setting_name(typed: str) -> str:
 def stored_settings(settings: Any) -> dict[str, Any]:
     """The settings that the rows depend on, as settings.json holds them."""
     stored = {}
-    for field in fields(settings):
-        value = getattr(settings, field.name)
-        omitted = field.metadata.get("omit") or (field.metadata.get("omit_default") and value == field.default)
-        if not omitted and field.name not in _REPORT_ONLY:
-            stored[field.name] = list(map(profile_name, value)) if field.name == "profile" else _for_json(value)
+    for each in fields(settings):
+        value = getattr(settings, each.name)
+        if not (each.metadata.get("omit") or (each.metadata.get("omit_default") and value == each.default)):
+            stored[each.name] = list(map(profile_name, value)) if each.name == "profile" else _for_json(value)
     return stored
 
 
 def profile_name(path: str) -> str:
-    """By its content, so that rows of an earlier profile at the same path are never taken for its own."""
+    """Name a profile by its content, so that rows of another profile at the same path are not taken for its own."""
     return f"profile {Profile.load(Path(path).expanduser()).digest[:6]}"
 
 
@@ -72,6 +77,8 @@ def _parse_field(field: Field[Any], value: Any) -> Any:
     items = [_parse_item(field.name, item_type, item, least) for item in value if str(item).strip()]
     if not items and least:
         raise ValueError(f"{field.name} is empty. Give at least one value.")
+    if not items and field.default == (0,):  # For `bits` and `chunk`, an empty list means the same as 0.
+        return (0,)
     return tuple(dict.fromkeys(items))
 
 

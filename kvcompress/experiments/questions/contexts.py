@@ -1,27 +1,37 @@
-"""The prompts that are compressed, and the questions that follow them."""
+"""The prompts that are compressed, and the questions that follow them. There are four kinds of context:
+
+    answers  Passages in one message. A request for a few words follows, and then one question.
+    summary  The same passages and a request for a summary, or one SQuALITY story and its first question.
+    chat     The passages over `turns` messages, each acknowledged by the assistant. Questions are as in `answers`.
+    rule     As `answers`, after a system prompt that says which word every reply must begin with.
+
+Passages are joined in order, and cut where the prompt has `tokens` tokens. Questions are spread evenly over the uncut
+passages, so a passage that is longer than the prompt gets none.
+"""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
 from kvcompress.cache.chat_text import encode, escape
+from kvcompress.experiments.comparison.tokens import decode
 from kvcompress.experiments.harness.experiment import digest
 from kvcompress.experiments.questions.languages import LANGUAGES, language_of
 from kvcompress.experiments.questions.passages import Passage, join
 from kvcompress.experiments.questions.template import around_messages
-from kvcompress.experiments.tasks.filler import decode
 
 KINDS = ("answers", "summary", "chat", "rule")
 _RULE_WORDS = ("PELICAN", "MARBLE", "LANTERN", "WALNUT", "GLACIER", "TRUMPET", "SAFFRON", "ANCHOR")
-_LANGUAGE_SAMPLE = 20_000  # characters
+_LANGUAGE_SAMPLE = 20_000  # The characters from which a file's language is guessed.
 
 
 @dataclass(frozen=True)
 class Question:
     text: str
-    ids: list[int]  # up to where the reply begins
-    answers: tuple[str, ...]  # people's; a summary may have none
+    ids: list[int]  # The question and the template after it, up to where the reply begins.
+    answers: tuple[str, ...]  # People's answers. A summary may have none.
 
 
 @dataclass(frozen=True)
@@ -29,22 +39,22 @@ class Context:
     source: str
     kind: str
     language: str
-    prompt: list[int]  # all that is compressed; it ends inside the user's last message
-    text_start: int  # tokens of the template before the first passage
-    turn_ends: list[int]  # the lengths of the earlier prompts, in a chat that grows
-    lead: list[int]  # follows the compression, and is the same for every question
-    closing: list[int]  # the template between the user's words and the reply
+    prompt: list[int]  # All that is compressed. It ends inside the user's last message.
+    text_start: int  # How many tokens of the template come before the first passage.
+    turn_ends: list[int]  # In a chat, the lengths of the earlier turns' prompts.
+    lead: list[int]  # The request that follows the compression. It is the same for every question.
+    closing: list[int]  # The template between the user's words and the reply.
     questions: list[Question]
-    reply_tokens: int  # the longest reply
+    reply_tokens: int  # The length of the longest reply.
     rule_word: str | None = None
 
-    @property
+    @cached_property
     def digest(self) -> str:
-        return digest(vars(self) | {"questions": [vars(question) for question in self.questions]})
+        return digest(asdict(self))
 
 
 class ContextMaker:
-    """For one file. A context does not depend on how many others are made."""
+    """Makes the contexts of one file. A context does not depend on how many others are made."""
 
     def __init__(self, source: str, passages: list[Passage], tokenizer: Any, settings: Any) -> None:
         self.source = source
@@ -53,7 +63,7 @@ class ContextMaker:
         self.settings = settings
         self.language = language_of(" ".join(passage.text for passage in passages)[:_LANGUAGE_SAMPLE])
         self.wording = LANGUAGES[self.language]
-        self.gap = self._encode("\n\n")  # ends the text, which may have been cut inside a sentence
+        self.gap = self._encode("\n\n")  # This ends the text, which may have been cut inside a sentence.
 
     def make(self, kind: str) -> Iterator[Context]:
         return self._summaries() if kind == "summary" else self._with_questions(kind)
@@ -65,7 +75,7 @@ class ContextMaker:
         room = self._room(max(frames, key=_length))
         passages = [passage for passage in self.passages if not passage.is_story]
         for index, (text, whole) in enumerate(join(passages, self._encode, room)):
-            asked = [entry for passage in whole for entry in passage.questions.items()]
+            asked = [item for passage in whole for item in passage.questions.items()]
             if not asked:
                 continue
             frame = frames[index % len(frames)]
@@ -95,7 +105,7 @@ class ContextMaker:
             yield text, self.wording.summarise, ()
 
     def _frame(self, turns: int, rule_word: str | None) -> list[list[int]]:
-        """The template for so many earlier turns, with the assistant's replies in place."""
+        """The template's parts between the messages of so many earlier turns, with the assistant's replies in place."""
         system = None if rule_word is None else self.wording.rule.format(rule_word)
         frame = around_messages(self.tokenizer, 2 * turns + 1, system)
         for index in range(2, 2 * turns + 1, 2):
@@ -125,7 +135,7 @@ class ContextMaker:
             language=self.language,
             prompt=prompt,
             text_start=len(frame[0]),
-            turn_ends=turn_ends[:-1],  # the last turn is read with the few tokens that follow it
+            turn_ends=turn_ends[:-1],  # The last turn is prefilled with the few tokens that follow it.
             lead=[],
             closing=frame[-1],
             questions=questions,
@@ -133,7 +143,7 @@ class ContextMaker:
         )
 
     def _in_parts(self, text: list[int], count: int) -> list[list[int]]:
-        """Of about one length, and cut after a line where one ends nearby."""
+        """Split the text into parts of about equal length, at the end of a line where one is near."""
         size = len(text) / count
         line_ends = [index + 1 for index, token in enumerate(text) if "\n" in decode(self.tokenizer, [token])]
         cuts = [0]
@@ -148,11 +158,11 @@ class ContextMaker:
 
 
 def _length(frame: list[list[int]]) -> int:
-    """The template's tokens in the prompt."""
+    """How many of the template's tokens are in the prompt."""
     return sum(map(len, frame[:-1]))
 
 
 def _spread(items: list[Any], count: int) -> list[Any]:
-    """At most `count`, at even steps."""
+    """At most `count` of the items, taken at even steps."""
     count = min(count, len(items))
     return [items[(2 * index + 1) * len(items) // (2 * count)] for index in range(count)]

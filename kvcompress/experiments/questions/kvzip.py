@@ -1,4 +1,7 @@
-"""KVzip (Kim et al., 2025): the model repeats its text, and a pair scores the most attention that it gets."""
+"""KVzip (Kim et al., 2025): the model repeats its text, and a KV entry scores the most attention that it gets.
+
+Unlike kvpress's implementation, this one also scores the template and the system prompt.
+"""
 
 import copy
 from typing import Any
@@ -11,14 +14,14 @@ from kvcompress.cache.generation.prefill import prefill
 from kvcompress.cache.hf.attention.hook import AttentionCall, intercept_attention
 from kvcompress.experiments.questions.contexts import Context
 
-SINKS = 4  # the first tokens, which are always kept
-CHUNK = 2048  # tokens that are repeated at once
-_CUE = 8  # tokens before a later chunk, which say where it starts
+SINKS = 4  # The first tokens, which are always kept.
+CHUNK = 2048  # How many tokens are repeated at once.
+_CUE = 8  # The request for a later chunk quotes this many tokens before it, to say where it starts.
 _QUERY_BLOCK = 256
 
 
 def kvzip_scores(model: Any, tokenizer: Any, full: CompressedCache, context: Context) -> dict[int, Tensor]:
-    """`[H, tokens]` for each layer of full attention."""
+    """The scores `[H, tokens]` for each layer of full attention."""
     prompt = context.prompt
     layers = full.state.compressed_layers
     scores = {index: torch.zeros(layer.heads, len(prompt)) for index, layer in layers.items() if layer.window is None}

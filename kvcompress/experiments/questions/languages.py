@@ -1,26 +1,24 @@
-"""What depends on a text's language: the wording of a request, and the words that F1 counts."""
+"""What depends on a text's language: the wording of a request, and the articles that F1 ignores.
+
+English, German and Chinese texts get instructions in their own language. Others are asked in English to answer in
+their own. The language is chosen for a whole file, so a file should have only one.
+"""
 
 import re
-import string
-import unicodedata
-from collections import Counter
 from dataclasses import dataclass, replace
 
-from kvcompress.experiments.fidelity.f1 import overlap
+from kvcompress.experiments.metrics import ENGLISH_ARTICLES, HAN, KANA, count_words
 
-_HAN = "\u3400-\u9fff\uf900-\ufaff"
-_KANA = "\u3040-\u30ff"
-_WORD = re.compile(f"[{_HAN}{_KANA}]|[^\\s{_HAN}{_KANA}]+")  # these scripts have no spaces, so each character counts
-_LEAST_SHARE = 0.08  # of a text's words, that are its language's commonest
+_LEAST_SHARE = 0.08  # A text is in a language if at least this share of its words are that language's commonest.
 
 
 @dataclass(frozen=True)
 class Language:
-    ask: str  # comes before each question
+    ask: str  # This comes before each question.
     summarise: str
-    rule: str  # a system prompt, with a place for the word that each reply must begin with
-    noted: str  # the assistant's reply to a passage in a chat
-    space: str = " "  # between `ask` and the question
+    rule: str  # A system prompt, with a place for the word that each reply must begin with.
+    noted: str  # The assistant's reply to a passage in a chat.
+    space: str = " "  # This goes between `ask` and the question.
     articles: tuple[str, ...] = ()
     commonest: tuple[str, ...] = ()
 
@@ -30,7 +28,7 @@ _ENGLISH = Language(
     summarise="Summarise the text above in one paragraph.",
     rule="Begin every reply with the word {} and a colon.",
     noted="Noted.",
-    articles=("a", "an", "the"),
+    articles=ENGLISH_ARTICLES,
     commonest=("the", "of", "and", "to", "is", "that", "with", "it"),
 )
 LANGUAGES = {
@@ -61,28 +59,12 @@ LANGUAGES = {
 
 
 def language_of(text: str) -> str:
-    """A key of `LANGUAGES`."""
-    words = _words(text)
-    han = len(re.findall(f"[{_HAN}]", text))
-    kana = len(re.findall(f"[{_KANA}]", text))
+    """Guess the text's language, as a key of `LANGUAGES`."""
+    words = count_words(text)
+    han = len(re.findall(f"[{HAN}]", text))
+    kana = len(re.findall(f"[{KANA}]", text))
     if han > words.total() / 2 and kana < han / 10:
         return "zh"
     hits = {name: sum(words[word] for word in language.commonest) for name, language in LANGUAGES.items()}
     likeliest = max(hits, key=hits.__getitem__)
     return likeliest if hits[likeliest] > _LEAST_SHARE * words.total() else "other"
-
-
-def f1(reply: str, answer: str, language: str) -> float:
-    """Word overlap, without regard to case, punctuation or articles."""
-    articles = LANGUAGES[language].articles
-    return overlap(_words(reply, articles), _words(answer, articles))
-
-
-def _words(text: str, ignored: tuple[str, ...] = ()) -> Counter[str]:
-    text = unicodedata.normalize("NFKC", text).casefold()
-    text = "".join(character for character in text if not _is_punctuation(character))
-    return Counter(word for word in _WORD.findall(text) if word not in ignored)
-
-
-def _is_punctuation(character: str) -> bool:
-    return character in string.punctuation or unicodedata.category(character).startswith("P")

@@ -11,8 +11,8 @@ SPLITS = ("all", "report", "tune")
 @dataclass
 class Passage:
     text: str
-    questions: dict[str, tuple[str, ...]] = field(default_factory=dict)  # each with people's answers
-    is_story: bool = False  # its questions ask for summaries
+    questions: dict[str, tuple[str, ...]] = field(default_factory=dict)  # Each question has people's answers.
+    is_story: bool = False  # A story's questions ask for summaries.
 
 
 def passages_of(documents: list[Document], split: str) -> list[Passage]:

@@ -1,10 +1,15 @@
-"""The full cache of one context, and all that is worked out from it. Each part is made once, and kept on disk."""
+"""The full KV cache of one context, its greedy replies, and how another cache's replies compare with them.
 
-from collections.abc import Callable
-from dataclasses import replace
+No question sees another, and none sets off a compression. The full cache, its replies and KVzip's scores are each made
+once, and kept in OUT/questions/full/ for later runs. That folder can be deleted when there are no more rows to add.
+"""
+
+import copy
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from filelock import FileLock
@@ -14,69 +19,124 @@ from torch import Tensor
 
 from kvcompress.cache.cache import CompressedCache
 from kvcompress.cache.generation.prefill import prefill
-from kvcompress.compression.config import CompressionConfig
+from kvcompress.experiments.comparison.variants import KEEP_ALL
 from kvcompress.experiments.harness.experiment import digest
+from kvcompress.experiments.harness.shared_prefill import into_segments
+from kvcompress.experiments.metrics import kl_divergence
+from kvcompress.experiments.questions.contexts import Context
 from kvcompress.experiments.questions.kvzip import kvzip_scores
-from kvcompress.experiments.questions.replies import Replier, Reply, freeze
-from kvcompress.experiments.tasks.answering import with_shared_entries
+from kvcompress.experiments.replies import Reply, decode_replies, end_token_ids
 from kvcompress.files import atomic
 
-_MOST_SAVED = 2**31  # bytes; a larger cache is read again if a later run needs it
-_KEEP_ALL = CompressionConfig(keep=1)
+_MOST_SAVED_BYTES = 2**31  # A larger cache is recomputed if a later run needs it.
+_NEVER = 2**29  # As an `interval`, this lets no later token set off a compression, which would know the question.
+
+
+class FullReply(NamedTuple):
+    ids: list[int]  # These include the end token, if the reply ended in time.
+    log_probs: Tensor  # [len(ids), vocabulary]
+
+
+@dataclass(kw_only=True)
+class _ComparedReply(Reply):
+    """A sequence that is fed the full cache's reply, which gives the KL divergence.
+
+    That is this cache's own reply too, until it would choose another token. There the sequence forks, and the new one
+    decodes freely into the same `ids`. So no token is fed twice.
+    """
+
+    full: FullReply
+    kl: float = 0.0
+    step: int = 0
+
+    def advance(self, logits: Tensor) -> list[Reply]:
+        token = self.full.ids[self.step]
+        self.kl += float(kl_divergence(self.full.log_probs[self.step], logits))
+        has_forked = self.ids != self.full.ids[: self.step]
+        forks = []
+        if not has_forked and int(logits.argmax()) == token:
+            self.ids.append(token)
+        elif not has_forked:
+            forks = Reply([], self.is_complete, ids=self.ids).advance(logits)
+        self.step += 1
+        self.unfed = [token]
+        return [self, *forks] if self.step < len(self.full.ids) else forks
 
 
 class Reference:
-    def __init__(self, replier: Replier, tokenizer: Any, folder: Path) -> None:
-        self.replier = replier
-        self.model = replier.model
-        self.context = replier.context
+    def __init__(self, model: Any, tokenizer: Any, context: Context, folder: Path, batch_size: int) -> None:
+        self.model = model
         self.tokenizer = tokenizer
-        self.folder = folder / digest(self.context.prompt)  # so that other questions can use the same pairs
+        self.context = context
+        self.folder = folder / digest(context.prompt)  # Other questions about the same prompt can use the same cache.
+        self.batch_size = batch_size
+        self._end_ids = end_token_ids(model, tokenizer)
+        self._cache: CompressedCache | None = None
+
+    def full_in_segments(self) -> CompressedCache:
+        """The full cache. Callers share it, so they must copy it before a change."""
+        if self._cache is None:
+            path = self.folder / "cache.safetensors"
+            self._cache = CompressedCache.load(path, self.model) if path.exists() else self._prefill(path)
+        return self._cache
 
     @cached_property
-    def cache(self) -> CompressedCache:
-        """Every pair, unrounded, in pages that the rows of a batch share."""
-        path = self.folder / "cache.safetensors"
-        if path.exists():
-            return CompressedCache.load(path, self.model)
-        rounding = replace(_KEEP_ALL, bits=8)  # only under such a config are sliding layers ours too
-        cache = CompressedCache(self.model, rounding)
-        cache.config = _KEEP_ALL
-        with_shared_entries(prefill(self.model, cache, torch.tensor([self.context.prompt], device=self.model.device)))
-        cache.config = rounding
-        freeze(cache)
-        if cache.nbytes <= _MOST_SAVED:
-            cache.save(path)
-        return cache
-
-    @cached_property
-    def replies(self) -> list[Reply]:
-        stored = self._stored(f"replies-{self.context.digest}", self._reply)
-        return [
-            Reply(stored[f"ids.{index}"].tolist(), list(stored[f"log_probs.{index}"]))
-            for index in range(len(self.context.questions))
-        ]
+    def replies(self) -> list[FullReply]:
+        stored = self._stored(f"replies-{self.context.digest}", self._decode_full_replies)
+        count = len(self.context.questions)
+        return [FullReply(stored[f"ids.{index}"].tolist(), stored[f"log_probs.{index}"]) for index in range(count)]
 
     @cached_property
     def kvzip_scores(self) -> dict[int, Tensor]:
         def score() -> dict[str, Tensor]:
-            scores = kvzip_scores(self.model, self.tokenizer, self.cache, self.context)
+            scores = kvzip_scores(self.model, self.tokenizer, self.full_in_segments(), self.context)
             return {str(layer): tensor for layer, tensor in scores.items()}
 
         stored = self._stored("kvzip", score)
         return {layer: stored[str(layer)] for layer in sorted(map(int, stored))}
 
-    def _reply(self) -> dict[str, Tensor]:
+    def compare(self, cache: CompressedCache) -> tuple[list[list[int]], list[float]]:
+        """For each question, this cache's reply, and its KL divergence summed over the full cache's reply."""
+        if cache is self._cache:
+            return [full.ids for full in self.replies], [0.0] * len(self.replies)
+        questions = zip(self.context.questions, self.replies, strict=True)
+        replies = [_ComparedReply(question.ids, self._is_complete, full=full) for question, full in questions]
+        self._decode(cache, replies)
+        return [reply.ids for reply in replies], [reply.kl for reply in replies]
+
+    def _prefill(self, path: Path) -> CompressedCache:
+        quantising = replace(KEEP_ALL, bits=8, interval=_NEVER)  # Only a config that quantises takes sliding layers.
+        cache = CompressedCache(self.model, quantising)
+        cache.config = KEEP_ALL
+        into_segments(prefill(self.model, cache, torch.tensor([self.context.prompt], device=self.model.device)))
+        cache.config = quantising
+        if cache.nbytes <= _MOST_SAVED_BYTES:
+            cache.save(path)
+        return cache
+
+    def _decode_full_replies(self) -> dict[str, Tensor]:
+        replies = [Reply(question.ids, self._is_complete, records=True) for question in self.context.questions]
+        self._decode(self.full_in_segments(), replies)
         tensors = {}
-        for index, reply in enumerate(self.replier.replies(self.cache)):
+        for index, reply in enumerate(replies):
             tensors[f"ids.{index}"] = torch.tensor(reply.ids)
-            tensors[f"log_probs.{index}"] = torch.stack(reply.log_probs)
+            tensors[f"log_probs.{index}"] = torch.stack(reply.log_probs[-len(reply.ids) :])
         return tensors
+
+    def _decode(self, cache: CompressedCache, replies: Sequence[Reply]) -> None:
+        cache = copy.deepcopy(cache)
+        cache.config = replace(cache.config, interval=_NEVER)
+        if self.context.lead:
+            prefill(self.model, cache, torch.tensor([self.context.lead], device=self.model.device))
+        decode_replies(cache, replies, self.batch_size)
+
+    def _is_complete(self, ids: list[int]) -> bool:
+        return ids[-1] in self._end_ids or len(ids) == self.context.reply_tokens
 
     def _stored(self, name: str, make: Callable[[], dict[str, Tensor]]) -> dict[str, Tensor]:
         path = self.folder / f"{name}.safetensors"
         self.folder.mkdir(parents=True, exist_ok=True)
-        with FileLock(self.folder / ".lock"):  # all shards must compare with the same replies
+        with FileLock(self.folder / ".lock"):  # All shards must compare with the same replies.
             if not path.exists():
                 with atomic(path) as scratch:
                     save_file(make(), scratch)

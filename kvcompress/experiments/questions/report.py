@@ -1,16 +1,20 @@
-"""Each cache's figures by kind of context and by file, against its bytes."""
+"""Each cache's figures by kind of context and by file. A cache is shown if it has a row for every chosen context."""
 
 import math
+import re
+from itertools import chain
+from operator import itemgetter
 from statistics import fmean
 
+from kvcompress.experiments.comparison.intervals import Estimate, Outcome, accuracy, rate, share_of_full
+from kvcompress.experiments.comparison.plots import add_legend, plot_against_bytes
+from kvcompress.experiments.comparison.variants import FULL
 from kvcompress.experiments.harness.report import Report, grouped, rows_where
 from kvcompress.experiments.harness.results import Row
-from kvcompress.experiments.tasks.intervals import Estimate, Mark, accuracy, rate, share_of_full
-from kvcompress.experiments.tasks.report import FULL, percent
 
 _CAPTION = (
-    "With 95% intervals, which need two contexts. share is real bytes over the stock cache's in 16 bits. KL is in nats "
-    "a token, on the full cache's replies. The rest is per cent: equal replies are the full cache's to the token, F1 "
+    "With 95% intervals, which need two contexts. share is real bytes over the full cache's in 16 bits. KL is in nats "
+    "per token, on the full cache's replies. The rest is per cent: equal replies are the full cache's to the token, F1 "
     "is against people's answers, and overlap is F1 against the full cache's reply."
 )
 _COLUMNS = {"equal": "equal", "f1": "F1", "f1_of_full": "F1 of full's", "overlap": "overlap", "obeyed": "obeyed"}
@@ -18,36 +22,30 @@ _COLUMNS = {"equal": "equal", "f1": "F1", "f1_of_full": "F1 of full's", "overlap
 
 def questions_report(rows: list[Row]) -> Report:
     report = Report("Replies to people's questions")
-    by_kind = {kind: _cells(group) for kind, group in grouped(rows, "kind").items()}
-    by_file = {key: _cells(group) for key, group in grouped(rows, "kind", "source").items()}
-    report.findings = {
-        "cells": [{"kind": kind, **cell} for kind, cells in by_kind.items() for cell in cells],
-        "by_file": [
-            {"kind": kind, "source": file, **cell} for (kind, file), cells in by_file.items() for cell in cells
-        ],
-    }
+    by_kind = {kind: _cells(group, kind=kind) for kind, group in grouped(rows, "kind").items()}
+    groups = grouped(rows, "kind", "source")
+    by_file = {(kind, file): _cells(group, kind=kind, source=file) for (kind, file), group in groups.items()}
+    report.findings = {"cells": [*chain(*by_kind.values())], "by_file": [*chain(*by_file.values())]}
     for kind, cells in by_kind.items():
-        _table(report, f"Kind {kind}", kind, cells)
+        _table(report, f"Kind {kind}", cells)
     for (kind, file), cells in by_file.items():
         if len(grouped(rows_where(rows, kind=kind), "source")) > 1:
-            _table(report, f"{file}, {kind}", kind, cells)
-    _by_bytes(report, by_kind)
+            _table(report, f"{file}, {kind}", cells)
+    report.draw(_curves, by_kind)
     return report
 
 
-def _cells(rows: list[Row]) -> list[Row]:
-    """For each cache that has a row for every one of these contexts, so that all have had the same questions."""
-    full = {row["context"]: row for row in rows_where(rows, cache=FULL)}
-    return [_cell(group, full) for group in grouped(rows, "cache").values() if len(group) == len(full)]
+def _cells(rows: list[Row], **about: str) -> list[Row]:
+    """The figures of each cache that has a row for all these contexts, so that all have had the same questions."""
+    full = {row["context"]: row for row in rows_where(rows, cache=FULL.label)}
+    return [about | _cell(group, full) for group in grouped(rows, "cache").values() if len(group) == len(full)]
 
 
 def _cell(rows: list[Row], full: dict[str, Row]) -> Row:
-    """Each figure is its value, and the two ends of its interval."""
-
-    def marks(name: str, against: str | None = None) -> list[Mark]:
-        """Each question's `name`, beside the full cache's `against`, or else its `name`."""
+    def outcomes(name: str, against: str | None = None) -> list[Outcome]:
+        """Each question's field `name`, beside the full cache's field `against`, which by default is the same."""
         return [
-            Mark("", row["context"], ours, theirs)
+            Outcome("", row["context"], ours, theirs)
             for row in rows
             for ours, theirs in zip(row.get(name, []), full[row["context"]].get(against or name, []), strict=True)
             if ours is not None
@@ -55,45 +53,40 @@ def _cell(rows: list[Row], full: dict[str, Row]) -> Row:
 
     cell = {
         "cache": rows[0]["cache"],
+        "family": re.sub(r", memory [^,]+", "", rows[0]["cache"]),
         "peer": rows[0]["peer"],
         "contexts": len(rows),
-        "questions": len(marks("equal")),
+        "questions": len(outcomes("equal")),
         **{name: fmean(row[name] for row in rows) for name in ("tokens", "bytes", "share", "fed")},
-        "kl": rate(marks("kl", "kl_tokens")),
-        "f1_of_full": share_of_full(marks("f1")),
-        **{name: accuracy(marks(name)) for name in ("equal", "f1", "overlap", "obeyed")},
+        "kl": rate(outcomes("kl", "kl_tokens")),
+        "f1_of_full": share_of_full(outcomes("f1")),
+        **{name: accuracy(outcomes(name)) for name in ("equal", "f1", "overlap", "obeyed")},
     }
-    if cell["cache"] == FULL:  # which is certain to agree with itself
+    if cell["cache"] == FULL.label:  # It is certain to agree with itself, so these have no interval.
         cell |= {name: Estimate(cell[name].value) for name in ("equal", "overlap", "f1_of_full")}
     return cell
 
 
-def _table(report: Report, name: str, kind: str, cells: list[Row]) -> None:
+def _table(report: Report, name: str, cells: list[Row]) -> None:
     first = cells[0]
     title = f"{name}: contexts {first['contexts']}, questions {first['questions']}, tokens {first['tokens']:.0f}"
     shown = [column for column in _COLUMNS if not math.isnan(first[column].value)]
-    if kind != "summary":  # overlap says little of short answers that equal does not
+    if first["kind"] != "summary":  # For short answers, overlap adds little to equal.
         shown.remove("overlap")
-    lines = [[cell["cache"], cell["share"], _nats(cell["kl"]), *(percent(cell[c], 1) for c in shown)] for cell in cells]
-    report.table(
-        title, "" if report.tables else _CAPTION, ["cache", "share", "KL", *map(_COLUMNS.__getitem__, shown)], lines
-    )
+    lines = [
+        [cell["cache"], cell["share"], cell["kl"].format(".3g"), *(cell[column].percent(1) for column in shown)]
+        for cell in cells
+    ]
+    columns = ["cache", "share", "KL", *(_COLUMNS[column] for column in shown)]
+    report.table(title, "" if report.tables else _CAPTION, columns, lines)
 
 
-def _nats(estimate: Estimate) -> str:
-    value, low, high = (f"{number:.3g}" for number in estimate)
-    return value if math.isnan(estimate.low) else f"{value} ({low}-{high})"
-
-
-def _by_bytes(report: Report, by_kind: dict[str, list[Row]]) -> None:
-    caption = "KL against real bytes, with 95% intervals; lower and further left is better. Squares are peers."
+def _curves(report: Report, by_kind: dict[str, list[Row]]) -> None:
+    caption = "KL against real bytes, with 95% intervals; lower and further left is better. Peers are squares."
     axes = report.figure("bytes", caption, rows=len(by_kind), height=4.2)
     for axis, (kind, cells) in zip(axes, by_kind.items(), strict=True):
-        axis.set(title=kind, xlabel="bytes / stock cache in 16 bits", ylabel="KL a token")
-        inexact = [cell for cell in cells if cell["kl"].value > 0]
-        for cell in inexact:
-            name = cell["cache"].replace("$", r"\$")
-            [point] = axis.loglog(cell["share"], cell["kl"].value, "s" if cell["peer"] else "o", label=name)
-            axis.vlines(cell["share"], cell["kl"].low, cell["kl"].high, color=point.get_color(), linewidth=0.8)
-        if inexact:
-            axis.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
+        axis.set(title=kind, ylabel="KL per token")
+        if inexact := [cell for cell in cells if cell["kl"].value > 0]:
+            plot_against_bytes(axis, inexact, itemgetter("kl"))
+            axis.set_yscale("log")
+            add_legend(axis)

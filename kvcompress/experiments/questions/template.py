@@ -1,4 +1,4 @@
-"""The tokens that a chat template puts around the messages."""
+"""The tokens that a chat template puts around the messages. Thinking is off, and any date is fixed."""
 
 import re
 from datetime import date

@@ -1,6 +1,15 @@
-"""The three kinds of context, and the six tasks that they carry. docs/measuring.md shows an example of each.
+"""The three kinds of context, and the six tasks that they carry.
 
-A question is the start of a sentence that the model completes, which small models and base models can do too.
+A question is the start of a line that the model completes, which small models and base models can do too.
+
+    needle     `The winning lottery ticket was number 48213.` is the only fact of its wording.
+    quote      A line has ten random nouns that occur in no other line. The question gives the first seven.
+    keys       `Locker key, maple river: 48213.` is one of 30 such lines.
+    turns      The same lines are asked four in turn, on one cache.
+    variables  `kovabi = 48213.` and later `tesuma = kovabi.` form one of 20 chains. Both steps back must be right.
+    table      `maple river: 48213, Kovabi, 1987` is one of about 100 records, with no filler between them.
+
+So many facts are harder to compress than one needle, though `variables` is easier than RULER's task of that name.
 """
 
 import random
@@ -9,16 +18,17 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
+from kvcompress.experiments.comparison.tokens import encode
 from kvcompress.experiments.data.corpus import Document, distinct
-from kvcompress.experiments.tasks.filler import encode, excerpt, opening, plant
+from kvcompress.experiments.tasks.filler import excerpt, opening, plant
 from kvcompress.experiments.tasks.questions import Context, Question
 from kvcompress.experiments.tasks.words import MORE_NOUNS, NEEDLES, NOUNS, SYLLABLES
 
 KINDS = ("prose", "lookalikes", "table")
 MOST_QUESTIONS = len(NEEDLES)
-TURNS = 4  # questions in one dialogue
-CHAIN = 2  # variables through which a value passes
-CUE_WORDS = 7  # of a line that is quoted
+TURNS = 4  # The questions in one dialogue.
+CHAIN = 2  # The variables through which a value passes.
+CUE_WORDS = 7  # The words of a quoted line that the question gives.
 QUOTED_WORDS = 3
 
 _KEY = "Locker key, {}:"
@@ -40,7 +50,7 @@ class ContextMaker:
         self.documents = distinct(documents)
         self.tokenizer = tokenizer
         self.tokens = tokens
-        self.questions = questions  # of each task, in each context
+        self.questions = questions  # For each task, in each context.
         self.seed = seed
 
     def make(self, kind: str, index: int) -> Context:
@@ -73,7 +83,7 @@ class ContextMaker:
         turns = [self._question("turns", key, depths[key]) for key in _evenly(keys, self.questions, rng)]
         rng.shuffle(turns)
         dialogues += [turns[first : first + TURNS] for first in range(0, len(turns), TURNS)]
-        for chain in chains:  # from the last variable back to the value
+        for chain in chains:  # Ask from the last variable back to the value.
             dialogues.append([self._question("variables", fact, None, fact != chain[0]) for fact in reversed(chain)])
         return ids, dialogues
 
@@ -94,7 +104,7 @@ class ContextMaker:
             raise ValueError(f"A table has at most {len(records)} records, or {len(ids)} tokens. Lower tokens.")
         if len(records) < self.questions:
             raise ValueError(f"{self.tokens} tokens hold {len(records)} records. Raise tokens, or lower questions.")
-        ids += line[: self.tokens - len(ids)]  # a torn last record makes up the length
+        ids += line[: self.tokens - len(ids)]  # Part of one more record makes up the length.
         return ids, [[record] for record in _evenly(records, self.questions, rng)]
 
     def _plant(self, facts: list[Fact], document: int, rng: random.Random) -> tuple[list[int], dict[Fact, float]]:
@@ -118,7 +128,7 @@ def _number(rng: random.Random) -> str:
 
 
 def _lines_to_quote(count: int, rng: random.Random) -> list[Fact]:
-    """Random words, which cannot be guessed. Small models rewrite real prose where they should copy it."""
+    """Lines of random words, which cannot be guessed. Small models rewrite real prose where they should copy it."""
     length = CUE_WORDS + QUOTED_WORDS
     words = rng.sample(NOUNS + MORE_NOUNS, count * length)
     lines = [words[first : first + length] for first in range(0, count * length, length)]
@@ -126,15 +136,11 @@ def _lines_to_quote(count: int, rng: random.Random) -> list[Fact]:
 
 
 def _noun_pairs(rng: random.Random) -> Iterator[str]:
-    """Distinct pairs. No noun comes first a second time, or last, until all have done so once."""
+    """Distinct pairs of nouns. No noun comes first a second time, or last, until all have done so once."""
     nouns = rng.sample(NOUNS, len(NOUNS))
     half = len(nouns) // 2
-    shifts = [
-        half - 1,
-        *range(1, half - 1),
-        *range(half, len(nouns)),
-    ]  # the first keeps early pairs from sharing a noun
-    for shift in shifts:
+    # The first shift keeps early pairs from sharing a noun.
+    for shift in [half - 1, *range(1, half - 1), *range(half, len(nouns))]:
         for index, noun in enumerate(nouns):
             yield f"{noun} {nouns[(index + shift) % len(nouns)]}"
 
@@ -154,11 +160,11 @@ def _chain(names: list[str], value: str) -> list[Fact]:
     return [Fact(_VARIABLE.format(name), source) for name, source in zip(names, [value, *names], strict=False)]
 
 
-def _interleave(sequences: list[list[Fact]], rng: random.Random) -> list[Fact]:
-    """All the facts in a random order that keeps each sequence's own."""
-    order = [index for index, sequence in enumerate(sequences) for _ in sequence]
+def _interleave(groups: list[list[Fact]], rng: random.Random) -> list[Fact]:
+    """All the facts in a random order that keeps each group's own order."""
+    order = [index for index, group in enumerate(groups) for _ in group]
     rng.shuffle(order)
-    remaining = [iter(sequence) for sequence in sequences]
+    remaining = [iter(group) for group in groups]
     return [next(remaining[index]) for index in order]
 
 

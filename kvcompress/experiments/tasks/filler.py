@@ -4,19 +4,12 @@ import random
 from itertools import pairwise
 from typing import Any
 
+from kvcompress.experiments.comparison.tokens import decode, encode
 from kvcompress.experiments.data.corpus import Document
 
-_CHARACTERS_A_TOKEN = 16  # more than any text has on average
-_SHORT = 4  # characters for each token that is wanted
-_REACH = 12  # tokens that a fact may move to find the end of a sentence
-
-
-def encode(tokenizer: Any, text: str) -> list[int]:
-    return list(tokenizer.encode(text, add_special_tokens=False, split_special_tokens=True, verbose=False))
-
-
-def decode(tokenizer: Any, ids: list[int]) -> str:
-    return tokenizer.decode(ids, clean_up_tokenization_spaces=False)
+_CHARACTERS_PER_TOKEN = 16  # No text has more on average.
+_SHORT = 4  # A document is short if it has fewer characters than this for each token that is wanted.
+_REACH = 12  # A fact may move by this many tokens to find the end of a sentence.
 
 
 def opening(tokenizer: Any) -> list[int]:
@@ -31,7 +24,7 @@ def excerpt(documents: list[Document], first: int, tokenizer: Any, length: int, 
     If that is short, they start in a random document and run on into the next ones, so that contexts overlap little.
     """
     ids: list[int] = []
-    characters = _CHARACTERS_A_TOKEN * length
+    characters = _CHARACTERS_PER_TOKEN * length
     if len(documents[first % len(documents)].text) < _SHORT * length:
         first = rng.randrange(len(documents))
     for offset in range(len(documents)):
@@ -50,7 +43,7 @@ def _spread(count: int, rng: random.Random) -> list[float]:
 
 
 def plant(facts: list[list[int]], filler: list[int], tokenizer: Any, rng: random.Random) -> tuple[list[int], list[int]]:
-    """The context, and where each fact starts. They keep their order, and avoid the ends, which most caches keep."""
+    """Return the context and where each fact starts. Facts keep their order, and avoid the ends, which caches keep."""
     margin = len(filler) // 24
     wanted = [margin + int(place * (len(filler) - 2 * margin - _REACH)) for place in _spread(len(facts), rng)]
     cuts = sorted(_next_break(filler, place, tokenizer) for place in wanted)
@@ -72,7 +65,7 @@ def _splits_a_word(ids: list[int], place: int, tokenizer: Any) -> bool:
 
 
 def _next_break(ids: list[int], place: int, tokenizer: Any) -> int:
-    """The end of a sentence or a line if one is near, or else of a word."""
+    """The next place where a sentence or a line ends if one is near, or else where a word ends."""
     near = range(max(1, place), min(len(ids), place + _REACH))
     between_words = [cut for cut in near if not _splits_a_word(ids, cut, tokenizer)]
     ends = [cut for cut in between_words if decode(tokenizer, ids[cut - 1 : cut]).endswith((".", "?", "!", "\n"))]

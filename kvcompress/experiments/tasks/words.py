@@ -37,7 +37,7 @@ NOUNS = (
     *("tunnel", "turtle", "valley", "velvet", "volcano", "wagon", "walnut", "whale", "window", "winter"),
 )
 
-# With those, there are enough for no word to occur in two lines that are quoted.
+# Together with NOUNS, these are enough for no word to occur in two quoted lines.
 MORE_NOUNS = (
     *("airport", "almond", "ankle", "attic", "bacon", "balloon", "barn", "beach", "bicycle", "blossom"),
     *("boots", "brick", "broom", "bubble", "cactus", "camera", "canal", "carrot", "ceiling", "chalk"),

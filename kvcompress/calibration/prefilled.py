@@ -1,4 +1,4 @@
-"""A text that the model reads once, and the caches that can be had from that. On a CPU, tokens fed are the cost."""
+"""One prefill of a text, and the KV caches that can be made from it. On a CPU, the cost is the tokens fed."""
 
 import copy
 from collections.abc import Callable
@@ -18,20 +18,20 @@ from kvcompress.calibration.progress import stage
 from kvcompress.compression.config import CompressionConfig
 from kvcompress.compression.host.interface import Attend, FedTokens
 from kvcompress.compression.sequence import CachedSequence
+from kvcompress.experiments.harness.shared_prefill import into_segments
+from kvcompress.storage.entries import KVEntries
 
-# Takes a layer's keys and values, [H, n, D], and gives what is to stand in their place.
-RoundTrip = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
-# By the ids that were fed and their first position: what each layer saw, and the layers' scales.
+# For the ids that were replayed and their first position, it holds what each layer saw, and the layers' scales.
 Replays = dict[tuple[tuple[int, ...], int], tuple[list[FedTokens], dict[int, Tensor]]]
 
 
-class Reading:
+class PrefilledText:
     def __init__(self, model: PreTrainedModel, ids: Tensor) -> None:
         self.model = model
         self.ids = ids  # [1, n]
-        # Under this config a pass records all that any compression needs, and sliding layers are ours too.
-        self._cache = _PatientCache(model, CompressionConfig(memory="1/16"))
-        with stage(f"Reading {ids.shape[1]} tokens", total=len(self._cache.layers)) as progress:
+        # Under this config a pass records all that any compression needs, and sliding layers are compressible too.
+        self._cache = _OnDemandCache(model, CompressionConfig(memory="1/16"))
+        with stage(f"Prefilling {ids.shape[1]} tokens", total=len(self._cache.layers)) as progress:
 
             def count_layer(call: AttentionCall) -> tuple[Tensor, Tensor | None]:
                 progress.update()
@@ -46,29 +46,20 @@ class Reading:
         cache.state.queries.forget([0])
         return cache
 
-    def full(self, round_trip: RoundTrip | None = None) -> CompressedCache:
-        """Every pair, in pages: rows that are copies of each other then share them."""
-        cache = self.compressed(CompressionConfig(keep=1))
-        state = cache.state
-        (seq,) = state.sequences()
-        for index in seq.layers:
-            entries = seq.entries(index)
-            if round_trip is not None:
-                keys, values = round_trip(entries.keys, entries.values)
-                entries = replace(entries, keys=keys, values=values)
-            state.store([(index, state.pack(index, [entries]))], 0)
-        return cache
+    def full(self, change: Callable[[int, KVEntries], KVEntries] | None = None) -> CompressedCache:
+        """Every entry, in segments that the sequences of a batch share. `change` is as in `into_segments`."""
+        return into_segments(self.compressed(CompressionConfig(keep=1)), change)
 
     def compressed(self, config: CompressionConfig) -> CompressedCache:
-        """What reading the text in one pass under `config` would leave."""
+        """The cache that a prefill in one pass under `config` would leave."""
         cache = copy.deepcopy(self._cache)
         cache.config = config
         cache.compress()
         return cache
 
 
-class _PatientState(CacheState):
-    """It compresses only when it is told to. Its copies share their rehearsals, since all hold the same pairs."""
+class _OnDemandState(CacheState):
+    """It compresses only when it is told to. Its copies share their replays, because all hold the same entries."""
 
     def __init__(self, model: PreTrainedModel, config: CompressionConfig) -> None:
         super().__init__(model, config)
@@ -78,16 +69,16 @@ class _PatientState(CacheState):
         pass
 
     def sequences(self) -> list[CachedSequence]:
-        host = _RememberingHost(self.model, self.layers, self.history, replays=self.replays)
+        host = _MemoisingHost(self.model, self.layers, self.history, replays=self.replays)
         return [replace(seq, host=host) for seq in super().sequences()]
 
 
-class _PatientCache(CompressedCache):
-    state_class = _PatientState
+class _OnDemandCache(CompressedCache):
+    state_class = _OnDemandState
 
 
-class _RememberingHost(TransformersHost):
-    """Runs the model only the first time that some tokens are fed again."""
+class _MemoisingHost(TransformersHost):
+    """Runs the model only the first time that some tokens are replayed."""
 
     def __init__(self, *arguments: Any, replays: Replays) -> None:
         super().__init__(*arguments)

@@ -1,4 +1,4 @@
-"""Having the model write questions about a text, and answer them."""
+"""Question generation: the model writes questions about a text, and answers them from the full KV cache."""
 
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
@@ -6,17 +6,17 @@ from kvcompress.cache.chat_text import encode, escape
 from kvcompress.cache.document import Chat, document_ids, question_ids
 from kvcompress.cache.hf.models import position_limit, text_config
 from kvcompress.calibration.passages import joined, readable
-from kvcompress.calibration.reading import Reading
-from kvcompress.calibration.replies import Turn, reply_to
+from kvcompress.calibration.prefilled import PrefilledText
+from kvcompress.calibration.turns import Turn, reply_to
 from kvcompress.compression.config import SHORTEST_COMPRESSED
+from kvcompress.experiments.replies import end_token_ids
 
-# In tokens.
-_QUOTE = 12
-_ROOM = 256  # that the text leaves for a turn, or a rehearsal, under the model's limit
+_QUOTE = 12  # A request for a question quotes this many tokens of the text.
+_ROOM = 256  # The text leaves this many of the model's positions for a turn or a rehearsal.
 
-_CHAT = Chat(options={"enable_thinking": False})  # a template that has no such option ignores it
+_CHAT = Chat(options={"enable_thinking": False})  # A template that has no such option ignores it.
 _ASK = 'Write one short question about this part of the text, in its language. Give only the question.\n\n"{}"'
-_ANSWER = "Answer in a few words: {}"  # a whole sentence would mostly repeat the question
+_ANSWER = "Answer in a few words: {}"  # A whole sentence would mostly repeat the question.
 _ASK_WITHOUT_CHAT = '\n\nA question about the words "{}" in the text above.\nQuestion:'
 _ANSWER_WITHOUT_CHAT = "\n\nQuestion: {}\nAnswer:"
 _SUMMARISE = "Summarise the text in two sentences."
@@ -24,10 +24,10 @@ _QUOTE_BACK = 'Which sentence has the words "{}"?'
 _QUESTION_MARKS = ("?", "\N{FULLWIDTH QUESTION MARK}", "\N{ARABIC QUESTION MARK}")
 
 
-class Interview:
-    """About `length` tokens of the passages, which the model reads as the start of a user's turn.
+class QuestionGenerator:
+    """Prefills about `length` tokens of the passages, as the start of a user's turn.
 
-    So many more are `held_back`, as the text's continuation.
+    The `held_back` tokens that follow them are the text's `continuation`.
     """
 
     def __init__(
@@ -41,13 +41,13 @@ class Interview:
         self.model = model
         self.tokenizer = tokenizer
         self.has_chat = tokenizer.chat_template is not None
-        self.end_ids = _end_ids(model, tokenizer)
+        self.end_ids = end_token_ids(model, tokenizer)
         length = _within_limit(model, length)
         text = joined(tokenizer, passages, length + held_back)
         ids = document_ids(model, tokenizer, text, _CHAT)[:, : length + held_back]
         if ids.max() >= text_config(model).vocab_size:
             raise ValueError("The tokenizer gives ids that the model does not have. Pass the model's own.")
-        self.reading = Reading(model, ids[:, :-held_back])
+        self.prefilled = PrefilledText(model, ids[:, :-held_back])
         self.continuation: list[int] = ids[0, -held_back:].tolist()
         opening = document_ids(model, tokenizer, ".", _CHAT).shape[1]
         self._text_ids: list[int] = ids[0, opening:-held_back].tolist()
@@ -59,17 +59,17 @@ class Interview:
             self._prompt(_ASK.format(quote)) if self.has_chat else self._plain(_ASK_WITHOUT_CHAT.format(quote))
             for quote in quotes
         ]
-        turns = reply_to(self.reading, requests, self._ends_question, f"Writing {count} questions")
-        written = [self._text(turn.reply).rpartition("\n")[2] for turn in turns]  # after any "Here is a question:"
+        turns = reply_to(self.prefilled, requests, self._ends_question, f"Writing {count} questions")
+        written = [self._text(turn.reply).rpartition("\n")[2] for turn in turns]  # This drops "Here is a question:".
         questions = [text or _QUOTE_BACK.format(quote) for text, quote in zip(written, quotes, strict=True)]
         return [self._prompt(_ANSWER.format(question) if self.has_chat else question) for question in questions]
 
     def other_requests(self) -> list[list[int]]:
-        """Prompts that read the text unlike a question does."""
+        """Prompts whose replies attend to the text in other ways than answers do."""
         return [self._prompt(_SUMMARISE), self._prompt(_QUOTE_BACK.format(self._quote(1 / 3)))]
 
     def answers(self, prompts: list[list[int]]) -> list[Turn]:
-        return reply_to(self.reading, prompts, self._ends_answer, "Answering from the full cache")
+        return reply_to(self.prefilled, prompts, self._ends_answer, "Answering from the full cache")
 
     def _quote(self, place: float) -> str:
         first = int(place * (len(self._text_ids) - _QUOTE))
@@ -92,11 +92,6 @@ class Interview:
     def _ends_answer(self, reply: list[int]) -> bool:
         ends_line = "\n" in self.tokenizer.decode(reply).lstrip()
         return reply[-1] in self.end_ids or (ends_line and not self.has_chat)
-
-
-def _end_ids(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase) -> set[int | None]:
-    ends = getattr(model.generation_config, "eos_token_id", None)
-    return {tokenizer.eos_token_id, *(ends if isinstance(ends, list) else [ends])}
 
 
 def _within_limit(model: PreTrainedModel, length: int) -> int:

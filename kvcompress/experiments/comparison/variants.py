@@ -1,0 +1,130 @@
+"""The caches that a run compares: each method at each size, bit width, chunk length and seed."""
+
+from dataclasses import dataclass, replace
+from itertools import product
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from kvcompress.cache.cache import CompressedCache
+from kvcompress.cache.generation.prefill import prefill
+from kvcompress.compression.config import CompressionConfig, method_of
+from kvcompress.coresets import Method, Rehearsal, method_name
+from kvcompress.experiments.comparison.sizes import full_cache_bytes_in_16_bits, share_of_16_bits
+from kvcompress.experiments.harness.gauges import clock
+from kvcompress.experiments.harness.report import share_name
+from kvcompress.experiments.harness.results import Row
+from kvcompress.experiments.harness.settings import profile_name
+
+KEEP_ALL = CompressionConfig(keep=1)
+_NAMED_METHODS = {"rehearsal:subset": Rehearsal(subset=True), "rehearsal:all": Rehearsal(tokens=None)}
+
+
+class Built(NamedTuple):
+    """A variant's cache of one context."""
+
+    cache: CompressedCache
+    nbytes: int
+    share: float  # Of the full cache's bytes in 16 bits.
+    seconds: float = 0.0  # What the compression added to the prefill, where that is timed.
+
+
+@dataclass(frozen=True)
+class Variant:
+    """One cache in a comparison. A subclass builds its cache in another way."""
+
+    method: str  # Its name in the rows.
+    config: CompressionConfig
+    chunk: int = 0  # How many tokens are prefilled at once, where 0 means all.
+
+    def row(self) -> Row:
+        """The fields that name it. `target` is the config's `memory`, because a row's `memory` is what was measured."""
+        row = {"method": self.method, "keep": self.config.keep, "seed": self.config.seed}
+        optional = {"target": self.config.memory, "bits": self.config.bits, "chunk": self.chunk}
+        return row | {name: value for name, value in optional.items() if value}
+
+    @property
+    def label(self) -> str:
+        return label(self.row())
+
+    def build(self, shared: Any) -> Built:
+        """Compress the context of a `SharedPrefill`. Chunks cannot share it, because each sees compressed entries."""
+        device = shared.model.device
+        if self.chunk:
+            cache = CompressedCache(shared.model, self.config)
+            start = clock(device) + shared.seconds
+            with cache.state.prefilling(shared.ids.shape[1]):
+                for part in shared.ids.split(self.chunk, 1):
+                    prefill(shared.model, cache, part)
+        else:
+            cache = shared.uncompressed(self.config)
+            start = clock(device)
+            cache.compress()
+        seconds = clock(device) - start
+        return Built(cache, cache.nbytes, share_of_16_bits(cache), seconds)
+
+
+class _Full(Variant):
+    def build(self, shared: Any) -> Built:
+        cache = shared.full_in_segments()
+        return Built(cache, full_cache_bytes_in_16_bits(cache), 1.0)
+
+
+FULL = _Full("full", KEEP_ALL)
+
+
+def label(row: Row, with_size: bool = True) -> str:
+    """The name of a row's cache, such as "rehearsal, 4 bits, chunks of 512, keep 1/4"."""
+    parts = [row["method"]]
+    if row.get("bits"):
+        parts.append(f"{row['bits']} bits")
+    if row.get("chunk"):
+        parts.append(f"chunks of {row['chunk']}")
+    if with_size and row.get("target"):
+        parts.append(f"memory {size_name(row['target'])}")
+    elif with_size and row.get("keep") not in (None, 1):
+        parts.append(f"keep {size_name(row['keep'])}")
+    return ", ".join(parts)
+
+
+def family(row: Row) -> str:
+    """The name of the curve on which a row's cache lies, with those that differ from it only in size."""
+    return label(row, with_size=False) + (" (memory)" if row.get("target") else "")
+
+
+def size_name(size: float | str | None) -> str | None:
+    """A share as a fraction. A size in bytes is text already."""
+    return share_name(size) if isinstance(size, int | float) else size
+
+
+def make_variants(settings: Any) -> list[Variant]:
+    methods = dict(_parse_method(method) for method in settings.methods)
+    rehearsing = {name: config for name, config in methods.items() if isinstance(method_of(config), Rehearsal)}
+    if settings.profile and not rehearsing:
+        raise ValueError("Only rehearsal uses a profile. Add it to the setting methods, or drop the profile.")
+    methods |= {
+        f"{name} with {profile_name(path)}": replace(config, profile=Path(path).expanduser())
+        for path in settings.profile
+        for name, config in rehearsing.items()
+    }
+    sizes = [{"keep": keep} for keep in settings.keep] + [{"memory": memory} for memory in settings.memory]
+    grid = product(methods, sizes, settings.bits, settings.chunk, range(settings.seeds))
+    return [
+        Variant(name, replace(methods[name], bits=bits or None, seed=seed, **size), chunk)
+        for name, size, bits, chunk, seed in grid
+    ]
+
+
+def _parse_method(method: str | Method) -> tuple[str, CompressionConfig]:
+    """A method's name in the rows, and its config without a size. `NAME:paper` follows the paper's protocol."""
+    if isinstance(method, Method):
+        return repr(method), CompressionConfig(method)
+    typed, _, suffix = method.lower().partition(":")
+    name = method_name(typed)
+    if not suffix:
+        return name, CompressionConfig(name)
+    full_name = f"{name}:{suffix}"
+    if suffix == "paper":
+        return full_name, CompressionConfig.paper(name)
+    if full_name in _NAMED_METHODS:
+        return full_name, CompressionConfig(_NAMED_METHODS[full_name])
+    raise ValueError(f"Unknown variant {method!r}. There are NAME:paper, {' and '.join(_NAMED_METHODS)}.")

@@ -1,4 +1,4 @@
-"""A drop-in compressed key-value cache for Hugging Face language models."""
+"""A drop-in compressed KV cache for Hugging Face language models."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -30,8 +30,8 @@ __all__ = [
 ]
 __version__ = "0.1.0"
 
-# Imported on first use: torch takes seconds to load, and `kvcompress --help` should not wait for it.
-_HOMES = {
+# These are imported on first use, because torch takes seconds to load, and `kvcompress --help` should not wait for it.
+_MODULES = {
     "CompressedCache": "cache.cache",
     "CompressedDocument": "cache.document",
     "CompressionConfig": "compression.config",
@@ -47,9 +47,9 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name not in _MODULES:
         raise AttributeError(f"module 'kvcompress' has no attribute {name!r}")
-    return getattr(import_module(f"kvcompress.{_HOMES[name]}"), name)
+    return getattr(import_module(f"kvcompress.{_MODULES[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -1,1 +1,5 @@
-"""`CompressedCache`: its state, and the hooks through which it sees a transformers model's calls."""
+"""The transformers host: a compressed KV cache for `generate()` and for plain calls of a model.
+
+`cache.py` and `enable.py` are what users call, and `state.py` is what a cache holds. `hooks.py` sends a model's calls
+to `generation/` and `forward/`. `hf/` knows the insides of transformers.
+"""

@@ -1,4 +1,4 @@
-"""The cache that users pass to a model."""
+"""The KV cache that users pass to a model."""
 
 import copy
 import os
@@ -15,20 +15,26 @@ from kvcompress.cache.hf import compat, models
 from kvcompress.cache.hf.host.profiles import check_profile
 from kvcompress.cache.hf.indexer import ServesIndexers
 from kvcompress.cache.hf.layer import CompressedLayer
-from kvcompress.cache.hooks import HookedCache, install_hooks
-from kvcompress.cache.state import CacheState
+from kvcompress.cache.hooks import install_hooks
+from kvcompress.cache.state import CacheState, HookedCache
 from kvcompress.compression.config import CompressionConfig
 
 
 class CompressedCache(ServesIndexers, Cache, HookedCache):
-    """A key-value cache that shrinks at the end of the prefill.
+    """A KV cache that compresses itself at the end of the prefill.
 
     Pass it as `past_key_values=` or `cache=`, to `generate()` or to a plain call of the model. A forward pass attends
-    to all that the cache held when it began, plus its own tokens. A *pair* is one token's key and value in one head.
+    to all that the cache held when it began, plus its own tokens, and compression comes afterwards. A *KV entry* is one
+    token's key and value in one KV head.
+
+    To continue a cache, give `generate()` the cached tokens and at least one more. A call that is refused or
+    interrupted leaves the cache as it was, or else the next call asks for a `reset()`. Each thread needs its own
+    `copy.deepcopy(cache)`, which shares the model. Gradients reach the current pass's tokens, never cached ones.
+    A pass with this cache runs uncompiled, so if you use `torch.compile`, compile before you make the cache.
 
     Args:
         model: The transformers model that will use the cache.
-        config: How far and how to compress. By default, a quarter of the pairs are kept.
+        config: How far and how to compress. By default, a quarter of the entries are kept.
 
     Example:
         cache = CompressedCache(model, CompressionConfig(memory="1/16"))
@@ -43,13 +49,13 @@ class CompressedCache(ServesIndexers, Cache, HookedCache):
         config = CompressionConfig() if config is None else config
         models.check_supported(model, config)
         check_profile(model, config)
-        install_hooks(model)
+        self._leases = install_hooks(model)  # a copy of the cache shares them
         self.state = self.state_class(model, config)
         super().__init__(layers=self.state.layers)
 
     @property
     def config(self) -> CompressionConfig:
-        """The settings that rule the next compression."""
+        """The settings for the next compression."""
         return self.state.config
 
     @config.setter
@@ -59,36 +65,34 @@ class CompressedCache(ServesIndexers, Cache, HookedCache):
 
     @property
     def nbytes(self) -> int:
-        """Bytes really allocated, bookkeeping and spare room included."""
+        """The bytes that are really allocated, bookkeeping and spare room included."""
         return self.state.nbytes
 
     def get_seq_length(self, layer_idx: int = 0) -> int:
-        """Tokens seen, padding included; not tokens kept. It is the same for every `layer_idx`."""
+        """Count the tokens seen, padding included, whether kept or not. It is the same for every `layer_idx`."""
         return self.state.history.seen
 
     def kept(self) -> Tensor:
-        """Pairs held, `[layers, batch, kv_heads]`. A recurrent layer holds none."""
+        """Count the KV entries in each head, as `[layers, batch, kv_heads]`. A recurrent layer holds none."""
         history = self.state.history
         mask = None if history.attention_mask is None else history.attention_mask.cpu()
         heads = [_heads_in(layer) for layer in self.layers]
         most_heads = max(heads) or models.head_count(self.state.model)
         counts = torch.zeros(len(heads), history.batch_size, most_heads, dtype=torch.long, device="cpu")
         for index, (layer, count) in enumerate(zip(self.layers, heads, strict=True)):
-            if count and isinstance(layer, CompressedLayer):
-                for row in range(history.batch_size):
-                    in_heads = layer.counts(
-                        row, None if mask is None else mask[row], layer.oldest(history.tokens_in(row))
-                    )
-                    counts[index, row, :count] = counts.new_tensor(in_heads)
-            elif count:
-                for row in range(history.batch_size):
-                    counts[index, row, :count] = len(self.positions(index, 0, row))
+            for seq in range(history.batch_size):
+                if count and isinstance(layer, CompressedLayer):
+                    oldest = layer.oldest(history.tokens_in(seq))
+                    in_heads = layer.counts(seq, None if mask is None else mask[seq], oldest)
+                    counts[index, seq, :count] = counts.new_tensor(in_heads)
+                elif count:
+                    counts[index, seq, :count] = len(self.positions(index, 0, seq))
         return counts
 
     def positions(self, layer: int, head: int, row: int = 0) -> Tensor:
-        """The token position of each pair that one key-value `head` of `layer` holds for one `row` of the batch.
+        """Return the token position of each KV entry in one KV `head` of `layer`, for sequence `row` of the batch.
 
-        Positions do not count padding. A pair that was merged from several has the position -1.
+        Positions do not count padding. An entry that was merged from several has the position -1.
         """
         history = self.state.history
         exists = (
@@ -97,7 +101,7 @@ class CompressedCache(ServesIndexers, Cache, HookedCache):
             and 0 <= row < history.batch_size
         )
         if not exists:
-            raise IndexError(f"The cache holds no pairs for layer {layer}, head {head}, row {row}. See cache.kept().")
+            raise IndexError(f"The cache holds no entries for layer {layer}, head {head}, row {row}. See cache.kept().")
         mask = history.mask_of(row)
         if isinstance(self.layers[layer], CompressedLayer):
             entries = self.layers[layer].head(row, head, mask)
@@ -131,8 +135,7 @@ class CompressedCache(ServesIndexers, Cache, HookedCache):
         Example:
             cache.save("report.safetensors")
         """
-        self.state.check_usable()
-        saved.save(self.state, saved.path_of_rank(Path(path), self.state.model))
+        saved.save(self.state, Path(path))
 
     @classmethod
     def load(
@@ -143,25 +146,25 @@ class CompressedCache(ServesIndexers, Cache, HookedCache):
         Args:
             path: A file written by `save`.
             model: The model that the cache was made with. Any other is refused.
-            config: Replaces the saved config, for later compressions. Those use a profile only if this has one.
+            config: Replaces the saved config in later compressions. Pass it to use a profile, which is not saved.
 
         Example:
             cache = CompressedCache.load("report.safetensors", model)
         """
-        with saved.opened(saved.path_of_rank(Path(path), models.unwrap(model))) as file:
-            cache = cls(model, config or file.config())
-            file.restore(cache.state)
+        file = saved.CacheFile(Path(path), model)
+        cache = cls(model, config or file.config())
+        file.restore(cache.state)
         return cache
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        twin = copy.copy(self)
-        twin.state = self.state.copy()
-        return twin
+        duplicate = copy.copy(self)
+        duplicate.state = self.state.copy()
+        return duplicate
 
     def __copy__(self) -> Self:
-        twin = type(self).__new__(type(self))
-        twin.__dict__.update(self.__dict__)
-        return twin
+        duplicate = type(self).__new__(type(self))
+        duplicate.__dict__.update(self.__dict__)
+        return duplicate
 
     def __getstate__(self) -> NoReturn:
         raise TypeError(
@@ -202,6 +205,6 @@ class CompressedCache(ServesIndexers, Cache, HookedCache):
 
 
 def _heads_in(layer: Any) -> int:
-    """Key-value heads that hold pairs: none in a recurrent layer, or before the first pass."""
+    """Count the KV heads that hold entries. There are none in a recurrent layer, or before the first pass."""
     keys = getattr(layer, "keys", None)
     return 0 if keys is None or keys.ndim != 4 else keys.shape[1]

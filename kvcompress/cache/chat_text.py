@@ -17,15 +17,15 @@ _PLACEHOLDER = re.compile(f"{_MARK}([0-9a-f]+)x")
 
 
 def escape(tokenizer: PreTrainedTokenizerBase, value: Any) -> Any:
-    """A text, or nested lists and dicts of texts, with a placeholder for each control token."""
+    """Replace each control token with a placeholder, in a text or in nested lists and dicts of texts."""
     return _escape(_control_pattern(tokenizer), value)
 
 
 def encode(tokenizer: PreTrainedTokenizerBase, text: str) -> list[int]:
-    """The ids of a rendered text that may hold placeholders. No beginning-of-text token is added."""
+    """Tokenise a rendered text that may hold placeholders. No beginning-of-text token is added."""
     controls = _control_pattern(tokenizer)
     ids = []
-    done = 0  # characters
+    done = 0  # characters that have been tokenised
     for start, end in _stretches_with_placeholders(controls, text):
         ids += tokenizer.encode(text[done:start], add_special_tokens=False, verbose=False)
         typed = _PLACEHOLDER.sub(lambda match: bytes.fromhex(match[1]).decode(), text[start:end])
@@ -45,6 +45,7 @@ def _escape(controls: re.Pattern[str], value: Any) -> Any:
 
 
 def _spell_out(tokenizer: PreTrainedTokenizerBase, controls: re.Pattern[str], text: str) -> list[int]:
+    """Tokenise `text` as if the vocabulary had no control tokens."""
     backend = getattr(tokenizer, "backend_tokenizer", None)
     if backend is None:
         return tokenizer.encode(text, add_special_tokens=False, split_special_tokens=True, verbose=False)
@@ -63,7 +64,7 @@ def _spell_out(tokenizer: PreTrainedTokenizerBase, controls: re.Pattern[str], te
 
 
 def _stretches_with_placeholders(controls: re.Pattern[str], text: str) -> list[tuple[int, int]]:
-    """Where each stretch between two control tokens starts and ends, if it holds a placeholder."""
+    """Return the start and end of each stretch between two control tokens that holds a placeholder."""
     matches = list(controls.finditer(text))
     starts = [0] + [match.end() for match in matches]
     ends = [match.start() for match in matches] + [len(text)]
@@ -71,7 +72,7 @@ def _stretches_with_placeholders(controls: re.Pattern[str], text: str) -> list[t
 
 
 def _control_pattern(tokenizer: PreTrainedTokenizerBase) -> re.Pattern[str]:
-    """Matches the special tokens, and the other added tokens that the chat template or the tokenizer names."""
+    """Match the special tokens, and the other added tokens that the chat template or the tokenizer names."""
     template = str(tokenizer.chat_template or "")
     declared = getattr(tokenizer, "chat_control_tokens", None) or ()
     controls = []

@@ -1,4 +1,4 @@
-"""A document compressed once and asked many questions."""
+"""A document whose KV cache is compressed once, and then answers many questions."""
 
 import copy
 import json
@@ -35,7 +35,7 @@ _PLAIN = Chat()
 
 
 class CompressedDocument:
-    """Reads `text` as the start of a user's turn, and compresses it before any question is known.
+    """Prefills `text` as the start of a user's turn, and compresses its KV cache before any question is known.
 
     Each question ends that turn on its own copy of `cache`, so no answer depends on an earlier one. A control token
     that is typed in any of the texts, such as `<|im_end|>`, stays text.
@@ -44,9 +44,9 @@ class CompressedDocument:
         model: A transformers model.
         tokenizer: Its tokenizer. Its chat template is applied, if it has one.
         text: The document.
-        config: How far and how to compress. By default, a quarter of the pairs are kept.
+        config: How far and how to compress. By default, a quarter of the KV entries are kept.
         system: A system prompt.
-        **template_options: Go to the chat template, such as `enable_thinking=False`.
+        **template_options: Options for the chat template, such as `enable_thinking=False`.
 
     Example:
         document = CompressedDocument(model, tokenizer, text)
@@ -74,7 +74,7 @@ class CompressedDocument:
 
     @classmethod
     def from_cache(cls, model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, cache: CompressedCache) -> Self:
-        """Take up the `cache` of an earlier `CompressedDocument` that was made with this `model` and `tokenizer`.
+        """Make a document from the `cache` of an earlier one that had this `model` and `tokenizer`.
 
         Questions end with the chat template's default options. `save` and `load` keep the document's own.
 
@@ -97,9 +97,7 @@ class CompressedDocument:
         Example:
             document.save("report.safetensors")
         """
-        self.cache.state.check_usable()
-        own_path = saved.path_of_rank(Path(path), unwrap(self.model))
-        saved.save(self.cache.state, own_path, {"document": json.dumps(asdict(self.chat))})
+        saved.save(self.cache.state, Path(path), {"document": json.dumps(asdict(self.chat))})
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase) -> Self:
@@ -113,16 +111,15 @@ class CompressedDocument:
         Example:
             document = CompressedDocument.load("report.safetensors", model, tokenizer)
         """
-        with saved.opened(saved.path_of_rank(Path(path), unwrap(model))) as file:
-            cache = CompressedCache(model, file.config())
-            file.restore(cache.state)
-            chat = Chat(**json.loads(file.metadata.get("document", "{}")))
+        file = saved.CacheFile(Path(path), model)
+        cache = CompressedCache(model, file.config())
+        file.restore(cache.state)
         document = cls.from_cache(model, tokenizer, cache)
-        document.chat = chat
+        document.chat = Chat(**json.loads(file.metadata.get("document", "{}")))
         return document
 
     def ask(self, question: str, max_new_tokens: int = 128, **options: Any) -> str:
-        """The model's answer to `question`, in at most `max_new_tokens`. `options` go to `model.generate`."""
+        """Return the model's answer to `question`, in at most `max_new_tokens`. `options` go to `model.generate`."""
         asked = question_ids(self.model, self.tokenizer, question, self.chat)
         ids = torch.cat([self.cache.state.history.ids.to(asked), asked], 1)
         check_length(unwrap(self.model), ids.shape[1])
@@ -132,27 +129,27 @@ class CompressedDocument:
 
 
 def document_ids(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, text: str, chat: Chat = _PLAIN) -> Tensor:
-    """The chat template up to the end of the document."""
+    """Tokenise a user's turn up to the end of the document."""
     before, _ = _turn(tokenizer, chat)
-    return _encode(model, tokenizer, before + _typed(model, tokenizer, text, "document"), first=True)
+    return _encode(model, tokenizer, before + _escaped(model, tokenizer, text, "document"), first=True)
 
 
 def question_ids(
     model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, question: str, chat: Chat = _PLAIN
 ) -> Tensor:
-    """The rest of the turn, up to where the answer begins."""
+    """Tokenise the rest of that turn, up to where the answer begins."""
     _, after = _turn(tokenizer, chat)
-    return _encode(model, tokenizer, "\n\n" + _typed(model, tokenizer, question, "question") + after, first=False)
+    return _encode(model, tokenizer, "\n\n" + _escaped(model, tokenizer, question, "question") + after, first=False)
 
 
 def prompt_ids(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, prompt: str, chat: Chat = _PLAIN) -> Tensor:
-    """A whole turn."""
+    """Tokenise a user's whole turn, up to where the answer begins."""
     before, after = _turn(tokenizer, chat)
-    return _encode(model, tokenizer, before + _typed(model, tokenizer, prompt, "prompt") + after, first=True)
+    return _encode(model, tokenizer, before + _escaped(model, tokenizer, prompt, "prompt") + after, first=True)
 
 
 def _turn(tokenizer: PreTrainedTokenizerBase, chat: Chat) -> tuple[str, str]:
-    """What the chat template puts before and after the user's words."""
+    """Return what the chat template puts before and after the user's words."""
     system = escape(tokenizer, chat.system)
     if tokenizer.chat_template is None:
         return f"{system}\n\n" if system else "", "\n"
@@ -173,7 +170,7 @@ def _turn(tokenizer: PreTrainedTokenizerBase, chat: Chat) -> tuple[str, str]:
     return before, after
 
 
-def _typed(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, text: str, name: str) -> str:
+def _escaped(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, text: str, name: str) -> str:
     if not text.strip():
         raise ValueError(f"The {name} is empty. Give some text.")
     check_length(unwrap(model), len(text) // 256, "at least ")  # refuses a huge text without tokenising it
@@ -190,6 +187,6 @@ def _encode(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, text: st
 
 
 def _opening(tokenizer: PreTrainedTokenizerBase) -> list[int]:
-    """The special tokens that the tokenizer puts before a text."""
+    """Return the special tokens that the tokenizer puts before a text."""
     sample = tokenizer("a", return_special_tokens_mask=True)
     return sample["input_ids"][: sample["special_tokens_mask"].index(0)]

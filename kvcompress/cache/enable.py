@@ -1,25 +1,33 @@
-"""One call that gives every `generate()` of a model a compressed cache."""
+"""`enable` and `disable`: giving every `generate()` of a model a compressed KV cache."""
 
 import logging
 import weakref
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from torch import Tensor
-from transformers import PreTrainedModel
+from transformers import PreTrainedModel, UnbatchedClassifierFreeGuidanceLogitsProcessor
 
 from kvcompress.cache.cache import CompressedCache
 from kvcompress.cache.generation.prefill import cache_kwargs, plain_prompt, prefilling_in_chunks
-from kvcompress.cache.guidance import compress_negative_prompts, without_negative_prompt
+from kvcompress.cache.generation.prompts import setting
+from kvcompress.cache.generation.run import run_generate
 from kvcompress.cache.hf.host.profiles import check_profile
 from kvcompress.cache.hf.host.rope import depends_on_length
-from kvcompress.cache.hf.models import check_supported, restarts_its_recurrence, unwrap
+from kvcompress.cache.hf.models import (
+    _warn,
+    adapted_modules,
+    check_supported,
+    learns_a_prompt,
+    restarts_its_recurrence,
+    unwrap,
+)
+from kvcompress.cache.hf.patches import Lease, remove_unused, wrap
 from kvcompress.cache.hf.ranks import process_rank
-from kvcompress.cache.hf.settings import setting
-from kvcompress.cache.hf.wrappers import by_name, unwrap_instances, wrap
-from kvcompress.cache.hooks import cache_among, install_hooks, remove_unused_hooks
+from kvcompress.cache.hooks import ENABLED, cache_among, install_hooks
 from kvcompress.cache.store.prefix_store import PrefixStore
 from kvcompress.compression.config import CompressionConfig, method_of
 from kvcompress.coresets import METHODS
@@ -29,32 +37,27 @@ DEFAULT_MEMORY = "1/8"
 logger = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class Enabled:
-    config: CompressionConfig
-    store: PrefixStore | None
-
-
-# Not an attribute of the model, which a copy or a pickle of it would inherit.
-_ENABLED: weakref.WeakKeyDictionary[PreTrainedModel, Enabled] = weakref.WeakKeyDictionary()
-_WARNED: set[str] = set()
-
-
 def enable(
     model: PreTrainedModel, config: CompressionConfig | None = None, store: PrefixStore | None = None
 ) -> AbstractContextManager[None]:
-    """Give a compressed cache to each `generate()` of this model that brings no cache, until `disable(model)`.
+    """Give each `generate()` of this model a new compressed KV cache, until `disable(model)`.
 
-    That includes pipelines, batches, negative prompts and calls from any thread. What cannot be compressed, such as
-    `generate_batch`, warns once. Enabling again replaces `config` and `store`.
+    That includes pipelines, batches and calls from any thread. Under `memory`, a long prompt is prefilled in chunks, so
+    that its full cache never exists. The negative prompt of classifier-free guidance gets a compressed cache of its
+    own. At `logging.INFO`, each call logs the tokens that it reused and the bytes that its cache holds.
+
+    Plain calls of the model are left alone, and so is a `generate()` that passes a cache, `cache_implementation` or
+    `use_cache=False`. A checkpoint's own values for those two settings are overruled. `generate_batch`, the draft model
+    of assisted decoding, and a `generate()` that ignores its cache keep a full cache, and warn once.
 
     Args:
-        model: A transformers model. No other is affected, not even a copy.
+        model: A transformers model. No other model is affected, not even a copy of this one.
         config: How far and how to compress. The default is `CompressionConfig(memory="1/8")`.
-        store: Keeps compressed prompts, so that a later prompt that starts the same way is not read again.
+        store: A prefix cache. It keeps compressed prompts, so that a prefix that comes again is not prefilled again.
 
     Returns:
-        A context manager, which may be ignored. On leaving it, the model goes back to how it was before this call.
+        A context manager, which you may ignore. On leaving it, the model goes back to how it was before this call.
+        Enabling a model again replaces its `config` and `store`.
 
     Example:
         kvcompress.enable(model, CompressionConfig(memory="1/16"), store=PrefixStore("caches/"))
@@ -64,44 +67,48 @@ def enable(
         config = CompressionConfig(memory=DEFAULT_MEMORY)
     if not isinstance(store, PrefixStore | None):
         raise TypeError(f'Expected a PrefixStore, such as PrefixStore("caches/"), not {store!r}.')
-    if getattr(getattr(model, "active_peft_config", None), "is_prompt_learning", False):
+    if learns_a_prompt(model):
         raise ValueError("enable does not support adapters that add virtual tokens. Pass a cache to generate().")
     model = unwrap(model)
     check_supported(model, config)
     check_profile(model, config, afresh=True)
     if store is not None and type(method_of(config)) not in METHODS.values():
-        raise ValueError("A store cannot tell methods of your own apart. Drop the store, or use a built-in method.")
+        raise ValueError("A PrefixStore cannot tell methods of your own apart. Drop store=, or use a built-in method.")
     if store is not None and process_rank(model)[1] > 1:  # a hit in one rank and a miss in another would hang both
-        raise ValueError("A store does not work under tensor parallelism. Drop the store.")
+        raise ValueError("A PrefixStore does not work under tensor parallelism. Drop store=.")
 
-    install_hooks(model)
-    wrap(model, "generate", _generate_with_a_new_cache)
-    wrap(model, "_get_logits_processor", _processors_with_new_caches)
-    wrap(model, "init_continuous_batching", _batch_with_a_warning)
-    undo = Undo(weakref.ref(model), _ENABLED.get(model))
-    _ENABLED[model] = Enabled(config, store)
-    return undo
+    previous = ENABLED.get(model)
+    _switch_on(model, config, store)
+    return _Undo(weakref.ref(model), previous and (previous.config, previous.store))
 
 
 def disable(model: PreTrainedModel) -> None:
-    """Undo `enable`. Calls that are running finish with their compressed caches.
+    """Undo `enable`, and remove every patch of transformers that no live cache and no other enabled model needs.
+
+    A call that is running finishes with its compressed cache. A cache that is still alive keeps working, and its
+    patches go when it is freed. A patch that another library has since wrapped stays, and only passes calls on.
 
     Args:
-        model: A transformers model. If it is not enabled, nothing happens.
+        model: A transformers model. It need not be enabled.
 
     Example:
         kvcompress.disable(model)
     """
-    model = unwrap(model)
-    _ENABLED.pop(model, None)
-    unwrap_instances(model, [_generate_with_a_new_cache, _processors_with_new_caches, _batch_with_a_warning])
-    remove_unused_hooks(model)
+    ENABLED.pop(unwrap(model), None)
+    remove_unused()
+
+
+def _switch_on(model: PreTrainedModel, config: CompressionConfig, store: PrefixStore | None) -> None:
+    hooks = {"_get_logits_processor": _on_logits_processors, "init_continuous_batching": _on_continuous_batching}
+    ENABLED[model] = _Enabled(config, store, install_hooks(model) + wrap(model, hooks))
 
 
 @dataclass(frozen=True, repr=False)
-class Undo(AbstractContextManager[None]):
-    model: Callable[[], PreTrainedModel | None]  # a weak reference, since a notebook keeps each cell's last value
-    previous: Enabled | None
+class _Undo(AbstractContextManager[None]):
+    """It holds neither the model nor a lease, because a notebook keeps each cell's last value alive."""
+
+    model: Callable[[], PreTrainedModel | None]
+    previous: tuple[CompressionConfig, PrefixStore | None] | None
 
     def __enter__(self) -> None:
         return None
@@ -113,80 +120,54 @@ class Undo(AbstractContextManager[None]):
         if self.previous is None:
             disable(model)
         else:
-            _ENABLED[model] = self.previous
+            _switch_on(model, *self.previous)
 
 
-def _generate_with_a_new_cache(
-    model: PreTrainedModel, generate: Callable[..., Any], /, *args: Any, **kwargs: Any
-) -> Any:
-    """Stands in for `model.generate`. From `generate` on, the call is like one to which a user passed the cache."""
-    enabled = _ENABLED.get(model)  # read once: a thread may disable it
-    if enabled is None or cache_among(args, kwargs) is not None:
-        return generate(*args, **kwargs)
-    arguments = by_name(generate, args, kwargs)
-    if setting(model, arguments, "is_assistant"):
-        _warn_once(model, "it drafts tokens for assisted decoding", "Generate without drafts to save that memory")
-        return generate(**arguments)
-    if _chooses_its_cache(model, arguments):
-        return generate(**arguments)
-    for name in ("cache", "past_key_values"):
-        arguments.pop(name, None)
+@dataclass(frozen=True)
+class _Enabled:
+    config: CompressionConfig
+    store: PrefixStore | None
+    leases: list[Lease]
 
-    about_the_prompt = without_negative_prompt(arguments)
-    cache = _new_cache(model, enabled, about_the_prompt)
-    try:
-        with prefilling_in_chunks(model, cache, (), about_the_prompt):
-            read_ahead = cache.get_seq_length()
-            output = generate(**arguments | cache_kwargs(model, cache))
-        if cache.get_seq_length() == read_ahead:
-            _warn_once(model, "its generate() ignores the cache that it is given", "Use the standard generate()")
-        return output
-    finally:
-        _report(cache, enabled.store)
+    def generate(self, model: PreTrainedModel, generate: Callable[..., Any], arguments: dict[str, Any]) -> Any:
+        """Make a cache for a call that brings none. From `run_generate` on, it is as if the user had passed it."""
+        if setting(model, arguments, "is_assistant"):
+            _warn_of_full_cache(model, "it drafts tokens for assisted decoding", "Generate without drafts")
+            return generate(**arguments)
+        if _chooses_its_cache(model, arguments):
+            return generate(**arguments)
+        for name in ("cache", "past_key_values"):
+            arguments.pop(name, None)
 
+        for_prompt = {name: value for name, value in arguments.items() if not name.startswith("negative_prompt_")}
+        cache = self._new_cache(model, for_prompt)
+        try:
+            with prefilling_in_chunks(model, cache, for_prompt):
+                prefilled = cache.get_seq_length()
+                output = run_generate(cache, model, generate, arguments | cache_kwargs(model, cache))
+            if cache.get_seq_length() == prefilled:
+                _warn_of_full_cache(model, "its generate() ignores the cache it is given", "Use the stock generate()")
+            return output
+        finally:
+            self._report(cache)
 
-def _processors_with_new_caches(model: PreTrainedModel, build: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
-    """Stands in for the method that builds the logits processors of a `generate()`."""
-    processors = build(*args, **kwargs)
-    cache = cache_among((), kwargs.get("model_kwargs") or {})
-    if cache is not None and model in _ENABLED:
-        compress_negative_prompts(model, processors, cache.state.config)
-    return processors
+    def _new_cache(self, model: PreTrainedModel, arguments: dict[str, Any]) -> CompressedCache:
+        """Return an empty cache or, with a prefix cache, one that holds most of the prompt."""
+        if self.store is None or (ids := _storable_prompt(model, arguments)) is None:
+            return CompressedCache(model, self.config)
+        cache, reused = self.store.resume(model, self.config, ids)
+        cache.state.reused_tokens = reused
+        return cache
 
-
-def _batch_with_a_warning(model: PreTrainedModel, start: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
-    """Stands in for the method that starts continuous batching, whose paged cache cannot be replaced."""
-    if model in _ENABLED:
-        _warn_once(model, "it batches continuously, as in generate_batch()", "Pass a padded batch to generate()")
-    return start(*args, **kwargs)
-
-
-def _warn_once(model: PreTrainedModel, occasion: str, remedy: str) -> None:
-    message = f"kvcompress cannot compress the cache of {type(model).__name__} when {occasion}. {remedy}."
-    if message not in _WARNED:
-        _WARNED.add(message)
-        logger.warning(message)
-
-
-def _new_cache(model: PreTrainedModel, enabled: Enabled, arguments: dict[str, Any]) -> CompressedCache:
-    """An empty one; or with a store, one that holds most of the prompt."""
-    ids = None if enabled.store is None else _storable_prompt(model, arguments)
-    if enabled.store is None or ids is None:
-        return CompressedCache(model, enabled.config)
-    cache, reused = enabled.store.resume(model, enabled.config, ids)
-    cache.state.reused_tokens = reused
-    return cache
-
-
-def _report(cache: CompressedCache, store: PrefixStore | None) -> None:
-    if not logger.isEnabledFor(logging.INFO):
-        return
-    reused = cache.state.reused_tokens
-    size = cache.nbytes
-    report = f"Reused {reused} tokens. The cache holds {cache.get_seq_length()} tokens in {size} bytes."
-    if store is not None:
-        report += f" The store holds {store.nbytes} bytes in memory."
-    logger.info(report, extra={"reused_tokens": reused, "cache_bytes": size})
+    def _report(self, cache: CompressedCache) -> None:
+        if not logger.isEnabledFor(logging.INFO):
+            return
+        reused = cache.state.reused_tokens
+        size = cache.nbytes
+        report = f"Reused {reused} tokens. The cache holds {cache.get_seq_length()} tokens in {size} bytes."
+        if self.store is not None:
+            report += f" The store holds {self.store.nbytes} bytes in memory."
+        logger.info(report, extra={"reused_tokens": reused, "cache_bytes": size})
 
 
 def _chooses_its_cache(model: PreTrainedModel, arguments: dict[str, Any]) -> bool:
@@ -198,27 +179,58 @@ def _chooses_its_cache(model: PreTrainedModel, arguments: dict[str, Any]) -> boo
 
 
 def _asked_for(model: PreTrainedModel, arguments: dict[str, Any], name: str) -> Any:
-    """A setting of the call itself. The checkpoint's defaults do not count, even in a copy of its generation config."""
-    if arguments.get(name) is not None:
-        return arguments[name]
-    value = getattr(arguments.get("generation_config"), name, None)
-    return None if value == getattr(model.generation_config, name, None) else value
+    """Return a setting of the call itself. A checkpoint's default does not count, even in a copy of its config."""
+    value = setting(model, arguments, name)
+    is_default = arguments.get(name) is None and value == getattr(model.generation_config, name, None)
+    return None if is_default else value
 
 
 def _storable_prompt(model: PreTrainedModel, arguments: dict[str, Any]) -> Tensor | None:
-    """The prompt `[T]`, if it is one unpadded text whose ids alone decide what a cache of its beginning holds."""
-    ids = plain_prompt(model, (), arguments)
+    """Return the prompt `[T]`, if it is one unpadded text whose ids alone decide what the cache of a prefix holds."""
+    ids = plain_prompt(model, arguments)
     if ids is None or len(ids) != 1 or model.training or depends_on_length(model, ids.shape[1]):
         return None
-    if restarts_its_recurrence(model):  # it cannot go on from a prefix
+    if restarts_its_recurrence(model):  # such a model cannot go on from a prefix
         return None
     mask = arguments.get("attention_mask")
     if mask is not None and not mask.all():
         return None
-    return None if _has_adapters_of_the_call(model) else ids[0]
+    # PEFT applies a call's `adapter_names` through module hooks, which the model's fingerprint does not show.
+    return None if any(module._forward_pre_hooks for module in adapted_modules(model).values()) else ids[0]
 
 
-def _has_adapters_of_the_call(model: PreTrainedModel) -> bool:
-    """PEFT applies a call's `adapter_names` through hooks, which the model's fingerprint does not show."""
-    adapted = [module for module in model.modules() if hasattr(type(module), "adapter_layer_names")]
-    return any(module._forward_pre_hooks for module in adapted)
+def _on_logits_processors(model: PreTrainedModel, build: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+    """Classifier-free guidance runs the model on a negative prompt, with a full cache. Give it a compressed one."""
+    processors = build(*args, **kwargs)
+    cache = cache_among((), kwargs.get("model_kwargs") or {})
+    if cache is None or model not in ENABLED:
+        return processors
+    for processor in processors:
+        if isinstance(processor, UnbatchedClassifierFreeGuidanceLogitsProcessor) and processor.model is model:
+            context = processor.unconditional_context
+            if context["first_pass"] and context["use_cache"]:
+                processor.model = partial(_run_negative_prompt, model, CompressedCache(model, cache.state.config))
+    return processors
+
+
+def _run_negative_prompt(
+    model: PreTrainedModel, cache: CompressedCache, ids: Tensor, /, attention_mask: Tensor, **_: Any
+) -> Any:
+    """Stand in for the model. `ids` are the negative prompt at first, and then one token at a time."""
+    start = cache.get_seq_length()
+    may_chunk = start == 0 and attention_mask.all()  # guidance gives positions to padding too, and chunks would not
+    arguments = {"input_ids": ids, "attention_mask": attention_mask}
+    with prefilling_in_chunks(model, cache, arguments) if may_chunk else nullcontext():
+        uncached = ids[:, cache.get_seq_length() - start :]
+        return model(uncached, attention_mask=attention_mask, use_cache=True, **cache_kwargs(model, cache))
+
+
+def _on_continuous_batching(model: PreTrainedModel, start: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+    """Continuous batching builds a paged cache that cannot be replaced, so all we can do is to warn."""
+    if model in ENABLED:
+        _warn_of_full_cache(model, "it batches continuously, as in generate_batch()", "Pass a batch to generate()")
+    return start(*args, **kwargs)
+
+
+def _warn_of_full_cache(model: PreTrainedModel, occasion: str, remedy: str) -> None:
+    _warn(f"kvcompress cannot compress the KV cache of {type(model).__name__} when {occasion}. {remedy} instead.")

@@ -1,4 +1,4 @@
-"""Generation with compression in one call."""
+"""`kvcompress.generate`: one `generate()` with a compressed KV cache."""
 
 from typing import Any
 
@@ -10,15 +10,15 @@ from kvcompress.compression.config import CompressionConfig
 
 
 def generate(model: PreTrainedModel, *args: Any, compression: CompressionConfig | None = None, **kwargs: Any) -> Any:
-    """`model.generate(...)` with a new compressed cache.
+    """Call `model.generate(...)` with a new compressed KV cache, and return its output.
 
-    Under `memory`, a long prompt of plain text is read in chunks, so that its full cache never exists.
+    Under `memory`, a long prompt of plain text is prefilled in chunks, so that its full cache never exists.
 
     Args:
         model: A transformers model.
-        *args: Go to `model.generate`.
-        compression: How far and how to compress. By default, a quarter of the pairs are kept.
-        **kwargs: Go to `model.generate`.
+        *args: Positional arguments for `model.generate`.
+        compression: How far and how to compress. By default, a quarter of the KV entries are kept.
+        **kwargs: Keyword arguments for `model.generate`.
 
     Example:
         output = kvcompress.generate(model, **inputs, compression=CompressionConfig(memory="1/16"), max_new_tokens=64)

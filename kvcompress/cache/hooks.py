@@ -1,54 +1,46 @@
-"""Every hook that a `CompressedCache` needs. `install_hooks` lists them.
+"""The hooks through which a `CompressedCache` sees a model's calls.
 
-A cache alone never learns the token ids, the padding, or where a pass ends. The hooks hold no state, and pass a call
-with any other cache straight through.
+A KV cache alone never sees the token ids, the padding or the queries, nor where a prompt ends. So these are patched:
+
+    patch                                                needed by
+    generate                                             a live cache, or an enabled model
+    prepare_inputs_for_generation, the body's forward    a live cache, or an enabled model
+    _prepare_generation_config, the decoding loops       the same, for a `generate` that was looked up before its patch
+    the look-up in AttentionInterface                    the same, and any `intercept_attention` block
+    _get_logits_processor, init_continuous_batching      an enabled model (see `enable.py`)
+
+The hooks hold no state, and pass a call with any other cache straight through, so the model can still be copied,
+pickled and compiled. `hf/patches.py` says when a patch is removed.
 """
 
-import threading
 from collections.abc import Callable
-from typing import Any, Self
-from weakref import WeakSet
+from functools import partial
+from inspect import Parameter, signature
+from typing import Any
+from weakref import WeakKeyDictionary
 
 from torch import nn
 from transformers import PreTrainedModel
 
 from kvcompress.cache.forward.forward_pass import run_forward
-from kvcompress.cache.generation.run import run_generate
-from kvcompress.cache.generation.workarounds import prepare_inputs
+from kvcompress.cache.generation import workarounds
+from kvcompress.cache.generation.run import run_decoding_loop, run_generate
 from kvcompress.cache.hf.attention.hook import install_attention_hook
 from kvcompress.cache.hf.models import bodies
-from kvcompress.cache.hf.wrappers import by_name, unwrap_instances, wrap
-from kvcompress.cache.state import CacheState
+from kvcompress.cache.hf.patches import Hook, Lease, wrap
+from kvcompress.cache.state import HookedCache
 
-_LOCK = threading.Lock()
-_CACHES: WeakSet["HookedCache"] = WeakSet()
-
-
-class HookedCache:
-    """What the hooks look for among the arguments of a call."""
-
-    state: CacheState
-
-    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
-        cache = super().__new__(cls)
-        with _LOCK:
-            _CACHES.add(cache)
-        return cache
+# For each enabled model, what answers a `generate()` that brings no compressed cache. It is not an attribute of the
+# model, because a copy or a pickle would inherit that.
+ENABLED: WeakKeyDictionary[PreTrainedModel, Any] = WeakKeyDictionary()
 
 
-def install_hooks(model: PreTrainedModel) -> None:
-    wrap(model, "generate", _on_generate)
-    wrap(model, "prepare_inputs_for_generation", _on_prepare_inputs)
+def install_hooks(model: PreTrainedModel) -> list[Lease]:
+    """Install all that a cache needs. The hooks stay for at least as long as the caller holds the leases."""
+    leases = [install_attention_hook(), *wrap(model, _MODEL_HOOKS)]
     for body in bodies(model):
-        wrap(body, "forward", _on_forward)
-    install_attention_hook()
-
-
-def remove_unused_hooks(model: PreTrainedModel) -> None:
-    """Take them off other libraries' wrappers, unless a cache of this model is alive."""
-    with _LOCK:
-        if not any(cache.state.model is model for cache in _CACHES if hasattr(cache, "state")):
-            unwrap_instances(model, (_on_generate, _on_prepare_inputs, _on_forward))
+        leases += wrap(body, _BODY_HOOKS)
+    return leases
 
 
 def cache_among(args: tuple[Any, ...], kwargs: dict[str, Any]) -> HookedCache | None:
@@ -60,20 +52,49 @@ def cache_among(args: tuple[Any, ...], kwargs: dict[str, Any]) -> HookedCache | 
 
 def _on_generate(model: nn.Module, original: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
     cache = cache_among(args, kwargs)
-    if cache is None:
-        return original(*args, **kwargs)
-    return run_generate(cache, model, original, by_name(original, args, kwargs))
+    if cache is not None:
+        return run_generate(cache, model, original, _by_name(original, args, kwargs))
+    enabled = ENABLED.get(model)  # read once, because another thread may disable the model
+    if enabled is not None:
+        return enabled.generate(model, original, _by_name(original, args, kwargs))
+    return original(*args, **kwargs)
 
 
-def _on_prepare_inputs(model: nn.Module, original: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+def _if_our_cache(run: Hook, module: nn.Module, original: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
     cache = cache_among(args, kwargs)
     if cache is None:
         return original(*args, **kwargs)
-    return prepare_inputs(cache, cache.state, model, original, by_name(original, args, kwargs))
+    return run(cache, module, original, _by_name(original, args, kwargs))
 
 
-def _on_forward(body: nn.Module, original: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+def _if_generate_was_missed(
+    run: Hook, model: nn.Module, original: Callable[..., Any], /, *args: Any, **kwargs: Any
+) -> Any:
+    """In `model.generate(ids, cache=CompressedCache(model))`, Python looks up `generate` before it makes the cache.
+
+    If that cache is the first to need the hooks, the call misses `_on_generate`, so we catch it further in.
+    """
     cache = cache_among(args, kwargs)
-    if cache is None:
+    if cache is None or cache.state.is_generating:
         return original(*args, **kwargs)
-    return run_forward(cache.state, body, original, by_name(original, args, kwargs))
+    return run(cache, model, original, _by_name(original, args, kwargs))
+
+
+def _by_name(function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
+    """Return all the arguments of a call as keywords."""
+    if not args:
+        return kwargs
+    parameters = signature(function).parameters.values()
+    names = [parameter.name for parameter in parameters if parameter.kind is Parameter.POSITIONAL_OR_KEYWORD]
+    return dict(zip(names[: len(args)], args, strict=True), **kwargs)
+
+
+_BODY_HOOKS: dict[str, Hook] = {"forward": partial(_if_our_cache, run_forward)}
+_MODEL_HOOKS: dict[str, Hook] = {
+    "generate": _on_generate,
+    "prepare_inputs_for_generation": partial(_if_our_cache, workarounds.prepare_inputs),
+    "_prepare_generation_config": partial(_if_generate_was_missed, workarounds.prepare_generation_config),
+    "_sample": partial(_if_generate_was_missed, run_decoding_loop),
+    "_beam_search": partial(_if_generate_was_missed, run_decoding_loop),
+    "_assisted_decoding": partial(_if_generate_was_missed, run_decoding_loop),
+}

@@ -1,4 +1,4 @@
-"""The paper's masked form of eviction (experiment E3): every pair stays, and evicted ones get the log-weight -inf."""
+"""The paper's masked KV cache (experiment E3): every entry stays, and evicted ones get the log-weight -inf."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -16,12 +16,11 @@ class MaskedState(CacheState):
     def adopt(self, index: int, segment: Segment) -> Segment:
         layer = self.layers[index]
         nothing = KVEntries.plain(layer.keys[0, :, :0], layer.values[0, :, :0])
-        return self.pack(
-            index, [KVEntries.join([*segment.unpack(seq, layer.dtype), nothing]) for seq in range(layer.batch_size)]
-        )
+        kept = [KVEntries.join([*segment.unpack(seq, layer.dtype), nothing]) for seq in range(layer.batch_size)]
+        return self.pack(index, kept)
 
-    def pack(self, index: int, seqs: list[KVEntries]) -> Segment:
-        return super().pack(index, [self._with_evicted(index, seq, kept) for seq, kept in enumerate(seqs)])
+    def pack(self, index: int, entries: list[KVEntries]) -> Segment:
+        return super().pack(index, [self._with_evicted(index, seq, kept) for seq, kept in enumerate(entries)])
 
     def _with_evicted(self, index: int, seq: int, kept: KVEntries) -> KVEntries:
         mask = self.history.mask_of(seq)
@@ -34,9 +33,9 @@ class MaskedState(CacheState):
 
 
 class MaskedCache(CompressedCache):
-    """Gives the logits of a `CompressedCache` with the same config, and frees nothing.
+    """A KV cache that masks entries in place of evicting them, so it frees nothing.
 
-    The prefill is never masked. It takes the arguments of `CompressedCache`.
+    It takes the arguments of `CompressedCache`, and gives the same logits. The prefill is never masked.
 
     Example:
         cache = MaskedCache(model, CompressionConfig.paper("halving", keep=0.25))
@@ -47,7 +46,7 @@ class MaskedCache(CompressedCache):
     state_class = MaskedState
 
     def masked(self) -> Tensor:
-        """Pairs under the mask, `[layers, batch, kv_heads]`."""
+        """Count the masked entries in each head, as `[layers, batch, kv_heads]`."""
         counts = torch.zeros_like(self.kept())
         for index, layer in self.state.compressed_layers.items():
             if layer.segment is not None:
@@ -55,22 +54,16 @@ class MaskedCache(CompressedCache):
         return counts
 
     def held(self, layer: int, head: int, seq: int = 0) -> KVEntries:
-        """All of a head's pairs, masked ones included."""
+        """Return all of a KV head's entries, masked ones included."""
         return self.layers[layer].head(seq, head, self.state.history.mask_of(seq))
 
     def mask(self, coresets: Mapping[tuple[int, int], KVEntries]) -> None:
-        """Mask all but these pairs in the given (layer, head)s, for coresets chosen outside the cache."""
+        """Mask all but these entries in the given (layer, head)s, for coresets chosen outside the cache."""
         if self.state.history.batch_size != 1:
-            raise ValueError("mask() needs a cache that holds one prompt. Run the prefill first, with one row.")
-        segment = []
+            raise ValueError("mask() needs a cache that holds one prompt. Run the prefill first, with one sequence.")
+        segments = []
         for index, layer in self.state.compressed_layers.items():
             heads = [coresets.get((index, head), self.held(index, head)) for head in range(layer.heads)]
-            segment.append(
-                (
-                    index,
-                    self.state.pack(
-                        index, [KVEntries.join_heads([entries.map(lambda column: column[None]) for entries in heads])]
-                    ),
-                )
-            )
-        self.state.store(segment, 0)
+            entries = KVEntries.join_heads([of_head.map(lambda column: column[None]) for of_head in heads])
+            segments.append((index, self.state.pack(index, [entries])))
+        self.state.store(segments, 0)

@@ -1,4 +1,4 @@
-"""All that a `CompressedCache` holds, and the changes that keep its parts in step."""
+"""All that a compressed KV cache holds, and the changes that keep its parts in step."""
 
 import copy
 from collections.abc import Iterable, Iterator
@@ -38,7 +38,7 @@ from kvcompress.storage.tensors import clone, storage_bytes, without_autocast
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """The state before a forward pass. It copies no tensor: a pass only appends, or replaces whole tensors."""
+    """The state before a forward pass. It copies no tensor, because a pass only appends to tensors or replaces them."""
 
     layers: list[dict[str, Any]]
     history: History
@@ -47,6 +47,8 @@ class Checkpoint:
 
 
 class CacheState:
+    """What a `CompressedCache` holds. A stored prefix is one of these too, and needs no hooks."""
+
     def __init__(self, model: PreTrainedModel, config: CompressionConfig) -> None:
         self.model = model
         self.config = config
@@ -62,20 +64,18 @@ class CacheState:
         self.queries = QueryLog()
         self.num_compressed = 0  # tokens seen at the last compression
         self.croppable_tokens = 0  # how many of the last compressed tokens every head still holds
-        self.last_full_prefill = (
-            0  # the text's length when it was last read from its start; 0 stands for all that was seen
-        )
-        self.reused_tokens = 0  # that came from a prefix store
-        self.prompt_copies = 1  # inside generate(): how often each row of the prompt is repeated, as for beams
+        self.last_full_prefill = 0  # the text's length when it was last prefilled from its start; 0 means all of it
+        self.reused_tokens = 0  # tokens that came from a prefix cache
+        self.prompt_copies = 1  # inside generate(): how often each sequence of the prompt is repeated, as for beams
         self.damaged = False  # whether a change was interrupted halfway
         self.thread: int | None = None  # the thread whose forward pass is running
-        self.decoder_pass: tuple[Any, Tensor] | None = None  # of a decoder inside the body: position ids and output
+        self.decoder_pass: tuple[Any, Tensor] | None = None  # position ids and output of a decoder inside the body
         self.updated: tuple[int, Tensor, Tensor] | None = None  # a layer between its update and its attention
 
     def copy(self) -> Self:
-        twin = copy.copy(self)
-        twin.layers, twin.history, twin.queries = clone((self.layers, self.history, self.queries))
-        return twin
+        duplicate = copy.copy(self)
+        duplicate.layers, duplicate.history, duplicate.queries = clone((self.layers, self.history, self.queries))
+        return duplicate
 
     @property
     def compressed_layers(self) -> dict[int, CompressedLayer]:
@@ -96,7 +96,7 @@ class CacheState:
     # A forward pass.
 
     def update(self, index: int, keys: Tensor, values: Tensor, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
-        """Add a layer's new pairs, and note that its attention comes next."""
+        """Add a layer's new KV entries, and note that its attention comes next."""
         if self.thread is None:
             raise RuntimeError(
                 "The attention hook is not active, so this cache would never compress. "
@@ -111,6 +111,7 @@ class CacheState:
         return keys, values
 
     def check_attended(self) -> None:
+        """A layer whose attention bypasses our hook would attend to its uncompressed buffer alone."""
         if self.updated is not None:
             reason = f"the attention hook never fired in layer {self.updated[0]}"
             raise refusal(self.model, f"{reason}, whose attention bypasses transformers' shared AttentionInterface")
@@ -128,6 +129,11 @@ class CacheState:
             self.prompt_copies = 1
 
     @property
+    def is_generating(self) -> bool:
+        """Whether we are inside `prefilling`. A `generate()` with no prompt has no `prompt_end`."""
+        return self.schedule.prompt_end is not None or self.schedule.first_prompt
+
+    @property
     def awaits_first_prompt(self) -> bool:
         """Whether the cache is empty, or holds only some chunks of its first prompt."""
         seen = self.history.seen
@@ -137,16 +143,17 @@ class CacheState:
         layers = []
         for layer in self.layers:
             only_grows = isinstance(layer, CompressedLayer) and layer.window is None
-            layers.append({"num_buffered": layer.num_buffered} if only_grows else dict(vars(layer)))
+            attributes = {"num_buffered": layer.num_buffered} if only_grows else dict(vars(layer))
             if only_grows and layer.indexer is not None:
-                layers[-1]["indexer"] = layer.indexer.snapshot()
+                attributes["indexer"] = layer.indexer.snapshot()
+            layers.append(attributes)
         return Checkpoint(layers, self.history, self.schedule, copy.copy(self.queries))
 
     def roll_back(self, checkpoint: Checkpoint) -> None:
-        """Undo a failed pass, or else mark the cache as damaged."""
+        """Undo a failed pass. Where that is impossible, mark the cache as damaged, so that it needs a `reset()`."""
         if checkpoint.history.seen == 0:
             return self.reset()
-        # Recurrent layers overwrite their state, and a finished compression has dropped the tail.
+        # Recurrent layers overwrite their state, and a finished compression has dropped the uncompressed buffer.
         self.damaged |= any(map(compat.is_recurrent, self.layers)) or self.num_compressed > checkpoint.history.seen
         if self.damaged:
             return
@@ -160,7 +167,11 @@ class CacheState:
 
     @property
     def expects_rollback(self) -> bool:
-        """Whether draft tokens may yet be cropped. Compression then waits."""
+        """Whether transformers may yet crop the last tokens. Compression then waits for the `crop`.
+
+        Assisted decoding crops rejected drafts. On a Mac, transformers checks for an answer's end one step late, and
+        may undo that step.
+        """
         return any(layer.record_past for layer in self.compressed_layers.values())
 
     @expects_rollback.setter
@@ -170,7 +181,7 @@ class CacheState:
                 layer.record_past = expected
 
     def sequences(self) -> list[CachedSequence]:
-        """The cache as the core sees it."""
+        """Describe each sequence of the batch to the core, which compresses them separately."""
         host = TransformersHost(self.model, self.layers, self.history)
         layers = self.compressed_layers
         to_come = self.schedule.to_come(self.history, self.config)
@@ -180,17 +191,18 @@ class CacheState:
         ]
 
     def compress(self, due: list[int], undoable: bool = True) -> None:
-        """Shrink those of these rows that are over their budget.
+        """Compress each of the `due` sequences that is over its budget.
 
-        If it must be `undoable`, no layer changes until all are ready. Otherwise each is freed as soon as it can be.
+        If it must be `undoable`, the old segments stay beside the new until all are ready. Otherwise each layer is
+        freed as soon as its segment is ready, which lowers the peak.
         """
         eager = running_eagerly() if self.has_compiled_parts else nullcontext()
         with torch.no_grad(), without_autocast(self.history.ids.device), eager:
             result = compress_sequences(self.sequences(), due)
             if result is not None:
                 layers, history = result
-                segment = ((index, self.adopt(index, new)) for index, new in layers)
-                self.store(list(segment) if undoable else segment, min(self.config.recent, self._most_whole))
+                segments = ((index, self.adopt(index, new)) for index, new in layers)
+                self.store(list(segments) if undoable else segments, min(self.config.recent, self._intact_tokens))
                 self.history = history
                 free_graphs(history.ids.device)
                 if self.config.memory is not None:
@@ -200,7 +212,7 @@ class CacheState:
             if isinstance(layer, SlidingLayer):
                 layer.compact(spare=self.config.recent)
         self.schedule = self.schedule.done(due, self.history, self.config)
-        if not self.schedule.provisional:  # a row that ends below its budget has not been refitted
+        if not self.schedule.provisional:  # a sequence that ends below its budget has not been refitted
             self.history = replace(self.history, carryover=(None,) * self.history.batch_size)
         self.queries.forget(due)
 
@@ -210,18 +222,18 @@ class CacheState:
             self.compress(due, undoable)
 
     def adopt(self, index: int, segment: Segment) -> Segment:
-        """What a layer is to hold, if a compression has left it these pages."""
+        """Return what a layer is to hold when a compression leaves it this segment. `MaskedCache` overrides it."""
         return segment
 
-    def pack(self, index: int, seqs: list[KVEntries]) -> Segment:
-        """Pages for a layer, from each row's pairs `[H, n]`."""
-        return Segment.pack(seqs, self.layers[index].dtype, self.history.seen)
+    def pack(self, index: int, entries: list[KVEntries]) -> Segment:
+        """Make a layer's compressed segment from each sequence's entries `[H, n]`."""
+        return Segment.pack(entries, self.layers[index].dtype, self.history.seen)
 
-    def store(self, segment: Iterable[tuple[int, Segment]], croppable_tokens: int) -> None:
-        """Replace all that these layers hold."""
+    def store(self, segments: Iterable[tuple[int, Segment]], croppable_tokens: int) -> None:
+        """Replace all that these layers hold, each with its segment."""
         self.damaged = True  # until every layer agrees
-        for index, layer_segment in segment:
-            self.layers[index].replace_all(layer_segment, self.history.seen)
+        for index, segment in segments:
+            self.layers[index].replace_all(segment, self.history.seen)
         self.num_compressed = self.history.seen
         self.croppable_tokens = croppable_tokens
         self.damaged = False
@@ -235,16 +247,16 @@ class CacheState:
 
     @property
     def most_to_crop(self) -> int:
-        """How many of the last tokens can be forgotten without missing anything that has gone."""
+        """How many of the last tokens can be cropped. Recurrent states and evicted entries cannot be brought back."""
         if any(compat.is_recurrent(layer) and not layer.record_past for layer in self.layers):
             return 0
         if any(indexer.unfinished is not None for indexer in self.indexers) and not self.expects_rollback:
             return 0  # the tokens of a finished group are pooled for good
-        return min([self._most_whole, *(x.most_to_crop for x in self.layers if isinstance(x, SlidingLayer))])
+        return min([self._intact_tokens, *(x.most_to_crop for x in self.layers if isinstance(x, SlidingLayer))])
 
     @property
-    def _most_whole(self) -> int:
-        """The same, for the compressed layers alone."""
+    def _intact_tokens(self) -> int:
+        """How many of the last tokens can be cropped from the compressed layers alone."""
         most = self.history.seen - self.num_compressed + self.croppable_tokens
         for layer in self.compressed_layers.values():
             if layer.window is not None and layer.num_compressed and layer.segment is None:
@@ -264,11 +276,11 @@ class CacheState:
         if seen < self.num_compressed:
             lengths = map(self.history.tokens_in, range(self.history.batch_size))
             self.history = replace(self.history, compressed_at=tuple(map(min, self.history.compressed_at, lengths)))
-            paged = [index for index, layer in self.compressed_layers.items() if layer.segment is not None]
-            for index in paged:
+            with_segment = [index for index, layer in self.compressed_layers.items() if layer.segment is not None]
+            for index in with_segment:
                 self.layers[index].num_buffered = 0
             croppable_tokens = self.croppable_tokens - (self.num_compressed - seen)
-            self.store([(index, self._cropped(index)) for index in paged], croppable_tokens)
+            self.store([(index, self._cropped(index)) for index in with_segment], croppable_tokens)
         for layer in self.compressed_layers.values():
             layer.num_buffered = seen - layer.num_compressed
             if layer.window is not None and layer.record_past:  # its passes have left this to the crop
@@ -276,7 +288,7 @@ class CacheState:
         self.queries.crop(seen)
         self.schedule = self.schedule.cropped(count, self.config)
         due = self.schedule.due(self.config)
-        if due:  # these rows waited for the rejected drafts to go
+        if due:  # these sequences waited for the rejected drafts to go
             self.compress(due)
 
     def _check_crop(self, count: int) -> None:
@@ -296,14 +308,14 @@ class CacheState:
             )
 
     def _cropped(self, index: int) -> Segment:
-        seqs = []
+        kept = []
         for seq in range(self.history.batch_size):
             entries = self.layers[index].entries_of(seq, None)
-            seqs.append(entries.without(entries.positions >= self.history.tokens_in(seq)))
-        return self.pack(index, seqs)
+            kept.append(entries.without(entries.positions >= self.history.tokens_in(seq)))
+        return self.pack(index, kept)
 
     def reorder(self, seqs: Tensor) -> None:
-        """Let row i hold what row `rows[i]` held."""
+        """Let sequence i hold what sequence `seqs[i]` held."""
         if self.history.seen == 0:
             return
         history = self.history.reordered(seqs)  # a bad index fails here, before anything has changed
@@ -319,3 +331,9 @@ class CacheState:
         self.schedule = self.schedule.reordered(order)
         self.history = history
         self.damaged = damaged
+
+
+class HookedCache:
+    """The part of `CompressedCache` that its hooks know. They cannot import that class, because it installs them."""
+
+    state: CacheState

@@ -1,4 +1,4 @@
-"""What a forward pass does for a layer whose pairs expire."""
+"""What a forward pass does for a sliding layer, whose KV entries expire."""
 
 import torch
 from torch import Tensor
@@ -10,7 +10,7 @@ _SLACK = 256  # expired tokens that stay, so that they can be cropped to; they g
 
 
 def visible_entries(layer: LayerStore, count: int, mask: Tensor | None) -> Visible:
-    """How far back the layer's last `count` tokens see. Padding takes no room in a window."""
+    """Work out how far back the layer's last `count` tokens see. Padding takes no room in a window."""
     assert layer.window is not None
     device = layer.keys.device
     if mask is None:
@@ -23,7 +23,7 @@ def visible_entries(layer: LayerStore, count: int, mask: Tensor | None) -> Visib
 
 
 def forget_expired(layer: LayerStore, mask: Tensor | None, recent: int) -> None:
-    """Keep a long tail from growing past its window."""
+    """Keep the uncompressed buffer from growing far past the layer's window."""
     assert layer.window is not None
     needed = layer.window.size - 1 + recent
     kept = needed + _SLACK

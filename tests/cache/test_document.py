@@ -99,7 +99,7 @@ def test_a_model_whose_embeddings_are_offloaded():
 
 def test_each_rank_saves_and_loads_a_file_of_its_own(tmp_path, monkeypatch):
     document = CompressedDocument(MODEL, TOKENIZER, TEXT, CONFIG)
-    monkeypatch.setattr("kvcompress.cache.saved.format.process_rank", lambda model: (1, 2))
+    monkeypatch.setattr("kvcompress.cache.hf.ranks.process_rank", lambda model: (1, 2))
     document.save(tmp_path / "gate.safetensors")
     assert [path.name for path in tmp_path.iterdir()] == ["gate.rank1of2.safetensors"]
     loaded = CompressedDocument.load(tmp_path / "gate.safetensors", MODEL, TOKENIZER)

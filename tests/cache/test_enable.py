@@ -15,8 +15,8 @@ from transformers import DynamicCache
 
 import kvcompress
 from kvcompress import CompressedCache, CompressionConfig, PrefixStore
-from kvcompress.cache import enable as enabling
 from kvcompress.cache.generation.prefill import CHUNK
+from kvcompress.cache.hf.models import _warn
 from kvcompress.coresets import METHODS
 
 CONFIG = CompressionConfig("uniform", keep=0.25, recent=4)
@@ -130,7 +130,7 @@ def test_leaving_a_block_restores_the_outer_config(model):
     assert torch.equal(continue_text(model, None, tokens(80)), by_hand(tokens(80)))
 
 
-def test_neither_enable_nor_a_store_keeps_a_model_alive():
+def test_neither_enable_nor_a_prefix_cache_keeps_a_model_alive():
     model = tiny()
     store = PrefixStore()
     kept = kvcompress.enable(model, CONFIG, store)
@@ -162,7 +162,7 @@ def test_bad_arguments_are_refused_at_once(model):
         kvcompress.enable(model, CompressionConfig(Mine()), PrefixStore())
 
 
-def test_a_store_is_refused_under_tensor_parallelism(model, monkeypatch):
+def test_a_prefix_cache_is_refused_under_tensor_parallelism(model, monkeypatch):
     monkeypatch.setattr("kvcompress.cache.enable.process_rank", lambda model: (0, 2))
     kvcompress.enable(model, CONFIG)
     with pytest.raises(ValueError, match="tensor parallelism"):
@@ -204,7 +204,7 @@ def test_a_wrapper_that_was_put_on_generate_later_runs_once(model):
 
 
 @pytest.mark.skipif(not RECENT, reason="5.2 takes no encoded images")
-def test_a_long_prompt_with_an_encoded_image_is_read_in_one_pass():
+def test_a_long_prompt_with_an_encoded_image_is_prefilled_in_one_pass():
     model = tiny_gemma_vl()
     text = tokens(1100) % 250 + 3
     ids = torch.cat([text[:, :40], torch.full((1, 16), IMAGE), text[:, 40:]], 1)
@@ -219,7 +219,7 @@ def test_a_long_prompt_with_an_encoded_image_is_read_in_one_pass():
 
 
 def caches_of(model, ids, **options):
-    """A generation's logits, every cache that it ran the model with, and the most tokens in one pass."""
+    """Return a generation's logits, every cache that it ran the model with, and the most tokens in one pass."""
     caches, longest = {}, [0]
 
     def note(module, args, output):
@@ -231,11 +231,11 @@ def caches_of(model, ids, **options):
     return torch.stack(output.scores), list(caches.values()), longest[0]
 
 
-def test_a_negative_prompt_is_compressed_and_read_in_chunks(model):
+def test_a_negative_prompt_is_compressed_and_prefilled_in_chunks(model):
     kvcompress.enable(model)
     _, caches, longest = caches_of(model, tokens(1500), guidance_scale=1.5, negative_prompt_ids=tokens(1500, seed=1))
     assert [cache.get_seq_length() for cache in caches] == [1503, 1503] and longest == CHUNK
-    assert all(cache.nbytes < 1503 * 2 * 2 * 32 * 2 / 4 for cache in caches)  # of the stock cache in 16 bits
+    assert all(cache.nbytes < 1503 * 2 * 2 * 32 * 2 / 4 for cache in caches)  # of the full cache in 16 bits
     kvcompress.disable(model)
     _, caches, _ = caches_of(model, tokens(9), guidance_scale=1.5)
     assert [type(cache) for cache in caches] == [DynamicCache] * 2
@@ -243,7 +243,7 @@ def test_a_negative_prompt_is_compressed_and_read_in_chunks(model):
 
 @pytest.mark.parametrize("family", ["llama", "gemma3_text"])
 @pytest.mark.parametrize(("length", "padding"), [(0, 0), (30, 0), (1100, 0), (1100, 7)])
-def test_guidance_with_room_for_every_pair_is_the_stock_models(family, length, padding):
+def test_guidance_with_room_for_every_entry_is_the_stock_models(family, length, padding):
     model = tiny(family)
     options = {"guidance_scale": 2.0, "repetition_penalty": 1.5}
     if length:
@@ -285,9 +285,9 @@ def decode_with_a_loop_of_ones_own(model):
 )
 def test_what_keeps_a_full_cache_says_so_once(model, caplog, generate, reason):
     def warnings():
-        return [record.message for record in caplog.records if record.name == enabling.logger.name]
+        return [record.message for record in caplog.records if record.name.startswith("kvcompress")]
 
-    enabling._WARNED.clear()
+    _warn.cache_clear()
     with kvcompress.enable(model, CONFIG):
         continue_text(model, None, tokens(20))
     generate(model)

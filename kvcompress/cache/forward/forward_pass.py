@@ -17,7 +17,7 @@ from kvcompress.cache.hf.compat import restarts_its_positions
 from kvcompress.cache.hf.host.surprisal import measure_surprisal
 from kvcompress.cache.hf.models import bodies, refusal
 from kvcompress.cache.hf.positions import with_positions
-from kvcompress.cache.state import CacheState
+from kvcompress.cache.state import CacheState, HookedCache
 from kvcompress.compression.config import may_compress, method_of
 from kvcompress.compression.host.surprisal import SHORTEST_MEASURED
 from kvcompress.compression.queries import LAST, sample_tokens
@@ -25,8 +25,9 @@ from kvcompress.storage.history import position_offset
 
 
 @torch.compiler.disable
-def run_forward(state: CacheState, module: nn.Module, forward: Callable[..., Any], arguments: dict[str, Any]) -> Any:
-    """Stands in for the `forward` of the model's body, whenever that is given our cache."""
+def run_forward(cache: HookedCache, module: nn.Module, forward: Callable[..., Any], arguments: dict[str, Any]) -> Any:
+    """Run the `forward` of the model's body with our KV cache, uncompiled, and then compress if that is due."""
+    state = cache.state
     if state.thread == threading.get_ident():  # the decoder inside a multimodal body
         output = forward(**arguments)
         state.decoder_pass = (arguments.get("position_ids"), output[0])
@@ -34,10 +35,10 @@ def run_forward(state: CacheState, module: nn.Module, forward: Callable[..., Any
     _check_available(state, module)
     ids = new_token_ids(state, arguments)
     check_inputs(state, ids, arguments)
-    copies = copies_in_prompt(state, ids, arguments)  # beams and samples of one prompt are read only once
+    copies = copies_in_prompt(state, ids, arguments)  # beams and samples of one prompt are prefilled only once
     repeat_sequences(state, len(ids) // copies)
     ids = ids[::copies].contiguous()
-    arguments = _completed(state, ids, one_of_each(arguments, copies))
+    arguments = _with_defaults(state, ids, one_of_each(arguments, copies))
 
     undoable = not state.awaits_first_prompt  # if it holds nothing yet, a lower peak matters more
     with _all_or_nothing(state):
@@ -59,8 +60,8 @@ def _check_available(state: CacheState, module: nn.Module) -> None:
     state.check_usable()
 
 
-def _completed(state: CacheState, ids: Tensor, arguments: dict[str, Any]) -> dict[str, Any]:
-    """With what the model would otherwise take from its own state."""
+def _with_defaults(state: CacheState, ids: Tensor, arguments: dict[str, Any]) -> dict[str, Any]:
+    """Add the arguments that the model would otherwise take from its own state."""
     if arguments.get("use_cache") is None:  # a checkpoint may have been saved with use_cache=False
         arguments = arguments | {"use_cache": True}
     if state.sources and "logits_to_keep" in arguments:  # Gemma 4 would give its shared layers only those tokens
@@ -91,7 +92,7 @@ def _all_or_nothing(state: CacheState) -> Iterator[None]:
 
 
 class ForwardPass:
-    """What a pass adds to the cache besides its pairs. The state sees none of it before `commit`."""
+    """What a pass adds to the cache besides its KV entries. The state sees none of it before `commit`."""
 
     def __init__(self, state: CacheState, ids: Tensor, arguments: dict[str, Any]) -> None:
         self.state = state
@@ -100,7 +101,7 @@ class ForwardPass:
         self.history = state.history.extended(ids, arguments.get("attention_mask"), arguments.get("position_ids"))
         self.schedule = state.schedule.after(self.history, self.count, state.config)
         self.is_embedded = arguments.get("input_ids") is None
-        self.sampled_tokens = self._tokens_to_sample()  # [B, m]: whose queries the next compression will need
+        self.sampled_tokens = self._tokens_to_sample()  # [B, m]: the tokens whose queries a compression will need
         self.layers = LayerCalls(state, self.history, self.sampled_tokens, self._waits_in_16_bits(), arguments)
 
     def _tokens_to_sample(self) -> Tensor | None:
@@ -108,11 +109,11 @@ class ForwardPass:
             return None
         sizes = self.schedule.queries_wanted(self.history, self.state.config)
         if self.is_embedded and self.count > 1 and self.state.queries.tokens is None:
-            sizes = [size or LAST for size in sizes]  # for a call of `compress()`, which could not feed these again
+            sizes = [size or LAST for size in sizes]  # for a call of `compress()`, which cannot replay embeddings
         return sample_tokens(self.history, self.count, sizes) if any(sizes) else None
 
     def _waits_in_16_bits(self) -> bool:
-        """Whether this is a chunk of a prompt that is sure to be rounded. In float32 it would double the peak."""
+        """Whether this is a chunk of a prompt that is sure to be quantised. In float32 it would double the peak."""
         state = self.state
         end = self.schedule.prompt_end or 0
         is_chunk = self.history.seen < end or (self.schedule.first_prompt and 0 < state.history.seen < end)
@@ -133,9 +134,8 @@ class ForwardPass:
         if position_ids is not None and state.mrope_module is not None:
             offset = position_offset(position_ids, self.history.batch_size, self.history.seen)
             self.history = replace(self.history, position_offset=offset)
-        if {layer.num_compressed + layer.num_buffered for layer in state.compressed_layers.values()} != {
-            self.history.seen
-        }:
+        lengths = {layer.num_compressed + layer.num_buffered for layer in state.compressed_layers.values()}
+        if lengths != {self.history.seen}:
             raise refusal(state.model, "some of its attention layers do not store their keys once a pass")
         if self.method.needs_surprisal and self.count >= SHORTEST_MEASURED and state.config.keep != 1:
             self.history.surprisal[:, -self.count :] = measure_surprisal(state.model, hidden_states, self.history)

@@ -1,4 +1,4 @@
-"""The arguments of a forward pass, checked before the cache changes."""
+"""The arguments of a forward pass, checked before the KV cache changes."""
 
 import logging
 from typing import Any
@@ -16,7 +16,7 @@ logger = logging.getLogger(__name__)
 
 
 def new_token_ids(state: CacheState, arguments: dict[str, Any]) -> Tensor:
-    """The pass's ids `[B, t]`, as a copy in the history's dtype."""
+    """Return the pass's token ids `[B, t]`, as a copy in the history's dtype."""
     ids = arguments.get("input_ids")
     embeddings = arguments.get("inputs_embeds")
     if ids is None and embeddings is not None:
@@ -29,11 +29,11 @@ def new_token_ids(state: CacheState, arguments: dict[str, Any]) -> Tensor:
 
 
 def check_inputs(state: CacheState, ids: Tensor, arguments: dict[str, Any]) -> None:
-    seqs, count = ids.shape
-    if state.history.seen and seqs % state.history.batch_size:
+    batch_size, count = ids.shape
+    if state.history.seen and batch_size % state.history.batch_size:
         raise ValueError(
-            f"The cache holds {state.history.batch_size} rows, but the input has {seqs}. "
-            "Pass the same rows, or choose some with cache.batch_select_indices(rows)."
+            f"The cache holds {state.history.batch_size} sequences, but the input has {batch_size}. "
+            "Pass the same sequences, or choose some with cache.batch_select_indices(indices)."
         )
     if arguments.get("use_cache") is False:
         raise ValueError("use_cache=False would feed the cached tokens again. Drop it, or pass no cache.")
@@ -47,6 +47,7 @@ def check_inputs(state: CacheState, ids: Tensor, arguments: dict[str, Any]) -> N
 
 
 def _check_position_limit(state: CacheState, count: int) -> None:
+    """Eviction frees memory, but does not extend the positions that the model was trained for."""
     seen = state.history.seen
     limit = position_limit(state.model)
     if limit and seen <= limit < seen + count:
@@ -68,11 +69,11 @@ def _check_mask(state: CacheState, mask: Any, count: int) -> None:
     may_read = count > 1 or mask.is_cpu  # reading a tensor would stall an accelerator's decode step
     if not state.num_compressed or not may_read:
         return
-    now = mask[:, : state.num_compressed].bool()
+    given = mask[:, : state.num_compressed].bool()
     if history.attention_mask is None:
-        unchanged = now.all()
+        unchanged = given.all()
     else:
         before = history.attention_mask[:, : state.num_compressed].to(mask.device)
-        unchanged = (now == before.repeat_interleave(max(1, len(mask) // history.batch_size), 0)).all()
+        unchanged = (given == before.repeat_interleave(max(1, len(mask) // history.batch_size), 0)).all()
     if not unchanged:
         raise ValueError("attention_mask changes which compressed tokens are padding. Pass their mask as before.")

@@ -22,6 +22,8 @@ from kvcompress.storage.window import Window
 
 
 class LayerCalls:
+    """Answers the attention calls of one pass, and records the queries that a compression will need."""
+
     def __init__(
         self,
         state: CacheState,
@@ -33,23 +35,23 @@ class LayerCalls:
         self.state = state
         self.history = history  # with this pass's tokens
         self.count = history.seen - state.history.seen
-        self.narrow = narrow  # whether the new pairs wait for their compression in 16 bits
+        self.narrow = narrow  # whether the new KV entries wait for their compression in 16 bits
         self.is_first = state.history.seen == 0  # the first pass checks that we can stand in for the model's attention
         self.checks_masks = (
             self.count > 1 and state.num_compressed > 0 and two_way_attention.may_look_ahead(state.model, arguments)
         )
 
-        self.sampled_tokens = sampled_tokens  # [B, m]: whose queries to record
+        self.sampled_tokens = sampled_tokens  # [B, m]: the tokens whose queries to record
         self.queries: dict[int, Tensor] = {}
         self.softmax: dict[int, Softmax] = {}
 
         self.visible: dict[tuple[Window, int, torch.device], attention.Visible] = {}
-        self.two_way: dict[int, tuple[Any, Tensor | None]] = {}  # by the id of a mask: it, and what it lets tokens see
+        self.two_way: dict[int, tuple[Any, Tensor | None]] = {}  # by a mask's id: the mask, and what each token sees
         self.checked_masks: dict[tuple[int, Window | None], Tensor] = {}  # by their ids
-        self.lent: dict[int, tuple[Tensor, Tensor]] = {}  # by layer: its tail, while later layers may read it
+        self.shared: dict[int, tuple[Tensor, Tensor]] = {}  # by layer: its buffer, while later layers may read it
 
     def attend(self, call: AttentionCall) -> tuple[Tensor, Tensor | None]:
-        """One layer's attention: the model's own until the layer is first compressed, and then ours."""
+        """Run one layer's attention. It is the model's own until the layer is first compressed, and then ours."""
         state = self.state
         if state.updated is None:
             return self._attend_without_storing(call)
@@ -66,22 +68,22 @@ class LayerCalls:
             else:
                 result = self._attend_to_repeated_heads(index, call, keys, values)
         if index in self.state.sources.values():
-            self.lent[index] = (keys, values)
+            self.shared[index] = (keys, values)
         elif self.narrow or layer.window is not None:
             self._trim(layer)
         return result
 
     def finish(self) -> None:
-        for index in self.lent:
+        for index in self.shared:
             self._trim(self.state.layers[index])
-        self.lent.clear()
+        self.shared.clear()
 
     def _attend_without_storing(self, call: AttentionCall) -> tuple[Tensor, Tensor | None]:
-        """A layer that reads an earlier one's pairs; or else one that is not compressed, or a vision tower."""
-        source = self.state.sources.get(getattr(call.module, "layer_idx", -1)) if self.lent else None
-        if source not in self.lent:
+        """Answer a layer that shares an earlier one's entries, a layer that is not compressed, or a vision tower."""
+        source = self.state.sources.get(getattr(call.module, "layer_idx", -1)) if self.shared else None
+        if source not in self.shared:
             return call.stock()
-        keys, values = self.lent[source]
+        keys, values = self.shared[source]
         if self.is_first:
             self._check(self.state.layers[source], call, keys, values)
         if self.state.layers[source].segment is None:
@@ -113,13 +115,13 @@ class LayerCalls:
             return expansion.output(output), None
         if self.sampled_tokens is not None:  # a long prompt's folded queries would be large, so sample them first
             sample = expansion.folded(call.at(self._among_new(self.sampled_tokens)), joined)
-            self._note(index, sample.queries(), sample.softmax())
+            self._record_queries(index, sample.queries(), sample.softmax())
         return call.stock()
 
     def _attend_to(self, index: int, call: AttentionCall, stored: bool) -> tuple[Tensor, Tensor | None]:
         layer = self.state.layers[index]
         if self.sampled_tokens is not None:
-            self._record_queries(index, call, self.sampled_tokens)
+            self._record_queries(index, call.queries(self._among_new(self.sampled_tokens)), call.softmax())
         if layer.segment is None:
             return call.stock()
         mask = self.history.attention_mask
@@ -146,14 +148,14 @@ class LayerCalls:
             raise refusal(self.state.model, reason)
 
     def _mask_hides_more(self, mask: Any, window: Window | None) -> bool:
-        """Layers share their masks, and each look at one waits for the device."""
+        """Check each mask only once, because layers share their masks, and each check waits for the device."""
         if not isinstance(mask, Tensor) or mask.ndim != 4 or (id(mask), window) in self.checked_masks:
             return False
         self.checked_masks[id(mask), window] = mask
         return hides_more(mask, window, self.history.attention_mask)
 
     def _trim(self, layer: CompressedLayer) -> None:
-        """Once the pass has no more use for the layer."""
+        """Shrink the layer's uncompressed buffer, once the pass has no more use for it."""
         if layer.window is not None and not layer.record_past:
             forget_expired(layer, self.history.attention_mask, self.state.config.recent)
         if self.narrow:
@@ -162,10 +164,7 @@ class LayerCalls:
     def _among_new(self, tokens: Tensor) -> Tensor:
         return (tokens - self.state.history.seen).clamp(min=0)
 
-    def _record_queries(self, index: int, call: AttentionCall, tokens: Tensor) -> None:
-        self._note(index, call.queries(self._among_new(tokens)), call.softmax())
-
-    def _note(self, index: int, queries: Tensor, softmax: Softmax) -> None:
+    def _record_queries(self, index: int, queries: Tensor, softmax: Softmax) -> None:
         queries = queries.detach().bfloat16() if self.narrow else queries.detach()
         if index in self.queries:
             queries = join_readers([self.queries[index], queries], softmax)

@@ -13,21 +13,21 @@ _PLAIN = ("input_ids", "attention_mask", "position_ids", "cache_position")
 
 
 def may_look_ahead(model: PreTrainedModel, arguments: dict[str, Any]) -> bool:
-    """Whether the model says so, or a pass brings more than text, such as token types or an image."""
+    """Whether a token may see later ones: the config says so, or the pass brings more than text, such as an image."""
     if getattr(text_config(model), "use_bidirectional_attention", None) in (True, "all"):
         return True
     return any(isinstance(value, Tensor | dict) and name not in _PLAIN for name, value in arguments.items())
 
 
 def among_new_tokens(call: AttentionCall) -> Tensor | None:
-    """Which of the pass's tokens each of them sees, `[B, 1, t, t]`; or None if no token sees a later one."""
+    """Return which of the pass's tokens each of them sees, `[B, 1, t, t]`, or None if none sees a later one."""
     if call.mask is None or (isinstance(call.mask, Tensor) and call.mask.ndim == 2):
         return None
     count = call.query.shape[2]
     if isinstance(call.mask, Tensor):
         sees = call.mask[..., -count:]
         sees = sees if sees.dtype == torch.bool else sees == 0
-    else:  # flex attention's
+    else:  # flex attention's block mask
         from torch.nn.attention.flex_attention import create_mask
 
         queries, keys = call.mask.seq_lengths

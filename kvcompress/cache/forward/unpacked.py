@@ -1,4 +1,4 @@
-"""Attention that the back ends cannot express: two-way masks, picked tokens, and a bias by distance.
+"""Attention that the back ends cannot express: two-way masks, sparse attention, and a bias by distance.
 
 It unpacks the layer on every call, so it is slower than `attention.attend`.
 """
@@ -34,7 +34,7 @@ def attend(
 
 
 def _hidden_in_buffer(buffer: UncompressedBuffer, seq: int, count: int, sees: Tensor | None) -> Tensor:
-    """`[t, T]`."""
+    """Mark the tokens of the uncompressed buffer that each new token must not see, as `[t, T]`."""
     slots = torch.arange(buffer.keys.shape[2], device=buffer.keys.device)
     hidden = slots > slots[-count:, None]
     if buffer.mask is not None:
@@ -55,7 +55,7 @@ def _attend_seq(
     hidden: Tensor,
     mask: Tensor | None,
 ) -> Tensor:
-    """`[H, G, t, Dv]` for `queries [H, G, t, Dk]`."""
+    """Return one sequence's output `[H, G, t, Dv]` for its `queries [H, G, t, Dk]`."""
     assert layer.segment is not None
     softmax = call.softmax()
     sinks = call.sinks_by_token(seq)

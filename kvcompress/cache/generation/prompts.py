@@ -1,11 +1,24 @@
-"""The prompt of a `generate()`, checked against the cache. transformers would answer a wrong one without a word."""
+"""The settings and the prompt of a `generate()`.
+
+We check the prompt against the KV cache, because transformers would silently answer one that does not extend it.
+"""
 
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from kvcompress.cache.state import CacheState
 from kvcompress.storage.history import UNKNOWN
+
+
+def setting(model: nn.Module, arguments: dict[str, Any], name: str) -> Any:
+    """Look a setting up as `generate()` does: in its arguments, then its generation config, then the model's."""
+    if arguments.get(name) is not None:
+        return arguments[name]
+    for config in (arguments.get("generation_config"), model.generation_config):
+        if getattr(config, name, None) is not None:
+            return getattr(config, name)
+    return None
 
 
 def prompt_of(arguments: dict[str, Any]) -> Any:
@@ -14,7 +27,7 @@ def prompt_of(arguments: dict[str, Any]) -> Any:
 
 
 def checked_prompt_end(state: CacheState, arguments: dict[str, Any]) -> int | None:
-    """How many tokens the cache will have seen after the prompt, which must extend what it holds."""
+    """Return how many tokens the cache will have seen after the prompt, which must extend what it holds."""
     history = state.history
     prompt = prompt_of(arguments)
     if prompt is None:
@@ -27,7 +40,7 @@ def checked_prompt_end(state: CacheState, arguments: dict[str, Any]) -> int | No
     length = prompt.shape[1]
     mask = arguments.get("attention_mask")
     if length == 0 or (mask is not None and not mask.any(-1).all()):
-        raise ValueError("The prompt is empty. Pass at least one token in every row.")
+        raise ValueError("The prompt is empty. Pass at least one token in every sequence.")
     has_ids = prompt.ndim == 2
     new_tokens_alone = has_ids and mask is not None and mask.shape[1] == seen + length
     if seen == 0 or new_tokens_alone:
@@ -44,28 +57,28 @@ def checked_prompt_end(state: CacheState, arguments: dict[str, Any]) -> int | No
 
 def check_prefix(state: CacheState, prompt: Tensor) -> None:
     history = state.history
-    seqs = max(history.batch_size, len(prompt))
-    if seqs % history.batch_size or seqs % len(prompt):
+    batch_size = max(history.batch_size, len(prompt))
+    if batch_size % history.batch_size or batch_size % len(prompt):
         raise ValueError(
-            f"The cache holds {history.batch_size} rows, but the prompt has {len(prompt)}. Pass the same rows."
+            f"The cache holds {history.batch_size} sequences, but the prompt has {len(prompt)}. Pass the same ones."
         )
     length = min(history.seen, prompt.shape[1])
     cached = history.ids
     if history.attention_mask is not None:
         cached = cached.where(history.attention_mask, UNKNOWN)
-    cached = cached[:, :length].cpu().repeat_interleave(seqs // history.batch_size, 0)
-    prompt = prompt[:, :length].cpu().repeat_interleave(seqs // len(prompt), 0)
+    cached = cached[:, :length].cpu().repeat_interleave(batch_size // history.batch_size, 0)
+    prompt = prompt[:, :length].cpu().repeat_interleave(batch_size // len(prompt), 0)
     differences = ((cached != prompt) & (cached != UNKNOWN)).nonzero()
     if len(differences):
         seq, token = differences[differences[:, 1].argmin()].tolist()
         raise ValueError(
-            f"The prompt does not extend what is cached: row {seq} differs at token {token}. Pass the cached tokens "
-            f"followed by the new ones, or call {_remedy(state, token)}."
+            f"The prompt does not extend what is cached: sequence {seq} differs at token {token}. "
+            f"Pass the cached tokens followed by the new ones, or call {_remedy(state, token)}."
         )
 
 
 def _remedy(state: CacheState, matching: int) -> str:
-    """The call that leaves only the first `matching` tokens in the cache, or failing that, none."""
+    """Name the call that leaves only the first `matching` tokens in the cache, or failing that, none."""
     surplus = state.history.seen - matching
     if surplus <= state.most_to_crop and matching > 0:
         return f"cache.crop(-{surplus})"

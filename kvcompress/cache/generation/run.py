@@ -1,41 +1,45 @@
-"""One `generate()` with a `CompressedCache`."""
+"""One `generate()` with a `CompressedCache`. The hooks send it here, and so does `enable` once it has made a cache."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from torch import nn
 
 from kvcompress.cache.generation import workarounds
-from kvcompress.cache.generation.prefill import HasState
-from kvcompress.cache.generation.prompts import checked_prompt_end
+from kvcompress.cache.generation.prompts import checked_prompt_end, setting
 from kvcompress.cache.generation.recompute import recomputing_if_due
 from kvcompress.cache.hf import compat
-from kvcompress.cache.hf.settings import setting
-from kvcompress.cache.state import CacheState
+from kvcompress.cache.state import HookedCache
 
 
-def run_generate(cache: HasState, model: nn.Module, generate: Callable[..., Any], arguments: dict[str, Any]) -> Any:
-    """Stands in for `model.generate`: checks the prompt, and tells the schedule where it ends."""
+def run_generate(cache: HookedCache, model: nn.Module, generate: Callable[..., Any], arguments: dict[str, Any]) -> Any:
+    """Run transformers' `generate` with our cache."""
+    with _generating(cache, model, arguments) as prompt_end:
+        arguments = workarounds.with_mrope_positions(cache.state, model, arguments, prompt_end)
+        return generate(**arguments | workarounds.overruled_defaults(model, arguments))
+
+
+def run_decoding_loop(cache: HookedCache, model: nn.Module, loop: Callable[..., Any], arguments: dict[str, Any]) -> Any:
+    """Run the loop of a `generate()` that missed its hook. transformers has fixed its settings and positions by now."""
+    with _generating(cache, model, arguments):
+        return loop(**arguments)
+
+
+@contextmanager
+def _generating(cache: HookedCache, model: nn.Module, arguments: dict[str, Any]) -> Iterator[int | None]:
+    """Check the prompt, and tell the schedule after how many tokens it ends. Yields that number."""
     state = cache.state
     state.check_usable()
     workarounds.check_chunking(model, arguments)
     workarounds.check_prompt_learning(state, model)
     prompt_end = checked_prompt_end(state, arguments)
-    with recomputing_if_due(cache, model, arguments, prompt_end):
-        return _generate(state, model, generate, arguments, prompt_end)
-
-
-def _generate(
-    state: CacheState, model: nn.Module, generate: Callable[..., Any], arguments: dict[str, Any], prompt_end: int | None
-) -> Any:
-    workarounds.announce_drafts(state, model, arguments)
-    arguments = workarounds.with_mrope_positions(state, model, arguments, prompt_end)
-    arguments = arguments | workarounds.overruled_defaults(model, arguments)
-
     copies = max(setting(model, arguments, name) or 1 for name in ("num_beams", "num_return_sequences"))
-    try:
-        with state.prefilling(prompt_end, copies):
-            return generate(**arguments)
-    finally:
-        for layer in state.layers:  # assisted decoding leaves this on, which would put off every later compression
-            compat.stop_recording(layer)
+    with recomputing_if_due(cache, model, arguments, prompt_end):
+        workarounds.announce_drafts(state, model, arguments)
+        try:
+            with state.prefilling(prompt_end, copies):
+                yield prompt_end
+        finally:
+            for layer in state.layers:  # assisted decoding leaves recording on, which would put off every compression
+                compat.stop_recording(layer)

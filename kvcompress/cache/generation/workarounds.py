@@ -1,4 +1,4 @@
-"""What `generate()` needs mended for single models, adapters, checkpoints and releases of transformers."""
+"""Workarounds that `generate()` needs for particular models, adapters, checkpoints and releases of transformers."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -6,17 +6,16 @@ from typing import Any
 
 from torch import nn
 
-from kvcompress.cache.generation.prompts import check_prefix, prompt_of
+from kvcompress.cache.generation.prompts import check_prefix, prompt_of, setting
 from kvcompress.cache.hf import compat
-from kvcompress.cache.hf.models import refusal, refuse_prefix_tuning
+from kvcompress.cache.hf.models import learns_a_prompt, refusal, refuse_prefix_tuning
 from kvcompress.cache.hf.positions import set_deltas, with_image_positions
-from kvcompress.cache.hf.settings import setting
-from kvcompress.cache.state import CacheState
+from kvcompress.cache.state import CacheState, HookedCache
 from kvcompress.storage.history import UNKNOWN
 
 
 def check_chunking(model: nn.Module, arguments: dict[str, Any]) -> None:
-    if setting(model, arguments, "prefill_chunk_size") and not compat.chunks_at_true_positions():
+    if setting(model, arguments, "prefill_chunk_size") and not compat.CHUNKS_AT_TRUE_POSITIONS:
         raise ValueError(
             "This release of transformers gives chunks the wrong positions. Upgrade it, or drop prefill_chunk_size "
             "and feed the chunks with plain model(...) calls."
@@ -24,9 +23,10 @@ def check_chunking(model: nn.Module, arguments: dict[str, Any]) -> None:
 
 
 def check_prompt_learning(state: CacheState, model: nn.Module) -> None:
-    """While a PEFT model that learns a prompt generates, the model inside it uses PEFT's way of preparing inputs."""
+    """Allow prompt tuning for one `generate()` on an empty cache, and refuse prefix tuning."""
+    # While such a PEFT model generates, it puts its own method on the model inside it.
     tuned = getattr(model.prepare_inputs_for_generation, "__self__", None)
-    if not getattr(getattr(tuned, "active_peft_config", None), "is_prompt_learning", False):
+    if not learns_a_prompt(tuned):
         return
     refuse_prefix_tuning(tuned)
     if state.history.seen:
@@ -49,14 +49,14 @@ def overruled_defaults(model: Any, arguments: dict[str, Any]) -> dict[str, Any]:
 def announce_drafts(state: CacheState, model: nn.Module, arguments: dict[str, Any]) -> None:
     """In 5.2, assisted decoding does not tell the cache that it will roll back."""
     drafts = setting(model, arguments, "assistant_model") or setting(model, arguments, "prompt_lookup_num_tokens")
-    if drafts and not compat.announces_drafts():
+    if drafts and not compat.ANNOUNCES_DRAFTS:
         state.expects_rollback = True
 
 
 def with_mrope_positions(
     state: CacheState, model: nn.Module, arguments: dict[str, Any], prompt_end: int | None
 ) -> dict[str, Any]:
-    """Qwen2-VL and its kin remember the positions of whichever prompt came last. They are given the cache's."""
+    """Qwen2-VL and its kin remember the positions of whichever prompt came last. Give them the cache's."""
     if state.mrope_module is None:
         return arguments
     prompt = prompt_of(arguments)
@@ -67,10 +67,21 @@ def with_mrope_positions(
     return with_image_positions(model, state.mrope_module, state.history, new_ids, arguments)
 
 
+def prepare_generation_config(
+    cache: HookedCache, model: nn.Module, original: Callable[..., Any], arguments: dict[str, Any]
+) -> Any:
+    """For a `generate()` that missed its hook, do what cannot wait until `run_decoding_loop`."""
+    state = cache.state
+    if state.mrope_module is not None:
+        set_deltas(state.mrope_module, state.history, state.history.batch_size)
+    return original(**arguments | overruled_defaults(model, arguments))
+
+
 def prepare_inputs(
-    cache: object, state: CacheState, model: nn.Module, original: Callable[..., Any], arguments: dict[str, Any]
+    cache: HookedCache, model: nn.Module, original: Callable[..., Any], arguments: dict[str, Any]
 ) -> dict[str, Any]:
-    """Stands in for `model.prepare_inputs_for_generation`, and mends two of its faults."""
+    """Run `model.prepare_inputs_for_generation`, and mend two of its faults."""
+    state = cache.state
     seen = state.history.seen
     inside_prompt = 0 < seen < (state.schedule.prompt_end or 0)
     if inside_prompt and state.expects_rollback and arguments.get("next_sequence_length", 0) is None:
@@ -86,7 +97,7 @@ def prepare_inputs(
 
 
 def _start_over(state: CacheState, model: nn.Module, inputs: dict[str, Any]) -> None:
-    """Phi-3 drops its cache where its rotary embedding changes frequencies, and reads the whole text again."""
+    """Phi-3 drops its cache at the length where its RoPE frequencies change, and prefills the whole text again."""
     limit = getattr(model.config, "original_max_position_embeddings", None)
     if limit is None:
         raise refusal(state.model, "its generate() puts a cache of its own in the place of ours")
@@ -98,8 +109,8 @@ def _start_over(state: CacheState, model: nn.Module, inputs: dict[str, Any]) -> 
     is_whole_text = ids is not None and ids.shape[1] > history.seen and (mask is None or mask.shape == ids.shape)
     if not is_whole_text or (history.ids == UNKNOWN).any():
         raise ValueError(
-            f"{type(model).__name__} discards the cache when a text grows past {limit} tokens, because its rotary "
-            "embedding changes there, and the whole text is not at hand to be read again. "
+            f"{type(model).__name__} discards the cache when a text grows past {limit} tokens, because its RoPE "
+            "frequencies change there, and the whole text is not at hand to be prefilled again. "
             "Stay within that length, or start a new cache with a longer prompt."
         )
     check_prefix(state, ids)

@@ -7,8 +7,11 @@ from torch import Tensor
 from transformers import cache_utils
 from transformers.cache_utils import Cache, CacheLayerMixin
 
-# Later releases renamed `past_key_values` to `cache`, and count `crop` back from the end.
+# Later releases call `past_key_values` `cache`, and count `crop` back from the end.
 _RECENT = hasattr(Cache, "activate_past_recording")
+ANNOUNCES_DRAFTS = _RECENT  # whether assisted decoding tells the cache that it will roll back
+CHUNKS_AT_TRUE_POSITIONS = _RECENT  # in 5.2, `prefill_chunk_size` gives every chunk the positions of the last
+HAS_DUMMY_LAYERS = hasattr(cache_utils, "DummyLayer")  # for layers that share another's KV entries
 _ATTENTION_ONLY = {"full_attention", "sliding_attention", "chunked_attention"}
 RecurrentLayer: Any = getattr(cache_utils, "LinearAttentionLayer", type("NoRecurrentLayer", (), {}))
 StockIndexedLayer: Any = getattr(cache_utils, "DynamicCompressedLayer", type("NoIndexedLayer", (), {}))
@@ -23,7 +26,7 @@ class Layer(CacheLayerMixin):
     record_past = False  # transformers clears this attribute itself when it no longer needs to roll back
 
     def first_masked(self) -> int:
-        """The first token that transformers' attention mask should cover."""
+        """Return the first token that transformers' attention mask should cover."""
         raise NotImplementedError
 
     def get_mask_sizes(self, queries: int | Tensor) -> tuple[int, int]:
@@ -40,13 +43,14 @@ class Layer(CacheLayerMixin):
 
 
 def cache_keyword(model_forward: Any) -> str:
-    """The name under which a model takes its cache without a deprecation warning."""
+    """Return the name under which a model takes its cache without a deprecation warning."""
     parameters = signature(model_forward).parameters
     passes_keywords_on = _RECENT and "past_key_values" not in parameters
     return "cache" if "cache" in parameters or passes_keywords_on else "past_key_values"
 
 
 def tokens_to_crop(argument: int, seen: int) -> int:
+    """Turn the argument of `crop` into a count. In 5.2, one that is not negative is the length to keep."""
     if argument < 0 or (argument == 0 and _RECENT):
         return -argument
     if _RECENT:
@@ -74,11 +78,6 @@ def stop_recording(layer: Any) -> None:
         layer.record_past = False
 
 
-def announces_drafts() -> bool:
-    """Whether assisted decoding tells the cache that it will roll back."""
-    return _RECENT
-
-
 def is_recurrent(layer: Any) -> bool:
     return isinstance(layer, getattr(cache_utils, "LinearAttentionCacheLayerMixin", ()))
 
@@ -89,17 +88,8 @@ def is_hybrid(layer: Any) -> bool:
     return any(type(layer) is getattr(cache_utils, name, None) for name in names)
 
 
-def is_dummy(layer: Any) -> bool:
-    """Whether a layer caches nothing, since it has no attention or reads another layer's pairs."""
-    return isinstance(layer, getattr(cache_utils, "DummyLayer", ()))
-
-
-def has_dummy_layers() -> bool:
-    return hasattr(cache_utils, "DummyLayer")
-
-
 def layer_configs(config: Any) -> list[Any]:
-    """Later releases let a setting differ by layer."""
+    """Return a config for each layer if this release lets their settings differ, and else the one config."""
     return list(getattr(config, "per_layer_config", None) or [config])
 
 
@@ -109,15 +99,10 @@ def has_own_cache_class(config: Any) -> bool:
 
 
 def rejects_standard_caches(model: Any) -> bool:
-    """As MiniMax-Text does. 5.2 says so of some models that take them."""
+    """MiniMax-Text is such a model. We do not ask 5.2, which says so of some models that take them."""
     return _RECENT and model.can_generate() and not model._supports_default_dynamic_cache()
 
 
 def restarts_its_positions(config: Any) -> bool:
     """Given no position ids, Bamba numbers every pass from 0, whatever its cache holds."""
     return config.model_type == "bamba"
-
-
-def chunks_at_true_positions() -> bool:
-    """In 5.2, `prefill_chunk_size` gives every chunk the positions of the last."""
-    return _RECENT

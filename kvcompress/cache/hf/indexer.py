@@ -1,6 +1,7 @@
 """Sparse attention (DeepSeek V3.2, Qwen4), in which an *indexer* picks the tokens that each query attends to.
 
-The indexer has small keys of its own. All of them stay, so it picks as it would with the stock cache.
+The indexer has small keys of its own. All of them stay, and count toward `memory`, so it picks as it would with the
+full KV cache. A query then attends to those of its picks that were kept.
 """
 
 import copy
@@ -16,24 +17,24 @@ _NAME = "indexer"  # transformers' name for these keys, among a layer's "compres
 
 
 class IndexerKeys(StockIndexedLayer):
-    """transformers' own layer for sparse attention, without the pairs."""
+    """transformers' own layer for sparse attention, without the KV entries."""
 
     seen = 0  # tokens, padding included
     group_size = 1  # tokens that are pooled into one key
 
     @property
     def pooled(self) -> Tensor | None:
-        """`[B, groups, D]`. None in a layer that uses an earlier layer's picks."""
+        """The key of each group, `[B, groups, D]`. It is None in a layer that uses an earlier layer's picks."""
         return self.compressed_states.get(_NAME)
 
     @property
     def unfinished(self) -> Tensor | None:
-        """`[B, group_size, width]`: the tokens of the last group."""
+        """The keys of the last group's tokens, `[B, group_size, key_dim]`, which are not pooled yet."""
         return self.compression_tails.get(_NAME)
 
     @property
-    def width(self) -> int:
-        """Numbers held for each token."""
+    def key_dim(self) -> int:
+        """How many numbers are held for each token."""
         return 0 if self.pooled is None else self.pooled.shape[2] // self.group_size
 
     def bytes_per_seq(self, tokens: int, narrowed: bool) -> int:
@@ -47,7 +48,7 @@ class IndexerKeys(StockIndexedLayer):
         return self.seen
 
     def add(self, keys: Tensor, token_counts: Tensor, count: int, group_size: int = 1, **options: Any) -> Tensor:
-        """Store the keys of a pass of `count` tokens, and return all."""
+        """Store the keys of a pass of `count` tokens, and return the keys of all tokens."""
         if self.pooled is not None:
             keys = keys.to(self.pooled.dtype)
             if self.pooled.is_inference() and not torch.is_inference_mode_enabled():  # it is written in place
@@ -80,12 +81,12 @@ class IndexerKeys(StockIndexedLayer):
                 tensors[name] = tensor[seqs.to(tensor.device)]
 
     def snapshot(self) -> Self:
-        """It shares the tensors: a pass writes in place only beyond the last finished group."""
-        twin = copy.copy(self)
-        twin.compressed_states = dict(self.compressed_states)
-        twin.compression_tails = dict(self.compression_tails)
-        twin.compression_history = defaultdict(list, {name: list(x) for name, x in self.compression_history.items()})
-        return twin
+        """Return a copy. It shares the tensors, because a pass writes in place only beyond the last finished group."""
+        other = copy.copy(self)
+        other.compressed_states = dict(self.compressed_states)
+        other.compression_tails = dict(self.compression_tails)
+        other.compression_history = defaultdict(list, {name: list(x) for name, x in self.compression_history.items()})
+        return other
 
 
 class ServesIndexers:

@@ -1,4 +1,4 @@
-"""Our layers, behind the interface that transformers expects of a cache layer."""
+"""The layers of our KV cache, behind the interface that transformers expects of them."""
 
 import copy
 from collections.abc import Sequence
@@ -21,6 +21,8 @@ _SPARE = 64  # expired tokens that a sliding layer keeps, so that it can be crop
 
 
 class CompressedLayer(LayerStore, Layer):
+    """An attention layer whose entries can be compressed."""
+
     indexer: IndexerKeys | None = None  # under sparse attention
     bias_reach = 0  # if the model adds a bias by distance: the tokens that it reaches back
 
@@ -47,12 +49,12 @@ class CompressedLayer(LayerStore, Layer):
 
     @property
     def needs_positions(self) -> bool:
-        """See `attention/bias.py`."""
+        """Whether attention asks for each entry's position (see `attention/bias.py`). Then none can be merged."""
         return self.indexer is not None or self.bias_reach > 0
 
     @property
     def full_cache_dim(self) -> int:
-        return sum(self.stored_dims) + (0 if self.indexer is None else self.indexer.width // self.heads)
+        return sum(self.stored_dims) + (0 if self.indexer is None else self.indexer.key_dim // self.heads)
 
     def indexer_bytes(self, tokens: int, narrowed: bool) -> int:
         return 0 if self.indexer is None else self.indexer.bytes_per_seq(tokens, narrowed)
@@ -77,10 +79,10 @@ class CompressedLayer(LayerStore, Layer):
 
 
 class LatentLayer(CompressedLayer):
-    """Latent attention as one head: see `attention/latent.py`. Its values are its keys, whatever they are set to."""
+    """An MLA layer as one KV head: see `attention/latent.py`. Its values are its keys, whatever they are set to."""
 
     keys_are_values = True
-    joined: Tensor | None = None  # the tail, from an update until its attention
+    joined: Tensor | None = None  # the uncompressed buffer, from an update until its attention
 
     @property
     def values(self) -> Any:
@@ -99,15 +101,13 @@ class LatentLayer(CompressedLayer):
         self._segment = None if segment is None else _with_keys_as_values(segment)
 
     def update(self, keys: Tensor, values: Tensor, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
-        return self._append_latents(latents=keys, rotated=values)
-
-    def _append_latents(self, latents: Tensor, rotated: Tensor) -> tuple[Tensor, Tensor]:
+        latents, rope_keys = keys, values  # the model passes these two as its keys and values
         self.is_initialized = True
         rank = latents.shape[3]
-        new = torch.cat([latents, rotated], 3)
+        new = torch.cat([latents, rope_keys], 3)
         self.joined, _ = self.append(new, new)
         if self.segment is not None:
-            return latents, rotated  # the model's expansion goes unused, so it gets no more than it gave
+            return latents, rope_keys  # the model's expansion goes unused, so it gets no more than it gave
         return self.joined[..., :rank], self.joined[..., rank:]
 
     def reorder(self, seqs: Sequence[int], index: Tensor) -> None:
@@ -135,7 +135,7 @@ def _with_keys_as_values(segment: Segment) -> Segment:
 
 
 class HybridLayer(CompressedLayer, RecurrentLayer):
-    """Attention beside a recurrence, as in Falcon-H1. The recurrent state is transformers' own."""
+    """Attention beside a recurrence, as in Falcon-H1. The state is transformers' own, and outside `memory`."""
 
     is_compileable = False
 
@@ -158,11 +158,11 @@ class HybridLayer(CompressedLayer, RecurrentLayer):
         RecurrentLayer.reorder_cache(self, index)
 
     def without_entries(self) -> Self:
-        """A copy with the same recurrent state and length."""
-        twin = copy.copy(self)
-        LayerStore.__init__(twin, self.window)
-        twin.num_compressed = self.seen
-        return clone(twin)
+        """Return a copy with the same recurrent state and length, but no KV entries."""
+        empty = copy.copy(self)
+        LayerStore.__init__(empty, self.window)
+        empty.num_compressed = self.seen
+        return clone(empty)
 
 
 class SlidingLayer(DynamicSlidingWindowLayer):
@@ -201,7 +201,7 @@ class SlidingLayer(DynamicSlidingWindowLayer):
             self.cumulative_length += tokens_to_remove
 
     def compact(self, spare: int) -> None:
-        """After a long pass the window is a view of all its tokens, and would keep them alive."""
+        """Copy the window, which after a long pass is a view of all its tokens and would keep them alive."""
         if self.cumulative_length:
             start = max(0, self.held - (self.sliding_window - 1) - spare)
             self.keys = self.keys[:, :, start:].clone()
@@ -209,5 +209,5 @@ class SlidingLayer(DynamicSlidingWindowLayer):
 
 
 def compressed_layers(layers: list[Any]) -> dict[int, CompressedLayer]:
-    """Ours among a cache's layers, by index. The others are transformers' own."""
+    """Return those of a cache's layers that can be compressed, by index."""
     return {index: layer for index, layer in enumerate(layers) if isinstance(layer, CompressedLayer)}

@@ -1,4 +1,4 @@
-"""Which models can be compressed, and which of their layers."""
+"""Which models' KV caches can be compressed, and which of their layers."""
 
 import copy
 import logging
@@ -20,7 +20,7 @@ logger = logging.getLogger(__name__)
 
 
 def unwrap(model: Any) -> PreTrainedModel:
-    """The transformers model itself, inside any wrapper such as torch.compile's."""
+    """Return the transformers model itself, inside any wrapper such as torch.compile's."""
     refuse_prefix_tuning(model)
     modules = model.modules() if isinstance(model, nn.Module) else []
     for module in modules:
@@ -30,13 +30,23 @@ def unwrap(model: Any) -> PreTrainedModel:
 
 
 def refuse_prefix_tuning(model: Any) -> None:
-    """For a PEFT model. A cartridge is a kind of prefix."""
+    """Refuse a PEFT model that tunes a prefix. A cartridge is a kind of prefix."""
     if getattr(getattr(model, "active_peft_config", None), "peft_type", None) in ("PREFIX_TUNING", "CARTRIDGE"):
         raise refusal(model, "prefix tuning puts a cache of its own in the place of ours")
 
 
+def learns_a_prompt(model: Any) -> bool:
+    """Whether this is a PEFT model whose adapter adds virtual tokens."""
+    return getattr(getattr(model, "active_peft_config", None), "is_prompt_learning", False)
+
+
+def adapted_modules(root: nn.Module) -> dict[str, Any]:
+    """Return the modules that hold PEFT adapters, by name."""
+    return {name: module for name, module in root.named_modules() if hasattr(type(module), "adapter_layer_names")}
+
+
 def bodies(model: PreTrainedModel) -> list[nn.Module]:
-    """The modules whose `forward` may start a pass, outermost first. They are one module in most models."""
+    """Return the modules whose `forward` may start a pass, outermost first. Most models have only one."""
     found = [model.base_model, model.get_decoder()]
     if isinstance(found[1], nn.Linear):  # ModernBERT calls its output layer the decoder
         found = found[:1]
@@ -52,7 +62,7 @@ def text_config(model: PreTrainedModel) -> Any:
 
 
 def head_count(model: PreTrainedModel, layer: int | None = None) -> int:
-    """Key-value heads in that layer, or in the layer that has most."""
+    """Count the KV heads in that layer, or in the layer that has most."""
     configs = compat.layer_configs(text_config(model))
     if layer is not None and layer < len(configs):
         configs = [configs[layer]]
@@ -62,13 +72,16 @@ def head_count(model: PreTrainedModel, layer: int | None = None) -> int:
 
 
 def latent_attentions(model: PreTrainedModel) -> dict[int, Any]:
-    """By layer: the attention modules that cache a latent, and expand it on each pass."""
+    """Return the MLA modules by layer. They cache a latent, and expand it on each pass."""
     modules: Any = bodies(model)[-1].modules()
     return {module.layer_idx: module for module in modules if hasattr(type(module), "expand_kv")}
 
 
 def shared_sources(model: PreTrainedModel) -> dict[int, int]:
-    """For each layer that reads another's pairs: that other, which is the latest of its type to store any."""
+    """Map each layer that reads another's KV entries to that other, which is the latest of its type to store any.
+
+    Shared entries are stored once, and chosen for all the layers that read them.
+    """
     config = text_config(model)
     modes = getattr(config, "kv_sharing_modes", None) or ()
     kinds = getattr(config, "layer_types", None) or [None] * len(modes)
@@ -83,14 +96,20 @@ def shared_sources(model: PreTrainedModel) -> dict[int, int]:
 
 
 def restarts_its_recurrence(model: PreTrainedModel) -> bool:
-    """Whether a pass of several tokens ignores the cached recurrent state, as Mamba 1's scan does."""
+    """Whether a pass of several tokens ignores the cached recurrent state, as Mamba 1's scan does.
+
+    Such a model can take one prompt in one pass, and decode. Chunks and second turns would lose the cached text.
+    """
     return hasattr(sys.modules[type(bodies(model)[-1]).__module__], "mamba_selective_scan")
 
 
 def has_compiled_parts(model: PreTrainedModel) -> bool:
     for module in bodies(model)[-1].modules():
         attributes = vars(module)
-        if attributes.get("_compiled_call_impl") or hasattr(attributes.get("forward"), "get_compiler_config"):
+        forward = attributes.get("forward")
+        wrapped = getattr(forward, "__wrapped__", None)  # our own wrapper may hide a compiled one
+        is_compiled = hasattr(forward, "get_compiler_config") or hasattr(wrapped, "get_compiler_config")
+        if is_compiled or attributes.get("_compiled_call_impl"):
             return True
     return False
 
@@ -105,16 +124,13 @@ def check_supported(model: PreTrainedModel, config: CompressionConfig) -> None:
     if not isinstance(config, CompressionConfig):
         raise TypeError(f"Expected a CompressionConfig, such as CompressionConfig(keep=0.25), not {config!r}.")
     _check_architecture(model)
-    _check_heads(model, config, make_layers(model, sliding_too=config.quantises))
-
-
-def _check_heads(model: PreTrainedModel, config: CompressionConfig, layers: list[Any]) -> None:
+    layers = make_layers(model, sliding_too=config.quantises)
     for layer, head in config.heads or ():
         count = head_count(model, layer)
         if layer >= len(layers) or head >= count:
             raise ValueError(
                 f"Head ({layer}, {head}) does not exist: the model has layers 0-{len(layers) - 1} "
-                f"and key-value heads 0-{count - 1}."
+                f"and KV heads 0-{count - 1}."
             )
         if not isinstance(layers[layer], CompressedLayer):
             usable = [index for index, other in enumerate(layers) if isinstance(other, CompressedLayer)]
@@ -142,12 +158,16 @@ def _check_architecture(model: PreTrainedModel) -> None:
         raise refusal(model, "its early loops read the cache through layers of their own")
     if any(getattr(config, "kv_sharing_modes", None) or ()) and latent_attentions(model):
         raise refusal(model, "some of its layers expand the latents that another layer caches")
-    if getattr(config, "num_kv_shared_layers", 0) and not compat.has_dummy_layers():
-        raise refusal(model, "in this release of transformers its shared key-value layers bypass the cache")
+    if getattr(config, "num_kv_shared_layers", 0) and not compat.HAS_DUMMY_LAYERS:
+        raise refusal(model, "in this release of transformers its layers that share KV entries bypass the cache")
 
 
 def make_layers(model: PreTrainedModel, sliding_too: bool = False) -> list[Any]:
-    """The stock cache's layers, with ours in place of those that keep every token, and perhaps of the sliding ones."""
+    """Make the full cache's layers, with ours in place of those that are compressed.
+
+    Plain sliding layers are compressed only with `sliding_too` (under `memory` or `bits`), or if the model has no other
+    kind. Otherwise `keep` and `budget` apply to the full layers alone, and save less than they suggest.
+    """
     config = text_config(model)
     latent = latent_attentions(model)
     layers = DynamicCache(config=model.config).layers
@@ -189,7 +209,7 @@ def _layers_run_again(config: Any) -> list[int]:
 
 
 def take_over_sliding_layers(model: PreTrainedModel, layers: list[Any]) -> list[Any]:
-    """A layer that can be compressed in place of each plain sliding layer, holding what that one held."""
+    """Replace each plain sliding layer with one that can be compressed, and that holds the same entries."""
     layers = list(layers)
     for index, plain in enumerate(layers):
         if isinstance(plain, SlidingLayer):
@@ -203,7 +223,7 @@ def take_over_sliding_layers(model: PreTrainedModel, layers: list[Any]) -> list[
 
 
 def _builds_only_causal_masks(model: PreTrainedModel) -> bool:
-    """Then the stock model sees all of a prompt, and only a window while it decodes."""
+    """Whether the model's masks ignore the window. It then sees a whole prompt, but only a window as it decodes."""
     names = vars(sys.modules[type(bodies(model)[-1]).__module__])
     builders = ("create_sliding_window_causal_mask", "create_chunked_causal_mask", "create_masks_for_generate")
     return "create_causal_mask" in names and not any(name in names for name in (*builders, "sliding_window_overlay"))
@@ -221,20 +241,22 @@ def _window(model: PreTrainedModel, index: int, layer: Any) -> Window | None:
 
 
 def refusal(model: PreTrainedModel, reason: str) -> ValueError:
-    return ValueError(f"kvcompress cannot compress {type(model).__name__}: {reason}. Use the stock cache with it.")
+    return ValueError(f"kvcompress cannot compress {type(model).__name__}: {reason}. Use the full cache with it.")
 
 
 def warn_once(model: PreTrainedModel, shortfall: str) -> None:
-    """Say what compression must do without."""
+    """Warn that compression has to do without something on this model."""
     _warn(f"kvcompress, on {type(model).__name__}: {shortfall}. Compression still works, but loses more.")
 
 
 @cache
 def _warn(message: str) -> None:
+    """Log each distinct warning once in the life of the process."""
     logger.warning(message)
 
 
 def check_length(model: PreTrainedModel, tokens: int, about: str = "") -> None:
+    """Refuse a prompt that is longer than the model's positions, which eviction does not extend."""
     limit = position_limit(model)
     if limit and tokens > limit:
         raise ValueError(

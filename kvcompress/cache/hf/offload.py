@@ -5,7 +5,7 @@ from functools import cache
 
 from torch import Tensor, nn
 
-# Gives a parameter's values, or None if they are out of reach.
+# It returns a parameter's values, or None if they are out of reach.
 WeightReader = Callable[[Tensor], Tensor | None]
 
 
@@ -14,7 +14,7 @@ def read_in_memory(weight: Tensor) -> Tensor | None:
 
 
 def fetching_reader(model: nn.Module) -> WeightReader:
-    """Also reads offloaded weights. Fetching them all costs as much as a forward pass."""
+    """Return a reader that also reads offloaded weights. Fetching them all costs as much as a forward pass."""
 
     @cache
     def names() -> dict[int, str]:
@@ -30,7 +30,7 @@ def fetching_reader(model: nn.Module) -> WeightReader:
 
 
 def fetch(root: nn.Module, name: str) -> Tensor | None:
-    """An offloaded tensor, by its name under `root`.
+    """Return an offloaded tensor, by its name under `root`.
 
     Its own module's hook holds it, or under `preload_module_classes` the hook of a module above.
     """

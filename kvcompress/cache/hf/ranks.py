@@ -1,5 +1,6 @@
-"""Tensor parallelism: each rank holds, and compresses, its own slice of the key-value heads."""
+"""Tensor parallelism: each rank holds, and compresses, its own slice of the KV heads."""
 
+from pathlib import Path
 from typing import Any, TypeVar
 
 import torch.distributed as dist
@@ -19,9 +20,15 @@ def _group(model: PreTrainedModel) -> Any:
 
 
 def process_rank(model: PreTrainedModel) -> tuple[int, int]:
-    """This process's rank, and how many processes the model is split between."""
+    """Return this process's rank, and how many processes the model is split between."""
     group = _group(model)
     return (0, 1) if group is None else (dist.get_rank(group), dist.get_world_size(group))
+
+
+def path_of_rank(path: Path, model: PreTrainedModel) -> Path:
+    """Give each process a file of its own, such as `cache.rank0of2.safetensors`."""
+    rank, count = process_rank(model)
+    return path if count == 1 else path.with_name(f"{path.stem}.rank{rank}of{count}{path.suffix}")
 
 
 class Ranks:
@@ -34,7 +41,7 @@ class Ranks:
         self.rank, self.count = (0, 1) if self.group is None else process_rank(model)
 
     def gather(self, value: T) -> list[T]:
-        """Every rank's `value`."""
+        """Return every rank's `value`."""
         values = [value] * self.count
         if self.group is not None:
             dist.all_gather_object(values, value, self.group)
@@ -42,7 +49,7 @@ class Ranks:
 
 
 def local(weight: Any) -> Tensor:
-    """This rank's part of a weight."""
+    """Return this rank's part of a weight."""
     return weight.to_local() if hasattr(weight, "to_local") else weight
 
 

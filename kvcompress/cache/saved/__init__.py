@@ -1,7 +1,6 @@
-"""Saving the cache of a transformers model, and loading it again. `storage/saved/` knows the file."""
+"""Saving the KV cache of a transformers model, and loading it again. `storage/saved/` knows the file's format."""
 
-from kvcompress.cache.saved.format import path_of_rank
-from kvcompress.cache.saved.reading import opened
+from kvcompress.cache.saved.reading import CacheFile
 from kvcompress.cache.saved.writing import save
 
-__all__ = ["opened", "path_of_rank", "save"]
+__all__ = ["CacheFile", "save"]

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from transformers import PreTrainedModel
 
 from kvcompress.cache.hf.host.weights import plain_parts
+from kvcompress.cache.hf.models import adapted_modules
 from kvcompress.cache.hf.offload import WeightReader, fetching_reader
 from kvcompress.cache.hf.ranks import local
 from kvcompress.storage.checksum import checksum, collect
@@ -20,14 +21,14 @@ _WRAPPERS = ("base_layer", "original_module", "_orig_mod")  # PEFT and torch.com
 
 
 class Checksums(TypedDict):
-    """Each by the name of its tensor."""
+    """A model's checksums, each under the name of its tensor."""
 
     body: dict[str, str]  # what a checkpoint holds of the model's body
     rest: dict[str, str]  # the head, and buffers that are computed at loading; another copy of the model may lack them
 
 
 def model_checksums(model: PreTrainedModel) -> Checksums:
-    """Offloaded weights are fetched, one at a time."""
+    """Take the checksum of every tensor. Offloaded weights are fetched one at a time."""
     body, head = _checkpoint(model)
     rest = head | dict(_computed_buffers(model.base_model, body))
     digests = _digests([*body.values(), *rest.values()], fetching_reader(model))
@@ -38,7 +39,7 @@ def model_checksums(model: PreTrainedModel) -> Checksums:
 
 
 def other_numbers(theirs: Checksums, ours: Checksums) -> list[str]:
-    """In words. A tensor may have another name, as under another release of transformers."""
+    """Describe how two models' numbers differ. A tensor may have another name in another release of transformers."""
     their_sums = theirs["rest"] | theirs["body"]
     for name, digest in (ours["rest"] | ours["body"]).items():
         if their_sums.get(name, digest) != digest:
@@ -53,7 +54,7 @@ def has_packed_weights(model: PreTrainedModel) -> bool:
 
 
 def _checkpoint(model: PreTrainedModel) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The state of the body, and of the head. A quantised layer puts its packed weights there."""
+    """Return the state dicts of the body and of the head. A quantised layer puts its packed weights there."""
     body = _state(model.base_model)
     head: dict[str, Any] = {}
     if model.base_model is not model:
@@ -64,8 +65,8 @@ def _checkpoint(model: PreTrainedModel) -> tuple[dict[str, Any], dict[str, Any]]
 
 
 def _state(root: nn.Module) -> dict[str, Any]:
-    """With only those of PEFT's adapters that are in effect, under their numbers in place of their names."""
-    adapted = {place: module for place, module in root.named_modules() if hasattr(type(module), "adapter_layer_names")}
+    """Return the state dict with only the PEFT adapters that are in effect, numbered in place of their names."""
+    adapted = adapted_modules(root)
     state = {}
     for name, value in root.state_dict(keep_vars=True).items():
         parts = _with_adapter_numbered(name.split("."), adapted)
@@ -75,7 +76,7 @@ def _state(root: nn.Module) -> dict[str, Any]:
 
 
 def _with_adapter_numbered(parts: list[str], adapted: Mapping[str, Any]) -> list[str]:
-    """The parts of a tensor's name. There are none if it belongs to an adapter that is not in effect."""
+    """Number the adapter among the `parts` of a tensor's name. Returns no parts if that adapter is not in effect."""
     for depth in range(len(parts) - 1 if adapted else 0):
         module = adapted.get(".".join(parts[:depth]))
         if module is not None and parts[depth] in (*module.adapter_layer_names, *module.other_param_names):
@@ -86,7 +87,7 @@ def _with_adapter_numbered(parts: list[str], adapted: Mapping[str, Any]) -> list
 
 
 def _computed_buffers(root: nn.Module, state: Mapping[str, Any]) -> Iterator[tuple[str, Tensor]]:
-    """Those that no checkpoint holds, such as rotary frequencies. A table may grow, so its shape is in its name."""
+    """Yield the buffers that no checkpoint holds, such as RoPE's. One may grow, so its shape is in its name."""
     in_checkpoint = set(map(id, state.values()))
     for place, module in root.named_modules():
         for name, buffer in module.named_buffers(recurse=False):
@@ -98,13 +99,13 @@ def _computed_buffers(root: nn.Module, state: Mapping[str, Any]) -> Iterator[tup
 
 
 def _follows_the_length(module: nn.Module, name: str) -> bool:
-    """Whether these are frequencies that a long prompt replaces."""
+    """Whether these are RoPE frequencies that a long prompt replaces."""
     rope_type = str(getattr(module, "rope_type", ""))
     return ("dynamic" in rope_type or "longrope" in rope_type) and "original" not in name
 
 
 def _digests(values: list[Any], read: WeightReader) -> dict[int, str]:
-    """By the id of each value, so that a tied weight is read once."""
+    """Return the digest of each value by its id, so that a tied weight is read once."""
     layouts: dict[int, list[str]] = {}
     pending = []
     for value in values:

@@ -1,7 +1,7 @@
-"""Telling one model from another, so that a saved cache is only ever used with the model that made it.
+"""Telling one model from another, so that a saved KV cache is only ever used with the model that made it.
 
-Files, stores and results of earlier releases hold these digests, so they must not change. They take in only a sample
-of each parameter; `checksums.py` covers every number.
+Saved caches, stored prefixes and results of earlier releases hold these digests, so they must not change. They take
+in only a sample of each parameter; `checksums.py` covers every number.
 """
 
 import hashlib
@@ -14,7 +14,7 @@ from transformers import PreTrainedModel
 
 from kvcompress.cache.hf.compat import layer_configs
 from kvcompress.cache.hf.host.weights import plain_parts
-from kvcompress.cache.hf.models import head_count, text_config
+from kvcompress.cache.hf.models import adapted_modules, head_count, text_config
 from kvcompress.cache.hf.offload import WeightReader, fetching_reader, read_in_memory
 from kvcompress.cache.hf.ranks import local
 
@@ -34,7 +34,7 @@ _ADAPTED = ".base_layer."  # PEFT moves a layer's own weights under this name
 
 
 def fingerprint(model: PreTrainedModel, fetch_offloaded: bool = False) -> dict[str, Any]:
-    """The model's shape and settings, and a digest of a sample of each weight."""
+    """Describe the model's shape and settings, with a digest of a sample of each weight."""
     read = fetching_reader(model) if fetch_offloaded else read_in_memory
     config = text_config(model)
     first_layer = layer_configs(config)[0]
@@ -54,23 +54,23 @@ def fingerprint(model: PreTrainedModel, fetch_offloaded: bool = False) -> dict[s
 
 
 def constants(model: PreTrainedModel) -> dict[str, Any]:
-    """More of the model's settings; None for one that it does not have."""
+    """Return the settings that `fingerprint` leaves out, with None for each that the model does not have."""
     config = layer_configs(text_config(model))[0]
     found = {name: getattr(config, name, None) for name in _CONSTANTS}
     if any(kind in str(getattr(config, "rope_parameters", None)) for kind in ("dynamic", "longrope")):
-        found["max_position_embeddings"] = config.max_position_embeddings  # these scale the rotation by it
+        found["max_position_embeddings"] = config.max_position_embeddings  # these kinds of RoPE are scaled by it
     return json.loads(json.dumps(found, default=str))
 
 
 def other_constants(theirs: dict[str, Any], ours: dict[str, Any]) -> list[str]:
-    """In words."""
+    """Describe each setting that both have, and that differs."""
     return [f"{name} {theirs[name]}, not {ours[name]}" for name in ours if theirs.get(name, ours[name]) != ours[name]]
 
 
 def differences(theirs: dict[str, Any], ours: dict[str, Any]) -> list[str]:
-    """In words. A file of format 1 has no `settings` and no `adapters`."""
+    """Describe how two fingerprints differ. A file of format 1 has no `settings` and no `adapters`."""
     simple = [name for name in theirs if name not in ("weights", "settings", "adapters")]
-    found = [f"{name} {theirs[name]}, not {ours[name]}" for name in simple if theirs[name] != ours[name]]
+    found = other_constants(theirs, {name: ours[name] for name in simple})
     for name, value in theirs.get("settings", {}).items():
         if ours["settings"].get(name) != value:
             found.append(f"{name} {value}, not {ours['settings'].get(name)}")
@@ -93,10 +93,10 @@ def differences(theirs: dict[str, Any], ours: dict[str, Any]) -> list[str]:
 
 
 def adapters_digest(model: PreTrainedModel, read: WeightReader) -> str | None:
-    """One digest of the PEFT adapters that are in effect, whatever their names; None if there are none."""
+    """Return one digest of the PEFT adapters that are in effect, whatever their names, or None if there are none."""
     described = []
-    for place, module in model.base_model.named_modules():
-        if not hasattr(type(module), "adapter_layer_names") or module.disable_adapters:
+    for place, module in adapted_modules(model.base_model).items():
+        if module.disable_adapters:
             continue
         for adapter in module.active_adapters:
             weights = [(name, weight) for name, weight in module.named_parameters() if adapter in name.split(".")]
@@ -108,7 +108,7 @@ def adapters_digest(model: PreTrainedModel, read: WeightReader) -> str | None:
 
 
 def _digests(weights: Iterable[tuple[str, Tensor]], read: WeightReader) -> dict[str, str]:
-    """By name, of those that can be read."""
+    """Return the digest of each weight that can be read, by name."""
     return {name: _digest(values) for name, weight in weights if (values := read(weight)) is not None}
 
 

@@ -1,4 +1,4 @@
-"""A model's cache layers as saved layers, and back."""
+"""Turning the layers of a KV cache into saved layers, and back."""
 
 from typing import Any
 
@@ -24,7 +24,7 @@ def saved_layer(layer: Any) -> SavedLayer:
 
 
 def restore_layer(layer: Any, saved: SavedLayer, seen: int, num_compressed: int) -> None:
-    """Fill an empty layer with `seen` tokens. The last compression came after `packed` of them."""
+    """Fill an empty layer with `seen` tokens. The last compression came after `num_compressed` of them."""
     require(saved.is_latent == isinstance(layer, LatentLayer), "kinds of layer")
     if isinstance(layer, CompressedLayer):
         _restore_compressed(layer, saved, seen, num_compressed)
@@ -41,10 +41,8 @@ def _restore_compressed(layer: CompressedLayer, saved: SavedLayer, seen: int, nu
     layer.num_compressed = seen - layer.num_buffered
     layer.segment = saved.segment
     if layer.window is None:
-        require(
-            layer.num_compressed == num_compressed and (saved.segment is not None) == (num_compressed > 0),
-            "lengths of the tail",
-        )
+        agrees = layer.num_compressed == num_compressed and (saved.segment is not None) == (num_compressed > 0)
+        require(agrees, "lengths of the uncompressed buffer")
     elif saved.segment is None:
         require(layer.num_buffered >= min(seen, layer.window.size - 1), "lengths of a window")
 

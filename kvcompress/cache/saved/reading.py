@@ -1,10 +1,6 @@
-"""Giving a saved cache to a model. Any but the model that made it is refused."""
+"""Loading a saved KV cache. Any model but the one that made it is refused."""
 
 import json
-import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +8,8 @@ import torch
 from torch import nn
 from transformers import PreTrainedModel
 
-from kvcompress.cache.hf.models import take_over_sliding_layers, text_config
+from kvcompress.cache.hf.models import _warn, take_over_sliding_layers, text_config, unwrap
+from kvcompress.cache.hf.ranks import path_of_rank
 from kvcompress.cache.saved.checksums import has_packed_weights, model_checksums, other_numbers
 from kvcompress.cache.saved.fingerprint import constants, differences, fingerprint, other_constants
 from kvcompress.cache.saved.layers import restore_layer
@@ -24,22 +21,17 @@ from kvcompress.storage.saved import SavedCache, SavedLayer
 from kvcompress.storage.saved.format import blaming, require
 from kvcompress.storage.saved.history import history_on
 
-logger = logging.getLogger(__name__)
 
+class CacheFile:
+    """A saved cache that has been read, and is not yet checked against a model."""
 
-@contextmanager
-def opened(path: Path) -> Iterator["OpenedCache"]:
-    yield OpenedCache(path)
-
-
-class OpenedCache:
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        self.saved = SavedCache.read(path)
+    def __init__(self, path: Path, model: PreTrainedModel) -> None:
+        self.path = path_of_rank(path, unwrap(model))
+        self.saved = SavedCache.read(self.path)
         self.metadata = self.saved.notes
 
     def config(self) -> CompressionConfig:
-        """Without its profile, of which the file has only the digest."""
+        """Return the saved config without its profile, of which the file has only the digest."""
         with blaming(self.path):
             method = self.saved.config["method"]
             if isinstance(method, dict):
@@ -50,7 +42,7 @@ class OpenedCache:
             return CompressionConfig(**self.saved.config | fields)
 
     def restore(self, state: CacheState) -> None:
-        """Fill an empty cache."""
+        """Fill an empty cache, if its model is the one that made the file."""
         model = state.model
         saved = self.saved
         self._check_model(model)
@@ -58,10 +50,10 @@ class OpenedCache:
             require(int(saved.history.ids.max()) < text_config(model).vocab_size, "token ids")
             if saved.compresses_sliding_layers:
                 state.layers = take_over_sliding_layers(model, state.layers)
-            homes = {module.layer_idx: module for module in model.modules() if hasattr(module, "layer_idx")}
+            modules = {module.layer_idx: module for module in model.modules() if hasattr(module, "layer_idx")}
             for index, layer in enumerate(state.layers):
-                found = saved.layers[index] if index < len(saved.layers) else SavedLayer()  # it shares another's pairs
-                on_device = found.to(_device(homes.get(index, model)))
+                found = saved.layers[index] if index < len(saved.layers) else SavedLayer()  # a layer that shares KV
+                on_device = found.to(_device(modules.get(index, model)))
                 restore_layer(layer, on_device, saved.history.seen, saved.num_compressed)
             state.history = history_on(_device(model), saved.history)
             state.schedule = Schedule(tuple(saved.waiting))
@@ -78,7 +70,7 @@ class OpenedCache:
                 f"{self.path} does not say which weights made it, since all were offloaded. Make the cache again."
             )
         ours = fingerprint(model)
-        if ours["weights"].keys() != their_weights:  # equal for an older file, which left offloaded weights out
+        if ours["weights"].keys() != their_weights:  # they are equal if an older file left offloaded weights out
             ours = fingerprint(model, fetch_offloaded=True)
         our_constants = constants(model)
         with blaming(self.path):
@@ -95,20 +87,14 @@ class OpenedCache:
     def _other_numbers(self, model: PreTrainedModel) -> list[str]:
         if "checksums" not in self.metadata:  # before format 3
             if has_packed_weights(model):
-                _warn_of_packed_weights(self.path.parent)
+                _warn(
+                    f"A cache in {self.path.parent} is from an earlier release, which did not record packed weights "
+                    "such as this model's. If another fine-tune may have made it, make it again."
+                )
             return []
         ours = model_checksums(model)
         with blaming(self.path):
             return other_numbers(json.loads(self.metadata["checksums"]), ours)
-
-
-@cache
-def _warn_of_packed_weights(folder: Path) -> None:
-    logger.warning(
-        "A cache in %s is from an earlier release, which did not record packed weights such as this model's. "
-        "If another fine-tune may have made it, make it again.",
-        folder,
-    )
 
 
 def _device(module: nn.Module) -> torch.device:

@@ -1,4 +1,4 @@
-"""Writing a cache to a file."""
+"""Writing a KV cache to a file."""
 
 import json
 from dataclasses import asdict, fields
@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from kvcompress.cache.hf.layer import SlidingLayer
+from kvcompress.cache.hf.ranks import path_of_rank
 from kvcompress.cache.saved.checksums import model_checksums
 from kvcompress.cache.saved.fingerprint import constants, fingerprint
 from kvcompress.cache.saved.layers import saved_layer
@@ -16,9 +17,10 @@ from kvcompress.storage.saved import SavedCache
 
 
 def save(state: CacheState, path: Path, notes: dict[str, str] | None = None) -> None:
-    """`notes` are more metadata, each as JSON."""
+    """Write this process's part of a cache. `notes` are more metadata, each as JSON."""
+    state.check_usable()
     if state.history.seen == 0:
-        raise ValueError("The cache is empty, so there is nothing to save. Feed it a prompt first.")
+        raise ValueError("The cache is empty, so there is nothing to save. Prefill a prompt first.")
     own_notes = {
         "constants": constants(state.model),
         "checksums": model_checksums(state.model),
@@ -35,11 +37,11 @@ def save(state: CacheState, path: Path, notes: dict[str, str] | None = None) -> 
         compresses_sliding_layers=not any(isinstance(layer, SlidingLayer) for layer in state.layers),
         notes={name: json.dumps(value) for name, value in own_notes.items()} | (notes or {}),
     )
-    saved.write(path)
+    saved.write(path_of_rank(path, state.model))
 
 
 def describe(config: CompressionConfig) -> dict[str, Any]:
-    """As a file holds it."""
+    """Describe a config as a saved file holds it."""
     described = {field.name: getattr(config, field.name) for field in fields(config) if field.name != "profile"}
     if profile := profile_of(config):
         described["profile"] = profile.digest

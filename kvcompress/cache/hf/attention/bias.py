@@ -1,4 +1,4 @@
-"""What some models add to a logit according to where its key stands in the text.
+"""What some models add to a logit according to the position of its key.
 
 Sparse attention hides every token that was not picked, and Inkling adds a bias by distance. Both describe tokens by
 their *slots*: their indices in the batch, padding included.
@@ -14,13 +14,13 @@ from kvcompress.cache.hf.attention.hook import AttentionCall
 
 
 def slots_of(positions: Tensor, mask: Tensor | None) -> Tensor:
-    """For token positions in a row with this attention mask. An empty place gets some valid slot."""
+    """Turn token positions into slots, for a sequence with this mask. A negative position gets some valid slot."""
     positions = positions.clamp(min=0)
     return positions if mask is None else (~mask.to(positions.device)).byte().argsort(stable=True)[positions]
 
 
 def logit_bias(call: AttentionCall, seq: int, slots: Tensor, seen: int, tokens: slice = slice(None)) -> Tensor:
-    """`[H, G or 1, t, n]` in float32, for these `tokens` of the pass and the keys at `slots [H, n]`.
+    """Return the bias `[H, G or 1, t, n]` in float32, for these `tokens` of the pass and the keys at `slots [H, n]`.
 
     `seen` includes the pass's own tokens.
     """
@@ -40,7 +40,7 @@ def _by_distance(bias: Tensor, slots: Tensor, seen: int) -> Tensor:
 
 
 def _unless_picked(picks: Tensor, candidates: Tensor, seen: int) -> Tensor:
-    """`picks [H or 1, t, k]` are among `candidates [H, n]`, or else -1."""
+    """Hide each of `candidates [H, n]` that is not among a token's `picks [H or 1, t, k]`. A pick of -1 is unused."""
     bias = torch.full((*picks.shape[:2], seen + 1), HIDDEN, dtype=torch.float32, device=picks.device)
     bias.scatter_(2, picks.where(picks >= 0, seen).long(), 0)
     return bias.take_along_dim(candidates[:, None], 2)[:, None]

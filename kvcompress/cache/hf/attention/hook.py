@@ -1,9 +1,10 @@
-"""Intercepting a model's attention calls, where queries and keys are final: after norm and rotation.
+"""Intercepting a model's attention calls, where queries and keys are final: after norm and RoPE.
 
-Every attention layer looks its function up in transformers' `AttentionInterface`, on each call. That lookup is
-wrapped, once, and changes its answer only inside `intercept_attention`, and only for that thread. Registering a new
+Every attention layer looks its function up in transformers' `AttentionInterface`, on each call. We patch that
+look-up, and it changes its answer only inside `intercept_attention`, and only for that thread. Registering a new
 attention name would instead alter the model's config for all its users, and flash attention, GPT-2 and continuous
-batching all branch on that name.
+batching all branch on that name. Attention that bypasses the look-up, as GPT-2's `reorder_and_upcast_attn` does, is
+refused.
 """
 
 import threading
@@ -19,6 +20,7 @@ from torch import Tensor, nn
 from transformers.modeling_utils import ALL_ATTENTION_FUNCTIONS
 
 from kvcompress.attention.softmax import Softmax
+from kvcompress.cache.hf.patches import Lease, override
 
 _PLAIN_SOFTMAX = Softmax()
 
@@ -33,7 +35,7 @@ class AttentionCall:
     keys: Tensor  # [B, H, T, Dk]
     values: Tensor
     options: dict[str, Any]
-    arguments: tuple[Any, ...] = ()  # those given by position, from the query on
+    arguments: tuple[Any, ...] = ()  # the positional arguments, from the query on
 
     @property
     def mask(self) -> Any:
@@ -45,11 +47,11 @@ class AttentionCall:
         return self.query.shape[3] ** -0.5 if scaling is None else scaling
 
     def at(self, tokens: Tensor) -> Self:
-        """With the queries of only the tokens `[B, m]` of each row."""
+        """Return this call with only the queries of the `tokens [B, m]` of each sequence."""
         return replace(self, query=self.query.take_along_dim(tokens.to(self.query.device)[:, None, :, None], 2))
 
     def queries(self, tokens: Tensor | None = None) -> Tensor:
-        """`[B, H, G, t, Dk]` in float32, scaled so that q.k is the logit; or only the tokens `[B, m]` of each row."""
+        """Return the queries `[B, H, G, t, Dk]` of all or some `tokens`, in float32, scaled to make q.k the logit."""
         query = self.query if tokens is None else self.at(tokens).query
         return (query.float() * self.scaling).unflatten(1, (self.keys.shape[1], -1))
 
@@ -61,7 +63,7 @@ class AttentionCall:
         return Softmax(cap, None if sinks is None else sinks.detach().float().view(self.keys.shape[1], -1))
 
     def sinks_by_token(self, seq: int) -> Tensor | None:
-        """`[H, G, t]` in float32. Inkling 2 computes its sink logits from each token; others learn one a head."""
+        """Return the sink logits `[H, G, t]` in float32. Inkling 2 has one for each token, others one for each head."""
         sinks = self.options.get("sinks")
         if sinks is not None:
             return sinks[seq, :, :, 0].float().unflatten(0, (self.keys.shape[1], -1))
@@ -69,16 +71,16 @@ class AttentionCall:
         return None if sinks is None else sinks[:, :, None].expand(-1, -1, self.query.shape[2])
 
     def regrouped(self, keys: Tensor, values: Tensor) -> Self:
-        """JetMoE repeats all its heads, once for each expert. This is the call on the cached `keys` and `values`."""
+        """JetMoE repeats its KV heads, once for each expert. Return the call on the cached `keys` and `values`."""
         query = self.query.unflatten(1, (self.keys.shape[1] // keys.shape[1], keys.shape[1], -1))
         return replace(self, query=query.transpose(1, 2).flatten(1, 3), keys=keys, values=values)
 
     def ungrouped(self, output: Tensor, heads: int) -> Tensor:
-        """This call's output `[B, t, query heads, Dv]`, from that of the `regrouped` call on so many `heads`."""
+        """Turn the output of the `regrouped` call on so many `heads` into this call's `[B, t, query heads, Dv]`."""
         return output.unflatten(2, (heads, self.keys.shape[1] // heads, -1)).transpose(2, 3).flatten(2, 4)
 
     def reply(self, output: Tensor) -> tuple[Tensor, None]:
-        """The layout that the model expects, from `[B, H, G, t, Dv]`."""
+        """Turn an `output [B, H, G, t, Dv]` into the layout that the model expects."""
         return output.flatten(1, 2).transpose(1, 2).to(self.query.dtype).contiguous(), None
 
 
@@ -89,8 +91,8 @@ _LOCK = threading.Lock()
 _EAGER: list[ExitStack] = []  # the same stack, once for each caller inside `running_eagerly`
 
 
-def install_attention_hook() -> None:
-    vars(ALL_ATTENTION_FUNCTIONS).setdefault("get_interface", _get_interface)
+def install_attention_hook() -> Lease:
+    return override(ALL_ATTENTION_FUNCTIONS, "get_interface", _get_interface)
 
 
 @contextmanager
@@ -102,17 +104,18 @@ def intercept_attention(handler: Handler, chain: bool = False) -> Iterator[None]
     outer = _HANDLER.get()
     if chain and outer is not None:
         handler = partial(_chained, outer, handler)
-    install_attention_hook()
+    lease = install_attention_hook()
     token = _HANDLER.set(handler)
     try:
         yield
     finally:
         _HANDLER.reset(token)
+        del lease
 
 
 @contextmanager
 def running_eagerly() -> Iterator[None]:
-    """Compiled layers never look the handler up. torch can turn them off only for all threads at once."""
+    """Run compiled layers uncompiled, or they would miss the handler. torch does that for all threads at once."""
     with _LOCK:
         _EAGER.append(_EAGER[0] if _EAGER else ExitStack())
         if len(_EAGER) == 1:

@@ -1,4 +1,4 @@
-"""What a layer's attention must be like for its pairs to be compressed. A cache's first pass checks every layer."""
+"""What a layer's attention must be like for its KV cache to be compressed. The first pass checks every layer."""
 
 import torch
 from torch import Tensor
@@ -9,7 +9,7 @@ from kvcompress.storage.window import Window
 
 
 def unsupported_reason(call: AttentionCall, layer: CompressedLayer) -> str | None:
-    """Why our attention could not stand in for this call, if there is a reason."""
+    """Say why our attention cannot stand in for this call, or return None if it can."""
     mask = call.mask
     given = {name for name, value in call.options.items() if value is not None}
     if ("position_bias" in given) != bool(layer.bias_reach):
@@ -35,8 +35,8 @@ def hides_more(mask: Tensor, window: Window | None, is_token: Tensor | None) -> 
     if mask.shape[2] != mask.shape[3] or (window is not None and window.chunked):
         return False
     first = 0 if window is None else -window.size
-    last_seq = mask[:, 0, -1, first:]
-    altered = ~last_seq if last_seq.dtype == torch.bool else last_seq != 0
+    last_row = mask[:, 0, -1, first:]
+    altered = ~last_row if last_row.dtype == torch.bool else last_row != 0
     if is_token is not None:
         altered = altered & (is_token[:, first:] & is_token[:, -1:]).to(mask.device)
     return bool(altered.any())

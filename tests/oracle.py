@@ -9,23 +9,23 @@ from transformers import AttentionInterface
 from kvcompress.cache.hf.layer import CompressedLayer
 
 
-def snapshot(cache, row=0):
-    """What each compressed head holds now, and for how many tokens."""
+def snapshot(cache, seq=0):
+    """Return what each compressed head holds, and for how many tokens."""
     state = getattr(cache, "state", cache)
     heads = {
-        (index, head): copy.deepcopy(layer.head(row, head, state.history.mask_of(row)))
+        (index, head): copy.deepcopy(layer.head(seq, head, state.history.mask_of(seq)))
         for index, layer in enumerate(cache.layers)
         if isinstance(layer, CompressedLayer)
         for head in range(layer.keys.shape[1])
     }
-    return state.history.tokens_in(row), heads
+    return state.history.tokens_in(seq), heads
 
 
 def oracle(model, ids, *snapshots, subset=True):
-    """The logits of one row when each token sees the latest snapshot before it, and the tokens since.
+    """Return the logits of one sequence when each token sees the latest snapshot before it, and the tokens since.
 
     For a `subset` method only positions and log-weights are taken from a snapshot, and keys and values are the
-    model's own, so a cache that stored the wrong pair fails.
+    model's own, so a cache that stored the wrong entry fails.
     """
 
     def attention(module, query, key, value, mask, scaling=None, softcap=None, s_aux=None, sliding_window=None, **_):
@@ -60,6 +60,6 @@ def oracle(model, ids, *snapshots, subset=True):
 
     name = f"brute_force_{uuid.uuid4().hex}"  # kvpress, on import, shadows the names that exist by then
     AttentionInterface.register(name, attention)
-    twin = copy.deepcopy(model)
-    twin.config._attn_implementation = name
-    return twin(ids, use_cache=False).logits
+    brute_force = copy.deepcopy(model)
+    brute_force.config._attn_implementation = name
+    return brute_force(ids, use_cache=False).logits

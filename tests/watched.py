@@ -19,7 +19,7 @@ class WatchedState(CacheState):
 
 
 class Watched(CompressedCache):
-    """Remembers the first row after each compression, for the oracle."""
+    """Remembers the first sequence after each compression, for the oracle."""
 
     state_class = WatchedState
 
@@ -40,7 +40,7 @@ def logits_of(output):
     return torch.stack(output.logits, 1)
 
 
-def left_padded(rows):
-    width = max(map(len, rows))
-    ids = torch.stack([torch.cat([row.new_zeros(width - len(row)), row]) for row in rows])
+def left_padded(seqs):
+    length = max(map(len, seqs))
+    ids = torch.stack([torch.cat([seq.new_zeros(length - len(seq)), seq]) for seq in seqs])
     return ids, (ids != 0).long()

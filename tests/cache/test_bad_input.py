@@ -106,8 +106,8 @@ def test_arguments_of_the_wrong_type(model):
 
 
 def test_a_prompt_beyond_the_positions_is_named(caplog):
-    learned, rotary = (tiny(family, max_position_embeddings=64) for family in ("gpt2", "llama"))
+    learned, with_rope = (tiny(family, max_position_embeddings=64) for family in ("gpt2", "llama"))
     with pytest.raises(ValueError, match="70 tokens are beyond the model's 64 positions"):
         feed(learned, CompressedCache(learned), tokens(70))
-    feed(rotary, CompressedCache(rotary), tokens(70))
+    feed(with_rope, CompressedCache(with_rope), tokens(70))
     assert "beyond the model's 64 positions" in caplog.text

@@ -65,18 +65,18 @@ def test_chosen_heads_alone_are_compressed(model, method):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_sinks_and_recent_tokens_are_kept_untouched(model, method):
-    ids, stock = tokens(200), DynamicCache()
-    feed(model, stock, ids)
+    ids, full = tokens(200), DynamicCache()
+    feed(model, full, ids)
     for (layer, head), entries in snapshot(filled(model, ids, method, budget=20, sinks=3, recent=5))[1].items():
         ends = entries[((entries.positions < 3) & (entries.positions >= 0)) | (entries.positions >= 195)]
         assert sorted(ends.positions.tolist()) == [0, 1, 2, 195, 196, 197, 198, 199]
-        assert torch.equal(ends.keys, stock.layers[layer].keys[0, head, ends.positions])
+        assert torch.equal(ends.keys, full.layers[layer].keys[0, head, ends.positions])
         ends = ends[3:] if method == "rehearsal" else ends  # which refits the sinks' values and weights
-        assert torch.equal(ends.values, stock.layers[layer].values[0, head, ends.positions])
+        assert torch.equal(ends.values, full.layers[layer].values[0, head, ends.positions])
         assert not ends.log_weights.any()
 
 
-def test_a_sampled_pair_stands_for_an_equal_share(model):
+def test_a_sampled_entry_stands_for_an_equal_share(model):
     entries = snapshot(filled(model, tokens(236), "uniform", budget=86))[1][0, 0]
     assert entries.log_weights[4:-32].tolist() == pytest.approx([math.log(200 / 50)] * 50)
 
@@ -135,9 +135,9 @@ def test_the_model_is_as_before_for_other_caches(implementation):
     filled(model, ids)
     assert torch.equal(continue_text(model, None, ids, attention_mask=mask), before)
     assert model.config.to_dict() == config and model.config._attn_implementation == implementation
-    for twin in (model, copy.deepcopy(model), pickle.loads(pickle.dumps(model))):
-        assert torch.equal(twin(ids).logits, logits)
-        assert filled(twin, ids, budget=40).kept().float().mean() == 40
+    for other in (model, copy.deepcopy(model), pickle.loads(pickle.dumps(model))):
+        assert torch.equal(other(ids).logits, logits)
+        assert filled(other, ids, budget=40).kept().float().mean() == 40
 
 
 @pytest.mark.skipif(not RECENT, reason="5.2 does not compile whole")

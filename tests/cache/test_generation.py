@@ -28,14 +28,14 @@ def watched(model, method, prefix=None, **settings):
 @pytest.mark.parametrize(
     ("family", "method"), [*(("llama", m) for m in METHODS), *((f, "rehearsal") for f in SUPPORTED if f != "llama")]
 )
-def test_each_padded_row_equals_its_solo_run(family, method):
+def test_each_padded_sequence_equals_its_solo_run(family, method):
     model, config = tiny(family), CompressionConfig(method, 0.3, recent=8)
-    rows = [tokens(length, seed=length)[0] for length in (200, 150, 5)]
-    (ids, mask), cache = left_padded(rows), CompressedCache(model, config)
+    seqs = [tokens(length, seed=length)[0] for length in (200, 150, 5)]
+    (ids, mask), cache = left_padded(seqs), CompressedCache(model, config)
     together = continue_text(model, cache, ids, attention_mask=mask, **LOGITS)
-    for index, row in enumerate(rows):
+    for index, seq in enumerate(seqs):
         solo = CompressedCache(model, config)
-        close(logits_of(together)[index], logits_of(continue_text(model, solo, row[None], **LOGITS))[0], 2e-3)
+        close(logits_of(together)[index], logits_of(continue_text(model, solo, seq[None], **LOGITS))[0], 2e-3)
         assert torch.equal(cache.kept()[:, index], solo.kept()[:, 0])
         assert torch.equal(cache.positions(1, 0, index), solo.positions(1, 0))
 
@@ -44,19 +44,17 @@ def test_each_padded_row_equals_its_solo_run(family, method):
 def test_padding_between_chat_turns(model, method):
     config = CompressionConfig(method, 0.3, recent=8)
     turns = [[tokens(n, seed=n)[0] for n in lengths] for lengths in ((100, 5), (260, 300), (20, 280), (250, 9), (3, 9))]
-    cache, solos, mask = (
-        CompressedCache(model, config),
-        [CompressedCache(model, config) for _ in range(2)],
-        torch.ones(2, 0),
-    )
+    cache = CompressedCache(model, config)
+    solos = [CompressedCache(model, config) for _ in range(2)]
+    mask = torch.ones(2, 0)
     for turn in turns:
         ids, new = left_padded(turn)
         mask = torch.cat([mask, new], 1).long()
         logits = feed(
             model, cache, ids, attention_mask=mask, position_ids=(mask.cumsum(1) - 1).clamp(min=0)[:, -ids.shape[1] :]
         )
-        for index, (solo, row) in enumerate(zip(solos, turn, strict=True)):
-            close(logits[index, -len(row) :], feed(model, solo, row[None])[0], 2e-3)
+        for index, (solo, seq) in enumerate(zip(solos, turn, strict=True)):
+            close(logits[index, -len(seq) :], feed(model, solo, seq[None])[0], 2e-3)
 
 
 @pytest.mark.parametrize(
@@ -89,8 +87,8 @@ def test_sampling_several_sequences(model, method, cached):
     torch.manual_seed(0)
     output = continue_text(model, cache, ids, do_sample=True, num_return_sequences=3, **LOGITS)
     assert len(output.sequences.unique(dim=0)) == 3
-    for row, logits in zip(output.sequences, logits_of(output), strict=True):
-        close(logits, cache.expected(row[None])[0, 124:-1], 2e-3)
+    for seq, logits in zip(output.sequences, logits_of(output), strict=True):
+        close(logits, cache.expected(seq[None])[0, 124:-1], 2e-3)
 
 
 @each_method
@@ -100,8 +98,8 @@ def test_beam_scores_are_the_oracles(model, method, cached):
     cache = watched(model, method, prefix=ids[:, :cached])
     options = {"num_beams": 3, "num_return_sequences": 3, "length_penalty": 0.0, "output_scores": True}
     output = continue_text(model, cache, ids, **options, **LOGITS)
-    for row, score in zip(output.sequences, output.sequences_scores, strict=True):
-        close(score, cache.expected(row[None])[0, 124:-1].log_softmax(1).gather(1, row[125:, None]).sum(), 2e-3)
+    for seq, score in zip(output.sequences, output.sequences_scores, strict=True):
+        close(score, cache.expected(seq[None])[0, 124:-1].log_softmax(1).gather(1, seq[125:, None]).sum(), 2e-3)
 
 
 @pytest.mark.parametrize(
@@ -161,21 +159,21 @@ def test_long_generation(model, method, when, starts):
 
 
 @pytest.mark.parametrize("settings", [{"budget": 50}, {"budget": 50, "bits": 4}], ids=str)
-def test_copies_of_a_row_share_its_pairs(model, settings):
+def test_copies_of_a_sequence_share_its_entries(model, settings):
     ids, cache = tokens(101, 2), CompressedCache(model, CompressionConfig(**settings))
     feed(model, cache, ids[:, :100])
-    expected, rows, stored = feed(model, copy.deepcopy(cache), ids[:, 100:]), torch.arange(2), []
+    expected, seqs, stored = feed(model, copy.deepcopy(cache), ids[:, 100:]), torch.arange(2), []
     for order in ([0, 0, 1, 1], [1, 0, 3, 3], [2, 1, 0, 3], [3, 0, 0], [1]):
-        rows = rows[order]
+        seqs = seqs[order]
         cache.reorder_cache(torch.tensor(order))
         stored.append(sum(len(packed.positions) for layer in cache.layers for packed in layer.segment.packed_tensors))
-        close(feed(model, copy.deepcopy(cache), ids[rows, 100:]), expected[rows])
+        close(feed(model, copy.deepcopy(cache), ids[seqs, 100:]), expected[seqs])
     assert stored == [400, 400, 400, 200, 200]
 
 
 @pytest.mark.parametrize("options", [{"num_beams": 3}, {"do_sample": True, "num_return_sequences": 3}], ids=str)
 @pytest.mark.parametrize("chunk", [None, pytest.param(128, marks=recent_only)])
-def test_beams_and_samples_read_a_prompt_once(model, options, chunk):
+def test_beams_and_samples_prefill_a_prompt_once(model, options, chunk):
     fed = []
     model.model.norm.register_forward_hook(lambda _, args, __: fed.append(args[0].shape[:2]))
     cache = CompressedCache(model, CompressionConfig(budget=50))
@@ -241,13 +239,8 @@ def test_pipeline_and_streamer(model):
     tokenizer, text = byte_tokenizer(), "Many words make a long prompt. " * 5
     cache, streamer = watched(model, "rehearsal"), TextIteratorStreamer(tokenizer, skip_prompt=True)
     options = {"max_new_tokens": 6, "do_sample": False, "return_tensors": True, "streamer": streamer}
-    ids = torch.tensor(
-        [
-            pipeline("text-generation", model, tokenizer=tokenizer)(text, **options, **cache_kwargs(model, cache))[0][
-                "generated_token_ids"
-            ]
-        ]
-    )
+    [output] = pipeline("text-generation", model, tokenizer=tokenizer)(text, **options, **cache_kwargs(model, cache))
+    ids = torch.tensor([output["generated_token_ids"]])
     assert len(cache.snapshots) == 1 and torch.equal(ids[0, -6:], cache.expected(ids)[0, -7:-1].argmax(1))
     assert "".join(streamer) == tokenizer.decode(ids[0, -6:])
 
@@ -267,8 +260,8 @@ def test_one_document_many_questions(model):
     assert first == again != other and document.cache.nbytes < whole.cache.nbytes / 3
 
 
-def test_one_cached_row_serves_a_batch_of_questions(model):
-    cache, questions = watched(model, "rehearsal"), tokens(5, rows=2, seed=1)
+def test_one_cached_sequence_serves_a_batch_of_questions(model):
+    cache, questions = watched(model, "rehearsal"), tokens(5, 2, seed=1)
     feed(model, cache, ids := tokens(100))
     for question, logits in zip(questions, feed(model, cache, questions), strict=True):
         close(logits, cache.expected(torch.cat([ids, question[None]], 1))[0, 100:])
@@ -291,6 +284,6 @@ def test_two_caches_in_turn_and_a_copy(model):
         feed(model, cache, ids[:, :100])
     for step in range(100, 110):
         for cache, ids in zip(caches, texts, strict=True):
-            feed(model, twin := copy.deepcopy(cache), tokens(1))
+            feed(model, duplicate := copy.deepcopy(cache), tokens(1))
             close(feed(model, cache, ids[:, step : step + 1])[0, 0], cache.expected(ids)[0, step])
-    assert twin.state.model is model
+    assert duplicate.state.model is model

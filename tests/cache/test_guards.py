@@ -51,7 +51,7 @@ def test_new_tokens_alone_with_a_mask_over_all(model):
 
 @pytest.mark.parametrize("method", ["rehearsal", "halving"])
 @pytest.mark.parametrize("count", [3, 5, 13])
-def test_cropping_tokens_that_are_still_whole(model, method, count):
+def test_cropping_tokens_that_no_head_has_evicted(model, method, count):
     cache = prefilled(model, method)
     feed(model, cache, tokens(5, seed=9))
     cache.crop(-count)
@@ -89,7 +89,7 @@ def test_compressing_beside_a_head_that_a_crop_emptied(model, method):
     feed(model, cache, IDS[:, :100])
     cache.crop(-8)
     cache.config = CompressionConfig(method, budget=48, heads=[(1, 0), (1, 1)])
-    with pytest.raises(ValueError, match="layer 0 with no pairs"):
+    with pytest.raises(ValueError, match="layer 0 with no"):
         cache.compress()
     feed(model, cache, IDS[:, 92:93])
     cache.compress()
@@ -154,10 +154,12 @@ def test_an_interrupted_recurrent_layer_refuses_further_use():
     close(feed(model, cache, IDS), model(IDS).logits)
 
 
-def test_an_interrupted_store_refuses_further_use(model, monkeypatch):
-    cache, store = prefilled(model), CompressedLayer.replace_all
+def test_an_interrupted_replacement_of_segments_refuses_further_use(model, monkeypatch):
+    cache, replace = prefilled(model), CompressedLayer.replace_all
     monkeypatch.setattr(
-        CompressedLayer, "replace_all", lambda layer, *rest: store(layer, *rest) if layer is cache.layers[0] else 1 / 0
+        CompressedLayer,
+        "replace_all",
+        lambda layer, *rest: replace(layer, *rest) if layer is cache.layers[0] else 1 / 0,
     )
     with pytest.raises(ZeroDivisionError):
         feed(model, cache, tokens(300))

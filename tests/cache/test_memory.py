@@ -1,4 +1,4 @@
-"""A budget of bytes, and rounded pairs: the bound holds, and all that works on an unrounded cache works here."""
+"""A budget of bytes, and quantised entries: the bound holds, and all that works without quantisation works here."""
 
 import copy
 import gc
@@ -20,7 +20,7 @@ from kvcompress.coresets import METHODS
 from kvcompress.experiments.decoding import open_loop
 from kvcompress.storage.tensors import storage_bytes
 
-TOKEN_BYTES = 2 * 2 * 2 * 16 * 2  # of the tiny Llama in 16 bits: layers, heads, key and value, width
+TOKEN_BYTES = 2 * 2 * 2 * 16 * 2  # of the tiny Llama in 16 bits: layers, heads, key and value, head_dim
 SLIDING = {"family": "gemma3_text", "sliding_window": 150}
 each_model = pytest.mark.parametrize("options", [{}, SLIDING], ids=["full", "sliding"])
 
@@ -32,13 +32,13 @@ def filled(model, ids, *args, kind=CompressedCache, **settings):
 
 
 def full_cache_bytes(model, ids):
-    """Counted on the stock cache itself, in 16 bits."""
+    """Count them on transformers' own cache, in 16 bits."""
     feed(model, cache := DynamicCache(config=model.config), ids)
     layers = [layer for layer in cache.layers if getattr(layer, "keys", None) is not None]
     return sum(2 * (layer.keys.numel() + layer.values.numel()) for layer in layers)
 
 
-def widths(cache):
+def bit_widths(cache):
     return {packed.bits for layer in cache.layers for packed in layer.segment.packed_tensors}
 
 
@@ -98,29 +98,29 @@ def test_nbytes_is_all_that_is_allocated(model):
 @pytest.mark.parametrize("method", ["rehearsal", "uniform"])
 def test_each_two_bits_quarter_the_error(options, method):
     model, ids = tiny(**options), tokens(310)
-    feed(model, stock := DynamicCache(config=model.config), ids[:, :300])
+    feed(model, full := DynamicCache(config=model.config), ids[:, :300])
     for bits, most in ((2, 0.45), (4, 0.13), (8, 0.01)):  # a Gaussian's errors are 0.37, 0.11 and about 0.005
         cache = filled(model, ids[:, :300], method, 1.0, bits=bits)
-        assert widths(cache) == {bits, 8}
+        assert bit_widths(cache) == {bits, 8}
         for (layer, head), entries in snapshot(cache)[1].items():
             entries = entries[entries.positions.argsort()]
-            for ours, true in ((entries.keys, stock.layers[layer].keys), (entries.values, stock.layers[layer].values)):
+            for ours, true in ((entries.keys, full.layers[layer].keys), (entries.values, full.layers[layer].values)):
                 assert ours.shape == true[0, head].shape
                 assert most / 4 < (ours - true[0, head]).norm() / true[0, head].norm() < most
     close(feed(model, cache, ids[:, 300:]), model(ids).logits[:, 300:], 0.1)
 
 
-def test_rehearsal_chooses_widths_and_other_methods_take_four_bits(model):
-    assert widths(filled(model, tokens(1000), memory="1/16", recent=4)) == {2, 3, 4, 8}
-    assert widths(filled(model, tokens(600), memory="1/4")) == {4, 8}
-    assert widths(filled(model, tokens(600), memory="1/4", bits=2, sinks=0)) == {2}
-    assert widths(filled(model, tokens(600), "halving", memory="1/4", sinks=0)) == {4}
+def test_rehearsal_chooses_bit_widths_and_other_methods_take_four_bits(model):
+    assert bit_widths(filled(model, tokens(1000), memory="1/16", recent=4)) == {2, 3, 4, 8}
+    assert bit_widths(filled(model, tokens(600), memory="1/4")) == {4, 8}
+    assert bit_widths(filled(model, tokens(600), memory="1/4", bits=2, sinks=0)) == {2}
+    assert bit_widths(filled(model, tokens(600), "halving", memory="1/4", sinks=0)) == {4}
     sinks = filled(model, tokens(600), memory="1/4", bits=4).layers[0].segment.packed_tensors[-1]
     assert sinks.bits == 8 and sinks.positions.tolist() == [0, 1, 2, 3] * 2
 
 
 @pytest.mark.parametrize("method", ["rehearsal", "halving"])
-def test_a_pair_that_survives_keeps_its_codes(model, method):
+def test_an_entry_that_survives_keeps_its_codes(model, method):
     cache = filled(model, tokens(400), method, 0.5, bits=4)
     first = snapshot(cache)[1]
     for seed in range(3):
@@ -141,7 +141,7 @@ def test_short_texts_and_ample_sizes_are_left_alone(model):
 
 
 @pytest.mark.parametrize("method", ["rehearsal", "uniform"])
-def test_the_protected_pairs_are_the_floor(model, method):
+def test_the_protected_entries_are_the_floor(model, method):
     cache = filled(model, tokens(300), method, memory="1/1000")
     assert sorted(cache.positions(1, 1).tolist()) == [*range(4), *range(268, 300)]
     with pytest.raises(ValueError, match=r"at least \d+ bytes") as refusal:
@@ -153,25 +153,25 @@ def test_the_protected_pairs_are_the_floor(model, method):
 
 
 @pytest.mark.parametrize("method", ["rehearsal", "uniform"])
-def test_chosen_heads_alone_are_rounded(model, method):
-    feed(model, stock := DynamicCache(), ids := tokens(400))
+def test_chosen_heads_alone_are_quantised(model, method):
+    feed(model, full := DynamicCache(), ids := tokens(400))
     cache = filled(model, ids, method, memory="170KB", heads=[(1, 0)])
     assert cache.nbytes <= 170_000 and cache.kept()[1, 0, 0] < 400
     for (layer, head), entries in snapshot(cache)[1].items():
-        assert (layer, head) == (1, 0) or torch.equal(entries.values, stock.layers[layer].values[0, head])
+        assert (layer, head) == (1, 0) or torch.equal(entries.values, full.layers[layer].values[0, head])
 
 
 @each_model
 @pytest.mark.parametrize("method", ["rehearsal", "halving"])
-def test_each_padded_row_equals_its_solo_run(options, method):
+def test_each_padded_sequence_equals_its_solo_run(options, method):
     """Padding changes the last bit of a key, and so a rare code."""
     model, config = tiny(**options), CompressionConfig(method, memory="1/4")
-    rows = [tokens(length, seed=length)[0] for length in (400, 300, 5)]
-    (ids, mask), cache = left_padded(rows), CompressedCache(model, config)
+    seqs = [tokens(length, seed=length)[0] for length in (400, 300, 5)]
+    (ids, mask), cache = left_padded(seqs), CompressedCache(model, config)
     together = continue_text(model, cache, ids, 3, attention_mask=mask, **LOGITS)
-    for index, row in enumerate(rows):
+    for index, seq in enumerate(seqs):
         solo = CompressedCache(model, config)
-        close(logits_of(together)[index], logits_of(continue_text(model, solo, row[None], 3, **LOGITS))[0], 0.02)
+        close(logits_of(together)[index], logits_of(continue_text(model, solo, seq[None], 3, **LOGITS))[0], 0.02)
         assert torch.equal(cache.kept()[:, index], solo.kept()[:, 0])
 
 
@@ -180,8 +180,8 @@ def test_beams(options):
     cache = Watched(model := tiny(**options), CompressionConfig(memory="1/4"))
     beams = {"num_beams": 3, "num_return_sequences": 3, "length_penalty": 0.0, "output_scores": True}
     output = continue_text(model, cache, tokens(300), **beams, **LOGITS)
-    for row, score in zip(output.sequences, output.sequences_scores, strict=True):
-        close(score, cache.expected(row[None])[0, 299:-1].log_softmax(1).gather(1, row[300:, None]).sum(), 2e-3)
+    for seq, score in zip(output.sequences, output.sequences_scores, strict=True):
+        close(score, cache.expected(seq[None])[0, 299:-1].log_softmax(1).gather(1, seq[300:, None]).sum(), 2e-3)
 
 
 @each_model
@@ -229,11 +229,11 @@ def test_sliding_layers_join_in_when_the_config_changes(through_a_file, tmp_path
         cache.config = config
     cache.crop(-3)
     cache.compress()
-    assert cache.kept()[0].tolist() == [[7, 7]] and widths(cache) == {8}
+    assert cache.kept()[0].tolist() == [[7, 7]] and bit_widths(cache) == {8}
     close(feed(model, cache, ids[:, 117:]), model(ids).logits[:, 117:], 0.1)
 
 
-def test_a_share_that_the_spared_heads_exceed(model):
+def test_a_share_that_the_uncompressed_heads_exceed(model):
     with pytest.raises(ValueError, match="name more heads"):
         filled(model, tokens(300), memory="1/8", heads=[(0, 0)])
 
@@ -277,11 +277,11 @@ def test_chunks_work_toward_the_final_budget(model):
     budget = 3072 * TOKEN_BYTES / 8
     assert max(sizes) <= 1.5 * budget + 256 * TOKEN_BYTES and 0.95 * budget < cache.nbytes <= budget
     tokens_seen, heads = cache.snapshots[0]
-    assert sum(map(len, heads.values())) * 24 > 1.05 * budget * tokens_seen / 3072  # at 24 bytes a pair, or more
+    assert sum(map(len, heads.values())) * 24 > 1.05 * budget * tokens_seen / 3072  # at 24 bytes an entry, or more
 
 
 @pytest.mark.parametrize("options", [{}, {"num_beams": 2}], ids=str)
-def test_generate_reads_a_long_prompt_in_chunks(model, options, monkeypatch):
+def test_generate_prefills_a_long_prompt_in_chunks(model, options, monkeypatch):
     monkeypatch.setattr("kvcompress.cache.generation.prefill.CHUNK", 128)
     fed = []
     model.model.norm.register_forward_hook(lambda _, args, __: fed.append(args[0].shape[1]))
@@ -295,7 +295,7 @@ def test_generate_reads_a_long_prompt_in_chunks(model, options, monkeypatch):
     assert fed == [300, 1, 1]
 
 
-def test_a_document_is_read_in_chunks_and_ends_within_its_budget(model, monkeypatch):
+def test_a_document_is_prefilled_in_chunks_and_ends_within_its_budget(model, monkeypatch):
     monkeypatch.setattr("kvcompress.cache.generation.prefill.CHUNK", 256)
     fed = []
     model.model.norm.register_forward_hook(lambda _, args, __: fed.append(args[0].shape[1]))

@@ -63,7 +63,7 @@ def test_a_long_answer_meets_few_shapes(mac):
         feed(model, cache, ids)
         known = known or set(mac.shapes)
     new = [name for name, *shapes in mac.shapes - known if not (name == "cat" and len(shapes[0]) == 2)]
-    assert len(new) <= 2 * 20  # the tail grows twice. The token ids grow with each step, as in generate() itself.
+    assert len(new) <= 2 * 20  # the buffer grows twice. The token ids grow with each step, as in generate().
 
 
 def test_the_shapes_of_compressions_do_not_pile_up(mac):

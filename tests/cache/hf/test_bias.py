@@ -1,4 +1,4 @@
-"""Attention that asks where each pair stands: picked tokens, a bias by distance, or a mask with a rule of its own."""
+"""Attention that asks for each entry's position: sparse attention, a bias by distance, or a mask with its own rule."""
 
 from functools import cache
 
@@ -30,7 +30,7 @@ def test_the_default_method_equals_masking(family):
 
 
 @pytest.mark.parametrize("family", [*FAMILIES, "jetmoe"])
-def test_tokens_that_are_fed_again_ask_what_the_model_would(family):
+def test_replayed_tokens_ask_what_the_model_would(family):
     model = model_of(family)
     ids = torch.nn.functional.pad(IDS, (5, 0))
     mask = (ids != 0).long()
@@ -38,9 +38,9 @@ def test_tokens_that_are_fed_again_ask_what_the_model_would(family):
     cache = CompressedCache(model, CompressionConfig(keep=1))
     feed(model, cache, ids[:, :105], attention_mask=mask[:, :105], position_ids=positions[:, :105])
     outputs = []
-    row = cache.state.sequences()[0]
-    row.host.body.get_decoder().layers[-1].register_forward_hook(lambda _, __, output: outputs.append(output))
-    replay(row, IDS[0, 100:], lambda layer, stats: None)
+    seq = cache.state.sequences()[0]
+    seq.host.body.get_decoder().layers[-1].register_forward_hook(lambda _, __, output: outputs.append(output))
+    replay(seq, IDS[0, 100:], lambda layer, stats: None)
     with model.get_decoder().layers[-1].register_forward_hook(lambda _, __, output: outputs.append(output)):
         model(ids, attention_mask=mask, position_ids=positions)
     ours, theirs = (output[0] if isinstance(output, tuple) else output for output in outputs)

@@ -29,7 +29,7 @@ def qwen_inputs(ids):
     return QWEN_IMAGE | {"mm_token_type_ids": (ids == IMAGE).int()}
 
 
-def test_a_padded_row_with_an_image_equals_its_solo_run():
+def test_a_padded_sequence_with_an_image_equals_its_solo_run():
     model, config = tiny_qwen_vl(), CompressionConfig(budget=48)
     short = torch.cat([TEXT[:, :40], PICTURE, TEXT[:, 40:92]], 1)
     batch = torch.cat([TEXT, torch.nn.functional.pad(short, (40, 0))])

@@ -1,4 +1,4 @@
-"""Latent, shared, hybrid and sliding layers, beyond what the sweep checks of every family."""
+"""MLA, shared, hybrid and sliding layers, beyond what the sweep checks of every family."""
 
 import copy
 
@@ -73,14 +73,14 @@ def test_a_latent_is_held_once(keep, tmp_path):
     feed(model, cache, torch.cat([IDS.flip(1), IDS]))
     cache.batch_select_indices([1])
     cache.save(tmp_path / "cache")
-    stock = sum(layer.keys.nbytes + layer.values.nbytes for layer in model(IDS).past_key_values.layers)
+    full = sum(layer.keys.nbytes + layer.values.nbytes for layer in model(IDS).past_key_values.layers)
     for each in (cache, CompressedCache.load(tmp_path / "cache", model)):
-        assert keep * stock <= each.nbytes < 1.08 * keep * stock
+        assert keep * full <= each.nbytes < 1.08 * keep * full
         assert each.kept().tolist() == [[[130 * keep]], [[130 * keep]]]
 
 
 @recent_only
-def test_a_rounded_latent_serves_as_key_and_as_value():
+def test_a_quantised_latent_serves_as_key_and_as_value():
     model = of_kind("latent")
     errors = []
     for bits in (4, 8):
@@ -106,7 +106,7 @@ def test_the_value_metric_of_a_latent_goes_through_each_heads_expansion():
     feed(model, cache, IDS[:, :9])
     attention = model.model.layers[0].self_attn
     metric = value_metrics(attention.o_proj, 1, 32, Expansion(attention, cache.layers[0]).to_values)[0]
-    latent = torch.linspace(-1, 1, 32)  # the last 8 are its rotated key
+    latent = torch.linspace(-1, 1, 32)  # the last 8 are its RoPE key
     values = attention.kv_b_proj(latent[:24]).view(4, -1)[:, 8:]
     moves = attention.o_proj(torch.block_diag(*values))
     close(latent @ metric @ latent, moves.square().sum(1).mean())

@@ -115,7 +115,7 @@ def test_a_saved_cache_needs_the_same_settings(tmp_path):
             CompressedCache.load(tmp_path / "cache", other)
 
 
-def test_a_saved_cache_needs_the_same_limit_if_its_rotation_is_scaled_by_it(tmp_path):
+def test_a_saved_cache_needs_the_same_limit_if_its_rope_is_scaled_by_it(tmp_path):
     def dynamic(limit):
         rope = {"rope_type": "dynamic", "rope_theta": 1e4, "factor": 2.0}
         return tiny(rope_parameters=rope, max_position_embeddings=limit)
@@ -126,7 +126,7 @@ def test_a_saved_cache_needs_the_same_limit_if_its_rotation_is_scaled_by_it(tmp_
 
 
 @pytest.mark.parametrize("layer", [0, 1])
-def test_a_saved_tail_must_be_finite(tmp_path, layer):
+def test_a_saved_buffer_must_be_finite(tmp_path, layer):
     model = tiny("gemma3_text")
     cache = CompressedCache(model)
     feed(model, cache, IDS[:, :20])

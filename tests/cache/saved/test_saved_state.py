@@ -1,4 +1,4 @@
-"""What a saved cache keeps besides its pairs."""
+"""What a saved cache keeps besides its KV entries."""
 
 from dataclasses import replace
 
@@ -20,7 +20,7 @@ def saved(model, path, *lengths):
     return path
 
 
-def test_a_loaded_cache_crops_only_the_tokens_that_are_whole(model, tmp_path):
+def test_a_loaded_cache_crops_only_the_tokens_that_no_head_has_evicted(model, tmp_path):
     cache = CompressedCache.load(saved(model, tmp_path / "cache", 100), model)
     with pytest.raises(ValueError, match="only the last 8"):
         cache.crop(-9)
@@ -68,7 +68,7 @@ def test_offloaded_weights_tell_models_apart_too(where, tmp_path):
 
 
 def saved_without_offloaded_weights(model, path):
-    """As earlier releases wrote it."""
+    """Write the file as earlier releases did."""
     whole = SavedCache.read(saved(model, path, 100))
     replace(whole, model=fingerprint(model), notes={}).write(path)
     return path

@@ -1,4 +1,4 @@
-"""A saved cache, and a store's entry, belong to every number of one model, however it holds them."""
+"""A saved cache, and a stored prefix, belong to every number of one model, however it holds them."""
 
 from dataclasses import replace
 
@@ -47,7 +47,7 @@ def as_torchao(model, name="Int8WeightOnlyConfig"):
 
 
 def tuned():
-    """In one number, which a sample of the matrix leaves out."""
+    """Return a model that differs in one number, which a sample of the matrix leaves out."""
     model = tiny()
     model.model.layers[0].self_attn.v_proj.weight.data[0, 1] += 0.05
     return model
@@ -119,14 +119,14 @@ def test_an_older_file_opens_with_a_warning_if_it_cannot_vouch_for_packed_weight
 @pytest.mark.parametrize("name", ["Int8WeightOnlyConfig", "Float8WeightOnlyConfig", "IntxWeightOnlyConfig"])
 def test_torchaos_weights_are_compressed_as_the_floats_that_they_stand_for(name, tmp_path):
     model = as_torchao(tiny(), name)
-    twin = tiny()
-    for place, module in twin.named_modules():
+    in_floats = tiny()
+    for place, module in in_floats.named_modules():
         if isinstance(module, nn.Linear):
             module.weight.data = model.get_submodule(place)(torch.eye(module.in_features)).T.contiguous()
             close(resident_weight(model.get_submodule(place)), module.weight, 1e-6)
 
     found = []
-    for each in (twin, model, model):  # the last from the folder
+    for each in (in_floats, model, model):  # the last from the folder
         with kvcompress.enable(each, CompressionConfig(keep=0.5), PrefixStore(tmp_path)):
             found.append(continue_text(each, None, DOCUMENT, 1, return_dict_in_generate=True, output_logits=True))
     close(found[1].logits[0], found[0].logits[0], 1e-2)

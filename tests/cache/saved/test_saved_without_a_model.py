@@ -1,4 +1,4 @@
-"""Another host reads and writes saved caches, and runs a store, with no transformers."""
+"""Another host reads and writes saved caches, and runs a prefix cache, with no transformers."""
 
 import json
 import subprocess
@@ -36,8 +36,8 @@ for name in ("cache-1", "cache-2", "cache-3", "cache-4"):
 prompt = Prompt(settings(CompressionConfig()).encode(), torch.arange(400))
 Tiers(out, 0, "1MB").put(prompt, 256, SimpleNamespace(nbytes=1), saved.write)
 load = lambda path, length: SimpleNamespace(nbytes=1, seen=SavedCache.read(path).history.seen)
-entry, length = Tiers(out, 0, "1MB").longest(prompt, load)
-print(json.dumps(found | {"store": [entry.seen, length], "transformers": "transformers" in sys.modules}))
+prefix, length = Tiers(out, 0, "1MB").longest(prompt, load)
+print(json.dumps(found | {"store": [prefix.seen, length], "transformers": "transformers" in sys.modules}))
 """
 
 

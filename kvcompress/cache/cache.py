@@ -47,10 +47,9 @@ class CompressedCache(ServesIndexers, Cache, HookedCache):
     def __init__(self, model: PreTrainedModel, config: CompressionConfig | None = None) -> None:
         model = models.unwrap(model)
         config = CompressionConfig() if config is None else config
-        models.check_supported(model, config)
+        self.state = self.state_class(model, config)
         check_profile(model, config)
         self._leases = install_hooks(model)  # a copy of the cache shares them
-        self.state = self.state_class(model, config)
         super().__init__(layers=self.state.layers)
 
     @property

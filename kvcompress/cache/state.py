@@ -16,6 +16,7 @@ from kvcompress.cache.hf.host.transformers_host import TransformersHost
 from kvcompress.cache.hf.indexer import IndexerKeys
 from kvcompress.cache.hf.layer import CompressedLayer, SlidingLayer, compressed_layers
 from kvcompress.cache.hf.models import (
+    check_supported,
     has_compiled_parts,
     make_layers,
     refusal,
@@ -52,13 +53,13 @@ class CacheState:
     def __init__(self, model: PreTrainedModel, config: CompressionConfig) -> None:
         self.model = model
         self.config = config
+        self.reset(check_supported(model, config))
         self.sources = shared_sources(model)
         self.mrope_module = mrope_module(model)
         self.has_compiled_parts = has_compiled_parts(model)
-        self.reset()
 
-    def reset(self) -> None:
-        self.layers = make_layers(self.model, sliding_too=self.config.quantises)
+    def reset(self, empty_layers: list[Any] | None = None) -> None:
+        self.layers = empty_layers or make_layers(self.model, sliding_too=self.config.quantises)
         self.history = History.empty()
         self.schedule = Schedule()
         self.queries = QueryLog()

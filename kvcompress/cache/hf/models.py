@@ -119,8 +119,8 @@ def position_limit(model: PreTrainedModel) -> int | None:
     return getattr(config, "max_position_embeddings", None) or getattr(config, "max_target_positions", None)  # Whisper
 
 
-def check_supported(model: PreTrainedModel, config: CompressionConfig) -> None:
-    """Refuse a model that cannot be compressed, or a config that does not fit it."""
+def check_supported(model: PreTrainedModel, config: CompressionConfig) -> list[Any]:
+    """Refuse a model that cannot be compressed, or a config that does not fit it. Returns the cache's empty layers."""
     if not isinstance(config, CompressionConfig):
         raise TypeError(f"Expected a CompressionConfig, such as CompressionConfig(keep=0.25), not {config!r}.")
     _check_architecture(model)
@@ -135,6 +135,7 @@ def check_supported(model: PreTrainedModel, config: CompressionConfig) -> None:
         if not isinstance(layers[layer], CompressedLayer):
             usable = [index for index, other in enumerate(layers) if isinstance(other, CompressedLayer)]
             raise ValueError(f"Layer {layer} has no full attention, so it is not compressed. Choose from {usable}.")
+    return layers
 
 
 def _check_architecture(model: PreTrainedModel) -> None:

@@ -1,6 +1,6 @@
 """A method of one's own: keep the keys of smallest norm.
 
-Prints: 64 pairs a head
+Prints: 64 entries a head
 """
 
 from dataclasses import dataclass
@@ -20,4 +20,4 @@ class SmallKeys(Selector):
 model, tokenizer = load_model()
 cache = CompressedCache(model, CompressionConfig(SmallKeys(), budget=64))
 model(**tokenizer("One swallow does not make a summer. " * 20, return_tensors="pt"), cache=cache)
-print(f"{cache.kept().max()} pairs a head; layer 5, head 0 holds {cache.positions(5, 0).tolist()}")
+print(f"{cache.kept().max()} entries a head; layer 5, head 0 holds {cache.positions(5, 0).tolist()}")

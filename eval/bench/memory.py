@@ -12,11 +12,11 @@ from eval.bench.metered import PeakCache
 from eval.bench.prefills import STOCK, TOKENS, prefills
 from kvcompress import CompressedCache, CompressionConfig
 from kvcompress.cache.generation.prefill import generate_with
-from kvcompress.compression.schedule import CHUNK
+from kvcompress.experiments.comparison.sizes import full_cache_bytes_in_16_bits
 from kvcompress.experiments.fidelity.probes import CUE_TOKENS, QUOTE_TOKENS, Probe, Task, replies_from, score
-from kvcompress.experiments.fidelity.sizes import full_cache_bytes_in_16_bits
 from kvcompress.experiments.harness.gauges import peak_memory
 from kvcompress.experiments.harness.shared_prefill import SharedPrefill
+from kvcompress.tuning import CHUNK_TOKENS
 
 SHARE = 1 / 16
 CONFIG = CompressionConfig(memory=SHARE)
@@ -35,7 +35,7 @@ def fidelity(machine: Machine) -> dict[str, Any]:
     scores = defaultdict(list)
     for index, task in enumerate(map(_with_more_quotes, prefilled.tasks)):
         full = replies_from(model, prefilled.caches[STOCK][index], task)
-        shared = SharedPrefill(model, torch.tensor([task.context]), CompressedCache, rounding=True)
+        shared = SharedPrefill(model, torch.tensor([task.context]), CompressedCache, quantises=True)
         for size in machine.sizes:
             at_once = shared.compressed(CompressionConfig(memory=size))
             ways = {"chunks": prefilled.caches[size][index], "one pass": at_once}
@@ -62,14 +62,14 @@ def peak(machine: Machine) -> dict[str, Any]:
     """The cache's figures leave out scratch memory and activations. The process's figures include both."""
     model = machine.model
     ids = machine.ids(TOKENS)
-    generate_with(model, CompressedCache(model, CONFIG), ids[:, : CHUNK + 256], max_new_tokens=1)  # warms up
+    generate_with(model, CompressedCache(model, CONFIG), ids[:, : CHUNK_TOKENS + 256], max_new_tokens=1)  # warms up
     metered = PeakCache(model, CONFIG)
     with peak_memory(torch.device(machine.device)) as process:
         generate_with(model, metered, ids, attention_mask=torch.ones_like(ids), max_new_tokens=1)  # as `enable` does
 
     full = full_cache_bytes_in_16_bits(metered)
     budget = SHARE * full
-    chunk = full * CHUNK / TOKENS
+    chunk = full * CHUNK_TOKENS / TOKENS
     highest = metered.state.peak_bytes
     sizes = {
         "stock in 16 bits": full,

@@ -43,7 +43,7 @@ def try_family(family: str) -> Outcome:
         _generated_logits(model, None, _PROMPT)
     except Exception as error:
         return Outcome(NOT_BUILT, _brief(error))
-    with patch("kvcompress.cache.hf.models._warn") as warn:
+    with patch("kvcompress.cache.hf.models.warn_once") as warn:
         outcome = _checked(model)
     if outcome.verdict != PASSES:
         return outcome

@@ -18,12 +18,12 @@ from kvcompress.cache.generation.run import run_generate
 from kvcompress.cache.hf.host.profiles import check_profile
 from kvcompress.cache.hf.host.rope import depends_on_length
 from kvcompress.cache.hf.models import (
-    _warn,
     adapted_modules,
     check_supported,
     learns_a_prompt,
     restarts_its_recurrence,
     unwrap,
+    warn_once,
 )
 from kvcompress.cache.hf.patches import Lease, remove_unused, wrap
 from kvcompress.cache.hf.ranks import process_rank
@@ -233,4 +233,4 @@ def _on_continuous_batching(model: PreTrainedModel, start: Callable[..., Any], /
 
 
 def _warn_of_full_cache(model: PreTrainedModel, occasion: str, remedy: str) -> None:
-    _warn(f"kvcompress cannot compress the KV cache of {type(model).__name__} when {occasion}. {remedy} instead.")
+    warn_once(f"kvcompress cannot compress the KV cache of {type(model).__name__} when {occasion}. {remedy} instead.")

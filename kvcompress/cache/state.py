@@ -187,7 +187,9 @@ class CacheState:
         layers = self.compressed_layers
         to_come = self.schedule.to_come(self.history, self.config)
         return [
-            CachedSequence(host, self.config, layers, self.history, self.queries, seq, to_come, self.schedule.answering)
+            CachedSequence(
+                host, self.config, layers, self.history, self.queries, seq, to_come, self.schedule.is_decoding
+            )
             for seq in range(self.history.batch_size)
         ]
 

@@ -16,13 +16,13 @@ from kvcompress.cache.state import CacheState
 from kvcompress.calibration.products import quick_products
 from kvcompress.calibration.progress import stage
 from kvcompress.compression.config import CompressionConfig
-from kvcompress.compression.host.interface import Attend, FedTokens
+from kvcompress.compression.host.interface import Attend, ReplayedTokens
 from kvcompress.compression.sequence import CachedSequence
 from kvcompress.experiments.harness.shared_prefill import into_segments
 from kvcompress.storage.entries import KVEntries
 
 # For the ids that were replayed and their first position, it holds what each layer saw, and the layers' scales.
-Replays = dict[tuple[tuple[int, ...], int], tuple[list[FedTokens], dict[int, Tensor]]]
+Replays = dict[tuple[tuple[int, ...], int], tuple[list[ReplayedTokens], dict[int, Tensor]]]
 
 
 class PrefilledText:
@@ -93,7 +93,7 @@ class _MemoisingHost(TransformersHost):
             return scales
         layers = []
 
-        def remember(fed: FedTokens) -> Tensor:
+        def remember(fed: ReplayedTokens) -> Tensor:
             layers.append(fed)
             return attend(fed)
 

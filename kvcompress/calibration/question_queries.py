@@ -18,9 +18,9 @@ def queries_without_rope(cache: CompressedCache) -> Queries:
     """The queries in the cache's log, with RoPE shifted back to position 0."""
     (seq,) = cache.state.sequences()
     positions, by_layer = seq.queries
-    rotations = seq.host.rotations(seq.next_position)
+    rotations = seq.host.rope_shifter(seq.next_position)
     back = seq.tokens - seq.next_position - positions
-    return Queries(positions, {layer: rotations.move(layer, each, back).cpu() for layer, each in by_layer.items()})
+    return Queries(positions, {layer: rotations.shift(layer, each, back).cpu() for layer, each in by_layer.items()})
 
 
 def sample_queries(model: PreTrainedModel, turns: list[Queries], generator: torch.Generator) -> dict[int, Tensor]:

@@ -63,7 +63,7 @@ def bench(
     for label, result in results.items():
         seconds = f"{result.prefill_seconds:.2f} s"
         sizes = mebibytes(result.cache_bytes), mebibytes(result.peak_bytes)
-        table.add_row(plain(label), seconds, f"{result.tokens_a_second:.1f}", *sizes)
+        table.add_row(plain(label), seconds, f"{result.tokens_per_second:.1f}", *sizes)
     output.print(table)
 
 

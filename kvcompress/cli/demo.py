@@ -88,9 +88,9 @@ def demo(
 def _prefill_and_answer(model: Any, tokenizer: Any, ids: Any, config: Any) -> _Result:
     """Answer each question from a cache with this `config`, or from the full cache if it is None."""
     from kvcompress.cache.document import question_ids
-    from kvcompress.experiments.speed import read
+    from kvcompress.experiments.speed import prefill_cache
 
-    cache, nbytes = read(model, ids, config)
+    cache, nbytes = prefill_cache(model, ids, config)
     answers = []
     step_seconds = []
     for question in QUESTIONS:

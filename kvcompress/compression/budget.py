@@ -19,9 +19,7 @@ from kvcompress.compression.config import may_compress, target_size
 from kvcompress.compression.sequence import CachedSequence
 from kvcompress.storage.layer import spare_capacity
 from kvcompress.storage.quantiser import BITS, UNQUANTISED
-from kvcompress.storage.segment import PackedTensor, entry_bytes, seq_bytes
-
-SINK_BITS = tuning.SINK_BITS
+from kvcompress.storage.segment import PackedTensor, entry_bytes, sequence_overhead_bytes
 
 logger = logging.getLogger(__name__)
 
@@ -111,7 +109,7 @@ class Budget:
         bookkeeping = self._history_bytes + self._predictor_bytes + self._indexer_bytes(narrowed=True)
         excluded = 0
         for index, layer in seq.layers.items():
-            bookkeeping += seq_bytes(seq.host.ranks.count * layer.heads, *layer.stored_dims)
+            bookkeeping += sequence_overhead_bytes(seq.host.ranks.count * layer.heads, *layer.stored_dims)
             counts = [count for head, count in enumerate(seq.counts[index]) if head not in seq.chosen[index]]
             excluded += sum(counts) * self.entry_bytes(index, UNQUANTISED)
         return self.total_bytes - bookkeeping - self.sum_over_ranks(excluded)
@@ -206,7 +204,9 @@ class Budget:
         capacity = in_buffer + spare_capacity(in_buffer)
         dtype = layer_store.keys.dtype if seq.phase.is_chunk else layer_store.dtype  # a float32 chunk waits in 16 bits
         per_entry = entry_bytes(UNQUANTISED, *layer_store.stored_dims, dtype, seq.history.seen)
-        held = layer_store.heads * capacity * per_entry + seq_bytes(layer_store.heads, *layer_store.stored_dims)
+        held = layer_store.heads * capacity * per_entry + sequence_overhead_bytes(
+            layer_store.heads, *layer_store.stored_dims
+        )
         if layer_store.segment is not None:
             held += self.bytes_of(layer, layer_store.segment.packed_tensors_of(seq.index))
             held -= sum(layer_store.segment.masked_in(seq.index)) * self.entry_bytes(layer, UNQUANTISED)

@@ -78,6 +78,6 @@ def _check_none_empty(seq: CachedSequence) -> None:
     for index, counts in seq.counts.items():
         if 0 in counts and seq.layers[index].window is None:
             raise ValueError(
-                f"A crop has left a head of layer {index} with no pairs. Feed a token before compress(), "
+                f"A crop has left a head of layer {index} with no entries. Feed a token before compress(), "
                 "or keep sinks above 0."
             )

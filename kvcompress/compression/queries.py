@@ -12,9 +12,6 @@ from kvcompress import tuning
 from kvcompress.attention.softmax import Softmax
 from kvcompress.storage.history import History
 
-LAST = tuning.LATEST_QUERIES
-SAMPLE = tuning.RECORDED_QUERIES
-LATER_SAMPLE = tuning.LATER_RECORDED_QUERIES
 _GAP = -1  # in place of a token's index, where a sequence has no query
 
 
@@ -71,7 +68,7 @@ class QueryLog:
         return Queries(positions, {layer: x[seq][:, :, order].float() for layer, x in self.queries.items()})
 
 
-def join_readers(queries: list[Tensor], softmax: Softmax) -> Tensor:
+def join_sharing_layers(queries: list[Tensor], softmax: Softmax) -> Tensor:
     """Join the queries `[..., G, m, Dk]` of layers that share one KV cache, as one larger GQA group."""
     if len(queries) == 1 or softmax.sinks is not None:  # the sink logits belong to one layer
         return queries[-1]

@@ -8,7 +8,6 @@ from kvcompress import tuning
 from kvcompress.compression.config import CompressionConfig, may_compress, method_of
 from kvcompress.storage.history import History
 
-CHUNK = tuning.CHUNK_TOKENS
 _AT_ONCE = 2**30  # a count of waiting tokens that makes a compression due, whatever the interval
 
 
@@ -17,7 +16,7 @@ class Schedule:
     waiting: tuple[int, ...] = ()  # by sequence: the tokens counted since its last compression
     prompt_end: int | None = None  # known during a prefill; without it, a pass of several tokens counts as input
     first_prompt: bool = False  # whether that prompt went into an empty cache
-    answering: bool = False  # whether the last tokens that were counted were generated
+    is_decoding: bool = False  # whether the last tokens that were counted were generated
     provisional: frozenset[int] = frozenset()  # sequences that may exceed their budget until the prompt's end
 
     def after(self, history: History, count: int, config: CompressionConfig) -> Self:
@@ -26,7 +25,7 @@ class Schedule:
         end = history.seen
         ends_prompt = start < (self.prompt_end or 0) <= end
         if start == 0 or (ends_prompt and self.first_prompt):
-            return replace(self, waiting=(_AT_ONCE,) * history.batch_size, answering=False)
+            return replace(self, waiting=(_AT_ONCE,) * history.batch_size, is_decoding=False)
         if config.when == "prefill" and self.prompt_end is not None:
             end = min(end, self.prompt_end)
         is_decode_step = self.prompt_end is None and count == 1
@@ -38,8 +37,8 @@ class Schedule:
         if ends_prompt:
             added = [_AT_ONCE if seq in self.provisional else new for seq, new in enumerate(added)]
         waiting = tuple(old + new for old, new in zip(self.waiting, added, strict=True))
-        answering = is_decode_step or (self.prompt_end is not None and start >= self.prompt_end)
-        return replace(self, waiting=waiting, answering=answering)
+        is_decoding = is_decode_step or (self.prompt_end is not None and start >= self.prompt_end)
+        return replace(self, waiting=waiting, is_decoding=is_decoding)
 
     def due(self, config: CompressionConfig) -> list[int]:
         return [seq for seq, count in enumerate(self.waiting) if count >= min(config.interval, _AT_ONCE // 2)]

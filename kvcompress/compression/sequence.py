@@ -123,7 +123,7 @@ class CachedSequence:
     @cached_property
     def positions_left(self) -> int:
         """How many positions remain before the model's limit, or before its RoPE changes frequencies."""
-        return self.host.room(self.next_position)
+        return self.host.positions_left(self.next_position)
 
     @property
     def max_replay_tokens(self) -> int:

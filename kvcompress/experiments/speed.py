@@ -26,7 +26,7 @@ WARM_UP_TOKENS = 300  # This is enough to be compressed.
 @dataclass(frozen=True)
 class Speed:
     prefill_seconds: float  # This includes the compression.
-    tokens_a_second: float
+    tokens_per_second: float
     cache_bytes: int  # Measured after the prefill.
     peak_bytes: int  # Counted above what was in use before.
 
@@ -39,7 +39,7 @@ def sample_ids(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, count
     return ids.repeat(-(-count // len(ids)))[None, :count]
 
 
-def read(model: PreTrainedModel, ids: Tensor, config: CompressionConfig | None) -> tuple[Cache, int]:
+def prefill_cache(model: PreTrainedModel, ids: Tensor, config: CompressionConfig | None) -> tuple[Cache, int]:
     """Prefill as `kvcompress.generate` would, and return the cache and its bytes. No `config` gives the full cache."""
     if config is None:
         full = prefill(model, DynamicCache(config=model.config), ids)
@@ -52,7 +52,7 @@ def measure(model: PreTrainedModel, ids: Tensor, config: CompressionConfig | Non
     gc.collect()
     with peak_memory(model.device) as memory:
         start = clock(model.device)
-        cache, cache_bytes = read(model, ids, config)
+        cache, cache_bytes = prefill_cache(model, ids, config)
         times = [clock(model.device)]
         for _ in zip(range(STEPS), greedy(model, cache, ids[:, -1:]), strict=False):
             times.append(clock(model.device))

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from kvcompress.prefix_cache.keys import Prompt, prefix_keys, text_key
-from kvcompress.prefix_cache.tiers import Tiers
+from kvcompress.prefix_cache.tiers import TieredStore
 from kvcompress.storage.saved.format import peek
 
 LATEST_FILES = 256  # a miss reads the headers of at most this many files
@@ -59,7 +59,7 @@ class Label:
 
 
 class MissExplainer:
-    def __init__(self, tiers: Tiers[Any]) -> None:
+    def __init__(self, tiers: TieredStore[Any]) -> None:
         self._tiers = tiers
         self._in_memory: dict[tuple[str, str], Label] = {}  # by key and devices
         self._on_disk: dict[str, Label | None] = {}  # by key; None for a file that cannot be read

@@ -11,7 +11,7 @@ _ALWAYS_SPELLED = (
 )
 
 
-def settings(config: CompressionConfig) -> str:
+def config_text(config: CompressionConfig) -> str:
     """The config as text, with every option of its method spelled out."""
     config = replace(config, method=method_of(config))
     spelled = [

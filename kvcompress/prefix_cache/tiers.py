@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Generic, Protocol, TypeVar
 
 from kvcompress.checks import parse_size
+from kvcompress.prefix_cache.branches import BranchTracker
 from kvcompress.prefix_cache.disk import DiskTier
-from kvcompress.prefix_cache.ends import RecentPrompts, ends_to_store
 from kvcompress.prefix_cache.keys import Prompt
+from kvcompress.prefix_cache.lengths import RecentPrompts, lengths_to_store
 from kvcompress.prefix_cache.memory import MemoryTier
-from kvcompress.prefix_cache.trails import Trails
 
 logger = logging.getLogger(__name__)
 
@@ -24,10 +24,10 @@ class HasBytes(Protocol):
 Prefix = TypeVar("Prefix", bound=HasBytes)
 
 
-class Tiers(Generic[Prefix]):
+class TieredStore(Generic[Prefix]):
     """The stored prefixes. A `Prefix` is whatever the host keeps of one. Requests share it, so nobody may alter it.
 
-    A request calls `longest`, then `ends_to_store`, and then `put` for each of those lengths in turn.
+    A request calls `longest`, then `lengths_to_store`, and then `put` for each of those lengths in turn.
     """
 
     def __init__(self, folder: str | os.PathLike[str] | None, max_memory: int | str, max_disk: int | str) -> None:
@@ -36,7 +36,7 @@ class Tiers(Generic[Prefix]):
         self.memory = MemoryTier[Prefix](memory_limit)
         self.disk = None if folder is None else DiskTier(Path(folder).expanduser().absolute(), disk_limit)
         self._recent = RecentPrompts()
-        self._branches = Trails(self.disk)
+        self._branches = BranchTracker(self.disk)
 
     def longest(self, prompt: Prompt, load: Callable[[Path, int], Prefix]) -> tuple[Prefix | None, int]:
         """The longest stored prefix of the prompt, and its length; or None and 0.
@@ -52,7 +52,7 @@ class Tiers(Generic[Prefix]):
                 continue
             if self.disk is not None and file is not None:
                 self.disk.touch(file)
-            prompt.superseded_length = length if self._branches.follow(key, file, prompt.ids) else 0
+            prompt.superseded_length = length if self._branches.record_use(key, file, prompt.ids) else 0
             return prefix, length
         return None, 0
 
@@ -68,9 +68,9 @@ class Tiers(Generic[Prefix]):
             self.memory.put((prompt.keys[length], prompt.devices), prefix, prefix.nbytes)
         return prefix
 
-    def ends_to_store(self, prompt: Prompt, stored: int) -> list[int]:
+    def lengths_to_store(self, prompt: Prompt, stored: int) -> list[int]:
         """The lengths of the prefixes to add, when the hit has `stored` tokens. Call it once for each request."""
-        return ends_to_store(len(prompt.ids), stored, self._recent.shared_length(prompt))
+        return lengths_to_store(len(prompt.ids), stored, self._recent.shared_length(prompt))
 
     def put(self, prompt: Prompt, length: int, prefix: Prefix, save: Callable[[Path], None]) -> None:
         """Store `prefix` for the prompt's first `length` tokens. `save(path)` writes it to a file."""
@@ -83,7 +83,7 @@ class Tiers(Generic[Prefix]):
         elif 0 < self.memory.limit < size:
             message = "Could not store a prompt: it takes %d bytes, and max_memory is %d. Raise it, or name a folder."
             logger.warning(message, size, self.memory.limit)
-        self._branches.follow(key, self._file(prompt, length), prompt.ids)
+        self._branches.record_use(key, self._file(prompt, length), prompt.ids)
 
     def _superseded(self, prompt: Prompt) -> tuple[str | None, str | None]:
         """The key and the file of the prefix that the prompt hit, unless other prompts branch from it."""

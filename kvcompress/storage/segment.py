@@ -32,7 +32,7 @@ def entry_bytes(bits: int, key_dim: int, value_dim: int, dtype: torch.dtype, see
     return packed_bytes(key_dim, bits) + packed_bytes(value_dim, bits) + 3 * 2 + position
 
 
-def seq_bytes(heads: int, key_dim: int, value_dim: int) -> int:
+def sequence_overhead_bytes(heads: int, key_dim: int, value_dim: int) -> int:
     """Bound a sequence's bytes in a `Segment` besides its entries: two bases, the offsets, and its source."""
     return heads * (key_dim + value_dim) * 2 * 2 + len(BIT_WIDTHS) * (heads + 1) * 4 + 4
 

@@ -15,8 +15,8 @@ from transformers import DynamicCache
 
 import kvcompress
 from kvcompress import CompressedCache, CompressionConfig, PrefixStore
-from kvcompress.cache.generation.prefill import CHUNK
-from kvcompress.cache.hf.models import _warn
+from kvcompress.cache.generation.prefill import CHUNK_TOKENS
+from kvcompress.cache.hf.models import warn_once
 from kvcompress.coresets import METHODS
 
 CONFIG = CompressionConfig("uniform", keep=0.25, recent=4)
@@ -234,7 +234,7 @@ def caches_of(model, ids, **options):
 def test_a_negative_prompt_is_compressed_and_prefilled_in_chunks(model):
     kvcompress.enable(model)
     _, caches, longest = caches_of(model, tokens(1500), guidance_scale=1.5, negative_prompt_ids=tokens(1500, seed=1))
-    assert [cache.get_seq_length() for cache in caches] == [1503, 1503] and longest == CHUNK
+    assert [cache.get_seq_length() for cache in caches] == [1503, 1503] and longest == CHUNK_TOKENS
     assert all(cache.nbytes < 1503 * 2 * 2 * 32 * 2 / 4 for cache in caches)  # of the full cache in 16 bits
     kvcompress.disable(model)
     _, caches, _ = caches_of(model, tokens(9), guidance_scale=1.5)
@@ -287,7 +287,7 @@ def test_what_keeps_a_full_cache_says_so_once(model, caplog, generate, reason):
     def warnings():
         return [record.message for record in caplog.records if record.name.startswith("kvcompress")]
 
-    _warn.cache_clear()
+    warn_once.cache_clear()
     with kvcompress.enable(model, CONFIG):
         continue_text(model, None, tokens(20))
     generate(model)

@@ -38,7 +38,7 @@ def after_a_turn(model, config=CONFIG):
     ids=["memory", "keep", "beams", "drafts", "sliding"],
 )
 def test_it_goes_on_exactly_as_a_text_that_was_prefilled_at_once(family, config, options, monkeypatch):
-    monkeypatch.setattr("kvcompress.cache.generation.prefill.CHUNK", 512)
+    monkeypatch.setattr("kvcompress.cache.generation.prefill.CHUNK_TOKENS", 512)
     model = tiny(family)
     ids = CHAT[:, :700]
     by_turn = continue_text(model, after_a_turn(model, config), ids, 3, **options, **LOGITS)

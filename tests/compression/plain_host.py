@@ -5,7 +5,7 @@ import torch
 from kvcompress import attention
 from kvcompress.attention.softmax import Softmax
 from kvcompress.compression.compress import compress_sequences
-from kvcompress.compression.host.interface import FedTokens
+from kvcompress.compression.host.interface import ReplayedTokens
 from kvcompress.compression.queries import QueryLog, sample_tokens
 from kvcompress.compression.sequence import CachedSequence
 from kvcompress.storage.history import History
@@ -23,7 +23,7 @@ class OneProcess:
 
 
 class Rope:
-    def move(self, layer, vectors, by):
+    def shift(self, layer, vectors, by):
         angles = by[..., None] * 1e4 ** -torch.linspace(0, 1, HEAD_DIM // 2)
         turned = torch.complex(*vectors.chunk(2, -1)) * torch.polar(torch.ones_like(angles), angles)
         return torch.cat([turned.real, turned.imag], -1)
@@ -50,16 +50,16 @@ class PlainHost:
         positions = torch.arange(position, position + len(ids))
         for layer in range(LAYERS):
             vectors = (streams[-1] @ self.inward[layer]).view(len(ids), HEADS, GROUP + 2, HEAD_DIM).permute(1, 2, 0, 3)
-            queries = Rope().move(layer, vectors[:, :GROUP], positions) * HEAD_DIM**-0.5
-            keys = Rope().move(layer, vectors[:, -2], positions)
-            outputs = attend(FedTokens(layer, queries, keys, vectors[:, -1], Softmax()))
+            queries = Rope().shift(layer, vectors[:, :GROUP], positions) * HEAD_DIM**-0.5
+            keys = Rope().shift(layer, vectors[:, -2], positions)
+            outputs = attend(ReplayedTokens(layer, queries, keys, vectors[:, -1], Softmax()))
             streams.append(streams[-1] + outputs.permute(2, 0, 1, 3).flatten(1) @ self.outward[layer])
         return streams[1:]
 
-    def room(self, position):
+    def positions_left(self, position):
         return 2**20 - position
 
-    def rotations(self, length):
+    def rope_shifter(self, length):
         return Rope()
 
     def value_metric(self, layer):

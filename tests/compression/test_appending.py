@@ -12,18 +12,18 @@ from watched import Watched, left_padded
 from kvcompress import CompressedCache, CompressionConfig
 from kvcompress.cache.generation.prefill import prefill
 from kvcompress.cache.masked import MaskedCache
+from kvcompress.experiments.comparison.sizes import full_cache_bytes_in_16_bits
 from kvcompress.experiments.decoding import open_loop
-from kvcompress.experiments.fidelity.sizes import full_cache_bytes_in_16_bits
 
-CHUNK = 256
+CHUNK_TOKENS = 256
 QUARTER = CompressionConfig(memory="1/4")
 
 
 def prefill_in_chunks(model, cache, ids, mask=None, after_each=lambda: None):
     """Prefill a long prompt as `generate()` does."""
     with cache.state.prefilling(ids.shape[1]):
-        for start in range(cache.get_seq_length(), ids.shape[1], CHUNK):
-            end = start + CHUNK
+        for start in range(cache.get_seq_length(), ids.shape[1], CHUNK_TOKENS):
+            end = start + CHUNK_TOKENS
             options = {}
             if mask is not None:
                 options = {
@@ -52,7 +52,7 @@ def codes(cache):
 
 def test_an_entry_is_quantised_once(model):
     cache, stages = CompressedCache(model, QUARTER), []
-    prefill_in_chunks(model, cache, tokens(8 * CHUNK), after_each=lambda: stages.append(codes(cache)))
+    prefill_in_chunks(model, cache, tokens(8 * CHUNK_TOKENS), after_each=lambda: stages.append(codes(cache)))
     *chunks, final = stages
     assert len({len(stage) for stage in chunks}) > 3
     for earlier, later in pairwise(chunks):
@@ -68,14 +68,14 @@ def test_an_entry_is_quantised_once(model):
     ids=["full", "sliding", "sinks"],
 )
 def test_every_chunk_attends_as_brute_force_does(options):
-    model, ids = tiny(**options), tokens(5 * CHUNK + 8)
+    model, ids = tiny(**options), tokens(5 * CHUNK_TOKENS + 8)
     cache = prefill_in_chunks(model, Watched(model, QUARTER), ids[:, :-8])
     assert len(cache.snapshots) > 2
     close(feed(model, cache, ids[:, -8:]), cache.expected(ids)[:, -8:], 0.05)  # a waiting chunk is held in 16 bits
 
 
 @settings(max_examples=6, deadline=None, derandomize=True)
-@given(st.integers(4 * CHUNK, 9 * CHUNK), st.sampled_from([1 / 4, 1 / 6]))
+@given(st.integers(4 * CHUNK_TOKENS, 9 * CHUNK_TOKENS), st.sampled_from([1 / 4, 1 / 6]))
 def test_a_prompt_peaks_at_one_and_a_half_budgets_and_ends_within_one(length, share):
     model = tiny()
     cache, sizes = CompressedCache(model, CompressionConfig(memory=share)), []
@@ -87,7 +87,7 @@ def test_a_prompt_peaks_at_one_and_a_half_budgets_and_ends_within_one(length, sh
 
 
 def test_a_sequence_does_not_depend_on_its_batch(model):
-    seqs = [tokens(5 * CHUNK)[0], tokens(3 * CHUNK, seed=1)[0]]
+    seqs = [tokens(5 * CHUNK_TOKENS)[0], tokens(3 * CHUNK_TOKENS, seed=1)[0]]
     together = prefill_in_chunks(model, CompressedCache(model, QUARTER), *left_padded(seqs))
     for index, seq in enumerate(seqs):
         alone = prefill_in_chunks(model, CompressedCache(model, QUARTER), seq[None])
@@ -96,14 +96,18 @@ def test_a_sequence_does_not_depend_on_its_batch(model):
 
 def test_the_masked_form_gives_the_same_logits(model):
     caches = [
-        prefill_in_chunks(model, kind(model, QUARTER), tokens(4 * CHUNK)) for kind in (CompressedCache, MaskedCache)
+        prefill_in_chunks(model, kind(model, QUARTER), tokens(4 * CHUNK_TOKENS))
+        for kind in (CompressedCache, MaskedCache)
     ]
     close(*(feed(model, cache, tokens(8, seed=1)) for cache in caches), 1e-2)
 
 
 def test_a_long_generation_mostly_appends_and_stays_in_its_budget(model):
     config = CompressionConfig(memory="1/4", when="always", interval=64)
-    cache, ids = prefill_in_chunks(model, CompressedCache(model, config), tokens(8 * CHUNK)), tokens(6 * 64, seed=1)
+    cache, ids = (
+        prefill_in_chunks(model, CompressedCache(model, config), tokens(8 * CHUNK_TOKENS)),
+        tokens(6 * 64, seed=1),
+    )
     appended = []
     for part in ids.split(64, 1):
         before = codes(cache)
@@ -115,30 +119,32 @@ def test_a_long_generation_mostly_appends_and_stays_in_its_budget(model):
 
 @pytest.mark.parametrize("chunks", [1, 2, 3])
 def test_a_later_prompt_with_a_short_last_chunk_ends_within_its_budget(model, chunks):
-    ids = tokens((8 + chunks) * CHUNK + 5)
-    cache = prefill_in_chunks(model, CompressedCache(model, QUARTER), ids[:, : 8 * CHUNK])
+    ids = tokens((8 + chunks) * CHUNK_TOKENS + 5)
+    cache = prefill_in_chunks(model, CompressedCache(model, QUARTER), ids[:, : 8 * CHUNK_TOKENS])
     prefill_in_chunks(model, cache, ids)
     assert cache.nbytes <= full_cache_bytes_in_16_bits(cache) / 4
 
 
 def test_a_short_turn_waits_beside_a_long_one_as_it_would_alone(model):
-    ids = tokens(5 * CHUNK + 5, rows=2)
+    ids = tokens(5 * CHUNK_TOKENS + 5, rows=2)
     mask = torch.ones_like(ids)
-    mask[1, 4 * CHUNK : -20] = 0
-    cache = prefill_in_chunks(model, CompressedCache(model, QUARTER), ids[:, : 4 * CHUNK])
+    mask[1, 4 * CHUNK_TOKENS : -20] = 0
+    cache = prefill_in_chunks(model, CompressedCache(model, QUARTER), ids[:, : 4 * CHUNK_TOKENS])
     prefill_in_chunks(model, cache, ids, mask)
-    assert cache.state.history.compressed_at == (5 * CHUNK + 5, 4 * CHUNK)
+    assert cache.state.history.compressed_at == (5 * CHUNK_TOKENS + 5, 4 * CHUNK_TOKENS)
 
 
 def test_a_prompt_that_ends_below_its_size_keeps_nothing_for_more_chunks(model):
-    cache = prefill_in_chunks(model, CompressedCache(model, CompressionConfig(memory="256KiB")), tokens(3 * CHUNK + 1))
+    cache = prefill_in_chunks(
+        model, CompressedCache(model, CompressionConfig(memory="256KiB")), tokens(3 * CHUNK_TOKENS + 1)
+    )
     assert 0 < cache.state.num_compressed < cache.get_seq_length()
     assert not any(cache.state.history.carryover)
 
 
 def test_decoding_appends_after_a_crop_into_the_segment(model):
     config = CompressionConfig(memory="1/8", when="always", interval=128, recent=16)
-    cache = prefill_in_chunks(model, CompressedCache(model, config), tokens(12 * CHUNK))
+    cache = prefill_in_chunks(model, CompressedCache(model, config), tokens(12 * CHUNK_TOKENS))
     appended = []
     for seed in range(3):
         cache.crop(-16)
@@ -150,8 +156,8 @@ def test_decoding_appends_after_a_crop_into_the_segment(model):
 
 
 def test_a_chunk_appends_to_sliding_layers_that_an_earlier_config_left_alone():
-    model, ids = tiny("gemma3_text", sliding_window=1500), tokens(10 * CHUNK)
-    cache = prefill(model, CompressedCache(model, CompressionConfig(keep=1 / 16)), ids[:, : 6 * CHUNK])
+    model, ids = tiny("gemma3_text", sliding_window=1500), tokens(10 * CHUNK_TOKENS)
+    cache = prefill(model, CompressedCache(model, CompressionConfig(keep=1 / 16)), ids[:, : 6 * CHUNK_TOKENS])
     cache.config = CompressionConfig(memory="1/8")
     assert prefill_in_chunks(model, cache, ids).nbytes <= full_cache_bytes_in_16_bits(cache) / 8
 
@@ -162,6 +168,6 @@ def test_a_chunk_appends_to_sliding_layers_that_an_earlier_config_left_alone():
 )
 def test_the_bit_widths_follow_the_budget_and_the_heads(memory, head_dim, offered):
     model = tiny(head_dim=head_dim)
-    cache = prefill_in_chunks(model, CompressedCache(model, CompressionConfig(memory=memory)), tokens(8 * CHUNK))
+    cache = prefill_in_chunks(model, CompressedCache(model, CompressionConfig(memory=memory)), tokens(8 * CHUNK_TOKENS))
     assert {packed.bits for layer in cache.layers for packed in layer.segment.packed_tensors} == offered
     assert cache.nbytes <= cache.config.memory_share * full_cache_bytes_in_16_bits(cache)

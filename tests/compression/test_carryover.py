@@ -13,8 +13,8 @@ from kvcompress.compression.rehearsal.queries.peaks import Features
 from kvcompress.compression.rehearsal.queries.retrieval import Retrieval
 from kvcompress.compression.rehearsal.queries.spans import Spans
 
-CHUNK = 600
-IDS = torch.randint(100, (3 * CHUNK,), generator=torch.Generator().manual_seed(0))
+CHUNK_TOKENS = 600
+IDS = torch.randint(100, (3 * CHUNK_TOKENS,), generator=torch.Generator().manual_seed(0))
 
 
 @pytest.fixture
@@ -34,8 +34,8 @@ def peaks(monkeypatch):
 
 def prefill_in_chunks(ids, host=None):
     cache = PlainCache(host or PlainHost(), CompressionConfig(memory="1/4"))
-    for end in range(CHUNK, len(ids) + CHUNK, CHUNK):
-        cache.prefill(ids[end - CHUNK : end])
+    for end in range(CHUNK_TOKENS, len(ids) + CHUNK_TOKENS, CHUNK_TOKENS):
+        cache.prefill(ids[end - CHUNK_TOKENS : end])
         cache.compress(to_come=max(0, len(ids) - end))
     return cache
 
@@ -60,25 +60,25 @@ def test_the_first_chunk_is_ranked_by_its_own_peaks_to_half_a_step(peaks):
     assert (roots(last, survivors) - roots(first, survivors)).abs().max() < 0.51 / 255
 
 
-@pytest.mark.parametrize("last_chunk", [CHUNK, 60])
+@pytest.mark.parametrize("last_chunk", [CHUNK_TOKENS, 60])
 def test_what_the_last_chunk_learns_holds_for_its_own_entries_alone(peaks, monkeypatch, last_chunk):
-    ids = IDS[: 2 * CHUNK + last_chunk]
+    ids = IDS[: 2 * CHUNK_TOKENS + last_chunk]
     prefill_in_chunks(ids)
     usual, fit = peaks[-1], retrieval.fit_peaks
     peaks.clear()
     monkeypatch.setattr(retrieval, "fit_peaks", lambda *given: fit(*given) * (3 if peaks else 1))
     prefill_in_chunks(ids)
-    earlier = [entry for entry in usual if entry[1] < 2 * CHUNK]
-    own = [entry for entry in usual if entry[1] >= 2 * CHUNK]
+    earlier = [entry for entry in usual if entry[1] < 2 * CHUNK_TOKENS]
+    own = [entry for entry in usual if entry[1] >= 2 * CHUNK_TOKENS]
     close(roots(peaks[-1], earlier), roots(usual, earlier), 1e-6)
     assert roots(peaks[-1], own).mean() > 1.2 * roots(usual, own).mean()
 
 
 def test_the_peaks_take_a_byte_each_and_are_dropped_at_the_end():
     cache = PlainCache(PlainHost(), CompressionConfig(memory="1/4"))
-    cache.prefill(IDS[:CHUNK])
-    cache.compress(to_come=CHUNK)
-    assert {each.peaks.codes.nbytes for each in cache.history.carryover[0].values()} == {2 * (CHUNK + 1)}
+    cache.prefill(IDS[:CHUNK_TOKENS])
+    cache.compress(to_come=CHUNK_TOKENS)
+    assert {each.peaks.codes.nbytes for each in cache.history.carryover[0].values()} == {2 * (CHUNK_TOKENS + 1)}
     assert prefill_in_chunks(IDS).history.carryover == (None,)
 
 

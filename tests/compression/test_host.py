@@ -56,7 +56,7 @@ class RecordingHost(PlainHost):
         super().__init__()
         self.limit, self.passes = limit, []
 
-    def room(self, position):
+    def positions_left(self, position):
         return self.limit - position
 
     def replay(self, seq, ids, position, attend):

@@ -23,7 +23,7 @@ def with_a_value_channel_near(level):
 
 @pytest.mark.parametrize("level", [1e5, -3e5])
 def test_a_large_channel_spoils_no_other_and_is_reported(level, caplog):
-    models._warn.cache_clear()
+    models.warn_once.cache_clear()
     model, ids = with_a_value_channel_near(level), tokens(208)
     cache = CompressedCache(model, QUANTISED)
     with caplog.at_level(logging.WARNING):

@@ -14,7 +14,7 @@ from kvcompress.attention.softmax import Softmax
 from kvcompress.attention.stats import AttentionStats
 from kvcompress.cache.generation.prefill import cache_kwargs
 from kvcompress.cache.hf.attention.hook import intercept_attention
-from kvcompress.cache.hf.host.rope import Rotary
+from kvcompress.cache.hf.host.rope import ModelRope
 from kvcompress.compression.rehearsal.bases import likely_kept
 from kvcompress.compression.rehearsal.pricing import most_important
 from kvcompress.compression.rehearsal.queries.peaks import fit_peaks, predict_peaks
@@ -56,16 +56,16 @@ def test_shifted_queries_are_the_models_real_queries(family, options):
         with record_queries(layers) as queries:
             model(ids, position_ids=torch.arange(start, start + 20)[None], use_cache=False)
         found.append(queries)
-    rotary, by = Rotary(model, 400), torch.full((20,), 300)
+    rope, by = ModelRope(model, 400), torch.full((20,), 300)
     assert (found[0][0] - found[1][0]).abs().max() > 0.05
     for layer in layers:
-        close(rotary.move(layer, found[0][layer], by), found[1][layer], 1e-3)
-        close(rotary.move(layer, found[1][layer], -by), found[0][layer], 1e-3)
+        close(rope.shift(layer, found[0][layer], by), found[1][layer], 1e-3)
+        close(rope.shift(layer, found[1][layer], -by), found[0][layer], 1e-3)
 
 
 def test_without_rope_queries_stay_where_they_are():
     queries = torch.ones(2, 5, 16)
-    assert Rotary(tiny("gpt2"), 100).move(0, queries, torch.arange(5)) is queries
+    assert ModelRope(tiny("gpt2"), 100).shift(0, queries, torch.arange(5)) is queries
 
 
 @pytest.mark.parametrize("family", SUPPORTED)

@@ -256,7 +256,7 @@ def test_four_bits_quantise_keys_by_channel_and_values_by_token():
 @pytest.mark.parametrize("chunk", [2048, 200])
 @torch.no_grad()
 def test_kvzip_scores_are_the_peaks_of_the_models_own_attention(chunk, tmp_path, monkeypatch):
-    monkeypatch.setattr(kvzip, "CHUNK", chunk)
+    monkeypatch.setattr(kvzip, "CHUNK_TOKENS", chunk)
     context = make()[0]
     scores = reference_of(tiny(), context, tmp_path).kvzip_scores
     opening = context.text_start

@@ -103,7 +103,7 @@ class Engine:
         assert not (
             self.segment_manager.requests or self.allocator.held or self.allocator.reserved or self.scheduler.requests
         )
-        assert not any(segment for layer in self.segment_manager.table.layers for segment in layer.segment)
+        assert not any(segment for layer in self.segment_manager.table.layers for segment in layer.segments)
         assert self.segment_manager.prefixes.keys() == self.allocator.prefixes.keys()
         assert all(len(key) == 64 for key in self.segment_manager.prefixes)
         assert self.segment_manager.nbytes == self.allocator.nbytes

@@ -48,9 +48,9 @@ def test_the_engine_tells_compression_what_transformers_does(family):
     def told_by(host):
         fed = []
         scales = host.replay(0, tokens(40)[0], 3, lambda call: fed.append(call) or call.queries.tanh())
-        shifted = [host.rotations(4000).move(layer, vectors, by) for layer in range(2)]
+        shifted = [host.rope_shifter(4000).shift(layer, vectors, by) for layer in range(2)]
         seen = [(call.layer, call.queries, call.keys, call.values) for call in fed]
-        return seen, scales, shifted, [host.value_metric(layer) for layer in range(2)], host.room(100)
+        return seen, scales, shifted, [host.value_metric(layer) for layer in range(2)], host.positions_left(100)
 
     torch.testing.assert_close(*map(told_by, hosts), atol=2e-3, rtol=1e-4)
 

@@ -72,6 +72,6 @@ def test_shifted_queries_are_those_of_transformers(hosts):
     queries = torch.randn(2, 5, 16, generator=torch.Generator().manual_seed(0))
     by = torch.tensor([-900, -1, 0, 7, 2000])
     for layer in range(2):
-        ours, theirs = (host.rotations(4000).move(layer, queries, by) for host in hosts)
+        ours, theirs = (host.rope_shifter(4000).shift(layer, queries, by) for host in hosts)
         assert (theirs - queries).norm() > 1
         close(ours, theirs, 2e-3)

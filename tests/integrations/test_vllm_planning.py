@@ -10,13 +10,13 @@ from hypothesis import strategies as st
 
 from kvcompress import CompressionConfig
 from kvcompress.cli import main
-from kvcompress.compression.schedule import CHUNK
 from kvcompress.integrations.vllm import engine_args
 from kvcompress.integrations.vllm.messages import Allocation, Begin, End, Forget, Handshake, WorkerReport
 from kvcompress.integrations.vllm.scheduler.planner import Planner
 from kvcompress.integrations.vllm.scheduler.prefix_index import Scope
 from kvcompress.integrations.vllm.settings import Settings
 from kvcompress.integrations.vllm.sizes import Shape, bytes_to_prefill, most_bytes
+from kvcompress.tuning import CHUNK_TOKENS
 
 SHAPE = Shape(layers=8, kv_heads=2, group=1, head_dim=16, dtype=torch.float32)
 
@@ -88,14 +88,16 @@ def test_every_request_ends_with_its_own_tokens_within_the_limit(draw, caches_pr
                 running[name] = num_compressed
         scheduled = {}
         for name, computed in running.items():
-            count = min(planner.token_budget(name, computed), draw.randint(1, 2 * CHUNK), len(texts[name]) - computed)
+            count = min(
+                planner.token_budget(name, computed), draw.randint(1, 2 * CHUNK_TOKENS), len(texts[name]) - computed
+            )
             running[name] += count
             scheduled |= {name: (running[name], texts[name])} if count else {}
         report = worker.apply(planner.build_metadata(scheduled))
 
         assert worker.nbytes <= limit
         for name, (ids, _) in worker.requests.items():
-            assert ids == texts[name][: len(ids)] and running[name] - len(ids) < CHUNK
+            assert ids == texts[name][: len(ids)] and running[name] - len(ids) < CHUNK_TOKENS
         for name, computed in list(running.items()):
             if computed == len(texts[name]) or draw.random() < 0.02:
                 planner.finish(name)

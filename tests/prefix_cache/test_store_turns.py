@@ -11,10 +11,10 @@ from tiny import feed, tiny, tokens
 from kvcompress import CompressionConfig, PrefixStore
 from kvcompress.cache.store.identity import Namespaces
 from kvcompress.compression.growth import needs_recompute
-from kvcompress.prefix_cache.ends import ends_to_store
 from kvcompress.prefix_cache.keys import Prompt
-from kvcompress.prefix_cache.settings import settings
-from kvcompress.prefix_cache.tiers import Tiers
+from kvcompress.prefix_cache.lengths import lengths_to_store
+from kvcompress.prefix_cache.settings import config_text
+from kvcompress.prefix_cache.tiers import TieredStore
 from kvcompress.storage.saved import SavedCache
 
 CONFIG = CompressionConfig("uniform", keep=0.25)
@@ -37,13 +37,13 @@ def store_for(request, tmp_path):
 
     def make(room):
         arguments = (None, 100 * room, "1GB") if request.param == "memory" else (tmp_path, 0, 100 * room)
-        lasting = Tiers(*arguments)
+        lasting = TieredStore(*arguments)
 
         def ask(ids):
-            tiers = Tiers(*arguments) if "new process" in request.param else lasting
+            tiers = TieredStore(*arguments) if "new process" in request.param else lasting
             prompt = Prompt(b"", ids)
             _, stored = tiers.longest(prompt, lambda path, length: Prefix(path.stat().st_size))
-            for end in tiers.ends_to_store(prompt, stored):
+            for end in tiers.lengths_to_store(prompt, stored):
                 tiers.put(prompt, end, Prefix(100 * end), lambda path, end=end: path.write_bytes(bytes(100 * end)))
             return stored
 
@@ -135,7 +135,7 @@ def test_recomputing_adds_less_than_twice_the_text(turns):
     length = stored = last_full_prefill = recomputed = 0
     for added in turns:
         length += added
-        for end in ends_to_store(length, stored, shared=0):
+        for end in lengths_to_store(length, stored, shared=0):
             if needs_recompute(CONFIG, last_full_prefill, end):
                 recomputed += stored
                 last_full_prefill = end
@@ -156,8 +156,8 @@ def test_a_field_that_the_config_gains_changes_no_key_until_it_is_set():
         "CompressionConfig(method=Uniform(), keep=0.25, memory=None, budget=None, bits=None, sinks=4, recent=32, "
         "weighted=True, when='prefill', interval=256, heads=None, seed=0)"
     )
-    assert settings(CONFIG) == settings(Later("uniform", 0.25)) == released
-    assert settings(Later("uniform", 0.25, colour="red")) != released
+    assert config_text(CONFIG) == config_text(Later("uniform", 0.25)) == released
+    assert config_text(Later("uniform", 0.25, colour="red")) != released
 
 
 @pytest.mark.parametrize("on_disk", [False, True])

@@ -159,9 +159,9 @@ def test_the_members_of_a_cache(model, tmp_path):
     assert len(cache.positions(1, 0)) == len(cache.positions(layer=1, head=0, row=0)) == cache.kept()[1, 0, 0]
     assert 0 < cache.nbytes < filled(model, CompressionConfig(keep=1)).nbytes / 3
 
-    twin = copy.deepcopy(cache)
-    twin.crop(-3)
-    assert (twin.get_seq_length(), cache.get_seq_length()) == (197, 200)
+    duplicate = copy.deepcopy(cache)
+    duplicate.crop(-3)
+    assert (duplicate.get_seq_length(), cache.get_seq_length()) == (197, 200)
 
     cache.save(tmp_path / "cache.safetensors")
     assert torch.equal(CompressedCache.load(tmp_path / "cache.safetensors", model).kept(), cache.kept())

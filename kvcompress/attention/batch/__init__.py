@@ -6,6 +6,6 @@ requests with T new tokens in all, and blocks of N tokens.
 
 from kvcompress.attention.batch.dispatch import attend, can_be_captured
 from kvcompress.attention.batch.step import Step
-from kvcompress.attention.batch.table import NO_SEGMENT, PageTable, SegmentLayer
+from kvcompress.attention.batch.table import NO_SEGMENT, SegmentLayer, SegmentTable
 
-__all__ = ["NO_SEGMENT", "PageTable", "SegmentLayer", "Step", "attend", "can_be_captured"]
+__all__ = ["NO_SEGMENT", "SegmentLayer", "SegmentTable", "Step", "attend", "can_be_captured"]

@@ -33,7 +33,7 @@ def attend(
         if new.start < new.stop:
             buffer = UncompressedBuffer(*read_buffer(layer.blocks, step.block_table[request], num_compressed, length))
             output[new] = _attend_request(
-                query[None, new].transpose(1, 2), layer.segment[segment_slot], buffer, scaling
+                query[None, new].transpose(1, 2), layer.segments[segment_slot], buffer, scaling
             )[0]
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from kvcompress.attention.batch import portable
 from kvcompress.attention.batch.step import Step
-from kvcompress.attention.batch.table import NO_SEGMENT, PageTable
+from kvcompress.attention.batch.table import NO_SEGMENT, SegmentTable
 from kvcompress.attention.sample import compressed_layer, largest_difference, normal_numbers
 from kvcompress.storage.entries import KVEntries
 from kvcompress.storage.segment import BIT_WIDTHS
@@ -35,7 +35,7 @@ def results(
     """Run a decode and a prefill with a segment, and a prefill without. Return their outputs, and then the blocks."""
     normal = normal_numbers(device, dtype)
     blocks = normal(6, _HEADS, 2, block_size, head_dim)
-    table = PageTable([blocks], segment_slots=2)
+    table = SegmentTable([blocks], segment_slots=2)
     counts = [1, _NEW, _NEW]
     step = _step(block_size, device)
     query, keys, values = normal(sum(counts), _HEADS * (_GROUP + 2), head_dim).split(
@@ -65,5 +65,4 @@ def _step(block_size: int, device: torch.device) -> Step:
         segment_slots=column(1, 1, NO_SEGMENT),
         block_table=column(4, 1, 5, 2, 0, 3).view(3, 2),
         slots=column(block_size + 4, *range(2 * block_size, 2 * block_size + _NEW), *range(_NEW)).long(),
-        most_new=_NEW,
     )

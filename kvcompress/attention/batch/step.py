@@ -25,7 +25,6 @@ class Step:
     segment_slots: Tensor  # [R] int32: each request's slot in the segment table
     block_table: Tensor  # [R, most blocks] int32; only its last dimension is sure to be contiguous
     slots: Tensor  # [T] int64: `block_size * N + p % N` of each new token, or -1 for padding
-    most_new: int  # no request has more new tokens; 1 in a step of decodes alone
 
     def check_layout(self, device: torch.device) -> None:
         """Kernels take addresses, so they would silently misread a tensor of another dtype, stride or size."""

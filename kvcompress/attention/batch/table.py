@@ -48,10 +48,10 @@ class SegmentLayer:
     blocks: Tensor  # [blocks, H, 2, N, D]: the keys of N tokens, then their values; N is a multiple of 16
     headers: Tensor  # [segment slots, len(Header)] int64
     packed_tensors: Tensor  # [segment slots, len(BIT_WIDTHS), len(PackedRow)] int64; the header says how many count
-    segment: list[Segment | None]  # by segment slot: these keep the addresses valid
+    segments: list[Segment | None]  # by segment slot: these keep the addresses valid
 
 
-class PageTable:
+class SegmentTable:
     """A segment slot holds one request's segment in every layer. Several slots may hold the same segments."""
 
     def __init__(self, blocks: Sequence[Tensor], segment_slots: int) -> None:
@@ -76,12 +76,12 @@ class PageTable:
         self._headers[:, segment_slot] = torch.tensor([_header(each) for each in segments], device="cpu")
         self._packed_tensors[:, segment_slot] = torch.tensor([_packed_rows(each) for each in segments], device="cpu")
         for layer, segment in zip(self.layers, segments, strict=True):
-            layer.segment[segment_slot] = segment
+            layer.segments[segment_slot] = segment
 
     def clear(self, segment_slot: int) -> None:
         self._headers[:, segment_slot] = 0
         for layer in self.layers:
-            layer.segment[segment_slot] = None
+            layer.segments[segment_slot] = None
 
 
 def _header(segment: Segment) -> Header:

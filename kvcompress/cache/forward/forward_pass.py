@@ -19,9 +19,9 @@ from kvcompress.cache.hf.models import bodies, refusal
 from kvcompress.cache.hf.positions import with_positions
 from kvcompress.cache.state import CacheState, HookedCache
 from kvcompress.compression.config import may_compress, method_of
-from kvcompress.compression.host.surprisal import SHORTEST_MEASURED
-from kvcompress.compression.queries import LAST, sample_tokens
+from kvcompress.compression.queries import sample_tokens
 from kvcompress.storage.history import position_offset
+from kvcompress.tuning import LATEST_QUERIES, MIN_SURPRISAL_TOKENS
 
 
 @torch.compiler.disable
@@ -109,7 +109,9 @@ class ForwardPass:
             return None
         sizes = self.schedule.queries_wanted(self.history, self.state.config)
         if self.is_embedded and self.count > 1 and self.state.queries.tokens is None:
-            sizes = [size or LAST for size in sizes]  # for a call of `compress()`, which cannot replay embeddings
+            sizes = [
+                size or LATEST_QUERIES for size in sizes
+            ]  # for a call of `compress()`, which cannot replay embeddings
         return sample_tokens(self.history, self.count, sizes) if any(sizes) else None
 
     def _waits_in_16_bits(self) -> bool:
@@ -137,7 +139,7 @@ class ForwardPass:
         lengths = {layer.num_compressed + layer.num_buffered for layer in state.compressed_layers.values()}
         if lengths != {self.history.seen}:
             raise refusal(state.model, "some of its attention layers do not store their keys once a pass")
-        if self.method.needs_surprisal and self.count >= SHORTEST_MEASURED and state.config.keep != 1:
+        if self.method.needs_surprisal and self.count >= MIN_SURPRISAL_TOKENS and state.config.keep != 1:
             self.history.surprisal[:, -self.count :] = measure_surprisal(state.model, hidden_states, self.history)
         state.history = self.history
         state.schedule = self.schedule

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from kvcompress.cache.hf.host.rope import rotary_modules
+from kvcompress.cache.hf.host.rope import rope_modules
 from kvcompress.cache.hf.models import position_limit, refusal, restarts_its_recurrence, text_config
 from kvcompress.cache.state import CacheState
 from kvcompress.storage.history import UNKNOWN
@@ -52,7 +52,7 @@ def _check_position_limit(state: CacheState, count: int) -> None:
     limit = position_limit(state.model)
     if limit and seen <= limit < seen + count:
         message = f"{seen + count} tokens are beyond the model's {limit} positions. Shorten the input."
-        if not rotary_modules(state.model):  # learned positions end there
+        if not rope_modules(state.model):  # learned positions end there
             raise ValueError(message)
         logger.warning(message)
 

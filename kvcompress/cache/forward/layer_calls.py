@@ -16,7 +16,7 @@ from kvcompress.cache.hf.layer import CompressedLayer
 from kvcompress.cache.hf.models import refusal
 from kvcompress.cache.state import CacheState
 from kvcompress.cache.windows import forget_expired, visible_entries
-from kvcompress.compression.queries import join_readers
+from kvcompress.compression.queries import join_sharing_layers
 from kvcompress.storage.history import History
 from kvcompress.storage.window import Window
 
@@ -167,7 +167,7 @@ class LayerCalls:
     def _record_queries(self, index: int, queries: Tensor, softmax: Softmax) -> None:
         queries = queries.detach().bfloat16() if self.narrow else queries.detach()
         if index in self.queries:
-            queries = join_readers([self.queries[index], queries], softmax)
+            queries = join_sharing_layers([self.queries[index], queries], softmax)
         self.queries[index] = queries
         self.softmax[index] = softmax
 

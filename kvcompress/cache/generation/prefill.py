@@ -18,7 +18,7 @@ from kvcompress.cache.hf.host.rope import depends_on_length
 from kvcompress.cache.hf.models import bodies, learns_a_prompt, restarts_its_recurrence, unwrap
 from kvcompress.cache.hf.positions import placeholder_ids
 from kvcompress.cache.state import HookedCache
-from kvcompress.compression.schedule import CHUNK
+from kvcompress.tuning import CHUNK_TOKENS
 
 OurCache = TypeVar("OurCache", bound=HookedCache)
 AnyCache = TypeVar("AnyCache")
@@ -39,7 +39,7 @@ def prefilling_in_chunks(model: PreTrainedModel, cache: HookedCache, arguments: 
         yield
         return
     with cache.state.prefilling(ids.shape[1]):
-        last_chunk = (ids.shape[1] - cache.state.history.seen - 1) % CHUNK + 1
+        last_chunk = (ids.shape[1] - cache.state.history.seen - 1) % CHUNK_TOKENS + 1
         _prefill_chunks(model, cache, ids[:, :-last_chunk], arguments.get("attention_mask"))
         yield
 
@@ -56,7 +56,7 @@ def prefill_prompt(model: PreTrainedModel, cache: OurCache, ids: Tensor) -> OurC
 def _needs_chunks(cache: HookedCache, length: int) -> bool:
     if restarts_its_recurrence(cache.state.model):
         return False
-    is_long = length - cache.state.history.seen > CHUNK
+    is_long = length - cache.state.history.seen > CHUNK_TOKENS
     return cache.state.config.memory is not None and is_long and not depends_on_length(cache.state.model, length)
 
 
@@ -64,9 +64,9 @@ def _prefill_chunks(model: PreTrainedModel, cache: HookedCache, ids: Tensor, mas
     """Prefill the uncached tokens of `ids`, with a progress bar if standard error is a terminal."""
     seen = cache.state.history.seen
     total = ids.shape[1] - seen
-    with tqdm(desc="Reading the prompt", total=total, unit="token", leave=False, disable=None) as progress:
-        for start in range(seen, ids.shape[1], CHUNK):
-            end = min(start + CHUNK, ids.shape[1])
+    with tqdm(desc="Prefilling the prompt", total=total, unit="token", leave=False, disable=None) as progress:
+        for start in range(seen, ids.shape[1], CHUNK_TOKENS):
+            end = min(start + CHUNK_TOKENS, ids.shape[1])
             options = {}
             if mask is not None:
                 positions = (mask[:, :end].long().cumsum(1) - 1).clamp(min=0)

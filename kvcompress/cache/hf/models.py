@@ -245,13 +245,13 @@ def refusal(model: PreTrainedModel, reason: str) -> ValueError:
     return ValueError(f"kvcompress cannot compress {type(model).__name__}: {reason}. Use the full cache with it.")
 
 
-def warn_once(model: PreTrainedModel, shortfall: str) -> None:
+def warn_of_shortfall(model: PreTrainedModel, shortfall: str) -> None:
     """Warn that compression has to do without something on this model."""
-    _warn(f"kvcompress, on {type(model).__name__}: {shortfall}. Compression still works, but loses more.")
+    warn_once(f"kvcompress, on {type(model).__name__}: {shortfall}. Compression still works, but loses more.")
 
 
 @cache
-def _warn(message: str) -> None:
+def warn_once(message: str) -> None:
     """Log each distinct warning once in the life of the process."""
     logger.warning(message)
 

@@ -8,7 +8,7 @@ import torch
 from torch import nn
 from transformers import PreTrainedModel
 
-from kvcompress.cache.hf.models import _warn, take_over_sliding_layers, text_config, unwrap
+from kvcompress.cache.hf.models import take_over_sliding_layers, text_config, unwrap, warn_once
 from kvcompress.cache.hf.ranks import path_of_rank
 from kvcompress.cache.saved.checksums import has_packed_weights, model_checksums, other_numbers
 from kvcompress.cache.saved.fingerprint import constants, differences, fingerprint, other_constants
@@ -18,7 +18,7 @@ from kvcompress.compression.config import CompressionConfig
 from kvcompress.compression.schedule import Schedule
 from kvcompress.coresets import METHODS
 from kvcompress.storage.saved import SavedCache, SavedLayer
-from kvcompress.storage.saved.format import blaming, require
+from kvcompress.storage.saved.format import CACHE_FILE, require
 from kvcompress.storage.saved.history import history_on
 
 
@@ -32,7 +32,7 @@ class CacheFile:
 
     def config(self) -> CompressionConfig:
         """Return the saved config without its profile, of which the file has only the digest."""
-        with blaming(self.path):
+        with CACHE_FILE.reporting_damage(self.path):
             method = self.saved.config["method"]
             if isinstance(method, dict):
                 if method["name"] is None:
@@ -46,7 +46,7 @@ class CacheFile:
         model = state.model
         saved = self.saved
         self._check_model(model)
-        with blaming(self.path):
+        with CACHE_FILE.reporting_damage(self.path):
             require(int(saved.history.ids.max()) < text_config(model).vocab_size, "token ids")
             if saved.compresses_sliding_layers:
                 state.layers = take_over_sliding_layers(model, state.layers)
@@ -63,7 +63,7 @@ class CacheFile:
 
     def _check_model(self, model: PreTrainedModel) -> None:
         theirs = self.saved.model
-        with blaming(self.path):
+        with CACHE_FILE.reporting_damage(self.path):
             their_weights = theirs["weights"].keys()
         if not their_weights:
             raise ValueError(
@@ -73,7 +73,7 @@ class CacheFile:
         if ours["weights"].keys() != their_weights:  # they are equal if an older file left offloaded weights out
             ours = fingerprint(model, fetch_offloaded=True)
         our_constants = constants(model)
-        with blaming(self.path):
+        with CACHE_FILE.reporting_damage(self.path):
             found = differences(theirs, ours)
             found = found or other_constants(json.loads(self.metadata.get("constants", "{}")), our_constants)
         found = found or self._other_numbers(model)
@@ -87,13 +87,13 @@ class CacheFile:
     def _other_numbers(self, model: PreTrainedModel) -> list[str]:
         if "checksums" not in self.metadata:  # before format 3
             if has_packed_weights(model):
-                _warn(
+                warn_once(
                     f"A cache in {self.path.parent} is from an earlier release, which did not record packed weights "
                     "such as this model's. If another fine-tune may have made it, make it again."
                 )
             return []
         ours = model_checksums(model)
-        with blaming(self.path):
+        with CACHE_FILE.reporting_damage(self.path):
             return other_numbers(json.loads(self.metadata["checksums"]), ours)
 
 

@@ -14,7 +14,7 @@ from kvcompress.cache.saved.fingerprint import adapters_digest, fingerprint
 from kvcompress.cache.saved.writing import describe
 from kvcompress.compression.config import CompressionConfig
 from kvcompress.prefix_cache.misses import Origin
-from kvcompress.prefix_cache.settings import settings
+from kvcompress.prefix_cache.settings import config_text
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ def _setup(model: PreTrainedModel, config: CompressionConfig) -> list[Any]:
         architecture["adapters"] = adapters_digest(model, fetching_reader(model))
     device = model.device.type
     autocast = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
-    return [architecture, torch.get_autocast_dtype(device) if autocast else None, settings(config)]
+    return [architecture, torch.get_autocast_dtype(device) if autocast else None, config_text(config)]
 
 
 def _digest(described: list[Any]) -> bytes:

@@ -18,8 +18,8 @@ from kvcompress.compression.config import CompressionConfig, profile_of
 from kvcompress.compression.growth import needs_recompute
 from kvcompress.prefix_cache.keys import Prompt
 from kvcompress.prefix_cache.misses import MissExplainer
-from kvcompress.prefix_cache.settings import settings
-from kvcompress.prefix_cache.tiers import Tiers
+from kvcompress.prefix_cache.settings import config_text
+from kvcompress.prefix_cache.tiers import TieredStore
 from kvcompress.storage.saved.format import peek
 
 # A stored prefix drops these attributes, because it must not keep a model's weights alive, and may serve another copy.
@@ -69,7 +69,7 @@ class PrefixStore:
         max_memory: int | str = "1GiB",
         max_disk: int | str = "10GiB",
     ) -> None:
-        self._tiers = Tiers[CacheState](folder, max_memory, max_disk)
+        self._tiers = TieredStore[CacheState](folder, max_memory, max_disk)
         self._namespaces = Namespaces()
         self._misses = MissExplainer(self._tiers)
 
@@ -83,7 +83,7 @@ class PrefixStore:
         namespace = self._namespaces.of(model, config)
         prompt = Prompt(namespace.digest, ids, _devices(model), namespace.legacy_digest)
         prefix, reused = self._tiers.longest(prompt, partial(_load, model, config, prompt))
-        lengths = self._tiers.ends_to_store(prompt, reused)
+        lengths = self._tiers.lengths_to_store(prompt, reused)
         if prefix is None and lengths:
             self._misses.explain(prompt, namespace.origin)
 
@@ -121,7 +121,7 @@ def _load(model: PreTrainedModel, config: CompressionConfig, prompt: Prompt, pat
     profile = profile_of(config)
     if profile is not None and json.loads(metadata["config"]).get("profile") == profile.digest:
         state.config = replace(state.config, profile=profile)  # the file has only its digest
-    if ids.shape != (1, length) or not prompt.starts_with(ids[0]) or settings(state.config) != settings(config):
+    if ids.shape != (1, length) or not prompt.starts_with(ids[0]) or config_text(state.config) != config_text(config):
         raise ValueError("it holds another prompt or config than its name says")
     return _without_model(state)
 

@@ -19,13 +19,13 @@ T = TypeVar("T")
 class PositionBias:
     """What a few models add to a logit, according to the position of its key."""
 
-    of_held: Callable[[Tensor], Tensor]  # gives [H, G or 1, t, n], for cached keys at the token positions [H, n]
-    of_fed: Tensor  # [H, G or 1, t, t], among the replayed tokens
+    of_cached: Callable[[Tensor], Tensor]  # gives [H, G or 1, t, n], for cached keys at the token positions [H, n]
+    of_replayed: Tensor  # [H, G or 1, t, t], among the replayed tokens
     sinks: Tensor | None  # [H, G, t]: a sink logit for each token
 
 
 @dataclass(frozen=True)
-class FedTokens:
+class ReplayedTokens:
     """One layer's view of t replayed tokens. Queries and keys are final: any norm and RoPE have been applied."""
 
     layer: int  # the layer whose entries they attend to
@@ -36,13 +36,13 @@ class FedTokens:
     bias: PositionBias | None = None
 
 
-Attend = Callable[[FedTokens], Tensor]  # gives the attention's output, [H, G, t, Dv] in float32
+Attend = Callable[[ReplayedTokens], Tensor]  # gives the attention's output, [H, G, t, Dv] in float32
 
 
-class Rotations(Protocol):
+class RopeShifter(Protocol):
     """Shifts the RoPE of a model's queries and keys."""
 
-    def move(self, layer: int, vectors: Tensor, by: Tensor) -> Tensor:
+    def shift(self, layer: int, vectors: Tensor, by: Tensor) -> Tensor:
         """Return `vectors [..., m, D]` as they would be `by [m]` positions later, or each by its own `by [..., m]`."""
 
     def kind(self, layer: int) -> Hashable:
@@ -70,10 +70,10 @@ class Host(Protocol):
     @property
     def ranks(self) -> Ranks: ...
 
-    def room(self, position: int) -> int:
+    def positions_left(self, position: int) -> int:
         """Count the position ids from this one on that the model can take with its present RoPE frequencies."""
 
-    def rotations(self, length: int) -> Rotations:
+    def rope_shifter(self, length: int) -> RopeShifter:
         """Return the model's RoPE, for shifts of fewer than `length` positions in a text of that length."""
 
     def value_metric(self, layer: int) -> Tensor | None:

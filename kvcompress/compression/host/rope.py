@@ -68,7 +68,7 @@ class MatchedRope:
     def kind(self, layer: int) -> Layout | None:
         return self.layouts.get(layer)
 
-    def move(self, layer: int, vectors: Tensor, by: Tensor) -> Tensor:
+    def shift(self, layer: int, vectors: Tensor, by: Tensor) -> Tensor:
         """Return `vectors [..., m, D]` as they would be `by [m]` positions later, or each by its own `by [..., m]`."""
         layout = self.layouts.get(layer)
         if layout is None:

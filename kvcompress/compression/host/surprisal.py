@@ -8,8 +8,6 @@ from torch import Tensor
 from kvcompress import tuning
 from kvcompress.storage.history import NO_SURPRISAL, STEPS_PER_NAT, UNKNOWN
 
-SHORTEST_MEASURED = tuning.MIN_SURPRISAL_TOKENS
-
 
 def surprisal_of(hidden: Tensor, ids: Tensor, output_embedding: Callable[[Tensor], Tensor]) -> Tensor:
     """Return one byte for each of the last t of a text's `ids`, from their final hidden states `[t, D]`.

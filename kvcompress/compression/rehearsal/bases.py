@@ -35,7 +35,7 @@ def make_quantiser(
     sample = _sample(entries, ranking)
     if future.tokens:  # RoPE turns later keys further, so they will have another mean
         further = sample.positions * future.tokens // stack.seq.tokens
-        sample = replace(sample, keys=future.rope.move(stack.layers[0], sample.keys.float(), further))
+        sample = replace(sample, keys=future.rope.shift(stack.layers[0], sample.keys.float(), further))
     return Quantiser.of(metrics, *fit_bases(sample, metrics))
 
 

@@ -28,13 +28,13 @@ class SharedPrefill(Generic[CacheType]):
     """
 
     def __init__(
-        self, model: PreTrainedModel, ids: Tensor, cache_class: type[CacheType], rounding: bool = False
+        self, model: PreTrainedModel, ids: Tensor, cache_class: type[CacheType], quantises: bool = False
     ) -> None:
         self.model = model
         self.ids = ids.to(model.device)
         self._cache_class = cache_class
         start = clock(model.device)
-        self._first = self._prefill(rounding)
+        self._first = self._prefill(quantises)
         self.seconds = clock(model.device) - start
         self._second: CacheType | None = None
 

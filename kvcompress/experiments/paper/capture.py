@@ -17,13 +17,13 @@ from kvcompress.cache.cache import CompressedCache
 from kvcompress.cache.generation.prefill import cache_kwargs
 from kvcompress.cache.hf.attention.hook import AttentionCall, intercept_attention
 from kvcompress.cache.hf.attention.latent import Expansion
-from kvcompress.cache.hf.host.rope import Rotary
+from kvcompress.cache.hf.host.rope import ModelRope
 from kvcompress.cache.hf.layer import CompressedLayer, LatentLayer
 from kvcompress.compression.config import CompressionConfig
-from kvcompress.compression.queries import SAMPLE, sample_tokens
-from kvcompress.compression.rehearsal.queries.future_queries import HORIZON
+from kvcompress.compression.queries import sample_tokens
 from kvcompress.experiments.decoding import closed_loop
 from kvcompress.storage.history import History
+from kvcompress.tuning import QUERY_HORIZON, RECORDED_QUERIES
 
 
 @dataclass(frozen=True)
@@ -100,20 +100,20 @@ def capture(model: PreTrainedModel, ids: Sequence[int], steps: int) -> Capture:
     cache = full_cache(model)
     layers = measured_layers(cache)
     prompt = torch.tensor([ids], device=model.device)
-    sampled = sample_tokens(History.empty().extended(prompt, None, None), len(ids), [SAMPLE])
+    sampled = sample_tokens(History.empty().extended(prompt, None, None), len(ids), [RECORDED_QUERIES])
     with record_queries(list(layers), sampled, cache) as prompt_queries:
         logits = model(prompt, use_cache=True, logits_to_keep=1, **cache_kwargs(model, cache)).logits
     first = logits[:, -1:].argmax(-1)
     with record_queries(list(layers), cache=cache) as queries:
         tokens = closed_loop(model, cache, first, steps)
 
-    rope = Rotary(model, len(ids) + HORIZON)
-    offsets = np.random.default_rng(0).integers(HORIZON, size=sampled.shape[1])
+    rope = ModelRope(model, len(ids) + QUERY_HORIZON)
+    offsets = np.random.default_rng(0).integers(QUERY_HORIZON, size=sampled.shape[1])
     shifts = len(ids) + torch.from_numpy(offsets) - sampled[0]  # to random positions just after the prompt
     return Capture(
         {index: layer.keys[0, :, : len(ids)] for index, layer in layers.items()},
         {index: layer.values[0, :, : len(ids)] for index, layer in layers.items()},
         queries,
-        {index: rope.move(index, vectors, shifts) for index, vectors in prompt_queries.items()},
+        {index: rope.shift(index, vectors, shifts) for index, vectors in prompt_queries.items()},
         torch.cat([first, tokens], 1)[0],
     )

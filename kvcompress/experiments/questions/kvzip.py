@@ -15,7 +15,7 @@ from kvcompress.cache.hf.attention.hook import AttentionCall, intercept_attentio
 from kvcompress.experiments.questions.contexts import Context
 
 SINKS = 4  # The first tokens, which are always kept.
-CHUNK = 2048  # How many tokens are repeated at once.
+CHUNK_TOKENS = 2048  # How many tokens are repeated at once.
 _CUE = 8  # The request for a later chunk quotes this many tokens before it, to say where it starts.
 _QUERY_BLOCK = 256
 
@@ -25,8 +25,8 @@ def kvzip_scores(model: Any, tokenizer: Any, full: CompressedCache, context: Con
     prompt = context.prompt
     layers = full.state.compressed_layers
     scores = {index: torch.zeros(layer.heads, len(prompt)) for index, layer in layers.items() if layer.window is None}
-    for start in range(context.text_start, len(prompt), CHUNK):
-        end = min(start + CHUNK, len(prompt))
+    for start in range(context.text_start, len(prompt), CHUNK_TOKENS):
+        end = min(start + CHUNK_TOKENS, len(prompt))
         if start == context.text_start:
             request = tokenizer.encode("\n\nRepeat the previous context exactly.", add_special_tokens=False)
         else:

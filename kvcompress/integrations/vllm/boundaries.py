@@ -10,7 +10,7 @@ depend on its neighbours. So each request has boundaries of its own, and no step
 from typing import NamedTuple
 
 from kvcompress.compression.config import SHORTEST_COMPRESSED, CompressionConfig, may_compress
-from kvcompress.compression.schedule import CHUNK
+from kvcompress.tuning import CHUNK_TOKENS
 
 
 class Boundary(NamedTuple):
@@ -34,7 +34,7 @@ def prompt_boundaries(config: CompressionConfig, start: int, length: int, to_sto
 
     boundaries = []
     for target, key in targets.items():
-        boundaries += [Boundary(tokens, target) for tokens in range(start + CHUNK, target, CHUNK)]
+        boundaries += [Boundary(tokens, target) for tokens in range(start + CHUNK_TOKENS, target, CHUNK_TOKENS)]
         boundaries.append(Boundary(target, target, key))
         start = target
     return boundaries
@@ -52,9 +52,9 @@ def decoding_boundary(config: CompressionConfig, num_compressed: int, prompt_len
 
 def uncompressed_limit(config: CompressionConfig) -> int:
     """Fewer than this many of a prompt's last tokens stay uncompressed in vLLM's blocks."""
-    return min(CHUNK, max(config.interval, SHORTEST_COMPRESSED))
+    return min(CHUNK_TOKENS, max(config.interval, SHORTEST_COMPRESSED))
 
 
 def longest_chunk(config: CompressionConfig) -> int:
     """Return the most tokens from one boundary to the next."""
-    return max(CHUNK, uncompressed_limit(config) + config.interval) if config.when == "always" else CHUNK
+    return max(CHUNK_TOKENS, uncompressed_limit(config) + config.interval) if config.when == "always" else CHUNK_TOKENS

@@ -4,14 +4,12 @@ from dataclasses import dataclass
 
 import torch
 
-from kvcompress.compression.budget import SINK_BITS
 from kvcompress.compression.config import CompressionConfig, target_size
-from kvcompress.compression.queries import LAST, SAMPLE
-from kvcompress.compression.schedule import CHUNK
 from kvcompress.integrations.vllm.boundaries import Boundary, longest_chunk
 from kvcompress.integrations.vllm.settings import Settings
 from kvcompress.storage.quantiser import UNQUANTISED
-from kvcompress.storage.segment import entry_bytes, seq_bytes
+from kvcompress.storage.segment import entry_bytes, sequence_overhead_bytes
+from kvcompress.tuning import CHUNK_TOKENS, LATEST_QUERIES, RECORDED_QUERIES, SINK_BITS
 
 _HISTORY_BYTES = 8  # for each token: its id and its surprisal
 _UNFINISHED = 1.5  # a text takes at most this many times its budget while more chunks are to come
@@ -37,15 +35,15 @@ class Shape:
 
 def bytes_to_reach(config: CompressionConfig, shape: Shape, boundary: Boundary) -> int:
     """Return what a request reserves for a boundary: its segment there, and what its chunk records on the way."""
-    queries = shape.layers * (LAST if boundary.is_decoding else SAMPLE)
-    hidden_states = 0 if boundary.is_decoding else CHUNK
+    queries = shape.layers * (LATEST_QUERIES if boundary.is_decoding else RECORDED_QUERIES)
+    hidden_states = 0 if boundary.is_decoding else CHUNK_TOKENS
     recorded = (queries + hidden_states) * shape.kv_heads * shape.group * shape.head_dim * shape.dtype.itemsize
     return most_bytes(config, shape, boundary.target, is_unfinished=boundary.tokens < boundary.target) + recorded
 
 
 def bytes_to_prefill(config: CompressionConfig, shape: Shape, tokens: int) -> int:
     """Return the most that a text of this length reserves for any of its boundaries."""
-    return bytes_to_reach(config, shape, Boundary(min(tokens, CHUNK), tokens))
+    return bytes_to_reach(config, shape, Boundary(min(tokens, CHUNK_TOKENS), tokens))
 
 
 def most_bytes(config: CompressionConfig, shape: Shape, tokens: int, is_unfinished: bool = False) -> int:
@@ -70,7 +68,9 @@ def most_bytes(config: CompressionConfig, shape: Shape, tokens: int, is_unfinish
 
     predictor = (heads * (2 * shape.head_dim + 1) + shape.layers) * 4
     history = tokens * _HISTORY_BYTES
-    bookkeeping = shape.layers * seq_bytes(shape.kv_heads, shape.head_dim, shape.head_dim) + predictor + history
+    bookkeeping = (
+        shape.layers * sequence_overhead_bytes(shape.kv_heads, shape.head_dim, shape.head_dim) + predictor + history
+    )
     if is_unfinished and config.quantises:
         entries = int(entries * _UNFINISHED)
         bookkeeping += heads * 2 * shape.head_dim**2 * 2  # the matrices that steer key and value quantisation

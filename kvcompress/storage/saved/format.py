@@ -97,7 +97,6 @@ class FileFormat:
 CACHE_FILE = FileFormat(
     "kvcompress.cache", 4, "saved cache", "CompressedCache.save", first_version_with_checksum=2, is_private=True
 )
-blaming = CACHE_FILE.reporting_damage
 
 
 def peek(path: Path) -> tuple[Tensor, dict[str, str]]:

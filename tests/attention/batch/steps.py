@@ -7,7 +7,7 @@ from itertools import accumulate
 import torch
 from attention.calls import make_call
 
-from kvcompress.attention.batch import NO_SEGMENT, PageTable, SegmentLayer, Step
+from kvcompress.attention.batch import NO_SEGMENT, SegmentLayer, SegmentTable, Step
 from kvcompress.storage.segment import BIT_WIDTHS
 
 
@@ -55,7 +55,7 @@ def make_step(requests, heads=2, group=2, head_dim=16, block=16, dtype=torch.flo
     random.Random(seed).shuffle(free)
     blocks = torch.full((len(free) + 1, heads, 2, block, head_dim), torch.nan, dtype=dtype)
     blocks_after = blocks.clone()
-    table = PageTable([blocks], len(requests) + 1)
+    table = SegmentTable([blocks], len(requests) + 1)
     block_table = torch.zeros(len(requests) + padding, max(used.stop for used in used_blocks) + 3, dtype=torch.int32)
 
     segment_slots, slots, projections, expected = [], [], [], []
@@ -94,7 +94,6 @@ def make_step(requests, heads=2, group=2, head_dim=16, block=16, dtype=torch.flo
         segment_slots=column(segment_slots, NO_SEGMENT),
         block_table=block_table[:, :-1],
         slots=column(slots, -1).long(),
-        most_new=max(r.new for r in requests),
     )
     projection = torch.cat([*projections, torch.ones(padding, heads * (group + 2), head_dim, dtype=dtype)])
     vectors = projection.split([heads * group, heads, heads], 1)

@@ -7,7 +7,7 @@ import torch
 from attention.calls import make_call
 from steps import Request, make_step, random_step
 
-from kvcompress.attention.batch import NO_SEGMENT, PageTable, attend, portable
+from kvcompress.attention.batch import NO_SEGMENT, SegmentTable, attend, portable
 from kvcompress.attention.batch.table import Header, PackedRow
 from kvcompress.storage.quantiser import UNQUANTISED
 
@@ -35,7 +35,7 @@ def test_an_output_does_not_depend_on_the_rest_of_the_batch(new):
 
 
 def test_the_table_describes_a_segment_in_place_and_lets_it_go():
-    table = PageTable([torch.zeros(3, 2, 2, 16, 16)], 3)
+    table = SegmentTable([torch.zeros(3, 2, 2, 16, 16)], 3)
     (layer,) = table.layers
     addresses = layer.headers.data_ptr(), layer.packed_tensors.data_ptr()
     segment = make_call([[30, 9]], bits=(4, UNQUANTISED)).layer.segment
@@ -64,7 +64,7 @@ def test_the_table_describes_a_segment_in_place_and_lets_it_go():
     ],
 )
 def test_a_segment_that_a_kernel_would_misread_is_refused(segment_slot, options, message):
-    table = PageTable([torch.zeros(3, 2, 2, 16, 16)], 2)
+    table = SegmentTable([torch.zeros(3, 2, 2, 16, 16)], 2)
     with pytest.raises(ValueError, match=message):
         table.put(segment_slot, [make_call([[3, 4]], **options).layer.segment])
 

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from steps import Request, make_step, random_step
 
-from kvcompress.attention.batch import PageTable, attend, cpu
+from kvcompress.attention.batch import SegmentTable, attend, cpu
 
 TOLERANCES = {torch.float32: 5e-5, torch.bfloat16: 0.02, torch.float16: 0.003}
 MIXED = [
@@ -45,11 +45,11 @@ def test_neither_threads_nor_other_requests_change_a_bit(two_threads):
 
 def test_a_slots_new_segment_is_seen_at_once():
     call = make_step([Request(1, 3, (40, 9), num_compressed=1000, seed=1)])
-    table = PageTable([call.layer.blocks], 2)
+    table = SegmentTable([call.layer.blocks], 2)
     first = replace(call, layer=table.layers[0])
     table.put(1, [make_call([[7, 70]], bits=(8,), seed=2).layer.segment])
     assert first.error(first.through(cpu.attend)) > 0.1
-    table.put(1, [call.layer.segment[1]])
+    table.put(1, [call.layer.segments[1]])
     assert first.error(first.through(cpu.attend)) < 5e-5
 
 

@@ -73,7 +73,7 @@ def test_a_step_is_one_launch_that_copies_nothing_and_reads_nothing_on_the_host(
 
 def test_a_launch_can_be_replayed_for_other_requests_as_a_cuda_graph_would(launches, monkeypatch):
     later = make_step([Request(1, 20, (40, 9), num_compressed=1000, seed=1), Request(1, 5, seed=2)], padding=1)
-    blank = {field.name: torch.zeros_like(getattr(later.step, field.name)) for field in fields(later.step)[:-1]}
+    blank = {field.name: torch.zeros_like(getattr(later.step, field.name)) for field in fields(later.step)}
     headers = later.layer.headers.clone()
     later.layer.headers.zero_()
     output = replace(later, step=replace(later.step, **blank)).through(gpu.attend)

@@ -9,7 +9,7 @@ from tiny import GEMMA4, GROUPED, LATENT, MAMBA, MIXED, RECENT, close, continue_
 from eval.sweep.oracle import log_weights, masked_logits
 from kvcompress import CompressedCache, CompressionConfig
 from kvcompress.cache.hf.attention.latent import Expansion
-from kvcompress.cache.hf.host.weights import value_metrics
+from kvcompress.cache.hf.host.weights import read_value_metric
 
 recent_only = pytest.mark.skipif(not RECENT, reason="5.2 has no such layers")
 KINDS = {
@@ -105,7 +105,7 @@ def test_the_value_metric_of_a_latent_goes_through_each_heads_expansion():
     cache = CompressedCache(model)
     feed(model, cache, IDS[:, :9])
     attention = model.model.layers[0].self_attn
-    metric = value_metrics(attention.o_proj, 1, 32, Expansion(attention, cache.layers[0]).to_values)[0]
+    metric = read_value_metric(attention.o_proj, 1, 32, Expansion(attention, cache.layers[0]).to_values)[0]
     latent = torch.linspace(-1, 1, 32)  # the last 8 are its RoPE key
     values = attention.kv_b_proj(latent[:24]).view(4, -1)[:, 8:]
     moves = attention.o_proj(torch.block_diag(*values))

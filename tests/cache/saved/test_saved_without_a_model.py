@@ -21,8 +21,8 @@ import torch
 
 from kvcompress import CompressionConfig
 from kvcompress.prefix_cache.keys import Prompt
-from kvcompress.prefix_cache.settings import settings
-from kvcompress.prefix_cache.tiers import Tiers
+from kvcompress.prefix_cache.settings import config_text
+from kvcompress.prefix_cache.tiers import TieredStore
 from kvcompress.storage.saved import SavedCache
 
 formats, out = map(Path, sys.argv[1:])
@@ -33,10 +33,10 @@ for name in ("cache-1", "cache-2", "cache-3", "cache-4"):
     found[name] = {"ids": saved.history.ids.tolist(), "kept": kept}
     saved.write(out / name)
 
-prompt = Prompt(settings(CompressionConfig()).encode(), torch.arange(400))
-Tiers(out, 0, "1MB").put(prompt, 256, SimpleNamespace(nbytes=1), saved.write)
+prompt = Prompt(config_text(CompressionConfig()).encode(), torch.arange(400))
+TieredStore(out, 0, "1MB").put(prompt, 256, SimpleNamespace(nbytes=1), saved.write)
 load = lambda path, length: SimpleNamespace(nbytes=1, seen=SavedCache.read(path).history.seen)
-prefix, length = Tiers(out, 0, "1MB").longest(prompt, load)
+prefix, length = TieredStore(out, 0, "1MB").longest(prompt, load)
 print(json.dumps(found | {"store": [prefix.seen, length], "transformers": "transformers" in sys.modules}))
 """
 

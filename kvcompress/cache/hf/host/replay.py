@@ -15,8 +15,8 @@ from kvcompress.cache.hf.attention.latent import Expansion
 from kvcompress.cache.hf.compat import Layer, RecurrentLayer, cache_keyword
 from kvcompress.cache.hf.indexer import IndexerKeys, ServesIndexers
 from kvcompress.cache.hf.layer import CompressedLayer, HybridLayer, LatentLayer, compressed_layers
-from kvcompress.cache.hf.models import restarts_its_recurrence, shared_sources, warn_once
-from kvcompress.compression.host.interface import Attend, FedTokens, PositionBias
+from kvcompress.cache.hf.models import restarts_its_recurrence, shared_sources, warn_of_shortfall
+from kvcompress.compression.host.interface import Attend, PositionBias, ReplayedTokens
 from kvcompress.storage.history import History
 from kvcompress.storage.tensors import clone
 
@@ -26,7 +26,7 @@ class Replay:
 
     def __init__(self, model: PreTrainedModel, layers: list[Any], history: History, seq: int, attend: Attend) -> None:
         if restarts_its_recurrence(model):
-            warn_once(model, "its recurrent layers restart, so replayed tokens give other queries")
+            warn_of_shortfall(model, "its recurrent layers restart, so replayed tokens give other queries")
         self.layers = compressed_layers(layers)
         self.sources = shared_sources(model)
         self.scratch = _ScratchCache([_scratch_layer(layer, seq, history.seen) for layer in layers], history.seen)
@@ -63,7 +63,7 @@ class Replay:
 
     def _attend_to(self, index: int, call: AttentionCall) -> Tensor:
         bias = self._bias(call) if self.layers[index].needs_positions else None
-        fed = FedTokens(index, call.queries()[0], call.keys[0], call.values[0], call.softmax(), bias)
+        fed = ReplayedTokens(index, call.queries()[0], call.keys[0], call.values[0], call.softmax(), bias)
         return call.reply(self.attend(fed)[None])[0]
 
     def _bias(self, call: AttentionCall) -> PositionBias:
@@ -71,8 +71,8 @@ class Replay:
         seen = self.history.seen + count
         fed_slots = torch.arange(self.history.seen, seen, device=call.keys.device).expand(heads, -1)
         return PositionBias(
-            of_held=lambda positions: logit_bias(call, 0, slots_of(positions, self.mask), seen),
-            of_fed=logit_bias(call, 0, fed_slots, seen),
+            of_cached=lambda positions: logit_bias(call, 0, slots_of(positions, self.mask), seen),
+            of_replayed=logit_bias(call, 0, fed_slots, seen),
             sinks=call.sinks_by_token(0),
         )
 

@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from transformers import PreTrainedModel
 
 from kvcompress.cache.hf.attention.hook import AttentionCall, intercept_attention
-from kvcompress.cache.hf.models import bodies, position_limit, text_config, warn_once
-from kvcompress.cache.hf.twin import without_hooks
+from kvcompress.cache.hf.models import bodies, position_limit, text_config, warn_of_shortfall
+from kvcompress.cache.hf.replica import without_hooks
 from kvcompress.compression.host.rope import Layout, MatchedRope, match_layouts
 
 _LAYOUTS: WeakKeyDictionary[nn.Module, dict[int, Layout]] = WeakKeyDictionary()
@@ -25,7 +25,7 @@ class _Source(NamedTuple):
     layer_type: tuple[str, ...]  # its extra argument, if the frequencies differ by layer type
 
 
-def rotary_modules(model: PreTrainedModel) -> dict[str, nn.Module]:
+def rope_modules(model: PreTrainedModel) -> dict[str, nn.Module]:
     """Return the RoPE modules by their names in the decoder. Most models have one."""
     modules = bodies(model)[-1].named_modules()
     return {name: module for name, module in modules if "RotaryEmb" in type(module).__name__}
@@ -43,7 +43,7 @@ def depends_on_length(model: PreTrainedModel, length: int) -> bool:
     return False
 
 
-class Rotary(MatchedRope):
+class ModelRope(MatchedRope):
     """The model's RoPE for a text whose next position is `length`, on which scaled frequencies can depend."""
 
     def __init__(self, model: PreTrainedModel, length: int) -> None:
@@ -52,9 +52,9 @@ class Rotary(MatchedRope):
         super().__init__(_LAYOUTS[model], partial(_read_frequencies, bodies(model)[-1], length))
         self.length = length
 
-    def move(self, layer: int, vectors: Tensor, by: Tensor) -> Tensor:
+    def shift(self, layer: int, vectors: Tensor, by: Tensor) -> Tensor:
         # An image can have far more tokens than positions, so a count of tokens can overstate a distance.
-        return super().move(layer, vectors, by.clamp(1 - self.length, self.length - 1))
+        return super().shift(layer, vectors, by.clamp(1 - self.length, self.length - 1))
 
 
 def _read_frequencies(decoder: nn.Module, length: int, source: _Source, device: torch.device) -> Tensor:
@@ -83,12 +83,14 @@ def _without_repeats(angles: list[float]) -> slice:
 
 
 def _find_layouts(model: PreTrainedModel) -> dict[int, Layout]:
-    modules = rotary_modules(model)
+    modules = rope_modules(model)
     if not modules and not any(getattr(text_config(model), name, None) for name in ("rope_parameters", "rotary_dim")):
         return {}
     distance = min(37, (position_limit(model) or 38) - 1)
     frequencies = _distinct_frequencies(model, modules, distance + 1)
-    return match_layouts(_queries_at_two_positions(model, distance), distance, frequencies, partial(warn_once, model))
+    return match_layouts(
+        _queries_at_two_positions(model, distance), distance, frequencies, partial(warn_of_shortfall, model)
+    )
 
 
 def _distinct_frequencies(model: PreTrainedModel, modules: dict[str, nn.Module], length: int) -> dict[_Source, Tensor]:

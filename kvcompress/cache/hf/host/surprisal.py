@@ -5,7 +5,7 @@ from torch import Tensor
 from transformers import PreTrainedModel
 
 from kvcompress.cache.hf.host.weights import resident_weight
-from kvcompress.cache.hf.models import warn_once
+from kvcompress.cache.hf.models import warn_of_shortfall
 from kvcompress.cache.hf.ranks import whole
 from kvcompress.compression.host.surprisal import surprisal_of
 from kvcompress.storage.history import NO_SURPRISAL, UNKNOWN, History
@@ -17,7 +17,7 @@ def measure_surprisal(model: PreTrainedModel, hidden: Tensor, history: History) 
     surprisal = torch.full((batch_size, count), NO_SURPRISAL, dtype=torch.uint8, device=history.ids.device)
     table = resident_weight(model.get_output_embeddings())
     if table is None or table.shape[1:] != hidden.shape[2:]:
-        warn_once(model, "cannot read the output embedding, so easily guessed tokens count as much as others")
+        warn_of_shortfall(model, "cannot read the output embedding, so easily guessed tokens count as much as others")
         return surprisal
     table = whole(table.detach())
     for seq in range(batch_size):

@@ -8,13 +8,13 @@ from transformers import PreTrainedModel
 
 from kvcompress.cache.hf.attention.latent import Expansion
 from kvcompress.cache.hf.host.replay import Replay
-from kvcompress.cache.hf.host.rope import Rotary
-from kvcompress.cache.hf.host.weights import attention_modules, value_metrics
+from kvcompress.cache.hf.host.rope import ModelRope
+from kvcompress.cache.hf.host.weights import attention_modules, read_value_metric
 from kvcompress.cache.hf.layer import LatentLayer, compressed_layers
-from kvcompress.cache.hf.models import bodies, latent_attentions, position_limit, text_config, warn_once
+from kvcompress.cache.hf.models import bodies, latent_attentions, position_limit, text_config, warn_of_shortfall
 from kvcompress.cache.hf.positions import placeholder_ids
 from kvcompress.cache.hf.ranks import Ranks
-from kvcompress.cache.hf.twin import without_hooks
+from kvcompress.cache.hf.replica import without_hooks
 from kvcompress.compression.host.interface import Attend
 from kvcompress.compression.host.output_metric import measuring_scales
 from kvcompress.storage.history import History
@@ -43,14 +43,14 @@ class TransformersHost:
         index, layer = next(iter(compressed_layers(self.layers).items()))
         return Ranks(self.model, index, layer.heads)
 
-    def room(self, position: int) -> int:
+    def positions_left(self, position: int) -> int:
         scaling = getattr(text_config(self.model), "rope_parameters", None) or {}
         switch = scaling.get("original_max_position_embeddings") if scaling.get("rope_type") == "longrope" else None
         limits = [limit for limit in (switch, position_limit(self.model)) if limit and limit >= position]
         return min(limits, default=_NO_LIMIT) - position
 
-    def rotations(self, length: int) -> Rotary:
-        return Rotary(self.model, length)
+    def rope_shifter(self, length: int) -> ModelRope:
+        return ModelRope(self.model, length)
 
     def value_metric(self, layer: int) -> Tensor | None:
         layer_store = self.layers[layer]
@@ -58,7 +58,7 @@ class TransformersHost:
         if isinstance(layer_store, LatentLayer):
             module = latent_attentions(self.model)[layer]
             expansion = Expansion(without_hooks(module), layer_store).to_values
-        return value_metrics(self._projections.get(layer), layer_store.heads, layer_store.head_dims[1], expansion)
+        return read_value_metric(self._projections.get(layer), layer_store.heads, layer_store.head_dims[1], expansion)
 
     def replay(self, seq: int, ids: Tensor, position: int, attend: Attend) -> dict[int, Tensor]:
         blocks = {layer: block for layer, (block, _) in attention_modules(self.body).items()}
@@ -67,7 +67,7 @@ class TransformersHost:
         return scales
 
     def warn(self, shortfall: str) -> None:
-        warn_once(self.model, shortfall)
+        warn_of_shortfall(self.model, shortfall)
 
     @cached_property
     def body(self) -> Any:

@@ -83,7 +83,7 @@ def _resident(module: Any, name: str) -> Tensor | None:
     return tensor if isinstance(tensor, Tensor) else None
 
 
-def value_metrics(
+def read_value_metric(
     projection: nn.Module | None, heads: int, value_dim: int, expansion: Tensor | None = None
 ) -> Tensor | None:
     """Return the output projection's metric `[H, Dv, Dv]`, or None if its weights cannot be read.

@@ -14,8 +14,6 @@ from kvcompress.compression.sequence import CachedSequence
 from kvcompress.compression.stack import Stack
 from kvcompress.storage.tensors import join_heads
 
-HORIZON = tuning.QUERY_HORIZON
-
 
 class FutureQueries:
     """A sequence's shifted queries. The constructor may replay tokens, so call it before any layer is replaced."""
@@ -26,7 +24,7 @@ class FutureQueries:
         open_end = tuning.ASSUMED_GENERATED_TOKENS if seq.config.when == "always" else 0
         self.tokens = min(max(seq.to_come, open_end), seq.positions_left)  # coming tokens that will share the bases
         reach = self.reach = min(self.tokens + tuning.QUERY_HORIZON, seq.positions_left)
-        self.rope = seq.host.rotations(seq.next_position + reach)
+        self.rope = seq.host.rope_shifter(seq.next_position + reach)
 
         count = len(self.recorded.positions)
         self.near = torch.from_numpy(rng.integers(max(1, min(tuning.QUERY_HORIZON, seq.positions_left)), size=count))
@@ -40,7 +38,7 @@ class FutureQueries:
         window = stack.first_layer.window
         positions = seq.tokens + (self.far if window is None else self.near % window.size)
         recorded = join_heads([self.recorded.by_layer[layer] for layer in stack.layers])
-        queries = self.rope.move(stack.layers[0], recorded, positions - self.recorded.positions)
+        queries = self.rope.shift(stack.layers[0], recorded, positions - self.recorded.positions)
         if seq.profile is not None and seq.profile.question_queries:
             questions, ahead = self._questions(stack, seq.profile)
             queries = torch.cat([queries, questions], 2)
@@ -54,7 +52,7 @@ class FutureQueries:
         by = min(self.seq.to_come, self.tokens) - offset
         if not by or stack.first_layer.window is not None:
             return queries
-        return self.rope.move(stack.layers[0], queries, torch.full(queries.shape[1:2], by, device="cpu"))
+        return self.rope.shift(stack.layers[0], queries, torch.full(queries.shape[1:2], by, device="cpu"))
 
     def _questions(self, stack: Stack, profile: Profile) -> tuple[Tensor, Tensor]:
         """Spread the profile's queries over the coming turn, in order. Also return how far ahead `[m]` each is."""
@@ -68,4 +66,4 @@ class FutureQueries:
         ahead = torch.arange(count, device="cpu") * tuning.QUESTION_HORIZON // count
         ahead = ahead + seq.to_come if window is None else ahead % window.size
         ahead = ahead.clamp(max=max(0, self.reach - 1))
-        return self.rope.move(stack.layers[0], without_rope, seq.next_position + ahead), ahead
+        return self.rope.shift(stack.layers[0], without_rope, seq.next_position + ahead), ahead

@@ -9,8 +9,8 @@ from torch import Tensor
 from kvcompress import tuning
 from kvcompress.attention.softmax import HIDDEN
 from kvcompress.attention.stats import AttentionStats
-from kvcompress.compression.host.interface import FedTokens
-from kvcompress.compression.queries import Queries, join_readers
+from kvcompress.compression.host.interface import ReplayedTokens
+from kvcompress.compression.queries import Queries, join_sharing_layers
 from kvcompress.compression.sequence import CachedSequence
 from kvcompress.storage.history import UNKNOWN
 
@@ -22,7 +22,7 @@ def replay(
     start = _first_position(seq, len(ids))
     back = seq.tokens - start
 
-    def attend(replayed: FedTokens) -> Tensor:
+    def attend(replayed: ReplayedTokens) -> Tensor:
         softmax = seq.softmax[replayed.layer] = replayed.softmax
         window = seq.layers[replayed.layer].window
         positions = torch.arange(start, start + len(ids), device=replayed.queries.device)
@@ -30,7 +30,7 @@ def replay(
         cached = seq.entries(replayed.layer)
         if back:
             cached = cached.without(cached.positions >= start)
-        bias = None if replayed.bias is None else replayed.bias.of_held(cached.positions)
+        bias = None if replayed.bias is None else replayed.bias.of_cached(cached.positions)
 
         # The replayed tokens attend to each other too, and that competes with the cached entries.
         own_log_mass, own_outputs = _among_themselves(replayed, positions, oldest)
@@ -49,14 +49,14 @@ def _first_position(seq: CachedSequence, count: int) -> int:
     return seq.tokens - max(0, count - seq.positions_left)
 
 
-def _among_themselves(replayed: FedTokens, positions: Tensor, oldest: Tensor | None) -> tuple[Tensor, Tensor]:
+def _among_themselves(replayed: ReplayedTokens, positions: Tensor, oldest: Tensor | None) -> tuple[Tensor, Tensor]:
     """Return the log-mass `[H, G, t]` and output `[H, G, t, Dv]` of the replayed tokens' attention to each other."""
     hidden = positions > positions[:, None]
     if oldest is not None:
         hidden |= positions < oldest[:, None]
     logits = replayed.softmax.capped(torch.einsum("hgqd,hkd->hgqk", replayed.queries, replayed.keys.float()))
     if replayed.bias is not None:
-        logits += replayed.bias.of_fed
+        logits += replayed.bias.of_replayed
     weights = logits.masked_fill_(hidden, HIDDEN).softmax(3)
     log_mass = logits.amax(3) - weights.amax(3).log()  # far cheaper than logsumexp
     if replayed.bias is not None:
@@ -84,6 +84,6 @@ def queries_of(seq: CachedSequence) -> Queries:
         queries: dict[int, list[Tensor]] = defaultdict(list)  # several if layers share their KV cache
         replay(seq, ids, lambda layer, stats: queries[layer].append(stats.queries.flip(2)))
         start = _first_position(seq, len(ids))
-        by_layer = {layer: join_readers(parts, seq.softmax[layer]) for layer, parts in queries.items()}
+        by_layer = {layer: join_sharing_layers(parts, seq.softmax[layer]) for layer, parts in queries.items()}
         seq.queries = Queries(torch.arange(start, start + len(ids), device="cpu").flip(0), by_layer)
     return seq.queries

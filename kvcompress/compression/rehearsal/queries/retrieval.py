@@ -10,7 +10,7 @@ from torch import Tensor
 
 from kvcompress import tuning
 from kvcompress.attention.stats import AttentionStats
-from kvcompress.compression.host.interface import Rotations
+from kvcompress.compression.host.interface import RopeShifter
 from kvcompress.compression.phase import Phase
 from kvcompress.compression.rehearsal.queries.carryover import with_carried_peaks
 from kvcompress.compression.rehearsal.queries.peaks import Features, fit_peaks, retrieval_need
@@ -106,10 +106,10 @@ class Retrieval:
         by_layer = torch.stack([self.scales[layer] for layer in stack.layers]).to(stack.device)
         return by_layer[:, None].expand(-1, stack.first_layer.heads).reshape(-1, 1)
 
-    def peaks(self, stack: Stack, entries: KVEntries, rope: Rotations) -> Tensor:
+    def peaks(self, stack: Stack, entries: KVEntries, rope: RopeShifter) -> Tensor:
         """Return each entry's peak attention `[H, n]`: the predicted one, but never less than the one that was seen."""
         seq = self.seq
-        features = Features(replace(entries, codes=None), partial(rope.move, stack.layers[0]))
+        features = Features(replace(entries, codes=None), partial(rope.shift, stack.layers[0]))
         known = self._known_predictor(stack)
         observed = None
         if stack.layers[0] in self.observed:

@@ -95,7 +95,6 @@ class _StepBuilder(backends.AttentionMetadataBuilder):
             lengths=common.seq_lens[: common.num_reqs],
             block_table=common.block_table_tensor,
             slots=common.slot_mapping,
-            most_new=common.max_query_len,
         )
         return manager.describe_step(layout)
 

@@ -12,10 +12,10 @@ from kvcompress.compression.growth import needs_recompute
 from kvcompress.integrations.vllm.messages import Allocation
 from kvcompress.integrations.vllm.scheduler.allocator import Allocator
 from kvcompress.integrations.vllm.settings import Settings
-from kvcompress.prefix_cache.ends import RecentPrompts, ends_to_store
+from kvcompress.prefix_cache.branches import BranchTracker
 from kvcompress.prefix_cache.keys import Prompt
-from kvcompress.prefix_cache.settings import settings as spelled_out
-from kvcompress.prefix_cache.trails import Trails
+from kvcompress.prefix_cache.lengths import RecentPrompts, lengths_to_store
+from kvcompress.prefix_cache.settings import config_text
 
 
 class Scope(NamedTuple):
@@ -47,12 +47,12 @@ class PrefixIndex:
         self.model_digests = model_digests  # by rank
         self.pending: dict[str, str] = {}  # by key, the allocator's holder that is making or loading the prefix
         self.unreadable: set[str] = set()  # the keys of files that the workers could not read
-        self._spelled_config = spelled_out(self.config)
+        self._config_text = config_text(self.config)
         self._recent = RecentPrompts()
-        self._branching = Trails(self.disk)
+        self._branches = BranchTracker(self.disk)
 
     def start_lookup(self, ids: Sequence[int], scope: Scope) -> Lookup:
-        namespace = hashlib.sha256(json.dumps([self._spelled_config, self.model_digests, scope]).encode()).digest()
+        namespace = hashlib.sha256(json.dumps([self._config_text, self.model_digests, scope]).encode()).digest()
         prompt = Prompt(namespace, torch.tensor(ids, device="cpu"))
         uses_disk = self.disk is not None and scope.adapter is None
         return Lookup(scope, prompt, uses_disk, self._recent.shared_length(prompt))
@@ -71,31 +71,31 @@ class PrefixIndex:
         must be recomputed from its start.
         """
         length = len(lookup.prompt.ids)
-        ends = ends_to_store(length, stored, lookup.shared)
+        ends = lengths_to_store(length, stored, lookup.shared)
         if not ends:
             return stored, []
         if stored:
             allocation = self.allocator.prefixes[lookup.prompt.keys[stored]]
             if not needs_recompute(self.config, allocation.last_full_prefill, ends[-1]):
                 return stored, ends
-        ends = ends_to_store(length, 0, lookup.shared)
+        ends = lengths_to_store(length, 0, lookup.shared)
         return 0, [end for end in ends if not needs_recompute(self.config, end, ends[-1])]
 
     def note_use(self, lookup: Lookup, key: str) -> None:
-        if self._branching.follow(key, lookup.file(key), lookup.prompt.ids):
+        if self._branches.record_use(key, lookup.file(key), lookup.prompt.ids):
             lookup.earlier_turn = key
 
     def superseded_by(self, lookup: Lookup) -> str | None:
         """Return the key of the prefix that this request's next one replaces, unless other prompts branch from it."""
         key = lookup.earlier_turn
-        return None if key is None or self._branching.branches(key, lookup.file(key)) else key
+        return None if key is None or self._branches.branches(key, lookup.file(key)) else key
 
     def add(self, lookup: Lookup, key: str, allocation: Allocation) -> None:
         """Record a prefix that the workers have stored."""
         self.allocator.store(key, allocation, supersedes=self.superseded_by(lookup))
         self.pending.pop(key, None)
         self.unreadable.discard(key)
-        self._branching.follow(key, lookup.file(key), lookup.prompt.ids)
+        self._branches.record_use(key, lookup.file(key), lookup.prompt.ids)
 
     def cancel(self, holder: str) -> None:
         """Stop waiting for the prefixes that this holder was to make or load."""

@@ -10,7 +10,7 @@ from kvcompress.attention.softmax import Softmax
 from kvcompress.compression.compress import compress_sequences
 from kvcompress.compression.config import CompressionConfig, may_compress, method_of
 from kvcompress.compression.host.surprisal import surprisal_of
-from kvcompress.compression.queries import LAST, LATER_SAMPLE, SAMPLE, QueryLog, sample_tokens
+from kvcompress.compression.queries import QueryLog, sample_tokens
 from kvcompress.compression.ranges import check_range
 from kvcompress.compression.sequence import CachedSequence
 from kvcompress.integrations.vllm.boundaries import Boundary
@@ -20,6 +20,7 @@ from kvcompress.storage.history import History
 from kvcompress.storage.layer import LayerStore
 from kvcompress.storage.segment import Segment
 from kvcompress.storage.tensors import narrowest
+from kvcompress.tuning import LATER_RECORDED_QUERIES, LATEST_QUERIES, RECORDED_QUERIES
 
 
 class Chunk:
@@ -45,8 +46,8 @@ class Chunk:
         start = self.history.seen
         count = self.boundary.tokens - start
         if self.boundary.is_decoding:  # queries are as large as KV entries, so we hold only the last few
-            return np.arange(max(start, self.boundary.tokens - LAST), self.boundary.tokens)
-        size = LATER_SAMPLE if any(self.history.compressed_at) else SAMPLE
+            return np.arange(max(start, self.boundary.tokens - LATEST_QUERIES), self.boundary.tokens)
+        size = LATER_RECORDED_QUERIES if any(self.history.compressed_at) else RECORDED_QUERIES
         alone = History.empty().extended(torch.zeros(1, count, dtype=torch.int16, device="cpu"), None, None)
         return start + np.sort(sample_tokens(alone, count, [size])[0].numpy())
 

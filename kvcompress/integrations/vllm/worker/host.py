@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from kvcompress.attention.softmax import Softmax
-from kvcompress.compression.host.interface import Attend, FedTokens, Ranks
+from kvcompress.compression.host.interface import Attend, Ranks, ReplayedTokens
 from kvcompress.compression.host.output_metric import first_output, measuring_scales, projection_metric
 from kvcompress.compression.host.rope import MatchedRope, match_layouts
 from kvcompress.integrations.vllm.sizes import Shape
@@ -77,10 +77,10 @@ class EngineHost:
         finally:
             self._request = None
 
-    def room(self, position: int) -> int:
+    def positions_left(self, position: int) -> int:
         return position_limit(self.model.config, self.model.max_model_len) - position
 
-    def rotations(self, length: int) -> MatchedRope:
+    def rope_shifter(self, length: int) -> MatchedRope:
         return self._rope
 
     def value_metric(self, layer: int) -> Tensor | None:
@@ -89,7 +89,7 @@ class EngineHost:
     def replay(self, seq: int, ids: Tensor, position: int, attend: Attend) -> dict[int, Tensor]:
         def attention(layer: int, scaling: float, query: Tensor, keys: Tensor, values: Tensor) -> Tensor:
             queries = query.transpose(0, 1).unflatten(0, (self.shape.kv_heads, -1)).float() * scaling
-            output = attend(FedTokens(layer, queries, keys.transpose(0, 1), values.transpose(0, 1), Softmax()))
+            output = attend(ReplayedTokens(layer, queries, keys.transpose(0, 1), values.transpose(0, 1), Softmax()))
             return output.flatten(0, 1).transpose(0, 1)
 
         with measuring_scales(dict(enumerate(self.model.decoder_blocks)), self._stream_of) as scales:

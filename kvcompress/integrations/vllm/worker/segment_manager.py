@@ -41,7 +41,6 @@ class StepLayout(NamedTuple):
     lengths: Tensor
     block_table: Tensor
     slots: Tensor
-    most_new: int
 
 
 @dataclass(eq=False)
@@ -70,7 +69,7 @@ class SegmentManager:
         """`blocks` has each layer's block pool, `[blocks, H, 2, N, D]`."""
         self.config = settings.config
         self.host = host
-        self.table = batch.PageTable(blocks, max_num_seqs + 1)
+        self.table = batch.SegmentTable(blocks, max_num_seqs + 1)
         self.prefixes: dict[str, Prefix] = {}
         self.requests: dict[str, _Request] = {}
         self._files = None if settings.disk is None else PrefixFiles(settings.disk, settings.config, host)
@@ -88,7 +87,7 @@ class SegmentManager:
     @property
     def nbytes(self) -> int:
         """The bytes that all segments take, measured on the tensors themselves."""
-        in_table = [layer.segment for layer in self.table.layers]
+        in_table = [layer.segments for layer in self.table.layers]
         return storage_bytes(self.prefixes, [request.prefix for request in self.requests.values()], in_table)
 
     def warm_up(self) -> None:
@@ -99,7 +98,7 @@ class SegmentManager:
         entry = layer.blocks.new_zeros(1, shape.kv_heads, shape.head_dim)
         starts = torch.arange(2, dtype=torch.int32, device=self.host.device)
         zero, one = starts.split(1)
-        step = batch.Step(starts, one.clone(), zero, zero, zero[None], zero.long(), most_new=1)
+        step = batch.Step(starts, one.clone(), zero, zero, zero[None], zero.long())
         batch.attend(query, entry, entry, layer, step, 1.0, torch.empty_like(query))
 
     # Before the forward pass.
@@ -171,7 +170,6 @@ class SegmentManager:
             segment_slots,
             layout.block_table,
             layout.slots,
-            layout.most_new,
         )
 
     # The forward pass.
@@ -242,7 +240,7 @@ class SegmentManager:
         layers = []
         for in_table in self.table.layers:
             layer = LayerStore()
-            layer.segment = in_table.segment[request.segment_slot]
+            layer.segment = in_table.segments[request.segment_slot]
             layer.num_compressed = request.num_compressed
             layer.append(*read_buffer(in_table.blocks, block_ids, layer.num_compressed, request.seen))
             layers.append(layer)

@@ -24,7 +24,7 @@ _BRANCHES = "branches"
 _USAGE = re.compile(rf"{_BRANCHES}|\d{{1,12}} [0-9a-f]{{64}}")
 
 
-class Trails:
+class BranchTracker:
     """The usage records. A stored prefix is named by its `key`, and by the key of its `file` if it has one."""
 
     def __init__(self, disk: DiskTier | None) -> None:
@@ -32,7 +32,7 @@ class Trails:
         self._usage: OrderedDict[str, str] = OrderedDict()
         self._lock = threading.Lock()
 
-    def follow(self, key: str, file: str | None, ids: Tensor) -> bool:
+    def record_use(self, key: str, file: str | None, ids: Tensor) -> bool:
         """Record that the prompt `ids [T]` uses a stored prefix. Returns whether it continues all earlier users.
 
         With no record yet, that is not known, and it returns False.

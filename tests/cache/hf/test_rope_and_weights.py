@@ -8,7 +8,7 @@ from eval.sweep.families import tiny_model
 from kvcompress import CompressedCache
 from kvcompress.cache.hf import models
 from kvcompress.cache.hf.attention.hook import intercept_attention
-from kvcompress.cache.hf.host.rope import Rotary, depends_on_length
+from kvcompress.cache.hf.host.rope import ModelRope, depends_on_length
 from kvcompress.cache.hf.host.weights import resident_weight
 from kvcompress.compression.host.rope import MatchedRope, match_layouts
 
@@ -22,7 +22,7 @@ OPTIONS |= {"deepseek_v2": LATENT, "cohere": {}, "glm": GROUPED}
 
 @pytest.fixture(autouse=True)
 def no_warnings_yet():
-    models._warn.cache_clear()
+    models.warn_once.cache_clear()
 
 
 @pytest.mark.parametrize("family", ["llama", "phi3", "gpt_oss", "gpt_neox", "gemma3_text", "qwen3_vl", *OPTIONS])
@@ -33,11 +33,11 @@ def test_shifted_queries_are_those_of_the_later_positions(family):
     calls = []
     with intercept_attention(lambda call: calls.append(call) or call.stock()):
         model(tokens(5).repeat(2, 1), position_ids=torch.arange(5) + torch.tensor([[0], [300]]))
-    rope = Rotary(model, 400)
+    rope = ModelRope(model, 400)
     for layer, call in enumerate(calls):
         here, there = call.query
-        close(rope.move(layer, here, torch.full((5,), 300)), there, 5e-3)
-        close(rope.move(layer, there, torch.full((5,), -300)), here, 5e-3)
+        close(rope.shift(layer, here, torch.full((5,), 300)), there, 5e-3)
+        close(rope.shift(layer, there, torch.full((5,), -300)), here, 5e-3)
 
 
 @pytest.mark.parametrize("direction", [1, -1])
@@ -58,7 +58,7 @@ def test_each_of_the_eight_layouts_is_matched(interleaved, first, direction):
 
     sources = {"wrong": frequencies / 2, "too long": torch.ones(7), "right": frequencies}
     layouts = match_layouts({0: torch.stack([at(0), at(37)])}, 37, sources, pytest.fail)
-    close(MatchedRope(layouts, lambda source, _: sources[source]).move(0, at(5), torch.tensor([200])), at(205))
+    close(MatchedRope(layouts, lambda source, _: sources[source]).shift(0, at(5), torch.tensor([200])), at(205))
 
 
 def test_a_far_shift_is_the_models_own_and_needs_no_table_of_the_texts_positions():
@@ -67,14 +67,14 @@ def test_a_far_shift_is_the_models_own_and_needs_no_table_of_the_texts_positions
     with intercept_attention(lambda call: calls.append(call) or call.stock()):
         model(tokens(5).repeat(2, 1), position_ids=torch.arange(5) + torch.tensor([[0], [130_000]]))
     here, there = calls[0].query
-    shifted = Rotary(model, 2**50).move(0, here, torch.full((5,), 130_000))  # such a table would fit no memory
+    shifted = ModelRope(model, 2**50).shift(0, here, torch.full((5,), 130_000))  # such a table would fit no memory
     assert (shifted - there).norm() < 5e-3 * there.norm()
 
 
 def test_no_shift_is_longer_than_the_text():
-    rope = Rotary(tiny(), 400)
+    rope = ModelRope(tiny(), 400)
     vectors = torch.ones(2, 16)
-    close(rope.move(0, vectors, torch.tensor([1500, -1500])), rope.move(0, vectors, torch.tensor([399, -399])))
+    close(rope.shift(0, vectors, torch.tensor([1500, -1500])), rope.shift(0, vectors, torch.tensor([399, -399])))
 
 
 @pytest.mark.parametrize("block", [(64, 48), (1, 48), (16, 32)])

@@ -15,7 +15,7 @@ MIN_NEW_TOKENS = 256  # to justify another stored prefix; fewer are recomputed e
 REMEMBERED_BLOCKS = 2**15  # of recent prompts, to notice a prefix that several share
 
 
-def ends_to_store(length: int, stored: int, shared: int) -> list[int]:
+def lengths_to_store(length: int, stored: int, shared: int) -> list[int]:
     """The lengths of the prefixes to store, for a prompt of `length` tokens whose longest hit has `stored`.
 
     Say that a prompt of 1,000 tokens has no hit, and that its first 512 are `shared` with a recent prompt. It stores

@@ -39,8 +39,7 @@ from kvcompress.checks import parse_share
 from kvcompress.experiments.comparison.sizes import full_cache_bytes_in_16_bits
 from kvcompress.experiments.fidelity import probes
 from kvcompress.experiments.harness.results import Row, RowFile, read_rows
-from kvcompress.experiments.tasks import answering
-from kvcompress.experiments.tasks.questions import Context, Question
+from kvcompress.experiments.tasks.questions import Context, Question, ask, score
 from kvcompress.storage.entries import KVEntries
 
 PRESSES = ("KVzip", "Compactor", "ExpectedAttention", "SnapKV", "StreamingLLM")
@@ -243,8 +242,8 @@ def measure(model: Any, tokenizer: Any, context: Context | probes.Task, args: ar
         if isinstance(context, probes.Task):
             yield about | fields | probes.score(context, full, probes.replies_from(model, cache, context))
         else:
-            replies = answering.ask(tokenizer, cache, context.dialogues)
-            yield from (fields | row for row in answering.score(context, replies))
+            replies = ask(tokenizer, cache, context.dialogues)
+            yield from (fields | row for row in score(context, replies))
 
 
 def main() -> None:

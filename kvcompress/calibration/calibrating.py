@@ -1,35 +1,32 @@
-"""Making a profile. `_calibrate` shows the steps in order."""
+"""Making a profile, and keeping only those of its parts that help. `calibrate_on` shows the steps in order."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 
 import torch
-from torch import Tensor
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
-from kvcompress.cache.cache import CompressedCache
-from kvcompress.cache.generation.prefill import prefill
 from kvcompress.cache.hf.attention.hook import running_eagerly
 from kvcompress.cache.hf.host.profiles import sample_of
 from kvcompress.cache.hf.models import has_compiled_parts, unwrap
 from kvcompress.cache.hf.ranks import process_rank
-from kvcompress.calibration.checking import helpful_parts
-from kvcompress.calibration.fisher import NoGradients, fisher_matrices, value_metrics
+from kvcompress.calibration.learning import learn, sample_queries
 from kvcompress.calibration.passages import CALIBRATION_LENGTH, choose_passages
 from kvcompress.calibration.prefilled import PrefilledText
-from kvcompress.calibration.products import quick_products
-from kvcompress.calibration.progress import logger, stage
-from kvcompress.calibration.question_generation import QuestionGenerator
-from kvcompress.calibration.question_queries import queries_without_rope, sample_queries
-from kvcompress.calibration.turns import Turn
+from kvcompress.calibration.progress import logger
+from kvcompress.calibration.turns import QuestionGenerator, Turn, divergences
+from kvcompress.compression.config import CompressionConfig
 from kvcompress.compression.profiles.profile import Profile
-from kvcompress.compression.queries import Queries
 from kvcompress.storage.tensors import without_autocast
 
 _QUESTIONS = 15  # Every third one is held back for the check.
 _CHECKED = 24  # The first tokens of the text's continuation, which are for the check.
 _LEARNED = 96  # The tokens after those, which are for gradients.
-_CONTINUATION_SHARE = 0.3  # The continuation's weight in the value metrics. The answers have the rest.
+_CHECKED_MEMORY = "1/16"
+# These are shares of the distance with no profile. They leave a margin, because a few turns give a noisy distance.
+_CLEAR_GAIN = 0.9
+_SOME_GAIN = 0.98
 
 
 def calibrate(
@@ -71,69 +68,19 @@ def calibrate_on(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, pas
     if tokenizer.chat_template is None:
         logger.warning('The tokenizer has no chat template, so questions are put as "Question: ... Answer:".')
     with evaluating(model):
-        return _calibrate(model, tokenizer, passages)
-
-
-def _calibrate(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, passages: list[str]) -> Profile:
-    # 1. The model prefills a text, writes questions about it, and answers them.
-    asker = QuestionGenerator(model, tokenizer, passages, CALIBRATION_LENGTH - _LEARNED, _CHECKED + _LEARNED)
-    questions = asker.questions(_QUESTIONS)
-    to_check = [*questions[1::3], asker.continuation[:_CHECKED]]
-    to_learn = [*questions[::3], *questions[2::3], *asker.other_requests()]
-    turns = asker.answers(to_learn + to_check)
-    # 2. Most of those turns are replayed, for their gradients and their queries. The text's continuation is too.
-    generator = torch.Generator().manual_seed(0)
-    continuation = Turn(asker.continuation[:_CHECKED], asker.continuation[_CHECKED:], torch.empty(0))
-    metrics, queries = _learn(asker.prefilled, turns[: len(to_learn)], continuation, generator)
-    profile = Profile(sample_of(model), metrics, sample_queries(model, queries, generator))
-    # 3. The others show whether that helps.
-    return helpful_parts(profile, asker.prefilled, turns[len(to_learn) :])
-
-
-def _learn(
-    prefilled: PrefilledText, turns: list[Turn], continuation: Turn, generator: torch.Generator
-) -> tuple[dict[int, Tensor], list[Queries]]:
-    """Return the value metrics, which are empty if there are no gradients, and each turn's queries."""
-    fisher: dict[int, Tensor] = {}
-    queries = []
-    try:
-        for turn in stage("Taking gradients", turns):
-            cache, by_layer = _with_gradients(prefilled, turn, generator)
-            for layer, matrices in by_layer.items():
-                fisher[layer] = fisher.get(layer, 0) + matrices
-            queries.append(queries_without_rope(cache))
-        for_answers = value_metrics(fisher, cache.state.sequences()[0].host)
-        return _with_continuation(for_answers, prefilled, continuation, generator), queries
-    except NoGradients as reason:
-        logger.warning("The model gives no gradients (%s), so the profile does without them.", str(reason))
-    fed = (turn.fed.to(prefilled.ids) for turn in stage("Taking queries", turns))
-    return {}, [queries_without_rope(prefill(prefilled.model, prefilled.recording(), ids)) for ids in fed]
-
-
-def _with_continuation(
-    for_answers: dict[int, Tensor], prefilled: PrefilledText, continuation: Turn, generator: torch.Generator
-) -> dict[int, Tensor]:
-    """Mix in the value metrics for continuing the text, because that needs some heads that answers do not."""
-    try:
-        cache, fisher = _with_gradients(prefilled, continuation, generator)
-    except NoGradients as reason:  # It is the longest turn, so it alone may run out of memory.
-        logger.warning("The text's continuation gives no gradients (%s), so only the answers' are used.", str(reason))
-        return for_answers
-    for_text = value_metrics(fisher, cache.state.sequences()[0].host)
-    return {layer: metric.lerp(for_text[layer], _CONTINUATION_SHARE) for layer, metric in for_answers.items()}
-
-
-def _with_gradients(
-    prefilled: PrefilledText, turn: Turn, generator: torch.Generator
-) -> tuple[CompressedCache, dict[int, Tensor]]:
-    """Return a cache that was fed the turn, and the turn's Fisher matrices."""
-    cache = prefilled.recording()
-    try:
-        with quick_products(turn.fed.to(prefilled.ids)):
-            return cache, fisher_matrices(cache, turn, generator)
-    except NoGradients:  # The quick products may be to blame, as they are in a checkpointed layer.
-        cache = prefilled.recording()
-        return cache, fisher_matrices(cache, turn, generator)
+        # 1. The model prefills a text, writes questions about it, and answers them.
+        asker = QuestionGenerator(model, tokenizer, passages, CALIBRATION_LENGTH - _LEARNED, _CHECKED + _LEARNED)
+        questions = asker.questions(_QUESTIONS)
+        to_check = [*questions[1::3], asker.continuation[:_CHECKED]]
+        to_learn = [*questions[::3], *questions[2::3], *asker.other_requests()]
+        turns = asker.answers(to_learn + to_check)
+        # 2. Most of those turns are replayed, for their gradients and their queries. The text's continuation is too.
+        generator = torch.Generator().manual_seed(0)
+        continuation = Turn(asker.continuation[:_CHECKED], asker.continuation[_CHECKED:], torch.empty(0))
+        metrics, queries = learn(asker.prefilled, turns[: len(to_learn)], continuation, generator)
+        profile = Profile(sample_of(model), metrics, sample_queries(model, queries, generator))
+        # 3. The others show whether that helps.
+        return helpful_parts(profile, asker.prefilled, turns[len(to_learn) :])
 
 
 @contextmanager
@@ -149,3 +96,30 @@ def evaluating(model: PreTrainedModel) -> Iterator[None]:
     finally:
         for module in training:
             module.training = True
+
+
+def helpful_parts(profile: Profile, prefilled: PrefilledText, turns: list[Turn]) -> Profile:
+    """Judge the profile on `turns` that it was not made from. Its parts gain most together, so that is tried first."""
+    baseline = _distance(None, prefilled, turns, "no profile")
+    best = _distance(profile, prefilled, turns, "the whole profile")
+    if best < _CLEAR_GAIN * baseline:
+        return profile
+    if profile.value_metrics:
+        without = replace(profile, value_metrics={})
+        distance = _distance(without, prefilled, turns, "no gradients")
+        if distance < best:
+            logger.info("This model does better without gradients.")
+            profile, best = without, distance
+    if best < _SOME_GAIN * baseline:
+        return profile
+    logger.warning("No part of the profile helped this model, so it is left empty and changes nothing.")
+    return Profile(profile.model)
+
+
+def _distance(profile: Profile | None, prefilled: PrefilledText, turns: list[Turn], name: str) -> float:
+    """The mean root of each token's KL divergence. The plain mean would be decided by two or three tokens."""
+    cache = prefilled.compressed(CompressionConfig(memory=_CHECKED_MEMORY, profile=profile))
+    found = divergences(cache, turns, f"Trying {_CHECKED_MEMORY} with {name}")
+    distance = float(torch.cat([part for divergence in found for part in divergence]).sqrt().mean())
+    logger.info("Distance from the full cache: %.4f.", distance)
+    return distance

@@ -14,8 +14,7 @@ from transformers import PreTrainedModel, PreTrainedTokenizerBase
 from kvcompress.cache.cache import CompressedCache
 from kvcompress.calibration.calibrating import evaluating
 from kvcompress.calibration.passages import HELD_OUT_LENGTH
-from kvcompress.calibration.question_generation import QuestionGenerator
-from kvcompress.calibration.turns import Divergence, divergences
+from kvcompress.calibration.turns import Divergence, QuestionGenerator, divergences
 from kvcompress.compression.config import CompressionConfig
 from kvcompress.compression.profiles.profile import Profile
 from kvcompress.experiments.comparison.sizes import full_cache_bytes_in_16_bits, share_of_16_bits

@@ -8,29 +8,18 @@ import typer
 from rich.table import Table
 
 from kvcompress import __version__
-from kvcompress.cli.terminal import (
-    Bits,
-    Device,
-    Keep,
-    Memory,
-    Model,
-    ProfileFile,
-    load,
-    mebibytes,
-    output,
-    plain,
-    working,
-)
+from kvcompress.cli import options
+from kvcompress.cli.terminal import load, mebibytes, output, plain, working
 
 
 def bench(
-    model: Model = None,
-    device: Device = None,
+    model: options.Model = None,
+    device: options.Device = None,
     tokens: Annotated[int, typer.Option(min=1, help="The length of the prompt, in tokens.")] = 2048,
-    memory: Memory = None,
-    profile: ProfileFile = None,
-    keep: Keep = None,
-    bits: Bits = None,
+    memory: options.Memory = None,
+    profile: options.ProfileFile = None,
+    keep: options.Keep = None,
+    bits: options.Bits = None,
 ) -> None:
     """Check the attention kernels on this machine, then time a compressed KV cache beside the full one.
 

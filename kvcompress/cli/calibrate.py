@@ -9,22 +9,13 @@ from typing import Annotated, Any
 import typer
 from rich.table import Table
 
-from kvcompress.cli.terminal import (
-    Device,
-    Encoding,
-    Model,
-    check_overwrite,
-    errors,
-    load,
-    output,
-    plain,
-    showing_warnings,
-)
+from kvcompress.cli import options
+from kvcompress.cli.terminal import check_overwrite, errors, load, output, plain, showing_warnings
 
 
 def calibrate(
     out: Annotated[Path, typer.Option(help="The profile's file, such as model.profile.safetensors.")],
-    model: Model = None,
+    model: options.Model = None,
     corpus: Annotated[
         list[str] | None,
         typer.Option(
@@ -33,8 +24,8 @@ def calibrate(
             show_default="texts that come with kvcompress",
         ),
     ] = None,
-    encoding: Encoding = None,
-    device: Device = None,
+    encoding: options.Encoding = None,
+    device: options.Device = None,
     dtype: Annotated[
         str | None,
         typer.Option(

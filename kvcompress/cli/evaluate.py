@@ -8,57 +8,44 @@ from typing import Annotated, Any
 import typer
 from rich.table import Table
 
-from kvcompress.cli.terminal import (
-    Device,
-    Dtype,
-    Encoding,
-    Model,
-    load,
-    loading_options,
-    output,
-    plain,
-    showing_warnings,
-)
-
-Preset = Annotated[str, typer.Option(help="smoke (about a minute), small (suits two cores) or paper.")]
-Out = Annotated[Path, typer.Option(help="Results go to OUT/NAME. A run that was interrupted there resumes.")]
-Corpus = Annotated[
-    list[str] | None,
-    typer.Option(
-        help="A text, HTML, PDF, DOCX, CSV or JSON file (LongBench, SQuAD, SQuALITY, QASPER), a folder of them, or "
-        "hub:NAME:SUBSET:SPLIT. Repeatable.",
-        show_default="text that comes with Python",
-    ),
-]
-Overrides = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--set", metavar="NAME=VALUE", help="Override a setting, as in memory=1/8,1/16, keep=1/4 or bits=4. Repeatable."
-    ),
-]
-Profiles = Annotated[
-    list[Path] | None,
-    typer.Option(metavar="FILE", help="A profile from kvcompress calibrate, to measure with and without. Repeatable."),
-]
-Shard = Annotated[str | None, typer.Option(metavar="I/N", help="Measure only the I-th of N parts.")]
-Merge = Annotated[bool, typer.Option("--merge", help="Join the finished parts, and write the report.")]
+from kvcompress.cli import options
+from kvcompress.cli.terminal import load, loading_options, output, plain, showing_warnings
 
 _PRINTED = ("Questions", "Against the best peer", "Kind ")  # besides the first table, those whose titles begin so
 
 
 def evaluate(
     name: Annotated[str, typer.Argument(help="questions, fidelity, tasks, e1, e2, e3 or e4.")],
-    preset: Preset = "small",
-    out: Out = Path("runs"),
-    model: Model = None,
-    corpus: Corpus = None,
-    overrides: Overrides = None,
-    shard: Shard = None,
-    merge: Merge = False,
-    encoding: Encoding = None,
-    device: Device = None,
-    dtype: Dtype = None,
-    profile: Profiles = None,
+    preset: Annotated[str, typer.Option(help="smoke (about a minute), small (suits two cores) or paper.")] = "small",
+    out: Annotated[Path, typer.Option(help="Results go to OUT/NAME. A killed run resumes there.")] = Path("runs"),
+    model: options.Model = None,
+    corpus: Annotated[
+        list[str] | None,
+        typer.Option(
+            help="A text, HTML, PDF, DOCX, CSV or JSON file (LongBench, SQuAD, SQuALITY, QASPER), a folder of them, or "
+            "hub:NAME:SUBSET:SPLIT. Repeatable.",
+            show_default="text that comes with Python",
+        ),
+    ] = None,
+    overrides: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--set",
+            metavar="NAME=VALUE",
+            help="Override a setting, as in memory=1/8,1/16, keep=1/4 or bits=4. Repeatable.",
+        ),
+    ] = None,
+    shard: Annotated[str | None, typer.Option(metavar="I/N", help="Measure only the I-th of N parts.")] = None,
+    merge: Annotated[bool, typer.Option("--merge", help="Join the finished parts, and write the report.")] = False,
+    encoding: options.Encoding = None,
+    device: options.Device = None,
+    dtype: options.Dtype = None,
+    profile: Annotated[
+        list[Path] | None,
+        typer.Option(
+            metavar="FILE", help="A profile from kvcompress calibrate, to measure with and without. Repeatable."
+        ),
+    ] = None,
 ) -> None:
     """Compare methods with the full cache, or rerun one of the paper's four experiments.
 
@@ -90,13 +77,13 @@ def evaluate(
         _print(summary, out / summary["experiment"] / "report.html")
 
 
-def census(**options: Any) -> None:
+def census(**arguments: Any) -> None:
     """Measure rho on each head of a model (the same as eval e1).
 
     Rho is the largest query norm times the largest centred key norm, which bounds the attention logits.
     The sizes that the paper guarantees grow as exp(rho).
     """
-    evaluate("e1", **options)
+    evaluate("e1", **arguments)
 
 
 # Typer reads a command's options from its signature. Those of `census` are those of `evaluate`, less the name.

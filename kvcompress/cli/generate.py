@@ -6,17 +6,8 @@ from typing import Annotated, Any, cast
 
 import typer
 
+from kvcompress.cli import options
 from kvcompress.cli.terminal import (
-    Bits,
-    Device,
-    Dtype,
-    Encoding,
-    Keep,
-    Memory,
-    MethodName,
-    Model,
-    ProfileFile,
-    When,
     check_overwrite,
     errors,
     load,
@@ -37,24 +28,24 @@ def generate(
         Path | None, typer.Option(help="A text, HTML, PDF or DOCX file to ask about; alone, it is the prompt.")
     ] = None,
     system: Annotated[str | None, typer.Option(help="A system prompt.")] = None,
-    model: Model = None,
-    method: MethodName = "rehearsal",
-    memory: Memory = None,
-    profile: ProfileFile = None,
-    keep: Keep = None,
+    model: options.Model = None,
+    method: options.MethodName = "rehearsal",
+    memory: options.Memory = None,
+    profile: options.ProfileFile = None,
+    keep: options.Keep = None,
     budget: Annotated[
         int | None, typer.Option(help="The KV entries to keep per KV head, in place of --memory or --keep.")
     ] = None,
-    bits: Bits = None,
-    when: When = "prefill",
+    bits: options.Bits = None,
+    when: options.When = "prefill",
     max_new_tokens: Annotated[int, typer.Option(min=1, help="The most tokens to generate.")] = 128,
     temperature: Annotated[float, typer.Option(help="Sample at this temperature. With 0, decode greedily.")] = 0.0,
     seed: Annotated[int, typer.Option(help="The seed of compression and of sampling.")] = 0,
     save_cache: Annotated[Path | None, typer.Option(help="Save the compressed KV cache of --file here.")] = None,
     load_cache: Annotated[Path | None, typer.Option(help="Load a saved KV cache, in place of --file.")] = None,
-    encoding: Encoding = None,
-    device: Device = None,
-    dtype: Dtype = None,
+    encoding: options.Encoding = None,
+    device: options.Device = None,
+    dtype: options.Dtype = None,
 ) -> None:
     """Answer a prompt, or a question about a document, from a compressed KV cache.
 
@@ -91,9 +82,9 @@ def generate(
         method, keep, memory=memory, budget=budget, bits=bits, when=cast(Any, when), seed=seed, profile=profile
     )
     network, tokenizer = load(model, device, dtype)
-    options = {"max_new_tokens": max_new_tokens, "do_sample": False, "streamer": _streamer(tokenizer)}
+    arguments = {"max_new_tokens": max_new_tokens, "do_sample": False, "streamer": _streamer(tokenizer)}
     if temperature:
-        options |= {"do_sample": True, "temperature": temperature}
+        arguments |= {"do_sample": True, "temperature": temperature}
         torch.manual_seed(seed)
     if load_cache:
         document = CompressedDocument.load(load_cache, network, tokenizer)
@@ -104,14 +95,14 @@ def generate(
         ids = prompt_ids(network, tokenizer, prompt or text or "", Chat(system))
         cache = CompressedCache(network, config)
         errors.print(f"Prefilling and compressing {ids.shape[1]} tokens...")
-        generate_with(network, cache, ids, attention_mask=ids.new_ones(ids.shape), **options)
+        generate_with(network, cache, ids, attention_mask=ids.new_ones(ids.shape), **arguments)
         return _report(cache)
 
     if save_cache:
         document.save(save_cache)
         errors.print(plain(f"Saved {save_cache}."))
     if prompt:
-        document.ask(prompt, **options)
+        document.ask(prompt, **arguments)
     _report(document.cache)
 
 

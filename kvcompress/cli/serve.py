@@ -4,8 +4,6 @@ import ipaddress
 import logging
 import os
 import socket
-from collections.abc import Iterator
-from contextlib import contextmanager
 from enum import StrEnum
 from inspect import signature
 from pathlib import Path
@@ -14,20 +12,8 @@ from typing import Annotated, Any, cast
 import typer
 
 from kvcompress.checks import MissingExtraError, require_extra
-from kvcompress.cli.terminal import (
-    Bits,
-    Device,
-    Dtype,
-    Keep,
-    Memory,
-    MethodName,
-    ProfileFile,
-    When,
-    errors,
-    load,
-    plain,
-    working,
-)
+from kvcompress.cli import options
+from kvcompress.cli.terminal import errors, load, plain, working
 
 
 class Engine(StrEnum):
@@ -57,12 +43,12 @@ def serve(
     engine: Annotated[
         Engine, typer.Option(help="transformers answers one request at a time, and vllm many.")
     ] = Engine.TRANSFORMERS,
-    memory: Memory = None,
-    keep: Keep = None,
-    bits: Bits = None,
-    method: MethodName = "rehearsal",
-    when: When = "prefill",
-    profile: ProfileFile = None,
+    memory: options.Memory = None,
+    keep: options.Keep = None,
+    bits: options.Bits = None,
+    method: options.MethodName = "rehearsal",
+    when: options.When = "prefill",
+    profile: options.ProfileFile = None,
     store: Annotated[
         Path | None, typer.Option(help="A folder that keeps the prefix cache across restarts. Servers can share it.")
     ] = None,
@@ -77,8 +63,8 @@ def serve(
     api_key: Annotated[
         str | None, typer.Option(envvar="KVCOMPRESS_API_KEY", help="Clients must send this as a bearer token.")
     ] = None,
-    device: Device = None,
-    dtype: Dtype = None,
+    device: options.Device = None,
+    dtype: options.Dtype = None,
 ) -> None:
     """Run an OpenAI-compatible server that compresses its KV caches, and reuses them in a prefix cache.
 
@@ -108,13 +94,13 @@ def serve(
             from kvcompress.integrations.vllm.arguments import engine_args, run_server
 
             arguments = engine_args(config, prefixes, page_memory=page_memory)
-            options = ["--host", host, "--port", str(listener.getsockname()[1]), *(["--dtype", dtype] if dtype else [])]
+            flags = ["--host", host, "--port", str(listener.getsockname()[1]), *(["--dtype", dtype] if dtype else [])]
             if api_key is not None:
                 os.environ["VLLM_API_KEY"] = api_key  # vLLM logs its arguments
             remedy = "vLLM asks for a key on only some of its routes, so put a proxy in front of it."
             _announce(f"Starting vLLM for {name}", listener, remedy)
             listener.close()  # vLLM takes the port itself
-            return run_server([name, *options, *vllm_arguments], arguments)
+            return run_server([name, *flags, *vllm_arguments], arguments)
 
         try:
             from kvcompress.server.app import Server
@@ -123,10 +109,14 @@ def serve(
                 f"The server needs a later release of transformers ({error}). "
                 'Run `pip install ".[serve]"` in your clone of kvcompress.'
             ) from error
-        with _explaining_a_failed_start(name):
+        try:
             network, tokenizer = load(model, device, dtype)
             with working("Warming up"):
                 server = Server(name, network, tokenizer, config, prefixes, max_queue=max_queue, api_key=api_key)
+        except (ValueError, OSError):
+            raise
+        except Exception as error:  # a ValueError is printed in one line, with no traceback
+            raise ValueError(f"Could not load {name}. {type(error).__name__}: {error}") from error
         _log_to_standard_error()
         _announce(f"Serving {name}", listener, None if api_key else "Consider --api-key.")
         server.run([listener])
@@ -147,17 +137,6 @@ def _check_engine(engine: Engine, vllm_arguments: list[str]) -> None:
     if vllm_arguments:
         raise ValueError(f"Unexpected arguments: {' '.join(vllm_arguments)}. If they are vLLM's, add --engine vllm.")
     require_extra("serve", "The server", "fastapi", "openai", "prometheus_client", "uvicorn")
-
-
-@contextmanager
-def _explaining_a_failed_start(model: str) -> Iterator[None]:
-    """Turn any failure into a ValueError, which is printed in one line with no traceback."""
-    try:
-        yield
-    except (ValueError, OSError):
-        raise
-    except Exception as error:
-        raise ValueError(f"Could not load {model}. {type(error).__name__}: {error}") from error
 
 
 def _log_to_standard_error() -> None:

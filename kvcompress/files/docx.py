@@ -9,7 +9,7 @@ from pathlib import Path
 from kvcompress.checks import require_extra
 from kvcompress.files.html import html_text
 from kvcompress.files.notices import blaming_the_file
-from kvcompress.files.unpacking import check_size
+from kvcompress.files.text import check_size
 
 _ATTRIBUTES = rb"""(?:\s+[\w:]+=(?:"[^"]*"|'[^']*'))*\s*"""
 # mammoth drops a field or right-to-left text with its words, and joins the words around a page break.

@@ -7,8 +7,7 @@ from pathlib import Path
 from kvcompress.files.docx import docx_text
 from kvcompress.files.html import html_text
 from kvcompress.files.pdf import pdf_text
-from kvcompress.files.text import check_encoding, decode, replace_lone_surrogates
-from kvcompress.files.unpacking import read_bytes, unpacked_name
+from kvcompress.files.text import check_encoding, decode, read_bytes, replace_lone_surrogates, unpacked_name
 
 PLAIN_SUFFIXES = frozenset({".txt", ".md", ".rst", ".tex", ".py"})
 HTML_SUFFIXES = frozenset({".html", ".htm", ".xhtml"})

@@ -12,7 +12,7 @@ from typing import Any
 
 from kvcompress.checks import require_extra
 from kvcompress.files.notices import blaming_the_file, counted, listed
-from kvcompress.files.unpacking import check_size
+from kvcompress.files.text import check_size
 
 # Ligatures such as "fi" become separate letters. pypdf gives NUL for a glyph that maps to no character.
 _PLAIN_LETTERS = {code: unicodedata.normalize("NFKC", chr(code)) for code in range(0xFB00, 0xFB07)} | {0: "\ufffd"}

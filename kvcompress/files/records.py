@@ -1,27 +1,18 @@
-"""Reading the rows of a JSON Lines file, a JSON array or a lone JSON object."""
+"""Reading rows from JSON: one object a line, an array, a lone object, or a table as pandas saves a data frame."""
 
 import json
 import logging
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
-from kvcompress.files.text import decode
-from kvcompress.files.unpacking import read_bytes
+from kvcompress.files.text import decode, read_bytes
 
 _VALUE_START = re.compile(r"[^\s\ufeff]")  # files that were joined with cat keep their byte-order marks
 _PART_OF_A_TOKEN = re.compile(r"[\w.+\\-]{0,12}")  # such as tru, 1e or \u00
 
 logger = logging.getLogger(__name__)
-
-
-def read_records(path: Path) -> Iterator[tuple[str, dict[str, Any]]]:
-    """Yield each object, with its file and line for error messages."""
-    for line, value in json_rows(path):
-        if not isinstance(value, dict):
-            raise ValueError(f"{path}, {line}: expected a JSON object, found {type(value).__name__}.")
-        yield f"{path}, {line}", value
 
 
 def json_rows(path: Path, encoding: str | None = None) -> Iterator[tuple[str, Any]]:
@@ -59,3 +50,42 @@ def json_rows(path: Path, encoding: str | None = None) -> Iterator[tuple[str, An
 def _is_cut_short(error: json.JSONDecodeError) -> bool:
     """Say whether the text was valid until it ended."""
     return error.msg.startswith("Unterminated string") or bool(_PART_OF_A_TOKEN.fullmatch(error.doc, error.pos))
+
+
+def frame_rows(value: Any, wanted: Collection[str]) -> list[tuple[str, Any]] | None:
+    """Return each row with its place, such as "row 3", or None unless this is a table with a `wanted` text column."""
+    if not isinstance(value, dict):
+        return None
+    for layout in (_split, _by_column, _by_row):
+        rows = layout(value)
+        if any(_has_text(row, wanted) for row in rows.values()):
+            return [(f"row {label}", row) for label, row in rows.items()]
+    return None
+
+
+def _split(table: dict[str, Any]) -> dict[Any, Any]:
+    """{"columns": ["text"], "data": [["a"], ["b"]]}"""
+    columns, data = table.get("columns"), table.get("data")
+    if not isinstance(columns, list) or not isinstance(data, list):
+        return {}
+    if not all(isinstance(cells, list) and len(cells) == len(columns) for cells in data):
+        return {}
+    return {number: dict(zip(map(str, columns), cells, strict=True)) for number, cells in enumerate(data)}
+
+
+def _by_column(table: dict[str, Any]) -> dict[Any, Any]:
+    """{"text": {"0": "a", "1": "b"}}, or {"text": ["a", "b"]}"""
+    columns = {name: dict(enumerate(cells)) if isinstance(cells, list) else cells for name, cells in table.items()}
+    first = next(iter(columns.values()), {})
+    if not all(isinstance(cells, dict) and cells.keys() == first.keys() for cells in columns.values()):
+        return {}
+    return {label: {name: cells[label] for name, cells in columns.items()} for label in first}
+
+
+def _by_row(table: dict[str, Any]) -> dict[Any, Any]:
+    """{"0": {"text": "a"}, "1": {"text": "b"}}"""
+    return table if all(isinstance(row, dict) for row in table.values()) else {}
+
+
+def _has_text(row: dict[str, Any], wanted: Collection[str]) -> bool:
+    return any(name.strip().lower() in wanted and isinstance(cell, str) for name, cell in row.items())

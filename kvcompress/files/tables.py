@@ -1,17 +1,24 @@
 """Reading the rows of a CSV or TSV file, with whichever separator and title lines a spreadsheet gave it."""
 
+import ast
 import csv
 import io
+import json
 import logging
+import re
 from collections.abc import Collection
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from kvcompress.files.notices import counted
 
 Rows = list[tuple[str, dict[str, str]]]
 _MAX_TITLE_ROWS = 20
+
+_SURE_START = re.compile(r"""[\[{]\s*["'{]""")
+_LITERAL = re.compile(r"""('(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|[\w.+-]+)(\s+(?=["'\w.+-]))?""")
 
 logger = logging.getLogger(__name__)
 
@@ -83,3 +90,31 @@ def _find_header(text: str, separator: str, wanted: Collection[str]) -> tuple[in
             break
         has_title = has_title or filled > 0
     return 0, []
+
+
+def parse_cell(cell: str) -> Any:
+    """Parse a cell's list or record, as JSON, Python or NumPy writes it. A broken one gives {"unreadable": cell}."""
+    text = cell.strip()
+    if not text.startswith(("[", "{")):
+        return cell
+    with suppress(ValueError, RecursionError):
+        return json.loads(text)
+    with suppress(ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
+        value = ast.literal_eval(_WithoutNumpy().visit(ast.parse(_with_commas(text), mode="eval")))
+        is_one_number = not _SURE_START.match(text) and re.search(r"\d,0\d", text)  # Python reads [1,000] as [1, 0]
+        if isinstance(value, list | dict) and not is_one_number:
+            return value
+    return {"unreadable": cell} if _SURE_START.match(text) else cell
+
+
+def _with_commas(text: str) -> str:
+    """NumPy prints an array with only spaces between its items."""
+    return _LITERAL.sub(lambda found: f"{found[1]}, " if found[2] else found[1], text)
+
+
+class _WithoutNumpy(ast.NodeTransformer):
+    """Replaces `array([...], dtype=object)` and `np.int64(...)` with their contents."""
+
+    def visit_Call(self, call: ast.Call) -> ast.AST:
+        name = ast.unparse(call.func)
+        return self.visit(call.args[0]) if call.args and (name == "array" or name.startswith("np.")) else call

@@ -9,8 +9,8 @@ from tiny import GEMMA4, RECENT, byte_tokenizer, continue_text, tiny, tokens
 from torch.distributed.algorithms._checkpoint.checkpoint_wrapper import checkpoint_wrapper
 
 from kvcompress import CompressedCache, CompressionConfig, Profile, calibrate, enable
-from kvcompress.calibration import calibrating, checking
-from kvcompress.calibration.fisher import NoGradients, fisher_matrices
+from kvcompress.calibration import calibrating, learning
+from kvcompress.calibration.learning import NoGradients, fisher_matrices
 from kvcompress.calibration.passages import CALIBRATION_LENGTH, HELD_OUT_LENGTH, choose_passages, joined
 from kvcompress.calibration.turns import REPLY_LENGTH
 from kvcompress.experiments.replies import feed
@@ -116,8 +116,8 @@ def test_the_check_drops_what_does_harm(monkeypatch, effects, kept):
     def distance(profile, *_):
         return 1 + sum(effect for part, effect in parts.items() if getattr(profile, part, None))
 
-    monkeypatch.setattr(checking, "_distance", distance)
-    profile = checking.helpful_parts(Profile(None, {0: 1}, {0: 1}), None, [])
+    monkeypatch.setattr(calibrating, "_distance", distance)
+    profile = calibrating.helpful_parts(Profile(None, {0: 1}, {0: 1}), None, [])
     assert [part for part in parts if getattr(profile, part)] == kept
 
 
@@ -184,7 +184,7 @@ def test_a_head_that_only_continuation_needs_keeps_its_share(unchecked, model, m
         feed(cache, turn.fed)
         return {layer: torch.eye(16).repeat(2, 1, 1) * (layer == is_continuation) for layer in (0, 1)}
 
-    monkeypatch.setattr(calibrating, "fisher_matrices", one_layer_each)
+    monkeypatch.setattr(learning, "fisher_matrices", one_layer_each)
     traces = [metrics[0].trace() for metrics in calibrate(model, TOKENIZER).value_metrics.values()]
     assert traces == pytest.approx([2 * 0.7, 2 * 0.3], abs=1e-4)
 
@@ -195,6 +195,6 @@ def test_a_continuation_that_fails_leaves_the_answers_gradients(unchecked, model
             raise NoGradients("out of memory")
         return fisher_matrices(cache, turn, generator)
 
-    monkeypatch.setattr(calibrating, "fisher_matrices", only_short_turns)
+    monkeypatch.setattr(learning, "fisher_matrices", only_short_turns)
     assert calibrate(model, TOKENIZER).value_metrics
     assert "continuation gives no gradients (out of memory)" in caplog.text

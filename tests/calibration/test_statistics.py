@@ -7,11 +7,10 @@ from tiny import GROUPED, LATENT, RECENT, close, feed, tiny, tokens
 from kvcompress import CompressedCache, CompressionConfig
 from kvcompress.cache.generation.prefill import prefill
 from kvcompress.cache.hf.host.transformers_host import TransformersHost
-from kvcompress.calibration.fisher import _random_score, fisher_matrices, value_metrics
+from kvcompress.calibration.learning import _random_score, fisher_matrices, queries_without_rope, value_metrics
 from kvcompress.calibration.measuring import Cost, Measurement
 from kvcompress.calibration.prefilled import PrefilledText
 from kvcompress.calibration.products import quick_products
-from kvcompress.calibration.question_queries import queries_without_rope
 from kvcompress.calibration.turns import REPLY_LENGTH, Divergence, Turn, divergences, reply_to
 
 TEXT = tokens(300)

@@ -36,15 +36,12 @@ from kvcompress.experiments.harness.gauges import counting_tokens
 from kvcompress.experiments.harness.report import Report
 from kvcompress.experiments.harness.results import read_rows
 from kvcompress.experiments.metrics import f1
-from kvcompress.experiments.questions import kvzip
-from kvcompress.experiments.questions.contexts import KINDS, ContextMaker
-from kvcompress.experiments.questions.experiment import Settings
+from kvcompress.experiments.questions.contexts import KINDS, ContextMaker, Passage, join, passages_of
+from kvcompress.experiments.questions.experiment import Enabled, Settings
 from kvcompress.experiments.questions.four_bits import quantised, quantised_bytes
 from kvcompress.experiments.questions.languages import LANGUAGES, language_of
-from kvcompress.experiments.questions.passages import Passage, join, passages_of
-from kvcompress.experiments.questions.reference import Reference
-from kvcompress.experiments.questions.scoring import score
-from kvcompress.experiments.questions.variants import Enabled, make_peers
+from kvcompress.experiments.questions.peers import kvzip_scores, make_peers
+from kvcompress.experiments.questions.reference import Reference, score
 
 TOKENIZER = byte_tokenizer()
 PASSAGES = [
@@ -256,9 +253,9 @@ def test_four_bits_quantise_keys_by_channel_and_values_by_token():
 @pytest.mark.parametrize("chunk", [2048, 200])
 @torch.no_grad()
 def test_kvzip_scores_are_the_peaks_of_the_models_own_attention(chunk, tmp_path, monkeypatch):
-    monkeypatch.setattr(kvzip, "CHUNK_TOKENS", chunk)
+    monkeypatch.setattr("kvcompress.experiments.questions.peers.CHUNK_TOKENS", chunk)
     context = make()[0]
-    scores = reference_of(tiny(), context, tmp_path).kvzip_scores
+    scores = kvzip_scores(reference_of(tiny(), context, tmp_path))
     opening = context.text_start
     expected = torch.zeros(2, 2, 320)
     for start in range(opening, 320, chunk):
@@ -279,7 +276,7 @@ def test_kvzip_scores_are_the_peaks_of_the_models_own_attention(chunk, tmp_path,
 def test_peers_keep_the_best_entries_that_fit_their_bytes(tmp_path):
     reference = reference_of(tiny(head_dim=32), make()[0], tmp_path)
     full_bytes = 2 * 2 * 320 * 64 * 2
-    scores = torch.stack([reference.kvzip_scores[layer] for layer in range(2)])
+    scores = torch.stack([kvzip_scores(reference)[layer] for layer in range(2)])
     counts = {}
     for name in ("kvzip", "kvzip4"):
         cache, size = peer_cache(name, reference)

@@ -16,9 +16,8 @@ from kvcompress.experiments.data.corpus import Document, read_corpus
 from kvcompress.experiments.harness.results import read_rows
 from kvcompress.experiments.harness.shared_prefill import SharedPrefill
 from kvcompress.experiments.tasks import experiment
-from kvcompress.experiments.tasks.answering import ask, is_complete, is_right, score
 from kvcompress.experiments.tasks.contexts import KINDS, ContextMaker
-from kvcompress.experiments.tasks.questions import TASKS, Context, Question
+from kvcompress.experiments.tasks.questions import TASKS, Context, Question, ask, is_complete, is_right, score
 from kvcompress.experiments.tasks.report import tasks_report
 
 TOKENIZER = byte_tokenizer()

@@ -10,7 +10,7 @@ from samples import docx, paragraph, pdf, zipped
 
 from kvcompress import files
 from kvcompress.experiments.data.corpus import read_corpus
-from kvcompress.files import unpacking
+from kvcompress.files.text import MAX_BYTES
 
 PAGE = """<!DOCTYPE html><html><head><title>Gate</title><style>p {color: red}</style></head><body>
 <script>var code = 1;</script><!-- unseen --><header>Top</header><nav>Menu</nav><h1>Caf&eacute;</h1>
@@ -190,7 +190,7 @@ def test_any_format_may_be_gzipped(read, name, data):
 
 def test_the_size_limit(tmp_path):
     with (tmp_path / "huge.txt").open("wb") as file:
-        file.truncate(unpacking.MAX_BYTES + 1)
+        file.truncate(MAX_BYTES + 1)
     with pytest.raises(ValueError, match="over the limit of 256 MiB"):
         files.read_text(tmp_path / "huge.txt")
 
@@ -201,7 +201,7 @@ def test_the_size_limit(tmp_path):
     ids=["gz", "pdf", "docx"],
 )
 def test_the_size_limit_holds_after_unpacking(read, monkeypatch, pack):
-    monkeypatch.setattr(unpacking, "MAX_BYTES", 5000)
+    monkeypatch.setattr("kvcompress.files.text.MAX_BYTES", 5000)
     assert read(pack("a" * 4000)) == "a" * 4000
     with pytest.raises(ValueError, match=r"over the limit .* or unpacked"):
         read(pack("a" * 5001))

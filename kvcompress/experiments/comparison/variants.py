@@ -1,19 +1,29 @@
-"""The caches that a run compares: each method at each size, bit width, chunk length and seed."""
+"""The caches that a run compares: each method at each size, bit width, chunk length and seed.
 
-from dataclasses import dataclass, replace
+A context is always compressed before any question about it is known.
+"""
+
+from abc import abstractmethod
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from itertools import product
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
+
+import torch
 
 from kvcompress.cache.cache import CompressedCache
 from kvcompress.cache.generation.prefill import prefill
 from kvcompress.compression.config import CompressionConfig, method_of
 from kvcompress.coresets import Method, Rehearsal, method_name
 from kvcompress.experiments.comparison.sizes import full_cache_bytes_in_16_bits, share_of_16_bits
+from kvcompress.experiments.harness.experiment import Experiment, Workspace
 from kvcompress.experiments.harness.gauges import clock
 from kvcompress.experiments.harness.report import share_name
-from kvcompress.experiments.harness.results import Row
+from kvcompress.experiments.harness.results import VERSION, Row, json_lines
 from kvcompress.experiments.harness.settings import profile_name
+from kvcompress.experiments.harness.shared_prefill import SharedPrefill
+from kvcompress.files import write_text
 
 KEEP_ALL = CompressionConfig(keep=1)
 _NAMED_METHODS = {"rehearsal:subset": Rehearsal(subset=True), "rehearsal:all": Rehearsal(tokens=None)}
@@ -41,6 +51,10 @@ class Variant:
         row = {"method": self.method, "keep": self.config.keep, "seed": self.config.seed}
         optional = {"target": self.config.memory, "bits": self.config.bits, "chunk": self.chunk}
         return row | {name: value for name, value in optional.items() if value}
+
+    def measured(self, built: Built) -> Row:
+        """The fields with which each of its rows begins."""
+        return self.row() | {"bytes": built.nbytes, "share": built.share}
 
     @property
     def label(self) -> str:
@@ -96,7 +110,31 @@ def size_name(size: float | str | None) -> str | None:
     return share_name(size) if isinstance(size, int | float) else size
 
 
-def make_variants(settings: Any) -> list[Variant]:
+class Comparison(Experiment):
+    """An experiment that scores each variant's cache of each of its `contexts`."""
+
+    contexts_file: ClassVar = "contexts.jsonl"
+
+    def __init__(self, settings: Any, workspace: Workspace) -> None:
+        super().__init__(settings, workspace)
+        self.variants = _make_variants(settings)
+
+    @cached_property
+    @abstractmethod
+    def contexts(self) -> dict[str, Any]:
+        """By name. A context is a dataclass of token ids, and has a `digest` of them."""
+
+    def shared_prefill(self, ids: list[int]) -> SharedPrefill[CompressedCache]:
+        quantises = self.variants[0].config.quantises
+        return SharedPrefill(self.workspace.model, torch.tensor([ids]), CompressedCache, quantises)
+
+    def prepare(self, folder: Path) -> None:
+        """Save the token ids, so that another library can be scored on exactly the same ones."""
+        records = ({"format": VERSION, "digest": each.digest, **asdict(each)} for each in self.contexts.values())
+        write_text(folder / self.contexts_file, json_lines(records))
+
+
+def _make_variants(settings: Any) -> list[Variant]:
     methods = dict(_parse_method(method) for method in settings.methods)
     rehearsing = {name: config for name, config in methods.items() if isinstance(method_of(config), Rehearsal)}
     if settings.profile and not rehearsing:

@@ -7,19 +7,18 @@ table with no text column. A folder gives those of its files that have a known s
 import logging
 import os
 import sysconfig
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
 from kvcompress.checks import require_extra
-from kvcompress.experiments.data.folders import files_in
 from kvcompress.experiments.data.rows import TEXT_KEYS, Document, documents_from_rows, parse_answer_cells
 from kvcompress.files.formats import HTML_SUFFIXES, PLAIN_SUFFIXES, read_text
-from kvcompress.files.frames import frame_rows
-from kvcompress.files.records import json_rows
+from kvcompress.files.notices import listed
+from kvcompress.files.records import frame_rows, json_rows
 from kvcompress.files.tables import csv_rows
-from kvcompress.files.text import check_encoding, replace_lone_surrogates
-from kvcompress.files.unpacking import unpacked_name
+from kvcompress.files.text import check_encoding, replace_lone_surrogates, unpacked_name
 
 BUILT_IN = "Python's own documentation and standard library (no corpus was given)"
 _JSON = {".json", ".jsonl", ".ndjson"}
@@ -40,8 +39,8 @@ def read_files(sources: Iterable[str | os.PathLike[str]], encoding: str | None =
     """
     check_encoding(encoding)  # a wrong name is refused here, and not blamed on each file
     files: dict[str, list[Document]] = {}
-    for source in sources:
-        for name, documents in _from_source(str(source), encoding):
+    for source in map(str, sources):
+        for name, documents in _from_source(source, encoding):
             name = replace_lone_surrogates(name)
             files[f"{name}~{len(files)}" if name in files else name] = documents
     return files
@@ -76,7 +75,7 @@ def _from_source(source: str, encoding: str | None) -> list[tuple[str, list[Docu
 
 def _from_folder(folder: Path, encoding: str | None) -> list[tuple[str, list[Document]]]:
     files = []
-    for path in files_in(folder, _IN_FOLDERS):
+    for path in _files_in(folder):
         try:
             files.append((path.name, _from_file(path, encoding)))
         except (ValueError, OSError) as error:
@@ -84,6 +83,42 @@ def _from_folder(folder: Path, encoding: str | None) -> list[tuple[str, list[Doc
     if not files:
         raise ValueError(f"{folder} holds no text that can be read. Give text, HTML, PDF, DOCX, CSV or JSON files.")
     return files
+
+
+def _files_in(folder: Path) -> list[Path]:
+    """Return the files to read, in name order, subfolders included. A warning names everything else."""
+    files = []
+    skipped = defaultdict(list)
+    for path, reason in _walk(folder):
+        suffix = unpacked_name(path).suffix.lower()
+        if reason is None and suffix not in _IN_FOLDERS:
+            kind = f"{suffix} files" if suffix else "files with no suffix"
+            reason = f"{kind}, which are not read from a folder"
+        if reason is None:
+            files.append(path)
+        else:
+            skipped[reason].append(path.relative_to(folder))
+    for reason, paths in skipped.items():
+        logger.warning("%s: skipped %s: %s.", folder, reason, listed(paths))
+    return files
+
+
+def _walk(folder: Path) -> Iterator[tuple[Path, str | None]]:
+    """Yield each file with None, and each path that is skipped with the reason."""
+    for path in sorted(folder.iterdir()):
+        try:
+            if path.name.startswith("."):
+                yield path, "hidden files and folders"
+            elif path.is_file():
+                yield path, None
+            elif path.is_symlink() or not path.is_dir():
+                yield path, "links to folders, broken links and special files"
+            elif (path / "settings.json").is_file() and (path / "report.html").is_file():
+                yield path, "the results of earlier runs"
+            else:
+                yield from _walk(path)
+        except PermissionError:
+            yield path, "folders that may not be read"
 
 
 def _from_file(path: Path, encoding: str | None) -> list[Document]:

@@ -11,8 +11,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from kvcompress.files.cells import parse_cell
 from kvcompress.files.notices import counted, listed
+from kvcompress.files.tables import parse_cell
 from kvcompress.files.text import replace_lone_surrogates
 
 # If a row has several of these keys, the first one that is filled is read.
@@ -42,10 +42,7 @@ class Story(Document):
 def documents_from_rows(rows: Iterable[tuple[str, Any]], source: object, stem: str) -> list[Document]:
     """Return the documents of one file or data set. Whatever is left out is logged, in one line for each reason.
 
-    Args:
-        rows: Each row with its place, such as "line 3".
-        source: The name of the file or the data set, for messages.
-        stem: A document's name is this and its row's number.
+    Each row comes with its place, such as "line 3". Messages name the `source`, and documents are named `stem-NUMBER`.
     """
     reader = _RowReader(source)
     documents: list[Document] = []

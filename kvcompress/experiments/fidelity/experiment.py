@@ -14,15 +14,12 @@ from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import torch
-from torch import Tensor
 
-from kvcompress.cache.cache import CompressedCache
 from kvcompress.cache.document import CompressedDocument, document_ids
 from kvcompress.cache.hf.models import check_length
 from kvcompress.coresets import METHODS, Method
-from kvcompress.experiments.comparison.runner import Comparison, Scorer
 from kvcompress.experiments.comparison.tokens import encode
-from kvcompress.experiments.comparison.variants import FULL, Built, Variant
+from kvcompress.experiments.comparison.variants import FULL, Comparison
 from kvcompress.experiments.data.corpus import Document, distinct
 from kvcompress.experiments.decoding import agreement, closed_loop
 from kvcompress.experiments.fidelity.probes import NEXT_TOKENS, Task, make_task, replies_from, score
@@ -31,7 +28,6 @@ from kvcompress.experiments.harness.experiment import Workspace
 from kvcompress.experiments.harness.report import Report, grouped
 from kvcompress.experiments.harness.results import Row, read_peer_rows
 from kvcompress.experiments.harness.settings import setting
-from kvcompress.experiments.harness.shared_prefill import SharedPrefill
 from kvcompress.experiments.metrics import f1
 from kvcompress.storage.tensors import full_cache_bytes
 
@@ -91,64 +87,59 @@ class Fidelity(Comparison):
         return tasks
 
     @cached_property
-    def plan(self) -> dict[str, tuple[Task | Document, list[Variant]]]:
-        plan: dict[str, Any] = {name: (task, self.variants) for name, task in self.contexts.items()}
+    def _asked(self) -> dict[str, Document]:
+        """The documents whose own question is asked."""
         asked = [document for document in self.workspace.documents if document.question.strip() and document.answers]
-        plan |= {f"question {each.name}": (each, [FULL, *self.variants]) for each in asked[: self.settings.questions]}
-        if not plan:
+        return {f"question {document.name}": document for document in asked[: self.settings.questions]}
+
+    def units(self) -> list[str]:
+        if not self.contexts and not self._asked:
             needed = self.settings.tokens[0] + NEXT_TOKENS
             raise ValueError(f"No document has the {needed} tokens needed. Give longer ones, or lower tokens.")
         digests = {task.digest for task in self.contexts.values()}
         for method, rows in grouped(self.peer_rows, "method").items():
             if {row["task"] for row in rows} != digests:
                 raise ValueError(f"The rows of {method} come from other token ids. Score it on this run's tasks.jsonl.")
-        return plan
+        return [*self.contexts, *self._asked]
 
-    def prefill(self, context: Task | Document) -> SharedPrefill[CompressedCache]:
-        if isinstance(context, Document):
-            ids = document_ids(self.workspace.model, self.workspace.tokenizer, self._shortened(context))
-            return self.shared_prefill(ids[0].tolist())
-        if not self._is_warm:
-            self._warm_up(context.context[:_WARM_UP_TOKENS])
-        return self.shared_prefill(context.context)
-
-    def scorer(self, context: Task | Document, prefill: SharedPrefill[CompressedCache]) -> Scorer:
-        return self._question_scorer(context) if isinstance(context, Document) else self._probe_scorer(context, prefill)
+    def measure(self, unit: str) -> Iterator[Row]:
+        return self._probe(self.contexts[unit]) if unit in self.contexts else self._ask(self._asked[unit])
 
     def report(self, rows: list[Row]) -> Report:
         return fidelity_report(rows + self.peer_rows, len(self.workspace.documents))
 
-    def _probe_scorer(self, task: Task, prefill: SharedPrefill[CompressedCache]) -> Scorer:
-        model = self.workspace.model
-
-        def greedy_tokens(cache: CompressedCache) -> Tensor:
-            """What the model writes after the context and its true next token."""
-            return closed_loop(model, cache, torch.tensor([task.probes[0].ids[:1]]), self.settings.steps)[0]
-
-        full_cache = prefill.full()
+    def _probe(self, task: Task) -> Iterator[Row]:
+        model, steps = self.workspace.model, self.settings.steps
+        if not self._is_warm:
+            self._warm_up(task.context[:_WARM_UP_TOKENS])
+        shared = self.shared_prefill(task.context)
+        next_token = torch.tensor([task.probes[0].ids[:1]])  # Greedy decoding starts after the true next token.
+        full_cache = shared.full()
         full = replies_from(model, full_cache, task)
-        full_tokens = greedy_tokens(full_cache)
+        full_tokens = closed_loop(model, full_cache, next_token, steps)[0]
+        del full_cache  # The variants need its memory.
         about = {"kind": "probes", "task": task.digest, "document": task.document, "tokens": len(task.context)}
         about["full_needle"] = score(task, full, full)["needle"]
-
-        def score_cache(built: Built) -> Iterator[Row]:
-            row = {"memory": built.nbytes / full_cache_bytes(built.cache), "cost": built.seconds / prefill.seconds}
+        for variant in self.variants:
+            built = variant.build(shared)
+            row = {"memory": built.nbytes / full_cache_bytes(built.cache), "cost": built.seconds / shared.seconds}
             row |= score(task, full, replies_from(model, built.cache, task))
-            if self.settings.steps:
-                row["agreement"], row["tracked"] = agreement(full_tokens, greedy_tokens(built.cache))
-            yield about | row
+            if steps:
+                tokens = closed_loop(model, built.cache, next_token, steps)[0]
+                row["agreement"], row["tracked"] = agreement(full_tokens, tokens)
+            yield variant.measured(built) | about | row
 
-        return score_cache
-
-    def _question_scorer(self, document: Document) -> Scorer:
-        about = {"kind": "question", "document": document.name, "truncated": self._shortened(document) != document.text}
-
-        def score_cache(built: Built) -> Iterator[Row]:
-            compressed = CompressedDocument.from_cache(self.workspace.model, self.workspace.tokenizer, built.cache)
+    def _ask(self, document: Document) -> Iterator[Row]:
+        model, tokenizer = self.workspace.loaded
+        text = self._shortened(document)
+        shared = self.shared_prefill(document_ids(model, tokenizer, text)[0].tolist())
+        about = {"kind": "question", "document": document.name, "truncated": text != document.text}
+        for variant in (FULL, *self.variants):
+            built = variant.build(shared)
+            row = variant.measured(built) | about
+            compressed = CompressedDocument.from_cache(model, tokenizer, built.cache)
             reply = compressed.ask(f"Answer briefly. {document.question}", self.settings.answer_tokens, do_sample=False)
-            yield about | {"answer": reply, "f1": max(f1(reply, answer) for answer in document.answers)}
-
-        return score_cache
+            yield row | {"answer": reply, "f1": max(f1(reply, answer) for answer in document.answers)}
 
     def _shortened(self, document: Document) -> str:
         """The document's text. By LongBench's rule, one that is longer than `tokens` loses its middle."""

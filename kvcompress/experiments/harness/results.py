@@ -33,7 +33,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from kvcompress.files import read_records, write_text
+from kvcompress.files import write_text
+from kvcompress.files.records import json_rows
 
 VERSION = 1
 Row = dict[str, Any]
@@ -43,7 +44,10 @@ logger = logging.getLogger(__name__)
 
 def read_rows(path: Path) -> list[Row]:
     rows = []
-    for place, row in read_records(path):
+    for line, row in json_rows(path):
+        place = f"{path}, {line}"
+        if not isinstance(row, dict):
+            raise ValueError(f"{place}: expected a JSON object, found {type(row).__name__}.")
         version = row.get("format")
         if not isinstance(version, int):
             raise ValueError(f"{place} has no format version, so it is not a kvcompress result. Name another file.")
@@ -75,7 +79,7 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
     write_text(path, json.dumps({"format": VERSION, **content}, indent=1) + "\n")
 
 
-def _lines(rows: Iterable[Row]) -> str:
+def json_lines(rows: Iterable[Row]) -> str:
     return "".join(json.dumps(row) + "\n" for row in rows)
 
 
@@ -123,11 +127,11 @@ class RowFile:
 
     def add(self, unit: str, rows: list[Row]) -> None:
         with self.path.open("a", encoding="utf-8") as file:
-            file.write(_lines({"format": VERSION, "unit": unit, "unit_rows": len(rows), **row} for row in rows))
+            file.write(json_lines({"format": VERSION, "unit": unit, "unit_rows": len(rows), **row} for row in rows))
             file.flush()
             os.fsync(file.fileno())
         self.units.add(unit)
 
     def replace(self, rows: list[Row]) -> None:
-        write_text(self.path, _lines(rows))
+        write_text(self.path, json_lines(rows))
         self.units = {row["unit"] for row in rows}

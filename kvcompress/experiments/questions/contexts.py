@@ -9,22 +9,77 @@ Passages are joined in order, and cut where the prompt has `tokens` tokens. Ques
 passages, so a passage that is longer than the prompt gets none.
 """
 
-from collections.abc import Iterator
-from dataclasses import asdict, dataclass, replace
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, dataclass, field
+from datetime import date
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
+from jinja2 import TemplateError
+
 from kvcompress.cache.chat_text import encode, escape
 from kvcompress.experiments.comparison.tokens import decode
+from kvcompress.experiments.data.rows import Document, Story
 from kvcompress.experiments.harness.experiment import digest
 from kvcompress.experiments.questions.languages import LANGUAGES, language_of
-from kvcompress.experiments.questions.passages import Passage, join
-from kvcompress.experiments.questions.template import around_messages
 
+SPLITS = ("all", "report", "tune")
 KINDS = ("answers", "summary", "chat", "rule")
 _RULE_WORDS = ("PELICAN", "MARBLE", "LANTERN", "WALNUT", "GLACIER", "TRUMPET", "SAFFRON", "ANCHOR")
 _LANGUAGE_SAMPLE = 20_000  # The characters from which a file's language is guessed.
+_MARKER = "KVCOMPRESS-MESSAGE"  # It stands for a message, to find the template's text around it.
+_TODAY = re.compile(r"""strftime_now\(\s*(["'])(.*?)\1\s*\)""")
+_FIXED_DAY = date(2026, 1, 1)
+
+
+@dataclass
+class Passage:
+    text: str
+    questions: dict[str, tuple[str, ...]] = field(default_factory=dict)  # Each question has people's answers.
+    is_story: bool = False  # A story's questions ask for summaries.
+
+
+def passages_of(documents: list[Document], split: str) -> list[Passage]:
+    """`tune` is the last quarter of the passages, and `report` the rest. Translations of a file are split alike."""
+    by_text: dict[str, Passage] = {}
+    for document in documents:
+        text = document.text.strip()
+        passage = by_text.setdefault(text, Passage(text, is_story=isinstance(document, Story)))
+        question = document.question.strip()
+        answers = tuple(answer for answer in document.answers if answer.strip())
+        if question and answers:
+            passage.questions[question] = passage.questions.get(question, ()) + answers
+    passages = list(by_text.values())
+    border = max(1, len(passages) * 3 // 4)
+    return {"all": passages, "report": passages[:border], "tune": passages[border:]}[split]
+
+
+def join(
+    passages: list[Passage], encode: Callable[[str], list[int]], length: int
+) -> Iterator[tuple[list[int], list[Passage]]]:
+    """Texts of exactly `length` tokens, each with the passages that are whole in it. Stories are left out.
+
+    The passage that does not fit fills the rest with its beginning. It then opens the next text, if it is short enough.
+    """
+    ids: list[int] = []
+    whole: list[Passage] = []
+    for passage in passages:
+        if passage.is_story:
+            continue
+        own = encode(passage.text + "\n\n")
+        if ids and len(ids) + len(own) > length:
+            yield (ids + own)[:length], whole
+            ids, whole = [], []
+            if len(own) > length:
+                continue
+        if len(own) <= length:
+            whole.append(passage)
+        ids += own
+        if len(ids) >= length:
+            yield ids[:length], whole
+            ids, whole = [], []
 
 
 @dataclass(frozen=True)
@@ -46,7 +101,7 @@ class Context:
     closing: list[int]  # The template between the user's words and the reply.
     questions: list[Question]
     reply_tokens: int  # The length of the longest reply.
-    rule_word: str | None = None
+    rule_word: str | None
 
     @cached_property
     def digest(self) -> str:
@@ -73,8 +128,7 @@ class ContextMaker:
         words = _RULE_WORDS if kind == "rule" else (None,)
         frames = [self._frame(turns, word) for word in words]
         room = self._room(max(frames, key=_length))
-        passages = [passage for passage in self.passages if not passage.is_story]
-        for index, (text, whole) in enumerate(join(passages, self._encode, room)):
+        for index, (text, whole) in enumerate(join(self.passages, self._encode, room)):
             asked = [item for passage in whole for item in passage.questions.items()]
             if not asked:
                 continue
@@ -83,31 +137,29 @@ class ContextMaker:
                 Question(question, self._encode(self.wording.space + question) + frame[-1], answers)
                 for question, answers in _spread(asked, self.settings.questions)
             ]
-            context = self._context(kind, frame, text, questions)
-            yield replace(context, lead=self._encode(self.wording.ask), rule_word=words[index % len(words)])
+            yield self._context(kind, frame, text, questions, words[index % len(words)])
 
     def _summaries(self) -> Iterator[Context]:
-        frame = self._frame(0, None)
-        for text, request, answers in self._texts_to_summarise(self._room(frame)):
-            context = self._context(
-                "summary", frame, text, [Question(request, self._encode(request) + frame[-1], answers)]
-            )
-            yield replace(context, reply_tokens=self.settings.summary_tokens)
-
-    def _texts_to_summarise(self, room: int) -> Iterator[tuple[list[int], str, tuple[str, ...]]]:
         """A story stands alone. If it has to be cut, people's summaries no longer fit it."""
+        frame = self._frame(0, None)
+        room = self._room(frame)
+
+        def context(text: list[int], request: str, answers: tuple[str, ...]) -> Context:
+            question = Question(request, self._encode(request) + frame[-1], answers)
+            return self._context("summary", frame, text, [question], None)
+
         for story in self.passages:
             if story.is_story and story.questions:
                 text = self._encode(story.text)
                 request, answers = next(iter(story.questions.items()))
-                yield text[:room], request, answers if len(text) <= room else ()
-        for text, _ in join([passage for passage in self.passages if not passage.is_story], self._encode, room):
-            yield text, self.wording.summarise, ()
+                yield context(text[:room], request, answers if len(text) <= room else ())
+        for text, _ in join(self.passages, self._encode, room):
+            yield context(text, self.wording.summarise, ())
 
     def _frame(self, turns: int, rule_word: str | None) -> list[list[int]]:
         """The template's parts between the messages of so many earlier turns, with the assistant's replies in place."""
         system = None if rule_word is None else self.wording.rule.format(rule_word)
-        frame = around_messages(self.tokenizer, 2 * turns + 1, system)
+        frame = _around_messages(self.tokenizer, 2 * turns + 1, system)
         for index in range(2, 2 * turns + 1, 2):
             frame[index] = self._encode(self.wording.noted) + frame[index]
         return frame
@@ -118,7 +170,9 @@ class ContextMaker:
             raise ValueError(f"The chat template alone takes {_length(frame)} tokens. Raise the setting tokens.")
         return room
 
-    def _context(self, kind: str, frame: list[list[int]], text: list[int], questions: list[Question]) -> Context:
+    def _context(
+        self, kind: str, frame: list[list[int]], text: list[int], questions: list[Question], rule_word: str | None
+    ) -> Context:
         turns = len(frame) // 2 - 1
         text = text + self.gap
         prompt = list(frame[0])
@@ -136,10 +190,11 @@ class ContextMaker:
             prompt=prompt,
             text_start=len(frame[0]),
             turn_ends=turn_ends[:-1],  # The last turn is prefilled with the few tokens that follow it.
-            lead=[],
+            lead=[] if kind == "summary" else self._encode(self.wording.ask),
             closing=frame[-1],
             questions=questions,
-            reply_tokens=self.settings.answer_tokens,
+            reply_tokens=self.settings.summary_tokens if kind == "summary" else self.settings.answer_tokens,
+            rule_word=rule_word,
         )
 
     def _in_parts(self, text: list[int], count: int) -> list[list[int]]:
@@ -166,3 +221,25 @@ def _spread(items: list[Any], count: int) -> list[Any]:
     """At most `count` of the items, taken at even steps."""
     count = min(count, len(items))
     return [items[(2 * index + 1) * len(items) // (2 * count)] for index in range(count)]
+
+
+def _around_messages(tokenizer: Any, count: int, system: str | None = None) -> list[list[int]]:
+    """The chat template's tokens before each of `count` messages, and after the last. Thinking is off."""
+    if tokenizer.chat_template is None:
+        raise ValueError("The model has no chat template. Use a chat model, or `kvcompress eval tasks`.")
+    messages = [] if system is None else [{"role": "system", "content": system}]
+    messages += [{"role": ("user", "assistant")[index % 2], "content": _MARKER} for index in range(count)]
+    # Some templates print the date, and a run may resume on another day.
+    template = _TODAY.sub(lambda call: repr(_FIXED_DAY.strftime(call[2])), tokenizer.get_chat_template())
+    try:
+        text = tokenizer.apply_chat_template(
+            messages, chat_template=template, add_generation_prompt=True, tokenize=False, enable_thinking=False
+        )
+    except TemplateError as error:
+        remedy = "Use another model." if system is None else "Leave rule out of the setting kinds."
+        raise ValueError(f"The model's chat template refuses the chat ({error}). {remedy}") from error
+    if text.count(_MARKER) != count:
+        raise ValueError("The model's chat template alters, drops or repeats messages. Use another model.")
+    if system is not None and system not in text:
+        raise ValueError("The model's chat template drops the system prompt. Leave rule out of the setting kinds.")
+    return [encode(tokenizer, part) for part in text.split(_MARKER)]

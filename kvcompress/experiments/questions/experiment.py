@@ -11,27 +11,31 @@ from functools import cached_property, partial
 from itertools import islice, product
 from typing import Any, ClassVar
 
+import torch
+
 from kvcompress.cache.cache import CompressedCache
+from kvcompress.cache.enable import enable
+from kvcompress.cache.generation.prefill import cache_kwargs
 from kvcompress.cache.hf.models import check_length, check_supported
+from kvcompress.cache.store.prefix_store import PrefixStore
 from kvcompress.compression.config import CompressionConfig
 from kvcompress.coresets import Method
-from kvcompress.experiments.comparison.runner import Comparison, Scorer
-from kvcompress.experiments.comparison.variants import FULL, Built, Variant
+from kvcompress.experiments.comparison.sizes import share_of_16_bits
+from kvcompress.experiments.comparison.variants import FULL, Built, Comparison, Variant
 from kvcompress.experiments.harness.experiment import Workspace
 from kvcompress.experiments.harness.gauges import clock, counting_tokens
 from kvcompress.experiments.harness.report import Report
 from kvcompress.experiments.harness.results import Row
 from kvcompress.experiments.harness.settings import setting
-from kvcompress.experiments.questions.contexts import KINDS, Context, ContextMaker
-from kvcompress.experiments.questions.passages import SPLITS, passages_of
-from kvcompress.experiments.questions.reference import Reference
+from kvcompress.experiments.questions.contexts import KINDS, SPLITS, Context, ContextMaker, passages_of
+from kvcompress.experiments.questions.peers import PEERS, KVzip, Peer, make_peers
+from kvcompress.experiments.questions.reference import Reference, score
 from kvcompress.experiments.questions.report import questions_report
-from kvcompress.experiments.questions.scoring import score
-from kvcompress.experiments.questions.variants import HISTORIES, PEERS, Enabled, KVzip, Peer, make_peers
 from kvcompress.files.notices import counted
 
 logger = logging.getLogger(__name__)
 
+HISTORIES = ("store", "cache")
 _setting = partial(setting, omit=True)  # No setting is stored, because a unit's name says all that its row depends on.
 
 
@@ -52,7 +56,7 @@ class Settings:
     without_profile: int = _setting(1, least=0)  # 0 leaves out those of our rows that have no profile.
     history: tuple[str, ...] = _setting(("store",))  # A chat goes through a prefix "store", or through one "cache".
     tag: str = _setting("")  # It is added to our caches' names, to measure changed code beside earlier rows.
-    peers: tuple[str, ...] = _setting(PEERS, least=0)  # variants.py describes the three.
+    peers: tuple[str, ...] = _setting(PEERS, least=0)  # peers.py describes the three.
     batch: int = _setting(32)  # How many questions are answered together.
     keep: ClassVar = ()
     chunk: ClassVar = (0,)  # `enable` decides on chunks.
@@ -64,6 +68,45 @@ class Settings:
             for value in values:
                 if value not in known:
                     raise ValueError(f"{name} cannot be {value!r}. Choose from {', '.join(known)}.")
+
+
+@dataclass(frozen=True)
+class Enabled(Variant):
+    """One of our caches, made as a user's is: by `enable`, and a `generate()` at every turn."""
+
+    history: str | None = None  # What holds a chat from turn to turn: a prefix cache, or the user's own KV cache.
+    tag: str = ""
+
+    @property
+    def label(self) -> str:
+        return ", ".join(filter(None, [super().label, self.history and f"in a {self.history}", self.tag]))
+
+    def build(self, reference: Reference) -> Built:
+        model, context = reference.model, reference.context
+        store = PrefixStore(max_memory="1024GiB") if self.history == "store" else None
+        cache = None
+        with enable(model, self.config, store):
+            for end in [*context.turn_ends, len(context.prompt)]:
+                cache = _generate_one_token(model, context.prompt[:end], cache if self.history == "cache" else None)
+        assert cache is not None
+        if any(cache.state.schedule.waiting):  # A chat's last tokens would put it over its size.
+            cache.compress()
+        return Built(cache, cache.nbytes, share_of_16_bits(cache))
+
+
+def _generate_one_token(model: Any, prompt: list[int], cache: CompressedCache | None) -> CompressedCache:
+    """That token is never fed, so the returned cache ends where the prompt does."""
+    ids = torch.tensor([prompt], device=model.device)
+    output = model.generate(
+        ids,
+        attention_mask=torch.ones_like(ids),
+        max_new_tokens=1,
+        do_sample=False,
+        num_beams=1,
+        return_dict_in_generate=True,
+        **({} if cache is None else cache_kwargs(model, cache)),
+    )
+    return next(part for part in output.values() if isinstance(part, CompressedCache))
 
 
 class Questions(Comparison):
@@ -124,10 +167,11 @@ class Questions(Comparison):
         return {context.digest: context for context in contexts}
 
     @cached_property
-    def plan(self) -> dict[str, tuple[Context, list[Variant]]]:
+    def plan(self) -> dict[str, tuple[Context, Variant]]:
+        """The context and the cache of each unit of work."""
         for variant in self.variants:
             check_supported(self.workspace.model, variant.config)
-        plan: dict[str, tuple[Context, list[Variant]]] = {}
+        plan: dict[str, tuple[Context, Variant]] = {}
         for name, context in self.contexts.items():
             longest = len(context.lead) + max(len(question.ids) for question in context.questions)
             length = len(context.prompt) + longest + context.reply_tokens
@@ -137,33 +181,27 @@ class Questions(Comparison):
                 Enabled(variant.method, variant.config, history=history, tag=self.settings.tag)
                 for variant, history in product(self.variants, histories)
             ]
-            plan |= {f"{name} {variant.label}": (context, [variant]) for variant in (FULL, *self.peers, *ours)}
+            plan |= {f"{name} {variant.label}": (context, variant) for variant in (FULL, *self.peers, *ours)}
         return plan
 
-    def prefill(self, context: Context) -> Reference:
-        if self._reference is None or self._reference.context is not context:
-            workspace = self.workspace
-            folder = workspace.out / self.name / "full" / workspace.model_identity["model_digest"]
-            self._reference = Reference(workspace.model, workspace.tokenizer, context, folder, self.settings.batch)
-        return self._reference
-
-    def scorer(self, context: Context, prefill: Reference) -> Scorer:
-        def score_cache(built: Built) -> Iterator[Row]:
-            replies, divergences = prefill.compare(built.cache)
-            about = {"context": context.digest, "source": context.source, "kind": context.kind}
-            scores = score(self.workspace.tokenizer, context, replies, [full.ids for full in prefill.replies])
-            yield about | {"tokens": len(context.prompt), **scores, "kl": divergences}
-
-        return score_cache
+    def units(self) -> list[str]:
+        return list(self.plan)
 
     def measure(self, unit: str) -> Iterator[Row]:
-        _, [variant] = self.plan[unit]
-        model = self.workspace.model
+        context, variant = self.plan[unit]
+        model, tokenizer = self.workspace.loaded
+        if self._reference is None or self._reference.context is not context:
+            folder = self.workspace.out / self.name / "full" / self.workspace.model_identity["model_digest"]
+            self._reference = Reference(model, tokenizer, context, folder, self.settings.batch)
         start = clock(model.device)
         with counting_tokens(model) as fed:
-            [row] = super().measure(unit)
+            built = variant.build(self._reference)
+            replies, divergences = self._reference.compare(built.cache)
         seconds = round(clock(model.device) - start, 1)
-        yield {"cache": variant.label, "peer": isinstance(variant, Peer), "fed": sum(fed), "seconds": seconds} | row
+        row = {"cache": variant.label, "peer": isinstance(variant, Peer), "fed": sum(fed), "seconds": seconds}
+        about = {"context": context.digest, "source": context.source, "kind": context.kind}
+        scores = score(tokenizer, context, replies, [full.ids for full in self._reference.replies])
+        yield row | variant.measured(built) | about | {"tokens": len(context.prompt), **scores, "kl": divergences}
 
     def report(self, rows: list[Row]) -> Report:
         return questions_report([row for row in rows if row["context"] in self.contexts])

@@ -5,6 +5,8 @@ once, and kept in OUT/questions/full/ for later runs. That folder can be deleted
 """
 
 import copy
+import re
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -19,12 +21,14 @@ from torch import Tensor
 
 from kvcompress.cache.cache import CompressedCache
 from kvcompress.cache.generation.prefill import prefill
+from kvcompress.experiments.comparison.tokens import decode
 from kvcompress.experiments.comparison.variants import KEEP_ALL
 from kvcompress.experiments.harness.experiment import digest
+from kvcompress.experiments.harness.results import Row
 from kvcompress.experiments.harness.shared_prefill import into_segments
-from kvcompress.experiments.metrics import kl_divergence
+from kvcompress.experiments.metrics import f1, kl_divergence
 from kvcompress.experiments.questions.contexts import Context
-from kvcompress.experiments.questions.kvzip import kvzip_scores
+from kvcompress.experiments.questions.languages import LANGUAGES
 from kvcompress.experiments.replies import Reply, decode_replies, end_token_ids
 from kvcompress.files import atomic
 
@@ -82,18 +86,9 @@ class Reference:
 
     @cached_property
     def replies(self) -> list[FullReply]:
-        stored = self._stored(f"replies-{self.context.digest}", self._decode_full_replies)
+        stored = self.stored(f"replies-{self.context.digest}", self._decode_full_replies)
         count = len(self.context.questions)
         return [FullReply(stored[f"ids.{index}"].tolist(), stored[f"log_probs.{index}"]) for index in range(count)]
-
-    @cached_property
-    def kvzip_scores(self) -> dict[int, Tensor]:
-        def score() -> dict[str, Tensor]:
-            scores = kvzip_scores(self.model, self.tokenizer, self.full_in_segments(), self.context)
-            return {str(layer): tensor for layer, tensor in scores.items()}
-
-        stored = self._stored("kvzip", score)
-        return {layer: stored[str(layer)] for layer in sorted(map(int, stored))}
 
     def compare(self, cache: CompressedCache) -> tuple[list[list[int]], list[float]]:
         """For each question, this cache's reply, and its KL divergence summed over the full cache's reply."""
@@ -133,7 +128,8 @@ class Reference:
     def _is_complete(self, ids: list[int]) -> bool:
         return ids[-1] in self._end_ids or len(ids) == self.context.reply_tokens
 
-    def _stored(self, name: str, make: Callable[[], dict[str, Tensor]]) -> dict[str, Tensor]:
+    def stored(self, name: str, make: Callable[[], dict[str, Tensor]]) -> dict[str, Tensor]:
+        """The tensors of that name in the folder. `make` is called only if no run has saved them yet."""
         path = self.folder / f"{name}.safetensors"
         self.folder.mkdir(parents=True, exist_ok=True)
         with FileLock(self.folder / ".lock"):  # All shards must compare with the same replies.
@@ -144,3 +140,31 @@ class Reference:
             return load_file(path)
         except SafetensorError as error:
             raise ValueError(f"{path} is damaged ({error}). Delete it, and it is made again.") from None
+
+
+def score(tokenizer: Any, context: Context, replies: list[list[int]], full: list[list[int]]) -> Row:
+    """One cache's figures on one context. Each is a list with an item for each question.
+
+    equal    Whether the reply is the full cache's, token for token.
+    f1       The word overlap with the best of people's answers. A summary has one only if people saw its whole text.
+    overlap  The F1 against the full cache's reply.
+    obeyed   Whether the reply begins with the rule's word, which F1 leaves out.
+    """
+    articles = LANGUAGES[context.language].articles
+    row: dict[str, list[Any]] = defaultdict(list)
+    for question, ids, full_ids in zip(context.questions, replies, full, strict=True):
+        text, full_text = (decode(tokenizer, each, skip_special_tokens=True).strip() for each in (ids, full_ids))
+        answer, full_answer = (_after_rule_word(each, context.rule_word) for each in (text, full_text))
+        row["replies"].append(text)
+        row["f1"].append(max((f1(answer, right, articles) for right in question.answers), default=None))
+        row["overlap"].append(1.0 if answer == full_answer else f1(answer, full_answer, articles))
+        row["equal"].append(int(ids == full_ids))
+        row["kl_tokens"].append(len(full_ids))
+        if context.rule_word is not None:
+            row["obeyed"].append(int(answer != text))
+    return row
+
+
+def _after_rule_word(text: str, word: str | None) -> str:
+    """Strip the word from the start of the text. Case, and marks such as asterisks, do not matter."""
+    return text if word is None else re.sub(rf"^\W*{word}(?![a-z])\W*", "", text, flags=re.IGNORECASE)

@@ -10,6 +10,7 @@ A question is the start of a line that the model completes, which small models a
     table      `maple river: 48213, Kovabi, 1987` is one of about 100 records, with no filler between them.
 
 So many facts are harder to compress than one needle, though `variables` is easier than RULER's task of that name.
+A context is put together from token ids, so that it has an exact length.
 """
 
 import random
@@ -18,9 +19,8 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
-from kvcompress.experiments.comparison.tokens import encode
+from kvcompress.experiments.comparison.tokens import decode, encode
 from kvcompress.experiments.data.corpus import Document, distinct
-from kvcompress.experiments.tasks.filler import excerpt, opening, plant
 from kvcompress.experiments.tasks.questions import Context, Question
 from kvcompress.experiments.tasks.words import MORE_NOUNS, NEEDLES, NOUNS, SYLLABLES
 
@@ -31,10 +31,9 @@ CHAIN = 2  # The variables through which a value passes.
 CUE_WORDS = 7  # The words of a quoted line that the question gives.
 QUOTED_WORDS = 3
 
-_KEY = "Locker key, {}:"
-_VARIABLE = "{} ="
-_RECORD = "{}:"
-_HEADING = "Stock list"
+_CHARACTERS_PER_TOKEN = 16  # No text has more on average.
+_SHORT = 4  # A document is short if it has fewer characters than this for each token that is wanted.
+_REACH = 12  # A fact may move by this many tokens to find the end of a sentence.
 
 
 @dataclass(frozen=True)
@@ -52,6 +51,8 @@ class ContextMaker:
         self.tokens = tokens
         self.questions = questions  # For each task, in each context.
         self.seed = seed
+        sample = tokenizer("a", return_special_tokens_mask=True)
+        self.opening = sample["input_ids"][: sample["special_tokens_mask"].index(0)]  # Such as a BOS token.
 
     def make(self, kind: str, index: int) -> Context:
         rng = random.Random(f"{self.seed} {kind} {index}")
@@ -75,7 +76,7 @@ class ContextMaker:
         """`keys`, `turns` and `variables`: many facts of one wording, which differ in a word."""
         pairs = _noun_pairs(rng)
         names = _names(rng)
-        keys = [Fact(_KEY.format(next(pairs)), _number(rng)) for _ in range(self.questions * 3 // 2)]
+        keys = [Fact(f"Locker key, {next(pairs)}:", _number(rng)) for _ in range(self.questions * 3 // 2)]
         chains = [_chain([next(names) for _ in range(CHAIN)], _number(rng)) for _ in range(self.questions)]
         ids, depths = self._plant(_interleave([keys, *chains], rng), document, rng)
 
@@ -89,13 +90,12 @@ class ContextMaker:
 
     def _table(self, rng: random.Random) -> tuple[list[int], list[list[Question]]]:
         """`table`: nothing but records, so that there is no filler to evict."""
-        ids = opening(self.tokenizer) + encode(self.tokenizer, _HEADING)
+        ids = self.opening + encode(self.tokenizer, "Stock list")
         records = []
         for pair, name in zip(_noun_pairs(rng), _names(rng), strict=False):
-            fact = Fact(_RECORD.format(pair), _number(rng))
-            line = encode(
-                self.tokenizer, f"\n{fact.cue} {fact.answer}, {name.capitalize()}, {rng.randrange(1900, 2000)}"
-            )
+            fact = Fact(f"{pair}:", _number(rng))
+            year = rng.randrange(1900, 2000)
+            line = encode(self.tokenizer, f"\n{fact.cue} {fact.answer}, {name.capitalize()}, {year}")
             if len(ids) + len(line) > self.tokens:
                 break
             records.append(self._question("table", fact, len(ids) / self.tokens))
@@ -108,16 +108,26 @@ class ContextMaker:
         return ids, [[record] for record in _evenly(records, self.questions, rng)]
 
     def _plant(self, facts: list[Fact], document: int, rng: random.Random) -> tuple[list[int], dict[Fact, float]]:
+        """The facts in filler, and their depths. They keep their order, and avoid the ends, which caches keep."""
         lines = [encode(self.tokenizer, f"\n{fact.cue} {fact.answer}.\n") for fact in facts]
-        taken = len(opening(self.tokenizer)) + sum(map(len, lines))
+        taken = len(self.opening) + sum(map(len, lines))
         if taken > self.tokens * 3 // 4:
             raise ValueError(
                 f"The facts for {self.questions} questions take {taken} of a context's {self.tokens} tokens, "
                 "which leaves too little filler. Raise tokens, or lower questions."
             )
-        filler = excerpt(self.documents, document, self.tokenizer, self.tokens - taken, rng)
-        ids, starts = plant(lines, filler, self.tokenizer, rng)
-        return ids, {fact: start / self.tokens for fact, start in zip(facts, starts, strict=True)}
+        filler = _excerpt(self.documents, document, self.tokenizer, self.tokens - taken, rng)
+        margin = len(filler) // 24
+        places = [(part + rng.random()) / len(facts) for part in range(len(facts))]  # One lies in each equal part.
+        wanted = [margin + int(place * (len(filler) - 2 * margin - _REACH)) for place in places]
+        cuts = sorted(_next_break(filler, place, self.tokenizer) for place in wanted)
+
+        ids = self.opening + filler[: cuts[0]]
+        depths = {}
+        for fact, line, (start, end) in zip(facts, lines, pairwise([*cuts, len(filler)]), strict=True):
+            depths[fact] = len(ids) / self.tokens
+            ids += line + filler[start:end]
+        return ids, depths
 
     def _question(self, task: str, fact: Fact, depth: float | None, is_step: bool = False) -> Question:
         return Question(task, encode(self.tokenizer, f"\n{fact.cue}"), fact.answer, depth, is_step)
@@ -157,7 +167,7 @@ def _names(rng: random.Random) -> Iterator[str]:
 
 def _chain(names: list[str], value: str) -> list[Fact]:
     """The first name is given the value, and each later name the one before it."""
-    return [Fact(_VARIABLE.format(name), source) for name, source in zip(names, [value, *names], strict=False)]
+    return [Fact(f"{name} =", source) for name, source in zip(names, [value, *names], strict=False)]
 
 
 def _interleave(groups: list[list[Fact]], rng: random.Random) -> list[Fact]:
@@ -172,3 +182,37 @@ def _evenly(items: list[Any], count: int, rng: random.Random) -> list[Any]:
     """`count` distinct items: one at random from each of that many runs of neighbours."""
     bounds = [len(items) * part // count for part in range(count + 1)]
     return [items[rng.randrange(start, end)] for start, end in pairwise(bounds)]
+
+
+def _excerpt(documents: list[Document], first: int, tokenizer: Any, length: int, rng: random.Random) -> list[int]:
+    """`length` tokens from a random place in the document `first`.
+
+    If that is short, they start in a random document and run on into the next ones, so that contexts overlap little.
+    """
+    ids: list[int] = []
+    characters = _CHARACTERS_PER_TOKEN * length
+    if len(documents[first % len(documents)].text) < _SHORT * length:
+        first = rng.randrange(len(documents))
+    for offset in range(len(documents)):
+        text = documents[(first + offset) % len(documents)].text
+        start = rng.randrange(max(1, len(text) - characters))
+        ids += encode(tokenizer, text[start : start + characters] + "\n\n")
+        if len(ids) >= length:
+            start = rng.randrange(len(ids) - length + 1)
+            return ids[start : start + length]
+    raise ValueError(f"The corpus has {len(ids)} tokens, and a context needs {length}. Give more, or lower tokens.")
+
+
+def _splits_a_word(ids: list[int], place: int, tokenizer: Any) -> bool:
+    """Whether a cut before `ids[place]` falls inside a word, or inside a character."""
+    before = decode(tokenizer, ids[place - 1 : place])
+    after = decode(tokenizer, ids[place - 1 : place + 1])[len(before) :]
+    return before.endswith("\N{REPLACEMENT CHARACTER}") or (before[-1:].isalnum() and after[:1].isalnum())
+
+
+def _next_break(ids: list[int], place: int, tokenizer: Any) -> int:
+    """The next place where a sentence or a line ends if one is near, or else where a word ends."""
+    near = range(max(1, place), min(len(ids), place + _REACH))
+    between_words = [cut for cut in near if not _splits_a_word(ids, cut, tokenizer)]
+    ends = [cut for cut in between_words if decode(tokenizer, ids[cut - 1 : cut]).endswith((".", "?", "!", "\n"))]
+    return (ends or between_words or [place])[0]

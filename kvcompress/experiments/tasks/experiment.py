@@ -1,6 +1,7 @@
 """How often each method and size gives the right answer. It uses no chat template."""
 
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -8,15 +9,13 @@ from typing import Any, ClassVar
 
 from kvcompress.cache.hf.models import check_length
 from kvcompress.coresets import Method
-from kvcompress.experiments.comparison.runner import Comparison, Scorer
-from kvcompress.experiments.comparison.variants import FULL, label
+from kvcompress.experiments.comparison.variants import FULL, Comparison, label
 from kvcompress.experiments.harness.experiment import Workspace
 from kvcompress.experiments.harness.report import Report, grouped
 from kvcompress.experiments.harness.results import Row, read_peer_rows, read_rows
 from kvcompress.experiments.harness.settings import setting
-from kvcompress.experiments.tasks.answering import ask, most_tokens, score
 from kvcompress.experiments.tasks.contexts import KINDS, MOST_QUESTIONS, ContextMaker
-from kvcompress.experiments.tasks.questions import Context
+from kvcompress.experiments.tasks.questions import Context, ask, most_tokens, score
 from kvcompress.experiments.tasks.report import tasks_report
 
 _PEER_FIELDS = {"context", "digest", "kind", "task", "right", "depths", "method", "share"}
@@ -63,15 +62,13 @@ class Tasks(Comparison):
     @cached_property
     def contexts(self) -> dict[str, Context]:
         settings = self.settings
-        workspace = self.workspace
-        check_length(workspace.model, settings.tokens)
-        maker = ContextMaker(
-            workspace.documents, workspace.tokenizer, settings.tokens, settings.questions, settings.seed
-        )
+        model, tokenizer = self.workspace.loaded
+        check_length(model, settings.tokens)
+        maker = ContextMaker(self.workspace.documents, tokenizer, settings.tokens, settings.questions, settings.seed)
         contexts = [maker.make(kind, index) for index in range(settings.contexts) for kind in KINDS]
         for context in contexts:
             lengths = [sum(len(each.ids) + most_tokens(each) for each in dialogue) for dialogue in context.dialogues]
-            check_length(workspace.model, settings.tokens + max(lengths), "with its questions up to ")
+            check_length(model, settings.tokens + max(lengths), "with its questions up to ")
         self._check_peers(contexts)
         return {context.name: context for context in contexts}
 
@@ -82,8 +79,16 @@ class Tasks(Comparison):
             raise ValueError(f"{folder} holds answers to other questions. Use another output folder.")
         super().prepare(folder)
 
-    def scorer(self, context: Context, prefill: Any) -> Scorer:
-        return lambda built: score(context, ask(self.workspace.tokenizer, built.cache, context.dialogues))
+    def units(self) -> list[str]:
+        return list(self.contexts)
+
+    def measure(self, unit: str) -> Iterator[Row]:
+        context = self.contexts[unit]
+        shared = self.shared_prefill(context.ids)
+        for variant in (FULL, *self.variants):
+            built = variant.build(shared)
+            for row in score(context, ask(self.workspace.tokenizer, built.cache, context.dialogues)):
+                yield variant.measured(built) | row
 
     def report(self, rows: list[Row]) -> Report:
         return tasks_report(rows + self.peer_rows)

@@ -1,4 +1,4 @@
-"""The caches that answer people's questions: ours, and our own implementations of three peers.
+"""Our own implementations of the three peers that answer people's questions beside our caches.
 
     4bit    Every KV entry is quantised as in four_bits.py, but for those of the last 32 tokens.
     kvzip   As many of KVzip's best entries as fit `memory` in 16 bits. Sliding layers stay whole, beyond that size.
@@ -17,62 +17,25 @@ import torch
 from torch import Tensor
 
 from kvcompress.cache.cache import CompressedCache
-from kvcompress.cache.enable import enable
-from kvcompress.cache.generation.prefill import cache_kwargs
+from kvcompress.cache.generation.prefill import prefill
+from kvcompress.cache.hf.attention.hook import AttentionCall, intercept_attention
 from kvcompress.cache.hf.layer import CompressedLayer
-from kvcompress.cache.store.prefix_store import PrefixStore
 from kvcompress.checks import parse_size
 from kvcompress.compression.config import CompressionConfig
-from kvcompress.experiments.comparison.sizes import full_cache_bytes_in_16_bits, share_of_16_bits
+from kvcompress.experiments.comparison.sizes import full_cache_bytes_in_16_bits
 from kvcompress.experiments.comparison.variants import KEEP_ALL, Built, Variant
 from kvcompress.experiments.harness.shared_prefill import into_segments
 from kvcompress.experiments.questions.four_bits import quantised, quantised_bytes
-from kvcompress.experiments.questions.kvzip import SINKS
 from kvcompress.experiments.questions.reference import Reference
 from kvcompress.storage.entries import KVEntries
 
-HISTORIES = ("store", "cache")
 PEERS = ("4bit", "kvzip", "kvzip4")
 _RECENT = 32  # The 4-bit cache leaves this many of the last tokens unquantised.
 
-
-@dataclass(frozen=True)
-class Enabled(Variant):
-    """One of our caches, made as a user's is: by `enable`, and a `generate()` at every turn."""
-
-    history: str | None = None  # What holds a chat from turn to turn: a prefix cache, or the user's own KV cache.
-    tag: str = ""
-
-    @property
-    def label(self) -> str:
-        return ", ".join(filter(None, [super().label, self.history and f"in a {self.history}", self.tag]))
-
-    def build(self, reference: Reference) -> Built:
-        model, context = reference.model, reference.context
-        store = PrefixStore(max_memory="1024GiB") if self.history == "store" else None
-        cache = None
-        with enable(model, self.config, store):
-            for end in [*context.turn_ends, len(context.prompt)]:
-                cache = _generate_one_token(model, context.prompt[:end], cache if self.history == "cache" else None)
-        assert cache is not None
-        if any(cache.state.schedule.waiting):  # A chat's last tokens would put it over its size.
-            cache.compress()
-        return Built(cache, cache.nbytes, share_of_16_bits(cache))
-
-
-def _generate_one_token(model: Any, prompt: list[int], cache: CompressedCache | None) -> CompressedCache:
-    """That token is never fed, so the returned cache ends where the prompt does."""
-    ids = torch.tensor([prompt], device=model.device)
-    output = model.generate(
-        ids,
-        attention_mask=torch.ones_like(ids),
-        max_new_tokens=1,
-        do_sample=False,
-        num_beams=1,
-        return_dict_in_generate=True,
-        **({} if cache is None else cache_kwargs(model, cache)),
-    )
-    return next(part for part in output.values() if isinstance(part, CompressedCache))
+SINKS = 4  # The first tokens, which KVzip always keeps.
+CHUNK_TOKENS = 2048  # How many tokens KVzip has the model repeat at once.
+_CUE = 8  # The request for a later chunk quotes this many tokens before it, to say where it starts.
+_QUERY_BLOCK = 256
 
 
 @dataclass(frozen=True)
@@ -115,12 +78,17 @@ class Peer(Variant):
 
 
 class KVzip(Peer):
+    """KVzip (Kim et al., 2025): the model repeats its text, and a KV entry scores the most attention that it gets.
+
+    Unlike kvpress's implementation, this one also scores the template and the system prompt.
+    """
+
     def in_four_bits(self, count: int) -> range:
         return range(SINKS, count if self.name == "kvzip4" else 0)
 
     def kept(self, reference: Reference) -> dict[int, Tensor]:
         """The best entries of all KV heads together, as many as fit. The sinks always stay."""
-        scores = reference.kvzip_scores
+        scores = kvzip_scores(reference)
         layers = reference.full_in_segments().layers
         table = torch.cat(list(scores.values()))
         heads, tokens = table.shape
@@ -149,3 +117,60 @@ def make_peers(names: tuple[str, ...], sizes: tuple[float | str, ...]) -> list[P
             method = "KVzip" if name == "kvzip" else "KVzip at 4 bits"
             peers += [KVzip(method, CompressionConfig(memory=size), name=name) for size in sizes]
     return peers
+
+
+def kvzip_scores(reference: Reference) -> dict[int, Tensor]:
+    """The scores `[H, tokens]` for each layer of full attention. They are computed once, for all sizes."""
+    stored = reference.stored("kvzip", lambda: {str(layer): each for layer, each in _score_entries(reference).items()})
+    return {layer: stored[str(layer)] for layer in sorted(map(int, stored))}
+
+
+def _score_entries(reference: Reference) -> dict[int, Tensor]:
+    model, tokenizer, context = reference.model, reference.tokenizer, reference.context
+    full = reference.full_in_segments()
+    prompt = context.prompt
+    layers = full.state.compressed_layers
+    scores = {index: torch.zeros(layer.heads, len(prompt)) for index, layer in layers.items() if layer.window is None}
+    for start in range(context.text_start, len(prompt), CHUNK_TOKENS):
+        end = min(start + CHUNK_TOKENS, len(prompt))
+        if start == context.text_start:
+            request = tokenizer.encode("\n\nRepeat the previous context exactly.", add_special_tokens=False)
+        else:
+            words = "\n\nRepeat the part of the previous context exactly, starting with"
+            request = tokenizer.encode(words, add_special_tokens=False) + prompt[start - _CUE : start]
+        scored = torch.tensor([*range(context.text_start), *range(start, end)])
+        _repeat(model, full, request + context.closing + prompt[start:end], scored, scores)
+    for layer_scores in scores.values():
+        layer_scores[:, :SINKS] = torch.inf
+    return scores
+
+
+def _repeat(model: Any, full: CompressedCache, ids: list[int], scored: Tensor, scores: dict[int, Tensor]) -> None:
+    """Feed `ids` after the prompt, and raise the `scores` of the positions `scored`."""
+    cache = copy.deepcopy(full)
+
+    def attend(call: AttentionCall) -> tuple[Tensor, Tensor | None]:
+        index = cache.state.updated[0] if cache.state.updated else None
+        if index in scores:
+            keys = full.layers[index].entries_of(0, None).keys[:, scored]
+            scores[index][:, scored] = scores[index][:, scored].maximum(_peaks(call, keys).cpu())
+        return call.stock()
+
+    with intercept_attention(attend):
+        prefill(model, cache, torch.tensor([ids], device=model.device))
+
+
+def _peaks(call: AttentionCall, keys: Tensor) -> Tensor:
+    """The largest weight on each of `keys [H, n, Dk]`, in a softmax over them and the call's own earlier tokens."""
+    queries = call.queries()[0]
+    count = keys.shape[1]
+    keys = torch.cat([keys, call.keys[0]], 1).float()
+    peaks = keys.new_zeros(len(keys), count)
+    for first in range(0, queries.shape[2], _QUERY_BLOCK):
+        block = queries[:, :, first : first + _QUERY_BLOCK]
+        end = count + first + block.shape[2]
+        logits = call.softmax().capped(block @ keys[:, None, :end].mT)
+        is_later = torch.ones(logits.shape[2:], dtype=torch.bool, device=logits.device).triu(count + first + 1)
+        weights = logits.masked_fill_(is_later, -torch.inf).softmax(3)
+        peaks = peaks.maximum(weights[..., :count].amax((1, 2)))
+    return peaks

@@ -1,0 +1,56 @@
+"""The options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+Model = Annotated[
+    str | None, typer.Option(help="A hub id, a model folder or a .gguf file.", show_default="SmolLM2-135M-Instruct")
+]
+METHOD_OPTION = typer.Option(
+    help="rehearsal, halving, halving_recentred, balancekv, kernel_halving, uniform, heavy_hitter or per_query.",
+    show_default="rehearsal",
+)
+MethodName = Annotated[str, METHOD_OPTION]
+Memory = Annotated[
+    str | None,
+    typer.Option(
+        help="The most bytes that the KV cache may take: a share of the 16-bit cache, such as 1/16, or a size, such as "
+        "512MiB. KV entries are both evicted and quantised. An entry is one token's key and value in one KV head."
+    ),
+]
+ProfileFile = Annotated[
+    Path | None, typer.Option(help="The model's profile, from `kvcompress calibrate`. Compression then loses less.")
+]
+Keep = Annotated[
+    str | None, typer.Option(help="The share of the KV entries to keep, in place of --memory: 0.25, 25% or 1/4.")
+]
+Bits = Annotated[
+    int | None,
+    typer.Option(
+        help="Quantise KV entries to 2, 3, 4 or 8 bits. The first tokens, which draw much attention, get 8.",
+        show_default="chosen under --memory, else not quantised",
+    ),
+]
+When = Annotated[
+    str,
+    typer.Option(
+        help="prefill compresses only the prompt. always also compresses during decoding, so that a long answer stays "
+        "within the size."
+    ),
+]
+Encoding = Annotated[
+    str | None,
+    typer.Option(help="The encoding of text files that are not Unicode, such as cp1252.", show_default="UTF-8"),
+]
+Device = Annotated[
+    str | None,
+    typer.Option(help="Where the model runs, such as cuda. auto spreads it over devices.", show_default="cpu"),
+]
+Dtype = Annotated[
+    str | None,
+    typer.Option(
+        help="The weights' type: float32, bfloat16 or float16.", show_default="a named model's own, else float32"
+    ),
+]

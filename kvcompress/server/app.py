@@ -1,21 +1,25 @@
 """Putting the server together, and shutting it down."""
 
 import asyncio
+import math
 import socket
 
+import torch
 import uvicorn
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 from transformers.cli.serving.utils import CancelOnDisconnect, RequestIdMiddleware
 
+from kvcompress.cache.cache import CompressedCache
 from kvcompress.cache.enable import enable
+from kvcompress.cache.generation.prefill import prefill_prompt
+from kvcompress.cache.hf.models import position_limit, restarts_its_recurrence
 from kvcompress.cache.store.prefix_store import PrefixStore
-from kvcompress.compression.config import CompressionConfig
+from kvcompress.compression.config import SHORTEST_COMPRESSED, CompressionConfig
 from kvcompress.server.engine import Engine
 from kvcompress.server.gate import Gate
 from kvcompress.server.metrics import Metrics
 from kvcompress.server.planning import Planner
 from kvcompress.server.routes import Routes
-from kvcompress.server.warm_up import warm_up
 
 BODY_BYTES_PER_POSITION = 32  # far more than a token takes in JSON
 SMALLEST_BODY_LIMIT = 2**18
@@ -57,6 +61,17 @@ class Server(uvicorn.Server):
         while self.engine.jobs and not self.force_exit:
             await asyncio.sleep(0.1)
         await super().shutdown(sockets)
+
+
+def warm_up(model: PreTrainedModel, config: CompressionConfig) -> None:
+    """Compress a text, then prefill and decode from it, so that no request waits for kernels to compile or load."""
+    length = SHORTEST_COMPRESSED + 32
+    if length < (position_limit(model) or math.inf):
+        ids = torch.arange(length, device=model.device)[None] % model.get_input_embeddings().num_embeddings
+        cache = prefill_prompt(model, CompressedCache(model, config), ids[:, :SHORTEST_COMPRESSED])
+        if not restarts_its_recurrence(model):
+            prefill_prompt(model, cache, ids[:, :-1])
+        prefill_prompt(model, cache, ids[:, : cache.get_seq_length() + 1])
 
 
 def _body_limit(positions: int | None) -> int:

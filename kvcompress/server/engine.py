@@ -16,7 +16,7 @@ from transformers import PreTrainedModel, PreTrainedTokenizerBase, StoppingCrite
 from kvcompress.server.errors import ApiError, unexpected
 from kvcompress.server.metrics import Metrics
 from kvcompress.server.planning import Plan
-from kvcompress.server.replies.pieces import Outcome, Piece
+from kvcompress.server.reply import Piece, Reply
 
 LONGEST_RETRY_SECONDS = 60
 
@@ -26,13 +26,13 @@ logger = logging.getLogger(__name__)
 class Job:
     """A request in the engine. It is also the streamer of its own `generate()`.
 
-    `results` gets the reply's pieces, if the request streams, and then the outcome or an error.
+    `results` gets the reply's pieces, if the request streams, and then the finished reply or an error.
     """
 
     def __init__(self, plan: Plan, streams: bool) -> None:
         self.plan = plan
         self.streams = streams
-        self.results: asyncio.Queue[Piece | Outcome | ApiError] = asyncio.Queue()
+        self.results: asyncio.Queue[Piece | Reply | ApiError] = asyncio.Queue()
         self.is_cancelled = False
         self.queued_at = time.monotonic()
         self.first_token_at: float | None = None
@@ -111,7 +111,7 @@ class Engine:
             return
         self._running = job
         start = time.monotonic()
-        result: Outcome | ApiError
+        result: Reply | ApiError
         try:
             result = self._generate(job)
         except Exception as error:
@@ -122,7 +122,7 @@ class Engine:
         job.on_event_loop(self.jobs.discard, job)
         job.on_event_loop(job.results.put_nowait, result)
 
-    def _generate(self, job: Job) -> Outcome:
+    def _generate(self, job: Job) -> Reply:
         plan = job.plan
         is_offloaded = self.model.device.type == "meta"  # accelerate's hooks then move the ids
         ids = torch.tensor([plan.ids], device="cpu" if is_offloaded else self.model.device)
@@ -139,10 +139,11 @@ class Engine:
             **plan.options,
         )
         cache = output.cache
-        outcome = plan.reply.finish(len(plan.ids), cache.state.reused_tokens)
+        plan.reply.cached_tokens = cache.state.reused_tokens
+        plan.reply.finish()
         job.send_new_pieces()
-        self.metrics.count(outcome, cache.nbytes, (job.first_token_at or time.monotonic()) - job.queued_at)
-        return outcome
+        self.metrics.count(plan.reply, cache.nbytes, (job.first_token_at or time.monotonic()) - job.queued_at)
+        return plan.reply
 
 
 def _explained(error: Exception) -> ApiError:

@@ -5,7 +5,7 @@ from functools import partial
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 
 from kvcompress.cache.store.prefix_store import PrefixStore
-from kvcompress.server.replies.pieces import Outcome
+from kvcompress.server.reply import Reply
 
 _SECONDS = (0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 25, 50, 100, 250)
 
@@ -34,10 +34,10 @@ class Metrics:
         self.cache_bytes = gauge("cache_bytes", "The size of the last request's KV cache, when it ended.")
         gauge("store_memory_bytes", "The prefix cache's size on the device.").set_function(lambda: store.nbytes)
 
-    def count(self, outcome: Outcome, cache_bytes: int, seconds_to_first_token: float) -> None:
-        (self.hits if outcome.cached_tokens else self.misses).inc()
-        self.prompt_tokens.inc(outcome.prompt_tokens)
-        self.cached_tokens.inc(outcome.cached_tokens)
-        self.generated_tokens.inc(outcome.generated_tokens)
+    def count(self, reply: Reply, cache_bytes: int, seconds_to_first_token: float) -> None:
+        (self.hits if reply.cached_tokens else self.misses).inc()
+        self.prompt_tokens.inc(reply.prompt_tokens)
+        self.cached_tokens.inc(reply.cached_tokens)
+        self.generated_tokens.inc(reply.tokens)
         self.cache_bytes.set(cache_bytes)
         self.first_token.observe(seconds_to_first_token)

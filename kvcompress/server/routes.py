@@ -1,6 +1,7 @@
 """The routes, and the path of a request from its body to its answer."""
 
 import asyncio
+import json
 from collections.abc import AsyncIterator, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -18,13 +19,11 @@ from transformers.cli.serving.utils import EventStream, model_owner
 from kvcompress.server.engine import Engine, Job
 from kvcompress.server.errors import ApiError, unexpected
 from kvcompress.server.planning import Plan, Planner
-from kvcompress.server.protocol.chat import ChatRequest
-from kvcompress.server.protocol.completions import CompletionRequest
-from kvcompress.server.protocol.fields import Request
-from kvcompress.server.protocol.responses import ResponseRequest
+from kvcompress.server.protocol.conversation import ChatRequest, ResponseRequest
+from kvcompress.server.protocol.fields import CompletionRequest, Request
 from kvcompress.server.protocol.validation import NOT_AN_OBJECT, parse_body, validated
-from kvcompress.server.protocol.writer import Json, Writer, server_sent
-from kvcompress.server.replies.pieces import Outcome
+from kvcompress.server.protocol.writers import ChatWriter, CompletionWriter, Json, ResponseWriter, Writer
+from kvcompress.server.reply import Reply
 
 _UNBUFFERED = {"Cache-Control": "no-cache", "X-Accel-Buffering": "no"}  # or proxies would hold a stream's events back
 
@@ -36,9 +35,9 @@ class Routes:
         self.engine = engine
         self.planning_thread = ThreadPoolExecutor(1, "planner")  # a long prompt must not hold up others' streams
         self.table = [
-            Route("/v1/chat/completions", partial(self.answer, ChatRequest), methods=["POST"]),
-            Route("/v1/completions", partial(self.answer, CompletionRequest), methods=["POST"]),
-            Route("/v1/responses", partial(self.answer, ResponseRequest), methods=["POST"]),
+            Route("/v1/chat/completions", partial(self.answer, ChatRequest, ChatWriter), methods=["POST"]),
+            Route("/v1/completions", partial(self.answer, CompletionRequest, CompletionWriter), methods=["POST"]),
+            Route("/v1/responses", partial(self.answer, ResponseRequest, ResponseWriter), methods=["POST"]),
             Route("/v1/models", self.models, methods=["GET", "OPTIONS"]),
             Route("/v1/models/{name:path}", self.model),
             Route("/health", self.health),
@@ -49,14 +48,14 @@ class Routes:
         handlers = dict.fromkeys((ApiError, HTTPException, Exception), self.refuse)
         return Starlette(routes=self.table, exception_handlers=handlers)
 
-    async def answer(self, kind: type[Request], http: HttpRequest) -> ASGIApp:
+    async def answer(self, kind: type[Request], writer_class: type[Writer], http: HttpRequest) -> ASGIApp:
         # Only JSON is taken, because any web page can post other types here without the server's consent (CORS).
         if not http.headers.get("content-type", "").partition(";")[0].strip().lower().endswith(("/json", "+json")):
             raise ApiError(NOT_AN_OBJECT)
         self.engine.check_room()
         loop = asyncio.get_running_loop()
         request, plan = await loop.run_in_executor(self.planning_thread, self._plan, kind, await http.body())
-        return partial(self._send_answer, plan, request.writer(self.model_name), request.stream)
+        return partial(self._send_answer, plan, writer_class(self.model_name, request), request.stream)
 
     async def models(self, _: HttpRequest) -> Response:
         return JSONResponse({"object": "list", "data": [self._model_card()]})
@@ -85,7 +84,8 @@ class Routes:
             if streams:
                 response = EventStream(_events(job, writer), 200, _UNBUFFERED, "text/event-stream")
             else:
-                response = await _whole(job, writer)
+                result = await job.results.get()
+                response = result.response() if isinstance(result, ApiError) else JSONResponse(writer.whole(plan.reply))
             await response(*connection)
         finally:
             self.engine.cancel(job)
@@ -105,21 +105,18 @@ class Routes:
         return card | {"max_model_len": self.planner.positions, "status": {"value": "loaded"}}
 
 
-async def _whole(job: Job, writer: Writer) -> Response:
-    result = await job.results.get()
-    if isinstance(result, ApiError):
-        return result.response()
-    assert isinstance(result, Outcome)
-    return JSONResponse(writer.whole(result))
-
-
 async def _events(job: Job, writer: Writer) -> AsyncIterator[str]:
     yield _lines(writer.start())
-    while not isinstance(result := await job.results.get(), Outcome | ApiError):
+    while not isinstance(result := await job.results.get(), Reply | ApiError):
         yield _lines(writer.add(result))
-    yield _lines(writer.end(result) if isinstance(result, Outcome) else writer.fail(result))
+    yield _lines(writer.end(result) if isinstance(result, Reply) else writer.fail(result))
     yield "data: [DONE]\n\n"
 
 
 def _lines(events: Iterable[Json]) -> str:
-    return "".join(map(server_sent, events))
+    """Format server-sent events. They are in ASCII, because some clients also end a line at Unicode's separators."""
+    text = ""
+    for event in events:
+        name = f"event: {event['type']}\n" if "type" in event else ""
+        text += f"{name}data: {json.dumps(event, separators=(',', ':'))}\n\n"
+    return text

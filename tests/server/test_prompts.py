@@ -2,13 +2,13 @@
 
 import pytest
 from served import AGENT_TEMPLATE, TOOLS, WEATHER, agent_tokenizer, say, user
-from transformers import LlamaConfig
+from tiny import tiny
 
 from kvcompress.server.errors import ApiError
-from kvcompress.server.prompts.prompter import Prompter
-from kvcompress.server.protocol.chat import ChatRequest
-from kvcompress.server.protocol.responses import ResponseRequest
+from kvcompress.server.planning import Planner
+from kvcompress.server.protocol.conversation import ChatRequest, ResponseRequest
 
+MODEL = tiny(vocab_size=264)
 TOKENIZER = agent_tokenizer()
 CALL = {"id": "1", "type": "function", "function": {"name": "weather", "arguments": '{"city": "Köln"}'}}
 CALLED = [*user("Rain?"), say("assistant", "Let me see.", tool_calls=[CALL]), say("tool", "Wet", tool_call_id="1")]
@@ -27,7 +27,7 @@ TEXT_OR_CALL = (
 
 def ids(template=AGENT_TEMPLATE, **body):
     request = (ResponseRequest if "input" in body else ChatRequest).model_validate(body)
-    return request.tokenise(Prompter(agent_tokenizer(template), LlamaConfig())).ids
+    return Planner(MODEL, agent_tokenizer(template)).plan(request).ids
 
 
 def prompt(template=AGENT_TEMPLATE, **body):

@@ -16,7 +16,7 @@ from tiny import tiny
 from kvcompress import CompressionConfig, PrefixStore, load_model
 from kvcompress.cli.serve import serve
 from kvcompress.server import gate
-from kvcompress.server.warm_up import warm_up
+from kvcompress.server.app import warm_up
 
 HELLO = {"messages": user("Hello"), "max_tokens": 8}
 

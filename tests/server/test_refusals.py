@@ -10,10 +10,8 @@ from openai.types.completion_create_params import CompletionCreateParamsStreamin
 from openai.types.responses.response_create_params import ResponseCreateParamsStreaming as ResponseFields
 from served import CHAT, TOOLS, events, say, user
 
-from kvcompress.server.protocol.chat import ChatRequest
-from kvcompress.server.protocol.completions import CompletionRequest
-from kvcompress.server.protocol.fields import UNSUPPORTED, WITHOUT_EFFECT
-from kvcompress.server.protocol.responses import ResponseRequest
+from kvcompress.server.protocol.conversation import ChatRequest, ResponseRequest
+from kvcompress.server.protocol.fields import UNSUPPORTED, WITHOUT_EFFECT, CompletionRequest
 
 BODIES = {
     CHAT: {"messages": user("Hello")},

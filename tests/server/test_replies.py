@@ -9,11 +9,8 @@ from served import CHAT, TOKENIZER, TOOLS, WEATHER, agent_tokenizer, events, say
 from tokenizers import Tokenizer, decoders, models
 from transformers import AutoConfig, PreTrainedTokenizerFast
 
-from kvcompress.server.replies.markup import Markup
-from kvcompress.server.replies.pieces import Content, Reasoning, ToolCall
-from kvcompress.server.replies.readers import TextReader
-from kvcompress.server.replies.reply import Reply
-from kvcompress.server.replies.stop_strings import StopStrings
+from kvcompress.server.markup import Markup
+from kvcompress.server.reply import Content, Reasoning, Reply, StopStrings, TextReader, ToolCall
 
 PARIS = '<tool_call>\n{"name": "weather", "arguments": {"city": "Paris"}}\n</tool_call>'
 KÖLN = PARIS.replace("Paris", "Köln")
@@ -121,11 +118,11 @@ def test_an_empty_reply_is_an_empty_message(agent):
 def read(tokenizer, family, reply, ids=None):
     prompt = tokenizer.encode("<|im_start|>assistant\n")
     reader = Markup(tokenizer, AutoConfig.for_model(family)).reader(prompt, "", TOOLS)
-    growing = Reply(reader, StopStrings([]), [tokenizer.eos_token_id], max_tokens=1000)
+    growing = Reply(reader, StopStrings([]), [tokenizer.eos_token_id], max_tokens=1000, prompt_tokens=len(prompt))
     for token in [*(ids or tokenizer.encode(reply)), tokenizer.eos_token_id]:
         growing.add(token)
-    outcome = growing.finish(0, 0)
-    return outcome.text(Reasoning), outcome.text(Content), [p for p in outcome.pieces if isinstance(p, ToolCall)]
+    growing.finish()
+    return growing.text(Reasoning), growing.text(Content), [p for p in growing.pieces if isinstance(p, ToolCall)]
 
 
 def test_the_markup_of_other_families():

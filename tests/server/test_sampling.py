@@ -4,7 +4,7 @@ import pytest
 import torch
 from served import TOKENIZER, in_process, user
 
-from kvcompress.server.sampling import Penalties
+from kvcompress.server.planning import Penalties
 
 HELLO = user("Hello")
 A = TOKENIZER.convert_tokens_to_ids("a")

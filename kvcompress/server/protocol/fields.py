@@ -1,18 +1,16 @@
-"""The fields that every route takes: OpenAI's, and the usual ones of vLLM and llama.cpp.
+"""The fields that every route takes, and those of `/v1/completions`.
 
-No field is silently ignored: each is obeyed, cannot affect the answer, or is refused.
+They are OpenAI's, and the usual ones of vLLM and llama.cpp. No field is silently ignored: each is obeyed,
+cannot affect the answer, or is refused.
 """
 
 import json
-from abc import abstractmethod
 from typing import Annotated, Any, ClassVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 from kvcompress.server.errors import ApiError
-from kvcompress.server.prompts.prompter import Prompt, Prompter
 from kvcompress.server.protocol.validation import parse_embedded
-from kvcompress.server.protocol.writer import Writer
 
 # Features that the server lacks, each with the value that turns it off. Null, 0 and false are accepted too.
 UNSUPPORTED: dict[str, Any] = {
@@ -136,11 +134,24 @@ class Request(Sampling):
             if value is not None and name not in UNSUPPORTED and name not in WITHOUT_EFFECT
         }
 
-    @abstractmethod
-    def tokenise(self, prompter: Prompter) -> Prompt: ...
 
-    @abstractmethod
-    def writer(self, model: str) -> Writer: ...
+class CompletionRequest(Request):
+    prompt_field = "prompt"
+
+    prompt: str | list[int] = ""
+    add_special_tokens: bool = True
+
+    @field_validator("prompt", mode="before")
+    @classmethod
+    def _one_prompt(cls, prompt: Any) -> Any:
+        if isinstance(prompt, list) and prompt and all(isinstance(item, str | list) for item in prompt):
+            if len(prompt) > 1:
+                raise ValueError(f"This server answers one prompt per request. Send these {len(prompt)} one by one.")
+            [prompt] = prompt
+        is_ids = isinstance(prompt, list) and all(type(item) is int for item in prompt)
+        if not (is_ids or isinstance(prompt, str)):
+            raise ValueError("It must be a string or a list of token ids.")
+        return prompt
 
 
 def refuse_unless(neutral: Any, name: str, value: Any) -> None:

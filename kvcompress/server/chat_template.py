@@ -4,10 +4,11 @@ Many templates silently skip what they do not know, such as a second system mess
 rendered with a unique marker on every text, tool call and tool. If a marker does not come out, its part was dropped.
 """
 
+import json
 import re
 import uuid
 from collections.abc import Callable
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from jinja2 import TemplateError
@@ -15,20 +16,42 @@ from transformers import PreTrainedTokenizerBase
 
 from kvcompress.cache.chat_text import escape
 from kvcompress.server.errors import ApiError
-from kvcompress.server.prompts.turns import (
-    Conversation,
-    Turn,
-    tool_call,
-    with_calls_in_text,
-    with_each_call_apart,
-    with_names_in_text,
-    with_one_system_turn,
-)
-
-Rewrite = Callable[[list[Turn]], list[Turn]]
 
 _MARKER = uuid.uuid4().hex
 _TEMPLATE_ERRORS = (TemplateError, TypeError, ValueError, LookupError, AttributeError, ArithmeticError)
+
+
+@dataclass(frozen=True)
+class Turn:
+    source: str  # where the request has it, such as "messages[2]"
+    role: str
+    content: str = ""
+    name: str | None = None
+    reasoning_content: str | None = None
+    tool_calls: list[dict[str, Any]] = field(default_factory=list)
+    tool_call_id: str | None = None
+
+    def message(self) -> dict[str, Any]:
+        """The turn as chat templates read it. They test whether a key is present, so empty fields are left out."""
+        given = {name: value for name, value in vars(self).items() if value and name != "source"}
+        return {"role": self.role, "content": self.content} | given
+
+
+@dataclass(frozen=True)
+class Conversation:
+    turns: list[Turn]
+    tools: list[dict[str, Any]] = field(default_factory=list)
+    variables: dict[str, Any] = field(default_factory=dict)  # passed to the chat template
+    opens_a_turn: bool = True  # the prompt ends by opening an assistant's turn
+    continues: bool = False  # the answer continues the last turn's text
+
+
+def tool_call(identifier: str | None, name: str, arguments: dict[str, Any]) -> dict[str, Any]:
+    call = {"type": "function", "function": {"name": name, "arguments": arguments}}
+    return call if identifier is None else {"id": identifier} | call
+
+
+Rewrite = Callable[[list[Turn]], list[Turn]]
 
 _USER = Turn("", "user", "a")
 _ANSWER = Turn("", "assistant", "a")
@@ -44,8 +67,8 @@ class ChatTemplate:
         self.source = str(tokenizer.chat_template)
         self.rewrites = self._needed_rewrites()
 
-    def render(self, conversation: Conversation, field: str) -> str:
-        """The prompt's text, with placeholders for typed control tokens. The request has its turns in `field`."""
+    def render(self, conversation: Conversation, source: str) -> str:
+        """The prompt's text, with placeholders for typed control tokens. The request has its turns in `source`."""
         escaped = escape(self.tokenizer, asdict(conversation))
         turns = [Turn(**turn) for turn in escaped.pop("turns")]
         for rewrite in self.rewrites:
@@ -55,7 +78,7 @@ class ChatTemplate:
             dropped = self._dropped(conversation)
             text = self._apply(conversation)
         except _TEMPLATE_ERRORS as error:
-            raise ApiError(f"The chat template refuses these messages: {error}", field) from None
+            raise ApiError(f"The chat template refuses these messages: {error}", source) from None
         if conversation.variables.get("documents") and "documents" not in self.source:
             dropped.append("chat_template_kwargs.documents")
         if dropped:
@@ -67,16 +90,16 @@ class ChatTemplate:
         """Find the rewrites that this template needs, by trying it on small conversations."""
         rewrites: list[Rewrite] = []
         if not self._shows_names():
-            rewrites.append(with_names_in_text)
+            rewrites.append(_with_names_in_text)
         if not self._keeps([_SYSTEM, _SYSTEM, _USER, _ANSWER, _SYSTEM, _USER]):
-            rewrites.append(with_one_system_turn)
+            rewrites.append(_with_one_system_turn)
         one_call = Turn("", "assistant", tool_calls=[_CALL])
         text_and_calls = replace(_ANSWER, tool_calls=[_CALL, _CALL])
         if self._keeps([_USER, one_call, _RESULT]):
             if not self._keeps([_USER, text_and_calls, _RESULT, _RESULT, _ANSWER, _USER]):
-                rewrites.append(with_each_call_apart)
+                rewrites.append(_with_each_call_apart)
         elif "<tool_call>" in self.source:
-            rewrites.append(with_calls_in_text)
+            rewrites.append(_with_calls_in_text)
         return rewrites
 
     def _shows_names(self) -> bool:
@@ -125,3 +148,39 @@ class ChatTemplate:
             tokenize=False,
             **conversation.variables,
         )
+
+
+def _with_names_in_text(turns: list[Turn]) -> list[Turn]:
+    """Put speakers' names before their texts. An assistant's stays out, or the model would begin answers with it."""
+    return [
+        replace(turn, content=f"{turn.name}: {turn.content}") if turn.name and turn.role in ("user", "system") else turn
+        for turn in turns
+    ]
+
+
+def _with_one_system_turn(turns: list[Turn]) -> list[Turn]:
+    system = [turn for turn in turns if turn.role == "system"]
+    if not system:
+        return turns
+    merged = replace(system[0], content="\n\n".join(turn.content for turn in system))
+    return [merged, *(turn for turn in turns if turn.role != "system")]
+
+
+def _with_calls_in_text(turns: list[Turn]) -> list[Turn]:
+    """Put each tool call into the text as the model wrote it, between `<tool_call>` tags."""
+    return [replace(turn, content=_text_and_calls(turn), tool_calls=[]) if turn.tool_calls else turn for turn in turns]
+
+
+def _with_each_call_apart(turns: list[Turn]) -> list[Turn]:
+    """Split a turn into one for its text, and then one for each tool call."""
+    result = []
+    for turn in turns:
+        if turn.content or not turn.tool_calls:
+            result.append(replace(turn, tool_calls=[]))
+        result += [replace(turn, content="", tool_calls=[call]) for call in turn.tool_calls]
+    return result
+
+
+def _text_and_calls(turn: Turn) -> str:
+    calls = [json.dumps(call["function"], ensure_ascii=False) for call in turn.tool_calls]
+    return "\n".join([turn.content, *(f"<tool_call>\n{call}\n</tool_call>" for call in calls)]).lstrip("\n")

@@ -1,1 +1,0 @@
-"""Turning messages into tokens, with a check that the chat template drops nothing."""

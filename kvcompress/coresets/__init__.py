@@ -7,8 +7,7 @@ in `balancing`.
 """
 
 from kvcompress.coresets.balancing.balancekv import BalanceKV
-from kvcompress.coresets.balancing.halving import Halving
-from kvcompress.coresets.balancing.halving_recentred import HalvingRecentred
+from kvcompress.coresets.balancing.halving import Halving, HalvingRecentred
 from kvcompress.coresets.balancing.kernel_halving import KernelHalving
 from kvcompress.coresets.balancing.per_query import PerQuery
 from kvcompress.coresets.base import Heads, Method, Selector

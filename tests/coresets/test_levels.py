@@ -83,7 +83,7 @@ def test_an_off_centre_subsample_is_drawn_again_and_a_last_failure_is_told(failu
     lopsided = np.arange(16)[None]
     centred = np.arange(24, 40)[None]
     draws = iter([lopsided] * failures + [centred])
-    for module in ("recursion", "halving_recentred"):
+    for module in ("recursion", "halving"):
         monkeypatch.setattr(f"kvcompress.coresets.balancing.{module}.draw", lambda *_: next(draws).copy())
     chosen = select(keys, VALUES, 8, HalvingRecentred(cap=16), radius=1)
     assert (chosen.indices.min() >= 24) == (failures == 3)

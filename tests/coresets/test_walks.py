@@ -8,8 +8,7 @@ from kvcompress.coresets.balancing.gram import exact_gram, factor
 from kvcompress.coresets.balancing.halving import accepted
 from kvcompress.coresets.balancing.per_query import greedy_signs
 from kvcompress.coresets.balancing.walks import self_balancing
-from kvcompress.coresets.balancing.walks.gram_schmidt import walk_gram, walk_rows
-from kvcompress.coresets.balancing.walks.null_space import round_in_null_space
+from kvcompress.coresets.balancing.walks.gram_schmidt import round_in_null_space, walk_gram, walk_rows
 from kvcompress.coresets.instances import on_sphere, sphere
 
 

@@ -14,7 +14,7 @@ from kvcompress.experiments.data.corpus import Document, read_corpus
 from kvcompress.experiments.harness.experiment import Workspace
 from kvcompress.experiments.harness.report import grouped, rows_where
 from kvcompress.experiments.harness.results import read_rows
-from kvcompress.experiments.paper import gates, published
+from kvcompress.experiments.paper import published
 from kvcompress.experiments.paper.capture import capture
 from kvcompress.experiments.paper.dumps import HeadDump
 from kvcompress.experiments.paper.e1.report import census_report
@@ -69,7 +69,6 @@ def test_documents_are_filed_by_the_nine_tenths_rule():
 def test_gate_a_percentile_of_too_few_queries(folder, tmp_path):
     with pytest.raises(ValueError, match="99th percentile of 98 queries"):
         run("e1", tmp_path, model=folder, steps=49)
-    assert gates.percentile_99(torch.arange(101)[None]) == 99
 
 
 def test_gate_two_radii_that_disagree(model, tmp_path):

@@ -32,38 +32,26 @@ class BalanceKV(BlockHalver):
     """
 
     def sign(self, points: Points, blocks: Blocks) -> np.ndarray:
-        signs = _walk_whole_heads(points, blocks) if self.block is None else _walk_blocks(points, blocks)
+        from kvcompress.coresets.balancing.gram import balancekv_grams, factor
+        from kvcompress.coresets.balancing.walks.self_balancing import walk_grams, walk_rows
+
+        keys = blocks.gather(points.keys)
+        values = blocks.gather(points.values)
+        start = blocks.start
+        coins = np.ascontiguousarray(blocks.coins[:, 0])
+        if self.block is None:
+            lean = 1 / (2 * 30 * math.log(2 * keys.shape[1] / _DELTA))
+            signs = np.empty_like(start)
+            for i, rho in enumerate(points.rho[blocks.heads]):
+                rows = factor(keys[i], values[i], rho, four_blocks=False)
+                signs[i] = walk_rows(rows, start[i], coins[i], lean)
+                if points.log is not None:
+                    points.log.append(Level.of(keys[i], values[i], rho, rows, signs[i] - start[i], four_blocks=False))
+        else:
+            grams = balancekv_grams(keys, values, points.key_radius[blocks.heads], points.value_radius[blocks.heads])
+            signs = walk_grams(grams, start, coins, _BLOCK_LEAN)
         # Unlike the paper, we keep an exact size. The walk leaves the count free, so random sign flips correct it.
         tie_breakers = blocks.coins[:, 1]
         scores = np.where(blocks.filled, signs + tie_breakers, -np.inf)
         ranks = (-scores).argsort(1).argsort(1)
         return ranks < blocks.sizes[:, None]
-
-
-def _walk_whole_heads(points: Points, blocks: Blocks) -> np.ndarray:
-    from kvcompress.coresets.balancing.gram import factor
-    from kvcompress.coresets.balancing.walks.self_balancing import walk_rows
-
-    keys = blocks.gather(points.keys)
-    values = blocks.gather(points.values)
-    signs = blocks.start
-    for block, head in enumerate(blocks.heads):
-        rows = factor(keys[block], values[block], points.rho[head], four_blocks=False)
-        lean = 1 / (2 * 30 * math.log(2 * len(rows) / _DELTA))
-        start = signs[block].copy()
-        signs[block] = walk_rows(rows, start, blocks.coins[block, 0], lean)
-        if points.log is not None:
-            moves = signs[block] - start
-            points.log.append(Level.of(keys[block], values[block], points.rho[head], rows, moves, four_blocks=False))
-    return signs
-
-
-def _walk_blocks(points: Points, blocks: Blocks) -> np.ndarray:
-    from kvcompress.coresets.balancing.gram import balancekv_grams
-    from kvcompress.coresets.balancing.walks.self_balancing import walk_grams
-
-    keys = blocks.gather(points.keys)
-    values = blocks.gather(points.values)
-    grams = balancekv_grams(keys, values, points.key_radius[blocks.heads], points.value_radius[blocks.heads])
-    coins = np.ascontiguousarray(blocks.coins[:, 0])
-    return walk_grams(grams, blocks.start, coins, _BLOCK_LEAN)

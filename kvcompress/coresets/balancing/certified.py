@@ -16,8 +16,7 @@ import math
 
 import numpy as np
 
-from kvcompress.coresets.balancing.halving import accepted
-from kvcompress.coresets.balancing.halving_recentred import off_centre
+from kvcompress.coresets.balancing.halving import accepted, off_centre
 from kvcompress.coresets.balancing.per_query import beck_fiala_point
 from kvcompress.coresets.balancing.points import Points
 from kvcompress.coresets.bounds import log_halving_size, log_per_query_size, log_sampling_size, spell

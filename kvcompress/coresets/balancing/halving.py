@@ -1,4 +1,4 @@
-"""Halving by the Gram-Schmidt walk: the paper's Theorem "Polynomial time" (a)."""
+"""Halving by the Gram-Schmidt walk: the paper's Theorem "Polynomial time" (a) and Corollary "Sample, then balance"."""
 
 import logging
 import math
@@ -12,9 +12,9 @@ from kvcompress.coresets.balancing.blocks import BlockHalver, Blocks
 from kvcompress.coresets.balancing.levels import Level
 from kvcompress.coresets.balancing.points import Points
 from kvcompress.coresets.bounds import SUBGAUSSIAN
+from kvcompress.coresets.uniform import draw
 
 TRIALS = 4
-_Matrices = np.ndarray | list[np.ndarray]  # each block's Gram matrix, or with `block=None` its factor
 
 logger = logging.getLogger(__name__)
 
@@ -51,35 +51,32 @@ class Halving(BlockHalver):
         return 2 if self.block is None else 1
 
     def sign(self, points: Points, blocks: Blocks) -> np.ndarray:
+        from kvcompress.coresets.balancing.gram import exact_gram, factor
         from kvcompress.coresets.balancing.walks.finishing import trim
+        from kvcompress.coresets.balancing.walks.gram_schmidt import walk_grams, walk_rows
 
         keys = blocks.gather(points.keys)
         values = blocks.gather(points.values)
         rho = points.rho[blocks.heads]
-        matrices = self._matrices(keys, values, rho)
         start = blocks.start
-        signs, trials, passed = self._walk_until_accepted(matrices, keys, start, blocks.coins)
-        if points.log is not None and self.block is None:
-            for i, moves in enumerate(signs - start):
-                level = Level.of(keys[i], values[i], rho[i], matrices[i], moves, four_blocks=True)
-                points.log.append(replace(level, trials=int(trials[i]), accepted=bool(passed[i])))
-        wrong_size = (signs > 0).sum(1) != blocks.sizes
-        for i in np.flatnonzero(wrong_size).tolist():
-            trim(signs[i], start[i], blocks.sizes[i], matrices[i], self.block is None)
-        return signs
+        factored = self.block is None  # a whole head's Gram matrix is too large, so the walk gets its factor
+        if factored:
+            matrices = [factor(keys[i], values[i], rho[i], self.rank) for i in range(len(keys))]
+        else:
+            matrices = exact_gram(keys, values, rho)
 
-    def _walk_until_accepted(
-        self, matrices: _Matrices, keys: np.ndarray, start: np.ndarray, coins: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the signs `[N, m]`, each block's number of trials, and whether its last trial passed the checks."""
-        signs = self._walk(matrices, start, coins)
+        def walk(coins: np.ndarray) -> np.ndarray:
+            if factored:
+                return np.array([walk_rows(matrices[i], start[i], coins[i]) for i in range(len(start))])
+            return walk_grams(matrices, start, coins[:, 0])
+
+        coins = blocks.coins
+        signs = walk(coins)
         trials = np.ones(len(signs), int)
-        passed = accepted(signs - start, keys)
-        while not passed.all() and trials.max() < TRIALS:
+        while not (passed := accepted(signs - start, keys)).all() and trials.max() < TRIALS:
             coins = np.array([_fresh_coins(used) for used in coins])
-            signs = np.where(passed[:, None], signs, self._walk(matrices, start, coins))
+            signs = np.where(passed[:, None], signs, walk(coins))
             trials += ~passed
-            passed = accepted(signs - start, keys)
         if not passed.all():
             logger.warning(
                 "Halving keeps a signing of %d entries that failed its balance checks in all %d trials. "
@@ -87,21 +84,14 @@ class Halving(BlockHalver):
                 signs.shape[1],
                 TRIALS,
             )
-        return signs, trials, passed
-
-    def _matrices(self, keys: np.ndarray, values: np.ndarray, rho: np.ndarray) -> _Matrices:
-        from kvcompress.coresets.balancing.gram import exact_gram, factor
-
-        if self.block is not None:
-            return exact_gram(keys, values, rho)
-        return [factor(keys[i], values[i], rho[i], self.rank) for i in range(len(keys))]
-
-    def _walk(self, matrices: _Matrices, start: np.ndarray, coins: np.ndarray) -> np.ndarray:
-        from kvcompress.coresets.balancing.walks.gram_schmidt import walk_grams, walk_rows
-
-        if self.block is not None:
-            return walk_grams(matrices, start, coins[:, 0])
-        return np.array([walk_rows(matrices[i], start[i], coins[i]) for i in range(len(start))])
+        if points.log is not None and factored:
+            for i, moves in enumerate(signs - start):
+                level = Level.of(keys[i], values[i], rho[i], matrices[i], moves, four_blocks=True)
+                points.log.append(replace(level, trials=int(trials[i]), accepted=bool(passed[i])))
+        wrong_size = (signs > 0).sum(1) != blocks.sizes
+        for i in np.flatnonzero(wrong_size).tolist():
+            trim(signs[i], start[i], blocks.sizes[i], matrices[i], factored)
+        return signs
 
 
 def _fresh_coins(used: np.ndarray) -> np.ndarray:
@@ -116,3 +106,44 @@ def accepted(moves: np.ndarray, keys: np.ndarray) -> np.ndarray:
     count_is_balanced = np.abs(moves.sum(1)) <= 4 * SUBGAUSSIAN
     keys_are_balanced = key_sums <= 4 * SUBGAUSSIAN * math.sqrt(keys.shape[2])
     return count_is_balanced & keys_are_balanced
+
+
+@dataclass(frozen=True, kw_only=True)
+class HalvingRecentred(Halving):
+    """Redraw the subsample until its key mean is small, centre and scale it afresh, and halve it.
+
+    The corollary's own sample, 2048 exp(2 rho) / eps^2 entries, exceeds any real cache, so the cap sets the size.
+    With no more KV entries than the cap, this is `Halving`. In a cache, the name "halving_recentred" has no cap.
+
+    Args:
+        cap: The size of the subsample. None takes the whole head.
+        block: Balance this many neighbouring entries at a time. None balances the whole head at once.
+        rank: With `block=None`, the most columns of the Gram matrix's factor.
+
+    Example:
+        select(keys, values, 256, HalvingRecentred(cap=2048), radius=1.0)
+    """
+
+    def subsample(self, points: Points, size: int) -> tuple[np.ndarray, Points]:
+        indices, sample = super().subsample(points, size)
+        for _ in range(TRIALS - 1):
+            rejected = off_centre(sample)
+            if not len(rejected):
+                break
+            rngs = [points.rngs[head] for head in rejected.tolist()]
+            indices[rejected] = draw(points.keys.shape[1], size, rngs)
+            sample = points.take(indices)
+        if len(off_centre(sample)):
+            logger.warning(
+                "Halving keeps a subsample of %d entries whose key mean was too large in all %d draws. "
+                "Its error may be larger than usual; try another seed.",
+                size,
+                TRIALS,
+            )
+        return indices, sample.recentred()
+
+
+def off_centre(sample: Points) -> np.ndarray:
+    """The heads whose sample fails the corollary's check on its key mean."""
+    mean_norms = np.linalg.norm(sample.keys.mean(1), axis=1)
+    return np.flatnonzero(mean_norms > 2 / math.sqrt(sample.keys.shape[1]))

@@ -26,7 +26,7 @@ class KernelHalving(Halver):
 
     def thin(self, points: Points, size: int) -> np.ndarray:
         from kvcompress.coresets.balancing.gram import factor
-        from kvcompress.coresets.balancing.walks.pairwise import choose_evicted
+        from kvcompress.coresets.balancing.walks.self_balancing import choose_evicted
         from kvcompress.kernels.cpu.threads import parallel_map
 
         def thin_head(keys: np.ndarray, values: np.ndarray, rho: float, rng: np.random.Generator) -> np.ndarray:

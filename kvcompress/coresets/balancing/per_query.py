@@ -41,7 +41,7 @@ class PerQuery(Halver):
 
 def beck_fiala_point(points: Points, head: int, share: float) -> np.ndarray:
     """Signs that keep exactly `share` of the numerator, the denominator and the count. Up to three stay fractional."""
-    from kvcompress.coresets.balancing.walks.null_space import round_in_null_space
+    from kvcompress.coresets.balancing.walks.gram_schmidt import round_in_null_space
 
     logits = points.keys[head] @ points.query[head]
     weights = np.exp(np.maximum(logits - logits.max(), -200))

@@ -14,7 +14,6 @@ from safetensors.torch import save_file
 from torch import Tensor
 
 from kvcompress.experiments.paper.capture import Capture
-from kvcompress.experiments.paper.gates import check_same_radius
 from kvcompress.files import atomic
 
 FORMAT = "kvcompress.head"
@@ -65,5 +64,10 @@ class HeadDump:
             raise ValueError(
                 f"{path} is truncated or damaged ({error}). Delete it, and it is captured again."
             ) from None
-        check_same_radius(radius, queries.norm(dim=1).max().item(), path)
+        recomputed = queries.norm(dim=1).max().item()
+        if not abs(radius - recomputed) <= 0.005 * radius:  # Gate: the radii agree, to within half precision.
+            raise ValueError(
+                f"{path}: two query radii disagree, {radius:.4g} as captured and {recomputed:.4g} from the stored "
+                "queries. Delete the file, and it is captured again."
+            )
         return cls(keys, values, queries, prompt_queries, radius)

@@ -4,6 +4,7 @@ Unlike the paper, which buckets its corpus once with Qwen's tokeniser, we use th
 fill each bucket.
 """
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from kvcompress.experiments.data.corpus import Document, distinct
-from kvcompress.experiments.paper.gates import check_natural
 
 SHORTEST_PROMPT = 2  # tokens: one key has no radius, and no smaller coreset
 
@@ -63,24 +63,32 @@ def bucket_prompts(
         elif len(buckets[length]) == per_length:
             unplaced.append(Prompt(document.name, 0, document, f"the {length}-token bucket is full"))
         else:
-            check_natural(ids, len(tokenizer), document.name)
+            _check_natural(ids, len(tokenizer), document.name)
             reason = f"its {len(ids)} tokens are under the floor of {min(lengths)}" if len(ids) < min(lengths) else ""
             buckets[length].append(Prompt(document.name, length, document, reason))
 
     used = [length for length, bucket in buckets.items() if bucket]
     if all(prompt.skipped for bucket in buckets.values() for prompt in bucket):
-        _check_long_enough(max(tokens.values()), min(lengths))
+        floor = min(lengths)
+        longest = max(tokens.values())
+        if longest < floor:
+            setting = f", or set lengths={longest}" if longest >= SHORTEST_PROMPT else ""
+            raise ValueError(f"No document has {floor} tokens: the longest has {longest}. Give longer ones{setting}.")
         # Documents just under the floor have taken every place.
-        long_ones_first = sorted(documents, key=lambda document: tokens[document.name] < min(lengths))
+        long_ones_first = sorted(documents, key=lambda document: tokens[document.name] < floor)
         return bucket_prompts(long_ones_first, tokenizer, lengths, per_length, controls)
     random = [Prompt(f"random tokens {index}", used[index % len(used)], None) for index in range(controls)]
     return _interleaved([*buckets.values(), random]) + unplaced
 
 
-def _check_long_enough(longest: int, floor: int) -> None:
-    if longest < floor:
-        setting = f", or set lengths={longest}" if longest >= SHORTEST_PROMPT else ""
-        raise ValueError(f"No document has {floor} tokens: the longest has {longest}. Give longer ones{setting}.")
+def _check_natural(ids: Sequence[int], vocabulary: int, name: str) -> None:
+    """Gate: two tokens of a natural text match about once in 100 tries; random ones, once in a vocabulary."""
+    if len(ids) >= 256:
+        matches = sum(count * (count - 1) for count in Counter(ids).values()) / (len(ids) * (len(ids) - 1))
+        if matches < max(2 / vocabulary, 0.002):
+            raise ValueError(
+                f"{name} looks like random tokens, where natural text was meant. Take it out of the corpus."
+            )
 
 
 def _interleaved(groups: list[list[Prompt]]) -> list[Prompt]:

@@ -88,34 +88,11 @@ E2 = Table(
         ["Llama: per_query", 0.433, 0.391, 0.228, 0.807, 0.746, 0.61],
     ],
 )
-E2_WINS: list[list[Any]] = [
-    [
-        "paper, Qwen: halving",
-        "64 of 140",
-        "273 of 540 (both variants)",
-        "43 of 90 (both variants)",
-        "35 of 90 (both variants)",
-        1.002,
-        0.917,
-        1.081,
-        1.002,
-        1.019,
-        0.996,
-    ],
-    [
-        "paper, Llama: halving",
-        "76 of 125",
-        "303 of 540 (both variants)",
-        "18 of 30 (both variants)",
-        "47 of 80 (both variants)",
-        0.99,
-        0.871,
-        1.086,
-        0.992,
-        0.968,
-        0.995,
-    ],
-]
+E2_WINS = {  # halving's; all but the first count pool its two variants
+    "Qwen": ("64 of 140", "273 of 540", "43 of 90", "35 of 90"),
+    "Llama": ("76 of 125", "303 of 540", "18 of 30", "47 of 80"),
+}
+E2_RATIOS = {"Qwen": (1.002, 0.917, 1.081, 1.002, 1.019, 0.996), "Llama": (0.99, 0.871, 1.086, 0.992, 0.968, 0.995)}
 E2_MATCHED: dict[Any, Any] = {
     "balancekv": (1.0, 0.19, 1.0, 0.15),
     "kernel_halving": (1.0, 0.21, 1.0, 0.06),

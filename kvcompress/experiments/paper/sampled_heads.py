@@ -6,7 +6,7 @@ If there is none, they start one with their own `lengths` and `per_length`. For 
 
 import logging
 from collections.abc import Collection
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,21 +15,20 @@ import numpy as np
 from kvcompress.experiments.harness.report import rows_where
 from kvcompress.experiments.harness.results import read_rows
 from kvcompress.experiments.harness.runner import run_experiment
+from kvcompress.experiments.harness.settings import setting
 from kvcompress.experiments.paper.e1.experiment import Census, settings_in_folder
 from kvcompress.experiments.paper.e1.report import by_head, head_name
 from kvcompress.experiments.paper.prompts import Prompt, bucket_prompts
 from kvcompress.experiments.paper.real_model import RealModelExperiment
-
-_PASSED_ON = {"least": 0, "omit": True}  # the census stores them
 
 logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class SampledHeadsSettings:
-    # These two go on to the census, since they decide which prompts there are. If they are unset, it keeps its own.
-    lengths: tuple[int, ...] = field(default=(), metadata=_PASSED_ON)
-    per_length: int = field(default=0, metadata=_PASSED_ON)
+    # These two decide which prompts there are, so the census takes and stores them. If unset, it keeps its own.
+    lengths: tuple[int, ...] = setting((), least=0, omit=True)
+    per_length: int = setting(0, least=0, omit=True)
     heads: int = 9  # how many KV heads to measure
     prompts: int = 2  # how many documents to measure them on
 

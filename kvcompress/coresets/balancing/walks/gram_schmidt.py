@@ -1,4 +1,6 @@
-"""The Gram-Schmidt walk (Bansal, Dadush, Garg and Lovett, https://arxiv.org/abs/1708.01079).
+"""The Gram-Schmidt walk (Bansal, Dadush, Garg and Lovett, https://arxiv.org/abs/1708.01079), and its fast start.
+
+`round_in_null_space` first rounds all but r coordinates of rank-r rows, and `walk_gram` then rounds the rest.
 
 With C the inverse Gram matrix of the entries still fractional, the walk's direction is the pivot's row of C, and an
 entry that reaches +-1 leaves C by a rank-one update.
@@ -10,12 +12,12 @@ on four rows fails, we rebuild the inverse, and raise the ridge if that is not e
 import numpy as np
 
 from kvcompress.coresets.balancing.gram import inner_products
-from kvcompress.coresets.balancing.walks.null_space import round_in_null_space
-from kvcompress.coresets.balancing.walks.step import step_to_face
 from kvcompress.kernels.cpu.threads import compiled, inlined
 
 _RIDGE = 1e-10  # of the largest diagonal element: duplicate entries, and underflow at large rho, make G singular
 _RESIDUAL = 1e-6
+_INDEPENDENT = 1e-7  # a smaller part outside the basis is ignored: to pivot on it would cost more accuracy
+_REFRESH = 16  # rebuild the inverse after this many entries per dimension, before rounding errors pile up
 
 
 def walk_rows(rows: np.ndarray, start: np.ndarray, coins: np.ndarray) -> np.ndarray:
@@ -35,6 +37,110 @@ def walk_rows(rows: np.ndarray, start: np.ndarray, coins: np.ndarray) -> np.ndar
 def balanced_signs(rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Walk from the cube's centre, so that about half of the signs are positive."""
     return walk_rows(rows, np.zeros(len(rows)), rng.random((2, len(rows))))
+
+
+@compiled
+def _step_to_face(point: np.ndarray, direction: np.ndarray, coin: float) -> int:
+    """Move along +-`direction` to a face of the cube, with mean zero over the coin. Returns the coordinate that hit."""
+    forward = backward = np.inf  # the distance to the first face, each way
+    ahead = behind = 0  # the coordinate that reaches it
+    for i in range(len(point)):
+        speed = abs(direction[i])
+        along = point[i] * np.copysign(1.0, direction[i])
+        if 1 - along < forward * speed and speed > 1e-12:
+            forward = (1 - along) / speed
+            ahead = i
+        if 1 + along < backward * speed and speed > 1e-12:
+            backward = (1 + along) / speed
+            behind = i
+    goes_forward = coin * (forward + backward) <= backward
+    length = forward if goes_forward else -backward
+    hit = ahead if goes_forward else behind
+    for i in range(len(point)):
+        point[i] = min(1.0, max(-1.0, point[i] + length * direction[i]))
+    point[hit] = 1.0 if point[hit] > 0 else -1.0
+    return hit
+
+
+def round_in_null_space(rows: np.ndarray, start: np.ndarray, coins: np.ndarray) -> np.ndarray:
+    """A point with the signed sum and the mean of `start`, and at most r fractional coordinates, in O(m r^2).
+
+    This is the flight phase of Deville and Tille's cube method, and Beck and Fiala's argument. The fractional entries
+    form a basis, as in the simplex method. Each new entry gives one null-space direction with it, and one entry leaves.
+    """
+    scale = np.maximum(rows.max(0), -rows.min(0))
+    return _round(rows, 1 / np.where(scale > 0, scale, 1.0), start.copy(), coins)
+
+
+@compiled
+def _express(inverse: np.ndarray, row: np.ndarray, out: np.ndarray) -> None:
+    for slot in range(len(row)):
+        total = 0.0
+        for j in range(len(row)):
+            total += inverse[slot, j] * row[j]
+        out[slot] = total
+
+
+@compiled
+def _exchange(inverse: np.ndarray, coordinates: np.ndarray, slot: int) -> None:
+    """Update the inverse for the row with these coordinates taking the slot."""
+    pivot = inverse[slot] / coordinates[slot]
+    for other in range(len(pivot)):
+        weight = coordinates[other]
+        if weight != 0.0:
+            for j in range(len(pivot)):
+                inverse[other, j] -= weight * pivot[j]
+    inverse[slot] = pivot
+
+
+@compiled
+def _free_slot(basis: np.ndarray, coordinates: np.ndarray, least: float) -> int:
+    best = -1
+    for slot in range(len(basis)):
+        if basis[slot] < 0 and abs(coordinates[slot]) > least:
+            best = slot
+            least = abs(coordinates[slot])
+    return best
+
+
+@compiled
+def _round(rows: np.ndarray, scale: np.ndarray, point: np.ndarray, coins: np.ndarray) -> np.ndarray:
+    count, rank = rows.shape
+    basis = np.full(rank, -1)  # the entry in each slot, or -1
+    inverse = np.diag(scale)
+    coordinates = np.empty(rank)  # of one row, in the basis
+    local = np.zeros(rank + 1)  # the point at the basis's entries, then at the new one
+    direction = np.ones(rank + 1)
+    for new in range(count):
+        if new % (_REFRESH * rank + 1) == _REFRESH * rank:
+            members = basis[basis >= 0]
+            basis = np.full(rank, -1)
+            inverse = np.diag(scale)
+            for member in members:
+                _express(inverse, rows[member], coordinates)
+                slot = _free_slot(basis, coordinates, 1e-13)
+                if slot >= 0:  # else it stays fractional, for the caller to round
+                    _exchange(inverse, coordinates, slot)
+                    basis[slot] = member
+        if abs(point[new]) == 1:
+            continue
+        _express(inverse, rows[new], coordinates)
+        slot = _free_slot(basis, coordinates, _INDEPENDENT)
+        if slot < 0:
+            for i in range(rank):
+                in_use = basis[i] >= 0
+                local[i] = point[basis[i]] if in_use else 0.0
+                direction[i] = -coordinates[i] if in_use else 0.0
+            local[rank] = point[new]
+            slot = _step_to_face(local, direction, coins[new])
+            point[new] = local[rank]
+            for i in range(rank):
+                if basis[i] >= 0:
+                    point[basis[i]] = local[i]
+        if slot < rank:
+            _exchange(inverse, coordinates, slot)
+            basis[slot] = new
+    return point
 
 
 @compiled
@@ -145,7 +251,7 @@ def walk_gram(gram: np.ndarray, start: np.ndarray, coins: np.ndarray) -> np.ndar
             stale = True
             continue
         stale = False
-        hit = step_to_face(point[:count], vector, coins[count - 1])
+        hit = _step_to_face(point[:count], vector, coins[count - 1])
         signs[alive[hit]] = point[hit]
 
         # The entry that reached a face leaves, and the last entry takes its place.

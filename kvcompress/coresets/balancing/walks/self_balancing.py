@@ -1,6 +1,7 @@
 """The self-balancing walk (Alweiss, Liu and Sawhney, https://arxiv.org/abs/2006.14009).
 
-Each entry in turn leans against the signed sum so far, by `lean` times its inner product with that sum.
+Each entry in turn leans against the signed sum so far, by `lean` times its inner product with that sum. Kernel halving
+runs the same walk on the differences of pairs of entries.
 """
 
 import numpy as np
@@ -36,3 +37,26 @@ def walk_grams(grams: np.ndarray, starts: np.ndarray, coins: np.ndarray, lean: f
                 signs[block, i] = 1.0 if coins[block, i] < chance else -1.0
                 moved[block, i] = signs[block, i] - starts[block, i]
     return signs
+
+
+@compiled
+def choose_evicted(rows: np.ndarray, pairs: np.ndarray, coins: np.ndarray, delta: float) -> np.ndarray:
+    """Choose which entry of each pair `[c, 2]` to evict (Dwivedi and Mackey, https://arxiv.org/abs/2105.05842).
+
+    The walk's adaptive thresholds all hold with probability 1 - delta.
+    """
+    evicted = pairs[:, 1].copy()
+    total = np.zeros(rows.shape[1])  # the signed sum
+    variance = 0.0
+    spread = 2 * np.log(4 * len(pairs) / delta)
+    for i in range(len(pairs)):
+        gap = rows[pairs[i, 0]] - rows[pairs[i, 1]]
+        square = (gap * gap).sum()
+        threshold = max(np.sqrt(square * variance * spread), square, 1e-150)
+        variance += square * max(0.0, 1 + (square - 2 * threshold) * variance / threshold**2)
+        if coins[i] < (1 - (total * gap).sum() / threshold) / 2:
+            total += gap
+        else:
+            total -= gap
+            evicted[i] = pairs[i, 0]
+    return evicted

@@ -5,19 +5,22 @@ rows.
 """
 
 import logging
+import math
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
 from kvcompress.experiments.harness.experiment import Workspace
 from kvcompress.experiments.harness.results import Row, read_json
+from kvcompress.experiments.harness.settings import setting
 from kvcompress.experiments.paper.capture import capture
 from kvcompress.experiments.paper.e1.report import census_report
-from kvcompress.experiments.paper.gates import check_query_count, least_steps, percentile_99
 from kvcompress.experiments.paper.metrics import key_radius
 from kvcompress.experiments.paper.prompts import SHORTEST_PROMPT, Prompt, bucket_prompts, fills
 from kvcompress.experiments.paper.real_model import RealModelExperiment
+
+_LEAST_QUERIES = 100  # for a 99th percentile
 
 logger = logging.getLogger(__name__)
 
@@ -25,9 +28,9 @@ logger = logging.getLogger(__name__)
 @dataclass(frozen=True)
 class Settings:
     lengths: tuple[int, ...] = (2048, 4096)  # the buckets of documents, in tokens
-    short_lengths: tuple[int, ...] = field(default=(512,), metadata={"least": 0})  # prompts are also cut to these
+    short_lengths: tuple[int, ...] = setting((512,), least=0)  # prompts are also cut to these
     per_length: int = 2  # documents in each bucket
-    controls: int = field(default=2, metadata={"least": 0})  # prompts of random tokens
+    controls: int = setting(2, least=0)  # prompts of random tokens
     steps: int = 64  # decode steps, whose queries give the query radius
 
     def __post_init__(self) -> None:
@@ -60,7 +63,7 @@ class Census(RealModelExperiment):
 
     def fit_defaults(self, given: Collection[str]) -> None:
         """Take enough steps for the percentile, and lengths that the model's context holds."""
-        least = least_steps(self.facts.group)
+        least = math.ceil(_LEAST_QUERIES / self.facts.group)
         if self.facts.room(least) < SHORTEST_PROMPT:
             raise ValueError(
                 f"The census needs {least} decode steps after a prompt, but the model sees only {self.facts.context} "
@@ -69,7 +72,11 @@ class Census(RealModelExperiment):
         if "steps" not in given:
             fits = self.facts.room(self.settings.steps) >= SHORTEST_PROMPT
             self.settings = replace(self.settings, steps=max(least, self.settings.steps) if fits else least)
-        check_query_count(self.settings.steps, self.facts.group)
+        if self.settings.steps < least:  # Gate: the percentile has enough queries.
+            raise ValueError(
+                f"A 99th percentile of {self.settings.steps * self.facts.group} queries only copies their maximum. "
+                f"Set steps={least} or more, or leave steps out."
+            )
         self.check_room(least)
 
         resumes = settings_in_folder(self.workspace).get("lengths") == list(self.settings.lengths)
@@ -122,7 +129,7 @@ class Census(RealModelExperiment):
             for head, keys in enumerate(all_keys.cpu()):
                 norms = captured.queries[layer][head].cpu().double().norm(dim=2)  # [G, steps]
                 radius = norms.max().item()
-                radius_99 = percentile_99(norms)
+                radius_99 = norms.quantile(0.99).item()
                 kappa = key_radius(keys)
                 uncentred = keys.double().norm(dim=1).max().item()
                 yield about | {

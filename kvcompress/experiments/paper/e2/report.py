@@ -10,12 +10,12 @@ from collections.abc import Callable
 import numpy as np
 
 from kvcompress.coresets.balancing import PAPER_RANK
+from kvcompress.coresets.balancing.halving import TRIALS
 from kvcompress.coresets.balancing.levels import DEGENERATE
 from kvcompress.coresets.balancing.recursion import PAPER_CAP
 from kvcompress.experiments.harness.report import Report, format_cell, grouped, median, rows_where, share_name
 from kvcompress.experiments.harness.results import Row
 from kvcompress.experiments.paper import published as paper
-from kvcompress.experiments.paper.e2.levels import add_level_tables
 
 HARD_MAX = 16  # the participation ratio at or below which an instance is near hard max
 _BANDS = ((0, 50), (50, 100), (100, 200), (200, math.inf))
@@ -47,7 +47,7 @@ def matched_size_report(rows: list[Row]) -> Report:
     _matched_error(report, cells, keeps[0])
     _concentration(report, instances)
     _kernel(report, instances)
-    add_level_tables(report, rows_where(rows, kind="level"))
+    _levels(report, rows_where(rows, kind="level"))
     report.draw(_figure, cells, shown)
     return report
 
@@ -114,7 +114,11 @@ def _wins(report: Report, cells: list[Row], instances: list[Row]) -> None:
     caption = (
         "Cells (instance, size) in which a method beats uniform sampling on the real queries, and its error ratio."
     )
-    report.table("Against uniform sampling", caption, ["method", *columns], table + paper.E2_WINS)
+    theirs = []
+    for model, (alone, *pooled) in paper.E2_WINS.items():
+        counts = [alone, *(f"{count} (both variants)" for count in pooled)]
+        theirs.append([f"paper, {model}: halving", *counts, *paper.E2_RATIOS[model]])
+    report.table("Against uniform sampling", caption, ["method", *columns], table + theirs)
     report.findings["wins"] = {row[0]: dict(zip(columns, row[1:], strict=True)) for row in table}
 
     ours = rows_where(cells, method="halving") or rows_where(cells, method="halving_recentred")
@@ -192,6 +196,58 @@ def _kernel(report: Report, instances: list[Row]) -> None:
         "Pivoted Cholesky of the Gram matrix, and its largest off-diagonal correlation over 1024 sampled entries.",
         ["rho", "instances", "heads", "rank", "saturated", "full", "exponential blocks", "degenerate", "residual"],
         table + paper.E2_KERNEL,
+    )
+
+
+def _levels(report: Report, levels: list[Row]) -> None:
+    """A row is one level of one walk. Older result files have none, so each table says how many instances it covers."""
+    if not levels:
+        return
+    table = []
+    for (name, number), group in sorted(grouped(levels, "method", "level").items()):
+        totals = _totals(group)
+        table.append([name, number, median(group, "held"), *totals.values(), median(group, "signed_sum")])
+    report.findings["levels"] = {name: _totals(group) for name, group in grouped(levels, "method").items()}
+    report.table(
+        "Trials and residuals by level",
+        f"Over {len(grouped(levels, 'unit'))} instances and their seeds. Halving redraws a signing that fails its "
+        f"checks, and keeps trial {TRIALS} even if that fails; balancekv has no checks. The residual is the largest "
+        "diagonal element of the Gram matrix that its factor leaves out. In the paper, every level of halving was "
+        "accepted at its first trial.",
+        ["method", "level", "median entries", *totals, "median signed sum"],
+        table,
+    )
+    _degeneracy(report, rows_where(levels, method="balancekv"))
+
+
+def _totals(levels: list[Row]) -> Row:
+    return {
+        "signings": len(levels),
+        "redrawn": sum(level["trials"] > 1 for level in levels),
+        "most trials": max(level["trials"] for level in levels),
+        "kept though failed": sum(not level["accepted"] for level in levels),
+        "median residual": median(levels, "residual"),
+        "largest residual": max(level["residual"] for level in levels),
+    }
+
+
+def _degeneracy(report: Report, levels: list[Row]) -> None:
+    if not levels:
+        return
+    instances = grouped(levels, "unit")
+    flagged = grouped([level for level in levels if level["degenerate"] or level["underflowed"]], "unit")
+    report.findings["balancekv_flagged"] = f"{len(flagged)} of {len(instances)}"
+    table = []
+    for unit, group in instances.items():
+        flags = [sum(level[flag] for level in group) for flag in ("degenerate", "underflowed")]
+        table.append([unit, group[0]["rho"], len(group), *flags])
+    report.table(
+        "BalanceKV's degeneracy",
+        f"{len(flagged)} of {len(instances)} instances have a flagged signing. It is degenerate if no two entries "
+        f"have a correlation above {DEGENERATE:g}, so that its signs are random, and underflowed if some diagonal "
+        "element is zero. In the paper, all 12 of Qwen's instances above rho = 100 were flagged.",
+        ["instance", "rho", "signings", "degenerate", "underflowed"],
+        table,
     )
 
 

@@ -11,7 +11,7 @@ protected, and the chosen heads share one budget.
 import copy
 import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
@@ -24,12 +24,12 @@ from kvcompress.compression.one_head import coresets, one_head
 from kvcompress.coresets import METHODS, method_name
 from kvcompress.experiments.decoding import agreement, closed_loop, open_loop
 from kvcompress.experiments.harness.results import Row
+from kvcompress.experiments.harness.settings import setting
 from kvcompress.experiments.harness.shared_prefill import SharedPrefill
 from kvcompress.experiments.paper.capture import Capture, capture, record_queries
 from kvcompress.experiments.paper.dumps import HeadDump
 from kvcompress.experiments.paper.e1.report import head_name
 from kvcompress.experiments.paper.e3.report import closed_loop_report
-from kvcompress.experiments.paper.gates import check_mask_fired
 from kvcompress.experiments.paper.metrics import Errors
 from kvcompress.experiments.paper.prompts import SHORTEST_PROMPT
 from kvcompress.experiments.paper.sampled_heads import SampledHeadsExperiment, SampledHeadsSettings
@@ -40,7 +40,7 @@ class Settings(SampledHeadsSettings):
     # The paper's four methods, and ours.
     methods: tuple[str, ...] = ("uniform", "balancekv", "halving_recentred", "heavy_hitter", "rehearsal")
     keep: tuple[float, ...] = (1 / 16, 1 / 4)  # the shares of KV entries to keep
-    tokens: int = field(default=2048, metadata={"least": SHORTEST_PROMPT})  # the most to take from a document
+    tokens: int = setting(2048, least=SHORTEST_PROMPT)  # the most to take from a document
     steps: int = 48  # decode steps in each loop
 
     def __post_init__(self) -> None:
@@ -91,7 +91,10 @@ class ClosedLoop(SampledHeadsExperiment):
                 run = copy.deepcopy(cache)
                 with record_queries(layers, cache=run) as closed_queries:
                     tokens = closed_loop(model, run, fed[:, :1], steps)[0]
-                check_mask_fired(int(run.masked().sum()), run.get_seq_length() - len(ids))
+                if not run.masked().any() or run.get_seq_length() == len(ids):  # Gate: the mask has had an effect.
+                    raise ValueError(
+                        "The mask never fired, so this run would compare the full cache with itself. Lower keep."
+                    )
 
                 agreed, tracked = agreement(reference.tokens[1:], tokens)
                 about = {"prompt": unit, "pairs": len(ids), "method": name, "keep": keep}

@@ -8,7 +8,7 @@ is no better than `halving`.
 import math
 import zlib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import product
 from typing import Any, ClassVar
@@ -25,13 +25,13 @@ from kvcompress.coresets.balancing.walks.gram_schmidt import balanced_signs
 from kvcompress.experiments.harness.experiment import Experiment
 from kvcompress.experiments.harness.report import Report
 from kvcompress.experiments.harness.results import Row
+from kvcompress.experiments.harness.settings import setting
 from kvcompress.experiments.paper.e4.report import scaling_report
 from kvcompress.experiments.paper.metrics import Errors
 from kvcompress.experiments.paper.published import OBLIVIOUS
 from kvcompress.storage.entries import KVEntries
 
 FAMILIES = {"sphere": instances.sphere, "clustered": instances.clustered}
-_OPTIONAL = {"least": 0}
 
 
 @dataclass(frozen=True)
@@ -41,14 +41,14 @@ class Settings:
     key_dims: tuple[int, ...] = (2, 8, 64)  # d_k
     value_dims: tuple[int, ...] = (1, 8)  # d_v
     rhos: tuple[float, ...] = (1.0, 2.0, 4.0, 6.0)  # the norms of the queries, since the keys fill the unit ball
-    pairs: int = field(default=65536, metadata={"least": 64})  # KV entries in each head
+    pairs: int = setting(65536, least=64)  # KV entries in each head
     queries: int = 2000  # the error is the worst over this many random queries
     seeds: int = 3  # each draws new heads and queries
     eps: float = 0.1  # the report fits the size at which the error reaches this
-    separation_dims: tuple[int, ...] = field(default=(256, 1024, 4096), metadata=_OPTIONAL)  # that instance's sizes
+    separation_dims: tuple[int, ...] = setting((256, 1024, 4096), least=0)  # that instance's sizes
     separation_seeds: int = 8  # walks on each of them
-    uncapped_rhos: tuple[float, ...] = field(default=(1.0,), metadata=_OPTIONAL)  # on the sphere, d_k = 8, d_v = 1
-    tai_rhos: tuple[float, ...] = field(default=(1.0, 2.0, 4.0, 6.0), metadata=_OPTIONAL)  # d_k = 2, d_v = 1
+    uncapped_rhos: tuple[float, ...] = setting((1.0,), least=0)  # on the sphere, d_k = 8, d_v = 1
+    tai_rhos: tuple[float, ...] = setting((1.0, 2.0, 4.0, 6.0), least=0)  # d_k = 2, d_v = 1
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "methods", tuple(dict.fromkeys(map(method_name, self.methods))))

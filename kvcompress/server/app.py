@@ -1,4 +1,4 @@
-"""Putting the server together, and shutting it down."""
+"""Putting the server together, warming it up, and shutting it down."""
 
 import asyncio
 import math

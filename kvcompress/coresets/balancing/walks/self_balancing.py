@@ -1,7 +1,7 @@
 """The self-balancing walk (Alweiss, Liu and Sawhney, https://arxiv.org/abs/2006.14009).
 
 Each entry in turn leans against the signed sum so far, by `lean` times its inner product with that sum. Kernel halving
-runs the same walk on the differences of pairs of entries.
+runs such a walk on the differences of pairs of entries, with adaptive thresholds in place of `lean`.
 """
 
 import numpy as np

@@ -15,17 +15,22 @@ that docs/results.md reports. Block sizes that affect only speed, and numerical 
 # shorter spans sample more places in the text.
 SPAN_TOKENS = 128
 # The model needs this many tokens of a span to find its place in the text, so the predictor does not learn from them.
+# A short span gives up only one token in so many, so that some are left to learn from.
 CUE_TOKENS = 4
+CUE_ONE_IN = 4
 # The replay starts with this much of the text's opening, because the opening holds the chat template and the
-# instructions, which every question attends to. In a short text it is limited to one token in so many.
+# instructions, which every question attends to. It is limited to an eighth of a short text, and half of a short replay.
 OPENING_TOKENS = 64
 OPENING_ONE_IN = 8
+OPENING_ONE_IN_REPLAYED = 2
 # One forward pass replays at most this many tokens, which bounds its activations and its attention among them.
 REPLAY_PASS_TOKENS = 512
+# Near the model's position limit a pass starts early, and misses the last entries. It may miss one in so many.
+REPLAY_MISSES_ONE_IN = 4
 # A tight budget replays this many times as many tokens, because predicted peaks are too rough a guide to tell
 # look-alike facts apart when few entries can be kept.
 TIGHT_REPLAY_FACTOR = 4
-# A later turn replays again only once the text has grown by this factor, which makes replays ever rarer in a chat.
+# A kept predictor serves until the text has grown by this factor, which makes replays ever rarer in a chat.
 REPLAY_AGAIN_GROWTH = 2
 # The refit uses every second replayed token, and at most this many, because its time and memory grow with them.
 REFERENCE_STRIDE = 2
@@ -34,10 +39,14 @@ MAX_REFERENCE_TOKENS = 1024
 # The prefill's queries are recorded for this many tokens. Later compressions use fewer, because there may be many.
 RECORDED_QUERIES = 128
 LATER_RECORDED_QUERIES = 64
-# The latest tokens are always among them, because they are the most like the tokens that come next.
+# The latest tokens are always among them, because they are the most like the tokens that come next. The other
+# methods use only these. If less than this share of them was recorded, those tokens are replayed to get their queries.
 LATEST_QUERIES = 32
+MIN_RECORDED_SHARE = 0.5
 # Each is shifted to a random one of this many coming positions. More favours long replies over the first tokens.
 QUERY_HORIZON = 256
+# In a chunk, one in so many goes past the prompt's end, because the reply will attend to the chunk's entries too.
+REPLY_QUERY_ONE_IN = 2
 # A profile's queries are spread over this many positions after the prompt, where a question and its answer will be.
 QUESTION_HORIZON = 64
 
@@ -103,7 +112,7 @@ MAX_CENTROIDS = 64
 # A centroid draws the attention of many entries, so it swaps bit widths with its head's most important entries. It
 # does so only with those of up to this many bits, because an entry that got more needs them more.
 MAX_CENTROID_BITS = 4
-# To save time, k-means runs this many iterations on a sample of this size, and only the last one on all entries.
+# To save time, k-means runs this many iterations on a sample of this size, and then one more on all entries.
 KMEANS_ITERATIONS = 2
 KMEANS_SAMPLE = 512
 # In k-means, the values' spread is scaled to this share of the keys'. More gives a cluster like values, and less
@@ -132,20 +141,22 @@ MAX_BUDGETS_IN_PREFILL = 1.4
 MAX_BUDGETS_APPENDED = 1.125
 # An append needs this many times the bytes of the protected entries. With less it would keep hardly any others.
 MIN_APPEND_FACTOR = 2
-# A chunk's bit widths are final, so they are chosen at the price that this many times its even share of the budget
+# An append's bit widths are final, so they are chosen at the price that this many times its even share of the budget
 # would give, which is near the price at the prompt's end. Any further bytes keep more entries.
 BIT_WIDTH_SHARE_FACTOR = 1.5
-# A chunk may have fewer centroids than a refit, because those of all chunks add up.
+# An append may have fewer centroids than a refit, because those of all appends add up.
 MIN_CENTROIDS_IN_APPEND = 4
 # The first chunk replays its tokens at a position offset of this share of the tokens to come, because many heads
 # retrieve only from nearby. With a much larger offset, heads that do retrieve from most of the text would fail too.
 REPLAY_OFFSET_SHARE = 0.45
-# If this many tokens are to come, it replays so many times as much, because its predictor must serve them all.
+# If this many tokens are to come, it replays so many times as much, because its predictor must serve them all. Under a
+# tight budget, TIGHT_REPLAY_FACTOR takes this factor's place.
 LONG_PROMPT_TOKENS = 4096
 LONG_PROMPT_REPLAY_FACTOR = 2
 # Generated tokens get this many times their even share of the budget, because the latest are attended to most.
 DECODING_SHARE_FACTOR = 2
-# A refit in an unfinished text leaves this share of the budget free, so that the next few compressions can append.
+# A refit during decoding leaves this share of the budget free, so that the next few compressions can append. One inside
+# a prompt leaves the later chunks their even share, or this share if theirs would be too little for an append.
 APPEND_HEADROOM = 0.1
 
 # Quantisation. `storage/quantiser.py` explains the scheme.

@@ -5,8 +5,7 @@ Shapes use B sequences, H KV heads, G query heads per KV head, t new tokens and 
 channels, and values Dv.
 """
 
-from kvcompress.attention.backends import BackendCheck, check_backend
+from kvcompress.attention.backends import attend, write_token
 from kvcompress.attention.buffer import UncompressedBuffer, Visible
-from kvcompress.attention.dispatch import attend, write_token
 
-__all__ = ["BackendCheck", "UncompressedBuffer", "Visible", "attend", "check_backend", "write_token"]
+__all__ = ["UncompressedBuffer", "Visible", "attend", "write_token"]

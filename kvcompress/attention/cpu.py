@@ -65,7 +65,7 @@ def accepts(query: Tensor, layer: LayerStore) -> bool:
 def attend(
     query: Tensor, layer: LayerStore, buffer: UncompressedBuffer, scaling: float, softmax: Softmax
 ) -> Tensor | None:
-    """See `dispatch.attend`. The buffer must be `stored`. Returns None if `accepts` refuses the call."""
+    """See `backends.attend`. The buffer must be `stored`. Returns None if `accepts` refuses the call."""
     segment = layer.segment
     if segment is None:
         return None

@@ -101,7 +101,7 @@ def accepts(query: Tensor, layer: LayerStore, buffer: UncompressedBuffer) -> boo
 
 
 def attend(query: Tensor, layer: LayerStore, buffer: UncompressedBuffer, scaling: float, softmax: Softmax) -> Tensor:
-    """See `dispatch.attend`. `accepts` must allow the call, which takes two launches."""
+    """See `backends.attend`. `accepts` must allow the call, which takes two launches."""
     segment = layer.segment
     assert segment is not None
     prepared = _prepared.get(id(segment)) or _prepare(segment)

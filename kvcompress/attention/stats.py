@@ -6,7 +6,7 @@ from typing import Self
 from torch import Tensor
 
 from kvcompress.attention import portable
-from kvcompress.attention.dispatch import sum_attention
+from kvcompress.attention.backends import sum_attention
 from kvcompress.attention.softmax import HIDDEN, Softmax
 from kvcompress.storage.entries import KVEntries
 

@@ -10,7 +10,6 @@ from functools import cached_property
 
 from kvcompress import tuning
 from kvcompress.compression.budget import Budget
-from kvcompress.compression.phase import Phase
 from kvcompress.compression.sequence import CachedSequence
 from kvcompress.storage.entries import KVEntries
 from kvcompress.storage.layer import LayerStore
@@ -57,14 +56,14 @@ class NewEntries(CachedSequence):
 
 
 def may_append(seq: CachedSequence) -> bool:
-    config = seq.config
-    return seq.phase.may_append and seq.method.rehearses and config.memory is not None and config.heads is None
+    is_unfinished = seq.phase.is_chunk or seq.is_decoding  # a refit would then soon have to be repeated
+    return is_unfinished and seq.method.rehearses and seq.config.memory is not None and seq.config.heads is None
 
 
 def allowance(budget: Budget, new: NewEntries) -> int | None:
     """Return the bytes for the new entries, or None if there is too little room and the sequence must be refitted."""
     held = {index: budget.bytes_of(index, packed) for index, packed in new.already_quantised.items()}
-    if new.phase is Phase.DECODING:
+    if not new.phase.is_chunk:
         wanted = _wanted_by_decoding(budget, new.new_tokens)
         return wanted if budget.sum_over_ranks(sum(held.values())) + wanted <= budget.bytes_for_entries else None
 

@@ -100,7 +100,9 @@ class Budget:
         """Count each head's peaks, of a byte each, that are carried over already or will be after this compression."""
         seq = self.seq
         carryover = (seq.carryover or {}).get(layer)
-        return min(seq.new_tokens, seq.tokens - seq.oldest(layer)) if carryover is None else carryover.peaks.length
+        if carryover is None:
+            return min(seq.new_tokens, seq.tokens - seq.oldest(layer))
+        return carryover.peaks.shape[1] - 1
 
     @cached_property
     def bytes_for_entries(self) -> int:

@@ -1,8 +1,7 @@
 """One compression of a KV cache. `compress_sequences` shows it from top to bottom."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Protocol
 
 from kvcompress.compression.appending import NewEntries, allowance, may_append
 from kvcompress.compression.budget import Budget
@@ -15,14 +14,7 @@ from kvcompress.storage.history import History
 from kvcompress.storage.segment import Segment
 
 Layers = Iterator[tuple[int, Segment]]  # each layer's index, and its new segment
-
-
-class Plan(Protocol):
-    """What a method has learned from the whole sequence. With it, the layers can be replaced one by one."""
-
-    seq: CachedSequence
-
-    def shrink(self, layer: int) -> KVEntries: ...
+Plan = Callable[[int], KVEntries]  # gives what a layer keeps. The layers must be asked for in order, and once each
 
 
 def compress_sequences(seqs: list[CachedSequence], due: list[int]) -> tuple[Layers, History] | None:
@@ -36,13 +28,17 @@ def compress_sequences(seqs: list[CachedSequence], due: list[int]) -> tuple[Laye
     if not exceeded:
         return None
     check_range(seqs[0])
-    plans = {budget.seq.index: _plan(budget) for budget in exceeded}
-    seqs = [plans[seq.index].seq if seq.index in plans else seq for seq in seqs]
+    seqs = list(seqs)
+    plans = {}
+    for budget in exceeded:
+        seq, plan = _plan(budget)
+        seqs[seq.index] = seq
+        plans[seq.index] = plan
     history = seqs[0].history
 
     def layers() -> Layers:
         for index, layer in seqs[0].layers.items():
-            entries = [plans[seq.index].shrink(index) if seq.index in plans else seq.entries(index) for seq in seqs]
+            entries = [plans.get(seq.index, seq.entries)(index) for seq in seqs]
             earlier = {seq.index: seq.already_quantised.pop(index) for seq in seqs if isinstance(seq, NewEntries)}
             yield index, Segment.pack(entries, layer.dtype, history.seen, earlier)
 
@@ -54,23 +50,24 @@ def compress_sequences(seqs: list[CachedSequence], due: list[int]) -> tuple[Laye
     )
 
 
-def _plan(budget: Budget) -> Plan:
+def _plan(budget: Budget) -> tuple[CachedSequence, Plan]:
+    """Choose between an append, a refit and a selection. Return the sequence as the plan sees it, and the plan."""
     seq = budget.seq
     budget.check_floor()
     if may_append(seq):
         new = NewEntries.of(seq)
         append_bytes = allowance(budget, new)
         if append_bytes is not None:
-            return plan_rehearsal(new, budget, append_bytes)
+            return new, plan_rehearsal(new, budget, append_bytes)
     if seq.method.needs:
         _check_none_empty(seq)
     only_quantises = seq.config.memory is None and not budget.must_evict
     if seq.method.rehearses and not only_quantises:
-        return plan_rehearsal(seq, budget)
+        return seq, plan_rehearsal(seq, budget)
     if not budget.keeps_predictor:
         seq.predictor = None
     seq.carryover = None
-    return SelectionPlan(seq, budget)
+    return seq, SelectionPlan(seq, budget).shrink
 
 
 def _check_none_empty(seq: CachedSequence) -> None:

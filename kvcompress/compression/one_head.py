@@ -9,14 +9,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from kvcompress.attention.softmax import Softmax
+from kvcompress.attention.stats import AttentionStats
 from kvcompress.checks import check_count, parse_share
-from kvcompress.compression.rehearsal.given_queries import fit_to_queries
+from kvcompress.compression.rehearsal.allocation import BitAllocation, count_slots
+from kvcompress.compression.rehearsal.refitting import Reference
+from kvcompress.compression.rehearsal.scoring import rank, value_effect
+from kvcompress.compression.rehearsal.shrinking import (
+    RefitTarget,
+    exponential_noise,
+    shrink,
+)
 from kvcompress.coresets import METHODS, Heads, Method, Rehearsal, Selector, method_name
 from kvcompress.coresets.balancing.certified import CERTIFIED, certified
 from kvcompress.coresets.balancing.points import Points
 from kvcompress.coresets.balancing.recursion import PAPER_CAP, Halver
 from kvcompress.coresets.balancing.tai import Tai
 from kvcompress.storage.entries import KVEntries
+from kvcompress.storage.quantiser import UNQUANTISED
 
 
 @dataclass(frozen=True)
@@ -64,8 +74,7 @@ def select(
         seed: The same seed gives the same result.
 
     Returns:
-        A `Selection`, with `indices`, `keys`, `values`, `log_weights` and `note`. "rehearsal" refits the entries, so
-            use these tensors and not the input's rows: a centroid's index only names the entry that seeded its cluster.
+        A `Selection`. "rehearsal" refits the entries, so use its tensors and not the input's rows.
 
     Example:
         coreset = select(keys, values, 256, "halving", radius=1.0)
@@ -96,8 +105,27 @@ def select(
 def coresets(method: Method, heads: Heads, sizes: Sequence[int]) -> list[KVEntries]:
     """Return one head's coresets of these sizes, each below its length. A halving method makes all in one recursion."""
     if isinstance(method, Rehearsal):
-        return fit_to_queries(method, heads, sizes)
+        return _fit_to_queries(method, heads, sizes)
     return cast(Selector, method).coresets(heads, sizes)
+
+
+def _fit_to_queries(method: Rehearsal, heads: Heads, sizes: Sequence[int]) -> list[KVEntries]:
+    """Run the rehearsal method on one head. With no model there is no replay, so the caller gives the queries."""
+    assert heads.queries is not None
+    entries = KVEntries.plain(heads.keys, heads.values)
+    stats = AttentionStats.of(heads.queries.float()[:, None], entries, Softmax())
+    nothing = torch.zeros_like(entries.present)
+    effect = value_effect(entries, stats, None)
+    ranking = rank(entries, stats, stats.peak, effect, nothing, centroid_weight=0 if method.subset else 1)
+    reference = Reference.of(stats)
+    found = []
+    for size in sizes:
+        bits = nothing.byte().scatter(1, ranking.importance.topk(size).indices, UNQUANTISED)
+        allocation = BitAllocation(bits, *count_slots(ranking, bits, method.subset).tolist())
+        noise = exponential_noise(heads.rngs[0], len(entries), entries.keys.device)
+        target = RefitTarget(reference, Softmax(), nothing, noise, keep_seed_positions=True, subset=method.subset)
+        found.append(shrink(entries, ranking, allocation, target).head(0))
+    return found
 
 
 def one_head(keys: Any, values: Any, queries: Any, radius: float | None, seed: int, method: Method) -> Heads:

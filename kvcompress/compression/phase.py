@@ -15,8 +15,9 @@ exists. Each of the first three appends, or waits for the next if the cache is s
     DECODING     appends      no                              that the predictor gives
 
 A predictor serves until the text has doubled, but under `memory` it is kept only if another compression is sure to
-follow. A phase that appends refits when the budget has no room left. The other methods never append: they compress
-all their entries in every phase.
+follow. A phase that appends refits when the budget has no room left. Only rehearsal appends, and only under `memory`
+with all heads compressed. If decoding follows a prefill that was interrupted between chunks, the next compression
+scores as PROMPT_END does, and spends its bytes as DECODING does.
 """
 
 from enum import Enum, auto
@@ -44,11 +45,6 @@ class Phase(Enum):
     def is_chunk(self) -> bool:
         """Whether more of the prompt is to come. The cache may then exceed its budget, and holds a `Carryover`."""
         return self in (Phase.FIRST_CHUNK, Phase.LATER_CHUNK)
-
-    @property
-    def may_append(self) -> bool:
-        """Whether the text is unfinished, so that a refit would soon have to be repeated."""
-        return self.is_chunk or self is Phase.DECODING
 
     @property
     def keeps_first_predictor(self) -> bool:

@@ -9,14 +9,13 @@ from torch import Tensor
 from kvcompress import tuning
 from kvcompress.attention.softmax import HIDDEN
 from kvcompress.compression.budget import Budget
-from kvcompress.compression.rehearsal.bases import make_quantiser
+from kvcompress.compression.rehearsal.quantising import Metrics, make_quantiser
 from kvcompress.compression.rehearsal.queries.future_queries import FutureQueries
 from kvcompress.compression.rehearsal.queries.replay import queries_of
 from kvcompress.compression.sequence import CachedSequence
 from kvcompress.compression.stack import Stack
 from kvcompress.coresets.base import Heads, Selector, checked
 from kvcompress.coresets.merge_reduce import merge_and_reduce
-from kvcompress.coresets.quantising import Metrics
 from kvcompress.storage.entries import KVEntries
 from kvcompress.storage.quantiser import UNQUANTISED
 

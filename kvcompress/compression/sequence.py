@@ -8,6 +8,7 @@ from typing import ClassVar
 import numpy as np
 from torch import Tensor
 
+from kvcompress import tuning
 from kvcompress.compression.config import CompressionConfig, method_of, profile_of
 from kvcompress.compression.host.interface import Host
 from kvcompress.compression.phase import Phase
@@ -43,11 +44,7 @@ class CachedSequence:
         self.predictor = self.history.predictors[self.index]
         self.softmax = dict(self.log.softmax)
 
-    @property
-    def phase(self) -> Phase:
-        # The history's carryover is from before this compression, so the phase does not change halfway.
-        has_carryover = self.history.carryover is not None and self.history.carryover[self.index] is not None
-        return Phase.of(self.to_come, has_carryover, self.is_decoding, was_compressed=self.compressed_at > 0)
+        self.phase = Phase.of(self.to_come, self.carryover is not None, self.is_decoding, self.compressed_at > 0)
 
     @cached_property
     def queries(self) -> Queries:
@@ -128,4 +125,4 @@ class CachedSequence:
     @property
     def max_replay_tokens(self) -> int:
         """The longest pass of a replay. Near the limit a pass starts early, and must still see most of the text."""
-        return max(self.positions_left, self.tokens // 4, 1)
+        return max(self.positions_left, self.tokens // tuning.REPLAY_MISSES_ONE_IN, 1)

@@ -110,19 +110,3 @@ def stack_layers(seq: CachedSequence, kind: Callable[[int], Hashable]) -> Sequen
         size = max(1, most // (first_layer.heads * longest * sum(first_layer.head_dims)))
         stacks += [Stack(seq, tuple(layers[first : first + size])) for first in range(0, len(layers), size)]
     return stacks
-
-
-class StackByStack:
-    """A plan with one job for each stack. Layers must be asked for in order: the first of a stack runs its job."""
-
-    def __init__(self, stacks: Sequence[Stack], jobs: Sequence[Callable[[], KVEntries]]) -> None:
-        self.seq = stacks[0].seq
-        self.waiting = {stack.layers[0]: (stack, job) for stack, job in zip(stacks, jobs, strict=True)}
-        self.shrunk: dict[int, KVEntries] = {}
-
-    def shrink(self, layer: int) -> KVEntries:
-        if layer in self.waiting:
-            stack, job = self.waiting.pop(layer)
-            entries = job()
-            self.shrunk |= {index: entries.heads(heads) for index, heads in stack.heads_by_layer().items()}
-        return self.shrunk.pop(layer)

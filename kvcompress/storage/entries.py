@@ -26,17 +26,6 @@ class Codes:
     key_basis: Basis
     value_basis: Basis
 
-    @classmethod
-    def unquantised(cls, entries: "KVEntries", key_basis: Basis, value_basis: Basis) -> Self:
-        bits = torch.full_like(entries.positions, UNQUANTISED, dtype=torch.uint8)
-        keys = bits.new_zeros(entries.keys.shape)
-        values = bits.new_zeros(entries.values.shape)
-        return cls(bits, keys, values, bits.new_zeros(*bits.shape, 2, dtype=torch.float16), key_basis, value_basis)
-
-    @property
-    def columns(self) -> tuple[Tensor, ...]:
-        return self.bits, self.keys, self.values, self.steps
-
     def with_columns(self, bits: Tensor, keys: Tensor, values: Tensor, steps: Tensor) -> Self:
         return replace(self, bits=bits, keys=keys, values=values, steps=steps)
 
@@ -98,7 +87,7 @@ class KVEntries:
     @property
     def columns(self) -> tuple[Tensor, ...]:
         """Every tensor that has an item for each entry."""
-        codes = () if self.codes is None else self.codes.columns
+        codes = () if self.codes is None else (self.codes.bits, self.codes.keys, self.codes.values, self.codes.steps)
         return self.keys, self.values, self.log_weights, self.positions, *codes
 
     def with_columns(self, columns: Sequence[Tensor]) -> Self:
@@ -108,7 +97,13 @@ class KVEntries:
 
     def with_bases(self, key_basis: Basis, value_basis: Basis) -> Self:
         """Add empty codes if there are none, so that these entries can be quantised or can join quantised ones."""
-        return self if self.codes is not None else replace(self, codes=Codes.unquantised(self, key_basis, value_basis))
+        if self.codes is not None:
+            return self
+        bits = torch.full_like(self.positions, UNQUANTISED, dtype=torch.uint8)
+        keys = bits.new_zeros(self.keys.shape)
+        values = bits.new_zeros(self.values.shape)
+        steps = bits.new_zeros(*bits.shape, 2, dtype=torch.float16)
+        return replace(self, codes=Codes(bits, keys, values, steps, key_basis, value_basis))
 
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
         return self.with_columns([function(column) for column in self.columns])

@@ -21,22 +21,11 @@ class PeakPredictor:
 
 
 @dataclass(frozen=True)
-class PeakTable:
-    """The peak attention of one layer's entries, for a run of positions."""
-
-    first_position: int
-    codes: Tensor  # [H, n + 1] uint8; see compression/rehearsal/queries/carryover.py
-
-    @property
-    def length(self) -> int:
-        return self.codes.shape[1] - 1
-
-
-@dataclass(frozen=True)
 class Carryover:
     """What a prompt's first chunk finds in one layer, and hands on to the later ones."""
 
-    peaks: PeakTable  # those of the first chunk's own entries
+    peaks: Tensor  # [H, n + 1] uint8: its entries' peak attention by position; see `tabulate_peaks`
+    first_position: int  # that of the first column
     # These keep quantisation errors away from the queries, and are the same for all chunks.
     key_feedback: Tensor  # see `error_feedback` in quantiser.py
     value_feedback: Tensor | None

@@ -141,9 +141,8 @@ class Segment:
             value_basis = _stacked([each.value_basis for each in codes])
         masked = tuple(count for _, counts in by_seq for count in counts)
         sources = _sources(range(len(seqs)), seqs[0].keys.device)
-        return cls(
-            heads, key_dim, seqs[0].values.shape[2], tuple(packed_tensors), key_basis, value_basis, masked, *sources
-        )
+        value_dim = seqs[0].values.shape[2]
+        return cls(heads, key_dim, value_dim, tuple(packed_tensors), key_basis, value_basis, masked, *sources)
 
     def packed_tensors_of(self, seq: int) -> list[PackedTensor]:
         """Return views of the entries of one sequence of the batch."""

@@ -9,7 +9,8 @@ import torch
 from calls import make_call
 from fake_device import DEVICE
 
-from kvcompress.attention import attend, backends, check_backend, dispatch, portable
+from kvcompress.attention import attend, backends, portable
+from kvcompress.attention.backends import check_backend
 
 HEAD_DIMS = (16, 16)
 
@@ -18,8 +19,7 @@ HEAD_DIMS = (16, 16)
 def kernels(monkeypatch):
     """Stands in for the Triton back end, on the fake device. It is right until a test breaks it."""
     kernels = SimpleNamespace(attend=portable.attend, sum_attention=portable.sum_attention, accepts=lambda *call: True)
-    for module in backends, dispatch:
-        monkeypatch.setattr(module, "load", {"triton": kernels, "portable": portable}.get)
+    monkeypatch.setattr(backends, "load", {"triton": kernels, "portable": portable}.get)
     monkeypatch.setattr(backends, "_TRITON_DEVICE", "fake")
     monkeypatch.delenv(backends.VARIABLE, raising=False)
     with fake_device.running():

@@ -155,6 +155,25 @@ def test_decoding_appends_after_a_crop_into_the_segment(model):
     assert any(appended)
 
 
+@pytest.mark.parametrize("memory", ["1/4", "160KiB"])
+def test_decoding_after_an_interrupted_prefill_gets_within_the_budget_and_leaves_room_to_append(model, memory):
+    cache = CompressedCache(model, CompressionConfig(memory=memory, when="always", interval=32))
+
+    def interrupt():
+        if cache.get_seq_length() == 8 * CHUNK_TOKENS:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        prefill_in_chunks(model, cache, tokens(12 * CHUNK_TOKENS), after_each=interrupt)
+    assert any(cache.state.history.carryover)
+    open_loop(model, cache, tokens(32, seed=1))
+    assert cache.nbytes <= 0.92 * (cache.config.memory_bytes or full_cache_bytes_in_16_bits(cache) / 4)
+    assert not any(cache.state.history.carryover)
+    before = codes(cache)
+    open_loop(model, cache, tokens(32, seed=2))
+    assert before.items() < codes(cache).items()
+
+
 def test_a_chunk_appends_to_sliding_layers_that_an_earlier_config_left_alone():
     model, ids = tiny("gemma3_text", sliding_window=1500), tokens(10 * CHUNK_TOKENS)
     cache = prefill(model, CompressedCache(model, CompressionConfig(keep=1 / 16)), ids[:, : 6 * CHUNK_TOKENS])

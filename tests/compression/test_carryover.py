@@ -10,8 +10,8 @@ from kvcompress import CompressedCache, CompressionConfig
 from kvcompress.cache.generation.prefill import prefill_prompt
 from kvcompress.compression.rehearsal.queries import retrieval
 from kvcompress.compression.rehearsal.queries.peaks import Features
+from kvcompress.compression.rehearsal.queries.replay import Spans
 from kvcompress.compression.rehearsal.queries.retrieval import Retrieval
-from kvcompress.compression.rehearsal.queries.spans import Spans
 
 CHUNK_TOKENS = 600
 IDS = torch.randint(100, (3 * CHUNK_TOKENS,), generator=torch.Generator().manual_seed(0))
@@ -22,8 +22,8 @@ def peaks(monkeypatch):
     """The peaks of each compression, by (head, position). The plain host's layers make one stack."""
     found, original = [], Retrieval.peaks
 
-    def noting(self, stack, entries, rotations):
-        result = original(self, stack, entries, rotations)
+    def noting(self, stack, entries, rope):
+        result = original(self, stack, entries, rope)
         by_head = enumerate(zip(entries.positions.tolist(), result.tolist(), strict=True))
         found.append({(head, at): peak for head, both in by_head for at, peak in zip(*both, strict=True) if at >= 0})
         return result
@@ -78,7 +78,7 @@ def test_the_peaks_take_a_byte_each_and_are_dropped_at_the_end():
     cache = PlainCache(PlainHost(), CompressionConfig(memory="1/4"))
     cache.prefill(IDS[:CHUNK_TOKENS])
     cache.compress(to_come=CHUNK_TOKENS)
-    assert {each.peaks.codes.nbytes for each in cache.history.carryover[0].values()} == {2 * (CHUNK_TOKENS + 1)}
+    assert {each.peaks.nbytes for each in cache.history.carryover[0].values()} == {2 * (CHUNK_TOKENS + 1)}
     assert prefill_in_chunks(IDS).history.carryover == (None,)
 
 

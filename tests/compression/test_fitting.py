@@ -9,14 +9,15 @@ from tiny import close
 from kvcompress import select
 from kvcompress.attention.softmax import Softmax
 from kvcompress.attention.stats import AttentionStats
+from kvcompress.compression.rehearsal.allocation import BitAllocation
 from kvcompress.compression.rehearsal.merging import merge
-from kvcompress.compression.rehearsal.ranking import Ranking, value_effect
+from kvcompress.compression.rehearsal.quantising import Metrics, Quantiser, fit_bases
 from kvcompress.compression.rehearsal.refitting import Reference, refit, restore_attention
-from kvcompress.compression.rehearsal.shrinking import BitAllocation, RefitTarget, shrink
+from kvcompress.compression.rehearsal.scoring import Ranking, value_effect
+from kvcompress.compression.rehearsal.shrinking import RefitTarget, shrink
 from kvcompress.coresets import HalvingRecentred, Heads
 from kvcompress.coresets.balancing.blocks import Blocks
 from kvcompress.coresets.balancing.points import Points
-from kvcompress.coresets.quantising import Metrics, Quantiser, fit_bases
 from kvcompress.storage.entries import MERGED, KVEntries
 
 

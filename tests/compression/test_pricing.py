@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kvcompress import tuning
-from kvcompress.compression.rehearsal.pricing import MarginalGains, clearing_price
-from kvcompress.compression.rehearsal.ranking import Ranking
+from kvcompress.compression.rehearsal.allocation import MarginalGains, clearing_price
+from kvcompress.compression.rehearsal.scoring import Ranking
 
 COSTS = {2: 40, 4: 72, 8: 136}
 

@@ -15,12 +15,11 @@ from kvcompress.attention.stats import AttentionStats
 from kvcompress.cache.generation.prefill import cache_kwargs
 from kvcompress.cache.hf.attention.hook import intercept_attention
 from kvcompress.cache.hf.host.rope import ModelRope
-from kvcompress.compression.rehearsal.bases import likely_kept
-from kvcompress.compression.rehearsal.pricing import most_important
+from kvcompress.compression.rehearsal.allocation import most_important
+from kvcompress.compression.rehearsal.quantising import likely_kept
 from kvcompress.compression.rehearsal.queries.peaks import fit_peaks, predict_peaks
 from kvcompress.compression.rehearsal.queries.replay import replay
 from kvcompress.compression.rehearsal.queries.retrieval import Retrieval
-from kvcompress.compression.rehearsal.ranking import Ranking
 from kvcompress.compression.rehearsal.refitting import Reference, refit
 from kvcompress.coresets import Rehearsal
 from kvcompress.experiments.paper.capture import record_queries
@@ -219,5 +218,5 @@ def test_only_a_tight_memory_replays_more(model, monkeypatch, size, replayed):
 def test_keys_are_centred_on_the_entries_that_rank_highest():
     keys = torch.arange(1000.0)[None, :, None].expand(1, 1000, 2)
     entries = KVEntries.plain(keys, keys).without(torch.arange(1000)[None] >= 900)
-    sample = likely_kept(entries, Ranking(keys[..., 0], keys[..., 0], entries.present))
+    sample = likely_kept(entries, keys[..., 0])
     assert sorted(sample.positions[0].tolist()) == list(range(700, 900))

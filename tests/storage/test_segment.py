@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from kvcompress.coresets.quantising import Metrics, Quantiser, fit_bases
+from kvcompress.compression.rehearsal.quantising import Metrics, Quantiser, fit_bases
 from kvcompress.storage.entries import KVEntries
 from kvcompress.storage.layer import LayerStore
 from kvcompress.storage.segment import BIT_WIDTHS, Segment

@@ -8,8 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kvcompress.attention.batch.step import Step
-from kvcompress.attention.batch.table import Header, PackedRow, SegmentLayer
+from kvcompress.attention.batch.inputs import Header, PackedRow, SegmentLayer, Step
 from kvcompress.attention.cpu import FORMATS
 from kvcompress.kernels.cpu import attention, batch, layout
 from kvcompress.kernels.cpu.threads import launch
@@ -36,7 +35,7 @@ _LAYERS: WeakKeyDictionary[SegmentLayer, _Layer] = WeakKeyDictionary()
 def attend(
     query: Tensor, keys: Tensor, values: Tensor, layer: SegmentLayer, step: Step, scaling: float, output: Tensor
 ) -> None:
-    """See `dispatch.attend`."""
+    """See `batch.attend`."""
     tokens, query_heads, _ = shape = query.shape
     described = _LAYERS.get(layer)
     if described is None or described.query_heads != query_heads:

@@ -9,8 +9,7 @@ from torch import Tensor
 
 from kvcompress.attention.backends import VARIABLE, passes_check
 from kvcompress.attention.batch import portable, sample
-from kvcompress.attention.batch.step import Step
-from kvcompress.attention.batch.table import SegmentLayer
+from kvcompress.attention.batch.inputs import SegmentLayer, Step
 from kvcompress.kernels.triton.variants import batch_kernel_for
 from kvcompress.storage.quantiser import rotation
 
@@ -20,7 +19,7 @@ _ALIGNMENT = 16  # bytes
 def attend(
     query: Tensor, keys: Tensor, values: Tensor, layer: SegmentLayer, step: Step, scaling: float, output: Tensor
 ) -> None:
-    """See `dispatch.attend`. The first call compiles the kernel and checks it, so no graph may capture that one."""
+    """See `batch.attend`. The first call compiles the kernel and checks it, so no graph may capture that one."""
     _checked(query.device, query.dtype, *layer.blocks.shape[3:])(query, keys, values, layer, step, scaling, output)
 
 

@@ -5,8 +5,7 @@ from torch import Tensor
 from torch.nn.functional import scaled_dot_product_attention
 
 from kvcompress.attention import portable
-from kvcompress.attention.batch.step import Step
-from kvcompress.attention.batch.table import SegmentLayer
+from kvcompress.attention.batch.inputs import SegmentLayer, Step
 from kvcompress.attention.buffer import UncompressedBuffer
 from kvcompress.attention.softmax import Softmax
 from kvcompress.storage.layer import LayerStore
@@ -16,15 +15,14 @@ from kvcompress.storage.segment import Segment
 def attend(
     query: Tensor, keys: Tensor, values: Tensor, layer: SegmentLayer, step: Step, scaling: float, output: Tensor
 ) -> None:
-    """See `dispatch.attend`."""
+    """See `batch.attend`."""
     starts = step.starts.tolist()
     tokens = starts[-1]
     block_size = layer.blocks.shape[3]
     slots = step.slots[:tokens]
     real = slots >= 0
-    layer.blocks[slots[real] // block_size, :, :, slots[real] % block_size] = torch.stack([keys, values], 2)[:tokens][
-        real
-    ]
+    entries = torch.stack([keys, values], 2)[:tokens]
+    layer.blocks[slots[real] // block_size, :, :, slots[real] % block_size] = entries[real]
 
     output[tokens:] = 0
     requests = zip(step.num_compressed.tolist(), step.lengths.tolist(), step.segment_slots.tolist(), strict=True)

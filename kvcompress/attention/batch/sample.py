@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from kvcompress.attention.batch import portable
-from kvcompress.attention.batch.step import Step
-from kvcompress.attention.batch.table import NO_SEGMENT, SegmentTable
+from kvcompress.attention.batch.inputs import NO_SEGMENT, SegmentTable, Step
 from kvcompress.attention.sample import compressed_layer, largest_difference, normal_numbers
 from kvcompress.storage.entries import KVEntries
 from kvcompress.storage.segment import BIT_WIDTHS
@@ -23,9 +22,8 @@ _NEW = 14  # tokens of a prefill: enough for two tiles of queries
 def difference(
     attend: Callable[..., None], device: torch.device, dtype: torch.dtype, block_size: int, head_dim: int
 ) -> float:
-    return largest_difference(
-        *(results(each, device, dtype, block_size, head_dim) for each in (attend, portable.attend))
-    )
+    found, expected = (results(each, device, dtype, block_size, head_dim) for each in (attend, portable.attend))
+    return largest_difference(found, expected)
 
 
 @torch.no_grad()
@@ -38,9 +36,8 @@ def results(
     table = SegmentTable([blocks], segment_slots=2)
     counts = [1, _NEW, _NEW]
     step = _step(block_size, device)
-    query, keys, values = normal(sum(counts), _HEADS * (_GROUP + 2), head_dim).split(
-        [_HEADS * _GROUP, _HEADS, _HEADS], 1
-    )
+    projection = normal(sum(counts), _HEADS * (_GROUP + 2), head_dim)
+    query, keys, values = projection.split([_HEADS * _GROUP, _HEADS, _HEADS], 1)
     output = query.new_empty(query.shape)
     with without_autocast(device):
         entries = KVEntries.plain(*(normal(2, _HEADS, _ENTRIES, head_dim) + normal(2, _HEADS, 1, head_dim)))

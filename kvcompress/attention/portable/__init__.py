@@ -13,7 +13,6 @@ from kvcompress.attention.portable import decode, prefill
 from kvcompress.attention.portable.sums import sum_attention
 from kvcompress.attention.softmax import Softmax
 from kvcompress.storage.layer import LayerStore
-from kvcompress.storage.shapes import COMPILES_EACH_SHAPE
 
 __all__ = ["attend", "sum_attention"]
 
@@ -21,26 +20,12 @@ _LONG_INPUT = 32  # from this many tokens on, the fused kernel repays dequantisi
 
 
 def attend(query: Tensor, layer: LayerStore, buffer: UncompressedBuffer, scaling: float, softmax: Softmax) -> Tensor:
-    """See `dispatch.attend`."""
+    """See `backends.attend`."""
     assert layer.segment is not None
     dtype = query.dtype if query.dtype.itemsize == 2 else torch.float32
     buffer = buffer._replace(keys=buffer.keys.to(dtype), values=buffer.values.to(dtype))
     if query.shape[2] >= _LONG_INPUT and softmax.cap is None and softmax.sinks is None:
         output = prefill.attend(query.to(dtype), layer.segment, buffer, scaling)
     else:
-        output = decode.attend(
-            query.to(dtype), layer.segment, buffer, _with_spare_slots(layer, buffer), scaling, softmax
-        )
+        output = decode.attend(query.to(dtype), layer, buffer, scaling, softmax)
     return output.transpose(1, 2).to(query.dtype, memory_format=torch.contiguous_format).contiguous()
-
-
-def _with_spare_slots(layer: LayerStore, buffer: UncompressedBuffer) -> tuple[Tensor, Tensor] | None:
-    """The buffer's keys and values with their spare slots, for a device that compiles a graph for each shape.
-
-    On a Mac, a buffer whose length grew with each decode step would cost a compilation in each step.
-    """
-    if buffer.keys.device.type not in COMPILES_EACH_SHAPE or not buffer.stored or layer.keys is None:
-        return None
-    if buffer.keys.requires_grad or buffer.values.requires_grad:  # the layer's tensors are cut off from gradients
-        return None
-    return layer.keys.to(buffer.keys.dtype), layer.values.to(buffer.values.dtype)

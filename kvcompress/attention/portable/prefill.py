@@ -10,8 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import scaled_dot_product_attention
 
-from kvcompress.attention.buffer import UncompressedBuffer, Visible
-from kvcompress.attention.portable.masks import hidden_in_buffer, in_blocks
+from kvcompress.attention.buffer import UncompressedBuffer, Visible, hidden_in_buffer, in_blocks
 from kvcompress.storage.entries import KVEntries
 from kvcompress.storage.segment import Segment
 
@@ -48,9 +47,7 @@ def _dequantise(segment: Segment, seq: int, buffer: UncompressedBuffer) -> KVEnt
 def _attend_seq(query: Tensor, entries: KVEntries, buffer: UncompressedBuffer, scaling: float) -> Tensor:
     heads = len(entries.keys)
     group = query.shape[1] // heads
-    keys = torch.cat([entries.keys, buffer.keys[0]], 1)[:, None].expand(
-        -1, group, -1, -1
-    )  # a view: nothing is repeated
+    keys = torch.cat([entries.keys, buffer.keys[0]], 1)[:, None].expand(-1, group, -1, -1)  # a view, not G copies
     values = torch.cat([entries.values, buffer.values[0]], 1)[:, None].expand(-1, group, -1, -1)
     outputs = []
     for block, seen in in_blocks(query, buffer, max(_LEAST_TOKENS, _BLOCK // keys.shape[:3].numel())):

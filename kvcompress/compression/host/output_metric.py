@@ -6,6 +6,7 @@ of the attention's output projection. `measuring_scales` gives one number for ea
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 import torch
@@ -32,36 +33,29 @@ def first_output(output: Any) -> Tensor:
 
 @contextmanager
 def measuring_scales(
-    blocks: Mapping[int, nn.Module], stream_of: Callable[[Any], Tensor] = first_output
+    blocks: Mapping[int, Any], stream_of: Callable[[Any], Tensor] = first_output
 ) -> Iterator[dict[int, Tensor]]:
     """Yield a dict in which a forward pass leaves each layer's scale.
 
     The scale is one over the size of the residual stream, times the gain of the norm after attention if there is one.
-
-    Args:
-        blocks: The decoder's blocks, by layer.
-        stream_of: It returns the residual stream from a block's output.
+    `blocks` are the decoder's blocks by layer, and `stream_of` finds the residual stream in a block's output.
     """
     scales: dict[int, Tensor] = {}
     gains: dict[int, Tensor] = {}
 
-    def watch(layer: int, block: Any) -> Iterator[Any]:
-        def note_gain(norm: nn.Module, inputs: Any, output: Any) -> None:
-            gains[layer] = _size(first_output(output)) / _size(inputs[0])
+    def note_gain(layer: int, norm: nn.Module, inputs: Any, output: Any) -> None:
+        gains[layer] = _size(first_output(output)) / _size(inputs[0])
 
-        def note_scale(block: nn.Module, inputs: Any, output: Any) -> None:
-            scales[layer] = gains.get(layer, 1) / _size(stream_of(output))
-
-        # In Llama, `post_attention_layernorm` is the MLP's pre-norm. It normalises the attention's output only in a
-        # block that also has a norm after its MLP, as in Gemma, OLMo 2 and EXAONE 4.
-        if hasattr(block, "post_feedforward_layernorm"):
-            yield block.post_attention_layernorm.register_forward_hook(note_gain)
-        yield block.register_forward_hook(note_scale)
+    def note_scale(layer: int, block: nn.Module, inputs: Any, output: Any) -> None:
+        scales[layer] = gains.get(layer, 1) / _size(stream_of(output))
 
     with ExitStack() as hooks:
         for layer, block in blocks.items():
-            for hook in watch(layer, block):
-                hooks.enter_context(hook)
+            # In Llama, `post_attention_layernorm` is the MLP's pre-norm. It normalises the attention's output only in
+            # a block that also has a norm after its MLP, as in Gemma, OLMo 2 and EXAONE 4.
+            if hasattr(block, "post_feedforward_layernorm"):
+                hooks.enter_context(block.post_attention_layernorm.register_forward_hook(partial(note_gain, layer)))
+            hooks.enter_context(block.register_forward_hook(partial(note_scale, layer)))
         yield scales
 
 

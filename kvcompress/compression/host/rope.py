@@ -11,8 +11,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from kvcompress.attention.rope import rotate
-
 
 class Layout(NamedTuple):
     """How one layer applies RoPE. Each frequency turns one pair of dimensions."""
@@ -45,7 +43,7 @@ def match_layouts(
         for layout in candidates:
             signed = layout.direction * frequencies[layout.source]
             if 2 * len(signed) <= here.shape[-1]:
-                errors[layout] = float((rotate(here, by, signed, layout.interleaved, layout.trailing) - there).norm())
+                errors[layout] = float((_rotate(here, by, signed, layout) - there).norm())
         if min(errors.values(), default=change) < 0.2 * change:
             layouts[layer] = min(errors, key=errors.__getitem__)
         else:
@@ -77,4 +75,20 @@ class MatchedRope:
         if key not in self._frequencies:
             frequencies = self._read_frequencies(layout.source, vectors.device)
             self._frequencies[key] = (layout.direction * frequencies).to(vectors.device)
-        return rotate(vectors, by, self._frequencies[key], layout.interleaved, layout.trailing)
+        return _rotate(vectors, by, self._frequencies[key], layout)
+
+
+def _rotate(vectors: Tensor, by: Tensor, frequencies: Tensor, layout: Layout) -> Tensor:
+    """Turn `vectors [..., m, D]` by so many positions. `frequencies` are in radians per position, with their sign."""
+    angles = by.to(vectors.device)[..., None] * frequencies
+    cos = angles.cos()
+    sin = angles.sin()
+    rope_dim = 2 * len(frequencies)
+    turning = vectors[..., -rope_dim:] if layout.trailing else vectors[..., :rope_dim]
+    shape, axis = ((-1, 2), -1) if layout.interleaved else ((2, -1), -2)
+    first, second = turning.unflatten(-1, shape).unbind(axis)
+    halves = [torch.addcmul(first * cos, second, sin, value=-1), torch.addcmul(second * cos, first, sin)]
+    turned = torch.stack(halves, axis).flatten(-2)
+    if rope_dim == vectors.shape[-1]:
+        return turned
+    return torch.cat([vectors[..., :-rope_dim], turned] if layout.trailing else [turned, vectors[..., rope_dim:]], -1)

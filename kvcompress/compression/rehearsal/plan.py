@@ -1,24 +1,24 @@
 """The rehearsal method on one sequence's KV cache. `plan_rehearsal` runs its four steps."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 from torch import Tensor
 
 from kvcompress.compression.budget import Budget
-from kvcompress.compression.rehearsal.allocation import allocate
+from kvcompress.compression.rehearsal.allocation import BitAllocation, allocate
 from kvcompress.compression.rehearsal.queries.future_queries import FutureQueries
 from kvcompress.compression.rehearsal.queries.retrieval import Retrieval
 from kvcompress.compression.rehearsal.scoring import Scored, score
-from kvcompress.compression.rehearsal.shrinking import BitAllocation, RefitTarget, exponential_noise, shrink
+from kvcompress.compression.rehearsal.shrinking import RefitTarget, exponential_noise, shrink
 from kvcompress.compression.sequence import CachedSequence
-from kvcompress.compression.stack import StackByStack, stack_layers
+from kvcompress.compression.stack import stack_layers
 from kvcompress.coresets import Rehearsal
 from kvcompress.storage.entries import KVEntries
 from kvcompress.storage.history import UNKNOWN
 
 
-def plan_rehearsal(seq: CachedSequence, budget: Budget, append_bytes: int | None = None) -> StackByStack:
+def plan_rehearsal(seq: CachedSequence, budget: Budget, append_bytes: int | None = None) -> Callable[[int], KVEntries]:
     """Plan a refit of a whole sequence, or an append of its `NewEntries` in at most `append_bytes`."""
     method = _supported_options(seq)
     rng = seq.rng()
@@ -38,8 +38,17 @@ def plan_rehearsal(seq: CachedSequence, budget: Budget, append_bytes: int | None
 
     # 4. Merge what is evicted, and refit. Each stack waits until it is asked for, so that the last can be freed first.
     noise = exponential_noise(rng, max(map(max, seq.counts.values())), seq.history.ids.device)
-    jobs = [partial(_merge_and_refit, *each, noise, method.subset) for each in zip(scored, allocations, strict=True)]
-    return StackByStack(stacks, jobs)
+    waiting = {each.stack.layers[0]: (each, allocation) for each, allocation in zip(scored, allocations, strict=True)}
+    shrunk: dict[int, KVEntries] = {}
+
+    def entries_of(layer: int) -> KVEntries:
+        if layer in waiting:
+            each, allocation = waiting.pop(layer)
+            entries = _merge_and_refit(each, allocation, noise, method.subset)
+            shrunk.update({index: entries.heads(heads) for index, heads in each.stack.heads_by_layer().items()})
+        return shrunk.pop(layer)
+
+    return entries_of
 
 
 def _supported_options(seq: CachedSequence) -> Rehearsal:

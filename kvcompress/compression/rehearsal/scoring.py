@@ -1,6 +1,6 @@
-"""Step 2: score the entries of a stack of layers by the collected queries.
+"""Step 2: an entry's importance is its attention times its effect, on one scale for all heads.
 
-The queries are freed after this step, so it also prepares what steps 3 and 4 need from them.
+The collected queries are freed after this step, so it also prepares what steps 3 and 4 need from them.
 """
 
 import math
@@ -11,18 +11,26 @@ from torch import Tensor
 
 from kvcompress import tuning
 from kvcompress.attention.stats import AttentionStats
-from kvcompress.compression.rehearsal.bases import make_quantiser
-from kvcompress.compression.rehearsal.queries.carryover import make_carryover
+from kvcompress.compression.phase import Phase
+from kvcompress.compression.rehearsal.quantising import Metrics, Quantiser, held_bits, make_quantiser
 from kvcompress.compression.rehearsal.queries.future_queries import FutureQueries
+from kvcompress.compression.rehearsal.queries.peaks import tabulate_peaks
 from kvcompress.compression.rehearsal.queries.retrieval import Retrieval
-from kvcompress.compression.rehearsal.ranking import Ranking, on_common_scale, rank, value_effect
 from kvcompress.compression.rehearsal.refitting import Reference
 from kvcompress.compression.sequence import CachedSequence
 from kvcompress.compression.stack import Stack
-from kvcompress.coresets.quantising import Metrics, Quantiser, held_bits
 from kvcompress.storage.entries import KVEntries
 from kvcompress.storage.history import Carryover
 from kvcompress.storage.quantiser import UNQUANTISED
+
+
+@dataclass(frozen=True)
+class Ranking:
+    """How much each entry matters. Every tensor is `[H, n]`."""
+
+    score: Tensor  # attention times effect: how far the entry can move the model's residual stream
+    importance: Tensor  # the score, plus its slot's use to a centroid; inf if it is protected, and -inf if empty
+    diffuse: Tensor  # whether that slot is of more use to a centroid than to the entry
 
 
 @dataclass(frozen=True)
@@ -51,7 +59,7 @@ def score(stack: Stack, retrieval: Retrieval, future: FutureQueries) -> Scored:
 
     value_metric = stack.value_metric()
     scale = None if value_metric is None else retrieval.scale(stack)
-    effect = on_common_scale(value_effect(entries, stats, value_metric), entries.present, scale)
+    effect = _on_common_scale(value_effect(entries, stats, value_metric), entries.present, scale)
     peaks = retrieval.peaks(stack, entries, future.rope)
     needed_peaks = peaks * retrieval.need.to(effect.device)[entries.positions]
     excluded = stack.excluded_heads()
@@ -66,9 +74,9 @@ def score(stack: Stack, retrieval: Retrieval, future: FutureQueries) -> Scored:
             later = [future.after_the_prompt(stack, part.queries, retrieval.offset) for part in replayed]
             queries = torch.cat([*later, shifted.queries], 1)
         metrics = Metrics.of(queries, value_metric, reweight=not subset)
-        quantiser = make_quantiser(stack, entries, metrics, future, ranking)
+        quantiser = make_quantiser(stack, entries, metrics, future, ranking.score)
         if seq.phase.is_chunk:
-            carryover = make_carryover(stack, entries, peaks, quantiser)
+            carryover = _carryover(stack, entries, peaks, quantiser)
     min_bits, max_bits = _bit_bounds(seq, entries)
     max_bits = max_bits.masked_fill(excluded | ~entries.present, 0)
     return Scored(stack, ranking, reference, min_bits, max_bits, _fixed(seq, entries), quantiser, carryover)
@@ -85,6 +93,21 @@ def _centroid_weight(stack: Stack) -> float:
     window = stack.first_layer.window
     visible = min(seq.tokens + seq.to_come, math.inf if window is None else window.size)
     return math.sqrt(min(1, seq.new_tokens / visible))
+
+
+def _carryover(stack: Stack, entries: KVEntries, peaks: Tensor, quantiser: Quantiser) -> dict[int, Carryover]:
+    """Return what a chunk carries over, by layer. A later chunk passes on the first one's peaks, not its own."""
+    earlier = stack.seq.carryover or {}
+    table, first = tabulate_peaks(stack, entries, peaks) if stack.seq.phase is Phase.FIRST_CHUNK else (None, 0)
+    optional = (quantiser.value_feedback, quantiser.metrics.mean_query)
+    return {
+        layer: Carryover(
+            *((earlier[layer].peaks, earlier[layer].first_position) if table is None else (table[heads], first)),
+            quantiser.key_feedback[heads],
+            *(None if each is None else each[heads] for each in optional),
+        )
+        for layer, heads in stack.heads_by_layer().items()
+    }
 
 
 def _fixed(seq: CachedSequence, entries: KVEntries) -> Tensor | None:
@@ -106,3 +129,50 @@ def _bit_bounds(seq: CachedSequence, entries: KVEntries) -> tuple[Tensor, Tensor
         return is_first.byte() * tuning.SINK_BITS, held_bits(entries)
     min_bits = seq.is_sink(entries).byte() * tuning.SINK_BITS
     return min_bits, min_bits.clamp(min=bits)
+
+
+def rank(
+    entries: KVEntries, stats: AttentionStats, peaks: Tensor, effect: Tensor, protected: Tensor, centroid_weight: float
+) -> Ranking:
+    """Rank entries by the shifted queries' `stats`, their `peaks` of attention when retrieved, and their `effect`.
+
+    `centroid_weight` scales the importance of slots for centroids. It is 1 as a rule, and 0 where nothing is merged.
+    """
+    free = entries.present & ~protected
+    score = (peaks + tuning.RMS_WEIGHT * stats.rms) * effect
+    ranked, order = score.masked_fill(~free, -1).sort(dim=1, descending=True, stable=True)
+    # A head whose attention is diffuse gets more slots, for centroids. Each adds less than the one before.
+    below = running_sums((stats.mean * effect * free).gather(1, order).flip(1)).flip(1)
+    slots = torch.arange(1, len(entries) + 1, device=score.device, dtype=torch.float32)
+    diffuse = below * (centroid_weight * tuning.DIFFUSE_WEIGHT / slots**tuning.DIFFUSE_DECAY)
+    importance = ranked + diffuse
+    importance[:, 0].masked_fill_(~protected.any(1), torch.finfo(importance.dtype).max)  # no head is left empty
+    importance = torch.empty_like(importance).scatter_(1, order, importance)
+    is_diffuse = free & (importance > 2 * score)  # the centroid's part is the larger
+    importance = importance.masked_fill(protected, torch.inf).masked_fill(~entries.present, -torch.inf)
+    return Ranking(score, importance, is_diffuse)
+
+
+def value_effect(entries: KVEntries, stats: AttentionStats, metric: Tensor | None) -> Tensor:
+    """Return each value's distance `[H, n]` from the head's usual output, in the output `metric [H, Dv, Dv]`."""
+    usual = (stats.outputs * stats.share[..., None]).mean((1, 2))[:, None]
+    squares = []
+    for block in entries.blocks():
+        offsets = block.values.float() - usual
+        squares.append(((offsets if metric is None else offsets @ metric) * offsets).sum(2))
+    return torch.cat(squares, 1).clamp(min=0).sqrt()
+
+
+def _on_common_scale(effect: Tensor, present: Tensor, scale: Tensor | None) -> Tensor:
+    """Multiply each head's effects by its `scale [H, 1]`. Where that is unknown, every head counts alike."""
+    alike = present.sum(1, keepdim=True).float() / (effect * present).sum(1, keepdim=True).clamp(min=1e-12)
+    return effect * (alike if scale is None else scale.where(scale > 0, alike))
+
+
+def running_sums(terms: Tensor) -> Tensor:
+    """Return `terms.cumsum(-1)`, for float32 terms that are not negative, with the same result on every run.
+
+    On CUDA, torch adds floats in an order that varies. So this adds whole numbers, whose sum the order cannot change.
+    """
+    total = terms.sum(-1, keepdim=True).clamp(min=1e-30)
+    return (terms / total * 2.0**61).long().cumsum(-1).float() / 2.0**61 * total

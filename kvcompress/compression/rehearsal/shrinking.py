@@ -8,21 +8,13 @@ from torch import Tensor
 
 from kvcompress import tuning
 from kvcompress.attention.softmax import Softmax
+from kvcompress.compression.rehearsal.allocation import BitAllocation
 from kvcompress.compression.rehearsal.merging import merge
-from kvcompress.compression.rehearsal.ranking import Ranking
+from kvcompress.compression.rehearsal.quantising import Quantiser, held_bits
 from kvcompress.compression.rehearsal.refitting import Reference, cancel_mean_error, refit, restore_attention
-from kvcompress.coresets.quantising import Quantiser, held_bits
+from kvcompress.compression.rehearsal.scoring import Ranking
 from kvcompress.storage.entries import MERGED, KVEntries
 from kvcompress.storage.quantiser import UNQUANTISED
-
-
-@dataclass(frozen=True)
-class BitAllocation:
-    """What the heads of one stack may keep."""
-
-    bits: Tensor  # [H, n] uint8: 0 evicts an entry
-    sizes: list[int]  # by head: how many entries it keeps
-    merged: list[int]  # by head: how many of those give their slots to centroids
 
 
 @dataclass(frozen=True)
@@ -37,18 +29,6 @@ class RefitTarget:
     subset: bool  # whether entries are only evicted and quantised
     refits: bool = True  # an append merges too, but does not refit what it keeps
     fixed: Tensor | None = None  # [H, n]: the entries that keep their bit width
-
-
-def count_slots(ranking: Ranking, bits: Tensor, subset: bool, appends: bool = False) -> Tensor:
-    """Count the `sizes` and `merged` of an allocation, as one tensor `[2, H]` that is still on the device."""
-    kept = bits > 0
-    evictable = ranking.importance.isfinite()
-    sizes, slots, diffuse, evicted = torch.stack(
-        [kept, kept & evictable, kept & ranking.diffuse, ~kept & evictable]
-    ).sum(2)
-    fewest = tuning.MIN_CENTROIDS_IN_APPEND if appends else tuning.MIN_CENTROIDS
-    merged = (slots // tuning.SLOTS_PER_CENTROID).maximum(diffuse).clamp(fewest, tuning.MAX_CENTROIDS).minimum(slots)
-    return torch.stack([sizes, merged * (evicted > 0) * (not subset)])
 
 
 def shrink(

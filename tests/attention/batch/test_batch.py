@@ -8,7 +8,7 @@ from attention.calls import make_call
 from steps import Request, make_step, random_step
 
 from kvcompress.attention.batch import NO_SEGMENT, SegmentTable, attend, portable
-from kvcompress.attention.batch.table import Header, PackedRow
+from kvcompress.attention.batch.inputs import Header, PackedRow
 from kvcompress.storage.quantiser import UNQUANTISED
 
 

@@ -30,7 +30,7 @@ class FutureQueries:
         self.near = torch.from_numpy(rng.integers(max(1, min(tuning.QUERY_HORIZON, seq.positions_left)), size=count))
         self.far = self.near.clone()
         if seq.phase.is_chunk:  # the rest of the prompt will attend to these entries, and then the reply will
-            self.far[::2] = (self.far[::2] + seq.to_come).clamp(max=max(0, reach - 1))
+            self.far[:: tuning.REPLY_QUERY_ONE_IN].add_(seq.to_come).clamp_(max=max(0, reach - 1))
 
     def of(self, stack: Stack) -> tuple[Tensor, Tensor | None]:
         """Return the queries `[H, G, m, Dk]` at coming positions, and the first position `[m]` in each one's window."""

@@ -12,10 +12,8 @@ from kvcompress import tuning
 from kvcompress.attention.stats import AttentionStats
 from kvcompress.compression.host.interface import RopeShifter
 from kvcompress.compression.phase import Phase
-from kvcompress.compression.rehearsal.queries.carryover import with_carried_peaks
-from kvcompress.compression.rehearsal.queries.peaks import Features, fit_peaks, retrieval_need
-from kvcompress.compression.rehearsal.queries.replay import replay
-from kvcompress.compression.rehearsal.queries.spans import Spans, cut, random_spans, replay_offset, whole_text
+from kvcompress.compression.rehearsal.queries.peaks import Features, fit_peaks, retrieval_need, with_carried_peaks
+from kvcompress.compression.rehearsal.queries.replay import Spans, cut, random_spans, replay, replay_offset, whole_text
 from kvcompress.compression.rehearsal.refitting import Reference
 from kvcompress.compression.sequence import CachedSequence
 from kvcompress.compression.stack import Stack
@@ -86,7 +84,7 @@ class Retrieval:
         for part in cut(positions, longest):
             self.scales = replay(seq, seq.ids[torch.from_numpy(part)], observe, self.offset)
         for span in spans.quoted:
-            self.replayed[span[min(tuning.CUE_TOKENS, len(span) // 4) :]] = True
+            self.replayed[span[min(tuning.CUE_TOKENS, len(span) // tuning.CUE_ONE_IN) :]] = True
 
     def passes(self, layer: int) -> int:
         """Count how often the replay attended to a layer. That is more often if other layers share its KV cache."""

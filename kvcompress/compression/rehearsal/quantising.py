@@ -1,6 +1,10 @@
-"""Quantising KV entries so that the model's own queries notice it least.
+"""Quantising KV entries so that the model's own queries notice it least. The other methods use this too.
 
 An error in a key counts by the covariance of the queries, and an error in a value by the output projection.
+
+An entry is quantised only once, so a head's basis (a mean and a scale for each channel) is fitted only once. It allows
+for the RoPE of later keys only if more of the prompt is to come, or under `when="always"`. Otherwise a text that grows
+far beyond its first compression is quantised less well.
 """
 
 from collections.abc import Callable
@@ -10,8 +14,12 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from kvcompress import tuning
+from kvcompress.compression.rehearsal.queries.future_queries import FutureQueries
+from kvcompress.compression.stack import Stack
 from kvcompress.storage.entries import Codes, KVEntries
 from kvcompress.storage.quantiser import UNQUANTISED, Basis, error_feedback, from_grid, round_to_grid
+from kvcompress.storage.tensors import join_heads
 
 QuantiseBlock = Callable[[KVEntries, Codes, Tensor], KVEntries]
 
@@ -30,12 +38,6 @@ class Metrics:
         mean = queries.mean(1) if reweight else None
         spread = queries if mean is None else queries - mean[:, None]
         return cls(spread.mT @ spread / queries.shape[1], values, mean)
-
-
-def fit_bases(entries: KVEntries, metrics: Metrics) -> tuple[Basis, Basis]:
-    """Fit the bases in which to quantise keys and values that are like these."""
-    counted = entries.present & (entries.positions != 0)  # the first token is unlike all others
-    return Basis.fit(entries.keys, counted, metrics.keys), Basis.fit(entries.values, counted, metrics.values)
 
 
 @dataclass(frozen=True)
@@ -124,3 +126,72 @@ def held_bits(entries: KVEntries) -> Tensor:
     if entries.codes is None:
         return torch.full_like(entries.positions, UNQUANTISED, dtype=torch.uint8)
     return entries.codes.bits
+
+
+def fit_bases(entries: KVEntries, metrics: Metrics) -> tuple[Basis, Basis]:
+    """Fit the bases in which to quantise keys and values that are like these."""
+    counted = entries.present & (entries.positions != 0)  # the first token is unlike all others
+    return Basis.fit(entries.keys, counted, metrics.keys), Basis.fit(entries.values, counted, metrics.values)
+
+
+def make_quantiser(
+    stack: Stack, entries: KVEntries, metrics: Metrics, future: FutureQueries, scores: Tensor | None = None
+) -> Quantiser:
+    """Make a quantiser for entries like these, or like the best of them by `scores`, and for those that will follow.
+
+    Once some entries are quantised, all later ones share their bases.
+    """
+    if stack.first_layer.keys_are_values:
+        metrics = _for_keys_that_are_values(metrics, _sample(entries, scores))
+    if stack.bases is not None:
+        quantiser = _from_carryover(stack, metrics, *stack.bases) or Quantiser.of(metrics, *stack.bases)
+        return replace(quantiser, skips_quantised=entries.codes is not None)
+    sample = _sample(entries, scores)
+    if future.tokens:  # RoPE turns later keys further, so they will have another mean
+        further = sample.positions * future.tokens // stack.seq.tokens
+        sample = replace(sample, keys=future.rope.shift(stack.layers[0], sample.keys.float(), further))
+    return Quantiser.of(metrics, *fit_bases(sample, metrics))
+
+
+def _from_carryover(stack: Stack, metrics: Metrics, key_basis: Basis, value_basis: Basis) -> Quantiser | None:
+    """Reuse the first chunk's error feedback, which saves a factorisation for each head."""
+    if stack.seq.carryover is None:
+        return None
+    layers = [stack.seq.carryover[layer] for layer in stack.layers]
+    key_feedback = join_heads([layer.key_feedback for layer in layers])
+    value_feedback = _joined([layer.value_feedback for layer in layers])
+    if stack.seq.appends:  # with no replay, only queries that continue the text were seen
+        metrics = replace(metrics, mean_query=_joined([layer.mean_query for layer in layers]))
+    return Quantiser(metrics, key_basis, value_basis, key_feedback, value_feedback)
+
+
+def _joined(by_layer: list[Tensor | None]) -> Tensor | None:
+    known = [part for part in by_layer if part is not None]
+    return join_heads(known) if len(known) == len(by_layer) else None
+
+
+def _sample(entries: KVEntries, scores: Tensor | None) -> KVEntries:
+    entries = entries if scores is None else likely_kept(entries, scores)
+    return entries[:: max(1, len(entries) // tuning.BASIS_SAMPLE)]
+
+
+def likely_kept(entries: KVEntries, scores: Tensor) -> KVEntries:
+    """Sample each head's best entries. They resemble each other, so they are quantised better around their own mean."""
+    count = min(len(entries), max(tuning.MIN_BASIS_ENTRIES, len(entries) // tuning.BASIS_BEST_ONE_IN))
+    best = scores.masked_fill(~entries.present, -1).topk(count).indices
+    return entries.take(best[:, :: max(1, count // tuning.BASIS_SAMPLE)])
+
+
+def _for_keys_that_are_values(metrics: Metrics, sample: KVEntries) -> Metrics:
+    """Add the values' metric to the keys', because under MLA one vector serves as both.
+
+    An error in a logit moves the output by the spread of the values, so dividing by that puts both on one scale.
+    """
+    values = sample.values.float()
+    metric = metrics.values
+    if metric is None:
+        metric = torch.eye(values.shape[2], device=values.device).expand_as(metrics.keys)
+    weights = sample.present.float()[:, None] / sample.present.sum(1).clamp(min=1)[:, None, None]  # [H, 1, n]
+    offsets = values - weights @ values
+    spread = weights @ (offsets @ metric * offsets).sum(2, keepdim=True)
+    return replace(metrics, keys=metrics.keys + metric / spread.clamp(min=1e-12))

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from kvcompress.storage.sums import running_sums
+from kvcompress.compression.rehearsal.scoring import running_sums
 
 
 @pytest.mark.parametrize("scale", [0, 1e-20, 1, 1e20])

@@ -166,7 +166,7 @@ def test_question_queries_stand_where_the_question_will(model, to_come):
     profile = made_up(model)
     cache = CompressedCache(model, CompressionConfig(keep=1, profile=profile))
     (seq,) = prefill(model, cache, IDS).state.sequences()
-    seq.to_come = to_come
+    seq = replace(seq, to_come=to_come)
     queries, _ = FutureQueries(seq, seq.rng()).of(Stack(seq, (1,)))
     cos, sin = model.model.rotary_emb(queries, 400 + to_come + torch.arange(0, 64, 2)[None])
     stored = profile.question_queries[1].float()

@@ -3,9 +3,8 @@
 A KV cache alone never sees the token ids, the padding or the queries, nor where a prompt ends. So these are patched:
 
     patch                                                needed by
-    generate                                             a live cache, or an enabled model
+    generate, on the class and inside its decorators     a live cache, or an enabled model
     prepare_inputs_for_generation, the body's forward    a live cache, or an enabled model
-    _prepare_generation_config, the decoding loops       the same, for a `generate` that was looked up before its patch
     the look-up in AttentionInterface                    the same, and any `intercept_attention` block
     _get_logits_processor, init_continuous_batching      an enabled model (see `enable.py`)
 
@@ -20,26 +19,28 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 from torch import nn
-from transformers import PreTrainedModel
+from transformers import GenerationMixin, PreTrainedModel
 
 from kvcompress.cache.forward.forward_pass import run_forward
 from kvcompress.cache.generation import workarounds
-from kvcompress.cache.generation.run import run_decoding_loop, run_generate
+from kvcompress.cache.generation.run import run_generate
 from kvcompress.cache.hf.attention.hook import install_attention_hook
 from kvcompress.cache.hf.models import bodies
-from kvcompress.cache.hf.patches import Hook, Lease, wrap
+from kvcompress.cache.hf.patches import Decorated, Hook, Lease, wrap
 from kvcompress.cache.state import HookedCache
 
 # For each enabled model, what answers a `generate()` that brings no compressed cache. It is not an attribute of the
 # model, because a copy or a pickle would inherit that.
 ENABLED: WeakKeyDictionary[PreTrainedModel, Any] = WeakKeyDictionary()
+_STOCK_GENERATE = Decorated(GenerationMixin.generate)
 
 
 def install_hooks(model: PreTrainedModel) -> list[Lease]:
     """Install all that a cache needs. The hooks stay for at least as long as the caller holds the leases."""
-    leases = [install_attention_hook(), *wrap(model, _MODEL_HOOKS)]
+    leases = [install_attention_hook(), _STOCK_GENERATE.wrap(_on_stock_generate)]
+    leases += wrap(model, {"generate": _on_generate, "prepare_inputs_for_generation": _on_prepare_inputs})
     for body in bodies(model):
-        leases += wrap(body, _BODY_HOOKS)
+        leases += wrap(body, {"forward": _on_forward})
     return leases
 
 
@@ -60,6 +61,18 @@ def _on_generate(model: nn.Module, original: Callable[..., Any], /, *args: Any, 
     return original(*args, **kwargs)
 
 
+def _on_stock_generate(model: nn.Module, original: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+    """In `model.generate(ids, cache=CompressedCache(model))`, Python looks up `generate` before it makes the cache.
+
+    If that cache is the first to need the hooks, the call misses `_on_generate`. It arrives here before it has done
+    anything, so the result is the same.
+    """
+    cache = cache_among(args, kwargs)
+    if cache is None or cache.state.is_generating:
+        return original(*args, **kwargs)
+    return run_generate(cache, model, original, _by_name(original, args, kwargs))
+
+
 def _if_our_cache(run: Hook, module: nn.Module, original: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
     cache = cache_among(args, kwargs)
     if cache is None:
@@ -67,17 +80,8 @@ def _if_our_cache(run: Hook, module: nn.Module, original: Callable[..., Any], /,
     return run(cache, module, original, _by_name(original, args, kwargs))
 
 
-def _if_generate_was_missed(
-    run: Hook, model: nn.Module, original: Callable[..., Any], /, *args: Any, **kwargs: Any
-) -> Any:
-    """In `model.generate(ids, cache=CompressedCache(model))`, Python looks up `generate` before it makes the cache.
-
-    If that cache is the first to need the hooks, the call misses `_on_generate`, so we catch it further in.
-    """
-    cache = cache_among(args, kwargs)
-    if cache is None or cache.state.is_generating:
-        return original(*args, **kwargs)
-    return run(cache, model, original, _by_name(original, args, kwargs))
+_on_forward = partial(_if_our_cache, run_forward)
+_on_prepare_inputs = partial(_if_our_cache, workarounds.prepare_inputs)
 
 
 def _by_name(function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
@@ -86,15 +90,7 @@ def _by_name(function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[s
         return kwargs
     parameters = signature(function).parameters.values()
     names = [parameter.name for parameter in parameters if parameter.kind is Parameter.POSITIONAL_OR_KEYWORD]
-    return dict(zip(names[: len(args)], args, strict=True), **kwargs)
-
-
-_BODY_HOOKS: dict[str, Hook] = {"forward": partial(_if_our_cache, run_forward)}
-_MODEL_HOOKS: dict[str, Hook] = {
-    "generate": _on_generate,
-    "prepare_inputs_for_generation": partial(_if_our_cache, workarounds.prepare_inputs),
-    "_prepare_generation_config": partial(_if_generate_was_missed, workarounds.prepare_generation_config),
-    "_sample": partial(_if_generate_was_missed, run_decoding_loop),
-    "_beam_search": partial(_if_generate_was_missed, run_decoding_loop),
-    "_assisted_decoding": partial(_if_generate_was_missed, run_decoding_loop),
-}
+    names = names or ["input_ids"]  # a subclass or another library may take `*args`, and pass them on
+    if len(args) > len(names):
+        raise TypeError(f"With a compressed cache, pass the arguments after {names[-1]} by keyword.")
+    return dict(zip(names, args, strict=False), **kwargs)

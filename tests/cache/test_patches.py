@@ -66,13 +66,19 @@ def expected():
 
 FRESH_PROCESS = """
 import gc, torch
+from transformers import GenerationMixin
 from transformers.modeling_utils import ALL_ATTENTION_FUNCTIONS as interface
 from tiny import continue_text, tiny, tokens
 import kvcompress
 
 def state():
     holders = [interface, type(interface), *(cls for part in model.modules() for cls in type(part).__mro__)]
-    return [[(name, id(value)) for name, value in vars(holder).items() if callable(value)] for holder in holders]
+    found = [[(name, id(value)) for name, value in vars(holder).items() if callable(value)] for holder in holders]
+    function = GenerationMixin.generate
+    while hasattr(function, "__wrapped__"):
+        found.append([id(cell.cell_contents) for cell in function.__closure__])
+        function = function.__wrapped__
+    return found
 
 model, store = tiny(), kvcompress.PrefixStore()
 before = state()
@@ -250,6 +256,17 @@ def test_another_librarys_wrapper_on_the_class_survives_under_ours_and_above_it(
     assert not changed(before, model)
 
 
+@pytest.mark.parametrize("name", ["generate", "prepare_inputs_for_generation"])
+def test_a_subclass_whose_method_takes_only_star_args(model, expected, name):
+    def method(self, *args, **kwargs):
+        return getattr(super(subclass, self), name)(*args, **kwargs)
+
+    subclass = model.__class__ = type("Sub", (type(model),), {"__module__": type(model).__module__, name: method})
+    assert torch.equal(continue_text(model, CompressedCache(model, CONFIG), IDS), expected)
+    with kvcompress.enable(model, CONFIG):
+        assert torch.equal(continue_text(model, None, IDS), expected)
+
+
 def with_accelerate(model):
     add_hook_to_module(model.model, ModelHook())
     return model
@@ -323,6 +340,43 @@ def test_a_cache_that_is_made_inside_the_call_gives_the_same_logits(model, defau
     assert torch.equal(unpatched.past_key_values.kept(), patched.past_key_values.kept())
 
 
+def own_loop(model, input_ids, **options):
+    return model._sample(input_ids, **options)
+
+
+TURNS = {
+    "greedy": {},
+    "beams": {"num_beams": 2},
+    "samples": {"do_sample": True, "num_return_sequences": 2},
+    "drafts": LOOKUP,
+    "an assistant": {"assistant_model": "llama", "eos_token_id": 999},
+    "chunks": {"prefill_chunk_size": 90 if RECENT else None},
+    "a loop of the user's": {"custom_generate": own_loop},
+}
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize("length", [400, 700], ids=["grown", "doubled"])
+@pytest.mark.parametrize("turn", TURNS)
+def test_a_chat_that_is_loaded_inside_the_call_goes_on_as_one_loaded_before(model, turn, length, tmp_path, monkeypatch):
+    monkeypatch.setattr("kvcompress.cache.generation.prefill.CHUNK_TOKENS", 256)
+    ids, path = tokens(700)[:, :length], tmp_path / "cache"
+    continue_text(model, cache := CompressedCache(model, CompressionConfig("uniform", memory="1/4")), ids[:, :300], 1)
+    cache.save(path)
+    del cache
+    kvcompress.disable(model)
+    assert "generate" not in vars(type(model))
+    outputs = []
+    for _ in ("unpatched", "patched"):
+        options = LOGITS | {"max_new_tokens": 6, "do_sample": False} | TURNS[turn]
+        if "assistant_model" in options:
+            options["assistant_model"] = tiny(options["assistant_model"])
+        torch.manual_seed(0)
+        outputs.append(model.generate(ids, past_key_values=CompressedCache.load(path, model), **options))
+    assert torch.equal(*map(logits_of, outputs))
+    assert torch.equal(*(output.past_key_values.kept() for output in outputs))
+
+
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_a_cache_that_is_loaded_inside_the_call_has_its_prompt_checked(model, tmp_path):
     loaded(model, tmp_path / "cache")
@@ -343,3 +397,21 @@ def test_a_cache_with_an_image_that_is_loaded_inside_the_call_keeps_its_position
     unpatched = type(model).generate.__wrapped__
     output = unpatched(model, ids, attention_mask=torch.ones_like(ids), cache=cache, max_new_tokens=1, **LOGITS)
     close(output.logits[0], expected)
+
+
+@pytest.mark.skipif(not RECENT, reason="5.2 takes images by other arguments")
+@pytest.mark.parametrize(("is_whole_text", "beams"), [(True, 1), (False, 1), (False, 2)])
+def test_a_new_image_follows_a_cache_that_is_loaded_inside_the_call(is_whole_text, beams):
+    model = tiny_qwen_vl()
+    ids = torch.cat([IDS[:, :20] % 250, torch.tensor([[257] + [IMAGE] * 16 + [256]]), IDS[:, 20:30] % 250], 1)
+    image = {"pixel_values": torch.ones(64, 96), "image_grid_thw": torch.tensor([[1, 8, 8]])}
+    cache = CompressedCache(model, CompressionConfig(keep=1))
+    feed(model, cache, ids, mm_token_type_ids=(ids == IMAGE).int(), **image)
+    mask = torch.ones_like(ids).repeat(1, 2)
+    ids = ids.repeat(1, 2) if is_whole_text else ids
+    options = image | LOGITS | {"mm_token_type_ids": (ids == IMAGE).int(), "max_new_tokens": 3, "num_beams": beams}
+    unpatched, patched = (
+        generate(model, ids, attention_mask=mask, cache=copy.deepcopy(cache), **options)
+        for generate in (type(model).generate.__wrapped__, type(model).generate)
+    )
+    assert torch.equal(logits_of(unpatched), logits_of(patched))

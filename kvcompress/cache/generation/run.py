@@ -1,7 +1,6 @@
 """One `generate()` with a `CompressedCache`. The hooks send it here, and so does `enable` once it has made a cache."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 from torch import nn
@@ -14,21 +13,7 @@ from kvcompress.cache.state import HookedCache
 
 
 def run_generate(cache: HookedCache, model: nn.Module, generate: Callable[..., Any], arguments: dict[str, Any]) -> Any:
-    """Run transformers' `generate` with our cache."""
-    with _generating(cache, model, arguments) as prompt_end:
-        arguments = workarounds.with_mrope_positions(cache.state, model, arguments, prompt_end)
-        return generate(**arguments | workarounds.overruled_defaults(model, arguments))
-
-
-def run_decoding_loop(cache: HookedCache, model: nn.Module, loop: Callable[..., Any], arguments: dict[str, Any]) -> Any:
-    """Run the loop of a `generate()` that missed its hook. transformers has fixed its settings and positions by now."""
-    with _generating(cache, model, arguments):
-        return loop(**arguments)
-
-
-@contextmanager
-def _generating(cache: HookedCache, model: nn.Module, arguments: dict[str, Any]) -> Iterator[int | None]:
-    """Check the prompt, and tell the schedule after how many tokens it ends. Yields that number."""
+    """Check the prompt, tell the schedule after how many tokens it ends, and run transformers' `generate`."""
     state = cache.state
     state.check_usable()
     workarounds.check_chunking(model, arguments)
@@ -39,7 +24,8 @@ def _generating(cache: HookedCache, model: nn.Module, arguments: dict[str, Any])
         workarounds.announce_drafts(state, model, arguments)
         try:
             with state.prefilling(prompt_end, copies):
-                yield prompt_end
+                arguments = workarounds.with_mrope_positions(state, model, arguments, prompt_end)
+                return generate(**arguments | workarounds.overruled_defaults(model, arguments))
         finally:
             for layer in state.layers:  # assisted decoding leaves recording on, which would put off every compression
                 compat.stop_recording(layer)

@@ -67,16 +67,6 @@ def with_mrope_positions(
     return with_image_positions(model, state.mrope_module, state.history, new_ids, arguments)
 
 
-def prepare_generation_config(
-    cache: HookedCache, model: nn.Module, original: Callable[..., Any], arguments: dict[str, Any]
-) -> Any:
-    """For a `generate()` that missed its hook, do what cannot wait until `run_decoding_loop`."""
-    state = cache.state
-    if state.mrope_module is not None:
-        set_deltas(state.mrope_module, state.history, state.history.batch_size)
-    return original(**arguments | overruled_defaults(model, arguments))
-
-
 def prepare_inputs(
     cache: HookedCache, model: nn.Module, original: Callable[..., Any], arguments: dict[str, Any]
 ) -> dict[str, Any]:

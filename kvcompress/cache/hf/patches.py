@@ -13,6 +13,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial, update_wrapper, wraps
+from inspect import unwrap
 from types import FunctionType
 from typing import Any
 from weakref import WeakKeyDictionary, WeakValueDictionary, finalize
@@ -66,6 +67,32 @@ def override(target: object, name: str, function: Callable[..., Any]) -> Lease:
         if name not in vars(target):
             _put(target, name, function)
         return _lease(target, name)
+
+
+class Decorated:
+    """A method's own function, inside its decorators. Setting `function` changes what the innermost decorator calls.
+
+    Unlike a patch on the class, that also reaches a bound method that was looked up earlier.
+    """
+
+    function: Callable[..., Any]
+
+    def __init__(self, method: Callable[..., Any]) -> None:
+        function = unwrap(method)
+        decorator = unwrap(method, stop=lambda wrapper: wrapper.__wrapped__ is function)
+        cells = [cell for cell in decorator.__closure__ or () if cell.cell_contents is function]
+        vars(self).update(function=function, cells=cells)
+
+    def __setattr__(self, name: str, function: Callable[..., Any]) -> None:
+        vars(self)[name] = function
+        for cell in vars(self)["cells"]:
+            cell.cell_contents = function
+
+    def wrap(self, hook: Hook) -> Lease:
+        with _locked():
+            if not _is_ours(self.function):
+                _put(self, "function", _class_wrapper(hook, self.function))
+            return _lease(self, "function")
 
 
 def remove_unused() -> None:

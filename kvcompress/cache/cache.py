@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 from transformers import Cache, PreTrainedModel
 
-from kvcompress.cache import saved
 from kvcompress.cache.hf import compat, models
 from kvcompress.cache.hf.host.profiles import check_profile
 from kvcompress.cache.hf.indexer import ServesIndexers
 from kvcompress.cache.hf.layer import CompressedLayer
 from kvcompress.cache.hooks import install_hooks
+from kvcompress.cache.saved import writing as saved
 from kvcompress.cache.state import CacheState, HookedCache
 from kvcompress.compression.config import CompressionConfig
 
@@ -150,9 +150,7 @@ class CompressedCache(ServesIndexers, Cache, HookedCache):
         Example:
             cache = CompressedCache.load("report.safetensors", model)
         """
-        file = saved.CacheFile(Path(path), model)
-        cache = cls(model, config or file.config())
-        file.restore(cache.state)
+        cache, _ = saved.load(Path(path), model, config, cls)
         return cache
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
@@ -197,7 +195,7 @@ class CompressedCache(ServesIndexers, Cache, HookedCache):
         self.state.reorder(beam_idx)
 
     def batch_repeat_interleave(self, repeats: int) -> None:
-        self.state.reorder(torch.arange(self.state.history.batch_size, device="cpu").repeat_interleave(repeats))
+        self.state.repeat(repeats)
 
     def batch_select_indices(self, indices: Tensor | Sequence[int]) -> None:
         self.state.reorder(torch.arange(self.state.history.batch_size, device="cpu")[torch.as_tensor(indices).cpu()])

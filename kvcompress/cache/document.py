@@ -13,11 +13,11 @@ from jinja2 import TemplateError
 from torch import Tensor
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
-from kvcompress.cache import saved
 from kvcompress.cache.cache import CompressedCache
 from kvcompress.cache.chat_text import encode, escape
 from kvcompress.cache.generation.prefill import cache_kwargs, prefill_prompt
 from kvcompress.cache.hf.models import check_length, unwrap
+from kvcompress.cache.saved import writing as saved
 from kvcompress.compression.config import CompressionConfig
 
 logger = logging.getLogger(__name__)
@@ -111,11 +111,9 @@ class CompressedDocument:
         Example:
             document = CompressedDocument.load("report.safetensors", model, tokenizer)
         """
-        file = saved.CacheFile(Path(path), model)
-        cache = CompressedCache(model, file.config())
-        file.restore(cache.state)
+        cache, notes = saved.load(Path(path), model, None, CompressedCache)
         document = cls.from_cache(model, tokenizer, cache)
-        document.chat = Chat(**json.loads(file.metadata.get("document", "{}")))
+        document.chat = Chat(**json.loads(notes.get("document", "{}")))
         return document
 
     def ask(self, question: str, max_new_tokens: int = 128, **options: Any) -> str:

@@ -61,16 +61,13 @@ def _on_generate(model: nn.Module, original: Callable[..., Any], /, *args: Any, 
     return original(*args, **kwargs)
 
 
-def _on_stock_generate(model: nn.Module, original: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+def _run_if_missed(cache: HookedCache, model: nn.Module, original: Callable[..., Any], arguments: Any) -> Any:
     """In `model.generate(ids, cache=CompressedCache(model))`, Python looks up `generate` before it makes the cache.
 
-    If that cache is the first to need the hooks, the call misses `_on_generate`. It arrives here before it has done
-    anything, so the result is the same.
+    If that cache is the first to need the hooks, the call misses `_on_generate`. It arrives here, inside the decorators
+    of transformers' own `generate`, before it has done anything, so the result is the same.
     """
-    cache = cache_among(args, kwargs)
-    if cache is None or cache.state.is_generating:
-        return original(*args, **kwargs)
-    return run_generate(cache, model, original, _by_name(original, args, kwargs))
+    return original(**arguments) if cache.state.is_generating else run_generate(cache, model, original, arguments)
 
 
 def _if_our_cache(run: Hook, module: nn.Module, original: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
@@ -80,6 +77,7 @@ def _if_our_cache(run: Hook, module: nn.Module, original: Callable[..., Any], /,
     return run(cache, module, original, _by_name(original, args, kwargs))
 
 
+_on_stock_generate = partial(_if_our_cache, _run_if_missed)
 _on_forward = partial(_if_our_cache, run_forward)
 _on_prepare_inputs = partial(_if_our_cache, workarounds.prepare_inputs)
 

@@ -1,10 +1,11 @@
 """All that a compressed KV cache holds, and the changes that keep its parts in step."""
 
 import copy
+import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import replace
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -35,16 +36,6 @@ from kvcompress.storage.history import History
 from kvcompress.storage.segment import Segment
 from kvcompress.storage.shapes import free_graphs
 from kvcompress.storage.tensors import clone, storage_bytes, without_autocast
-
-
-@dataclass(frozen=True)
-class Checkpoint:
-    """The state before a forward pass. It copies no tensor, because a pass only appends to tensors or replaces them."""
-
-    layers: list[dict[str, Any]]
-    history: History
-    schedule: Schedule
-    queries: QueryLog
 
 
 class CacheState:
@@ -140,29 +131,33 @@ class CacheState:
         seen = self.history.seen
         return seen == 0 or (self.schedule.first_prompt and seen < (self.schedule.prompt_end or 0))
 
-    def checkpoint(self) -> Checkpoint:
-        layers = []
-        for layer in self.layers:
-            only_grows = isinstance(layer, CompressedLayer) and layer.window is None
-            attributes = {"num_buffered": layer.num_buffered} if only_grows else dict(vars(layer))
-            if only_grows and layer.indexer is not None:
-                attributes["indexer"] = layer.indexer.snapshot()
-            layers.append(attributes)
-        return Checkpoint(layers, self.history, self.schedule, copy.copy(self.queries))
+    @contextmanager
+    def all_or_nothing(self) -> Iterator[None]:
+        """Hold the cache for this thread's forward pass, and undo the pass if it fails or is interrupted.
 
-    def roll_back(self, checkpoint: Checkpoint) -> None:
-        """Undo a failed pass. Where that is impossible, mark the cache as damaged, so that it needs a `reset()`."""
-        if checkpoint.history.seen == 0:
-            return self.reset()
-        # Recurrent layers overwrite their state, and a finished compression has dropped the uncompressed buffer.
-        self.damaged |= any(map(compat.is_recurrent, self.layers)) or self.num_compressed > checkpoint.history.seen
-        if self.damaged:
-            return
-        for layer, attributes in zip(self.layers, checkpoint.layers, strict=True):
-            vars(layer).update(attributes)
-        self.history = checkpoint.history
-        self.schedule = checkpoint.schedule
-        self.queries = checkpoint.queries
+        No tensor is copied, because a pass only appends to tensors or replaces them. If the pass cannot be undone, the
+        cache is marked as damaged, so that it needs a `reset()`.
+        """
+        layers = [_undoing_attributes(layer) for layer in self.layers]
+        history = self.history
+        before = {"history": history, "schedule": self.schedule, "queries": copy.copy(self.queries)}
+        try:
+            self.thread = threading.get_ident()
+            yield
+        except BaseException:
+            if history.seen == 0:
+                self.reset()
+            elif self.damaged or any(map(compat.is_recurrent, self.layers)) or self.num_compressed > history.seen:
+                self.damaged = True  # a recurrent state is overwritten, or a compression has dropped the buffer
+            else:
+                for layer, attributes in zip(self.layers, layers, strict=True):
+                    vars(layer).update(attributes)
+                vars(self).update(before)
+            raise
+        finally:
+            self.thread = None
+            self.updated = None
+            self.decoder_pass = None
 
     # Compression.
 
@@ -317,6 +312,10 @@ class CacheState:
             kept.append(entries.without(entries.positions >= self.history.tokens_in(seq)))
         return self.pack(index, kept)
 
+    def repeat(self, copies: int) -> None:
+        if copies != 1:
+            self.reorder(torch.arange(self.history.batch_size, device="cpu").repeat_interleave(copies))
+
     def reorder(self, seqs: Tensor) -> None:
         """Let sequence i hold what sequence `seqs[i]` held."""
         if self.history.seen == 0:
@@ -336,7 +335,19 @@ class CacheState:
         self.damaged = damaged
 
 
+def _undoing_attributes(layer: Any) -> dict[str, Any]:
+    """Return the attributes that bring a layer back to how it is now, after a pass."""
+    if not isinstance(layer, CompressedLayer) or layer.window is not None:
+        return dict(vars(layer))
+    if layer.indexer is None:
+        return {"num_buffered": layer.num_buffered}
+    return {"num_buffered": layer.num_buffered, "indexer": layer.indexer.snapshot()}
+
+
 class HookedCache:
     """The part of `CompressedCache` that its hooks know. They cannot import that class, because it installs them."""
 
     state: CacheState
+
+
+OurCache = TypeVar("OurCache", bound=HookedCache)

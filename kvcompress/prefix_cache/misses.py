@@ -59,7 +59,7 @@ class Label:
 
 
 class MissExplainer:
-    def __init__(self, tiers: TieredStore[Any]) -> None:
+    def __init__(self, tiers: TieredStore) -> None:
         self._tiers = tiers
         self._in_memory: dict[tuple[str, str], Label] = {}  # by key and devices
         self._on_disk: dict[str, Label | None] = {}  # by key; None for a file that cannot be read

@@ -1,31 +1,61 @@
-"""The memory tier and the disk tier together: look-up, insertion and eviction, for any host."""
+"""The memory tier, and its use together with the disk tier: look-up, insertion and eviction, for any host."""
 
 import logging
 import os
-from collections.abc import Callable
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
 from pathlib import Path
-from typing import Generic, Protocol, TypeVar
+from typing import Any
 
 from kvcompress.checks import parse_size
 from kvcompress.prefix_cache.branches import BranchTracker
 from kvcompress.prefix_cache.disk import DiskTier
 from kvcompress.prefix_cache.keys import Prompt
 from kvcompress.prefix_cache.lengths import RecentPrompts, lengths_to_store
-from kvcompress.prefix_cache.memory import MemoryTier
+
+Prefix = Any  # whatever the host keeps of a stored prefix; it has `nbytes`
 
 logger = logging.getLogger(__name__)
 
 
-class HasBytes(Protocol):
-    @property
-    def nbytes(self) -> int: ...
+class MemoryTier:
+    """Holds at most `limit` bytes. It evicts superseded prefixes first, and then the least recently used."""
+
+    def __init__(self, limit: int) -> None:
+        self.limit = limit
+        self.nbytes = 0
+        self._prefixes: OrderedDict[Hashable, tuple[Prefix, int]] = OrderedDict()  # each with its size
+        self._superseded: dict[Hashable, None] = {}  # in the order in which that happened
+        self._lock = threading.Lock()
+
+    def has(self, key: Hashable) -> bool:
+        return key in self._prefixes
+
+    def get(self, key: Hashable) -> Prefix | None:
+        with self._lock:
+            if key not in self._prefixes:
+                return None
+            self._prefixes.move_to_end(key)
+            self._superseded.pop(key, None)
+            return self._prefixes[key][0]
+
+    def put(self, key: Hashable, prefix: Prefix, size: int, supersedes: Hashable | None = None) -> None:
+        with self._lock:
+            if size > self.limit or key in self._prefixes:
+                return
+            if supersedes in self._prefixes:
+                self._superseded[supersedes] = None
+            while self.nbytes + size > self.limit:
+                first = next(iter(self._superseded or self._prefixes))
+                self._superseded.pop(first, None)
+                self.nbytes -= self._prefixes.pop(first)[1]
+            self._prefixes[key] = prefix, size
+            self.nbytes += size
 
 
-Prefix = TypeVar("Prefix", bound=HasBytes)
-
-
-class TieredStore(Generic[Prefix]):
-    """The stored prefixes. A `Prefix` is whatever the host keeps of one. Requests share it, so nobody may alter it.
+class TieredStore:
+    """The stored prefixes. Requests share them, so nobody may alter one.
 
     A request calls `longest`, then `lengths_to_store`, and then `put` for each of those lengths in turn.
     """
@@ -33,7 +63,7 @@ class TieredStore(Generic[Prefix]):
     def __init__(self, folder: str | os.PathLike[str] | None, max_memory: int | str, max_disk: int | str) -> None:
         memory_limit = 0 if str(max_memory) == "0" else parse_size(max_memory, "max_memory")
         disk_limit = parse_size(max_disk, "max_disk")
-        self.memory = MemoryTier[Prefix](memory_limit)
+        self.memory = MemoryTier(memory_limit)
         self.disk = None if folder is None else DiskTier(Path(folder).expanduser().absolute(), disk_limit)
         self._recent = RecentPrompts()
         self._branches = BranchTracker(self.disk)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from tiny import feed, tiny, tokens
 
 from kvcompress import CompressionConfig, PrefixStore
-from kvcompress.cache.store.identity import Namespaces
+from kvcompress.cache.store.prefix_store import Namespaces
 from kvcompress.compression.growth import needs_recompute
 from kvcompress.prefix_cache.keys import Prompt
 from kvcompress.prefix_cache.lengths import lengths_to_store

@@ -1,20 +1,18 @@
 """One forward pass through a `CompressedCache`. `run_forward` shows it from top to bottom."""
 
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from kvcompress.cache.forward.copies import copies_in_prompt, one_of_each, repeat_sequences, with_copies
-from kvcompress.cache.forward.inputs import check_inputs, new_token_ids
+from kvcompress.cache.forward.inputs import check_inputs, copies_in_prompt, new_token_ids, one_of_each, with_copies
 from kvcompress.cache.forward.layer_calls import LayerCalls
 from kvcompress.cache.hf.attention.hook import intercept_attention, running_eagerly
 from kvcompress.cache.hf.compat import restarts_its_positions
-from kvcompress.cache.hf.host.surprisal import measure_surprisal
+from kvcompress.cache.hf.host.transformers_host import measure_surprisal
 from kvcompress.cache.hf.models import bodies, refusal
 from kvcompress.cache.hf.positions import with_positions
 from kvcompress.cache.state import CacheState, HookedCache
@@ -36,12 +34,13 @@ def run_forward(cache: HookedCache, module: nn.Module, forward: Callable[..., An
     ids = new_token_ids(state, arguments)
     check_inputs(state, ids, arguments)
     copies = copies_in_prompt(state, ids, arguments)  # beams and samples of one prompt are prefilled only once
-    repeat_sequences(state, len(ids) // copies)
     ids = ids[::copies].contiguous()
+    if state.history.seen:
+        state.repeat(len(ids) // state.history.batch_size)
     arguments = _with_defaults(state, ids, one_of_each(arguments, copies))
 
     undoable = not state.awaits_first_prompt  # if it holds nothing yet, a lower peak matters more
-    with _all_or_nothing(state):
+    with state.all_or_nothing():
         this_pass = ForwardPass(state, ids, arguments)
         if state.has_compiled_parts:
             forward = running_eagerly()(forward)
@@ -69,26 +68,9 @@ def _with_defaults(state: CacheState, ids: Tensor, arguments: dict[str, Any]) ->
     if state.mrope_module is not None:
         arguments = with_positions(state.model, state.mrope_module, state.history, ids, arguments)
     elif arguments.get("position_ids") is None and restarts_its_positions(state.model.config):
-        arguments = arguments | {
-            "position_ids": state.history.seen + torch.arange(ids.shape[1], device=ids.device)[None]
-        }
+        positions = state.history.seen + torch.arange(ids.shape[1], device=ids.device)
+        arguments = arguments | {"position_ids": positions[None]}
     return arguments
-
-
-@contextmanager
-def _all_or_nothing(state: CacheState) -> Iterator[None]:
-    """Hold the cache for this thread, and undo the pass if it fails or is interrupted."""
-    checkpoint = state.checkpoint()
-    try:
-        state.thread = threading.get_ident()
-        yield
-    except BaseException:
-        state.roll_back(checkpoint)
-        raise
-    finally:
-        state.thread = None
-        state.updated = None
-        state.decoder_pass = None
 
 
 class ForwardPass:
@@ -109,9 +91,8 @@ class ForwardPass:
             return None
         sizes = self.schedule.queries_wanted(self.history, self.state.config)
         if self.is_embedded and self.count > 1 and self.state.queries.tokens is None:
-            sizes = [
-                size or LATEST_QUERIES for size in sizes
-            ]  # for a call of `compress()`, which cannot replay embeddings
+            # These are for a later call of `compress()`, which cannot replay embeddings.
+            sizes = [size or LATEST_QUERIES for size in sizes]
         return sample_tokens(self.history, self.count, sizes) if any(sizes) else None
 
     def _waits_in_16_bits(self) -> bool:

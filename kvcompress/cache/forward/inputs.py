@@ -1,4 +1,9 @@
-"""The arguments of a forward pass, checked before the KV cache changes."""
+"""The arguments of a forward pass: checking them before the KV cache changes, and dropping repeated sequences.
+
+For beams and several samples, transformers repeats each sequence of the input, and leaves the cache as it was. We
+prefill and compress one copy of each prompt, and the copies then share its compressed segments. That is not done with
+images, `output_attentions` or `output_hidden_states`, which are there for every copy.
+"""
 
 import logging
 from typing import Any
@@ -11,6 +16,8 @@ from kvcompress.cache.hf.models import position_limit, refusal, restarts_its_rec
 from kvcompress.cache.state import CacheState
 from kvcompress.storage.history import UNKNOWN
 from kvcompress.storage.tensors import narrowest
+
+_BY_SEQ = ("input_ids", "inputs_embeds", "attention_mask", "position_ids")
 
 logger = logging.getLogger(__name__)
 
@@ -77,3 +84,41 @@ def _check_mask(state: CacheState, mask: Any, count: int) -> None:
         unchanged = (given == before.repeat_interleave(max(1, len(mask) // history.batch_size), 0)).all()
     if not unchanged:
         raise ValueError("attention_mask changes which compressed tokens are padding. Pass their mask as before.")
+
+
+def copies_in_prompt(state: CacheState, ids: Tensor, arguments: dict[str, Any]) -> int:
+    """Count the neighbouring sequences of this pass that are equal. Returns 1 unless one can stand for all."""
+    copies = state.prompt_copies
+    if copies == 1 or state.history.seen >= (state.schedule.prompt_end or 0):
+        return 1
+    if len(ids) % (copies * max(1, state.history.batch_size)):
+        return 1
+    for name, value in arguments.items():
+        if name.startswith("output_") and value:  # such as hidden states, which the caller wants for every copy
+            return 1
+        if isinstance(value, dict | list | tuple) and value:  # such as encoded images, which are there for every copy
+            return 1
+        if isinstance(value, Tensor) and name != "cache_position":
+            is_by_seq = name in _BY_SEQ and len(value) == len(ids) and (value.ndim == 2 or name == "inputs_embeds")
+            if not is_by_seq or not torch.equal(value, value[::copies].repeat_interleave(copies, 0)):
+                return 1
+    return copies
+
+
+def one_of_each(arguments: dict[str, Any], copies: int) -> dict[str, Any]:
+    if copies == 1:
+        return arguments
+    return arguments | {name: arguments[name][::copies] for name in _BY_SEQ if arguments.get(name) is not None}
+
+
+def with_copies(state: CacheState, output: Any, copies: int) -> Any:
+    """Repeat the output of a pass on `one_of_each` for every copy. At the prompt's end, repeat the cache too."""
+    if copies == 1:
+        return output
+    if state.history.seen >= (state.schedule.prompt_end or 0):
+        state.repeat(copies)
+    hidden_states = output[0].repeat_interleave(copies, 0)
+    if isinstance(output, tuple):
+        return (hidden_states, *output[1:])
+    output[next(iter(output.keys()))] = hidden_states
+    return output

@@ -8,14 +8,14 @@ from torch import Tensor
 
 from kvcompress import attention
 from kvcompress.attention.softmax import Softmax
-from kvcompress.cache.forward import two_way_attention, unpacked
+from kvcompress.cache.forward import unpacked
 from kvcompress.cache.hf.attention.hook import AttentionCall
 from kvcompress.cache.hf.attention.latent import Expansion
 from kvcompress.cache.hf.attention.unsupported import hides_more, is_unaltered, unsupported_reason
 from kvcompress.cache.hf.layer import CompressedLayer
 from kvcompress.cache.hf.models import refusal
 from kvcompress.cache.state import CacheState
-from kvcompress.cache.windows import forget_expired, visible_entries
+from kvcompress.cache.windows import forget_expired
 from kvcompress.compression.queries import join_sharing_layers
 from kvcompress.storage.history import History
 from kvcompress.storage.window import Window
@@ -37,9 +37,8 @@ class LayerCalls:
         self.count = history.seen - state.history.seen
         self.narrow = narrow  # whether the new KV entries wait for their compression in 16 bits
         self.is_first = state.history.seen == 0  # the first pass checks that we can stand in for the model's attention
-        self.checks_masks = (
-            self.count > 1 and state.num_compressed > 0 and two_way_attention.may_look_ahead(state.model, arguments)
-        )
+        follows_a_compression = self.count > 1 and state.num_compressed > 0
+        self.checks_masks = follows_a_compression and unpacked.may_look_ahead(state.model, arguments)
 
         self.sampled_tokens = sampled_tokens  # [B, m]: the tokens whose queries to record
         self.queries: dict[int, Tensor] = {}
@@ -66,8 +65,10 @@ class LayerCalls:
             if call.keys is keys or call.keys.shape[1] == keys.shape[1]:
                 result = self._attend_to(index, call, stored=call.keys is keys and call.values is values)
             else:
-                result = self._attend_to_repeated_heads(index, call, keys, values)
-        if index in self.state.sources.values():
+                result = self._attend_to(index, call.regrouped(keys, values), stored=True)
+                if layer.segment is not None:  # otherwise the model's own attention has answered
+                    result = call.ungrouped(result[0], keys.shape[1]), None
+        if index in state.sources.values():
             self.shared[index] = (keys, values)
         elif self.narrow or layer.window is not None:
             self._trim(layer)
@@ -92,17 +93,10 @@ class LayerCalls:
         output, _ = self._attend_to(source, moved, stored=True)
         return output.to(call.query.device), None
 
-    def _attend_to_repeated_heads(
-        self, index: int, call: AttentionCall, keys: Tensor, values: Tensor
-    ) -> tuple[Tensor, Tensor | None]:
-        output, weights = self._attend_to(index, call.regrouped(keys, values), stored=True)
-        if self.state.layers[index].segment is None:  # the model's own attention has answered
-            return output, weights
-        return call.ungrouped(output, keys.shape[1]), None
-
     def _attend_to_latents(self, index: int, call: AttentionCall) -> tuple[Tensor, Tensor | None]:
         layer = self.state.layers[index]
-        joined = layer.take_joined()
+        joined = layer.joined
+        layer.joined = None
         if layer.segment is None and self.sampled_tokens is None and not self.is_first:
             return call.stock()
         expansion = Expansion(call.module, layer)
@@ -132,7 +126,7 @@ class LayerCalls:
         sees = None
         if self.checks_masks and layer.indexer is None:
             if id(call.mask) not in self.two_way:
-                self.two_way[id(call.mask)] = (call.mask, two_way_attention.among_new_tokens(call))
+                self.two_way[id(call.mask)] = (call.mask, unpacked.among_new_tokens(call))
             _, sees = self.two_way[id(call.mask)]
         if sees is not None or layer.needs_positions:
             return unpacked.attend(call, layer, buffer, mask, sees), None
@@ -174,5 +168,17 @@ class LayerCalls:
     def _visible(self, layer: CompressedLayer, window: Window) -> attention.Visible:
         key = (window, layer.num_compressed, layer.keys.device)
         if key not in self.visible:
-            self.visible[key] = visible_entries(layer, self.count, self.history.attention_mask)
+            self.visible[key] = _visible_entries(layer, window, self.count, self.history.attention_mask)
         return self.visible[key]
+
+
+def _visible_entries(layer: CompressedLayer, window: Window, count: int, mask: Tensor | None) -> attention.Visible:
+    """Work out how far back the layer's last `count` tokens see. Padding takes no room in a window."""
+    device = layer.keys.device
+    if mask is None:
+        positions = torch.arange(layer.seen - count, layer.seen, device=device, dtype=torch.int32)
+        oldest = window.oldest(positions).expand(layer.batch_size, -1).contiguous()
+        return attention.Visible(oldest, (oldest - layer.num_compressed).clamp(min=0))
+    in_buffer = (mask.to(device).cumsum(1) - 1)[:, layer.num_compressed :].contiguous()
+    oldest = window.oldest(in_buffer[:, -count:].clamp(min=0))
+    return attention.Visible(oldest.int(), torch.searchsorted(in_buffer, oldest, out_int32=True))

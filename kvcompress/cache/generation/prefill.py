@@ -17,10 +17,9 @@ from kvcompress.cache.hf.compat import cache_keyword
 from kvcompress.cache.hf.host.rope import depends_on_length
 from kvcompress.cache.hf.models import bodies, learns_a_prompt, restarts_its_recurrence, unwrap
 from kvcompress.cache.hf.positions import placeholder_ids
-from kvcompress.cache.state import HookedCache
+from kvcompress.cache.state import HookedCache, OurCache
 from kvcompress.tuning import CHUNK_TOKENS
 
-OurCache = TypeVar("OurCache", bound=HookedCache)
 AnyCache = TypeVar("AnyCache")
 
 

@@ -118,12 +118,6 @@ class LatentLayer(CompressedLayer):
         if self.indexer is not None:
             self.indexer.reorder_cache(index)
 
-    def take_joined(self) -> Tensor:
-        joined = self.joined
-        assert joined is not None
-        self.joined = None
-        return joined
-
 
 def _with_keys_as_values(segment: Segment) -> Segment:
     if all(packed.values is packed.keys for packed in segment.packed_tensors):

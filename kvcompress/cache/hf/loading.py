@@ -1,20 +1,24 @@
-"""Loading a model by hub id, folder or GGUF file, with a small default."""
+"""Loading a model by hub id, folder or GGUF file, and saying so if it fails because its download did not finish."""
 
 import hashlib
+import json
 import logging
 import os
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import torch
+from huggingface_hub import try_to_load_from_cache
+from safetensors import SafetensorError, safe_open
 from transformers import AutoModelForCausalLM, AutoTokenizer, PreTrainedModel, PreTrainedTokenizerBase
 from transformers.utils import cached_file
 
-from kvcompress.cache.hf import downloads
 from kvcompress.checks import require_extra
 from kvcompress.files import atomic
+from kvcompress.files.notices import listed
 
 DEFAULT_HUB_ID = "HuggingFaceTB/SmolLM2-135M-Instruct"
 _DEFAULT_FILES = (
@@ -27,6 +31,9 @@ _DEFAULT_FILES = (
 _HUB_OPTIONS = {"cache_dir", "force_download", "revision"}  # loading from a folder would ignore these
 _PLACEMENTS = ("auto", "balanced", "balanced_low_0", "sequential", "disk")  # device maps that name no device
 _FINISH = "If its download was interrupted, finish it."
+_WEIGHTS = ("*.safetensors", "pytorch_model*.bin")
+_VOCABULARIES = ("tokenizer.json", "vocab*", "*.model", "*.tiktoken", "tekken.json")
+_LFS_POINTER = b"version https://git-lfs"
 
 logger = logging.getLogger(__name__)
 
@@ -49,45 +56,38 @@ def load_model(
         model, tokenizer = load_model("Qwen/Qwen2.5-7B-Instruct", dtype="bfloat16", device_map="auto")
     """
     check_device_map(options.get("device_map"))
-    return _load_default(options) if name is None else _load(name, locate(name), options)
-
-
-def _load(
-    name: str | os.PathLike[str] | None, source: Path | str, options: dict[str, Any]
-) -> tuple[PreTrainedModel, PreTrainedTokenizerBase]:
-    with blaming_the_hub(name, source, options):
+    source = locate(name)
+    if name is None:
+        if options.get("dtype") is None and options.get("torch_dtype") is None:
+            options["dtype"] = torch.float32
+        if source == DEFAULT_HUB_ID:
+            logger.warning("Downloading %s (270 MB), once.", DEFAULT_HUB_ID)
+        if _HUB_OPTIONS & options.keys():
+            source = DEFAULT_HUB_ID
+    with _blaming_the_hub(name, source, options):
         model = AutoModelForCausalLM.from_pretrained(source, **options)
-    return model.eval(), load_tokenizer(name, source)
+    tokenizer = _load_tokenizer(name, source)
+    if name is None:
+        model.name_or_path = model.config.name_or_path = tokenizer.name_or_path = DEFAULT_HUB_ID  # not a folder's hash
+    return model.eval(), tokenizer
 
 
-def load_tokenizer(name: str | os.PathLike[str] | None, source: Path | str) -> PreTrainedTokenizerBase:
-    """Load the tokenizer from `source`, which is `locate(name)`."""
+def _load_tokenizer(name: str | os.PathLike[str] | None, source: Path | str) -> PreTrainedTokenizerBase:
     lacking = OSError(f"{source} lacks its tokenizer, such as tokenizer.json. {_FINISH}")
     try:
-        with blaming_the_hub(name, source):
+        with _blaming_the_hub(name, source, {}):
             tokenizer = AutoTokenizer.from_pretrained(source)
     except (ValueError, TypeError, ImportError) as error:  # transformers would blame a package that is not installed
-        folder = downloads.downloaded_folder(source, {})
-        if folder and downloads.missing_vocabulary(folder):
+        folder = _downloaded_folder(source, {})
+        if folder and not _has_any(folder, _VOCABULARIES):
             raise lacking from error
         raise
     if len(tokenizer) <= len(tokenizer.added_tokens_decoder):  # with no files, some families get an empty one
         raise lacking
-    folder = downloads.downloaded_folder(source, {})
+    folder = _downloaded_folder(source, {})
     if folder and tokenizer.chat_template is None and not (folder / "tokenizer_config.json").is_file():
         logger.warning("%s lacks tokenizer_config.json, so it runs with no chat template. %s", source, _FINISH)
     return tokenizer
-
-
-def _load_default(options: dict[str, Any]) -> tuple[PreTrainedModel, PreTrainedTokenizerBase]:
-    if options.get("dtype") is None and options.get("torch_dtype") is None:
-        options = {**options, "dtype": torch.float32}
-    source = locate(None)
-    if source == DEFAULT_HUB_ID:
-        logger.warning("Downloading %s (270 MB), once.", DEFAULT_HUB_ID)
-    model, tokenizer = _load(None, DEFAULT_HUB_ID if _HUB_OPTIONS & options.keys() else source, options)
-    model.name_or_path = model.config.name_or_path = tokenizer.name_or_path = DEFAULT_HUB_ID  # not its folder's hash
-    return model, tokenizer
 
 
 def check_device_map(device_map: Any) -> None:
@@ -139,19 +139,17 @@ def locate(name: str | os.PathLike[str] | None) -> Path | str:
 
 
 @contextmanager
-def blaming_the_hub(
-    name: str | os.PathLike[str] | None, source: Path | str, options: dict[str, Any] | None = None
-) -> Iterator[None]:
+def _blaming_the_hub(name: object, source: Path | str, options: dict[str, Any]) -> Iterator[None]:
     """Explain a failure to read from `source`, which is `locate(name)`."""
     try:
         yield
     except Exception as error:  # each format's reader has errors of its own
-        folder = downloads.downloaded_folder(source, options or {})
-        if folder and (damage := downloads.damage(folder)):
+        folder = _downloaded_folder(source, options)
+        if folder and (damage := _damage(folder)):
             raise OSError(damage) from error
         if not isinstance(error, OSError):
             raise
-        if folder and (missing := downloads.missing_weights(folder)):
+        if folder and (missing := _missing_weights(folder)):
             if isinstance(source, Path):
                 raise OSError(f"{source} lacks {missing}. {_FINISH}") from error
             raise OSError(
@@ -199,7 +197,7 @@ def _converted(gguf: Path) -> Path:
     try:
         loaded = AutoModelForCausalLM.from_pretrained(gguf.parent, gguf_file=gguf.name, dtype=torch.float32)
     except Exception as error:
-        if downloads.is_whole_gguf(gguf):
+        if _is_whole_gguf(gguf):
             raise
         raise OSError(f"{gguf} is cut short or damaged. Download it again.") from error
     vars(loaded.config).pop("quantization_config", None)
@@ -214,3 +212,63 @@ def _converted(gguf: Path) -> Path:
         if not folder.is_dir():  # otherwise another process finished the same copy first
             raise
     return folder
+
+
+def _downloaded_folder(source: Path | str, options: dict[str, Any]) -> Path | None:
+    """Return the model's folder. For a hub id, that is in the hub's cache, or None if no download has begun."""
+    if isinstance(source, Path):
+        return source
+    try:
+        config = try_to_load_from_cache(source, "config.json", options.get("cache_dir"), options.get("revision"))
+    except ValueError:  # it is no valid id
+        return None
+    return Path(config).parent if isinstance(config, str) else None
+
+
+def _damage(folder: Path) -> str | None:
+    """Return a message about the first file that is there but not whole, or None if there is none."""
+    for path in sorted(folder.iterdir()):
+        if not path.is_file() or path.suffix not in (".json", ".safetensors", ".bin", ".model"):
+            continue
+        with path.open("rb") as file:
+            start = file.read(len(_LFS_POINTER))
+        if start == _LFS_POINTER:
+            return f"{path} is only a Git LFS pointer. Run `git lfs pull` in {folder}."
+        if not _is_whole(path, start):  # in the hub's cache, the path is a link to the file that has to go
+            return f"{path.name} is cut short or damaged. Delete {path.resolve()}, and download it again."
+    return None
+
+
+def _is_whole(path: Path, start: bytes) -> bool:
+    try:
+        if path.suffix == ".json":
+            json.loads(path.read_bytes())
+        elif path.suffix == ".safetensors":
+            safe_open(path, "pt")
+    except (ValueError, SafetensorError):
+        return False
+    return zipfile.is_zipfile(path) if start.startswith(b"PK") else bool(start)
+
+
+def _missing_weights(folder: Path) -> str | None:
+    """Name the missing weight files for an error message, or return None if all are there."""
+    for index in folder.glob("*.index.json"):
+        shards = set(json.loads(index.read_bytes()).get("weight_map", {}).values())
+        absent = sorted(name for name in shards if not (folder / name).is_file())
+        if absent:
+            return listed(absent)
+    return None if _has_any(folder, _WEIGHTS) else "its weights"
+
+
+def _has_any(folder: Path, patterns: tuple[str, ...]) -> bool:
+    return any(path.is_file() for pattern in patterns for path in folder.glob(pattern))
+
+
+def _is_whole_gguf(path: Path) -> bool:
+    from gguf import GGUFReader
+
+    try:
+        GGUFReader(path)
+    except (IndexError, ValueError) as error:
+        return "is not a valid" in str(error) or "version" in str(error)  # it is only newer than this reader
+    return True

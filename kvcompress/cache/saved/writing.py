@@ -1,19 +1,36 @@
-"""Writing a KV cache to a file."""
+"""Saving the KV cache of a transformers model, and loading it again. `storage/saved/` knows the file's format."""
 
 import json
+from collections.abc import Callable
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
-from kvcompress.cache.hf.layer import SlidingLayer
+import torch
+from torch import Tensor, nn
+from transformers import PreTrainedModel
+
+from kvcompress.cache.hf.compat import is_recurrent
+from kvcompress.cache.hf.indexer import IndexerKeys
+from kvcompress.cache.hf.layer import CompressedLayer, LatentLayer, SlidingLayer
+from kvcompress.cache.hf.models import take_over_sliding_layers, text_config, unwrap, warn_once
 from kvcompress.cache.hf.ranks import path_of_rank
-from kvcompress.cache.saved.checksums import model_checksums
-from kvcompress.cache.saved.fingerprint import constants, fingerprint
-from kvcompress.cache.saved.layers import saved_layer
-from kvcompress.cache.state import CacheState
+from kvcompress.cache.saved.fingerprint import (
+    constants,
+    differences,
+    fingerprint,
+    has_packed_weights,
+    model_checksums,
+    other_constants,
+    other_numbers,
+)
+from kvcompress.cache.state import CacheState, OurCache
 from kvcompress.compression.config import CompressionConfig, profile_of
+from kvcompress.compression.schedule import Schedule
 from kvcompress.coresets import METHODS
-from kvcompress.storage.saved import SavedCache
+from kvcompress.storage.saved import SavedCache, SavedLayer
+from kvcompress.storage.saved.format import CACHE_FILE, Inconsistent, prefixed, require
+from kvcompress.storage.saved.history import history_on
 
 
 def save(state: CacheState, path: Path, notes: dict[str, str] | None = None) -> None:
@@ -28,7 +45,7 @@ def save(state: CacheState, path: Path, notes: dict[str, str] | None = None) -> 
     }
     saved = SavedCache(
         history=state.history,
-        layers=[saved_layer(layer) for layer in state.layers],
+        layers=[_saved_layer(layer) for layer in state.layers],
         num_compressed=state.num_compressed,
         config=describe(state.config),
         model=fingerprint(state.model, fetch_offloaded=True),
@@ -49,3 +66,142 @@ def describe(config: CompressionConfig) -> dict[str, Any]:
         name = next((name for name, known in METHODS.items() if type(config.method) is known), None)
         described["method"] = {"name": name, "options": asdict(config.method) if name else {}}
     return described
+
+
+def load(
+    path: Path, model: PreTrainedModel, config: CompressionConfig | None, make: Callable[..., OurCache]
+) -> tuple[OurCache, dict[str, str]]:
+    """Read this process's part into a new `make(model, config)`, and return its notes too. Other models are refused."""
+    path = path_of_rank(path, unwrap(model))
+    saved = SavedCache.read(path)
+    cache = make(model, config or _saved_config(path, saved))
+    state = cache.state
+    model = state.model
+    _check_model(path, saved, model)
+    with CACHE_FILE.reporting_damage(path):
+        require(int(saved.history.ids.max()) < text_config(model).vocab_size, "token ids")
+        if saved.compresses_sliding_layers:
+            state.layers = take_over_sliding_layers(model, state.layers)
+        modules = {module.layer_idx: module for module in model.modules() if hasattr(module, "layer_idx")}
+        for index, layer in enumerate(state.layers):
+            found = saved.layers[index] if index < len(saved.layers) else SavedLayer()  # a layer that shares KV
+            on_device = found.to(_device(modules.get(index, model)))
+            _restore_layer(layer, on_device, saved.history.seen, saved.num_compressed)
+        state.history = history_on(_device(model), saved.history)
+        state.schedule = Schedule(tuple(saved.waiting))
+        state.num_compressed = saved.num_compressed
+        state.last_full_prefill = int(saved.notes.get("read_whole", 0))
+        state.croppable_tokens = saved.croppable_tokens
+    return cache, saved.notes
+
+
+def _saved_config(path: Path, saved: SavedCache) -> CompressionConfig:
+    """Return the saved config without its profile, of which the file has only the digest."""
+    with CACHE_FILE.reporting_damage(path):
+        method = saved.config["method"]
+        if isinstance(method, dict):
+            if method["name"] is None:
+                raise ValueError(f"{path} was made with a method of your own. Pass its config to load().")
+            method = METHODS[method["name"]](**method["options"])
+        fields: dict[str, Any] = {"method": method, "profile": None}
+        return CompressionConfig(**saved.config | fields)
+
+
+def _check_model(path: Path, saved: SavedCache, model: PreTrainedModel) -> None:
+    theirs = saved.model
+    with CACHE_FILE.reporting_damage(path):
+        their_weights = theirs["weights"].keys()
+    if not their_weights:
+        raise ValueError(f"{path} does not say which weights made it, since all were offloaded. Make the cache again.")
+    ours = fingerprint(model)
+    if ours["weights"].keys() != their_weights:  # they are equal if an older file left offloaded weights out
+        ours = fingerprint(model, fetch_offloaded=True)
+    our_constants = constants(model)
+    with CACHE_FILE.reporting_damage(path):
+        found = differences(theirs, ours)
+        found = found or other_constants(json.loads(saved.notes.get("constants", "{}")), our_constants)
+    if not found and "checksums" in saved.notes:  # since format 3
+        our_checksums = model_checksums(model)
+        with CACHE_FILE.reporting_damage(path):
+            found = other_numbers(json.loads(saved.notes["checksums"]), our_checksums)
+    elif not found and has_packed_weights(model):
+        warn_once(
+            f"A cache in {path.parent} is from an earlier release, which did not record packed weights "
+            "such as this model's. If another fine-tune may have made it, make it again."
+        )
+    if found:
+        remedy = "Load it with the one that made it"
+        if theirs.get("dtype", ours["dtype"]) != ours["dtype"]:
+            remedy += f", with the dtype {str(theirs['dtype']).removeprefix('torch.')}"
+        raise ValueError(f"{path} was saved from another model ({'; '.join(found)}). {remedy}.")
+
+
+def _device(module: nn.Module) -> torch.device:
+    return next((weight.device for weight in module.parameters() if not weight.is_meta), torch.device("cpu"))
+
+
+def _saved_layer(layer: Any) -> SavedLayer:
+    states: dict[str, Tensor] = {}
+    if is_recurrent(layer):
+        states |= prefixed("conv", layer.conv_states) | prefixed("recurrent", layer.recurrent_states)
+    if not isinstance(layer, CompressedLayer):
+        return SavedLayer(getattr(layer, "keys", None), getattr(layer, "values", None), states=states)
+    if layer.indexer is not None:
+        states |= prefixed("indexer", {"pooled": layer.indexer.pooled, "unfinished": layer.indexer.unfinished})
+    keys, values = (buffer[:, :, : layer.num_buffered].to(layer.dtype) for buffer in (layer.keys, layer.values))
+    return SavedLayer(keys, values, layer.segment, states, is_latent=isinstance(layer, LatentLayer))
+
+
+def _restore_layer(layer: Any, saved: SavedLayer, seen: int, num_compressed: int) -> None:
+    """Fill an empty layer with `seen` tokens. The last compression came after `num_compressed` of them."""
+    require(saved.is_latent == isinstance(layer, LatentLayer), "kinds of layer")
+    if isinstance(layer, CompressedLayer):
+        _restore_compressed(layer, saved, seen, num_compressed)
+        if layer.indexer is not None and "indexer.pooled" in saved.states:
+            _restore_indexer(layer.indexer, saved.states, seen)
+    elif isinstance(layer, SlidingLayer):
+        _restore_sliding(layer, saved, seen)
+    if is_recurrent(layer):
+        _restore_recurrent(layer, saved.states, seen)
+
+
+def _restore_compressed(layer: CompressedLayer, saved: SavedLayer, seen: int, num_compressed: int) -> None:
+    CompressedLayer.update(layer, *_buffer(saved))
+    layer.num_compressed = seen - layer.num_buffered
+    layer.segment = saved.segment
+    if layer.window is None:
+        agrees = layer.num_compressed == num_compressed and (saved.segment is not None) == (num_compressed > 0)
+        require(agrees, "lengths of the uncompressed buffer")
+    elif saved.segment is None:
+        require(layer.num_buffered >= min(seen, layer.window.size - 1), "lengths of a window")
+
+
+def _restore_indexer(indexer: IndexerKeys, states: dict[str, Tensor], seen: int) -> None:
+    pooled = states["indexer.pooled"]
+    unfinished = states.get("indexer.unfinished")
+    require(pooled.ndim == 3 and (unfinished is None or unfinished.ndim == 3), "lengths of an indexer's keys")
+    indexer.restore(pooled, unfinished, seen)
+    require(pooled.shape[1] * indexer.group_size >= seen, "lengths of an indexer's keys")
+
+
+def _restore_sliding(layer: SlidingLayer, saved: SavedLayer, seen: int) -> None:
+    keys, values = _buffer(saved)
+    require(keys.shape[2] >= min(seen, layer.sliding_window - 1), "lengths of a window")
+    layer.update(keys, values)
+    layer.cumulative_length = seen
+
+
+def _restore_recurrent(layer: Any, states: dict[str, Tensor], seen: int) -> None:
+    require(any(name.startswith(("conv.", "recurrent.")) for name in states), "recurrent state")
+    for slot in layer.conv_states:
+        if f"conv.{slot}" in states:
+            layer.update_conv_state(states[f"conv.{slot}"], slot)
+        if f"recurrent.{slot}" in states:
+            layer.update_recurrent_state(states[f"recurrent.{slot}"], slot)
+    layer.cumulative_length_linear.fill_(seen)
+
+
+def _buffer(saved: SavedLayer) -> tuple[Tensor, Tensor]:
+    if saved.keys is None or saved.values is None:
+        raise Inconsistent("inconsistent kinds of layer")
+    return saved.keys, saved.values

@@ -1,23 +1,31 @@
-"""The prefix cache of a transformers model: how a call resumes from a stored prefix, and stores new ones."""
+"""The prefix cache of a transformers model: how a call resumes from a stored prefix, and stores new ones.
 
+A call may use only the prefixes that the same model made, under the same config. `prefix_cache/` has the parts that
+vLLM shares.
+"""
+
+import hashlib
 import json
 import os
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
+import torch
 from torch import Tensor
 from transformers import PreTrainedModel
 
-from kvcompress.cache import saved
 from kvcompress.cache.cache import CompressedCache
 from kvcompress.cache.generation.prefill import prefill_prompt
+from kvcompress.cache.hf.host.weights import weight_reader
+from kvcompress.cache.saved import writing as saved
+from kvcompress.cache.saved.fingerprint import adapters_digest, fingerprint, model_checksums
 from kvcompress.cache.state import CacheState
-from kvcompress.cache.store.identity import Namespaces
 from kvcompress.compression.config import CompressionConfig, profile_of
 from kvcompress.compression.growth import needs_recompute
 from kvcompress.prefix_cache.keys import Prompt
-from kvcompress.prefix_cache.misses import MissExplainer
+from kvcompress.prefix_cache.misses import MissExplainer, Origin
 from kvcompress.prefix_cache.settings import config_text
 from kvcompress.prefix_cache.tiers import TieredStore
 from kvcompress.storage.saved.format import peek
@@ -69,7 +77,7 @@ class PrefixStore:
         max_memory: int | str = "1GiB",
         max_disk: int | str = "10GiB",
     ) -> None:
-        self._tiers = TieredStore[CacheState](folder, max_memory, max_disk)
+        self._tiers = TieredStore(folder, max_memory, max_disk)
         self._namespaces = Namespaces()
         self._misses = MissExplainer(self._tiers)
 
@@ -81,7 +89,8 @@ class PrefixStore:
     def resume(self, model: PreTrainedModel, config: CompressionConfig, ids: Tensor) -> tuple[CompressedCache, int]:
         """A new cache that holds most of the prompt `ids [T]`, and the number of its tokens that were a hit."""
         namespace = self._namespaces.of(model, config)
-        prompt = Prompt(namespace.digest, ids, _devices(model), namespace.legacy_digest)
+        devices = str(getattr(model, "hf_device_map", None) or model.device)
+        prompt = Prompt(namespace.digest, ids, devices, namespace.legacy_digest)
         prefix, reused = self._tiers.longest(prompt, partial(_load, model, config, prompt))
         lengths = self._tiers.lengths_to_store(prompt, reused)
         if prefix is None and lengths:
@@ -132,5 +141,48 @@ def _without_model(state: CacheState) -> CacheState:
     return state
 
 
-def _devices(model: PreTrainedModel) -> str:
-    return str(getattr(model, "hf_device_map", None) or model.device)
+@dataclass(frozen=True)
+class Namespace:
+    """One model, with its present weights and adapters, and one config."""
+
+    digest: bytes  # of all that shapes a KV cache besides its tokens
+    legacy_digest: bytes | None  # the same for files of cache format 2, which hashed only a sample of each weight
+    origin: Origin
+
+
+class Namespaces:
+    """The namespaces that have used one prefix cache."""
+
+    def __init__(self) -> None:
+        self._known: dict[bytes, Namespace] = {}
+        self._first_digests: dict[bytes, bytes] = {}  # by legacy digest: the first namespace that had it
+
+    def of(self, model: PreTrainedModel, config: CompressionConfig) -> Namespace:
+        """Call this for each request, because weights and adapters can change between requests."""
+        checksums = model_checksums(model)
+        setup = _setup(model, config)
+        digest = _digest([checksums, adapters_digest(model, weight_reader(model)), *setup])
+        if digest not in self._known:
+            legacy = _digest([fingerprint(model), *setup])
+            # Two fine-tunes may share a legacy digest. At most one made its files, so only the first may use them.
+            is_first = self._first_digests.setdefault(legacy, digest) == digest
+            origin = Origin.of(fingerprint(model, fetch_offloaded=True), checksums, saved.describe(config))
+            self._known[digest] = Namespace(digest, legacy if is_first else None, origin)
+        return self._known[digest]
+
+
+def _setup(model: PreTrainedModel, config: CompressionConfig) -> list[Any]:
+    """All that goes into a digest besides the weights. It is part of every stored key, so it must not change."""
+    architecture = model.config.to_dict()
+    for name in ("_name_or_path", "transformers_version"):  # these differ between copies of one model
+        architecture.pop(name, None)
+    if any(weight.is_meta for weight in model.parameters()):  # offloaded weights may be out of reach
+        architecture["name"] = model.name_or_path
+        architecture["adapters"] = adapters_digest(model, weight_reader(model))
+    device = model.device.type
+    autocast = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
+    return [architecture, torch.get_autocast_dtype(device) if autocast else None, config_text(config)]
+
+
+def _digest(described: list[Any]) -> bytes:
+    return hashlib.sha256(json.dumps(described, default=repr).encode()).digest()

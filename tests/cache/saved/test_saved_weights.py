@@ -10,7 +10,7 @@ from torch import nn
 import kvcompress
 from kvcompress import CompressedCache, CompressionConfig, PrefixStore
 from kvcompress.cache.hf.host.weights import resident_weight
-from kvcompress.cache.saved.checksums import model_checksums
+from kvcompress.cache.saved.fingerprint import model_checksums
 from kvcompress.storage.saved import SavedCache
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*deprecated")  # torch.ao

@@ -6,8 +6,8 @@ from weakref import WeakKeyDictionary
 from torch import Tensor
 from transformers import PreTrainedModel
 
+from kvcompress.cache.hf.host.weights import weight_reader
 from kvcompress.cache.hf.models import bodies, text_config
-from kvcompress.cache.hf.offload import fetching_reader
 from kvcompress.cache.hf.ranks import Ranks, local
 from kvcompress.compression.config import CompressionConfig, profile_of
 from kvcompress.compression.profiles.model_sample import ModelSample
@@ -34,7 +34,7 @@ def check_profile(model: PreTrainedModel, config: CompressionConfig, afresh: boo
 
 
 def _weights(model: PreTrainedModel) -> Iterator[tuple[str, Tensor]]:
-    read = fetching_reader(model)
+    read = weight_reader(model)
     for name, weight in bodies(model)[-1].named_parameters():
         values = read(weight)
         if values is not None:

@@ -47,9 +47,9 @@ class Replay:
             )
 
     def _attention(self, call: AttentionCall) -> tuple[Tensor, Tensor | None]:
-        index, keys, values = self.scratch.take_updated()
-        if index < 0:
-            index = self.sources.get(getattr(call.module, "layer_idx", -1), -1)
+        source = self.sources.get(getattr(call.module, "layer_idx", -1), -1)  # a layer that shares KV stores none
+        index, keys, values = self.scratch.updated or (source, call.keys, call.values)
+        self.scratch.updated = None
         if index not in self.layers:
             return call.stock()
         layer = self.layers[index]
@@ -63,34 +63,34 @@ class Replay:
 
     def _attend_to(self, index: int, call: AttentionCall) -> Tensor:
         bias = self._bias(call) if self.layers[index].needs_positions else None
-        fed = ReplayedTokens(index, call.queries()[0], call.keys[0], call.values[0], call.softmax(), bias)
-        return call.reply(self.attend(fed)[None])[0]
+        replayed = ReplayedTokens(index, call.queries()[0], call.keys[0], call.values[0], call.softmax(), bias)
+        return call.reply(self.attend(replayed)[None])[0]
 
     def _bias(self, call: AttentionCall) -> PositionBias:
         _, heads, count, _ = call.keys.shape
         seen = self.history.seen + count
-        fed_slots = torch.arange(self.history.seen, seen, device=call.keys.device).expand(heads, -1)
+        own_slots = torch.arange(self.history.seen, seen, device=call.keys.device).expand(heads, -1)
         return PositionBias(
             of_cached=lambda positions: logit_bias(call, 0, slots_of(positions, self.mask), seen),
-            of_replayed=logit_bias(call, 0, fed_slots, seen),
+            of_replayed=logit_bias(call, 0, own_slots, seen),
             sinks=call.sinks_by_token(0),
         )
 
 
 def _scratch_layer(layer: Any, seq: int, seen: int) -> Any:
     """Return a layer for this sequence alone, which the replay may alter without harm to the real one."""
+    only = torch.tensor([seq], device="cpu")
     if isinstance(layer, HybridLayer):
         layer = layer.without_entries()
-        RecurrentLayer.reorder_cache(layer, torch.tensor([seq], device="cpu"))
-        return layer
-    if isinstance(layer, CompressedLayer):
-        indexer = None
-        if layer.indexer is not None:
-            indexer = layer.indexer.snapshot()
-            indexer.reorder_cache(torch.tensor([seq], device="cpu"))  # which copies its keys
-        return _PassThroughLayer(seen, layer.is_sliding, indexer)
-    layer = clone(layer)
-    layer.reorder_cache(torch.tensor([seq], device="cpu"))
+        RecurrentLayer.reorder_cache(layer, only)
+    elif isinstance(layer, CompressedLayer):
+        indexer = None if layer.indexer is None else layer.indexer.snapshot()
+        if indexer is not None:
+            indexer.reorder_cache(only)  # which copies its keys
+        layer = _PassThroughLayer(seen, layer.is_sliding, indexer)
+    else:
+        layer = clone(layer)
+        layer.reorder_cache(only)
     return layer
 
 
@@ -119,7 +119,7 @@ class _ScratchCache(ServesIndexers, Cache):
     def __init__(self, layers: list[Any], seen: int) -> None:
         super().__init__(layers=layers)
         self.seen = seen
-        self.updated: tuple[int, Any, Any] = (-1, None, None)
+        self.updated: tuple[int, Tensor, Tensor] | None = None  # a layer between its update and its attention
 
     def get_seq_length(self, layer_idx: int = 0) -> int:
         return self.seen
@@ -127,9 +127,3 @@ class _ScratchCache(ServesIndexers, Cache):
     def update(self, keys: Tensor, values: Tensor, layer_idx: int, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
         self.updated = (layer_idx, keys, values)
         return super().update(keys, values, layer_idx, *args, **kwargs)
-
-    def take_updated(self) -> tuple[int, Any, Any]:
-        """Return the layer that is about to attend, with its new keys and values. It is -1 if it caches nothing."""
-        updated = self.updated
-        self.updated = (-1, None, None)
-        return updated

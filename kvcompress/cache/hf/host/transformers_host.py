@@ -3,21 +3,23 @@
 from functools import cached_property
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 from transformers import PreTrainedModel
 
 from kvcompress.cache.hf.attention.latent import Expansion
 from kvcompress.cache.hf.host.replay import Replay
 from kvcompress.cache.hf.host.rope import ModelRope
-from kvcompress.cache.hf.host.weights import attention_modules, read_value_metric
+from kvcompress.cache.hf.host.weights import attention_modules, read_value_metric, resident_weight
 from kvcompress.cache.hf.layer import LatentLayer, compressed_layers
 from kvcompress.cache.hf.models import bodies, latent_attentions, position_limit, text_config, warn_of_shortfall
 from kvcompress.cache.hf.positions import placeholder_ids
-from kvcompress.cache.hf.ranks import Ranks
+from kvcompress.cache.hf.ranks import Ranks, whole
 from kvcompress.cache.hf.replica import without_hooks
 from kvcompress.compression.host.interface import Attend
 from kvcompress.compression.host.output_metric import measuring_scales
-from kvcompress.storage.history import History
+from kvcompress.compression.host.surprisal import surprisal_of
+from kvcompress.storage.history import NO_SURPRISAL, UNKNOWN, History
 
 _NO_LIMIT = 2**62
 
@@ -29,14 +31,8 @@ class TransformersHost:
         self.model = model
         self.layers = layers  # these include transformers' own layers, which are not compressed
         self.history = history
-
-    @property
-    def vocab_size(self) -> int:
-        return text_config(self.model).vocab_size
-
-    @property
-    def placeholder_ids(self) -> list[int]:
-        return placeholder_ids(self.model)
+        self.vocab_size = text_config(model).vocab_size
+        self.placeholder_ids = placeholder_ids(model)
 
     @cached_property
     def ranks(self) -> Ranks:
@@ -77,3 +73,22 @@ class TransformersHost:
     @cached_property
     def _projections(self) -> dict[int, nn.Module]:
         return {layer: projection for layer, (_, projection) in attention_modules(self.model).items()}
+
+
+def measure_surprisal(model: PreTrainedModel, hidden: Tensor, history: History) -> Tensor:
+    """Return the surprisal of the last tokens, one byte each, from their final hidden states `[B, t, D]`."""
+    batch_size, count, _ = hidden.shape
+    surprisal = torch.full((batch_size, count), NO_SURPRISAL, dtype=torch.uint8, device=history.ids.device)
+    table = resident_weight(model.get_output_embeddings())
+    if table is None or table.shape[1:] != hidden.shape[2:]:
+        warn_of_shortfall(model, "cannot read the output embedding, so easily guessed tokens count as much as others")
+        return surprisal
+    table = whole(table.detach())
+    for seq in range(batch_size):
+        mask = history.mask_of(seq)
+        ids = history.ids_in(seq).to(table.device)
+        new = torch.arange(count, device=surprisal.device) if mask is None else mask[-count:].nonzero()[:, 0]
+        ids = ids.masked_fill(ids >= len(table), UNKNOWN)  # an image's placeholder may have no logit
+        states = hidden[seq, new.to(hidden.device)].detach().to(table.device)
+        surprisal[seq, new] = surprisal_of(states, ids, table.__getitem__).to(surprisal.device)
+    return surprisal

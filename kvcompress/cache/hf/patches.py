@@ -79,7 +79,7 @@ class Decorated:
 
     def __init__(self, method: Callable[..., Any]) -> None:
         function = unwrap(method)
-        decorator = unwrap(method, stop=lambda wrapper: wrapper.__wrapped__ is function)
+        decorator = unwrap(method, stop=lambda wrapper: getattr(wrapper, "__wrapped__", None) is function)
         cells = [cell for cell in decorator.__closure__ or () if cell.cell_contents is function]
         vars(self).update(function=function, cells=cells)
 

@@ -7,7 +7,7 @@ import sys
 import sysconfig
 from pathlib import Path
 
-from kvcompress.experiments.data.corpus import read_corpus
+from kvcompress.experiments.corpus import read_corpus
 
 # The rehearsal method's settings were chosen on the first set alone; results are reported on the second.
 SETS = {

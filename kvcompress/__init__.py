@@ -6,10 +6,9 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from kvcompress.cache.cache import CompressedCache
     from kvcompress.cache.document import CompressedDocument
-    from kvcompress.cache.enable import disable, enable
-    from kvcompress.cache.generate import generate
+    from kvcompress.cache.enable import disable, enable, generate
     from kvcompress.cache.hf.loading import load_model
-    from kvcompress.cache.store.prefix_store import PrefixStore
+    from kvcompress.cache.prefix_store import PrefixStore
     from kvcompress.calibration.calibrating import calibrate
     from kvcompress.compression.config import CompressionConfig
     from kvcompress.compression.one_head import select
@@ -35,12 +34,12 @@ _MODULES = {
     "CompressedCache": "cache.cache",
     "CompressedDocument": "cache.document",
     "CompressionConfig": "compression.config",
-    "PrefixStore": "cache.store.prefix_store",
+    "PrefixStore": "cache.prefix_store",
     "Profile": "compression.profiles.profile",
     "calibrate": "calibration.calibrating",
     "disable": "cache.enable",
     "enable": "cache.enable",
-    "generate": "cache.generate",
+    "generate": "cache.enable",
     "load_model": "cache.hf.loading",
     "select": "compression.one_head",
 }

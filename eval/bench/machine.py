@@ -16,7 +16,7 @@ from scipy.stats import binom
 from transformers.utils.logging import disable_progress_bar
 
 from kvcompress import load_model
-from kvcompress.experiments.data.corpus import Document, read_corpus
+from kvcompress.experiments.corpus import Document, read_corpus
 from kvcompress.experiments.fidelity.probes import NEXT_TOKENS, Task, make_task
 from kvcompress.experiments.harness import gauges
 from kvcompress.files import write_text

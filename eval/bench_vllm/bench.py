@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import torch
 from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
 
-from kvcompress.experiments.data.corpus import read_corpus
+from kvcompress.experiments.corpus import read_corpus
 from kvcompress.files import write_text
 
 MEMORY = "1/16"

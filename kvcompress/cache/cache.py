@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 from transformers import Cache, PreTrainedModel
 
+from kvcompress.cache import saved
 from kvcompress.cache.hf import compat, models
 from kvcompress.cache.hf.host.profiles import check_profile
 from kvcompress.cache.hf.indexer import ServesIndexers
 from kvcompress.cache.hf.layer import CompressedLayer
 from kvcompress.cache.hooks import install_hooks
-from kvcompress.cache.saved import writing as saved
 from kvcompress.cache.state import CacheState, HookedCache
 from kvcompress.compression.config import CompressionConfig
 

@@ -13,11 +13,11 @@ from jinja2 import TemplateError
 from torch import Tensor
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
+from kvcompress.cache import saved
 from kvcompress.cache.cache import CompressedCache
 from kvcompress.cache.chat_text import encode, escape
 from kvcompress.cache.generation.prefill import cache_kwargs, prefill_prompt
 from kvcompress.cache.hf.models import check_length, unwrap
-from kvcompress.cache.saved import writing as saved
 from kvcompress.compression.config import CompressionConfig
 
 logger = logging.getLogger(__name__)

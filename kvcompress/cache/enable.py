@@ -1,4 +1,4 @@
-"""`enable` and `disable`: giving every `generate()` of a model a compressed KV cache."""
+"""Giving `generate()` a compressed KV cache: `enable` does so for every call of a model, and `generate` for one."""
 
 import logging
 import weakref
@@ -12,7 +12,7 @@ from torch import Tensor
 from transformers import PreTrainedModel, UnbatchedClassifierFreeGuidanceLogitsProcessor
 
 from kvcompress.cache.cache import CompressedCache
-from kvcompress.cache.generation.prefill import cache_kwargs, plain_prompt, prefilling_in_chunks
+from kvcompress.cache.generation.prefill import cache_kwargs, generate_with, plain_prompt, prefilling_in_chunks
 from kvcompress.cache.generation.prompts import setting
 from kvcompress.cache.generation.run import run_generate
 from kvcompress.cache.hf.host.profiles import check_profile
@@ -28,11 +28,12 @@ from kvcompress.cache.hf.models import (
 from kvcompress.cache.hf.patches import Lease, remove_unused, wrap
 from kvcompress.cache.hf.ranks import process_rank
 from kvcompress.cache.hooks import ENABLED, cache_among, install_hooks
-from kvcompress.cache.store.prefix_store import PrefixStore
+from kvcompress.cache.prefix_store import PrefixStore
 from kvcompress.compression.config import CompressionConfig, method_of
 from kvcompress.coresets import METHODS
 
 DEFAULT_MEMORY = "1/8"
+
 
 logger = logging.getLogger(__name__)
 
@@ -96,6 +97,25 @@ def disable(model: PreTrainedModel) -> None:
     """
     ENABLED.pop(unwrap(model), None)
     remove_unused()
+
+
+def generate(model: PreTrainedModel, *args: Any, compression: CompressionConfig | None = None, **kwargs: Any) -> Any:
+    """Call `model.generate(...)` with a new compressed KV cache, and return its output.
+
+    Under `memory`, a long prompt of plain text is prefilled in chunks, so that its full cache never exists.
+
+    Args:
+        model: A transformers model.
+        *args: Positional arguments for `model.generate`.
+        compression: How far and how to compress. By default, a quarter of the KV entries are kept.
+        **kwargs: Keyword arguments for `model.generate`.
+
+    Example:
+        output = kvcompress.generate(model, **inputs, compression=CompressionConfig(memory="1/16"), max_new_tokens=64)
+    """
+    if kwargs.get("cache") is not None or kwargs.get("past_key_values") is not None:
+        raise ValueError("kvcompress.generate makes its own cache. To use yours, call model.generate with it.")
+    return generate_with(model, CompressedCache(model, compression), *args, **kwargs)
 
 
 def _switch_on(model: PreTrainedModel, config: CompressionConfig, store: PrefixStore | None) -> None:

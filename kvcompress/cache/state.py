@@ -15,7 +15,7 @@ from kvcompress.cache.hf import compat
 from kvcompress.cache.hf.attention.hook import running_eagerly
 from kvcompress.cache.hf.host.transformers_host import TransformersHost
 from kvcompress.cache.hf.indexer import IndexerKeys
-from kvcompress.cache.hf.layer import CompressedLayer, SlidingLayer, compressed_layers
+from kvcompress.cache.hf.layer import CompressedLayer, SlidingLayer, compressed_layers, forget_expired
 from kvcompress.cache.hf.models import (
     check_supported,
     has_compiled_parts,
@@ -25,7 +25,6 @@ from kvcompress.cache.hf.models import (
     take_over_sliding_layers,
 )
 from kvcompress.cache.hf.positions import mrope_module, placeholder_ids
-from kvcompress.cache.windows import forget_expired
 from kvcompress.compression.compress import compress_sequences
 from kvcompress.compression.config import CompressionConfig
 from kvcompress.compression.queries import QueryLog

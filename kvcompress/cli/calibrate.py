@@ -46,7 +46,7 @@ def calibrate(
     from kvcompress.calibration.calibrating import calibrate_on
     from kvcompress.calibration.measuring import measure
     from kvcompress.calibration.passages import choose_passages
-    from kvcompress.experiments.data.corpus import read_corpus
+    from kvcompress.experiments.corpus import read_corpus
 
     with showing_warnings():
         texts = [document.text for document in read_corpus(corpus, encoding)] if corpus else None

@@ -149,6 +149,22 @@ def target_size(config: CompressionConfig, tokens: int) -> int:
     return min(tokens, max(size, config.sinks + config.recent, 1))
 
 
+def needs_recompute(config: CompressionConfig, last_full_prefill: int, end: int) -> bool:
+    """Whether a text that was last prefilled whole at `last_full_prefill` tokens is recomputed, now that it has `end`.
+
+    To recompute is to prefill again from the start, because what a short text lost to its small budget never comes
+    back. Doing so each time that the text has more than doubled adds less than twice its final length in all.
+    """
+    return _size_follows_length(config) and end > 2 * last_full_prefill
+
+
+def _size_follows_length(config: CompressionConfig) -> bool:
+    """Whether a longer text may keep more of its beginning. Under a fixed size it may not, and `keep=1` keeps all."""
+    if config.memory is not None:
+        return isinstance(config.memory, float)
+    return config.budget is None and config.keep != 1
+
+
 def parse_memory(value: object) -> float | str:
     """Return a share as a float, or a size as text in bytes, such as "1024B"."""
     with suppress(ValueError):

@@ -44,7 +44,6 @@ class Method:
     """A way to shrink the KV heads of a cache. Its options are its fields."""
 
     needs: ClassVar[str | None] = None  # "query_radius", "queries" or "attention": the field of Heads that it reads
-    needs_surprisal: ClassVar[bool] = False  # whether the cache should measure how unexpected each token was
     rehearses: ClassVar[bool] = False  # whether it replays text through the model, and shares a budget between heads
 
     @classmethod

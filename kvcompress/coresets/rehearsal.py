@@ -20,7 +20,6 @@ class Rehearsal(Method):
     """
 
     needs = "queries"
-    needs_surprisal = True
     rehearses = True
 
     tokens: int | None = 256

@@ -2,10 +2,10 @@
 
 from kvcompress.experiments.fidelity.experiment import Fidelity
 from kvcompress.experiments.harness.experiment import Experiment
-from kvcompress.experiments.paper.e1.experiment import Census
-from kvcompress.experiments.paper.e2.experiment import MatchedSize
-from kvcompress.experiments.paper.e3.experiment import ClosedLoop
-from kvcompress.experiments.paper.e4.experiment import Scaling
+from kvcompress.experiments.paper.e1 import Census
+from kvcompress.experiments.paper.e2 import MatchedSize
+from kvcompress.experiments.paper.e3 import ClosedLoop
+from kvcompress.experiments.paper.e4 import Scaling
 from kvcompress.experiments.questions.experiment import Questions
 from kvcompress.experiments.tasks.experiment import Tasks
 

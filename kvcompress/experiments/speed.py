@@ -14,7 +14,7 @@ from kvcompress.cache.generation.prefill import prefill, prefill_prompt
 from kvcompress.cache.hf.models import check_length
 from kvcompress.compression.config import CompressionConfig
 from kvcompress.experiments.comparison.tokens import encode
-from kvcompress.experiments.data.corpus import read_corpus
+from kvcompress.experiments.corpus import read_corpus
 from kvcompress.experiments.decoding import greedy
 from kvcompress.experiments.harness.gauges import clock, peak_memory
 from kvcompress.storage.tensors import full_cache_bytes

@@ -1,11 +1,19 @@
 """The keys of a prompt's prefixes. A key is a hash of the model, the config, and every token of the prefix."""
 
 import hashlib
+from dataclasses import fields, replace
 
 import torch
 from torch import Tensor
 
+from kvcompress.compression.config import CompressionConfig, method_of
+
 BLOCK = 64  # a stored prefix is a whole number of blocks of this many tokens
+# Any other field is spelled out only if it differs from its default, so that adding one changes no key.
+_ALWAYS_SPELLED = (
+    *("method", "keep", "memory", "budget", "bits", "sinks", "recent"),
+    *("weighted", "when", "interval", "heads", "seed"),
+)
 
 
 class Prompt:
@@ -44,3 +52,14 @@ def prefix_keys(namespace: bytes, ids: Tensor) -> dict[int, str]:
         digest.update(tokens[end - BLOCK : end].tobytes())
         keys[end] = digest.hexdigest()
     return keys
+
+
+def config_text(config: CompressionConfig) -> str:
+    """The config as the text that goes into keys. It must never change for a config that a release could make."""
+    config = replace(config, method=method_of(config))
+    spelled = [
+        f"{field.name}={getattr(config, field.name)!r}"
+        for field in fields(config)
+        if field.name in _ALWAYS_SPELLED or getattr(config, field.name) != field.default
+    ]
+    return f"CompressionConfig({', '.join(spelled)})"

@@ -13,7 +13,7 @@ from kvcompress.cache.cache import CompressedCache
 from kvcompress.cache.enable import enable
 from kvcompress.cache.generation.prefill import prefill_prompt
 from kvcompress.cache.hf.models import position_limit, restarts_its_recurrence
-from kvcompress.cache.store.prefix_store import PrefixStore
+from kvcompress.cache.prefix_store import PrefixStore
 from kvcompress.compression.config import SHORTEST_COMPRESSED, CompressionConfig
 from kvcompress.server.engine import Engine
 from kvcompress.server.gate import Gate

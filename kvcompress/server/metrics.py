@@ -4,7 +4,7 @@ from functools import partial
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 
-from kvcompress.cache.store.prefix_store import PrefixStore
+from kvcompress.cache.prefix_store import PrefixStore
 from kvcompress.server.reply import Reply
 
 _SECONDS = (0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 25, 50, 100, 250)

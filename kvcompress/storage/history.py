@@ -103,6 +103,11 @@ class History:
         mask = None if self.attention_mask is None else self.attention_mask[:, :seen]
         return replace(self, ids=self.ids[:, :seen], surprisal=self.surprisal[:, :seen], attention_mask=mask)
 
+    def to(self, device: torch.device) -> Self:
+        """Move the tensors to `device`, except the predictors'."""
+        fields: dict[str, Any] = {name: x.to(device) for name, x in vars(self).items() if isinstance(x, Tensor)}
+        return replace(self, **fields)
+
     def reordered(self, seqs: Tensor) -> Self:
         fields: dict[str, Any] = {}
         order = seqs.tolist()

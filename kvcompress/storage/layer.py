@@ -1,7 +1,8 @@
 """One attention layer's KV cache: a compressed segment, and then an uncompressed buffer of the tokens since."""
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -10,7 +11,23 @@ from kvcompress.storage.entries import EMPTY, MERGED, KVEntries
 from kvcompress.storage.quantiser import UNQUANTISED
 from kvcompress.storage.segment import Segment
 from kvcompress.storage.shapes import COMPILES_EACH_SHAPE, rounded_up
-from kvcompress.storage.window import Window
+
+Position = TypeVar("Position", int, Tensor)
+
+
+@dataclass(frozen=True)
+class Window:
+    """A query sees its last `size` tokens, itself included; or if `chunked`, those in its own chunk of that size.
+
+    Compressed entries expire `recent` tokens after they leave the window, so that a crop can follow.
+    """
+
+    size: int
+    chunked: bool = False
+
+    def oldest(self, position: Position) -> Position:
+        """Return the first token position that a query at `position` sees. It may be negative."""
+        return position - position % self.size if self.chunked else position - (self.size - 1)
 
 
 class LayerStore:

@@ -79,7 +79,7 @@ def test_the_shapes_of_compressions_do_not_pile_up(mac):
 
 @pytest.mark.parametrize("drafts", [pytest.param({}, marks=recent_only), LOOKUP], ids=str)
 def test_a_sliding_layer_forgets_while_a_rollback_is_expected(drafts, monkeypatch):
-    monkeypatch.setattr("kvcompress.cache.windows._SLACK", 4)
+    monkeypatch.setattr("kvcompress.cache.hf.layer._SLACK", 4)
     model, ids = tiny("gemma3_text"), tokens(5).repeat(1, 3)
     expected = continue_text(model, None, ids, 60)
     if not drafts:

@@ -21,7 +21,7 @@ from kvcompress import CompressedCache, CompressionConfig, PrefixStore, Profile
 from kvcompress.cache.generation.prefill import prefill, prefill_prompt
 from kvcompress.cache.hf.host.profiles import sample_of
 from kvcompress.compression.profiles.file import PROFILE_FILE
-from kvcompress.compression.profiles.model_sample import ModelSample
+from kvcompress.compression.profiles.profile import ModelSample
 from kvcompress.compression.rehearsal.queries.future_queries import FutureQueries
 from kvcompress.compression.stack import Stack
 from kvcompress.storage.saved import SavedCache

@@ -8,7 +8,7 @@ from tiny import GEMMA4, GROUPED, LATENT, MAMBA, RECENT, byte_tokenizer, close, 
 
 from kvcompress import CompressedCache
 from kvcompress.experiments import run
-from kvcompress.experiments.data.corpus import Document, read_corpus
+from kvcompress.experiments.corpus import Document, read_corpus
 from kvcompress.experiments.decoding import open_loop
 from kvcompress.experiments.harness.report import Report, rows_where
 from kvcompress.experiments.harness.results import read_rows

@@ -10,19 +10,19 @@ from accelerate import cpu_offload
 from tiny import byte_tokenizer, close, tiny, tokens
 
 from kvcompress.experiments import run
-from kvcompress.experiments.data.corpus import Document, read_corpus
+from kvcompress.experiments.corpus import Document, read_corpus
 from kvcompress.experiments.harness.experiment import Workspace
 from kvcompress.experiments.harness.report import grouped, rows_where
 from kvcompress.experiments.harness.results import read_rows
 from kvcompress.experiments.paper import published
 from kvcompress.experiments.paper.capture import capture
 from kvcompress.experiments.paper.dumps import HeadDump
-from kvcompress.experiments.paper.e1.report import census_report
-from kvcompress.experiments.paper.e2.report import matched_size_report
-from kvcompress.experiments.paper.e4.crossings import crossings, highest_slope_count, size_ratio, slope_fit
-from kvcompress.experiments.paper.e4.report import scaling_report
 from kvcompress.experiments.paper.metrics import Errors, concentration, key_radius
 from kvcompress.experiments.paper.prompts import bucket_prompts
+from kvcompress.experiments.paper.reports.crossings import crossings, highest_slope_count, size_ratio, slope_fit
+from kvcompress.experiments.paper.reports.e1 import census_report
+from kvcompress.experiments.paper.reports.e2 import matched_size_report
+from kvcompress.experiments.paper.reports.e4 import scaling_report
 from kvcompress.storage.entries import KVEntries
 
 TEXT = read_corpus([])[0].text

@@ -10,7 +10,7 @@ from kvcompress import CompressedCache, CompressionConfig
 from kvcompress.coresets import METHODS
 from kvcompress.experiments import run
 from kvcompress.experiments.comparison.sizes import share_of_16_bits
-from kvcompress.experiments.data.corpus import Document, read_corpus
+from kvcompress.experiments.corpus import Document, read_corpus
 from kvcompress.experiments.fidelity.probes import Probe, Task, make_task, score
 from kvcompress.experiments.harness.results import read_rows
 from kvcompress.experiments.harness.shared_prefill import SharedPrefill

@@ -31,7 +31,7 @@ from kvcompress import CompressedCache, CompressionConfig, enable
 from kvcompress.cli import app
 from kvcompress.experiments import run
 from kvcompress.experiments.comparison.intervals import Outcome, rate
-from kvcompress.experiments.data.corpus import read_corpus
+from kvcompress.experiments.corpus import read_corpus
 from kvcompress.experiments.harness.gauges import counting_tokens
 from kvcompress.experiments.harness.report import Report
 from kvcompress.experiments.harness.results import read_rows

@@ -12,7 +12,7 @@ from tiny import byte_tokenizer, feed, tiny, tokens
 from kvcompress import CompressedCache, CompressionConfig
 from kvcompress.experiments import run
 from kvcompress.experiments.comparison.intervals import Outcome, accuracy, share_of_full
-from kvcompress.experiments.data.corpus import Document, read_corpus
+from kvcompress.experiments.corpus import Document, read_corpus
 from kvcompress.experiments.harness.results import read_rows
 from kvcompress.experiments.harness.shared_prefill import SharedPrefill
 from kvcompress.experiments.tasks import experiment

@@ -6,7 +6,7 @@ import json
 import pytest
 from samples import SAVED, TEXT, docx, paragraph, pdf
 
-from kvcompress.experiments.data.corpus import BUILT_IN, Document, read_corpus
+from kvcompress.experiments.corpus import BUILT_IN, Document, read_corpus
 
 ROWS = [{"context": TEXT + "\u2028", "input": "Why?", "answers": ["So"]}, {"context": "b", "input": "", "answers": 7}]
 

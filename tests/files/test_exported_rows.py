@@ -7,7 +7,7 @@ from dataclasses import astuple
 import numpy as np
 import pytest
 
-from kvcompress.experiments.data.corpus import Document, read_corpus
+from kvcompress.experiments.corpus import Document, read_corpus
 
 COLUMNS = {"id": [7, 8], "Context": ["Caf\u00e9", "b"], "question": ["Who?", "When?"], "answers": [["Ann", "Bo"], [3]]}
 DOCUMENTS = [Document("q-0", "Caf\u00e9", "Who?", ("Ann", "Bo")), Document("q-1", "b", "When?", ("3",))]

@@ -9,7 +9,7 @@ import pytest
 from samples import docx, paragraph, pdf, zipped
 
 from kvcompress import files
-from kvcompress.experiments.data.corpus import read_corpus
+from kvcompress.experiments.corpus import read_corpus
 from kvcompress.files.text import MAX_BYTES
 
 PAGE = """<!DOCTYPE html><html><head><title>Gate</title><style>p {color: red}</style></head><body>

@@ -11,7 +11,7 @@ from transformers import DynamicCache
 from kvcompress import CompressedCache, CompressionConfig
 from kvcompress.cache.generation.prefill import prefill, prefill_prompt
 from kvcompress.cache.hf.loading import DEFAULT_HUB_ID
-from kvcompress.experiments.data.corpus import read_corpus
+from kvcompress.experiments.corpus import read_corpus
 from kvcompress.experiments.fidelity.probes import make_task, replies_from, score
 
 CONFIG = CompressionConfig(memory="1/16")

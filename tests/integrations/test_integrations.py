@@ -19,7 +19,7 @@ from kvcompress import CompressedCache, CompressionConfig, load_model
 from kvcompress.cache.document import prompt_ids
 from kvcompress.coresets import METHODS
 from kvcompress.experiments import run
-from kvcompress.experiments.data.corpus import read_corpus
+from kvcompress.experiments.corpus import read_corpus
 from kvcompress.experiments.harness.results import read_rows
 
 ROOT = Path(__file__).parents[2]

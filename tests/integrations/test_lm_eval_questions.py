@@ -6,7 +6,7 @@ from oracle import oracle, snapshot
 from tiny import byte_tokenizer, feed
 
 from kvcompress import CompressedCache, CompressionConfig
-from kvcompress.experiments.data.corpus import read_corpus
+from kvcompress.experiments.corpus import read_corpus
 
 pytest.importorskip("lm_eval")
 

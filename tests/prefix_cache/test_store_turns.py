@@ -9,11 +9,10 @@ from hypothesis import strategies as st
 from tiny import feed, tiny, tokens
 
 from kvcompress import CompressionConfig, PrefixStore
-from kvcompress.cache.store.prefix_store import Namespaces
-from kvcompress.compression.growth import needs_recompute
-from kvcompress.prefix_cache.keys import Prompt
+from kvcompress.cache.prefix_store import Namespaces
+from kvcompress.compression.config import needs_recompute
+from kvcompress.prefix_cache.keys import Prompt, config_text
 from kvcompress.prefix_cache.lengths import lengths_to_store
-from kvcompress.prefix_cache.settings import config_text
 from kvcompress.prefix_cache.tiers import TieredStore
 from kvcompress.storage.saved import SavedCache
 

@@ -120,7 +120,7 @@ class ForwardPass:
         lengths = {layer.num_compressed + layer.num_buffered for layer in state.compressed_layers.values()}
         if lengths != {self.history.seen}:
             raise refusal(state.model, "some of its attention layers do not store their keys once a pass")
-        if self.method.needs_surprisal and self.count >= MIN_SURPRISAL_TOKENS and state.config.keep != 1:
+        if self.method.rehearses and self.count >= MIN_SURPRISAL_TOKENS and state.config.keep != 1:
             self.history.surprisal[:, -self.count :] = measure_surprisal(state.model, hidden_states, self.history)
         state.history = self.history
         state.schedule = self.schedule

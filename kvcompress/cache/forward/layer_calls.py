@@ -12,13 +12,12 @@ from kvcompress.cache.forward import unpacked
 from kvcompress.cache.hf.attention.hook import AttentionCall
 from kvcompress.cache.hf.attention.latent import Expansion
 from kvcompress.cache.hf.attention.unsupported import hides_more, is_unaltered, unsupported_reason
-from kvcompress.cache.hf.layer import CompressedLayer
+from kvcompress.cache.hf.layer import CompressedLayer, forget_expired
 from kvcompress.cache.hf.models import refusal
 from kvcompress.cache.state import CacheState
-from kvcompress.cache.windows import forget_expired
 from kvcompress.compression.queries import join_sharing_layers
 from kvcompress.storage.history import History
-from kvcompress.storage.window import Window
+from kvcompress.storage.layer import Window
 
 
 class LayerCalls:

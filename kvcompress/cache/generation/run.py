@@ -16,7 +16,7 @@ from kvcompress.cache.generation.prefill import plain_prompt, prefilling_in_chun
 from kvcompress.cache.generation.prompts import checked_prompt_end, setting
 from kvcompress.cache.hf import compat
 from kvcompress.cache.state import CacheState, HookedCache
-from kvcompress.compression.growth import needs_recompute
+from kvcompress.compression.config import needs_recompute
 from kvcompress.storage.history import UNKNOWN
 
 

@@ -12,12 +12,12 @@ from transformers.cache_utils import DynamicSlidingWindowLayer
 from kvcompress import attention
 from kvcompress.cache.hf.compat import Layer, RecurrentLayer
 from kvcompress.cache.hf.indexer import IndexerKeys
-from kvcompress.storage.layer import LayerStore
+from kvcompress.storage.layer import LayerStore, Window
 from kvcompress.storage.segment import Segment
 from kvcompress.storage.tensors import clone
-from kvcompress.storage.window import Window
 
 _SPARE = 64  # expired tokens that a sliding layer keeps, so that it can be cropped
+_SLACK = 256  # the same for a sliding layer that is compressed; they go once there are twice as many
 
 
 class CompressedLayer(LayerStore, Layer):
@@ -205,3 +205,17 @@ class SlidingLayer(DynamicSlidingWindowLayer):
 def compressed_layers(layers: list[Any]) -> dict[int, CompressedLayer]:
     """Return those of a cache's layers that can be compressed, by index."""
     return {index: layer for index, layer in enumerate(layers) if isinstance(layer, CompressedLayer)}
+
+
+def forget_expired(layer: LayerStore, mask: Tensor | None, recent: int) -> None:
+    """Keep the uncompressed buffer from growing far past the layer's window."""
+    assert layer.window is not None
+    needed = layer.window.size - 1 + recent
+    kept = needed + _SLACK
+    if layer.num_buffered <= kept + _SLACK:
+        return
+    if mask is not None:
+        has_enough = (mask[:, -kept:].sum(1) >= needed) | ~mask[:, :-kept].any(1)
+        if not has_enough.all():
+            return
+    layer.keep_last(kept)

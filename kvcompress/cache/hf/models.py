@@ -14,7 +14,7 @@ from kvcompress.cache.hf import compat
 from kvcompress.cache.hf.indexer import IndexerKeys
 from kvcompress.cache.hf.layer import CompressedLayer, HybridLayer, LatentLayer, SlidingLayer
 from kvcompress.compression.config import CompressionConfig
-from kvcompress.storage.window import Window
+from kvcompress.storage.layer import Window
 
 logger = logging.getLogger(__name__)
 

@@ -20,7 +20,7 @@ from kvcompress.cache.hf.models import check_length
 from kvcompress.coresets import METHODS, Method
 from kvcompress.experiments.comparison.tokens import encode
 from kvcompress.experiments.comparison.variants import FULL, Comparison
-from kvcompress.experiments.data.corpus import Document, distinct
+from kvcompress.experiments.corpus import Document, distinct
 from kvcompress.experiments.decoding import agreement, closed_loop
 from kvcompress.experiments.fidelity.probes import NEXT_TOKENS, Task, make_task, replies_from, score
 from kvcompress.experiments.fidelity.report import QUALITY, fidelity_report

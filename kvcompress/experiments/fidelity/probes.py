@@ -20,7 +20,7 @@ from torch import Tensor
 from torch.nn.functional import cross_entropy
 
 from kvcompress.experiments.comparison.tokens import encode
-from kvcompress.experiments.data.corpus import Document
+from kvcompress.experiments.corpus import Document
 from kvcompress.experiments.decoding import open_loop
 from kvcompress.experiments.harness.experiment import digest
 from kvcompress.experiments.metrics import kl_divergence

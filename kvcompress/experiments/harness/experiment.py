@@ -9,9 +9,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar
 
+from kvcompress.cache.fingerprint import fingerprint
 from kvcompress.cache.hf.loading import load_model
-from kvcompress.cache.saved.fingerprint import fingerprint
-from kvcompress.experiments.data.corpus import BUILT_IN, Document, all_documents, read_files
+from kvcompress.experiments.corpus import BUILT_IN, Document, all_documents, read_files
 from kvcompress.experiments.harness.report import Report
 from kvcompress.experiments.harness.results import Row
 

@@ -10,9 +10,8 @@ from transformers import PreTrainedModel
 from kvcompress.cache.cache import CompressedCache
 from kvcompress.cache.generation.prefill import prefill
 from kvcompress.cache.hf.compat import stop_recording
-from kvcompress.cache.hf.layer import HybridLayer, compressed_layers
+from kvcompress.cache.hf.layer import HybridLayer, compressed_layers, forget_expired
 from kvcompress.cache.hf.models import make_layers
-from kvcompress.cache.windows import forget_expired
 from kvcompress.compression.config import CompressionConfig
 from kvcompress.experiments.harness.gauges import clock
 from kvcompress.storage.entries import KVEntries

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from kvcompress.experiments.data.corpus import Document, distinct
+from kvcompress.experiments.corpus import Document, distinct
 
 SHORTEST_PROMPT = 2  # tokens: one key has no radius, and no smaller coreset
 

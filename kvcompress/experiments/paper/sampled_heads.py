@@ -16,10 +16,10 @@ from kvcompress.experiments.harness.report import rows_where
 from kvcompress.experiments.harness.results import read_rows
 from kvcompress.experiments.harness.runner import run_experiment
 from kvcompress.experiments.harness.settings import setting
-from kvcompress.experiments.paper.e1.experiment import Census, settings_in_folder
-from kvcompress.experiments.paper.e1.report import by_head, head_name
+from kvcompress.experiments.paper.e1 import Census, settings_in_folder
 from kvcompress.experiments.paper.prompts import Prompt, bucket_prompts
 from kvcompress.experiments.paper.real_model import RealModelExperiment
+from kvcompress.experiments.paper.reports.e1 import by_head, head_name
 
 logger = logging.getLogger(__name__)
 

@@ -21,7 +21,7 @@ from jinja2 import TemplateError
 
 from kvcompress.cache.chat_text import encode, escape
 from kvcompress.experiments.comparison.tokens import decode
-from kvcompress.experiments.data.rows import Document, Story
+from kvcompress.experiments.corpus_rows import Document, Story
 from kvcompress.experiments.harness.experiment import digest
 from kvcompress.experiments.questions.languages import LANGUAGES, language_of
 

@@ -17,7 +17,7 @@ from kvcompress.cache.cache import CompressedCache
 from kvcompress.cache.enable import enable
 from kvcompress.cache.generation.prefill import cache_kwargs
 from kvcompress.cache.hf.models import check_length, check_supported
-from kvcompress.cache.store.prefix_store import PrefixStore
+from kvcompress.cache.prefix_store import PrefixStore
 from kvcompress.compression.config import CompressionConfig
 from kvcompress.coresets import Method
 from kvcompress.experiments.comparison.sizes import share_of_16_bits

@@ -20,7 +20,7 @@ from itertools import pairwise
 from typing import Any
 
 from kvcompress.experiments.comparison.tokens import decode, encode
-from kvcompress.experiments.data.corpus import Document, distinct
+from kvcompress.experiments.corpus import Document, distinct
 from kvcompress.experiments.tasks.questions import Context, Question
 from kvcompress.experiments.tasks.words import MORE_NOUNS, NEEDLES, NOUNS, SYLLABLES
 

@@ -8,7 +8,7 @@ from types import ModuleType
 from typing import Any
 
 from kvcompress.cache.enable import DEFAULT_MEMORY
-from kvcompress.cache.store.prefix_store import PrefixStore
+from kvcompress.cache.prefix_store import PrefixStore
 from kvcompress.checks import parse_share, parse_size
 from kvcompress.compression.config import CompressionConfig, method_of
 from kvcompress.coresets import METHODS

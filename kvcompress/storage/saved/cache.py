@@ -1,19 +1,20 @@
 """All that the file of a saved cache holds."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
+import torch
 from torch import Tensor
 
-from kvcompress.storage.history import History
+from kvcompress.storage.history import UNKNOWN, History, PeakPredictor
 from kvcompress.storage.saved.format import CACHE_FILE, prefixed, require, under
-from kvcompress.storage.saved.history import history_tensors, read_history
 from kvcompress.storage.saved.layer import SavedLayer
 
 _OWN_METADATA = ("format", "version", "checksum", "config", "model", "state")
+_STORED_NAMES = {"ids": "ids", "surprisal": "ratings", "attention_mask": "real", "position_offset": "shift"}
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class SavedCache:
 
     def write(self, path: Path) -> None:
         """Write the file atomically. The tensors may be on any device."""
-        tensors = history_tensors(self.history)
+        tensors = _history_tensors(self.history)
         for index, layer in enumerate(self.layers):
             tensors |= prefixed(f"layers.{index}", layer.tensors())
         state = {
@@ -58,7 +59,7 @@ class SavedCache:
     def _parse(cls, tensors: dict[str, Tensor], metadata: dict[str, str]) -> Self:
         config, model, state = (json.loads(metadata[name]) for name in ("config", "model", "state"))
         heads = state["heads"] if "heads" in state else [None] * model["layers"]  # format 1 has none
-        history = read_history(tensors, state["shrunk"], len(heads))
+        history = _read_history(tensors, state["shrunk"], len(heads))
         num_compressed = state["packed"]
         require(0 <= num_compressed <= history.seen and state["intact"] >= 0, "lengths")
         require(len(state["waiting"]) == history.batch_size, "lengths of the batch")
@@ -73,3 +74,35 @@ class SavedCache:
         return cls(
             history, layers, num_compressed, config, model, waiting, state["intact"], bool(state.get("sliding")), notes
         )
+
+
+def _history_tensors(history: History) -> dict[str, Tensor]:
+    tensors = prefixed("history", {stored: getattr(history, name) for name, stored in _STORED_NAMES.items()})
+    for seq, predictor in enumerate(history.predictors):
+        if predictor is not None:
+            tensors |= prefixed(f"lessons.{seq}", {name: torch.as_tensor(x) for name, x in vars(predictor).items()})
+    return tensors
+
+
+def _read_history(tensors: Mapping[str, Tensor], compressed_at: Sequence[int], layers: int) -> History:
+    found = under("history", tensors)
+    ids = found["ids"]
+    require(ids.ndim == 2 and ids.numel(), "lengths")
+    require(ids.min() >= UNKNOWN, "token ids")
+    fields: dict[str, Any] = {name: found.get(stored) for name, stored in _STORED_NAMES.items()}
+    predictors = tuple(_predictor(under(f"lessons.{seq}", tensors), layers) for seq in range(len(ids)))
+    history = History(**fields, predictors=predictors, compressed_at=tuple(compressed_at))
+
+    require(len(compressed_at) == history.batch_size, "lengths of the batch")
+    require(history.surprisal.shape == ids.shape, "lengths of the surprisal")
+    require(history.attention_mask is None or history.attention_mask.shape == ids.shape, "lengths of the padding")
+    offset = history.position_offset
+    require(offset is None or offset.shape == (history.batch_size,), "lengths of the positions")
+    return history
+
+
+def _predictor(found: Mapping[str, Tensor], layers: int) -> PeakPredictor | None:
+    if not found:
+        return None
+    require(found["predictors"].ndim == 3 and len(found["predictors"]) == len(found["scales"]) <= layers, "lengths")
+    return PeakPredictor(int(found["tokens"]), found["predictors"], found["scales"])

@@ -144,7 +144,7 @@ def test_the_head_dump_of_format_1():
 
 
 def test_the_results_of_format_1():
-    from kvcompress.experiments.paper.e4.report import scaling_report
+    from kvcompress.experiments.paper.reports.e4 import scaling_report
 
     rows, summary = read_rows(FORMATS / "e4-1" / "rows.jsonl"), read_json(FORMATS / "e4-1" / "summary.json")
     report = scaling_report(rows, summary["settings"]["eps"], summary["settings"]["pairs"])

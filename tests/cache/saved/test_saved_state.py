@@ -8,7 +8,7 @@ from accelerate import cpu_offload, dispatch_model
 from tiny import feed, tiny, tokens
 
 from kvcompress import CompressedCache, CompressionConfig
-from kvcompress.cache.saved.fingerprint import fingerprint
+from kvcompress.cache.fingerprint import fingerprint
 from kvcompress.storage.saved import SavedCache
 
 

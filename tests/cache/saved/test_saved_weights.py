@@ -9,8 +9,8 @@ from torch import nn
 
 import kvcompress
 from kvcompress import CompressedCache, CompressionConfig, PrefixStore
+from kvcompress.cache.fingerprint import model_checksums
 from kvcompress.cache.hf.host.weights import resident_weight
-from kvcompress.cache.saved.fingerprint import model_checksums
 from kvcompress.storage.saved import SavedCache
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*deprecated")  # torch.ao

@@ -21,7 +21,7 @@ import torch
 
 from kvcompress import CompressionConfig
 from kvcompress.prefix_cache.keys import Prompt
-from kvcompress.prefix_cache.settings import config_text
+from kvcompress.prefix_cache.keys import config_text
 from kvcompress.prefix_cache.tiers import TieredStore
 from kvcompress.storage.saved import SavedCache
 

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from kvcompress.cache.hf.attention.hook import AttentionCall
 from kvcompress.cache.hf.layer import CompressedLayer
-from kvcompress.storage.window import Window
+from kvcompress.storage.layer import Window
 
 
 def unsupported_reason(call: AttentionCall, layer: CompressedLayer) -> str | None:

@@ -10,7 +10,7 @@ from kvcompress.cache.hf.host.weights import weight_reader
 from kvcompress.cache.hf.models import bodies, text_config
 from kvcompress.cache.hf.ranks import Ranks, local
 from kvcompress.compression.config import CompressionConfig, profile_of
-from kvcompress.compression.profiles.model_sample import ModelSample
+from kvcompress.compression.profiles.profile import ModelSample
 
 # The digests of the profiles that fit each model. We remember them because a check waits for the device, and every
 # call of `generate` makes a new KV cache.

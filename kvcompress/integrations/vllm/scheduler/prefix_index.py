@@ -8,14 +8,13 @@ from typing import NamedTuple
 
 import torch
 
-from kvcompress.compression.growth import needs_recompute
+from kvcompress.compression.config import needs_recompute
 from kvcompress.integrations.vllm.messages import Allocation
 from kvcompress.integrations.vllm.scheduler.allocator import Allocator
 from kvcompress.integrations.vllm.settings import Settings
 from kvcompress.prefix_cache.branches import BranchTracker
-from kvcompress.prefix_cache.keys import Prompt
+from kvcompress.prefix_cache.keys import Prompt, config_text
 from kvcompress.prefix_cache.lengths import RecentPrompts, lengths_to_store
-from kvcompress.prefix_cache.settings import config_text
 
 
 class Scope(NamedTuple):

@@ -7,11 +7,10 @@ import torch
 from torch import Tensor
 
 from kvcompress.attention.softmax import Softmax
-from kvcompress.compression.compress import compress_sequences
+from kvcompress.compression.compress import check_range, compress_sequences
 from kvcompress.compression.config import CompressionConfig, may_compress, method_of
 from kvcompress.compression.host.surprisal import surprisal_of
 from kvcompress.compression.queries import QueryLog, sample_tokens
-from kvcompress.compression.ranges import check_range
 from kvcompress.compression.sequence import CachedSequence
 from kvcompress.integrations.vllm.boundaries import Boundary
 from kvcompress.integrations.vllm.worker.host import EngineHost
@@ -34,7 +33,7 @@ class Chunk:
         self.to_come = boundary.target - boundary.tokens if config.quantises else 0
         method = method_of(config)
         compresses = may_compress(config, boundary.tokens + self.to_come)
-        self.needs_hidden_states = compresses and method.needs_surprisal and not boundary.is_decoding
+        self.needs_hidden_states = compresses and method.rehearses and not boundary.is_decoding
         self.sampled = np.empty(0, int)  # the positions whose queries compression will need
         if compresses and (method.needs or config.quantises):
             self.sampled = self._sample()

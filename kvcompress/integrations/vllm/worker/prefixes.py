@@ -8,13 +8,12 @@ from pathlib import Path
 
 import torch
 
-from kvcompress.cache.saved.writing import describe
+from kvcompress.cache.saved import describe
 from kvcompress.compression.config import CompressionConfig
 from kvcompress.integrations.vllm.worker.host import EngineHost
 from kvcompress.prefix_cache.disk import DiskTier
 from kvcompress.storage.history import History
 from kvcompress.storage.saved import SavedCache, SavedLayer
-from kvcompress.storage.saved.history import history_on
 from kvcompress.storage.segment import Segment
 
 _MODEL = {"type": "run by vLLM", "weights": {"all": "named by the key"}}  # `CompressedCache.load` refuses it
@@ -66,7 +65,7 @@ class PrefixFiles:
         if saved.notes.get("key") != name or len(segments) != self.host.shape.layers:
             raise ValueError("it holds another prompt or model than its name says")
         last_full_prefill = int(saved.notes.get("read_whole", saved.num_compressed))
-        return Prefix(history_on(device, saved.history), segments, last_full_prefill), saved.notes.get("stamp", "")
+        return Prefix(saved.history.to(device), segments, last_full_prefill), saved.notes.get("stamp", "")
 
     def _name(self, key: str) -> str:
         """Return the name of this rank's file. The first rank's is the key itself, and the scheduler looks for that."""

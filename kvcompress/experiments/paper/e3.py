@@ -28,10 +28,10 @@ from kvcompress.experiments.harness.settings import setting
 from kvcompress.experiments.harness.shared_prefill import SharedPrefill
 from kvcompress.experiments.paper.capture import Capture, capture, record_queries
 from kvcompress.experiments.paper.dumps import HeadDump
-from kvcompress.experiments.paper.e1.report import head_name
-from kvcompress.experiments.paper.e3.report import closed_loop_report
 from kvcompress.experiments.paper.metrics import Errors
 from kvcompress.experiments.paper.prompts import SHORTEST_PROMPT
+from kvcompress.experiments.paper.reports.e1 import head_name
+from kvcompress.experiments.paper.reports.e3 import closed_loop_report
 from kvcompress.experiments.paper.sampled_heads import SampledHeadsExperiment, SampledHeadsSettings
 
 

@@ -9,7 +9,7 @@ from kvcompress.coresets.balancing.recursion import PAPER_CAP
 from kvcompress.experiments.harness.report import Report, format_cell, grouped, median, rows_where
 from kvcompress.experiments.harness.results import Row
 from kvcompress.experiments.paper import published as paper
-from kvcompress.experiments.paper.e4.crossings import (
+from kvcompress.experiments.paper.reports.crossings import (
     CONFIGURATION,
     MAX_FITTED_RHO,
     crossings,

@@ -10,12 +10,7 @@ import torch
 from torch import Tensor, nn
 from transformers import PreTrainedModel
 
-from kvcompress.cache.hf.compat import is_recurrent
-from kvcompress.cache.hf.indexer import IndexerKeys
-from kvcompress.cache.hf.layer import CompressedLayer, LatentLayer, SlidingLayer
-from kvcompress.cache.hf.models import take_over_sliding_layers, text_config, unwrap, warn_once
-from kvcompress.cache.hf.ranks import path_of_rank
-from kvcompress.cache.saved.fingerprint import (
+from kvcompress.cache.fingerprint import (
     constants,
     differences,
     fingerprint,
@@ -24,13 +19,17 @@ from kvcompress.cache.saved.fingerprint import (
     other_constants,
     other_numbers,
 )
+from kvcompress.cache.hf.compat import is_recurrent
+from kvcompress.cache.hf.indexer import IndexerKeys
+from kvcompress.cache.hf.layer import CompressedLayer, LatentLayer, SlidingLayer
+from kvcompress.cache.hf.models import take_over_sliding_layers, text_config, unwrap, warn_once
+from kvcompress.cache.hf.ranks import path_of_rank
 from kvcompress.cache.state import CacheState, OurCache
 from kvcompress.compression.config import CompressionConfig, profile_of
 from kvcompress.compression.schedule import Schedule
 from kvcompress.coresets import METHODS
 from kvcompress.storage.saved import SavedCache, SavedLayer
 from kvcompress.storage.saved.format import CACHE_FILE, Inconsistent, prefixed, require
-from kvcompress.storage.saved.history import history_on
 
 
 def save(state: CacheState, path: Path, notes: dict[str, str] | None = None) -> None:
@@ -87,7 +86,7 @@ def load(
             found = saved.layers[index] if index < len(saved.layers) else SavedLayer()  # a layer that shares KV
             on_device = found.to(_device(modules.get(index, model)))
             _restore_layer(layer, on_device, saved.history.seen, saved.num_compressed)
-        state.history = history_on(_device(model), saved.history)
+        state.history = saved.history.to(_device(model))
         state.schedule = Schedule(tuple(saved.waiting))
         state.num_compressed = saved.num_compressed
         state.last_full_prefill = int(saved.notes.get("read_whole", 0))

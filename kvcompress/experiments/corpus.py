@@ -1,7 +1,7 @@
 """Reading a corpus: the documents of files, folders and data sets on the hub.
 
-A JSON, JSON Lines, CSV or TSV file holds rows, which `rows.py` describes. Any other file is one document, and so is a
-table with no text column. A folder gives those of its files that have a known suffix.
+A JSON, JSON Lines, CSV or TSV file holds rows, which `corpus_rows.py` describes. Any other file is one document, and
+so is a table with no text column. A folder gives those of its files that have a known suffix.
 """
 
 import logging
@@ -13,7 +13,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from kvcompress.checks import require_extra
-from kvcompress.experiments.data.rows import TEXT_KEYS, Document, documents_from_rows, parse_answer_cells
+from kvcompress.experiments.corpus_rows import TEXT_KEYS, Document, documents_from_rows, parse_answer_cells
 from kvcompress.files.formats import HTML_SUFFIXES, PLAIN_SUFFIXES, read_text
 from kvcompress.files.notices import listed
 from kvcompress.files.records import frame_rows, json_rows

@@ -32,10 +32,10 @@ from kvcompress.coresets.uniform import draw
 from kvcompress.experiments.harness.results import Row
 from kvcompress.experiments.paper.capture import capture
 from kvcompress.experiments.paper.dumps import HeadDump
-from kvcompress.experiments.paper.e1.report import head_name
-from kvcompress.experiments.paper.e2.report import matched_size_report
 from kvcompress.experiments.paper.metrics import Errors, concentration, key_radius
 from kvcompress.experiments.paper.published import E2_METHODS, QUERY_AWARE
+from kvcompress.experiments.paper.reports.e1 import head_name
+from kvcompress.experiments.paper.reports.e2 import matched_size_report
 from kvcompress.experiments.paper.sampled_heads import SampledHeadsExperiment, SampledHeadsSettings
 from kvcompress.storage.entries import KVEntries
 

@@ -26,9 +26,9 @@ from kvcompress.experiments.harness.experiment import Experiment
 from kvcompress.experiments.harness.report import Report
 from kvcompress.experiments.harness.results import Row
 from kvcompress.experiments.harness.settings import setting
-from kvcompress.experiments.paper.e4.report import scaling_report
 from kvcompress.experiments.paper.metrics import Errors
 from kvcompress.experiments.paper.published import OBLIVIOUS
+from kvcompress.experiments.paper.reports.e4 import scaling_report
 from kvcompress.storage.entries import KVEntries
 
 FAMILIES = {"sphere": instances.sphere, "clustered": instances.clustered}

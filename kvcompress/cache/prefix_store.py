@@ -16,17 +16,15 @@ import torch
 from torch import Tensor
 from transformers import PreTrainedModel
 
+from kvcompress.cache import saved
 from kvcompress.cache.cache import CompressedCache
+from kvcompress.cache.fingerprint import adapters_digest, fingerprint, model_checksums
 from kvcompress.cache.generation.prefill import prefill_prompt
 from kvcompress.cache.hf.host.weights import weight_reader
-from kvcompress.cache.saved import writing as saved
-from kvcompress.cache.saved.fingerprint import adapters_digest, fingerprint, model_checksums
 from kvcompress.cache.state import CacheState
-from kvcompress.compression.config import CompressionConfig, profile_of
-from kvcompress.compression.growth import needs_recompute
-from kvcompress.prefix_cache.keys import Prompt
+from kvcompress.compression.config import CompressionConfig, needs_recompute, profile_of
+from kvcompress.prefix_cache.keys import Prompt, config_text
 from kvcompress.prefix_cache.misses import MissExplainer, Origin
-from kvcompress.prefix_cache.settings import config_text
 from kvcompress.prefix_cache.tiers import TieredStore
 from kvcompress.storage.saved.format import peek
 

@@ -15,10 +15,10 @@ from kvcompress.experiments.harness.experiment import Workspace
 from kvcompress.experiments.harness.results import Row, read_json
 from kvcompress.experiments.harness.settings import setting
 from kvcompress.experiments.paper.capture import capture
-from kvcompress.experiments.paper.e1.report import census_report
 from kvcompress.experiments.paper.metrics import key_radius
 from kvcompress.experiments.paper.prompts import SHORTEST_PROMPT, Prompt, bucket_prompts, fills
 from kvcompress.experiments.paper.real_model import RealModelExperiment
+from kvcompress.experiments.paper.reports.e1 import census_report
 
 _LEAST_QUERIES = 100  # for a 99th percentile
 

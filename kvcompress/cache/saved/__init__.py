@@ -1,1 +1,0 @@
-"""Saving the KV cache of a transformers model, and loading it again."""

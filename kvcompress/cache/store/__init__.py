@@ -1,1 +1,0 @@
-"""`PrefixStore`: the prefix cache for transformers models. `prefix_cache/` has the parts that vLLM shares."""

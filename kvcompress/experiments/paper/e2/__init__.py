@@ -1,1 +1,0 @@
-"""E2: the methods at equal size, on real heads."""

@@ -1,1 +1,0 @@
-"""E3: whether errors grow when the model decodes from its own tokens."""

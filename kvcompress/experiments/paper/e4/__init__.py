@@ -1,1 +1,0 @@
-"""E4: error against size, on synthetic heads."""

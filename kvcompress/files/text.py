@@ -8,6 +8,7 @@ import gzip
 import io
 import logging
 import math
+import re
 import zlib
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from charset_normalizer import from_bytes
 MAX_BYTES = 256 * 2**20  # about 60 million tokens
 
 _UNICODE = ["utf_8", "utf_16", "utf_32"]  # charset-normalizer takes the last two only with a byte-order mark
+_NOT_UTF8 = re.compile(rb"\0|\x1b\$[@B()]")  # unmarked UTF-16 and ISO-2022 have these bytes, and are often valid UTF-8
 
 logger = logging.getLogger(__name__)
 
@@ -57,11 +59,14 @@ def check_encoding(encoding: str | None) -> None:
 def decode(path: Path, data: bytes, encoding: str | None) -> str:
     """Return the text of a file in UTF-8, in UTF-16 or UTF-32 with a byte-order mark, or in `encoding`.
 
-    Line ends become LF. Unicode is still accepted when `encoding` is given, so that a folder may mix the two. If both
-    fit, the library picks the more natural text, and a warning says so whenever that is `encoding`.
+    Line ends become LF. Valid Unicode comes before `encoding`, so that a folder may mix the two. The library's own
+    ranking is not used, because it prefers "Â£5" to "£5" in a price list.
     """
     allowed = [*_UNICODE, codecs.lookup(encoding).name] if encoding else _UNICODE
-    match = from_bytes(data, cp_isolation=allowed, threshold=math.inf).best()  # no text is too odd to be read
+    if _NOT_UTF8.search(data):
+        allowed = [name for name in allowed if name != "utf_8"]
+    matches = from_bytes(data, cp_isolation=allowed, threshold=math.inf, preemptive_behaviour=False)
+    match = min(matches, key=lambda each: each.encoding not in _UNICODE, default=None)
     text = "" if match is None else str(match)
     if "\0" in text or (match is None and b"\0" in data):
         line = data.partition(b"\0")[0].count(b"\n") + 1
@@ -70,7 +75,7 @@ def decode(path: Path, data: bytes, encoding: str | None) -> str:
             "CSV or JSON. If it is UTF-16 with no byte-order mark, pass --encoding utf-16-le."
         )
     if match is None:
-        line = data.decode(encoding or "utf-8", "replace").partition("\ufffd")[0].count("\n") + 1
+        line = re.split(r"\ufffd|\x1b\$", data.decode(encoding or "utf-8", "replace"))[0].count("\n") + 1
         raise ValueError(
             f"{path}, line {line}: the bytes are not valid {encoding or 'UTF-8'}. Save the file as UTF-8, or name its "
             "encoding, as in --encoding cp1252 for a Western European file from Windows or Excel."

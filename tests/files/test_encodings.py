@@ -67,8 +67,24 @@ def test_a_code_page_is_refused_until_it_is_named(read, caplog, encoding, text):
     assert f"a.txt: read as {encoding}" in caplog.text
 
 
-def test_a_seven_bit_encoding_can_be_named(read):
-    assert read(JAPANESE.encode("iso2022_jp"), "iso-2022-jp") == JAPANESE
+@pytest.mark.parametrize("text", [JAPANESE, "It rained all day. " * 900 + JAPANESE + "It rained." * 900], ids=range(2))
+def test_a_seven_bit_encoding_is_refused_until_it_is_named(read, text):
+    with pytest.raises(ValueError, match=r"line 1: .*--encoding"):
+        read(text.encode("iso2022_jp"))
+    assert read(text.encode("iso2022_jp"), "iso-2022-jp") == text
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Shelf 0: 30 × 40 cm, €0\n" * 500,
+        "£5 and £6 and £7",
+        "open(name, encoding='cp1252')\n" + "x = 1\n" * 900 + "# café\n" + "y = 2\n" * 900,
+    ],
+    ids=["symbols", "prices", "declaration"],
+)
+def test_valid_utf8_comes_before_a_named_code_page_however_it_looks(read, text):
+    assert read(text.encode(), "cp1252") == text
 
 
 def test_a_stale_declaration_does_not_overrule_utf8(read):

@@ -15,7 +15,7 @@ from kvcompress.cache.hf import compat, models
 from kvcompress.cache.hf.host.profiles import check_profile
 from kvcompress.cache.hf.indexer import ServesIndexers
 from kvcompress.cache.hf.layer import CompressedLayer
-from kvcompress.cache.hooks import install_hooks
+from kvcompress.cache.hooks import ENABLED, install_hooks
 from kvcompress.cache.state import CacheState, HookedCache
 from kvcompress.compression.config import CompressionConfig
 
@@ -49,7 +49,7 @@ class CompressedCache(ServesIndexers, Cache, HookedCache):
         config = CompressionConfig() if config is None else config
         self.state = self.state_class(model, config)
         check_profile(model, config)
-        self._leases = install_hooks(model)  # a copy of the cache shares them
+        self._leases = install_hooks(model, model in ENABLED)  # a copy of the cache shares them
         super().__init__(layers=self.state.layers)
 
     @property

@@ -120,7 +120,7 @@ def generate(model: PreTrainedModel, *args: Any, compression: CompressionConfig 
 
 def _switch_on(model: PreTrainedModel, config: CompressionConfig, store: PrefixStore | None) -> None:
     hooks = {"_get_logits_processor": _on_logits_processors, "init_continuous_batching": _on_continuous_batching}
-    ENABLED[model] = _Enabled(config, store, install_hooks(model) + wrap(model, hooks))
+    ENABLED[model] = _Enabled(config, store, install_hooks(model, is_enabled=True) + wrap(model, hooks))
 
 
 @dataclass(frozen=True, repr=False)

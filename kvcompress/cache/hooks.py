@@ -3,10 +3,11 @@
 A KV cache alone never sees the token ids, the padding or the queries, nor where a prompt ends. So these are patched:
 
     patch                                                needed by
-    generate, on the class and inside its decorators     a live cache, or an enabled model
+    generate                                             a live cache, or an enabled model
     prepare_inputs_for_generation, the body's forward    a live cache, or an enabled model
     the look-up in AttentionInterface                    the same, and any `intercept_attention` block
     _get_logits_processor, init_continuous_batching      an enabled model (see `enable.py`)
+    the function inside the decorators of generate       a live cache of a model that is not enabled
 
 The hooks hold no state, and pass a call with any other cache straight through, so the model can still be copied,
 pickled and compiled. `hf/patches.py` says when a patch is removed.
@@ -35,9 +36,11 @@ ENABLED: WeakKeyDictionary[PreTrainedModel, Any] = WeakKeyDictionary()
 _STOCK_GENERATE = Decorated(GenerationMixin.generate)
 
 
-def install_hooks(model: PreTrainedModel) -> list[Lease]:
+def install_hooks(model: PreTrainedModel, is_enabled: bool) -> list[Lease]:
     """Install all that a cache needs. The hooks stay for at least as long as the caller holds the leases."""
-    leases = [install_attention_hook(), _STOCK_GENERATE.wrap(_on_stock_generate)]
+    leases = [install_attention_hook()]
+    if not is_enabled:  # an enabled model's `generate` is wrapped before anybody makes a cache for it
+        leases.append(_STOCK_GENERATE.wrap(_on_stock_generate))
     leases += wrap(model, {"generate": _on_generate, "prepare_inputs_for_generation": _on_prepare_inputs})
     for body in bodies(model):
         leases += wrap(body, {"forward": _on_forward})

@@ -85,6 +85,7 @@ before = state()
 gc.disable()
 with kvcompress.enable(model, store=store):
     continue_text(model, None, tokens(600))
+    assert state()[-1] == before[-1]  # the wrapper on the class is the only one around generate
     assert state() != before and "get_interface" in vars(interface)
 assert state() == before and store.nbytes
 cache = kvcompress.CompressedCache(model)

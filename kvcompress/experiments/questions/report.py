@@ -13,9 +13,9 @@ from kvcompress.experiments.harness.report import Report, grouped, rows_where
 from kvcompress.experiments.harness.results import Row
 
 _CAPTION = (
-    "With 95% intervals, which need two contexts. share is real bytes over the full cache's in 16 bits. KL is in nats "
-    "per token, on the full cache's replies. The rest is per cent: equal replies are the full cache's to the token, F1 "
-    "is against people's answers, and overlap is F1 against the full cache's reply."
+    "Brackets hold 95% intervals, which need two contexts and the extra `plots`. share is real bytes over the full "
+    "cache's in 16 bits. KL is in nats per token, on the full cache's replies. The rest is per cent: equal replies are "
+    "the full cache's to the token, F1 is against people's answers, and overlap is F1 against the full cache's reply."
 )
 _COLUMNS = {"equal": "equal", "f1": "F1", "f1_of_full": "F1 of full's", "overlap": "overlap", "obeyed": "obeyed"}
 

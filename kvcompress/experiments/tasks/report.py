@@ -69,15 +69,15 @@ def _cell(rows: list[Row], counted: list[str]) -> Row:
 def _tables(report: Report, cells: list[Row], counted: list[str], questions: int) -> None:
     report.table(
         "Right answers",
-        f"Per cent, with 95% intervals, over {questions} questions of each of these tasks: "
+        f"Per cent, over {questions} questions of each of these tasks: "
         f"{', '.join(counted) or 'none'}. share is real bytes over the full cache's in 16 bits, where an unquantised "
-        "cache counts as 16-bit.",
+        "cache counts as 16-bit. Brackets hold 95% intervals, which need the extra `plots`.",
         ["cache", "share", "mean", "of the full cache's"],
         [[cell["cache"], cell["share"], cell["mean"].percent(1), cell["of_full"].percent(1)] for cell in cells],
     )
     report.table(
         "By task",
-        f"Per cent right of {questions} questions, with 95% intervals.",
+        f"Per cent right of {questions} questions, with intervals as above.",
         ["cache", *TASKS],
         [[cell["cache"], *map(Estimate.percent, cell["tasks"].values())] for cell in cells],
     )

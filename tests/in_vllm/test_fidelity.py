@@ -2,10 +2,8 @@
 
 from statistics import fmean
 
-import pytest
 import torch
 from engines import adopted, running
-from huggingface_hub import try_to_load_from_cache
 from transformers import DynamicCache
 
 from kvcompress import CompressedCache, CompressionConfig
@@ -20,8 +18,6 @@ TOKENS = 1536  # two chunks
 
 def test_the_engines_kl_is_within_a_fifth_of_that_of_enable(real, tmp_path):
     model, tokenizer = real
-    if not isinstance(try_to_load_from_cache(DEFAULT_HUB_ID, "model.safetensors"), str):
-        pytest.skip("Only the 4-bit copy of the model is installed. Run `make model`.")
     task = make_task(read_corpus([])[0], tokenizer, TOKENS)
     context = torch.tensor([task.context])
     sizes = {"page_memory": 2**25, "kv_cache_memory_bytes": 2**27, "max_model_len": 2048}

@@ -22,6 +22,7 @@ FAMILIES = {
     "glm4": GROUPED,  # Its RoPE is interleaved and partial, and its `post_attention_layernorm` is the MLP's.
     "gemma3_text": BY_LAYER_TYPE,  # It has a norm after attention, a fused residual, and a RoPE for each layer type.
     "nanochat": {"num_key_value_heads": 2},  # Its RoPE turns the other way.
+    "llama": {"rope_parameters": {"rope_type": "dynamic", "rope_theta": 1e4, "factor": 2.0}},  # It has dynamic NTK.
 }
 
 
@@ -55,6 +56,13 @@ def test_under_tensor_parallelism_each_rank_has_its_own_heads_output_metric(tmp_
         ours = [(torch.tensor(scale), torch.tensor(metric)) for scale, metric in layers]
         theirs = [(scale, metric[rank : rank + 1]) for scale, metric in whole]
         torch.testing.assert_close(ours, theirs, atol=1e-5, rtol=1e-3)
+
+
+def test_learned_positions_are_not_taken_for_an_unknown_rope(tmp_path):
+    with running(save_tiny(tmp_path, family="opt"), CONFIG) as engine:
+        host = engine.segment_manager.host
+        assert host.rope_shifter(100).kind(0) is None
+        assert not host._warned
 
 
 @pytest.fixture(scope="module", params=FAMILIES)

@@ -21,6 +21,11 @@ class Layout(NamedTuple):
     direction: int  # 1, or -1 if the model turns the other way
 
 
+def names_rope(config: Any) -> bool:
+    """Whether a model's config mentions RoPE. Learned positions change a query too, and are no cause for a warning."""
+    return any(getattr(config, name, None) for name in ("rope_parameters", "rotary_dim"))
+
+
 def match_layouts(
     queries: Mapping[int, Tensor], distance: int, frequencies: Mapping[Any, Tensor], warn: Callable[[str], None]
 ) -> dict[int, Layout]:

@@ -13,7 +13,7 @@ from transformers import PreTrainedModel
 from kvcompress.cache.hf.attention.hook import AttentionCall, intercept_attention
 from kvcompress.cache.hf.models import bodies, position_limit, text_config, warn_of_shortfall
 from kvcompress.cache.hf.replica import without_hooks
-from kvcompress.compression.host.rope import Layout, MatchedRope, match_layouts
+from kvcompress.compression.host.rope import Layout, MatchedRope, match_layouts, names_rope
 
 _LAYOUTS: WeakKeyDictionary[nn.Module, dict[int, Layout]] = WeakKeyDictionary()
 
@@ -84,7 +84,7 @@ def _without_repeats(angles: list[float]) -> slice:
 
 def _find_layouts(model: PreTrainedModel) -> dict[int, Layout]:
     modules = rope_modules(model)
-    if not modules and not any(getattr(text_config(model), name, None) for name in ("rope_parameters", "rotary_dim")):
+    if not modules and not names_rope(text_config(model)):
         return {}
     distance = min(37, (position_limit(model) or 38) - 1)
     frequencies = _distinct_frequencies(model, modules, distance + 1)

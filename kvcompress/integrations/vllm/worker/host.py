@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from kvcompress.attention.softmax import Softmax
 from kvcompress.compression.host.interface import Attend, Ranks, ReplayedTokens
 from kvcompress.compression.host.output_metric import first_output, measuring_scales, projection_metric
-from kvcompress.compression.host.rope import MatchedRope, match_layouts
+from kvcompress.compression.host.rope import MatchedRope, match_layouts, names_rope
 from kvcompress.integrations.vllm.sizes import Shape
 from kvcompress.integrations.vllm.worker.rope import frequencies_of, position_limit
 
@@ -111,7 +111,7 @@ class EngineHost:
         here, there = (self._probe(position)[0] for position in (0, distance))
         queries = {layer: torch.stack([here[layer], there[layer]]) for layer in here}
         frequencies = frequencies_of(model.config, self.shape.head_dim, model.max_model_len, self.device)
-        layouts = match_layouts(queries, distance, frequencies, self.warn)
+        layouts = match_layouts(queries, distance, frequencies, self.warn) if names_rope(model.config) else {}
         return MatchedRope(layouts, lambda source, device: frequencies[source])
 
     def _fuses_residual(self) -> bool:

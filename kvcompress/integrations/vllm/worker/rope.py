@@ -14,8 +14,10 @@ def frequencies_of(config: Any, head_dim: int, max_model_len: int, device: torch
     found = {}
     for layer_type, parameters in (by_layer_type or {None: settings}).items():
         kind = parameters.get("rope_type", "default")
-        if kind in ROPE_INIT_FUNCTIONS:  # vLLM fixes scaled frequencies by `max_model_len`, whatever a text's length
-            frequencies, _ = ROPE_INIT_FUNCTIONS[kind](config, seq_len=max_model_len, layer_type=layer_type)
+        if kind in ROPE_INIT_FUNCTIONS:
+            # vLLM fixes the frequencies whatever a text's length: dynamic NTK's by the config, others' by its limit.
+            length = config.max_position_embeddings if kind == "dynamic" else max_model_len
+            frequencies, _ = ROPE_INIT_FUNCTIONS[kind](config, seq_len=length, layer_type=layer_type)
             found[layer_type] = frequencies.to(device, torch.float32)
         elif kind == "default" and "rope_theta" in parameters:
             rotated = int(head_dim * parameters.get("partial_rotary_factor", 1))

@@ -84,11 +84,18 @@ class PrefixStore:
         """The bytes that the stored prefixes take in memory."""
         return self._tiers.memory.nbytes
 
-    def resume(self, model: PreTrainedModel, config: CompressionConfig, ids: Tensor) -> tuple[CompressedCache, int]:
-        """A new cache that holds most of the prompt `ids [T]`, and the number of its tokens that were a hit."""
+    def resume(
+        self, model: PreTrainedModel, config: CompressionConfig, ids: Tensor, salt: str | None = None
+    ) -> tuple[CompressedCache, int]:
+        """A new cache that holds most of the prompt `ids [T]`, and the number of its tokens that were a hit.
+
+        A stored prefix serves only calls with the `salt` that stored it, so that a hit tells a client nothing of what
+        clients with another salt, or with none, have sent.
+        """
         namespace = self._namespaces.of(model, config)
         devices = str(getattr(model, "hf_device_map", None) or model.device)
-        prompt = Prompt(namespace.digest, ids, devices, namespace.legacy_digest)
+        prompt = Prompt(namespace.digest, ids, devices, namespace.legacy_digest, salt)
+        notes = {} if prompt.salt_digest is None else {"salt": json.dumps(prompt.salt_digest)}
         prefix, reused = self._tiers.longest(prompt, partial(_load, model, config, prompt))
         lengths = self._tiers.lengths_to_store(prompt, reused)
         if prefix is None and lengths:
@@ -105,7 +112,8 @@ class PrefixStore:
             if any(cache.state.schedule.waiting):
                 cache.compress()
             cache.state.last_full_prefill = last_full_prefill
-            self._tiers.put(prompt, length, _without_model(cache.state.copy()), partial(saved.save, cache.state))
+            save = partial(saved.save, cache.state, notes=notes)
+            self._tiers.put(prompt, length, _without_model(cache.state.copy()), save)
             self._misses.note(prompt, length, namespace.origin)
         cache.state.last_full_prefill = 0  # or generate() might recompute the text, and store nothing of it
         return cache, reused

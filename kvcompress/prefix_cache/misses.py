@@ -56,6 +56,7 @@ class Origin:
 class Label:
     text: str  # the `text_key` of the stored prefix's tokens
     origin: Origin
+    salt_digest: str | None
 
 
 class MissExplainer:
@@ -69,7 +70,8 @@ class MissExplainer:
     def note(self, prompt: Prompt, length: int, origin: Origin) -> None:
         """Remember the origin of a prefix that has just been stored."""
         with self._lock:
-            self._in_memory[prompt.keys[length], prompt.devices] = Label(text_key(prompt.ids[:length]), origin)
+            text = text_key(prompt.ids[:length])
+            self._in_memory[prompt.keys[length], prompt.devices] = Label(text, origin, prompt.salt_digest)
             self._in_memory = {key: label for key, label in self._in_memory.items() if self._tiers.memory.has(key)}
 
     def explain(self, prompt: Prompt, ours: Origin) -> None:
@@ -80,8 +82,9 @@ class MissExplainer:
             texts = set(prefix_keys(b"", prompt.ids).values())
             own_keys = {*prompt.keys.values(), *prompt.legacy_keys.values()}
             for key, label in self._labels().items():
-                found = label.origin.differences(ours) if label.text in texts and key not in own_keys else []
-                if found:
+                if label.salt_digest != prompt.salt_digest or label.text not in texts or key in own_keys:
+                    continue
+                if found := label.origin.differences(ours):
                     self._warned.add(ours)
                     message = "The store holds this prompt, but for %s. It is recomputed. Use the same to reuse it."
                     return logger.warning(message, "; ".join(found))
@@ -99,8 +102,9 @@ class MissExplainer:
 def _read_label(path: Path) -> Label | None:
     try:
         ids, metadata = peek(path)
-        model, checksums, config = (json.loads(metadata.get(name, "null")) for name in ("model", "checksums", "config"))
-        return Label(text_key(ids), Origin.of(model, checksums, config))
+        names = ("model", "checksums", "config", "salt")
+        model, checksums, config, salt_digest = (json.loads(metadata.get(name, "null")) for name in names)
+        return Label(text_key(ids), Origin.of(model, checksums, config), salt_digest)
     except (OSError, ValueError, LookupError, TypeError, AttributeError):  # damaged, or another host's
         return None
 

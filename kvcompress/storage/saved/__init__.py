@@ -20,6 +20,7 @@ its own file, such as `cache.rank0of2.safetensors`.
                      length at the last one
     constants        optional: more of the model's settings, such as `rms_norm_eps`
     read_whole       optional: the text's length when it was last prefilled from its start
+    salt             optional, in a stored prefix: a digest of the salt of the call that stored it
     document         optional, from `CompressedDocument.save`: the `system` prompt and the chat template's `options`
 
 The vLLM plugin identifies the model by a stored prefix's key, so its files have a placeholder for `model` and no

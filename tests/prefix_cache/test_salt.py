@@ -1,0 +1,42 @@
+"""A stored prefix serves only the salt that stored it, and nothing else tells one salt of another's prompts."""
+
+import pytest
+import torch
+from tiny import tokens
+
+from kvcompress import CompressionConfig, PrefixStore
+
+CONFIG = CompressionConfig("uniform", keep=0.25)
+SALTS = [None, "", "ada", "bob", "None", "\ud800"]
+
+
+@pytest.mark.parametrize("on_disk", [False, True])
+def test_a_prefix_serves_only_its_own_salt(model, tmp_path, on_disk, caplog):
+    store = PrefixStore(tmp_path, max_memory=0) if on_disk else PrefixStore()
+    ids = tokens(400)[0]
+    assert [store.resume(model, CONFIG, ids, salt)[1] for salt in SALTS] == [0] * len(SALTS)
+    assert [store.resume(model, CONFIG, ids, salt)[1] for salt in SALTS] == [256] * len(SALTS)
+    assert "The store holds" not in caplog.text
+
+
+def test_what_another_salt_sent_does_not_decide_what_is_stored(model):
+    first = tokens(700)[0]
+    second, third = (torch.cat([first[:320], (first[320:] + step) % 50]) for step in (1, 2))
+
+    def hit(first_salt):
+        store = PrefixStore()
+        store.resume(model, CONFIG, first, first_salt)
+        store.resume(model, CONFIG, second, "bob")
+        return store.resume(model, CONFIG, third, "bob")[1]
+
+    assert (hit("bob"), hit("ada")) == (320, 0)
+
+
+def test_a_miss_is_explained_only_to_the_same_salt(model, tmp_path, caplog):
+    ids = tokens(400)[0]
+    PrefixStore(tmp_path).resume(model, CONFIG, ids, "a secret")
+    assert not any(b"a secret" in file.read_bytes() for file in tmp_path.glob("*/*"))
+    other = CompressionConfig("uniform", keep=0.5)
+    for salt, is_explained in [(None, False), ("bob", False), ("a secret", True)]:
+        PrefixStore(tmp_path).resume(model, other, ids, salt)
+        assert ("The store holds this prompt" in caplog.text) == is_explained

@@ -41,6 +41,8 @@ class History:
     predictors: tuple[PeakPredictor | None, ...] = ()  # by sequence
     compressed_at: tuple[int, ...] = ()  # by sequence: its length at its last compression, or 0
     carryover: tuple[dict[int, Carryover] | None, ...] | None = None  # by sequence and layer, between chunks
+    # [B, n, axes]: under M-RoPE, the position ids as far as the last pass with an image. The later tokens are text.
+    image_positions: Tensor | None = None
 
     @classmethod
     def empty(cls) -> Self:
@@ -78,6 +80,17 @@ class History:
         """Return the position id of the sequence's next token."""
         return self.seen + (0 if self.position_offset is None else int(self.position_offset[seq]))
 
+    def position_ids(self, axes: int) -> Tensor:
+        """Return each token's M-RoPE position ids `[B, seen, axes]`. Text counts back from the next position."""
+        real = torch.ones_like(self.ids, dtype=torch.bool) if self.attention_mask is None else self.attention_mask
+        positions = self.seen - real.flip(1).cumsum(1).flip(1)
+        if self.position_offset is not None:
+            positions += self.position_offset[:, None].to(positions.device)
+        positions = positions[..., None].repeat(1, 1, axes)
+        if self.image_positions is not None:
+            positions[:, : self.image_positions.shape[1]] = self.image_positions
+        return positions
+
     def extended(self, ids: Tensor, mask: Tensor | None, position_ids: Tensor | None) -> Self:
         """Return the history with a pass's tokens added. `mask` covers both old and new tokens."""
         batch_size, count = ids.shape
@@ -88,7 +101,8 @@ class History:
             return type(self)(ids, surprisal, mask, offset, (None,) * batch_size, (0,) * batch_size)
         ids = torch.cat([self.ids.to(ids.device), ids], 1)
         surprisal = torch.cat([self.surprisal.to(ids.device), surprisal], 1)
-        return type(self)(ids, surprisal, mask, offset, self.predictors, self.compressed_at, self.carryover)
+        unchanged = (self.predictors, self.compressed_at, self.carryover, self.image_positions)
+        return type(self)(ids, surprisal, mask, offset, *unchanged)
 
     def _extended_mask(self, ids: Tensor, mask: Tensor | None) -> Tensor | None:
         if mask is None:
@@ -101,7 +115,9 @@ class History:
 
     def cropped(self, seen: int) -> Self:
         mask = None if self.attention_mask is None else self.attention_mask[:, :seen]
-        return replace(self, ids=self.ids[:, :seen], surprisal=self.surprisal[:, :seen], attention_mask=mask)
+        table = None if self.image_positions is None else self.image_positions[:, :seen]
+        ids = self.ids[:, :seen]
+        return replace(self, ids=ids, surprisal=self.surprisal[:, :seen], attention_mask=mask, image_positions=table)
 
     def to(self, device: torch.device) -> Self:
         """Move the tensors to `device`, except the predictors'."""

@@ -120,7 +120,7 @@ class CompressedCache(ServesIndexers, Cache, HookedCache):
         `tokens_to_remove` is negative, as in transformers: `cache.crop(-3)` forgets three.
         """
         self.state.check_usable()
-        self.state.crop(compat.tokens_to_crop(tokens_to_remove, self.state.history.seen))
+        self.state.crop(compat.tokens_to_crop(int(tokens_to_remove), self.state.history.seen))
 
     def reset(self) -> None:
         """Forget every token, and free their memory."""

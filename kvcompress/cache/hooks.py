@@ -5,6 +5,7 @@ A KV cache alone never sees the token ids, the padding or the queries, nor where
     patch                                                needed by
     generate                                             a live cache, or an enabled model
     prepare_inputs_for_generation, the body's forward    a live cache, or an enabled model
+    rope_deltas, under M-RoPE                            the same
     the look-up in AttentionInterface                    the same, and any `intercept_attention` block
     _get_logits_processor, init_continuous_batching      an enabled model (see `enable.py`)
     the function inside the decorators of generate       a live cache of a model that is not enabled
@@ -28,6 +29,7 @@ from kvcompress.cache.generation.run import run_generate
 from kvcompress.cache.hf.attention.hook import install_attention_hook
 from kvcompress.cache.hf.models import bodies
 from kvcompress.cache.hf.patches import Decorated, Hook, Lease, wrap
+from kvcompress.cache.hf.positions import install_own_deltas, mrope_module
 from kvcompress.cache.state import HookedCache
 
 # For each enabled model, what answers a `generate()` that brings no compressed cache. It is not an attribute of the
@@ -44,6 +46,8 @@ def install_hooks(model: PreTrainedModel, is_enabled: bool) -> list[Lease]:
     leases += wrap(model, {"generate": _on_generate, "prepare_inputs_for_generation": _on_prepare_inputs})
     for body in bodies(model):
         leases += wrap(body, {"forward": _on_forward})
+    if (module := mrope_module(model)) is not None:
+        leases.append(install_own_deltas(module))
     return leases
 
 

@@ -225,7 +225,13 @@ class Budget:
     @property
     def _history_bytes(self) -> int:
         """The bytes of each token's id, surprisal and mask. Under a share, padding's own share pays for padding's."""
-        return self._tokens_paid_for * (self.seq.history.ids.itemsize + 2) + 8
+        history = self.seq.history
+        of_images = 0
+        if history.image_positions is not None and self.config.memory_share is None:
+            of_images = history.image_positions[0].nbytes
+        elif self.seq.image_positions is not None:
+            of_images = self.seq.image_positions.nbytes
+        return self._tokens_paid_for * (history.ids.itemsize + 2) + 8 + of_images
 
     def _indexer_bytes(self, narrowed: bool) -> int:
         """Return the bytes of sparse attention's own keys, as they are or `narrowed` to 16 bits by a compression."""

@@ -112,6 +112,22 @@ class CachedSequence:
     def next_position(self) -> int:
         return self.history.next_position(self.index)
 
+    @cached_property
+    def image_positions(self) -> Tensor | None:
+        """M-RoPE's position ids `[n, axes]` of the first n tokens, after which all is text. None if it has no image."""
+        table = self.history.image_positions
+        if table is None:
+            return None
+        own = table[self.index] if self.mask is None else table[self.index, self.mask[: table.shape[1]]]
+        return own if (own != own[:, :1]).any() else None
+
+    def position_ids(self, positions: Tensor) -> Tensor:
+        """Return the position ids `[..., axes]` of the tokens at `positions [...]`, in a sequence with an image."""
+        assert self.image_positions is not None
+        table = self.image_positions.to(positions.device)
+        as_text = positions + (self.next_position - self.tokens)
+        return table[positions.clamp(0, len(table) - 1)].where(positions[..., None] < len(table), as_text[..., None])
+
     @property
     def new_tokens(self) -> int:
         """How many tokens have come since the last compression."""

@@ -1,8 +1,7 @@
-"""One forward pass through a `CompressedCache`. `run_forward` shows it from top to bottom."""
+"""One forward pass through a `CompressedCache`. `_run_pass` shows it from top to bottom."""
 
 import threading
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -14,11 +13,10 @@ from kvcompress.cache.hf.attention.hook import intercept_attention, running_eage
 from kvcompress.cache.hf.compat import restarts_its_positions
 from kvcompress.cache.hf.host.transformers_host import measure_surprisal
 from kvcompress.cache.hf.models import bodies, refusal
-from kvcompress.cache.hf.positions import with_positions
+from kvcompress.cache.hf.positions import own_deltas, with_positions, with_recorded_positions
 from kvcompress.cache.state import CacheState, HookedCache
 from kvcompress.compression.config import may_compress, method_of
 from kvcompress.compression.queries import sample_tokens
-from kvcompress.storage.history import position_offset
 from kvcompress.tuning import LATEST_QUERIES, MIN_SURPRISAL_TOKENS
 
 
@@ -31,6 +29,13 @@ def run_forward(cache: HookedCache, module: nn.Module, forward: Callable[..., An
         state.decoder_pass = (arguments.get("position_ids"), output[0])
         return output
     _check_available(state, module)
+    if state.mrope_module is None or arguments.get("position_ids") is not None:
+        return _run_pass(state, forward, arguments)
+    with own_deltas(state.mrope_module):
+        return _run_pass(state, forward, arguments)
+
+
+def _run_pass(state: CacheState, forward: Callable[..., Any], arguments: dict[str, Any]) -> Any:
     ids = new_token_ids(state, arguments)
     check_inputs(state, ids, arguments)
     copies = copies_in_prompt(state, ids, arguments)  # beams and samples of one prompt are prefilled only once
@@ -115,8 +120,7 @@ class ForwardPass:
         self.layers.finish()
         position_ids, hidden_states = state.decoder_pass or (None, hidden_states)
         if position_ids is not None and state.mrope_module is not None:
-            offset = position_offset(position_ids, self.history.batch_size, self.history.seen)
-            self.history = replace(self.history, position_offset=offset)
+            self.history = with_recorded_positions(state.model, state.history, self.history, position_ids)
         lengths = {layer.num_compressed + layer.num_buffered for layer in state.compressed_layers.values()}
         if lengths != {self.history.seen}:
             raise refusal(state.model, "some of its attention layers do not store their keys once a pass")

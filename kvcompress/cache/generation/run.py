@@ -31,8 +31,10 @@ def run_generate(cache: HookedCache, model: nn.Module, generate: Callable[..., A
     with _recomputing_if_due(cache, model, arguments, prompt_end):
         workarounds.announce_drafts(state, model, arguments)
         try:
-            with state.prefilling(prompt_end, copies):
-                arguments = workarounds.with_mrope_positions(state, model, arguments, prompt_end)
+            with (
+                state.prefilling(prompt_end, copies),
+                workarounds.mrope_positions(state, model, arguments, prompt_end) as arguments,
+            ):
                 return generate(**arguments | workarounds.overruled_defaults(model, arguments))
         finally:
             for layer in state.layers:  # assisted decoding leaves recording on, which would put off every compression

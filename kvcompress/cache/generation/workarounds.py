@@ -1,6 +1,7 @@
 """Workarounds that `generate()` needs for particular models, adapters, checkpoints and releases of transformers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +10,7 @@ from torch import nn
 from kvcompress.cache.generation.prompts import check_prefix, prompt_of, setting
 from kvcompress.cache.hf import compat
 from kvcompress.cache.hf.models import learns_a_prompt, refusal, refuse_prefix_tuning
-from kvcompress.cache.hf.positions import set_deltas, with_image_positions
+from kvcompress.cache.hf.positions import deltas_of, own_deltas, with_image_positions
 from kvcompress.cache.state import CacheState, HookedCache
 from kvcompress.storage.history import UNKNOWN
 
@@ -53,18 +54,23 @@ def announce_drafts(state: CacheState, model: nn.Module, arguments: dict[str, An
         state.expects_rollback = True
 
 
-def with_mrope_positions(
+@contextmanager
+def mrope_positions(
     state: CacheState, model: nn.Module, arguments: dict[str, Any], prompt_end: int | None
-) -> dict[str, Any]:
-    """Qwen2-VL and its kin remember the positions of whichever prompt came last. Give them the cache's."""
+) -> Iterator[dict[str, Any]]:
+    """Qwen2-VL and its kin remember the positions of whichever prompt came last. Give them the cache's in the block.
+
+    It yields the arguments for the `generate()`.
+    """
     if state.mrope_module is None:
-        return arguments
+        yield arguments
+        return
     prompt = prompt_of(arguments)
-    set_deltas(state.mrope_module, state.history, 1 if prompt is None else len(prompt))
-    if prompt_end is None or prompt.ndim != 2:
-        return arguments
-    new_ids = prompt[:, state.history.seen - prompt_end :]
-    return with_image_positions(model, state.mrope_module, state.history, new_ids, arguments)
+    with own_deltas(state.mrope_module, deltas_of(state.history, 1 if prompt is None else len(prompt))):
+        if prompt_end is not None and prompt.ndim == 2:
+            new_ids = prompt[:, state.history.seen - prompt_end :]
+            arguments = with_image_positions(model, state.mrope_module, state.history, new_ids, arguments)
+        yield arguments
 
 
 def prepare_inputs(

@@ -114,9 +114,30 @@ def has_compiled_parts(model: PreTrainedModel) -> bool:
     return False
 
 
+def rope_settings(config: Any) -> list[dict[str, Any]]:
+    """Return the RoPE parameters of each layer type, or the one set that all layers share."""
+    settings = getattr(config, "rope_parameters", None) or {}
+    return [nested for nested in settings.values() if isinstance(nested, dict)] or [settings]
+
+
 def position_limit(model: PreTrainedModel) -> int | None:
+    """Return how many positions the model takes, with any RoPE scaling.
+
+    Users add YaRN, dynamic NTK or linear scaling to a config and leave `max_position_embeddings` as it was. Other
+    configs have extended that already, so the factor multiplies the original length wherever one is given.
+    """
     config = text_config(model)
-    return getattr(config, "max_position_embeddings", None) or getattr(config, "max_target_positions", None)  # Whisper
+    stated = getattr(config, "max_position_embeddings", None)
+    if not stated:
+        return getattr(config, "max_target_positions", None)  # Whisper
+    limit = stated
+    for scaling in rope_settings(config):
+        kind = scaling.get("rope_type")
+        # Gemma 3 has extended its length by a linear factor, and gives no original one.
+        if kind in ("yarn", "dynamic") or (kind == "linear" and "gemma" not in config.model_type):
+            original = scaling.get("original_max_position_embeddings") or stated
+            limit = max(limit, int(original * (scaling.get("factor") or 1)))
+    return limit
 
 
 def check_supported(model: PreTrainedModel, config: CompressionConfig) -> list[Any]:

@@ -30,10 +30,14 @@ class Lease:
     is_awaited = False  # whether `remove_unused` has found it alive
 
 
+class Property(property):
+    """A property that can be a patch. Python's own cannot be referred to weakly."""
+
+
 _PATCHED: WeakValueDictionary[Site, Any] = WeakValueDictionary()  # the class or object of each site
 _LEASES: WeakValueDictionary[Site, Lease] = WeakValueDictionary()
 # Our wrappers, and whether each took an attribute's place. Otherwise it hides an inherited one, and is just deleted.
-_REPLACED: WeakKeyDictionary[Callable[..., Any], bool] = WeakKeyDictionary()
+_REPLACED: WeakKeyDictionary[Any, bool] = WeakKeyDictionary()
 _LOCK = threading.Lock()
 _removal_due = False
 
@@ -58,8 +62,8 @@ def wrap(module: nn.Module, hooks: dict[str, Hook]) -> list[Lease]:
     return leases
 
 
-def override(target: object, name: str, function: Callable[..., Any]) -> Lease:
-    """Give one object a `function` that hides its class's method, unless another library has done so."""
+def override(target: object, name: str, function: Callable[..., Any] | Property) -> Lease:
+    """Give one object a `function` that hides its class's method, or a class a property, unless it has its own."""
     lease = _LEASES.get((id(target), name))
     if lease is not None and name in vars(target):  # each decode step comes here, and need not take the lock
         return lease
@@ -147,7 +151,7 @@ def _restore(target: Any, name: str) -> None:
         delattr(target, name)
 
 
-def _put(target: Any, name: str, wrapper: Callable[..., Any]) -> None:
+def _put(target: Any, name: str, wrapper: Callable[..., Any] | Property) -> None:
     _REPLACED[wrapper] = name in vars(target)
     _PATCHED[id(target), name] = target
     setattr(target, name, wrapper)
@@ -173,7 +177,7 @@ class _InstanceWrapper(partial[Any]):
 
 def _is_ours(function: Any) -> bool:
     """A mark on the wrapper would not tell, because `functools.wraps` copies it to the next wrapper."""
-    return isinstance(function, FunctionType | _InstanceWrapper) and function in _REPLACED
+    return isinstance(function, FunctionType | _InstanceWrapper | Property) and function in _REPLACED
 
 
 def _reaches_ours(function: Any) -> bool:

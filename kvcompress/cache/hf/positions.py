@@ -1,10 +1,13 @@
 """Models with 3D positions (Qwen2-VL and its kin), in which an image takes fewer positions than tokens.
 
-They keep the difference, `rope_deltas`, on the model, where it describes whichever prompt came last. The cache knows
-each sequence's next position, so it sets the model right before every use. Since positions pass through the model, only
-one `generate()` may start on it at a time.
+They keep the difference, `rope_deltas`, on the model, where it describes whichever prompt came last, in any thread.
+The cache knows each sequence's next position, so a call with our cache gets a `rope_deltas` of its own from that.
 """
 
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from inspect import signature
 from typing import Any
 
@@ -12,16 +15,19 @@ import torch
 from torch import Tensor, nn
 from transformers import PreTrainedModel
 
+from kvcompress.cache.hf.host.rope import mrope_axes
 from kvcompress.cache.hf.models import bodies
-from kvcompress.storage.history import History
+from kvcompress.cache.hf.patches import Lease, Property, override
+from kvcompress.storage.history import History, position_offset
 
 _ABOUT_THE_CACHED_TEXT = ("cache", "past_key_values", "input_ids", "inputs")
 _TOKEN_TYPES = ("mm_token_type_ids", "moe_mm_token_type_ids")
+_THREAD = threading.local()  # its `holders` keep each module's `rope_deltas` during this thread's call, by its id
 
 
 def mrope_module(model: PreTrainedModel) -> nn.Module | None:
     """Return the module that keeps `rope_deltas`, or None if positions have one axis."""
-    return next((module for module in (*bodies(model), model) if hasattr(module, "rope_deltas")), None)
+    return next((module for module in (*bodies(model), model) if "rope_deltas" in vars(module)), None)
 
 
 def placeholder_ids(model: PreTrainedModel) -> list[int]:
@@ -30,23 +36,62 @@ def placeholder_ids(model: PreTrainedModel) -> list[int]:
     return [token for token in ids if isinstance(token, int)]
 
 
-def set_deltas(module: Any, history: History, batch_size: int) -> None:
-    """Give the model the cache's `rope_deltas`, for a `generate()` with `batch_size` sequences."""
-    module.rope_deltas = None
-    if history.seen:
-        deltas = [[history.next_position(seq) - history.tokens_in(seq)] for seq in range(history.batch_size)]
-        repeats = max(1, batch_size // history.batch_size)
-        module.rope_deltas = torch.tensor(deltas, device=history.ids.device).repeat_interleave(repeats, 0)
+def install_own_deltas(module: nn.Module) -> Lease:
+    """Let `own_deltas` work on this module. Outside such a block, the attribute is the module's as before."""
+    return override(type(module), "rope_deltas", Property(_get_deltas, _set_deltas))
+
+
+def _holder(module: nn.Module) -> dict[str, Any]:
+    return getattr(_THREAD, "holders", {}).get(id(module), module.__dict__)
+
+
+def _get_deltas(module: nn.Module) -> Tensor | None:
+    return _holder(module).get("rope_deltas")
+
+
+def _set_deltas(module: nn.Module, deltas: Tensor | None) -> None:
+    _holder(module)["rope_deltas"] = deltas
+
+
+@contextmanager
+def own_deltas(module: nn.Module, deltas: Tensor | None = None) -> Iterator[None]:
+    """In the block, this thread has a `module.rope_deltas` that no other thread reads or writes."""
+    outer = getattr(_THREAD, "holders", {})
+    try:
+        _THREAD.holders = outer | {id(module): {"rope_deltas": deltas}}
+        yield
+    finally:
+        _THREAD.holders = outer
+
+
+def deltas_of(history: History, batch_size: int) -> Tensor | None:
+    """Return the cache's `rope_deltas`, for a `generate()` with `batch_size` sequences."""
+    if not history.seen:
+        return None
+    deltas = [[history.next_position(seq) - history.tokens_in(seq)] for seq in range(history.batch_size)]
+    repeats = max(1, batch_size // history.batch_size)
+    return torch.tensor(deltas, device=history.ids.device).repeat_interleave(repeats, 0)
+
+
+def with_recorded_positions(model: PreTrainedModel, before: History, after: History, position_ids: Tensor) -> History:
+    """Note the `position_ids [axes, B, t]` that a pass gave the decoder. `before` and `after` are its histories."""
+    after = replace(after, position_offset=position_offset(position_ids, after.batch_size, after.seen))
+    if position_ids.ndim == 2 or position_ids.shape[2] == 1 or (position_ids[-3:] == position_ids[-1]).all():
+        return after  # text has the same position on every axis
+    axes = mrope_axes(model)
+    if not axes:
+        return after
+    table = position_ids[-axes:].permute(1, 2, 0).expand(after.batch_size, -1, -1).to(after.ids.device)
+    if before.seen:
+        table = torch.cat([before.position_ids(axes).to(table.device), table], 1)
+    return replace(after, image_positions=table.to(torch.int32, copy=True, memory_format=torch.contiguous_format))
 
 
 def with_positions(
     model: PreTrainedModel, module: Any, history: History, ids: Tensor, arguments: dict[str, Any]
 ) -> dict[str, Any]:
     """Add position ids that follow the cache's to the arguments of a plain pass."""
-    if arguments.get("position_ids") is not None:
-        return arguments
-    if not history.seen:
-        module.rope_deltas = None
+    if arguments.get("position_ids") is not None or not history.seen:
         return arguments
     return arguments | {"position_ids": _following(model, module, history, ids.long(), arguments)}
 

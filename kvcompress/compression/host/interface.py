@@ -45,6 +45,9 @@ class RopeShifter(Protocol):
     def shift(self, layer: int, vectors: Tensor, by: Tensor) -> Tensor:
         """Return `vectors [..., m, D]` as they would be `by [m]` positions later, or each by its own `by [..., m]`."""
 
+    def shift_axes(self, layer: int, vectors: Tensor, by: Tensor) -> Tensor:
+        """Shift by `by [..., m, axes]` under M-RoPE. It is called only if the history has `image_positions`."""
+
     def kind(self, layer: int) -> Hashable:
         """Return a value that is equal for layers with the same RoPE."""
 

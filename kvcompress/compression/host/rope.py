@@ -38,7 +38,6 @@ def match_layouts(
         warn: It is called if a layer's queries depend on the position in some other way.
     """
     candidates = [Layout(*each) for each in product(frequencies, (False, True), (False, True), (1, -1))]
-    by = torch.tensor([distance], device="cpu")
     layouts = {}
     for layer, (here, there) in queries.items():
         change = float((here - there).norm())
@@ -48,7 +47,7 @@ def match_layouts(
         for layout in candidates:
             signed = layout.direction * frequencies[layout.source]
             if 2 * len(signed) <= here.shape[-1]:
-                errors[layout] = float((_rotate(here, by, signed, layout) - there).norm())
+                errors[layout] = float((rotate(here, distance * signed, layout) - there).norm())
         if min(errors.values(), default=change) < 0.2 * change:
             layouts[layer] = min(errors, key=errors.__getitem__)
         else:
@@ -80,15 +79,17 @@ class MatchedRope:
         if key not in self._frequencies:
             frequencies = self._read_frequencies(layout.source, vectors.device)
             self._frequencies[key] = (layout.direction * frequencies).to(vectors.device)
-        return _rotate(vectors, by, self._frequencies[key], layout)
+        return rotate(vectors, by.to(vectors.device)[..., None] * self._frequencies[key], layout)
+
+    def shift_axes(self, layer: int, vectors: Tensor, by: Tensor) -> Tensor:
+        raise NotImplementedError("A host that records an image's positions must say which axis each frequency has.")
 
 
-def _rotate(vectors: Tensor, by: Tensor, frequencies: Tensor, layout: Layout) -> Tensor:
-    """Turn `vectors [..., m, D]` by so many positions. `frequencies` are in radians per position, with their sign."""
-    angles = by.to(vectors.device)[..., None] * frequencies
+def rotate(vectors: Tensor, angles: Tensor, layout: Layout) -> Tensor:
+    """Turn each of the F pairs of dimensions of `vectors [..., m, D]` by its own of the `angles [..., m, F]`."""
     cos = angles.cos()
     sin = angles.sin()
-    rope_dim = 2 * len(frequencies)
+    rope_dim = 2 * angles.shape[-1]
     turning = vectors[..., -rope_dim:] if layout.trailing else vectors[..., :rope_dim]
     shape, axis = ((-1, 2), -1) if layout.interleaved else ((2, -1), -2)
     first, second = turning.unflatten(-1, shape).unbind(axis)

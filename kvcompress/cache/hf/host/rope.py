@@ -3,7 +3,7 @@
 from contextlib import suppress
 from functools import partial
 from inspect import signature
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import torch
@@ -11,9 +11,9 @@ from torch import Tensor, nn
 from transformers import PreTrainedModel
 
 from kvcompress.cache.hf.attention.hook import AttentionCall, intercept_attention
-from kvcompress.cache.hf.models import bodies, position_limit, text_config, warn_of_shortfall
+from kvcompress.cache.hf.models import bodies, position_limit, rope_settings, text_config, warn_of_shortfall
 from kvcompress.cache.hf.replica import without_hooks
-from kvcompress.compression.host.rope import Layout, MatchedRope, match_layouts, names_rope
+from kvcompress.compression.host.rope import Layout, MatchedRope, match_layouts, names_rope, rotate
 
 _LAYOUTS: WeakKeyDictionary[nn.Module, dict[int, Layout]] = WeakKeyDictionary()
 
@@ -31,16 +31,31 @@ def rope_modules(model: PreTrainedModel) -> dict[str, nn.Module]:
     return {name: module for name, module in modules if "RotaryEmb" in type(module).__name__}
 
 
+def frequency_switches(model: PreTrainedModel) -> list[int]:
+    """Return the lengths beyond which a text gets other RoPE frequencies."""
+    config = text_config(model)
+    switches = []
+    for scaling in rope_settings(config):
+        if scaling.get("rope_type") == "longrope":
+            switches.append(scaling.get("original_max_position_embeddings", 0))
+        elif scaling.get("rope_type") == "dynamic":
+            switches.append(config.max_position_embeddings)
+    return switches
+
+
 def depends_on_length(model: PreTrainedModel, length: int) -> bool:
     """Whether a text of this length has other RoPE frequencies than its beginning would have alone."""
-    settings = getattr(text_config(model), "rope_parameters", None) or {}
-    by_layer_type = [nested for nested in settings.values() if isinstance(nested, dict)]
-    for scaling in by_layer_type or [settings]:
-        if scaling.get("rope_type") == "longrope" and length > scaling.get("original_max_position_embeddings", 0):
-            return True
-        if scaling.get("rope_type") == "dynamic" and length > (position_limit(model) or 0):
-            return True
-    return False
+    return any(length > switch for switch in frequency_switches(model))
+
+
+def mrope_axes(model: PreTrainedModel) -> int:
+    """Count the axes of the model's positions. Most M-RoPE models have three: time, height and width."""
+    return max((_axes_of(module) for module in rope_modules(model).values()), default=0)
+
+
+def _axes_of(module: nn.Module) -> int:
+    sections = getattr(module, "mrope_section", None) or ()
+    return max(map(len, sections.values())) if isinstance(sections, dict) else len(sections)
 
 
 class ModelRope(MatchedRope):
@@ -49,29 +64,45 @@ class ModelRope(MatchedRope):
     def __init__(self, model: PreTrainedModel, length: int) -> None:
         if model not in _LAYOUTS:
             _LAYOUTS[model] = _find_layouts(model)
-        super().__init__(_LAYOUTS[model], partial(_read_frequencies, bodies(model)[-1], length))
+        self.decoder = bodies(model)[-1]
+        super().__init__(_LAYOUTS[model], partial(_read_frequencies, self.decoder, length))
         self.length = length
+        self._by_axis: dict[tuple[Layout, torch.device], Tensor] = {}  # the frequencies [axes, F] of M-RoPE
 
     def shift(self, layer: int, vectors: Tensor, by: Tensor) -> Tensor:
-        # An image can have far more tokens than positions, so a count of tokens can overstate a distance.
+        # A loaded cache may lack its images' positions, and then a count of tokens can overstate a distance.
         return super().shift(layer, vectors, by.clamp(1 - self.length, self.length - 1))
 
+    def shift_axes(self, layer: int, vectors: Tensor, by: Tensor) -> Tensor:
+        layout: Any = self.layouts.get(layer)
+        if layout is None:
+            return vectors
+        key = (layout, vectors.device)
+        if key not in self._by_axis:
+            read = partial(_read_frequencies, self.decoder, self.length, layout.source, vectors.device)
+            by_axis = torch.stack([read(axis) for axis in range(by.shape[-1])])
+            self._by_axis[key] = (layout.direction * by_axis).to(vectors.device)
+        return rotate(vectors, (by.to(vectors.device)[..., None] * self._by_axis[key]).sum(-2), layout)
 
-def _read_frequencies(decoder: nn.Module, length: int, source: _Source, device: torch.device) -> Tensor:
-    """Return the angles at position 1, on the CPU. The text's last position is fed too, since it can change them."""
+
+def _read_frequencies(
+    decoder: nn.Module, length: int, source: _Source, device: torch.device, axis: int | None = None
+) -> Tensor:
+    """Return the angles at position 1, on the CPU. The text's last position is fed too, since it can change them.
+
+    With an `axis` of M-RoPE, the other axes stay at position 0, so the frequencies that belong to them give zero.
+    """
     module = without_hooks(decoder.get_submodule(source.module))
     like = torch.empty(0, dtype=torch.float32, device=device)
     positions = torch.tensor([[1, length - 1]], device=device)
-    sections = getattr(module, "mrope_section", None)
-    if isinstance(sections, dict):
-        sections = sections.get(*source.layer_type)
-    if isinstance(sections, list | tuple):  # text has the same position on every axis
-        positions = positions.expand(len(sections), 1, -1)
+    if axes := _axes_of(module):  # text has the same position on every axis
+        steps = [[[1, length - 1, int(each == axis)]] for each in range(axes)]
+        positions = torch.tensor(steps, device=device)
     turns = module(like, positions, *source.layer_type)
     cos_and_sin = torch.stack((turns.real, turns.imag) if isinstance(turns, Tensor) else turns).cpu()
-    cos, sin = cos_and_sin.flatten(1, -2)[:, 0].double()
+    cos, sin = cos_and_sin.flatten(1, -2).double()
     angles = torch.atan2(sin, cos).float()  # this cancels any scale that the module folds into both
-    return angles[_without_repeats(angles.tolist())]
+    return angles[0 if axis is None else 2, _without_repeats(angles[0].tolist())]
 
 
 def _without_repeats(angles: list[float]) -> slice:

@@ -9,7 +9,7 @@ from transformers import PreTrainedModel
 
 from kvcompress.cache.hf.attention.latent import Expansion
 from kvcompress.cache.hf.host.replay import Replay
-from kvcompress.cache.hf.host.rope import ModelRope
+from kvcompress.cache.hf.host.rope import ModelRope, frequency_switches
 from kvcompress.cache.hf.host.weights import attention_modules, read_value_metric, resident_weight
 from kvcompress.cache.hf.layer import LatentLayer, compressed_layers
 from kvcompress.cache.hf.models import bodies, latent_attentions, position_limit, text_config, warn_of_shortfall
@@ -40,10 +40,8 @@ class TransformersHost:
         return Ranks(self.model, index, layer.heads)
 
     def positions_left(self, position: int) -> int:
-        scaling = getattr(text_config(self.model), "rope_parameters", None) or {}
-        switch = scaling.get("original_max_position_embeddings") if scaling.get("rope_type") == "longrope" else None
-        limits = [limit for limit in (switch, position_limit(self.model)) if limit and limit >= position]
-        return min(limits, default=_NO_LIMIT) - position
+        limits = (*frequency_switches(self.model), position_limit(self.model))
+        return min((limit for limit in limits if limit and limit >= position), default=_NO_LIMIT) - position
 
     def rope_shifter(self, length: int) -> ModelRope:
         return ModelRope(self.model, length)

@@ -38,7 +38,11 @@ class FutureQueries:
         window = stack.first_layer.window
         positions = seq.tokens + (self.far if window is None else self.near % window.size)
         recorded = join_heads([self.recorded.by_layer[layer] for layer in stack.layers])
-        queries = self.rope.shift(stack.layers[0], recorded, positions - self.recorded.positions)
+        if seq.image_positions is None:
+            queries = self.rope.shift(stack.layers[0], recorded, positions - self.recorded.positions)
+        else:  # an image takes fewer positions than tokens, and its tokens have one on each axis
+            by = seq.position_ids(positions) - seq.position_ids(self.recorded.positions)
+            queries = self.rope.shift_axes(stack.layers[0], recorded, by)
         if seq.profile is not None and seq.profile.question_queries:
             questions, ahead = self._questions(stack, seq.profile)
             queries = torch.cat([queries, questions], 2)

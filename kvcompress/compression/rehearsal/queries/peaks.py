@@ -4,13 +4,13 @@ A replay shows this only for the replayed tokens. In each head, a ridge regressi
 approximates real peaks, so a prompt's first chunk also carries its own over, in a byte each, to the prompt's end.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from kvcompress import tuning
+from kvcompress.compression.host.interface import RopeShifter
 from kvcompress.compression.stack import Stack
 from kvcompress.storage.entries import KVEntries
 from kvcompress.storage.history import NO_SURPRISAL, STEPS_PER_NAT
@@ -25,10 +25,16 @@ class Features:
     """A predictor's input for each entry: its key with RoPE undone, beside its value."""
 
     entries: KVEntries  # [H, n]
-    shift_rope: Callable[[Tensor, Tensor], Tensor]  # shifts keys by so many positions
+    stack: Stack
+    rope: RopeShifter
 
     def of(self, some: KVEntries) -> Tensor:
-        return torch.cat([self.shift_rope(some.keys.float(), -some.positions), some.values.float()], 2)
+        seq = self.stack.seq
+        if seq.image_positions is None:
+            keys = self.rope.shift(self.stack.layers[0], some.keys.float(), -some.positions)
+        else:
+            keys = self.rope.shift_axes(self.stack.layers[0], some.keys.float(), -seq.position_ids(some.positions))
+        return torch.cat([keys, some.values.float()], 2)
 
     def predict(self, *predictors: Tensor) -> list[Tensor]:
         """Return each predictor's peaks `[H, n]`. Features are as large as entries, so they are made in blocks."""

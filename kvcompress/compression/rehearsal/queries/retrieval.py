@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import torch
@@ -107,7 +106,7 @@ class Retrieval:
     def peaks(self, stack: Stack, entries: KVEntries, rope: RopeShifter) -> Tensor:
         """Return each entry's peak attention `[H, n]`: the predicted one, but never less than the one that was seen."""
         seq = self.seq
-        features = Features(replace(entries, codes=None), partial(rope.shift, stack.layers[0]))
+        features = Features(replace(entries, codes=None), stack, rope)
         known = self._known_predictor(stack)
         observed = None
         if stack.layers[0] in self.observed:

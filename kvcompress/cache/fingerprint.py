@@ -20,7 +20,7 @@ from kvcompress.cache.hf.models import adapted_modules, head_count, text_config
 from kvcompress.cache.hf.ranks import local
 from kvcompress.storage.checksum import checksum, collect
 
-# These change what a layer caches, and show in no weight.
+# A file with no `settings` note is checked by these alone. They change what a layer caches, and show in no weight.
 _SETTINGS = (
     *("rope_parameters", "no_rope_layers", "rope_interleave", "layer_types", "sliding_window", "attention_chunk_size"),
     *("attn_logit_softcapping", "query_pre_attn_scalar", "attention_multiplier", "kv_sharing_modes"),
@@ -71,7 +71,7 @@ def other_constants(theirs: dict[str, Any], ours: dict[str, Any]) -> list[str]:
 
 
 def differences(theirs: dict[str, Any], ours: dict[str, Any]) -> list[str]:
-    """Describe how two fingerprints differ. A file of format 1 has no `settings` and no `adapters`."""
+    """Describe how two fingerprints differ, in what `theirs` has. Format 1 has no `settings` and no `adapters`."""
     simple = [name for name in theirs if name not in ("weights", "settings", "adapters")]
     found = other_constants(theirs, {name: ours[name] for name in simple})
     for name, value in theirs.get("settings", {}).items():

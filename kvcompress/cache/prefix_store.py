@@ -6,7 +6,9 @@ vLLM shares.
 
 import hashlib
 import json
+import logging
 import os
+from collections import Counter
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -18,18 +20,21 @@ from transformers import PreTrainedModel
 
 from kvcompress.cache import saved
 from kvcompress.cache.cache import CompressedCache
-from kvcompress.cache.fingerprint import adapters_digest, fingerprint, model_checksums
+from kvcompress.cache.fingerprint import Checksums, adapters_digest, fingerprint, model_checksums
 from kvcompress.cache.generation.prefill import prefill_prompt
 from kvcompress.cache.hf.host.weights import weight_reader
 from kvcompress.cache.state import CacheState
 from kvcompress.compression.config import CompressionConfig, needs_recompute, profile_of
-from kvcompress.prefix_cache.keys import Prompt, config_text
-from kvcompress.prefix_cache.misses import MissExplainer, Origin
+from kvcompress.prefix_cache.keys import Prompt, config_text, prefix_keys
+from kvcompress.prefix_cache.misses import MissExplainer, Origin, read_label
 from kvcompress.prefix_cache.tiers import TieredStore
+from kvcompress.storage.saved import SavedCache
 from kvcompress.storage.saved.format import peek
 
 # A stored prefix drops these attributes, because it must not keep a model's weights alive, and may serve another copy.
 _MODEL_ATTRIBUTES = ("model", "mrope_module", "has_compiled_parts")
+
+logger = logging.getLogger(__name__)
 
 
 class PrefixStore:
@@ -94,12 +99,12 @@ class PrefixStore:
         """
         namespace = self._namespaces.of(model, config)
         devices = str(getattr(model, "hf_device_map", None) or model.device)
-        prompt = Prompt(namespace.digest, ids, devices, namespace.legacy_digest, salt)
+        prompt = Prompt(namespace.digest, ids, devices, salt)
         notes = {} if prompt.salt_digest is None else {"salt": json.dumps(prompt.salt_digest)}
         prefix, reused = self._tiers.longest(prompt, partial(_load, model, config, prompt))
         lengths = self._tiers.lengths_to_store(prompt, reused)
         if prefix is None and lengths:
-            self._misses.explain(prompt, namespace.origin)
+            self._misses.explain(prompt, namespace.origin, saved.model_name(model))
 
         cache = CompressedCache(model, config) if prefix is None else _cache_from(prefix, model)
         last_full_prefill = cache.state.last_full_prefill or reused
@@ -117,6 +122,59 @@ class PrefixStore:
             self._misses.note(prompt, length, namespace.origin)
         cache.state.last_full_prefill = 0  # or generate() might recompute the text, and store nothing of it
         return cache, reused
+
+    def migrate(self, model: PreTrainedModel) -> int:
+        """Adopt the folder's prefixes of cache format 2 for `model`, as `kvcompress migrate` does. Returns how many.
+
+        Those files record only a sample of the weights, so they serve nobody until you vouch for the model that made
+        them. Files that show another model, dtype or adapter are left alone. An interruption loses nothing.
+
+        Example:
+            PrefixStore("caches/").migrate(model)
+        """
+        disk = self._tiers.disk
+        if disk is None:
+            return 0
+        notes = saved.model_notes(model)
+        sampled = [fingerprint(model)]
+        whole = _weights(model, json.loads(notes["checksums"]))
+        count = 0
+        left: Counter[str] = Counter()
+        for old_key in disk.latest():
+            path = Path(disk.path(old_key))
+            label = read_label(path)
+            if label is None or label.origin.checksums is not None:
+                continue
+            try:
+                old = SavedCache.read(path)
+                setups = _possible_setups(model, saved.saved_config(path, old))
+            except (FileNotFoundError, ValueError) as error:  # a running server may have evicted it
+                logger.warning("Skipping a stored prefix: %s", error)
+                continue
+            setup = next((setup for setup in setups if _key(sampled + setup, old) == old_key), None)
+            if setup is None:
+                left[f"{old.model['type']} in {label.origin.dtype}"] += 1
+            else:
+                disk.rewrite(old_key, _key(whole + setup, old), replace(old, notes=old.notes | notes).write)
+                count += 1
+        if left:
+            logger.warning(
+                "Left alone the prefixes that another model, dtype or release of transformers made: %s. "
+                "Migrate again with their --model and --dtype, or let them be evicted.",
+                ", ".join(f"{number} of {kind}" for kind, number in left.items()),
+            )
+        return count
+
+
+def _possible_setups(model: PreTrainedModel, config: CompressionConfig) -> list[list[Any]]:
+    """The `_setup` under each autocast, which a file records only in its key."""
+    architecture, _, text = _setup(model, config)
+    return [[architecture, autocast, text] for autocast in (None, torch.bfloat16, torch.float16)]
+
+
+def _key(namespace: list[Any], prefix: SavedCache) -> str:
+    ids = prefix.history.ids[0]
+    return prefix_keys(_digest(namespace), torch.cat([ids, ids[:1]])).get(len(ids), "")  # a key needs a next token
 
 
 def _cache_from(prefix: CacheState, model: PreTrainedModel) -> CompressedCache:
@@ -152,7 +210,6 @@ class Namespace:
     """One model, with its present weights and adapters, and one config."""
 
     digest: bytes  # of all that shapes a KV cache besides its tokens
-    legacy_digest: bytes | None  # the same for files of cache format 2, which hashed only a sample of each weight
     origin: Origin
 
 
@@ -161,20 +218,20 @@ class Namespaces:
 
     def __init__(self) -> None:
         self._known: dict[bytes, Namespace] = {}
-        self._first_digests: dict[bytes, bytes] = {}  # by legacy digest: the first namespace that had it
 
     def of(self, model: PreTrainedModel, config: CompressionConfig) -> Namespace:
         """Call this for each request, because weights and adapters can change between requests."""
         checksums = model_checksums(model)
-        setup = _setup(model, config)
-        digest = _digest([checksums, adapters_digest(model, weight_reader(model)), *setup])
+        digest = _digest(_weights(model, checksums) + _setup(model, config))
         if digest not in self._known:
-            legacy = _digest([fingerprint(model), *setup])
-            # Two fine-tunes may share a legacy digest. At most one made its files, so only the first may use them.
-            is_first = self._first_digests.setdefault(legacy, digest) == digest
             origin = Origin.of(fingerprint(model, fetch_offloaded=True), checksums, saved.describe(config))
-            self._known[digest] = Namespace(digest, legacy if is_first else None, origin)
+            self._known[digest] = Namespace(digest, origin)
         return self._known[digest]
+
+
+def _weights(model: PreTrainedModel, checksums: Checksums) -> list[Any]:
+    """What a digest takes of the weights. Cache format 2 took the model's fingerprint in its place."""
+    return [checksums, adapters_digest(model, weight_reader(model))]
 
 
 def _setup(model: PreTrainedModel, config: CompressionConfig) -> list[Any]:

@@ -1,6 +1,7 @@
 """Saving the KV cache of a transformers model, and loading it again. `storage/saved/` knows the file's format."""
 
 import json
+import os
 from collections.abc import Callable
 from dataclasses import asdict, fields
 from pathlib import Path
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor, nn
 from transformers import PreTrainedModel
 
+from kvcompress.cache import model_settings
 from kvcompress.cache.fingerprint import (
     constants,
     differences,
@@ -31,17 +33,22 @@ from kvcompress.coresets import METHODS
 from kvcompress.storage.saved import SavedCache, SavedLayer
 from kvcompress.storage.saved.format import CACHE_FILE, Inconsistent, prefixed, require
 
+_MOST_SETTINGS_NAMED = 4  # in one message
+
+
+class OtherModelError(ValueError):
+    """A saved cache is another model's. `name` is that model's, if the file has it."""
+
+    name: str | None = None
+    dtype: str | None = None
+
 
 def save(state: CacheState, path: Path, notes: dict[str, str] | None = None) -> None:
     """Write this process's part of a cache. `notes` are more metadata, each as JSON."""
     state.check_usable()
     if state.history.seen == 0:
         raise ValueError("The cache is empty, so there is nothing to save. Prefill a prompt first.")
-    own_notes = {
-        "constants": constants(state.model),
-        "checksums": model_checksums(state.model),
-        "read_whole": state.last_full_prefill,
-    }
+    own_notes = model_notes(state.model) | {"read_whole": json.dumps(state.last_full_prefill)}
     saved = SavedCache(
         history=state.history,
         layers=[_saved_layer(layer) for layer in state.layers],
@@ -51,9 +58,26 @@ def save(state: CacheState, path: Path, notes: dict[str, str] | None = None) -> 
         waiting=state.schedule.waiting,
         croppable_tokens=state.croppable_tokens,
         compresses_sliding_layers=not any(isinstance(layer, SlidingLayer) for layer in state.layers),
-        notes={name: json.dumps(value) for name, value in own_notes.items()} | (notes or {}),
+        notes=own_notes | (notes or {}),
     )
     saved.write(path_of_rank(path, state.model))
+
+
+def model_notes(model: PreTrainedModel) -> dict[str, str]:
+    """The metadata that identify a model, besides its fingerprint."""
+    notes = {
+        "model_name": model_name(model),
+        "settings": model_settings.record(model.config),
+        "constants": constants(model),  # for the releases that do not read `settings`
+        "checksums": model_checksums(model),
+    }
+    return {name: json.dumps(value) for name, value in notes.items()}
+
+
+def model_name(model: PreTrainedModel) -> str:
+    """The model's hub id or folder, or "" if it was built in memory."""
+    name = str(model.name_or_path or "")
+    return os.path.abspath(name) if os.path.isdir(name) else name
 
 
 def describe(config: CompressionConfig) -> dict[str, Any]:
@@ -73,7 +97,7 @@ def load(
     """Read this process's part into a new `make(model, config)`, and return its notes too. Other models are refused."""
     path = path_of_rank(path, unwrap(model))
     saved = SavedCache.read(path)
-    cache = make(model, config or _saved_config(path, saved))
+    cache = make(model, config or saved_config(path, saved))
     state = cache.state
     model = state.model
     _check_model(path, saved, model)
@@ -94,7 +118,7 @@ def load(
     return cache, saved.notes
 
 
-def _saved_config(path: Path, saved: SavedCache) -> CompressionConfig:
+def saved_config(path: Path, saved: SavedCache) -> CompressionConfig:
     """Return the saved config without its profile, of which the file has only the digest."""
     with CACHE_FILE.reporting_damage(path):
         method = saved.config["method"]
@@ -115,10 +139,16 @@ def _check_model(path: Path, saved: SavedCache, model: PreTrainedModel) -> None:
     ours = fingerprint(model)
     if ours["weights"].keys() != their_weights:  # they are equal if an older file left offloaded weights out
         ours = fingerprint(model, fetch_offloaded=True)
-    our_constants = constants(model)
     with CACHE_FILE.reporting_damage(path):
-        found = differences(theirs, ours)
-        found = found or other_constants(json.loads(saved.notes.get("constants", "{}")), our_constants)
+        name = json.loads(saved.notes.get("model_name", "null"))
+        if "settings" in saved.notes:  # it has all that these two have, and suits any release of transformers
+            found = differences({key: theirs[key] for key in theirs if key not in ("rope", "settings")}, ours)
+            if theirs["type"] == ours["type"]:
+                settings = model_settings.other_settings(json.loads(saved.notes["settings"]), model.config)
+                found += settings[:_MOST_SETTINGS_NAMED]
+        else:
+            found = differences(theirs, ours)
+            found = found or other_constants(json.loads(saved.notes.get("constants", "{}")), constants(model))
     if not found and "checksums" in saved.notes:  # since format 3
         our_checksums = model_checksums(model)
         with CACHE_FILE.reporting_damage(path):
@@ -129,10 +159,13 @@ def _check_model(path: Path, saved: SavedCache, model: PreTrainedModel) -> None:
             "such as this model's. If another fine-tune may have made it, make it again."
         )
     if found:
-        remedy = "Load it with the one that made it"
-        if theirs.get("dtype", ours["dtype"]) != ours["dtype"]:
-            remedy += f", with the dtype {str(theirs['dtype']).removeprefix('torch.')}"
-        raise ValueError(f"{path} was saved from another model ({'; '.join(found)}). {remedy}.")
+        dtype = str(theirs.get("dtype", ours["dtype"])).removeprefix("torch.")
+        remedy = "Load it with the one that made it" + (f", {name}" if name else "")
+        if f"torch.{dtype}" != ours["dtype"]:
+            remedy += f", with the dtype {dtype}"
+        error = OtherModelError(f"{path} was saved from another model ({'; '.join(found)}). {remedy}.")
+        error.name, error.dtype = name, dtype
+        raise error
 
 
 def _device(module: nn.Module) -> torch.device:

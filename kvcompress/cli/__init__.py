@@ -8,7 +8,7 @@ import typer
 
 from kvcompress import __version__
 from kvcompress.checks import MissingExtraError
-from kvcompress.cli import bench, calibrate, demo, evaluate, generate, serve
+from kvcompress.cli import bench, calibrate, demo, evaluate, generate, migrate, serve
 from kvcompress.cli.terminal import errors, output, plain
 
 app = typer.Typer(
@@ -21,6 +21,7 @@ app.command()(demo.demo)
 app.command()(generate.generate)
 app.command()(calibrate.calibrate)
 app.command()(serve.serve)
+app.command()(migrate.migrate)
 app.command()(bench.bench)
 app.command()(evaluate.census)
 app.command("eval")(evaluate.evaluate)

@@ -1,8 +1,10 @@
 """`kvcompress generate`."""
 
 import math
+import shlex
+import sys
 from pathlib import Path
-from typing import Annotated, Any, cast
+from typing import Annotated, Any, BinaryIO, cast
 
 import typer
 
@@ -18,7 +20,9 @@ from kvcompress.cli.terminal import (
     working,
 )
 from kvcompress.files import read_text
-from kvcompress.files.text import replace_lone_surrogates
+from kvcompress.files.text import check_encoding, decode, read_bytes, replace_lone_surrogates
+
+_STDIN = Path("Standard input")  # its name in messages
 
 
 def generate(
@@ -50,14 +54,19 @@ def generate(
     """Answer a prompt, or a question about a document, from a compressed KV cache.
 
     Give --memory, --keep or --budget. With none, a quarter of the cache is kept.
+    A dash (-) as the prompt, --file or --system reads standard input.
     """
     if words is not None and prompt is not None:
         raise ValueError("The prompt was given twice. Drop --prompt, or put the whole prompt in quotes after it.")
     prompt = words if prompt is None else prompt
     _check_typed("The prompt", prompt)
     _check_typed("--system", system)
+    if [prompt, system, str(file)].count("-") > 1:
+        raise ValueError("Standard input can be read only once. Give - for one of the prompt, --file and --system.")
     with showing_warnings():
-        text = None if file is None else read_text(file, encoding)
+        prompt, system = (_piped_text(encoding) if typed == "-" else typed for typed in (prompt, system))
+        file, stream = (_STDIN, _stdin()) if str(file) == "-" else (file, None)
+        text = None if file is None else read_text(file, encoding, stream)
     _check_input(prompt, file, text, save_cache, load_cache)
     has_size = any(setting is not None for setting in (memory, profile, keep, budget, bits))
     if not 0 <= temperature < math.inf:
@@ -87,7 +96,7 @@ def generate(
         arguments |= {"do_sample": True, "temperature": temperature}
         torch.manual_seed(seed)
     if load_cache:
-        document = CompressedDocument.load(load_cache, network, tokenizer)
+        document = _load_document(load_cache, network, tokenizer, is_default_model=model is None)
     elif text and (prompt or save_cache):
         with working("Prefilling and compressing the document", spinner=memory is None):
             document = CompressedDocument(network, tokenizer, text, config, system=system)
@@ -104,6 +113,33 @@ def generate(
     if prompt:
         document.ask(prompt, **arguments)
     _report(document.cache)
+
+
+def _stdin() -> BinaryIO:
+    if sys.stdin is None:
+        raise ValueError("Standard input is closed. Pipe some text into the command, or drop the dash.")
+    if sys.stdin.isatty():
+        errors.print("Reading standard input. End it with Ctrl-D.")
+    return sys.stdin.buffer
+
+
+def _piped_text(encoding: str | None) -> str:
+    check_encoding(encoding)
+    return decode(_STDIN, read_bytes(_STDIN, _stdin()), encoding).rstrip("\r\n")
+
+
+def _load_document(path: Path, model: Any, tokenizer: Any, is_default_model: bool) -> Any:
+    from kvcompress import CompressedDocument
+    from kvcompress.cache.hf.loading import DEFAULT_HUB_ID
+    from kvcompress.cache.saved import OtherModelError
+
+    try:
+        return CompressedDocument.load(path, model, tokenizer)
+    except OtherModelError as error:
+        if not is_default_model or error.name == DEFAULT_HUB_ID:
+            raise
+        wanted = shlex.join(["--model", str(error.name or "MODEL"), "--dtype", str(error.dtype)])
+        raise ValueError(f"{path} was saved from another model than the default. Name it with {wanted}") from None
 
 
 def _check_typed(name: str, text: str | None) -> None:

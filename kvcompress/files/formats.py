@@ -3,6 +3,7 @@
 import logging
 import re
 from pathlib import Path
+from typing import BinaryIO
 
 from kvcompress.files.docx import docx_text
 from kvcompress.files.html import html_text
@@ -21,10 +22,10 @@ _REFUSED_SUFFIXES = (".eml", ".mht", ".mhtml", ".fodt")
 logger = logging.getLogger(__name__)
 
 
-def read_text(path: Path, encoding: str | None = None) -> str:
+def read_text(path: Path, encoding: str | None = None, stream: BinaryIO | None = None) -> str:
     """Return the text of a plain, HTML, PDF or DOCX file, gzipped or not. Other formats are refused."""
     check_encoding(encoding)
-    data = read_bytes(path)
+    data = read_bytes(path, stream)
     suffix = unpacked_name(path).suffix.lower()
     if _PDF.match(data) or (suffix == ".pdf" and b"%PDF-" in data[:1024]):
         return replace_lone_surrogates(pdf_text(path, data))

@@ -11,6 +11,7 @@ import math
 import re
 import zlib
 from pathlib import Path
+from typing import BinaryIO
 
 from charset_normalizer import from_bytes
 
@@ -27,13 +28,16 @@ def unpacked_name(path: Path) -> Path:
     return path.with_suffix("") if path.suffix.lower() == ".gz" else path
 
 
-def read_bytes(path: Path) -> bytes:
-    if not path.exists():
-        raise FileNotFoundError(f"{path}: no such file. Check the path.")
-    if path.is_dir():
-        raise ValueError(f"{path} is a folder. Name a file in it.")
-    with path.open("rb") as stream:
-        data = stream.read(MAX_BYTES + 1)  # the read is bounded, because a pipe has no size to check first
+def read_bytes(path: Path, stream: BinaryIO | None = None) -> bytes:
+    """Return the unpacked bytes of a file, or of a `stream` that messages call `path`."""
+    if stream is None:
+        if not path.exists():
+            raise FileNotFoundError(f"{path}: no such file. Check the path.")
+        if path.is_dir():
+            raise ValueError(f"{path} is a folder. Name a file in it.")
+        with path.open("rb") as file:
+            return read_bytes(path, file)
+    data = stream.read(MAX_BYTES + 1)  # the read is bounded, because a pipe has no size to check first
     check_size(path, len(data))
     if data.startswith(b"\x1f\x8b\x08"):
         try:

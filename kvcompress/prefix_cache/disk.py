@@ -10,8 +10,8 @@ import os
 import re
 import shutil
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import TypeVar
@@ -43,8 +43,8 @@ class DiskTier:
     def has(self, key: str) -> bool:
         return os.path.exists(self.path(key))
 
-    def latest(self, count: int) -> list[str]:
-        """The keys of the `count` prefixes that were used most recently."""
+    def latest(self, count: int | None = None) -> list[str]:
+        """The keys of the `count` prefixes that were used most recently, or of all."""
         try:
             return [key for _, _, key in sorted(self._files(), reverse=True)[:count]]
         except OSError:  # somebody may have cleared the store
@@ -87,31 +87,53 @@ class DiskTier:
     def put(self, key: str, save: Callable[[Path], None], supersedes: str | None = None) -> None:
         try:
             self._make_folder()  # somebody may have cleared the store
-            with FileLock(self.folder / "lock", timeout=LOCK_SECONDS, mode=0o600):
-                self._write(key, save, supersedes)
+            with self._writing() as file:
+                self._write(key, save, supersedes, file)
         except (OSError, ValueError, SafetensorError) as error:
             logger.warning("Could not store a prompt in %s: %s", self.folder, error)
 
-    def _write(self, key: str, save: Callable[[Path], None], supersedes: str | None) -> None:
+    def rewrite(self, old_key: str, key: str, save: Callable[[Path], None]) -> None:
+        """Replace a prefix's file with one under another key, which keeps its time of last use. Nothing is evicted.
+
+        The old file goes last, so a process that is killed leaves one of the two, or both.
+        """
+        old = Path(self.path(old_key))
+        with self._writing() as file:
+            if not self.has(key):
+                save(file)
+                shutil.copystat(old, file)
+                file.chmod(0o600)
+                if usage := self.read_usage(old_key):
+                    self.write_usage(key, usage)
+                file.replace(self.path(key))
+            Path(self.path(old_key, "trail")).unlink(missing_ok=True)
+            old.unlink(missing_ok=True)
+
+    @contextmanager
+    def _writing(self) -> Iterator[Path]:
+        """Take the writers' lock, and yield the path of a scratch file."""
         scratch = self.folder / "partial"
-        if scratch.exists():
-            logger.warning("Removing %s, which an interrupted writer left.", scratch)
-            shutil.rmtree(scratch)
-        scratch.mkdir(mode=0o700)
-        try:
-            file = scratch / "entry"
-            save(file)
-            file.chmod(0o600)
-            size = file.stat().st_size + USAGE_BYTES
-            if size > self.limit:
-                raise ValueError(f"it takes {size} bytes, and max_disk is {self.limit}. Raise max_disk.")
-            if supersedes is not None:
-                self._date(supersedes, time.time_ns() // 1000)
-            self._make_room(size)
-            file.replace(self.path(key))
-            self.touch(key)
-        finally:
-            shutil.rmtree(scratch)
+        with FileLock(self.folder / "lock", timeout=LOCK_SECONDS, mode=0o600):
+            if scratch.exists():
+                logger.warning("Removing %s, which an interrupted writer left.", scratch)
+                shutil.rmtree(scratch)
+            scratch.mkdir(mode=0o700)
+            try:
+                yield scratch / "entry"
+            finally:
+                shutil.rmtree(scratch)
+
+    def _write(self, key: str, save: Callable[[Path], None], supersedes: str | None, file: Path) -> None:
+        save(file)
+        file.chmod(0o600)
+        size = file.stat().st_size + USAGE_BYTES
+        if size > self.limit:
+            raise ValueError(f"it takes {size} bytes, and max_disk is {self.limit}. Raise max_disk.")
+        if supersedes is not None:
+            self._date(supersedes, time.time_ns() // 1000)
+        self._make_room(size)
+        file.replace(self.path(key))
+        self.touch(key)
 
     def _make_room(self, size: int) -> None:
         files = self._files()

@@ -20,26 +20,16 @@ class Prompt:
     """One request's tokens `ids [T]`, and the keys of their prefixes.
 
     `namespace` is a digest of all that shapes a KV cache besides its tokens. `devices` names where the cache must be,
-    which matters only in memory. Files of cache format 2 have their keys in `legacy_namespace`. Prompts with
-    different values of `salt` share no key.
+    which matters only in memory. Prompts with different values of `salt` share no key.
     """
 
-    def __init__(
-        self,
-        namespace: bytes,
-        ids: Tensor,
-        devices: str = "",
-        legacy_namespace: bytes | None = None,
-        salt: str | None = None,
-    ) -> None:
-        self.salt_digest = None if salt is None else hashlib.sha256(ascii(salt).encode()).hexdigest()
+    def __init__(self, namespace: bytes, ids: Tensor, devices: str = "", salt: str | None = None) -> None:
+        self.salt_digest = None if salt is None else hashlib.sha256(salt.encode(errors="surrogatepass")).hexdigest()
         if self.salt_digest is not None:
             namespace = hashlib.sha256(b"salt" + self.salt_digest.encode() + namespace).digest()
-            legacy_namespace = None
         self.ids = ids.cpu().long()
         self.devices = devices
         self.keys = prefix_keys(namespace, self.ids)
-        self.legacy_keys = {} if legacy_namespace is None else prefix_keys(legacy_namespace, self.ids)
         self.superseded_length = 0  # of the hit that a longer stored prefix would supersede, or 0
 
     def starts_with(self, ids: Tensor) -> bool:

@@ -88,8 +88,8 @@ class TieredStore:
 
     def _file(self, prompt: Prompt, length: int) -> str | None:
         """The key under which the folder holds this prefix, if it does."""
-        keys = [keys[length] for keys in (prompt.keys, prompt.legacy_keys) if keys]
-        return None if self.disk is None else next(filter(self.disk.has, keys), None)
+        key = prompt.keys[length]
+        return key if self.disk is not None and self.disk.has(key) else None
 
     def _from_disk(self, prompt: Prompt, length: int, file: str, load: Callable[[Path, int], Prefix]) -> Prefix | None:
         assert self.disk is not None

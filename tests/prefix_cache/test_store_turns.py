@@ -9,12 +9,10 @@ from hypothesis import strategies as st
 from tiny import feed, tiny, tokens
 
 from kvcompress import CompressionConfig, PrefixStore
-from kvcompress.cache.prefix_store import Namespaces
 from kvcompress.compression.config import needs_recompute
 from kvcompress.prefix_cache.keys import Prompt, config_text
 from kvcompress.prefix_cache.lengths import lengths_to_store
 from kvcompress.prefix_cache.tiers import TieredStore
-from kvcompress.storage.saved import SavedCache
 
 CONFIG = CompressionConfig("uniform", keep=0.25)
 CHAT = tokens(3000, seed=1)[0]
@@ -181,16 +179,3 @@ def test_a_miss_for_another_dtype_or_config_says_so_once(model, options, config,
     for ids in (CHAT[:450], IDLE):
         assert store.resume(other, config, ids)[1] == 0
     assert [reason in record.message for record in caplog.records] == ([True] if reason else [])
-
-
-def test_a_prefix_of_cache_format_2_is_no_hit_after_a_change_that_its_sample_misses(model, tmp_path):
-    PrefixStore(tmp_path).resume(model, CONFIG, IDLE)
-    [file] = tmp_path.glob("*/*.safetensors")
-    legacy_key = Prompt(Namespaces().of(model, CONFIG).legacy_digest, IDLE).keys[320]
-    replace(SavedCache.read(file), notes={}).write(file.with_stem(legacy_key))
-    file.unlink()
-
-    store = PrefixStore(tmp_path)
-    assert store.resume(model, CONFIG, IDLE)[1] == 320
-    model.get_input_embeddings().weight.data[0, 1] += 1
-    assert store.resume(model, CONFIG, IDLE)[1] == 0

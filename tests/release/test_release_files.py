@@ -1,6 +1,7 @@
 """A document and stores that releases wrote. Each expected.json holds what its release got from them.
 
 `document-1` and `store-1` are from 13c480a. `store-1-c275592` has the same layout, with files of cache format 4.
+Those of `store-1` have cache format 2, so they are migrated first.
 """
 
 import json
@@ -59,6 +60,7 @@ def go_on(model, config, store, prompt=STORE["prompt"]):
 @pytest.mark.parametrize("entry", STORE["entries"], ids=lambda entry: str(entry["config"]))
 def test_a_stored_prompt_is_still_a_hit(model, store, entry):
     """An entry's name digests the model's config and all of ours, so a new field in either can make it a miss."""
+    assert store.migrate(model) == len(STORE["entries"])
     reused, logits = go_on(model, entry["config"] and CompressionConfig(**entry["config"]), store)
     assert reused == entry["reused"] == 256
     close(logits, torch.tensor(entry["logits"]))
@@ -76,9 +78,11 @@ def test_a_prompt_that_c275592_stored_is_still_a_hit(model, tmp_path, monkeypatc
 
 
 def test_another_config_is_a_miss(model, store):
+    store.migrate(model)
     assert go_on(model, CompressionConfig(memory="1/8", seed=1), store)[0] == 0
 
 
 def test_another_config_of_the_model_is_a_miss(model, store):
+    store.migrate(model)
     model.config.pretraining_tp = 2
     assert go_on(model, None, store)[0] == 0

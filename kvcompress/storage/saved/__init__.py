@@ -18,7 +18,11 @@ its own file, such as `cache.rank0of2.safetensors`.
                      cropped; `sliding`: whether sliding layers are compressed; `heads`: by layer, the KV heads in this
                      file; by sequence, `waiting`: the tokens counted toward the next compression, and `shrunk`: its
                      length at the last one
+    settings         optional: the `values` of the model's whole config, the release of `transformers` that gave them,
+                     and the names of those `chosen` over a default. With it, `constants` and the model's `rope` and
+                     `settings` are not read
     constants        optional: more of the model's settings, such as `rms_norm_eps`
+    model_name       optional: the model's hub id or folder, for messages
     read_whole       optional: the text's length when it was last prefilled from its start
     salt             optional, in a stored prefix: a digest of the salt of the call that stored it
     document         optional, from `CompressedDocument.save`: the `system` prompt and the chat template's `options`

@@ -20,14 +20,16 @@ _HARMLESS = re.compile(
     # What a pass returns, and how its work is divided.
     | return_dict | output_(attentions|hidden_states|router_logits) | num_logits_to_keep | use_cache
     | cache_implementation | chunk_size_feed_forward | pretraining_tp | use_mamba_kernels
-    # Decoding, and other tasks' heads.
-    | (bos|eos|pad)_token_id | task_specific_params | id2label | label2id | problem_type | summary_.*
+    # Other tasks' heads.
+    | task_specific_params | id2label | label2id | problem_type | summary_.*
     # Training.
     | .*(dropout|dropout_prob|pdrop|layerdrop|initializer_range|loss_coef) | init_std | gradient_checkpointing
     """,
     re.VERBOSE,
 )
 _ROPE_SCALED_BY_LIMIT = re.compile("dynamic|longrope")
+# Qwen4's n-gram embeddings restart at the end-of-text token, and the others number positions from the padding token.
+_TYPES_THAT_USE_TOKEN_IDS = re.compile("qwen4|roberta|camembert|data2vec|xmod|trocr|kosmos")
 
 
 def record(config: Any) -> dict[str, Any]:
@@ -66,9 +68,13 @@ def _compared(values: dict[str, Any]) -> dict[str, Any]:
     """The settings that may matter. Those of a nested config get names such as `text_config.head_dim`."""
 
     def walk(values: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
-        limit_matters = _ROPE_SCALED_BY_LIMIT.search(str(values.get("rope_parameters")))
+        unused = []
+        if not _ROPE_SCALED_BY_LIMIT.search(str(values.get("rope_parameters"))):
+            unused += ["max_position_embeddings"]
+        if not _TYPES_THAT_USE_TOKEN_IDS.search(str(values.get("model_type"))):
+            unused += ["bos_token_id", "eos_token_id", "pad_token_id"]
         for name, value in values.items():
-            if _HARMLESS.fullmatch(name) or (name == "max_position_embeddings" and not limit_matters):
+            if _HARMLESS.fullmatch(name) or name in unused:
                 continue
             if isinstance(value, dict) and name.endswith("_config"):
                 yield from walk(value, f"{prefix}{name}.")

@@ -5,8 +5,10 @@ from dataclasses import replace
 
 import pytest
 from tiny import LATENT, feed, tiny, tiny_gemma_vl, tokens
+from transformers import RobertaConfig
 
 from kvcompress import CompressedCache
+from kvcompress.cache.model_settings import other_settings, record
 from kvcompress.storage.saved import SavedCache
 
 QWEN = {"num_experts": 4, "num_experts_per_tok": 2, "moe_intermediate_size": 32, "norm_topk_prob": False}
@@ -55,6 +57,11 @@ def test_harmless_settings_may_differ(model, tmp_path):
     harmless = {"use_cache": False, "attention_dropout": 0.1, "eos_token_id": 3, "max_position_embeddings": 9999}
     other = type(model).from_pretrained(tmp_path / "model", attn_implementation="eager", **harmless)
     assert CompressedCache.load(path, other).get_seq_length() == 60
+
+
+def test_a_special_token_matters_if_positions_are_numbered_from_it():
+    recorded = record(RobertaConfig(pad_token_id=1))
+    assert other_settings(recorded, RobertaConfig(pad_token_id=2)) == ["pad_token_id 1, not 2"]
 
 
 def as_from_another_release(path, without=None, chosen=(), **values):

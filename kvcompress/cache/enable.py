@@ -47,6 +47,9 @@ def enable(
     that its full cache never exists. The negative prompt of classifier-free guidance gets a compressed cache of its
     own. At `logging.INFO`, each call logs the tokens that it reused and the bytes that its cache holds.
 
+    `generate()` gains two arguments. With `cache_salt="a secret"`, a call shares stored prefixes only with calls that
+    have the same salt. With `cache_prompt=False`, it reuses nothing and stores nothing.
+
     Plain calls of the model are left alone, and so is a `generate()` that passes a cache, `cache_implementation` or
     `use_cache=False`. A checkpoint's own values for those two settings are overruled. `generate_batch`, the draft model
     of assisted decoding, and a `generate()` that ignores its cache keep a full cache, and warn once.
@@ -151,6 +154,8 @@ class _Enabled:
 
     def generate(self, model: PreTrainedModel, generate: Callable[..., Any], arguments: dict[str, Any]) -> Any:
         """Make a cache for a call that brings none. From `run_generate` on, it is as if the user had passed it."""
+        salt = arguments.pop("cache_salt", None)
+        uses_store = arguments.pop("cache_prompt", True)
         if setting(model, arguments, "is_assistant"):
             _warn_of_full_cache(model, "it drafts tokens for assisted decoding", "Generate without drafts")
             return generate(**arguments)
@@ -160,7 +165,7 @@ class _Enabled:
             arguments.pop(name, None)
 
         for_prompt = {name: value for name, value in arguments.items() if not name.startswith("negative_prompt_")}
-        cache = self._new_cache(model, for_prompt)
+        cache = self._new_cache(model, for_prompt, salt) if uses_store else CompressedCache(model, self.config)
         try:
             with prefilling_in_chunks(model, cache, for_prompt):
                 prefilled = cache.get_seq_length()
@@ -171,11 +176,11 @@ class _Enabled:
         finally:
             self._report(cache)
 
-    def _new_cache(self, model: PreTrainedModel, arguments: dict[str, Any]) -> CompressedCache:
+    def _new_cache(self, model: PreTrainedModel, arguments: dict[str, Any], salt: str | None) -> CompressedCache:
         """Return an empty cache or, with a prefix cache, one that holds most of the prompt."""
         if self.store is None or (ids := _storable_prompt(model, arguments)) is None:
             return CompressedCache(model, self.config)
-        cache, reused = self.store.resume(model, self.config, ids)
+        cache, reused = self.store.resume(model, self.config, ids, salt=salt)
         cache.state.reused_tokens = reused
         return cache
 

@@ -103,6 +103,7 @@ class Planner:
     def _options(self, request: Request, reply: Reply, banned_ids: list[int]) -> dict[str, Any]:
         options = _sampling_options(request, self.defaults)
         options |= {"max_new_tokens": reply.max_tokens, "eos_token_id": sorted(reply.end_ids) or None}
+        options |= {"cache_salt": request.cache_salt, "cache_prompt": request.uses_prefix_cache}
         if fewest := request.min_tokens or request.generation_config.min_new_tokens:
             options["min_new_tokens"] = min(fewest, reply.max_tokens)
         bias = request.logit_bias | {number: -math.inf for number in banned_ids if number < self.vocabulary}

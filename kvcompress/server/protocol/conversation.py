@@ -5,7 +5,7 @@ from dataclasses import replace
 from inspect import signature
 from typing import Annotated, Any, Self
 
-from pydantic import AliasChoices, BaseModel, BeforeValidator, Field, field_validator, model_validator
+from pydantic import AliasChoices, BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 from transformers import PreTrainedTokenizerBase
 
 from kvcompress.server.chat_template import Conversation, Turn, tool_call
@@ -172,10 +172,18 @@ class PastReasoning(BaseModel):
 
 
 class ReasoningOptions(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
     effort: str | None = None
+    context: Any = None
+    mode: Any = None
+    summary: Any = None  # it is ignored, because the reply has the whole reasoning
+    generate_summary: Any = None  # its older name
 
 
 class TextOptions(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
     format: Any = None
     verbosity: str | None = None
 
@@ -190,19 +198,21 @@ class ResponseRequest(ConversationRequest):
     reasoning: ReasoningOptions = ReasoningOptions()
     text: TextOptions = TextOptions()
     prompt: Any = None
-    include: list[str] = Field(default_factory=list)
+    include: list[str] = Field(default_factory=list)  # but for logprobs, it names parts that no reply of ours has
 
-    # These concern hosted tools, images, and conversations that are stored or too long. All of those are refused.
-    max_tool_calls: Any = None
+    # These are ignored, because each matters only for a request that is refused.
+    max_tool_calls: Any = None  # it counts the calls of hosted tools
     image: Any = None
     background_options: Any = None
-    context_management: Any = None
+    context_management: Any = None  # these two shorten a conversation, but we use it whole or say that it is too long
     truncation: Any = None
 
     @model_validator(mode="after")
     def _nested_options(self) -> Self:
         refuse_unless(None, "prompt", self.prompt)
         refuse_unless({"type": "text"}, "text.format", self.text.format)
+        refuse_unless("auto", "reasoning.context", self.reasoning.context)
+        refuse_unless("standard", "reasoning.mode", self.reasoning.mode)
         refuse_unless(None, "include", "message.output_text.logprobs" in self.include)
         self.reasoning_effort = self.reasoning.effort or self.reasoning_effort
         self.verbosity = self.text.verbosity or self.verbosity

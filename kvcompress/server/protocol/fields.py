@@ -5,7 +5,7 @@ cannot affect the answer, or is refused.
 """
 
 import json
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
@@ -46,10 +46,17 @@ UNSUPPORTED: dict[str, Any] = {
     "n_probs": 0,
 }
 
-# Labels, and hints about billing, speed and storage.
+# Fields that are accepted and ignored, each with the reason why that does no harm.
 WITHOUT_EFFECT = {
-    *("user", "safety_identifier", "metadata", "store", "storage_routing", "service_tier", "access_programs"),
-    *("prediction", "prompt_cache_key", "prompt_cache_options", "prompt_cache_retention", "cache_prompt"),
+    "user": "It labels a request for the provider's records, and we keep none.",
+    "safety_identifier": "It is the newer name of that label.",
+    "metadata": "It labels a stored response, and we store none.",
+    "store": "We store no response, and refuse to refer to one. At OpenAI too, it does not govern the prefix cache.",
+    "storage_routing": "It says where a stored response goes.",
+    "service_tier": "It chooses a price and a queue, and we have one queue.",
+    "access_programs": "It lifts limits of OpenAI's own models.",
+    "prediction": "It is a draft of the answer, which can only save time.",
+    "prompt_cache_key": "It steers similar prompts to one machine, and promises no privacy. `cache_salt` does that.",
 }
 
 
@@ -94,7 +101,20 @@ class GenerationSettings(Sampling):
 
 
 class StreamOptions(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
     include_usage: bool | None = None
+    include_obfuscation: bool | None = None
+    continuous_usage_stats: Any = None  # vLLM's; it is ignored, because the last event has the same totals
+
+
+class PromptCacheOptions(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    mode: Literal["implicit", "explicit"] | None = None
+    prewarm: bool | None = None
+    ttl: Any = None  # it is ignored, because it is a least lifetime, and an earlier eviction costs only time
+    comparison_response_id: Any = None  # it is ignored, because it asks only for an explanation of a miss
 
 
 class Request(Sampling):
@@ -122,6 +142,23 @@ class Request(Sampling):
     repeat_penalty: Factor | None = None  # llama.cpp's name
     logit_bias: dict[Count, Annotated[float, Field(ge=-100, le=100)]] = {}
     generation_config: Annotated[GenerationSettings, BeforeValidator(parse_embedded)] = GenerationSettings()
+
+    cache_salt: Annotated[str, Field(min_length=1, max_length=1024)] | None = None  # vLLM's
+    cache_prompt: bool = True  # llama.cpp's
+    prompt_cache_options: PromptCacheOptions = PromptCacheOptions()
+    prompt_cache_retention: Literal["in_memory", "24h"] | None = None  # "24h" asks to keep longer, as we do anyway
+
+    @property
+    def uses_prefix_cache(self) -> bool:
+        """We cannot store only the parts that a client marks, nor keep one prefix off the disk, so we store none."""
+        is_limited = self.prompt_cache_options.mode == "explicit" or self.prompt_cache_retention == "in_memory"
+        return self.cache_prompt and not is_limited
+
+    @model_validator(mode="after")
+    def _without_unsupported_options(self) -> Self:
+        refuse_unless(False, "stream_options.include_obfuscation", self.stream_options.include_obfuscation)
+        refuse_unless(False, "prompt_cache_options.prewarm", self.prompt_cache_options.prewarm)
+        return self
 
     @model_validator(mode="before")
     @classmethod

@@ -45,14 +45,14 @@ def bench(
         raise typer.Exit(1)
 
     results = {}
-    for label, each in ((name, config), ("full cache", None)):  # ours goes first, so it reuses no freed memory
+    for label, each in ((name, config), ("full cache", None)):
         with working(f"Prefilling {tokens} tokens and decoding: {label}", spinner=False):
             results[label] = speed.measure(network, ids, each)
     table = Table(f"{tokens} tokens", "prefill", "tokens a second", "cache", "peak memory above the model", box=None)
     for label, result in results.items():
         seconds = f"{result.prefill_seconds:.2f} s"
-        sizes = mebibytes(result.cache_bytes), mebibytes(result.peak_bytes)
-        table.add_row(plain(label), seconds, f"{result.tokens_per_second:.1f}", *sizes)
+        peak = "not measured" if result.peak_bytes is None else mebibytes(result.peak_bytes)
+        table.add_row(plain(label), seconds, f"{result.tokens_per_second:.1f}", mebibytes(result.cache_bytes), peak)
     output.print(table)
 
 

@@ -1,6 +1,5 @@
 """One model's speed and memory with a compressed KV cache and with the full one, on the machine at hand."""
 
-import gc
 from dataclasses import dataclass
 from itertools import pairwise
 from statistics import median
@@ -28,7 +27,7 @@ class Speed:
     prefill_seconds: float  # This includes the compression.
     tokens_per_second: float
     cache_bytes: int  # Measured after the prefill.
-    peak_bytes: int  # Counted above what was in use before.
+    peak_bytes: int | None  # Counted above what was in use before. It is None if the allocator hides it.
 
 
 def sample_ids(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, count: int) -> Tensor:
@@ -49,7 +48,6 @@ def prefill_cache(model: PreTrainedModel, ids: Tensor, config: CompressionConfig
 
 
 def measure(model: PreTrainedModel, ids: Tensor, config: CompressionConfig | None) -> Speed:
-    gc.collect()
     with peak_memory(model.device) as memory:
         start = clock(model.device)
         cache, cache_bytes = prefill_cache(model, ids, config)
@@ -57,4 +55,5 @@ def measure(model: PreTrainedModel, ids: Tensor, config: CompressionConfig | Non
         for _ in zip(range(STEPS), greedy(model, cache, ids[:, -1:]), strict=False):
             times.append(clock(model.device))
     step = median(after - before for before, after in pairwise(times))
-    return Speed(times[0] - start, 1 / step, cache_bytes, memory["peak"] - memory["before"])
+    peak = memory["peak"] - memory["before"]
+    return Speed(times[0] - start, 1 / step, cache_bytes, peak if peak >= cache_bytes else None)

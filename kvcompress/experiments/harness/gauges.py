@@ -1,5 +1,8 @@
 """A clock, a count of tokens and a memory gauge, for any device."""
 
+import ctypes
+import gc
+import sys
 import threading
 import time
 from collections.abc import Iterator
@@ -36,6 +39,7 @@ def counting_tokens(model: Any) -> Iterator[list[int]]:
 @contextmanager
 def peak_memory(device: torch.device) -> Iterator[dict[str, int]]:
     """Yields the bytes in use `before` the block and at its `peak`. On the CPU, they are the whole process's."""
+    gc.collect()  # Garbage that is freed within the block would hide as much of its peak.
     if device.type == "cuda":  # CUDA records the peak itself.
         torch.cuda.reset_peak_memory_stats(device)
         gauge = {"before": torch.cuda.memory_allocated(device)}
@@ -43,6 +47,7 @@ def peak_memory(device: torch.device) -> Iterator[dict[str, int]]:
         gauge["peak"] = torch.cuda.max_memory_allocated(device)
         return
 
+    _return_freed_memory()
     done = threading.Event()
     gauge = dict.fromkeys(("before", "peak"), _bytes_in_use(device))
 
@@ -57,6 +62,17 @@ def peak_memory(device: torch.device) -> Iterator[dict[str, int]]:
     finally:
         done.set()
         watcher.join()
+    gauge["peak"] = max(gauge["peak"], _bytes_in_use(device))
+
+
+def _return_freed_memory() -> None:
+    """malloc keeps what earlier work has freed, so later work could fill it again and the process would not grow."""
+    if sys.platform != "win32":
+        libc = ctypes.CDLL(None)
+        if hasattr(libc, "malloc_trim"):  # glibc
+            libc.malloc_trim(ctypes.c_size_t(0))
+        elif hasattr(libc, "malloc_zone_pressure_relief"):  # macOS
+            libc.malloc_zone_pressure_relief(None, ctypes.c_size_t(0))
 
 
 def _bytes_in_use(device: torch.device) -> int:

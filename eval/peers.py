@@ -37,6 +37,7 @@ from kvcompress import CompressedCache, CompressionConfig, load_model
 from kvcompress.cache.generation.prefill import cache_kwargs, prefill
 from kvcompress.checks import parse_share
 from kvcompress.experiments.comparison.sizes import full_cache_bytes_in_16_bits
+from kvcompress.experiments.comparison.variants import counts_by_cache
 from kvcompress.experiments.fidelity import probes
 from kvcompress.experiments.harness.results import Row, RowFile, read_rows
 from kvcompress.experiments.tasks.questions import Context, Question, ask, score
@@ -216,6 +217,10 @@ def _has_mask(module: Any) -> bool:
     return getattr(module, "masked_key_indices", None) is not None
 
 
+def _masks_entries(module: Any) -> bool:
+    return _has_mask(module) and len(module.masked_key_indices[0]) > 0
+
+
 def read_contexts(path: Path) -> list[Context | probes.Task]:
     contexts: list[Context | probes.Task] = []
     for row in read_rows(path):
@@ -239,6 +244,9 @@ def measure(model: Any, tokenizer: Any, context: Context | probes.Task, args: ar
         about |= {"seed": 0, "full_needle": probes.score(context, full, full)["needle"]}
     for fields, theirs in caches:
         cache = in_segments(model, ids, theirs)
+        is_quantised = fields["keep"] == 1 and fields["memory"] < 1
+        has_evicted = any(layer.keys.shape[2] < ids.shape[1] for layer in theirs.layers if not layer.is_sliding)
+        fields["compressed"] = is_quantised or has_evicted or any(map(_masks_entries, model.modules()))
         if isinstance(context, probes.Task):
             yield about | fields | probes.score(context, full, probes.replies_from(model, cache, context))
         else:
@@ -265,6 +273,8 @@ def main() -> None:
     with torch.no_grad():
         for context in tqdm([context for context in contexts if context.digest not in file.units]):
             file.add(context.digest, list(measure(model, tokenizer, context, args)))
+    for name, counts in counts_by_cache(file.rows()).items():
+        print(f"{name}: {counts}")
 
 
 if __name__ == "__main__":

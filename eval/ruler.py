@@ -43,7 +43,7 @@ def measure(args: argparse.Namespace, file: RowFile) -> None:
             lm.compression = config
             result = evaluate(lm, loaded, limit=args.limit, bootstrap_iters=0, apply_chat_template=args.chat)
             for sample in result["samples"][task]:
-                row = {"task": task, "cache": name, "score": sample[str(args.tokens)]}
+                row = {"task": task, "cache": name, "score": sample[str(args.tokens)], "compression": str(lm.counts)}
                 rows.append(row | {"answers": sample["doc"]["outputs"], "reply": sample["filtered_resps"][0]})
         file.add(task, rows)
 
@@ -66,7 +66,8 @@ def main() -> None:
         nltk.data.path.append(folder)
         measure(args, file)
     for (task, cache), rows in grouped(file.rows(), "task", "cache").items():
-        print(f"{task:16} {cache:12} {100 * fmean(row['score'] for row in rows):5.1f}")
+        note = "" if cache == "full" else rows[0].get("compression", "")  # Older files lack it.
+        print(f"{task:16} {cache:12} {100 * fmean(row['score'] for row in rows):5.1f}  {note}")
 
 
 if __name__ == "__main__":

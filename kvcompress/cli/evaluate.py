@@ -123,4 +123,6 @@ def _print(summary: dict[str, Any], page: Path) -> None:
             for row in content["rows"]:
                 table.add_row(*(plain(format_cell(cell)) for cell in row))
             output.print(table, plain(content["caption"] + "\n"))
+    for note in summary["notes"]:
+        output.print(plain(note), soft_wrap=True)
     output.print(plain(f"{summary['verdict']}\nThe full report is {page}".lstrip()), soft_wrap=True)

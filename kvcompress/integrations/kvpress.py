@@ -1,5 +1,6 @@
 """Our methods as a press, for kvpress's pipeline and benchmarks of KV cache compression. Needs the extra `kvpress`."""
 
+import logging
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,6 +16,10 @@ from kvcompress.cache.hf.positions import placeholder_ids
 from kvcompress.compression.config import CompressionConfig
 from kvcompress.compression.profiles.profile import Profile
 from kvcompress.coresets import Method
+from kvcompress.experiments.comparison.counts import CompressionCounts
+from kvcompress.experiments.comparison.sizes import share_of_16_bits
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass
@@ -27,6 +32,9 @@ class KVCompressPress(BasePress):
     kvpress's cache cannot hold codes either. Under `bits` or `memory`, the quantised entries are written back in the
     model's dtype. So the press shows what quantisation costs in quality, but quantisation frees no memory.
     Sliding-window layers are left as they are.
+
+    `press.counts` says how many contexts were compressed, and how small a `CompressedCache` of them is. It is logged
+    after each context at INFO, and as a warning when the uncompressed ones number 1, 2, 4, 8 and so on.
 
     Args:
         compression_ratio: The share of the entries to evict. Leave it at 0 if you give `memory`.
@@ -47,6 +55,7 @@ class KVCompressPress(BasePress):
 
     def __post_init__(self) -> None:
         self.profile = self._config().profile  # a file is read once
+        self.counts = CompressionCounts("contexts")
 
     def _config(self) -> CompressionConfig:
         if self.memory is not None and self.compression_ratio:
@@ -79,9 +88,16 @@ class KVCompressPress(BasePress):
                     raise ValueError("This press recomputes the context from its ids. Pass one with no image.")
                 ours = prefill_prompt(model, CompressedCache(model, self._config()), ids)
                 _press(model.get_decoder(), full, ours)
+                self._count(ours)
 
         with model.base_model.register_forward_hook(after_pass, with_kwargs=True):
             yield
+
+    def _count(self, cache: CompressedCache) -> None:
+        lengths = cache.state.history.compressed_at
+        self.counts.add(share_of_16_bits(cache) if length else None for length in lengths)
+        is_due = not all(lengths) and self.counts.uncompressed.bit_count() == 1
+        logger.log(logging.WARNING if is_due else logging.INFO, "So far, %s", str(self.counts))
 
 
 def _press(decoder: Any, full: Any, ours: CompressedCache) -> None:

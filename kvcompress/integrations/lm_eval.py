@@ -7,6 +7,8 @@ import copy
 import logging
 import re
 from bisect import bisect_right
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import fields
 from typing import Any
 
@@ -17,7 +19,8 @@ from tqdm import tqdm
 
 from kvcompress.cache.cache import CompressedCache
 from kvcompress.cache.generation.prefill import cache_kwargs, prefill_prompt
-from kvcompress.compression.config import SHORTEST_COMPRESSED, CompressionConfig
+from kvcompress.compression.config import CompressionConfig
+from kvcompress.experiments.comparison.counts import CompressionCounts
 from kvcompress.experiments.decoding import open_loop
 
 # The words with which the questions of RULER's tasks begin. kvpress's leaderboard cuts its prompts at the same places.
@@ -31,7 +34,8 @@ _RULER_QUESTIONS = "|".join(
     ]
 )
 
-logger = logging.getLogger(__name__)
+logger = logging.getLogger("kvcompress.integrations.lm_eval")  # `__name__` is "__main__" on the command line
+harness_logger = logging.getLogger("lm_eval.kvcompress")  # the harness shows only its own loggers' INFO
 
 
 @register_model("kvcompress")
@@ -42,6 +46,9 @@ class CompressedLM(HFLM):
     before the last "Question:" is compressed, and the rest is prefilled afterwards, so the method cannot see the
     question. The value is a regular expression, in which `^` matches at the start of any line, or "ruler" for RULER's
     tasks. On the command line, write a comma as `\\x2c`.
+
+    For each kind of request, the log says how many were compressed and how far. So do the harness's results, under
+    `config["kvcompress"]`. With several processes, each logs its own requests, and the results have the first's.
     """
 
     def __init__(
@@ -55,7 +62,9 @@ class CompressedLM(HFLM):
         self.question_start = None if question_start is None else _compile(question_start)
         if self.question_start and str(options.get("batch_size") or 1) != "1":
             raise ValueError("question_start cuts each prompt at a place of its own. Use --batch_size 1.")
-        self._has_warned = False
+        self.counts = CompressionCounts()  # of the last call, such as `generate_until`
+        self._evaluation: dict[str, CompressionCounts] = {}  # by kind of request
+        self._is_evaluation_over = False
         settings = {field.name: options.pop(field.name) for field in fields(CompressionConfig) if field.name in options}
         if compression and settings:
             raise ValueError(f"Both compression and {', '.join(settings)} were given. Put all settings in one.")
@@ -63,12 +72,41 @@ class CompressedLM(HFLM):
         super().__init__(pretrained, **options)
         CompressedCache(self.model, self.compression)  # refuses an unsupported model before any task loads
 
+    def loglikelihood(self, requests: list[Any], disable_tqdm: bool = False) -> list[tuple[float, bool]]:
+        with self._reporting("loglikelihood"):
+            return super().loglikelihood(requests, disable_tqdm)
+
+    def loglikelihood_rolling(self, requests: list[Any], disable_tqdm: bool = False) -> list[float]:
+        with self._reporting("loglikelihood_rolling", "windows"):  # a long text is scored in windows of `max_length`
+            return super().loglikelihood_rolling(requests, disable_tqdm)
+
+    def generate_until(self, requests: list[Any], disable_tqdm: bool = False) -> list[str]:
+        with self._reporting("generate_until"):
+            return super().generate_until(requests, disable_tqdm)
+
+    def get_model_info(self) -> dict[str, Any]:
+        """The harness calls this at the end of an evaluation, and saves it with the results."""
+        self._is_evaluation_over = True
+        counts = {kind: each.summary() for kind, each in self._evaluation.items()}
+        return super().get_model_info() | {"kvcompress": counts}
+
+    @contextmanager
+    def _reporting(self, kind: str, unit: str = "requests") -> Iterator[None]:
+        if self._is_evaluation_over:
+            self._evaluation.clear()
+            self._is_evaluation_over = False
+        self.counts = self._evaluation[kind] = CompressionCounts(unit)
+        yield
+        log = logger.warning if self.counts.uncompressed else harness_logger.info
+        log("%s: %s", kind, self.counts)
+
     def _model_generate(self, context: torch.Tensor, max_length: int, stop: list[str], **options: Any) -> torch.Tensor:
         cache = CompressedCache(self.model, self.compression)
         if self.question_start:
             with self._autocast():
                 prefill_prompt(self.model, cache, context[:, : self._tokens_to_compress(context[0].tolist())])
-        return super()._model_generate(context, max_length, stop, **options, **cache_kwargs(self.model, cache))
+        with self.counts.watching(cache, len(context)):
+            return super()._model_generate(context, max_length, stop, **options, **cache_kwargs(self.model, cache))
 
     def _tokens_to_compress(self, prompt: list[int]) -> int:
         """The number of tokens that lie wholly before the question. With no `question_start`, all but the last do."""
@@ -87,9 +125,6 @@ class CompressedLM(HFLM):
                 f"ends {text[-200:]!r}. Give the words with which this task's questions begin, or if it has none, as "
                 "with perplexity, leave question_start out."
             )
-        if count < SHORTEST_COMPRESSED and not self._has_warned:
-            self._has_warned = True
-            logger.warning("A prompt has only %d tokens before its question, so little or none is compressed.", count)
         return count
 
     def _autocast(self) -> torch.autocast:
@@ -110,7 +145,7 @@ class CompressedLM(HFLM):
     def _scored(self, requests: list[Any], disable_tqdm: bool) -> list[tuple[float, bool]]:
         results = []
         cached_ids = None
-        cache = None
+        cache = CompressedCache(self.model, self.compression)
         for key, context, continuation in tqdm(requests, "Compressed log-likelihoods", disable=disable_tqdm):
             if len(continuation) > self.max_length:
                 raise ValueError(f"A continuation of {len(continuation)} tokens is over max_length. Raise that.")
@@ -122,7 +157,9 @@ class CompressedLM(HFLM):
                 if to_compress:
                     prefill_prompt(self.model, cache, torch.tensor([to_compress], device=self.device))
             rest = torch.tensor([prompt[len(to_compress) :] + continuation[:-1]])
-            logits = open_loop(self.model, copy.deepcopy(cache), rest, self.compression.interval)
+            own_cache = copy.deepcopy(cache)
+            with self.counts.watching(own_cache):
+                logits = open_loop(self.model, own_cache, rest, self.compression.interval)
             log_probs = logits[0, -len(continuation) :].float().log_softmax(1)  # [T, vocab]
             targets = torch.tensor(continuation, device=log_probs.device)
             log_likelihood = log_probs.gather(1, targets[:, None]).sum().item()

@@ -1,5 +1,6 @@
 """eval/peers.py scores a peer on a run's token ids, and the run takes its rows."""
 
+import re
 import sys
 
 import pytest
@@ -14,7 +15,7 @@ RUNS = {
 
 
 @pytest.mark.parametrize("name", RUNS)
-def test_a_run_reports_the_rows_of_the_script(name, folder, tmp_path, monkeypatch):
+def test_a_run_reports_the_rows_of_the_script(name, folder, tmp_path, monkeypatch, capsys):
     contexts, settings = RUNS[name]
     options = {"model": folder, "methods": "uniform", "keep": 0.5, **settings}
     run(name, tmp_path, **options)
@@ -22,6 +23,7 @@ def test_a_run_reports_the_rows_of_the_script(name, folder, tmp_path, monkeypatc
     monkeypatch.setattr(sys, "argv", ["peers", *map(str, words)])
     peers.main()
     peers.main()  # The second call resumes, and must double no row.
+    assert re.search(r"fp8: (\d) of \1 contexts were compressed, on average to 50.0%", capsys.readouterr().out)
     cells = run(name, tmp_path, **options, peers=tmp_path / "peers/rows.jsonl")["findings"]["cells"]
     [cell] = [cell for cell in cells if cell["peer"]]
     assert (cell["family"], cell["share"]) == ("fp8", 0.5)

@@ -78,9 +78,8 @@ def test_a_question_that_cannot_be_found_is_refused(model, options, message):
         adapter(model, **options).generate_until([request])
 
 
-def test_a_special_token_is_no_context_and_a_short_one_is_warned_of(model, caplog):
+def test_a_special_token_is_no_context(model):
     lm = adapter(model, question_start="^Question:|Question: who")
     with pytest.raises(ValueError, match="matches nowhere after the start"):
         lm._tokens_to_compress([TOKENIZER.eos_token_id, *TOKENIZER.encode("Question: who?")])
     assert lm._tokens_to_compress(TOKENIZER.encode("Text.\nQuestion: why?")) == 6
-    assert "only 6 tokens before its question" in caplog.text

@@ -3,6 +3,7 @@
 A context is always compressed before any question about it is known.
 """
 
+import logging
 from abc import abstractmethod
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
@@ -16,14 +17,17 @@ from kvcompress.cache.cache import CompressedCache
 from kvcompress.cache.generation.prefill import prefill
 from kvcompress.compression.config import CompressionConfig, method_of
 from kvcompress.coresets import Method, Rehearsal, method_name
+from kvcompress.experiments.comparison.counts import CompressionCounts
 from kvcompress.experiments.comparison.sizes import full_cache_bytes_in_16_bits, share_of_16_bits
 from kvcompress.experiments.harness.experiment import Experiment, Workspace
 from kvcompress.experiments.harness.gauges import clock
-from kvcompress.experiments.harness.report import share_name
+from kvcompress.experiments.harness.report import Report, share_name
 from kvcompress.experiments.harness.results import VERSION, Row, json_lines
 from kvcompress.experiments.harness.settings import profile_name
 from kvcompress.experiments.harness.shared_prefill import SharedPrefill
 from kvcompress.files import write_text
+
+logger = logging.getLogger(__name__)
 
 KEEP_ALL = CompressionConfig(keep=1)
 _NAMED_METHODS = {"rehearsal:subset": Rehearsal(subset=True), "rehearsal:all": Rehearsal(tokens=None)}
@@ -54,7 +58,8 @@ class Variant:
 
     def measured(self, built: Built) -> Row:
         """The fields with which each of its rows begins."""
-        return self.row() | {"bytes": built.nbytes, "share": built.share}
+        compressed = any(built.cache.state.history.compressed_at) or built.share < 1  # A peer has only the latter.
+        return self.row() | {"bytes": built.nbytes, "share": built.share, "compressed": compressed}
 
     @property
     def label(self) -> str:
@@ -108,6 +113,28 @@ def family(row: Row) -> str:
 def size_name(size: float | str | None) -> str | None:
     """A share as a fraction. A size in bytes is text already."""
     return share_name(size) if isinstance(size, int | float) else size
+
+
+def counts_by_cache(rows: list[Row]) -> dict[str, CompressionCounts]:
+    """How many contexts each cache but the full one has compressed. A context may have several rows and seeds."""
+    by_context = {(row.get("cache") or label(row), row["unit"]): row for row in rows}
+    counts: dict[str, CompressionCounts] = {}
+    for (name, _), row in by_context.items():
+        if name != FULL.label:
+            share = row.get("share", row.get("memory", 1))  # Older files lack `share` and `compressed`.
+            is_compressed = row.get("compressed", share < 1)
+            counts.setdefault(name, CompressionCounts("contexts")).add([share if is_compressed else None])
+    return counts
+
+
+def with_counts(report: Report, rows: list[Row]) -> Report:
+    """Log `counts_by_cache`, and add it to the report."""
+    by_cache = counts_by_cache(rows)
+    report.findings["compression"] = {name: counts.summary() for name, counts in by_cache.items()}
+    for name, counts in by_cache.items():
+        report.notes.append(f"{name}: {counts}")
+        logger.log(logging.WARNING if counts.uncompressed else logging.INFO, report.notes[-1])
+    return report
 
 
 class Comparison(Experiment):

@@ -19,7 +19,7 @@ from kvcompress.cache.document import CompressedDocument, document_ids
 from kvcompress.cache.hf.models import check_length
 from kvcompress.coresets import METHODS, Method
 from kvcompress.experiments.comparison.tokens import encode
-from kvcompress.experiments.comparison.variants import FULL, Comparison
+from kvcompress.experiments.comparison.variants import FULL, Comparison, with_counts
 from kvcompress.experiments.corpus import Document, distinct
 from kvcompress.experiments.decoding import agreement, closed_loop
 from kvcompress.experiments.fidelity.probes import NEXT_TOKENS, Task, make_task, replies_from, score
@@ -106,7 +106,7 @@ class Fidelity(Comparison):
         return self._probe(self.contexts[unit]) if unit in self.contexts else self._ask(self._asked[unit])
 
     def report(self, rows: list[Row]) -> Report:
-        return fidelity_report(rows + self.peer_rows, len(self.workspace.documents))
+        return with_counts(fidelity_report(rows + self.peer_rows, len(self.workspace.documents)), rows)
 
     def _probe(self, task: Task) -> Iterator[Row]:
         model, steps = self.workspace.model, self.settings.steps

@@ -43,6 +43,7 @@ class Report:
 
     title: str
     verdict: str = ""  # The outcome of the experiment's pre-registered rule, or a caveat.
+    notes: list[str] = field(default_factory=list)  # Sentences that follow the verdict.
     findings: dict[str, Any] = field(default_factory=dict)
     tables: list[Table] = field(default_factory=list)
     figures: dict[str, tuple[Any, str]] = field(default_factory=dict)  # By file name: a figure and its caption.
@@ -69,7 +70,8 @@ class Report:
         return axes
 
     def summary(self) -> dict[str, Any]:
-        content = {"verdict": self.verdict, "findings": self.findings, "tables": [asdict(t) for t in self.tables]}
+        content: dict[str, Any] = {"verdict": self.verdict, "findings": self.findings, "notes": self.notes}
+        content["tables"] = [asdict(table) for table in self.tables]
         text = json.dumps(content, default=lambda number: number.item())  # NumPy's numbers become plain ones,
         return json.loads(text, parse_constant=lambda _: None)  # and NaN becomes None.
 
@@ -79,6 +81,7 @@ class Report:
         except MissingExtraError as error:
             logger.warning("%s Then repeat the command, which measures nothing again.", error)
         parts = [f"<h1>{escape(self.title)}</h1>", f"<b>{escape(self.verdict)}</b>"]
+        parts += [f"<p>{escape(note)}</p>" for note in self.notes]
         for name, (figure, caption) in self.figures.items():
             image = io.BytesIO()
             figure.savefig(image, format="png", dpi=110)

@@ -5,13 +5,15 @@ Every JSON object has `"format": 1`. A newer format is refused.
     settings.json   The settings, and digests of the model and the corpus. For `questions`, only the model.
     rows.jsonl      One measurement a line. `unit` names its unit of work, which counts only once all of its
                     `unit_rows` are there. This file grows, and the others are written atomically.
-    summary.json    `settings` (seeds run from 0 to `seeds` - 1), `versions`, `verdict`, `findings` and `tables`.
+    summary.json    `settings` (seeds run from 0 to `seeds` - 1), `versions`, `verdict`, `notes`, `findings` and
+                    `tables`. `findings.compression` says how many contexts each cache compressed, and how far.
     tasks.jsonl     Fidelity's token ids: `digest`, `document`, `context`, and `probes` with `kind`, `ids` and `cue`.
     contexts.jsonl  The token ids of `tasks` (`digest`, `name`, `kind`, `ids` and `dialogues`) or of `questions`.
 
 A row of fidelity, tasks or questions names its cache by `method`, `keep` and `seed`. If they are set, it also has
 `bits`, `chunk` and `target`, which is the config's `memory` (`keep` is then null). `share` is the cache's `bytes` over
-the full cache's in 16 bits. The other fields depend on the experiment:
+the full cache's in 16 bits. `compressed` is false if the context was left as it was. The other fields depend on the
+experiment:
 
     fidelity   `memory` (the bytes over the full cache's in its own dtype), and the figures in fidelity/probes.py.
     tasks      One `context` and `task`. By question, it lists `right`, `depths` and `replies`.

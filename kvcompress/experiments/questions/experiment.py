@@ -21,7 +21,7 @@ from kvcompress.cache.prefix_store import PrefixStore
 from kvcompress.compression.config import CompressionConfig
 from kvcompress.coresets import Method
 from kvcompress.experiments.comparison.sizes import share_of_16_bits
-from kvcompress.experiments.comparison.variants import FULL, Built, Comparison, Variant
+from kvcompress.experiments.comparison.variants import FULL, Built, Comparison, Variant, with_counts
 from kvcompress.experiments.harness.experiment import Workspace
 from kvcompress.experiments.harness.gauges import clock, counting_tokens
 from kvcompress.experiments.harness.report import Report
@@ -204,4 +204,5 @@ class Questions(Comparison):
         yield row | variant.measured(built) | about | {"tokens": len(context.prompt), **scores, "kl": divergences}
 
     def report(self, rows: list[Row]) -> Report:
-        return questions_report([row for row in rows if row["context"] in self.contexts])
+        rows = [row for row in rows if row["context"] in self.contexts]
+        return with_counts(questions_report(rows), rows)

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 
 from kvcompress.cache.hf.models import check_length
 from kvcompress.coresets import Method
-from kvcompress.experiments.comparison.variants import FULL, Comparison, label
+from kvcompress.experiments.comparison.variants import FULL, Comparison, label, with_counts
 from kvcompress.experiments.harness.experiment import Workspace
 from kvcompress.experiments.harness.report import Report, grouped
 from kvcompress.experiments.harness.results import Row, read_peer_rows, read_rows
@@ -91,7 +91,7 @@ class Tasks(Comparison):
                 yield variant.measured(built) | row
 
     def report(self, rows: list[Row]) -> Report:
-        return tasks_report(rows + self.peer_rows)
+        return with_counts(tasks_report(rows + self.peer_rows), rows)
 
     def _check_peers(self, contexts: list[Context]) -> None:
         """Each peer must have answered exactly this run's questions."""

@@ -120,8 +120,8 @@ def counts_by_cache(rows: list[Row]) -> dict[str, CompressionCounts]:
     by_context = {(row.get("cache") or label(row), row["unit"]): row for row in rows}
     counts: dict[str, CompressionCounts] = {}
     for (name, _), row in by_context.items():
-        if name != FULL.label:
-            share = row.get("share", row.get("memory", 1))  # Older files lack `share` and `compressed`.
+        share = row.get("share") or row.get("memory")  # An older row may lack `compressed`, `share`, or any size.
+        if name != FULL.label and share:
             is_compressed = row.get("compressed", share < 1)
             counts.setdefault(name, CompressionCounts("contexts")).add([share if is_compressed else None])
     return counts

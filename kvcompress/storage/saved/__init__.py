@@ -39,6 +39,7 @@ packed tensor. In a name, L numbers a layer, S one of its states and SEQ a seque
     history.ratings                [B, seen]     uint8: surprisal in sixteenths of a nat, or 255 for none
     history.real                   [B, seen]     optional: false at padding
     history.shift                  [B]           optional: the next position id, less `seen`
+    history.positions              [B, n, axes]  optional: M-RoPE's position ids, as far as the last image's pass
     layers.L.keys, .values         [B, H, T, D]  the last T tokens: the uncompressed buffer, or a sliding window
     layers.L.sources               [B]           the distinct sequence whose entries each sequence uses
     layers.L.PACKED.lengths        [R, H]        each head's entries; the heads lie end to end, sequence by sequence

@@ -14,7 +14,13 @@ from kvcompress.storage.saved.format import CACHE_FILE, prefixed, require, under
 from kvcompress.storage.saved.layer import SavedLayer
 
 _OWN_METADATA = ("format", "version", "checksum", "config", "model", "state")
-_STORED_NAMES = {"ids": "ids", "surprisal": "ratings", "attention_mask": "real", "position_offset": "shift"}
+_STORED_NAMES = {
+    "ids": "ids",
+    "surprisal": "ratings",
+    "attention_mask": "real",
+    "position_offset": "shift",
+    "image_positions": "positions",
+}
 
 
 @dataclass(frozen=True)
@@ -98,6 +104,9 @@ def _read_history(tensors: Mapping[str, Tensor], compressed_at: Sequence[int], l
     require(history.attention_mask is None or history.attention_mask.shape == ids.shape, "lengths of the padding")
     offset = history.position_offset
     require(offset is None or offset.shape == (history.batch_size,), "lengths of the positions")
+    table = history.image_positions
+    fits = table is None or (table.ndim == 3 and len(table) == len(ids) and 0 < table.shape[1] <= history.seen)
+    require(fits, "lengths of the positions")
     return history
 
 

@@ -88,3 +88,14 @@ def test_an_older_file_that_names_no_weight_is_refused_as_such(tmp_path):
     model = offloaded(tiny(), "all weights", tmp_path)
     with pytest.raises(ValueError, match="does not say which weights"):
         CompressedCache.load(saved_without_offloaded_weights(model, tmp_path / "older"), model)
+
+
+def test_the_positions_of_images_are_saved(model, tmp_path):
+    path = saved(model, tmp_path / "cache", 100)
+    whole = SavedCache.read(path)
+    table = torch.arange(90).view(1, 30, 3)
+    replace(whole, history=replace(whole.history, image_positions=table)).write(path)
+    assert torch.equal(CompressedCache.load(path, model).state.history.image_positions, table)
+    replace(whole, history=replace(whole.history, image_positions=table[0])).write(path)
+    with pytest.raises(ValueError, match="lengths of the positions"):
+        CompressedCache.load(path, model)

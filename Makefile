@@ -4,7 +4,7 @@ INSTALL := pip install --disable-pip-version-check --quiet
 # The tests use this release. It is installed last and alone, because PyPI's torch requires an older one.
 export TRITON := triton==3.9.0
 
-.PHONY: demo model test test-5.2 test-install test-gpu-builds test-vllm lint sweep bench bench-vllm
+.PHONY: demo model test test-5.2 test-5.17 test-install test-gpu-builds test-vllm lint sweep bench bench-vllm
 
 demo: .venv/.base
 	$(BIN)/kvcompress demo
@@ -23,6 +23,11 @@ test: .venv/.dev model
 test-5.2: .venv-5.2/.dev
 	NUMBA_CACHE_DIR=$(CURDIR)/.venv-5.2/numba .venv-5.2/bin/pytest -q tests/cache tests/compression tests/integrations/test_integrations.py \
 		tests/release/test_release.py::test_the_kvpress_adapter --ignore tests/compression/test_accelerator.py --ignore tests/cache/test_enable.py
+
+# Runs the KV cache's tests on a release between the oldest and the newest. It lies on top of .venv's packages, and its
+# older huggingface_hub lacks the pytest plugin that the newer one announces.
+test-5.17: .venv/.dev .venv/transformers-5.17/.ready
+	PYTHONPATH=$(CURDIR)/.venv/transformers-5.17 PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 $(BIN)/pytest -q -p no:cacheprovider tests/cache
 
 # Compiles the Triton kernels for six GPUs, and needs none. Torch 2.13 brings Triton 3.7.1, and torch 2.6 brings 3.2.
 test-gpu-builds: .venv/.dev .venv/triton-3.7.1/.ready .venv/triton-3.2.0/.ready
@@ -69,6 +74,10 @@ bench-vllm: .venv-vllm/.dev $(STOCK_VLLM)/.dev
 
 .venv/triton-%/.ready: | .venv/.dev
 	$(BIN)/$(INSTALL) --no-deps --upgrade --target $(@D) triton==$*
+	touch $@
+
+.venv/transformers-5.17/.ready: | .venv/.dev
+	$(BIN)/$(INSTALL) --no-deps --upgrade --target $(@D) transformers==5.17.0 huggingface_hub==1.33.0 httpx==0.29.0 httpcore==1.0.9
 	touch $@
 
 .venv-5.2/.dev: pyproject.toml constraints.txt

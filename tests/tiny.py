@@ -9,6 +9,7 @@ from kvcompress.cache.generation.prefill import cache_kwargs
 
 VOCABULARY = 260
 RECENT = hasattr(transformers.Cache, "activate_past_recording")
+NEWEST = tuple(map(int, transformers.__version__.split(".")[:2])) >= (5, 25)  # 5.17 is RECENT, but not this
 COMMON = {
     **{"vocab_size": VOCABULARY, "hidden_size": 64, "intermediate_size": 64, "num_hidden_layers": 2},
     **{"num_attention_heads": 4, "max_position_embeddings": 4096, "initializer_range": 0.15},

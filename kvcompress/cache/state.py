@@ -24,7 +24,7 @@ from kvcompress.cache.hf.models import (
     shared_sources,
     take_over_sliding_layers,
 )
-from kvcompress.cache.hf.positions import mrope_module, placeholder_ids
+from kvcompress.cache.hf.positions import mrope_module, reason_not_to_crop
 from kvcompress.compression.compress import compress_sequences
 from kvcompress.compression.config import CompressionConfig
 from kvcompress.compression.queries import QueryLog
@@ -295,9 +295,7 @@ class CacheState:
             if not self.most_to_crop and any(map(compat.is_recurrent, self.layers)):
                 reason = "the model's recurrent layers cannot go back"
         elif count and self.mrope_module is not None:
-            last = self.history.ids[:, -count:]
-            if any((last == token).any() for token in placeholder_ids(self.model)):
-                reason = "they hold part of an image, which has moved the later positions"
+            reason = reason_not_to_crop(self.model, self.history, count)
         if reason:
             raise ValueError(
                 f"Cannot crop {count} tokens: {reason}. "

@@ -115,9 +115,12 @@ class History:
 
     def cropped(self, seen: int) -> Self:
         mask = None if self.attention_mask is None else self.attention_mask[:, :seen]
-        table = None if self.image_positions is None else self.image_positions[:, :seen]
-        ids = self.ids[:, :seen]
-        return replace(self, ids=ids, surprisal=self.surprisal[:, :seen], attention_mask=mask, image_positions=table)
+        cropped = replace(self, ids=self.ids[:, :seen], surprisal=self.surprisal[:, :seen], attention_mask=mask)
+        if self.image_positions is None or seen >= self.image_positions.shape[1]:
+            return cropped
+        table = self.image_positions[:, :seen]  # an image may have gone, and it took fewer positions than tokens
+        real = table if mask is None else table.masked_fill(~mask[..., None], -1)
+        return replace(cropped, image_positions=table, position_offset=real.amax((1, 2)).long() + 1 - seen)
 
     def to(self, device: torch.device) -> Self:
         """Move the tensors to `device`, except the predictors'."""

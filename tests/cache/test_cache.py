@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import pytest
 import torch
 from oracle import oracle, snapshot
-from tiny import RECENT, close, continue_text, feed, tiny, tokens
+from tiny import NEWEST, RECENT, close, continue_text, feed, tiny, tokens
 from torch.utils._python_dispatch import TorchDispatchMode
 from transformers import Cache, DynamicCache
 
@@ -115,7 +115,7 @@ def test_very_short_prompts(model, method, length):
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
-@pytest.mark.parametrize("keyword", ["past_key_values", "cache"] if RECENT else ["past_key_values"])
+@pytest.mark.parametrize("keyword", ["past_key_values", "cache"] if NEWEST else ["past_key_values"])
 def test_every_way_to_pass_it_gives_one_answer(model, keyword):
     ids, config = tokens(200), CompressionConfig(keep=0.25)
     cache, plain = CompressedCache(model, config), CompressedCache(model, config)

@@ -10,7 +10,7 @@ from unittest.mock import patch
 import pytest
 import torch
 import transformers
-from tiny import IMAGE, RECENT, byte_tokenizer, close, continue_text, feed, tiny, tiny_gemma_vl, tokens
+from tiny import IMAGE, NEWEST, byte_tokenizer, close, continue_text, feed, tiny, tiny_gemma_vl, tokens
 from transformers import DynamicCache
 
 import kvcompress
@@ -203,7 +203,7 @@ def test_a_wrapper_that_was_put_on_generate_later_runs_once(model):
     assert len(calls) == 1
 
 
-@pytest.mark.skipif(not RECENT, reason="5.2 takes no encoded images")
+@pytest.mark.skipif(not NEWEST, reason="5.2 and 5.17 take no encoded images")
 def test_a_long_prompt_with_an_encoded_image_is_prefilled_in_one_pass():
     model = tiny_gemma_vl()
     text = tokens(1100) % 250 + 3

@@ -5,7 +5,17 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
-from tiny import RECENT, SUPPORTED, byte_tokenizer, close, continue_text, feed, tiny, tokens
+from tiny import (
+    RECENT,
+    SUPPORTED,
+    byte_tokenizer,
+    close,
+    continue_text,
+    feed,
+    tiny,
+    tiny_qwen_vl,
+    tokens,
+)
 from transformers import TextIteratorStreamer, pipeline
 from watched import LOGITS, LOOKUP, Watched, left_padded, logits_of
 
@@ -137,6 +147,26 @@ def test_chunked_prefill_compresses_as_the_chunks_arrive(model, method, length):
             assert [entries.log_weights.exp().sum().item() for entries in heads.values()] == pytest.approx(
                 [seen] * 4, rel=1e-4
             )
+
+
+@recent_only
+@pytest.mark.parametrize("cached", [0, 20])
+@pytest.mark.parametrize("make", [tiny, tiny_qwen_vl])
+def test_chunks_follow_the_cached_tokens_at_their_true_positions(make, cached):
+    model, ids = make(), tokens(50) % 250 + 3
+    cache = CompressedCache(model, CompressionConfig(keep=1))
+    if cached:
+        feed(model, cache, ids[:, :cached])
+    output = continue_text(model, cache, ids, 1, prefill_chunk_size=7, output_logits=True, return_dict_in_generate=True)
+    close(output.logits[0], model(ids).logits[:, -1])
+
+
+def test_crop_takes_a_tensor(model):
+    cache = CompressedCache(model, CompressionConfig(keep=1))
+    feed(model, cache, tokens(20))
+    cache.crop(torch.tensor(-3))
+    assert type(cache.state.layers[0].num_buffered) is int
+    assert cache.get_seq_length() == 17
 
 
 def test_chunked_prefill_with_keep_1(model):

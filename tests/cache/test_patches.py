@@ -18,6 +18,7 @@ from watched import LOGITS, LOOKUP, logits_of
 
 import kvcompress
 from kvcompress import CompressedCache, CompressedDocument, CompressionConfig, PrefixStore
+from kvcompress.cache.generation.prefill import cache_kwargs
 from kvcompress.cache.hf import patches
 from kvcompress.cache.masked import MaskedCache
 
@@ -396,7 +397,9 @@ def test_a_cache_with_an_image_that_is_loaded_inside_the_call_keeps_its_position
     feed(model, cache, ids[:, :60], mm_token_type_ids=(ids[:, :60] == IMAGE).int(), **image)
     model.model.rope_deltas = None
     unpatched = type(model).generate.__wrapped__
-    output = unpatched(model, ids, attention_mask=torch.ones_like(ids), cache=cache, max_new_tokens=1, **LOGITS)
+    output = unpatched(
+        model, ids, attention_mask=torch.ones_like(ids), **cache_kwargs(model, cache), max_new_tokens=1, **LOGITS
+    )
     close(output.logits[0], expected)
 
 
@@ -412,7 +415,7 @@ def test_a_new_image_follows_a_cache_that_is_loaded_inside_the_call(is_whole_tex
     ids = ids.repeat(1, 2) if is_whole_text else ids
     options = image | LOGITS | {"mm_token_type_ids": (ids == IMAGE).int(), "max_new_tokens": 3, "num_beams": beams}
     unpatched, patched = (
-        generate(model, ids, attention_mask=mask, cache=copy.deepcopy(cache), **options)
+        generate(model, ids, attention_mask=mask, **cache_kwargs(model, copy.deepcopy(cache)), **options)
         for generate in (type(model).generate.__wrapped__, type(model).generate)
     )
     assert torch.equal(logits_of(unpatched), logits_of(patched))

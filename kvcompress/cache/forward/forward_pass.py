@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from kvcompress.cache.forward.inputs import check_inputs, copies_in_prompt, new_token_ids, one_of_each, with_copies
 from kvcompress.cache.forward.layer_calls import LayerCalls
 from kvcompress.cache.hf.attention.hook import intercept_attention, running_eagerly
-from kvcompress.cache.hf.compat import restarts_its_positions
+from kvcompress.cache.hf.compat import restarts_its_positions, with_whole_token_types
 from kvcompress.cache.hf.host.transformers_host import measure_surprisal
 from kvcompress.cache.hf.models import bodies, refusal
 from kvcompress.cache.hf.positions import own_deltas, with_positions, with_recorded_positions
@@ -70,6 +70,8 @@ def _with_defaults(state: CacheState, ids: Tensor, arguments: dict[str, Any]) ->
         arguments = arguments | {"use_cache": True}
     if state.sources and "logits_to_keep" in arguments:  # Gemma 4 would give its shared layers only those tokens
         arguments = arguments | {"logits_to_keep": 0}
+    if state.history.seen and ids.shape[1] > 1:
+        arguments = with_whole_token_types(bodies(state.model)[0], state.history.seen, ids.shape[1], arguments)
     if state.mrope_module is not None:
         arguments = with_positions(state.model, state.mrope_module, state.history, ids, arguments)
     elif arguments.get("position_ids") is None and restarts_its_positions(state.model.config):

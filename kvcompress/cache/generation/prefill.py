@@ -13,7 +13,7 @@ from tqdm import tqdm
 from transformers import PreTrainedModel
 
 from kvcompress.cache.generation.prompts import setting
-from kvcompress.cache.hf.compat import cache_keyword
+from kvcompress.cache.hf.compat import CHUNKS_ANY_PROMPT, cache_keyword
 from kvcompress.cache.hf.host.rope import depends_on_length
 from kvcompress.cache.hf.models import bodies, learns_a_prompt, restarts_its_recurrence, unwrap
 from kvcompress.cache.hf.positions import placeholder_ids
@@ -39,8 +39,26 @@ def prefilling_in_chunks(model: PreTrainedModel, cache: HookedCache, arguments: 
         return
     with cache.state.prefilling(ids.shape[1]):
         last_chunk = (ids.shape[1] - cache.state.history.seen - 1) % CHUNK_TOKENS + 1
-        _prefill_chunks(model, cache, ids[:, :-last_chunk], arguments.get("attention_mask"))
+        _prefill_chunks(model, cache, ids[:, :-last_chunk], arguments.get("attention_mask"), CHUNK_TOKENS)
         yield
+
+
+def prefill_requested_chunks(model: PreTrainedModel, cache: HookedCache, arguments: dict[str, Any]) -> dict[str, Any]:
+    """Obey `prefill_chunk_size` where transformers would get it wrong, and return the arguments for the last chunk.
+
+    A prompt that is more than ids and padding goes in one pass.
+    """
+    seen = cache.state.history.seen
+    if CHUNKS_ANY_PROMPT or not (seen or cache.state.mrope_module):
+        return arguments
+    size = setting(model, arguments, "prefill_chunk_size")
+    if not size:
+        return arguments
+    ids = plain_prompt(model, arguments | {"prefill_chunk_size": 0})
+    if ids is not None and ids.shape[1] - seen > size:
+        last_chunk = (ids.shape[1] - seen - 1) % size + 1
+        _prefill_chunks(model, cache, ids[:, :-last_chunk], arguments.get("attention_mask"), size)
+    return arguments | {"prefill_chunk_size": None}
 
 
 def prefill_prompt(model: PreTrainedModel, cache: OurCache, ids: Tensor) -> OurCache:
@@ -48,7 +66,7 @@ def prefill_prompt(model: PreTrainedModel, cache: OurCache, ids: Tensor) -> OurC
     if not _needs_chunks(cache, ids.shape[1]):
         return prefill(model, cache, ids[:, cache.state.history.seen :])
     with cache.state.prefilling(ids.shape[1]):
-        _prefill_chunks(model, cache, ids, None)
+        _prefill_chunks(model, cache, ids, None, CHUNK_TOKENS)
     return cache
 
 
@@ -59,13 +77,13 @@ def _needs_chunks(cache: HookedCache, length: int) -> bool:
     return cache.state.config.memory is not None and is_long and not depends_on_length(cache.state.model, length)
 
 
-def _prefill_chunks(model: PreTrainedModel, cache: HookedCache, ids: Tensor, mask: Tensor | None) -> None:
+def _prefill_chunks(model: PreTrainedModel, cache: HookedCache, ids: Tensor, mask: Tensor | None, size: int) -> None:
     """Prefill the uncached tokens of `ids`, with a progress bar if standard error is a terminal."""
     seen = cache.state.history.seen
     total = ids.shape[1] - seen
     with tqdm(desc="Prefilling the prompt", total=total, unit="token", leave=False, disable=None) as progress:
-        for start in range(seen, ids.shape[1], CHUNK_TOKENS):
-            end = min(start + CHUNK_TOKENS, ids.shape[1])
+        for start in range(seen, ids.shape[1], size):
+            end = min(start + size, ids.shape[1])
             options = {}
             if mask is not None:
                 positions = (mask[:, :end].long().cumsum(1) - 1).clamp(min=0)

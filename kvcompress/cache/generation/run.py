@@ -12,7 +12,7 @@ from typing import Any
 from torch import nn
 
 from kvcompress.cache.generation import workarounds
-from kvcompress.cache.generation.prefill import plain_prompt, prefilling_in_chunks
+from kvcompress.cache.generation.prefill import plain_prompt, prefill_requested_chunks, prefilling_in_chunks
 from kvcompress.cache.generation.prompts import checked_prompt_end, setting
 from kvcompress.cache.hf import compat
 from kvcompress.cache.state import CacheState, HookedCache
@@ -31,11 +31,10 @@ def run_generate(cache: HookedCache, model: nn.Module, generate: Callable[..., A
     with _recomputing_if_due(cache, model, arguments, prompt_end):
         workarounds.announce_drafts(state, model, arguments)
         try:
-            with (
-                state.prefilling(prompt_end, copies),
-                workarounds.mrope_positions(state, model, arguments, prompt_end) as arguments,
-            ):
-                return generate(**arguments | workarounds.overruled_defaults(model, arguments))
+            with state.prefilling(prompt_end, copies):
+                arguments = prefill_requested_chunks(model, cache, arguments)
+                with workarounds.mrope_positions(state, model, arguments, prompt_end) as arguments:
+                    return generate(**arguments | workarounds.overruled_defaults(model, arguments))
         finally:
             for layer in state.layers:  # assisted decoding leaves recording on, which would put off every compression
                 compat.stop_recording(layer)

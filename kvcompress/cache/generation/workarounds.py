@@ -87,6 +87,8 @@ def prepare_inputs(
         arguments["next_sequence_length"] = whole_text.shape[1] - seen
     inputs = original(**arguments)
     if not any(value is cache for value in inputs.values()):
+        if arguments.get("next_sequence_length"):  # 5.17 would feed the new tokens alone, with no cache
+            inputs = original(**arguments | {"next_sequence_length": None})
         _start_over(state, model, inputs)
         inputs[compat.cache_keyword(model.forward)] = cache
     return inputs

@@ -1,14 +1,17 @@
 """All that differs between the supported releases of transformers, 5.2 to the newest 5.x."""
 
+import sys
 from inspect import signature
 from typing import Any
 
-from torch import Tensor
-from transformers import cache_utils
+from torch import Tensor, nn
+from transformers import GenerationMixin, cache_utils
 from transformers.cache_utils import Cache, CacheLayerMixin
 
-# Later releases call `past_key_values` `cache`, and count `crop` back from the end.
+# Releases after 5.2 count `crop` back from the end. Those after 5.17 also call `past_key_values` `cache`.
 _RECENT = hasattr(Cache, "activate_past_recording")
+_SAYS_CACHE = "cache" in signature(GenerationMixin.prepare_inputs_for_generation).parameters
+CHUNKS_ANY_PROMPT = _SAYS_CACHE  # in 5.17, `prefill_chunk_size` repeats the cached tokens, and cuts M-RoPE's wrong axis
 ANNOUNCES_DRAFTS = _RECENT  # whether assisted decoding tells the cache that it will roll back
 CHUNKS_AT_TRUE_POSITIONS = _RECENT  # in 5.2, `prefill_chunk_size` gives every chunk the positions of the last
 HAS_DUMMY_LAYERS = hasattr(cache_utils, "DummyLayer")  # for layers that share another's KV entries
@@ -45,7 +48,7 @@ class Layer(CacheLayerMixin):
 def cache_keyword(model_forward: Any) -> str:
     """Return the name under which a model takes its cache without a deprecation warning."""
     parameters = signature(model_forward).parameters
-    passes_keywords_on = _RECENT and "past_key_values" not in parameters
+    passes_keywords_on = _SAYS_CACHE and "past_key_values" not in parameters
     return "cache" if "cache" in parameters or passes_keywords_on else "past_key_values"
 
 
@@ -101,6 +104,16 @@ def has_own_cache_class(config: Any) -> bool:
 def rejects_standard_caches(model: Any) -> bool:
     """MiniMax-Text is such a model. We do not ask 5.2, which says so of some models that take them."""
     return _RECENT and model.can_generate() and not model._supports_default_dynamic_cache()
+
+
+def with_whole_token_types(body: nn.Module, seen: int, count: int, arguments: dict[str, Any]) -> dict[str, Any]:
+    """Gemma's masks look an image's tokens up by their place in the whole text, but may get the new tokens' types."""
+    for name in ("token_type_ids", "mm_token_type_ids"):
+        types = arguments.get(name)
+        is_short = types is not None and types.shape[1] == count
+        if is_short and hasattr(sys.modules[type(body).__module__], "get_block_sequence_ids_for_mask"):
+            arguments = arguments | {name: nn.functional.pad(types, (seen, 0))}
+    return arguments
 
 
 def restarts_its_positions(config: Any) -> bool:

@@ -87,6 +87,16 @@ def with_recorded_positions(model: PreTrainedModel, before: History, after: Hist
     return replace(after, image_positions=table.to(torch.int32, copy=True, memory_format=torch.contiguous_format))
 
 
+def reason_not_to_crop(model: PreTrainedModel, history: History, count: int) -> str | None:
+    """Say why the position that follows a crop of `count` tokens is not known, if it is not."""
+    is_image = torch.isin(history.ids[:, -count - 1 :], torch.tensor(placeholder_ids(model), device=history.ids.device))
+    if is_image[:, :2].all(1).any():
+        return "that would leave part of an image, whose tokens share their positions"
+    if history.image_positions is None and history.position_offset is not None and is_image[:, 1:].any():
+        return "they hold part of an image, and the cache was saved without its positions"
+    return None
+
+
 def with_positions(
     model: PreTrainedModel, module: Any, history: History, ids: Tensor, arguments: dict[str, Any]
 ) -> dict[str, Any]:

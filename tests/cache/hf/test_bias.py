@@ -4,7 +4,7 @@ from functools import cache
 
 import pytest
 import torch
-from tiny import RECENT, close, continue_text, feed, tiny, tokens
+from tiny import NEWEST, close, continue_text, feed, tiny, tokens
 
 from eval.sweep.families import tiny_model
 from eval.sweep.oracle import log_weights, masked_logits
@@ -13,7 +13,7 @@ from kvcompress import CompressedCache, CompressionConfig
 from kvcompress.compression.rehearsal.queries.replay import replay
 from kvcompress.experiments.paper.capture import capture
 
-pytestmark = pytest.mark.skipif(not RECENT, reason="5.2 has no such models")
+pytestmark = pytest.mark.skipif(not NEWEST, reason="5.2 and 5.17 have no such models")
 SPARSE = ["deepseek_v32", "qwen4_text", "minimax_m3_vl_text"]
 FAMILIES = [*SPARSE, "inkling2_text"]
 IDS = tokens(130) % 240 + 3

@@ -52,7 +52,7 @@ def long_rope_phi3():
 def test_decoding_across_phi3s_switch_recomputes_the_cache():
     model, ids = long_rope_phi3(), tokens(60)
     whole = CompressedCache(model, CompressionConfig(keep=1))
-    assert torch.equal(continue_text(model, whole, ids, 10), continue_text(model, None, ids, 10))
+    assert torch.equal(continue_text(model, whole, ids, 10), continue_text(model, None, ids, 10, use_cache=False))
     config = CompressionConfig(budget=40)
     text = continue_text(model, CompressedCache(model, config), ids, 10)
     assert torch.equal(text, continue_text(model, CompressedCache(model, config), text[:, :65], 5))

@@ -88,6 +88,29 @@ def test_an_image_after_an_eviction_attends_both_ways(implementation, bits):
     assert (causal - expected).abs().max() > 3 * tolerance
 
 
+def test_an_image_in_a_plain_pass_attends_both_ways():
+    model = tiny_gemma_vl()
+    ids = torch.cat([TEXT[:, :100], PICTURE, TEXT[:, 100:102]], 1)
+    pixels = torch.randn(1, 3, 16, 16, generator=torch.Generator().manual_seed(0))
+    types = (ids == IMAGE).long()
+    expected = model(ids, pixel_values=pixels, token_type_ids=types).logits[:, 100:]
+    cache = CompressedCache(model, CompressionConfig(keep=1))
+    feed(model, cache, ids[:, :100])
+    close(feed(model, cache, ids[:, 100:], pixel_values=pixels, token_type_ids=types[:, 100:]), expected)
+
+
+@pytest.mark.parametrize("kept", [30, 41, 57, 60])
+def test_a_crop_may_take_a_whole_image(kept):
+    model = tiny_qwen_vl()
+    ids = torch.cat([TEXT[:, :40], PICTURE, TEXT[:, 40:50]], 1)
+    cache = CompressedCache(model, CompressionConfig(keep=1))
+    feed(model, cache, ids, **qwen_inputs(ids))
+    cache.crop(kept - ids.shape[1])
+    other = torch.cat([ids[:, :kept], TEXT[:, 100:105]], 1)
+    expected = model(other, **qwen_inputs(other) if kept > 41 else {}).logits[:, kept:]
+    close(feed(model, cache, other[:, kept:]), expected)
+
+
 def test_text_after_an_image_prompt_starts_afresh():
     model = tiny_qwen_vl()
     expected = feed(model, DynamicCache(), TEXT)[:, -1]

@@ -4,7 +4,7 @@ import copy
 
 import pytest
 import torch
-from tiny import GEMMA4, GROUPED, LATENT, MAMBA, MIXED, RECENT, close, continue_text, feed, tiny, tokens
+from tiny import GEMMA4, GROUPED, LATENT, MAMBA, MIXED, NEWEST, RECENT, close, continue_text, feed, tiny, tokens
 
 from eval.sweep.oracle import log_weights, masked_logits
 from kvcompress import CompressedCache, CompressionConfig
@@ -12,6 +12,7 @@ from kvcompress.cache.hf.attention.latent import Expansion
 from kvcompress.cache.hf.host.weights import read_value_metric
 
 recent_only = pytest.mark.skipif(not RECENT, reason="5.2 has no such layers")
+newest_only = pytest.mark.skipif(not NEWEST, reason="5.2 and 5.17 have no such layers")
 KINDS = {
     "latent": ("deepseek_v3", LATENT),
     "shared": ("gemma4_text", GEMMA4 | {"num_kv_shared_layers": 2}),
@@ -22,6 +23,8 @@ IDS = tokens(130)
 
 
 def of_kind(kind):
+    if kind == "shared" and not NEWEST:
+        pytest.skip("in 5.17, layers that share entries bypass the cache")
     family, options = KINDS[kind]
     return tiny(family, **options)
 
@@ -40,6 +43,8 @@ def test_rehearsals_choice_equals_masking(kind):
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("options", [{"num_beams": 2}, {"prompt_lookup_num_tokens": 3}])
 def test_beams_and_drafts_equal_the_stock_models(kind, options):
+    if kind == "hybrid" and "num_beams" not in options and not NEWEST:
+        pytest.skip("5.17 refuses drafts on a hybrid")
     model, ids = of_kind(kind), tokens(20).repeat(1, 3)
     cache = CompressedCache(model, CompressionConfig(keep=1))
     expected = continue_text(model, None, ids, num_beams=options.get("num_beams", 1))
@@ -112,7 +117,7 @@ def test_the_value_metric_of_a_latent_goes_through_each_heads_expansion():
     close(latent @ metric @ latent, moves.square().sum(1).mean())
 
 
-@recent_only
+@newest_only
 @pytest.mark.parametrize("mode", ["per_loop", "last_loop"])
 def test_a_model_that_adds_cache_layers_that_we_do_not_know_is_refused(mode, monkeypatch):
     monkeypatch.setattr("kvcompress.cache.hf.models._layers_run_again", lambda config: [])

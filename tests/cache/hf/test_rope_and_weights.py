@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from tiny import EXPERTS, GEMMA4, GROUPED, LATENT, RECENT, close, feed, tiny, tiny_qwen_vl, tokens
+from tiny import EXPERTS, GEMMA4, GROUPED, LATENT, NEWEST, RECENT, close, feed, tiny, tiny_qwen_vl, tokens
 
 from eval.sweep.families import tiny_model
 from kvcompress import CompressedCache
@@ -113,7 +113,7 @@ def test_a_text_of_embeddings_warns_that_it_is_not_rehearsed(model, caplog):
     assert "none of it is rehearsed" in caplog.text
 
 
-@pytest.mark.skipif(not RECENT, reason="5.2 cannot hook it")
+@pytest.mark.skipif(not NEWEST, reason="5.2 and 5.17 cannot hook it")
 def test_a_rope_with_no_module_of_its_own_gives_a_warning(caplog):
     model = tiny("gptj", rotary_dim=8)
     feed(model, CompressedCache(model), tokens(200))

@@ -3,13 +3,13 @@
 from pathlib import Path
 
 import pytest
-from tiny import RECENT
+from tiny import NEWEST
 
 from eval.sweep import checks
 from eval.sweep.checks import PASSES, REFUSED, WRONG, Outcome, try_family
 from eval.sweep.table import page
 
-pytestmark = pytest.mark.skipif(not RECENT, reason="the sweep's sizes are for the pinned release")
+pytestmark = pytest.mark.skipif(not NEWEST, reason="the sweep's sizes are for the pinned release")
 
 TABLE = Path(__file__).parents[3] / "eval" / "results" / "families.md"
 PASSING = ["deepseek_v2", "falcon_h1", "gemma3n_text", "gemma4_text", "lfm2", "llama4_text", "llava", "ministral"]

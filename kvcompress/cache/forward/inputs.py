@@ -11,8 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from kvcompress.cache.hf.host.rope import rope_modules
-from kvcompress.cache.hf.models import position_limit, refusal, restarts_its_recurrence, text_config
+from kvcompress.cache.hf.models import position_limit, refusal, restarts_its_recurrence, rope_modules, text_config
 from kvcompress.cache.state import CacheState
 from kvcompress.storage.history import UNKNOWN
 from kvcompress.storage.tensors import narrowest

@@ -109,7 +109,7 @@ def rejects_standard_caches(model: Any) -> bool:
 def with_whole_token_types(body: nn.Module, seen: int, count: int, arguments: dict[str, Any]) -> dict[str, Any]:
     """Gemma's masks look an image's tokens up by their place in the whole text, but may get the new tokens' types."""
     for name in ("token_type_ids", "mm_token_type_ids"):
-        types = arguments.get(name)
+        types: Any = arguments.get(name)
         is_short = types is not None and types.shape[1] == count
         if is_short and hasattr(sys.modules[type(body).__module__], "get_block_sequence_ids_for_mask"):
             arguments = arguments | {name: nn.functional.pad(types, (seen, 0))}

@@ -114,6 +114,18 @@ def has_compiled_parts(model: PreTrainedModel) -> bool:
     return False
 
 
+def rope_modules(model: PreTrainedModel) -> dict[str, nn.Module]:
+    """Return the RoPE modules by their names in the decoder. Most models have one."""
+    modules = bodies(model)[-1].named_modules()
+    return {name: module for name, module in modules if "RotaryEmb" in type(module).__name__}
+
+
+def mrope_axes(module: nn.Module) -> int:
+    """Count the axes of a RoPE module's positions: mostly three under M-RoPE (time, height and width), and else 0."""
+    sections = getattr(module, "mrope_section", None) or ()
+    return max(map(len, sections.values())) if isinstance(sections, dict) else len(sections)
+
+
 def rope_settings(config: Any) -> list[dict[str, Any]]:
     """Return the RoPE parameters of each layer type, or the one set that all layers share."""
     settings = getattr(config, "rope_parameters", None) or {}

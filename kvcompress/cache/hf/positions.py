@@ -15,8 +15,7 @@ import torch
 from torch import Tensor, nn
 from transformers import PreTrainedModel
 
-from kvcompress.cache.hf.host.rope import mrope_axes
-from kvcompress.cache.hf.models import bodies
+from kvcompress.cache.hf.models import bodies, mrope_axes, rope_modules
 from kvcompress.cache.hf.patches import Lease, Property, override
 from kvcompress.storage.history import History, position_offset
 
@@ -78,7 +77,7 @@ def with_recorded_positions(model: PreTrainedModel, before: History, after: Hist
     after = replace(after, position_offset=position_offset(position_ids, after.batch_size, after.seen))
     if position_ids.ndim == 2 or position_ids.shape[2] == 1 or (position_ids[-3:] == position_ids[-1]).all():
         return after  # text has the same position on every axis
-    axes = mrope_axes(model)
+    axes = max(map(mrope_axes, rope_modules(model).values()), default=0)
     if not axes:
         return after
     table = position_ids[-axes:].permute(1, 2, 0).expand(after.batch_size, -1, -1).to(after.ids.device)

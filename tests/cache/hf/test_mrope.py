@@ -3,6 +3,7 @@
 import gc
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -135,6 +136,29 @@ def test_each_family_shares_its_frequencies_between_the_axes_in_its_own_way(fami
     entries = seq.entries(0)
     shifted = seq.host.rope_shifter(100).shift_axes(0, entries.keys, 60 - seq.position_ids(entries.positions))
     close(shifted, first_layer(model, embeddings, torch.full((20,), 60))[1])
+
+
+@pytest.mark.parametrize("has_positions", [True, False])
+def test_a_saved_cache_goes_on_with_its_positions_or_as_in_older_files_without(tmp_path, has_positions):
+    model = tiny_qwen_vl()
+    cache = CompressedCache(model, CompressionConfig(keep=0.5))
+    feed(model, cache, PROMPT, **images(PROMPT))
+    if not has_positions:
+        cache.state.history = replace(cache.state.history, image_positions=None)
+    cache.save(tmp_path / "cache")
+    loaded = CompressedCache.load(tmp_path / "cache", model)
+    assert (loaded.state.history.image_positions is not None) == has_positions
+    for each in (cache, loaded):
+        feed(model, each, TEXT)
+        each.compress()
+    close(feed(model, loaded, TEXT[:, :3]), feed(model, cache, TEXT[:, :3]))
+    if not has_positions:
+        cache.reset()
+        cache.config = CompressionConfig(keep=1)
+        feed(model, cache, PROMPT, **images(PROMPT))
+        cache.state.history = replace(cache.state.history, image_positions=None)
+        with pytest.raises(ValueError, match="without its positions"):
+            cache.crop(-50)
 
 
 @pytest.mark.parametrize("memory", ["1/8", "12KiB"])

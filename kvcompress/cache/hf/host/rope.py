@@ -11,7 +11,15 @@ from torch import Tensor, nn
 from transformers import PreTrainedModel
 
 from kvcompress.cache.hf.attention.hook import AttentionCall, intercept_attention
-from kvcompress.cache.hf.models import bodies, position_limit, rope_settings, text_config, warn_of_shortfall
+from kvcompress.cache.hf.models import (
+    bodies,
+    mrope_axes,
+    position_limit,
+    rope_modules,
+    rope_settings,
+    text_config,
+    warn_of_shortfall,
+)
 from kvcompress.cache.hf.replica import without_hooks
 from kvcompress.compression.host.rope import Layout, MatchedRope, match_layouts, names_rope, rotate
 
@@ -23,12 +31,6 @@ class _Source(NamedTuple):
 
     module: str  # the RoPE module's name in the decoder
     layer_type: tuple[str, ...]  # its extra argument, if the frequencies differ by layer type
-
-
-def rope_modules(model: PreTrainedModel) -> dict[str, nn.Module]:
-    """Return the RoPE modules by their names in the decoder. Most models have one."""
-    modules = bodies(model)[-1].named_modules()
-    return {name: module for name, module in modules if "RotaryEmb" in type(module).__name__}
 
 
 def frequency_switches(model: PreTrainedModel) -> list[int]:
@@ -46,16 +48,6 @@ def frequency_switches(model: PreTrainedModel) -> list[int]:
 def depends_on_length(model: PreTrainedModel, length: int) -> bool:
     """Whether a text of this length has other RoPE frequencies than its beginning would have alone."""
     return any(length > switch for switch in frequency_switches(model))
-
-
-def mrope_axes(model: PreTrainedModel) -> int:
-    """Count the axes of the model's positions. Most M-RoPE models have three: time, height and width."""
-    return max((_axes_of(module) for module in rope_modules(model).values()), default=0)
-
-
-def _axes_of(module: nn.Module) -> int:
-    sections = getattr(module, "mrope_section", None) or ()
-    return max(map(len, sections.values())) if isinstance(sections, dict) else len(sections)
 
 
 class ModelRope(MatchedRope):
@@ -95,7 +87,7 @@ def _read_frequencies(
     module = without_hooks(decoder.get_submodule(source.module))
     like = torch.empty(0, dtype=torch.float32, device=device)
     positions = torch.tensor([[1, length - 1]], device=device)
-    if axes := _axes_of(module):  # text has the same position on every axis
+    if axes := mrope_axes(module):  # text has the same position on every axis
         steps = [[[1, length - 1, int(each == axis)]] for each in range(axes)]
         positions = torch.tensor(steps, device=device)
     turns = module(like, positions, *source.layer_type)

@@ -8,7 +8,7 @@ import torch
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 from kvcompress.cache.hf.attention.hook import running_eagerly
-from kvcompress.cache.hf.host.profiles import sample_of
+from kvcompress.cache.hf.host.profiles import forget_checks, sample_of
 from kvcompress.cache.hf.models import has_compiled_parts, unwrap
 from kvcompress.cache.hf.ranks import process_rank
 from kvcompress.calibration.learning import learn, sample_queries
@@ -80,7 +80,9 @@ def calibrate_on(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, pas
         metrics, queries = learn(asker.prefilled, turns[: len(to_learn)], continuation, generator)
         profile = Profile(sample_of(model), metrics, sample_queries(model, queries, generator))
         # 3. The others show whether that helps.
-        return helpful_parts(profile, asker.prefilled, turns[len(to_learn) :])
+        profile = helpful_parts(profile, asker.prefilled, turns[len(to_learn) :])
+    forget_checks(model)  # it may be trained further before the profile is used
+    return profile
 
 
 @contextmanager

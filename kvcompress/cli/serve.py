@@ -3,6 +3,7 @@
 import ipaddress
 import logging
 import os
+import re
 import socket
 from enum import StrEnum
 from inspect import signature
@@ -97,8 +98,8 @@ def serve(
             flags = ["--host", host, "--port", str(listener.getsockname()[1]), *(["--dtype", dtype] if dtype else [])]
             if api_key is not None:
                 os.environ["VLLM_API_KEY"] = api_key  # vLLM logs its arguments
-            remedy = "vLLM asks for a key on only some of its routes, so put a proxy in front of it."
-            _announce(f"Starting vLLM for {name}", listener, remedy)
+            has_key = os.environ.get("VLLM_API_KEY") or any(re.match("--api[-_]key", each) for each in vllm_arguments)
+            _announce(f"Starting vLLM for {name}", listener, bool(has_key))
             listener.close()  # vLLM takes the port itself
             return run_server([name, *flags, *vllm_arguments], arguments)
 
@@ -118,7 +119,7 @@ def serve(
         except Exception as error:  # a ValueError is printed in one line, with no traceback
             raise ValueError(f"Could not load {name}. {type(error).__name__}: {error}") from error
         _log_to_standard_error()
-        _announce(f"Serving {name}", listener, None if api_key else "Consider --api-key.")
+        _announce(f"Serving {name}", listener, bool(api_key))
         server.run([listener])
 
 
@@ -155,11 +156,11 @@ def _listen(host: str, port: int) -> socket.socket:
         raise OSError(f"Cannot listen on {host}, port {port}: {error.strerror}. Change --host or --port.") from None
 
 
-def _announce(doing: str, listener: socket.socket, remedy: str | None) -> None:
-    """Print the address. If other machines can reach it, warn with `remedy`, which is None when a key guards it."""
+def _announce(doing: str, listener: socket.socket, has_key: bool) -> None:
+    """Print the address. Warn if other machines can use it without a key."""
     host, port = listener.getsockname()[:2]
-    if remedy and not ipaddress.ip_address(host).is_loopback:
-        errors.print(f"Warning: anybody who can reach this machine can use the server. {remedy}")
+    if not has_key and not ipaddress.ip_address(host).is_loopback:
+        errors.print("Warning: anybody who can reach this machine can use the server. Consider --api-key.")
     if ":" in host:
         host = f"[{host}]"
     errors.print(plain(f"{doing} at http://{host}:{port}/v1"), soft_wrap=True)

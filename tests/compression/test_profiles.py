@@ -2,6 +2,7 @@
 
 import json
 import pickle
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
@@ -12,8 +13,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from made_up_profile import made_up
-from plain_host import OneProcess, PlainCache, PlainHost
-from tiny import close, continue_text, feed, tiny, tokens
+from plain_host import PlainCache, PlainHost
+from tiny import SUPPORTED, close, continue_text, feed, tiny, tokens
 from transformers import AutoModelForCausalLM
 
 import kvcompress
@@ -97,7 +98,7 @@ def test_another_model_is_refused_wherever_it_meets_the_profile(model):
     config = CompressionConfig(profile=made_up(model))
     tuned = tiny()
     tuned.model.layers[1].self_attn.v_proj.weight += 1e-3
-    with pytest.raises(ValueError, match=r"another model.*1 of 20 weights differ, such as layers.1.self_attn.v_proj"):
+    with pytest.raises(ValueError, match=r"another model.*1 of 21 weights differ, such as layers.1.self_attn.v_proj"):
         CompressedCache(tuned, config)
     with pytest.raises(ValueError, match="that has 2 layers, and this one 3"):
         kvcompress.enable(tiny(num_hidden_layers=3), config)
@@ -111,26 +112,76 @@ def test_the_same_weights_in_another_dtype_are_accepted(made_in, used_in):
     assert compressed(tiny(dtype=used_in), made_up(tiny(dtype=made_in))).kept().max() < 400
 
 
-def fused_first_shard(model):
-    """Return the weights as the first of vLLM's two ranks holds them."""
+def is_refused(model, config):
+    try:
+        CompressedCache(model, config)
+    except ValueError as error:
+        return "another model" in str(error)
+    return False
+
+
+@pytest.mark.parametrize("family", ["llama", "phi3", "mixtral", "gpt_oss", "gpt2", "qwen3_next"])
+def test_a_change_to_any_one_weight_is_refused_even_after_a_check(family):
+    if family not in SUPPORTED:
+        pytest.skip("it needs a later transformers")
+    model = tiny(family)
+    config = CompressionConfig(profile=Profile(sample_of(model)))
+    assert not is_refused(tiny(family, torch.bfloat16), config)
+    for name, weight in model.named_parameters():
+        assert not is_refused(model, config)
+        before = weight.detach().clone()
+        with torch.no_grad():
+            weight.mul_(1.1).add_(0.01)
+            assert is_refused(model, config), name
+            weight.copy_(before)
+
+
+def test_a_change_to_one_half_of_one_expert_is_refused():
+    config = CompressionConfig(profile=Profile(sample_of(tiny("mixtral"))))
+    for half in range(2):
+        tuned = tiny("mixtral")
+        tuned.model.layers[1].mlp.experts.gate_up_proj.data[1].chunk(2)[half].add_(0.01)
+        assert is_refused(tuned, config)
+
+
+def check_on_two_ranks(sample, shards):
+    gathered = []
+    for shard in shards:
+        with suppress(ValueError):  # this pass only collects what each rank would send
+            sample.check(shard.items(), 2, SimpleNamespace(gather=lambda value: gathered.append(value) or [value]))
+    sample.check(shards[0].items(), 2, SimpleNamespace(gather=lambda value: gathered))
+
+
+def shard(model, rank, by_expert):
     weights = dict(model.named_parameters())
-    for layer in range(2):
-        prefix = f"model.layers.{layer}."
-        for fused, parts in {"self_attn.qkv": ["q", "k", "v"], "mlp.gate_up": ["gate", "up"]}.items():
-            names = [f"{prefix}{fused.split('.')[0]}.{part}_proj.weight" for part in parts]
-            weights[f"{prefix}{fused}_proj.weight"] = torch.cat([weights.pop(name).chunk(2)[0] for name in names])
-        for name in (f"{prefix}self_attn.o_proj.weight", f"{prefix}mlp.down_proj.weight"):
-            weights[name] = weights[name].chunk(2, 1)[0]
-    weights["model.layers.0.mlp.down_proj.weight"] = torch.zeros(64, 4, dtype=torch.int32)  # quantised
-    return weights.items()
+    for name, weight in weights.items():
+        if "experts" in name and by_expert:
+            weights[name] = weight.chunk(2)[rank]
+        elif name.endswith("gate_up_proj"):
+            weights[name] = torch.cat(weight.chunk(4, 1)[rank::2], 1)
+        elif name.endswith(("down_proj", "o_proj.weight")):
+            weights[name] = weight.chunk(2, -1)[rank]
+        elif name.endswith("_proj.weight"):
+            weights[name] = weight.chunk(2)[rank]
+    weights["model.layers.0.self_attn.o_proj.weight"] = torch.zeros(64, 4, dtype=torch.int32)  # quantised
+    return weights
 
 
-def test_fused_and_sharded_weights_are_told_apart_too(model):
+@pytest.mark.parametrize("by_expert", [False, True])
+def test_sharded_weights_are_told_apart_too(by_expert):
+    model = tiny("mixtral")
     sample = sample_of(model)
-    sample.check(fused_first_shard(model), 2, OneProcess())
-    model.model.layers[0].self_attn.q_proj.weight += 1e-3
-    with pytest.raises(ValueError, match=r"layers\.0\.self_attn\.q_proj"):
-        sample.check(fused_first_shard(model), 2, OneProcess())
+    check_on_two_ranks(sample, [shard(model, rank, by_expert) for rank in range(2)])
+    model.model.layers[0].mlp.experts.down_proj.data[1] += 0.01
+    with pytest.raises(ValueError, match=r"1 of \d+ weights differ, such as layers\.0\.mlp\.experts\.down_proj"):
+        check_on_two_ranks(sample, [shard(model, rank, by_expert) for rank in range(2)])
+
+
+def test_a_profile_with_experts_survives_its_file(tmp_path):
+    model = tiny("mixtral")
+    made_up(model).save(tmp_path / "p")
+    assert Profile.load(tmp_path / "p") == made_up(model)
+    assert not is_refused(model, CompressionConfig(profile=tmp_path / "p"))
 
 
 @pytest.mark.parametrize(("count", "heads"), [(1, 2), (2, 1), (4, 1)])

@@ -113,7 +113,7 @@ def test_stored_prefixes_outlive_the_engine_and_serve_only_the_same_weights(llam
     assert len(of_transformers) == 1 and of_transformers < files_in(store)
 
 
-def test_after_new_weights_and_a_reset_no_prefix_crosses_between_the_two(llama, model, tmp_path):
+def test_after_new_weights_no_prefix_crosses_between_the_two(llama, model, tmp_path):
     """Nothing is evicted, so each answer is known. One prompt is half prefilled at the change, and one waits."""
     config = CompressionConfig(keep=1.0)
     other = tiny(seed=1)
@@ -125,7 +125,6 @@ def test_after_new_weights_and_a_reset_no_prefix_crosses_between_the_two(llama, 
         engine.step()
         names.append(engine.add(FIRST))
         engine.llm.apply_model(lambda module: module.load_weights(other.state_dict().items()))
-        engine.llm.reset_prefix_cache()
         _, waited = engine.finish(names)
         assert answer_of(waited) == stock_answer(other, FIRST) and len(files_in(tmp_path)) == 2
     with running(llama, config, tmp_path) as engine:
@@ -184,3 +183,39 @@ def test_each_adapter_has_its_own_prefixes_and_rehearses_with_its_own_weights(ll
         reloading = LoRARequest("adapter", 1, str(tmp_path / "adapter"), load_inplace=True)
         for lora in reloading, adapter:
             assert engine.answers([short], lora=lora) == [stock_answer(replaced, short)]
+
+
+def test_no_prefix_outlives_its_adapters_weights(llama, tmp_path):
+    """The workers hold one adapter, and nothing is evicted from a prompt, so each answer is known."""
+    prompt = DOCUMENT[:400]
+    folder = tmp_path / "adapter"
+    adapter, other = LoRARequest("adapter", 1, str(folder)), LoRARequest("other", 2, str(tmp_path / "other"))
+    reloading = LoRARequest("adapter", 1, str(folder), load_inplace=True)
+    write_adapter(tmp_path / "other", seed=0)
+    options = {"gpu_runner": True, "enable_lora": True, "max_lora_rank": 8}
+    with running(llama, CompressionConfig(budget=600), PrefixStore(), **options) as engine:
+
+        def is_a_hit(model, meanwhile=lambda: None):
+            name = engine.add(prompt, greedy(1, logprobs=0), adapter)
+            meanwhile()
+            (output,) = engine.finish([name])
+            expected = model(torch.tensor([prompt])).logits[0, -1].log_softmax(0).max().item()
+            assert output.outputs[0].cumulative_logprob == pytest.approx(expected, abs=1e-3)
+            return output.num_cached_tokens > 0
+
+        first = write_adapter(folder, seed=1)
+        assert not is_a_hit(first)
+        second = write_adapter(folder, seed=2)
+        assert is_a_hit(first)  # the workers have not read the new files
+        assert not is_a_hit(second, meanwhile=lambda: engine.front.add_lora(reloading))
+
+        third = write_adapter(folder, seed=3)
+        engine.front.remove_lora(1)
+        assert not is_a_hit(third)
+
+        engine.run([prompt[:5]], greedy(1), lora=other)  # which evicts it
+        assert is_a_hit(third)
+        fourth = write_adapter(folder, seed=4)
+        is_a_hit(third)
+        engine.run([prompt[:5]], greedy(1), lora=other)
+        assert not is_a_hit(fourth)

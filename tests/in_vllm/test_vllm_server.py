@@ -19,6 +19,7 @@ from kvcompress import CompressionConfig
 
 DOCUMENT = text(1400)
 STORED = 1280
+KEY = {"Authorization": "Bearer secret"}
 
 
 def wait_until(condition, seconds=600):
@@ -57,7 +58,8 @@ class Server:
         return self.client.completions.create(model=self.model, prompt=prompt, extra_body=extra, **options)
 
     def metric(self, name):
-        return float(re.search(rf"^vllm:{name}{{.*}} (.+)$", self.http.get(f"{self.address}/metrics").text, re.M)[1])
+        metrics = self.http.get(f"{self.address}/metrics", headers=KEY).text
+        return float(re.search(rf"^vllm:{name}{{.*}} (.+)$", metrics, re.M)[1])
 
     def kill(self):
         with suppress(psutil.NoSuchProcess):
@@ -90,6 +92,14 @@ def test_it_listens_on_the_loopback_address_and_wants_its_key(server):
     assert set(listening) == {"127.0.0.1"} and "secret" not in server.log.read_text()
     with pytest.raises(openai.AuthenticationError):
         server.client.with_options(api_key="wrong").models.list()
+
+
+def test_every_route_that_it_lists_wants_the_key_but_the_health_check(server):
+    routes = re.findall(r"Route: (/\S*), Methods: ([A-Z]+)", server.log.read_text())
+    assert {"/invocations", "/tokenize", "/health"} <= {path for path, _ in routes}
+    for path, method in routes:
+        assert server.http.request(method, server.address + path).status_code == (200 if path == "/health" else 401)
+    assert server.http.post(f"{server.address}/tokenize", json={"prompt": "It rained"}, headers=KEY).status_code == 200
 
 
 def test_with_nothing_evicted_the_tokens_are_stock(server, model):

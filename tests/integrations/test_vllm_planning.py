@@ -2,6 +2,7 @@
 
 import sys
 from importlib import metadata
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -12,6 +13,7 @@ from kvcompress import CompressionConfig
 from kvcompress.cli import main
 from kvcompress.integrations.vllm import engine_args
 from kvcompress.integrations.vllm.messages import Allocation, Begin, End, Forget, Handshake, WorkerReport
+from kvcompress.integrations.vllm.scheduler.adapters import AdapterVersions
 from kvcompress.integrations.vllm.scheduler.planner import Planner
 from kvcompress.integrations.vllm.scheduler.prefix_index import Scope
 from kvcompress.integrations.vllm.settings import Settings
@@ -149,3 +151,15 @@ def test_serve_refuses_the_other_engines_options(monkeypatch, capsys, words, mes
     with pytest.raises(SystemExit, match="2"):
         main()
     assert message in capsys.readouterr().err
+
+
+def test_an_evicted_adapter_whose_files_changed_has_no_version_until_it_is_reloaded(tmp_path):
+    first, second = (SimpleNamespace(lora_int_id=each, lora_name="", lora_path=str(tmp_path)) for each in (1, 2))
+    versions = AdapterVersions(capacity=1)
+    old = versions.version(first)
+    versions.version(second)
+    versions.forget(2)
+    (tmp_path / "adapter_model.safetensors").touch()
+    assert versions.version(first) is None
+    versions.forget(1)
+    assert versions.version(first) not in (None, old)

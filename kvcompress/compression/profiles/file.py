@@ -12,7 +12,9 @@ L numbers a layer, H counts its KV heads, G the query heads of each, and m the q
 the dimensions of a key and of a value.
 
     tensor               shape          content
-    weights.NAME         [up to 16]     float32: the start of the decoder's weight NAME, or of its diagonal if a matrix
+    weights.NAME         [up to 16]     float32: the start of the weight NAME, or of its diagonal if a matrix
+                         [E, up to 16]  the same for each of a stack of E matrices, such as experts
+    weights.NAME.up      [E, up to 16]  the same for the second half of a stacked `gate_up_proj`
     value_metrics.L      [H, Dv, Dv]    optional, float32: how much an error in a head's output changes the replies
     question_queries.L   [H, G, m, Dk]  optional, bfloat16: queries without RoPE, scaled so that q.k is the logit
 """

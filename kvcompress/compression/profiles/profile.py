@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from pathlib import Path
@@ -22,16 +22,17 @@ _NUMBERS = 16  # from each weight
 # What a cast to bfloat16 or float16 can do to a number.
 _RELATIVE_TOLERANCE = 0.005
 _ABSOLUTE_TOLERANCE = 1e-7
-_WRAPPERS = ("base_layer", "_orig_mod", "_checkpoint_wrapped_module")  # PEFT and torch put these in names
-_FIRST_OF_FUSED = {"qkv_proj": "q_proj", "gate_up_proj": "gate_proj"}
+# PEFT and torch put these in names.
+_WRAPPERS = ("base_layer", "original_module", "_orig_mod", "_checkpoint_wrapped_module")
+_RENAMED = {"block_sparse_moe": "mlp"}  # vLLM keeps the checkpoint's name, and transformers does not
 
 
 @dataclass(frozen=True)
 class ModelSample:
     """A few numbers from each weight of a model, which are the same however an engine lays its weights out.
 
-    They are the start of each weight's diagonal. Sharding leaves that on the first rank, transposing leaves it in
-    place, and fusing leaves it in place for the first of the fused weights.
+    They are the start of each matrix's diagonal. Sharding leaves that on the first rank, and transposing leaves it in
+    place. A stack of experts has a row of them for each expert. A host that fuses weights must yield their parts.
 
     The same weights pass the check in float32, bfloat16 or float16, sharded or fused, and under an adapter that is not
     merged. A quantised copy passes if its unquantised weights are the same. A fine-tune or a merged adapter does not.
@@ -43,50 +44,79 @@ class ModelSample:
 
     @classmethod
     def of(cls, name: str, layers: int, weights: NamedWeights) -> Self:
-        return cls(name, layers, {weight_name: sample.float().cpu() for weight_name, sample in _samples(weights)})
+        return cls(name, layers, _samples(weights))
 
     def check(self, weights: NamedWeights, layers: int, ranks: Ranks) -> None:
         """Refuse any other model. Every rank must call it, with its own part of the decoder's weights."""
-        difference = ranks.gather(self._difference(weights, layers) if ranks.rank == 0 else None)[0]
+        samples = {known: sample for name, sample in _samples(weights).items() if (known := self._known_as(name))}
+        difference = self._difference(ranks.gather(samples), layers)
         if difference:
             raise ValueError(
                 f"The profile was made for another model, {self.name}: {difference}. "
                 "Make one for this model with `kvcompress calibrate`, or drop the profile."
             )
 
-    def _difference(self, weights: NamedWeights, layers: int) -> str | None:
+    def _difference(self, by_rank: list[dict[str, Tensor]], layers: int) -> str | None:
         if layers != self.layers:
             return f"that has {self.layers} layers, and this one {layers}"
-        same = {
-            known: _agree(self.weights[known], sample)
-            for name, sample in _samples(weights)
-            if (known := self._known_as(name)) is not None
-        }
+        same = {}
+        for name, sample in by_rank[0].items():
+            known = self.weights[name]
+            if known.ndim == 2 and len(sample) < len(known):  # each rank has some of the experts
+                sample = torch.cat([samples[name] for samples in by_rank])
+                if len(sample) < len(known):  # the others are in processes that we cannot ask
+                    continue
+            same[name] = _agree(known, sample)
         if not same:
             return "none of its weights is found in this one"
         others = [name for name, is_same in same.items() if not is_same]
         return f"{len(others)} of {len(same)} weights differ, such as {others[0]}" if others else None
 
     def _known_as(self, name: str) -> str | None:
-        """Return the sample's name for a weight. An engine may fuse it, or add a prefix such as `model.`."""
+        """Return the sample's name for a weight. An engine may rename it, or add a prefix such as `model.`."""
         parts = name.split(".")
-        unfused = [_FIRST_OF_FUSED.get(part, part) for part in parts]
-        endings = (".".join(each[first:]) for first in range(len(parts)) for each in (parts, unfused))
+        renamed = [_RENAMED.get(part, part) for part in parts]
+        endings = (".".join(each[first:]) for first in range(len(parts)) for each in (parts, renamed))
         return next((ending for ending in endings if ending in self.weights), None)
 
 
-def _samples(weights: NamedWeights) -> Iterator[tuple[str, Tensor]]:
-    """Sample the vectors and matrices that hold plain numbers. Quantised ones are left out."""
+def _samples(weights: NamedWeights) -> dict[str, Tensor]:
+    """Sample the weights that hold plain numbers. Quantised ones are left out."""
+    samples = {}
+    halved = {}
+    stacks = {}
     for name, weight in weights:
         is_plain = weight.is_floating_point() and weight.itemsize > 1 and not hasattr(weight, "__tensor_flatten__")
-        if is_plain and weight.ndim in (1, 2) and weight.numel() and not weight.is_meta:
-            numbers = weight.detach() if weight.ndim == 1 else weight.detach().diagonal()
-            yield ".".join(part for part in name.split(".") if part not in _WRAPPERS), numbers[:_NUMBERS].clone()
+        if is_plain and weight.numel() and not weight.is_meta:
+            name = ".".join(part for part in name.split(".") if part not in _WRAPPERS)
+            samples[name] = _sample(weight.detach())
+            if weight.ndim == 3:
+                stacks[name] = weight.shape
+                if name.endswith("gate_up_proj"):
+                    halved |= {(name, axis): _sample(weight.detach().chunk(2, axis)[-1]) for axis in (1, 2)}
+    # The second half of `gate_up_proj` is a weight of its own. Only `down_proj` tells which axis has the two halves.
+    for (name, axis), sample in halved.items():
+        down = stacks.get(name.replace("gate_up_proj", "down_proj"))
+        if down and stacks[name][axis] == 2 * down[3 - axis] and stacks[name][3 - axis] == down[axis]:
+            samples[f"{name}.up"] = sample
+    return samples
+
+
+def _sample(weight: Tensor) -> Tensor:
+    if weight.ndim < 2:
+        numbers = weight.flatten()
+    elif weight.ndim == 3 and weight.shape[1] > 1:
+        numbers = weight.diagonal(0, 1, 2)
+    else:
+        numbers = weight.flatten(1).diagonal()
+    return numbers[..., :_NUMBERS].to("cpu", torch.float32, copy=True, memory_format=torch.contiguous_format)
 
 
 def _agree(known: Tensor, sample: Tensor) -> bool:
-    count = min(len(known), len(sample))  # a shard may be narrower than the sample
-    return torch.allclose(known[:count], sample[:count].float().cpu(), _RELATIVE_TOLERANCE, _ABSOLUTE_TOLERANCE)
+    if known.ndim != sample.ndim:
+        return False
+    common = tuple(slice(min(sizes)) for sizes in zip(known.shape, sample.shape, strict=True))  # a shard may be smaller
+    return torch.allclose(known[common], sample[common], _RELATIVE_TOLERANCE, _ABSOLUTE_TOLERANCE)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -37,6 +37,8 @@ def run_server(arguments: Sequence[str], engine: Mapping[str, Any]) -> None:
     from vllm.logger import configure_logging_from_args
     from vllm.utils.argparse_utils import FlexibleArgumentParser
 
+    from kvcompress.integrations.vllm.internals.api_key import require_key
+
     cli_env_setup()
     command = ServeSubcommand()
     parser = FlexibleArgumentParser(prog="vllm")
@@ -46,6 +48,7 @@ def run_server(arguments: Sequence[str], engine: Mapping[str, Any]) -> None:
         if getattr(parsed, name) not in (options.get_default(name), value):
             raise ValueError(f"kvcompress must set vLLM's --{name.replace('_', '-')} itself. Leave it out.")
         setattr(parsed, name, value)
+    require_key(parsed)
     configure_logging_from_args(parsed)
     command.validate(parsed)
     command.cmd(parsed)

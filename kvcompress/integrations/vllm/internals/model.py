@@ -23,7 +23,7 @@ from kvcompress.integrations.vllm.worker.host import LayerAttention
 T = TypeVar("T")
 
 
-class _Ranks:
+class TensorParallelRanks:
     def __init__(self) -> None:
         self.group = get_tp_group()
         self.rank = self.group.rank_in_group
@@ -46,7 +46,7 @@ class RunnerModel:
         self.config = vllm_config.model_config.hf_text_config
         self.max_model_len = vllm_config.model_config.max_model_len
         self.device = runner.device
-        self.ranks: Ranks = _Ranks()
+        self.ranks: Ranks = TensorParallelRanks()
 
         found = [(name, each) for name, each in self.module.named_modules() if isinstance(each, AttentionLayerBase)]
         self.layers = [layer for _, layer in found]

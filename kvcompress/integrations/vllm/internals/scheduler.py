@@ -1,20 +1,20 @@
 """vLLM's scheduler, extended so that the `Planner` decides how far each request goes."""
 
-import json
 import logging
 import time
 from dataclasses import dataclass
-from pathlib import Path
+from functools import wraps
 from typing import Any
 
 from vllm.outputs import RequestError
 from vllm.v1.core.sched import scheduler
 from vllm.v1.core.single_type_kv_cache_manager import FullAttentionManager
+from vllm.v1.engine.core import EngineCore
 from vllm.v1.request import Request
 
-from kvcompress.integrations.vllm.fingerprint import folder_stamp
 from kvcompress.integrations.vllm.internals.configuring import check_options, settings_of
 from kvcompress.integrations.vllm.messages import Handshake
+from kvcompress.integrations.vllm.scheduler.adapters import AdapterVersions
 from kvcompress.integrations.vllm.scheduler.planner import Planner
 from kvcompress.integrations.vllm.scheduler.prefix_index import Scope
 from kvcompress.integrations.vllm.sizes import mebibytes
@@ -48,7 +48,7 @@ class Scheduler(scheduler.Scheduler):
         super().__init__(*args, **kwargs)
         check_options(self.vllm_config)
         self.connector.scheduler = self
-        self._reloads = 0  # counts reloads of LoRA adapters, so that their old prefixes no longer match
+        self._adapters = AdapterVersions(self.lora_config.max_cpu_loras if self.lora_config else 0)
 
     def start_planning(self, handshakes: list[Handshake]) -> None:
         (self._blocks,) = self.kv_cache_manager.coordinator.single_type_managers
@@ -66,6 +66,8 @@ class Scheduler(scheduler.Scheduler):
         super().add_request(request)
         if not is_new:
             return
+        if request.lora_request is not None and request.lora_request.load_inplace:
+            self._adapters.reloading[request.request_id] = request.lora_request.lora_int_id
         try:
             if request.resumable:
                 raise ValueError("kvcompress does not take streamed input. Send the whole prompt at once.")
@@ -76,16 +78,30 @@ class Scheduler(scheduler.Scheduler):
 
     def _scope(self, request: Request) -> Scope | None:
         """Return None for a request that must not use the prefix cache."""
-        adapter = request.lora_request
-        if adapter is not None and adapter.load_inplace:  # its name may come to mean other weights
-            self._reloads += 1
+        version = None
+        if request.lora_request is not None and (version := self._adapters.version(request.lora_request)) is None:
             return None
         if request.skip_reading_external_kv:  # such as one that wants its prompt's log-probabilities
             return None
-        if adapter is None:
-            return Scope(request.cache_salt)
-        names = adapter.lora_int_id, adapter.lora_name, adapter.lora_path
-        return Scope(request.cache_salt, json.dumps([*names, folder_stamp(Path(adapter.lora_path)), self._reloads]))
+        return Scope(request.cache_salt, version)
+
+    def look_up(self, request: Request) -> int | None:
+        if request.lora_request is not None:  # its adapter may have been reloaded while it waited
+            self.planner.set_scope(request.request_id, self._scope(request))
+        return self.planner.look_up(request.request_id)
+
+    def after_add_lora(self, lora_request: Any) -> None:
+        if lora_request.load_inplace:
+            self._adapters.forget(lora_request.lora_int_id)
+        self._adapters.version(lora_request)  # which notes its files as they were loaded
+
+    def after_remove_lora(self, lora_id: int) -> None:
+        self._adapters.forget(lora_id)
+
+    def after_collective_rpc(self, method: Any, *args: Any, **kwargs: Any) -> None:
+        """The user's own code has run in the workers, and may have changed the weights."""
+        if method == "apply_model" or not isinstance(method, str):
+            self.planner.reset([request.request_id for request in self.running])
 
     def _fail(self, request_id: str, code: str, message: str) -> None:
         """The server answers with the message. `vllm.LLM` gives only the finish reason "error"."""
@@ -115,7 +131,8 @@ class Scheduler(scheduler.Scheduler):
 
     def _free_request(self, request: Request, *args: Any, **kwargs: Any) -> Any:
         self.planner.finish(request.request_id)
-        self._reloads += request.lora_request is not None and request.lora_request.load_inplace
+        if request.request_id in self._adapters.reloading:
+            self._adapters.forget(self._adapters.reloading.pop(request.request_id))
         return super()._free_request(request, *args, **kwargs)
 
     def update_from_output(self, scheduler_output: Any, model_runner_output: Any) -> Any:
@@ -130,3 +147,21 @@ class Scheduler(scheduler.Scheduler):
         succeeded = super().reset_prefix_cache(*args, **kwargs)
         self.planner.reset([request.request_id for request in self.running])
         return succeeded
+
+
+def _tell_scheduler_of(name: str) -> None:
+    """Have a method of the engine call `after_NAME` on our scheduler. Such calls go straight to the workers."""
+    stock = getattr(EngineCore, name)
+
+    @wraps(stock)  # the engine decodes a call's arguments by the signature
+    def method(core: EngineCore, *args: Any, **kwargs: Any) -> Any:
+        result = stock(core, *args, **kwargs)
+        if isinstance(getattr(core, "scheduler", None), Scheduler):
+            getattr(core.scheduler, f"after_{name}")(*args, **kwargs)
+        return result
+
+    setattr(EngineCore, name, method)
+
+
+for _name in ("add_lora", "remove_lora", "collective_rpc"):
+    _tell_scheduler_of(_name)

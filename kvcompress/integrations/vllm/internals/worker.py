@@ -15,8 +15,9 @@ from kvcompress.compression.config import profile_of
 from kvcompress.integrations.vllm.boundaries import longest_chunk
 from kvcompress.integrations.vllm.internals.attention import our_attention
 from kvcompress.integrations.vllm.internals.configuring import check_heads, check_options, refusal, settings_of
-from kvcompress.integrations.vllm.internals.model import RunnerModel
+from kvcompress.integrations.vllm.internals.model import RunnerModel, TensorParallelRanks
 from kvcompress.integrations.vllm.internals.scheduler import BlockManager
+from kvcompress.integrations.vllm.internals.weights import checking_as_loaded, unfused_weights
 from kvcompress.integrations.vllm.messages import Handshake
 from kvcompress.integrations.vllm.sizes import segment_limit, working_bytes
 from kvcompress.integrations.vllm.worker.host import EngineHost
@@ -41,12 +42,18 @@ class WorkerMixin:
         return super()
 
     def load_model(self, **options: Any) -> None:
-        with our_attention(self.vllm_config):
+        self._unchecked = profile_of(self.settings.config)
+        with our_attention(self.vllm_config), checking_as_loaded(self._check_profile):
             self._stock.load_model(**options)
         self._model = RunnerModel(self.model_runner, self.vllm_config)
         check_heads(self.settings, self._model.shape, self.vllm_config.model_config.get_total_num_kv_heads())
-        if profile := profile_of(self.settings.config):
-            profile.model.check(self._model.module.named_parameters(), self._model.shape.layers, self._model.ranks)
+        self._check_profile(self._model.module)  # some load formats go round the first check
+
+    def _check_profile(self, module: torch.nn.Module) -> None:
+        profile, self._unchecked = self._unchecked, None
+        if profile is not None:
+            layers = self.vllm_config.model_config.get_total_num_hidden_layers()
+            profile.model.check(unfused_weights(module), layers, TensorParallelRanks())
 
     def get_kv_cache_layer_configs(self) -> dict[str, Any]:
         manager = BlockManager.config(longest_chunk=longest_chunk(self.settings.config))

@@ -85,6 +85,12 @@ class Planner:
         fits_in_segment = self.longest_text - len(ids) if self.config.when == "always" else 0
         return min(max_tokens, max(self.longest_answer, fits_in_segment))
 
+    def set_scope(self, name: str, scope: Scope | None) -> None:
+        """Move a waiting request to another scope, or out of the prefix cache."""
+        request = self._requests.get(name)
+        if request is not None and (old := request.lookup) is not None and old.scope != scope:
+            request.lookup = None if scope is None else self.prefix_index.start_lookup(old.prompt.ids.tolist(), scope)
+
     def look_up(self, name: str) -> int | None:
         """Return how many of a waiting request's tokens are compressed already, or None if it has to wait."""
         request = self._requests.get(name)

@@ -83,7 +83,7 @@ class ModelSample:
 def _samples(weights: NamedWeights) -> dict[str, Tensor]:
     """Sample the weights that hold plain numbers. Quantised ones are left out."""
     samples = {}
-    halved = {}
+    halved: dict[tuple[str, int], Tensor] = {}
     stacks = {}
     for name, weight in weights:
         is_plain = weight.is_floating_point() and weight.itemsize > 1 and not hasattr(weight, "__tensor_flatten__")

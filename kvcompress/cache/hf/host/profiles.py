@@ -55,7 +55,7 @@ def check_profile(model: PreTrainedModel, config: CompressionConfig, afresh: boo
 
 def _parameters(model: PreTrainedModel) -> list[tuple[str, Tensor]]:
     """Return the decoder's parameters, and those of the output embedding unless it is tied."""
-    found = list(bodies(model)[-1].named_parameters())
+    found: list[tuple[str, Tensor]] = list(bodies(model)[-1].named_parameters())
     seen = {id(weight) for _, weight in found}
     head = getattr(model, "lm_head", None) or model.get_output_embeddings()
     if head is not None:

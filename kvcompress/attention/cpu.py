@@ -20,6 +20,7 @@ from kvcompress.storage.entries import KVEntries
 from kvcompress.storage.layer import LayerStore
 from kvcompress.storage.quantiser import UNQUANTISED, rotation
 from kvcompress.storage.segment import PackedTensor, Segment
+from kvcompress.storage.tensors import saturated
 
 FORMATS = {torch.float32: layout.FLOAT32, torch.bfloat16: layout.BFLOAT16, torch.float16: layout.FLOAT16}
 _CPU = torch.device("cpu")
@@ -111,7 +112,7 @@ def attend(
         fields[_FIELD["first_slot"]] = _address(first_slot)
 
     launch(attention.attend, described.call, described.packed_tensors)
-    return output if query.dtype == torch.float32 else output.to(query.dtype)
+    return output if query.dtype == torch.float32 else saturated(output, query.dtype)
 
 
 def _remember(

@@ -14,8 +14,10 @@ from kvcompress.compression.selecting import SelectionPlan
 from kvcompress.compression.sequence import CachedSequence
 from kvcompress.storage.entries import KVEntries
 from kvcompress.storage.history import History
-from kvcompress.storage.quantiser import LARGEST_HALF, LARGEST_QUANTISED
+from kvcompress.storage.quantiser import LARGEST_GAIN, LARGEST_HALF, LARGEST_QUANTISED
 from kvcompress.storage.segment import Segment
+
+_LARGEST = 1e15  # of a key or a value, so that float32 holds sums of their squares
 
 Layers = Iterator[tuple[int, Segment]]  # each layer's index, and its new segment
 Plan = Callable[[int], KVEntries]  # gives what a layer keeps. The layers must be asked for in order, and once each
@@ -95,12 +97,26 @@ def check_range(seq: CachedSequence) -> None:
                 largest[index, name] = _largest(buffer[:, :, : layer.num_buffered], counted).to(seq.history.ids.device)
     if not largest:
         return
+    if seq.config.quantises and not seq.compressed_at:  # the gains are the model's, so once is enough
+        largest |= _gains(seq)
 
     for (index, name), size in zip(largest, torch.stack(list(largest.values())).tolist(), strict=True):
+        if name not in ("keys", "values"):
+            if size > LARGEST_GAIN:
+                raise ValueError(
+                    f"Layer {index} has {name} as large as {size:.3g}, which would magnify the errors of quantisation "
+                    "too much. Check the model's weights, or use keep without bits, which quantises nothing."
+                )
+            continue
         if not math.isfinite(size):
             raise ValueError(
                 f"Layer {index} has non-finite {name} (NaN or infinity). Check the model's weights and inputs; "
                 "if float16 overflows, load it in bfloat16 or float32."
+            )
+        if size > _LARGEST:
+            raise ValueError(
+                f"Layer {index} has {name} as large as {size:.3g}, and none beyond {_LARGEST:.0e} can be compressed. "
+                "Check the model's weights and inputs."
             )
         if seq.config.quantises and size > LARGEST_QUANTISED:
             raise ValueError(
@@ -109,6 +125,17 @@ def check_range(seq: CachedSequence) -> None:
             )
         if seq.config.quantises and size > LARGEST_HALF:
             seq.host.warn(f"some {name} lie beyond float16's range, so their channels are quantised more coarsely")
+
+
+def _gains(seq: CachedSequence) -> dict[tuple[int, str], Tensor]:
+    """Measure how far the model magnifies keys and values. Tiny ones underflow, which matters only if it does so."""
+    gains = {}
+    for index in seq.layers:
+        if index in seq.log.queries:  # the least over the tokens, because padding's queries may be anything
+            gains[index, "queries"] = seq.log.queries[index].abs().amax((1, 2, 4)).amin()
+        if seq.profile is None and (metric := seq.host.value_metric(index)) is not None:
+            gains[index, "output weights"] = metric.amax().sqrt()
+    return {key: gain.to(seq.history.ids.device, torch.float32) for key, gain in gains.items()}
 
 
 def _largest(vectors: Tensor, counted: Tensor | None) -> Tensor:

@@ -25,10 +25,15 @@ from kvcompress.storage.linalg import cholesky
 
 BITS = (2, 3, 4, 8)
 UNQUANTISED = 32  # the `bits` of an entry that is stored in the model's own dtype
-# Means, scales and steps are stored in float16. A channel beyond its range is quantised more coarsely, with a warning.
+# Means, scales, steps and log-weights are stored in float16, and attention holds a vector's coordinates in it.
 LARGEST_HALF = 6e4
 _LEAST_SCALE = 1e-4
 LARGEST_QUANTISED = 1e9  # a scale times a step reaches this far, and larger numbers are refused
+LARGEST_GAIN = 2e8  # the smallest scale times the smallest step is too coarse for a model that magnifies it more
+_OUTLIER_FACTOR = 32  # an outlier is this many times as large as nine in ten of its head's vectors
+_LARGEST_RMS = 1e4  # of a vector's coordinates, so that the largest of them fits float16
+_MAX_WIDENING = 1e3  # of the scales for an outlier's sake; with more, the other vectors' steps would underflow
+_MAX_EXCESS_ERROR = 30  # the tuned scales' squared error over the least possible; SmolLM2's heads stay below 1.5
 _GAUSSIAN_STEPS = {2: 0.996, 3: 0.586}  # by bits: the best uniform step, in standard deviations (Max, 1960)
 _FINER_STEP = 0.335  # the best at 4 bits
 
@@ -45,6 +50,11 @@ def rotation(dim: int, device: torch.device) -> Tensor:
         return torch.from_numpy(matrix.astype(np.float32)).to(device)
 
 
+def outlier_threshold(sizes: Tensor) -> Tensor:
+    """Return the size `[H, 1]` beyond which a vector would swamp its head's mean and variance, for `sizes [H, n]`."""
+    return sizes.topk(sizes.shape[1] // 10 + 1).values[:, -1:] * _OUTLIER_FACTOR
+
+
 @dataclass(frozen=True)
 class Basis:
     """The coordinates in which each head's keys, or its values, are quantised."""
@@ -56,16 +66,16 @@ class Basis:
     def fit(cls, vectors: Tensor, counted: Tensor, metric: Tensor | None) -> Self:
         """Fit to the `counted [H, n]` of `vectors [H, n, D]`, whose errors are weighed by `metric [H, D, D]`."""
         vectors = vectors.float()
-        weights = counted.float()[:, None]
+        sizes = vectors.abs().amax(2) * counted
+        threshold = outlier_threshold(sizes)  # 0 in a head that is mostly empty
+        weights = (counted & ((sizes <= threshold) | (threshold == 0))).float()[:, None]
         count = weights.sum(2)
         mean = (weights @ vectors)[:, 0] / count.clamp(min=1)
         squares = (weights @ (vectors - mean[:, None]).square())[:, 0]
         variance = squares + squares.mean(1, keepdim=True) * tuning.VARIANCE_PRIOR_VECTORS / count.clamp(min=1) + 1e-20
         scale = variance**0.25
         if metric is not None:
-            sensitivity = metric.diagonal(dim1=1, dim2=2)
-            sensitivity = sensitivity + 1e-3 * sensitivity.mean(1, keepdim=True) + 1e-20
-            scale = variance**tuning.VARIANCE_POWER / sensitivity**tuning.SENSITIVITY_POWER
+            scale, variance = _scales(variance, squares, metric.diagonal(dim1=1, dim2=2), count)
         # Steps should come out near 1, also for later vectors that spread more than these.
         stored_mean = mean.clamp(-LARGEST_HALF, LARGEST_HALF)
         usual_size = (mean * (mean == stored_mean)).square().mean(1, keepdim=True)
@@ -74,7 +84,12 @@ class Basis:
         scale = scale.where(count > 1, 1.0)
         # What float16 cannot hold of a mean is left to the codes. It must not swamp the other channels there.
         scale = scale.maximum((mean - stored_mean).abs())
-        return cls(stored_mean.half(), scale.clamp(_LEAST_SCALE, LARGEST_HALF).half())
+        # Wider scales leave room for an outlier's coordinates, and only make the other vectors' steps smaller.
+        rms = ((vectors - stored_mean[:, None]) / scale[:, None]).square().mean(2).amax(1, keepdim=True).sqrt()
+        scale = scale * (rms / _LARGEST_RMS).clamp(1, _MAX_WIDENING)
+        # If the largest scale is beyond float16, all shrink with it, so that the channels keep their proportions.
+        scale = scale / (scale.amax(1, keepdim=True) / LARGEST_HALF).clamp(min=1)
+        return cls(stored_mean.half(), scale.clamp(min=_LEAST_SCALE).half())
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
@@ -93,6 +108,22 @@ class Basis:
         return rotated * self.scale[..., None, :] + self.mean[..., None, :]
 
 
+def _scales(variance: Tensor, squares: Tensor, sensitivity: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the channels' relative scales `[H, D]`, and the variance that they are meant for.
+
+    The tuned scales pull each channel's sum of `squares` and its sensitivity toward the head's mean. Where channels
+    differ by many orders of magnitude, that would drown the small ones, so such a head gets the plain optimum.
+    """
+    floored = sensitivity + 1e-3 * sensitivity.mean(1, keepdim=True) + 1e-20
+    tuned = variance**tuning.VARIANCE_POWER / floored**tuning.SENSITIVITY_POWER
+    squares, sensitivity = (x / x.amax(1, keepdim=True).clamp(min=1e-30) + 1e-16 for x in (squares, sensitivity))
+    error = (squares / tuned.square()).sum(1, keepdim=True) * (sensitivity * tuned.square()).sum(1, keepdim=True)
+    least_error = (squares * sensitivity).sqrt().sum(1, keepdim=True).square()
+    drowns = (error > _MAX_EXCESS_ERROR * least_error) & (count > tuning.VARIANCE_PRIOR_VECTORS)
+    own_variance = squares * variance.amax(1, keepdim=True)
+    return ((squares / sensitivity) ** 0.25).where(drowns, tuned), own_variance.where(drowns, variance)
+
+
 def round_to_grid(
     vectors: Tensor, bits: Tensor, basis: Basis, metric: Tensor | None, feedback: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
@@ -103,7 +134,7 @@ def round_to_grid(
     coordinates = basis.encode(vectors)
 
     # A grid that would reach past the largest channel shrinks, as it always does at 8 bits.
-    middle, gaussian_step = _grid_of(bits)
+    middle, gaussian_step, largest_step = _grid_of(bits)
     rms = torch.linalg.vector_norm(coordinates, dim=2, keepdim=True) / math.sqrt(vectors.shape[2])
     step = gaussian_step * rms
     step = step.minimum(coordinates.abs().amax(2, keepdim=True) / middle).clamp(min=1e-20)
@@ -119,7 +150,9 @@ def round_to_grid(
     # Rounding shortens a vector, which would flatten attention. It is stretched to be unbiased along the true one.
     stretch = _dot(along, coordinates) / (_dot(along, grid) * step)
     step = step * stretch.nan_to_num_(1.0).clamp_(*tuning.STRETCH_RANGE)
-    return grid.add_(middle).to(torch.uint8), step[..., 0].clamp(max=LARGEST_HALF).half()
+    # A vector whose coordinates float16 cannot hold keeps its direction, and is shortened.
+    step = step.minimum(largest_step)
+    return grid.add_(middle).to(torch.uint8), step[..., 0].half()
 
 
 def _nearest(points: Tensor, middle: Tensor) -> Tensor:
@@ -181,18 +214,21 @@ def _dot(left: Tensor, right: Tensor) -> Tensor:
 
 def from_grid(codes: Tensor, steps: Tensor, bits: Tensor, basis: Basis) -> Tensor:
     """Decode codes into vectors `[H, n, D]` in float32."""
-    middle, _ = _grid_of(bits)
+    middle, _, _ = _grid_of(bits)
     return basis.decode((codes - middle) * steps[..., None])
 
 
 def _grid_of(bits: Tensor) -> tuple[Tensor, ...]:
-    """Return the code `[..., 1]` that stands for zero, halfway between two whole ones, and the step for a Gaussian."""
-    return _grids(bits.device).index_select(0, bits.int().flatten()).view(*bits.shape, 2).split(1, -1)
+    """Return, each as `[..., 1]`, the fractional code that stands for zero, a Gaussian's step and the largest one."""
+    return _grids(bits.device).index_select(0, bits.int().flatten()).view(*bits.shape, 3).split(1, -1)
 
 
 @cache
 def _grids(device: torch.device) -> Tensor:
     """Return the table behind `_grid_of`, with a row for each bit width."""
-    grids = [[(2 ** min(bits, 8) - 1) / 2, _GAUSSIAN_STEPS.get(bits, _FINER_STEP)] for bits in range(UNQUANTISED + 1)]
+    grids = []
+    for bits in range(UNQUANTISED + 1):
+        middle = (2 ** min(bits, 8) - 1) / 2
+        grids.append([middle, _GAUSSIAN_STEPS.get(bits, _FINER_STEP), LARGEST_HALF / max(1, middle)])
     with torch.inference_mode(False):
         return torch.tensor(grids, dtype=torch.float32, device=device)

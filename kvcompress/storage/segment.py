@@ -14,8 +14,8 @@ from torch import Tensor
 
 from kvcompress.storage.entries import EMPTY, Codes, KVEntries
 from kvcompress.storage.packing import pack_codes, packed_bytes, unpack_codes
-from kvcompress.storage.quantiser import BITS, UNQUANTISED, Basis, from_grid
-from kvcompress.storage.tensors import narrowest
+from kvcompress.storage.quantiser import BITS, LARGEST_HALF, UNQUANTISED, Basis, from_grid
+from kvcompress.storage.tensors import narrowest, saturated
 
 BIT_WIDTHS = (*BITS, UNQUANTISED)
 
@@ -205,7 +205,8 @@ class Segment:
             )
             keys = from_grid(codes.keys, steps[..., 0], codes.bits, codes.key_basis)
             values = from_grid(codes.values, steps[..., 1], codes.bits, codes.value_basis)
-        entries = KVEntries(keys.to(dtype), values.to(dtype), log_weights.float(), positions.long(), codes)
+        keys, values = saturated(keys, dtype), saturated(values, dtype)
+        entries = KVEntries(keys, values, log_weights.float(), positions.long(), codes)
         return entries.without(index < 0)
 
     def reordered(self, seqs: Sequence[int]) -> Self:
@@ -240,18 +241,21 @@ def _split_by_bit_width(entries: KVEntries, dtype: torch.dtype, seen: int) -> tu
     codes = entries.codes
     bits = torch.full_like(entries.positions, UNQUANTISED) if codes is None else codes.bits
     bits = bits.masked_fill(entries.positions == EMPTY, 0)
-    kinds = [bits == bit_width for bit_width in (0, *BIT_WIDTHS)] + [(bits > 0) & ~entries.present]
+    absent = ~entries.present
+    kinds = [bits == bit_width for bit_width in (0, *BIT_WIDTHS)] + [(bits > 0) & absent]
     *lengths, masked = torch.stack(kinds).sum(2).tolist()
     order = bits.flatten().argsort(stable=True)  # by bit width, then by head; empty slots come first
     bounds = pairwise(accumulate(map(sum, lengths)))
 
     packed_tensors = {}
     positions = entries.positions.to(narrowest(seen)).flatten()
+    # Unquantised entries' log-weights must fit float16 too, because attention may add them in the model's dtype.
+    all_log_weights = entries.log_weights.clamp(-LARGEST_HALF, LARGEST_HALF).masked_fill_(absent, -torch.inf)
     for bit_width, by_head, (start, end) in zip(BIT_WIDTHS, lengths[1:], bounds, strict=True):
         if start == end:
             continue
         slots = order[start:end]
-        log_weights = _gather(entries.log_weights, slots)
+        log_weights = _gather(all_log_weights, slots)
         if bit_width == UNQUANTISED or codes is None:
             keys = _gather(entries.keys, slots).to(dtype)
             values = _gather(entries.values, slots).to(dtype)

@@ -16,6 +16,13 @@ def narrowest(limit: int) -> torch.dtype:
     return torch.int16 if limit < 2**15 else torch.int32
 
 
+def saturated(numbers: Tensor, dtype: torch.dtype) -> Tensor:
+    """Cast to the model's `dtype`. A number that quantisation took beyond float16's range stops at its end."""
+    if dtype == torch.float16 and numbers.dtype != dtype:
+        numbers = numbers.clamp(-65504, 65504)
+    return numbers.to(dtype)
+
+
 def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
     """Our float32 sums must stay float32 inside a user's `torch.autocast`."""
     enabled = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)

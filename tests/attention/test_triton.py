@@ -142,3 +142,11 @@ def test_a_triton_decode_step_takes_the_full_caches_three_operations(monkeypatch
         assert usage.names == {"append_token": 1, "attend_split": 1, "merge_splits": 1}
         assert usage.waits == usage.uploads == 0
         assert call.error(output) < TOLERANCE[torch.float16]
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_triton_takes_a_query_that_overflows_float16_in_the_basis_of_the_codes(dtype):
+    call = make_call([[40]], (8,), dtype=dtype, earlier=0, key_offset=0.0)
+    call.layer.segment.key_basis.scale.mul_(1000)
+    call.query.zero_()[..., 3] = 1000
+    assert call.through(attend).isfinite().all()

@@ -63,7 +63,7 @@ def attend(
     if real < tokens:
         results[real:] = 0
     if results is not output:
-        output.copy_(results)
+        output.copy_(results.clamp_(-65504, 65504) if output.dtype == torch.float16 else results)
 
 
 def _address_and_stride(vectors: Tensor) -> tuple[int, int]:

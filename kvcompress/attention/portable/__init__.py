@@ -13,6 +13,7 @@ from kvcompress.attention.portable import decode, prefill
 from kvcompress.attention.portable.sums import sum_attention
 from kvcompress.attention.softmax import Softmax
 from kvcompress.storage.layer import LayerStore
+from kvcompress.storage.tensors import saturated
 
 __all__ = ["attend", "sum_attention"]
 
@@ -28,4 +29,6 @@ def attend(query: Tensor, layer: LayerStore, buffer: UncompressedBuffer, scaling
         output = prefill.attend(query.to(dtype), layer.segment, buffer, scaling)
     else:
         output = decode.attend(query.to(dtype), layer, buffer, scaling, softmax)
+        if dtype == torch.float16:
+            output = saturated(output, dtype)
     return output.transpose(1, 2).to(query.dtype, memory_format=torch.contiguous_format).contiguous()

@@ -34,7 +34,7 @@ _SPLIT_SIZES = (16, 32, 64, 128, 256, 512)
 # the first decode step after a compression uploads anything.
 _tables = WeakIdKeyDictionary()
 _BLOCK = 2**24  # logits and partial outputs to hold at once
-_HEADROOM = 64  # queries are divided by this power of two, so that no product overflows float16
+_HEADROOM = 64  # queries are divided by this power of two, so that only a logit of thousands overflows float16
 
 
 class _Split(NamedTuple):
@@ -247,7 +247,10 @@ def _products(queries: Tensor, keys: Tensor) -> Tensor:
     if rough.dtype == torch.float32:
         return rough
     # In bfloat16 a logit of 40 is off by up to 1/8. Devices sum in float32, so a second product recovers what was lost.
-    lost = torch.baddbmm(rough, queries, keys.mT, beta=-1)
+    if rough.dtype == torch.float16:  # a product beyond its range stops at the largest number, with the right sign
+        lost = torch.baddbmm(rough.nan_to_num_(), queries, keys.mT, beta=-1).nan_to_num_()
+    else:
+        lost = torch.baddbmm(rough, queries, keys.mT, beta=-1)
     return rough.float().add_(lost)
 
 

@@ -18,8 +18,16 @@ from kvcompress import tuning
 from kvcompress.compression.rehearsal.queries.future_queries import FutureQueries
 from kvcompress.compression.stack import Stack
 from kvcompress.storage.entries import Codes, KVEntries
-from kvcompress.storage.quantiser import UNQUANTISED, Basis, error_feedback, from_grid, round_to_grid
-from kvcompress.storage.tensors import join_heads
+from kvcompress.storage.quantiser import (
+    LARGEST_HALF,
+    UNQUANTISED,
+    Basis,
+    error_feedback,
+    from_grid,
+    outlier_threshold,
+    round_to_grid,
+)
+from kvcompress.storage.tensors import join_heads, saturated
 
 QuantiseBlock = Callable[[KVEntries, Codes, Tensor], KVEntries]
 
@@ -35,6 +43,9 @@ class Metrics:
     @classmethod
     def of(cls, queries: Tensor, values: Tensor | None, reweight: bool) -> Self:
         """Measure scaled `queries [H, m, Dk]`. With `reweight`, log-weights cancel the error at the mean query."""
+        # One huge query must not decide the mean, or every log-weight would be wrong for all other queries.
+        limit = outlier_threshold(torch.linalg.vector_norm(queries, dim=2))[..., None]
+        queries = queries.clamp(-limit, limit)
         mean = queries.mean(1) if reweight else None
         spread = queries if mean is None else queries - mean[:, None]
         return cls(spread.mT @ spread / queries.shape[1], values, mean)
@@ -98,10 +109,12 @@ class Quantiser:
         keys = from_grid(codes, steps, bits, self.key_basis).where(changes, entries.keys)
         log_weights = entries.log_weights
         if self.metrics.mean_query is not None:
-            log_weights = log_weights + ((entries.keys - keys) @ self.metrics.mean_query[..., None])[..., 0]
+            error = ((entries.keys - keys) @ self.metrics.mean_query[..., None])[..., 0]
+            # A part of a correction that float16 cannot hold would be an arbitrary bias, so none of it is made.
+            log_weights = log_weights + error.masked_fill_(error.abs() > LARGEST_HALF, 0.0)
         both_steps = torch.stack([steps, old.steps[..., 1]], 2)
         new = replace(old, keys=codes.where(changes, old.keys), steps=both_steps.where(changes, old.steps))
-        return replace(entries, keys=keys.to(entries.keys.dtype), log_weights=log_weights, codes=new)
+        return replace(entries, keys=saturated(keys, entries.keys.dtype), log_weights=log_weights, codes=new)
 
     def _quantise_values(self, entries: KVEntries, old: Codes, bits: Tensor) -> KVEntries:
         changes = (bits < old.bits)[..., None]
@@ -109,7 +122,7 @@ class Quantiser:
         both_steps = torch.stack([old.steps[..., 0], steps], 2).where(changes, old.steps)
         new = replace(old, bits=bits.minimum(old.bits), values=codes.where(changes, old.values), steps=both_steps)
         values = from_grid(codes, steps, bits, self.value_basis).where(changes, entries.values)
-        return replace(entries, values=values.to(entries.values.dtype), codes=new)
+        return replace(entries, values=saturated(values, entries.values.dtype), codes=new)
 
 
 def _by_blocks(quantise_block: QuantiseBlock, entries: KVEntries, bits: Tensor) -> KVEntries:

@@ -12,7 +12,7 @@ from kvcompress.attention.softmax import Softmax
 from kvcompress.attention.stats import AttentionStats
 from kvcompress.storage.entries import KVEntries
 from kvcompress.storage.linalg import ridge_regression
-from kvcompress.storage.tensors import join_heads
+from kvcompress.storage.tensors import join_heads, saturated
 
 _MAX_SHARE = 0.999  # keeps the log of the remaining share finite
 _MIN_LOG_MASS = -1e4  # for a query that sees no entry, which then has no weight
@@ -105,9 +105,8 @@ def refit(
     design = shares[..., : tuning.REFITTED_VALUES] * (root / total) * ~fixed_values.gather(1, refitted)[:, None]
     change = ridge_regression(design, (reference.outputs - outputs) * root, tuning.VALUE_RIDGE)
     index = refitted[..., None].expand_as(change)
-    largest = torch.finfo(entries.values.dtype).max
-    new_values = (chosen.values[:, : tuning.REFITTED_VALUES] + change).clamp(-largest, largest)
-    values = entries.values.scatter(1, index, new_values.to(entries.values.dtype))
+    new_values = chosen.values[:, : tuning.REFITTED_VALUES] + change
+    values = entries.values.scatter(1, index, saturated(new_values, entries.values.dtype))
     log_weights = entries.log_weights.scatter(1, slots, chosen.log_weights + factors[..., 0].log())
     return replace(entries, values=values, log_weights=log_weights)
 

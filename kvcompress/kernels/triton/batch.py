@@ -120,7 +120,7 @@ def attend_batch(
             seen = new[None, :] <= token[:, None]
             top, total, output = _add_buffer(top, total, output, queries, key_tile, value_tile, seen, scaling)
 
-    output /= tl.maximum(total, 1e-30)[:, None]
+    output = tiles.saturated(output / tl.maximum(total, 1e-30)[:, None], result.dtype.element_ty)
     tiles.store_vectors(result, (start + token).to(tl.int64) * heads * group + query_head, real, output, DIM)
 
 

@@ -101,8 +101,8 @@ def in_basis(starts, mean, scale, rotation, scaling, KEY: tl.constexpr, PADDED: 
         at_mean += tl.sum(part * tl.load(mean + channels, mask=real, other=0.0)[None, :], 1)
         part *= tl.load(scale + channels, mask=real, other=0.0)[None, :]
         rows = tiles.load_vectors(rotation, channels, real, KEY, PADDED)
-        rotated = tiles.add_product(rotated, part.to(CODED), rows.to(CODED))
-    return rotated.to(CODED), at_mean
+        rotated = tiles.add_product(rotated, tiles.saturated(part, CODED), rows.to(CODED))
+    return tiles.saturated(rotated, CODED), at_mean
 
 
 @triton.jit

@@ -74,4 +74,5 @@ def merge_splits(
         top, total, output, _ = tiles.add_logits(top, total, output, sink[:, None])
 
     places = ((seq * tokens + indices // group) * heads * group + query_head) * VALUE
-    tl.store(result + places[:, None] + channels[None, :], output / total[:, None], mask=wanted)
+    output = tiles.saturated(output / total[:, None], result.dtype.element_ty)
+    tl.store(result + places[:, None] + channels[None, :], output, mask=wanted)

@@ -58,6 +58,14 @@ def _load_bytes(base, starts, offsets, present, IN_RUNS: tl.constexpr):
 
 
 @triton.jit
+def saturated(numbers, DTYPE: tl.constexpr):
+    """Cast float32 `numbers`. In float16, those beyond its range stop at its largest number, and NaN stays NaN."""
+    if tl.float16 == DTYPE:
+        numbers = tl.clamp(numbers, -65504.0, 65504.0, propagate_nan=tl.PropagateNan.ALL)
+    return numbers.to(DTYPE)
+
+
+@triton.jit
 def product(left, right):
     """A matrix product, summed in float32. Factors in float32 keep all their bits."""
     return tl.dot(left, right, input_precision="ieee")

@@ -89,18 +89,20 @@ def _check_none_empty(seq: CachedSequence) -> None:
 def check_range(seq: CachedSequence) -> None:
     """Check that a segment can hold the new keys and values of the whole batch, with one wait for the device."""
     mask = seq.history.attention_mask
-    largest = {}
+    extremes = {}
     for index, layer in seq.layers.items():
         counted = None if mask is None else mask[:, layer.num_compressed :]
         for name, buffer in (("keys", layer.keys), ("values", layer.values)):
             if layer.num_buffered and buffer.numel():
-                largest[index, name] = _largest(buffer[:, :, : layer.num_buffered], counted).to(seq.history.ids.device)
-    if not largest:
+                extremes[index, name] = _extremes(buffer[:, :, : layer.num_buffered], counted)
+    if not extremes:
         return
     if seq.config.quantises and not seq.compressed_at:  # the gains are the model's, so once is enough
-        largest |= _gains(seq)
+        extremes |= {key: (gain, gain) for key, gain in _gains(seq).items()}
 
-    for (index, name), size in zip(largest, torch.stack(list(largest.values())).tolist(), strict=True):
+    found = torch.stack([end.to(seq.history.ids.device) for ends in extremes.values() for end in ends])
+    for (index, name), (lowest, highest) in zip(extremes, found.view(-1, 2).tolist(), strict=True):
+        size = max(highest, -lowest)
         if name not in ("keys", "values"):
             if size > LARGEST_GAIN:
                 raise ValueError(
@@ -135,12 +137,11 @@ def _gains(seq: CachedSequence) -> dict[tuple[int, str], Tensor]:
             gains[index, "queries"] = seq.log.queries[index].abs().amax((1, 2, 4)).amin()
         if seq.profile is None and (metric := seq.host.value_metric(index)) is not None:
             gains[index, "output weights"] = metric.amax().sqrt()
-    return {key: gain.to(seq.history.ids.device, torch.float32) for key, gain in gains.items()}
+    return gains
 
 
-def _largest(vectors: Tensor, counted: Tensor | None) -> Tensor:
-    """Return the largest magnitude in `vectors [B, H, T, D]` among the `counted [B, T]` tokens, or NaN if any is."""
+def _extremes(vectors: Tensor, counted: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Return the least and the greatest of `vectors [B, H, T, D]` in the `counted [B, T]` tokens, or NaN if any is."""
     if counted is not None:
         vectors = vectors.where(counted.to(vectors.device)[:, None, :, None], 0)
-    lowest, highest = vectors.aminmax()
-    return highest.maximum(-lowest).float()
+    return vectors.aminmax()

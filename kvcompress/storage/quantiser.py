@@ -134,18 +134,18 @@ def round_to_grid(
     coordinates = basis.encode(vectors)
 
     # A grid that would reach past the largest channel shrinks, as it always does at 8 bits.
-    middle, gaussian_step, largest_step = _grid_of(bits)
+    middle, lowest, gaussian_step, largest_step = _grid_of(bits)
     rms = torch.linalg.vector_norm(coordinates, dim=2, keepdim=True) / math.sqrt(vectors.shape[2])
     step = gaussian_step * rms
     step = step.minimum(coordinates.abs().amax(2, keepdim=True) / middle).clamp(min=1e-20)
 
     if metric is None:
         along = coordinates
-        grid = _nearest(coordinates / step, middle)
+        grid = _nearest(coordinates / step, lowest, middle)
     else:
         along = coordinates @ _in_coordinates(metric, basis)
         feedback = error_feedback(basis, metric) if feedback is None else feedback
-        grid = _nearest(_with_error_feedback(coordinates / step, middle, feedback), middle)
+        grid = _nearest(_with_error_feedback(coordinates / step, lowest, middle, feedback), lowest, middle)
 
     # Rounding shortens a vector, which would flatten attention. It is stretched to be unbiased along the true one.
     stretch = _dot(along, coordinates) / (_dot(along, grid) * step)
@@ -155,9 +155,9 @@ def round_to_grid(
     return grid.add_(middle).to(torch.uint8), step[..., 0].half()
 
 
-def _nearest(points: Tensor, middle: Tensor) -> Tensor:
-    """Round to the grid of halves from `-middle` to `middle`."""
-    return points.floor().add_(0.5).clamp_(-middle, middle)
+def _nearest(points: Tensor, lowest: Tensor, highest: Tensor) -> Tensor:
+    """Round to the grid of halves from `lowest` to `highest`."""
+    return points.floor().add_(0.5).clamp_(lowest, highest)
 
 
 def error_feedback(basis: Basis, metric: Tensor) -> Tensor:
@@ -194,16 +194,15 @@ def _block_size(dim: int) -> int:
     return -(-dim // tuning.FEEDBACK_BLOCKS)
 
 
-def _with_error_feedback(points: Tensor, middle: Tensor, feedback: Tensor) -> Tensor:
+def _with_error_feedback(points: Tensor, lowest: Tensor, highest: Tensor, feedback: Tensor) -> Tensor:
     """Move `points [H, n, D]` in place, so that each block of channels makes up for the rounding of those before."""
     dim = points.shape[2]
     size = _block_size(dim)
     ends = range(size, dim, size)
     corrections = feedback.float().split([size * (dim - end) for end in ends], 1) if ends else ()
-    lowest = -middle
     for end, correction in zip(ends, corrections, strict=True):
         block = points[..., end - size : end]
-        error = block - block.floor().add_(0.5).clamp_(lowest, middle)  # `_nearest`, with one operation fewer
+        error = block - _nearest(block, lowest, highest)
         points[..., end:].baddbmm_(error, correction.unflatten(1, (size, -1)))
     return points
 
@@ -214,13 +213,13 @@ def _dot(left: Tensor, right: Tensor) -> Tensor:
 
 def from_grid(codes: Tensor, steps: Tensor, bits: Tensor, basis: Basis) -> Tensor:
     """Decode codes into vectors `[H, n, D]` in float32."""
-    middle, _, _ = _grid_of(bits)
+    middle, *_ = _grid_of(bits)
     return basis.decode((codes - middle) * steps[..., None])
 
 
 def _grid_of(bits: Tensor) -> tuple[Tensor, ...]:
-    """Return, each as `[..., 1]`, the fractional code that stands for zero, a Gaussian's step and the largest one."""
-    return _grids(bits.device).index_select(0, bits.int().flatten()).view(*bits.shape, 3).split(1, -1)
+    """Return four `[..., 1]`: the code that stands for zero, its negative, a Gaussian's step, and the largest step."""
+    return _grids(bits.device).index_select(0, bits.int().flatten()).view(*bits.shape, 4).split(1, -1)
 
 
 @cache
@@ -229,6 +228,6 @@ def _grids(device: torch.device) -> Tensor:
     grids = []
     for bits in range(UNQUANTISED + 1):
         middle = (2 ** min(bits, 8) - 1) / 2
-        grids.append([middle, _GAUSSIAN_STEPS.get(bits, _FINER_STEP), LARGEST_HALF / max(1, middle)])
+        grids.append([middle, -middle, _GAUSSIAN_STEPS.get(bits, _FINER_STEP), LARGEST_HALF / max(1, middle)])
     with torch.inference_mode(False):
         return torch.tensor(grids, dtype=torch.float32, device=device)

@@ -56,7 +56,7 @@ def allocate(scored: list[Scored], budget: Budget, append_bytes: int | None, sub
 def count_slots(ranking: Ranking, bits: Tensor, subset: bool, appends: bool = False) -> Tensor:
     """Count the `sizes` and `merged` of an allocation, as one tensor `[2, H]` that is still on the device."""
     kept = bits > 0
-    evictable = ranking.importance.isfinite()
+    evictable = ranking.importance.abs() < torch.inf  # `isfinite` takes twice the operations
     sizes, slots, diffuse, evicted = torch.stack(
         [kept, kept & evictable, kept & ranking.diffuse, ~kept & evictable]
     ).sum(2)
@@ -111,7 +111,7 @@ class MarginalGains:
         """
         bit_widths = tuple(costs)
         if_evicted = ranking.importance.clamp(min=0)
-        weight = if_evicted.where(if_evicted.isfinite(), tuning.PROTECTED_WEIGHT * ranking.score)
+        weight = if_evicted.where(if_evicted < torch.inf, tuning.PROTECTED_WEIGHT * ranking.score)
         # An entry for which the lowest bit width is too coarse may still pay for a higher one.
         steps = [if_evicted * max((1 - errors[bits]) / costs[bits] for bits in bit_widths)]
         extra_bytes = [costs[bit_widths[0]]]

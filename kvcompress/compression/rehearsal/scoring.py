@@ -165,7 +165,7 @@ def value_effect(entries: KVEntries, stats: AttentionStats, metric: Tensor | Non
 
 def _on_common_scale(effect: Tensor, present: Tensor, scale: Tensor | None) -> Tensor:
     """Multiply each head's effects by its `scale [H, 1]`. Where that is unknown, every head counts alike."""
-    alike = present.sum(1, keepdim=True).float() / (effect * present).sum(1, keepdim=True).clamp(min=1e-12)
+    alike = present.sum(1, keepdim=True) / (effect * present).sum(1, keepdim=True).clamp(min=1e-12)
     return effect * (alike if scale is None else scale.where(scale > 0, alike))
 
 

@@ -230,7 +230,8 @@ def _restore_recurrent(layer: Any, states: dict[str, Tensor], seen: int) -> None
             layer.update_conv_state(states[f"conv.{slot}"], slot)
         if f"recurrent.{slot}" in states:
             layer.update_recurrent_state(states[f"recurrent.{slot}"], slot)
-    layer.cumulative_length_linear.fill_(seen)
+    if hasattr(layer, "cumulative_length_linear"):  # transformers 5.17 counts no tokens in a recurrent layer
+        layer.cumulative_length_linear.fill_(seen)
 
 
 def _buffer(saved: SavedLayer) -> tuple[Tensor, Tensor]:

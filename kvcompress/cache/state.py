@@ -137,7 +137,7 @@ class CacheState:
         No tensor is copied, because a pass only appends to tensors or replaces them. If the pass cannot be undone, the
         cache is marked as damaged, so that it needs a `reset()`.
         """
-        layers = [_undoing_attributes(layer) for layer in self.layers]
+        layers = _undoing_attributes(self.layers)
         history = self.history
         before = {"history": history, "schedule": self.schedule, "queries": copy.copy(self.queries)}
         try:
@@ -332,13 +332,17 @@ class CacheState:
         self.damaged = damaged
 
 
-def _undoing_attributes(layer: Any) -> dict[str, Any]:
-    """Return the attributes that bring a layer back to how it is now, after a pass."""
-    if not isinstance(layer, CompressedLayer) or layer.window is not None:
-        return dict(vars(layer))
-    if layer.indexer is None:
-        return {"num_buffered": layer.num_buffered}
-    return {"num_buffered": layer.num_buffered, "indexer": layer.indexer.snapshot()}
+def _undoing_attributes(layers: list[Any]) -> list[dict[str, Any]]:
+    """Return the attributes that bring each layer back to how it is now, after a pass. Every decode step calls this."""
+    found = []
+    for layer in layers:
+        if not isinstance(layer, CompressedLayer) or layer.window is not None:
+            found.append(dict(vars(layer)))
+        elif layer.indexer is None:
+            found.append({"num_buffered": layer.num_buffered})
+        else:
+            found.append({"num_buffered": layer.num_buffered, "indexer": layer.indexer.snapshot()})
+    return found
 
 
 class HookedCache:

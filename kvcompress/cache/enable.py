@@ -154,8 +154,12 @@ class _Enabled:
 
     def generate(self, model: PreTrainedModel, generate: Callable[..., Any], arguments: dict[str, Any]) -> Any:
         """Make a cache for a call that brings none. From `run_generate` on, it is as if the user had passed it."""
-        salt = arguments.pop("cache_salt", None)
-        uses_store = arguments.pop("cache_prompt", True)
+        salt = setting(model, arguments, "cache_salt")
+        uses_store = setting(model, arguments, "cache_prompt") in (None, True)
+        if not isinstance(salt, str | None):
+            raise TypeError(f"cache_salt must be a string, not {type(salt).__name__}.")
+        for name in ("cache_salt", "cache_prompt"):
+            arguments.pop(name, None)
         if setting(model, arguments, "is_assistant"):
             _warn_of_full_cache(model, "it drafts tokens for assisted decoding", "Generate without drafts")
             return generate(**arguments)

@@ -21,7 +21,10 @@ _HARMLESS = re.compile(
     | return_dict | output_(attentions|hidden_states|router_logits) | num_logits_to_keep | use_cache
     | cache_implementation | chunk_size_feed_forward | pretraining_tp | use_mamba_kernels
     # Other tasks' heads.
-    | task_specific_params | id2label | label2id | problem_type | summary_.*
+    | task_specific_params | id2label | label2id | problem_type | summary_.* | finetuning_task
+    # The tokenizer, and the defaults of generate().
+    | tokenizer_.* | (sep|unk|decoder_start|forced_bos|forced_eos)_token_id | keys_to_ignore_at_inference
+    | do_sample | temperature | top_p | num_beams | repetition_penalty | (max|min)_length
     # Training.
     | .*(dropout|dropout_prob|pdrop|layerdrop|initializer_range|loss_coef) | init_std | gradient_checkpointing
     """,

@@ -159,8 +159,9 @@ class PrefixStore:
                 count += 1
         if left:
             logger.warning(
-                "Left alone the prefixes that another model, dtype or release of transformers made: %s. "
-                "Migrate again with their --model and --dtype, or let them be evicted.",
+                "Left alone the prefixes that another model, dtype, config or release of transformers made: %s. "
+                "Migrate again with their --model and --dtype. If your program changes the model's config or adds "
+                "adapters, call PrefixStore(FOLDER).migrate(model) in it.",
                 ", ".join(f"{number} of {kind}" for kind, number in left.items()),
             )
         return count

@@ -158,6 +158,11 @@ def _check_model(path: Path, saved: SavedCache, model: PreTrainedModel) -> None:
             f"A cache in {path.parent} is from an earlier release, which did not record packed weights "
             "such as this model's. If another fine-tune may have made it, make it again."
         )
+    if not found and "settings" not in saved.notes and _has_experts(model):
+        warn_once(
+            f"A cache in {path.parent} is from an earlier release, which did not record how experts are routed. "
+            "If the model's config may have changed since, make it again."
+        )
     if found:
         dtype = str(theirs.get("dtype", ours["dtype"])).removeprefix("torch.")
         remedy = "Load it with the one that made it" + (f", {name}" if name else "")
@@ -166,6 +171,10 @@ def _check_model(path: Path, saved: SavedCache, model: PreTrainedModel) -> None:
         error = OtherModelError(f"{path} was saved from another model ({'; '.join(found)}). {remedy}.")
         error.name, error.dtype = name, dtype
         raise error
+
+
+def _has_experts(model: PreTrainedModel) -> bool:
+    return any(name.endswith("experts") for name, _ in model.named_modules())
 
 
 def _device(module: nn.Module) -> torch.device:

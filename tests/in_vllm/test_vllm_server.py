@@ -115,6 +115,14 @@ def test_clients_see_what_was_stored_within_their_salt(server):
     assert cached(salted) == 0 and tokens_of(salted) == tokens_of(together[1])
 
 
+def test_a_request_that_asks_not_to_be_cached_is_refused_and_not_stored(server):
+    options = {"model": server.model, "prompt": text(600, seed=9), "max_tokens": 1}
+    for field in ({"cache_prompt": False}, {"prompt_cache_retention": "in-memory"}):
+        with pytest.raises(openai.BadRequestError, match="cannot turn the prefix cache off"):
+            server.client.completions.create(**options, extra_body=field)
+    assert cached(server.client.completions.create(**options, extra_body={"cache_prompt": True})) == 0
+
+
 def test_a_chat_can_ask_for_several_answers(server):
     messages = [{"role": "user", "content": "It rained all day. " * 40}]
     options = {"model": server.model, "messages": messages, "max_tokens": 4, "extra_body": {"return_token_ids": True}}

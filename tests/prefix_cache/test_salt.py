@@ -3,8 +3,9 @@
 import pytest
 import torch
 from tiny import tokens
+from transformers import GenerationConfig
 
-from kvcompress import CompressionConfig, PrefixStore
+from kvcompress import CompressionConfig, PrefixStore, enable
 
 CONFIG = CompressionConfig("uniform", keep=0.25)
 SALTS = [None, "", "ada", "bob", "None", "\ud800"]
@@ -40,3 +41,21 @@ def test_a_miss_is_explained_only_to_the_same_salt(model, tmp_path, caplog):
     for salt, is_explained in [(None, False), ("bob", False), ("a secret", True)]:
         PrefixStore(tmp_path).resume(model, other, ids, salt)
         assert ("The store holds this prompt" in caplog.text) == is_explained
+
+
+@pytest.mark.parametrize("place", ["call", "its generation config", "the model's generation config"])
+@pytest.mark.parametrize("option", [{"cache_salt": "a secret"}, {"cache_prompt": False}], ids=str)
+def test_generate_keeps_a_prompt_private_wherever_the_option_is_given(model, place, option):
+    store, ids = PrefixStore(), tokens(400)
+    arguments = {"call": option, "its generation config": {"generation_config": GenerationConfig(**option)}}
+    if place not in arguments:
+        vars(model.generation_config).update(option)
+    with enable(model, CONFIG, store):
+        model.generate(ids, max_new_tokens=1, **arguments.get(place, {}))
+    assert store.resume(model, CONFIG, ids[0])[1] == 0
+    assert store.resume(model, CONFIG, ids[0], "a secret")[1] == (256 if "cache_salt" in option else 0)
+
+
+def test_a_salt_that_is_no_string_is_refused(model):
+    with enable(model, CONFIG, PrefixStore()), pytest.raises(TypeError, match="cache_salt must be a string"):
+        model.generate(tokens(400), max_new_tokens=1, cache_salt=7)

@@ -29,6 +29,7 @@ def test_a_prefix_serves_only_its_own_salt(server, route):
         *((route, {"cache_prompt": False}) for route in PROMPT_FIELDS),
         (CHAT, {"prompt_cache_options": {"mode": "explicit"}}),
         (CHAT, {"prompt_cache_retention": "in_memory"}),
+        (CHAT, {"prompt_cache_retention": "in-memory"}),
     ],
 )
 def test_a_request_can_store_nothing_and_reuse_nothing(server, route, fields):

@@ -146,12 +146,12 @@ class Request(Sampling):
     cache_salt: Annotated[str, Field(min_length=1, max_length=1024)] | None = None  # vLLM's
     cache_prompt: bool = True  # llama.cpp's
     prompt_cache_options: PromptCacheOptions = PromptCacheOptions()
-    prompt_cache_retention: Literal["in_memory", "24h"] | None = None  # "24h" asks to keep longer, as we do anyway
+    prompt_cache_retention: Literal["in_memory", "in-memory", "24h"] | None = None  # we keep a prefix for long anyway
 
     @property
     def uses_prefix_cache(self) -> bool:
         """We cannot store only the parts that a client marks, nor keep one prefix off the disk, so we store none."""
-        is_limited = self.prompt_cache_options.mode == "explicit" or self.prompt_cache_retention == "in_memory"
+        is_limited = self.prompt_cache_options.mode == "explicit" or self.prompt_cache_retention not in (None, "24h")
         return self.cache_prompt and not is_limited
 
     @model_validator(mode="after")

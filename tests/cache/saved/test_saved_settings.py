@@ -92,3 +92,22 @@ def test_another_release_of_transformers_may_lack_rename_or_add_a_setting(change
     else:
         with pytest.raises(ValueError, match=refusal):
             CompressedCache.load(path, model)
+
+
+@pytest.mark.parametrize("name", ["sep_token_id", "tokenizer_class", "finetuning_task", "temperature", "max_length"])
+def test_a_setting_of_the_tokenizer_or_of_generate_is_no_difference(model, name):
+    recorded = record(model.config)
+    setattr(model.config, name, 7)
+    assert other_settings(recorded, model.config) == []
+
+
+def test_an_older_file_of_a_model_with_experts_opens_with_a_warning(tmp_path, caplog):
+    model = tiny("qwen3_moe", **QWEN)
+    path = save(model, tmp_path / "cache")
+    CompressedCache.load(path, model)
+    assert "how experts are routed" not in caplog.text
+
+    saved = SavedCache.read(path)
+    replace(saved, notes={name: note for name, note in saved.notes.items() if name != "settings"}).write(path)
+    assert CompressedCache.load(path, model).get_seq_length() == 60
+    assert "how experts are routed" in caplog.text

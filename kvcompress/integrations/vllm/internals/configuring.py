@@ -38,6 +38,7 @@ def run_server(arguments: Sequence[str], engine: Mapping[str, Any]) -> None:
     from vllm.utils.argparse_utils import FlexibleArgumentParser
 
     from kvcompress.integrations.vllm.internals.api_key import require_key
+    from kvcompress.integrations.vllm.internals.opting_out import RefuseOptOut
 
     cli_env_setup()
     command = ServeSubcommand()
@@ -48,6 +49,7 @@ def run_server(arguments: Sequence[str], engine: Mapping[str, Any]) -> None:
         if getattr(parsed, name) not in (options.get_default(name), value):
             raise ValueError(f"kvcompress must set vLLM's --{name.replace('_', '-')} itself. Leave it out.")
         setattr(parsed, name, value)
+    parsed.middleware = [*parsed.middleware, f"{RefuseOptOut.__module__}.{RefuseOptOut.__name__}"]
     require_key(parsed)
     configure_logging_from_args(parsed)
     command.validate(parsed)

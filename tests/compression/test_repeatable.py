@@ -8,6 +8,7 @@ from tiny import feed, tiny, tokens
 
 from kvcompress import CompressedCache, CompressionConfig
 from kvcompress.cache.generation import prefill as generation
+from kvcompress.compression.rehearsal.scoring import running_sums
 from kvcompress.coresets import METHODS
 
 # On the CPU, a batch of these may give other numbers on each run too; see storage/linalg.py.
@@ -46,3 +47,9 @@ def test_the_fake_device_knows_what_varies():
         floats.cumsum(0).scatter_add(0, distinct, floats).index_add(0, distinct, floats)
         floats.scatter(0, repeated, floats).index_put((repeated,), floats)
         assert usage.unrepeatable == {"cumsum", "scatter_add", "index_add", "scatter", "index_put"}
+
+
+@pytest.mark.parametrize("scale", [0, 1e-20, 1, 1e20])
+def test_running_sums_match_double_precision(scale):
+    terms = scale * (3 * torch.randn(3, 100_000, generator=torch.Generator().manual_seed(0))).exp()
+    torch.testing.assert_close(running_sums(terms).double(), terms.double().cumsum(1), rtol=1e-6, atol=0)

@@ -12,6 +12,6 @@ prompt = "The gate code is 4172. " + "It rained all day. " * 300 + "The gate cod
 output = model.generate(**tokenizer(prompt, return_tensors="pt"), max_new_tokens=6, return_dict_in_generate=True)
 print(tokenizer.decode(output.sequences[0, -10:]).strip())
 
-cache = output.cache  # output.past_key_values in transformers 5.2
+cache = output.cache  # output.past_key_values in transformers 5.2 and 5.17
 full = cache.get_seq_length() * 23_040  # this model's bytes a token, in 16 bits
 print(f"{cache.nbytes / 1e6:.1f} MB in place of {full / 1e6:.1f} MB: {(full - cache.nbytes) / 1e6:.1f} MB saved")

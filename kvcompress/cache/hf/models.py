@@ -148,7 +148,8 @@ def position_limit(model: PreTrainedModel) -> int | None:
         # Gemma 3 has extended its length by a linear factor, and gives no original one.
         if kind in ("yarn", "dynamic") or (kind == "linear" and "gemma" not in config.model_type):
             original = scaling.get("original_max_position_embeddings") or stated
-            limit = max(limit, int(original * (scaling.get("factor") or 1)))
+            if stated >= original:  # a length below the original one is a limit that somebody chose
+                limit = max(limit, int(original * (scaling.get("factor") or 1)))
     return limit
 
 

@@ -41,6 +41,10 @@ def test_an_extended_config_is_not_extended_twice(stated, scaling):
     assert_takes_2048(scaled(stated, scaling))
 
 
+def test_a_limit_below_the_original_length_is_not_extended():
+    assert_takes_2048(scaled(2048, ADDED["yarn"] | {"original_max_position_embeddings": 4096}))
+
+
 def test_gemma_3_has_applied_its_linear_factor():
     rope = {"sliding_attention": {"rope_type": "default"}, "full_attention": {"rope_type": "linear", "factor": 8.0}}
     assert_takes_2048(tiny("gemma3_text", max_position_embeddings=2048, rope_parameters=rope))

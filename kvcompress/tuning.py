@@ -134,6 +134,11 @@ ATTENTION_DAMPING = 0.03
 
 # Under `memory`, a prompt is prefilled in chunks of this many tokens. Longer chunks lose less, and raise the peak.
 CHUNK_TOKENS = 1024
+# Later tokens wait exactly until they number a quarter of the compressed ones, within these bounds. Longer waits make
+# compressions rarer and better, and take more memory.
+WAITING_ONE_IN = 4
+MIN_INTERVAL = 256
+MAX_INTERVAL = 1024
 # Chunks wait unquantised until the cache reaches this many budgets, which makes appends rarer in a long prompt. The
 # promised peak is 1.5 budgets and a chunk, one layer of which may be in float32.
 MAX_BUDGETS_IN_PREFILL = 1.4

@@ -29,11 +29,8 @@ from kvcompress.cache.hf.patches import Lease, remove_unused, wrap
 from kvcompress.cache.hf.ranks import process_rank
 from kvcompress.cache.hooks import ENABLED, cache_among, install_hooks
 from kvcompress.cache.prefix_store import PrefixStore
-from kvcompress.compression.config import CompressionConfig, method_of
+from kvcompress.compression.config import CompressionConfig, for_serving, method_of
 from kvcompress.coresets import METHODS
-
-DEFAULT_MEMORY = "1/8"
-
 
 logger = logging.getLogger(__name__)
 
@@ -67,8 +64,7 @@ def enable(
         kvcompress.enable(model, CompressionConfig(memory="1/16"), store=PrefixStore("caches/"))
         output = model.generate(**inputs, max_new_tokens=64)
     """
-    if config is None:
-        config = CompressionConfig(memory=DEFAULT_MEMORY)
+    config = CompressionConfig() if config is None else config
     if not isinstance(store, PrefixStore | None):
         raise TypeError(f'Expected a PrefixStore, such as PrefixStore("caches/"), not {store!r}.')
     if learns_a_prompt(model):
@@ -82,7 +78,7 @@ def enable(
         raise ValueError("A PrefixStore does not work under tensor parallelism. Drop store=.")
 
     previous = ENABLED.get(model)
-    _switch_on(model, config, store)
+    _switch_on(model, for_serving(config), store)
     return _Undo(weakref.ref(model), previous and (previous.config, previous.store))
 
 

@@ -24,7 +24,7 @@ from kvcompress.cache.fingerprint import Checksums, adapters_digest, fingerprint
 from kvcompress.cache.generation.prefill import prefill_prompt
 from kvcompress.cache.hf.host.weights import weight_reader
 from kvcompress.cache.state import CacheState
-from kvcompress.compression.config import CompressionConfig, needs_recompute, profile_of
+from kvcompress.compression.config import CompressionConfig, profile_of
 from kvcompress.prefix_cache.keys import Prompt, config_text, prefix_keys
 from kvcompress.prefix_cache.misses import MissExplainer, Origin, read_label
 from kvcompress.prefix_cache.tiers import TieredStore
@@ -107,20 +107,13 @@ class PrefixStore:
             self._misses.explain(prompt, namespace.origin, saved.model_name(model))
 
         cache = CompressedCache(model, config) if prefix is None else _cache_from(prefix, model)
-        last_full_prefill = cache.state.last_full_prefill or reused
         for length in lengths:
-            if not last_full_prefill or needs_recompute(config, last_full_prefill, length):
-                cache.reset()
-                last_full_prefill = length
-                reused = 0
             prefill_prompt(model, cache, ids[None, :length])
             if any(cache.state.schedule.waiting):
                 cache.compress()
-            cache.state.last_full_prefill = last_full_prefill
             save = partial(saved.save, cache.state, notes=notes)
             self._tiers.put(prompt, length, _without_model(cache.state.copy()), save)
             self._misses.note(prompt, length, namespace.origin)
-        cache.state.last_full_prefill = 0  # or generate() might recompute the text, and store nothing of it
         return cache, reused
 
     def migrate(self, model: PreTrainedModel) -> int:

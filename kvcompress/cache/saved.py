@@ -48,7 +48,6 @@ def save(state: CacheState, path: Path, notes: dict[str, str] | None = None) -> 
     state.check_usable()
     if state.history.seen == 0:
         raise ValueError("The cache is empty, so there is nothing to save. Prefill a prompt first.")
-    own_notes = model_notes(state.model) | {"read_whole": json.dumps(state.last_full_prefill)}
     saved = SavedCache(
         history=state.history,
         layers=[_saved_layer(layer) for layer in state.layers],
@@ -58,7 +57,7 @@ def save(state: CacheState, path: Path, notes: dict[str, str] | None = None) -> 
         waiting=state.schedule.waiting,
         croppable_tokens=state.croppable_tokens,
         compresses_sliding_layers=not any(isinstance(layer, SlidingLayer) for layer in state.layers),
-        notes=own_notes | (notes or {}),
+        notes=model_notes(state.model) | (notes or {}),
     )
     saved.write(path_of_rank(path, state.model))
 
@@ -113,7 +112,6 @@ def load(
         state.history = saved.history.to(_device(model))
         state.schedule = Schedule(tuple(saved.waiting))
         state.num_compressed = saved.num_compressed
-        state.last_full_prefill = int(saved.notes.get("read_whole", 0))
         state.croppable_tokens = saved.croppable_tokens
     return cache, saved.notes
 
@@ -127,6 +125,8 @@ def saved_config(path: Path, saved: SavedCache) -> CompressionConfig:
                 raise ValueError(f"{path} was made with a method of your own. Pass its config to load().")
             method = METHODS[method["name"]](**method["options"])
         fields: dict[str, Any] = {"method": method, "profile": None}
+        if all(saved.config.get(size) is None for size in ("memory", "keep", "budget")):
+            fields["keep"] = 0.25  # what a file means if it names no size
         return CompressionConfig(**saved.config | fields)
 
 

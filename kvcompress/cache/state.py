@@ -55,7 +55,6 @@ class CacheState:
         self.queries = QueryLog()
         self.num_compressed = 0  # tokens seen at the last compression
         self.croppable_tokens = 0  # how many of the last compressed tokens every head still holds
-        self.last_full_prefill = 0  # the text's length when it was last prefilled from its start; 0 means all of it
         self.reused_tokens = 0  # tokens that came from a prefix cache
         self.prompt_copies = 1  # inside generate(): how often each sequence of the prompt is repeated, as for beams
         self.damaged = False  # whether a change was interrupted halfway
@@ -214,7 +213,7 @@ class CacheState:
         self.queries.forget(due)
 
     def compress_if_due(self, undoable: bool = True) -> None:
-        due = self.schedule.due(self.config)
+        due = self.schedule.due(self.history, self.config)
         if due and not self.expects_rollback:
             self.compress(due, undoable)
 
@@ -284,7 +283,7 @@ class CacheState:
                 forget_expired(layer, self.history.attention_mask, self.config.recent)
         self.queries.crop(seen)
         self.schedule = self.schedule.cropped(count, self.config)
-        due = self.schedule.due(self.config)
+        due = self.schedule.due(self.history, self.config)
         if due:  # these sequences waited for the rejected drafts to go
             self.compress(due)
 

@@ -82,8 +82,8 @@ def serve(
 
     with _listen(host, port) as listener:
         from kvcompress import CompressionConfig, PrefixStore
-        from kvcompress.cache.enable import DEFAULT_MEMORY
         from kvcompress.cache.hf.loading import DEFAULT_HUB_ID
+        from kvcompress.compression.config import DEFAULT_MEMORY
 
         if memory is None and keep is None:
             memory = DEFAULT_MEMORY

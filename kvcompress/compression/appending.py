@@ -10,6 +10,7 @@ from functools import cached_property
 
 from kvcompress import tuning
 from kvcompress.compression.budget import Budget
+from kvcompress.compression.config import interval_after
 from kvcompress.compression.sequence import CachedSequence
 from kvcompress.storage.entries import KVEntries
 from kvcompress.storage.layer import LayerStore
@@ -94,7 +95,9 @@ def bytes_for_a_refit(budget: Budget) -> int:
         least_later = _min_allowance(budget) * seq.to_come // tuning.CHUNK_TOKENS
         later = even_share(budget, seq.to_come)
         return whole - (later if later >= least_later else headroom)
-    return whole - headroom if headroom >= _wanted_by_decoding(budget, seq.config.interval) else whole
+    return (
+        whole - headroom if headroom >= _wanted_by_decoding(budget, interval_after(seq.config, seq.tokens)) else whole
+    )
 
 
 def _room(budget: Budget) -> int:

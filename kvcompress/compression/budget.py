@@ -151,7 +151,7 @@ class Budget:
     @property
     def keeps_predictor(self) -> bool:
         """Under `memory` the predictor's bytes displace entries, so it is kept only if it is sure to be used."""
-        is_needed_again = self.seq.phase.is_chunk or self.config.when == "always"
+        is_needed_again = self.seq.phase.is_chunk or self.config.compresses_answers
         return self.seq.method.rehearses and (self.config.memory is None or is_needed_again)
 
     def check_floor(self) -> None:

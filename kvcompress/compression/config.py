@@ -4,15 +4,18 @@ import math
 import os
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Literal, Self
 
+from kvcompress import tuning
 from kvcompress.checks import check_count, check_flag, parse_share, parse_size
 from kvcompress.compression.profiles.profile import Profile
 from kvcompress.coresets import METHODS, Method, method_name
 from kvcompress.storage.quantiser import BITS
 
-DEFAULT_KEEP = 0.25
+DEFAULT_MEMORY = "1/8"
+PAPER_KEEP = 0.25  # the paper counts entries, not bytes
+SERVING_MIN_TOKENS = 4096  # a shorter text has too small a cache to repay its compression
 SHORTEST_COMPRESSED = 256  # tokens; under a share of memory, a shorter text is left alone
 
 
@@ -20,8 +23,8 @@ SHORTEST_COMPRESSED = 256  # tokens; under a share of memory, a shorter text is 
 class CompressionConfig:
     """How far and how to compress a KV cache.
 
-    Give the size as one of `memory`, `keep` and `budget`. With none of them, a quarter of the entries are kept. A *KV
-    entry* is one token's key and value in one KV head. A config is frozen.
+    Give the size as one of `memory`, `keep` and `budget`. With none of them, it is `memory="1/8"`. A *KV entry* is
+    one token's key and value in one KV head. A config is frozen.
 
     Example:
         CompressionConfig(memory="1/16")  # evict and quantise, within a budget of bytes
@@ -46,11 +49,13 @@ class CompressionConfig:
         recent: How many of the last tokens are protected from eviction. Protected entries count toward the size.
         weighted: Whether a kept entry carries a log-weight for the evicted entries that it stands for. Without weights,
             rehearsal keeps a plain subset.
+        min_tokens: A text stays exact until it has this many tokens. If it is unset, that is 4096 under `enable` and
+            in the servers, and 0 everywhere else.
         when: With "prefill", the cache is compressed after the first pass, and whenever `interval` more tokens of input
             have come. Input is the prompt in `generate()`, and any pass of several tokens in a plain call. With
-            "always", generated tokens count too. A prompt that comes in chunks is also compressed at its end, if it is
-            the first or if rehearsal has compressed some of its chunks.
-        interval: How many tokens come between compressions.
+            "always", generated tokens count too. If it is unset, they count under `memory` alone.
+        interval: How many tokens wait uncompressed before the next compression. If it is unset, that is 256. Under a
+            share of `memory` it grows with the text, to 1024 from 4096 tokens on.
         heads: The (layer, KV head) pairs to compress; by default, all. The other heads count toward `memory` too, and a
             share that they exceed is an error.
         seed: The same seed gives the same result on one machine. Torch's generator is left alone.
@@ -67,8 +72,9 @@ class CompressionConfig:
     sinks: int = 4
     recent: int = 32
     weighted: bool = True
-    when: Literal["prefill", "always"] = "prefill"
-    interval: int = 256
+    min_tokens: int | None = None
+    when: Literal["prefill", "always"] | None = None
+    interval: int | None = None
     heads: Iterable[tuple[int, int]] | None = None
     seed: int = 0
     profile: Profile | str | os.PathLike[str] | None = None  # once checked: a `Profile`
@@ -80,18 +86,20 @@ class CompressionConfig:
                 f"Both {sizes[0]} and {sizes[1]} were given. Give one: memory for bytes, keep for a share of the "
                 "tokens, or budget for a number of entries per head."
             )
+        if not sizes:
+            object.__setattr__(self, "memory", DEFAULT_MEMORY)
         if not isinstance(self.method, Method):
             object.__setattr__(self, "method", method_name(self.method))
         for name, parse in _PARSERS.items():
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, parse(getattr(self, name)))
-        if self.budget is not None:
-            check_count("budget", self.budget)
-        check_count("interval", self.interval)
+        for name, least in (("budget", 1), ("interval", 1), ("min_tokens", 0)):
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name), least)
         for name in ("sinks", "recent", "seed"):
             check_count(name, getattr(self, name), 0)
         check_flag("weighted", self.weighted)
-        if self.when not in ("prefill", "always"):
+        if self.when not in ("prefill", "always", None):
             raise ValueError(f'when must be "prefill" or "always", not {self.when!r}.')
         if self.profile is not None and not method_of(self).rehearses:
             raise ValueError("A profile guides only the rehearsal method. Drop the profile, or the other method.")
@@ -100,6 +108,11 @@ class CompressionConfig:
     def quantises(self) -> bool:
         """Whether entries are quantised. Sliding layers are then compressed too."""
         return self.memory is not None or self.bits is not None
+
+    @property
+    def compresses_answers(self) -> bool:
+        """Whether generated tokens count toward the next compression."""
+        return self.memory is not None if self.when is None else self.when == "always"
 
     @property
     def memory_bytes(self) -> int | None:
@@ -115,8 +128,8 @@ class CompressionConfig:
     def paper(cls, method: str | Method, keep: float | str | None = None, **settings: Any) -> Self:
         """Return the paper's protocol: its own form of the method, with no protected entries and no weights.
 
-        `method` and `keep` are the constructor's, and `settings` are any of its other arguments. Each head keeps at
-        least one entry.
+        `method` and `keep` are the constructor's, and `settings` are any of its other arguments. With no size, a
+        quarter of the entries are kept. Each head keeps at least one.
 
         Example:
             CompressionConfig.paper("halving", keep=0.25, seed=1)
@@ -125,6 +138,8 @@ class CompressionConfig:
             papers_form = METHODS[method_name(method)]()
             if papers_form != papers_form.for_model():
                 method = papers_form
+        if keep is None and settings.get("memory") is None and settings.get("budget") is None:
+            keep = PAPER_KEEP
         return cls(method, keep, **{"sinks": 0, "recent": 0, "weighted": False, **settings})
 
 
@@ -136,8 +151,25 @@ def profile_of(config: CompressionConfig) -> Profile | None:
     return config.profile if isinstance(config.profile, Profile) else None
 
 
+def for_serving(config: CompressionConfig) -> CompressionConfig:
+    """Return the config as `enable` and the servers use it. They get all traffic, and most of that is short."""
+    return replace(config, min_tokens=SERVING_MIN_TOKENS) if config.min_tokens is None else config
+
+
+def interval_after(config: CompressionConfig, compressed_at: int) -> int:
+    """Return how many tokens wait for the next compression, if the last one came after `compressed_at` tokens."""
+    if config.interval is not None:
+        return config.interval
+    if config.memory_share is None:
+        return tuning.MIN_INTERVAL
+    steps = compressed_at // (tuning.WAITING_ONE_IN * tuning.MIN_INTERVAL)
+    return min(max(1, steps) * tuning.MIN_INTERVAL, tuning.MAX_INTERVAL)
+
+
 def may_compress(config: CompressionConfig, tokens: int) -> bool:
     """Whether a text of this length can be over its budget."""
+    if tokens < (config.min_tokens or 0):
+        return False
     if config.memory_share is not None:
         return tokens >= SHORTEST_COMPRESSED
     return tokens > 0 and (config.quantises or target_size(config, tokens) < tokens)
@@ -145,24 +177,8 @@ def may_compress(config: CompressionConfig, tokens: int) -> bool:
 
 def target_size(config: CompressionConfig, tokens: int) -> int:
     """Return how many entries a head keeps after `tokens` tokens, protected ones included."""
-    size = config.budget or math.floor(float(config.keep or DEFAULT_KEEP) * tokens + 1e-9)
+    size = config.budget or math.floor(float(config.keep or 1) * tokens + 1e-9)
     return min(tokens, max(size, config.sinks + config.recent, 1))
-
-
-def needs_recompute(config: CompressionConfig, last_full_prefill: int, end: int) -> bool:
-    """Whether a text that was last prefilled whole at `last_full_prefill` tokens is recomputed, now that it has `end`.
-
-    To recompute is to prefill again from the start, because what a short text lost to its small budget never comes
-    back. Doing so each time that the text has more than doubled adds less than twice its final length in all.
-    """
-    return _size_follows_length(config) and end > 2 * last_full_prefill
-
-
-def _size_follows_length(config: CompressionConfig) -> bool:
-    """Whether a longer text may keep more of its beginning. Under a fixed size it may not, and `keep=1` keeps all."""
-    if config.memory is not None:
-        return isinstance(config.memory, float)
-    return config.budget is None and config.keep != 1
 
 
 def parse_memory(value: object) -> float | str:

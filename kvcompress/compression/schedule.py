@@ -1,11 +1,15 @@
-"""When to compress. Each sequence counts its own tokens, so that it does not depend on the rest of the batch."""
+"""When to compress. Each sequence counts its own tokens, so that it does not depend on the rest of the batch.
+
+Under `enable`, for example, a chat stays exact until it has 4096 tokens, and is then compressed. Later tokens wait
+exactly until there are 1024 of them, and are then compressed too.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
 from kvcompress import tuning
-from kvcompress.compression.config import CompressionConfig, may_compress, method_of
+from kvcompress.compression.config import CompressionConfig, interval_after, may_compress, method_of
 from kvcompress.storage.history import History
 
 _AT_ONCE = 2**30  # a count of waiting tokens that makes a compression due, whatever the interval
@@ -18,6 +22,7 @@ class Schedule:
     first_prompt: bool = False  # whether that prompt went into an empty cache
     is_decoding: bool = False  # whether the last tokens that were counted were generated
     provisional: frozenset[int] = frozenset()  # sequences that may exceed their budget until the prompt's end
+    not_before: int = 0  # nothing is due until so many tokens are seen; a prefix cache ends its prefixes with this
 
     def after(self, history: History, count: int, config: CompressionConfig) -> Self:
         """Return the schedule after a pass has added the last `count` tokens of `history`."""
@@ -26,11 +31,11 @@ class Schedule:
         ends_prompt = start < (self.prompt_end or 0) <= end
         if start == 0 or (ends_prompt and self.first_prompt):
             return replace(self, waiting=(_AT_ONCE,) * history.batch_size, is_decoding=False)
-        if config.when == "prefill" and self.prompt_end is not None:
-            end = min(end, self.prompt_end)
         is_decode_step = self.prompt_end is None and count == 1
-        if end <= start or (config.when == "prefill" and is_decode_step):
-            return self
+        if not config.compresses_answers:
+            end = end if self.prompt_end is None else min(end, self.prompt_end)
+            if end <= start or is_decode_step:
+                return self
         added = [end - start] * history.batch_size
         if history.attention_mask is not None and count > 1:
             added = history.attention_mask[:, start:end].sum(1).tolist()
@@ -40,8 +45,26 @@ class Schedule:
         is_decoding = is_decode_step or (self.prompt_end is not None and start >= self.prompt_end)
         return replace(self, waiting=waiting, is_decoding=is_decoding)
 
-    def due(self, config: CompressionConfig) -> list[int]:
-        return [seq for seq, count in enumerate(self.waiting) if count >= min(config.interval, _AT_ONCE // 2)]
+    def due(self, history: History, config: CompressionConfig, ahead: int = 0) -> list[int]:
+        """Return the sequences whose compression is due, or will be after `ahead` more tokens."""
+        if history.seen + ahead < self.not_before:
+            return []
+        return [
+            seq
+            for seq, count in enumerate(self.waiting)
+            if count + ahead >= min(interval_after(config, history.compressed_at[seq]), _AT_ONCE // 2)
+            and self._is_long_enough(seq, history, config, ahead)
+        ]
+
+    def _is_long_enough(self, seq: int, history: History, config: CompressionConfig, ahead: int) -> bool:
+        """Whether a sequence has `min_tokens`. Those of its prompt that are still to come count, and an answer may."""
+        if not config.min_tokens:
+            return True
+        end = history.seen + ahead + self.to_come(history, config)
+        if not config.compresses_answers and self.prompt_end is not None:
+            end = min(end, self.prompt_end)
+        # The first test spares a short text the count of its padding, which would wait for the device.
+        return end >= config.min_tokens and end - history.seen + history.tokens_in(seq) >= config.min_tokens
 
     def to_come(self, history: History, config: CompressionConfig) -> int:
         """Count the prompt's tokens that are not yet prefilled. Only a config that quantises budgets for them."""
@@ -49,14 +72,14 @@ class Schedule:
 
     def queries_wanted(self, history: History, config: CompressionConfig) -> list[int]:
         """Return how many queries to record for each sequence. They are large, so none is held long before its use."""
-        soon = min(config.interval, _AT_ONCE // 2) - (tuning.LATEST_QUERIES if config.when == "always" else 1)
-        to_come = self.to_come(history, config)
-        sizes = []
-        for seq, count in enumerate(self.waiting):
-            wanted = count > max(soon, 0) and may_compress(config, history.tokens_in(seq) + to_come)
-            size = tuning.LATER_RECORDED_QUERIES if history.compressed_at[seq] else tuning.RECORDED_QUERIES
-            sizes.append(size if wanted else 0)
+        sizes = [0] * history.batch_size
+        for seq in self.due(history, config, ahead=tuning.LATEST_QUERIES - 1 if config.compresses_answers else 0):
+            if self.waiting[seq] and may_compress(config, history.tokens_in(seq) + self._lookahead(history, config)):
+                sizes[seq] = tuning.LATER_RECORDED_QUERIES if history.compressed_at[seq] else tuning.RECORDED_QUERIES
         return sizes
+
+    def _lookahead(self, history: History, config: CompressionConfig) -> int:
+        return self.to_come(history, config) or (tuning.LATEST_QUERIES - 1) * self.is_decoding
 
     def done(self, seqs: Sequence[int], history: History, config: CompressionConfig) -> Self:
         waiting = tuple(0 if seq in seqs else count for seq, count in enumerate(self.waiting))
@@ -65,7 +88,7 @@ class Schedule:
         return replace(self, waiting=waiting, provisional=provisional)
 
     def cropped(self, count: int, config: CompressionConfig) -> Self:
-        counted = config.when == "always" or self.prompt_end is None  # rejected drafts are otherwise not counted
+        counted = config.compresses_answers or self.prompt_end is None  # rejected drafts are otherwise not counted
         return replace(self, waiting=tuple(max(0, waiting - count * counted) for waiting in self.waiting))
 
     def reordered(self, seqs: Sequence[int]) -> Self:

@@ -19,7 +19,7 @@ from tqdm import tqdm
 
 from kvcompress.cache.cache import CompressedCache
 from kvcompress.cache.generation.prefill import cache_kwargs, prefill_prompt
-from kvcompress.compression.config import CompressionConfig
+from kvcompress.compression.config import CompressionConfig, interval_after
 from kvcompress.experiments.comparison.counts import CompressionCounts
 from kvcompress.experiments.decoding import open_loop
 
@@ -159,7 +159,7 @@ class CompressedLM(HFLM):
             rest = torch.tensor([prompt[len(to_compress) :] + continuation[:-1]])
             own_cache = copy.deepcopy(cache)
             with self.counts.watching(own_cache):
-                logits = open_loop(self.model, own_cache, rest, self.compression.interval)
+                logits = open_loop(self.model, own_cache, rest, interval_after(self.compression, 0))
             log_probs = logits[0, -len(continuation) :].float().log_softmax(1)  # [T, vocab]
             targets = torch.tensor(continuation, device=log_probs.device)
             log_likelihood = log_probs.gather(1, targets[:, None]).sum().item()

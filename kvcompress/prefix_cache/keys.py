@@ -58,7 +58,8 @@ def prefix_keys(namespace: bytes, ids: Tensor) -> dict[int, str]:
 
 def config_text(config: CompressionConfig) -> str:
     """The config as the text that goes into keys. It must never change for a config that a release could make."""
-    config = replace(config, method=method_of(config))
+    when, interval = config.when or "prefill", config.interval or 256
+    config = replace(config, method=method_of(config), min_tokens=None, when=when, interval=interval)
     spelled = [
         f"{field.name}={getattr(config, field.name)!r}"
         for field in fields(config)

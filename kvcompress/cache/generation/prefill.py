@@ -18,6 +18,7 @@ from kvcompress.cache.hf.host.rope import depends_on_length
 from kvcompress.cache.hf.models import bodies, learns_a_prompt, restarts_its_recurrence, unwrap
 from kvcompress.cache.hf.positions import placeholder_ids
 from kvcompress.cache.state import HookedCache, OurCache
+from kvcompress.compression.config import may_compress
 from kvcompress.tuning import CHUNK_TOKENS
 
 AnyCache = TypeVar("AnyCache")
@@ -74,7 +75,9 @@ def _needs_chunks(cache: HookedCache, length: int) -> bool:
     if restarts_its_recurrence(cache.state.model):
         return False
     is_long = length - cache.state.history.seen > CHUNK_TOKENS
-    return cache.state.config.memory is not None and is_long and not depends_on_length(cache.state.model, length)
+    config = cache.state.config
+    is_compressed = config.memory is not None and may_compress(config, length)
+    return is_compressed and is_long and not depends_on_length(cache.state.model, length)
 
 
 def _prefill_chunks(model: PreTrainedModel, cache: HookedCache, ids: Tensor, mask: Tensor | None, size: int) -> None:

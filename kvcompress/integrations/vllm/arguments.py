@@ -7,7 +7,6 @@ from importlib import import_module, metadata
 from types import ModuleType
 from typing import Any
 
-from kvcompress.cache.enable import DEFAULT_MEMORY
 from kvcompress.cache.prefix_store import PrefixStore
 from kvcompress.checks import parse_share, parse_size
 from kvcompress.compression.config import CompressionConfig, method_of
@@ -40,7 +39,7 @@ def engine_args(
         llm = vllm.LLM(MODEL, **engine_args(CompressionConfig(memory="1/16"), store="caches/"))
     """
     if config is None:
-        config = CompressionConfig(memory=DEFAULT_MEMORY)
+        config = CompressionConfig()
     if not isinstance(config, CompressionConfig):
         raise TypeError(f'Expected a CompressionConfig, such as CompressionConfig(memory="1/16"), not {config!r}.')
     if isinstance(store, str | os.PathLike):

@@ -23,7 +23,6 @@ its own file, such as `cache.rank0of2.safetensors`.
                      `settings` are not read
     constants        optional: more of the model's settings, such as `rms_norm_eps`
     model_name       optional: the model's hub id or folder, for messages
-    read_whole       optional: the text's length when it was last prefilled from its start
     salt             optional, in a stored prefix: a digest of the salt of the call that stored it
     document         optional, from `CompressedDocument.save`: the `system` prompt and the chat template's `options`
 

@@ -21,7 +21,7 @@ from kvcompress.compression.config import CompressionConfig
 
 
 class CompressedCache(ServesIndexers, Cache, HookedCache):
-    """A KV cache that compresses itself at the end of the prefill.
+    """A KV cache that compresses itself at the end of the prefill, and again as more tokens come.
 
     Pass it as `past_key_values=` or `cache=`, to `generate()` or to a plain call of the model. A forward pass attends
     to all that the cache held when it began, plus its own tokens, and compression comes afterwards. A *KV entry* is one
@@ -34,7 +34,8 @@ class CompressedCache(ServesIndexers, Cache, HookedCache):
 
     Args:
         model: The transformers model that will use the cache.
-        config: How far and how to compress. By default, a quarter of the entries are kept.
+        config: How far and how to compress. The default is `memory="1/8"`. Unlike under `enable`, a short text is
+            compressed too, unless the config has `min_tokens`.
 
     Example:
         cache = CompressedCache(model, CompressionConfig(memory="1/16"))

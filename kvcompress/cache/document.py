@@ -44,7 +44,8 @@ class CompressedDocument:
         model: A transformers model.
         tokenizer: Its tokenizer. Its chat template is applied, if it has one.
         text: The document.
-        config: How far and how to compress. By default, a quarter of the KV entries are kept.
+        config: How far and how to compress. The default is `memory="1/8"`. Unlike under `enable`, a short text is
+            compressed too, unless the config has `min_tokens`.
         system: A system prompt.
         **template_options: Options for the chat template, such as `enable_thinking=False`.
 

@@ -1,6 +1,7 @@
 """`kvcompress bench`."""
 
 import platform
+from dataclasses import replace
 from importlib.metadata import version
 from typing import Annotated, Any
 
@@ -17,29 +18,28 @@ def bench(
     device: options.Device = None,
     tokens: Annotated[int, typer.Option(min=1, help="The length of the prompt, in tokens.")] = 2048,
     memory: options.Memory = None,
+    min_tokens: options.MinTokens = None,
     profile: options.ProfileFile = None,
     keep: options.Keep = None,
     bits: options.Bits = None,
 ) -> None:
     """Check the attention kernels on this machine, then time a compressed KV cache beside the full one.
 
-    The default is --memory 1/16. The output is made to be pasted into a report.
+    The output is made to be pasted into a report.
     """
     from kvcompress import CompressedCache, CompressionConfig
     from kvcompress.cache.generation.prefill import prefill
     from kvcompress.experiments import speed
 
-    if memory is None and keep is None:
-        memory = "1/16"
-    config = CompressionConfig(keep=keep, memory=memory, bits=bits, profile=profile)
-    name = f"keep {keep}" if memory is None else f"memory {memory}"
+    config = CompressionConfig(keep=keep, memory=memory, bits=bits, min_tokens=min_tokens, profile=profile)
+    name = options.size_label(memory, keep)
     network, tokenizer = load(model, device)
     ids = speed.sample_ids(network, tokenizer, tokens)
     _print_machine(network)
     with working("Checking the kernels, which are compiled on their first use"):
         layers = prefill(network, CompressedCache(network, config), ids[:, :1]).state.compressed_layers
         all_agree = _check_backends(layers.values())
-        for each in (config, None):
+        for each in (replace(config, min_tokens=0), None):
             speed.measure(network, ids[:, : speed.WARM_UP_TOKENS], each)
     if not all_agree:
         raise typer.Exit(1)

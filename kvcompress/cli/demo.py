@@ -6,7 +6,7 @@ from dataclasses import replace
 from importlib.resources import files
 from itertools import islice, pairwise
 from statistics import median
-from typing import Annotated, Any
+from typing import Any
 
 from rich.table import Table
 
@@ -19,29 +19,21 @@ _ANSWER_TOKENS = 24
 
 def demo(
     model: options.Model = None,
-    method: Annotated[str | None, options.METHOD_OPTION] = None,
+    method: options.MethodName = "rehearsal",
     memory: options.Memory = None,
+    min_tokens: options.MinTokens = None,
     profile: options.ProfileFile = None,
     keep: options.Keep = None,
     bits: options.Bits = None,
     device: options.Device = None,
 ) -> None:
-    """Compare the full KV cache, a compressed one and random eviction, on questions about a 2000-token document.
-
-    The default is --memory 1/16. With --method and no size, it is --keep 1/4.
-    """
+    """Compare the full KV cache, a compressed one and random eviction, on questions about a 2000-token document."""
     from kvcompress import CompressionConfig
     from kvcompress.cache.document import document_ids
     from kvcompress.experiments.speed import prefill_cache
 
-    if memory is None and keep is None:
-        if method is None:
-            memory = "1/16"
-        else:
-            keep = "1/4"
-    method = "rehearsal" if method is None else method
-    config = CompressionConfig(method, keep, memory=memory, bits=bits, profile=profile)
-    size = f"keep {keep}" if memory is None else f"memory {memory}"
+    config = CompressionConfig(method, keep, memory=memory, bits=bits, min_tokens=min_tokens, profile=profile)
+    size = options.size_label(memory, keep)
     if bits is not None:
         size += f", {bits} bits"
     configs = {
@@ -70,7 +62,10 @@ def demo(
     output.print(table)
     dtype = str(network.dtype).removeprefix("torch.")
     output.print(f"Shares are of the full cache in 16 bits, {mebibytes(bytes_in_16_bits)}. This model runs in {dtype}.")
-    output.print("The document was compressed before any question was asked.")
+    if ids.shape[1] < (min_tokens or 0):
+        output.print("The document has fewer tokens than --min-tokens, so it was not compressed.")
+    else:
+        output.print("The document was compressed before any question was asked.")
     output.print("The correct answers are Marmalade and 58214.")
 
 

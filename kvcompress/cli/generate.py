@@ -3,6 +3,7 @@
 import math
 import shlex
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, BinaryIO, cast
 
@@ -35,13 +36,14 @@ def generate(
     model: options.Model = None,
     method: options.MethodName = "rehearsal",
     memory: options.Memory = None,
+    min_tokens: options.MinTokens = None,
     profile: options.ProfileFile = None,
     keep: options.Keep = None,
     budget: Annotated[
         int | None, typer.Option(help="The KV entries to keep per KV head, in place of --memory or --keep.")
     ] = None,
     bits: options.Bits = None,
-    when: options.When = "prefill",
+    when: options.When = None,
     max_new_tokens: Annotated[int, typer.Option(min=1, help="The most tokens to generate.")] = 128,
     temperature: Annotated[float, typer.Option(help="Sample at this temperature. With 0, decode greedily.")] = 0.0,
     seed: Annotated[int, typer.Option(help="The seed of compression and of sampling.")] = 0,
@@ -53,7 +55,7 @@ def generate(
 ) -> None:
     """Answer a prompt, or a question about a document, from a compressed KV cache.
 
-    Give --memory, --keep or --budget. With none, a quarter of the cache is kept.
+    Give the size as one of --memory, --keep and --budget.
     A dash (-) as the prompt, --file or --system reads standard input.
     """
     if words is not None and prompt is not None:
@@ -68,17 +70,15 @@ def generate(
         file, stream = (_STDIN, _stdin()) if str(file) == "-" else (file, None)
         text = None if file is None else read_text(file, encoding, stream)
     _check_input(prompt, file, text, save_cache, load_cache)
-    has_size = any(setting is not None for setting in (memory, profile, keep, budget, bits))
+    has_size = any(setting is not None for setting in (memory, min_tokens, profile, keep, budget, bits))
     if not 0 <= temperature < math.inf:
         raise ValueError(f"--temperature must be 0 or more, such as 0.7, not {temperature}.")
     if load_cache and system is not None:
         raise ValueError("A saved cache already holds its system prompt. Drop --system.")
-    if load_cache and when != "prefill":
-        raise ValueError("A saved cache keeps the --when that it was saved with. Drop --when, or save it again.")
     if load_cache and (has_size or (seed and not temperature) or method != "rehearsal"):
         raise ValueError(
             "A saved cache is already compressed. "
-            "Drop --method, --memory, --profile, --keep, --budget, --bits and --seed."
+            "Drop --method, --memory, --min-tokens, --profile, --keep, --budget, --bits and --seed."
         )
 
     import torch
@@ -88,7 +88,15 @@ def generate(
     from kvcompress.cache.generation.prefill import generate_with
 
     config = CompressionConfig(
-        method, keep, memory=memory, budget=budget, bits=bits, when=cast(Any, when), seed=seed, profile=profile
+        method,
+        keep,
+        memory=memory,
+        budget=budget,
+        bits=bits,
+        min_tokens=min_tokens,
+        when=cast(Any, when),
+        seed=seed,
+        profile=profile,
     )
     network, tokenizer = load(model, device, dtype)
     arguments = {"max_new_tokens": max_new_tokens, "do_sample": False, "streamer": _streamer(tokenizer)}
@@ -97,8 +105,10 @@ def generate(
         torch.manual_seed(seed)
     if load_cache:
         document = _load_document(load_cache, network, tokenizer, is_default_model=model is None)
+        if when is not None:
+            document.cache.config = replace(document.cache.config, when=cast(Any, when))
     elif text and (prompt or save_cache):
-        with working("Prefilling and compressing the document", spinner=memory is None):
+        with working("Prefilling and compressing the document", spinner=config.memory is None):
             document = CompressedDocument(network, tokenizer, text, config, system=system)
     else:
         ids = prompt_ids(network, tokenizer, prompt or text or "", Chat(system))

@@ -8,17 +8,23 @@ import typer
 Model = Annotated[
     str | None, typer.Option(help="A hub id, a model folder or a .gguf file.", show_default="SmolLM2-135M-Instruct")
 ]
-METHOD_OPTION = typer.Option(
-    help="rehearsal, halving, halving_recentred, balancekv, kernel_halving, uniform, heavy_hitter or per_query.",
-    show_default="rehearsal",
-)
-MethodName = Annotated[str, METHOD_OPTION]
+MethodName = Annotated[
+    str,
+    typer.Option(
+        help="rehearsal, halving, halving_recentred, balancekv, kernel_halving, uniform, heavy_hitter or per_query."
+    ),
+]
 Memory = Annotated[
     str | None,
     typer.Option(
         help="The most bytes that the KV cache may take: a share of the 16-bit cache, such as 1/16, or a size, such as "
-        "512MiB. KV entries are both evicted and quantised. An entry is one token's key and value in one KV head."
+        "512MiB. KV entries are both evicted and quantised. An entry is one token's key and value in one KV head.",
+        show_default="1/8",
     ),
+]
+MinTokens = Annotated[
+    int | None,
+    typer.Option(min=0, help="A text stays exact, uncompressed, until it has this many tokens.", show_default="0"),
 ]
 ProfileFile = Annotated[
     Path | None, typer.Option(help="The model's profile, from `kvcompress calibrate`. Compression then loses less.")
@@ -34,10 +40,11 @@ Bits = Annotated[
     ),
 ]
 When = Annotated[
-    str,
+    str | None,
     typer.Option(
         help="prefill compresses only the prompt. always also compresses during decoding, so that a long answer stays "
-        "within the size."
+        "within the size.",
+        show_default="always under --memory, else prefill",
     ),
 ]
 Encoding = Annotated[
@@ -54,3 +61,10 @@ Dtype = Annotated[
         help="The weights' type: float32, bfloat16 or float16.", show_default="a named model's own, else float32"
     ),
 ]
+
+
+def size_label(memory: str | None, keep: str | None) -> str:
+    """Name the size as the user typed it, such as "memory 1/16"."""
+    from kvcompress.compression.config import DEFAULT_MEMORY
+
+    return f"memory {memory or DEFAULT_MEMORY}" if keep is None else f"keep {keep}"

@@ -45,10 +45,19 @@ def serve(
         Engine, typer.Option(help="transformers answers one request at a time, and vllm many.")
     ] = Engine.TRANSFORMERS,
     memory: options.Memory = None,
+    min_tokens: Annotated[
+        int | None,
+        typer.Option(
+            min=0,
+            help="A text stays exact, uncompressed, until its prompt and answer have this many tokens. A request's "
+            "min_tokens is another thing: the fewest tokens to generate.",
+            show_default="4096",
+        ),
+    ] = None,
     keep: options.Keep = None,
     bits: options.Bits = None,
     method: options.MethodName = "rehearsal",
-    when: options.When = "prefill",
+    when: options.When = None,
     profile: options.ProfileFile = None,
     store: Annotated[
         Path | None, typer.Option(help="A folder that keeps the prefix cache across restarts. Servers can share it.")
@@ -67,10 +76,7 @@ def serve(
     device: options.Device = None,
     dtype: options.Dtype = None,
 ) -> None:
-    """Run an OpenAI-compatible server that compresses its KV caches, and reuses them in a prefix cache.
-
-    With neither --memory nor --keep, a KV cache takes 1/8 of its size in 16 bits.
-    """
+    """Run an OpenAI-compatible server that compresses its KV caches, and reuses them in a prefix cache."""
     if api_key is not None and not (api_key.isascii() and api_key.isprintable() and api_key.split() == [api_key]):
         raise ValueError("--api-key must be one word of ASCII characters. Give one, or drop the option.")
     vllm_arguments = vllm_arguments or []
@@ -83,11 +89,10 @@ def serve(
     with _listen(host, port) as listener:
         from kvcompress import CompressionConfig, PrefixStore
         from kvcompress.cache.hf.loading import DEFAULT_HUB_ID
-        from kvcompress.compression.config import DEFAULT_MEMORY
 
-        if memory is None and keep is None:
-            memory = DEFAULT_MEMORY
-        config = CompressionConfig(method, keep, memory=memory, bits=bits, when=cast(Any, when), profile=profile)
+        config = CompressionConfig(
+            method, keep, memory=memory, bits=bits, min_tokens=min_tokens, when=cast(Any, when), profile=profile
+        )
         prefixes = PrefixStore(store, max_memory, max_disk)
         name = model or DEFAULT_HUB_ID
 

@@ -37,14 +37,14 @@ class KVCompressPress(BasePress):
     after each context at INFO, and as a warning when the uncompressed ones number 1, 2, 4, 8 and so on.
 
     Args:
-        compression_ratio: The share of the entries to evict. Leave it at 0 if you give `memory`.
-        method, sinks, recent, seed, memory, bits, profile: As in `CompressionConfig`.
+        compression_ratio: The share of the entries to evict. Give it or `memory`; with neither, that is "1/8".
+        method, sinks, recent, seed, memory, bits, profile, min_tokens: As in `CompressionConfig`.
 
     Example:
         pipe(context, question=question, press=KVCompressPress(memory="1/16"))
     """
 
-    compression_ratio: float = 0.0
+    compression_ratio: float | None = None
     method: str | Method = "rehearsal"
     sinks: int = 4
     recent: int = 32
@@ -52,8 +52,11 @@ class KVCompressPress(BasePress):
     memory: float | str | None = None
     bits: int | None = None
     profile: Profile | str | os.PathLike[str] | None = None
+    min_tokens: int | None = None
 
     def __post_init__(self) -> None:
+        if self.memory is not None and self.compression_ratio is None:
+            self.compression_ratio = 0.0  # kvpress's wrappers do sums with it
         self.profile = self._config().profile  # a file is read once
         self.counts = CompressionCounts("contexts")
 
@@ -62,12 +65,13 @@ class KVCompressPress(BasePress):
             raise ValueError("Both memory and compression_ratio were given. Give one.")
         return CompressionConfig(
             self.method,
-            keep=1 - self.compression_ratio if self.memory is None else None,
+            keep=None if self.memory is not None or self.compression_ratio is None else 1 - self.compression_ratio,
             memory=self.memory,
             bits=self.bits,
             sinks=self.sinks,
             recent=self.recent,
             weighted=False,
+            min_tokens=self.min_tokens,
             seed=self.seed,
             profile=self.profile,
         )

@@ -42,6 +42,8 @@ harness_logger = logging.getLogger("lm_eval.kvcompress")  # the harness shows on
 class CompressedLM(HFLM):
     """The harness's `hf` model with a compressed KV cache. It also takes `compression=config`, or the config's fields.
 
+    The default size is `memory="1/8"`. A short prompt is compressed too, unless you give `min_tokens`.
+
     By default the whole prompt is compressed, question included. With `question_start="Question:"`, only the text
     before the last "Question:" is compressed, and the rest is prefilled afterwards, so the method cannot see the
     question. The value is a regular expression, in which `^` matches at the start of any line, or "ruler" for RULER's

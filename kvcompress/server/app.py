@@ -3,6 +3,7 @@
 import asyncio
 import math
 import socket
+from dataclasses import replace
 
 import torch
 import uvicorn
@@ -65,6 +66,7 @@ class Server(uvicorn.Server):
 
 def warm_up(model: PreTrainedModel, config: CompressionConfig) -> None:
     """Compress a text, then prefill and decode from it, so that no request waits for kernels to compile or load."""
+    config = replace(config, min_tokens=0)
     length = SHORTEST_COMPRESSED + 32
     if length < (position_limit(model) or math.inf):
         ids = torch.arange(length, device=model.device)[None] % model.get_input_embeddings().num_embeddings

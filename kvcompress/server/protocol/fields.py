@@ -128,7 +128,7 @@ class Request(Sampling):
     max_completion_tokens: Length | None = None
     max_output_tokens: Length | None = None
     n_predict: Annotated[int, Field(ge=-1)] | None = None  # llama.cpp's name; -1 sets no limit
-    min_tokens: Count | None = None
+    min_tokens: Count | None = None  # vLLM's: the fewest tokens to generate, unlike the config's `min_tokens`
 
     stop: Stops = []
     stop_token_ids: TokenIds = []

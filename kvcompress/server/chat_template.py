@@ -2,6 +2,9 @@
 
 Many templates silently skip what they do not know, such as a second system message. So each conversation is also
 rendered with a unique marker on every text, tool call and tool. If a marker does not come out, its part was dropped.
+
+Where a template needs help, we rewrite only the turns that need it, and move nothing to the front. A chat's prompt then
+starts with that of its last turn, which the prefix cache holds.
 """
 
 import json
@@ -9,6 +12,7 @@ import re
 import uuid
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
+from itertools import takewhile
 from typing import Any
 
 from jinja2 import TemplateError
@@ -18,6 +22,7 @@ from kvcompress.cache.chat_text import escape
 from kvcompress.server.errors import ApiError
 
 _MARKER = uuid.uuid4().hex
+_INPUT_ROLES = ("user", "tool")
 _TEMPLATE_ERRORS = (TemplateError, TypeError, ValueError, LookupError, AttributeError, ArithmeticError)
 
 
@@ -75,7 +80,7 @@ class ChatTemplate:
             turns = rewrite(turns)
         conversation = Conversation(turns, **escaped)
         try:
-            dropped = self._dropped(conversation)
+            dropped, _ = self._trace(conversation)
             text = self._apply(conversation)
         except _TEMPLATE_ERRORS as error:
             raise ApiError(f"The chat template refuses these messages: {error}", source) from None
@@ -91,8 +96,11 @@ class ChatTemplate:
         rewrites: list[Rewrite] = []
         if not self._shows_names():
             rewrites.append(_with_names_in_text)
-        if not self._keeps([_SYSTEM, _SYSTEM, _USER, _ANSWER, _SYSTEM, _USER]):
-            rewrites.append(_with_one_system_turn)
+        if not self._keeps([_SYSTEM, _SYSTEM, _USER]):
+            rewrites.append(_with_one_system_prompt)
+        late = [_USER, _ANSWER, _SYSTEM, _USER, _SYSTEM]
+        if not (self._keeps(late, in_order=True) and self._keeps([_SYSTEM, *late], in_order=True)):
+            rewrites.append(_with_late_system_turns_in_text)
         one_call = Turn("", "assistant", tool_calls=[_CALL])
         text_and_calls = replace(_ANSWER, tool_calls=[_CALL, _CALL])
         if self._keeps([_USER, one_call, _RESULT]):
@@ -108,15 +116,16 @@ class ChatTemplate:
         except _TEMPLATE_ERRORS:
             return False
 
-    def _keeps(self, turns: list[Turn]) -> bool:
+    def _keeps(self, turns: list[Turn], in_order: bool = False) -> bool:
         """Whether all these turns reach the prompt. A tool is offered, since that can select another template."""
         try:
-            return set(self._dropped(Conversation(turns, [_TOOL]))) <= {"tools"}
+            dropped, is_in_order = self._trace(Conversation(turns, [_TOOL]))
         except _TEMPLATE_ERRORS:
             return False
+        return set(dropped) <= {"tools"} and (is_in_order or not in_order)
 
-    def _dropped(self, conversation: Conversation) -> list[str]:
-        """The request's fields that do not reach the prompt."""
+    def _trace(self, conversation: Conversation) -> tuple[list[str], bool]:
+        """Return the request's fields that do not reach the prompt, and whether the turns keep their order in it."""
         sources: list[str] = []
 
         def marked(text: str, source: str) -> str:
@@ -136,8 +145,9 @@ class ChatTemplate:
             for turn in conversation.turns
         ]
         text = self._apply(replace(conversation, turns=turns, tools=tools))
-        found = set(map(int, re.findall(rf"{_MARKER}(\d+)x", text)))
-        return [source for number, source in enumerate(sources) if number not in found]
+        found = dict.fromkeys(map(int, re.findall(rf"{_MARKER}(\d+)x", text)))
+        of_turns = [number for number in found if number >= len(tools)]
+        return [source for number, source in enumerate(sources) if number not in found], of_turns == sorted(of_turns)
 
     def _apply(self, conversation: Conversation) -> str:
         return self.tokenizer.apply_chat_template(
@@ -158,12 +168,42 @@ def _with_names_in_text(turns: list[Turn]) -> list[Turn]:
     ]
 
 
-def _with_one_system_turn(turns: list[Turn]) -> list[Turn]:
-    system = [turn for turn in turns if turn.role == "system"]
-    if not system:
-        return turns
-    merged = replace(system[0], content="\n\n".join(turn.content for turn in system))
-    return [merged, *(turn for turn in turns if turn.role != "system")]
+def _with_one_system_prompt(turns: list[Turn]) -> list[Turn]:
+    """Join the system turns that open the chat."""
+    opening = _opening(turns)
+    return [_joined(opening[0], opening), *turns[len(opening) :]] if opening else turns
+
+
+def _with_late_system_turns_in_text(turns: list[Turn]) -> list[Turn]:
+    """Put each system turn in mid-chat between `<system>` tags, where it stands.
+
+    It joins the user's turn or the tool's result beside it, since many templates insist on the order of the roles, and
+    others drop earlier reasoning at a new user's turn. With neither beside it, it becomes a user's turn.
+    """
+    result = _opening(turns)
+    follows_a_note = False  # whether the last turn holds nothing but system text
+    for turn in turns[len(result) :]:
+        if turn.role == "system":
+            note = Turn(turn.source, "user", f"<system>\n{turn.content}\n</system>")
+            if result[-1].role in _INPUT_ROLES:
+                result[-1] = _joined(result[-1], [result[-1], note])
+            else:
+                result.append(note)
+                follows_a_note = True
+        else:
+            joins_the_note = follows_a_note and turn.role in _INPUT_ROLES
+            result.append(_joined(turn, [result.pop(), turn]) if joins_the_note else turn)
+            follows_a_note = False
+    return result
+
+
+def _opening(turns: list[Turn]) -> list[Turn]:
+    return list(takewhile(lambda turn: turn.role == "system", turns))
+
+
+def _joined(turn: Turn, parts: list[Turn]) -> Turn:
+    """Return `turn` with the texts of `parts` in place of its own."""
+    return replace(turn, content="\n\n".join(part.content for part in parts))
 
 
 def _with_calls_in_text(turns: list[Turn]) -> list[Turn]:

@@ -137,6 +137,10 @@ class Markup:
         self.template = published or _inferred(tokenizer)
         self.has_calls = "tool_calls" in self.template["fields"]
         self.call_openers = [number for number, token in added.items() if token.content in _CALL_OPENERS]
+        # Some models begin a call with plain text, such as `{"name":`, which cannot be banned.
+        calls = self.template["fields"].get("tool_calls", {})
+        opening = str(calls.get("open") or calls.get("open_pattern")).replace("\\", "")
+        self.can_ban_calls = any(added[number].content in opening for number in self.call_openers)
         # A published template may give any special token a meaning.
         special = {number for number, token in added.items() if token.special and token.content not in _TAGS}
         self.skipped_ids = special if self.is_inferred else set()

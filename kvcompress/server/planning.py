@@ -3,7 +3,8 @@
 import math
 import secrets
 from collections.abc import Iterable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -18,7 +19,7 @@ from transformers import (
 
 from kvcompress.cache.chat_text import encode
 from kvcompress.cache.hf.models import position_limit
-from kvcompress.server.chat_template import ChatTemplate
+from kvcompress.server.chat_template import ChatTemplate, Conversation, Turn
 from kvcompress.server.errors import ApiError
 from kvcompress.server.markup import Markup, MarkupReader
 from kvcompress.server.protocol.conversation import ConversationRequest
@@ -29,6 +30,7 @@ DEFAULT_MAX_TOKENS = 1024
 CONTEXT_TOKENS = 8  # the prompt's last tokens are decoded with the answer; a character takes fewer than this
 LOWEST_TEMPERATURE = 1e-5  # below it, decoding is greedy, since the scaled logits could overflow
 _ONLY_FOR_SAMPLING = ("temperature", "top_k", "top_p", "min_p", "typical_p")
+_NO_CALLS = Turn("tool_choice", "system", "Do not call a tool in your next reply. Answer in plain text.")
 
 
 @dataclass(frozen=True)
@@ -88,7 +90,11 @@ class Planner:
         conversation = request.conversation()
         if self.template is None:
             raise ApiError("This model has no chat template. Send a prompt to /v1/completions.", request.prompt_field)
-        text = self.template.render(conversation, request.prompt_field)
+        if conversation.tools and request.tool_choice == "none":
+            text = self._render_unusable_tools(self.template, conversation, request.prompt_field)
+            conversation = replace(conversation, tools=[])  # so nothing in the reply is read as a call
+        else:
+            text = self.template.render(conversation, request.prompt_field)
         if conversation.tools and not self.markup.has_calls:
             raise ApiError(
                 "This server cannot tell this model's tool calls from its text. "
@@ -99,6 +105,19 @@ class Planner:
         begun = conversation.turns[-1].content if conversation.continues else ""
         reader = self.markup.reader(ids, begun, conversation.tools)
         return ids, reader or TextReader(self.tokenizer, skip_special_tokens=request.skip_special_tokens)
+
+    def _render_unusable_tools(self, template: ChatTemplate, conversation: Conversation, field: str) -> str:
+        """Keep the tools in the prompt, so that it starts as the chat's other turns do.
+
+        If no ban can keep the model from a call, the end of the prompt tells it not to make one. Tools that the other
+        turns could not have had are left out.
+        """
+        if self.markup.has_calls:
+            needs_telling = conversation.opens_a_turn and not self.markup.can_ban_calls
+            turns = [*conversation.turns, _NO_CALLS] if needs_telling else conversation.turns
+            with suppress(ApiError):
+                return template.render(replace(conversation, turns=turns), field)
+        return template.render(replace(conversation, tools=[]), field)
 
     def _options(self, request: Request, reply: Reply, banned_ids: list[int]) -> dict[str, Any]:
         options = _sampling_options(request, self.defaults)

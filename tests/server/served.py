@@ -18,7 +18,7 @@ from kvcompress import CompressionConfig, PrefixStore
 from kvcompress.server.app import Server
 
 KEY = "a-test-key"
-CONFIG = CompressionConfig(memory="1/4")
+CONFIG = CompressionConfig(memory="1/4", min_tokens=0)
 TOKENIZER = byte_tokenizer()
 CHAT = "/v1/chat/completions"
 WEATHER = {"name": "weather", "parameters": {"type": "object", "properties": {"city": {"type": "string"}}}}

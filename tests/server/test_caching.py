@@ -3,7 +3,7 @@
 import json
 
 import pytest
-from served import CHAT, document
+from served import CHAT, TOOLS, document, say, user
 
 PROMPT_FIELDS = {CHAT: "messages", "/v1/completions": "prompt", "/v1/responses": "input"}
 
@@ -41,6 +41,22 @@ def test_a_request_can_store_nothing_and_reuse_nothing(server, route, fields):
     assert reused(server, route, text, **fields) == 0
     hints = {"store": False, "prompt_cache_retention": "24h", "prompt_cache_options": {"ttl": "30m"}}
     assert reused(server, route, text, **hints) > 0
+
+
+@pytest.mark.parametrize("route", [CHAT, "/v1/responses"])
+@pytest.mark.parametrize(
+    ("added", "fields"),
+    [([say("system", "Be brief.")], {}), ([say("developer", "Be brief.")], {}), ([], {"tool_choice": "none"})],
+    ids=["system", "developer", "no calls"],
+)
+def test_an_agents_next_turn_reuses_the_earlier_ones(agent, route, added, fields):
+    def reused_by(messages, **fields):
+        return reused(agent, route, None, **{PROMPT_FIELDS[route]: messages}, tools=TOOLS, **fields)
+
+    text = document(f"{route} {added}") * 2
+    chat = [say("system", "Be kind."), *user(text)]
+    reused_by(chat)
+    assert reused_by([*chat, say("assistant", "Done."), *added, *user("Go on.")], **fields) > len(text) - 200
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,11 @@
 """Whatever a client sends is in the prompt, or is refused."""
 
+import re
+from functools import cache
+
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from served import AGENT_TEMPLATE, TOOLS, WEATHER, agent_tokenizer, say, user
 from tiny import tiny
 
@@ -23,11 +28,31 @@ TEXT_OR_CALL = (
     "{{ m.tool_calls[0].function.name if m.tool_calls | length == 1 else raise_exception('One call') }}"
     "{% else %}{{ m.content }}{% endif %}]{% endfor %}"
 )
+# They drop a late system message, keep it, refuse it and insist on the order of the roles, or move it to the front.
+TEMPLATES = {
+    "drops": AGENT_TEMPLATE,
+    "keeps": EVERYTHING,
+    "refuses": (
+        "{% for m in messages %}{% if not loop.first and m.role in ('system', loop.previtem.role) %}"
+        "{{ raise_exception('Roles must alternate') }}{% endif %}[{{ m.role }}:{{ m.content }}]{% endfor %}"
+    ),
+    "moves": (
+        "{% for m in messages if m.role == 'system' %}{{ m.content }}{% endfor %}"
+        "{% for m in messages if m.role != 'system' %}[{{ m.role }}:{{ m.content }}]{% endfor %}"
+    ),
+}
+# Like Llama 3's: a call is bare JSON, so no token marks it.
+BARE_CALLS = '{# ipython #}Call with "parameters": {{ tools }}{% for m in messages %}[{{ m.content }}]{% endfor %}'
+
+
+@cache
+def planner_with(template):
+    return Planner(MODEL, agent_tokenizer(template))
 
 
 def ids(template=AGENT_TEMPLATE, **body):
     request = (ResponseRequest if "input" in body else ChatRequest).model_validate(body)
-    return Planner(MODEL, agent_tokenizer(template)).plan(request).ids
+    return planner_with(template).plan(request).ids
 
 
 def prompt(template=AGENT_TEMPLATE, **body):
@@ -45,7 +70,28 @@ def test_a_template_that_takes_everything_gets_it_unchanged():
 @pytest.mark.parametrize("field", ["messages", "input"])
 def test_every_system_and_developer_message_arrives(field):
     messages = [say("developer", "One"), say("system", "Two"), *user("Hi"), say("developer", "Three")]
-    assert prompt(**{field: messages}) == "<s>One\n\nTwo\n\nThree<turn>user\nHi</s><turn>assistant\n"
+    expected = "<s>One\n\nTwo<turn>user\nHi\n\n<system>\nThree\n</system></s><turn>assistant\n"
+    assert prompt(**{field: messages}) == expected
+
+
+@pytest.mark.parametrize("template", TEMPLATES)
+@given(st.lists(st.sampled_from(["question", "call"]), min_size=1, max_size=4), st.randoms())
+def test_system_messages_arrive_in_order_and_change_nothing_before_them(template, rounds, random):
+    roles = ["system"] * random.randrange(3)
+    for kind in rounds:
+        for role in ["user", "assistant"] if kind == "question" else ["user", "assistant", "tool", "assistant"]:
+            roles += [role, *random.choices(["system", "developer"], k=random.choice([0, 0, 1, 2]))]
+    messages = [say(role, f"({index})") for index, role in enumerate(roles)]
+    planner = planner_with(TEMPLATES[template])
+    before = ""
+    for count in range(roles.index("user") + 1, len(messages) + 1):
+        text = TOKENIZER.decode(planner.plan(ChatRequest(messages=messages[:count])).ids)
+        assert text.startswith(before)
+        assert re.findall(r"\((\d+)\)", text) == [str(index) for index in range(count)]
+        last = text.index(f"({count - 1})")
+        # A note after the assistant takes the role of whatever comes next, so only what precedes it is settled.
+        if roles[count - 1] not in ("system", "developer"):
+            before = text[:last]
 
 
 def test_instructions_come_before_a_system_message_and_keep_it():
@@ -92,9 +138,22 @@ def test_a_speakers_name_and_a_past_refusal_arrive():
     assert "user\nAda: Hi</s><turn>assistant\nNo.</s>" in found
 
 
-def test_tools_arrive_unless_none_may_be_called():
-    assert "weather" in prompt(messages=user("Hi"), tools=TOOLS)
-    assert prompt(messages=user("Hi"), tools=TOOLS, tool_choice="none") == prompt(messages=user("Hi"))
+@pytest.mark.parametrize("field", ["messages", "input"])
+def test_tools_arrive_even_if_none_may_be_called(field):
+    body = {field: user("Hi"), "tools": TOOLS}
+    assert "weather" in prompt(**body)
+    assert prompt(**body, tool_choice="none") == prompt(**body)
+
+
+def test_a_model_whose_calls_cannot_be_banned_is_told_last_to_make_none():
+    body = {"messages": user("Hi"), "tools": TOOLS}
+    assert prompt(BARE_CALLS, **body, tool_choice="none").startswith(prompt(BARE_CALLS, **body) + "[Do not call a tool")
+
+
+@pytest.mark.parametrize("template", ["{{ tools or '' }}{{ messages }}", "{# <tool_call> #}{{ messages }}"])
+def test_tools_that_would_be_refused_are_left_out_if_none_may_be_called(template):
+    expected = prompt(template, messages=user("Hi"))
+    assert prompt(template, messages=user("Hi"), tools=TOOLS, tool_choice="none") == expected
 
 
 @pytest.mark.parametrize(

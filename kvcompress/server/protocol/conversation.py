@@ -135,7 +135,7 @@ class ConversationRequest(Request):
             variables["enable_thinking"] = self.reasoning_effort != "none"
         return Conversation(
             self.turns(),
-            tools=[] if self.tool_choice == "none" else self.tools,
+            tools=self.tools,
             variables=variables | self.chat_template_kwargs,
             continues=self.continue_final_message,
             opens_a_turn=self.add_generation_prompt and not self.continue_final_message,

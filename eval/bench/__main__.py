@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from eval.bench import decoding, growth, memory
+from eval.bench import agent, decoding, first_token, growth, memory, short
 from eval.bench.machine import SIZES, Machine, Section, run_sections
 
 SHARING_PREFILLS: dict[str, Section] = {
@@ -11,7 +11,14 @@ SHARING_PREFILLS: dict[str, Section] = {
     "memory-decode": decoding.decode,
     "memory-fidelity": memory.fidelity,
 }
-SECTIONS: dict[str, Section] = {**SHARING_PREFILLS, "memory-peak": memory.peak, "memory-growth": growth.growth}
+SECTIONS: dict[str, Section] = {
+    "short": short.short,
+    "first-token": first_token.first_token,
+    "agent": agent.agent,
+    **SHARING_PREFILLS,
+    "memory-peak": memory.peak,
+    "memory-growth": growth.growth,
+}
 
 
 def main() -> None:
@@ -20,7 +27,9 @@ def main() -> None:
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--dtype", default="float32", choices=["float32", "bfloat16", "float16"])
     parser.add_argument("--model", help="a model with full attention in every layer; by default, SmolLM2-135M")
-    parser.add_argument("--rounds", type=int, help="time no comparison more often than this")
+    parser.add_argument(
+        "--rounds", type=int, help="how often to time each comparison; by default, each has its own count"
+    )
     parser.add_argument(
         "--text",
         action="append",
@@ -30,22 +39,40 @@ def main() -> None:
     parser.add_argument(
         "--memory", action="append", help=f"a value of `memory` to measure; by default, {', '.join(SIZES)}"
     )
-    parser.add_argument("--out", type=Path, default=Path("runs/bench"))
+    parser.add_argument("--lengths", type=int, nargs="+", default=[], help="of the prompts in short and first-token")
+    parser.add_argument("--with-store", action="store_true", help="in first-token, give enable an empty prefix cache")
+    parser.add_argument("--tokens", type=int, default=Machine.tokens, help="the length to which agent grows")
+    parser.add_argument("--out", type=Path, default=Machine.out)
     args = parser.parse_args()
     for name in args.sections:
         if name not in SECTIONS:
             parser.error(f"unknown section {name}; choose from {', '.join(SECTIONS)}")
     if args.rounds is not None and args.rounds < 1:
         parser.error("--rounds must be at least 1")
+    if any(length < 1 for length in args.lengths):
+        parser.error("each of --lengths must be at least 1")
+    if args.tokens < agent.FIRST_TURN:
+        parser.error(f"--tokens must be at least {agent.FIRST_TURN}")
 
-    machine = Machine(args.device, args.text, args.dtype, args.model, args.rounds, tuple(args.memory or SIZES))
+    machine = Machine(
+        args.device,
+        args.text,
+        args.dtype,
+        args.model,
+        args.rounds,
+        sizes=tuple(args.memory or SIZES),
+        lengths=tuple(args.lengths),
+        tokens=args.tokens,
+        with_store=args.with_store,
+        out=args.out,
+    )
     chosen = {name: SECTIONS[name] for name in args.sections or SECTIONS}
     sharing = {name: section for name, section in chosen.items() if name in SHARING_PREFILLS}
     if sharing:
-        machine.in_new_process(run_sections, sharing, args.out)
+        machine.in_new_process(run_sections, sharing)
     for name, section in chosen.items():
         if name not in sharing:  # alone, since another section's freed heap would hide this one's peak
-            machine.in_new_process(run_sections, {name: section}, args.out)
+            machine.in_new_process(run_sections, {name: section})
 
 
 if __name__ == "__main__":

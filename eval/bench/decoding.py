@@ -7,8 +7,9 @@ from typing import Any
 from torch import Tensor
 from transformers import DynamicCache
 
+from eval.bench.calls import STOCK
 from eval.bench.machine import Machine, confidence_interval, milliseconds, ratio
-from eval.bench.prefills import STOCK, prefills
+from eval.bench.prefills import prefills
 from kvcompress import CompressedCache
 from kvcompress.cache.generation.prefill import cache_kwargs
 

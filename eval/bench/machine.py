@@ -1,7 +1,7 @@
 """The model, the texts and the timing methods that the benchmarks share."""
 
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -31,8 +31,12 @@ class Machine:
     texts: list[str]
     dtype: str = "float32"
     model_name: str | None = None
-    most_rounds: int | None = None
+    fixed_rounds: int | None = None  # in place of each comparison's own
     sizes: tuple[str, ...] = SIZES
+    lengths: tuple[int, ...] = ()  # of prompts, in place of a section's own
+    tokens: int = 8000  # at the end of an agent's conversation
+    with_store: bool = False
+    out: Path = Path("runs/bench")
 
     @cached_property
     def loaded(self) -> tuple[Any, Any]:
@@ -51,8 +55,12 @@ class Machine:
     def documents(self) -> list[Document]:
         return read_corpus(self.texts)
 
+    @cached_property
+    def _all_ids(self) -> list[int]:
+        return self.tokenizer.encode("\n\n".join(document.text for document in self.documents), verbose=False)
+
     def ids(self, count: int) -> torch.Tensor:
-        ids = self.tokenizer.encode(self.documents[0].text, verbose=False)[:count]
+        ids = self._all_ids[:count]
         if len(ids) < count:
             raise SystemExit(f"The text has {len(ids)} tokens, and this benchmark needs {count}.")
         return torch.tensor([ids], device=self.device)
@@ -65,24 +73,28 @@ class Machine:
         return tasks
 
     def rounds(self, wanted: int) -> range:
-        return range(min(wanted, self.most_rounds or wanted))
+        return range(self.fixed_rounds or wanted)
+
+    def path(self, name: str, extension: str) -> Path:
+        """Where a section's file goes. Unless the dtype is float32, its name ends in it."""
+        return self.out / (name + ("" if self.dtype == "float32" else f"-{self.dtype}") + extension)
 
     def clock(self) -> float:
         return gauges.clock(torch.device(self.device))
 
-    def time_alternately(self, variants: Mapping[str, Callable[[], object]], rounds: int) -> Timings:
-        """Time each variant once a round. The order shifts and reverses, so that no place in it favours a variant."""
-        names = list(variants)
-        seconds: Timings = {name: [] for name in names}
+    def alternating(self, names: list[str], rounds: int) -> Iterator[str]:
+        """Yield each name once a round. The order shifts and reverses, so that no place in it favours a variant."""
         for index in self.rounds(rounds):
             laps, first = divmod(index, len(names))
             order = names[first:] + names[:first]
-            if laps % 2:
-                order.reverse()
-            for name in order:
-                start = self.clock()
-                variants[name]()
-                seconds[name].append(self.clock() - start)
+            yield from reversed(order) if laps % 2 else order
+
+    def time_alternately(self, variants: Mapping[str, Callable[[], object]], rounds: int) -> Timings:
+        seconds: Timings = {name: [] for name in variants}
+        for name in self.alternating(list(variants), rounds):
+            start = self.clock()
+            variants[name]()
+            seconds[name].append(self.clock() - start)
         return seconds
 
     def in_new_process(self, work: Callable[..., Any], *args: Any) -> Any:
@@ -95,8 +107,8 @@ class Machine:
 Section = Callable[[Machine], dict[str, Any]]
 
 
-def run_sections(machine: Machine, sections: dict[str, Section], out: Path) -> None:
-    """Print each section's figures, and write them to `out`. Unless the dtype is float32, a file's name ends in it."""
+def run_sections(machine: Machine, sections: dict[str, Section]) -> None:
+    """Print each section's figures, and write them to a file."""
     about = {
         "format": 1,
         "device": machine.device,
@@ -104,14 +116,13 @@ def run_sections(machine: Machine, sections: dict[str, Section], out: Path) -> N
         "threads": torch.get_num_threads(),
         "model": Path(machine.model_name or "default").name,
         "text": ", ".join(Path(text).name for text in machine.texts) or "built in",
-        "most rounds": machine.most_rounds,
+        "rounds": machine.fixed_rounds,
     }
     about |= {package: version(package) for package in ("torch", "transformers", "numba")}
-    suffix = "" if machine.dtype == "float32" else f"-{machine.dtype}"
     for name, section in sections.items():
         figures = section(machine)
         print(name, json.dumps(figures, indent=1), flush=True)
-        write_text(out / f"{name}{suffix}.json", json.dumps(about | figures, indent=1) + "\n")
+        write_text(machine.path(name, ".json"), json.dumps(about | figures, indent=1) + "\n")
 
 
 def ratio(seconds: Timings, ours: str, theirs: str) -> float:

@@ -7,9 +7,10 @@ from typing import Any
 
 import torch
 
+from eval.bench.calls import STOCK
 from eval.bench.machine import Machine, ratio
 from eval.bench.metered import PeakCache
-from eval.bench.prefills import STOCK, TOKENS, prefills
+from eval.bench.prefills import TOKENS, prefills
 from kvcompress import CompressedCache, CompressionConfig
 from kvcompress.cache.generation.prefill import generate_with
 from kvcompress.experiments.comparison.sizes import full_cache_bytes_in_16_bits

@@ -17,8 +17,13 @@ TOKEN_BYTES = 512  # what a token of a tiny model takes in vLLM's blocks
 
 
 def make_llm(folder, config, store=None, pool_tokens=4096, page_memory=2**22, gpu_runner=False, **options):
-    """vLLM's model runner for GPUs needs Triton's interpreter, and takes ten times as long as the one for CPUs."""
-    ours = {"dtype": "float32", "max_num_seqs": 8, "max_num_batched_tokens": 700}
+    """Unless a test says otherwise, short texts are compressed too, and no exact token is reused.
+
+    vLLM's model runner for GPUs needs Triton's interpreter, and takes ten times as long as the one for CPUs.
+    """
+    if config is not None and config.min_tokens is None:
+        config = replace(config, min_tokens=0)
+    ours = {"dtype": "float32", "max_num_seqs": 8, "max_num_batched_tokens": 700, "enable_prefix_caching": False}
     ours["kv_cache_memory_bytes"] = page_memory + pool_tokens * TOKEN_BYTES
     ours |= cpu_build.PLAIN_TORCH | engine_args(config, store, page_memory=page_memory)
     return (vllm.LLM if gpu_runner else cpu_build.make_llm)(str(folder), **ours | options)

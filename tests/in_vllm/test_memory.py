@@ -11,7 +11,7 @@ from vllm.sampling_params import StructuredOutputsParams
 
 from kvcompress import CompressionConfig, PrefixStore
 
-CONFIG = CompressionConfig(memory="1/4")
+CONFIG = CompressionConfig(memory="1/4", when="prefill")
 PROMPTS = [text(count, seed=count) for count in (2000, 2001, 1990, 2010)]
 
 
@@ -89,7 +89,7 @@ def test_a_compression_that_runs_out_of_memory_fails_alone(small, expected):
 def test_an_answer_ends_where_the_pool_does(small):
     small.add(text(5), greedy(4000))
     (request,) = small.scheduler.requests.values()
-    assert 800 < request.max_tokens < 1200 - 256
+    assert 800 < request.max_tokens <= 1200 - 5
     small.front.abort_request([request.request_id], internal=True)
     small.finish([])
 

@@ -23,7 +23,6 @@ def refusal(*args, **options):
 @pytest.mark.parametrize(
     ("options", "reason"),
     [
-        ({"enable_prefix_caching": True}, "another enable_prefix_caching"),
         ({"scheduler_cls": None}, "another scheduler_cls"),
         ({"enable_prompt_embeds": True, "gpu_runner": True}, "token ids"),
         ({"enable_chunked_prefill": False, "max_num_batched_tokens": 4096}, "a chunk at a time"),
@@ -37,8 +36,12 @@ def test_options(llama, options, reason):
     assert reason in refusal(llama, CONFIG, **options)
 
 
+def test_a_pool_too_small_for_min_tokens(llama):
+    assert "lower min_tokens" in refusal(llama, CompressionConfig(min_tokens=3000), pool_tokens=2000)
+
+
 def test_a_head_that_does_not_exist(llama):
-    assert "Head (0, 2) does not exist" in refusal(llama, CompressionConfig(heads=[(0, 2)]))
+    assert "Head (0, 2) does not exist" in refusal(llama, CompressionConfig(keep=0.25, heads=[(0, 2)]))
 
 
 def test_another_models_profile(llama):
@@ -65,8 +68,8 @@ def test_a_sliding_window_is_refused_unless_no_text_reaches_it(tmp_path):
 
 
 def test_the_server_leaves_no_option_of_ours_to_the_user(llama):
-    with pytest.raises(ValueError, match="--enable-prefix-caching"):
-        run_server([str(llama), "--host", "127.0.0.1", "--enable-prefix-caching"], engine_args(CONFIG))
+    with pytest.raises(ValueError, match="--async-scheduling"):
+        run_server([str(llama), "--host", "127.0.0.1", "--async-scheduling"], engine_args(CONFIG))
 
 
 def test_a_later_engine_in_the_process_gets_the_stock_attention(llama):

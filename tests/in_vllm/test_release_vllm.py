@@ -21,9 +21,9 @@ EXPECTED = json.loads((FOLDER / "expected.json").read_text())
 @pytest.mark.parametrize("case", EXPECTED["cases"], ids=lambda case: f"{case['model']} {case['config']}")
 def test_a_prefix_that_the_release_stored_is_still_a_hit(tmp_path, case):
     store = shutil.copytree(FOLDER, tmp_path / "store")  # because a store writes to its folder
-    config = case["config"] and CompressionConfig(**case["config"])
+    config = CompressionConfig(**case["config"] or {}, min_tokens=0)
     prompt = {"prompt_token_ids": EXPECTED["prompt"]} | ({"cache_salt": case["salt"]} if case["salt"] else {})
-    with running(FOLDER / case["model"], config, store, skip_tokenizer_init=True) as engine:
+    with running(FOLDER / case["model"], config, store, skip_tokenizer_init=True, enable_prefix_caching=True) as engine:
         (output,) = engine.llm.generate(prompt, greedy(8, logprobs=0))
     assert output.num_cached_tokens == case["cached_tokens"] == 1152
     assert answer_of(output) == case["tokens"]
@@ -36,7 +36,7 @@ def test_the_gauges_and_page_bytes_report_a_stored_prefix_and_the_limit(llama):
         (value,) = [sample.value for sample in samples if sample.name == f"vllm:kvcompress_{name}"]
         return value
 
-    with running(llama, None, PrefixStore(), page_memory=2**20, disable_log_stats=False) as engine:
+    with running(llama, CompressionConfig(), PrefixStore(), page_memory=2**20, disable_log_stats=False) as engine:
         assert engine.llm.collective_rpc("page_bytes") == [(0, 2**20)]
         for _ in range(2):
             (output,) = engine.llm.generate({"prompt_token_ids": text(1400)}, greedy())

@@ -12,7 +12,7 @@ from vllm.lora.request import LoRARequest
 import kvcompress
 from kvcompress import CompressedCache, CompressionConfig, PrefixStore
 
-CONFIG = CompressionConfig(memory="1/8")
+CONFIG = CompressionConfig(memory="1/8", min_tokens=0)
 DOCUMENT = text(1400)
 FIRST, SECOND = (DOCUMENT + text(20, seed) for seed in (1, 2))
 STORED = 1280
@@ -72,12 +72,8 @@ def test_a_request_that_comes_during_a_sleep_finds_its_prefix(empty):
     assert after.num_cached_tokens == STORED and answer_of(after) == answer_of(before)
 
 
-def test_a_chat_is_recomputed_once_it_has_doubled(empty):
-    turns = [DOCUMENT[:length] for length in (500, 800, 1100)]
-    outputs = [empty.run([turn])[0] for turn in turns]
-    assert cached(outputs) == [0, 320, 0]
-    empty.llm.reset_prefix_cache()
-    assert empty.answers(turns[2:]) == [answer_of(outputs[2])]
+def test_each_turn_of_a_chat_goes_on_from_the_last(empty):
+    assert [cached(empty.run([DOCUMENT[:length]])) for length in (500, 800, 1100)] == [[0], [320], [640]]
 
 
 def test_a_chats_earlier_turn_is_dropped_before_an_idle_document(empty):
@@ -165,7 +161,7 @@ def write_adapter(folder, seed):
 
 
 def test_each_adapter_has_its_own_prefixes_and_rehearses_with_its_own_weights(llama, model, tmp_path):
-    config = CompressionConfig(budget=600)  # which leaves the short prompt uncompressed
+    config = CompressionConfig(budget=600, min_tokens=0)  # which leaves the short prompt uncompressed
     short, long = DOCUMENT[:500], text(1000, seed=3)
     adapted = write_adapter(tmp_path / "adapter", seed=1)
     adapter = LoRARequest("adapter", 1, str(tmp_path / "adapter"))

@@ -36,7 +36,7 @@ class Server:
         self.store = folder / "store"
         self.log = folder / "log"
         ours = ["--engine", "vllm", "--memory", "1/8", "--store", self.store, "--page-memory", "500KiB"]
-        ours += ["--port", "0", "--dtype", "float32", "--api-key", "secret"]
+        ours += ["--min-tokens", "0", "--port", "0", "--dtype", "float32", "--api-key", "secret"]
         theirs = ["--enforce-eager", "--max-num-seqs", "8", "--kv-cache-memory-bytes", str(4096 * TOKEN_BYTES)]
         for name in ("compilation_config", "kernel_config"):
             theirs += [f"--{name}", json.dumps(PLAIN_TORCH[name])]

@@ -9,7 +9,7 @@ from typing import Any
 
 from kvcompress.cache.prefix_store import PrefixStore
 from kvcompress.checks import parse_share, parse_size
-from kvcompress.compression.config import CompressionConfig, method_of
+from kvcompress.compression.config import CompressionConfig, for_serving, method_of
 from kvcompress.coresets import METHODS
 from kvcompress.integrations.vllm.settings import Settings
 
@@ -27,11 +27,11 @@ def engine_args(
     """Return the keyword arguments that make a vLLM engine compress its requests' KV caches.
 
     Args:
-        config: How far and how to compress. The default is `CompressionConfig(memory="1/8")`.
-        store: The prefix cache, as a folder or a `PrefixStore`. It keeps compressed prompts, so that a later prompt
-            with the same start skips that part of its prefill, and it takes the place of vLLM's prefix caching.
-            With no folder, prefixes stay in memory. There they take what running requests leave of `page_memory`,
-            whatever the store's `max_memory`.
+        config: How far and how to compress. The default is `CompressionConfig()`. Unless it sets `min_tokens`, a text
+            stays exact until it has 4096 tokens.
+        store: A folder, or a `PrefixStore` with one, where compressed prefixes are kept for other processes. In memory
+            they take what running requests leave of `page_memory`, whatever the store's `max_memory`. With vLLM's
+            `enable_prefix_caching=False` no exact token is reused, and compressed ones only if there is a store.
         page_memory: The most that compressed segments take on each device: a share of vLLM's KV cache memory, or a
             size such as "40GiB". The rest is vLLM's block pool, for answers and for the chunks being prefilled.
 
@@ -49,7 +49,7 @@ def engine_args(
     if store is not None and type(method_of(config)) not in METHODS.values():
         raise ValueError("A store cannot tell methods of your own apart. Drop the store, or use a built-in method.")
     disk = None if store is None else store._tiers.disk  # noqa: SLF001
-    settings = Settings(config, _parse_page_memory(page_memory), store is not None, disk)
+    settings = Settings(for_serving(config), _parse_page_memory(page_memory), store is not None, disk)
     return _internals().engine_arguments(settings)
 
 

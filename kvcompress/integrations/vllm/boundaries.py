@@ -1,60 +1,86 @@
 """Compression boundaries: where a request's uncompressed tokens move from vLLM's blocks into its compressed segment.
 
-For example, a prompt of 2300 tokens has boundaries at 1024, 2048 and 2300. If its first 2112 tokens are to be a stored
-prefix, the last boundary is at 2112 instead. The tokens between two boundaries are a *chunk*.
+For example, a prompt of 4400 tokens has boundaries at 1024, 2048, 3072, 4096 and 4400. If its first 4224 tokens are to
+be a stored prefix, the last boundary is at 4224 instead. Its answer then has one every 1024 tokens. A prompt of 300
+tokens has none, and its answer has the first at 4096. The tokens between two boundaries are a *chunk*.
 
-vLLM cuts a prompt wherever the batch happens to be full. Compression must not follow such cuts, or an answer would
-depend on its neighbours. So each request has boundaries of its own, and no step carries it past one.
+These are the points at which `compression/schedule.py` compresses under transformers. But vLLM cuts a prompt wherever
+the batch happens to be full. Compression must not follow such cuts, or an answer would depend on its neighbours. So
+each request's boundaries are planned ahead, and no step carries it past one.
 """
 
+import sys
+from collections.abc import Mapping
 from typing import NamedTuple
 
-from kvcompress.compression.config import SHORTEST_COMPRESSED, CompressionConfig, may_compress
+from kvcompress.compression.config import SHORTEST_COMPRESSED, CompressionConfig, interval_after, may_compress
+from kvcompress.prefix_cache.keys import BLOCK
 from kvcompress.tuning import CHUNK_TOKENS
+
+_MOST_WAITING = 2 * CHUNK_TOKENS  # of a prompt's last tokens, whatever the interval
 
 
 class Boundary(NamedTuple):
     tokens: int  # how many tokens the request has computed when it gets here
     target: int  # the length of the text that is being compressed, which exceeds `tokens` if more chunks follow
-    key: str | None = None  # the key under which the segment goes into the prefix cache
+    is_stored: bool = False  # whether the segment goes into the prefix cache
     is_decoding: bool = False
 
 
-def prompt_boundaries(config: CompressionConfig, start: int, length: int, to_store: dict[int, str]) -> list[Boundary]:
-    """Return the boundaries of a prompt whose first `start` tokens are compressed already.
+def is_short(config: CompressionConfig, tokens: int) -> bool:
+    """Whether a text of this length stays exact, in vLLM's blocks alone."""
+    return tokens < (config.min_tokens or 0)
 
-    `to_store` has the keys of the prefixes to store, by their length.
-    """
-    targets: dict[int, str | None] = dict(to_store)
-    last = max([start, *to_store])
+
+def prompt_targets(config: CompressionConfig, compressed: int, length: int, to_store: list[int]) -> dict[int, bool]:
+    """Return the lengths to which a prompt is compressed after its first `compressed`, and whether each is stored."""
+    targets = dict.fromkeys(to_store, True)
+    last = max([compressed, *to_store])
     rest = length - last
-    is_due = may_compress(config, length) and (last == 0 or rest >= config.interval)
-    if is_due or rest >= uncompressed_limit(config):
-        targets[length] = None
+    is_due = may_compress(config, length) and (last == 0 or rest >= interval_after(config, last))
+    if is_due or (rest >= waiting_limit(config, last) and not is_short(config, length)):
+        targets[length] = False
+    return targets
 
+
+def prompt_boundaries(computed: int, targets: Mapping[int, bool]) -> list[Boundary]:
+    """Cut the way to each target into chunks. The first also has the exact tokens among those `computed` already."""
     boundaries = []
-    for target, key in targets.items():
-        boundaries += [Boundary(tokens, target) for tokens in range(start + CHUNK_TOKENS, target, CHUNK_TOKENS)]
-        boundaries.append(Boundary(target, target, key))
-        start = target
+    for target, is_stored in targets.items():
+        boundaries += [Boundary(tokens, target) for tokens in range(computed + CHUNK_TOKENS, target, CHUNK_TOKENS)]
+        boundaries.append(Boundary(target, target, is_stored))
+        computed = target
     return boundaries
 
 
-def decoding_boundary(config: CompressionConfig, num_compressed: int, prompt_length: int) -> Boundary | None:
+def decoding_boundary(config: CompressionConfig, compressed: int, prompt_length: int, stores: bool) -> Boundary | None:
     """Return the next boundary after the prompt, or None if answers are not compressed."""
-    if config.when != "always":
+    if not config.compresses_answers:
         return None
-    tokens = max((num_compressed or prompt_length) + config.interval, prompt_length + 1)
+    interval = interval_after(config, compressed)
+    tokens = config.min_tokens or 0
+    if compressed or not is_short(config, prompt_length):
+        tokens = max((compressed or prompt_length) + interval, prompt_length + 1)
     if config.memory_share is not None:
         tokens = max(tokens, SHORTEST_COMPRESSED)
-    return Boundary(tokens, tokens, is_decoding=True)
+    if stores and interval >= BLOCK:  # a stored prefix is a whole number of blocks
+        tokens += -tokens % BLOCK
+    return Boundary(tokens, tokens, stores and tokens % BLOCK == 0, is_decoding=True)
 
 
-def uncompressed_limit(config: CompressionConfig) -> int:
-    """Fewer than this many of a prompt's last tokens stay uncompressed in vLLM's blocks."""
-    return min(CHUNK_TOKENS, max(config.interval, SHORTEST_COMPRESSED))
+def waiting_limit(config: CompressionConfig, compressed: int = sys.maxsize) -> int:
+    """Fewer than this many of a long prompt's last tokens stay uncompressed."""
+    return min(_MOST_WAITING, max(interval_after(config, compressed), SHORTEST_COMPRESSED))
+
+
+def longest_wait(config: CompressionConfig) -> int:
+    """Return the most tokens that wait in blocks for a boundary, besides those of an answer that has none."""
+    tokens = waiting_limit(config)
+    if not config.compresses_answers:
+        return max(tokens, config.min_tokens or 0)
+    return max(tokens + interval_after(config, 0), config.min_tokens or 0) + BLOCK
 
 
 def longest_chunk(config: CompressionConfig) -> int:
-    """Return the most tokens from one boundary to the next."""
-    return max(CHUNK_TOKENS, uncompressed_limit(config) + config.interval) if config.when == "always" else CHUNK_TOKENS
+    """Return the most tokens from one boundary to the next: those that have waited, and a new turn's."""
+    return longest_wait(config) + CHUNK_TOKENS

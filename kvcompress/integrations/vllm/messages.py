@@ -1,5 +1,6 @@
 """What the scheduler and the workers tell each other. The scheduler decides, and all ranks do the same thing."""
 
+import secrets
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -19,7 +20,8 @@ class Begin(NamedTuple):
     """A request starts to run, or resumes."""
 
     request: str
-    key: str | None  # the prefix that it continues
+    key: str | None  # the compressed prefix that it continues
+    computed: int  # the tokens of that, and those that it has found in vLLM's blocks
 
 
 class End(NamedTuple):
@@ -62,7 +64,7 @@ class SchedulerMetadata:
     """The scheduler sends this to the workers with each step."""
 
     changes: list[Change]  # the workers make them in this order, before the forward pass
-    boundaries: dict[str, Boundary]  # each scheduled request's next boundary
+    boundaries: dict[str, Boundary]  # the next one of each request that records for it, or reaches it
     compressions: dict[str, Compression]  # by request
 
 
@@ -71,7 +73,7 @@ class Allocation:
     """The scheduler's handle on one compressed segment. Requests and stored prefixes that share it count it once."""
 
     nbytes: int  # in the rank where it is largest
-    last_full_prefill: int  # the text's length when it was last prefilled from its start
+    identity: str = field(default_factory=secrets.token_hex)  # a text may compress otherwise the next time
 
 
 @dataclass

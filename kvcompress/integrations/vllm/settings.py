@@ -10,5 +10,5 @@ from kvcompress.prefix_cache.disk import DiskTier
 class Settings:
     config: CompressionConfig
     page_memory: float | int  # a share of vLLM's KV cache memory, or bytes
-    caches_prefixes: bool = False
+    caches_prefixes: bool = False  # compressed ones
     disk: DiskTier | None = None  # the prefix cache's folder, if it has one

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import torch
 
 from kvcompress.compression.config import CompressionConfig, target_size
-from kvcompress.integrations.vllm.boundaries import Boundary, longest_chunk
+from kvcompress.integrations.vllm.boundaries import Boundary, is_short, longest_chunk, longest_wait
 from kvcompress.integrations.vllm.settings import Settings
 from kvcompress.storage.quantiser import UNQUANTISED
 from kvcompress.storage.segment import entry_bytes, sequence_overhead_bytes
-from kvcompress.tuning import CHUNK_TOKENS, LATEST_QUERIES, RECORDED_QUERIES, SINK_BITS
+from kvcompress.tuning import CHUNK_TOKENS, RECORDED_QUERIES, SINK_BITS
 
 _HISTORY_BYTES = 8  # for each token: its id and its surprisal
 _UNFINISHED = 1.5  # a text takes at most this many times its budget while more chunks are to come
@@ -35,9 +35,8 @@ class Shape:
 
 def bytes_to_reach(config: CompressionConfig, shape: Shape, boundary: Boundary) -> int:
     """Return what a request reserves for a boundary: its segment there, and what its chunk records on the way."""
-    queries = shape.layers * (LATEST_QUERIES if boundary.is_decoding else RECORDED_QUERIES)
-    hidden_states = 0 if boundary.is_decoding else CHUNK_TOKENS
-    recorded = (queries + hidden_states) * shape.kv_heads * shape.group * shape.head_dim * shape.dtype.itemsize
+    vectors = 0 if boundary.is_decoding else shape.layers * RECORDED_QUERIES + CHUNK_TOKENS  # queries, hidden states
+    recorded = vectors * shape.kv_heads * shape.group * shape.head_dim * shape.dtype.itemsize
     return most_bytes(config, shape, boundary.target, is_unfinished=boundary.tokens < boundary.target) + recorded
 
 
@@ -79,21 +78,33 @@ def most_bytes(config: CompressionConfig, shape: Shape, tokens: int, is_unfinish
 
 
 def working_bytes(config: CompressionConfig, shape: Shape, max_model_len: int) -> int:
-    """Estimate the working memory of one compression, for a text of the greatest length."""
-    return _WORKING_COPIES * longest_chunk(config) * shape.token_bytes + most_bytes(config, shape, max_model_len)
+    """Estimate the working memory of one compression, for the longest chunk of a text of the greatest length."""
+    if is_short(config, max_model_len):
+        return 0
+    chunk = min(longest_chunk(config), max_model_len)
+    return _WORKING_COPIES * chunk * shape.token_bytes + most_bytes(config, shape, max_model_len)
 
 
-def segment_limit(settings: Settings, shape: Shape, memory: int, block_size: int) -> int:
-    """Return the segments' part of vLLM's KV cache `memory`. The rest is the block pool, which must hold a chunk."""
-    least_tokens = (-(-longest_chunk(settings.config) // block_size) + 2) * block_size  # one block is never used
-    most = memory - least_tokens * shape.token_bytes
+def least_pool_tokens(config: CompressionConfig) -> int:
+    """Return the tokens that the block pool must hold, so that any request can reach its next boundary."""
+    return max(CHUNK_TOKENS, longest_wait(config))
+
+
+def segment_limit(settings: Settings, shape: Shape, memory: int, block_size: int, max_model_len: int) -> int:
+    """Return the segments' part of vLLM's KV cache `memory`. The rest is the block pool."""
+    if is_short(settings.config, max_model_len):  # nothing will ever be compressed
+        return 0
+    least_tokens = min(least_pool_tokens(settings.config), max_model_len)
+    most = memory - (-(-least_tokens // block_size) + 2) * block_size * shape.token_bytes  # one block is never used
     is_share = isinstance(settings.page_memory, float)
     limit = min(most, int(memory * settings.page_memory)) if is_share else int(settings.page_memory)
     if not 0 < limit <= most:
         our_need = "segments need some too" if is_share else f"page_memory asks for {mebibytes(limit)} more"
+        remedy = ", or lower min_tokens" if is_short(settings.config, least_pool_tokens(settings.config) // 2) else ""
         raise ValueError(
-            f"vLLM has {mebibytes(memory)} for its KV cache. Its blocks need {mebibytes(memory - most)} to prefill "
-            f"{least_tokens} tokens at once, and {our_need}. Raise gpu_memory_utilization or kv_cache_memory_bytes."
+            f"vLLM has {mebibytes(memory)} for its KV cache. Its blocks need {mebibytes(memory - most)} to hold "
+            f"{least_tokens} tokens that are not yet compressed, and {our_need}. "
+            f"Raise gpu_memory_utilization or kv_cache_memory_bytes{remedy}."
         )
     return limit
 

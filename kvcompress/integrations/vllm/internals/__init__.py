@@ -2,7 +2,7 @@
 
 vLLM loads three classes by the names that `configuring.py` gives it, and only in an engine that `engine_args` set up:
 
-- `Scheduler` asks the `Planner` how far each request may go, and frees the blocks of compressed tokens.
+- `Scheduler` asks the `Planner` where each request starts and how far it may go. It publishes and frees blocks.
 - `KvcompressConnector` reports stored prefixes to the scheduler, and carries messages between it and the workers.
 - `Worker` gives the model our attention back end, sets memory aside for segments, and drives the `SegmentManager`.
 """

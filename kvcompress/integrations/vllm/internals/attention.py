@@ -17,7 +17,7 @@ from vllm.v1.attention.backends.registry import AttentionBackendEnum, register_b
 from vllm.v1.kv_cache_layout import KVCacheLayout
 
 from kvcompress.attention import batch
-from kvcompress.integrations.vllm.internals.configuring import refusal, refuse_any, settings_of
+from kvcompress.integrations.vllm.internals.configuring import refusal, refuse_any
 from kvcompress.integrations.vllm.worker.segment_manager import SegmentManager, StepLayout
 
 _BLOCK_SIZE = 32  # tokens, unless the user names another
@@ -76,9 +76,8 @@ class _StepBuilder(backends.AttentionMetadataBuilder):
     @classmethod
     def get_cudagraph_support(cls, vllm_config: VllmConfig, kv_cache_spec: Any) -> Any:
         device = torch.empty(0, device=vllm_config.device_config.device).device  # this adds the device's index
-        records_decodes = settings_of(vllm_config).config.when == "always"  # recording runs Python in each layer
         spec = kv_cache_spec
-        can_capture = not records_decodes and batch.can_be_captured(device, spec.dtype, spec.block_size, spec.head_size)
+        can_capture = batch.can_be_captured(device, spec.dtype, spec.block_size, spec.head_size)
         return backends.AttentionCGSupport["UNIFORM_SINGLE_TOKEN_DECODE" if can_capture else "NEVER"]
 
     def build(self, common_prefix_len: int, common_attn_metadata: Any, fast_build: bool = False) -> batch.Step | None:

@@ -24,7 +24,6 @@ def engine_arguments(settings: Settings) -> dict[str, Any]:
         "kv_transfer_config": transfer,
         "scheduler_cls": f"{__package__}.scheduler.Scheduler",
         "worker_cls": f"{__package__}.worker.Worker",
-        "enable_prefix_caching": False,  # it shares blocks, and we free them once they are compressed
         "async_scheduling": False,  # a step is planned from the true sizes of the last one's segments
         "enable_extensible_kv_cache": False,  # the block pool would grow into the segments' memory
     }
@@ -80,7 +79,6 @@ def check_options(config: VllmConfig) -> None:
         "kv_transfer_config": config.kv_transfer_config.kv_connector == _CONNECTOR,
         "scheduler_cls": scheduling.scheduler_cls == ours["scheduler_cls"],
         "worker_cls": parallel.worker_cls == ours["worker_cls"],
-        "enable_prefix_caching": not config.cache_config.enable_prefix_caching,
         "async_scheduling": not scheduling.async_scheduling,
         "enable_extensible_kv_cache": not config.cache_config.enable_extensible_kv_cache,
     }

@@ -66,7 +66,7 @@ class KvcompressConnector(connectors.KVConnectorBase_V1, connectors.SupportsHMA)
             self.scheduler.start_planning([metadata[rank] for rank in sorted(metadata)])
 
     def get_num_new_matched_tokens(self, request: Request, num_computed_tokens: int) -> tuple[int | None, bool]:
-        return self.scheduler.look_up(request), False
+        return self.scheduler.compressed_hit, False
 
     def update_state_after_alloc(self, request: Request, blocks: Any, num_external_tokens: int) -> None:
         self.scheduler.planner.admit(request.request_id)

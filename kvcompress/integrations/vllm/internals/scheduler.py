@@ -2,13 +2,12 @@
 
 import logging
 import time
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import wraps
 from typing import Any
 
 from vllm.outputs import RequestError
 from vllm.v1.core.sched import scheduler
-from vllm.v1.core.single_type_kv_cache_manager import FullAttentionManager
 from vllm.v1.engine.core import EngineCore
 from vllm.v1.request import Request
 
@@ -22,43 +21,26 @@ from kvcompress.integrations.vllm.sizes import mebibytes
 logger = logging.getLogger("vllm.kvcompress")  # so that it goes where vLLM's own log does
 
 
-class BlockManager(FullAttentionManager):
-    """A request has blocks only for its uncompressed tokens."""
-
-    @dataclass(frozen=True, slots=True)
-    class Params(FullAttentionManager.Params):
-        longest_chunk: int
-
-    @classmethod
-    def max_admission_blocks(cls, config: Any, block_size: int, max_in_flight_tokens: int, max_model_len: int) -> int:
-        return -(-min(config.params.longest_chunk, max_model_len) // block_size) + 1
-
-    def get_num_skipped_tokens(self, num_computed_tokens: int) -> int:
-        return num_computed_tokens  # vLLM asks as a request starts, when all computed tokens are compressed
-
-    def remove_skipped_blocks(self, *args: Any, **kwargs: Any) -> None:
-        """Do nothing, because blocks are freed at compression boundaries, which only the scheduler knows."""
-
-    def free_before(self, request_id: str, tokens: int) -> None:
-        self._remove_blocks_in_range(request_id, 0, tokens // self.block_size)
-
-
 class Scheduler(scheduler.Scheduler):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         check_options(self.vllm_config)
         self.connector.scheduler = self
+        self.compressed_hit: int | None = None  # the connector's answer for the request that was looked up last
         self._adapters = AdapterVersions(self.lora_config.max_cpu_loras if self.lora_config else 0)
 
     def start_planning(self, handshakes: list[Handshake]) -> None:
         (self._blocks,) = self.kv_cache_manager.coordinator.single_type_managers
         pool_tokens = (self.kv_cache_config.num_blocks - 2) * self._blocks.block_size
-        self.planner = Planner(settings_of(self.vllm_config), handshakes, pool_tokens)
+        settings = settings_of(self.vllm_config)
+        if self.cache_config.enable_prefix_caching:  # or a chat would lose all its hits once it is compressed
+            settings = replace(settings, caches_prefixes=True)
+        self.planner = Planner(settings, handshakes, pool_tokens)
         logger.info(
-            "Compressed segments may take %s, for a text of up to %d tokens. Blocks hold an answer of up to %d tokens.",
+            "Compressed segments may take %s, for a text of up to %d tokens. Blocks hold %d uncompressed tokens.",
             mebibytes(self.planner.allocator.limit),
             self.planner.longest_text,
-            self.planner.longest_answer,
+            pool_tokens,
         )
 
     def add_request(self, request: Request) -> None:
@@ -85,10 +67,25 @@ class Scheduler(scheduler.Scheduler):
             return None
         return Scope(request.cache_salt, version)
 
-    def look_up(self, request: Request) -> int | None:
+    def _get_local_prefix_cache_hit(self, request: Request, *args: Any) -> tuple[Any, int, int, bool]:
+        """Look a waiting request up. Its exact tokens are vLLM's local hit, and those before them the connector's."""
         if request.lora_request is not None:  # its adapter may have been reloaded while it waited
             self.planner.set_scope(request.request_id, self._scope(request))
-        return self.planner.look_up(request.request_id)
+        blocks: list[Any] = []
+
+        def find_exact(label: bytes, start: int, most: int) -> int:
+            blocks.extend(self._blocks.published(request, label, start, most))
+            return len(blocks) * self._blocks.block_size
+
+        start = self.planner.look_up(request.request_id, find_exact)
+        self.compressed_hit = None if start is None else start.compressed
+        if start is not None:
+            self._blocks.starting = start
+            if start.computed > start.compressed:
+                self.compressed_hit = start.compressed - start.compressed % self._blocks.block_size
+                hit = self.kv_cache_manager.create_kv_cache_blocks((blocks,))
+                return hit, start.computed - self.compressed_hit, 0, False
+        return self.kv_cache_manager.empty_kv_cache_blocks, 0, 0, False
 
     def after_add_lora(self, lora_request: Any) -> None:
         if lora_request.load_inplace:
@@ -109,7 +106,7 @@ class Scheduler(scheduler.Scheduler):
         self.grammar_compile_error_reqs[request_id] = RequestError(code, message)
 
     def schedule(self, *args: Any, **kwargs: Any) -> Any:
-        while not self.planner.make_room([request.request_id for request in self.running]):
+        while not self.planner.make_room({request.request_id: request.num_computed_tokens for request in self.running}):
             request = self.running[-1]
             if self.policy == scheduler.SchedulingPolicy.PRIORITY:
                 request = max(self.running, key=lambda each: (each.priority, each.arrival_time))
@@ -136,6 +133,10 @@ class Scheduler(scheduler.Scheduler):
         return super()._free_request(request, *args, **kwargs)
 
     def update_from_output(self, scheduler_output: Any, model_runner_output: Any) -> Any:
+        for request_id in scheduler_output.num_scheduled_tokens:
+            request = self.requests.get(request_id)  # it may have been aborted meanwhile
+            if request is not None and self._blocks.has_filled_a_block(request):
+                self._blocks.publish(request, self.planner.label(request_id))
         report = model_runner_output.kv_connector_output.kv_connector_worker_meta.report
         for request_id, tokens in self.planner.update_from_report(report).items():
             self._blocks.free_before(request_id, tokens)

@@ -12,14 +12,13 @@ from vllm.distributed.kv_transfer import get_kv_transfer_group
 from vllm.platforms import current_platform
 
 from kvcompress.compression.config import profile_of
-from kvcompress.integrations.vllm.boundaries import longest_chunk
 from kvcompress.integrations.vllm.internals.attention import our_attention
+from kvcompress.integrations.vllm.internals.blocks import BlockManager
 from kvcompress.integrations.vllm.internals.configuring import check_heads, check_options, refusal, settings_of
 from kvcompress.integrations.vllm.internals.model import RunnerModel, TensorParallelRanks
-from kvcompress.integrations.vllm.internals.scheduler import BlockManager
 from kvcompress.integrations.vllm.internals.weights import checking_as_loaded, unfused_weights
 from kvcompress.integrations.vllm.messages import Handshake
-from kvcompress.integrations.vllm.sizes import segment_limit, working_bytes
+from kvcompress.integrations.vllm.sizes import least_pool_tokens, segment_limit, working_bytes
 from kvcompress.integrations.vllm.worker.host import EngineHost
 from kvcompress.integrations.vllm.worker.segment_manager import SegmentManager
 
@@ -56,7 +55,7 @@ class WorkerMixin:
             profile.model.check(unfused_weights(module), layers, TensorParallelRanks())
 
     def get_kv_cache_layer_configs(self) -> dict[str, Any]:
-        manager = BlockManager.config(longest_chunk=longest_chunk(self.settings.config))
+        manager = BlockManager.config(most_tokens=least_pool_tokens(self.settings.config))
         configs = self._stock.get_kv_cache_layer_configs()
         return {name: replace(config, manager_config=manager) for name, config in configs.items()}
 
@@ -68,7 +67,7 @@ class WorkerMixin:
         memory = self._stock.determine_available_memory()
         if not is_given:
             memory -= working_bytes(self.settings.config, shape, self._model.max_model_len)
-        self._segment_limit = segment_limit(self.settings, shape, memory, cache.block_size)
+        self._segment_limit = segment_limit(self.settings, shape, memory, cache.block_size, self._model.max_model_len)
         return memory - self._segment_limit
 
     def initialize_from_config(self, kv_cache_config: Any) -> None:

@@ -33,10 +33,13 @@ class Allocator:
         """Whether a holder of `base` could reserve room for a segment of `nbytes` that replaces it."""
         return self._free_beside(holder, base) >= self._least_needed(holder, base, nbytes)
 
-    def reserve(self, holder: str, base: Allocation | None, nbytes: int) -> None:
-        """Do what `has_room` has allowed. The stored prefix of `base` is dropped only if there is no room for both."""
+    def hold(self, holder: str, base: Allocation | None) -> None:
         if base is not None:
             self.held[holder] = base
+
+    def reserve(self, holder: str, base: Allocation | None, nbytes: int) -> None:
+        """Do what `has_room` has allowed. The stored prefix of `base` is dropped only if there is no room for both."""
+        self.hold(holder, base)
         keys = self._keys_of(base)
         for key in keys:
             self.prefixes.move_to_end(key)

@@ -6,10 +6,19 @@ In each step vLLM's scheduler first calls `make_room`. It calls `look_up` and `a
 
 from bisect import bisect_right
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
-from kvcompress.integrations.vllm.boundaries import Boundary, decoding_boundary, prompt_boundaries, uncompressed_limit
+from kvcompress.integrations.vllm.boundaries import (
+    Boundary,
+    decoding_boundary,
+    is_short,
+    longest_chunk,
+    prompt_boundaries,
+    prompt_targets,
+    waiting_limit,
+)
 from kvcompress.integrations.vllm.messages import (
     Allocation,
     Begin,
@@ -27,20 +36,35 @@ from kvcompress.integrations.vllm.scheduler.allocator import Allocator
 from kvcompress.integrations.vllm.scheduler.prefix_index import Lookup, PrefixIndex, Scope
 from kvcompress.integrations.vllm.settings import Settings
 from kvcompress.integrations.vllm.sizes import bytes_to_prefill, bytes_to_reach, mebibytes, most_bytes
+from kvcompress.tuning import CHUNK_TOKENS, LATEST_QUERIES
 
 _ANY_LENGTH = 2**31
+
+# Given a label, a start and a limit, it returns how far vLLM's published blocks continue a request from that start.
+FindExact = Callable[[bytes, int, int], int]
+
+
+class Start(NamedTuple):
+    """Where a request starts, or resumes."""
+
+    compressed: int  # its tokens that are in a segment
+    computed: int  # those, and the exact ones after them that are in published blocks
+    boundary: int | None  # its first
 
 
 @dataclass(eq=False)
 class _Request:
     name: str
-    prompt_length: int
+    prompt: Sequence[int]
     may_skip: bool  # whether it may start from a compressed segment, and so skip those tokens
-    lookup: Lookup | None  # None if it does not use the prefix cache
+    scope: Scope | None  # None if it does not use the prefix cache
+    lookup: Lookup | None = None
     found: str | None = None  # the key of the longest stored prefix of its prompt
     base: str | None = None  # the key of the prefix that it starts from
     num_compressed: int = 0  # tokens in its segment
-    boundaries: deque[Boundary] = field(default_factory=deque)  # those that are still ahead in its prompt
+    start: int = 0  # the tokens that it skips
+    first_start: int | None = None  # those that it skipped before any preemption
+    boundaries: deque[Boundary] = field(default_factory=deque)  # those still ahead in its prompt, or its answer's next
     must_wait: bool = False  # whether it sits out this step
     has_failed: bool = False
 
@@ -59,9 +83,11 @@ class Planner:
         limit = min(each.segment_limit for each in handshakes)
         self.allocator = Allocator(limit, on_forget=lambda key: self._changes.append(Forget(key)))
         self.prefix_index = PrefixIndex(settings, [each.model_digest for each in handshakes], self.allocator)
-        self.longest_answer = pool_tokens - uncompressed_limit(config)  # the longest that fits in blocks
+        self.pool_tokens = pool_tokens
+        self.longest_chunk = min(longest_chunk(config), pool_tokens)
         self.longest_text = bisect_right(range(1, _ANY_LENGTH), limit, key=lambda n: bytes_to_prefill(config, shape, n))
         self._requests: dict[str, _Request] = {}
+        self._resets = 0
 
         # The state of the present step.
         self._changes: list[Change] = []
@@ -73,46 +99,62 @@ class Planner:
 
     def add(self, name: str, ids: Sequence[int], scope: Scope | None, max_tokens: int) -> int:
         """Return how many of its `max_tokens` a new request can have. With no `scope`, it prefills every token."""
-        if len(ids) > self.longest_text and prompt_boundaries(self.config, 0, len(ids), {}):
+        if len(ids) > self.longest_text and prompt_targets(self.config, 0, len(ids), []):
             raise ValueError(
                 f"The prompt has {len(ids)} tokens, but the {mebibytes(self.allocator.limit)} for compressed "
                 f"segments hold only {self.longest_text}. Shorten it, compress more, or raise page_memory."
             )
-        lookup = None
-        if scope is not None and self.settings.caches_prefixes:
-            lookup = self.prefix_index.start_lookup(ids, scope)
-        self._requests[name] = _Request(name, len(ids), scope is not None, lookup)
-        fits_in_segment = self.longest_text - len(ids) if self.config.when == "always" else 0
-        return min(max_tokens, max(self.longest_answer, fits_in_segment))
+        self._requests[name] = _Request(name, ids, scope is not None, scope)
+        return min(max_tokens, self.longest_answer(len(ids)))
+
+    def longest_answer(self, prompt_length: int) -> int:
+        """Return how many tokens fit after a prompt: in blocks, or in its segment if answers are compressed."""
+        limit = prompt_length if is_short(self.config, prompt_length) else waiting_limit(self.config)
+        in_blocks = self.pool_tokens - min(prompt_length, limit)
+        return max(in_blocks, self.longest_text - prompt_length if self.config.compresses_answers else 0)
 
     def set_scope(self, name: str, scope: Scope | None) -> None:
         """Move a waiting request to another scope, or out of the prefix cache."""
         request = self._requests.get(name)
-        if request is not None and (old := request.lookup) is not None and old.scope != scope:
-            request.lookup = None if scope is None else self.prefix_index.start_lookup(old.prompt.ids.tolist(), scope)
+        if request is not None and request.scope not in (None, scope):
+            request.scope = scope
+            request.lookup = None
 
-    def look_up(self, name: str) -> int | None:
-        """Return how many of a waiting request's tokens are compressed already, or None if it has to wait."""
+    def look_up(self, name: str, find_exact: FindExact) -> Start | None:
+        """Return where a waiting request would start, or None if it has to wait."""
         request = self._requests.get(name)
         if request is None:  # it was refused
             return None
-        request.must_wait = self.admission_closed or request.has_failed or not self._plan(request)
-        if not request.must_wait and not self.allocator.has_room(name, self._base_of(request), self._needed(request)):
-            request.must_wait = self.admission_closed = True
-        return None if request.must_wait else request.num_compressed
+        request.must_wait = self.admission_closed or request.has_failed or not self._plan(request, find_exact)
+        if not request.must_wait:
+            needed = self._needed(request, request.start)
+            if needed and not self.allocator.has_room(name, self._base_of(request), needed):
+                request.must_wait = self.admission_closed = True
+        if request.must_wait:
+            return None
+        return Start(request.num_compressed, request.start, next((each.tokens for each in request.boundaries), None))
 
     def admit(self, name: str) -> None:
         """Start the request as `look_up` has just planned."""
         request = self._requests[name]
         base = self._base_of(request)
-        self._changes.append(Begin(name, request.base))
+        self._changes.append(Begin(name, request.base, request.start))
+        if request.first_start is None:
+            request.first_start = request.start
+        self.allocator.hold(name, base)
         self.allocator.forget(request.preemption_key)
-        self.allocator.reserve(name, base, self._needed(request))
+        if needed := self._needed(request, request.start):
+            self.allocator.reserve(name, base, needed)
         if request.lookup is not None:
-            self.prefix_index.pending |= {boundary.key: name for boundary in request.boundaries if boundary.key}
+            keys = request.lookup.prompt.keys
+            self.prefix_index.pending |= {keys[each.tokens]: name for each in request.boundaries if each.is_stored}
             if request.found is not None:
                 self.prefix_index.note_use(request.lookup, request.found)
                 request.found = None
+
+    def label(self, name: str) -> bytes | None:
+        """Name all that shapes a running request's new blocks, besides its text. None if they are for it alone."""
+        return self._label(self._requests[name], self.allocator.held.get(name))
 
     def preempt(self, name: str) -> None:
         """Keep its segment while there is room, so that only its uncompressed tokens have to be recomputed."""
@@ -134,22 +176,25 @@ class Planner:
     def reset(self, running: Sequence[str]) -> None:
         """Drop all prefixes from memory, since the weights may have changed. Files serve again if they have not."""
         self.allocator.forget_all()
+        self._resets += 1
         for name in running:  # their segments come partly from the old weights, so they must not be stored
-            self._requests[name].lookup = None
+            self._requests[name].scope = self._requests[name].lookup = None
             self.prefix_index.cancel(name)
         self._changes.append(DigestModel())
         self._awaits_digests = True
 
     # A step.
 
-    def make_room(self, running: Sequence[str]) -> bool:
-        """Reserve room for each running request's next boundary, oldest first. Return False if none can go on."""
+    def make_room(self, running: Mapping[str, int]) -> bool:
+        """Reserve room for each running request's next boundary, oldest first. Return False if none can go on.
+
+        `running` has the tokens that each has computed.
+        """
         starved = 0
-        for name in running:
-            if name not in self.allocator.reserved:
-                request = self._requests[name]
+        for name, computed in running.items():
+            request = self._requests[name]
+            if name not in self.allocator.reserved and (needed := self._needed(request, computed)):
                 base = self.allocator.held.get(name)
-                needed = self._needed(request)
                 request.must_wait = not self.allocator.has_room(name, base, needed)
                 if request.must_wait:
                     starved += 1
@@ -163,18 +208,18 @@ class Planner:
         request = self._requests.get(name)
         if request is None or request.must_wait or request.has_failed:
             return 0
-        boundary = self._next_boundary(request)
-        return _ANY_LENGTH if boundary is None else boundary.tokens - computed
+        if not request.boundaries:
+            return _ANY_LENGTH
+        return request.boundaries[0].tokens - computed - (name not in self.allocator.reserved)
 
     def build_metadata(self, scheduled: Mapping[str, tuple[int, Sequence[int]]]) -> SchedulerMetadata:
         """`scheduled` has each request's length after the step, and its token ids."""
         metadata = SchedulerMetadata(self._changes, {}, {})
         self._changes = []
         for name, (length, ids) in scheduled.items():
-            request = self._requests[name]
-            boundary = self._next_boundary(request)
-            if boundary is not None:
-                metadata.boundaries[name] = boundary
+            if name in self.allocator.reserved:
+                request = self._requests[name]
+                boundary = metadata.boundaries[name] = request.boundaries[0]
                 if length == boundary.tokens:
                     metadata.compressions[name] = self._compression(request, boundary, ids)
                     self._compressing.append((request, boundary))
@@ -197,13 +242,13 @@ class Planner:
             if allocation is None:
                 request.has_failed = True
                 continue
-            if boundary.key is not None and request.lookup is not None:
-                self.prefix_index.add(request.lookup, boundary.key, allocation)
+            if boundary.is_stored and request.lookup is not None:
+                self.prefix_index.add(request.lookup, request.lookup.prompt.keys[boundary.tokens], allocation)
             if request.name in self._requests:  # it may have been aborted meanwhile
                 self.allocator.replace(request.name, allocation)
                 request.num_compressed = freed[request.name] = boundary.tokens
-                if request.boundaries:
-                    request.boundaries.popleft()
+                request.boundaries.popleft()
+                request.boundaries = request.boundaries or self._in_answer(request)
         self._compressing = []
         return freed
 
@@ -212,33 +257,67 @@ class Planner:
         if model_digests != self.prefix_index.model_digests:
             self.prefix_index.model_digests = model_digests
             for request in self._requests.values():
-                if old := request.lookup:
-                    request.lookup = self.prefix_index.start_lookup(old.prompt.ids.tolist(), old.scope)
+                request.lookup = None
 
     # Where a request starts, and where its boundaries are.
 
-    def _plan(self, request: _Request) -> bool:
-        """Choose the prefix that it starts from, and its boundaries. Return False if that prefix is still pending."""
+    def _plan(self, request: _Request, find_exact: FindExact) -> bool:
+        """Choose where it starts, and its boundaries. Return False if its compressed prefix is still pending."""
         if request.preemption_key in self.allocator.prefixes:
             request.base = request.preemption_key
-            return True
+            ends = [each for each in request.boundaries if each.tokens == each.target and not each.is_decoding]
+            targets = {each.tokens: each.is_stored for each in ends}
+        else:
+            to_store = self._find_prefix(request)
+            if to_store is None:
+                return False
+            targets = prompt_targets(self.config, request.num_compressed, len(request.prompt), to_store)
+
+        in_answer = self._in_answer(request)
+        most = self._most_skipped(request, min(targets)) if targets else _ANY_LENGTH
+        if in_answer and not targets:
+            most = in_answer[0].tokens - 1
+        label = self._label(request, self._base_of(request))
+        request.start = request.num_compressed
+        if label is not None:
+            request.start = max(request.start, find_exact(label, request.start, max(request.start, most)))
+        request.boundaries = deque(prompt_boundaries(request.start, targets)) or in_answer
+        return True
+
+    def _find_prefix(self, request: _Request) -> list[int] | None:
+        """Give it its longest stored prefix, and return the lengths to store after that. None if it is pending."""
         request.base = None
         request.num_compressed = 0
-        to_store = {}
-        if request.lookup is not None:
-            keys = request.lookup.prompt.keys
-            stored = self.prefix_index.longest(request.lookup)
-            if stored and keys[stored] not in self.allocator.prefixes:
-                self._load(keys[stored], stored)
-                return False
-            request.num_compressed, ends = self.prefix_index.plan_prefill(request.lookup, stored)
-            request.found = keys.get(stored)
-            request.base = keys.get(request.num_compressed)
-            to_store = {end: keys[end] for end in ends}
-        request.boundaries = deque(
-            prompt_boundaries(self.config, request.num_compressed, request.prompt_length, to_store)
-        )
-        return True
+        length = len(request.prompt)
+        is_exact = is_short(self.config, length) or length > self.longest_text
+        if request.scope is None or is_exact or not self.settings.caches_prefixes:
+            return []
+        lookup = request.lookup = request.lookup or self.prefix_index.start_lookup(request.prompt, request.scope)
+        stored = self.prefix_index.longest(lookup)
+        key = lookup.prompt.keys.get(stored)
+        if key is not None and key not in self.allocator.prefixes:
+            self._load(key, stored)
+            return None
+        request.num_compressed = stored
+        request.found = request.base = key
+        return self.prefix_index.lengths_to_store(lookup, stored)
+
+    def _most_skipped(self, request: _Request, target: int) -> int:
+        """Return how far published blocks may take a request whose prompt is to be compressed to `target`.
+
+        Skipped tokens record nothing for compression, which needs the last few queries. After a preemption a request
+        skips no more than it first did, so that it records the same.
+        """
+        most = target - LATEST_QUERIES
+        if target - request.num_compressed > self.longest_chunk:
+            most = min(most, request.num_compressed + self.longest_chunk - CHUNK_TOKENS)
+        return most if request.first_start is None else min(most, request.first_start)
+
+    def _label(self, request: _Request, segment: Allocation | None) -> bytes | None:
+        if request.scope is None:
+            return None
+        context = self._resets, request.scope.adapter, segment and segment.identity
+        return repr(context).encode() if any(context) else b""
 
     def _load(self, key: str, tokens: int) -> None:
         """Have the workers load a prefix, unless it is pending. Until it arrives, its key is the holder of its room."""
@@ -251,22 +330,27 @@ class Planner:
             self.prefix_index.pending[key] = key
             self._changes.append(Load(key))
 
-    def _next_boundary(self, request: _Request) -> Boundary | None:
-        if request.boundaries:
-            return request.boundaries[0]
-        boundary = decoding_boundary(self.config, request.num_compressed, request.prompt_length)
-        return boundary if boundary is not None and boundary.tokens <= self.longest_text else None
+    def _in_answer(self, request: _Request) -> deque[Boundary]:
+        """Return its next boundary after its prompt, if it has one."""
+        boundary = decoding_boundary(self.config, request.num_compressed, len(request.prompt), False)
+        return deque([boundary] if boundary is not None and boundary.tokens <= self.longest_text else [])
 
     def _compression(self, request: _Request, boundary: Boundary, ids: Sequence[int]) -> Compression:
         new_ids = list(ids[request.num_compressed : boundary.tokens])
         lookup = request.lookup
-        if boundary.key is None or lookup is None:
+        if not boundary.is_stored or lookup is None:
             return Compression(new_ids)
-        return Compression(new_ids, boundary.key, lookup.uses_disk, self.prefix_index.superseded_by(lookup))
+        key = lookup.prompt.keys[boundary.tokens]
+        return Compression(new_ids, key, lookup.uses_disk, self.prefix_index.superseded_by(lookup))
 
-    def _needed(self, request: _Request) -> int:
-        boundary = self._next_boundary(request)
-        return 0 if boundary is None else bytes_to_reach(self.config, self.shape, boundary)
+    def _needed(self, request: _Request, computed: int) -> int:
+        """Return the bytes to reserve now. Most answers end before their boundary, so one reserves at the last step."""
+        if not request.boundaries:
+            return 0
+        boundary = request.boundaries[0]
+        if boundary.is_decoding and computed < boundary.tokens - 1:
+            return 0
+        return bytes_to_reach(self.config, self.shape, boundary)
 
     def _base_of(self, request: _Request) -> Allocation | None:
         return None if request.base is None else self.allocator.prefixes[request.base]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import torch
 
-from kvcompress.compression.config import needs_recompute
+from kvcompress.compression.config import interval_after
 from kvcompress.integrations.vllm.messages import Allocation
 from kvcompress.integrations.vllm.scheduler.allocator import Allocator
 from kvcompress.integrations.vllm.settings import Settings
@@ -63,22 +63,11 @@ class PrefixIndex:
                 return length
         return 0
 
-    def plan_prefill(self, lookup: Lookup, stored: int) -> tuple[int, list[int]]:
-        """Return where the prefill starts, and the lengths of the prefixes that it stores.
-
-        A prefix of `stored` tokens is in memory. The prefill starts there, unless the text has grown so much that it
-        must be recomputed from its start.
-        """
+    def lengths_to_store(self, lookup: Lookup, stored: int) -> list[int]:
         length = len(lookup.prompt.ids)
-        ends = lengths_to_store(length, stored, lookup.shared)
-        if not ends:
-            return stored, []
-        if stored:
-            allocation = self.allocator.prefixes[lookup.prompt.keys[stored]]
-            if not needs_recompute(self.config, allocation.last_full_prefill, ends[-1]):
-                return stored, ends
-        ends = lengths_to_store(length, 0, lookup.shared)
-        return 0, [end for end in ends if not needs_recompute(self.config, end, ends[-1])]
+        if stored and length - stored < interval_after(self.config, stored):
+            return []
+        return lengths_to_store(length, stored, lookup.shared)
 
     def note_use(self, lookup: Lookup, key: str) -> None:
         if self._branches.record_use(key, lookup.file(key), lookup.prompt.ids):

@@ -25,7 +25,6 @@ class Prefix:
 
     history: History
     segments: list[Segment]  # by layer
-    last_full_prefill: int  # the text's length when it was last prefilled from its start
 
 
 class PrefixFiles:
@@ -51,7 +50,7 @@ class PrefixFiles:
         no_buffer = torch.empty(1, shape.kv_heads, 0, shape.head_dim, dtype=shape.dtype, device="cpu")
         layers = [SavedLayer(no_buffer, no_buffer, segment) for segment in prefix.segments]
         stamp = self.host.ranks.gather(secrets.token_hex(8))[0]
-        notes = {"key": name, "stamp": stamp, "read_whole": str(prefix.last_full_prefill)}
+        notes = {"key": name, "stamp": stamp}
         saved = SavedCache(prefix.history, layers, prefix.history.seen, describe(self.config), _MODEL, notes=notes)
         self.disk.put(name, saved.write, supersedes=None if supersedes is None else self._name(supersedes))
 
@@ -64,8 +63,7 @@ class PrefixFiles:
         segments = [segment for layer in saved.layers if (segment := layer.to(device).segment) is not None]
         if saved.notes.get("key") != name or len(segments) != self.host.shape.layers:
             raise ValueError("it holds another prompt or model than its name says")
-        last_full_prefill = int(saved.notes.get("read_whole", saved.num_compressed))
-        return Prefix(saved.history.to(device), segments, last_full_prefill), saved.notes.get("stamp", "")
+        return Prefix(saved.history.to(device), segments), saved.notes.get("stamp", "")
 
     def _name(self, key: str) -> str:
         """Return the name of this rank's file. The first rank's is the key itself, and the scheduler looks for that."""

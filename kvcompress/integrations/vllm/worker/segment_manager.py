@@ -4,7 +4,7 @@ In each step vLLM's worker calls `apply`, `describe_step`, `attend` in each laye
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -67,7 +67,7 @@ class _Part(NamedTuple):
 class SegmentManager:
     def __init__(self, settings: Settings, host: EngineHost, blocks: Sequence[Tensor], max_num_seqs: int) -> None:
         """`blocks` has each layer's block pool, `[blocks, H, 2, N, D]`."""
-        self.config = settings.config
+        self.config = replace(settings.config, min_tokens=0)  # a long prompt may store a prefix of fewer tokens
         self.host = host
         self.table = batch.SegmentTable(blocks, max_num_seqs + 1)
         self.prefixes: dict[str, Prefix] = {}
@@ -109,14 +109,13 @@ class SegmentManager:
             self._apply_change(change)
         for name, boundary in metadata.boundaries.items():
             request = self.requests[name]
-            request.chunk = request.chunk or Chunk(self.config, request.prefix, boundary)
+            request.chunk = request.chunk or Chunk(self.config, request.prefix, request.seen, boundary)
 
     def _apply_change(self, change: Change) -> None:
         match change:
-            case Begin(name, key):
-                request = self.requests[name] = _Request(self._free_segment_slots.pop())
+            case Begin(name, key, computed):
+                request = self.requests[name] = _Request(self._free_segment_slots.pop(), computed)
                 self._set_prefix(request, None if key is None else self.prefixes[key])
-                request.seen = request.num_compressed
                 if key is not None and self._files is not None:
                     self._files.touch(key)
             case End(name, key) if name in self.requests:
@@ -230,7 +229,7 @@ class SegmentManager:
         return prefix
 
     def _allocation_of(self, prefix: Prefix) -> Allocation:
-        return Allocation(max(self.host.ranks.gather(storage_bytes(prefix))), prefix.last_full_prefill)
+        return Allocation(max(self.host.ranks.gather(storage_bytes(prefix))))
 
     def _take_layers(self, request: _Request, block_ids: Tensor) -> list[LayerStore]:
         """Return each layer's segment, with a copy of the request's uncompressed tokens as its buffer.

@@ -158,9 +158,9 @@ REPLAY_OFFSET_SHARE = 0.45
 # tight budget, TIGHT_REPLAY_FACTOR takes this factor's place.
 LONG_PROMPT_TOKENS = 4096
 LONG_PROMPT_REPLAY_FACTOR = 2
-# Generated tokens get this many times their even share of the budget, because the latest are attended to most.
-DECODING_SHARE_FACTOR = 2
-# A refit during decoding leaves this share of the budget free, so that the next few compressions can append. One inside
+# Later tokens get up to this many times their even share of the budget, because the latest are attended to most.
+GROWTH_SHARE_FACTOR = 2
+# A later refit leaves this share of a fixed size free, so that the next few compressions can append. One inside
 # a prompt leaves the later chunks their even share, or this share if theirs would be too little for an append.
 APPEND_HEADROOM = 0.1
 

@@ -1,8 +1,9 @@
 """Compressing only a sequence's new entries, so that a chunk of a long text costs in proportion to its own tokens.
 
 An append leaves the quantised entries as they are, and gives the new ones an allowance of bytes. A prompt's chunks
-share a little more than the budget evenly, so that the refit at its end has a choice. Generated tokens append to the
-room that the last refit left free, and refit when that is full. `phase.py` says which compressions append.
+share a little more than the budget evenly, so that the refit at its end has a choice. Later turns and answers get
+what a share of `memory` has gained by them. Under a fixed size, they append to the room that the last refit left free,
+and refit when that is full. `phase.py` says which compressions append.
 """
 
 from dataclasses import dataclass, replace
@@ -11,6 +12,7 @@ from functools import cached_property
 from kvcompress import tuning
 from kvcompress.compression.budget import Budget
 from kvcompress.compression.config import interval_after
+from kvcompress.compression.phase import Phase
 from kvcompress.compression.sequence import CachedSequence
 from kvcompress.storage.entries import KVEntries
 from kvcompress.storage.layer import LayerStore
@@ -57,7 +59,7 @@ class NewEntries(CachedSequence):
 
 
 def may_append(seq: CachedSequence) -> bool:
-    is_unfinished = seq.phase.is_chunk or seq.is_decoding  # a refit would then soon have to be repeated
+    is_unfinished = seq.phase.is_chunk or seq.phase is Phase.GROWTH  # a refit would then soon have to be repeated
     return is_unfinished and seq.method.rehearses and seq.config.memory is not None and seq.config.heads is None
 
 
@@ -65,8 +67,10 @@ def allowance(budget: Budget, new: NewEntries) -> int | None:
     """Return the bytes for the new entries, or None if there is too little room and the sequence must be refitted."""
     held = {index: budget.bytes_of(index, packed) for index, packed in new.already_quantised.items()}
     if not new.phase.is_chunk:
-        wanted = _wanted_by_decoding(budget, new.new_tokens)
-        return wanted if budget.sum_over_ranks(sum(held.values())) + wanted <= budget.bytes_for_entries else None
+        wanted = _wanted_by_growth(budget, new.new_tokens)
+        free = budget.bytes_for_entries - budget.sum_over_ranks(sum(held.values()))
+        least = max(even_share(budget, new.new_tokens) // 2, _min_allowance(budget))
+        return min(wanted, free) if free >= least else None
 
     # The prompt's last chunk is never appended, so the others share all the room.
     sharing = new.new_tokens + max(0, new.to_come - min(new.new_tokens, tuning.CHUNK_TOKENS))
@@ -95,9 +99,8 @@ def bytes_for_a_refit(budget: Budget) -> int:
         least_later = _min_allowance(budget) * seq.to_come // tuning.CHUNK_TOKENS
         later = even_share(budget, seq.to_come)
         return whole - (later if later >= least_later else headroom)
-    return (
-        whole - headroom if headroom >= _wanted_by_decoding(budget, interval_after(seq.config, seq.tokens)) else whole
-    )
+    wanted = _wanted_by_growth(budget, interval_after(seq.config, seq.tokens))
+    return whole - headroom if seq.config.memory_share is None and headroom >= wanted else whole
 
 
 def _room(budget: Budget) -> int:
@@ -107,8 +110,8 @@ def _room(budget: Budget) -> int:
     return budget.bytes_for_entries + max(0, int(min(wanted, below_the_peak)))
 
 
-def _wanted_by_decoding(budget: Budget, tokens: int) -> int:
-    return max(tuning.DECODING_SHARE_FACTOR * even_share(budget, tokens), _min_allowance(budget))
+def _wanted_by_growth(budget: Budget, tokens: int) -> int:
+    return max(tuning.GROWTH_SHARE_FACTOR * even_share(budget, tokens), _min_allowance(budget))
 
 
 def _min_allowance(budget: Budget) -> int:

@@ -10,6 +10,7 @@ from typing import Self
 
 from kvcompress import tuning
 from kvcompress.compression.config import CompressionConfig, interval_after, may_compress, method_of
+from kvcompress.compression.phase import Phase
 from kvcompress.storage.history import History
 
 _AT_ONCE = 2**30  # a count of waiting tokens that makes a compression due, whatever the interval
@@ -83,9 +84,9 @@ class Schedule:
 
     def done(self, seqs: Sequence[int], history: History, config: CompressionConfig) -> Self:
         waiting = tuple(0 if seq in seqs else count for seq, count in enumerate(self.waiting))
-        is_provisional = self.to_come(history, config) > 0 and method_of(config).rehearses
-        provisional = self.provisional.union(seqs) if is_provisional else self.provisional.difference(seqs)
-        return replace(self, waiting=waiting, provisional=provisional)
+        to_come = self.to_come(history, config) if method_of(config).rehearses else 0
+        unfinished = [seq for seq in seqs if to_come and Phase.of(history, seq, to_come).is_chunk]
+        return replace(self, waiting=waiting, provisional=self.provisional.difference(seqs).union(unfinished))
 
     def cropped(self, count: int, config: CompressionConfig) -> Self:
         counted = config.compresses_answers or self.prompt_end is None  # rejected drafts are otherwise not counted

@@ -44,7 +44,9 @@ class CachedSequence:
         self.predictor = self.history.predictors[self.index]
         self.softmax = dict(self.log.softmax)
 
-        self.phase = Phase.of(self.to_come, self.carryover is not None, self.is_decoding, self.compressed_at > 0)
+        self.phase = Phase.of(self.history, self.index, self.to_come)
+        if not self.phase.is_chunk:  # each chunk of a turn keeps to the budget by itself
+            self.to_come = 0
 
     @cached_property
     def queries(self) -> Queries:

@@ -46,7 +46,7 @@ class Retrieval:
             self._replay(whole_text(seq))
             return
         tokens = self._tokens_to_replay(method.tokens, is_tight)
-        if known is None or seq.phase is Phase.PROMPT_END or self._is_stale(known.tokens, tokens):
+        if known is None or seq.phase in (Phase.FIRST_CHUNK, Phase.PROMPT_END) or self._is_stale(known.tokens, tokens):
             self._replay(random_spans(seq, tokens, rng))
 
     def _tokens_to_replay(self, usual: int, is_tight: bool) -> int:
@@ -59,7 +59,11 @@ class Retrieval:
         seq = self.seq
         unevicted = seq.tokens - seq.config.recent - seq.compressed_at
         has_enough_to_replay = unevicted >= min(tokens_to_replay, tuning.SPAN_TOKENS)
-        return not seq.appends and seq.tokens >= tuning.REPLAY_AGAIN_GROWTH * learned_at and has_enough_to_replay
+        return (
+            not seq.phase.keeps_first_predictor
+            and seq.tokens >= tuning.REPLAY_AGAIN_GROWTH * learned_at
+            and has_enough_to_replay
+        )
 
     def _replay(self, spans: Spans) -> None:
         seq = self.seq

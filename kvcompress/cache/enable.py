@@ -28,9 +28,11 @@ from kvcompress.cache.hf.models import (
 from kvcompress.cache.hf.patches import Lease, remove_unused, wrap
 from kvcompress.cache.hf.ranks import process_rank
 from kvcompress.cache.hooks import ENABLED, cache_among, install_hooks
-from kvcompress.cache.prefix_store import PrefixStore
+from kvcompress.cache.prefix_store import PrefixStore, finish_writing, reusing
 from kvcompress.compression.config import CompressionConfig, for_serving, method_of
 from kvcompress.coresets import METHODS
+
+_CONFIG_OF_THE_CALL = "kvcompress_config"  # the keyword by which `generate` gives an enabled model its config
 
 logger = logging.getLogger(__name__)
 
@@ -40,9 +42,11 @@ def enable(
 ) -> AbstractContextManager[None]:
     """Give each `generate()` of this model a new compressed KV cache, until `disable(model)`.
 
-    That includes pipelines, batches and calls from any thread. Under `memory`, a long prompt is prefilled in chunks, so
-    that its full cache never exists. The negative prompt of classifier-free guidance gets a compressed cache of its
-    own. At `logging.INFO`, each call logs the tokens that it reused and the bytes that its cache holds.
+    That includes pipelines, batches and calls from any thread. A text stays exact until it has `min_tokens`, which is
+    4096 here unless the config has its own. Under `memory`, a long prompt is prefilled in chunks, so that its full
+    cache never exists, and a long answer is compressed as it grows. The negative prompt of classifier-free guidance
+    gets a compressed cache of its own. At `logging.INFO`, each call logs the tokens that it reused, its cache's bytes
+    and their share of the full cache in 16 bits, and how many tokens are still exact.
 
     `generate()` gains two arguments. With `cache_salt="a secret"`, a call shares stored prefixes only with calls that
     have the same salt. With `cache_prompt=False`, it reuses nothing and stores nothing.
@@ -54,7 +58,7 @@ def enable(
     Args:
         model: A transformers model. No other model is affected, not even a copy of this one.
         config: How far and how to compress. The default is `CompressionConfig(memory="1/8")`.
-        store: A prefix cache. It keeps compressed prompts, so that a prefix that comes again is not prefilled again.
+        store: A prefix cache. It keeps prompts and answers, so that a prefix that comes again is not prefilled again.
 
     Returns:
         A context manager, which you may ignore. On leaving it, the model goes back to how it was before this call.
@@ -72,7 +76,7 @@ def enable(
     model = unwrap(model)
     check_supported(model, config)
     check_profile(model, config, afresh=True)
-    if store is not None and type(method_of(config)) not in METHODS.values():
+    if store is not None and not _is_built_in(config):
         raise ValueError("A PrefixStore cannot tell methods of your own apart. Drop store=, or use a built-in method.")
     if store is not None and process_rank(model)[1] > 1:  # a hit in one rank and a miss in another would hang both
         raise ValueError("A PrefixStore does not work under tensor parallelism. Drop store=.")
@@ -94,19 +98,23 @@ def disable(model: PreTrainedModel) -> None:
     Example:
         kvcompress.disable(model)
     """
-    ENABLED.pop(unwrap(model), None)
+    enabled = ENABLED.pop(unwrap(model), None)
+    finish_writing(enabled and enabled.store)
+    del enabled  # it holds the leases
     remove_unused()
 
 
 def generate(model: PreTrainedModel, *args: Any, compression: CompressionConfig | None = None, **kwargs: Any) -> Any:
     """Call `model.generate(...)` with a new compressed KV cache, and return its output.
 
-    Under `memory`, a long prompt of plain text is prefilled in chunks, so that its full cache never exists.
+    Unlike `enable`, it compresses a short text too, unless the config has `min_tokens`. Under `memory`, a long prompt
+    of plain text is prefilled in chunks, so that its full cache never exists. If the model is enabled with a store, the
+    call uses that, for the prefixes of its own config, and takes `cache_salt` and `cache_prompt`.
 
     Args:
         model: A transformers model.
         *args: Positional arguments for `model.generate`.
-        compression: How far and how to compress. By default, a quarter of the KV entries are kept.
+        compression: How far and how to compress. The default is `CompressionConfig(memory="1/8")`.
         **kwargs: Keyword arguments for `model.generate`.
 
     Example:
@@ -114,7 +122,16 @@ def generate(model: PreTrainedModel, *args: Any, compression: CompressionConfig 
     """
     if kwargs.get("cache") is not None or kwargs.get("past_key_values") is not None:
         raise ValueError("kvcompress.generate makes its own cache. To use yours, call model.generate with it.")
-    return generate_with(model, CompressedCache(model, compression), *args, **kwargs)
+    enabled = ENABLED.get(inner := unwrap(model))
+    if enabled is None or enabled.store is None or learns_a_prompt(model) or _chooses_its_cache(inner, kwargs):
+        return generate_with(model, CompressedCache(model, compression), *args, **kwargs)
+    return model.generate(
+        *args, **kwargs, **{_CONFIG_OF_THE_CALL: CompressionConfig() if compression is None else compression}
+    )
+
+
+def _is_built_in(config: CompressionConfig) -> bool:
+    return type(method_of(config)) in METHODS.values()
 
 
 def _switch_on(model: PreTrainedModel, config: CompressionConfig, store: PrefixStore | None) -> None:
@@ -139,6 +156,7 @@ class _Undo(AbstractContextManager[None]):
         if self.previous is None:
             disable(model)
         else:
+            finish_writing(getattr(ENABLED.get(model), "store", None))
             _switch_on(model, *self.previous)
 
 
@@ -150,6 +168,7 @@ class _Enabled:
 
     def generate(self, model: PreTrainedModel, generate: Callable[..., Any], arguments: dict[str, Any]) -> Any:
         """Make a cache for a call that brings none. From `run_generate` on, it is as if the user had passed it."""
+        config = arguments.pop(_CONFIG_OF_THE_CALL, self.config)
         salt = setting(model, arguments, "cache_salt")
         uses_store = setting(model, arguments, "cache_prompt") in (None, True)
         if not isinstance(salt, str | None):
@@ -165,9 +184,14 @@ class _Enabled:
             arguments.pop(name, None)
 
         for_prompt = {name: value for name, value in arguments.items() if not name.startswith("negative_prompt_")}
-        cache = self._new_cache(model, for_prompt, salt) if uses_store else CompressedCache(model, self.config)
+        cache = CompressedCache(model, config)
+        ids = _storable_prompt(model, for_prompt) if self.store and uses_store and _is_built_in(config) else None
+        if self.store is None or ids is None:
+            prefilling = prefilling_in_chunks(model, cache, for_prompt)
+        else:
+            prefilling = reusing(self.store, cache, ids, salt)
         try:
-            with prefilling_in_chunks(model, cache, for_prompt):
+            with prefilling:
                 prefilled = cache.get_seq_length()
                 output = run_generate(cache, model, generate, arguments | cache_kwargs(model, cache))
             if cache.get_seq_length() == prefilled:
@@ -176,23 +200,23 @@ class _Enabled:
         finally:
             self._report(cache)
 
-    def _new_cache(self, model: PreTrainedModel, arguments: dict[str, Any], salt: str | None) -> CompressedCache:
-        """Return an empty cache or, with a prefix cache, one that holds most of the prompt."""
-        if self.store is None or (ids := _storable_prompt(model, arguments)) is None:
-            return CompressedCache(model, self.config)
-        cache, reused = self.store.resume(model, self.config, ids, salt=salt)
-        cache.state.reused_tokens = reused
-        return cache
-
     def _report(self, cache: CompressedCache) -> None:
         if not logger.isEnabledFor(logging.INFO):
             return
-        reused = cache.state.reused_tokens
-        size = cache.nbytes
-        report = f"Reused {reused} tokens. The cache holds {cache.get_seq_length()} tokens in {size} bytes."
+        state = cache.state
+        reused = state.reused_tokens
+        size = state.nbytes
+        share = state.share
+        exact = state.history.seen - state.num_compressed
+        report = (
+            f"Reused {reused} tokens. The cache holds {state.history.seen} tokens in {size} bytes. "
+            f"That is {share:.3f} of the full cache in 16 bits, and {exact} tokens are still exact."
+        )
         if self.store is not None:
             report += f" The store holds {self.store.nbytes} bytes in memory."
-        logger.info(report, extra={"reused_tokens": reused, "cache_bytes": size})
+        logger.info(
+            report, extra={"reused_tokens": reused, "cache_bytes": size, "cache_share": share, "exact_tokens": exact}
+        )
 
 
 def _chooses_its_cache(model: PreTrainedModel, arguments: dict[str, Any]) -> bool:

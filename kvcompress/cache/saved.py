@@ -4,6 +4,7 @@ import json
 import os
 from collections.abc import Callable
 from dataclasses import asdict, fields
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -50,7 +51,7 @@ def save(state: CacheState, path: Path, notes: dict[str, str] | None = None) -> 
         raise ValueError("The cache is empty, so there is nothing to save. Prefill a prompt first.")
     saved = SavedCache(
         history=state.history,
-        layers=[_saved_layer(layer) for layer in state.layers],
+        layers=[saved_layer(layer) for layer in state.layers],
         num_compressed=state.num_compressed,
         config=describe(state.config),
         model=fingerprint(state.model, fetch_offloaded=True),
@@ -104,11 +105,9 @@ def load(
         require(int(saved.history.ids.max()) < text_config(model).vocab_size, "token ids")
         if saved.compresses_sliding_layers:
             state.layers = take_over_sliding_layers(model, state.layers)
-        modules = {module.layer_idx: module for module in model.modules() if hasattr(module, "layer_idx")}
-        for index, layer in enumerate(state.layers):
+        for index, (layer, device) in enumerate(zip(state.layers, layer_devices(state), strict=True)):
             found = saved.layers[index] if index < len(saved.layers) else SavedLayer()  # a layer that shares KV
-            on_device = found.to(_device(modules.get(index, model)))
-            _restore_layer(layer, on_device, saved.history.seen, saved.num_compressed)
+            restore_layer(layer, found.to(device), saved.history.seen, saved.num_compressed)
         state.history = saved.history.to(_device(model))
         state.schedule = Schedule(tuple(saved.waiting))
         state.num_compressed = saved.num_compressed
@@ -177,11 +176,21 @@ def _has_experts(model: PreTrainedModel) -> bool:
     return any(name.endswith("experts") for name, _ in model.named_modules())
 
 
+def layer_devices(state: CacheState) -> list[torch.device]:
+    """Return the device on which each layer of a cache belongs."""
+    modules = {vars(module)["layer_idx"]: module for module in state.model.modules() if "layer_idx" in vars(module)}
+    return [_device(modules.get(index, state.model)) for index in range(len(state.layers))]
+
+
 def _device(module: nn.Module) -> torch.device:
-    return next((weight.device for weight in module.parameters() if not weight.is_meta), torch.device("cpu"))
+    """Return where a module runs. If all its weights are offloaded, accelerate's hooks know."""
+    hooked = (getattr(getattr(part, "_hf_hook", None), "execution_device", None) for part in module.modules())
+    devices = chain((weight.device for weight in module.parameters() if not weight.is_meta), hooked)
+    return torch.device(next((device for device in devices if device is not None), "cpu"))
 
 
-def _saved_layer(layer: Any) -> SavedLayer:
+def saved_layer(layer: Any) -> SavedLayer:
+    """Return views of what a layer holds."""
     states: dict[str, Tensor] = {}
     if is_recurrent(layer):
         states |= prefixed("conv", layer.conv_states) | prefixed("recurrent", layer.recurrent_states)
@@ -193,8 +202,11 @@ def _saved_layer(layer: Any) -> SavedLayer:
     return SavedLayer(keys, values, layer.segment, states, is_latent=isinstance(layer, LatentLayer))
 
 
-def _restore_layer(layer: Any, saved: SavedLayer, seen: int, num_compressed: int) -> None:
-    """Fill an empty layer with `seen` tokens. The last compression came after `num_compressed` of them."""
+def restore_layer(layer: Any, saved: SavedLayer, seen: int, num_compressed: int) -> None:
+    """Fill an empty layer with `seen` tokens. The last compression came after `num_compressed` of them.
+
+    The layer may keep the tensors of `saved`, and write to all but the segment's.
+    """
     require(saved.is_latent == isinstance(layer, LatentLayer), "kinds of layer")
     if isinstance(layer, CompressedLayer):
         _restore_compressed(layer, saved, seen, num_compressed)
@@ -207,7 +219,9 @@ def _restore_layer(layer: Any, saved: SavedLayer, seen: int, num_compressed: int
 
 
 def _restore_compressed(layer: CompressedLayer, saved: SavedLayer, seen: int, num_compressed: int) -> None:
-    CompressedLayer.update(layer, *_buffer(saved))
+    keys, values = _buffer(saved)
+    CompressedLayer.lazy_initialization(layer, keys, values)
+    layer.keys, layer.values, layer.num_buffered = keys, values, keys.shape[2]
     layer.num_compressed = seen - layer.num_buffered
     layer.segment = saved.segment
     if layer.window is None:

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
-from typing import Any, Self, TypeVar
+from typing import Any, Protocol, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -37,8 +37,18 @@ from kvcompress.storage.shapes import free_graphs
 from kvcompress.storage.tensors import clone, storage_bytes, without_autocast
 
 
+class Listener(Protocol):
+    """Follows a cache during one `generate()`, as the prefix cache does."""
+
+    def after_pass(self) -> None: ...
+
+    def before_compression(self) -> None: ...
+
+    def after_compression(self) -> None: ...
+
+
 class CacheState:
-    """What a `CompressedCache` holds. A stored prefix is one of these too, and needs no hooks."""
+    """What a `CompressedCache` holds."""
 
     def __init__(self, model: PreTrainedModel, config: CompressionConfig) -> None:
         self.model = model
@@ -56,6 +66,7 @@ class CacheState:
         self.num_compressed = 0  # tokens seen at the last compression
         self.croppable_tokens = 0  # how many of the last compressed tokens every head still holds
         self.reused_tokens = 0  # tokens that came from a prefix cache
+        self.listener: Listener | None = None
         self.prompt_copies = 1  # inside generate(): how often each sequence of the prompt is repeated, as for beams
         self.damaged = False  # whether a change was interrupted halfway
         self.thread: int | None = None  # the thread whose forward pass is running
@@ -65,6 +76,8 @@ class CacheState:
     def copy(self) -> Self:
         duplicate = copy.copy(self)
         duplicate.layers, duplicate.history, duplicate.queries = clone((self.layers, self.history, self.queries))
+        duplicate.listener = None
+        duplicate.schedule = replace(self.schedule, not_before=0)
         return duplicate
 
     @property
@@ -78,6 +91,20 @@ class CacheState:
     @property
     def nbytes(self) -> int:
         return storage_bytes(self.layers, self.history, self.queries.tokens, self.queries.queries)
+
+    @property
+    def share(self) -> float:
+        """Its bytes as a share of the full cache's in 16 bits. Recurrent states count on neither side."""
+        numbers = recurrent_bytes = 0
+        for layer in self.layers:
+            if compat.is_recurrent(layer):
+                recurrent_bytes += storage_bytes(layer.conv_states, layer.recurrent_states)
+            if isinstance(layer, CompressedLayer) and layer.keys is not None:
+                tokens = layer.seen if layer.window is None else min(layer.seen, layer.window.size - 1)
+                numbers += layer.batch_size * layer.heads * tokens * layer.full_cache_dim
+            elif isinstance(layer, SlidingLayer) and layer.held:
+                numbers += sum(x[:, :, : layer.sliding_window - 1].numel() for x in (layer.keys, layer.values))
+        return (self.nbytes - recurrent_bytes) / (2 * numbers) if numbers else 0
 
     def check_usable(self) -> None:
         if self.damaged:
@@ -192,6 +219,8 @@ class CacheState:
         If it must be `undoable`, the old segments stay beside the new until all are ready. Otherwise each layer is
         freed as soon as its segment is ready, which lowers the peak.
         """
+        if self.listener is not None:
+            self.listener.before_compression()
         eager = running_eagerly() if self.has_compiled_parts else nullcontext()
         with torch.no_grad(), without_autocast(self.history.ids.device), eager:
             result = compress_sequences(self.sequences(), due)
@@ -211,8 +240,13 @@ class CacheState:
         if not self.schedule.provisional:  # a sequence that ends below its budget has not been refitted
             self.history = replace(self.history, carryover=(None,) * self.history.batch_size)
         self.queries.forget(due)
+        if self.listener is not None:
+            self.listener.after_compression()
 
     def compress_if_due(self, undoable: bool = True) -> None:
+        """Every forward pass ends with this."""
+        if self.listener is not None:
+            self.listener.after_pass()
         due = self.schedule.due(self.history, self.config)
         if due and not self.expects_rollback:
             self.compress(due, undoable)

@@ -1,4 +1,10 @@
-"""The prefix cache: compressed KV caches of prompts' prefixes, kept in memory and on disk for reuse.
+"""The prefix cache: the KV caches of texts' prefixes, kept in memory and on disk for reuse, for any host.
 
-This package serves any host. `PrefixStore` is built on it for transformers, and `integrations/vllm/` uses its parts.
+A stored prefix is a chain of nodes that never change. Turns and branches share theirs, so the nodes form a tree:
+
+    part 0-4096 -- part 4096-5120 -- block -- block -- block        a chat, with its last 192 tokens exact
+                \\
+                 block -- block                                     another question about the same text
+
+`index.py` keeps that tree, `pieces.py` what its nodes hold, and `turns.py` frees those that a chat has outgrown.
 """

@@ -1,79 +1,95 @@
-"""The prefix cache's disk tier: each stored prefix is one saved cache, in a file that is named by its key.
+"""The prefix cache's disk tier. This docstring specifies its layout, version 2.
 
-The folder is its own index, and a file's modification time is its last use. A superseded prefix is dated in 1970, so
-that it is evicted first. Writers take turns under a lock, and rename a finished file into place. Readers need no lock.
-Beside each prefix lies a small `.trail` file, with the usage record that `branches.py` describes.
+    kvcompress-store-2/
+        index.sqlite     the nodes, as `index.py` describes them
+        KEY.safetensors  each node's piece, as `pieces.py` describes it
+        lock             writers take turns under it; readers do not need it
+        partial/         exists while somebody writes, so the next writer knows whether that one was killed
+    kvcompress-store-1/  see `first_layout.py`
+
+A writer puts its files in place, then commits the index, and then deletes the files that it has evicted. So a kill can
+leave only files that the index does not list.
 """
 
 import logging
 import os
-import re
 import shutil
-import time
-from collections.abc import Callable, Iterator
+import sqlite3
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
+from operator import eq
 from pathlib import Path
 from typing import TypeVar
 
-from filelock import FileLock
+from filelock import FileLock, Timeout
 from safetensors import SafetensorError
 
-VERSION = 1  # of the layout; each file also has the version of a saved cache
-LOCK_SECONDS = 10
-USAGE_BYTES = 80  # the most that a usage record takes
-_KEY = re.compile(r"[0-9a-f]{64}")
+from kvcompress.prefix_cache import database
+from kvcompress.prefix_cache.changes import Change, fitting
+from kvcompress.prefix_cache.first_layout import FirstLayout, keys_in
+from kvcompress.prefix_cache.index import Index, Kind, Node
+from kvcompress.prefix_cache.pieces import Piece
+from kvcompress.prefix_cache.writer import Writer
 
-Prefix = TypeVar("Prefix")
+VERSION = 2
+LOCK_SECONDS = 10  # the writer waits so long for another
+READ_SECONDS = 0.1  # a look-up waits so long for a commit of the index, and then misses
+_FAULTS = (OSError, ValueError, SafetensorError, sqlite3.Error)
+
+T = TypeVar("T")
 
 logger = logging.getLogger(__name__)
 
 
 class DiskTier:
+    """No fault of the folder raises an error. It holds no thread, lock or connection, so it can be pickled."""
+
     def __init__(self, folder: Path, limit: int) -> None:
         if folder.exists() and not folder.is_dir():
             raise ValueError(f"{folder} is a file. Name a folder for the store.")
-        self.folder = folder / f"kvcompress-store-{VERSION}"
+        self.folder = folder.resolve() / f"kvcompress-store-{VERSION}"
+        self.first_layout = FirstLayout(self.folder.with_name("kvcompress-store-1"))
         self.limit = limit
+        self._index = self.folder / "index.sqlite"
+        self._has_counted_first_layout = False
         self._make_folder()
 
-    def path(self, key: str, suffix: str = "safetensors") -> str:
-        return f"{self.folder}{os.sep}{key}.{suffix}"  # a look-up builds many, and pathlib is slow
+    def path(self, key: str) -> Path:
+        return self.folder / f"{key}.safetensors"
 
-    def has(self, key: str) -> bool:
-        return os.path.exists(self.path(key))
+    # Reading. The backlog is read before the index, so that nothing is missed as it moves from one to the other.
 
-    def latest(self, count: int | None = None) -> list[str]:
-        """The keys of the `count` prefixes that were used most recently, or of all."""
-        try:
-            return [key for _, _, key in sorted(self._files(), reverse=True)[:count]]
-        except OSError:  # somebody may have cleared the store
-            return []
+    def look_up(self, names: Sequence[str], prefixes: Sequence[str] = ()) -> tuple[list[Node], int]:
+        """Return the nodes with these `names`, and how many of these names of a prompt's `prefixes` are recent."""
+        backlog = self._writer.backlog if self.folder.is_dir() else []
+        nodes: list[Node] = []
+        recent = 0
+        with suppress(*_FAULTS), database.opened(self._index, READ_SECONDS) as index:
+            nodes, recent = index.named(names), index.count_remembered(prefixes)
+        wanted = set(names)
+        for change in backlog:
+            nodes = [node for node in nodes if node.key not in change.frees]
+            nodes += [node for node in change.nodes if node.name in wanted]
+            recent = max(recent, sum(map(eq, prefixes, change.prompt)))
+        return list({node.key: node for node in nodes}.values()), recent
 
-    def touch(self, key: str) -> None:
-        self._date(key, time.time_ns())  # the file system's own clock may be too coarse to order two uses
-
-    def _date(self, key: str, nanoseconds: int) -> None:
-        with suppress(OSError):
-            os.utime(self.path(key), ns=(nanoseconds, nanoseconds))
-
-    def read_usage(self, key: str) -> str | None:
-        try:
-            return Path(self.path(key, "trail")).read_text("ascii")
-        except (OSError, ValueError):
-            return None
-
-    def write_usage(self, key: str, usage: str) -> None:
-        """A usage record only orders evictions, so one that is lost or half written does no harm."""
-        private = partial(os.open, mode=0o600)
-        with suppress(OSError), open(self.path(key, "trail"), "w", encoding="ascii", opener=private) as file:
-            file.write(usage)
-
-    def get(self, key: str, load: Callable[[Path], Prefix]) -> Prefix | None:
-        """The stored prefix, or None if it cannot be loaded. If `load` raises a ValueError, the file is deleted."""
+    def get(self, key: str) -> Piece | None:
+        """Return a node's piece, or None if it cannot be loaded. One that comes from a file is on the CPU."""
+        for change in self._writer.backlog:
+            if key in change.pieces:
+                return change.pieces[key]
         path = self.path(key)
+        piece = self.load(path, partial(Piece.read, key=key))
+        if piece is None and not os.path.exists(path):
+            self._writer.submit(Change(), partial(self._guarded, lambda _: self._forget(key)))
+        return piece
+
+    @staticmethod
+    def load(path: Path, read: Callable[[Path], T]) -> T | None:
+        """Return `read(path)`, or None if that fails. If it raises a ValueError, the file is deleted."""
         try:
-            return load(Path(path))
+            return read(path)
         except FileNotFoundError:  # another process has just evicted it
             return None
         except (OSError, RuntimeError, MemoryError) as error:  # such as a full device, which is no fault of the file
@@ -84,80 +100,140 @@ class DiskTier:
                 os.unlink(path)
         return None
 
-    def put(self, key: str, save: Callable[[Path], None], supersedes: str | None = None) -> None:
+    # Writing.
+
+    def put(self, change: Change) -> None:
+        """Queue a change. Nodes that the folder has already are touched, and need no piece."""
         try:
-            self._make_folder()  # somebody may have cleared the store
-            with self._writing() as file:
-                self._write(key, save, supersedes, file)
-        except (OSError, ValueError, SafetensorError) as error:
-            logger.warning("Could not store a prompt in %s: %s", self.folder, error)
+            self._make_folder()
+        except OSError as error:
+            return self._warn(error)
+        if not self._writer.submit(change, partial(self._guarded, self._write)):
+            self._warn("too much is waiting to be written. Use a faster disk.")
 
-    def rewrite(self, old_key: str, key: str, save: Callable[[Path], None]) -> None:
-        """Replace a prefix's file with one under another key, which keeps its time of last use. Nothing is evicted.
+    def flush(self, waits_for_lock: bool = True) -> None:
+        """Wait until all that this process has queued for the folder is written, or has failed with a warning."""
+        self._writer.flush(waits_for_lock)
 
-        The old file goes last, so a process that is killed leaves one of the two, or both.
-        """
-        old = Path(self.path(old_key))
-        with self._writing() as file:
-            if not self.has(key):
-                save(file)
-                shutil.copystat(old, file)
-                file.chmod(0o600)
-                if usage := self.read_usage(old_key):
-                    self.write_usage(key, usage)
-                file.replace(self.path(key))
-            Path(self.path(old_key, "trail")).unlink(missing_ok=True)
-            old.unlink(missing_ok=True)
+    @property
+    def _writer(self) -> Writer:
+        return Writer.of(self.folder)
+
+    def _make_folder(self) -> None:
+        if not self.folder.is_dir():  # somebody may have cleared the store, and that goes for its backlog too
+            self._writer.discard()
+            self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+
+    def _warn(self, reason: object) -> None:
+        logger.warning("Could not store a prompt in %s: %s", self.folder, reason)
+
+    def _guarded(self, write: Callable[[Change], None], change: Change) -> None:
+        if not self.folder.is_dir():
+            return
+        try:
+            with self._turn_to_write():
+                try:
+                    write(change)
+                except sqlite3.Error as error:
+                    if not database.is_damage(error):
+                        raise
+                    logger.warning("Emptying %s, whose index is damaged: %s", self.folder, error)
+                    self._start_afresh()
+                    write(change)
+        except Timeout as error:
+            self._writer.discard()  # or each change would wait as long, also at exit
+            self._warn(error)
+        except _FAULTS as error:
+            self._warn(error)
 
     @contextmanager
-    def _writing(self) -> Iterator[Path]:
-        """Take the writers' lock, and yield the path of a scratch file."""
+    def _turn_to_write(self) -> Iterator[None]:
+        lock = FileLock(self.folder / "lock", mode=0o600)
+        try:
+            lock.acquire(blocking=False)
+        except Timeout:
+            self._writer.set_locked_out(True)
+            lock.acquire(LOCK_SECONDS)
+        finally:
+            self._writer.set_locked_out(False)
         scratch = self.folder / "partial"
-        with FileLock(self.folder / "lock", timeout=LOCK_SECONDS, mode=0o600):
+        try:
             if scratch.exists():
                 logger.warning("Removing %s, which an interrupted writer left.", scratch)
+                self._sweep()
                 shutil.rmtree(scratch)
             scratch.mkdir(mode=0o700)
             try:
-                yield scratch / "entry"
+                if not self._index.exists():
+                    self._start_afresh()
+                yield
+            except BaseException:
+                self._sweep()
+                raise
             finally:
-                shutil.rmtree(scratch)
+                shutil.rmtree(scratch, ignore_errors=True)
+        finally:
+            lock.release()
 
-    def _write(self, key: str, save: Callable[[Path], None], supersedes: str | None, file: Path) -> None:
-        save(file)
-        file.chmod(0o600)
-        size = file.stat().st_size + USAGE_BYTES
-        if size > self.limit:
-            raise ValueError(f"it takes {size} bytes, and max_disk is {self.limit}. Raise max_disk.")
-        if supersedes is not None:
-            self._date(supersedes, time.time_ns() // 1000)
-        self._make_room(size)
-        file.replace(self.path(key))
-        self.touch(key)
+    def _start_afresh(self) -> None:
+        for path in (self._index, Path(f"{self._index}-journal"), *map(self.path, keys_in(self.folder))):
+            path.unlink(missing_ok=True)
+        database.create(new := self.folder / "partial" / "index", LOCK_SECONDS)
+        new.replace(self._index)
+        self._has_counted_first_layout = False
 
-    def _make_room(self, size: int) -> None:
-        files = self._files()
-        total = size + sum(file_size for _, file_size, _ in files)
-        for _, file_size, key in sorted(files):
-            if total <= self.limit:
-                break
-            Path(self.path(key)).unlink(missing_ok=True)
-            total -= file_size
-        for file in self.folder.glob("*.trail"):
-            if _KEY.fullmatch(file.stem) and not self.has(file.stem):
-                file.unlink(missing_ok=True)
+    def _sweep(self) -> None:
+        """Delete the files that the index does not list."""
+        with suppress(*_FAULTS):
+            keys = set(keys_in(self.folder))
+            with self._opened() as index:
+                keys -= {node.key for node in index.among(keys)}
+            for key in keys:
+                self.path(key).unlink(missing_ok=True)
 
-    def _files(self) -> list[tuple[int, int, str]]:
-        """The time of last use, the size and the key of each stored prefix."""
-        found = []
-        with os.scandir(self.folder) as files:
-            for file in files:
-                key, _, suffix = file.name.partition(".")
-                if suffix == "safetensors" and _KEY.fullmatch(key) and file.is_file(follow_symlinks=False):
-                    with suppress(FileNotFoundError):  # a reader may drop a damaged file at any time
-                        status = file.stat()
-                        found.append((status.st_mtime_ns, status.st_size + USAGE_BYTES, key))
-        return found
+    @contextmanager
+    def _opened(self) -> Iterator[Index]:
+        with database.opened(self._index, LOCK_SECONDS, writes=True) as index:
+            yield index
 
-    def _make_folder(self) -> None:
-        self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    def _write(self, change: Change) -> None:
+        old_files = [] if self._has_counted_first_layout else self.first_layout.nodes()
+        with self._opened() as index:
+            for node, used in old_files:
+                index.add(node, used)
+            known = {node.key: node for node in index.among(node.key for node in change.nodes)}
+        self._has_counted_first_layout = True
+
+        sized: dict[str, Node] = {}
+        for node in change.nodes:
+            if node.key in known or node.kind == Kind.MARK:
+                sized[node.key] = known.get(node.key, node)
+            elif node.key in change.pieces:
+                change.pieces[node.key].write(file := self._scratch(node), node.key)
+                file.chmod(0o600)
+                sized[node.key] = node._replace(nbytes=file.stat().st_size)
+        nodes = fitting(sized.values(), self.limit)
+        if (size := sum(node.nbytes for node in sized.values())) > self.limit:
+            self._warn(f"it takes {size} bytes, and max_disk is {self.limit}. Raise max_disk.")
+        for node in nodes:
+            if node.key not in known and node.kind != Kind.MARK:
+                self._scratch(node).replace(self.path(node.key))
+        with self._opened() as index:
+            gone = change.apply(index, nodes, self.limit)
+        self._delete(gone)
+
+    def _scratch(self, node: Node) -> Path:
+        return self.folder / "partial" / node.key
+
+    def _forget(self, key: str) -> None:
+        if not self.path(key).exists():  # another process may have written it again
+            with self._opened() as index:
+                gone = index.remove(key)
+            self._delete(gone)
+
+    def _delete(self, nodes: Sequence[Node]) -> None:
+        for node in nodes:
+            if node.kind == Kind.SAVED_CACHE:
+                self.first_layout.delete(node.key)
+            elif node.kind != Kind.MARK:
+                self.path(node.key).unlink(missing_ok=True)

@@ -1,9 +1,8 @@
-"""The keys of a prompt's prefixes. A key is a hash of the model, the config, and every token of the prefix."""
+"""The hashes by which a prompt's prefixes are found. Each covers every token of its prefix."""
 
 import hashlib
 from dataclasses import fields, replace
 
-import torch
 from torch import Tensor
 
 from kvcompress.compression.config import CompressionConfig, method_of
@@ -17,23 +16,36 @@ _ALWAYS_SPELLED = (
 
 
 class Prompt:
-    """One request's tokens `ids [T]`, and the keys of their prefixes.
+    """One request's tokens `ids [T]`, and the names of their prefixes. Prompts with different salts share no name.
 
-    `namespace` is a digest of all that shapes a KV cache besides its tokens. `devices` names where the cache must be,
-    which matters only in memory. Prompts with different values of `salt` share no key.
+    A name does not depend on the model, so a request can see that it misses before it has identified its own.
     """
 
-    def __init__(self, namespace: bytes, ids: Tensor, devices: str = "", salt: str | None = None) -> None:
+    def __init__(self, ids: Tensor, salt: str | None = None) -> None:
+        self.salt = salt
         self.salt_digest = None if salt is None else hashlib.sha256(salt.encode(errors="surrogatepass")).hexdigest()
+        self.ids = ids.cpu().long()
+        self._tokens = self.ids.numpy().astype("<i4")
+        self.names = {0: digest_of("salt", self.salt_digest or "")}  # by length: 0, 64, 128 and so on
+        for end in range(BLOCK, len(ids) + 1, BLOCK):
+            self.names[end] = self._name_after(end - BLOCK, end)
+
+    def name_at(self, length: int) -> str:
+        """Return the name of its first `length` tokens, which need not be whole blocks."""
+        return self.names.get(length) or self._name_after(length // BLOCK * BLOCK, length)
+
+    def _name_after(self, start: int, end: int) -> str:
+        return hashlib.sha256(self.names[start].encode() + self._tokens[start:end].tobytes()).hexdigest()
+
+    def first_layout_keys(self, namespace: bytes) -> dict[int, str]:
+        """Return its prefixes' keys in `kvcompress-store-1`. `namespace` is a digest of the model and the config."""
         if self.salt_digest is not None:
             namespace = hashlib.sha256(b"salt" + self.salt_digest.encode() + namespace).digest()
-        self.ids = ids.cpu().long()
-        self.devices = devices
-        self.keys = prefix_keys(namespace, self.ids)
-        self.superseded_length = 0  # of the hit that a longer stored prefix would supersede, or 0
+        return prefix_keys(namespace, self.ids)
 
-    def starts_with(self, ids: Tensor) -> bool:
-        return torch.equal(self.ids[: len(ids)], ids.cpu().long())
+
+def digest_of(*texts: str) -> str:
+    return hashlib.sha256(" ".join(texts).encode()).hexdigest()
 
 
 def text_key(ids: Tensor) -> str:
@@ -42,7 +54,7 @@ def text_key(ids: Tensor) -> str:
 
 
 def prefix_keys(namespace: bytes, ids: Tensor) -> dict[int, str]:
-    """The key of each prefix of `ids [T]`, by length and shortest first.
+    """The key of each prefix of `ids [T]` in the folder's first layout, by length and shortest first.
 
     A prompt of 192 tokens has keys for 64 and 128 tokens. It has none for 192, because the model needs at least one
     token to give logits for.
@@ -66,3 +78,9 @@ def config_text(config: CompressionConfig) -> str:
         if field.name in _ALWAYS_SPELLED or getattr(config, field.name) != field.default
     ]
     return f"CompressionConfig({', '.join(spelled)})"
+
+
+def first_layout_texts(config: CompressionConfig) -> list[str]:
+    """The texts under which the first layout may hold this config's prefixes. No size meant `keep=0.25` there."""
+    text = config_text(config)
+    return list(dict.fromkeys([text, text.replace(", keep=0.25, memory=", ", keep=None, memory=")]))

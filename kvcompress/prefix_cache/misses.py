@@ -8,16 +8,20 @@ import json
 import logging
 import shlex
 import threading
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from itertools import islice
 from pathlib import Path
 from typing import Any, Self
 
+from kvcompress.prefix_cache.disk import DiskTier
+from kvcompress.prefix_cache.index import Kind, Node
 from kvcompress.prefix_cache.keys import Prompt, prefix_keys, text_key
-from kvcompress.prefix_cache.tiers import TieredStore
 from kvcompress.storage.saved.format import peek
 
-LATEST_FILES = 256  # a miss reads the headers of at most this many files
+OLD_FILES_READ = 256  # the first miss reads the headers of at most this many files of the first layout
+SHORTEST_EXPLAINED = 256  # tokens; a miss of fewer, or of under half the prompt, is not worth a warning
 
 logger = logging.getLogger(__name__)
 
@@ -35,13 +39,20 @@ class Origin:
     @classmethod
     def of(cls, model: Mapping[str, Any], checksums: Mapping[str, Any] | None, config: Mapping[str, Any]) -> Self:
         """Build one from the metadata of a saved cache."""
+        config = {name: value for name, value in config.items() if name != "min_tokens"}  # as in `config_text`
+        config |= {"when": config.get("when") or "prefill", "interval": config.get("interval") or 256}
         return cls(
             shape=f"{model['type']} {model['layers']} {model['heads']}",
             dtype=model["dtype"].removeprefix("torch."),
             sample=_digest([model["weights"], model["adapters"]]),
             checksums=None if checksums is None else _digest(checksums["body"]),
-            config=json.dumps(dict(config), default=int),
+            config=json.dumps(config, default=int),
         )
+
+    @property
+    def note(self) -> str:
+        """The origin as a root node holds it."""
+        return json.dumps(asdict(self))
 
     def differences(self, ours: Self) -> list[str]:
         """How this origin differs from `ours`, in words. Another model gives none, since its miss is no surprise."""
@@ -64,57 +75,55 @@ class Label:
 
 
 class MissExplainer:
-    def __init__(self, tiers: TieredStore) -> None:
-        self._tiers = tiers
-        self._in_memory: dict[tuple[str, str], Label] = {}  # by key and devices
-        self._on_disk: dict[str, Label | None] = {}  # by key; None for a file that cannot be read
+    def __init__(self, disk: DiskTier | None) -> None:
+        self.origins: dict[bytes, Origin] = {}  # the hosts', by namespace, because one is slow to make
+        self._disk = disk
         self._warned: set[Origin] = set()
         self._has_named_migration = False
         self._lock = threading.Lock()
 
-    def note(self, prompt: Prompt, length: int, origin: Origin) -> None:
-        """Remember the origin of a prefix that has just been stored."""
-        with self._lock:
-            text = text_key(prompt.ids[:length])
-            self._in_memory[prompt.keys[length], prompt.devices] = Label(text, origin, prompt.salt_digest)
-            self._in_memory = {key: label for key, label in self._in_memory.items() if self._tiers.memory.has(key)}
+    def explain(self, prompt: Prompt, nodes: Sequence[Node], owner: str, ours: Origin, model_name: str) -> None:
+        """After a miss, warn if the prompt is stored under another dtype or config. Each origin is warned once.
 
-    def explain(self, prompt: Prompt, ours: Origin, model_name: str) -> None:
-        """After a miss, warn if the prompt is stored under another dtype or config. Each origin is warned once."""
+        `nodes` are all that the look-up found, and `owner` is the request's own.
+        """
         with self._lock:
             if ours in self._warned:
-                return
-            texts = set(prefix_keys(b"", prompt.ids).values())
-            own_keys = set(prompt.keys.values())
-            for key, label in self._labels().items():
-                if label.salt_digest != prompt.salt_digest or key in own_keys:
-                    continue
+                return None
+            shortest = max(SHORTEST_EXPLAINED, len(prompt.ids) // 2)
+            others = {node.owner for node in nodes if node.kind != Kind.MARK and node.length >= shortest} - {owner}
+            notes = [node.note for node in nodes if node.owner in others and node.parent is None and node.note]
+            origins = [Origin(**json.loads(note)) for note in notes]
+            labels = [label for label in self._old_labels if label.salt_digest == prompt.salt_digest]
+            texts = set(prefix_keys(b"", prompt.ids).values()) if labels else ()
+            for label in labels:
                 if label.origin.checksums is None:
                     if label.origin.sample == ours.sample and not self._has_named_migration:
                         return self._name_migration(model_name, label.origin.dtype)
-                elif label.text in texts and (found := label.origin.differences(ours)):
-                    self._warned.add(ours)
-                    message = "The store holds this prompt, but for %s. It is recomputed. Use the same to reuse it."
-                    return logger.warning(message, "; ".join(found))
+                elif label.text in texts and label.origin != ours:
+                    origins.append(label.origin)
+            if found := next(filter(None, (origin.differences(ours) for origin in origins)), None):
+                self._warned.add(ours)
+                message = "The store holds this prompt, but for %s. It is recomputed. Use the same to reuse it."
+                logger.warning(message, "; ".join(found))
+            return None
 
     def _name_migration(self, model_name: str, dtype: str) -> None:
-        assert self._tiers.disk is not None
+        assert self._disk is not None
         self._has_named_migration = True
-        folder = str(self._tiers.disk.folder.parent)
+        folder = str(self._disk.folder.parent)
         logger.warning(
             "The store has prefixes of cache format 2, which are not used, because they do not say exactly which "
             "weights made them. If this model did, adopt them with: %s",
             shlex.join(["kvcompress", "migrate", folder, "--model", model_name or "MODEL", "--dtype", dtype]),
         )
 
-    def _labels(self) -> dict[str, Label]:
-        disk = self._tiers.disk
-        if disk is not None:
-            known = self._on_disk
-            keys = disk.latest(LATEST_FILES)
-            self._on_disk = {key: known[key] if key in known else read_label(Path(disk.path(key))) for key in keys}
-        in_memory = {key[0]: label for key, label in self._in_memory.items() if self._tiers.memory.has(key)}
-        return in_memory | {key: label for key, label in self._on_disk.items() if label is not None}
+    @cached_property
+    def _old_labels(self) -> list[Label]:
+        if self._disk is None:
+            return []
+        paths = map(self._disk.first_layout.path, islice(self._disk.first_layout.keys(), OLD_FILES_READ))
+        return list(filter(None, map(read_label, paths)))
 
 
 def read_label(path: Path) -> Label | None:

@@ -4,7 +4,7 @@ import hashlib
 import json
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -38,15 +38,16 @@ class FileFormat:
     written_by: str
     first_version_with_checksum: int = 1
     is_private: bool = False  # whether only its owner may read the file
+    is_durable: bool = True  # whether it is written atomically, and flushed to the disk
 
     def write(self, path: Path, tensors: Mapping[str, Tensor], metadata: Mapping[str, str]) -> None:
-        """Write the file atomically. The tensors may be on any device."""
+        """Write the file. The tensors may be on any device."""
         if path.is_dir():
             raise ValueError(f"{path} is a folder. Name the file to write.")
         copies = {name: x.detach().cpu().clone(memory_format=torch.contiguous_format) for name, x in tensors.items()}
         stamped = {**metadata, "format": self.name, "version": str(self.version)}
         stamped["checksum"] = checksum(copies, stamped)
-        with atomic(path) as scratch:
+        with atomic(path) if self.is_durable else nullcontext(path) as scratch:
             if self.is_private:
                 save_file(copies, scratch, stamped)
             else:

@@ -1,0 +1,1 @@
+"""How a transformers model uses the prefix cache. Start at `call.py`. `prefix_cache/` has what vLLM shares."""

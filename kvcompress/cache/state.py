@@ -207,9 +207,7 @@ class CacheState:
         layers = self.compressed_layers
         to_come = self.schedule.to_come(self.history, self.config)
         return [
-            CachedSequence(
-                host, self.config, layers, self.history, self.queries, seq, to_come, self.schedule.is_decoding
-            )
+            CachedSequence(host, self.config, layers, self.history, self.queries, seq, to_come)
             for seq in range(self.history.batch_size)
         ]
 

@@ -27,7 +27,7 @@ class NewEntries(CachedSequence):
 
     @classmethod
     def of(cls, seq: CachedSequence) -> "NewEntries":
-        return cls(seq.host, seq.config, seq.layers, seq.history, seq.log, seq.index, seq.to_come, seq.is_decoding)
+        return cls(seq.host, seq.config, seq.layers, seq.history, seq.log, seq.index, seq.to_come)
 
     def entries(self, layer: int) -> KVEntries:
         layer_store = self.layers[layer]

@@ -55,7 +55,10 @@ class QueryLog:
 
     def crop(self, seen: int) -> None:
         if self.tokens is not None:
-            self.tokens = self.tokens.where(self.tokens < seen, _GAP)
+            tokens = self.tokens.where(self.tokens < seen, _GAP)
+            used = (tokens != _GAP).any(0).nonzero()[:, 0]  # or the queries of rejected drafts would pile up
+            self.tokens = tokens[:, used]
+            self.queries = {layer: queries[:, :, :, used] for layer, queries in self.queries.items()}
 
     def of_seq(self, seq: int, mask: Tensor | None) -> Queries:
         """Return one sequence's queries. `mask` is its attention mask, on the CPU."""

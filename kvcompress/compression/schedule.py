@@ -21,7 +21,6 @@ class Schedule:
     waiting: tuple[int, ...] = ()  # by sequence: the tokens counted since its last compression
     prompt_end: int | None = None  # known during a prefill; without it, a pass of several tokens counts as input
     first_prompt: bool = False  # whether that prompt went into an empty cache
-    is_decoding: bool = False  # whether the last tokens that were counted were generated
     provisional: frozenset[int] = frozenset()  # sequences that may exceed their budget until the prompt's end
     not_before: int = 0  # nothing is due until so many tokens are seen; a prefix cache ends its prefixes with this
 
@@ -31,9 +30,9 @@ class Schedule:
         end = history.seen
         ends_prompt = start < (self.prompt_end or 0) <= end
         if start == 0 or (ends_prompt and self.first_prompt):
-            return replace(self, waiting=(_AT_ONCE,) * history.batch_size, is_decoding=False)
-        is_decode_step = self.prompt_end is None and count == 1
+            return replace(self, waiting=(_AT_ONCE,) * history.batch_size)
         if not config.compresses_answers:
+            is_decode_step = self.prompt_end is None and count == 1
             end = end if self.prompt_end is None else min(end, self.prompt_end)
             if end <= start or is_decode_step:
                 return self
@@ -43,8 +42,7 @@ class Schedule:
         if ends_prompt:
             added = [_AT_ONCE if seq in self.provisional else new for seq, new in enumerate(added)]
         waiting = tuple(old + new for old, new in zip(self.waiting, added, strict=True))
-        is_decoding = is_decode_step or (self.prompt_end is not None and start >= self.prompt_end)
-        return replace(self, waiting=waiting, is_decoding=is_decoding)
+        return replace(self, waiting=waiting)
 
     def due(self, history: History, config: CompressionConfig, ahead: int = 0) -> list[int]:
         """Return the sequences whose compression is due, or will be after `ahead` more tokens."""
@@ -74,13 +72,17 @@ class Schedule:
     def queries_wanted(self, history: History, config: CompressionConfig) -> list[int]:
         """Return how many queries to record for each sequence. They are large, so none is held long before its use."""
         sizes = [0] * history.batch_size
-        for seq in self.due(history, config, ahead=tuning.LATEST_QUERIES - 1 if config.compresses_answers else 0):
-            if self.waiting[seq] and may_compress(config, history.tokens_in(seq) + self._lookahead(history, config)):
+        ahead = tuning.LATEST_QUERIES - 1 if config.compresses_answers else 0
+        soon = self.due(history, config, ahead)
+        now = self.due(history, config) if soon else []
+        for seq in soon:
+            if not may_compress(config, history.tokens_in(seq) + self.to_come(history, config) + ahead):
+                continue
+            if seq not in now:
+                sizes[seq] = tuning.LATEST_QUERIES
+            else:
                 sizes[seq] = tuning.LATER_RECORDED_QUERIES if history.compressed_at[seq] else tuning.RECORDED_QUERIES
         return sizes
-
-    def _lookahead(self, history: History, config: CompressionConfig) -> int:
-        return self.to_come(history, config) or (tuning.LATEST_QUERIES - 1) * self.is_decoding
 
     def done(self, seqs: Sequence[int], history: History, config: CompressionConfig) -> Self:
         waiting = tuple(0 if seq in seqs else count for seq, count in enumerate(self.waiting))

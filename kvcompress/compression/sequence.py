@@ -27,7 +27,6 @@ class CachedSequence:
     log: QueryLog
     index: int
     to_come: int = 0  # the prompt's tokens that are not yet prefilled
-    is_decoding: bool = False  # whether the newest tokens were generated
 
     appends: ClassVar[bool] = False  # true of `NewEntries`, the view of a sequence that an append works on
 

@@ -57,9 +57,7 @@ class Chunk:
         """`layers` hold the segment so far, with this chunk in their uncompressed buffers. `ids` are the chunk's."""
         history = self._history_with(host, ids)
         by_index = dict(enumerate(layers))
-        seq = CachedSequence(
-            host, self.config, by_index, history, self._query_log(), 0, self.to_come, self.boundary.is_decoding
-        )
+        seq = CachedSequence(host, self.config, by_index, history, self._query_log(), 0, self.to_come)
         _check_in_all_ranks(seq)
         unchanged = ((index, _with_its_buffer(layer)) for index, layer in by_index.items())
         new_layers, history = compress_sequences([seq], [0]) or (unchanged, history)

@@ -24,9 +24,12 @@ class Reply:
     log_probs: list[Tensor] = field(default_factory=list)
     ids: list[int] = field(default_factory=list)
 
+    def choose(self, logits: Tensor) -> int:
+        return int(logits.argmax())
+
     def advance(self, logits: Tensor) -> list["Reply"]:
         """Choose a token from `logits [vocabulary]`, and return the replies that continue this sequence."""
-        token = int(logits.argmax())
+        token = self.choose(logits)
         self.ids.append(token)
         successor = self.next_turn if self.is_complete(self.ids) else self
         if successor is None:
@@ -40,6 +43,12 @@ def feed(cache: CompressedCache, ids: Tensor, **options: Any) -> Tensor:
     model = cache.state.model
     ids = ids.to(cache.state.history.ids.device)
     return model(ids, use_cache=True, **options, **cache_kwargs(model, cache)).logits
+
+
+def check_logits(logits: Tensor) -> Tensor:
+    if not (logits[:, -1] < torch.inf).all():
+        raise ValueError("The model's logits are not numbers. Load it with --dtype float32 or bfloat16.")
+    return logits
 
 
 _last_logits = partial(feed, logits_to_keep=1)
@@ -72,10 +81,8 @@ def decode_replies(
 
 def _advance_all(replies: list[Reply], count: int, logits: Tensor) -> list[list[Reply]]:
     """For each sequence, the replies that continue it after `count` more of its tokens were fed."""
-    if not (logits[:, -1] < torch.inf).all():
-        raise ValueError("The model's logits are not numbers. Load it with --dtype float32 or bfloat16.")
     successors = []
-    for reply, own_logits in zip(replies, logits, strict=True):
+    for reply, own_logits in zip(replies, check_logits(logits), strict=True):
         reply.unfed = reply.unfed[count:]
         if reply.records:
             reply.log_probs.extend(own_logits.float().log_softmax(1).cpu())

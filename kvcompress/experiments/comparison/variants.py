@@ -40,6 +40,7 @@ class Built(NamedTuple):
     nbytes: int
     share: float  # Of the full cache's bytes in 16 bits.
     seconds: float = 0.0  # What the compression added to the prefill, where that is timed.
+    most_share: float | None = None  # The largest share between turns, from the first compression on.
 
 
 @dataclass(frozen=True)
@@ -49,21 +50,24 @@ class Variant:
     method: str  # Its name in the rows.
     config: CompressionConfig
     chunk: int = 0  # How many tokens are prefilled at once, where 0 means all.
+    tag: str = ""  # It ends the label.
 
     def row(self) -> Row:
         """The fields that name it. `target` is the config's `memory`, because a row's `memory` is what was measured."""
         row = {"method": self.method, "keep": self.config.keep, "seed": self.config.seed}
         optional = {"target": self.config.memory, "bits": self.config.bits, "chunk": self.chunk}
+        optional |= {"min_tokens": self.config.min_tokens}
         return row | {name: value for name, value in optional.items() if value}
 
     def measured(self, built: Built) -> Row:
         """The fields with which each of its rows begins."""
         compressed = any(built.cache.state.history.compressed_at) or built.share < 1  # A peer has only the latter.
-        return self.row() | {"bytes": built.nbytes, "share": built.share, "compressed": compressed}
+        row = self.row() | {"bytes": built.nbytes, "share": built.share, "compressed": compressed}
+        return row if built.most_share is None else row | {"most_share": built.most_share}
 
     @property
     def label(self) -> str:
-        return label(self.row())
+        return ", ".join(filter(None, [label(self.row()), self.tag]))
 
     def build(self, shared: Any) -> Built:
         """Compress the context of a `SharedPrefill`. Chunks cannot share it, because each sees compressed entries."""
@@ -102,6 +106,10 @@ def label(row: Row, with_size: bool = True) -> str:
         parts.append(f"memory {size_name(row['target'])}")
     elif with_size and row.get("keep") not in (None, 1):
         parts.append(f"keep {size_name(row['keep'])}")
+    if row.get("min_tokens"):
+        parts.append(f"min_tokens {row['min_tokens']}")
+    if row.get("path"):
+        parts.append(row["path"])
     return ", ".join(parts)
 
 
@@ -171,16 +179,17 @@ def _make_variants(settings: Any) -> list[Variant]:
         for path in settings.profile
         for name, config in rehearsing.items()
     }
-    sizes = [{"keep": keep} for keep in settings.keep] + [{"memory": memory} for memory in settings.memory]
-    grid = product(methods, sizes, settings.bits, settings.chunk, range(settings.seeds))
+    sizes = [{"keep": keep, "memory": None} for keep in settings.keep]
+    sizes += [{"keep": None, "memory": memory} for memory in settings.memory]
+    grid = product(methods, sizes, settings.bits, settings.min_tokens or [None], settings.chunk, range(settings.seeds))
     return [
-        Variant(name, replace(methods[name], bits=bits or None, seed=seed, **size), chunk)
-        for name, size, bits, chunk, seed in grid
+        Variant(name, replace(methods[name], bits=bits or None, min_tokens=least, seed=seed, **size), chunk)
+        for name, size, bits, least, chunk, seed in grid
     ]
 
 
 def _parse_method(method: str | Method) -> tuple[str, CompressionConfig]:
-    """A method's name in the rows, and its config without a size. `NAME:paper` follows the paper's protocol."""
+    """A method's name in the rows, and its config but for its size. `NAME:paper` follows the paper's protocol."""
     if isinstance(method, Method):
         return repr(method), CompressionConfig(method)
     typed, _, suffix = method.lower().partition(":")

@@ -41,6 +41,7 @@ class Settings:
     methods: tuple[str | Method, ...] = ("rehearsal", "halving", "heavy_hitter", "uniform")  # Or NAME:paper.
     keep: tuple[float, ...] = ()  # Shares of the entries. They are 1/4 and 1/16, unless `memory` is given.
     memory: tuple[float | str, ...] = _optional(())  # Shares of the full cache in 16 bits, or sizes in bytes.
+    min_tokens: tuple[int, ...] = _optional(())  # A shorter text stays exact. By default, none does.
     bits: tuple[int, ...] = _optional((0,))  # 0 leaves the config's `bits` unset.
     chunk: tuple[int, ...] = _optional((0,))  # Tokens that are prefilled at once, where 0 means all.
     profile: tuple[str, ...] = _optional(())  # Each file adds rehearsal's rows with that profile.

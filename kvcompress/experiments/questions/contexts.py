@@ -107,6 +107,11 @@ class Context:
     def digest(self) -> str:
         return digest(asdict(self))
 
+    @property
+    def length(self) -> int:
+        """The positions that it needs."""
+        return len(self.prompt + self.lead) + max(len(each.ids) for each in self.questions) + self.reply_tokens
+
 
 class ContextMaker:
     """Makes the contexts of one file. A context does not depend on how many others are made."""
@@ -135,7 +140,7 @@ class ContextMaker:
             frame = frames[index % len(frames)]
             questions = [
                 Question(question, self._encode(self.wording.space + question) + frame[-1], answers)
-                for question, answers in _spread(asked, self.settings.questions)
+                for question, answers in spread(asked, self.settings.questions)
             ]
             yield self._context(kind, frame, text, questions, words[index % len(words)])
 
@@ -159,7 +164,7 @@ class ContextMaker:
     def _frame(self, turns: int, rule_word: str | None) -> list[list[int]]:
         """The template's parts between the messages of so many earlier turns, with the assistant's replies in place."""
         system = None if rule_word is None else self.wording.rule.format(rule_word)
-        frame = _around_messages(self.tokenizer, 2 * turns + 1, system)
+        frame = around_messages(self.tokenizer, 2 * turns + 1, system)
         for index in range(2, 2 * turns + 1, 2):
             frame[index] = self._encode(self.wording.noted) + frame[index]
         return frame
@@ -217,14 +222,14 @@ def _length(frame: list[list[int]]) -> int:
     return sum(map(len, frame[:-1]))
 
 
-def _spread(items: list[Any], count: int) -> list[Any]:
+def spread(items: list[Any], count: int) -> list[Any]:
     """At most `count` of the items, taken at even steps."""
     count = min(count, len(items))
     return [items[(2 * index + 1) * len(items) // (2 * count)] for index in range(count)]
 
 
-def _around_messages(tokenizer: Any, count: int, system: str | None = None) -> list[list[int]]:
-    """The chat template's tokens before each of `count` messages, and after the last. Thinking is off."""
+def around_messages(tokenizer: Any, count: int, system: str | None = None, thinking: bool = False) -> list[list[int]]:
+    """The chat template's tokens before each of `count` messages, and after the last."""
     if tokenizer.chat_template is None:
         raise ValueError("The model has no chat template. Use a chat model, or `kvcompress eval tasks`.")
     messages = [] if system is None else [{"role": "system", "content": system}]
@@ -233,7 +238,7 @@ def _around_messages(tokenizer: Any, count: int, system: str | None = None) -> l
     template = _TODAY.sub(lambda call: repr(_FIXED_DAY.strftime(call[2])), tokenizer.get_chat_template())
     try:
         text = tokenizer.apply_chat_template(
-            messages, chat_template=template, add_generation_prompt=True, tokenize=False, enable_thinking=False
+            messages, chat_template=template, add_generation_prompt=True, tokenize=False, enable_thinking=thinking
         )
     except TemplateError as error:
         remedy = "Use another model." if system is None else "Leave rule out of the setting kinds."

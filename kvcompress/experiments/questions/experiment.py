@@ -6,42 +6,52 @@ folder, measures only the rows that are missing. Another model or dtype needs an
 
 import logging
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import islice, product
+from itertools import islice
+from pathlib import Path
 from typing import Any, ClassVar
 
 import torch
+from filelock import FileLock
 
 from kvcompress.cache.cache import CompressedCache
 from kvcompress.cache.enable import enable
 from kvcompress.cache.generation.prefill import cache_kwargs
 from kvcompress.cache.hf.models import check_length, check_supported
 from kvcompress.cache.prefix_store import PrefixStore
-from kvcompress.compression.config import CompressionConfig
+from kvcompress.compression.config import CompressionConfig, for_serving
 from kvcompress.coresets import Method
 from kvcompress.experiments.comparison.sizes import share_of_16_bits
 from kvcompress.experiments.comparison.variants import FULL, Built, Comparison, Variant, with_counts
-from kvcompress.experiments.harness.experiment import Workspace
+from kvcompress.experiments.harness.experiment import Workspace, digest
 from kvcompress.experiments.harness.gauges import clock, counting_tokens
 from kvcompress.experiments.harness.report import Report
 from kvcompress.experiments.harness.results import Row
 from kvcompress.experiments.harness.settings import setting
 from kvcompress.experiments.questions.contexts import KINDS, SPLITS, Context, ContextMaker, passages_of
 from kvcompress.experiments.questions.peers import PEERS, KVzip, Peer, make_peers
-from kvcompress.experiments.questions.reference import Reference, score
+from kvcompress.experiments.questions.reference import FullCache, Reference
 from kvcompress.experiments.questions.report import questions_report
+from kvcompress.experiments.questions.traces.agent import Trace, agent_trace
+from kvcompress.experiments.questions.traces.following import Following
+from kvcompress.experiments.questions.traces.quoting import Quoting, Read
+from kvcompress.experiments.questions.traces.thinking import Thinking, read_thinking, think
+from kvcompress.experiments.questions.traces.tools import Tools
 from kvcompress.files.notices import counted
 
 logger = logging.getLogger(__name__)
 
+TRACES = (Trace.kind, Thinking.kind)  # These kinds need no corpus.
+_REFERENCES = {Context: Reference, Trace: Quoting, Thinking: Following}
+AnyContext = Context | Trace | Thinking
 HISTORIES = ("store", "cache")
 _setting = partial(setting, omit=True)  # No setting is stored, because a unit's name says all that its row depends on.
 
 
 @dataclass(frozen=True)
 class Settings:
-    kinds: tuple[str, ...] = _setting(("answers",))  # contexts.py describes the four.
+    kinds: tuple[str, ...] = _setting(("answers",))  # contexts.py describes four, and traces/ the other two.
     split: str = _setting("all")  # Or "tune", the last quarter of a file's passages, or "report", the rest.
     tokens: int = _setting(2048)  # The length of a prompt.
     contexts: int = _setting(4)  # How many there are of each kind, from each file.
@@ -49,8 +59,13 @@ class Settings:
     turns: int = _setting(6)  # The messages of a chat.
     answer_tokens: int = _setting(24)  # The length of the longest answer.
     summary_tokens: int = _setting(128)  # The length of the longest summary.
+    agent_tokens: int = _setting(8000)  # The length of an agent's trace.
+    quotes: int = _setting(100)  # The most that are asked of it.
+    thinking_tokens: int = _setting(3000)  # The length of the longest thinking.
+    thinking: str = _setting("")  # An earlier run's file of thinking, to feed in place of this run's own.
     methods: tuple[str | Method, ...] = _setting(("rehearsal",), least=0)  # With none, only the peers are measured.
-    memory: tuple[float | str, ...] = _setting((1 / 8, 1 / 16))  # The sizes of our caches and of KVzip's.
+    memory: tuple[float | str, ...] = _setting((1 / 8,))  # The sizes of our caches and of KVzip's.
+    min_tokens: tuple[int, ...] = _setting((), least=0)  # By default, `enable`'s for an agent, and otherwise 0.
     bits: tuple[int, ...] = _setting((0,), least=0)  # 0 leaves the config's `bits` unset.
     profile: tuple[str, ...] = _setting((), least=0)  # Each file adds rehearsal's rows with that profile.
     without_profile: int = _setting(1, least=0)  # 0 leaves out those of our rows that have no profile.
@@ -64,7 +79,7 @@ class Settings:
 
     def __post_init__(self) -> None:
         chosen = {"kinds": self.kinds, "split": [self.split], "history": self.history, "peers": self.peers}
-        for (name, values), known in zip(chosen.items(), (KINDS, SPLITS, HISTORIES, PEERS), strict=True):
+        for (name, values), known in zip(chosen.items(), (KINDS + TRACES, SPLITS, HISTORIES, PEERS), strict=True):
             for value in values:
                 if value not in known:
                     raise ValueError(f"{name} cannot be {value!r}. Choose from {', '.join(known)}.")
@@ -75,17 +90,15 @@ class Enabled(Variant):
     """One of our caches, made as a user's is: by `enable`, and a `generate()` at every turn."""
 
     history: str | None = None  # What holds a chat from turn to turn: a prefix cache, or the user's own KV cache.
-    tag: str = ""
 
-    @property
-    def label(self) -> str:
-        return ", ".join(filter(None, [super().label, self.history and f"in a {self.history}", self.tag]))
+    def row(self) -> Row:
+        return super().row() | ({"path": f"in a {self.history}"} if self.history else {})
 
     def build(self, reference: Reference) -> Built:
         model, context = reference.model, reference.context
         store = PrefixStore(max_memory="1024GiB") if self.history == "store" else None
         cache = None
-        with enable(model, self.config, store):
+        with enable(model, replace(self.config, min_tokens=self.config.min_tokens or 0), store):
             for end in [*context.turn_ends, len(context.prompt)]:
                 cache = _generate_one_token(model, context.prompt[:end], cache if self.history == "cache" else None)
         assert cache is not None
@@ -113,22 +126,23 @@ class Questions(Comparison):
     name = "questions"
     Settings = Settings
     presets: ClassVar = {
-        "smoke": {"tokens": 512, "contexts": 1, "questions": 4, "answer_tokens": 12, "memory": (1 / 16,)},
+        "smoke": {"tokens": 512, "contexts": 1, "questions": 4, "answer_tokens": 12},
         "small": {},
         "paper": {"kinds": KINDS, "tokens": 4096, "contexts": 8, "questions": 50, "memory": (1 / 8, 1 / 16, 1 / 32)},
     }
 
     def __init__(self, settings: Any, workspace: Workspace) -> None:
-        if not workspace.corpus_sources:
+        kinds = set(settings.kinds) - set(TRACES)
+        if kinds and not workspace.corpus_sources:
             raise ValueError("questions needs passages with questions. Give --corpus a file in SQuAD's layout.")
-        if "summary" not in settings.kinds and not any(document.answers for document in workspace.documents):
+        if kinds and "summary" not in kinds and not any(document.answers for document in workspace.documents):
             raise ValueError(
                 "The corpus has no questions with answers. Give a file in SQuAD's layout, or set kinds=summary."
             )
         super().__init__(settings, workspace)
         self.variants = [each for each in self.variants if settings.without_profile or each.config.profile]
         self.peers = make_peers(settings.peers, settings.memory)
-        self._reference: Reference | None = None  # Successive units of one context share it.
+        self._reference: FullCache[Any] | None = None  # Successive units of one context share it.
 
     def fit_defaults(self, given: Collection[str]) -> None:
         """No peer suits MLA or sparse attention, and KVzip needs a layer of full attention."""
@@ -149,12 +163,39 @@ class Questions(Comparison):
         return self.workspace.model_identity
 
     @cached_property
-    def contexts(self) -> dict[str, Context]:
+    def contexts(self) -> dict[str, AnyContext]:
+        settings = self.settings
+        kinds = [kind for kind in settings.kinds if kind in KINDS]
+        contexts: list[AnyContext] = [*self._from_corpus(kinds)] if kinds else []
+        if Trace.kind in settings.kinds:
+            tools = [Tools(settings.split, seed) for seed in range(settings.contexts)]
+            tokenizer = self.workspace.tokenizer
+            contexts += [agent_trace(tokenizer, each, settings.agent_tokens, settings.quotes) for each in tools]
+        if Thinking.kind in settings.kinds:
+            contexts += self._thinking()
+        return {context.digest: context for context in contexts}
+
+    def _thinking(self) -> list[Thinking]:
+        """The splits differ only in their seed. The file's name says all that its traces depend on."""
+        settings = self.settings
+        model, tokenizer = self.workspace.loaded
+        path = Path(settings.thinking).expanduser()
+        if not settings.thinking:
+            seed = int(settings.split == "tune")
+            about = [self.workspace.model_identity["model_digest"], settings.contexts, settings.thinking_tokens, seed]
+            path = self.workspace.out / self.name / f"thinking-{digest(about)}.jsonl"
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with FileLock(path.with_name(".thinking.lock")):  # All shards must feed the same traces.
+                if not path.exists():
+                    think(model, tokenizer, path, settings.contexts, settings.thinking_tokens, seed)
+        return read_thinking(tokenizer, path, settings.thinking_tokens)[: settings.contexts]
+
+    def _from_corpus(self, kinds: list[str]) -> list[Context]:
         settings = self.settings
         contexts = []
         for source, documents in self.workspace.files.items():
             maker = ContextMaker(source, passages_of(documents, settings.split), self.workspace.tokenizer, settings)
-            for kind in settings.kinds:
+            for kind in kinds:
                 made = list(islice(maker.make(kind), settings.contexts))
                 if len(made) < settings.contexts:
                     logger.warning("%s gives %s of the kind %s.", source, counted(len(made), "context"), kind)
@@ -164,25 +205,34 @@ class Questions(Comparison):
                 f"No file fills {settings.tokens} tokens with passages that have questions and fit whole (split="
                 f"{settings.split}). Change the setting tokens, or give a file in SQuAD's layout with more passages."
             )
-        return {context.digest: context for context in contexts}
+        return contexts
 
     @cached_property
-    def plan(self) -> dict[str, tuple[Context, Variant]]:
+    def plan(self) -> dict[str, tuple[AnyContext, Variant]]:
         """The context and the cache of each unit of work."""
         for variant in self.variants:
             check_supported(self.workspace.model, variant.config)
-        plan: dict[str, tuple[Context, Variant]] = {}
+        plan: dict[str, tuple[AnyContext, Variant]] = {}
         for name, context in self.contexts.items():
-            longest = len(context.lead) + max(len(question.ids) for question in context.questions)
-            length = len(context.prompt) + longest + context.reply_tokens
-            check_length(self.workspace.model, length, "with its question and reply up to ")
-            histories = self.settings.history if context.kind == "chat" else [None]
-            ours = [
-                Enabled(variant.method, variant.config, history=history, tag=self.settings.tag)
-                for variant, history in product(self.variants, histories)
-            ]
-            plan |= {f"{name} {variant.label}": (context, variant) for variant in (FULL, *self.peers, *ours)}
+            check_length(self.workspace.model, context.length, "with its question and reply up to ")
+            plan |= {f"{name} {variant.label}": (context, variant) for variant in self._caches_for(context)}
         return plan
+
+    def _caches_for(self, context: AnyContext) -> list[Variant]:
+        """Of the peers, a trace gets only the 4-bit cache, since KVzip does not compress a text as it grows."""
+        tag = self.settings.tag
+        peers = [peer for peer in self.peers if isinstance(context, Context) or not isinstance(peer, KVzip)]
+        ours: list[Variant] = []
+        for variant in self.variants:
+            method, config = variant.method, variant.config
+            if isinstance(context, Trace):
+                ours += [Read(method, for_serving(config), tag=tag, by_turns=each) for each in (True, False)]
+            elif isinstance(context, Thinking):
+                ours.append(replace(variant, tag=tag))
+            else:
+                histories = self.settings.history if context.kind == "chat" else [None]
+                ours += [Enabled(method, config, tag=tag, history=history) for history in histories]
+        return [FULL, *peers, *ours]
 
     def units(self) -> list[str]:
         return list(self.plan)
@@ -192,16 +242,14 @@ class Questions(Comparison):
         model, tokenizer = self.workspace.loaded
         if self._reference is None or self._reference.context is not context:
             folder = self.workspace.out / self.name / "full" / self.workspace.model_identity["model_digest"]
-            self._reference = Reference(model, tokenizer, context, folder, self.settings.batch)
+            self._reference = _REFERENCES[type(context)](model, tokenizer, context, folder, self.settings.batch)
         start = clock(model.device)
         with counting_tokens(model) as fed:
-            built = variant.build(self._reference)
-            replies, divergences = self._reference.compare(built.cache)
+            built, scores = self._reference.measure(variant)
         seconds = round(clock(model.device) - start, 1)
         row = {"cache": variant.label, "peer": isinstance(variant, Peer), "fed": sum(fed), "seconds": seconds}
         about = {"context": context.digest, "source": context.source, "kind": context.kind}
-        scores = score(tokenizer, context, replies, [full.ids for full in self._reference.replies])
-        yield row | variant.measured(built) | about | {"tokens": len(context.prompt), **scores, "kl": divergences}
+        yield row | variant.measured(built) | about | {"tokens": built.cache.get_seq_length(), **scores}
 
     def report(self, rows: list[Row]) -> Report:
         rows = [row for row in rows if row["context"] in self.contexts]

@@ -26,7 +26,7 @@ from kvcompress.experiments.comparison.sizes import full_cache_bytes_in_16_bits
 from kvcompress.experiments.comparison.variants import KEEP_ALL, Built, Variant
 from kvcompress.experiments.harness.shared_prefill import into_segments
 from kvcompress.experiments.questions.four_bits import quantised, quantised_bytes
-from kvcompress.experiments.questions.reference import Reference
+from kvcompress.experiments.questions.reference import FullCache, Reference
 from kvcompress.storage.entries import KVEntries
 
 PEERS = ("4bit", "kvzip", "kvzip4")
@@ -44,7 +44,7 @@ class Peer(Variant):
 
     name: str = ""  # Its name in the setting `peers`.
 
-    def kept(self, reference: Reference) -> dict[int, Tensor]:
+    def kept(self, reference: Any) -> dict[int, Tensor]:
         """A mask `[H, tokens]` for each layer that loses entries."""
         return {}
 
@@ -56,7 +56,7 @@ class Peer(Variant):
         in_four_bits = len(self.in_four_bits(count))
         return quantised_bytes(in_four_bits, *layer.head_dims) + (count - in_four_bits) * sum(layer.head_dims) * 2
 
-    def build(self, reference: Reference) -> Built:
+    def build(self, reference: FullCache[Any]) -> Built:
         """A copy of the full cache that attends as the peer's own would."""
         full = reference.full_in_segments()
         kept = self.kept(reference)
@@ -86,7 +86,7 @@ class KVzip(Peer):
     def in_four_bits(self, count: int) -> range:
         return range(SINKS, count if self.name == "kvzip4" else 0)
 
-    def kept(self, reference: Reference) -> dict[int, Tensor]:
+    def kept(self, reference: Any) -> dict[int, Tensor]:
         """The best entries of all KV heads together, as many as fit. The sinks always stay."""
         scores = kvzip_scores(reference)
         layers = reference.full_in_segments().layers

@@ -6,12 +6,13 @@ once, and kept in OUT/questions/full/ for later runs. That folder can be deleted
 
 import copy
 import re
+from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
 from filelock import FileLock
@@ -22,7 +23,7 @@ from torch import Tensor
 from kvcompress.cache.cache import CompressedCache
 from kvcompress.cache.generation.prefill import prefill
 from kvcompress.experiments.comparison.tokens import decode
-from kvcompress.experiments.comparison.variants import KEEP_ALL
+from kvcompress.experiments.comparison.variants import KEEP_ALL, Built, Variant
 from kvcompress.experiments.harness.experiment import digest
 from kvcompress.experiments.harness.results import Row
 from kvcompress.experiments.harness.shared_prefill import into_segments
@@ -34,6 +35,9 @@ from kvcompress.files import atomic
 
 _MOST_SAVED_BYTES = 2**31  # A larger cache is recomputed if a later run needs it.
 _NEVER = 2**29  # As an `interval`, this lets no later token set off a compression, which would know the question.
+_TAKES_SLIDING_LAYERS = replace(KEEP_ALL, bits=8, interval=_NEVER)  # Only a config that quantises does.
+
+ContextType = TypeVar("ContextType", bound=Any)
 
 
 class FullReply(NamedTuple):
@@ -67,15 +71,27 @@ class _ComparedReply(Reply):
         return [self, *forks] if self.step < len(self.full.ids) else forks
 
 
-class Reference:
-    def __init__(self, model: Any, tokenizer: Any, context: Context, folder: Path, batch_size: int) -> None:
+def empty_full_cache(model: Any) -> CompressedCache:
+    """It keeps every entry, and holds sliding layers as it does the others."""
+    cache = CompressedCache(model, _TAKES_SLIDING_LAYERS)
+    cache.config = KEEP_ALL
+    return cache
+
+
+class FullCache(ABC, Generic[ContextType]):
+    """What the full cache makes of one context. A subclass compares other caches with it, on one kind of context."""
+
+    def __init__(self, model: Any, tokenizer: Any, context: ContextType, folder: Path, batch_size: int) -> None:
         self.model = model
         self.tokenizer = tokenizer
         self.context = context
         self.folder = folder / digest(context.prompt)  # Other questions about the same prompt can use the same cache.
         self.batch_size = batch_size
-        self._end_ids = end_token_ids(model, tokenizer)
         self._cache: CompressedCache | None = None
+
+    @abstractmethod
+    def measure(self, variant: Variant) -> tuple[Built, Row]:
+        """The variant's cache of the context, and its figures."""
 
     def full_in_segments(self) -> CompressedCache:
         """The full cache. Callers share it, so they must copy it before a change."""
@@ -83,6 +99,35 @@ class Reference:
             path = self.folder / "cache.safetensors"
             self._cache = CompressedCache.load(path, self.model) if path.exists() else self._prefill(path)
         return self._cache
+
+    def _prefill(self, path: Path) -> CompressedCache:
+        ids = torch.tensor([self.context.prompt], device=self.model.device)
+        cache = into_segments(prefill(self.model, empty_full_cache(self.model), ids))
+        cache.config = _TAKES_SLIDING_LAYERS
+        if cache.nbytes <= _MOST_SAVED_BYTES:
+            cache.save(path)
+        return cache
+
+    def stored(self, name: str, make: Callable[[], dict[str, Tensor]]) -> dict[str, Tensor]:
+        """The tensors of that name in the folder. `make` is called only if no run has saved them yet."""
+        path = self.folder / f"{name}.safetensors"
+        self.folder.mkdir(parents=True, exist_ok=True)
+        with FileLock(self.folder / ".lock"):  # All shards must compare with the same replies.
+            if not path.exists():
+                with atomic(path) as scratch:
+                    save_file(make(), scratch)
+        try:
+            return load_file(path)
+        except SafetensorError as error:
+            raise ValueError(f"{path} is damaged ({error}). Delete it, and it is made again.") from None
+
+
+class Reference(FullCache[Context]):
+    def measure(self, variant: Variant) -> tuple[Built, Row]:
+        built = variant.build(self)
+        replies, divergences = self.compare(built.cache)
+        scores = score(self.tokenizer, self.context, replies, [full.ids for full in self.replies])
+        return built, {**scores, "kl": divergences}
 
     @cached_property
     def replies(self) -> list[FullReply]:
@@ -98,16 +143,6 @@ class Reference:
         replies = [_ComparedReply(question.ids, self._is_complete, full=full) for question, full in questions]
         self._decode(cache, replies)
         return [reply.ids for reply in replies], [reply.kl for reply in replies]
-
-    def _prefill(self, path: Path) -> CompressedCache:
-        quantising = replace(KEEP_ALL, bits=8, interval=_NEVER)  # Only a config that quantises takes sliding layers.
-        cache = CompressedCache(self.model, quantising)
-        cache.config = KEEP_ALL
-        into_segments(prefill(self.model, cache, torch.tensor([self.context.prompt], device=self.model.device)))
-        cache.config = quantising
-        if cache.nbytes <= _MOST_SAVED_BYTES:
-            cache.save(path)
-        return cache
 
     def _decode_full_replies(self) -> dict[str, Tensor]:
         replies = [Reply(question.ids, self._is_complete, records=True) for question in self.context.questions]
@@ -125,21 +160,12 @@ class Reference:
             prefill(self.model, cache, torch.tensor([self.context.lead], device=self.model.device))
         decode_replies(cache, replies, self.batch_size)
 
+    @cached_property
+    def _end_ids(self) -> set[int | None]:
+        return end_token_ids(self.model, self.tokenizer)
+
     def _is_complete(self, ids: list[int]) -> bool:
         return ids[-1] in self._end_ids or len(ids) == self.context.reply_tokens
-
-    def stored(self, name: str, make: Callable[[], dict[str, Tensor]]) -> dict[str, Tensor]:
-        """The tensors of that name in the folder. `make` is called only if no run has saved them yet."""
-        path = self.folder / f"{name}.safetensors"
-        self.folder.mkdir(parents=True, exist_ok=True)
-        with FileLock(self.folder / ".lock"):  # All shards must compare with the same replies.
-            if not path.exists():
-                with atomic(path) as scratch:
-                    save_file(make(), scratch)
-        try:
-            return load_file(path)
-        except SafetensorError as error:
-            raise ValueError(f"{path} is damaged ({error}). Delete it, and it is made again.") from None
 
 
 def score(tokenizer: Any, context: Context, replies: list[list[int]], full: list[list[int]]) -> Row:

@@ -26,6 +26,7 @@ class Settings:
     methods: tuple[str | Method, ...] = ("rehearsal",)  # A name, or NAME:paper.
     memory: tuple[float | str, ...] = setting((), least=0)  # It is 1/16 and 1/32, unless `keep` is given.
     keep: tuple[float, ...] = setting((), least=0)  # Shares of the entries.
+    min_tokens: tuple[int, ...] = setting((), least=0, omit_default=True)  # A shorter text stays exact.
     bits: tuple[int, ...] = setting((0,), least=0)  # 0 leaves the config's `bits` unset.
     chunk: tuple[int, ...] = setting((0,), least=0)  # Tokens that are prefilled at once, where 0 means all.
     profile: tuple[str, ...] = setting((), least=0, omit_default=True)  # Each file adds rehearsal's rows with it.

@@ -18,6 +18,7 @@ from lm_eval.evaluator import evaluate
 from lm_eval.tasks import TaskManager, ruler
 
 from kvcompress import CompressionConfig, load_model
+from kvcompress.compression.config import DEFAULT_MEMORY
 from kvcompress.experiments.harness.report import grouped
 from kvcompress.experiments.harness.results import RowFile
 from kvcompress.integrations.lm_eval import CompressedLM
@@ -31,7 +32,9 @@ def measure(args: argparse.Namespace, file: RowFile) -> None:
     metadata = {"pretrained": model.name_or_path, "max_seq_lengths": [args.tokens]}
     manager = TaskManager(include_path=list(ruler.__path__), include_defaults=False, metadata=metadata)
     configs = {"full": CompressionConfig(keep=1)}
-    configs |= {f"memory {memory}": CompressionConfig(memory=memory) for memory in args.memory}
+    configs |= {
+        f"memory {memory}": CompressionConfig(memory=memory, min_tokens=args.min_tokens) for memory in args.memory
+    }
     for task in TASKS:
         if task in file.units:
             continue
@@ -54,7 +57,8 @@ def main() -> None:
     parser.add_argument("--model", help="a hub id, a folder or a .gguf file; by default SmolLM2")
     parser.add_argument("--tokens", type=int, default=4096)
     parser.add_argument("--limit", type=int, default=500, help="prompts a task")
-    parser.add_argument("--memory", nargs="+", default=["1/16"])
+    parser.add_argument("--memory", nargs="+", default=[DEFAULT_MEMORY])
+    parser.add_argument("--min-tokens", type=int, help="a shorter text stays exact; by default, 0")
     parser.add_argument("--chat", action="store_true", help="apply the chat template")
     args = parser.parse_args()
 

@@ -2,8 +2,8 @@
 
 import copy
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, cast
 
 from torch import Tensor
 from transformers import PreTrainedModel
@@ -18,11 +18,21 @@ from kvcompress.calibration.progress import stage
 from kvcompress.compression.config import CompressionConfig
 from kvcompress.compression.host.interface import Attend, ReplayedTokens
 from kvcompress.compression.sequence import CachedSequence
+from kvcompress.experiments.harness.gauges import clock
 from kvcompress.experiments.harness.shared_prefill import into_segments
 from kvcompress.storage.entries import KVEntries
 
-# For the ids that were replayed and their first position, it holds what each layer saw, and the layers' scales.
-Replays = dict[tuple[tuple[int, ...], int], tuple[list[ReplayedTokens], dict[int, Tensor]]]
+
+class Replay(NamedTuple):
+    layers: list[ReplayedTokens]  # What each layer saw.
+    scales: dict[int, Tensor]
+    seconds: float  # The model's part of the time, which a repeat is spared.
+
+
+@dataclass
+class Replays:
+    by_tokens: dict[tuple[tuple[int, ...], int], Replay] = field(default_factory=dict)  # By ids and first position.
+    spared_seconds: float = 0.0
 
 
 class PrefilledText:
@@ -31,6 +41,7 @@ class PrefilledText:
         self.ids = ids  # [1, n]
         # Under this config a pass records all that any compression needs, and sliding layers are compressible too.
         self._cache = _OnDemandCache(model, CompressionConfig(memory="1/16"))
+        start = clock(model.device)
         with stage(f"Prefilling {ids.shape[1]} tokens", total=len(self._cache.layers)) as progress:
 
             def count_layer(call: AttentionCall) -> tuple[Tensor, Tensor | None]:
@@ -39,6 +50,11 @@ class PrefilledText:
 
             with intercept_attention(count_layer):
                 prefill(model, self._cache, ids)
+        self.seconds = clock(model.device) - start
+
+    def clock(self) -> float:
+        """The time in seconds, as it would be if compressions shared no replay."""
+        return clock(self.model.device) + cast(_OnDemandState, self._cache.state).replays.spared_seconds
 
     def recording(self) -> CompressedCache:
         """The full cache, on which the model's own attention runs. Its log gets the queries of the next pass."""
@@ -63,7 +79,7 @@ class _OnDemandState(CacheState):
 
     def __init__(self, model: PreTrainedModel, config: CompressionConfig) -> None:
         super().__init__(model, config)
-        self.replays: Replays = {}
+        self.replays = Replays()
 
     def compress_if_due(self, undoable: bool = True) -> None:
         pass
@@ -86,18 +102,24 @@ class _MemoisingHost(TransformersHost):
 
     def replay(self, seq: int, ids: Tensor, position: int, attend: Attend) -> dict[int, Tensor]:
         key = (tuple(ids.tolist()), position)
-        if key in self.replays:
-            layers, scales = self.replays[key]
-            for fed in layers:
+        if known := self.replays.by_tokens.get(key):
+            for fed in known.layers:
                 attend(fed)
-            return scales
+            self.replays.spared_seconds += known.seconds
+            return known.scales
+        device = self.history.ids.device
         layers = []
+        attending = []
 
         def remember(fed: ReplayedTokens) -> Tensor:
             layers.append(fed)
-            return attend(fed)
+            before = clock(device)
+            output = attend(fed)
+            attending.append(clock(device) - before)
+            return output
 
-        with quick_products(ids.to(self.history.ids.device)):
+        start = clock(device)
+        with quick_products(ids.to(device)):
             scales = super().replay(seq, ids, position, remember)
-        self.replays[key] = (layers, scales)
+        self.replays.by_tokens[key] = Replay(layers, scales, clock(device) - start - sum(attending))
         return scales

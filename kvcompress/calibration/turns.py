@@ -108,7 +108,8 @@ def _quick_logits(cache: CompressedCache, ids: Tensor) -> Tensor:
 class QuestionGenerator:
     """Prefills about `length` tokens of the passages, as the start of a user's turn.
 
-    The `held_back` tokens that follow them are the text's `continuation`.
+    The `held_back` tokens that follow them are the text's `continuation`. A `preamble` takes some of the length, before
+    the passages, and gets no questions.
     """
 
     def __init__(
@@ -118,36 +119,37 @@ class QuestionGenerator:
         passages: list[str],
         length: int,
         held_back: int = 24,
+        preamble: str = "",
     ) -> None:
         self.model = model
         self.tokenizer = tokenizer
         self.has_chat = tokenizer.chat_template is not None
         self.end_ids = end_token_ids(model, tokenizer)
-        length = _within_limit(model, length)
-        text = joined(tokenizer, passages, length + held_back)
+        length = within_limit(model, length)
+        text = preamble + joined(tokenizer, passages, length + held_back - len(self._plain(preamble)))
         ids = document_ids(model, tokenizer, text, _CHAT)[:, : length + held_back]
         if ids.max() >= text_config(model).vocab_size:
             raise ValueError("The tokenizer gives ids that the model does not have. Pass the model's own.")
         self.prefilled = PrefilledText(model, ids[:, :-held_back])
         self.continuation: list[int] = ids[0, -held_back:].tolist()
-        opening = document_ids(model, tokenizer, ".", _CHAT).shape[1]
+        opening = document_ids(model, tokenizer, preamble + ".", _CHAT).shape[1]
         self._text_ids: list[int] = ids[0, opening:-held_back].tolist()
 
     def questions(self, count: int) -> list[list[int]]:
         """Prompts with the model's own questions, about places that are spread evenly over the text."""
         quotes = [self._quote((index + 0.5) / count) for index in range(count)]
         requests = [
-            self._prompt(_ASK.format(quote)) if self.has_chat else self._plain(_ASK_WITHOUT_CHAT.format(quote))
+            self.prompt(_ASK.format(quote)) if self.has_chat else self._plain(_ASK_WITHOUT_CHAT.format(quote))
             for quote in quotes
         ]
         turns = reply_to(self.prefilled, requests, self._ends_question, f"Writing {count} questions")
         written = [self._text(turn.reply).rpartition("\n")[2] for turn in turns]  # This drops "Here is a question:".
         questions = [text or _QUOTE_BACK.format(quote) for text, quote in zip(written, quotes, strict=True)]
-        return [self._prompt(_ANSWER.format(question) if self.has_chat else question) for question in questions]
+        return [self.prompt(_ANSWER.format(question) if self.has_chat else question) for question in questions]
 
     def other_requests(self) -> list[list[int]]:
         """Prompts whose replies attend to the text in other ways than answers do."""
-        return [self._prompt(_SUMMARISE), self._prompt(_QUOTE_BACK.format(self._quote(1 / 3)))]
+        return [self.prompt(_SUMMARISE), self.prompt(_QUOTE_BACK.format(self._quote(1 / 3)))]
 
     def answers(self, prompts: list[list[int]]) -> list[Turn]:
         return reply_to(self.prefilled, prompts, self._ends_answer, "Answering from the full cache")
@@ -156,7 +158,7 @@ class QuestionGenerator:
         first = int(place * (len(self._text_ids) - _QUOTE))
         return " ".join(readable(self.tokenizer, self._text_ids[first : first + _QUOTE]).split())
 
-    def _prompt(self, request: str) -> list[int]:
+    def prompt(self, request: str) -> list[int]:
         if not self.has_chat:
             return self._plain(_ANSWER_WITHOUT_CHAT.format(request))
         return question_ids(self.model, self.tokenizer, request, _CHAT)[0].tolist()
@@ -175,7 +177,7 @@ class QuestionGenerator:
         return reply[-1] in self.end_ids or (ends_line and not self.has_chat)
 
 
-def _within_limit(model: PreTrainedModel, length: int) -> int:
+def within_limit(model: PreTrainedModel, length: int) -> int:
     limit = position_limit(model)
     if limit is not None and limit < SHORTEST_COMPRESSED + _ROOM:
         raise ValueError(

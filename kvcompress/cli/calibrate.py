@@ -37,7 +37,8 @@ def calibrate(
     """Make a model's profile, with which compression loses less, and see which size is safe.
 
     Do it once for each model, and then pass --profile FILE wherever you pass --memory.
-    It ends by measuring sizes from 1/4 to 1/32 beside a 4-bit cache, on a text that it did not calibrate on.
+    It ends by measuring sizes from 1/4 to 1/32 beside a 4-bit cache, on a text that it did not calibrate on: the KL
+    divergence, exact quotes, bytes and time.
     """
     _check_out(out)
     if dtype is None and device in (None, "cpu"):
@@ -72,14 +73,19 @@ def _check_out(path: Path) -> None:
 
 
 def _print(measurement: Any, path: Path) -> None:
-    table = Table("cache", "share of the 16-bit cache", "KL a token", "standard error", box=None, pad_edge=False)
+    columns = "cache", "share", "KL a token", "its error", "exact quotes", "bytes", "seconds"
+    table = Table(*columns, box=None, pad_edge=False)
     costs = {"4 bits": measurement.four_bits} | {f"memory {size}": cost for size, cost in measurement.sizes.items()}
     for name, cost in costs.items():
-        table.add_row(name, f"{cost.share:.1%}", f"{cost.kl:.2g}", f"{cost.standard_error:.1g}")
+        quality = f"{cost.kl:.2g}", f"{cost.standard_error:.1g}", f"{cost.exact}/{measurement.quotes}"
+        table.add_row(name, f"{cost.share:.1%}", *quality, f"{cost.nbytes:,}", f"{cost.seconds:.2f}")
     output.print(table)
     output.print(
-        f"The KL divergence is from the full cache, on its answers to {measurement.questions} questions about a text "
-        f"of {measurement.tokens} tokens. That is a rough guide: `kvcompress eval questions` measures more."
+        f"A share is of the full cache in 16 bits. The KL divergence is from the full cache, with its standard error, "
+        f"on the answers to {measurement.questions} questions about a text of {measurement.tokens} tokens. The quotes "
+        f"are of code, hashes, paths and arguments, and the full cache gets {measurement.exact_in_full} right. The "
+        f"seconds are the compression's, after a prefill of {measurement.prefill_seconds:.2f}. That is a rough guide: "
+        "`kvcompress eval questions` measures more."
     )
     size = measurement.smallest_as_good
     if size is None:

@@ -49,7 +49,8 @@ def evaluate(
 ) -> None:
     """Compare methods with the full cache, or rerun one of the paper's four experiments.
 
-    questions: how close the replies to people's questions stay to the full cache's, beside other methods.
+    questions: how close the replies to people's questions stay to the full cache's, beside other methods. With
+    kinds=agent,reasoning: how exactly an agent's trace is quoted, and how closely long thinking is followed.
     fidelity: how far each method's predictions are from the full cache's.
     tasks: how often each method still gives the right answer, on generated long-context tasks.
     e1: rho in each head. Rho is the largest query norm times the largest centred key norm.

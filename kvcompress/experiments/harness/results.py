@@ -9,16 +9,19 @@ Every JSON object has `"format": 1`. A newer format is refused.
                     `tables`. `findings.compression` says how many contexts each cache compressed, and how far.
     tasks.jsonl     Fidelity's token ids: `digest`, `document`, `context`, and `probes` with `kind`, `ids` and `cue`.
     contexts.jsonl  The token ids of `tasks` (`digest`, `name`, `kind`, `ids` and `dialogues`) or of `questions`.
+    thinking-*.jsonl  A model's own thinking, one trace a line: `seed`, `prompt`, `ids` and their `text`.
 
 A row of fidelity, tasks or questions names its cache by `method`, `keep` and `seed`. If they are set, it also has
-`bits`, `chunk` and `target`, which is the config's `memory` (`keep` is then null). `share` is the cache's `bytes` over
-the full cache's in 16 bits. `compressed` is false if the context was left as it was. The other fields depend on the
-experiment:
+`bits`, `chunk`, `min_tokens` and `target`, which is the config's `memory` (`keep` is then null). `share` is the cache's
+`bytes` over the full cache's in 16 bits. `compressed` is false if the context was left as it was. The other fields
+depend on the experiment:
 
     fidelity   `memory` (the bytes over the full cache's in its own dtype), and the figures in fidelity/probes.py.
     tasks      One `context` and `task`. By question, it lists `right`, `depths` and `replies`.
     questions  One `context` (a digest) and `cache`, the tokens `fed` and the `seconds`. By question, it lists
                `replies`, `f1`, `overlap`, `equal`, `kl` (a sum over `kl_tokens`) and, under a rule, `obeyed`.
+               `path` says how a chat or an agent's trace was fed. The latter has `most_share`, and lists `exact`, `kl`,
+               `quoted` and `depths` by quote. Reasoning lists `agreed` and `kl` by token.
     e2         A `kind`: `instance`, `cell`, or `level` for one signing of a walk. Older files have no levels.
 
 The setting `peers` takes rows from another library, such as those of eval/peers.py. Besides `format`, they need:

@@ -1,5 +1,7 @@
 """How close each cache's replies to people's questions stay to the full cache's, through the chat template.
 
+An agent's trace and the model's own thinking are two more kinds of context, which traces/ describes.
+
 A unit of work is one cache on one context. So a run that is repeated with other settings or files, and the same
 folder, measures only the rows that are missing. Another model or dtype needs another folder.
 """
@@ -126,7 +128,8 @@ class Questions(Comparison):
     name = "questions"
     Settings = Settings
     presets: ClassVar = {
-        "smoke": {"tokens": 512, "contexts": 1, "questions": 4, "answer_tokens": 12},
+        "smoke": {"tokens": 512, "contexts": 1, "questions": 4, "answer_tokens": 12}
+        | {"agent_tokens": 1024, "quotes": 8, "thinking_tokens": 320},
         "small": {},
         "paper": {"kinds": KINDS, "tokens": 4096, "contexts": 8, "questions": 50, "memory": (1 / 8, 1 / 16, 1 / 32)},
     }

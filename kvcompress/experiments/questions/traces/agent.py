@@ -1,7 +1,8 @@
 """An agent's trace in the chat template, and the quotes that are asked of it.
 
 Each turn is a tool call and its result. The results are the user's messages, since every template takes those. After
-the last one the user asks for an exact copy, and the reply is begun for the model with the words before the quote.
+the last one the user asks for an exact copy, and the reply is begun for the model: with the words before the quote,
+and the first third of its tokens. Without those, a small model gets half wrong even from the full cache.
 """
 
 from dataclasses import asdict, dataclass
@@ -104,7 +105,9 @@ class Transcript:
         """A token that is only partly in the answer belongs to it."""
         cue, with_answer, ids = (encode(self.tokenizer, "".join(fact[1:last])) for last in (2, 3, 4))
         first, last = (_in_common(part, ids) for part in (cue, with_answer))
-        return Quote(fact.kind, ids[:first], ids[first : last + (last < len(with_answer))], end)
+        last += last < len(with_answer)
+        first += (last - first) // 3
+        return Quote(fact.kind, ids[:first], ids[first:last], end)
 
     def _encode(self, lines: list[Line]) -> list[int]:
         return encode(self.tokenizer, "".join(line.text for line in lines))

@@ -216,7 +216,7 @@ def test_our_cache_is_the_one_that_enable_gives():
     model = tiny()
     config = CompressionConfig(memory="1/8")
     context = make(tokens=1100)[0]
-    with enable(model, config):
+    with enable(model, replace(config, min_tokens=0)):
         output = continue_text(model, None, torch.tensor([context.prompt]), 1, return_dict_in_generate=True)
     [users] = [part for part in output.values() if isinstance(part, CompressedCache)]
     with counting_tokens(model) as fed:
@@ -224,6 +224,7 @@ def test_our_cache_is_the_one_that_enable_gives():
     assert fed[0] == 1024 and 76 in fed and sum(fed) > 1100  # two chunks, and a rehearsal
     assert cache.nbytes == users.nbytes
     assert torch.equal(cache.positions(1, 0), users.positions(1, 0))
+    assert our_cache(model, context, replace(config, min_tokens=1101)).kept().min() == 1100
 
 
 @pytest.mark.parametrize("history", ["store", "cache"])

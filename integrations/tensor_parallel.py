@@ -23,10 +23,12 @@ def main() -> None:
     parser.add_argument("prompt", type=Path)
     parser.add_argument("--method", nargs="+", default=["rehearsal"])
     parser.add_argument(
-        "--memory", help="for all ranks together: a share of the full 16-bit cache, or a size such as 2GB"
+        "--memory",
+        help="for all ranks together: a share of the full 16-bit cache, or a size such as 2GB (default: 1/8)",
     )
     parser.add_argument("--profile", type=Path, help="the model's profile, from `kvcompress calibrate`")
-    parser.add_argument("--keep", help="the share of the tokens to keep, in place of --memory (default: 1/4)")
+    parser.add_argument("--min-tokens", type=int, help="a text stays exact until it has this many tokens")
+    parser.add_argument("--keep", help="the share of the tokens to keep, in place of --memory")
     parser.add_argument("--bits", type=int, help="quantise keys and values to 2, 4 or 8 bits")
     parser.add_argument("--max-new-tokens", type=int, default=32)
     parser.add_argument("--encoding")
@@ -36,7 +38,7 @@ def main() -> None:
     args = parser.parse_args()
 
     text = read_text(args.prompt, args.encoding)
-    settings = {"memory": args.memory, "bits": args.bits, "profile": args.profile}
+    settings = {"memory": args.memory, "min_tokens": args.min_tokens, "bits": args.bits, "profile": args.profile}
     configs = [CompressionConfig(name, args.keep, **settings) for name in args.method]
     distributed = DistributedConfig(tp_size=int(os.environ["WORLD_SIZE"]))
     model, tokenizer = load_model(args.model, distributed_config=distributed)

@@ -5,9 +5,11 @@ import transformers
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 from transformers import AutoConfig, AutoModelForCausalLM, AutoModelForImageTextToText
 
+from kvcompress import CompressionConfig
 from kvcompress.cache.generation.prefill import cache_kwargs
 
 VOCABULARY = 260
+QUARTER = CompressionConfig(keep=0.25)  # unlike the default size, it compresses the shortest of texts
 RECENT = hasattr(transformers.Cache, "activate_past_recording")
 NEWEST = tuple(map(int, transformers.__version__.split(".")[:2])) >= (5, 25)  # 5.17 is RECENT, but not this
 COMMON = {

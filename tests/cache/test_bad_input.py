@@ -3,7 +3,7 @@ import dataclasses
 
 import pytest
 import torch
-from tiny import RECENT, continue_text, feed, tiny, tokens
+from tiny import QUARTER, RECENT, continue_text, feed, tiny, tokens
 from transformers import AutoConfig, AutoModelForSeq2SeqLM
 
 from kvcompress import CompressedCache, CompressionConfig
@@ -23,6 +23,7 @@ from kvcompress import CompressedCache, CompressionConfig
             "rehearsal, halving, halving_recentred, balancekv, kernel_halving, uniform, heavy_hitter",
         ),
         ({"sinks": -1}, "sinks must be"),
+        *(({"min_tokens": count}, "min_tokens must be") for count in (-1, 2.5, True, "many")),
         ({"seed": -1}, "seed must be"),
         ({"weighted": "no"}, "weighted must be"),
         ({"when": "never"}, "when must be"),
@@ -58,13 +59,13 @@ def test_a_head_that_cannot_be_compressed(head, message):
 def test_non_finite_keys(model):
     model.model.layers[1].self_attn.k_proj.weight[0, 0] = torch.nan
     with pytest.raises(ValueError, match="Layer 1 has non-finite keys"):
-        feed(model, CompressedCache(model), tokens(100))
+        feed(model, CompressedCache(model, QUARTER), tokens(100))
 
 
 @pytest.mark.parametrize("call", [feed, continue_text])
 def test_an_empty_prompt(model, call):
     with pytest.raises(ValueError, match="prompt is empty"):
-        call(model, CompressedCache(model), tokens(0))
+        call(model, CompressedCache(model, QUARTER), tokens(0))
 
 
 def test_attention_that_cannot_be_hooked_is_refused():
@@ -87,11 +88,11 @@ def test_a_hybrid_is_refused_in_5_2():
 def test_a_hook_that_never_fires_is_an_error():
     model = tiny("gpt2", attn_implementation="eager", reorder_and_upcast_attn=True)
     with pytest.raises(ValueError, match="hook never fired"):
-        feed(model, CompressedCache(model), tokens(100))
+        feed(model, CompressedCache(model, QUARTER), tokens(100))
 
 
 def test_a_cache_for_another_model(model):
-    cache = CompressedCache(model)
+    cache = CompressedCache(model, QUARTER)
     with pytest.raises(RuntimeError, match="hook is not active"):
         cache.update(torch.zeros(1, 2, 9, 16), torch.zeros(1, 2, 9, 16), 0)
     with pytest.raises(ValueError, match="another model"):
@@ -108,6 +109,6 @@ def test_arguments_of_the_wrong_type(model):
 def test_a_prompt_beyond_the_positions_is_named(caplog):
     learned, with_rope = (tiny(family, max_position_embeddings=64) for family in ("gpt2", "llama"))
     with pytest.raises(ValueError, match="70 tokens are beyond the model's 64 positions"):
-        feed(learned, CompressedCache(learned), tokens(70))
-    feed(with_rope, CompressedCache(with_rope), tokens(70))
+        feed(learned, CompressedCache(learned, QUARTER), tokens(70))
+    feed(with_rope, CompressedCache(with_rope, QUARTER), tokens(70))
     assert "beyond the model's 64 positions" in caplog.text

@@ -107,7 +107,8 @@ def test_memory_is_really_freed(model, method):
 def test_very_short_prompts(model, method, length):
     ids = tokens(length)
     assert torch.equal(
-        continue_text(model, CompressedCache(model, CompressionConfig(method)), ids), continue_text(model, None, ids)
+        continue_text(model, CompressedCache(model, CompressionConfig(method, 0.25)), ids),
+        continue_text(model, None, ids),
     )
     cache = CompressedCache(model, CompressionConfig.paper(method, 0.25))
     assert continue_text(model, cache, ids, 4).shape[1] == length + 4

@@ -19,7 +19,7 @@ from kvcompress.cache.generation.prefill import CHUNK_TOKENS
 from kvcompress.cache.hf.models import warn_once
 from kvcompress.coresets import METHODS
 
-CONFIG = CompressionConfig("uniform", keep=0.25, recent=4)
+CONFIG = CompressionConfig("uniform", keep=0.25, recent=4, min_tokens=0)
 
 
 def attributes(model):
@@ -45,7 +45,7 @@ def test_the_default_is_an_eighth_of_the_bytes(model):
     kvcompress.enable(model)
     output = continue_text(model, None, tokens(9), count=1, return_dict_in_generate=True)
     [cache] = [value for value in output.values() if isinstance(value, CompressedCache)]
-    assert cache.config == CompressionConfig(memory="1/8")
+    assert cache.config == CompressionConfig(memory="1/8", min_tokens=4096)
 
 
 def test_a_pipeline_over_a_list_of_prompts(model):
@@ -212,7 +212,7 @@ def test_a_long_prompt_with_an_encoded_image_is_prefilled_in_one_pass():
     options = {"return_dict_in_generate": True, "output_logits": True}
     expected = continue_text(model, None, ids, 1, pixel_values=pixels, **options).logits
 
-    kvcompress.enable(model, CompressionConfig("uniform", memory="1GiB"))
+    kvcompress.enable(model, CompressionConfig("uniform", memory="1GiB", min_tokens=0))
     encoded = {"image": model.model.get_image_features(pixels, return_dict=True)}
     found = continue_text(model, None, ids, 1, mm_encoder_outputs=encoded, **options).logits
     torch.testing.assert_close(found, expected, atol=1e-4, rtol=1e-4)
@@ -232,7 +232,7 @@ def caches_of(model, ids, **options):
 
 
 def test_a_negative_prompt_is_compressed_and_prefilled_in_chunks(model):
-    kvcompress.enable(model)
+    kvcompress.enable(model, CompressionConfig(min_tokens=0))
     _, caches, longest = caches_of(model, tokens(1500), guidance_scale=1.5, negative_prompt_ids=tokens(1500, seed=1))
     assert [cache.get_seq_length() for cache in caches] == [1503, 1503] and longest == CHUNK_TOKENS
     assert all(cache.nbytes < 1503 * 2 * 2 * 32 * 2 / 4 for cache in caches)  # of the full cache in 16 bits
@@ -251,7 +251,7 @@ def test_guidance_with_room_for_every_entry_is_the_stock_models(family, length, 
         options["negative_prompt_attention_mask"] = (torch.arange(length) >= padding).long()[None]
     ids = tokens(20) % 250 + 3
     expected, _, _ = caches_of(model, ids, **options)
-    kvcompress.enable(model, CompressionConfig("uniform", memory="1GiB"))
+    kvcompress.enable(model, CompressionConfig("uniform", memory="1GiB", min_tokens=0))
     found, caches, _ = caches_of(model, ids, **options)
     assert [type(cache) for cache in caches] == [CompressedCache] * 2
     close(found, expected, 1e-3)

@@ -282,7 +282,7 @@ def test_one_document_many_questions(model):
     ids = tokenizer.apply_chat_template(messages, add_generation_prompt=True, return_tensors="pt")["input_ids"]
     expected = tokenizer.decode(continue_text(model, None, ids, 12)[0, ids.shape[1] :], skip_special_tokens=True)
     assert whole.ask("Which?", 12) == expected
-    document = CompressedDocument(model, tokenizer, text)
+    document = CompressedDocument(model, tokenizer, text, CompressionConfig(keep=0.25))
     first, other, again = (
         document.ask(question, 12)
         for question in ("Which?", "Tell me at length, and in your own words, who else came? " * 3, "Which?")
@@ -299,7 +299,9 @@ def test_one_cached_sequence_serves_a_batch_of_questions(model):
 
 def test_two_caches_from_two_threads(model):
     def answer(job):
-        cache = None if job % 3 == 2 else CompressedCache(model, CompressionConfig(["rehearsal", "halving"][job % 3]))
+        cache = (
+            None if job % 3 == 2 else CompressedCache(model, CompressionConfig(["rehearsal", "halving"][job % 3], 0.25))
+        )
         return logits_of(continue_text(model, cache, tokens(200, seed=job), 20, **LOGITS))
 
     alone = [answer(job) for job in range(6)]

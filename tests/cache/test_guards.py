@@ -5,7 +5,7 @@ import copy
 import pytest
 import torch
 from oracle import oracle, snapshot
-from tiny import RECENT, close, continue_text, feed, tiny, tokens
+from tiny import QUARTER, RECENT, close, continue_text, feed, tiny, tokens
 
 from kvcompress import CompressedCache, CompressionConfig
 from kvcompress.cache.hf.layer import CompressedLayer
@@ -140,7 +140,7 @@ def test_an_interrupted_pass_leaves_model_and_cache_intact(family, error, count)
 
 
 def test_an_interrupted_first_pass_leaves_an_empty_cache(model):
-    interrupt(model, cache := CompressedCache(model), IDS, KeyboardInterrupt)
+    interrupt(model, cache := CompressedCache(model, QUARTER), IDS, KeyboardInterrupt)
     assert cache.nbytes == 0 and torch.equal(feed(model, cache, IDS), model(IDS).logits)
 
 

@@ -22,7 +22,7 @@ from kvcompress.cache.generation.prefill import cache_kwargs
 from kvcompress.cache.hf import patches
 from kvcompress.cache.masked import MaskedCache
 
-CONFIG = CompressionConfig("uniform", keep=0.25, recent=4)
+CONFIG = CompressionConfig("uniform", keep=0.25, recent=4, min_tokens=0)
 IDS = tokens(80)
 
 
@@ -84,7 +84,7 @@ def state():
 model, store = tiny(), kvcompress.PrefixStore()
 before = state()
 gc.disable()
-with kvcompress.enable(model, store=store):
+with kvcompress.enable(model, kvcompress.CompressionConfig(min_tokens=0), store):
     continue_text(model, None, tokens(600))
     assert state()[-1] == before[-1]  # the wrapper on the class is the only one around generate
     assert state() != before and "get_interface" in vars(interface)
@@ -115,7 +115,7 @@ def test_generate_is_wrapped_once(model):
 def test_no_call_and_no_stored_prefix_keeps_a_patch(model, options):
     before = attributes(model)
     store = PrefixStore()
-    with kvcompress.enable(model, CompressionConfig(memory="1/4"), store):
+    with kvcompress.enable(model, CompressionConfig(memory="1/4", min_tokens=0), store):
         for _ in range(2):
             continue_text(model, None, tokens(400), **options)
     assert store.nbytes and not changed(before, model)

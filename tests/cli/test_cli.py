@@ -5,10 +5,13 @@ import sys
 
 import pytest
 import torch
-from tiny import save_tiny
+import typer
+from tiny import QUARTER, save_tiny
 
 from kvcompress import CompressedCache, CompressedDocument, CompressionConfig, __version__, load_model
+from kvcompress.cli import app
 from kvcompress.cli.terminal import loading_options, printable
+from kvcompress.compression.config import SERVING_MIN_TOKENS
 
 TEXT = "A document that goes on for a while. " * 12
 
@@ -29,7 +32,7 @@ def test_help_loads_no_heavy_package(command):
 
 
 def test_generate_saves_and_loads_a_document(run, folder):
-    expected = printable(CompressedDocument(*load_model(folder), TEXT).ask("Why?", 9)) + "\n"
+    expected = printable(CompressedDocument(*load_model(folder), TEXT, QUARTER).ask("Why?", 9)) + "\n"
     common = "generate", "Why?", "--model", folder, "--max-new-tokens", 9
     code, out, err = run(*common, "--file", "doc.txt", "--keep", "25%", "--save-cache", "doc.kv")
     assert (code, out) == (0, expected) and "of the memory saved" in err
@@ -60,8 +63,8 @@ def test_a_file_alone_is_the_prompt(run, folder):
 @pytest.mark.parametrize(
     ("flags", "size"),
     [
-        ([], "memory 1/16"),
-        (["--method", "rehearsal"], "keep 1/4"),
+        ([], "memory 1/8"),
+        (["--method", "rehearsal", "--memory", "1/16"], "memory 1/16"),
         (["--keep", "1/8", "--bits", 4], "keep 1/8, 4 bits"),
     ],
 )
@@ -72,8 +75,9 @@ def test_demo_shows_three_caches(run, tmp_path, flags, size):
         assert words in out
     full, ours, random = map(float, re.findall(r"([\d.]+)% +│", out.split("share of the 16-bit cache")[1]))
     assert full == 200  # the model is in float32
-    if not flags:
-        assert 5 < ours <= 6.3 and 5 < random <= 6.3
+    if size.startswith("memory"):
+        low, high = (5, 6.3) if flags else (10, 12.5)
+        assert low < ours <= high and low < random <= high
 
 
 def test_memory_and_bits_reach_the_cache(run, folder):
@@ -90,6 +94,40 @@ def test_when_always_compresses_a_long_answer(run, folder):
     assert "no memory saved" in run(*common)[2]
     saved = re.search(r"(\d+)% of the memory saved", run(*common, "--when", "always")[2])
     assert int(saved[1]) >= 60  # of 320 entries per KV head, 40 and a buffer of 64 are left
+
+
+def test_a_long_answer_keeps_to_the_default_size_unless_only_prompts_are_compressed(run, folder):
+    def saved(*words):
+        errors = run("generate", TEXT, "--model", folder, "--max-new-tokens", 270, *words)[2]
+        return int(re.search(r"(\d+)% of the memory saved", errors)[1])
+
+    assert saved() > 80 and saved("--when", "prefill") < 65  # 270 of about 730 tokens are then exact
+
+
+def test_when_overrules_that_of_a_saved_cache(run, folder):
+    common = "generate", "Why?", "--model", folder, "--max-new-tokens", 290
+    budgeted = run(*common, "--file", "doc.txt", "--save-cache", "doc.kv")[1]
+    exact = run(*common, "--file", "doc.txt", "--when", "prefill")[1]
+    assert run(*common, "--load-cache", "doc.kv", "--when", "prefill")[1] == exact != budgeted
+
+
+@pytest.mark.parametrize("question", [[], ["Why?"]], ids=["as the prompt", "as a document"])
+def test_generate_compresses_a_short_text_unless_it_is_under_min_tokens(run, folder, question):
+    common = "generate", *question, "--model", folder, "--file", "doc.txt", "--max-new-tokens", 4
+    assert "of the memory saved" in run(*common)[2]
+    _, out, err = run(*common, "--min-tokens", 600)
+    assert "no memory saved" in err and out == run(*common, "--keep", 1)[1]
+
+
+@pytest.mark.parametrize("command", ["demo", "generate", "bench", "serve"])
+def test_help_shows_the_true_defaults(command):
+    shown = {
+        option.name: option.show_default
+        for option in typer.main.get_command(app).commands[command].params
+        if option.param_type_name == "option"
+    }
+    assert CompressionConfig(memory=shown["memory"]) == CompressionConfig()
+    assert int(shown["min_tokens"]) == (SERVING_MIN_TOKENS if command == "serve" else 0)
 
 
 @pytest.mark.parametrize("question", [[], ["Why?"]], ids=["as the prompt", "as a document"])
@@ -118,7 +156,8 @@ def test_version(run):
         (["generate", "a", "--bits", "5"], "bits must be"),
         (["generate", "a", "--load-cache", "doc.txt", "--bits", "4"], "already compressed"),
         (["generate", "a", "--when", "never"], "when must be"),
-        (["generate", "a", "--load-cache", "doc.txt", "--when", "always"], "Drop --when"),
+        (["generate", "a", "--load-cache", "doc.txt", "--min-tokens", "9"], "already compressed"),
+        (["generate", "a", "--min-tokens", "-1"], "--min-tokens"),
         (["demo", "--memory", "1/8", "--keep", "1/2"], "Both memory and keep"),
         (["generate", "a", "--method", "x"], "Unknown method"),
         (["generate", "a", "--load-cache", "gone"], "no such file"),

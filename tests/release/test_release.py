@@ -21,7 +21,7 @@ import numpy as np
 import pytest
 import torch
 import transformers
-from tiny import RECENT, byte_tokenizer, tiny, tokens
+from tiny import QUARTER, RECENT, byte_tokenizer, tiny, tokens
 
 import kvcompress
 from kvcompress import CompressedCache, CompressedDocument, CompressionConfig, PrefixStore, generate, load_model, select
@@ -54,7 +54,7 @@ SIGNATURES = {
     "kvcompress:CompressedCache.save": "self, path",
     "kvcompress:CompressedCache.load": "path, model, config=None",
     "kvcompress:CompressionConfig": "method='rehearsal', keep=None, *, budget=None, sinks=4, recent=32, "
-    "weighted=True, when='prefill', heads=None, seed=0",
+    "weighted=True, when=None, heads=None, seed=0",
     "kvcompress:CompressionConfig.paper": "method, keep=None",
     "kvcompress:generate": "model, *, compression=None",
     "kvcompress:CompressedDocument": "model, tokenizer, text, config=None",
@@ -96,7 +96,7 @@ SIGNATURES = {
     "kvcompress.coresets.instances:two_slack_lift": "keys, queries, rho",
 }
 SIGNATURES_OF_13C480A = {
-    "kvcompress:CompressionConfig": "*, memory=None, bits=None, interval=256",
+    "kvcompress:CompressionConfig": "*, memory=None, bits=None, interval=None",
     "kvcompress:CompressedDocument": "*, system=None",
     "kvcompress:CompressedDocument.save": "self, path",
     "kvcompress:CompressedDocument.load": "path, model, tokenizer",
@@ -150,9 +150,9 @@ def test_arguments_keep_their_names_places_and_defaults(name):
 
 
 def test_the_members_of_a_cache(model, tmp_path):
-    cache = filled(model)
+    assert CompressedCache(model).config == CompressionConfig()
+    cache = filled(model, CompressionConfig(keep=0.25))
     assert isinstance(cache, transformers.Cache)
-    assert cache.config == CompressionConfig()
     assert cache.get_seq_length() == 200
     assert cache.kept().shape == (2, 1, 2)
     assert cache.kept().float().mean() == 50
@@ -222,11 +222,11 @@ def test_enable_and_disable(model):
         return model.generate(tokens(1024), max_new_tokens=1, return_dict_in_generate=True, **options).past_key_values
 
     with kvcompress.enable(model):
-        assert cache_of_a_call().config == CompressionConfig(memory="1/8")
+        assert cache_of_a_call().config == CompressionConfig(memory="1/8", min_tokens=4096)
         assert not isinstance(cache_of_a_call(cache_implementation="dynamic"), CompressedCache)
     assert not isinstance(cache_of_a_call(), CompressedCache)
 
-    kvcompress.enable(model, config=CompressionConfig("uniform", 0.5))
+    kvcompress.enable(model, config=CompressionConfig("uniform", 0.5, min_tokens=0))
     assert (cache_of_a_call().kept() == 512).all()
     kvcompress.disable(model)
     assert not isinstance(cache_of_a_call(), CompressedCache)
@@ -235,7 +235,8 @@ def test_enable_and_disable(model):
 @pytest.mark.parametrize("on_disk", [False, True])
 def test_a_store(model, tmp_path, caplog, on_disk):
     store = PrefixStore(str(tmp_path), max_memory=0, max_disk="1MiB") if on_disk else PrefixStore()
-    with kvcompress.enable(model, CompressionConfig(memory="1/4"), store=store), caplog.at_level("INFO", "kvcompress"):
+    config = CompressionConfig(memory="1/4", min_tokens=0)
+    with kvcompress.enable(model, config, store=store), caplog.at_level("INFO", "kvcompress"):
         for _ in range(2):
             model.generate(tokens(400), max_new_tokens=1)
     assert "Reused 256 tokens" in caplog.text
@@ -252,12 +253,12 @@ def test_a_profile(model, tmp_path):
 
 @pytest.mark.parametrize("backend", ["cpu", "portable"])
 def test_choosing_a_back_end(model, monkeypatch, backend):
-    expected = generate(model, tokens(200), max_new_tokens=4)
+    expected = generate(model, tokens(200), compression=QUARTER, max_new_tokens=4)
     monkeypatch.setenv("KVCOMPRESS_BACKEND", backend)
-    assert torch.equal(generate(model, tokens(200), max_new_tokens=4), expected)
+    assert torch.equal(generate(model, tokens(200), compression=QUARTER, max_new_tokens=4), expected)
     monkeypatch.setenv("KVCOMPRESS_BACKEND", "another")
     with pytest.raises(ValueError, match="KVCOMPRESS_BACKEND"):
-        generate(model, tokens(200), max_new_tokens=4)
+        generate(model, tokens(200), compression=QUARTER, max_new_tokens=4)
 
 
 def test_a_cache_in_generate(model):
@@ -268,7 +269,7 @@ def test_a_cache_in_generate(model):
         with pytest.warns(FutureWarning) if keyword != CACHE_KEYWORD else torch.no_grad():
             output = model.generate(ids, max_new_tokens=4, **{keyword: CompressedCache(model, config)})
         assert torch.equal(output, expected)
-    assert torch.equal(kvcompress.generate(model, input_ids=ids, max_new_tokens=4), expected)
+    assert torch.equal(kvcompress.generate(model, input_ids=ids, compression=config, max_new_tokens=4), expected)
 
 
 def test_a_document(folder):
@@ -379,7 +380,7 @@ def test_the_kvpress_adapter(model):
     now = parameters("kvcompress.integrations.kvpress:KVCompressPress")
     check_arguments(
         now,
-        "compression_ratio=0.0, method='rehearsal', sinks=4, recent=32, seed=0, memory=None, bits=None",
+        "compression_ratio=None, method='rehearsal', sinks=4, recent=32, seed=0, memory=None, bits=None",
         "*, profile=None",
     )
 

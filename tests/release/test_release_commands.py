@@ -26,7 +26,7 @@ FLAGS = {
     "generate": "--model --device --dtype --method --memory --keep --budget --bits --prompt --file --encoding "
     "--system --max-new-tokens=128 --temperature=0.0 --seed=0 --save-cache --load-cache --profile --when",
     "serve": "--device --dtype --method --memory --keep --bits --store --max-memory=1GiB --max-disk=10GiB "
-    "--host=127.0.0.1 --port=8000 --api-key --profile --when=prefill --max-queue=64 --engine --page-memory=2/3",
+    "--host=127.0.0.1 --port=8000 --api-key --profile --when --max-queue=64 --engine --page-memory=2/3",
     "calibrate": "--model --device --dtype --out --corpus --encoding",
     "bench": "--model --device --memory --keep --bits --tokens=2048 --profile",
     "eval": EVAL_FLAGS + " --profile",
@@ -109,9 +109,9 @@ def test_the_version(command):
 
 def test_the_default_sizes(command, tmp_path):
     model = "--model", save_tiny(tmp_path / "model", max_position_embeddings=16384)
-    assert "rehearsal, memory 1/16" in command("demo", *model)
-    assert "uniform, keep 1/4" in command("demo", "--method", "uniform", *model)
-    assert "memory 1/16" in command("bench", "--tokens", 300, *model)
+    assert "rehearsal, memory 1/8" in command("demo", *model)
+    assert "uniform, memory 1/8" in command("demo", "--method", "uniform", *model)
+    assert "memory 1/8" in command("bench", "--tokens", 300, *model)
 
 
 def test_the_demo_command(command, tmp_path):
@@ -179,6 +179,7 @@ def port(folder, tmp_path):
     """Of a server whose key is "secret"."""
     pytest.importorskip("openai")
     words = [sys.executable, "-m", "kvcompress", "serve", folder, "--port", "0", "--store", tmp_path / "store"]
+    words += ["--min-tokens", "0"]
     environment = os.environ | {"KVCOMPRESS_API_KEY": "secret", "OMP_NUM_THREADS": "1"}
     with subprocess.Popen(words, stderr=subprocess.PIPE, text=True, env=environment) as server:
         try:

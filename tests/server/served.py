@@ -6,7 +6,6 @@ import socket
 import threading
 import time
 from contextlib import closing, contextmanager
-from dataclasses import replace
 
 import openai
 import torch
@@ -132,10 +131,10 @@ class Client:
 class Served(Client):
     """A server in a thread of this process."""
 
-    def __init__(self, model, tokenizer, store, **settings):
+    def __init__(self, model, tokenizer, store, config=CONFIG):
         self.model = model
         self.tokenizer = tokenizer
-        self.server = Server("tiny", model, tokenizer, replace(CONFIG, **settings), store, max_queue=4, api_key=KEY)
+        self.server = Server("tiny", model, tokenizer, config, store, max_queue=4, api_key=KEY)
         listener = socket.create_server(("127.0.0.1", 0))
         super().__init__(listener.getsockname()[1], "tiny")
         self.thread = threading.Thread(target=self.server.run, args=([listener],), daemon=True)

@@ -85,7 +85,7 @@ def test_a_stopping_server_answers_its_queue_and_takes_no_more():
 def test_the_command_shares_a_store_bounds_a_long_answer_and_ends_on_a_signal(folder, tmp_path):
     """In one test, since a process takes long to start."""
     store = tmp_path / "store"
-    options = ["--memory", "1/4", "--when", "always", "--max-queue", "0", "--store", store, "--port", "0"]
+    options = ["--memory", "1/4", "--min-tokens", "0", "--max-queue", "0", "--store", store, "--port", "0"]
     log = tmp_path / "log"
     with ExitStack() as stack:
         file = stack.enter_context(log.open("w"))
@@ -98,7 +98,7 @@ def test_the_command_shares_a_store_bounds_a_long_answer_and_ends_on_a_signal(fo
 
         messages = user(document("Bo") + "Who?")
         first = client.chat(messages)
-        with closing(Served(*load_model(folder), PrefixStore(store), when="always")) as other:
+        with closing(Served(*load_model(folder), PrefixStore(store))) as other:
             second = other.chat(messages)
         assert first.choices == second.choices and second.usage.prompt_tokens_details.cached_tokens == 256
 

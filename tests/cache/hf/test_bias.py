@@ -4,7 +4,7 @@ from functools import cache
 
 import pytest
 import torch
-from tiny import NEWEST, close, continue_text, feed, tiny, tokens
+from tiny import NEWEST, QUARTER, close, continue_text, feed, tiny, tokens
 
 from eval.sweep.families import tiny_model
 from eval.sweep.oracle import log_weights, masked_logits
@@ -108,4 +108,4 @@ def test_a_window_that_only_the_mask_knows_of_is_refused(implementation):
     model = tiny(attn_implementation=implementation)
     model.model.layers[1].self_attn.register_forward_pre_hook(hide_the_start, with_kwargs=True)
     with pytest.raises(ValueError, match="a rule of its own"):
-        feed(model, CompressedCache(model), IDS)
+        feed(model, CompressedCache(model, QUARTER), IDS)

@@ -1,7 +1,7 @@
 import pytest
 import torch
 from oracle import oracle, snapshot
-from tiny import RECENT, SUPPORTED, close, continue_text, feed, tiny, tokens
+from tiny import QUARTER, RECENT, SUPPORTED, close, continue_text, feed, tiny, tokens
 
 from kvcompress import CompressedCache, CompressionConfig
 from kvcompress.coresets import METHODS
@@ -60,7 +60,7 @@ def test_decoding_across_phi3s_switch_recomputes_the_cache():
 
 def test_phi3s_switch_is_refused_without_the_whole_text():
     model, ids = long_rope_phi3(), tokens(70)
-    cache = CompressedCache(model)
+    cache = CompressedCache(model, QUARTER)
     feed(model, cache, None, inputs_embeds=model.get_input_embeddings()(ids[:, :60]))
     with pytest.raises(ValueError, match="discards the cache"):
         continue_text(model, cache, ids)

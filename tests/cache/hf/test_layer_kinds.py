@@ -4,7 +4,21 @@ import copy
 
 import pytest
 import torch
-from tiny import GEMMA4, GROUPED, LATENT, MAMBA, MIXED, NEWEST, RECENT, close, continue_text, feed, tiny, tokens
+from tiny import (
+    GEMMA4,
+    GROUPED,
+    LATENT,
+    MAMBA,
+    MIXED,
+    NEWEST,
+    QUARTER,
+    RECENT,
+    close,
+    continue_text,
+    feed,
+    tiny,
+    tokens,
+)
 
 from eval.sweep.oracle import log_weights, masked_logits
 from kvcompress import CompressedCache, CompressionConfig
@@ -101,13 +115,13 @@ def test_an_expansion_with_a_bias_is_refused():
     projection = model.model.layers[1].self_attn.kv_b_proj
     projection.bias = torch.nn.Parameter(torch.full((projection.out_features,), 0.005))
     with pytest.raises(ValueError, match="not linear"):
-        feed(model, CompressedCache(model), IDS)
+        feed(model, CompressedCache(model, QUARTER), IDS)
 
 
 @recent_only
 def test_the_value_metric_of_a_latent_goes_through_each_heads_expansion():
     model = of_kind("latent")
-    cache = CompressedCache(model)
+    cache = CompressedCache(model, QUARTER)
     feed(model, cache, IDS[:, :9])
     attention = model.model.layers[0].self_attn
     metric = read_value_metric(attention.o_proj, 1, 32, Expansion(attention, cache.layers[0]).to_values)[0]
@@ -123,7 +137,7 @@ def test_a_model_that_adds_cache_layers_that_we_do_not_know_is_refused(mode, mon
     monkeypatch.setattr("kvcompress.cache.hf.models._layers_run_again", lambda config: [])
     model = tiny("dory", **MIXED, n_input_layers=1, n_output_layers=1, recurrent_kv_cache_mode=mode)
     with pytest.raises(ValueError, match=r"layers of (its|their) own"):
-        feed(model, CompressedCache(model), IDS)
+        feed(model, CompressedCache(model, QUARTER), IDS)
 
 
 def test_a_window_counts_padding_between_turns_only_until_a_compression():

@@ -5,7 +5,7 @@ import sys
 import pytest
 import torch
 from huggingface_hub import constants
-from tiny import byte_tokenizer, feed, save_tiny, tiny, tokens
+from tiny import QUARTER, byte_tokenizer, feed, save_tiny, tiny, tokens
 
 from kvcompress import CompressedCache, load_model
 from kvcompress.cache.hf import loading
@@ -184,7 +184,7 @@ def test_another_revision_is_not_answered_with_the_downloaded_one(downloaded):
 
 def test_a_cache_of_the_default_names_the_dtype_that_the_named_model_needs(downloaded, tmp_path):
     model, _ = load_model()
-    cache = CompressedCache(model)
+    cache = CompressedCache(model, QUARTER)
     feed(model, cache, tokens(20))
     cache.save(tmp_path / "cache")
     with pytest.raises(ValueError, match="with the dtype float32"):

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from tiny import IMAGE, RECENT, close, continue_text, feed, tiny_qwen_vl, tokens
+from tiny import IMAGE, QUARTER, RECENT, close, continue_text, feed, tiny_qwen_vl, tokens
 from transformers import DynamicCache
 
 import kvcompress
@@ -81,14 +81,14 @@ def test_our_calls_leave_the_positions_of_a_full_cache_alone():
     expected = model(PROMPT, **images(PROMPT)).logits[:, -1]
     full = DynamicCache()
     feed(model, full, PROMPT[:, :100], **images(PROMPT[:, :100]))
-    logits_of(model, CompressedCache(model), TEXT)
-    feed(model, CompressedCache(model), TEXT)
+    logits_of(model, CompressedCache(model, QUARTER), TEXT)
+    feed(model, CompressedCache(model, QUARTER), TEXT)
     close(feed(model, full, PROMPT[:, 100:])[:, -1], expected)
 
 
 def test_disabling_gives_the_model_its_attribute_back():
     model = tiny_qwen_vl()
-    with kvcompress.enable(model):
+    with kvcompress.enable(model, replace(QUARTER, min_tokens=0)):
         logits_of(model, None, PROMPT, **images(PROMPT))
     gc.collect()
     assert not hasattr(type(model.model), "rope_deltas")

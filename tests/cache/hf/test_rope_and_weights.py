@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from tiny import EXPERTS, GEMMA4, GROUPED, LATENT, NEWEST, RECENT, close, feed, tiny, tiny_qwen_vl, tokens
+from tiny import EXPERTS, GEMMA4, GROUPED, LATENT, NEWEST, QUARTER, RECENT, close, feed, tiny, tiny_qwen_vl, tokens
 
 from eval.sweep.families import tiny_model
 from kvcompress import CompressedCache
@@ -103,27 +103,27 @@ def test_a_part_that_cannot_be_read_gives_one_warning(model, caplog, change, mes
     embedding.__class__ = type("OwnRotaryEmbedding", (type(embedding),), {})
     change(model)
     for _ in range(2):
-        feed(model, CompressedCache(model), tokens(200))
+        feed(model, CompressedCache(model, QUARTER), tokens(200))
     warnings = [record.message for record in caplog.records if record.name.startswith("kvcompress")]
     assert len(warnings) == (message is not None) and all(message in line for line in warnings)
 
 
 def test_a_text_of_embeddings_warns_that_it_is_not_rehearsed(model, caplog):
-    feed(model, CompressedCache(model), None, inputs_embeds=model.get_input_embeddings()(tokens(200)))
+    feed(model, CompressedCache(model, QUARTER), None, inputs_embeds=model.get_input_embeddings()(tokens(200)))
     assert "none of it is rehearsed" in caplog.text
 
 
 @pytest.mark.skipif(not NEWEST, reason="5.2 and 5.17 cannot hook it")
 def test_a_rope_with_no_module_of_its_own_gives_a_warning(caplog):
     model = tiny("gptj", rotary_dim=8)
-    feed(model, CompressedCache(model), tokens(200))
+    feed(model, CompressedCache(model, QUARTER), tokens(200))
     assert "cannot reproduce the model's RoPE" in caplog.text
 
 
 @pytest.mark.skipif(not RECENT, reason="5.2 has its own cache class for it")
 def test_a_recurrence_that_restarts_gives_a_warning(caplog):
     model = tiny_model("jamba")
-    feed(model, CompressedCache(model), tokens(100))
+    feed(model, CompressedCache(model, QUARTER), tokens(100))
     assert "its recurrent layers restart" in caplog.text
 
 
@@ -136,7 +136,7 @@ def test_a_scaled_rope_is_found_under_its_layer_type():
 
 def test_llama_4_gives_no_warning(caplog):
     model = tiny("llama4_text", **OPTIONS["llama4_text"])
-    feed(model, CompressedCache(model), tokens(200))
+    feed(model, CompressedCache(model, QUARTER), tokens(200))
     assert not [record for record in caplog.records if record.name.startswith("kvcompress")]
 
 

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from tiny import close, continue_text, feed, tiny, tokens
+from tiny import QUARTER, close, continue_text, feed, tiny, tokens
 
 import kvcompress
 from kvcompress import CompressedCache, CompressionConfig
@@ -13,16 +13,16 @@ IDS = tokens(200)
 
 @pytest.mark.parametrize(("name", "value"), [("use_cache", False), ("cache_implementation", "static")])
 def test_our_cache_overrules_a_checkpoints_default(model, name, value):
-    expected = kvcompress.generate(model, IDS, max_new_tokens=4)
+    expected = kvcompress.generate(model, IDS, compression=QUARTER, max_new_tokens=4)
     model.config.use_cache = name != "use_cache"
     setattr(model.generation_config, name, value)
-    assert torch.equal(kvcompress.generate(model, IDS, max_new_tokens=4), expected)
+    assert torch.equal(kvcompress.generate(model, IDS, compression=QUARTER, max_new_tokens=4), expected)
     assert getattr(model.generation_config, name) == value
 
 
 @pytest.mark.parametrize("how", ["in place", "wrapped", "forward"])
 def test_layers_compiled_one_by_one(model, how):
-    expected = continue_text(model, CompressedCache(model), IDS)
+    expected = continue_text(model, CompressedCache(model, QUARTER), IDS)
     for index, layer in enumerate(model.model.layers):
         if how == "in place":
             layer.compile(backend="eager")
@@ -30,7 +30,7 @@ def test_layers_compiled_one_by_one(model, how):
             model.model.layers[index] = torch.compile(layer, backend="eager")
         else:
             layer.forward = torch.compile(layer.forward, backend="eager")
-    assert torch.equal(continue_text(model, CompressedCache(model), IDS), expected)
+    assert torch.equal(continue_text(model, CompressedCache(model, QUARTER), IDS), expected)
     assert torch._dynamo.eval_frame._stance.stance == "default"
 
 
@@ -51,7 +51,7 @@ def test_prefix_tuning_is_refused(model, kind):
     with pytest.raises(ValueError, match="prefix tuning"):
         CompressedCache(tuned)
     with pytest.raises(ValueError, match="prefix tuning"):
-        tuned.generate(input_ids=IDS, max_new_tokens=1, **cache_kwargs(model, CompressedCache(model)))
+        tuned.generate(input_ids=IDS, max_new_tokens=1, **cache_kwargs(model, CompressedCache(model, QUARTER)))
 
 
 def test_prompt_tuning_works(model):
@@ -74,7 +74,7 @@ def with_lora(model):
 
 
 def saved(model, path):
-    cache = CompressedCache(model)
+    cache = CompressedCache(model, QUARTER)
     feed(model, cache, IDS)
     cache.save(path)
     return feed(model, cache, IDS[:, :3])
@@ -128,7 +128,7 @@ def test_a_saved_cache_needs_the_same_limit_if_its_rope_is_scaled_by_it(tmp_path
 @pytest.mark.parametrize("layer", [0, 1])
 def test_a_saved_buffer_must_be_finite(tmp_path, layer):
     model = tiny("gemma3_text")
-    cache = CompressedCache(model)
+    cache = CompressedCache(model, QUARTER)
     feed(model, cache, IDS[:, :20])
     cache.layers[layer].values[0, 0, -1, 0] = torch.nan
     cache.save(tmp_path / "cache")

@@ -22,7 +22,11 @@ FORMATS = Path(__file__).parents[2] / "formats"
 
 @pytest.fixture
 def path(model, tmp_path):
-    feed(model, cache := CompressedCache(model, CompressionConfig(bits=4, heads=[(0, 0), (1, 0)])), tokens(200))
+    feed(
+        model,
+        cache := CompressedCache(model, CompressionConfig(keep=0.25, bits=4, heads=[(0, 0), (1, 0)])),
+        tokens(200),
+    )
     feed(model, cache, tokens(1))
     cache.save(tmp_path / "cache.safetensors")
     return tmp_path / "cache.safetensors"

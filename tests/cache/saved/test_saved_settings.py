@@ -4,7 +4,7 @@ import json
 from dataclasses import replace
 
 import pytest
-from tiny import LATENT, feed, tiny, tiny_gemma_vl, tokens
+from tiny import LATENT, QUARTER, feed, tiny, tiny_gemma_vl, tokens
 from transformers import RobertaConfig
 
 from kvcompress import CompressedCache
@@ -17,7 +17,7 @@ DEEPSEEK |= {"topk_group": 1, "moe_intermediate_size": 32}
 
 
 def save(model, path):
-    cache = CompressedCache(model)
+    cache = CompressedCache(model, QUARTER)
     feed(model, cache, tokens(60))
     cache.save(path)
     return path

@@ -127,7 +127,7 @@ def test_torchaos_weights_are_compressed_as_the_floats_that_they_stand_for(name,
 
     found = []
     for each in (in_floats, model, model):  # the last from the folder
-        with kvcompress.enable(each, CompressionConfig(keep=0.5), PrefixStore(tmp_path)):
+        with kvcompress.enable(each, CompressionConfig(keep=0.5, min_tokens=0), PrefixStore(tmp_path)):
             found.append(continue_text(each, None, DOCUMENT, 1, return_dict_in_generate=True, output_logits=True))
     close(found[1].logits[0], found[0].logits[0], 1e-2)
     assert torch.equal(found[2].logits[0], found[1].logits[0])

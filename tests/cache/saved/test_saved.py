@@ -22,11 +22,8 @@ FORMATS = Path(__file__).parents[2] / "formats"
 
 @pytest.fixture
 def path(model, tmp_path):
-    feed(
-        model,
-        cache := CompressedCache(model, CompressionConfig(keep=0.25, bits=4, heads=[(0, 0), (1, 0)])),
-        tokens(200),
-    )
+    cache = CompressedCache(model, CompressionConfig(keep=0.25, bits=4, heads=[(0, 0), (1, 0)]))
+    feed(model, cache, tokens(200))
     feed(model, cache, tokens(1))
     cache.save(tmp_path / "cache.safetensors")
     return tmp_path / "cache.safetensors"
@@ -139,6 +136,18 @@ def test_the_cache_of_each_format(version, length):
     expected = json.loads((FORMATS / f"cache-{version}.json").read_text())
     assert cache.get_seq_length() == length and cache.kept().tolist() == expected["kept"]
     close(feed(model, cache, torch.tensor([[5]]))[0, 0], torch.tensor(expected["logits"]))
+
+
+def test_a_file_that_names_no_size_keeps_a_quarter_of_the_entries(tmp_path):
+    """That was the default of the releases that wrote such files."""
+    with safe_open(FORMATS / "cache-4.safetensors", "pt") as file:
+        metadata = file.metadata()
+    tensors = load_file(FORMATS / "cache-4.safetensors")
+    metadata["config"] = json.dumps(json.loads(metadata["config"]) | {"keep": None})
+    save_file(tensors, tmp_path / "cache", metadata | {"checksum": checksum(tensors, metadata)})
+    cache = CompressedCache.load(tmp_path / "cache", AutoModelForCausalLM.from_pretrained(FORMATS / "model"))
+    cache.compress()
+    assert cache.config.memory is None and cache.kept().float().mean() == 402 // 4
 
 
 def test_the_head_dump_of_format_1():

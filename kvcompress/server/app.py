@@ -15,6 +15,7 @@ from kvcompress.cache.enable import enable
 from kvcompress.cache.generation.prefill import prefill_prompt
 from kvcompress.cache.hf.models import position_limit, restarts_its_recurrence
 from kvcompress.cache.prefix_store import PrefixStore
+from kvcompress.cache.reuse.identity import trust_weights
 from kvcompress.compression.config import SHORTEST_COMPRESSED, CompressionConfig
 from kvcompress.server.engine import Engine
 from kvcompress.server.gate import Gate
@@ -30,6 +31,8 @@ LAST_READ_SECONDS = 5  # for clients to read their finished answers, once the se
 
 class Server(uvicorn.Server):
     """Serves `model` under `name`. `run([listener])` answers requests until a signal comes.
+
+    The model must not change from now on, because the prefix cache identifies it only once.
 
     A body may have 32 bytes for each of the model's positions, though at least 256 KiB and at most 32 MiB. A larger one
     gets the status 413, and an upload that stalls for 60 seconds gets 408. If a client hangs up, its generation stops,
@@ -49,6 +52,8 @@ class Server(uvicorn.Server):
     ) -> None:
         self.engine = Engine(model, tokenizer, max_queue, Metrics(store))
         self.engine.thread.submit(warm_up, model, compression).result()
+        self.store = store
+        trust_weights(model)  # or each request would checksum them
         enable(model, compression, store)
         planner = Planner(model, tokenizer)
         routes = Routes(name, planner, self.engine)
@@ -62,6 +67,8 @@ class Server(uvicorn.Server):
         while self.engine.jobs and not self.force_exit:
             await asyncio.sleep(0.1)
         await super().shutdown(sockets)
+        if not self.force_exit:  # uvicorn raises the signal again, so Python would not wait for the store's writer
+            await asyncio.to_thread(self.store.flush)
 
 
 def warm_up(model: PreTrainedModel, config: CompressionConfig) -> None:

@@ -53,7 +53,7 @@ def test_a_config_is_frozen():
 )
 def test_a_head_that_cannot_be_compressed(head, message):
     with pytest.raises(ValueError, match=message):
-        CompressedCache(tiny("gemma3_text"), CompressionConfig(heads=[head]))
+        CompressedCache(tiny("gemma3_text"), CompressionConfig(keep=0.25, heads=[head]))
 
 
 def test_non_finite_keys(model):

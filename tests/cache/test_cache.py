@@ -133,7 +133,7 @@ def test_the_model_is_as_before_for_other_caches(implementation):
     mask[0, :9] = 0
     before, config = continue_text(model, None, ids, attention_mask=mask), model.config.to_dict()
     logits = model(ids).logits
-    filled(model, ids)
+    filled(model, ids, keep=0.25)
     assert torch.equal(continue_text(model, None, ids, attention_mask=mask), before)
     assert model.config.to_dict() == config and model.config._attn_implementation == implementation
     for other in (model, copy.deepcopy(model), pickle.loads(pickle.dumps(model))):
@@ -143,7 +143,7 @@ def test_the_model_is_as_before_for_other_caches(implementation):
 
 @pytest.mark.skipif(not RECENT, reason="5.2 does not compile whole")
 def test_the_model_still_compiles_whole(model):
-    filled(model, ids := tokens(100))
+    filled(model, ids := tokens(100), keep=0.25)
     close(torch.compile(model, backend="eager", fullgraph=True)(ids, use_cache=False).logits, model(ids).logits)
 
 
@@ -174,21 +174,21 @@ def test_threads_change_no_result(model, method, two_threads):
     ids, logits = tokens(1203), []
     for threads in (2, 1):
         torch.set_num_threads(threads)
-        logits.append(open_loop(model, filled(model, ids[:, :1200], method), ids[:, 1200:]))
+        logits.append(open_loop(model, filled(model, ids[:, :1200], method, 0.25), ids[:, 1200:]))
     close(*logits)
 
 
 @pytest.mark.parametrize("method", METHODS)
 def test_working_in_small_blocks_changes_no_result(model, method, monkeypatch):
     ids = tokens(603)
-    expected = open_loop(model, filled(model, ids[:, :600], method), ids[:, 600:])
+    expected = open_loop(model, filled(model, ids[:, :600], method, 0.25), ids[:, 600:])
     for name in (
         "compression.selecting._BATCH_NUMBERS",
         "storage.entries.BLOCK",
         "compression.rehearsal.merging.BLOCK",
     ):
         monkeypatch.setattr(f"kvcompress.{name}", 100)
-    close(open_loop(model, filled(model, ids[:, :600], method), ids[:, 600:]), expected, 1e-3)
+    close(open_loop(model, filled(model, ids[:, :600], method, 0.25), ids[:, 600:]), expected, 1e-3)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -212,7 +212,7 @@ def test_no_tensor_is_quadratic_or_repeats_keys_for_each_query_head(method):
 
 def test_a_long_input_after_compression(model):
     ids = tokens(800)
-    cache = filled(model, ids[:, :200], "uniform")
+    cache = filled(model, ids[:, :200], "uniform", 0.25)
     expected = oracle(model, ids, snapshot(cache))[:, 200:]
     close(feed(model, cache, ids[:, 200:]), expected)
     assert (cache.kept() == 200).all()

@@ -147,7 +147,11 @@ def test_each_call_is_logged(model, caplog):
         continue_text(model, None, tokens(80))
     cache = CompressedCache(model, CONFIG)
     continue_text(model, cache, tokens(80))
-    assert caplog.messages == [f"Reused 0 tokens. The cache holds 85 tokens in {cache.nbytes} bytes."]
+    share = cache.nbytes / (85 * 256)  # a token takes 256 bytes in 16 bits
+    assert caplog.messages == [
+        f"Reused 0 tokens. The cache holds 85 tokens in {cache.nbytes} bytes. "
+        f"That is {share:.3f} of the full cache in 16 bits, and 5 tokens are still exact."
+    ]
 
 
 def test_bad_arguments_are_refused_at_once(model):

@@ -107,7 +107,9 @@ def test_a_long_answer_keeps_to_the_default_size_unless_only_prompts_are_compres
 def test_when_overrules_that_of_a_saved_cache(run, folder):
     common = "generate", "Why?", "--model", folder, "--max-new-tokens", 290
     budgeted = run(*common, "--file", "doc.txt", "--save-cache", "doc.kv")[1]
-    exact = run(*common, "--file", "doc.txt", "--when", "prefill")[1]
+    document = CompressedDocument.load("doc.kv", *load_model(folder))
+    document.cache.config = CompressionConfig(when="prefill")
+    exact = printable(document.ask("Why?", 290)) + "\n"
     assert run(*common, "--load-cache", "doc.kv", "--when", "prefill")[1] == exact != budgeted
 
 

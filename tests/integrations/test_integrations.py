@@ -137,19 +137,17 @@ def test_a_press_gives_our_logits(model, method):
     close(feed(model, full, ids[:, 200:201], position_ids=torch.tensor([[200]])), expected, 1e-3)
 
 
-@pytest.mark.parametrize(
-    "size", [{"memory": "1/4"}, {"memory": "1/4", "method": "uniform"}, {"bits": 2}], ids=lambda size: str(size)
-)
+@pytest.mark.parametrize("size", [{}, {"memory": "1/4"}, {"memory": "1/4", "method": "uniform"}, {"bits": 2}], ids=str)
 def test_a_press_gives_the_logits_of_our_quantised_cache(model, size):
     pytest.importorskip("kvpress")
     from kvcompress.integrations.kvpress import KVCompressPress
 
     ids = tokens(301)
-    keep = None if "memory" in size else 1.0
+    keep, ratio = (1.0, 0.0) if "bits" in size else (None, None)
     ours = CompressedCache(model, CompressionConfig(keep=keep, weighted=False, **size))
     feed(model, ours, ids[:, :300])
     full = DynamicCache()
-    with KVCompressPress(**size)(model):
+    with KVCompressPress(ratio, **size)(model):
         feed(model, full, ids[:, :300])
     pressed = feed(model, full, ids[:, 300:], position_ids=torch.tensor([[300]]))
     close(pressed, feed(model, ours, ids[:, 300:]), 1e-3)
@@ -236,7 +234,7 @@ def test_lm_eval_scores_in_mixed_precision(model):
 
     dtypes = set()
     model.lm_head.register_forward_hook(lambda module, inputs, output: dtypes.add(output.dtype))
-    scorer = CompressedLM(model, tokenizer=byte_tokenizer(), mixed_precision_dtype="bfloat16")
+    scorer = CompressedLM(model, tokenizer=byte_tokenizer(), keep=0.25, mixed_precision_dtype="bfloat16")
     scorer._loglikelihood_tokens([(None, list(range(3, 203)), [5, 6])], disable_tqdm=True)
     assert dtypes == {torch.bfloat16}
 

@@ -6,6 +6,7 @@ Those of `store-1` have cache format 2, so they are migrated first.
 
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -52,7 +53,7 @@ def go_on(model, config, store, prompt=STORE["prompt"]):
     ids = torch.tensor([prompt])
     read = []
     model.get_input_embeddings().register_forward_pre_hook(lambda _, inputs: read.append(inputs[0].shape[1]))
-    with kvcompress.enable(model, config, store):
+    with kvcompress.enable(model, replace(config or CompressionConfig(), min_tokens=0), store):
         output = model.generate(ids, max_new_tokens=1, output_logits=True, return_dict_in_generate=True)
     return max(0, ids.shape[1] - sum(read)), output.logits[0][0]
 

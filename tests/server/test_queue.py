@@ -98,6 +98,7 @@ def test_the_command_shares_a_store_bounds_a_long_answer_and_ends_on_a_signal(fo
 
         messages = user(document("Bo") + "Who?")
         first = client.chat(messages)
+        wait_until(lambda: list(store.rglob("*.safetensors")))
         with closing(Served(*load_model(folder), PrefixStore(store))) as other:
             second = other.chat(messages)
         assert first.choices == second.choices and second.usage.prompt_tokens_details.cached_tokens == 256

@@ -6,14 +6,14 @@ Prints: Marmalade
 from importlib.resources import files
 from tempfile import TemporaryDirectory
 
-from kvcompress import CompressedCache, CompressedDocument, CompressionConfig, load_model
+from kvcompress import CompressedCache, CompressedDocument, load_model
 
 model, tokenizer = load_model()
 text = files("kvcompress.cli").joinpath("demo.txt").read_text(encoding="utf-8")[:3000]
 
 with TemporaryDirectory() as folder:
     path = f"{folder}/handbook.safetensors"
-    document = CompressedDocument(model, tokenizer, text, CompressionConfig(keep=0.25))
+    document = CompressedDocument(model, tokenizer, text)  # to 1/8 of its KV cache
     document.cache.save(path)
 
     cache = CompressedCache.load(path, model)

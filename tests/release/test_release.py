@@ -239,7 +239,7 @@ def test_a_store(model, tmp_path, caplog, on_disk):
     with kvcompress.enable(model, config, store=store), caplog.at_level("INFO", "kvcompress"):
         for _ in range(2):
             model.generate(tokens(400), max_new_tokens=1)
-    assert "Reused 256 tokens" in caplog.text
+    assert "Reused 384 tokens" in caplog.text
     assert (store.nbytes == 0) == on_disk
 
 

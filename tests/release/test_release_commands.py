@@ -7,6 +7,7 @@ import os
 import re
 import subprocess
 import sys
+import time
 from dataclasses import asdict
 
 import pytest
@@ -208,11 +209,15 @@ def test_the_routes_of_the_server(port, folder, tmp_path):
 
     chat = {"messages": [{"role": "user", "content": TEXT}], "max_tokens": 3}
     assert call("/v1/chat/completions", **chat)["choices"][0]["finish_reason"] == "length"
-    assert list((tmp_path / "store").glob("*/*.safetensors"))
+    for _ in range(3000):  # the store writes in the background
+        if stored := list((tmp_path / "store").glob("*/*.safetensors")):
+            break
+        time.sleep(0.02)
+    assert stored
     assert call("/v1/completions", prompt="Once", max_tokens=3)["usage"]["completion_tokens"] == 3
     assert call("/v1/responses", input="Why?", max_output_tokens=3)["usage"]["output_tokens"] == 3
     call("/v1/chat/completions", status=400, model="another", **chat)
     call("/v1/completions", status=400, prompt="a" * 5000)
 
-    assert call("/v1/chat/completions", **chat)["usage"]["prompt_tokens_details"]["cached_tokens"] == 320
+    assert call("/v1/chat/completions", **chat)["usage"]["prompt_tokens_details"]["cached_tokens"] == 448
     assert set(METRICS.split()) <= set(re.findall(r"^# TYPE kvcompress_(\w+)", call("/metrics"), re.MULTILINE))

@@ -6,6 +6,7 @@ import re
 import subprocess
 import sys
 from contextlib import ExitStack, closing
+from unittest.mock import patch
 
 import openai
 import psutil
@@ -13,7 +14,7 @@ import pytest
 from served import CHAT, TOKENIZER, Client, Served, document, in_process, user, wait_until
 from tiny import tiny
 
-from kvcompress import CompressionConfig, PrefixStore, load_model
+from kvcompress import CompressionConfig, PrefixStore, attention, load_model
 from kvcompress.cli.serve import serve
 from kvcompress.server import gate
 from kvcompress.server.app import warm_up
@@ -98,21 +99,24 @@ def test_the_command_shares_a_store_bounds_a_long_answer_and_ends_on_a_signal(fo
 
         messages = user(document("Bo") + "Who?")
         first = client.chat(messages)
-        wait_until(lambda: list(store.rglob("*.safetensors")))
+        wait_until(lambda: list(store.glob("*/*.safetensors")) and not list(store.glob("*/partial")))
         with closing(Served(*load_model(folder), PrefixStore(store))) as other:
             second = other.chat(messages)
-        assert first.choices == second.choices and second.usage.prompt_tokens_details.cached_tokens == 256
+        assert first.choices == second.choices and second.usage.prompt_tokens_details.cached_tokens == 384
 
         client.chat(user("Hello"), max_tokens=520)
         tokens, size = map(int, re.findall(r"The cache holds (\d+) tokens in (\d+) bytes", log.read_text())[-1])
         assert tokens > 520 and size < 0.25 * tokens * 512  # the full cache takes 512 bytes a token
 
+        last = user(document("Cy"))
         with client.stall() as connection:
-            client.call("/health")  # by now the server has the stalled request
+            client.chat(last)  # by its end the server has the stalled request, and is yet to write this prefix
             process.terminate()
             assert connection.getresponse().status == 503
             process.wait(240)
     assert "Traceback" not in log.read_text()
+    with closing(Served(*load_model(folder), PrefixStore(store))) as other:
+        assert other.chat(last).usage.prompt_tokens_details.cached_tokens == 384
 
 
 def test_bad_options_fail_before_the_model_loads(server, tmp_path):
@@ -133,6 +137,12 @@ def test_a_model_that_cannot_be_loaded_is_reported_in_one_line(folder, tmp_path)
     (tmp_path / "model.safetensors").write_text("No weights")
     with pytest.raises((ValueError, OSError), match=re.escape(str(tmp_path))):  # as which the command prints an error
         serve(str(tmp_path), port=0)
+
+
+def test_the_warm_up_compresses_a_text_that_is_under_min_tokens(model):
+    with patch("kvcompress.attention.attend", wraps=attention.attend) as attend:
+        warm_up(model, CompressionConfig(min_tokens=4096))
+    assert {call.args[0].shape[2] for call in attend.call_args_list} == {31, 1}  # a prefill and a decode step
 
 
 def test_the_warm_up_suits_a_model_that_takes_one_token_at_a_time_after_its_prompt():

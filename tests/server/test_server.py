@@ -3,10 +3,14 @@
 import os
 import socket
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 
 import openai
 import pytest
-from served import CHAT, KEY, TOKENIZER, document, events, in_process, say, user
+from served import CHAT, KEY, TOKENIZER, Served, document, events, in_process, say, user
+from tiny import continue_text, tiny
+
+from kvcompress import CompressionConfig, PrefixStore
 
 pytestmark = pytest.mark.filterwarnings("ignore:deprecated")  # as the client calls text completions
 
@@ -50,14 +54,25 @@ def test_later_questions_and_turns_reuse_the_document(server):
     third = server.chat(another)
     assert third.choices[0].message.content == in_process(another)
     usages = [chat.usage for chat in (first, second, third)]
-    assert [usage.prompt_tokens_details.cached_tokens for usage in usages] == [0, 256, 256]
+    assert [usage.prompt_tokens_details.cached_tokens for usage in usages] == [0, 384, 384]
 
     after = server.metrics()
-    counts = {"store_hits": 2, "store_misses": 1, "cached_tokens": 512, "generated_tokens": 24}
+    counts = {"store_hits": 2, "store_misses": 1, "cached_tokens": 768, "generated_tokens": 24}
     counts["prompt_tokens"] = sum(usage.prompt_tokens for usage in usages)
     assert {name: after[f"{name}_total"] - before[f"{name}_total"] for name in counts} == counts
     assert after["store_memory_bytes"] > before["store_memory_bytes"]
     assert 0 < after["cache_bytes"] < 0.6 * third.usage.total_tokens * 512  # the full cache takes 512 bytes a token
+
+
+def test_by_default_a_short_text_stays_exact_whatever_min_tokens_a_request_has():
+    text = document("Flo")
+    ids = TOKENIZER(text, return_tensors="pt").input_ids
+    expected = TOKENIZER.decode(continue_text(tiny(), None, ids, 8)[0, -8:], skip_special_tokens=True)
+    with closing(Served(tiny(), TOKENIZER, PrefixStore(), CompressionConfig())) as server:
+        for fields in ({}, {"min_tokens": 1}):
+            completion = server.openai.completions.create(model="tiny", prompt=text, max_tokens=8, extra_body=fields)
+            assert completion.choices[0].text == expected
+            assert server.metrics()["cache_bytes"] >= ids.shape[1] * 512  # the full cache takes 512 bytes a token
 
 
 def test_every_route_and_stream_reports_cached_tokens(server):
@@ -67,9 +82,9 @@ def test_every_route_and_stream_reports_cached_tokens(server):
     prompt = TOKENIZER.apply_chat_template(user(text), add_generation_prompt=True, tokenize=False)
     for route, body in ((CHAT, {"messages": user(text)}), ("/v1/completions", {"prompt": prompt})):
         last = events(server.call(route, body | streaming)[1])[-1]
-        assert (last["choices"], last["usage"]["prompt_tokens_details"]["cached_tokens"]) == ([], 256)
+        assert (last["choices"], last["usage"]["prompt_tokens_details"]["cached_tokens"]) == ([], 384)
     last = events(server.call("/v1/responses", {"input": text, "stream": True, "max_output_tokens": 1})[1])[-1]
-    assert last["response"]["usage"]["input_tokens_details"]["cached_tokens"] == 256
+    assert last["response"]["usage"]["input_tokens_details"]["cached_tokens"] == 384
 
 
 def test_four_clients_at_once(server):

@@ -8,7 +8,7 @@ import kvcompress
 model, tokenizer = kvcompress.load_model()  # SmolLM2-135M-Instruct, or any causal model of yours
 kvcompress.enable(model)  # a text of 4096 tokens or more gets 1/8 of its KV cache; a shorter one stays exact
 
-prompt = "The gate code is 4172. " + "It rained all day. " * 850 + "The gate code is"
+prompt = "The gate code is 4172. " + "It rained all day. " * 700 + "The gate code is"
 output = model.generate(**tokenizer(prompt, return_tensors="pt"), max_new_tokens=6, return_dict_in_generate=True)
 print(tokenizer.decode(output.sequences[0, -10:]).strip())
 

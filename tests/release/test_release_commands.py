@@ -35,7 +35,7 @@ FLAGS = {
 }
 SMALL_PRESETS = {
     "questions": "kinds=answers split=all tokens=2048 contexts=4 questions=25 turns=6 answer_tokens=24 "
-    "summary_tokens=128 memory=1/8,1/16 methods=rehearsal bits=0 without_profile=1 history=store "
+    "summary_tokens=128 memory=1/8 methods=rehearsal bits=0 without_profile=1 history=store "
     "peers=4bit,kvzip,kvzip4 batch=32",
     "fidelity": "methods=rehearsal,halving,heavy_hitter,uniform keep=1/4,1/16 memory= bits=0 chunk=0 tokens=2048 "
     "documents=4 questions=4 seeds=1 steps=16 answer_tokens=32 peers=",

@@ -32,8 +32,9 @@ def running(model: str, dtype: str, cache_bytes: int, memory: str | None) -> Ite
     from kvcompress.integrations.vllm import engine_args
 
     make_llm = partial(cpu_build.make_llm, packs_weights=True) if on_a_cpu else vllm.LLM
+    config = CompressionConfig(memory=memory, min_tokens=0)  # the documents are shorter than the default
     with TemporaryDirectory() as store:
-        yield make_llm(model, max_model_len=LONGEST, **options, **engine_args(CompressionConfig(memory=memory), store))
+        yield make_llm(model, max_model_len=LONGEST, **options, **engine_args(config, store))
 
 
 def main(result: Path) -> None:

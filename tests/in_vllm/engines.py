@@ -12,6 +12,7 @@ from eval.bench_vllm import cpu_build
 from kvcompress import CompressedCache
 from kvcompress.integrations.vllm import engine_args
 from kvcompress.storage.saved import SavedCache
+from kvcompress.storage.tensors import storage_bytes
 
 TOKEN_BYTES = 512  # what a token of a tiny model takes in vLLM's blocks
 
@@ -50,14 +51,16 @@ def stock_answer(model, prompt, count=6, cache=None):
     return continue_text(model, cache, torch.tensor([prompt]), count)[0, len(prompt) :].tolist()
 
 
-def adopted(file, model, config):
-    """Return a `CompressedCache` with the compressed segment of a file that the engine wrote."""
-    path = file.parents[1] / "adopted"
+def adopted(prefix, model, config, folder):
+    """Return a `CompressedCache` with a compressed segment of the engine's."""
+    path = folder / "adopted"
     cache = CompressedCache(model, config)
     feed(model, cache, tokens(3))
     cache.save(path)
-    own = SavedCache.read(path)
-    replace(SavedCache.read(file), config=own.config, model=own.model, notes=own.notes).write(path)
+    layers = list(prefix.part(model.dtype).layers.values())
+    replace(SavedCache.read(path), history=prefix.history, layers=layers, num_compressed=prefix.history.seen).write(
+        path
+    )
     return CompressedCache.load(path, model)
 
 
@@ -73,6 +76,7 @@ class Engine:
         self.front = llm.llm_engine
         self.scheduler = self.front.engine_core.engine_core.scheduler
         self.segment_manager = self.front.model_executor.driver_worker.worker.segment_manager
+        self.stored = self.segment_manager.prefixes.stored
         self.allocator = self.scheduler.planner.allocator
         self.finished = {}
         self.most_running = 0
@@ -109,7 +113,7 @@ class Engine:
             self.segment_manager.requests or self.allocator.held or self.allocator.reserved or self.scheduler.requests
         )
         assert not any(segment for layer in self.segment_manager.table.layers for segment in layer.segments)
-        assert self.segment_manager.prefixes.keys() == self.allocator.prefixes.keys()
-        assert all(len(key) == 64 for key in self.segment_manager.prefixes)
-        assert self.segment_manager.nbytes == self.allocator.nbytes
+        assert all(node.name for node in map(self.allocator.index.get, self.stored))
+        apart = sum(map(storage_bytes, self.stored.values()))  # parts may share a predictor, and each is charged for it
+        assert self.segment_manager.nbytes <= apart == self.allocator.nbytes
         assert self.scheduler.get_kv_cache_usage() == 0

@@ -9,7 +9,6 @@ from tiny import close, feed, save_tiny, tiny, tokens
 
 from kvcompress import CompressedCache, CompressionConfig, PrefixStore
 from kvcompress.cache.hf.host.transformers_host import TransformersHost
-from kvcompress.storage.saved import SavedCache
 
 LLAMA_3 = {"rope_type": "llama3", "rope_theta": 5e5, "factor": 8.0, "original_max_position_embeddings": 256}
 FAMILIES = {
@@ -66,15 +65,14 @@ def test_from_the_same_segment_the_answer_is_that_of_a_compressed_cache(llama, m
     prompt = text(2300)
     with running(llama, config, tmp_path, gpu_runner=config.bits is None) as engine:
         first, second = engine.run([prompt, prompt], greedy(12, logprobs=0))
-    (file,) = tmp_path.glob("*/*.safetensors")
-    saved = SavedCache.read(file)
-    assert second.num_cached_tokens == saved.num_compressed == 2112
-    assert max(saved.layers[0].segment.lengths(0)) < 1500
+        (prefix,) = engine.stored.values()
+    assert second.num_cached_tokens == prefix.history.seen == 2112
+    assert max(prefix.segments[0].lengths(0)) < 1500
 
-    expected = stock_answer(model, prompt, 12, adopted(file, model, config))
+    expected = stock_answer(model, prompt, 12, adopted(prefix, model, config, tmp_path))
     assert answer_of(first) == answer_of(second) == expected != stock_answer(model, prompt, 12)
 
-    logits = feed(model, adopted(file, model, config), torch.tensor([prompt[2112:]]))
+    logits = feed(model, adopted(prefix, model, config, tmp_path), torch.tensor([prompt[2112:]]))
     close(torch.tensor(second.outputs[0].logprobs[0][expected[0]].logprob), logits[0, -1].log_softmax(0).max())
 
 
@@ -95,7 +93,7 @@ def test_the_engine_keeps_the_entries_that_transformers_keeps(llama, model, has_
     prompt = text(1000)
     with running(llama, configs[has_profile], PrefixStore(), packs_weights=has_profile) as engine:
         engine.answers([prompt])
-        (ours,) = engine.segment_manager.prefixes.values()
+        (ours,) = engine.stored.values()
     caches = [CompressedCache(model, config) for config in configs]
     for cache in caches:
         feed(model, cache, torch.tensor([prompt[:832]]))

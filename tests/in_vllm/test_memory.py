@@ -18,7 +18,7 @@ PROMPTS = [text(count, seed=count) for count in (2000, 2001, 1990, 2010)]
 @pytest.fixture(scope="module")
 def small(llama):
     """Its `page_memory` holds one of `PROMPTS` that is being prefilled, and one that is done."""
-    with running(llama, CONFIG, page_memory=700_000, pool_tokens=1200) as engine:
+    with running(llama, CONFIG, page_memory=700_000, pool_tokens=1280) as engine:
         yield engine
 
 
@@ -89,7 +89,7 @@ def test_a_compression_that_runs_out_of_memory_fails_alone(small, expected):
 def test_an_answer_ends_where_the_pool_does(small):
     small.add(text(5), greedy(4000))
     (request,) = small.scheduler.requests.values()
-    assert 800 < request.max_tokens <= 1200 - 5
+    assert 800 < request.max_tokens <= 1280 - 5
     small.front.abort_request([request.request_id], internal=True)
     small.finish([])
 
@@ -106,7 +106,7 @@ def test_requests_that_lose_their_blocks_go_on_from_their_segments(llama, model)
         preempted = set()
         while engine.front.has_unfinished_requests():
             engine.step()
-            preempted |= {key for key in engine.allocator.prefixes if key.startswith("preempted")}
+            preempted |= {name for name, request in engine.scheduler.planner._requests.items() if request.is_preempted}
         answers = [answer_of(output) for output in engine.finish(names)]
     assert preempted and answers == [stock_answer(model, prompt, 72) for prompt in prompts]
 
@@ -132,11 +132,13 @@ def test_a_request_that_cannot_be_compressed_fails_alone(tmp_path):
         assert engine.answers([text(1500, seed=1)]) == [stock_answer(model, text(1500, seed=1))]
 
 
-def test_a_crowd_with_aborts_gets_stock_answers(llama, model, tmp_path):
+@pytest.mark.parametrize("reuses_blocks", [False, True])
+def test_a_crowd_with_aborts_gets_stock_answers(llama, model, tmp_path, reuses_blocks):
     """Nothing is evicted, so every answer is known, whichever stored prefixes come and go."""
     draw = random.Random(0)
     prompts = {}
-    with running(llama, CompressionConfig(keep=1.0), tmp_path, page_memory=2_300_000, pool_tokens=1300) as engine:
+    options = {"page_memory": 2_300_000, "pool_tokens": 1300, "enable_prefix_caching": reuses_blocks}
+    with running(llama, CompressionConfig(keep=1.0), tmp_path, **options) as engine:
         for seed in range(30):
             prompt = text(1300, draw.randrange(3))[: draw.choice([0, 500, 1300])] + text(draw.randint(1, 300), seed + 9)
             prompts[engine.add(prompt, greedy(4))] = prompt

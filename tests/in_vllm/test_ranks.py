@@ -30,6 +30,7 @@ def ask(llama, store, expected):
     def ask(prompt):
         llm.reset_prefix_cache()  # so that a hit comes from the disk
         (output,) = llm.generate({"prompt_token_ids": prompt}, greedy(logprobs=0), use_tqdm=False)
+        llm.collective_rpc(lambda worker: worker.settings.disk.flush())
         assert all(nbytes <= limit for nbytes, limit in llm.collective_rpc("page_bytes"))
         return output
 
@@ -42,18 +43,19 @@ def test_with_nothing_evicted_the_tokens_are_stock(ask, model):
 
 
 def test_two_ranks_compress_as_one_does_and_use_a_stored_prefix_only_whole(ask, store, expected):
+    def written():
+        return set(store.glob("*/*.safetensors")) - others
+
     others = set(store.glob("*/*.safetensors"))
     outputs = [ask(LONG), ask(LONG)]
-    parts = set(store.glob("*/*.safetensors")) - others
-    assert len(parts) == 2
-    for part in parts:  # each in turn is replaced by one from an earlier writing
-        old = part.read_bytes()
-        part.unlink()
-        outputs.append(ask(LONG))
-        part.write_bytes(old)
-        outputs.append(ask(LONG))
+    assert len(written()) == 2
+    for choose in min, max:  # a new prefix is stored each time, so each has lost a rank's file
+        lost = choose(written(), key=lambda file: file.stat().st_mtime_ns)
+        others |= written()
+        lost.unlink()
+        outputs += [ask(LONG), ask(LONG)]
 
-    assert [output.num_cached_tokens for output in outputs] == [0, 1216, 0, 0, 0, 0]
+    assert [output.num_cached_tokens for output in outputs] == [0, 1216] * 3
     for output in outputs:
         assert answer_of(output) == list(expected.token_ids)
         assert output.outputs[0].cumulative_logprob == pytest.approx(expected.cumulative_logprob, abs=0.05)

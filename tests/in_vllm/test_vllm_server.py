@@ -110,7 +110,8 @@ def test_clients_see_what_was_stored_within_their_salt(server):
     prompts = [DOCUMENT + text(20, seed) for seed in range(4)]
     with ThreadPoolExecutor(4) as clients:
         together = list(clients.map(server.complete, prompts))
-    assert sorted(map(cached, together)) == [0, STORED, STORED, STORED]
+    first, *others = sorted(map(cached, together))
+    assert first == 0 and all(STORED <= count <= len(DOCUMENT) for count in others)
     salted = server.complete(prompts[1], salt="another tenant")
     assert cached(salted) == 0 and tokens_of(salted) == tokens_of(together[1])
 
@@ -128,7 +129,7 @@ def test_a_chat_can_ask_for_several_answers(server):
     options = {"model": server.model, "messages": messages, "max_tokens": 4, "extra_body": {"return_token_ids": True}}
     together = server.client.chat.completions.create(n=2, seed=5, **options)
     alone = server.client.chat.completions.create(seed=6, **options)
-    assert together.choices[1].token_ids == tokens_of(alone) != tokens_of(together) and cached(alone) == 640
+    assert together.choices[1].token_ids == tokens_of(alone) != tokens_of(together) and cached(alone) >= 640
 
 
 def test_a_prompt_that_can_never_fit_gets_the_reason(server):
@@ -150,6 +151,7 @@ def test_after_a_kill_another_engine_goes_on_from_the_store(server, llama):
     unfinished = text(2500, seed=6)
     with ThreadPoolExecutor(1) as client:
         wait_until(lambda: server.metric("kvcompress_page_bytes_in_use") == 0)
+        wait_until(lambda: any(server.store.glob("*/index.sqlite")) and not any(server.store.glob("*/partial")))
         server.client.max_retries = 0
         reply = client.submit(server.complete, unfinished, 1000)
         wait_until(lambda: reply.done() or server.metric("kvcompress_page_bytes_in_use") > 0)

@@ -1,8 +1,11 @@
 """What needs no vLLM: the scheduler's side with a made-up worker, and bad input. `in_vllm/` has the real engine."""
 
 import sys
+from functools import partial
 from importlib import metadata
+from itertools import accumulate, takewhile
 from types import SimpleNamespace
+from typing import NamedTuple
 
 import pytest
 import torch
@@ -12,7 +15,8 @@ from hypothesis import strategies as st
 from kvcompress import CompressionConfig
 from kvcompress.cli import main
 from kvcompress.integrations.vllm import engine_args
-from kvcompress.integrations.vllm.messages import Allocation, Begin, End, Forget, Handshake, WorkerReport
+from kvcompress.integrations.vllm.boundaries import longest_chunk
+from kvcompress.integrations.vllm.messages import Begin, End, Forget, Handshake, Keep, Sizes, WorkerReport
 from kvcompress.integrations.vllm.scheduler.adapters import AdapterVersions
 from kvcompress.integrations.vllm.scheduler.planner import Planner
 from kvcompress.integrations.vllm.scheduler.prefix_index import Scope
@@ -21,96 +25,195 @@ from kvcompress.integrations.vllm.sizes import Shape, bytes_to_prefill, most_byt
 from kvcompress.tuning import CHUNK_TOKENS
 
 SHAPE = Shape(layers=8, kv_heads=2, group=1, head_dim=16, dtype=torch.float32)
+BLOCK_SIZE = 32
+
+
+class Segment(NamedTuple):
+    key: str | None = None
+    ids: tuple = ()
+    nbytes: int = 0
 
 
 class Worker:
     """Its segments are just the tokens that they stand for, with the greatest size that they may have."""
 
-    def __init__(self, config):
+    def __init__(self, config, appends=lambda: True):
         self.config = config
-        self.prefixes = {}
+        self.appends = appends
+        self.stored = {}  # by key: the whole segment, and its parent's key if only a part is kept
         self.requests = {}
 
     @property
     def nbytes(self):
-        return sum(
-            {
-                allocation: allocation.nbytes for _, allocation in [*self.prefixes.values(), *self.requests.values()]
-            }.values()
-        )
+        wholes = {*self.requests.values(), *(segment for segment, parent in self.stored.values() if not parent)}
+        parts = [self.added(segment, parent) for segment, parent in self.stored.values() if parent]
+        return sum(segment.nbytes for segment in wholes) + sum(parts)
+
+    def added(self, segment, parent):
+        earlier, _ = self.stored[parent]
+        assert segment.ids[: len(earlier.ids)] == earlier.ids
+        return segment.nbytes - earlier.nbytes
 
     def apply(self, metadata):
         for change in metadata.changes:
             match change:
-                case Begin(name, key, _):
-                    self.requests[name] = ([], Allocation(0)) if key is None else self.prefixes[key]
-                case End(name, key) if name in self.requests:
-                    segment = self.requests.pop(name)
-                    self.prefixes |= {key: segment} if key else {}
+                case Begin(name, key, ids, _):
+                    self.requests[name] = Segment() if key is None else self.stored[key][0]
+                    assert self.requests[name].ids == tuple(ids)
+                case End(name):
+                    self.requests.pop(name, None)
+                case Keep(key, parent):
+                    assert key not in self.stored and (parent is None or parent in self.stored)
+                    self.stored[key] = next(each for each in self.requests.values() if each.key == key), parent
                 case Forget(key):
-                    del self.prefixes[key]
+                    del self.stored[key]
         report = WorkerReport()
-        for name, compression in metadata.compressions.items():
+        for name, (key, ids, storing) in metadata.compressions.items():
             boundary = metadata.boundaries[name]
             nbytes = most_bytes(self.config, SHAPE, boundary.target, boundary.tokens < boundary.target)
-            allocation = report.compressed[name] = Allocation(nbytes)
-            self.requests[name] = self.requests[name][0] + compression.ids, allocation
-            self.prefixes |= {compression.key: self.requests[name]} if compression.key else {}
+            segment = self.requests[name] = Segment(key, (*self.requests[name].ids, *ids), nbytes)
+            parent = storing and storing.node.parent
+            report.compressed[name] = Sizes(nbytes, self.added(segment, parent) if parent and self.appends() else None)
         return report
 
 
-@given(st.randoms(use_true_random=True), st.booleans(), st.sampled_from(["prefill", "always"]), st.floats(1, 3))
-def test_every_request_ends_with_its_own_tokens_within_the_limit(draw, caches_prefixes, when, room):
-    config = CompressionConfig(memory="1/4", when=when)
-    limit = int(room * bytes_to_prefill(config, SHAPE, 4000))
-    planner = Planner(Settings(config, limit, caches_prefixes), [Handshake(SHAPE, limit, "")], pool_tokens=2000)
-    worker = Worker(config)
+def planner_for(config, limit, caches_prefixes=True, pool_tokens=10_000):
+    return Planner(Settings(config, limit, caches_prefixes), [Handshake(SHAPE, limit, "")], pool_tokens)
+
+
+@given(
+    st.randoms(use_true_random=True),
+    st.booleans(),
+    st.sampled_from(["prefill", None]),
+    st.sampled_from([0, 1500]),
+    st.floats(1, 3),
+)
+def test_every_request_ends_with_its_own_tokens_within_the_limit(draw, caches_prefixes, when, min_tokens, room):
+    config = CompressionConfig(memory="1/4", when=when, min_tokens=min_tokens)
+    limit = int(room * bytes_to_prefill(config, SHAPE, 6000))
+    planner = planner_for(config, limit, caches_prefixes)
+    worker = Worker(config, appends=lambda: draw.random() < 0.8)
+    published = {}  # by label and text: the key of the segment that the text's last block was computed beside
     texts = {}  # each is a prompt, and then its answer of 600 tokens
     for name in "abcdefghij":
-        prompt = [draw.randrange(3)] * draw.choice([0, 500, 900, 3000]) + [ord(name)] * draw.randint(1, 300)
-        assert planner.add(name, prompt, draw.choice([Scope(), Scope(), None]), 600) == 600
-        texts[name] = prompt + [7] * 600
+        start = draw.choice([[draw.randrange(3)] * draw.choice([0, 500, 900, 3000]), *texts.values()])[:4000]
+        prompt = start + [ord(name)] * draw.randint(1, 1200)
+        ids = list(prompt)
+        assert planner.add(name, ids, draw.choice([Scope(), Scope(), None]), 600) == 600
+        ids += [7] * 600
+        texts[name] = ids
+    hashes = {
+        name: list(accumulate(zip(*[iter(ids)] * BLOCK_SIZE, strict=False), lambda *pair: hash(pair), initial=0))[1:]
+        for name, ids in texts.items()
+    }
     waiting = list(texts)
     running = {}  # by request: its computed tokens
+    beside = {}  # by request: the segments that the blocks which it has just found were computed beside
 
     def preempt():
         name, _ = running.popitem()
         planner.preempt(name)
         waiting.insert(0, name)
 
+    def find_exact(name, label, start, most):
+        candidates = hashes[name][start // BLOCK_SIZE : min(most, len(texts[name]) - 1) // BLOCK_SIZE]
+        found = list(takewhile(lambda each: (label, each) in published, candidates))
+        beside[name] = {published[label, each] for each in found}
+        return (start // BLOCK_SIZE + len(found)) * BLOCK_SIZE
+
     for _ in range(2000):
         if running and draw.random() < 0.1:
             preempt()
         while not planner.make_room(running):
             preempt()
-        for name in list(waiting):
-            if (start := planner.look_up(name, lambda *_: 0)) is not None:
+        for name in waiting[: draw.choice([1, 10])]:
+            beside[name] = set()
+            if (start := planner.look_up(name, partial(find_exact, name))) is not None:
                 planner.admit(name)
                 waiting.remove(name)
                 running[name] = start.computed
+                held = planner.allocator.held.get(name)
+                assert beside[name] <= {held and held.key}
         scheduled = {}
         for name, computed in running.items():
             count = min(
                 planner.token_budget(name, computed), draw.randint(1, 2 * CHUNK_TOKENS), len(texts[name]) - computed
             )
             running[name] += count
-            scheduled |= {name: (running[name], texts[name])} if count else {}
+            scheduled |= {name: running[name]} if count else {}
+            if (label := planner.label(name)) is not None:
+                held = planner.allocator.held.get(name)
+                for each in hashes[name][computed // BLOCK_SIZE : running[name] // BLOCK_SIZE]:
+                    published[label, each] = held and held.key
         report = worker.apply(planner.build_metadata(scheduled))
 
         assert worker.nbytes <= limit
-        for name, (ids, _) in worker.requests.items():
-            assert ids == texts[name][: len(ids)] and running[name] - len(ids) < CHUNK_TOKENS + 600
-        for name, computed in list(running.items()):
-            if computed == len(texts[name]) or draw.random() < 0.02:
+        for name, (_, ids, _) in worker.requests.items():
+            assert list(ids) == texts[name][: len(ids)] and running[name] - len(ids) <= longest_chunk(config)
+            assert not ids or len(texts[name]) >= min_tokens
+        for name in list(running):
+            if draw.random() < 0.02:
                 planner.finish(name)
                 del running[name]
         planner.update_from_report(report)
+        assert planner.allocator.nbytes <= limit
+        for name in [name for name, computed in running.items() if computed == len(texts[name])]:
+            planner.finish(name)
+            del running[name]
         if not (waiting or running):
             break
 
     worker.apply(planner.build_metadata({}))
     assert not (waiting or running or worker.requests or planner.allocator.in_use or planner.prefix_index.pending)
-    assert worker.prefixes.keys() == planner.allocator.prefixes.keys() and worker.nbytes == planner.allocator.nbytes
+    assert all(node.name for node in map(planner.allocator.index.get, worker.stored))
+    assert worker.nbytes == planner.allocator.nbytes
+
+
+def test_a_short_request_reserves_nothing_until_its_answer_reaches_min_tokens():
+    config = CompressionConfig(min_tokens=4096)
+    planner = planner_for(config, bytes_to_prefill(config, SHAPE, 5000), pool_tokens=8000)
+    for name in map(str, range(100)):
+        ids = [7] * 300
+        assert planner.add(name, ids, Scope(), 10**6) == 8000 - 300
+        ids += [7] * 4000
+        assert planner.look_up(name, lambda *_: 0) == (0, 0, 4096)
+        planner.admit(name)
+    assert planner.make_room({"0": 4094}) and planner.token_budget("0", 4094) == 1
+    assert not planner.build_metadata({"0": 4095}).boundaries and not planner.allocator.nbytes
+    assert planner.make_room({"0": 4095}) and planner.token_budget("0", 4095) == 1
+    assert planner.build_metadata({"0": 4096}).compressions.keys() == planner.allocator.reserved.keys() == {"0"}
+
+
+def test_a_requests_work_does_not_grow_with_the_stored_prefixes():
+    """The work is counted in calls of Python's functions, and in steps of SQLite's virtual machine."""
+    config = CompressionConfig(min_tokens=0)
+
+    def work_beside(count):
+        planner = planner_for(config, count * most_bytes(config, SHAPE, 384) + bytes_to_prefill(config, SHAPE, 384))
+        worker = Worker(config)
+
+        def serve(number):
+            planner.add("a", [number] * 512, Scope(), 1)
+            planner.make_room({})
+            planner.look_up("a", lambda *_: 0)
+            planner.admit("a")
+            planner.update_from_report(worker.apply(planner.build_metadata({"a": 384})))
+            planner.finish("a")
+            assert planner.allocator.nbytes <= planner.allocator.limit
+
+        for number in range(count + 20):
+            serve(number)
+        assert count <= len(worker.stored) < count + 20
+        events = []
+        planner.allocator.index._run.__self__.set_progress_handler(lambda: events.append(1), 1)
+        sys.setprofile(lambda *_: events.append(1))
+        try:
+            serve(10**6)
+        finally:
+            sys.setprofile(None)
+        return len(events)
+
+    assert work_beside(500) <= 1.05 * work_beside(20)
 
 
 @pytest.mark.parametrize(

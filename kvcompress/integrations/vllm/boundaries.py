@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 from kvcompress.compression.config import SHORTEST_COMPRESSED, CompressionConfig, interval_after, may_compress
 from kvcompress.prefix_cache.keys import BLOCK
+from kvcompress.prefix_cache.lengths import MARGIN, next_part_end
 from kvcompress.tuning import CHUNK_TOKENS
 
 _MOST_WAITING = 2 * CHUNK_TOKENS  # of a prompt's last tokens, whatever the interval
@@ -32,13 +33,15 @@ def is_short(config: CompressionConfig, tokens: int) -> bool:
     return tokens < (config.min_tokens or 0)
 
 
-def prompt_targets(config: CompressionConfig, compressed: int, length: int, to_store: list[int]) -> dict[int, bool]:
-    """Return the lengths to which a prompt is compressed after its first `compressed`, and whether each is stored."""
-    targets = dict.fromkeys(to_store, True)
-    last = max([compressed, *to_store])
-    rest = length - last
-    is_due = may_compress(config, length) and (last == 0 or rest >= interval_after(config, last))
-    if is_due or (rest >= waiting_limit(config, last) and not is_short(config, length)):
+def prompt_targets(config: CompressionConfig, compressed: int, length: int, stored: list[int]) -> dict[int, bool]:
+    """Return the lengths to which a prompt is compressed after its first `compressed`, and whether each is stored.
+
+    The prefix cache has chosen the `stored` lengths. The prompt's end then waits for a later turn, or for its answer.
+    """
+    targets = dict.fromkeys(stored, True)
+    last = max([compressed, *targets])
+    is_due = last == 0 and may_compress(config, length)
+    if is_due or (length - last >= waiting_limit(config, last) and not is_short(config, length)):
         targets[length] = False
     return targets
 
@@ -57,20 +60,20 @@ def decoding_boundary(config: CompressionConfig, compressed: int, prompt_length:
     """Return the next boundary after the prompt, or None if answers are not compressed."""
     if not config.compresses_answers:
         return None
-    interval = interval_after(config, compressed)
-    tokens = config.min_tokens or 0
-    if compressed or not is_short(config, prompt_length):
-        tokens = max((compressed or prompt_length) + interval, prompt_length + 1)
+    if stores:
+        tokens = next_part_end(config, prompt_length, compressed)
+    else:
+        due = (compressed or prompt_length) + interval_after(config, compressed)
+        tokens = due if compressed or not is_short(config, prompt_length) else config.min_tokens or 0
+        tokens = max(tokens, prompt_length + 1)
     if config.memory_share is not None:
         tokens = max(tokens, SHORTEST_COMPRESSED)
-    if stores and interval >= BLOCK:  # a stored prefix is a whole number of blocks
-        tokens += -tokens % BLOCK
-    return Boundary(tokens, tokens, stores and tokens % BLOCK == 0, is_decoding=True)
+    return Boundary(tokens, tokens, stores, is_decoding=True)
 
 
 def waiting_limit(config: CompressionConfig, compressed: int = sys.maxsize) -> int:
     """Fewer than this many of a long prompt's last tokens stay uncompressed."""
-    return min(_MOST_WAITING, max(interval_after(config, compressed), SHORTEST_COMPRESSED))
+    return min(_MOST_WAITING, max(interval_after(config, compressed), SHORTEST_COMPRESSED) + MARGIN + BLOCK)
 
 
 def longest_wait(config: CompressionConfig) -> int:

@@ -1,11 +1,16 @@
-"""What the scheduler and the workers tell each other. The scheduler decides, and all ranks do the same thing."""
+"""What the scheduler and the workers tell each other. The scheduler decides, and all ranks do the same thing.
 
-import secrets
+Each compressed segment has a *key*, which the scheduler draws at random before the compression.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from kvcompress.integrations.vllm.boundaries import Boundary
+from kvcompress.integrations.vllm.folder import Marking
 from kvcompress.integrations.vllm.sizes import Shape
+from kvcompress.prefix_cache.index import Node
 
 
 class Handshake(NamedTuple):
@@ -20,25 +25,34 @@ class Begin(NamedTuple):
     """A request starts to run, or resumes."""
 
     request: str
-    key: str | None  # the compressed prefix that it continues
-    computed: int  # the tokens of that, and those that it has found in vLLM's blocks
+    key: str | None  # of the segment that it continues
+    ids: Sequence[int]  # the tokens of that
+    computed: int  # how many those are, with the ones that it has found in vLLM's blocks
 
 
 class End(NamedTuple):
     """A request has finished, or was preempted."""
 
     request: str
-    key: str | None = None  # if given, its segment stays in memory under this key
+
+
+class Keep(NamedTuple):
+    """Keep a running request's segment in memory: whole, or as the part that it adds to a `parent`."""
+
+    key: str
+    parent: str | None = None
 
 
 class Load(NamedTuple):
-    """Load a stored prefix from the disk into memory."""
+    """Read a stored prefix from the disk, and keep it whole."""
 
-    key: str
+    node: Node
+    ids: Sequence[int]
+    names: Sequence[str]  # of the prompt's prefixes
 
 
 class Forget(NamedTuple):
-    """Drop a stored prefix from memory."""
+    """Drop a stored prefix from memory. The requests that run on it still have it."""
 
     key: str
 
@@ -47,16 +61,23 @@ class DigestModel(NamedTuple):
     """Compute the model's digest again, since its weights may have changed."""
 
 
-Change = Begin | End | Load | Forget | DigestModel
+Change = Begin | End | Keep | Load | Forget | DigestModel
+
+
+class Storing(NamedTuple):
+    """How a new segment goes into the prefix cache."""
+
+    node: Node  # its parent, if it has one, is in memory
+    marking: Marking
+    names: Sequence[str] | None  # of the text's prefixes, if it is also written to the folder
 
 
 class Compression(NamedTuple):
     """A request reaches its compression boundary in this step."""
 
-    ids: list[int]  # its tokens since the last boundary
-    key: str | None = None  # if given, the result is stored as a prefix under this key
-    to_disk: bool = False  # whether that prefix is also written to the folder
-    supersedes: str | None = None  # the key of a file that should then be the first to be deleted
+    key: str
+    ids: Sequence[int]  # its tokens since the last boundary
+    storing: Storing | None = None
 
 
 @dataclass
@@ -68,19 +89,18 @@ class SchedulerMetadata:
     compressions: dict[str, Compression]  # by request
 
 
-@dataclass(frozen=True, eq=False)
-class Allocation:
-    """The scheduler's handle on one compressed segment. Requests and stored prefixes that share it count it once."""
+class Sizes(NamedTuple):
+    """The bytes of a new segment, in the rank where they are most."""
 
-    nbytes: int  # in the rank where it is largest
-    identity: str = field(default_factory=secrets.token_hex)  # a text may compress otherwise the next time
+    whole: int
+    part: int | None = None  # of what it adds to its parent, if it was appended to that
 
 
 @dataclass
 class WorkerReport:
     """The workers send this back after each step. All ranks send the same."""
 
-    compressed: dict[str, Allocation] = field(default_factory=dict)  # each compressed request's new segment
+    compressed: dict[str, Sizes] = field(default_factory=dict)  # by request
     failed: dict[str, str] = field(default_factory=dict)  # by request, why its compression failed
-    loaded: dict[str, Allocation | None] = field(default_factory=dict)  # by key, with None for an unreadable file
+    loaded: dict[Node, int | None] = field(default_factory=dict)  # each prefix's bytes, or None if it is unreadable
     model_digests: list[str] | None = None  # by rank, in reply to `DigestModel`

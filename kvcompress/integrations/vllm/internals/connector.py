@@ -72,11 +72,10 @@ class KvcompressConnector(connectors.KVConnectorBase_V1, connectors.SupportsHMA)
         self.scheduler.planner.admit(request.request_id)
 
     def build_connector_meta(self, scheduler_output: Any) -> Any:
-        scheduled = {}
-        for request_id, count in scheduler_output.num_scheduled_tokens.items():
-            request = self.scheduler.requests[request_id]
-            scheduled[request_id] = (request.num_computed_tokens + count, request.all_token_ids)
-        return self.scheduler.planner.build_metadata(scheduled)
+        requests = self.scheduler.requests
+        scheduled = scheduler_output.num_scheduled_tokens.items()
+        lengths = {name: requests[name].num_computed_tokens + count for name, count in scheduled}
+        return self.scheduler.planner.build_metadata(lengths)
 
     def request_finished_all_groups(self, request: Request, block_ids: Any) -> tuple[bool, None]:
         return False, None

@@ -53,7 +53,7 @@ class Scheduler(scheduler.Scheduler):
         try:
             if request.resumable:
                 raise ValueError("kvcompress does not take streamed input. Send the whole prompt at once.")
-            ids = request.prompt_token_ids
+            ids = request.all_token_ids
             request.max_tokens = self.planner.add(request.request_id, ids, self._scope(request), request.max_tokens)
         except ValueError as error:
             self._fail(request.request_id, "validation_error", str(error))
@@ -148,6 +148,11 @@ class Scheduler(scheduler.Scheduler):
         succeeded = super().reset_prefix_cache(*args, **kwargs)
         self.planner.reset([request.request_id for request in self.running])
         return succeeded
+
+    def shutdown(self) -> None:
+        if (disk := settings_of(self.vllm_config).disk) is not None:
+            disk.flush()
+        super().shutdown()
 
 
 def _tell_scheduler_of(name: str) -> None:

@@ -96,6 +96,11 @@ class WorkerMixin:
             self.segment_manager.note_hidden_states(self.model_runner.execute_model_state.hidden_states)
         return output
 
+    def shutdown(self) -> None:
+        if self.settings.disk is not None:
+            self.settings.disk.flush()
+        self._stock.shutdown()
+
     def reload_weights(self, *args: Any, **kwargs: Any) -> None:
         raise refusal("weights that change", "segments and stored prefixes would outlive them. Start a new engine")
 

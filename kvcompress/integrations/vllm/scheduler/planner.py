@@ -4,6 +4,7 @@ In each step vLLM's scheduler first calls `make_room`. It calls `look_up` and `a
 `token_budget` for all. `build_metadata` then makes the workers' message, and `update_from_report` takes their reply.
 """
 
+import secrets
 from bisect import bisect_right
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
@@ -20,22 +21,22 @@ from kvcompress.integrations.vllm.boundaries import (
     waiting_limit,
 )
 from kvcompress.integrations.vllm.messages import (
-    Allocation,
     Begin,
     Change,
     Compression,
     DigestModel,
     End,
-    Forget,
     Handshake,
     Load,
     SchedulerMetadata,
+    Sizes,
     WorkerReport,
 )
-from kvcompress.integrations.vllm.scheduler.allocator import Allocator
+from kvcompress.integrations.vllm.scheduler.allocator import Allocation, Allocator
 from kvcompress.integrations.vllm.scheduler.prefix_index import Lookup, PrefixIndex, Scope
 from kvcompress.integrations.vllm.settings import Settings
 from kvcompress.integrations.vllm.sizes import bytes_to_prefill, bytes_to_reach, mebibytes, most_bytes
+from kvcompress.prefix_cache.index import Kind, Node
 from kvcompress.tuning import CHUNK_TOKENS, LATEST_QUERIES
 
 _ANY_LENGTH = 2**31
@@ -55,23 +56,19 @@ class Start(NamedTuple):
 @dataclass(eq=False)
 class _Request:
     name: str
-    prompt: Sequence[int]
+    ids: Sequence[int]  # vLLM adds its answer to them
+    prompt_length: int
     may_skip: bool  # whether it may start from a compressed segment, and so skip those tokens
     scope: Scope | None  # None if it does not use the prefix cache
     lookup: Lookup | None = None
-    found: str | None = None  # the key of the longest stored prefix of its prompt
-    base: str | None = None  # the key of the prefix that it starts from
+    key: str | None = None  # of its segment
+    is_preempted: bool = False  # whether it would go on from that segment
     num_compressed: int = 0  # tokens in its segment
     start: int = 0  # the tokens that it skips
     first_start: int | None = None  # those that it skipped before any preemption
     boundaries: deque[Boundary] = field(default_factory=deque)  # those still ahead in its prompt, or its answer's next
     must_wait: bool = False  # whether it sits out this step
     has_failed: bool = False
-
-    @property
-    def preemption_key(self) -> str:
-        """The key under which its segment is kept while it is preempted."""
-        return f"preempted {self.name}"
 
 
 class Planner:
@@ -81,7 +78,7 @@ class Planner:
         self.config = config = settings.config
         self.shape = shape = handshakes[0].shape
         limit = min(each.segment_limit for each in handshakes)
-        self.allocator = Allocator(limit, on_forget=lambda key: self._changes.append(Forget(key)))
+        self.allocator = Allocator(limit, tell_workers=lambda change: self._changes.append(change))
         self.prefix_index = PrefixIndex(settings, [each.model_digest for each in handshakes], self.allocator)
         self.pool_tokens = pool_tokens
         self.longest_chunk = min(longest_chunk(config), pool_tokens)
@@ -91,7 +88,7 @@ class Planner:
 
         # The state of the present step.
         self._changes: list[Change] = []
-        self._compressing: list[tuple[_Request, Boundary]] = []
+        self._compressing: list[tuple[_Request, Compression]] = []
         self._awaits_digests = False
         self.admission_closed = False  # while a request waits for room or for the disk, no waiting one may pass it
 
@@ -104,7 +101,7 @@ class Planner:
                 f"The prompt has {len(ids)} tokens, but the {mebibytes(self.allocator.limit)} for compressed "
                 f"segments hold only {self.longest_text}. Shorten it, compress more, or raise page_memory."
             )
-        self._requests[name] = _Request(name, ids, scope is not None, scope)
+        self._requests[name] = _Request(name, ids, len(ids), scope is not None, scope)
         return min(max_tokens, self.longest_answer(len(ids)))
 
     def longest_answer(self, prompt_length: int) -> int:
@@ -119,6 +116,7 @@ class Planner:
         if request is not None and request.scope not in (None, scope):
             request.scope = scope
             request.lookup = None
+            self._end_preemption(request)  # its segment comes from other weights
 
     def look_up(self, name: str, find_exact: FindExact) -> Start | None:
         """Return where a waiting request would start, or None if it has to wait."""
@@ -127,8 +125,8 @@ class Planner:
             return None
         request.must_wait = self.admission_closed or request.has_failed or not self._plan(request, find_exact)
         if not request.must_wait:
-            needed = self._needed(request, request.start)
-            if needed and not self.allocator.has_room(name, self._base_of(request), needed):
+            base = self._base_of(request)
+            if not self.allocator.has_room(name, base, self._needed(request, request.start)):
                 request.must_wait = self.admission_closed = True
         if request.must_wait:
             return None
@@ -138,48 +136,52 @@ class Planner:
         """Start the request as `look_up` has just planned."""
         request = self._requests[name]
         base = self._base_of(request)
-        self._changes.append(Begin(name, request.base, request.start))
+        self._changes.append(Begin(name, request.key, request.ids[: request.num_compressed], request.start))
         if request.first_start is None:
             request.first_start = request.start
-        self.allocator.hold(name, base)
-        self.allocator.forget(request.preemption_key)
-        if needed := self._needed(request, request.start):
-            self.allocator.reserve(name, base, needed)
-        if request.lookup is not None:
-            keys = request.lookup.prompt.keys
-            self.prefix_index.pending |= {keys[each.tokens]: name for each in request.boundaries if each.is_stored}
-            if request.found is not None:
-                self.prefix_index.note_use(request.lookup, request.found)
-                request.found = None
+        if base is not None:
+            self.allocator.hold(name, base)
+        lookup = request.lookup
+        if lookup is not None and lookup.latest is not None and not request.is_preempted:
+            self.prefix_index.note_use(lookup, lookup.latest)
+        self._end_preemption(request)
+        self.allocator.reserve(name, base, self._needed(request, request.start))
+        self._announce(request)
 
     def label(self, name: str) -> bytes | None:
-        """Name all that shapes a running request's new blocks, besides its text. None if they are for it alone."""
-        return self._label(self._requests[name], self.allocator.held.get(name))
+        """Name all that shapes a request's new blocks, besides its text. None if they are for it alone."""
+        request = self._requests[name]
+        if request.scope is None:
+            return None
+        context = self._resets, request.scope.adapter, request.key
+        return repr(context).encode() if any(context) else b""
 
     def preempt(self, name: str) -> None:
         """Keep its segment while there is room, so that only its uncompressed tokens have to be recomputed."""
         request = self._requests[name]
-        allocation = self._release(name)
-        if allocation is None or not request.may_skip:
-            self._changes.append(End(name))
-        else:
-            self._changes.append(End(name, request.preemption_key))
-            self.allocator.store(request.preemption_key, allocation)
+        held = self.allocator.held.get(name)
+        if held is not None and request.may_skip:
+            request.is_preempted = True
+            if self.allocator.find(held.key) is None:  # with no name, no prompt finds it
+                self.allocator.keep(Node(held.key, None, "", Kind.PART, 0, held.nbytes), held.nbytes)
+        self._end(name)
+        self.allocator.evict()
 
     def finish(self, name: str) -> None:
         request = self._requests.pop(name, None)
         if request is not None:
-            self._release(name)
-            self._changes.append(End(name))
-            self.allocator.forget(request.preemption_key)
+            self._end(name)
+            self._end_preemption(request)
 
     def reset(self, running: Sequence[str]) -> None:
         """Drop all prefixes from memory, since the weights may have changed. Files serve again if they have not."""
         self.allocator.forget_all()
         self._resets += 1
+        for request in self._requests.values():
+            request.is_preempted = False
         for name in running:  # their segments come partly from the old weights, so they must not be stored
             self._requests[name].scope = self._requests[name].lookup = None
-            self.prefix_index.cancel(name)
+            self.prefix_index.pending.pop(name, None)
         self._changes.append(DigestModel())
         self._awaits_digests = True
 
@@ -212,45 +214,52 @@ class Planner:
             return _ANY_LENGTH
         return request.boundaries[0].tokens - computed - (name not in self.allocator.reserved)
 
-    def build_metadata(self, scheduled: Mapping[str, tuple[int, Sequence[int]]]) -> SchedulerMetadata:
-        """`scheduled` has each request's length after the step, and its token ids."""
+    def build_metadata(self, lengths: Mapping[str, int]) -> SchedulerMetadata:
+        """`lengths` has the tokens that each scheduled request will have computed after the step."""
         metadata = SchedulerMetadata(self._changes, {}, {})
         self._changes = []
-        for name, (length, ids) in scheduled.items():
+        for name, length in lengths.items():
             if name in self.allocator.reserved:
                 request = self._requests[name]
                 boundary = metadata.boundaries[name] = request.boundaries[0]
                 if length == boundary.tokens:
-                    metadata.compressions[name] = self._compression(request, boundary, ids)
-                    self._compressing.append((request, boundary))
+                    compression = metadata.compressions[name] = self._compression(request, boundary)
+                    self._compressing.append((request, compression))
         return metadata
 
     def update_from_report(self, report: WorkerReport) -> dict[str, int]:
         """Return, for each request that has a new segment, how many of its first tokens no longer need blocks."""
         if report.model_digests is not None:
             self._update_digests(report.model_digests)
-        for key, loaded in report.loaded.items():
-            self._release(key)
-            if loaded is None:
-                self.prefix_index.unreadable.add(key)
+        for node, nbytes in report.loaded.items():
+            self.allocator.release(node.key)
+            if nbytes is None:
+                self.prefix_index.unreadable.add(node.key)
             else:
-                self.allocator.store(key, loaded)
+                self.allocator.store(node._replace(parent=None, nbytes=nbytes), nbytes)
 
         freed = {}
-        for request, boundary in self._compressing:
-            allocation = report.compressed.get(request.name)
-            if allocation is None:
+        for request, compression in self._compressing:
+            sizes = report.compressed.get(request.name)
+            if sizes is None:
                 request.has_failed = True
-                continue
-            if boundary.is_stored and request.lookup is not None:
-                self.prefix_index.add(request.lookup, request.lookup.prompt.keys[boundary.tokens], allocation)
-            if request.name in self._requests:  # it may have been aborted meanwhile
-                self.allocator.replace(request.name, allocation)
-                request.num_compressed = freed[request.name] = boundary.tokens
-                request.boundaries.popleft()
-                request.boundaries = request.boundaries or self._in_answer(request)
+            elif request.name in self._requests:  # it may have been aborted meanwhile
+                self._pass_boundary(request, compression, sizes)
+                freed[request.name] = request.num_compressed
+        if self._compressing:
+            self.allocator.evict()
         self._compressing = []
         return freed
+
+    def _pass_boundary(self, request: _Request, compression: Compression, sizes: Sizes) -> None:
+        self.allocator.release(request.name)
+        self.allocator.hold(request.name, Allocation(compression.key, sizes.whole))
+        if compression.storing is not None and request.lookup is not None:
+            self.prefix_index.add(request.lookup, compression.storing, sizes)
+        request.key = compression.key
+        request.num_compressed = request.boundaries.popleft().tokens
+        request.boundaries = request.boundaries or self._in_answer(request)
+        self._announce(request)
 
     def _update_digests(self, model_digests: list[str]) -> None:
         self._awaits_digests = False
@@ -263,21 +272,21 @@ class Planner:
 
     def _plan(self, request: _Request, find_exact: FindExact) -> bool:
         """Choose where it starts, and its boundaries. Return False if its compressed prefix is still pending."""
-        if request.preemption_key in self.allocator.prefixes:
-            request.base = request.preemption_key
+        request.is_preempted = request.is_preempted and self._base_of(request) is not None
+        if request.is_preempted:
             ends = [each for each in request.boundaries if each.tokens == each.target and not each.is_decoding]
             targets = {each.tokens: each.is_stored for each in ends}
         else:
             to_store = self._find_prefix(request)
             if to_store is None:
                 return False
-            targets = prompt_targets(self.config, request.num_compressed, len(request.prompt), to_store)
+            targets = prompt_targets(self.config, request.num_compressed, request.prompt_length, to_store)
 
         in_answer = self._in_answer(request)
         most = self._most_skipped(request, min(targets)) if targets else _ANY_LENGTH
         if in_answer and not targets:
             most = in_answer[0].tokens - 1
-        label = self._label(request, self._base_of(request))
+        label = self.label(request.name)
         request.start = request.num_compressed
         if label is not None:
             request.start = max(request.start, find_exact(label, request.start, max(request.start, most)))
@@ -286,21 +295,27 @@ class Planner:
 
     def _find_prefix(self, request: _Request) -> list[int] | None:
         """Give it its longest stored prefix, and return the lengths to store after that. None if it is pending."""
-        request.base = None
+        request.key = None
         request.num_compressed = 0
-        length = len(request.prompt)
-        is_exact = is_short(self.config, length) or length > self.longest_text
-        if request.scope is None or is_exact or not self.settings.caches_prefixes:
+        is_exact = is_short(self.config, request.prompt_length) or request.prompt_length > self.longest_text
+        if is_exact or (lookup := self._lookup_of(request)) is None:
             return []
-        lookup = request.lookup = request.lookup or self.prefix_index.start_lookup(request.prompt, request.scope)
-        stored = self.prefix_index.longest(lookup)
-        key = lookup.prompt.keys.get(stored)
-        if key is not None and key not in self.allocator.prefixes:
-            self._load(key, stored)
+        node = lookup.latest = self.prefix_index.longest(lookup)
+        if self.prefix_index.is_pending(lookup, longer_than=0 if node is None else node.length):
             return None
-        request.num_compressed = stored
-        request.found = request.base = key
-        return self.prefix_index.lengths_to_store(lookup, stored)
+        if node is not None:
+            if self.allocator.find(node.key) is None:
+                self._load(request, lookup, node)
+                return None
+            request.key = node.key
+            request.num_compressed = node.length
+        return self.prefix_index.lengths_to_store(lookup, request.num_compressed)
+
+    def _lookup_of(self, request: _Request) -> Lookup | None:
+        """A short request has none until its answer is compressed, so that it costs nothing."""
+        if request.lookup is None and request.scope is not None and self.settings.caches_prefixes:
+            request.lookup = self.prefix_index.start_lookup(request.ids[: request.prompt_length], request.scope)
+        return request.lookup
 
     def _most_skipped(self, request: _Request, target: int) -> int:
         """Return how far published blocks may take a request whose prompt is to be compressed to `target`.
@@ -313,35 +328,32 @@ class Planner:
             most = min(most, request.num_compressed + self.longest_chunk - CHUNK_TOKENS)
         return most if request.first_start is None else min(most, request.first_start)
 
-    def _label(self, request: _Request, segment: Allocation | None) -> bytes | None:
-        if request.scope is None:
-            return None
-        context = self._resets, request.scope.adapter, segment and segment.identity
-        return repr(context).encode() if any(context) else b""
+    def _load(self, request: _Request, lookup: Lookup, node: Node) -> None:
+        """Have the workers load a prefix in this step. Until it arrives, its key is the holder of its room."""
+        needed = most_bytes(self.config, self.shape, node.length)
+        self.admission_closed = True  # all requests wait while files are read, so a step reads one prefix at most
+        if self.allocator.has_room(node.key, None, needed):
+            self.allocator.reserve(node.key, None, needed)
+            self._changes.append(Load(node, request.ids[: node.length], lookup.names))
 
-    def _load(self, key: str, tokens: int) -> None:
-        """Have the workers load a prefix, unless it is pending. Until it arrives, its key is the holder of its room."""
-        if key in self.prefix_index.pending:
-            return
-        needed = most_bytes(self.config, self.shape, tokens)
-        self.admission_closed = True  # all requests wait while a file is read, so a step reads one at most
-        if self.allocator.has_room(key, None, needed):
-            self.allocator.reserve(key, None, needed)
-            self.prefix_index.pending[key] = key
-            self._changes.append(Load(key))
+    def _announce(self, request: _Request) -> None:
+        """Have other requests wait for the prefixes that this one has yet to make of its prompt."""
+        if request.lookup is not None:
+            lengths = [each.tokens for each in request.boundaries if each.is_stored and not each.is_decoding]
+            self.prefix_index.expect(request.name, request.lookup, lengths)
 
     def _in_answer(self, request: _Request) -> deque[Boundary]:
         """Return its next boundary after its prompt, if it has one."""
-        boundary = decoding_boundary(self.config, request.num_compressed, len(request.prompt), False)
+        stores = request.scope is not None and self.settings.caches_prefixes
+        boundary = decoding_boundary(self.config, request.num_compressed, request.prompt_length, stores)
         return deque([boundary] if boundary is not None and boundary.tokens <= self.longest_text else [])
 
-    def _compression(self, request: _Request, boundary: Boundary, ids: Sequence[int]) -> Compression:
-        new_ids = list(ids[request.num_compressed : boundary.tokens])
-        lookup = request.lookup
-        if not boundary.is_stored or lookup is None:
-            return Compression(new_ids)
-        key = lookup.prompt.keys[boundary.tokens]
-        return Compression(new_ids, key, lookup.uses_disk, self.prefix_index.superseded_by(lookup))
+    def _compression(self, request: _Request, boundary: Boundary) -> Compression:
+        key = secrets.token_hex(32)
+        ids = request.ids[: boundary.tokens]
+        lookup = self._lookup_of(request) if boundary.is_stored else None
+        storing = None if lookup is None else self.prefix_index.storing(lookup, key, ids)
+        return Compression(key, ids[request.num_compressed :], storing)
 
     def _needed(self, request: _Request, computed: int) -> int:
         """Return the bytes to reserve now. Most answers end before their boundary, so one reserves at the last step."""
@@ -353,8 +365,16 @@ class Planner:
         return bytes_to_reach(self.config, self.shape, boundary)
 
     def _base_of(self, request: _Request) -> Allocation | None:
-        return None if request.base is None else self.allocator.prefixes[request.base]
+        return None if request.key is None else self.allocator.find(request.key)
 
-    def _release(self, holder: str) -> Allocation | None:
-        self.prefix_index.cancel(holder)
-        return self.allocator.release(holder)
+    def _end(self, name: str) -> None:
+        self._changes.append(End(name))
+        self.prefix_index.pending.pop(name, None)
+        self.allocator.release(name)
+
+    def _end_preemption(self, request: _Request) -> None:
+        """Drop a segment that was kept for this request alone."""
+        node = self.allocator.index.get(request.key) if request.is_preempted else None
+        request.is_preempted = False
+        if node is not None and not node.name:
+            self.allocator.forget(node.key)

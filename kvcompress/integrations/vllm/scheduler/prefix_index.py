@@ -1,20 +1,23 @@
-"""The scheduler's index of the prefix cache: which prefixes are in the workers' memory, on disk, or being made."""
+"""The scheduler's view of the prefix cache: which compressed prefixes are in memory, on disk, or being made."""
 
 import hashlib
 import json
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import torch
 
-from kvcompress.compression.config import interval_after
-from kvcompress.integrations.vllm.messages import Allocation
+from kvcompress.integrations.vllm.folder import Marking, RankFolder
+from kvcompress.integrations.vllm.messages import Sizes, Storing
 from kvcompress.integrations.vllm.scheduler.allocator import Allocator
 from kvcompress.integrations.vllm.settings import Settings
-from kvcompress.prefix_cache.branches import BranchTracker
-from kvcompress.prefix_cache.keys import Prompt, config_text
-from kvcompress.prefix_cache.lengths import RecentPrompts, lengths_to_store
+from kvcompress.prefix_cache import turns
+from kvcompress.prefix_cache.changes import Change
+from kvcompress.prefix_cache.disk import DiskTier
+from kvcompress.prefix_cache.index import Kind, Node
+from kvcompress.prefix_cache.keys import BLOCK, Prompt, config_text, digest_of, first_layout_texts, prefix_keys
+from kvcompress.prefix_cache.lengths import before_question, part_ends
 
 
 class Scope(NamedTuple):
@@ -28,14 +31,16 @@ class Scope(NamedTuple):
 class Lookup:
     """One request's use of the prefix cache."""
 
-    scope: Scope
     prompt: Prompt
-    uses_disk: bool
-    shared: int  # how many of its first tokens it has in common with a recent prompt
-    earlier_turn: str | None = None  # the key of the prefix that an earlier turn of the same chat stored
+    owner: str
+    disk: DiskTier | None
+    on_disk: list[Node] = field(default_factory=list)  # what the folder had for it, when it first asked
+    shared: int = 0  # how many of its first tokens it has in common with a recent prompt
+    latest: Node | None = None  # the prefix that it has found or stored last
 
-    def file(self, key: str) -> str | None:
-        return key if self.uses_disk else None
+    @property
+    def names(self) -> list[str]:
+        return list(self.prompt.names.values())
 
 
 class PrefixIndex:
@@ -44,50 +49,99 @@ class PrefixIndex:
         self.disk = settings.disk
         self.allocator = allocator
         self.model_digests = model_digests  # by rank
-        self.pending: dict[str, str] = {}  # by key, the allocator's holder that is making or loading the prefix
-        self.unreadable: set[str] = set()  # the keys of files that the workers could not read
-        self._config_text = config_text(self.config)
-        self._recent = RecentPrompts()
-        self._branches = BranchTracker(self.disk)
+        # By running request, the owner of the prefixes that it is making, and their names by length.
+        self.pending: dict[str, tuple[str, dict[int, str]]] = {}
+        self.unreadable: set[str] = set()  # the keys of prefixes that the workers could not load
+        # A text that is within its budget moves into a segment too, so it is stored as a quantised one would be.
+        self._as_stored = replace(self.config, bits=8)
 
     def start_lookup(self, ids: Sequence[int], scope: Scope) -> Lookup:
-        namespace = hashlib.sha256(json.dumps([self._config_text, self.model_digests, scope]).encode()).digest()
-        prompt = Prompt(namespace, torch.tensor(ids, device="cpu"))
-        uses_disk = self.disk is not None and scope.adapter is None
-        return Lookup(scope, prompt, uses_disk, self._recent.shared_length(prompt))
+        owner = digest_of("vLLM", config_text(self.config), *self.model_digests, scope.adapter or "")
+        disk = self.disk if scope.adapter is None else None
+        lookup = Lookup(Prompt(torch.tensor(ids, device="cpu"), scope.salt), owner, disk)
+        prefixes = lookup.names[1:]
+        recent = self.allocator.index.count_remembered(prefixes)
+        self.allocator.index.remember(prefixes)
+        if disk is not None:
+            lookup.on_disk, recent_on_disk = disk.look_up(lookup.names, prefixes)
+            lookup.on_disk[:0] = self._in_first_layout(lookup, disk, scope)
+            recent = max(recent, recent_on_disk)
+            disk.put(Change(prompt=prefixes))
+        if not turns.continued_marks(lookup.prompt, self._known(lookup)):  # a chat shares with its own last turn
+            lookup.shared = recent * BLOCK
+        return lookup
 
-    def longest(self, lookup: Lookup) -> int:
-        """Return the length of the prompt's longest prefix that is in memory, on disk or pending, or 0 if none is."""
-        for length, key in reversed(lookup.prompt.keys.items()):
-            if key in self.allocator.prefixes or key in self.pending or (lookup.uses_disk and self._is_on_disk(key)):
-                return length
-        return 0
+    def longest(self, lookup: Lookup) -> Node | None:
+        """Return the prompt's longest prefix. Of two, it is the one in memory, or else the later."""
+        usable = [
+            node for node in self._known(lookup) if node.kind != Kind.MARK and node.length < len(lookup.prompt.ids)
+        ]
+        return max(reversed(usable), key=lambda node: node.length, default=None)
 
-    def lengths_to_store(self, lookup: Lookup, stored: int) -> list[int]:
-        length = len(lookup.prompt.ids)
-        if stored and length - stored < interval_after(self.config, stored):
-            return []
-        return lengths_to_store(length, stored, lookup.shared)
+    def is_pending(self, lookup: Lookup, longer_than: int) -> bool:
+        """Whether a longer prefix of the prompt is being made."""
+        return any(
+            longer_than < length < len(lookup.prompt.ids) and lookup.prompt.names[length] == name
+            for owner, names in self.pending.values()
+            if owner == lookup.owner
+            for length, name in names.items()
+        )
 
-    def note_use(self, lookup: Lookup, key: str) -> None:
-        if self._branches.record_use(key, lookup.file(key), lookup.prompt.ids):
-            lookup.earlier_turn = key
+    def expect(self, request: str, lookup: Lookup, lengths: Sequence[int]) -> None:
+        if lengths:
+            self.pending[request] = lookup.owner, {length: lookup.prompt.names[length] for length in lengths}
+        else:
+            self.pending.pop(request, None)
 
-    def superseded_by(self, lookup: Lookup) -> str | None:
-        """Return the key of the prefix that this request's next one replaces, unless other prompts branch from it."""
-        key = lookup.earlier_turn
-        return None if key is None or self._branches.branches(key, lookup.file(key)) else key
+    def lengths_to_store(self, lookup: Lookup, compressed: int) -> list[int]:
+        return part_ends(self._as_stored, len(lookup.prompt.ids), compressed, lookup.shared)
 
-    def add(self, lookup: Lookup, key: str, allocation: Allocation) -> None:
-        """Record a prefix that the workers have stored."""
-        self.allocator.store(key, allocation, supersedes=self.superseded_by(lookup))
-        self.pending.pop(key, None)
-        self.unreadable.discard(key)
-        self._branches.record_use(key, lookup.file(key), lookup.prompt.ids)
+    def note_use(self, lookup: Lookup, node: Node) -> None:
+        """Mark the prefix that a request starts from: as its chat's, or as a place where prompts part ways."""
+        continued = turns.continued_marks(lookup.prompt, self._known(lookup))
+        marking = Marking(turns.branch_mark(node))
+        if continued:
+            marking = Marking(turns.turn_mark(lookup.prompt, node), turns.replaced_marks(lookup.prompt, continued))
+        self.allocator.mark(marking)
+        if lookup.disk is not None:
+            on_disk, _ = lookup.disk.look_up(lookup.names)
+            for rank in range(len(self.model_digests)):
+                folder = RankFolder(lookup.disk, rank)
+                if chain := folder.chain(node.key, on_disk):
+                    folder.put(chain, marking, {})
 
-    def cancel(self, holder: str) -> None:
-        """Stop waiting for the prefixes that this holder was to make or load."""
-        self.pending = {key: maker for key, maker in self.pending.items() if maker != holder}
+    def storing(self, lookup: Lookup, key: str, ids: Sequence[int]) -> Storing:
+        """Return how to store the segment of `ids`, which may go on into the request's answer."""
+        prompt = lookup.prompt
+        latest = lookup.latest
+        in_answer = len(ids) > len(prompt.ids)
+        text = Prompt(torch.tensor(ids, device="cpu"), prompt.salt) if in_answer else prompt
+        parent = latest.key if latest is not None and self.allocator.find(latest.key) else None
+        node = Node(key, parent, text.names[len(ids)], Kind.PART, len(ids), 0, lookup.owner)
+        is_shared = len(ids) < before_question(len(prompt.ids))
+        mark = turns.branch_mark(node) if is_shared else turns.turn_mark(prompt, node)
+        frees = []
+        # The prompt's own prefix stays beside the answer's, since the next turn may write the answer otherwise.
+        if latest is not None and in_answer == (latest.length > len(prompt.ids)):
+            frees.append(turns.turn_mark(prompt, latest).key)
+        return Storing(node, Marking(mark, frees), None if lookup.disk is None else list(text.names.values()))
 
-    def _is_on_disk(self, key: str) -> bool:
-        return self.disk is not None and key not in self.unreadable and self.disk.has(key)
+    def add(self, lookup: Lookup, storing: Storing, sizes: Sizes) -> None:
+        """Record a prefix that the workers have made."""
+        node = storing.node._replace(parent=None, nbytes=sizes.whole)
+        if sizes.part is not None and self.allocator.find(storing.node.parent):
+            node = storing.node._replace(nbytes=sizes.part)
+        lookup.latest = node
+        self.allocator.keep(node, sizes.whole)
+        self.allocator.mark(storing.marking)
+
+    def _known(self, lookup: Lookup) -> list[Node]:
+        on_disk = [node for node in lookup.on_disk if node.key not in self.unreadable]
+        return [node for node in on_disk + self.allocator.index.named(lookup.names) if node.owner == lookup.owner]
+
+    def _in_first_layout(self, lookup: Lookup, disk: DiskTier, scope: Scope) -> Iterator[Node]:
+        for text in first_layout_texts(self.config) if disk.first_layout else ():
+            namespace = hashlib.sha256(json.dumps([text, self.model_digests, scope]).encode()).digest()
+            for length, key in prefix_keys(namespace, lookup.prompt.ids).items():
+                if disk.first_layout.has(key):
+                    yield Node(key, None, lookup.prompt.names[length], Kind.SAVED_CACHE, length, 0, lookup.owner)

@@ -1,5 +1,6 @@
 """A request's tokens from one compression boundary to the next: what the forward passes record, and the compression."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -20,7 +21,6 @@ from kvcompress.storage.history import History
 from kvcompress.storage.layer import LayerStore
 from kvcompress.storage.quantiser import UNQUANTISED
 from kvcompress.storage.segment import Segment
-from kvcompress.storage.tensors import narrowest
 from kvcompress.tuning import LATER_RECORDED_QUERIES, RECORDED_QUERIES
 
 
@@ -53,7 +53,7 @@ class Chunk:
     def sampled_among(self, start: int, end: int) -> list[int]:
         return self.sampled[(self.sampled >= start) & (self.sampled < end)].tolist()
 
-    def compress(self, host: EngineHost, layers: list[LayerStore], ids: list[int]) -> Prefix:
+    def compress(self, host: EngineHost, layers: list[LayerStore], ids: Sequence[int]) -> Prefix:
         """`layers` hold the segment so far, with this chunk in their uncompressed buffers. `ids` are the chunk's."""
         history = self._history_with(host, ids)
         by_index = dict(enumerate(layers))
@@ -67,9 +67,8 @@ class Chunk:
             segments.append(segment)
         return Prefix(history if self.to_come else replace(history, carryover=None), segments)
 
-    def _history_with(self, host: EngineHost, ids: list[int]) -> History:
-        new = torch.tensor([ids], dtype=narrowest(host.vocab_size), device=host.device)
-        history = self.history.extended(new, None, None)
+    def _history_with(self, host: EngineHost, ids: Sequence[int]) -> History:
+        history = self.history.extended(host.tensor_of(ids)[None], None, None)
         if self.hidden_states and host.output_embedding is not None:
             surprisal = surprisal_of(torch.cat(self.hidden_states), history.ids_in(0), host.output_embedding)
             history.surprisal[0, -len(surprisal) :] = surprisal

@@ -1,7 +1,7 @@
 """vLLM's own model as the `Host` of a compression, so that there is only one copy of the weights."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any, Protocol
 
@@ -14,6 +14,7 @@ from kvcompress.compression.host.output_metric import first_output, measuring_sc
 from kvcompress.compression.host.rope import MatchedRope, match_layouts, names_rope
 from kvcompress.integrations.vllm.sizes import Shape
 from kvcompress.integrations.vllm.worker.rope import frequencies_of, position_limit
+from kvcompress.storage.tensors import narrowest
 
 _PROBE_DISTANCE = 1000  # far enough that the slow frequencies of a scaled RoPE show
 
@@ -67,6 +68,10 @@ class EngineHost:
         """Return the weights' digest. Call it before the first compression, and whenever they may have changed."""
         self._value_metrics = [self._value_metric(layer) for layer in range(self.shape.layers)]
         return self.model.digest()
+
+    def tensor_of(self, ids: Sequence[int]) -> Tensor:
+        """Return token ids as a `History` holds them."""
+        return torch.tensor(ids, dtype=narrowest(self.vocab_size), device=self.device)
 
     @contextmanager
     def serving(self, request: str) -> Iterator[None]:

@@ -1,22 +1,17 @@
-"""A compressed prefix as a worker holds it, and as a file of the prefix cache."""
+"""The compressed prefixes in a worker's memory. `scheduler/allocator.py` explains which are whole, and which parts."""
 
-import hashlib
-import secrets
-from dataclasses import dataclass
-from functools import partial
-from pathlib import Path
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+from weakref import WeakValueDictionary
 
 import torch
+from torch import Tensor
 
-from kvcompress.cache.saved import describe
-from kvcompress.compression.config import CompressionConfig
-from kvcompress.integrations.vllm.worker.host import EngineHost
-from kvcompress.prefix_cache.disk import DiskTier
+from kvcompress.prefix_cache.pieces import Piece, join_history, join_layer, make_part
 from kvcompress.storage.history import History
-from kvcompress.storage.saved import SavedCache, SavedLayer
+from kvcompress.storage.saved import SavedLayer
 from kvcompress.storage.segment import Segment
-
-_MODEL = {"type": "run by vLLM", "weights": {"all": "named by the key"}}  # `CompressedCache.load` refuses it
 
 
 @dataclass(frozen=True)
@@ -26,46 +21,57 @@ class Prefix:
     history: History
     segments: list[Segment]  # by layer
 
+    @classmethod
+    def join(cls, chain: Sequence[Piece], ids: Tensor, compressed_at: int) -> Self:
+        """Join parts on the device of their `ids [T]`. A text within its budget was last `compressed_at` earlier."""
+        history = replace(join_history(chain, ids), compressed_at=(compressed_at,))
+        segments = [join_layer(chain, index, ids.device) for index in sorted(chain[0].layers)]
+        return cls(history, [segment for segment in segments if segment is not None])
 
-class PrefixFiles:
-    """Each rank has a file of its own for a stored prefix, and all ranks read or write at once.
+    @property
+    def compressed_at(self) -> int:
+        return self.history.compressed_at[0]
 
-    The keys digest vLLM's own form of the model, so vLLM and transformers never find each other's files in a folder.
-    """
+    def part(self, dtype: torch.dtype, after: Self | None = None) -> Piece:
+        """Return what it adds to an earlier prefix; or all of it, if it was not appended to that."""
+        some = self.segments[0]
+        no_buffer = torch.empty(1, some.heads, 0, some.key_dim, dtype=dtype, device="cpu")
+        layers = {index: SavedLayer(no_buffer, no_buffer, segment) for index, segment in enumerate(self.segments)}
+        if after is None:
+            return make_part(self.history, layers)
+        return make_part(self.history, layers, [after.part(dtype)], dict(enumerate(after.segments)))
 
-    def __init__(self, disk: DiskTier, config: CompressionConfig, host: EngineHost) -> None:
-        self.disk = disk
-        self.config = config
-        self.host = host
 
-    def read(self, key: str) -> Prefix | None:
-        """Return None unless all ranks find files that were written together. Another server may have replaced some."""
-        name = self._name(key)
-        prefix, stamp = self.disk.get(name, partial(self._read, name)) or (None, None)
-        return prefix if len(set(self.host.ranks.gather(stamp))) == 1 else None
+class Part(NamedTuple):
+    piece: Piece
+    parent: str
+    compressed_at: int
 
-    def write(self, key: str, prefix: Prefix, supersedes: str | None) -> None:
-        shape = self.host.shape
-        name = self._name(key)
-        no_buffer = torch.empty(1, shape.kv_heads, 0, shape.head_dim, dtype=shape.dtype, device="cpu")
-        layers = [SavedLayer(no_buffer, no_buffer, segment) for segment in prefix.segments]
-        stamp = self.host.ranks.gather(secrets.token_hex(8))[0]
-        notes = {"key": name, "stamp": stamp}
-        saved = SavedCache(prefix.history, layers, prefix.history.seen, describe(self.config), _MODEL, notes=notes)
-        self.disk.put(name, saved.write, supersedes=None if supersedes is None else self._name(supersedes))
 
-    def touch(self, key: str) -> None:
-        self.disk.touch(self._name(key))
+class PrefixMemory:
+    def __init__(self, dtype: torch.dtype) -> None:
+        self.dtype = dtype
+        self.stored: dict[str, Prefix | Part] = {}  # by key
+        self.whole: WeakValueDictionary[str, Prefix] = WeakValueDictionary()  # the roots, and what requests run on
 
-    def _read(self, name: str, path: Path) -> tuple[Prefix, str]:
-        device = self.host.device
-        saved = SavedCache.read(path)
-        segments = [segment for layer in saved.layers if (segment := layer.to(device).segment) is not None]
-        if saved.notes.get("key") != name or len(segments) != self.host.shape.layers:
-            raise ValueError("it holds another prompt or model than its name says")
-        return Prefix(saved.history.to(device), segments), saved.notes.get("stamp", "")
+    def get(self, key: str, ids: Tensor) -> Prefix:
+        """Return a prefix whole. `ids [T]` start with its tokens."""
+        if (prefix := self.whole.get(key)) is not None:
+            return prefix
+        parts = []
+        link = self.stored[key]
+        while isinstance(link, Part):
+            parts.append(link)
+            link = self.stored[link.parent]
+        chain = [link.part(self.dtype), *(part.piece for part in reversed(parts))]
+        prefix = self.whole[key] = Prefix.join(chain, ids[: chain[-1].length], parts[0].compressed_at)
+        return prefix
 
-    def _name(self, key: str) -> str:
-        """Return the name of this rank's file. The first rank's is the key itself, and the scheduler looks for that."""
-        rank = self.host.ranks.rank
-        return hashlib.sha256(f"{key} {rank}".encode()).hexdigest() if rank else key
+    def part(self, key: str, parent: str) -> Piece:
+        """Return what a running request's segment adds to a stored prefix."""
+        prefix = self.whole[key]
+        return prefix.part(self.dtype, after=self.get(parent, prefix.history.ids[0]))
+
+    def keep(self, key: str, parent: str | None) -> None:
+        prefix = self.whole[key]
+        self.stored[key] = prefix if parent is None else Part(self.part(key, parent), parent, prefix.compressed_at)

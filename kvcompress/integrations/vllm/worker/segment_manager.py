@@ -13,21 +13,23 @@ from torch import Tensor
 from kvcompress.attention import batch
 from kvcompress.attention.batch.portable import read_buffer
 from kvcompress.integrations.vllm.messages import (
-    Allocation,
     Begin,
     Change,
     Compression,
     DigestModel,
     End,
     Forget,
+    Keep,
     Load,
     SchedulerMetadata,
+    Sizes,
     WorkerReport,
 )
 from kvcompress.integrations.vllm.settings import Settings
 from kvcompress.integrations.vllm.worker.chunk import Chunk
+from kvcompress.integrations.vllm.worker.files import PrefixFiles
 from kvcompress.integrations.vllm.worker.host import EngineHost
-from kvcompress.integrations.vllm.worker.prefixes import Prefix, PrefixFiles
+from kvcompress.integrations.vllm.worker.prefixes import Prefix, PrefixMemory
 from kvcompress.storage.layer import LayerStore
 from kvcompress.storage.tensors import storage_bytes
 
@@ -70,9 +72,9 @@ class SegmentManager:
         self.config = replace(settings.config, min_tokens=0)  # a long prompt may store a prefix of fewer tokens
         self.host = host
         self.table = batch.SegmentTable(blocks, max_num_seqs + 1)
-        self.prefixes: dict[str, Prefix] = {}
+        self.prefixes = PrefixMemory(host.shape.dtype)
         self.requests: dict[str, _Request] = {}
-        self._files = None if settings.disk is None else PrefixFiles(settings.disk, settings.config, host)
+        self._files = None if settings.disk is None else PrefixFiles(settings.disk, host)
         self._free_segment_slots = list(range(max_num_seqs, batch.NO_SEGMENT, -1))
         self._columns = blocks[0].new_zeros(2, max_num_seqs, dtype=torch.int32)  # a CUDA graph keeps this address
 
@@ -88,7 +90,7 @@ class SegmentManager:
     def nbytes(self) -> int:
         """The bytes that all segments take, measured on the tensors themselves."""
         in_table = [layer.segments for layer in self.table.layers]
-        return storage_bytes(self.prefixes, [request.prefix for request in self.requests.values()], in_table)
+        return storage_bytes(self.prefixes.stored, [request.prefix for request in self.requests.values()], in_table)
 
     def warm_up(self) -> None:
         """Compile the kernel before a client or a CUDA graph needs it. It writes to block 0, which vLLM never uses."""
@@ -113,26 +115,30 @@ class SegmentManager:
 
     def _apply_change(self, change: Change) -> None:
         match change:
-            case Begin(name, key, computed):
+            case Begin(name, key, ids, computed):
                 request = self.requests[name] = _Request(self._free_segment_slots.pop(), computed)
-                self._set_prefix(request, None if key is None else self.prefixes[key])
-                if key is not None and self._files is not None:
-                    self._files.touch(key)
-            case End(name, key) if name in self.requests:
+                self._set_prefix(request, None if key is None else self.prefixes.get(key, self.host.tensor_of(ids)))
+            case End(name) if name in self.requests:
                 request = self.requests.pop(name)
-                if key is not None and request.prefix is not None:
-                    self.prefixes[key] = request.prefix
                 self._set_prefix(request, None)
                 self._free_segment_slots.append(request.segment_slot)
-            case Load(key):
-                prefix = None if self._files is None else self._files.read(key)
-                self._report.loaded[key] = None if prefix is None else self._allocation_of(prefix)
-                if prefix is not None:
-                    self.prefixes[key] = prefix
+            case Keep(key, parent):
+                self.prefixes.keep(key, parent)
+            case Load():
+                self._report.loaded[change.node] = self._load(change)
             case Forget(key):
-                self.prefixes.pop(key, None)
+                del self.prefixes.stored[key]
             case DigestModel():
                 self._report.model_digests = self.host.ranks.gather(self.host.read_weights())
+
+    def _load(self, load: Load) -> int | None:
+        assert self._files is not None
+        key = load.node.key
+        prefix = self._files.read(load, self.host.tensor_of(load.ids))
+        if prefix is None:
+            return None
+        prefix = self.prefixes.stored[key] = self.prefixes.whole.setdefault(key, prefix)  # a request may run on it
+        return max(self.host.ranks.gather(storage_bytes(prefix)))
 
     def _set_prefix(self, request: _Request, prefix: Prefix | None) -> None:
         if prefix is not None:
@@ -203,7 +209,7 @@ class SegmentManager:
         report = self._report
         for name, compression in (self._metadata.compressions if self._metadata else {}).items():
             try:
-                report.compressed[name] = self._allocation_of(self._compress(name, compression))
+                report.compressed[name] = self._compress(name, compression)
             except (ValueError, torch.OutOfMemoryError, torch.linalg.LinAlgError) as error:
                 if self.host.ranks.count > 1 and not isinstance(error, ValueError):
                     raise  # the other ranks would wait for this one for ever
@@ -213,7 +219,7 @@ class SegmentManager:
         self._block_ids = {}
         return report
 
-    def _compress(self, name: str, compression: Compression) -> Prefix:
+    def _compress(self, name: str, compression: Compression) -> Sizes:
         request = self.requests[name]
         chunk = request.chunk
         assert chunk is not None and request.seen == chunk.boundary.tokens
@@ -222,14 +228,18 @@ class SegmentManager:
         with self.host.serving(name):
             prefix = chunk.compress(self.host, layers, compression.ids)
         self._set_prefix(request, prefix)
-        if compression.key is not None:
-            self.prefixes[compression.key] = prefix
-            if compression.to_disk and self._files is not None:
-                self._files.write(compression.key, prefix, compression.supersedes)
-        return prefix
+        self.prefixes.whole[compression.key] = prefix
 
-    def _allocation_of(self, prefix: Prefix) -> Allocation:
-        return Allocation(max(self.host.ranks.gather(storage_bytes(prefix))))
+        # The scheduler has it kept in the next step, once it knows the sizes and has made room.
+        storing = compression.storing
+        part = None
+        if storing is not None and storing.node.parent is not None:
+            part = self.prefixes.part(compression.key, storing.node.parent)
+            part = part if part.is_appended else None
+        if storing is not None and self._files is not None:
+            self._files.write(storing, prefix, part)
+        wholes, parts = zip(*self.host.ranks.gather((storage_bytes(prefix), part and part.nbytes)), strict=True)
+        return Sizes(max(wholes), None if None in parts else max(parts))
 
     def _take_layers(self, request: _Request, block_ids: Tensor) -> list[LayerStore]:
         """Return each layer's segment, with a copy of the request's uncompressed tokens as its buffer.

@@ -33,13 +33,14 @@ from tqdm import tqdm
 from transformers import DynamicCache
 from transformers.cache_utils import QuantoQuantizedLayer
 
-from kvcompress import CompressedCache, CompressionConfig, load_model
+from kvcompress import CompressedCache, load_model
 from kvcompress.cache.generation.prefill import cache_kwargs, prefill
 from kvcompress.checks import parse_share
 from kvcompress.experiments.comparison.sizes import full_cache_bytes_in_16_bits
 from kvcompress.experiments.comparison.variants import counts_by_cache
 from kvcompress.experiments.fidelity import probes
 from kvcompress.experiments.harness.results import Row, RowFile, read_rows
+from kvcompress.experiments.questions.reference import empty_full_cache
 from kvcompress.experiments.tasks.questions import Context, Question, ask, score
 from kvcompress.storage.entries import KVEntries
 
@@ -188,8 +189,7 @@ def peer_caches(model: Any, ids: Tensor, args: argparse.Namespace) -> Iterator[t
 
 def in_segments(model: Any, ids: Tensor, theirs: Any) -> CompressedCache:
     """Our cache with the entries of a peer's, less any that a press has masked. Its logits are checked."""
-    cache = CompressedCache(model, CompressionConfig(keep=1, bits=8))  # A config that quantises takes sliding layers.
-    cache.config = CompressionConfig(keep=1)
+    cache = empty_full_cache(model)
     state = cache.state
     state.history = state.history.extended(ids, None, None)
     state.schedule = replace(state.schedule, waiting=(0,))

@@ -9,7 +9,7 @@ from tiny import GEMMA4, RECENT, byte_tokenizer, continue_text, tiny, tokens
 from torch.distributed.algorithms._checkpoint.checkpoint_wrapper import checkpoint_wrapper
 
 from kvcompress import CompressedCache, CompressionConfig, Profile, calibrate, enable
-from kvcompress.calibration import calibrating, learning
+from kvcompress.calibration import calibrating, learning, measuring
 from kvcompress.calibration.learning import NoGradients, fisher_matrices
 from kvcompress.calibration.passages import CALIBRATION_LENGTH, HELD_OUT_LENGTH, choose_passages, joined
 from kvcompress.calibration.turns import REPLY_LENGTH
@@ -170,6 +170,23 @@ def test_the_command_writes_a_profile_and_measures_it(run, folder, model, tmp_pa
     asking = "generate", "Why?", "--model", folder, "--max-new-tokens", 2
     assert run(*asking, "--file", "doc.txt", "--memory", "1/4", "--profile", "p.safetensors")[0] == 0
     assert "not a profile" in run(*asking, "--profile", "doc.txt")[2]
+
+
+def test_a_measurement_asks_for_quotes_from_its_text_and_counts_real_bytes(model, monkeypatch):
+    asked = []
+
+    def only_some_are_right(cache, lead, quotes, batch_size):
+        asked.append((TOKENIZER.decode(cache.state.history.ids[0]), quotes))
+        return [torch.eye(len(TOKENIZER))[quote.answer] * (index < 2) for index, quote in enumerate(quotes)]
+
+    monkeypatch.setattr(measuring, "HELD_OUT_LENGTH", 1536)
+    monkeypatch.setattr(measuring, "quote_logits", only_some_are_right)
+    found = measuring.measure(model, TOKENIZER, None, choose_passages(TOKENIZER, None).held_out)
+    assert len(asked) == 6 and found.quotes > 2 and found.exact_in_full == 2
+    for text, quotes in asked:
+        assert all(TOKENIZER.decode(quote.cue + quote.answer) in text for quote in quotes)
+    for cost in (found.four_bits, *found.sizes.values()):
+        assert cost.exact == 2 and cost.nbytes == pytest.approx(cost.share * found.tokens * 2 * 2 * 32 * 2)
 
 
 def test_the_command_refuses_a_bad_out_before_it_loads_the_model(run, tmp_path):

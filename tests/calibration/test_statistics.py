@@ -12,6 +12,7 @@ from kvcompress.calibration.measuring import Cost, Measurement
 from kvcompress.calibration.prefilled import PrefilledText
 from kvcompress.calibration.products import quick_products
 from kvcompress.calibration.turns import REPLY_LENGTH, Divergence, Turn, divergences, reply_to
+from kvcompress.experiments.comparison.variants import Built
 
 TEXT = tokens(300)
 TURN = Turn(tokens(9, seed=1)[0].tolist(), tokens(5, seed=2)[0].tolist(), torch.empty(0))
@@ -129,11 +130,11 @@ def test_quick_products_are_the_same_products(bias):
 
 def test_a_cost_is_a_mean_over_tokens_with_an_error_between_questions():
     turns = [Divergence(torch.ones(9), torch.full((4,), kl)) for kl in (1.0, 3.0)]
-    cost = Cost.of(0.25, turns)
+    cost = Cost.of(Built(None, 0, 0.25), 0, turns)
     assert (cost.kl, cost.standard_error) == pytest.approx((2, 1))
 
 
 @pytest.mark.parametrize(("kls", "smallest"), [((1, 2, 3), "1/8"), ((3, 4, 5), None), ((1, 3, 1), "1/4")])
 def test_the_smallest_size_that_is_as_good(kls, smallest):
-    sizes = {size: Cost(0, kl, 0) for size, kl in zip(("1/4", "1/8", "1/16"), kls, strict=True)}
-    assert Measurement(0, 0, Cost(0, 2, 0), sizes).smallest_as_good == smallest
+    sizes = {size: Cost(0, 0, 0, 0, kl, 0) for size, kl in zip(("1/4", "1/8", "1/16"), kls, strict=True)}
+    assert Measurement(0, 0, 0, 0, 0, Cost(0, 0, 0, 0, 2, 0), sizes).smallest_as_good == smallest

@@ -10,7 +10,9 @@ from kvcompress import CompressedCache, CompressionConfig
 from kvcompress.coresets import METHODS
 from kvcompress.experiments import run
 from kvcompress.experiments.comparison.sizes import share_of_16_bits
+from kvcompress.experiments.comparison.variants import Variant
 from kvcompress.experiments.corpus import Document, read_corpus
+from kvcompress.experiments.decoding import closed_loop
 from kvcompress.experiments.fidelity.probes import Probe, Task, make_task, score
 from kvcompress.experiments.harness.results import read_rows
 from kvcompress.experiments.harness.shared_prefill import SharedPrefill
@@ -150,3 +152,15 @@ def test_the_harness_from_python(model, tmp_path):
 
     with pytest.raises(ValueError, match="other token ids"):
         run("fidelity", tmp_path / "other", **options | {"tokens": 300}, peers=[tmp_path / "peers.jsonl"])
+
+
+@pytest.mark.parametrize("min_tokens", [0, 400])
+@torch.no_grad()
+def test_a_context_is_compressed_from_min_tokens_on_and_never_with_its_reply(min_tokens):
+    model = tiny()
+    variant = Variant("", CompressionConfig(memory="1/4", min_tokens=min_tokens))
+    built = variant.build(SharedPrefill(model, tokens(300), CompressedCache, quantises=True))
+    assert variant.measured(built)["compressed"] == (min_tokens == 0)
+    before = built.cache.kept()
+    closed_loop(model, built.cache, tokens(1), 260)
+    assert torch.equal(built.cache.kept(), before + 260)

@@ -83,7 +83,9 @@ class Variant:
             start = clock(device)
             cache.compress()
         seconds = clock(device) - start
-        return Built(cache, cache.nbytes, share_of_16_bits(cache), seconds)
+        built = Built(cache, cache.nbytes, share_of_16_bits(cache), seconds)
+        cache.config = KEEP_ALL  # A long question or reply would set off a compression that knows it.
+        return built
 
 
 class _Full(Variant):

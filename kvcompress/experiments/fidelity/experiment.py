@@ -154,5 +154,7 @@ class Fidelity(Comparison):
         shared = self.shared_prefill(ids)
         configs = {(variant.method, variant.config.quantises): variant.config for variant in self.variants}
         for config in configs.values():
-            shared.compressed(replace(config, keep=0.5, memory=None, bits=4 if config.quantises else None))
+            shared.compressed(
+                replace(config, keep=0.5, memory=None, min_tokens=0, bits=4 if config.quantises else None)
+            )
         self._is_warm = True

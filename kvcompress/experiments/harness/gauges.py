@@ -16,7 +16,7 @@ from torch.nn.modules.module import register_module_forward_pre_hook
 
 def clock(device: torch.device) -> float:
     """The time in seconds, taken once the device has finished its queued work."""
-    if device.type != "cpu":
+    if device.type != "cpu" and torch.accelerator.is_available():  # An offloaded model's device is "meta".
         torch.accelerator.synchronize()
     return time.perf_counter()
 

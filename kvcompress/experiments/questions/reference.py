@@ -155,7 +155,7 @@ class Reference(FullCache[Context]):
 
     def _decode(self, cache: CompressedCache, replies: Sequence[Reply]) -> None:
         cache = copy.deepcopy(cache)
-        cache.config = replace(cache.config, interval=_NEVER)
+        cache.config = KEEP_ALL
         if self.context.lead:
             prefill(self.model, cache, torch.tensor([self.context.lead], device=self.model.device))
         decode_replies(cache, replies, self.batch_size)

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from kvcompress.cache.cache import CompressedCache
-from kvcompress.cache.generation.prefill import prefill, prefill_prompt
+from kvcompress.cache.generation.prefill import prefill_prompt
 from kvcompress.compression.config import interval_after
 from kvcompress.experiments.comparison.sizes import share_of_16_bits
 from kvcompress.experiments.comparison.variants import KEEP_ALL, Built, Variant
@@ -34,8 +34,7 @@ def quote_logits(cache: CompressedCache, lead: list[int], quotes: list[Quote], b
     """
     cache = copy.deepcopy(cache)
     cache.config = KEEP_ALL  # A compression would know the question.
-    model = cache.state.model
-    prefill(model, cache, torch.tensor([lead], device=model.device))
+    feed(cache, torch.tensor([lead]), logits_to_keep=1)
     fed = [torch.tensor(quote.cue + quote.answer[:-1]) for quote in quotes]
     by_length = sorted(range(len(quotes)), key=lambda index: len(fed[index]))
     found = {}

@@ -88,7 +88,7 @@ def _cell(rows: list[Row], full: dict[str, Row]) -> Row:
         kinds = [kind for row in rows for kind in row["quoted"]]
         exact = outcomes("exact")
         cell["by_quoted"] = {kind: accuracy([*compress(exact, map(kind.__eq__, kinds))]) for kind in QUOTED}
-        cell["most_share"] = max(row.get("most_share", row["share"]) for row in rows)
+        cell["most_share"] = max(row.get("most_share") or row["share"] for row in rows)
     if cell["cache"] == FULL.label:  # It is certain to agree with itself, so these have no interval.
         certain = "equal", "overlap", "agreed", "f1_of_full", "exact_of_full"
         cell |= {name: Estimate(cell[name].value) for name in certain}

@@ -67,7 +67,7 @@ class Following(FullCache[Thinking]):
 def as_decoded(cache: CompressedCache, thinking: Thinking) -> Iterator[Tensor]:
     """Feed an empty cache the prompt and the thinking. Yield the logits `[t, vocabulary]` of each pass, on the CPU."""
     state = cache.state
-    with state.prefilling(len(thinking.prompt)):  # As in `generate()`, what follows the prompt counts as decoded.
+    with state.prefilling(len(thinking.prompt)):  # As in `generate()`, what follows the prompt is an answer.
         prefill_prompt(state.model, cache, torch.tensor([thinking.prompt], device=state.model.device))
         unfed = torch.tensor([thinking.ids])
         while unfed.numel():
@@ -100,8 +100,7 @@ class _DecodedState(CacheState):
     """A decode step measures no surprisal, whereas a longer pass does."""
 
     def compress(self, due: list[int], undoable: bool = True) -> None:
-        if self.schedule.is_decoding:
-            self.history.surprisal[:, self.schedule.prompt_end :] = NO_SURPRISAL
+        self.history.surprisal[:, self.schedule.prompt_end :] = NO_SURPRISAL
         super().compress(due, undoable)
 
 

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from eval.bench import agent, decoding, first_token, growth, memory, short
+from eval.bench import agent, decoding, first_token, growth, memory, short, store
 from eval.bench.machine import SIZES, Machine, Section, run_sections
 
 SHARING_PREFILLS: dict[str, Section] = {
@@ -15,6 +15,7 @@ SECTIONS: dict[str, Section] = {
     "short": short.short,
     "first-token": first_token.first_token,
     "agent": agent.agent,
+    "store": store.store,
     **SHARING_PREFILLS,
     "memory-peak": memory.peak,
     "memory-growth": growth.growth,

@@ -25,7 +25,7 @@ from kvcompress.cache.fingerprint import (
 from kvcompress.cache.hf.compat import is_recurrent
 from kvcompress.cache.hf.indexer import IndexerKeys
 from kvcompress.cache.hf.layer import CompressedLayer, LatentLayer, SlidingLayer
-from kvcompress.cache.hf.models import take_over_sliding_layers, text_config, unwrap, warn_once
+from kvcompress.cache.hf.models import modules_in, take_over_sliding_layers, text_config, unwrap, warn_once
 from kvcompress.cache.hf.ranks import path_of_rank
 from kvcompress.cache.state import CacheState, OurCache
 from kvcompress.compression.config import CompressionConfig, profile_of
@@ -178,7 +178,7 @@ def _has_experts(model: PreTrainedModel) -> bool:
 
 def layer_devices(state: CacheState) -> list[torch.device]:
     """Return the device on which each layer of a cache belongs."""
-    modules = {vars(module)["layer_idx"]: module for module in state.model.modules() if "layer_idx" in vars(module)}
+    modules = {vars(module)["layer_idx"]: module for module in modules_in(state.model) if "layer_idx" in vars(module)}
     return [_device(modules.get(index, state.model)) for index in range(len(state.layers))]
 
 

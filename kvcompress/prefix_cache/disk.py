@@ -16,7 +16,7 @@ import os
 import shutil
 import sqlite3
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from functools import partial
 from operator import eq
 from pathlib import Path
@@ -53,7 +53,8 @@ class DiskTier:
         self.limit = limit
         self._index = self.folder / "index.sqlite"
         self._has_counted_first_layout = False
-        self._make_folder()
+        with suppress(OSError) if self.first_layout else nullcontext():  # an old store may be read-only
+            self._make_folder()
 
     def path(self, key: str) -> Path:
         return self.folder / f"{key}.safetensors"

@@ -9,6 +9,7 @@ import logging
 import shlex
 import threading
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from itertools import islice
@@ -93,7 +94,9 @@ class MissExplainer:
             shortest = max(SHORTEST_EXPLAINED, len(prompt.ids) // 2)
             others = {node.owner for node in nodes if node.kind != Kind.MARK and node.length >= shortest} - {owner}
             notes = [node.note for node in nodes if node.owner in others and node.parent is None and node.note]
-            origins = [Origin(**json.loads(note)) for note in notes]
+            origins = []
+            with suppress(ValueError, TypeError):  # the index has no checksum
+                origins += [Origin(**json.loads(note)) for note in notes]
             labels = [label for label in self._old_labels if label.salt_digest == prompt.salt_digest]
             texts = set(prefix_keys(b"", prompt.ids).values()) if labels else ()
             for label in labels:

@@ -73,7 +73,7 @@ def longest_chain(
         found = []
         for node in reversed(chain) if parent is None else ():
             piece = pieces[node.key] = pieces[node.key] if node.key in pieces else load(node)
-            if piece is None:
+            if piece is None or piece.length != node.length:  # the index has no checksum
                 break
             found.append((node, piece))
         if len(found) == len(chain):

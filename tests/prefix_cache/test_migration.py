@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from stored import bytes_in, reused
 from tiny import tiny, tokens
 from transformers import AutoModelForCausalLM
 
@@ -17,9 +18,9 @@ from kvcompress.storage.saved import SavedCache
 
 FORMATS = Path(__file__).parents[1] / "formats"
 STORE = json.loads((FORMATS / "store-1" / "expected.json").read_text())
-PROMPT = torch.tensor(STORE["prompt"])
-CONFIGS = [CompressionConfig(**entry["config"] or {"memory": "1/8"}) for entry in STORE["entries"]]
-UNIFORM = CompressionConfig("uniform", keep="1/16", recent=4)
+PROMPT = torch.tensor([STORE["prompt"]])
+CONFIGS = [CompressionConfig(**entry["config"] or {}, min_tokens=0) for entry in STORE["entries"]]
+UNIFORM = CompressionConfig("uniform", keep="1/16", recent=4, min_tokens=0)
 
 
 @pytest.fixture
@@ -33,12 +34,12 @@ def old(tmp_path):
 
 
 def files(folder):
-    return {path.name: path.read_bytes() for path in folder.glob("*/*.safetensors")}
+    return {path.name: path.read_bytes() for path in folder.glob("*-1/*.safetensors")}
 
 
 def contents(folder):
     """Each file's checksum, which covers all of it. The order of its metadata may differ."""
-    paths = list(folder.glob("*/*.safetensors"))
+    paths = list(folder.glob("*-1/*.safetensors"))
     assert all(SavedCache.read(path) for path in paths)
     headers = {name: data[8 : 8 + int.from_bytes(data[:8], "little")] for name, data in files(folder).items()}
     return {name: json.loads(header)["__metadata__"]["checksum"] for name, header in headers.items()}
@@ -46,7 +47,7 @@ def contents(folder):
 
 def test_they_miss_with_one_message_whose_command_adopts_them(model, old, run, caplog):
     store = PrefixStore(old)
-    assert [store.resume(model, config, PROMPT)[1] for config in CONFIGS[2:4]] == [0, 0]
+    assert [reused(model, store, PROMPT, config) for config in CONFIGS[2:4]] == [0, 0]
     [message] = [record.message for record in caplog.records if "migrate" in record.message]
     command = shlex.split(message[message.index("kvcompress migrate") :])
     assert command[2:5] == [str(old), "--model", str(FORMATS / "model")]
@@ -56,19 +57,20 @@ def test_they_miss_with_one_message_whose_command_adopts_them(model, old, run, c
     assert len(migrated) == 9 and not migrated.keys() & files(FORMATS / "store-1").keys()
     assert "Adopted 0" in run(*command[1:])[1] and files(old) == migrated
     caplog.clear()
-    assert [PrefixStore(old).resume(model, config, PROMPT)[1] for config in CONFIGS[1:]] == [256] * 8
-    PrefixStore(old).resume(model, UNIFORM, PROMPT.flip(0))
+    shutil.rmtree(old / "kvcompress-store-2")  # where the misses have stored the prompt again
+    assert [reused(model, PrefixStore(old), PROMPT, config) for config in CONFIGS] == [256] * 9
+    reused(model, PrefixStore(old), PROMPT.flip(1), UNIFORM)
     assert "migrate" not in caplog.text
 
 
 def test_an_adopted_prefix_serves_no_other_fine_tune(model, old):
     PrefixStore(old).migrate(model)
     model.lm_head.weight.data[0, 1] += 1  # the old keys left the head out
-    assert PrefixStore(old).resume(model, UNIFORM, PROMPT)[1] == 0
+    assert reused(model, PrefixStore(old), PROMPT, UNIFORM) == 0
 
 
 def test_other_models_prefixes_are_left_alone(model, old, run, caplog):
-    PrefixStore(old).resume(tiny(), UNIFORM, tokens(400)[0])
+    reused(tiny(), PrefixStore(old), tokens(400), UNIFORM)
     assert "migrate" not in caplog.text
     before = files(old)
     code, out, err = run("migrate", old, "--model", FORMATS / "model", "--dtype", "bfloat16")
@@ -79,18 +81,33 @@ def test_other_models_prefixes_are_left_alone(model, old, run, caplog):
 
 
 def test_a_damaged_file_stops_no_other(model, old, caplog):
-    path = next(old.glob("*/*.safetensors"))
+    path = next(old.glob("*-1/*.safetensors"))
     path.write_bytes(path.read_bytes()[:-1] + b"?")
     assert PrefixStore(old).migrate(model) == 8 and path.exists() and "Skipping" in caplog.text
 
 
 def test_nothing_is_evicted_and_the_order_of_eviction_stays(model, old):
-    for seconds, path in enumerate(old.glob("*/*.safetensors")):
+    for seconds, path in enumerate(old.glob("*-1/*.safetensors")):
         os.utime(path, (seconds, seconds))
     PrefixStore(old, max_disk="10KB").migrate(model)
-    statuses = [path.stat() for path in old.glob("*/*.safetensors")]
+    statuses = [path.stat() for path in old.glob("*-1/*.safetensors")]
     assert sorted(status.st_mtime for status in statuses) == list(range(9))
     assert {status.st_mode & 0o777 for status in statuses} == {0o600}
+
+
+def test_old_files_count_toward_max_disk_and_the_oldest_go_first(model, old):
+    paths = sorted(old.glob("*-1/*.safetensors"))
+    for seconds, path in enumerate(paths):
+        os.utime(path, (seconds, seconds))
+    limit = bytes_in(old)
+    assert [reused(model, PrefixStore(old, max_disk=limit), PROMPT, UNIFORM) for _ in range(2)] == [0, 384]
+    stayed = [path.exists() for path in paths]
+    assert bytes_in(old) <= limit and stayed == sorted(stayed) and not stayed[0] and stayed[-1]
+
+
+def test_an_old_prefix_serves_only_a_prompt_of_min_tokens(model, old):
+    PrefixStore(old).migrate(model)
+    assert reused(model, PrefixStore(old), PROMPT, CompressionConfig()) == 0
 
 
 def test_a_folder_with_no_store_is_refused_and_not_made(run, tmp_path):
@@ -100,7 +117,7 @@ def test_a_folder_with_no_store_is_refused_and_not_made(run, tmp_path):
 
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_a_kill_at_any_point_loses_nothing(model, old, tmp_path):
-    for path in sorted(old.glob("*/*.safetensors"))[2:]:
+    for path in sorted(old.glob("*-1/*.safetensors"))[2:]:
         path.unlink()
     whole = shutil.copytree(old, tmp_path / "whole")
     PrefixStore(whole).migrate(model)

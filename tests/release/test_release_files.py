@@ -62,7 +62,7 @@ def go_on(model, config, store, prompt=STORE["prompt"]):
 def test_a_stored_prompt_is_still_a_hit(model, store, entry):
     """An entry's name digests the model's config and all of ours, so a new field in either can make it a miss."""
     assert store.migrate(model) == len(STORE["entries"])
-    reused, logits = go_on(model, entry["config"] and CompressionConfig(**entry["config"]), store)
+    reused, logits = go_on(model, CompressionConfig(**entry["config"] or {}, min_tokens=0), store)
     assert reused == entry["reused"] == 256
     close(logits, torch.tensor(entry["logits"]))
 
@@ -72,7 +72,7 @@ def test_a_prompt_that_c275592_stored_is_still_a_hit(model, tmp_path, monkeypatc
     monkeypatch.chdir(FORMATS)  # a config names its profile's file
     store = PrefixStore(shutil.copytree("store-1-c275592", tmp_path / "store"))
     reused, logits = go_on(
-        model, entry["config"] and CompressionConfig(**entry["config"]), store, LATER_STORE["prompt"]
+        model, CompressionConfig(**entry["config"] or {}, min_tokens=0), store, LATER_STORE["prompt"]
     )
     assert reused == entry["reused"] == 1152
     close(logits, torch.tensor(entry["logits"]))
@@ -80,10 +80,10 @@ def test_a_prompt_that_c275592_stored_is_still_a_hit(model, tmp_path, monkeypatc
 
 def test_another_config_is_a_miss(model, store):
     store.migrate(model)
-    assert go_on(model, CompressionConfig(memory="1/8", seed=1), store)[0] == 0
+    assert go_on(model, CompressionConfig(memory="1/8", seed=1, min_tokens=0), store)[0] == 0
 
 
 def test_another_config_of_the_model_is_a_miss(model, store):
     store.migrate(model)
     model.config.pretraining_tp = 2
-    assert go_on(model, None, store)[0] == 0
+    assert go_on(model, CompressionConfig(min_tokens=0), store)[0] == 0

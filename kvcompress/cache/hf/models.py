@@ -40,9 +40,29 @@ def learns_a_prompt(model: Any) -> bool:
     return getattr(getattr(model, "active_peft_config", None), "is_prompt_learning", False)
 
 
+def modules_in(root: nn.Module) -> list[Any]:
+    """Return `root.modules()`, several times sooner. Each `generate()` walks the model before its first token."""
+    found: dict[int, Any] = {}
+    waiting = [root]
+    while waiting:
+        module = waiting.pop()
+        if module is not None and id(module) not in found:
+            found[id(module)] = module
+            waiting.extend(reversed(vars(module)["_modules"].values()))
+    return list(found.values())
+
+
+def modules_with(root: nn.Module, attribute: str) -> list[Any]:
+    """Return the modules whose class has this attribute."""
+    modules = modules_in(root)
+    classes = {kind for kind in set(map(type, modules)) if hasattr(kind, attribute)}
+    return [module for module in modules if type(module) in classes] if classes else []
+
+
 def adapted_modules(root: nn.Module) -> dict[str, Any]:
     """Return the modules that hold PEFT adapters, by name."""
-    return {name: module for name, module in root.named_modules() if hasattr(type(module), "adapter_layer_names")}
+    adapted = set(map(id, modules_with(root, "adapter_layer_names")))
+    return {name: module for name, module in root.named_modules() if id(module) in adapted} if adapted else {}
 
 
 def bodies(model: PreTrainedModel) -> list[nn.Module]:
@@ -73,8 +93,7 @@ def head_count(model: PreTrainedModel, layer: int | None = None) -> int:
 
 def latent_attentions(model: PreTrainedModel) -> dict[int, Any]:
     """Return the MLA modules by layer. They cache a latent, and expand it on each pass."""
-    modules: Any = bodies(model)[-1].modules()
-    return {module.layer_idx: module for module in modules if hasattr(type(module), "expand_kv")}
+    return {module.layer_idx: module for module in modules_with(bodies(model)[-1], "expand_kv")}
 
 
 def shared_sources(model: PreTrainedModel) -> dict[int, int]:
@@ -104,8 +123,10 @@ def restarts_its_recurrence(model: PreTrainedModel) -> bool:
 
 
 def has_compiled_parts(model: PreTrainedModel) -> bool:
-    for module in bodies(model)[-1].modules():
+    for module in modules_in(bodies(model)[-1]):
         attributes = vars(module)
+        if "forward" not in attributes and "_compiled_call_impl" not in attributes:
+            continue
         forward = attributes.get("forward")
         wrapped = getattr(forward, "__wrapped__", None)  # our own wrapper may hide a compiled one
         is_compiled = hasattr(forward, "get_compiler_config") or hasattr(wrapped, "get_compiler_config")
@@ -187,7 +208,7 @@ def _check_architecture(model: PreTrainedModel) -> None:
         raise refusal(model, "in this release of transformers a hybrid model needs its own cache class")
     if compat.rejects_standard_caches(model):
         raise refusal(model, "it needs a cache class of its own")
-    if any("recurrent_states" in vars(module) for module in decoder.modules()):
+    if any("recurrent_states" in vars(module) for module in modules_in(decoder)):
         raise refusal(model, "it keeps its recurrent state on the model, where a cache cannot copy, save or replay it")
     if getattr(config, "recurrent_kv_cache_mode", None) == "last_loop":
         raise refusal(model, "its early loops read the cache through layers of their own")

@@ -8,12 +8,13 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 import torch
+from torch import Tensor
 from transformers import PreTrainedModel
 
 from kvcompress.cache import saved
 from kvcompress.cache.fingerprint import Checksums, adapters_digest, fingerprint, model_checksums
 from kvcompress.cache.hf.host.weights import weight_reader
-from kvcompress.cache.hf.models import unwrap
+from kvcompress.cache.hf.models import modules_in, modules_with, unwrap
 from kvcompress.compression.config import CompressionConfig
 from kvcompress.prefix_cache.keys import config_text, first_layout_texts
 from kvcompress.prefix_cache.misses import Origin
@@ -38,7 +39,7 @@ class ModelIdentity:
         architecture = model.config.to_dict()
         for name in ("_name_or_path", "transformers_version"):  # these differ between copies of one model
             architecture.pop(name, None)
-        if any(weight.is_meta for weight in model.parameters()):  # offloaded weights may be out of reach
+        if any(weight.is_meta for weight in _parameters(model)):  # offloaded weights may be out of reach
             architecture |= {"name": model.name_or_path, "adapters": adapters}
         return cls(model_checksums(model), adapters, architecture)
 
@@ -96,12 +97,12 @@ def digest(described: list[Any]) -> bytes:
 
 def _revision(model: PreTrainedModel) -> list[Any]:
     """Return what shows a change of the model without reading it: its adapters' state, and its weights' versions."""
-    found: list[Any] = []
-    modules: list[Any] = [] if model in _TRUSTED else [model]
-    for module in modules:  # `model.parameters()` would be slower
-        modules.extend(child for child in vars(module)["_modules"].values() if child is not None)
-        weights = [x for x in vars(module)["_parameters"].values() if x is not None and not x.is_inference()]
-        found += [weight._version for weight in weights]  # noqa: SLF001
-        if hasattr(type(module), "adapter_layer_names"):
-            found.append((module.disable_adapters, *module.active_adapters, *getattr(module, "merged_adapters", ())))
-    return found
+    if model in _TRUSTED:
+        return []
+    versions = [weight._version for weight in _parameters(model) if not weight.is_inference()]  # noqa: SLF001
+    adapted = modules_with(model, "adapter_layer_names")
+    return [versions, [(x.disable_adapters, *x.active_adapters, *getattr(x, "merged_adapters", ())) for x in adapted]]
+
+
+def _parameters(model: PreTrainedModel) -> list[Tensor]:
+    return [x for module in modules_in(model) for x in vars(module)["_parameters"].values() if x is not None]

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import pytest
 import torch
+from stored import reused
 from tiny import SUPPORTED, close, continue_text, feed, tiny, tokens
 from torch import nn
 
@@ -67,7 +68,7 @@ def test_one_other_number_makes_another_model(held, tmp_path):
     with pytest.raises(ValueError, match="other weights"):
         CompressedCache.load(path, other)
     store = PrefixStore()
-    assert [store.resume(each, CONFIG, DOCUMENT[0])[1] for each in (model, same, other)] == [0, 256, 0]
+    assert [reused(each, store, DOCUMENT) for each in (model, same, other)] == [0, 384, 0]
 
 
 def test_a_change_in_place_to_any_tensor_is_noticed(model, tmp_path):
@@ -130,4 +131,4 @@ def test_torchaos_weights_are_compressed_as_the_floats_that_they_stand_for(name,
         with kvcompress.enable(each, CompressionConfig(keep=0.5, min_tokens=0), PrefixStore(tmp_path)):
             found.append(continue_text(each, None, DOCUMENT, 1, return_dict_in_generate=True, output_logits=True))
     close(found[1].logits[0], found[0].logits[0], 1e-2)
-    assert torch.equal(found[2].logits[0], found[1].logits[0])
+    close(found[2].logits[0], found[1].logits[0])

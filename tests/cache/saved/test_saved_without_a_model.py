@@ -15,13 +15,13 @@ FORMATS = Path(__file__).parents[2] / "formats"
 HOST = """
 import json, sys
 from pathlib import Path
-from types import SimpleNamespace
 
 import torch
 
-from kvcompress import CompressionConfig
+from kvcompress.prefix_cache.changes import Change
+from kvcompress.prefix_cache.index import Kind, Node
 from kvcompress.prefix_cache.keys import Prompt
-from kvcompress.prefix_cache.keys import config_text
+from kvcompress.prefix_cache.pieces import Piece
 from kvcompress.prefix_cache.tiers import TieredStore
 from kvcompress.storage.saved import SavedCache
 
@@ -33,11 +33,15 @@ for name in ("cache-1", "cache-2", "cache-3", "cache-4"):
     found[name] = {"ids": saved.history.ids.tolist(), "kept": kept}
     saved.write(out / name)
 
-prompt = Prompt(config_text(CompressionConfig()).encode(), torch.arange(400))
-TieredStore(out, 0, "1MB").put(prompt, 256, SimpleNamespace(nbytes=1), saved.write)
-load = lambda path, length: SimpleNamespace(nbytes=1, seen=SavedCache.read(path).history.seen)
-prefix, length = TieredStore(out, 0, "1MB").longest(prompt, load)
-print(json.dumps(found | {"store": [prefix.seen, length], "transformers": "transformers" in sys.modules}))
+prompt = Prompt(torch.arange(400))
+node = Node("a" * 64, None, prompt.names[256], Kind.PART, 256, 1)
+piece = Piece(saved.history.seen, saved.num_compressed, layers=dict(enumerate(saved.layers)))
+disk = TieredStore(out, 0, "1MB").disk
+disk.put(Change([node], {node.key: piece}))
+disk.flush()
+[node] = TieredStore(out, 0, "1MB").look_up(prompt).nodes
+found["store"] = [disk.get(node.key).length, node.length]
+print(json.dumps(found | {"transformers": "transformers" in sys.modules}))
 """
 
 

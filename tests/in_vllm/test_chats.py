@@ -7,7 +7,7 @@ import pytest
 import torch
 from engines import TOKEN_BYTES, answer_of, greedy, running, stock_answer, text
 from filelock import FileLock
-from tiny import save_tiny, tiny
+from tiny import continue_text, save_tiny, tiny
 
 import kvcompress
 from kvcompress import CompressionConfig, PrefixStore
@@ -27,7 +27,7 @@ def counting_tokens(engine):
     """Yield a list of the tokens in each of the model's passes, replays included."""
     counts = []
     module = engine.segment_manager.host.model.module
-    with module.model.embed_tokens.register_forward_hook(lambda _, ids, __: counts.append(len(ids[0]))):
+    with module.model.embed_tokens.register_forward_hook(lambda _, ids, __: counts.append(ids[0].numel())):
         yield counts
 
 
@@ -149,10 +149,8 @@ def test_an_agent_is_computed_once_and_held_once_as_under_transformers(tmp_path)
         lengths = [node.length for node in engine.allocator.index.among(engine.stored)]
     on_disk = sum(file.stat().st_size for file in store.glob("*/*.safetensors"))
     full_cache = len(ids) * TOKEN_BYTES / 2  # in 16 bits
-    print(
-        f"{sum(counts) / len(ids):.3f} tokens for each; stored: {in_memory / full_cache:.3f}, {on_disk / full_cache:.3f}"
-    )
-    assert len(ids) == 16_000 and sum(counts) <= 1.25 * len(ids)
+    print(f"{sum(counts)} tokens computed; stored: {in_memory / full_cache:.3f}, {on_disk / full_cache:.3f}")
+    assert len(ids) == 16_000 <= sum(counts) <= 1.25 * len(ids)
     assert 0 < in_memory < 0.3 * full_cache and 0 < on_disk < 0.3 * full_cache
 
     with running(folder, None, store, pool_tokens=6000, enable_prefix_caching=True) as engine:
@@ -162,9 +160,8 @@ def test_an_agent_is_computed_once_and_held_once_as_under_transformers(tmp_path)
     compressed_at = set()
     with kvcompress.enable(model := tiny(**options), store=PrefixStore()):
         for prompt in prompts[:12]:
-            output = model.generate(
-                torch.tensor([prompt]), max_new_tokens=10, min_new_tokens=10, return_dict_in_generate=True
-            )
+            options = {"min_new_tokens": 10, "return_dict_in_generate": True}
+            output = continue_text(model, None, torch.tensor([prompt]), 10, **options)
             compressed_at.add(output.past_key_values.state.history.compressed_at[0])
     assert sorted(compressed_at - {0}) == [length for length in sorted(lengths) if length <= len(prompts[11]) + 10]
 
@@ -179,6 +176,12 @@ def test_a_long_answer_keeps_to_its_budget_by_default_and_records_nothing(llama)
             boundaries.add(request.num_compressed)
             assert request.chunk is None and engine.allocator.nbytes <= request.num_compressed * TOKEN_BYTES / 8
     assert boundaries == {0, 300, 556}
+
+
+def test_if_no_text_can_reach_min_tokens_the_blocks_get_all_the_memory(llama, model):
+    with running(llama, None, max_model_len=2000, pool_tokens=1000, page_memory=2000 * TOKEN_BYTES) as engine:
+        assert engine.scheduler.planner.pool_tokens > 2900 and engine.allocator.limit == 0
+        assert engine.answers([text(1990)]) == [stock_answer(model, text(1990))]
 
 
 def test_a_chunk_within_its_budget_leaves_the_segment_packed(llama, model):

@@ -12,10 +12,12 @@ from contextlib import suppress
 import openai
 import psutil
 import pytest
+import torch
 from engines import TOKEN_BYTES, greedy, running, stock_answer, text
 
 from eval.bench_vllm.cpu_build import PLAIN_TORCH
-from kvcompress import CompressionConfig
+from kvcompress import CompressionConfig, PrefixStore
+from kvcompress.prefix_cache.keys import Prompt
 
 DOCUMENT = text(1400)
 STORED = 1280
@@ -151,7 +153,8 @@ def test_after_a_kill_another_engine_goes_on_from_the_store(server, llama):
     unfinished = text(2500, seed=6)
     with ThreadPoolExecutor(1) as client:
         wait_until(lambda: server.metric("kvcompress_page_bytes_in_use") == 0)
-        wait_until(lambda: any(server.store.glob("*/index.sqlite")) and not any(server.store.glob("*/partial")))
+        disk = PrefixStore(server.store)._tiers.disk
+        wait_until(lambda: disk.look_up([Prompt(torch.tensor(DOCUMENT)).names[STORED]])[0])
         server.client.max_retries = 0
         reply = client.submit(server.complete, unfinished, 1000)
         wait_until(lambda: reply.done() or server.metric("kvcompress_page_bytes_in_use") > 0)

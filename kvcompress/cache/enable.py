@@ -186,6 +186,7 @@ class _Enabled:
         for_prompt = {name: value for name, value in arguments.items() if not name.startswith("negative_prompt_")}
         cache = CompressedCache(model, config)
         ids = _storable_prompt(model, for_prompt) if self.store and uses_store and _is_built_in(config) else None
+        prefilling: AbstractContextManager[None]
         if self.store is None or ids is None:
             prefilling = prefilling_in_chunks(model, cache, for_prompt)
         else:

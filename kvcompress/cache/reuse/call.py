@@ -142,9 +142,10 @@ class StoredCall:
         return is_whole and node.length < len(self.ids) and not self._is_compressed_whole(compressed)
 
     def _load(self, node: Node) -> Piece | None:
-        if piece := self.tiers.memory.get(node.key):
+        piece = self.tiers.memory.get(node.key)
+        if piece is not None or self.tiers.disk is None:
             return piece
-        piece = self.tiers.disk and self.tiers.disk.get(node.key)
+        piece = self.tiers.disk.get(node.key)
         device = self.state.model.device
         is_on_one_device = not getattr(self.state.model, "hf_device_map", None) and device.type != "meta"
         return piece.to(device) if piece and is_on_one_device and device.type != "cpu" else piece

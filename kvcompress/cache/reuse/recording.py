@@ -42,7 +42,7 @@ def nodes_of(ends: Iterable[Link], owner: str, note: str) -> dict[Link, Node]:
     nodes: dict[Link, Node] = {}
     for end in ends:
         for link in reversed([link for link in end.ancestry() if link not in nodes]):
-            parent = link.parent and link.parent.key
+            parent = None if link.parent is None else link.parent.key
             if link.key is None:
                 is_part = link.kind == Kind.PART
                 link.key = secrets.token_hex(32) if is_part else digest_of(parent or owner, link.name, link.kind)
@@ -82,7 +82,7 @@ class Recording:
         if not self.snapshots.needs_checkpoints:
             return link
         checkpoint = self.snapshots.checkpoint(length)
-        return checkpoint and self._link(Kind.CHECKPOINT, checkpoint, link)
+        return None if checkpoint is None else self._link(Kind.CHECKPOINT, checkpoint, link)
 
     def _take_part(self, length: int) -> bool:
         earlier = [link for link in self._last.ancestry() if link.kind == Kind.PART] if self._last else []

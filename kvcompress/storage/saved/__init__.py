@@ -23,11 +23,12 @@ its own file, such as `cache.rank0of2.safetensors`.
                      `settings` are not read
     constants        optional: more of the model's settings, such as `rms_norm_eps`
     model_name       optional: the model's hub id or folder, for messages
-    salt             optional, in a stored prefix: a digest of the salt of the call that stored it
+    salt             optional, in `kvcompress-store-1`: a digest of the salt of the call that stored it
     document         optional, from `CompressedDocument.save`: the `system` prompt and the chat template's `options`
 
-The vLLM plugin identifies the model by a stored prefix's key, so its files have a placeholder for `model` and no
-`checksums`. They add the plain texts `key`, which is the file's own, and `stamp`, which all ranks' files share.
+In `kvcompress-store-1`, the vLLM plugin's files have a placeholder for `model` and no `checksums`, since their key
+identifies the model. They add the plain texts `key`, which is the file's own, and `stamp`, which all ranks' files
+share.
 
 B is the batch size, R the number of distinct sequences in it, H the KV heads, D the `head_dim`, and N the entries of a
 packed tensor. In a name, L numbers a layer, S one of its states and SEQ a sequence. PACKED is `packed2`, `packed3`,

@@ -50,7 +50,7 @@ DECODINGS = {
     "padding": {"attention_mask": padding(tokens(300), 300, 170)},
     "beams": {"num_beams": 3},
     "samples": {"do_sample": True, "num_return_sequences": 2},
-    "prompt lookup": {"prompt_lookup_num_tokens": 3},
+    "prompt lookup": {"prompt_lookup_num_tokens": 3, "eos_token_id": 2},
     "a draft model": {"assistant_model": tiny(seed=1)},
     "guidance": {"guidance_scale": 2.0},
 }

@@ -36,7 +36,7 @@ _NEAR = 2  # tokens: lengths this close share a run of the stock model, which ta
 def first_token(machine: Machine) -> dict[str, Any]:
     warm_up(machine)
     ours = WITH_STORE if machine.with_store else OURS
-    figures = {}
+    figures: dict[str, dict[str, Any]] = {}
     for place, lengths in enumerate(_groups(machine.lengths or LENGTHS)):
         runs = {STOCK: (STOCK, lengths[0])} | {str(length): (ours, length) for length in lengths}
         first: Timings = defaultdict(list)

@@ -32,6 +32,7 @@ from kvcompress.storage.entries import KVEntries
 SIZES = ("1/4", "1/8", "1/16", "1/32")
 _QUESTIONS = 6
 _QUOTES = 12
+_BATCH = 4  # Quotes of like length go together, so that little padding is fed.
 _TOOL_CALLS = 3  # One of each tool. With their results, they are a third of the text.
 
 
@@ -83,7 +84,7 @@ def measure(
 
         def count_exact(cache: CompressedCache) -> int:
             with quick_products(torch.tensor(lead, device=model.device)):
-                return sum(exact(quotes, quote_logits(cache, lead, quotes, _QUOTES)))
+                return sum(exact(quotes, quote_logits(cache, lead, quotes, _BATCH)))
 
         def cost(name: str, built: Built) -> Cost:
             found = divergences(built.cache, turns, f"Measuring {name}")

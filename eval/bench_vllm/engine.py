@@ -33,7 +33,7 @@ def running(model: str, dtype: str, cache_bytes: int, memory: str | None) -> Ite
 
     make_llm = partial(cpu_build.make_llm, packs_weights=True) if on_a_cpu else vllm.LLM
     config = CompressionConfig(memory=memory, min_tokens=0)  # the documents are shorter than the default
-    with TemporaryDirectory() as store:
+    with TemporaryDirectory(ignore_cleanup_errors=True) as store:  # the engine may still be writing
         yield make_llm(model, max_model_len=LONGEST, **options, **engine_args(config, store))
 
 

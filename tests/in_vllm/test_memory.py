@@ -18,13 +18,15 @@ PROMPTS = [text(count, seed=count) for count in (2000, 2001, 1990, 2010)]
 @pytest.fixture(scope="module")
 def small(llama):
     """Its `page_memory` holds one of `PROMPTS` that is being prefilled, and one that is done."""
-    with running(llama, CONFIG, page_memory=700_000, pool_tokens=1280) as engine:
+    with running(llama, CONFIG, page_memory=700_000, pool_tokens=1536) as engine:
         yield engine
 
 
 @pytest.fixture(scope="module")
 def expected(small):
-    return [small.answers([prompt], 10)[0] for prompt in PROMPTS]
+    answers = [small.answers([prompt], 10)[0] for prompt in PROMPTS]
+    assert all(len(answer) == 10 for answer in answers)
+    return answers
 
 
 def test_past_the_limit_requests_wait(small, expected):
@@ -89,7 +91,7 @@ def test_a_compression_that_runs_out_of_memory_fails_alone(small, expected):
 def test_an_answer_ends_where_the_pool_does(small):
     small.add(text(5), greedy(4000))
     (request,) = small.scheduler.requests.values()
-    assert 800 < request.max_tokens <= 1280 - 5
+    assert 800 < request.max_tokens <= 1536 - 5
     small.front.abort_request([request.request_id], internal=True)
     small.finish([])
 

@@ -30,6 +30,16 @@ def test_a_prefix_that_the_release_stored_is_still_a_hit(tmp_path, case):
     assert output.outputs[0].cumulative_logprob == pytest.approx(case["logprob"], abs=1e-3)
 
 
+def test_a_chain_of_parts_in_the_second_layout_is_still_a_hit(tmp_path):
+    store = shutil.copytree(FOLDER.with_name("store-2-vllm"), tmp_path / "store")
+    case = json.loads((store / "expected.json").read_text())
+    prompt = {"prompt_token_ids": EXPECTED["prompt"], "cache_salt": case["salt"]}
+    with running(FOLDER / "llama", CompressionConfig(**case["config"]), store, skip_tokenizer_init=True) as engine:
+        (output,) = engine.llm.generate(prompt, greedy(8, logprobs=0))
+    assert output.num_cached_tokens == case["cached_tokens"] and answer_of(output) == case["tokens"]
+    assert output.outputs[0].cumulative_logprob == pytest.approx(case["logprob"], abs=1e-3)
+
+
 def test_the_gauges_and_page_bytes_report_a_stored_prefix_and_the_limit(llama):
     def gauge(name):
         samples = [sample for metric in REGISTRY.collect() for sample in metric.samples]

@@ -86,7 +86,7 @@ def test_stored_prefixes_outlive_the_engine_and_serve_only_the_same_weights(llam
     with running(llama, CONFIG, store) as engine:
         (first,) = engine.run([FIRST])
     (file,) = files_in(store) - of_transformers
-    with pytest.raises(ValueError):
+    with pytest.raises(ValueError, match="not a"):
         CompressedCache.load(file, model)
 
     with running(save_tiny(tmp_path / "copy"), CONFIG, store) as engine:
@@ -184,15 +184,16 @@ def test_each_adapter_has_its_own_prefixes_and_rehearses_with_its_own_weights(ll
             assert engine.answers([short], lora=lora) == [stock_answer(replaced, short)]
 
 
-def test_no_prefix_outlives_its_adapters_weights(llama, tmp_path):
+@pytest.mark.parametrize("min_tokens", [0, 1000], ids=["compressed", "exact"])
+def test_no_prefix_outlives_its_adapters_weights(llama, tmp_path, min_tokens):
     """The workers hold one adapter, and nothing is evicted from a prompt, so each answer is known."""
     prompt = DOCUMENT[:400]
     folder = tmp_path / "adapter"
     adapter, other = LoRARequest("adapter", 1, str(folder)), LoRARequest("other", 2, str(tmp_path / "other"))
     reloading = LoRARequest("adapter", 1, str(folder), load_inplace=True)
     write_adapter(tmp_path / "other", seed=0)
-    options = {"gpu_runner": True, "enable_lora": True, "max_lora_rank": 8}
-    with running(llama, CompressionConfig(budget=600), PrefixStore(), **options) as engine:
+    options = {"gpu_runner": True, "enable_lora": True, "max_lora_rank": 8, "enable_prefix_caching": True}
+    with running(llama, CompressionConfig(budget=600, min_tokens=min_tokens), PrefixStore(), **options) as engine:
 
         def is_a_hit(model, meanwhile=lambda: None):
             name = engine.add(prompt, greedy(1, logprobs=0), adapter)

@@ -19,7 +19,7 @@ from eval.bench_vllm.cpu_build import PLAIN_TORCH
 from kvcompress import CompressionConfig, PrefixStore
 from kvcompress.prefix_cache.keys import Prompt
 
-DOCUMENT = text(1400)
+DOCUMENT = text(1400, seed=4)
 STORED = 1280
 KEY = {"Authorization": "Bearer secret"}
 

@@ -21,7 +21,7 @@ from kvcompress.integrations.vllm.scheduler.adapters import AdapterVersions
 from kvcompress.integrations.vllm.scheduler.planner import Planner
 from kvcompress.integrations.vllm.scheduler.prefix_index import Scope
 from kvcompress.integrations.vllm.settings import Settings
-from kvcompress.integrations.vllm.sizes import Shape, bytes_to_prefill, most_bytes
+from kvcompress.integrations.vllm.sizes import Shape, bytes_to_prefill, least_pool_tokens, most_bytes
 from kvcompress.tuning import CHUNK_TOKENS
 
 SHAPE = Shape(layers=8, kv_heads=2, group=1, head_dim=16, dtype=torch.float32)
@@ -182,6 +182,14 @@ def test_a_short_request_reserves_nothing_until_its_answer_reaches_min_tokens():
     assert not planner.build_metadata({"0": 4095}).boundaries and not planner.allocator.nbytes
     assert planner.make_room({"0": 4095}) and planner.token_budget("0", 4095) == 1
     assert planner.build_metadata({"0": 4096}).compressions.keys() == planner.allocator.reserved.keys() == {"0"}
+
+
+@pytest.mark.parametrize("when", ["prefill", None])
+@pytest.mark.parametrize("min_tokens", [0, 4096])
+def test_the_smallest_pool_leaves_room_for_an_answer_after_any_prompt(when, min_tokens):
+    config = CompressionConfig(when=when, min_tokens=min_tokens)
+    planner = planner_for(config, bytes_to_prefill(config, SHAPE, 9000), pool_tokens=least_pool_tokens(config))
+    assert min(map(planner.longest_answer, range(1, 8000))) >= 256
 
 
 def test_a_requests_work_does_not_grow_with_the_stored_prefixes():

@@ -13,6 +13,7 @@ from kvcompress.tuning import CHUNK_TOKENS, RECORDED_QUERIES, SINK_BITS
 
 _HISTORY_BYTES = 8  # for each token: its id and its surprisal
 _UNFINISHED = 1.5  # a text takes at most this many times its budget while more chunks are to come
+_SHORTEST_ANSWER = 256  # tokens that the blocks must hold after any prompt, if answers are not compressed
 _WORKING_COPIES = 6  # compression holds about this many copies of a chunk's KV entries
 
 
@@ -86,8 +87,8 @@ def working_bytes(config: CompressionConfig, shape: Shape, max_model_len: int) -
 
 
 def least_pool_tokens(config: CompressionConfig) -> int:
-    """Return the tokens that the block pool must hold, so that any request can reach its next boundary."""
-    return max(CHUNK_TOKENS, longest_wait(config))
+    """Return the tokens that the block pool must hold, so that any request can reach its next boundary, or answer."""
+    return max(CHUNK_TOKENS, longest_wait(config) + (0 if config.compresses_answers else _SHORTEST_ANSWER))
 
 
 def segment_limit(settings: Settings, shape: Shape, memory: int, block_size: int, max_model_len: int) -> int:

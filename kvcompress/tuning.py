@@ -30,15 +30,15 @@ REPLAY_MISSES_ONE_IN = 4
 # A tight budget replays this many times as many tokens, because predicted peaks are too rough a guide to tell
 # look-alike facts apart when few entries can be kept.
 TIGHT_REPLAY_FACTOR = 4
-# A kept predictor serves until the text has grown by this factor, which makes replays ever rarer in a chat.
-REPLAY_AGAIN_GROWTH = 2
 # The refit uses every second replayed token, and at most this many, because its time and memory grow with them.
 REFERENCE_STRIDE = 2
 MAX_REFERENCE_TOKENS = 1024
 
-# The prefill's queries are recorded for this many tokens. Later compressions use fewer, because there may be many.
+# The prefill's queries are recorded for this many tokens. A prompt's later chunks use fewer, because a refit follows.
+# A later turn uses more, because it is compressed for good, and replays less.
 RECORDED_QUERIES = 128
-LATER_RECORDED_QUERIES = 64
+CHUNK_RECORDED_QUERIES = 64
+TURN_RECORDED_QUERIES = 256
 # The latest tokens are always among them, because they are the most like the tokens that come next. The other
 # methods use only these. If less than this share of them was recorded, those tokens are replayed to get their queries.
 LATEST_QUERIES = 32

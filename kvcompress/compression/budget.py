@@ -91,7 +91,7 @@ class Budget:
         for index, layer in self.seq.layers.items():
             queries = self.seq.log.queries.get(index)
             group = 1 if queries is None else queries.shape[2]
-            query_numbers = tuning.LATER_RECORDED_QUERIES * group * layer.head_dims[0]
+            query_numbers = tuning.CHUNK_RECORDED_QUERIES * group * layer.head_dims[0]
             numbers = query_numbers + sum(dim**2 // 2 for dim in layer.head_dims)  # the error feedback is triangular
             beside += self._heads(index) * (numbers * 2 + self._carried_peaks(index))
         return int(tuning.MAX_BUDGETS_IN_PREFILL * self.total_bytes) - beside

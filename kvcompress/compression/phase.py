@@ -12,7 +12,7 @@ on the chat's turns and answers append, so all its later caches start with the s
     FIRST_CHUNK  appends   yes, at a position offset       that a new predictor gives, and carries both over
     LATER_CHUNK  appends   no                              that the first chunk's predictor gives
     PROMPT_END   refits    its own tokens                  that was carried over, and a new predictor's for its own
-    GROWTH       appends   once the text has doubled       that the predictor gives
+    GROWTH       appends   half as many of its own tokens  that the predictor gives, once that replay has updated it
 
 A phase that appends refits when the budget has no room left, which is rare under a share, because that grows with the
 text. Only rehearsal appends, and only under `memory` with all heads compressed.
@@ -20,6 +20,7 @@ text. Only rehearsal appends, and only under `memory` with all heads compressed.
 
 from enum import Enum, auto
 
+from kvcompress import tuning
 from kvcompress.storage.history import History
 
 
@@ -35,10 +36,17 @@ class Phase(Enum):
         """A later prompt ends in a refit only if it doubles the text, so that its own tokens pay for that."""
         if history.carryover is not None and history.carryover[seq] is not None:
             return cls.LATER_CHUNK if to_come else cls.PROMPT_END
-        compressed_at = history.compressed_at[seq]
+        compressed_at = history.compressed_at[seq] if history.seen else 0
         if to_come and history.tokens_in(seq) + to_come >= 2 * compressed_at:
             return cls.FIRST_CHUNK
         return cls.GROWTH if compressed_at else cls.ONE_PASS
+
+    @property
+    def recorded_queries(self) -> int:
+        """For how many tokens the forward pass before this compression records the queries."""
+        if self is Phase.GROWTH:
+            return tuning.TURN_RECORDED_QUERIES
+        return tuning.CHUNK_RECORDED_QUERIES if self.keeps_first_predictor else tuning.RECORDED_QUERIES
 
     @property
     def is_chunk(self) -> bool:

@@ -76,12 +76,9 @@ class Schedule:
         soon = self.due(history, config, ahead)
         now = self.due(history, config) if soon else []
         for seq in soon:
-            if not may_compress(config, history.tokens_in(seq) + self.to_come(history, config) + ahead):
-                continue
-            if seq not in now:
-                sizes[seq] = tuning.LATEST_QUERIES
-            else:
-                sizes[seq] = tuning.LATER_RECORDED_QUERIES if history.compressed_at[seq] else tuning.RECORDED_QUERIES
+            to_come = self.to_come(history, config)
+            if may_compress(config, history.tokens_in(seq) + to_come + ahead):
+                sizes[seq] = Phase.of(history, seq, to_come).recorded_queries if seq in now else tuning.LATEST_QUERIES
         return sizes
 
     def done(self, seqs: Sequence[int], history: History, config: CompressionConfig) -> Self:

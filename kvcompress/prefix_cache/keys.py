@@ -6,8 +6,9 @@ from dataclasses import fields, replace
 from torch import Tensor
 
 from kvcompress.compression.config import CompressionConfig, method_of
+from kvcompress.storage.history import BLOCK_TOKENS
 
-BLOCK = 64  # a stored prefix is a whole number of blocks of this many tokens
+BLOCK = BLOCK_TOKENS  # a stored prefix is a whole number of blocks of this many tokens
 # Any other field is spelled out only if it differs from its default, so that adding one changes no key.
 _ALWAYS_SPELLED = (
     *("method", "keep", "memory", "budget", "bits", "sinks", "recent"),

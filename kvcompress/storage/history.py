@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 UNKNOWN = -1  # the id of a token that came as an embedding
+BLOCK_TOKENS = 64  # a prefix cache shares a text in blocks of this many tokens
 STEPS_PER_NAT = 16  # a token's surprisal is stored in one byte, in these steps
 NO_SURPRISAL = 255  # that byte, for a token whose surprisal was not measured
 

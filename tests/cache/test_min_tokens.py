@@ -8,19 +8,12 @@ import kvcompress
 from kvcompress import CompressedCache, CompressedDocument, CompressionConfig, PrefixStore
 
 TOKEN_BYTES = 256  # of the tiny Llama's full cache, in 16 bits
-# Our sliding layers hand the model some expired entries too. They are masked, but they change the order of its sums.
-SLIDING = {"gemma2", "gemma3_text", "gpt_oss"}
 
 
 def answer(model, ids, count=6, **options):
     """Return the logits as `[steps, batch, vocabulary]`, and the cache."""
     output = continue_text(model, None, ids, count, return_dict_in_generate=True, output_logits=True, **options)
     return torch.stack(output.logits), output["cache" if "cache" in output else "past_key_values"]
-
-
-def assert_same(found, expected, family, dtype=torch.float32):
-    rounding = 1e-4 if dtype == torch.float32 else 0.1
-    close(found, expected, rounding if family in SLIDING else 0)
 
 
 def share(cache):
@@ -43,7 +36,7 @@ def test_a_short_text_gets_the_stock_models_logits_bit_for_bit(family, dtype):
     with kvcompress.enable(model):
         found, cache = answer(model, tokens(300))
     assert isinstance(cache, CompressedCache)
-    assert_same(found, expected, family, dtype)
+    close(found, expected, 0)
 
 
 DECODINGS = {
@@ -67,7 +60,7 @@ def test_so_does_every_way_of_decoding_it(family, decoding):
     expected, _ = answer(model, ids, 12, **DECODINGS[decoding])
     torch.manual_seed(0)
     with kvcompress.enable(model):
-        assert_same(answer(model, ids, 12, **DECODINGS[decoding])[0], expected, family)
+        close(answer(model, ids, 12, **DECODINGS[decoding])[0], expected, 0)
 
 
 @pytest.mark.parametrize("has_store", [False, True])

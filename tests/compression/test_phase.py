@@ -18,4 +18,4 @@ def test_a_text_goes_through_the_phases_in_order(model, monkeypatch):
     for token in tokens(32).split(1, 1):
         feed(model, cache, token)
     feed(model, CompressedCache(model, config), tokens(300))
-    assert phases[3:] == [Phase.LATER_TURN, Phase.DECODING, Phase.ONE_PASS]
+    assert phases[3:] == [Phase.GROWTH, Phase.GROWTH, Phase.ONE_PASS]

@@ -17,7 +17,7 @@ from kvcompress.storage.segment import Segment
 from kvcompress.storage.tensors import clone
 
 _SPARE = 64  # expired tokens that a sliding layer keeps, so that it can be cropped
-_SLACK = 256  # the same for a sliding layer that is compressed; they go once there are twice as many
+_SLACK = 192  # the same for one that is compressed, from which a prefix cache takes a window before the question
 
 
 class CompressedLayer(LayerStore, Layer):
@@ -42,7 +42,9 @@ class CompressedLayer(LayerStore, Layer):
 
     def update(self, keys: Tensor, values: Tensor, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
         self.is_initialized = True
-        return self.append(keys, values)
+        expired = self.window is not None and self.segment is None and self.first_masked() - self.num_compressed
+        keys, values = self.append(keys, values)
+        return (keys[:, :, expired:], values[:, :, expired:]) if expired else (keys, values)
 
     def write_token(self, slot: int, keys: Tensor, values: Tensor) -> bool:
         return attention.write_token(self, slot, keys, values)
@@ -64,7 +66,9 @@ class CompressedLayer(LayerStore, Layer):
 
     def first_masked(self) -> int:
         if self.segment is None and self.keys is not None:
-            return self.num_compressed
+            if self.window is None or self.keys_are_values or self.needs_positions:
+                return self.num_compressed
+            return max(self.num_compressed, self.seen - self.window.size + 1)  # as in the stock layer
         # One mask serves all layers, so it cannot describe ragged heads: let it cover the new tokens alone.
         # A bias by distance is made in the mask's size.
         return max(0, self.seen - self.bias_reach)
@@ -212,7 +216,7 @@ def forget_expired(layer: LayerStore, mask: Tensor | None, recent: int) -> None:
     assert layer.window is not None
     needed = layer.window.size - 1 + recent
     kept = needed + _SLACK
-    if layer.num_buffered <= kept + _SLACK:
+    if layer.num_buffered <= kept + min(_SLACK, _SPARE):  # so that a decode step seldom copies it
         return
     if mask is not None:
         has_enough = (mask[:, -kept:].sum(1) >= needed) | ~mask[:, :-kept].any(1)

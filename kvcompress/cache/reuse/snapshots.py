@@ -36,7 +36,7 @@ class Snapshots:
         whole = [layer for index, layer in enumerate(state.layers) if index not in self.cut_layers]
         has_states = bool(state.indexers) or any(map(is_recurrent, state.layers))
         self.needs_checkpoints = has_states or any(isinstance(x, CompressedLayer | SlidingLayer) for x in whole)
-        # How far before the cache's end a prefix can still be taken. A compressed window keeps 256 expired tokens.
+        # How far before the cache's end a prefix can still be taken. A compressed window keeps as many expired tokens.
         self.reach = math.inf if not self.needs_checkpoints else MARGIN + BLOCK
         if has_states or any(isinstance(layer, SlidingLayer) for layer in whole):
             self.reach = 0

@@ -9,7 +9,7 @@ from kvcompress.integrations.vllm.boundaries import Boundary, is_short, longest_
 from kvcompress.integrations.vllm.settings import Settings
 from kvcompress.storage.quantiser import UNQUANTISED
 from kvcompress.storage.segment import entry_bytes, sequence_overhead_bytes
-from kvcompress.tuning import CHUNK_TOKENS, RECORDED_QUERIES, SINK_BITS
+from kvcompress.tuning import CHUNK_TOKENS, SINK_BITS, TURN_RECORDED_QUERIES
 
 _HISTORY_BYTES = 8  # for each token: its id and its surprisal
 _UNFINISHED = 1.5  # a text takes at most this many times its budget while more chunks are to come
@@ -36,7 +36,7 @@ class Shape:
 
 def bytes_to_reach(config: CompressionConfig, shape: Shape, boundary: Boundary) -> int:
     """Return what a request reserves for a boundary: its segment there, and what its chunk records on the way."""
-    vectors = 0 if boundary.is_decoding else shape.layers * RECORDED_QUERIES + CHUNK_TOKENS  # queries, hidden states
+    vectors = 0 if boundary.is_decoding else shape.layers * TURN_RECORDED_QUERIES + CHUNK_TOKENS  # and hidden states
     recorded = vectors * shape.kv_heads * shape.group * shape.head_dim * shape.dtype.itemsize
     return most_bytes(config, shape, boundary.target, is_unfinished=boundary.tokens < boundary.target) + recorded
 

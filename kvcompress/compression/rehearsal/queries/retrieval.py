@@ -45,25 +45,19 @@ class Retrieval:
         if method.tokens is None:
             self._replay(whole_text(seq))
             return
-        tokens = self._tokens_to_replay(method.tokens, is_tight)
-        if known is None or seq.phase in (Phase.FIRST_CHUNK, Phase.PROMPT_END) or self._is_stale(known.tokens, tokens):
+        tokens = self._tokens_to_replay(method.tokens, is_tight, has_predictor=known is not None)
+        if tokens or known is None:
             self._replay(random_spans(seq, tokens, rng))
 
-    def _tokens_to_replay(self, usual: int, is_tight: bool) -> int:
-        if is_tight:
-            return tuning.TIGHT_REPLAY_FACTOR * usual
-        serves_long_prompt = self.updates_predictor and self.seq.to_come >= tuning.LONG_PROMPT_TOKENS
-        return tuning.LONG_PROMPT_REPLAY_FACTOR * usual if serves_long_prompt else usual
-
-    def _is_stale(self, learned_at: int, tokens_to_replay: int) -> bool:
+    def _tokens_to_replay(self, usual: int, is_tight: bool, has_predictor: bool) -> int:
         seq = self.seq
-        unevicted = seq.tokens - seq.config.recent - seq.compressed_at
-        has_enough_to_replay = unevicted >= min(tokens_to_replay, tuning.SPAN_TOKENS)
-        return (
-            not seq.phase.keeps_first_predictor
-            and seq.tokens >= tuning.REPLAY_AGAIN_GROWTH * learned_at
-            and has_enough_to_replay
-        )
+        tokens = tuning.TIGHT_REPLAY_FACTOR * usual if is_tight else usual
+        if has_predictor and seq.phase is Phase.LATER_CHUNK:
+            return 0
+        if has_predictor and seq.phase is Phase.GROWTH:
+            return min(tokens, seq.new_tokens) // 2 if seq.new_tokens >= tuning.MIN_INTERVAL else 0
+        serves_long_prompt = self.updates_predictor and seq.to_come >= tuning.LONG_PROMPT_TOKENS
+        return max(tokens, tuning.LONG_PROMPT_REPLAY_FACTOR * usual * serves_long_prompt)
 
     def _replay(self, spans: Spans) -> None:
         seq = self.seq

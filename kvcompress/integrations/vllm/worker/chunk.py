@@ -11,6 +11,7 @@ from kvcompress.attention.softmax import Softmax
 from kvcompress.compression.compress import check_range, compress_sequences
 from kvcompress.compression.config import CompressionConfig, may_compress, method_of
 from kvcompress.compression.host.surprisal import surprisal_of
+from kvcompress.compression.phase import Phase
 from kvcompress.compression.queries import QueryLog, sample_tokens
 from kvcompress.compression.sequence import CachedSequence
 from kvcompress.integrations.vllm.boundaries import Boundary
@@ -21,7 +22,6 @@ from kvcompress.storage.history import History
 from kvcompress.storage.layer import LayerStore
 from kvcompress.storage.quantiser import UNQUANTISED
 from kvcompress.storage.segment import Segment
-from kvcompress.tuning import LATER_RECORDED_QUERIES, RECORDED_QUERIES
 
 
 class Chunk:
@@ -46,7 +46,8 @@ class Chunk:
 
     def _sample(self, start: int) -> np.ndarray:
         count = self.boundary.tokens - start
-        size = LATER_RECORDED_QUERIES if any(self.history.compressed_at) else RECORDED_QUERIES
+        rest = self.to_come and self.boundary.target - self.history.seen
+        size = Phase.of(self.history, 0, rest).recorded_queries
         alone = History.empty().extended(torch.zeros(1, count, dtype=torch.int16, device="cpu"), None, None)
         return start + np.sort(sample_tokens(alone, count, [size])[0].numpy())
 

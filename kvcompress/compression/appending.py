@@ -99,8 +99,9 @@ def bytes_for_a_refit(budget: Budget) -> int:
         least_later = _min_allowance(budget) * seq.to_come // tuning.CHUNK_TOKENS
         later = even_share(budget, seq.to_come)
         return whole - (later if later >= least_later else headroom)
-    wanted = _wanted_by_growth(budget, interval_after(seq.config, seq.tokens))
-    return whole - headroom if seq.config.memory_share is None and headroom >= wanted else whole
+    interval = interval_after(seq.config, seq.tokens)
+    grows_enough = seq.config.memory_share is not None and even_share(budget, interval) >= _min_allowance(budget)
+    return whole - headroom if not grows_enough and headroom >= _wanted_by_growth(budget, interval) else whole
 
 
 def _room(budget: Budget) -> int:

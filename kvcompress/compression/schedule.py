@@ -51,9 +51,14 @@ class Schedule:
         return [
             seq
             for seq, count in enumerate(self.waiting)
-            if count + ahead >= min(interval_after(config, history.compressed_at[seq]), _AT_ONCE // 2)
+            if count + ahead >= min(self._interval(seq, history, config), _AT_ONCE // 2)
             and self._is_long_enough(seq, history, config, ahead)
         ]
+
+    def _interval(self, seq: int, history: History, config: CompressionConfig) -> int:
+        """The chunks of a long prompt keep the shortest interval, so that its peak stays low."""
+        is_chunk = self.first_prompt and history.seen < (self.prompt_end or 0)
+        return interval_after(config, 0 if is_chunk or seq in self.provisional else history.compressed_at[seq])
 
     def _is_long_enough(self, seq: int, history: History, config: CompressionConfig, ahead: int) -> bool:
         """Whether a sequence has `min_tokens`. Those of its prompt that are still to come count, and an answer may."""

@@ -31,6 +31,7 @@ def test_memory_is_a_share_or_a_size(given, meant):
         ),
         ({"memory": "1/16", "keep": 0.5}, "Both memory and keep"),
         ({"memory": "1GB", "budget": 100}, "Both memory and budget"),
+        ({"when": "never"}, "when must be"),
         ({"interval": 0}, "interval must be a whole number"),
     ],
     ids=str,

@@ -133,7 +133,7 @@ def test_embeddings_fall_back_to_the_prefills_queries(model):
 @pytest.mark.parametrize("settings", [{"method": Rehearsal(subset=True)}, {"weighted": False}], ids=str)
 def test_a_subset_has_no_merged_or_altered_entry(model, settings):
     feed(model, full := DynamicCache(), ids := tokens(300))
-    for (layer, head), entries in snapshot(compressed(model, ids, **settings))[1].items():
+    for (layer, head), entries in snapshot(compressed(model, ids, keep=0.25, **settings))[1].items():
         assert entries.positions.min() == 0 and not entries.log_weights.any()
         assert torch.equal(entries.keys, full.layers[layer].keys[0, head, entries.positions])
         assert torch.equal(entries.values, full.layers[layer].values[0, head, entries.positions])
@@ -147,7 +147,7 @@ def test_heads_share_one_budget(model, replayed):
 
 
 def test_a_copy_rehearses_apart(model):
-    cache = compressed(model, tokens(100))
+    cache = compressed(model, tokens(100), keep=0.25)
     duplicate = copy.deepcopy(cache)
     feed(model, duplicate, tokens(300))
     assert [c.state.history.predictors[0].tokens for c in (cache, duplicate)] == [100, 400]

@@ -48,9 +48,19 @@ def test_surprisal_is_the_models_loss_among_the_texts_own_tokens(model):
     ids = tokens(150)
     cache = CompressedCache(model, CompressionConfig(budget=60))
     logits = feed(model, cache, ids)[0, :-1]
-    vocabulary, words = ids[0].unique(return_inverse=True)
-    nats = torch.nn.functional.cross_entropy(logits[:, vocabulary], words[1:], reduction="none")
-    close(cache.state.history.surprisal[0, 1:] / 16, nats.clamp(max=8), 1 / 30)
+    nats = []
+    for position in range(1, 150):
+        to_the_blocks_end = ids[0, : position // 64 * 64 + 64].unique()
+        nats.append(logits[position - 1, to_the_blocks_end].logsumexp(0) - logits[position - 1, ids[0, position]])
+    close(cache.state.history.surprisal[0, 1:] / 16, torch.stack(nats).clamp(max=8), 1 / 30)
+
+
+def test_a_blocks_surprisal_does_not_depend_on_the_text_after_it(model):
+    found = []
+    for seed in (1, 2):
+        feed(model, cache := CompressedCache(model), torch.cat([tokens(128), tokens(100, seed=seed)], 1))
+        found.append(cache.state.history.surprisal[0, :128])
+    assert torch.equal(*found) and len(found[0].unique()) > 20
 
 
 def test_surprising_tokens_are_kept_before_expected_ones(model):
@@ -72,7 +82,7 @@ def test_recorded_queries_are_shifted_to_the_coming_positions():
     """In a text of one repeated token, a first layer's query depends on its position alone."""
     model = tiny()
     ids = torch.full((1, 300 + tuning.QUERY_HORIZON), 7)
-    cache = SharedPrefill(model, ids[:, :300], CompressedCache).uncompressed(CompressionConfig())
+    cache = SharedPrefill(model, ids[:, :300], CompressedCache).uncompressed(CompressionConfig(keep=0.25))
     seq = cache.state.sequences()[0]
     shifted, _ = FutureQueries(seq, np.random.default_rng(0)).of(Stack(seq, (0,)))
     distances = (shifted[0, 0, :, None] - stock_queries(model, ids)[0][0, 0]).norm(dim=2).min(1)

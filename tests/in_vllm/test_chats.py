@@ -62,9 +62,20 @@ def test_exact_tokens_are_reused_to_the_block_with_their_answer_and_within_their
     assert cached(empty.run([turn])) == [0]
 
 
-def test_no_block_is_shared_in_the_step_that_writes_it(empty, model):
-    outputs = empty.run([text(100)] * 2)
-    assert cached(outputs) == [0, 0] and answer_of(outputs[1]) == stock_answer(model, text(100))
+def test_requests_that_come_together_compute_what_they_share_once(empty, model):
+    """No block is read in the step that writes it, so the later requests wait for that step."""
+    prompts = [text(100), text(100), text(70) + text(40, 1), text(50, 2)]
+    outputs = empty.run(prompts)
+    assert cached(outputs) == [0, 96, 64, 0]
+    assert list(map(answer_of, outputs)) == [stock_answer(model, prompt) for prompt in prompts]
+
+
+def test_each_kv_event_names_the_block_before_as_its_parent(empty):
+    pool = empty.scheduler.kv_cache_manager.block_pool
+    with patch.object(pool, "enable_kv_cache_events", True), patch.object(empty.scheduler, "kv_event_publisher") as out:
+        empty.run([text(60)], greedy(8))
+    first, second = (event for call in out.publish.call_args_list for event in call.args[0].events)
+    assert first.parent_block_hash is None and second.parent_block_hash == first.block_hashes[-1]
 
 
 def test_nothing_that_was_computed_beside_compressed_entries_reaches_a_short_request(llama, empty, model):
@@ -179,9 +190,10 @@ def test_a_long_answer_keeps_to_its_budget_by_default_and_records_nothing(llama)
 
 
 def test_if_no_text_can_reach_min_tokens_the_blocks_get_all_the_memory(llama, model):
-    with running(llama, None, max_model_len=2000, pool_tokens=1000, page_memory=2000 * TOKEN_BYTES) as engine:
+    """A text's last token is never computed, so one of `max_model_len` tokens has KV entries for one fewer."""
+    with running(llama, CONFIG, max_model_len=MIN_TOKENS, pool_tokens=1000, page_memory=2000 * TOKEN_BYTES) as engine:
         assert engine.scheduler.planner.pool_tokens > 2900 and engine.allocator.limit == 0
-        assert engine.answers([text(1990)]) == [stock_answer(model, text(1990))]
+        assert engine.answers([text(MIN_TOKENS - 6)]) == [stock_answer(model, text(MIN_TOKENS - 6))]
 
 
 def test_a_chunk_within_its_budget_leaves_the_segment_packed(llama, model):

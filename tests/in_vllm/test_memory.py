@@ -113,6 +113,15 @@ def test_requests_that_lose_their_blocks_go_on_from_their_segments(llama, model)
     assert preempted and answers == [stock_answer(model, prompt, 72) for prompt in prompts]
 
 
+def test_a_request_that_started_from_nothing_is_charged_for_its_own_blocks(llama, model):
+    """The four prompts fill the pool. The first needs another block just after the last has found a prefix."""
+    document = text(1500)
+    with running(llama, CompressionConfig(keep=1.0), PrefixStore(), pool_tokens=1152) as engine:
+        engine.run([document])
+        prompts = [*(text(319, seed) for seed in (1, 2, 3)), document]
+        assert engine.answers(prompts) == [stock_answer(model, prompt) for prompt in prompts]
+
+
 def test_requests_that_outgrow_page_memory_together_take_turns(llama, model):
     config = CompressionConfig(keep=1.0, when="always", interval=8)
     prompts = [text(30, seed) for seed in range(3)]

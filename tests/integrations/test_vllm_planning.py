@@ -21,7 +21,7 @@ from kvcompress.integrations.vllm.scheduler.adapters import AdapterVersions
 from kvcompress.integrations.vllm.scheduler.planner import Planner
 from kvcompress.integrations.vllm.scheduler.prefix_index import Scope
 from kvcompress.integrations.vllm.settings import Settings
-from kvcompress.integrations.vllm.sizes import Shape, bytes_to_prefill, least_pool_tokens, most_bytes
+from kvcompress.integrations.vllm.sizes import Shape, bytes_to_prefill, least_pool_tokens, most_bytes, segment_limit
 from kvcompress.tuning import CHUNK_TOKENS
 
 SHAPE = Shape(layers=8, kv_heads=2, group=1, head_dim=16, dtype=torch.float32)
@@ -129,6 +129,7 @@ def test_every_request_ends_with_its_own_tokens_within_the_limit(draw, caches_pr
         for name in waiting[: draw.choice([1, 10])]:
             beside[name] = set()
             if (start := planner.look_up(name, partial(find_exact, name))) is not None:
+                assert planner.token_budget(name, start.computed) > 0  # vLLM admits no request with nothing to do
                 planner.admit(name)
                 waiting.remove(name)
                 running[name] = start.computed
@@ -184,12 +185,41 @@ def test_a_short_request_reserves_nothing_until_its_answer_reaches_min_tokens():
     assert planner.build_metadata({"0": 4096}).compressions.keys() == planner.allocator.reserved.keys() == {"0"}
 
 
+@pytest.mark.parametrize(
+    ("config", "length"),
+    [
+        (CompressionConfig(memory="1MiB"), 1),
+        (CompressionConfig(), CHUNK_TOKENS + 1),
+        (CompressionConfig(interval=1), 300),
+    ],
+)
+def test_a_request_starts_or_resumes_one_token_before_a_boundary(config, length):
+    planner = planner_for(config, bytes_to_prefill(config, SHAPE, 5000), caches_prefixes=False)
+    worker = Worker(config)
+    planner.add("a", [7] * length, Scope(), 10)
+    for _ in range(2):
+        start = planner.look_up("a", lambda *_: 0)
+        if start.boundary - start.computed == 1:
+            break
+        assert planner.token_budget("a", start.computed) == start.boundary - start.computed
+        planner.admit("a")
+        planner.update_from_report(worker.apply(planner.build_metadata({"a": start.boundary})))
+        planner.preempt("a")
+    assert start.boundary - start.computed == planner.token_budget("a", start.computed) == 1
+
+
 @pytest.mark.parametrize("when", ["prefill", None])
 @pytest.mark.parametrize("min_tokens", [0, 4096])
 def test_the_smallest_pool_leaves_room_for_an_answer_after_any_prompt(when, min_tokens):
     config = CompressionConfig(when=when, min_tokens=min_tokens)
     planner = planner_for(config, bytes_to_prefill(config, SHAPE, 9000), pool_tokens=least_pool_tokens(config))
     assert min(map(planner.longest_answer, range(1, 8000))) >= 256
+
+
+def test_too_little_memory_is_refused_with_all_that_needs_some():
+    settings = Settings(CompressionConfig(min_tokens=4096), page_memory=2 / 3)
+    with pytest.raises(ValueError, match=r"has 20\.00 MiB .* needs 30\.00 MiB .* min_tokens"):
+        segment_limit(settings, SHAPE, 20 * 2**20, 30 * 2**20, BLOCK_SIZE, 8192)
 
 
 def test_a_requests_work_does_not_grow_with_the_stored_prefixes():

@@ -80,7 +80,7 @@ def most_bytes(config: CompressionConfig, shape: Shape, tokens: int, is_unfinish
 
 def working_bytes(config: CompressionConfig, shape: Shape, max_model_len: int) -> int:
     """Estimate the working memory of one compression, for the longest chunk of a text of the greatest length."""
-    if is_short(config, max_model_len):
+    if _never_compresses(config, max_model_len):
         return 0
     chunk = min(longest_chunk(config), max_model_len)
     return _WORKING_COPIES * chunk * shape.token_bytes + most_bytes(config, shape, max_model_len)
@@ -91,23 +91,31 @@ def least_pool_tokens(config: CompressionConfig) -> int:
     return max(CHUNK_TOKENS, longest_wait(config) + (0 if config.compresses_answers else _SHORTEST_ANSWER))
 
 
-def segment_limit(settings: Settings, shape: Shape, memory: int, block_size: int, max_model_len: int) -> int:
-    """Return the segments' part of vLLM's KV cache `memory`. The rest is the block pool."""
-    if is_short(settings.config, max_model_len):  # nothing will ever be compressed
+def segment_limit(
+    settings: Settings, shape: Shape, memory: int, working: int, block_size: int, max_model_len: int
+) -> int:
+    """Return the segments' part of vLLM's KV cache `memory`, once compression has its `working` bytes of that."""
+    if _never_compresses(settings.config, max_model_len):
         return 0
+    left = memory - working
     least_tokens = min(least_pool_tokens(settings.config), max_model_len)
-    most = memory - (-(-least_tokens // block_size) + 2) * block_size * shape.token_bytes  # one block is never used
+    most = left - (-(-least_tokens // block_size) + 2) * block_size * shape.token_bytes  # one block is never used
     is_share = isinstance(settings.page_memory, float)
-    limit = min(most, int(memory * settings.page_memory)) if is_share else int(settings.page_memory)
+    limit = min(most, int(left * settings.page_memory)) if is_share else int(settings.page_memory)
     if not 0 < limit <= most:
         our_need = "segments need some too" if is_share else f"page_memory asks for {mebibytes(limit)} more"
         remedy = ", or lower min_tokens" if is_short(settings.config, least_pool_tokens(settings.config) // 2) else ""
+        work = f" compression needs {mebibytes(working)} to work in," if working else ""
         raise ValueError(
-            f"vLLM has {mebibytes(memory)} for its KV cache. Its blocks need {mebibytes(memory - most)} to hold "
-            f"{least_tokens} tokens that are not yet compressed, and {our_need}. "
+            f"vLLM has {mebibytes(memory)} for its KV cache. Its blocks need {mebibytes(left - most)} to hold "
+            f"{least_tokens} tokens that are not yet compressed,{work} and {our_need}. "
             f"Raise gpu_memory_utilization or kv_cache_memory_bytes{remedy}."
         )
     return limit
+
+
+def _never_compresses(config: CompressionConfig, max_model_len: int) -> bool:
+    return is_short(config, max_model_len - 1)  # a text's last token is sampled, but never computed
 
 
 def mebibytes(count: int) -> str:

@@ -19,7 +19,10 @@ from kvcompress.integrations.vllm.scheduler.planner import Start
 class BlockManager(FullAttentionManager):
     """A request has blocks only for its uncompressed tokens."""
 
-    starting = Start(0, 0, None)  # the waiting request that vLLM has looked up last, and allocates for next
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.starting = Start(0, 0, None)  # the waiting request that vLLM has looked up last, and allocates for next
+        self.filling: set[bytes] = set()  # vLLM's hashes of the blocks that the present step will fill
 
     @dataclass(frozen=True, slots=True)
     class Params(FullAttentionManager.Params):
@@ -37,6 +40,10 @@ class BlockManager(FullAttentionManager):
             num_tokens = min(num_tokens, self.starting.boundary or num_tokens)
         return super().get_num_blocks_to_allocate(request_id, num_tokens, *args, **kwargs)
 
+    def allocate_new_blocks(self, request_id: str, *args: Any, **kwargs: Any) -> list[Any]:
+        self.num_cached_block.setdefault(request_id, 0)  # without an entry, vLLM takes a request for one that starts
+        return super().allocate_new_blocks(request_id, *args, **kwargs)
+
     def get_num_skipped_tokens(self, num_computed_tokens: int) -> int:
         return self.starting.compressed  # vLLM asks only as a request starts
 
@@ -46,29 +53,34 @@ class BlockManager(FullAttentionManager):
     def free_before(self, request_id: str, tokens: int) -> None:
         self._remove_blocks_in_range(request_id, 0, tokens // self.block_size)
 
-    def cache_blocks(self, *args: Any, **kwargs: Any) -> None:
-        """Do nothing, because vLLM calls this before a step, and our kernel cannot read what the same launch writes."""
+    def cache_blocks(self, request: Request, num_tokens: int, *args: Any, **kwargs: Any) -> None:
+        """vLLM would publish blocks here, before their step. But our kernel cannot read what the same launch writes."""
+        first = max(request.num_computed_tokens // self.block_size, self.num_cached_block[request.request_id])
+        self.filling.update(request.block_hashes[first : num_tokens // self.block_size])
 
-    def has_filled_a_block(self, request: Request) -> bool:
-        return request.num_computed_tokens // self.block_size > self.num_cached_block.get(request.request_id, 0)
+    def has_blocks_to_publish(self, request: Request) -> bool:
+        filled = request.num_computed_tokens // self.block_size
+        return self.enable_caching and filled > self.num_cached_block[request.request_id]
 
-    def publish(self, request: Request, label: bytes | None) -> None:
-        """Offer other requests the blocks that this one has filled, unless it has no label."""
-        if label is not None and self.enable_caching:
-            first = self.num_cached_block.get(request.request_id, 0)
-            filled = request.block_hashes[first : request.num_computed_tokens // self.block_size]
-            labelled = copy.copy(request)
-            labelled.block_hashes = request.block_hashes[:first] + [_labelled(each, label) for each in filled]
-            super().cache_blocks(labelled, request.num_computed_tokens, replay_boundaries=())
+    def publish(self, request: Request, label: bytes) -> None:
+        """Offer other requests the blocks that this one has filled."""
+        first = max(0, self.num_cached_block[request.request_id] - 1)  # a KV event names the block before them too
+        filled = request.block_hashes[first : request.num_computed_tokens // self.block_size]
+        labelled = copy.copy(request)
+        labelled.block_hashes = request.block_hashes[:first] + [_labelled(each, label) for each in filled]
+        super().cache_blocks(labelled, request.num_computed_tokens, replay_boundaries=())
 
-    def published(self, request: Request, label: bytes, start: int, most: int) -> list[Any]:
-        """Return the request's first blocks, to `most` tokens: null before `start`, and then all that are published."""
+    def published(self, request: Request, label: bytes, start: int, most: int) -> list[Any] | None:
+        """Return the request's first blocks, to `most` tokens: null before `start`, and then all that are published.
+
+        Return None if another request fills the next one in this step, so that waiting saves computing it twice.
+        """
         first = start // self.block_size
         blocks = [self.block_pool.null_block] * first
         for block_hash in request.block_hashes[first : request.get_max_cache_hit_length(most) // self.block_size]:
             found = self.block_pool.get_cached_block(_labelled(block_hash, label), [self.kv_cache_group_id])
             if not found:
-                break
+                return None if block_hash in self.filling else blocks
             blocks += found
         return blocks
 

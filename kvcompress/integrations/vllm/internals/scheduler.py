@@ -71,11 +71,12 @@ class Scheduler(scheduler.Scheduler):
         """Look a waiting request up. Its exact tokens are vLLM's local hit, and those before them the connector's."""
         if request.lora_request is not None:  # its adapter may have been reloaded while it waited
             self.planner.set_scope(request.request_id, self._scope(request))
-        blocks: list[Any] = []
+        blocks = None
 
-        def find_exact(label: bytes, start: int, most: int) -> int:
-            blocks.extend(self._blocks.published(request, label, start, most))
-            return len(blocks) * self._blocks.block_size
+        def find_exact(label: bytes, start: int, most: int) -> int | None:
+            nonlocal blocks
+            blocks = self._blocks.published(request, label, start, most)
+            return None if blocks is None else len(blocks) * self._blocks.block_size
 
         start = self.planner.look_up(request.request_id, find_exact)
         self.compressed_hit = None if start is None else start.compressed
@@ -112,6 +113,7 @@ class Scheduler(scheduler.Scheduler):
                 request = max(self.running, key=lambda each: (each.priority, each.arrival_time))
             self.running.remove(request)
             self._preempt_request(request, time.monotonic())
+        self._blocks.filling.clear()
         return super().schedule(*args, **kwargs)
 
     def _next_waiting_queue(self, *args: Any) -> Any:
@@ -133,10 +135,9 @@ class Scheduler(scheduler.Scheduler):
         return super()._free_request(request, *args, **kwargs)
 
     def update_from_output(self, scheduler_output: Any, model_runner_output: Any) -> Any:
-        for request_id in scheduler_output.num_scheduled_tokens:
-            request = self.requests.get(request_id)  # it may have been aborted meanwhile
-            if request is not None and self._blocks.has_filled_a_block(request):
-                self._blocks.publish(request, self.planner.label(request_id))
+        for request in filter(self._blocks.has_blocks_to_publish, self.running):
+            if (label := self.planner.label(request.request_id)) is not None:
+                self._blocks.publish(request, label)
         report = model_runner_output.kv_connector_output.kv_connector_worker_meta.report
         for request_id, tokens in self.planner.update_from_report(report).items():
             self._blocks.free_before(request_id, tokens)

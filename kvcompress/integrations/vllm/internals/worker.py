@@ -65,10 +65,10 @@ class WorkerMixin:
         cache = self.vllm_config.cache_config
         is_given = cache.kv_cache_memory_bytes is not None  # vLLM may set it in the next call
         memory = self._stock.determine_available_memory()
-        if not is_given:
-            memory -= working_bytes(self.settings.config, shape, self._model.max_model_len)
-        self._segment_limit = segment_limit(self.settings, shape, memory, cache.block_size, self._model.max_model_len)
-        return memory - self._segment_limit
+        longest = self._model.max_model_len
+        working = 0 if is_given else working_bytes(self.settings.config, shape, longest)
+        self._segment_limit = segment_limit(self.settings, shape, memory, working, cache.block_size, longest)
+        return memory - working - self._segment_limit
 
     def initialize_from_config(self, kv_cache_config: Any) -> None:
         self._stock.initialize_from_config(kv_cache_config)

@@ -60,16 +60,15 @@ class Allocator:
         held = self.held if base is None else self.held | {holder: base}
         return _usage(held, self.reserved | {holder: nbytes}, self._pinned - {base and base.key}) <= self.limit
 
-    def reserve(self, holder: str, base: Allocation | None, nbytes: int) -> None:
-        """Do what `has_room` has allowed. The stored prefix of `base` is dropped only if there is no room for both."""
+    def reserve(self, holder: str, nbytes: int) -> None:
+        """Do what `has_room` has allowed. The prefix that it holds is dropped only if there is no room for both."""
+        base = self.held.get(holder)
         if base is None and not nbytes:
             return
         if nbytes:
             self.reserved[holder] = nbytes
-        if base is not None:
-            self.hold(holder, base)
-            if self.in_use > self.limit:
-                self.forget(base.key)
+        if base is not None and self.in_use > self.limit:
+            self.forget(base.key)
         self.evict()
 
     def hold(self, holder: str, allocation: Allocation) -> None:

@@ -42,7 +42,8 @@ from kvcompress.tuning import CHUNK_TOKENS, LATEST_QUERIES
 _ANY_LENGTH = 2**31
 
 # Given a label, a start and a limit, it returns how far vLLM's published blocks continue a request from that start.
-FindExact = Callable[[bytes, int, int], int]
+# It returns None if they will go further after this step.
+FindExact = Callable[[bytes, int, int], int | None]
 
 
 class Start(NamedTuple):
@@ -145,11 +146,11 @@ class Planner:
         if lookup is not None and lookup.latest is not None and not request.is_preempted:
             self.prefix_index.note_use(lookup, lookup.latest)
         self._end_preemption(request)
-        self.allocator.reserve(name, base, self._needed(request, request.start))
+        self.allocator.reserve(name, self._needed(request, request.start))
         self._announce(request)
 
     def label(self, name: str) -> bytes | None:
-        """Name all that shapes a request's new blocks, besides its text. None if they are for it alone."""
+        """Return what a request's new blocks depend on besides its text, or None if they must not be shared."""
         request = self._requests[name]
         if request.scope is None:
             return None
@@ -196,12 +197,11 @@ class Planner:
         for name, computed in running.items():
             request = self._requests[name]
             if name not in self.allocator.reserved and (needed := self._needed(request, computed)):
-                base = self.allocator.held.get(name)
-                request.must_wait = not self.allocator.has_room(name, base, needed)
+                request.must_wait = not self.allocator.has_room(name, self.allocator.held.get(name), needed)
                 if request.must_wait:
                     starved += 1
                 else:
-                    self.allocator.reserve(name, base, needed)
+                    self.allocator.reserve(name, needed)
         self.admission_closed = starved > 0 or self._awaits_digests
         return not running or starved < len(running)
 
@@ -212,7 +212,8 @@ class Planner:
             return 0
         if not request.boundaries:
             return _ANY_LENGTH
-        return request.boundaries[0].tokens - computed - (name not in self.allocator.reserved)
+        boundary = request.boundaries[0]
+        return (_reserving_from(boundary) if computed < _reserving_from(boundary) else boundary.tokens) - computed
 
     def build_metadata(self, lengths: Mapping[str, int]) -> SchedulerMetadata:
         """`lengths` has the tokens that each scheduled request will have computed after the step."""
@@ -271,7 +272,7 @@ class Planner:
     # Where a request starts, and where its boundaries are.
 
     def _plan(self, request: _Request, find_exact: FindExact) -> bool:
-        """Choose where it starts, and its boundaries. Return False if its compressed prefix is still pending."""
+        """Choose where it starts, and its boundaries. Return False if its prefix is still being made or read."""
         request.is_preempted = request.is_preempted and self._base_of(request) is not None
         if request.is_preempted:
             ends = [each for each in request.boundaries if each.tokens == each.target and not each.is_decoding]
@@ -283,13 +284,15 @@ class Planner:
             targets = prompt_targets(self.config, request.num_compressed, request.prompt_length, to_store)
 
         in_answer = self._in_answer(request)
-        most = self._most_skipped(request, min(targets)) if targets else _ANY_LENGTH
-        if in_answer and not targets:
-            most = in_answer[0].tokens - 1
+        if targets:
+            most = self._most_skipped(request, min(targets))
+        else:
+            most = in_answer[0].tokens - 1 if in_answer else _ANY_LENGTH
         label = self.label(request.name)
-        request.start = request.num_compressed
-        if label is not None:
-            request.start = max(request.start, find_exact(label, request.start, max(request.start, most)))
+        exact = 0 if label is None else find_exact(label, request.num_compressed, max(request.num_compressed, most))
+        if exact is None:
+            return False
+        request.start = max(request.num_compressed, exact)
         request.boundaries = deque(prompt_boundaries(request.start, targets)) or in_answer
         return True
 
@@ -312,7 +315,7 @@ class Planner:
         return self.prefix_index.lengths_to_store(lookup, request.num_compressed)
 
     def _lookup_of(self, request: _Request) -> Lookup | None:
-        """A short request has none until its answer is compressed, so that it costs nothing."""
+        """Start its look-up when it is first needed, so that a short request pays for none."""
         if request.lookup is None and request.scope is not None and self.settings.caches_prefixes:
             request.lookup = self.prefix_index.start_lookup(request.ids[: request.prompt_length], request.scope)
         return request.lookup
@@ -333,7 +336,7 @@ class Planner:
         needed = most_bytes(self.config, self.shape, node.length)
         self.admission_closed = True  # all requests wait while files are read, so a step reads one prefix at most
         if self.allocator.has_room(node.key, None, needed):
-            self.allocator.reserve(node.key, None, needed)
+            self.allocator.reserve(node.key, needed)
             self._changes.append(Load(node, request.ids[: node.length], lookup.names))
 
     def _announce(self, request: _Request) -> None:
@@ -356,13 +359,10 @@ class Planner:
         return Compression(key, ids[request.num_compressed :], storing)
 
     def _needed(self, request: _Request, computed: int) -> int:
-        """Return the bytes to reserve now. Most answers end before their boundary, so one reserves at the last step."""
-        if not request.boundaries:
+        """Return the bytes that a request must have reserved to go on from its first `computed` tokens."""
+        if not request.boundaries or computed < _reserving_from(request.boundaries[0]):
             return 0
-        boundary = request.boundaries[0]
-        if boundary.is_decoding and computed < boundary.tokens - 1:
-            return 0
-        return bytes_to_reach(self.config, self.shape, boundary)
+        return bytes_to_reach(self.config, self.shape, request.boundaries[0])
 
     def _base_of(self, request: _Request) -> Allocation | None:
         return None if request.key is None else self.allocator.find(request.key)
@@ -378,3 +378,8 @@ class Planner:
         request.is_preempted = False
         if node is not None and not node.name:
             self.allocator.forget(node.key)
+
+
+def _reserving_from(boundary: Boundary) -> int:
+    """Return from which token on a request needs room for a boundary. Most answers end before theirs."""
+    return boundary.tokens - 1 if boundary.is_decoding else 0

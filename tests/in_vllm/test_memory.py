@@ -18,7 +18,7 @@ PROMPTS = [text(count, seed=count) for count in (2000, 2001, 1990, 2010)]
 @pytest.fixture(scope="module")
 def small(llama):
     """Its `page_memory` holds one of `PROMPTS` that is being prefilled, and one that is done."""
-    with running(llama, CONFIG, page_memory=700_000, pool_tokens=1536) as engine:
+    with running(llama, CONFIG, page_memory=770_000, pool_tokens=1536) as engine:
         yield engine
 
 

@@ -33,7 +33,7 @@ def engine_args(
             they take what running requests leave of `page_memory`, whatever the store's `max_memory`. With vLLM's
             `enable_prefix_caching=False` no exact token is reused, and compressed ones only if there is a store.
         page_memory: The most that compressed segments take on each device: a share of vLLM's KV cache memory, or a
-            size such as "40GiB". The rest is vLLM's block pool, for answers and for the chunks being prefilled.
+            size such as "40GiB". The rest is vLLM's block pool, for short texts and other uncompressed tokens.
 
     Example:
         llm = vllm.LLM(MODEL, **engine_args(CompressionConfig(memory="1/16"), store="caches/"))

@@ -26,8 +26,8 @@ class Begin(NamedTuple):
 
     request: str
     key: str | None  # of the segment that it continues
-    ids: Sequence[int]  # the tokens of that
-    computed: int  # how many those are, with the ones that it has found in vLLM's blocks
+    ids: Sequence[int]  # that segment's tokens
+    computed: int  # the number of those, and of the exact tokens after them that it has found in vLLM's blocks
 
 
 class End(NamedTuple):

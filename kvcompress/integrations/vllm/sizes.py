@@ -1,6 +1,6 @@
 """Bounds on the bytes of compressed segments, so that memory is reserved before they exist. All are for one rank."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 
@@ -36,7 +36,8 @@ class Shape:
 
 def bytes_to_reach(config: CompressionConfig, shape: Shape, boundary: Boundary) -> int:
     """Return what a request reserves for a boundary: its segment there, and what its chunk records on the way."""
-    vectors = 0 if boundary.is_decoding else shape.layers * TURN_RECORDED_QUERIES + CHUNK_TOKENS  # and hidden states
+    queries, hidden_states = shape.layers * TURN_RECORDED_QUERIES, CHUNK_TOKENS
+    vectors = 0 if boundary.is_decoding else queries + hidden_states
     recorded = vectors * shape.kv_heads * shape.group * shape.head_dim * shape.dtype.itemsize
     return most_bytes(config, shape, boundary.target, is_unfinished=boundary.tokens < boundary.target) + recorded
 
@@ -104,7 +105,8 @@ def segment_limit(
     limit = min(most, int(left * settings.page_memory)) if is_share else int(settings.page_memory)
     if not 0 < limit <= most:
         our_need = "segments need some too" if is_share else f"page_memory asks for {mebibytes(limit)} more"
-        remedy = ", or lower min_tokens" if is_short(settings.config, least_pool_tokens(settings.config) // 2) else ""
+        can_shrink = least_pool_tokens(replace(settings.config, min_tokens=0)) < least_tokens
+        remedy = ", or lower min_tokens" if can_shrink else ""
         work = f" compression needs {mebibytes(working)} to work in," if working else ""
         raise ValueError(
             f"vLLM has {mebibytes(memory)} for its KV cache. Its blocks need {mebibytes(left - most)} to hold "

@@ -58,7 +58,8 @@ class Allocator:
         if base is None and not nbytes:
             return True
         held = self.held if base is None else self.held | {holder: base}
-        return _usage(held, self.reserved | {holder: nbytes}, self._pinned - {base and base.key}) <= self.limit
+        stored = self._pinned if base is None else self._pinned - {base.key}  # `reserve` drops it if it must
+        return _usage(held, self.reserved | {holder: nbytes}, stored) <= self.limit
 
     def reserve(self, holder: str, nbytes: int) -> None:
         """Do what `has_room` has allowed. The prefix that it holds is dropped only if there is no room for both."""

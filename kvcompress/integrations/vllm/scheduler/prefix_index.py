@@ -72,7 +72,7 @@ class PrefixIndex:
         return lookup
 
     def longest(self, lookup: Lookup) -> Node | None:
-        """Return the prompt's longest prefix. Of two, it is the one in memory, or else the later."""
+        """Return the prompt's longest stored prefix. Among equals it prefers one in memory, and then the newest."""
         usable = [
             node for node in self._known(lookup) if node.kind != Kind.MARK and node.length < len(lookup.prompt.ids)
         ]

@@ -46,10 +46,10 @@ class Chunk:
 
     def _sample(self, start: int) -> np.ndarray:
         count = self.boundary.tokens - start
-        rest = self.to_come and self.boundary.target - self.history.seen
-        size = Phase.of(self.history, 0, rest).recorded_queries
-        alone = History.empty().extended(torch.zeros(1, count, dtype=torch.int16, device="cpu"), None, None)
-        return start + np.sort(sample_tokens(alone, count, [size])[0].numpy())
+        to_come = self.boundary.target - self.history.seen if self.to_come else 0  # the history ends before this chunk
+        size = Phase.of(self.history, 0, to_come).recorded_queries
+        blank = History.empty().extended(torch.zeros(1, count, dtype=torch.int16, device="cpu"), None, None)
+        return start + np.sort(sample_tokens(blank, count, [size])[0].numpy())
 
     def sampled_among(self, start: int, end: int) -> list[int]:
         return self.sampled[(self.sampled >= start) & (self.sampled < end)].tolist()

@@ -53,6 +53,7 @@ class DiskTier:
         self.limit = limit
         self._index = self.folder / "index.sqlite"
         self._has_counted_first_layout = False
+        self._last_fault = ""
         with suppress(OSError) if self.first_layout else nullcontext():  # an old store may be read-only
             self._make_folder()
 
@@ -63,11 +64,15 @@ class DiskTier:
 
     def look_up(self, names: Sequence[str], prefixes: Sequence[str] = ()) -> tuple[list[Node], int]:
         """Return the nodes with these `names`, and how many of these names of a prompt's `prefixes` are recent."""
-        backlog = self._writer.backlog if self.folder.is_dir() else []
+        backlog = self._writer.backlog if os.path.isdir(self.folder) else []  # pathlib's test can raise an error
         nodes: list[Node] = []
         recent = 0
-        with suppress(*_FAULTS), database.opened(self._index, READ_SECONDS) as index:
-            nodes, recent = index.named(names), index.count_remembered(prefixes)
+        try:
+            with database.opened(self._index, READ_SECONDS) as index:
+                nodes, recent = index.named(names), index.count_remembered(prefixes)
+        except _FAULTS as error:
+            if database.is_damage(error):
+                self._later(partial(self._check, names))
         wanted = set(names)
         for change in backlog:
             nodes = [node for node in nodes if node.key not in change.frees]
@@ -83,7 +88,7 @@ class DiskTier:
         path = self.path(key)
         piece = self.load(path, partial(Piece.read, key=key))
         if piece is None and not os.path.exists(path):
-            self._writer.submit(Change(), partial(self._guarded, lambda _: self._forget(key)))
+            self._later(partial(self._forget, key))
         return piece
 
     @staticmethod
@@ -109,7 +114,7 @@ class DiskTier:
             self._make_folder()
         except OSError as error:
             return self._warn(error)
-        if not self._writer.submit(change, partial(self._guarded, self._write)):
+        if not self._later(partial(self._write, change), change):
             self._warn("too much is waiting to be written. Use a faster disk.")
 
     def flush(self, waits_for_lock: bool = True) -> None:
@@ -120,27 +125,34 @@ class DiskTier:
     def _writer(self) -> Writer:
         return Writer.of(self.folder)
 
+    def _later(self, write: Callable[[], None], change: Change | None = None) -> bool:
+        return self._writer.submit(change or Change(), partial(self._guarded, write))
+
     def _make_folder(self) -> None:
         if not self.folder.is_dir():  # somebody may have cleared the store, and that goes for its backlog too
             self._writer.discard()
             self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
 
     def _warn(self, reason: object) -> None:
-        logger.warning("Could not store a prompt in %s: %s", self.folder, reason)
+        """Every request writes, so a lasting fault, such as a read-only folder, is reported only once."""
+        if str(reason) != self._last_fault:
+            logger.warning("Could not store a prompt in %s: %s", self.folder, reason)
+        self._last_fault = str(reason)
 
-    def _guarded(self, write: Callable[[Change], None], change: Change) -> None:
-        if not self.folder.is_dir():
+    def _guarded(self, write: Callable[[], None]) -> None:
+        """Call `write` under the lock. If it finds the index damaged, empty the folder and call it again."""
+        if not os.path.isdir(self.folder):
             return
         try:
             with self._turn_to_write():
                 try:
-                    write(change)
+                    write()
                 except sqlite3.Error as error:
                     if not database.is_damage(error):
                         raise
                     logger.warning("Emptying %s, whose index is damaged: %s", self.folder, error)
                     self._start_afresh()
-                    write(change)
+                    write()
         except Timeout as error:
             self._writer.discard()  # or each change would wait as long, also at exit
             self._warn(error)
@@ -222,9 +234,16 @@ class DiskTier:
         with self._opened() as index:
             gone = change.apply(index, nodes, self.limit)
         self._delete(gone)
+        if size <= self.limit:
+            self._last_fault = ""
 
     def _scratch(self, node: Node) -> Path:
         return self.folder / "partial" / node.key
+
+    def _check(self, names: Sequence[str]) -> None:
+        """Repeat a look-up that has met damage, since another process may have mended that."""
+        with self._opened() as index:
+            index.named(names)
 
     def _forget(self, key: str) -> None:
         if not self.path(key).exists():  # another process may have written it again

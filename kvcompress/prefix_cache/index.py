@@ -7,6 +7,7 @@ operation scans it. It holds no tensors, and takes no lock of its own.
 import json
 import sqlite3
 import time
+import weakref
 from collections.abc import Iterable, Sequence
 from enum import StrEnum
 from typing import NamedTuple
@@ -34,6 +35,13 @@ class Node(NamedTuple):
     note: str = ""
 
 
+class DamagedIndex(sqlite3.DatabaseError):
+    """Damage that SQLite has not noticed, since its pages have no checksums."""
+
+    sqlite_errorcode = sqlite3.SQLITE_CORRUPT
+
+
+_TYPES = tuple(Node.__annotations__.values())
 _FIELDS = ", ".join(Node._fields)
 _IS_IDLE_LEAF = "children = 0 AND pins = 0"
 _AMONG = "IN (SELECT value FROM json_each(?))"
@@ -74,6 +82,7 @@ class Index:
         """With no `connection`, it is a new index in memory."""
         if connection is None:
             connection = sqlite3.connect(":memory:", isolation_level=None, check_same_thread=False)
+            weakref.finalize(self, connection.close).atexit = False
             self.create(connection)
         self._run = connection.execute
 
@@ -99,15 +108,21 @@ class Index:
 
     def named(self, names: Iterable[str]) -> list[Node]:
         """Return the nodes that have any of these names, whoever owns them, in the order in which they were added."""
-        return self._select(f"name {_AMONG} ORDER BY rowid", json.dumps(list(names)))
+        wanted = set(names)
+        # The subquery makes SQLite read each name from its row. After a power cut, `by_name` may point to another's.
+        rows = f"SELECT rowid FROM nodes WHERE name {_AMONG}"
+        nodes = self._select(f"rowid IN ({rows}) ORDER BY rowid", json.dumps(list(wanted)))
+        if not wanted.issuperset(node.name for node in nodes):
+            raise DamagedIndex("a name leads to another prefix")
+        return nodes
 
     def chain(self, key: str) -> list[Node]:
         """Return a node's ancestors from the root on, and then the node itself."""
         query = f"{_CHAIN} SELECT {_FIELDS} FROM chain CROSS JOIN nodes ON key = link ORDER BY depth DESC"
-        return list(map(Node._make, self._run(query, (key,))))
+        return list(map(_as_node, self._run(query, (key,))))
 
     def _select(self, condition: str, *values: object) -> list[Node]:
-        return list(map(Node._make, self._run(f"SELECT {_FIELDS} FROM nodes WHERE {condition}", values)))
+        return list(map(_as_node, self._run(f"SELECT {_FIELDS} FROM nodes WHERE {condition}", values)))
 
     # Insertion and use.
 
@@ -174,6 +189,13 @@ class Index:
     def count_remembered(self, names: Sequence[str]) -> int:
         """Count how many of a prompt's prefixes a recent prompt had too."""
         return self._run(f"SELECT count(*) FROM recent WHERE name {_AMONG}", (_as_integers(names),)).fetchone()[0]
+
+
+def _as_node(row: Sequence[object]) -> Node:
+    node = Node._make(row)
+    if not all(map(isinstance, node, _TYPES)) or node.length < 0:
+        raise DamagedIndex("a row is malformed")
+    return node
 
 
 def _as_integers(names: Sequence[str]) -> str:

@@ -62,22 +62,23 @@ def longest_chain(
     for node in sorted(nodes, key=lambda node: (node.length, node.kind == Kind.CHECKPOINT)):
         if node.kind != Kind.MARK and node.parent in compressed:
             compressed[node.key] = node.length if node.kind == Kind.PART else compressed[node.parent]
-    pieces: dict[str, Piece | None] = {}
+    pieces: dict[str, Piece] = {}
+    lost: set[str] = set()
     ends = [node for node in nodes if node.key in compressed and may_end(node, compressed[node.key])]
-    for end in reversed(
-        sorted(ends, key=lambda node: (node.length, compressed[node.key]))
-    ):  # the later of equals first
+    ends.sort(key=lambda node: (node.length, compressed[node.key]))
+    for end in reversed(ends):
         chain = [end]
-        while (parent := chain[-1].parent) is not None and pieces.get(parent, True):
+        while (parent := chain[-1].parent) is not None:
             chain.append(by_key[parent])
-        found = []
-        for node in reversed(chain) if parent is None else ():
-            piece = pieces[node.key] = pieces[node.key] if node.key in pieces else load(node)
+        chain.reverse()
+        for node in chain:
+            piece = None if node.key in lost else pieces.get(node.key) or load(node)
             if piece is None or piece.length != node.length:  # the index has no checksum
+                lost.add(node.key)
                 break
-            found.append((node, piece))
-        if len(found) == len(chain):
-            return found
+            pieces[node.key] = piece
+        else:
+            return [(node, pieces[node.key]) for node in chain]
     return []
 
 
@@ -92,9 +93,11 @@ class TieredStore:
 
     def look_up(self, prompt: Prompt) -> Matches:
         names = list(prompt.names.values())
-        found = [tier.look_up(names, names[1:]) for tier in (self.disk, self.memory) if tier is not None]
-        latest_last = {node.key: node for nodes, _ in reversed(found) for node in reversed(nodes)}
-        return Matches(list(reversed(latest_last.values())), BLOCK * max(recent for _, recent in found))
+        on_disk, recent_on_disk = ([], 0) if self.disk is None else self.disk.look_up(names, names[1:])
+        in_memory, recent = self.memory.look_up(names, names[1:])
+        keys = {node.key for node in in_memory}
+        only_on_disk = [node for node in on_disk if node.key not in keys]
+        return Matches(only_on_disk + in_memory, BLOCK * max(recent, recent_on_disk))  # the later of equals is chosen
 
     def put(self, change: Change) -> None:
         self.memory.put(change)

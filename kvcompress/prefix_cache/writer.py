@@ -21,12 +21,14 @@ MAX_BACKLOG_CHANGES = 256
 PAUSE_SECONDS = 0.5
 LONGEST_WAIT_SECONDS = 5
 
+Job = tuple[Change, Callable[[], None]]  # a change, and what writes it
+
 logger = logging.getLogger(__name__)
 
 
 class Writer:
     def __init__(self) -> None:
-        self._backlog: deque[tuple[Change, Callable[[Change], None]]] = deque()  # the first may be being written
+        self._backlog: deque[Job] = deque()  # the first may be being written
         self._changed = threading.Condition()
         self._is_running = False
         self._is_locked_out = False
@@ -41,8 +43,8 @@ class Writer:
         with self._changed:
             return [change for change, _ in self._backlog]
 
-    def submit(self, change: Change, write: Callable[[Change], None]) -> bool:
-        """Have `write(change)` called later. Return False if the backlog has no room."""
+    def submit(self, change: Change, write: Callable[[], None]) -> bool:
+        """Have `write` called later, and show `change` until then. Return False if the backlog has no room."""
         with self._changed:
             pieces = {key: piece for each in (*self.backlog, change) for key, piece in each.pieces.items()}
             size = sum(piece.nbytes for piece in pieces.values())
@@ -86,13 +88,13 @@ class Writer:
                 self._changed.wait(seconds)
         job = None
         while job := self._next(job):
-            change, write = job
+            _, write = job
             try:
-                write(change)
+                write()
             except Exception:  # nobody else would hear of it, and `flush` would wait for ever
                 logger.exception("Could not store a prompt.")
 
-    def _next(self, done: object) -> tuple[Change, Callable[[Change], None]] | None:
+    def _next(self, done: Job | None) -> Job | None:
         with self._changed:
             if self._backlog and self._backlog[0] is done:
                 self._backlog.popleft()

@@ -18,9 +18,7 @@ from kvcompress.storage.segment import BIT_WIDTHS, PackedTensor, Segment
 @dataclass(frozen=True)
 class SegmentPart:
     segment: Segment  # the entries that the older segment lacks
-    extends: tuple[
-        int, ...
-    ] = ()  # the bit widths at which they follow the older one's; at the others they replace them
+    extends: tuple[int, ...] = ()  # at these bit widths they follow the older entries; at others they replace them
 
 
 def split(older: Segment | None, newer: Segment) -> SegmentPart:

@@ -130,6 +130,27 @@ def test_beams_and_drafts_may_be_compressed_as_they_grow(model, options):
     close(logits_of(output), stock_logits(model, output.sequences, 1))
 
 
+def test_a_long_window_that_a_fixed_size_leaves_uncompressed_still_hits():
+    model = tiny("mistral", sliding_window=4096, max_position_embeddings=8192, num_hidden_layers=1)
+    config = CompressionConfig(memory="1GiB")
+    expected = logits_of(call(model, store := PrefixStore(), text(4600), config))
+    output = call(model, store, text(4600), config)
+    assert hit(output) >= 4416
+    close(logits_of(output), expected, 1e-3)
+
+
+@pytest.mark.parametrize("kind", MODELS)
+def test_a_last_message_that_is_edited_reuses_the_turns_before_it(kind):
+    model = MODELS[kind]()
+    store = PrefixStore()
+    ids = call(model, store, text(400)).sequences
+    ids = call(model, store, torch.cat([ids, text(300, 1)], 1)).sequences
+    before = hit(call(model, store, torch.cat([ids, text(300, 2)], 1)))
+    output = call(model, store, torch.cat([ids, text(20, 3)], 1))
+    assert hit(output) == before >= 512
+    close(logits_of(output), stock_logits(model, output.sequences, 1), 1e-3)
+
+
 def test_no_token_is_stored_past_a_change_of_rope():
     rope = {"rope_type": "dynamic", "factor": 4.0, "rope_theta": 1e4}
     model = tiny(max_position_embeddings=200, rope_parameters=rope)

@@ -4,11 +4,13 @@ import multiprocessing
 import os
 import shutil
 import signal
+import sqlite3
 import subprocess
 import sys
 import threading
 import weakref
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from unittest.mock import patch
@@ -309,6 +311,40 @@ def test_a_damaged_index_empties_the_folder(model, content, tmp_path):
     index.unlink() if content is None else index.write_bytes(content)
     assert [reused(model, PrefixStore(tmp_path), DOCUMENT) for _ in range(2)] == [0, STORED]
     assert len(files(tmp_path)) == 3
+
+
+def test_a_stale_page_of_the_index_serves_no_other_prompt(model, tmp_path):
+    """After a power cut, the page that finds rows by name may be older than the rows, whose numbers SQLite reuses."""
+    exact = CompressionConfig()
+    old, new = (tmp_path / name / "kvcompress-store-2/index.sqlite" for name in ("old", "new"))
+    expected = logits(model, PrefixStore(old.parents[1]), tokens(70), exact)
+    reused(model, PrefixStore(new.parents[1]), tokens(70, seed=1), exact)
+    with closing(sqlite3.connect(new)) as connection:
+        [[size]] = connection.execute("PRAGMA page_size")
+        [[number]] = connection.execute("SELECT rootpage FROM sqlite_master WHERE name = 'by_name'")
+    page = slice((number - 1) * size, number * size)
+    data = bytearray(new.read_bytes())
+    data[page] = old.read_bytes()[page]
+    new.write_bytes(data)
+    assert torch.equal(logits(model, PrefixStore(new.parents[1]), tokens(70), exact), expected)
+
+
+@pytest.mark.parametrize("change", ["length = NULL", "length = -64", "nbytes = 'x'", "key = x'00'", "kind = 'pard'"])
+def test_an_index_with_a_damaged_row_costs_a_miss(model, change, tmp_path):
+    expected = logits(model, PrefixStore(tmp_path), DOCUMENT)
+    with closing(sqlite3.connect(tmp_path / "kvcompress-store-2/index.sqlite")) as connection, connection:
+        connection.execute(f"UPDATE OR IGNORE nodes SET {change}")
+    assert torch.equal(logits(model, PrefixStore(tmp_path), DOCUMENT), expected)
+    assert reused(model, PrefixStore(tmp_path), DOCUMENT) == STORED
+
+
+def test_a_folder_that_is_out_of_reach_fails_no_request_and_warns_once(model, tmp_path, caplog):
+    """A folder on a network can go stale. Only a name that is too long has that effect for every user, even root."""
+    store = PrefixStore(tmp_path / "store")
+    shutil.rmtree(tmp_path / "store")
+    (tmp_path / "store").symlink_to("x" * 300)
+    assert [reused(model, store, DOCUMENT) for _ in range(2)] == [0, STORED]
+    assert ["Could not store" in record.message for record in caplog.records] == [True]
 
 
 @pytest.mark.parametrize("error", [torch.OutOfMemoryError(), MemoryError(), OSError(errno.EMFILE, "Too many files")])

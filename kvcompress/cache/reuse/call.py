@@ -60,6 +60,7 @@ class StoredCall:
         self.branch_end: Link | None = None  # where this prompt leaves the known texts
         self.prompt_end: Link | None = None  # to answer the prompt again, or after a template has rewritten the answer
         self.answer_end: Link | None = None
+        self.hit_end: Link | None = None  # a checkpoint, without which an edit of the last message would find none
         self.branch_length = 0
         self.prompt_length = 0
         self.replaced: list[str] = []  # the keys of the marks that the next `_commit` frees
@@ -131,6 +132,7 @@ class StoredCall:
                 self.misses.explain(
                     self.prompt, nodes, self.owner_name, self.owner.origin, saved.model_name(state.model)
                 )
+        self.hit_end = self.prompt_end if self.snapshots.needs_checkpoints else None
         state.reused_tokens = seen = state.history.seen
         if seen:  # a text that was never compressed is due as soon as it is long enough
             overdue = 0 if state.num_compressed else interval_after(self.config, 0)
@@ -161,9 +163,10 @@ class StoredCall:
         self.prompt_length = _whole_blocks(length)
         if self.branch_length == hit:
             self.branch_end = self.prompt_end
-        stops = (
-            {shared} if shared and (shared < max(ends, default=0) or length - shared >= self.snapshots.reach) else set()
-        )
+        # The pass also stops where a prefix must be taken that a compression or a window would put out of reach.
+        stops = set()
+        if shared and (shared < max(ends, default=0) or length - shared >= self.snapshots.reach):
+            stops.add(shared)
         if self.snapshots.needs_checkpoints:
             self.prompt_length = before_question(length)
             if not self.snapshots.reach and self.prompt_length - max([hit, *ends, *stops]) >= _TOKENS_WORTH_A_PASS:
@@ -263,14 +266,15 @@ class StoredCall:
     def _commit(self) -> None:
         """Store the chains, and free those of the chat's last turn, and of this call's last commit."""
         names = list(self.prompt.names.values())[1:]
-        ends = [end for end in (self.branch_end, self.prompt_end, self.answer_end) if end is not None]
+        turn_ends = [end for end in (self.prompt_end, self.answer_end, self.hit_end) if end is not None]
+        ends = turn_ends if self.branch_end is None else [self.branch_end, *turn_ends]
         if set(ends) == self.committed or not (ends or names):
             return
         self.committed = set(ends)
         nodes = nodes_of(ends, self.owner_name, self.owner.origin.note) if ends else {}
         if self.owner.has_changed:
             return
-        marks = [turns.turn_mark(self.prompt, nodes[end]) for end in (self.prompt_end, self.answer_end) if end]
+        marks = [turns.turn_mark(self.prompt, nodes[end]) for end in turn_ends]
         held = [mark.key for mark in marks]
         if self.branch_end is not None:
             marks.append(turns.branch_mark(nodes[self.branch_end]))

@@ -43,9 +43,11 @@ class Snapshots:
         self._joined: dict[int, Segment] = {}  # by layer: the segment of the last part
 
     def _can_cut(self, layer: CompressedLayer) -> bool:
-        """A long window is compressed before it forgets anything."""
-        window = layer.window
-        return window is None or (window.size >= SERVING_MIN_TOKENS and may_compress(self.state.config, window.size))
+        """A long window is compressed before it forgets anything, unless a fixed size has room for all of it."""
+        if layer.window is None:
+            return True
+        config, size = self.state.config, layer.window.size
+        return size >= SERVING_MIN_TOKENS and may_compress(config, size) and config.memory_bytes is None
 
     @property
     def _has_whole_buffers(self) -> bool:

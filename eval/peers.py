@@ -35,8 +35,8 @@ from transformers.cache_utils import QuantoQuantizedLayer
 
 from kvcompress import CompressedCache, load_model
 from kvcompress.cache.generation.prefill import cache_kwargs, prefill
+from kvcompress.cache.sizes import full_cache_bytes_in_16_bits
 from kvcompress.checks import parse_share
-from kvcompress.experiments.comparison.sizes import full_cache_bytes_in_16_bits
 from kvcompress.experiments.comparison.variants import counts_by_cache
 from kvcompress.experiments.fidelity import probes
 from kvcompress.experiments.harness.results import Row, RowFile, read_rows

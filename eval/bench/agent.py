@@ -13,7 +13,7 @@ from eval.bench.calls import OURS, STOCK, timed_call, warm_up
 from eval.bench.machine import Machine, Timings, ratio
 from kvcompress import PrefixStore
 from kvcompress.cache.generation.prefill import cache_kwargs
-from kvcompress.experiments.comparison.sizes import full_cache_bytes_in_16_bits
+from kvcompress.cache.sizes import full_cache_bytes_in_16_bits
 from kvcompress.experiments.harness.gauges import counting_tokens
 from kvcompress.storage.tensors import full_cache_bytes
 

@@ -13,7 +13,7 @@ from eval.bench.metered import PeakCache
 from eval.bench.prefills import TOKENS, prefills
 from kvcompress import CompressedCache, CompressionConfig
 from kvcompress.cache.generation.prefill import generate_with
-from kvcompress.experiments.comparison.sizes import full_cache_bytes_in_16_bits
+from kvcompress.cache.sizes import full_cache_bytes_in_16_bits
 from kvcompress.experiments.fidelity.probes import CUE_TOKENS, QUOTE_TOKENS, Probe, Task, replies_from, score
 from kvcompress.experiments.harness.gauges import peak_memory
 from kvcompress.experiments.harness.shared_prefill import SharedPrefill

@@ -29,6 +29,7 @@ from kvcompress.cache.hf.patches import Lease, remove_unused, wrap
 from kvcompress.cache.hf.ranks import process_rank
 from kvcompress.cache.hooks import ENABLED, cache_among, install_hooks
 from kvcompress.cache.prefix_store import PrefixStore, finish_writing, reusing
+from kvcompress.cache.sizes import bytes_without_recurrence, full_cache_bytes_in_16_bits
 from kvcompress.compression.config import CompressionConfig, for_serving, method_of
 from kvcompress.coresets import METHODS
 
@@ -207,7 +208,7 @@ class _Enabled:
         state = cache.state
         reused = state.reused_tokens
         size = state.nbytes
-        share = state.share
+        share = bytes_without_recurrence(cache) / full_cache_bytes_in_16_bits(cache) if state.history.seen else 0
         exact = state.history.seen - state.num_compressed
         report = (
             f"Reused {reused} tokens. The cache holds {state.history.seen} tokens in {size} bytes. "

@@ -92,20 +92,6 @@ class CacheState:
     def nbytes(self) -> int:
         return storage_bytes(self.layers, self.history, self.queries.tokens, self.queries.queries)
 
-    @property
-    def share(self) -> float:
-        """Its bytes as a share of the full cache's in 16 bits. Recurrent states count on neither side."""
-        numbers = recurrent_bytes = 0
-        for layer in self.layers:
-            if compat.is_recurrent(layer):
-                recurrent_bytes += storage_bytes(layer.conv_states, layer.recurrent_states)
-            if isinstance(layer, CompressedLayer) and layer.keys is not None:
-                tokens = layer.seen if layer.window is None else min(layer.seen, layer.window.size - 1)
-                numbers += layer.batch_size * layer.heads * tokens * layer.full_cache_dim
-            elif isinstance(layer, SlidingLayer) and layer.held:
-                numbers += sum(x[:, :, : layer.sliding_window - 1].numel() for x in (layer.keys, layer.values))
-        return (self.nbytes - recurrent_bytes) / (2 * numbers) if numbers else 0
-
     def check_usable(self) -> None:
         if self.damaged:
             raise RuntimeError("This cache was interrupted halfway through a change. Call cache.reset() to start over.")

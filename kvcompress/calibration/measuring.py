@@ -13,6 +13,7 @@ import torch
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 from kvcompress.cache.cache import CompressedCache
+from kvcompress.cache.sizes import full_cache_bytes_in_16_bits
 from kvcompress.calibration.calibrating import evaluating
 from kvcompress.calibration.passages import HELD_OUT_LENGTH
 from kvcompress.calibration.prefilled import PrefilledText
@@ -20,7 +21,7 @@ from kvcompress.calibration.products import quick_products
 from kvcompress.calibration.turns import Divergence, QuestionGenerator, divergences, within_limit
 from kvcompress.compression.config import CompressionConfig
 from kvcompress.compression.profiles.profile import Profile
-from kvcompress.experiments.comparison.sizes import full_cache_bytes_in_16_bits, share_of_16_bits
+from kvcompress.experiments.comparison.sizes import share_of_16_bits
 from kvcompress.experiments.comparison.tokens import decode, encode
 from kvcompress.experiments.comparison.variants import Built
 from kvcompress.experiments.questions import four_bits

@@ -4,6 +4,7 @@ A request hangs *marks* on the nodes at which its prompt and its answer end. Whe
 that prompt, it is the chat's next turn. It hangs its own marks, and frees the earlier ones, each with the ancestors
 that are left without children. So exact blocks go once a compressed part has replaced them, and so does an answer that
 the chat template has rewritten. But a document that was asked two questions keeps the other question's mark, and stays.
+A model that resumes only at checkpoints also marks the one that it resumed from, in case its last message is edited.
 
 A prompt that continues no other also hangs a lasting mark where it leaves the known texts, such as at the end of a
 shared system prompt. No turn frees that. Marks are evicted as any other node is.

@@ -514,6 +514,20 @@ def test_a_miss_reads_the_weights_after_its_first_token_and_a_trusted_model_only
         assert stored.reused(model, store, DOCUMENT) == STORED and events.count("weights") == 3
 
 
+@pytest.mark.parametrize("length", [100, 400])
+def test_an_old_store_does_not_make_a_short_miss_read_the_weights_first(model, length, tmp_path):
+    (old := tmp_path / "kvcompress-store-1").mkdir()
+    (old / f"{'0' * 64}.safetensors").touch()
+
+    def check(ids, scores):
+        checksums.assert_not_called()
+        return scores
+
+    with patch.object(identity, "model_checksums", wraps=identity.model_checksums) as checksums:
+        call(model, PrefixStore(tmp_path), tokens(length), logits_processor=[check])
+    checksums.assert_called_once()
+
+
 def test_nothing_is_stored_if_the_weights_change_during_a_call(model):
     def train(ids, scores):
         thread = threading.Thread(target=torch.no_grad()(lambda: model.model.norm.weight.mul_(2)))

@@ -19,7 +19,7 @@ from kvcompress.cache.cache import CompressedCache
 from kvcompress.cache.generation.prefill import prefill, prefill_prompt
 from kvcompress.cache.hf.host.rope import frequency_switches
 from kvcompress.cache.reuse.identity import Owner
-from kvcompress.cache.reuse.old_files import resume_from_old_file
+from kvcompress.cache.reuse.old_files import may_serve, resume_from_old_file
 from kvcompress.cache.reuse.recording import Link, Recording, nodes_of
 from kvcompress.cache.reuse.snapshots import Snapshots
 from kvcompress.compression.config import interval_after, may_compress
@@ -113,7 +113,7 @@ class StoredCall:
         """Fill the cache from the longest stored prefix, and return the marks of the turns that this one continues."""
         state = self.state
         disk = self.tiers.disk
-        old_files = disk if disk is not None and disk.first_layout else None
+        old_files = disk if disk is not None and may_serve(self.config, len(self.ids)) and disk.first_layout else None
         if old_files is None and all(node.kind == Kind.MARK for node in nodes):
             return []
         own = [node for node in nodes if node.owner == self.owner_name]

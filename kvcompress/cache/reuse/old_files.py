@@ -15,7 +15,7 @@ from kvcompress.cache.cache import CompressedCache
 from kvcompress.cache.fingerprint import fingerprint
 from kvcompress.cache.reuse.identity import ModelIdentity, Owner, digest
 from kvcompress.cache.state import CacheState
-from kvcompress.compression.config import may_compress, profile_of
+from kvcompress.compression.config import SHORTEST_COMPRESSED, CompressionConfig, may_compress, profile_of
 from kvcompress.prefix_cache.disk import DiskTier
 from kvcompress.prefix_cache.first_layout import FirstLayout
 from kvcompress.prefix_cache.keys import Prompt, config_text, first_layout_texts, prefix_keys
@@ -26,17 +26,20 @@ from kvcompress.storage.saved.format import peek
 logger = logging.getLogger(__name__)
 
 
+def may_serve(config: CompressionConfig, length: int) -> bool:
+    """An old file is compressed as if there were no `min_tokens`, so it cannot serve a prompt that is to stay exact."""
+    is_ever_compressed = may_compress(replace(config, min_tokens=0), max(length, SHORTEST_COMPRESSED))
+    return length >= (config.min_tokens or 0) or not is_ever_compressed
+
+
 def resume_from_old_file(state: CacheState, disk: DiskTier, prompt: Prompt, owner: Owner, longer_than: int) -> bool:
     """Fill an empty cache from the prompt's longest old file, if that is `longer_than` another hit."""
-    config = state.config
-    if len(prompt.ids) < (config.min_tokens or 0) and may_compress(replace(config, min_tokens=0), len(prompt.ids)):
-        return False
     keys = [item for each in owner.first_layout_namespaces for item in prompt.first_layout_keys(each).items()]
     for length, key in sorted(keys, reverse=True):
         if length > longer_than and disk.first_layout.has(key):
             loaded = disk.load(disk.first_layout.path(key), partial(_load, state, prompt, length))
             if loaded is not None:
-                vars(state).update(vars(loaded), config=config)
+                vars(state).update(vars(loaded), config=state.config)
                 return True
     return False
 

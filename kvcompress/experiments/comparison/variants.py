@@ -15,10 +15,11 @@ import torch
 
 from kvcompress.cache.cache import CompressedCache
 from kvcompress.cache.generation.prefill import prefill
+from kvcompress.cache.sizes import full_cache_bytes_in_16_bits
 from kvcompress.compression.config import CompressionConfig, method_of
 from kvcompress.coresets import Method, Rehearsal, method_name
 from kvcompress.experiments.comparison.counts import CompressionCounts
-from kvcompress.experiments.comparison.sizes import full_cache_bytes_in_16_bits, share_of_16_bits
+from kvcompress.experiments.comparison.sizes import share_of_16_bits
 from kvcompress.experiments.harness.experiment import Experiment, Workspace
 from kvcompress.experiments.harness.gauges import clock
 from kvcompress.experiments.harness.report import Report, share_name

@@ -20,9 +20,9 @@ from kvcompress.cache.cache import CompressedCache
 from kvcompress.cache.generation.prefill import prefill
 from kvcompress.cache.hf.attention.hook import AttentionCall, intercept_attention
 from kvcompress.cache.hf.layer import CompressedLayer
+from kvcompress.cache.sizes import full_cache_bytes_in_16_bits
 from kvcompress.checks import parse_size
 from kvcompress.compression.config import CompressionConfig
-from kvcompress.experiments.comparison.sizes import full_cache_bytes_in_16_bits
 from kvcompress.experiments.comparison.variants import KEEP_ALL, Built, Variant
 from kvcompress.experiments.harness.shared_prefill import into_segments
 from kvcompress.experiments.questions.four_bits import quantised, quantised_bytes

@@ -12,8 +12,9 @@ from torch import Tensor
 from kvcompress import tuning
 from kvcompress.cache.cache import CompressedCache
 from kvcompress.cache.generation.prefill import prefill, prefill_prompt
+from kvcompress.cache.sizes import full_cache_bytes_in_16_bits
 from kvcompress.cache.state import CacheState
-from kvcompress.experiments.comparison.sizes import full_cache_bytes_in_16_bits, share_of_16_bits
+from kvcompress.experiments.comparison.sizes import share_of_16_bits
 from kvcompress.experiments.comparison.variants import FULL, Built, Variant
 from kvcompress.experiments.harness.results import Row
 from kvcompress.experiments.metrics import kl_divergence

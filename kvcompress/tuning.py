@@ -177,7 +177,7 @@ VARIANCE_PRIOR_VECTORS = 16
 BASIS_BEST_ONE_IN = 5
 MIN_BASIS_ENTRIES = 128
 BASIS_SAMPLE = 1024
-# Under `when="always"`, the mean and scales allow for the RoPE of this many more tokens, since their number is unknown.
+# If answers are compressed, the mean and scales allow for the RoPE of this many more tokens, since their number is unknown.
 ASSUMED_GENERATED_TOKENS = 4096
 # Error feedback rounds the channels in this many blocks. More blocks cancel more error, and run more operations.
 FEEDBACK_BLOCKS = 8

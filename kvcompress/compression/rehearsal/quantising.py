@@ -3,7 +3,7 @@
 An error in a key counts by the covariance of the queries, and an error in a value by the output projection.
 
 An entry is quantised only once, so a head's basis (a mean and a scale for each channel) is fitted only once. It allows
-for the RoPE of later keys only if more of the prompt is to come, or under `when="always"`. Otherwise a text that grows
+for the RoPE of later keys only if more of the prompt is to come, or if answers are compressed. Still, a text that grows
 far beyond its first compression is quantised less well.
 """
 

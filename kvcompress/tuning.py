@@ -93,9 +93,6 @@ AMPLE_ONE_IN = 3
 # In between, 3 bits are offered if a key and a value have this many numbers together. A smaller entry gains little
 # from them, because its steps, log-weight and position take as many bytes as before.
 MIN_DIMS_FOR_3_BITS = 256
-# A protected entry's score counts this many times when its bit width is chosen, because the next few queries attend
-# to the recent entries more than the collected queries do.
-PROTECTED_WEIGHT = 3.0
 # The first token gets this many bits, because it draws most of the attention. All sinks do, where one bit width
 # serves the other entries.
 SINK_BITS = 8
@@ -109,9 +106,6 @@ DEFAULT_BITS = 4
 SLOTS_PER_CENTROID = 20
 MIN_CENTROIDS = 12
 MAX_CENTROIDS = 64
-# A centroid draws the attention of many entries, so it swaps bit widths with its head's most important entries. It
-# does so only with those of up to this many bits, because an entry that got more needs them more.
-MAX_CENTROID_BITS = 4
 # To save time, k-means runs this many iterations on a sample of this size, and then one more on all entries.
 KMEANS_ITERATIONS = 2
 KMEANS_SAMPLE = 512
@@ -149,8 +143,6 @@ MIN_APPEND_FACTOR = 2
 # An append's bit widths are final, so they are chosen at the price that this many times its even share of the budget
 # would give, which is near the price at the prompt's end. Any further bytes keep more entries.
 BIT_WIDTH_SHARE_FACTOR = 1.5
-# An append may have fewer centroids than a refit, because those of all appends add up.
-MIN_CENTROIDS_IN_APPEND = 4
 # The first chunk replays its tokens at a position offset of this share of the tokens to come, because many heads
 # retrieve only from nearby. With a much larger offset, heads that do retrieve from most of the text would fail too.
 REPLAY_OFFSET_SHARE = 0.45
@@ -172,13 +164,8 @@ VARIANCE_POWER = 0.375
 SENSITIVITY_POWER = 0.125
 # A variance from few vectors is unreliable, so it is pulled toward the head's mean variance, as if by this many more.
 VARIANCE_PRIOR_VECTORS = 16
-# Rehearsal fits a head's mean and scales to its best fifth, because the entries that it keeps resemble each other.
-# It uses at least so many entries for a steady estimate, and samples down to about so many to save time.
-BASIS_BEST_ONE_IN = 5
-MIN_BASIS_ENTRIES = 128
+# A head's mean and scales are fitted to a sample of about so many entries, to save time.
 BASIS_SAMPLE = 1024
-# If answers are compressed, the mean and scales allow for the RoPE of this many more tokens, since their number is unknown.
-ASSUMED_GENERATED_TOKENS = 4096
 # Error feedback rounds the channels in this many blocks. More blocks cancel more error, and run more operations.
 FEEDBACK_BLOCKS = 8
 # This share of the metric's mean diagonal damps the feedback. Without it, large corrections would run off the grid.

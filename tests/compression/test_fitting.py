@@ -9,16 +9,14 @@ from tiny import close
 from kvcompress import select
 from kvcompress.attention.softmax import Softmax
 from kvcompress.attention.stats import AttentionStats
-from kvcompress.compression.rehearsal.allocation import BitAllocation
 from kvcompress.compression.rehearsal.merging import merge
 from kvcompress.compression.rehearsal.quantising import Metrics, Quantiser, fit_bases
 from kvcompress.compression.rehearsal.refitting import Reference, refit, restore_attention
-from kvcompress.compression.rehearsal.scoring import Ranking, value_effect
-from kvcompress.compression.rehearsal.shrinking import RefitTarget, shrink
+from kvcompress.compression.rehearsal.scoring import value_effect
 from kvcompress.coresets import HalvingRecentred, Heads
 from kvcompress.coresets.balancing.blocks import Blocks
 from kvcompress.coresets.balancing.points import Points
-from kvcompress.storage.entries import MERGED, KVEntries
+from kvcompress.storage.entries import KVEntries
 
 
 def normal(*shape):
@@ -68,22 +66,6 @@ def test_a_centroid_has_the_weight_of_the_copies_that_it_stands_for():
     centroids, _ = merge(entries, slots[None] == 1, [1], reference, Softmax(), torch.ones(8))
     close(centroids.keys[0, 0], keys[0, 1])
     close(centroids.log_weights.exp(), torch.tensor([[7.0]]), 1e-3)
-
-
-def test_centroids_take_4_bits_from_an_entry_but_never_8():
-    keys, values, queries = normal(3, 1, 40, 8)
-    entries = KVEntries.plain(keys, values)
-    reference = Reference.of(AttentionStats.of(queries[None], entries, Softmax()))
-    importance, nothing = torch.arange(40.0, 0, -1)[None], torch.zeros(1, 40, dtype=torch.bool)
-    bits = torch.tensor([[8, 8, 4, 4, 4, 3, 3, 3] + [0] * 32], dtype=torch.uint8)
-    target = RefitTarget(reference, Softmax(), nothing, torch.ones(40), keep_seed_positions=False, subset=False)
-    metrics = Metrics.of(queries, None, reweight=True)
-    quantiser = Quantiser.of(metrics, *fit_bases(entries, metrics))
-    coreset = shrink(
-        entries, Ranking(importance, importance, nothing), BitAllocation(bits, [8], [2]), target, quantiser
-    )
-    assert coreset.positions.tolist() == [[0, 1, 2, 3, 4, 5, MERGED, MERGED]]
-    assert coreset.codes.bits.tolist() == [[8, 8, 4, 3, 3, 3, 4, 4]]
 
 
 def test_refitted_values_take_in_those_of_evicted_entries_with_the_same_keys():

@@ -16,7 +16,6 @@ from kvcompress.cache.generation.prefill import cache_kwargs
 from kvcompress.cache.hf.attention.hook import intercept_attention
 from kvcompress.cache.hf.host.rope import ModelRope
 from kvcompress.compression.rehearsal.allocation import most_important
-from kvcompress.compression.rehearsal.quantising import likely_kept
 from kvcompress.compression.rehearsal.queries.peaks import fit_peaks, predict_peaks
 from kvcompress.compression.rehearsal.queries.replay import replay
 from kvcompress.compression.rehearsal.queries.retrieval import Retrieval
@@ -213,10 +212,3 @@ def test_only_a_tight_memory_replays_more(model, monkeypatch, size, replayed):
     monkeypatch.setattr("kvcompress.compression.rehearsal.queries.retrieval.replay", counting)
     compressed(model, tokens(600), Rehearsal(tokens=40), **size)
     assert sum(counts) == replayed
-
-
-def test_keys_are_centred_on_the_entries_that_rank_highest():
-    keys = torch.arange(1000.0)[None, :, None].expand(1, 1000, 2)
-    entries = KVEntries.plain(keys, keys).without(torch.arange(1000)[None] >= 900)
-    sample = likely_kept(entries, keys[..., 0])
-    assert sorted(sample.positions[0].tolist()) == list(range(700, 900))

@@ -48,21 +48,20 @@ def allocate(scored: list[Scored], budget: Budget, append_bytes: int | None, sub
     for each, bits in zip(scored, shared, strict=True):
         is_excluded = each.stack.excluded_heads() & (each.ranking.importance > -torch.inf)
         all_bits.append(bits.masked_fill(is_excluded, UNQUANTISED))
-        counts.append(count_slots(each.ranking, all_bits[-1], subset, each.stack.seq.appends).to(device))
+        counts.append(count_slots(each.ranking, all_bits[-1], subset).to(device))
     by_stack = torch.cat(counts, 1).cpu().split([count.shape[1] for count in counts], 1)
     return [BitAllocation(bits, *sizes.tolist()) for bits, sizes in zip(all_bits, by_stack, strict=True)]
 
 
-def count_slots(ranking: Ranking, bits: Tensor, subset: bool, appends: bool = False) -> Tensor:
+def count_slots(ranking: Ranking, bits: Tensor, subset: bool) -> Tensor:
     """Count the `sizes` and `merged` of an allocation, as one tensor `[2, H]` that is still on the device."""
     kept = bits > 0
     evictable = ranking.importance.abs() < torch.inf  # `isfinite` takes twice the operations
     sizes, slots, diffuse, evicted = torch.stack(
         [kept, kept & evictable, kept & ranking.diffuse, ~kept & evictable]
     ).sum(2)
-    fewest = tuning.MIN_CENTROIDS_IN_APPEND if appends else tuning.MIN_CENTROIDS
-    merged = (slots // tuning.SLOTS_PER_CENTROID).maximum(diffuse).clamp(fewest, tuning.MAX_CENTROIDS).minimum(slots)
-    return torch.stack([sizes, merged * (evicted > 0) * (not subset)])
+    merged = (slots // tuning.SLOTS_PER_CENTROID).maximum(diffuse).clamp(tuning.MIN_CENTROIDS, tuning.MAX_CENTROIDS)
+    return torch.stack([sizes, merged.minimum(slots) * (evicted > 0) * (not subset)])
 
 
 def most_important(importances: list[Tensor], total: int) -> list[Tensor]:
@@ -111,7 +110,7 @@ class MarginalGains:
         """
         bit_widths = tuple(costs)
         if_evicted = ranking.importance.clamp(min=0)
-        weight = if_evicted.where(if_evicted < torch.inf, tuning.PROTECTED_WEIGHT * ranking.score)
+        weight = if_evicted.where(if_evicted < torch.inf, ranking.score)
         # An entry for which the lowest bit width is too coarse may still pay for a higher one.
         steps = [if_evicted * max((1 - errors[bits]) / costs[bits] for bits in bit_widths)]
         extra_bytes = [costs[bit_widths[0]]]

@@ -77,7 +77,6 @@ def _merge_and_refit(scored: Scored, allocation: BitAllocation, noise: Tensor, s
         keep_seed_positions=stack.first_layer.window is not None,  # a centroid then expires with its seed
         subset=subset,
         refits=not seq.appends,
-        fixed=scored.fixed,
     )
     coreset = shrink(entries, scored.ranking, allocation, target, scored.quantiser)
     if seq.appends and stack.bases is not None:  # the segment holds the sinks already

@@ -3,8 +3,8 @@
 An error in a key counts by the covariance of the queries, and an error in a value by the output projection.
 
 An entry is quantised only once, so a head's basis (a mean and a scale for each channel) is fitted only once. It allows
-for the RoPE of later keys only if more of the prompt is to come, or if answers are compressed. Still, a text that grows
-far beyond its first compression is quantised less well.
+for the RoPE of the rest of the prompt, but not of later turns. So a text that grows far beyond its first compression
+is quantised less well.
 """
 
 from collections.abc import Callable
@@ -81,20 +81,6 @@ class Quantiser:
         """Quantise the values too, which makes the entries ready to be packed."""
         return self._where_fewer_bits(self._quantise_values, entries, bits)
 
-    def with_values(self, entries: KVEntries, slots: Tensor, values: Tensor, changes: Tensor) -> KVEntries:
-        """Put `values [H, k, Dv]` at `slots [H, k]` where `changes`, at the bit widths that those entries have."""
-        old = entries.take(slots).codes
-        assert entries.codes is not None and old is not None
-        codes, steps = round_to_grid(values, old.bits, self.value_basis, self.metrics.values, self.value_feedback)
-        codes = codes.where(changes[..., None], old.values)
-        both_steps = torch.stack([old.steps[..., 0], steps.where(changes, old.steps[..., 1])], 2)
-        new = replace(
-            entries.codes,
-            values=entries.codes.values.scatter(1, slots[..., None].expand_as(codes), codes),
-            steps=entries.codes.steps.scatter(1, slots[..., None].expand_as(both_steps), both_steps),
-        )
-        return replace(entries, codes=new)
-
     def _where_fewer_bits(self, quantise_block: QuantiseBlock, entries: KVEntries, bits: Tensor) -> KVEntries:
         entries = entries.with_bases(self.key_basis, self.value_basis)
         if not self.skips_quantised:
@@ -147,19 +133,17 @@ def fit_bases(entries: KVEntries, metrics: Metrics) -> tuple[Basis, Basis]:
     return Basis.fit(entries.keys, counted, metrics.keys), Basis.fit(entries.values, counted, metrics.values)
 
 
-def make_quantiser(
-    stack: Stack, entries: KVEntries, metrics: Metrics, future: FutureQueries, scores: Tensor | None = None
-) -> Quantiser:
-    """Make a quantiser for entries like these, or like the best of them by `scores`, and for those that will follow.
+def make_quantiser(stack: Stack, entries: KVEntries, metrics: Metrics, future: FutureQueries) -> Quantiser:
+    """Make a quantiser for entries like these, and for those that will follow.
 
     Once some entries are quantised, all later ones share their bases.
     """
     if stack.first_layer.keys_are_values:
-        metrics = _for_keys_that_are_values(metrics, _sample(entries, scores))
+        metrics = _for_keys_that_are_values(metrics, _sample(entries))
     if stack.bases is not None:
         quantiser = _from_carryover(stack, metrics, *stack.bases) or Quantiser.of(metrics, *stack.bases)
         return replace(quantiser, skips_quantised=entries.codes is not None)
-    sample = _sample(entries, scores)
+    sample = _sample(entries)
     if future.tokens:  # RoPE turns later keys further, so they will have another mean
         further = sample.positions * future.tokens // stack.seq.tokens
         sample = replace(sample, keys=future.rope.shift(stack.layers[0], sample.keys.float(), further))
@@ -183,16 +167,8 @@ def _joined(by_layer: list[Tensor | None]) -> Tensor | None:
     return join_heads(known) if len(known) == len(by_layer) else None
 
 
-def _sample(entries: KVEntries, scores: Tensor | None) -> KVEntries:
-    entries = entries if scores is None else likely_kept(entries, scores)
+def _sample(entries: KVEntries) -> KVEntries:
     return entries[:: max(1, len(entries) // tuning.BASIS_SAMPLE)]
-
-
-def likely_kept(entries: KVEntries, scores: Tensor) -> KVEntries:
-    """Sample each head's best entries. They resemble each other, so they are quantised better around their own mean."""
-    count = min(len(entries), max(tuning.MIN_BASIS_ENTRIES, len(entries) // tuning.BASIS_BEST_ONE_IN))
-    best = scores.masked_fill(~entries.present, -1).topk(count).indices
-    return entries.take(best[:, :: max(1, count // tuning.BASIS_SAMPLE)])
 
 
 def _for_keys_that_are_values(metrics: Metrics, sample: KVEntries) -> Metrics:

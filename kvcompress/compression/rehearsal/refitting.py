@@ -132,23 +132,6 @@ def restore_attention(
     return replace(quantised, log_weights=quantised.log_weights + change.where(changed, 0.0))
 
 
-def cancel_mean_error(
-    entries: KVEntries, slots: Tensor, movable: Tensor, reference: Reference, softmax: Softmax
-) -> Tensor:
-    """Return new values `[H, 1, Dv]` for the entries at `slots [H, 1]`, which cancel each head's mean output error.
-
-    A sink suits this, because every query attends to it. Where it is not `movable [H, 1]`, its value stays.
-    """
-    chosen = entries.take(slots)
-    stats = AttentionStats.of(reference.queries[:, None], entries, Softmax(softmax.cap), oldest=reference.oldest)
-    own_mass = replace(reference, log_mass=stats.log_mass[:, 0].clamp(min=_MIN_LOG_MASS))
-    shares = own_mass.shares(chosen, softmax) * movable[:, None]
-    weighted = shares.mT * reference.query_weights[:, None]
-    return chosen.values + weighted @ (reference.outputs - stats.outputs[:, 0]) / (
-        weighted @ shares + tuning.VALUE_RIDGE
-    )
-
-
 def _fit_mass_factors(shares: Tensor, rest_share: Tensor, query_weights: Tensor) -> Tensor:
     """Fit factors `[H, k, 1]` that bring each query's total share near 1, by non-negative least squares damped to 1."""
     weighted = shares.mT * query_weights

@@ -74,7 +74,7 @@ def score(stack: Stack, retrieval: Retrieval, future: FutureQueries) -> Scored:
             later = [future.after_the_prompt(stack, part.queries, retrieval.offset) for part in replayed]
             queries = torch.cat([*later, shifted.queries], 1)
         metrics = Metrics.of(queries, value_metric, reweight=not subset)
-        quantiser = make_quantiser(stack, entries, metrics, future, ranking.score)
+        quantiser = make_quantiser(stack, entries, metrics, future)
         if seq.phase.is_chunk:
             carryover = _carryover(stack, entries, peaks, quantiser)
     min_bits, max_bits = _bit_bounds(seq, entries)

@@ -6,12 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kvcompress import tuning
 from kvcompress.attention.softmax import Softmax
 from kvcompress.compression.rehearsal.allocation import BitAllocation
 from kvcompress.compression.rehearsal.merging import merge
 from kvcompress.compression.rehearsal.quantising import Quantiser, held_bits
-from kvcompress.compression.rehearsal.refitting import Reference, cancel_mean_error, refit, restore_attention
+from kvcompress.compression.rehearsal.refitting import Reference, refit, restore_attention
 from kvcompress.compression.rehearsal.scoring import Ranking
 from kvcompress.storage.entries import MERGED, KVEntries
 from kvcompress.storage.quantiser import UNQUANTISED
@@ -28,7 +27,6 @@ class RefitTarget:
     keep_seed_positions: bool  # whether a centroid has its seed's position, in place of MERGED
     subset: bool  # whether entries are only evicted and quantised
     refits: bool = True  # an append merges too, but does not refit what it keeps
-    fixed: Tensor | None = None  # [H, n]: the entries that keep their bit width
 
 
 def shrink(
@@ -43,7 +41,7 @@ def shrink(
     The keys are quantised before the refit so that it can make up for their errors. Under a tight budget, those
     errors cost more answers than eviction does.
     """
-    slots, bits, is_centroid, is_empty = _kept_slots(ranking, allocation, target)
+    slots, bits, is_centroid, is_empty = _kept_slots(ranking, allocation)
     coreset = entries.take(slots).without(is_empty)
     attention = target.reference.attention.gather(1, slots)
     kept = allocation.bits > 0
@@ -68,20 +66,10 @@ def shrink(
     frozen = (target.frozen | loses_nothing).gather(1, slots)
     was_quantised = held_bits(coreset) != UNQUANTISED
     coreset = refit(coreset, attention, frozen, was_quantised, target.reference, target.softmax)
-    if quantiser is None:
-        return coreset
-    coreset = quantiser.quantise_values(coreset, bits)
-
-    # Quantising the values has spoilt the fit. The first token's value, in 8 bits, can cancel the mean error.
-    is_movable = (coreset.positions == 0) & (bits == tuning.SINK_BITS) & ~was_quantised & ~frozen
-    movable, first = is_movable.float().max(1, keepdim=True)
-    values = cancel_mean_error(replace(coreset, codes=None), first, movable, target.reference, target.softmax)
-    return quantiser.with_values(coreset, first, values, movable > 0)
+    return coreset if quantiser is None else quantiser.quantise_values(coreset, bits)
 
 
-def _kept_slots(
-    ranking: Ranking, allocation: BitAllocation, target: RefitTarget
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def _kept_slots(ranking: Ranking, allocation: BitAllocation) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Return the kept slots `[H, k]`, their bits, which of them go to centroids, and which only pad a short head.
 
     The least important of the kept entries give way to the centroids, and come after the rest.
@@ -89,34 +77,14 @@ def _kept_slots(
     device = ranking.importance.device
     length = ranking.importance.shape[1]
     sizes, merged = torch.tensor([allocation.sizes, allocation.merged], device=device)[..., None]
-    importance, best = ranking.importance.masked_fill(allocation.bits == 0, -torch.inf).topk(max(allocation.sizes))
+    best = ranking.importance.masked_fill(allocation.bits == 0, -torch.inf).topk(max(allocation.sizes)).indices
     rank = torch.arange(best.shape[1], device=device)
     is_empty = rank >= sizes
     is_centroid = (rank >= sizes - merged) & ~is_empty
 
     bits = allocation.bits.gather(1, best).masked_fill(is_empty, UNQUANTISED)
-    if target.refits:  # in appends, the centroids of all chunks would take every high bit width
-        keeps_bits = bits > tuning.MAX_CENTROID_BITS
-        if target.fixed is not None:
-            keeps_bits |= target.fixed.gather(1, best)
-        stays = is_empty | (importance == torch.inf) | (keeps_bits & ~is_centroid)
-        bits = _swap_bits_with_centroids(bits, stays, merged)
-
     keys, order = (best + length * (is_centroid + 2 * is_empty)).sort(1)
     return keys % length, bits.gather(1, order), is_centroid, is_empty
-
-
-def _swap_bits_with_centroids(bits: Tensor, stays: Tensor, merged: Tensor) -> Tensor:
-    """Give the centroids the bit widths of the most important slots, because each draws the attention of many entries.
-
-    `bits [H, k]` is in order of importance, and its last `merged [H, 1]` are the centroids'. Every other slot takes
-    the bit width of a slightly less important one. A slot that `stays` takes no part.
-    """
-    rank = torch.arange(bits.shape[1], device=bits.device)
-    swapping = stays.byte().argsort(dim=1, stable=True)  # those that swap come first, by importance
-    swappers = (~stays).sum(1, keepdim=True)
-    donors = swapping.gather(1, ((rank + merged) % swappers.clamp(min=1)).where(rank < swappers, rank))
-    return bits.scatter(1, swapping, bits.gather(1, donors))
 
 
 def _with_centroids(entries: KVEntries, centroids: KVEntries, where: Tensor) -> KVEntries:

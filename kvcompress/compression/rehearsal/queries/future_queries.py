@@ -21,8 +21,7 @@ class FutureQueries:
     def __init__(self, seq: CachedSequence, rng: np.random.Generator) -> None:
         self.seq = seq
         self.recorded = queries_of(seq)
-        open_end = tuning.ASSUMED_GENERATED_TOKENS if seq.config.compresses_answers else 0
-        self.tokens = min(max(seq.to_come, open_end), seq.positions_left)  # coming tokens that will share the bases
+        self.tokens = min(seq.to_come, seq.positions_left)  # coming tokens that will share the bases
         reach = self.reach = min(self.tokens + tuning.QUERY_HORIZON, seq.positions_left)
         self.rope = seq.host.rope_shifter(seq.next_position + reach)
 

@@ -121,8 +121,6 @@ LOG_WEIGHT_ITERATIONS = 4
 # These pull the refit toward no change. Less fits the collected queries better, but risks overfitting them.
 LOG_WEIGHT_DAMPING = 0.3
 VALUE_RIDGE = 0.1
-# An entry that draws less attention than this from all queries together is hardly corrected for its key's error.
-ATTENTION_DAMPING = 0.03
 
 # Chunked prefill and long generations. `compression/phase.py` explains the phases.
 

@@ -7,7 +7,7 @@ Under `memory`, all of this counts:
     a head with quantised entries             4 for each channel of key and value, for the mean and the scale
     a token seen                              3 to 6, for its id, its surprisal and its padding mask
     rehearsal's predictor, while it is kept   4 for each channel of each head
-    a head, between a prompt's chunks         about 2 * head_dim ** 2, and 1 for each token of the first compression
+    a head, between a prompt's chunks         about 2 * head_dim ** 2
 """
 
 import logging
@@ -93,16 +93,8 @@ class Budget:
             group = 1 if queries is None else queries.shape[2]
             query_numbers = tuning.CHUNK_RECORDED_QUERIES * group * layer.head_dims[0]
             numbers = query_numbers + sum(dim**2 // 2 for dim in layer.head_dims)  # the error feedback is triangular
-            beside += self._heads(index) * (numbers * 2 + self._carried_peaks(index))
+            beside += self._heads(index) * numbers * 2
         return int(tuning.MAX_BUDGETS_IN_PREFILL * self.total_bytes) - beside
-
-    def _carried_peaks(self, layer: int) -> int:
-        """Count each head's peaks, of a byte each, that are carried over already or will be after this compression."""
-        seq = self.seq
-        carryover = (seq.carryover or {}).get(layer)
-        if carryover is None:
-            return min(seq.new_tokens, seq.tokens - seq.oldest(layer))
-        return carryover.peaks.shape[1] - 1
 
     @cached_property
     def bytes_for_entries(self) -> int:

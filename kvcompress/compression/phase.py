@@ -9,9 +9,9 @@ on the chat's turns and answers append, so all its later caches start with the s
 
     phase        it        replays                         scores by the peak attention
     ONE_PASS     refits    yes                             that a new predictor gives
-    FIRST_CHUNK  appends   yes, at a position offset       that a new predictor gives, and carries both over
+    FIRST_CHUNK  appends   yes, at a position offset       that a new predictor gives
     LATER_CHUNK  appends   no                              that the first chunk's predictor gives
-    PROMPT_END   refits    its own tokens                  that was carried over, and a new predictor's for its own
+    PROMPT_END   refits    its own tokens                  that the first chunk's predictor gives, and a new one for its own
     GROWTH       appends   half as many of its own tokens  that the predictor gives, once that replay has updated it
 
 A phase that appends refits when the budget has no room left, which is rare under a share, because that grows with the

@@ -23,11 +23,8 @@ class PeakPredictor:
 
 @dataclass(frozen=True)
 class Carryover:
-    """What a prompt's first chunk finds in one layer, and hands on to the later ones."""
+    """How a prompt's first chunk keeps a layer's quantisation errors away from the queries. Later chunks reuse it."""
 
-    peaks: Tensor  # [H, n + 1] uint8: its entries' peak attention by position; see `tabulate_peaks`
-    first_position: int  # that of the first column
-    # These keep quantisation errors away from the queries, and are the same for all chunks.
     key_feedback: Tensor  # see `error_feedback` in quantiser.py
     value_feedback: Tensor | None
     mean_query: Tensor | None  # [H, Dk]

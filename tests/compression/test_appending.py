@@ -12,7 +12,7 @@ from watched import Watched, left_padded
 from kvcompress import CompressedCache, CompressionConfig
 from kvcompress.cache.generation.prefill import prefill
 from kvcompress.cache.masked import MaskedCache
-from kvcompress.experiments.comparison.sizes import full_cache_bytes_in_16_bits
+from kvcompress.cache.sizes import full_cache_bytes_in_16_bits
 from kvcompress.experiments.decoding import open_loop
 
 CHUNK_TOKENS = 256

@@ -44,22 +44,6 @@ def roots(peaks, entries):
     return torch.tensor([peaks[entry] for entry in entries]) ** 0.25
 
 
-class BlindAtTheEnd(PlainHost):
-    """A host whose second replay observes nothing."""
-
-    def replay(self, seq, ids, position, attend):
-        return {} if self.replayed else super().replay(seq, ids, position, attend)
-
-
-def test_the_first_chunk_is_ranked_by_its_own_peaks_to_half_a_step(peaks):
-    prefill_in_chunks(IDS, BlindAtTheEnd())
-    first, _, last = peaks
-    survivors = sorted(first.keys() & last.keys())
-    assert len(survivors) > 1000
-    assert roots(first, survivors).std() > 10 / 255
-    assert (roots(last, survivors) - roots(first, survivors)).abs().max() < 0.51 / 255
-
-
 @pytest.mark.parametrize("last_chunk", [CHUNK_TOKENS, 60])
 def test_what_the_last_chunk_learns_holds_for_its_own_entries_alone(peaks, monkeypatch, last_chunk):
     ids = IDS[: 2 * CHUNK_TOKENS + last_chunk]
@@ -72,14 +56,6 @@ def test_what_the_last_chunk_learns_holds_for_its_own_entries_alone(peaks, monke
     own = [entry for entry in usual if entry[1] >= 2 * CHUNK_TOKENS]
     close(roots(peaks[-1], earlier), roots(usual, earlier), 1e-6)
     assert roots(peaks[-1], own).mean() > 1.2 * roots(usual, own).mean()
-
-
-def test_the_peaks_take_a_byte_each_and_are_dropped_at_the_end():
-    cache = PlainCache(PlainHost(), CompressionConfig(memory="1/4"))
-    cache.prefill(IDS[:CHUNK_TOKENS])
-    cache.compress(to_come=CHUNK_TOKENS)
-    assert {each.peaks.nbytes for each in cache.history.carryover[0].values()} == {2 * (CHUNK_TOKENS + 1)}
-    assert prefill_in_chunks(IDS).history.carryover == (None,)
 
 
 def test_a_sliding_layer_whose_window_was_not_replayed_keeps_the_first_chunks_predictor(monkeypatch):

@@ -1,7 +1,5 @@
 """Single steps of quantising, merging and balancing, against closed forms. Later steps would hide their faults."""
 
-from dataclasses import replace
-
 import numpy as np
 import torch
 from tiny import close
@@ -11,7 +9,7 @@ from kvcompress.attention.softmax import Softmax
 from kvcompress.attention.stats import AttentionStats
 from kvcompress.compression.rehearsal.merging import merge
 from kvcompress.compression.rehearsal.quantising import Metrics, Quantiser, fit_bases
-from kvcompress.compression.rehearsal.refitting import Reference, refit, restore_attention
+from kvcompress.compression.rehearsal.refitting import Reference, refit
 from kvcompress.compression.rehearsal.scoring import value_effect
 from kvcompress.coresets import HalvingRecentred, Heads
 from kvcompress.coresets.balancing.blocks import Blocks
@@ -34,19 +32,6 @@ def test_a_quantised_keys_weight_restores_its_logit_at_the_mean_query():
     mean = queries[0].mean(0)
     assert ((quantised.keys - keys) @ mean).abs().max() > 1
     close(quantised.keys @ mean + quantised.log_weights, keys @ mean)
-
-
-def test_an_entry_gets_back_the_attention_that_quantising_its_key_took_away():
-    keys, values = normal(2, 1, 50, 8)
-    queries = normal(8).expand(1, 1, 400, 8) / 4
-    exact = KVEntries.plain(keys, values)
-    quantised = replace(exact, keys=keys + 0.5 * values * (torch.arange(50) < 2)[:, None])
-    reference = Reference.of(AttentionStats.of(queries, exact, Softmax()))
-    restored = restore_attention(exact, quantised, torch.arange(50)[None] == 0, reference, Softmax())
-    lost = ((exact.keys - quantised.keys) @ queries[0, 0, 0])[0]
-    assert lost[:2].abs().min() > 0.1
-    close(restored.log_weights[0, 0], lost[0], 0.03)
-    assert not restored.log_weights[0, 1:].any()
 
 
 def test_a_values_effect_is_its_distance_from_the_usual_output_once_projected():

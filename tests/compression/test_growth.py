@@ -8,6 +8,9 @@ from test_appending import codes
 from tiny import continue_text, feed, tiny, tokens
 
 from kvcompress import CompressedCache, CompressionConfig
+from kvcompress.cache.generation import prefill
+from kvcompress.compression import compress
+from kvcompress.compression.phase import Phase
 
 TOKEN_NUMBERS = 2 * 2 * 2 * 16  # of the tiny Llama: layers, KV heads, key and value, head_dim
 QUERY_BYTES = 2 * 4 * 16 * 4  # of one token: layers, query heads, head_dim, float32
@@ -72,3 +75,18 @@ def test_nbytes_keeps_its_documented_bound_after_every_pass(memory, method, inte
         budget = cache.config.memory_bytes or cache.config.memory_share * seen * TOKEN_NUMBERS * 2
         waiting = interval or (256 if seen < 2048 else 512)
         assert nbytes <= budget + (1.02 * waiting + 8) * (TOKEN_NUMBERS * dtype.itemsize + 8) + 64 * QUERY_BYTES
+
+
+def test_a_text_goes_through_the_phases_in_order(model, monkeypatch):
+    phases, plan = [], compress._plan
+    monkeypatch.setattr(compress, "_plan", lambda budget: phases.append(budget.seq.phase) or plan(budget))
+    monkeypatch.setattr(prefill, "CHUNK_TOKENS", 256)
+    config = CompressionConfig(memory="1/8", when="always", interval=32)
+
+    cache = prefill.prefill_prompt(model, CompressedCache(model, config), tokens(3 * 256))
+    assert phases == [Phase.FIRST_CHUNK, Phase.LATER_CHUNK, Phase.PROMPT_END]
+    feed(model, cache, tokens(100))
+    for token in tokens(32).split(1, 1):
+        feed(model, cache, token)
+    feed(model, CompressedCache(model, config), tokens(300))
+    assert phases[3:] == [Phase.GROWTH, Phase.GROWTH, Phase.ONE_PASS]

@@ -14,7 +14,6 @@ from kvcompress.storage.entries import KVEntries
 from kvcompress.storage.linalg import ridge_regression
 from kvcompress.storage.tensors import join_heads, saturated
 
-_MAX_SHARE = 0.999  # keeps the log of the remaining share finite
 _MIN_LOG_MASS = -1e4  # for a query that sees no entry, which then has no weight
 
 
@@ -109,27 +108,6 @@ def refit(
     values = entries.values.scatter(1, index, saturated(new_values, entries.values.dtype))
     log_weights = entries.log_weights.scatter(1, slots, chosen.log_weights + factors[..., 0].log())
     return replace(entries, values=values, log_weights=log_weights)
-
-
-def restore_attention(
-    exact: KVEntries, quantised: KVEntries, changed: Tensor, reference: Reference, softmax: Softmax
-) -> KVEntries:
-    """Correct the log-weights of the `changed [H, n]` entries, so that they draw the attention that `exact` keys drew.
-
-    Few queries retrieve any one entry, so for those queries this cancels most of its key's quantisation error.
-    """
-    share = reference.query_weights.sqrt().clamp(max=_MAX_SHARE)
-    other_log_mass = reference.log_mass - share.log() + (1 - share).log()
-
-    def received(entries: KVEntries) -> Tensor:
-        queries = reference.queries[:, None]
-        if entries.keys.is_cpu:  # no output is needed, and on a CPU it would be half of the work
-            entries = replace(entries, values=entries.values[..., :0])
-        stats = AttentionStats.of(queries, entries, Softmax(softmax.cap), other_log_mass[:, None], reference.oldest)
-        return stats.received + tuning.ATTENTION_DAMPING
-
-    change = (received(exact) / received(quantised)).log()
-    return replace(quantised, log_weights=quantised.log_weights + change.where(changed, 0.0))
 
 
 def _fit_mass_factors(shares: Tensor, rest_share: Tensor, query_weights: Tensor) -> Tensor:

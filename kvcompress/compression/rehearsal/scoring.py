@@ -11,10 +11,8 @@ from torch import Tensor
 
 from kvcompress import tuning
 from kvcompress.attention.stats import AttentionStats
-from kvcompress.compression.phase import Phase
 from kvcompress.compression.rehearsal.quantising import Metrics, Quantiser, held_bits, make_quantiser
 from kvcompress.compression.rehearsal.queries.future_queries import FutureQueries
-from kvcompress.compression.rehearsal.queries.peaks import tabulate_peaks
 from kvcompress.compression.rehearsal.queries.retrieval import Retrieval
 from kvcompress.compression.rehearsal.refitting import Reference
 from kvcompress.compression.sequence import CachedSequence
@@ -76,7 +74,7 @@ def score(stack: Stack, retrieval: Retrieval, future: FutureQueries) -> Scored:
         metrics = Metrics.of(queries, value_metric, reweight=not subset)
         quantiser = make_quantiser(stack, entries, metrics, future)
         if seq.phase.is_chunk:
-            carryover = _carryover(stack, entries, peaks, quantiser)
+            carryover = _carryover(stack, quantiser)
     min_bits, max_bits = _bit_bounds(seq, entries)
     max_bits = max_bits.masked_fill(excluded | ~entries.present, 0)
     return Scored(stack, ranking, reference, min_bits, max_bits, _fixed(seq, entries), quantiser, carryover)
@@ -95,17 +93,10 @@ def _centroid_weight(stack: Stack) -> float:
     return math.sqrt(min(1, seq.new_tokens / visible))
 
 
-def _carryover(stack: Stack, entries: KVEntries, peaks: Tensor, quantiser: Quantiser) -> dict[int, Carryover]:
-    """Return what a chunk carries over, by layer. A later chunk passes on the first one's peaks, not its own."""
-    earlier = stack.seq.carryover or {}
-    table, first = tabulate_peaks(stack, entries, peaks) if stack.seq.phase is Phase.FIRST_CHUNK else (None, 0)
+def _carryover(stack: Stack, quantiser: Quantiser) -> dict[int, Carryover]:
     optional = (quantiser.value_feedback, quantiser.metrics.mean_query)
     return {
-        layer: Carryover(
-            *((earlier[layer].peaks, earlier[layer].first_position) if table is None else (table[heads], first)),
-            quantiser.key_feedback[heads],
-            *(None if each is None else each[heads] for each in optional),
-        )
+        layer: Carryover(quantiser.key_feedback[heads], *(None if each is None else each[heads] for each in optional))
         for layer, heads in stack.heads_by_layer().items()
     }
 

@@ -10,7 +10,7 @@ from kvcompress.attention.softmax import Softmax
 from kvcompress.compression.rehearsal.allocation import BitAllocation
 from kvcompress.compression.rehearsal.merging import merge
 from kvcompress.compression.rehearsal.quantising import Quantiser, held_bits
-from kvcompress.compression.rehearsal.refitting import Reference, refit, restore_attention
+from kvcompress.compression.rehearsal.refitting import Reference, refit
 from kvcompress.compression.rehearsal.scoring import Ranking
 from kvcompress.storage.entries import MERGED, KVEntries
 from kvcompress.storage.quantiser import UNQUANTISED
@@ -59,8 +59,7 @@ def shrink(
     if target.subset or not target.refits:
         return coreset if quantiser is None else quantiser.quantise(coreset, bits)
     if quantiser is not None:
-        quantised = quantiser.quantise_keys(coreset, bits)
-        coreset = restore_attention(coreset, quantised, bits < held_bits(coreset), target.reference, target.softmax)
+        coreset = quantiser.quantise_keys(coreset, bits)
 
     loses_nothing = (kept == entries.present).all(1, keepdim=True)
     frozen = (target.frozen | loses_nothing).gather(1, slots)

@@ -75,7 +75,6 @@ def most_bytes(config: CompressionConfig, shape: Shape, tokens: int, is_unfinish
     if is_unfinished and config.quantises:
         entries = int(entries * _UNFINISHED)
         bookkeeping += heads * 2 * shape.head_dim**2 * 2  # the matrices that steer key and value quantisation
-        bookkeeping += heads * (tokens + 1)  # the first chunks' peak attention
     return min(entries, cost(heads * tokens, UNQUANTISED)) + bookkeeping
 
 

@@ -1,7 +1,6 @@
 """An entry's peak attention: the most that it would get if the model came to quote its token.
 
-A replay shows this only for the replayed tokens. In each head, a ridge regression extends it to all entries. That only
-approximates real peaks, so a prompt's first chunk also carries its own over, in a byte each, to the prompt's end.
+A replay shows this only for the replayed tokens. In each head, a ridge regression extends it to all entries.
 """
 
 from dataclasses import dataclass
@@ -15,9 +14,6 @@ from kvcompress.compression.stack import Stack
 from kvcompress.storage.entries import KVEntries
 from kvcompress.storage.history import NO_SURPRISAL, STEPS_PER_NAT
 from kvcompress.storage.linalg import ridge_regression
-from kvcompress.storage.tensors import join_heads
-
-_STEPS = 255  # a carried peak is coded as its root, in so many steps. The code 0 says that it is unknown
 
 
 @dataclass(frozen=True)
@@ -71,29 +67,3 @@ def retrieval_need(surprisal: Tensor) -> Tensor:
     need = (surprisal.float() / STEPS_PER_NAT + tuning.SURPRISAL_OFFSET) ** tuning.SURPRISAL_POWER
     need = (need * measured.sum() / (need * measured).sum()).where(measured, 1.0)
     return need.lerp(need.roll(-1), tuning.NEXT_TOKEN_SHARE)
-
-
-def tabulate_peaks(stack: Stack, entries: KVEntries, peaks: Tensor) -> tuple[Tensor, int]:
-    """Return `peaks [H, n]` as codes by position, for the tokens since the last compression, and the first position."""
-    seq = stack.seq
-    first = max(seq.compressed_at, seq.oldest(stack.layers[0]))
-    length = max(0, seq.tokens - first)
-    codes = (peaks ** (1 / tuning.PEAK_ROOT) * _STEPS).round().clamp(1, _STEPS).byte()
-    columns = _columns(entries, first, length)
-    codes.masked_fill_(columns == length, 0)  # the last column stays unknown, whichever entry writes to it last
-    return codes.new_zeros(len(codes), length + 1).scatter_(1, columns, codes), first
-
-
-def with_carried_peaks(stack: Stack, entries: KVEntries, peaks: Tensor) -> Tensor:
-    """Return `peaks [H, n]`, with the first chunk's own peaks in place of those that it has."""
-    assert stack.seq.carryover is not None
-    carried = [stack.seq.carryover[layer] for layer in stack.layers]
-    table = join_heads([each.peaks for each in carried])
-    codes = table.gather(1, _columns(entries, carried[0].first_position, carried[0].peaks.shape[1] - 1))
-    return torch.where(codes > 0, (codes.float() / _STEPS) ** tuning.PEAK_ROOT, peaks)
-
-
-def _columns(entries: KVEntries, first: int, length: int) -> Tensor:
-    """Return each entry's column `[H, n]` in a table. One last column stands for all positions outside it."""
-    columns = entries.positions - first
-    return columns.masked_fill(columns < 0, length).clamp(max=length)

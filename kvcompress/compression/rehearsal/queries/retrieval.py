@@ -11,7 +11,7 @@ from kvcompress import tuning
 from kvcompress.attention.stats import AttentionStats
 from kvcompress.compression.host.interface import RopeShifter
 from kvcompress.compression.phase import Phase
-from kvcompress.compression.rehearsal.queries.peaks import Features, fit_peaks, retrieval_need, with_carried_peaks
+from kvcompress.compression.rehearsal.queries.peaks import Features, fit_peaks, retrieval_need
 from kvcompress.compression.rehearsal.queries.replay import Spans, cut, random_spans, replay, replay_offset, whole_text
 from kvcompress.compression.rehearsal.refitting import Reference
 from kvcompress.compression.sequence import CachedSequence
@@ -103,7 +103,6 @@ class Retrieval:
 
     def peaks(self, stack: Stack, entries: KVEntries, rope: RopeShifter) -> Tensor:
         """Return each entry's peak attention `[H, n]`: the predicted one, but never less than the one that was seen."""
-        seq = self.seq
         features = Features(replace(entries, codes=None), stack, rope)
         known = self._known_predictor(stack)
         observed = None
@@ -115,8 +114,6 @@ class Retrieval:
         if known is None:
             return torch.zeros_like(entries.log_weights)
         (peaks,) = features.predict(known)
-        if not self.updates_predictor and not seq.appends:
-            peaks = with_carried_peaks(stack, entries, peaks)
         return peaks if observed is None else peaks.maximum(observed)
 
     def _learn(self, stack: Stack, features: Features, observed: Tensor, known: Tensor | None) -> Tensor:
@@ -138,7 +135,7 @@ class Retrieval:
         by_new, by_first = features.predict(predictor, known)
         by_new = by_new.lerp(observed, replayed * (count / seq.new_tokens))
         # At a prompt's end, the new predictor serves only the last chunk's entries.
-        return by_new.where(entries.positions >= seq.compressed_at, with_carried_peaks(stack, entries, by_first))
+        return by_new.where(entries.positions >= seq.compressed_at, by_first)
 
     def _known_predictor(self, stack: Stack) -> Tensor | None:
         """Return the stack's predictor `[H, F + 1]` from an earlier replay, if there is one."""

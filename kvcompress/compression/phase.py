@@ -11,8 +11,8 @@ on the chat's turns and answers append, so all its later caches start with the s
     ONE_PASS     refits    yes                             that a new predictor gives
     FIRST_CHUNK  appends   yes, at a position offset       that a new predictor gives
     LATER_CHUNK  appends   no                              that the first chunk's predictor gives
-    PROMPT_END   refits    its own tokens                  that the first chunk's predictor gives, and a new one for its own
-    GROWTH       appends   half as many of its own tokens  that the predictor gives, once that replay has updated it
+    PROMPT_END   refits    its own tokens                  the same, but a new predictor's for its own tokens
+    GROWTH       appends   its own tokens, half as many    that the predictor gives, once this replay has updated it
 
 A phase that appends refits when the budget has no room left, which is rare under a share, because that grows with the
 text. Only rehearsal appends, and only under `memory` with all heads compressed.

@@ -42,9 +42,9 @@ class CompressedLayer(LayerStore, Layer):
 
     def update(self, keys: Tensor, values: Tensor, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
         self.is_initialized = True
-        expired = self.window is not None and self.segment is None and self.first_masked() - self.num_compressed
+        expired = 0 if self.window is None or self.segment is not None else self.first_masked() - self.num_compressed
         keys, values = self.append(keys, values)
-        return (keys[:, :, expired:], values[:, :, expired:]) if expired else (keys, values)
+        return (keys[:, :, expired:], values[:, :, expired:]) if expired > 0 else (keys, values)
 
     def write_token(self, slot: int, keys: Tensor, values: Tensor) -> bool:
         return attention.write_token(self, slot, keys, values)

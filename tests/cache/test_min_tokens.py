@@ -59,8 +59,10 @@ def test_so_does_every_way_of_decoding_it(family, decoding):
     torch.manual_seed(0)
     expected, _ = answer(model, ids, 12, **DECODINGS[decoding])
     torch.manual_seed(0)
+    # With drafts on transformers 5.2, a sliding model's logits differ by rounding.
+    is_rounded = not RECENT and family == "gemma3_text" and decoding in ("prompt lookup", "a draft model")
     with kvcompress.enable(model):
-        close(answer(model, ids, 12, **DECODINGS[decoding])[0], expected, 0)
+        close(answer(model, ids, 12, **DECODINGS[decoding])[0], expected, 1e-5 if is_rounded else 0)
 
 
 @pytest.mark.parametrize("has_store", [False, True])

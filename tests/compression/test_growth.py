@@ -46,7 +46,7 @@ def test_a_long_turn_appends_chunk_by_chunk_unless_it_doubles_the_text():
     for end, appends in ((7000, True), (9000, False)):
         feed(model, cache := CompressedCache(model), ids[:, :4096])
         before = codes(cache)
-        continue_text(model, cache, ids[:, :end], 1, prefill_chunk_size=1024)
+        prefill.prefill_prompt(model, cache, ids[:, :end])
         assert (before.items() < codes(cache).items()) == appends
 
 

@@ -16,7 +16,8 @@ from torch.nn.modules.module import register_module_forward_pre_hook
 
 def clock(device: torch.device) -> float:
     """The time in seconds, taken once the device has finished its queued work."""
-    if device.type != "cpu" and torch.accelerator.is_available():  # An offloaded model's device is "meta".
+    is_offloaded = device.type == "meta"  # It then computes on the CPU, unless a GPU is in use.
+    if torch.cuda.is_initialized() if is_offloaded else device.type != "cpu":
         torch.accelerator.synchronize()
     return time.perf_counter()
 

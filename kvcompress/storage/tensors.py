@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -27,6 +28,15 @@ def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
     """Our float32 sums must stay float32 inside a user's `torch.autocast`."""
     enabled = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
     return torch.autocast(device.type, enabled=False) if enabled else nullcontext()
+
+
+def upload(numbers: np.ndarray, device: torch.device, out: Tensor | None = None) -> Tensor:
+    """Copy an array to the device. A plain `.to(device)` would wait until a GPU has done all that is in its queue."""
+    source = torch.from_numpy(numbers)
+    is_cuda = device.type == "cuda"  # torch keeps pinned memory alive until its copy is done; a Mac has no such memory
+    if is_cuda:
+        source = source.pin_memory()
+    return source.to(device, non_blocking=is_cuda) if out is None else out.copy_(source, non_blocking=is_cuda)
 
 
 def storage_bytes(*holders: Any) -> int:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from kvcompress.attention.buffer import UncompressedBuffer
+from kvcompress.attention.layout import SegmentLayout, runs_of
 from kvcompress.attention.softmax import HIDDEN, Softmax
 from kvcompress.kernels.cpu import attention, layout
 from kvcompress.kernels.cpu.prefill.sums import sum_attention as sums_kernel
@@ -19,7 +20,7 @@ from kvcompress.kernels.cpu.threads import launch
 from kvcompress.storage.entries import KVEntries
 from kvcompress.storage.layer import LayerStore
 from kvcompress.storage.quantiser import UNQUANTISED, rotation
-from kvcompress.storage.segment import PackedTensor, Segment
+from kvcompress.storage.segment import Segment
 from kvcompress.storage.tensors import saturated
 
 FORMATS = {torch.float32: layout.FLOAT32, torch.bfloat16: layout.BFLOAT16, torch.float16: layout.FLOAT16}
@@ -32,12 +33,13 @@ class _Described(NamedTuple):
     """A layer's description for the kernels, with what it depends on, so that a stale one is noticed."""
 
     segment: weakref.ref[Segment]
+    address: int  # of its first keys, since its tensors move when they are shared with another process
+    tables: SegmentLayout
     keys: weakref.ref[Tensor]  # the uncompressed buffer's tensors
     values: weakref.ref[Tensor]
     kind_of_call: tuple[object, ...]
     call: np.ndarray
     fields: memoryview  # of `call`, as integers
-    packed_tensors: np.ndarray
 
 
 _DESCRIBED: dict[int, _Described] = {}  # by the id of a live layer, which is quicker than a WeakKeyDictionary
@@ -72,19 +74,26 @@ def attend(
         return None
     if query.stride()[3] != 1:
         query = query.clone(memory_format=torch.contiguous_format)
-    # A segment's tensors move when they are shared with another process.
     address = segment.packed_tensors[0].keys.data_ptr() if segment.packed_tensors else 0
-    options = (scaling, softmax.cap, buffer.visible is not None)
-    kind_of_call = (query.shape, query.stride(), query.dtype, query.is_cpu, address, options)
+    kind_of_call = (query.shape, query.stride(), query.dtype, query.is_cpu, scaling, softmax.cap)
     described = _DESCRIBED.get(id(layer))
-    if described is None or described.segment() is not segment or described.kind_of_call != kind_of_call:
+    if described is not None and (described.segment() is not segment or described.address != address):
+        described = None
+    if (
+        described is None
+        or described.kind_of_call != kind_of_call
+        or described.keys() is not layer.keys
+        or described.values() is not layer.values
+    ):
         if not accepts(query, layer):
             return None
-        described = _remember(layer, segment, kind_of_call, *_describe_segment(query, segment, *options))
-    elif described.keys() is not layer.keys or described.values() is not layer.values:
-        if not accepts(query, layer):
-            return None
-        described = _remember(layer, segment, kind_of_call, described.call, described.packed_tensors)
+        tables = SegmentLayout.of(runs_of(segment), _CPU) if described is None else described.tables
+        call = layout.records([_describe(query, layer, segment, tables, scaling, softmax.cap)])
+        if id(layer) not in _DESCRIBED:
+            weakref.finalize(layer, _DESCRIBED.pop, id(layer))
+        buffers = weakref.ref(layer.keys), weakref.ref(layer.values)
+        described = _Described(weakref.ref(segment), address, tables, *buffers, kind_of_call, call, call.view("q").data)
+        _DESCRIBED[id(layer)] = described
     batch_size, query_heads, tokens, _ = query.shape
     length = buffer.keys.shape[2]
     if tokens > length:
@@ -99,42 +108,31 @@ def attend(
     fields[_FIELD["buffer_values"]] = layer.values.data_ptr()
     fields[_FIELD["buffer_length"]] = length
     fields[_FIELD["buffer_mask"]] = fields[_FIELD["sinks"]] = 0
+    fields[_FIELD["oldest_position"]] = fields[_FIELD["first_slot"]] = 0
     if buffer.mask is not None:
-        mask = _plain(buffer.mask, torch.bool, (batch_size, length))
+        mask = plain(buffer.mask, torch.bool, (batch_size, length))
         fields[_FIELD["buffer_mask"]] = _address(mask)
     if softmax.sinks is not None:
-        sinks = _plain(softmax.sinks, torch.float32, (segment.heads, query_heads // segment.heads))
+        sinks = plain(softmax.sinks, torch.float32, (segment.heads, query_heads // segment.heads))
         fields[_FIELD["sinks"]] = _address(sinks)
     if buffer.visible is not None:
-        oldest_position = _plain(buffer.visible.oldest_position, torch.int32, (batch_size, tokens))
-        first_slot = _plain(buffer.visible.first_slot, torch.int32, (batch_size, tokens))
+        oldest_position = plain(buffer.visible.oldest_position, torch.int32, (batch_size, tokens))
+        first_slot = plain(buffer.visible.first_slot, torch.int32, (batch_size, tokens))
         fields[_FIELD["oldest_position"]] = _address(oldest_position)
         fields[_FIELD["first_slot"]] = _address(first_slot)
 
-    launch(attention.attend, described.call, described.packed_tensors)
+    launch(attention.attend, described.call)
     return output if query.dtype == torch.float32 else saturated(output, query.dtype)
 
 
-def _remember(
-    layer: LayerStore, segment: Segment, kind_of_call: tuple[object, ...], call: np.ndarray, packed_tensors: np.ndarray
-) -> _Described:
-    """Add the buffer to the description of the segment, and keep the result for the layer's next call."""
-    fields = call.view(np.int64).data
-    fields[_FIELD["buffer_format"]] = FORMATS[layer.keys.dtype]
-    fields[_FIELD["buffer_capacity"]] = layer.keys.shape[2]
-    if id(layer) not in _DESCRIBED:
-        weakref.finalize(layer, _DESCRIBED.pop, id(layer))
-    references = weakref.ref(segment), weakref.ref(layer.keys), weakref.ref(layer.values)
-    described = _DESCRIBED[id(layer)] = _Described(*references, kind_of_call, call, fields, packed_tensors)
-    return described
-
-
-def _describe_segment(
-    query: Tensor, segment: Segment, scaling: float, cap: float | None, windowed: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """The call and its packed tensors. The buffer's fields, and all that changes between decode steps, are left 0."""
+def _describe(
+    query: Tensor, layer: LayerStore, segment: Segment, tables: SegmentLayout, scaling: float, cap: float | None
+) -> layout.Call:
+    """All that changes from one decode step to the next is left 0."""
     batch_size, query_heads, tokens, key_dim = query.shape
-    call = layout.Call(
+    unquantised = [packed.keys.dtype for packed in segment.packed_tensors if packed.bits == UNQUANTISED]
+    quantised = segment.key_basis is not None
+    return layout.Call(
         batch_size=batch_size,
         heads=segment.heads,
         group=query_heads // segment.heads,
@@ -147,12 +145,14 @@ def _describe_segment(
         token_stride=query.stride(2) * query.itemsize,
         scaling=scaling,
         cap=cap or 0,
-        packed_tensors=len(segment.packed_tensors),
+        segment=tables.heads.data_ptr(),
+        segment_format=FORMATS[unquantised[0]] if unquantised else 0,
         sources=_address(segment.source_index),
-        **_bases(segment),
+        key_rotation=_address(rotation(key_dim, _CPU)) if quantised else 0,  # which is cached, and so stays alive
+        value_rotation=_address(rotation(segment.value_dim, _CPU)) if quantised else 0,
+        buffer_format=FORMATS[layer.keys.dtype],
+        buffer_capacity=layer.keys.shape[2],
     )
-    packed_tensors = [_describe(packed, windowed) for packed in segment.packed_tensors] or [layout.PackedTensor()]
-    return layout.records([call]), layout.records(packed_tensors)[None]
 
 
 def sum_attention(
@@ -164,9 +164,9 @@ def sum_attention(
     dtype = entries.keys.dtype if entries.keys.dtype in FORMATS else torch.float32
     keys = _by_head(entries.keys, dtype, (*shape, key_dim))
     values = _by_head(entries.values, dtype, (*shape, entries.values.shape[2]))
-    log_weights = _plain(entries.log_weights, torch.float32, shape)
-    positions = None if oldest is None else _plain(entries.positions, torch.int32, shape)
-    oldest = _plain(oldest, torch.int32, (count,))
+    log_weights = plain(entries.log_weights, torch.float32, shape)
+    positions = None if oldest is None else plain(entries.positions, torch.int32, shape)
+    oldest = plain(oldest, torch.int32, (count,))
     call = layout.SumsCall(
         cap=softmax.cap or 0,
         format=FORMATS[dtype],
@@ -186,33 +186,6 @@ def sum_attention(
     return torch.from_numpy(outputs), torch.from_numpy(log_mass), torch.from_numpy(sums)
 
 
-def _describe(packed: PackedTensor, windowed: bool) -> layout.PackedTensor:
-    quantised = packed.bits != UNQUANTISED
-    return layout.PackedTensor(
-        format=packed.bits if quantised else FORMATS[packed.keys.dtype],
-        keys=_address(packed.keys),
-        values=_address(packed.values),
-        steps=_address(packed.steps) if quantised else 0,
-        log_weights=_address(packed.log_weights),
-        offsets=_address(packed.offsets),
-        positions=_address(packed.positions) if windowed else 0,
-        position_bytes=packed.positions.itemsize if windowed else 0,
-    )
-
-
-def _bases(segment: Segment) -> dict[str, int]:
-    if segment.key_basis is None or segment.value_basis is None:
-        return {}
-    return {
-        "key_mean": _address(segment.key_basis.mean),
-        "key_scale": _address(segment.key_basis.scale),
-        "key_rotation": _address(rotation(segment.key_dim, _CPU)),  # which is cached, and so stays alive
-        "value_mean": _address(segment.value_basis.mean),
-        "value_scale": _address(segment.value_basis.scale),
-        "value_rotation": _address(rotation(segment.value_dim, _CPU)),
-    }
-
-
 def _address(tensor: Tensor | None) -> int:
     if tensor is None:
         return 0
@@ -220,7 +193,7 @@ def _address(tensor: Tensor | None) -> int:
     return tensor.data_ptr()
 
 
-def _plain(tensor: Tensor | None, dtype: torch.dtype, shape: tuple[int, ...]) -> Tensor | None:
+def plain(tensor: Tensor | None, dtype: torch.dtype, shape: tuple[int, ...]) -> Tensor | None:
     """The tensor as a kernel reads it: contiguous, on the CPU, in `dtype`. A shape that does not fit is an error."""
     if tensor is None or (tensor.shape == shape and tensor.dtype == dtype and tensor.is_cpu and tensor.is_contiguous()):
         return tensor
@@ -228,7 +201,7 @@ def _plain(tensor: Tensor | None, dtype: torch.dtype, shape: tuple[int, ...]) ->
 
 
 def _by_head(vectors: Tensor, dtype: torch.dtype, shape: tuple[int, ...]) -> Tensor:
-    """Like `_plain`, but the heads may lie any distance apart."""
+    """Like `plain`, but the heads may lie any distance apart."""
     vectors = vectors.to(_CPU, dtype).expand(shape)
     return vectors if vectors.stride()[1:] == (shape[2], 1) else vectors.contiguous()
 

@@ -25,3 +25,6 @@ class Softmax:
         if oldest is None:
             return logits
         return logits.masked_fill_(entries.positions[..., None, :] < oldest[:, None], HIDDEN)
+
+
+PLAIN = Softmax()

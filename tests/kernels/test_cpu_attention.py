@@ -144,7 +144,7 @@ def test_attention_on_ragged_heads(lengths, earlier, count, group, head_dims, bi
     assert_matches(case(lengths, earlier, count, group, head_dims, bits, dtype, extras))
 
 
-@pytest.mark.parametrize("count", [1, 5])
+@pytest.mark.parametrize("count", [1, 2, 25])
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("head_dims", [(10, 7), (80, 96), (67, 131), (576, 512)])
 def test_every_format_at_awkward_head_dims(count, dtype, head_dims):
@@ -158,7 +158,7 @@ def test_every_loop_that_reads_a_format_in_place(group, dtype, head_dims):
     assert_matches(case([300, 0, 9, 45], 34, 1, group, head_dims, dtype=dtype))
 
 
-@pytest.mark.parametrize("count", [1, 5])
+@pytest.mark.parametrize("count", [1, 2, 25])
 def test_the_query_the_segment_and_the_buffer_may_differ_in_dtype(count):
     call = case([40] * 4, 3, count)
     call.layer.narrow_buffer()
@@ -167,7 +167,7 @@ def test_the_query_the_segment_and_the_buffer_may_differ_in_dtype(count):
     assert_matches(call)
 
 
-@pytest.mark.parametrize("count", [1, 5])
+@pytest.mark.parametrize("count", [1, 2, 25])
 def test_a_padding_token_that_sees_nothing_gets_zeros(count):
     call = case([0, 0, 20, 20], 3, count)
     call.buffer = call.buffer._replace(mask=torch.zeros(2, 3 + count, dtype=torch.bool))
@@ -182,7 +182,7 @@ def test_what_the_kernels_cannot_read_is_refused():
         replace(call, query=call.query.expand(-1, -1, 9, -1)).compiled()
 
 
-@pytest.mark.parametrize("count", [1, 9])
+@pytest.mark.parametrize("count", [1, 3, 25])
 @pytest.mark.parametrize("where", ["keys", "values"])
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_nan_is_not_hidden_and_stays_in_its_head(count, where, dtype):
@@ -192,7 +192,7 @@ def test_nan_is_not_hidden_and_stays_in_its_head(count, where, dtype):
     assert spoilt[1, :, :3].all() and spoilt.sum() == spoilt[1, :, :3].sum()
 
 
-@pytest.mark.parametrize("count", [1, 9])
+@pytest.mark.parametrize("count", [1, 3, 25])
 @pytest.mark.parametrize("bits", [4, UNQUANTISED])
 def test_huge_logits_give_the_best_entrys_value(count, bits):
     call = case([600] * 4, 3, count, group=1, bits=[bits])
@@ -231,7 +231,7 @@ def test_remembered_addresses_follow_the_segment_and_do_not_keep_it_alive():
 def test_a_segment_is_described_once_while_the_buffer_grows(monkeypatch):
     call = case([40] * 4, 3, 1)
     assert_matches(call)
-    monkeypatch.delattr(cpu, "_describe_segment")
+    monkeypatch.delattr(cpu, "runs_of")
     capacities = set()
     for _ in range(20):
         call.buffer = UncompressedBuffer(*call.layer.append(*torch.randn(2, 2, HEADS, 1, 16)))

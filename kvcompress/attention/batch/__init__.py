@@ -12,18 +12,30 @@ import torch
 from torch import Tensor
 
 from kvcompress.attention.backends import MODULES, backend_name
-from kvcompress.attention.batch.inputs import NO_SEGMENT, SegmentLayer, SegmentTable, Step
+from kvcompress.attention.batch.inputs import MOST_DECODE_TOKENS, NO_SEGMENT, SegmentLayer, SegmentTable, Step
+from kvcompress.attention.softmax import PLAIN, Softmax
 
-__all__ = ["NO_SEGMENT", "SegmentLayer", "SegmentTable", "Step", "attend", "can_be_captured"]
+__all__ = ["MOST_DECODE_TOKENS", "NO_SEGMENT", "SegmentLayer", "SegmentTable", "Step", "attend", "can_be_captured"]
 
 
 def attend(
-    query: Tensor, keys: Tensor, values: Tensor, layer: SegmentLayer, step: Step, scaling: float, output: Tensor
+    query: Tensor,
+    keys: Tensor,
+    values: Tensor,
+    layer: SegmentLayer,
+    step: Step,
+    scaling: float,
+    output: Tensor,
+    softmax: Softmax = PLAIN,
+    window: int | None = None,
 ) -> None:
     """Write the new tokens' entries into their slots, and fill `output` with their causal attention.
 
     `query` and `output` are `[T, H G, D]`, and `keys` and `values` are `[T, H, D]`, all in the blocks' dtype. The
     first three may be slices of one projection: their tokens can lie any distance apart. Padding gets finite output.
+
+    With a `window` of 4, the token at position 9 sees the positions 6 to 9. Blocks that lie before the windows of all
+    a request's new tokens are never read, so they may be stale or null.
     """
     tokens, query_heads, head_dim = query.shape
     _, heads, _, _, block_dim = layer.blocks.shape
@@ -33,8 +45,12 @@ def attend(
         raise ValueError(f"These vectors do not fit blocks of {heads} KV heads with head_dim {block_dim}.")
     if not output.is_contiguous():
         raise ValueError("The output must be contiguous.")
+    if window is not None and window < 1:
+        raise ValueError(f"A window includes the token itself, so it cannot be {window}. Pass None for full attention.")
+    if softmax.sinks is not None and softmax.sinks.shape != (heads, query_heads // heads):
+        raise ValueError(f"The sink logits must have the shape [H, G], which is {[heads, query_heads // heads]}.")
     backend = _load(backend_name(query.device, query.dtype, (head_dim, head_dim)))
-    backend.attend(*map(_with_adjacent_heads, (query, keys, values)), layer, step, scaling, output)
+    backend.attend(*map(_with_adjacent_heads, (query, keys, values)), layer, step, scaling, output, softmax, window)
 
 
 def can_be_captured(device: torch.device, dtype: torch.dtype, block_size: int, head_dim: int) -> bool:

@@ -1,6 +1,5 @@
 """A step on the CPU, in one launch of the attention kernel. It reads segments and blocks in place."""
 
-from functools import lru_cache
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -8,14 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kvcompress.attention.batch.inputs import Header, PackedRow, SegmentLayer, Step
-from kvcompress.attention.cpu import FORMATS
+from kvcompress.attention.batch.inputs import SegmentLayer, Step
+from kvcompress.attention.cpu import FORMATS, plain
+from kvcompress.attention.softmax import PLAIN, Softmax
 from kvcompress.kernels.cpu import attention, batch, layout
 from kvcompress.kernels.cpu.threads import launch
 from kvcompress.storage.quantiser import rotation
 
 _CALL = layout.dtype_of(layout.Call)
-_PACKED = layout.dtype_of(layout.PackedTensor)
 
 
 class _Layer(NamedTuple):
@@ -23,24 +22,30 @@ class _Layer(NamedTuple):
 
     query_heads: int
     call: bytearray  # what all requests' calls have in common
-    headers: np.ndarray  # views of the segment table, as records
-    packed_tensors: np.ndarray
-    blocks: int
-    rotation: Tensor
+    tables: tuple[int, ...]  # the fields of `layout.Step` from `blocks` to `slots_in_table`
 
 
 _LAYERS: WeakKeyDictionary[SegmentLayer, _Layer] = WeakKeyDictionary()
+_STEPS: WeakKeyDictionary[Step, tuple[int, tuple[int, ...]]] = WeakKeyDictionary()  # since layers share a step
 
 
 def attend(
-    query: Tensor, keys: Tensor, values: Tensor, layer: SegmentLayer, step: Step, scaling: float, output: Tensor
+    query: Tensor,
+    keys: Tensor,
+    values: Tensor,
+    layer: SegmentLayer,
+    step: Step,
+    scaling: float,
+    output: Tensor,
+    softmax: Softmax = PLAIN,
+    window: int | None = None,
 ) -> None:
     """See `batch.attend`."""
     tokens, query_heads, _ = shape = query.shape
     described = _LAYERS.get(layer)
     if described is None or described.query_heads != query_heads:
         described = _LAYERS[layer] = _describe_layer(layer, query_heads)
-    requests, tables = _describe_step(step)
+    requests, tables = _STEPS.get(step) or _STEPS.setdefault(step, _describe_step(step))
     if not requests:
         output.zero_()
         return
@@ -52,14 +57,15 @@ def attend(
         *_address_and_stride(values),
         results.data_ptr(),
     )
-    inputs = layout.Step(tokens, scaling, *vectors, described.blocks, described.rotation.data_ptr(), *tables)
+    heads = keys.shape[1]
+    sinks = plain(softmax.sinks, torch.float32, (heads, query_heads // heads))
+    options = (scaling, softmax.cap or 0, 0 if sinks is None else sinks.data_ptr(), window or 0)
     calls = np.frombuffer(described.call * requests, _CALL)
-    packed_tensors = np.empty((requests, described.packed_tensors.shape[1]), _PACKED)
-    real = batch.prepare(layout.records([inputs]), described.headers, described.packed_tensors, calls, packed_tensors)
+    real = batch.prepare(layout.records([layout.Step(tokens, *options, *vectors, *described.tables, *tables)]), calls)
     if real < 0:
         raise ValueError("The step names tokens, segment slots or blocks that do not exist, or too short a length.")
 
-    launch(attention.attend, calls, packed_tensors)
+    launch(attention.attend, calls)
     if real < tokens:
         results[real:] = 0
     if results is not output:
@@ -74,6 +80,7 @@ def _address_and_stride(vectors: Tensor) -> tuple[int, int]:
 def _describe_layer(layer: SegmentLayer, query_heads: int) -> _Layer:
     blocks = layer.blocks
     count, heads, _, block_size, head_dim = blocks.shape
+    rotation_at = rotation(head_dim, blocks.device).data_ptr()  # it is cached, and so stays alive
     call = layout.Call(
         batch_size=1,
         heads=heads,
@@ -82,6 +89,9 @@ def _describe_layer(layer: SegmentLayer, query_heads: int) -> _Layer:
         value_dim=head_dim,
         query_format=FORMATS[blocks.dtype],
         head_stride=head_dim * blocks.itemsize,
+        segment_format=FORMATS[blocks.dtype],
+        key_rotation=rotation_at,
+        value_rotation=rotation_at,
         buffer_format=FORMATS[blocks.dtype],
         buffer_keys=blocks.data_ptr(),
         buffer_values=blocks.data_ptr() + block_size * head_dim * blocks.itemsize,
@@ -89,13 +99,10 @@ def _describe_layer(layer: SegmentLayer, query_heads: int) -> _Layer:
         block_size=block_size,
         block_stride=blocks.stride(0) * blocks.itemsize,
     )
-    headers = layer.headers.numpy().view(layout.dtype_of(Header))[..., 0]
-    packed_tensors = layer.packed_tensors.numpy().view(layout.dtype_of(PackedRow))[..., 0]
     shared = bytearray(layout.records([call]).tobytes())
-    return _Layer(query_heads, shared, headers, packed_tensors, count, rotation(head_dim, blocks.device))
+    return _Layer(query_heads, shared, (count, layer.heads.data_ptr(), len(layer.heads)))
 
 
-@lru_cache(maxsize=1)  # all layers share the step
 def _describe_step(step: Step) -> tuple[int, tuple[int, ...]]:
     """The number of requests, and the fields of `layout.Step` from `starts` on."""
     step.check_layout(torch.device("cpu"))

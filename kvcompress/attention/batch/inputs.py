@@ -1,22 +1,24 @@
 """Where an engine's requests have their tokens and their compressed segments, in a form that a kernel can read."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from kvcompress.attention.layout import Head, HeadRuns, SegmentLayout, runs_of
 from kvcompress.storage.quantiser import UNQUANTISED
-from kvcompress.storage.segment import BIT_WIDTHS, Segment
+from kvcompress.storage.segment import Segment
 
 NO_SEGMENT = 0  # a segment slot that always stays empty
-_ALIGNMENT = 16  # bytes, of a packed tensor's keys and values
+MOST_DECODE_TOKENS = 8  # new tokens in a request that a GPU treats as decoding: a token and its drafts
 
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """R requests, whose new tokens lie end to end. All layers share one `Step`.
+    """R requests, whose new tokens lie end to end. All layers with the same block table share one `Step`.
 
     A request's first `num_compressed` tokens are in its compressed segment. The rest are uncompressed, and end with its
     new tokens. The uncompressed token at position p is in the block `block_table[request, p // N]`, at `p % N`. These
@@ -33,6 +35,10 @@ class Step:
     segment_slots: Tensor  # [R] int32: each request's slot in the segment table
     block_table: Tensor  # [R, most blocks] int32; only its last dimension is sure to be contiguous
     slots: Tensor  # [T] int64: each new token's `block * N + p % N`, or -1 for padding
+
+    # The host's copies, by which a GPU's launches are sized with no wait. Padding requests may be left out.
+    counts: tuple[int, ...] = ()  # each request's new tokens
+    host_slots: tuple[int, ...] = ()  # and its segment slot
 
     def check_layout(self, device: torch.device) -> None:
         """Kernels take addresses, so they would silently misread a tensor of another dtype, stride or size."""
@@ -51,38 +57,18 @@ class Step:
                 raise ValueError(f"The step's `{name}` must be contiguous {dtype} on {device}, and cover all requests.")
 
 
-class Header(NamedTuple):
-    """A row of `SegmentLayer.headers`. An empty segment slot's row is all zeros."""
-
-    quantised_tensors: int = 0
-    all_packed_tensors: int = 0  # the unquantised one, if there is any, comes last
-    key_mean: int = 0  # the address of [H, D] float16, if any packed tensor is quantised
-    key_scale: int = 0
-    value_mean: int = 0
-    value_scale: int = 0
-
-
-class PackedRow(NamedTuple):
-    """A row of `SegmentLayer.packed_tensors`: two numbers, then the addresses of a `PackedTensor`'s tensors."""
-
-    bits: int = 0
-    position_bytes: int = 0
-    keys: int = 0  # in the blocks' dtype if `bits` is UNQUANTISED
-    values: int = 0
-    steps: int = 0
-    log_weights: int = 0
-    positions: int = 0
-    offsets: int = 0  # [H + 1] int32
-
-
 @dataclass(frozen=True, eq=False)
 class SegmentLayer:
-    """All that one layer holds, for all requests. It and its contiguous tensors last as long as the engine."""
+    """All that one layer holds, for all requests. It and its tensors last as long as the engine."""
 
-    blocks: Tensor  # [blocks, H, 2, N, D]: the keys of N tokens, then their values; N is a multiple of 16
-    headers: Tensor  # [segment slots, len(Header)] int64
-    packed_tensors: Tensor  # [segment slots, len(BIT_WIDTHS), len(PackedRow)] int64; the header says how many count
-    segments: list[Segment | None]  # by segment slot: these keep the addresses valid
+    blocks: Tensor  # [blocks, H, 2, N, D]: the keys of N tokens, then their values. Blocks may lie any distance apart
+    heads: Tensor  # [segment slots, H, len(Head)] int64, contiguous. An empty slot's rows are all zeros
+    layouts: list[SegmentLayout | None]  # by segment slot: these hold the runs and splits to which `heads` points
+    segments: list[Segment | Callable[[], Segment] | None]  # by segment slot: the segment, or a way to gather it
+
+    def segment(self, segment_slot: int) -> Segment | None:
+        held = self.segments[segment_slot]
+        return held() if callable(held) else held
 
 
 class SegmentTable:
@@ -92,54 +78,66 @@ class SegmentTable:
     """
 
     def __init__(self, blocks: Sequence[Tensor], segment_slots: int) -> None:
-        """`blocks` has each layer's pool, `[blocks, H, 2, N, D]`."""
-        for pool in blocks:
-            if pool.ndim != 5 or pool.shape[2] != 2 or pool.shape[3] % 16 or not pool.is_contiguous():
-                raise ValueError(f"Blocks must be contiguous, as [blocks, H, 2, 16 n, D], not {list(pool.shape)}.")
-        size = (len(blocks), segment_slots)
-        self._headers = blocks[0].new_zeros(*size, len(Header._fields), dtype=torch.int64)
-        self._packed_tensors = blocks[0].new_zeros(*size, len(BIT_WIDTHS), len(PackedRow._fields), dtype=torch.int64)
+        """`blocks` has each layer's pool, `[blocks, H, 2, N, D]`, where N is a multiple of 16."""
+        by_heads = defaultdict(list)
+        for index, pool in enumerate(blocks):
+            if pool.ndim != 5 or pool.shape[2] != 2 or pool.shape[3] % 16 or not pool[:1].is_contiguous():
+                raise ValueError(
+                    f"Blocks must be [blocks, H, 2, 16 n, D], each of them contiguous, not {list(pool.shape)} with the "
+                    f"strides {list(pool.stride())}."
+                )
+            by_heads[pool.shape[1]].append(index)
+        # Layers with equally many KV heads share a tensor, so that one copy fills a slot in all of them.
+        self._groups = [
+            (indices, blocks[0].new_zeros(len(indices), segment_slots, heads, len(Head._fields), dtype=torch.int64))
+            for heads, indices in by_heads.items()
+        ]
+        rows = {index: row for indices, table in self._groups for index, row in zip(indices, table, strict=True)}
         self.layers = [
-            SegmentLayer(pool, headers, packed_tensors, [None] * segment_slots)
-            for pool, headers, packed_tensors in zip(blocks, self._headers, self._packed_tensors, strict=True)
+            SegmentLayer(pool, rows[index], [None] * segment_slots, [None] * segment_slots)
+            for index, pool in enumerate(blocks)
         ]
 
     def put(self, segment_slot: int, segments: Sequence[Segment]) -> None:
-        """Put one sequence's segments, one per layer, into a slot, in place of what it held."""
-        if segment_slot == NO_SEGMENT:
-            raise ValueError(f"Segment slot {NO_SEGMENT} must stay empty.")
+        """Put one sequence's segments, one per layer, into a slot, in place of what it held. This does not wait."""
         for layer, segment in zip(self.layers, segments, strict=True):
             _check_fits(segment, layer.blocks)
-        self._headers[:, segment_slot] = torch.tensor([_header(each) for each in segments], device="cpu")
-        self._packed_tensors[:, segment_slot] = torch.tensor([_packed_rows(each) for each in segments], device="cpu")
-        for layer, segment in zip(self.layers, segments, strict=True):
-            layer.segments[segment_slot] = segment
+        self._fill(segment_slot, [runs_of(segment)[0] for segment in segments], segments)
+
+    def put_runs(
+        self, segment_slot: int, runs_by_layer: Sequence[Sequence[HeadRuns]], segments: Callable[[int], Segment]
+    ) -> None:
+        """Like `put`, for segments that lie scattered in memory which the caller keeps alive.
+
+        Unquantised runs are in the blocks' dtype. The portable path reads no address, so it calls `segments` with a
+        layer's index in each step.
+        """
+        if [len(heads) for heads in runs_by_layer] != [layer.blocks.shape[1] for layer in self.layers]:
+            raise ValueError("Expected the runs of each KV head of each layer.")
+        self._fill(segment_slot, runs_by_layer, [partial(segments, index) for index in range(len(self.layers))])
 
     def clear(self, segment_slot: int) -> None:
-        self._headers[:, segment_slot] = 0
+        for _, table in self._groups:
+            table[:, segment_slot].zero_()
         for layer in self.layers:
-            layer.segments[segment_slot] = None
+            layer.layouts[segment_slot] = layer.segments[segment_slot] = None
 
-
-def _header(segment: Segment) -> Header:
-    quantised = [packed for packed in segment.packed_tensors if packed.bits != UNQUANTISED]
-    bases = [basis for basis in (segment.key_basis, segment.value_basis) if basis is not None]
-    addresses = [_address(tensor) for basis in bases for tensor in (basis.mean, basis.scale)]
-    return Header(len(quantised), len(segment.packed_tensors), *addresses)
-
-
-def _packed_rows(segment: Segment) -> list[PackedRow]:
-    rows = []
-    for packed in segment.packed_tensors:
-        tensors = packed.keys, packed.values, packed.steps, packed.log_weights, packed.positions, packed.offsets
-        rows.append(PackedRow(packed.bits, packed.positions.itemsize, *map(_address, tensors)))
-    return rows + [PackedRow()] * (len(BIT_WIDTHS) - len(rows))
-
-
-def _address(tensor: Tensor) -> int:
-    if not tensor.is_contiguous():
-        raise ValueError("A segment's tensors must be contiguous, because kernels read them by address.")
-    return tensor.data_ptr()
+    def _fill(
+        self,
+        segment_slot: int,
+        runs_by_layer: Sequence[Sequence[HeadRuns]],
+        segments: Sequence[Segment | Callable[[], Segment]],
+    ) -> None:
+        if segment_slot == NO_SEGMENT:
+            raise ValueError(f"Segment slot {NO_SEGMENT} must stay empty.")
+        # All are made first, so that a failed allocation leaves the slot as it was.
+        layouts = [SegmentLayout.of([runs_by_layer[i] for i in group], table.device) for group, table in self._groups]
+        for (indices, table), layout in zip(self._groups, layouts, strict=True):
+            table[:, segment_slot].copy_(layout.heads)
+            by_layer = zip(indices, layout.heads.split(1), layout.entries, layout.splits, strict=True)
+            for index, heads, entries, splits in by_layer:
+                self.layers[index].layouts[segment_slot] = SegmentLayout(heads, (entries,), (splits,))
+                self.layers[index].segments[segment_slot] = segments[index]
 
 
 def _check_fits(segment: Segment, blocks: Tensor) -> None:
@@ -150,5 +148,3 @@ def _check_fits(segment: Segment, blocks: Tensor) -> None:
     for packed in segment.packed_tensors:
         if packed.keys.device != blocks.device or (packed.bits == UNQUANTISED and packed.keys.dtype != blocks.dtype):
             raise ValueError(f"Expected a segment on {blocks.device}, with unquantised entries in {blocks.dtype}.")
-        if packed.keys.data_ptr() % _ALIGNMENT or packed.values.data_ptr() % _ALIGNMENT:
-            raise ValueError(f"A packed tensor's keys and values must be aligned to {_ALIGNMENT} bytes.")

@@ -6,14 +6,23 @@ from torch.nn.functional import scaled_dot_product_attention
 
 from kvcompress.attention import portable
 from kvcompress.attention.batch.inputs import SegmentLayer, Step
-from kvcompress.attention.buffer import UncompressedBuffer
-from kvcompress.attention.softmax import Softmax
+from kvcompress.attention.buffer import UncompressedBuffer, Visible, hidden_in_buffer
+from kvcompress.attention.softmax import PLAIN, Softmax
+from kvcompress.storage.entries import KVEntries
 from kvcompress.storage.layer import LayerStore
 from kvcompress.storage.segment import Segment
 
 
 def attend(
-    query: Tensor, keys: Tensor, values: Tensor, layer: SegmentLayer, step: Step, scaling: float, output: Tensor
+    query: Tensor,
+    keys: Tensor,
+    values: Tensor,
+    layer: SegmentLayer,
+    step: Step,
+    scaling: float,
+    output: Tensor,
+    softmax: Softmax = PLAIN,
+    window: int | None = None,
 ) -> None:
     """See `batch.attend`."""
     starts = step.starts.tolist()
@@ -29,10 +38,14 @@ def attend(
     for request, (num_compressed, length, segment_slot) in enumerate(requests):
         new = slice(starts[request], starts[request + 1])
         if new.start < new.stop:
-            buffer = UncompressedBuffer(*read_buffer(layer.blocks, step.block_table[request], num_compressed, length))
-            output[new] = _attend_request(
-                query[None, new].transpose(1, 2), layer.segments[segment_slot], buffer, scaling
-            )[0]
+            count = new.stop - new.start
+            first = num_compressed if window is None else max(num_compressed, length - count + 1 - window)
+            buffer = UncompressedBuffer(*read_buffer(layer.blocks, step.block_table[request], first, length))
+            if window is not None:
+                oldest = torch.arange(length - count, length, dtype=torch.int32, device=query.device)[None] + 1 - window
+                buffer = buffer._replace(visible=Visible(oldest, oldest - first))
+            queries = query[None, new].transpose(1, 2)
+            output[new] = _attend_request(queries, layer.segment(segment_slot), buffer, scaling, softmax)[0]
 
 
 def read_buffer(blocks: Tensor, block_ids: Tensor, start: int, end: int) -> tuple[Tensor, Tensor]:
@@ -43,14 +56,16 @@ def read_buffer(blocks: Tensor, block_ids: Tensor, start: int, end: int) -> tupl
     return keys[None], values[None]
 
 
-def _attend_request(query: Tensor, segment: Segment | None, buffer: UncompressedBuffer, scaling: float) -> Tensor:
+def _attend_request(
+    query: Tensor, segment: Segment | None, buffer: UncompressedBuffer, scaling: float, softmax: Softmax
+) -> Tensor:
     """The attention output `[1, t, H G, D]` for `query [1, H G, t, D]`."""
-    if segment is not None:
-        layer_store = LayerStore()
-        layer_store.segment = segment
-        return portable.attend(query, layer_store, buffer, scaling, Softmax())
-    count = query.shape[2]
-    length = buffer.keys.shape[2]
-    seen = query.new_ones(count, length, dtype=torch.bool).tril(length - count)
-    output = scaled_dot_product_attention(query, buffer.keys, buffer.values, seen, scale=scaling, enable_gqa=True)
-    return output.transpose(1, 2)
+    if segment is None and softmax.cap is None and softmax.sinks is None:
+        hidden = hidden_in_buffer(buffer, query.shape[2])
+        seen = None if hidden is None else ~hidden[0]
+        output = scaled_dot_product_attention(query, buffer.keys, buffer.values, seen, scale=scaling, enable_gqa=True)
+        return output.transpose(1, 2)
+    layer_store = LayerStore()
+    nothing = buffer.keys[0, :, :0]
+    layer_store.segment = segment or Segment.pack([KVEntries.plain(nothing, nothing)], query.dtype, 0)
+    return portable.attend(query, layer_store, buffer._replace(stored=False), scaling, softmax)

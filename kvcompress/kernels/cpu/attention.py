@@ -8,7 +8,7 @@ from kvcompress.kernels.cpu.threads import compiled
 
 
 @compiled
-def attend(calls: np.ndarray, packed_tensors: np.ndarray, threads: int) -> None:
-    """Fill the output of each of the `calls`, which must not be empty. `packed_tensors` has a row for each call."""
-    attend_prefills(calls, packed_tensors, threads)
-    attend_decodes(calls, packed_tensors, threads)
+def attend(calls: np.ndarray, threads: int) -> None:
+    """Fill the output of each of the `calls`, which must not be empty."""
+    attend_prefills(calls, threads)
+    attend_decodes(calls, threads)

@@ -9,18 +9,17 @@ from kvcompress.kernels.cpu.intrinsics.memory import copy_bytes, integer_at
 from kvcompress.kernels.cpu.layout import Call, Step
 from kvcompress.kernels.cpu.threads import compiled
 from kvcompress.kernels.cpu.unpacking import vector_bytes
+from kvcompress.kernels.rows import Head
 
+_HEAD_BYTES = 8 * len(Head._fields)
 _Record = Any  # an element of an array of records. Unlike a tuple, it can be written to.
 
 
 @compiled
-def prepare(
-    steps: np.ndarray, headers: np.ndarray, rows: np.ndarray, calls: np.ndarray, packed_tensors: np.ndarray
-) -> int:
-    """Write the step's new KV entries into the blocks, and complete each request's call and its `packed_tensors`.
+def prepare(steps: np.ndarray, calls: np.ndarray) -> int:
+    """Write the step's new KV entries into the blocks, and complete each request's call.
 
-    `steps` holds one `Step`. The `calls` arrive filled with the fields that all requests share. `headers [slots]` and
-    `rows [slots, packed tensors]` come from the segment table.
+    `steps` holds one `Step`. The `calls` arrive filled with the fields that depend only on the layer.
 
     Returns the number of tokens that are not padding. If the step points outside its tensors, it writes nothing and
     returns -1.
@@ -28,7 +27,7 @@ def prepare(
     step = steps[0]
     tokens = integer_at(step.starts, len(calls), 4)
     for request in range(len(calls)):
-        if not _request_fits(step, request, calls[request], len(headers)):
+        if not _request_fits(step, request, calls[request]):
             return -1
     for token in range(tokens):
         if integer_at(step.slots, token, 8) >= step.blocks * calls[0].block_size:
@@ -36,17 +35,16 @@ def prepare(
 
     _write_entries(step, calls[0], tokens)
     for request in range(len(calls)):
-        segment_slot = integer_at(step.segment_slots, request, 4)
-        _describe_tokens(step, request, calls[request])
-        _describe_segment(step, headers[segment_slot], rows[segment_slot], calls[request], packed_tensors[request])
+        _describe(step, request, calls[request])
     return tokens
 
 
 @internal
-def _request_fits(step: Step, request: int, call: Call, segment_slots: int) -> bool:
+def _request_fits(step: Step, request: int, call: Call) -> bool:
     start = integer_at(step.starts, request, 4)
     end = integer_at(step.starts, request + 1, 4)
-    if not (0 <= start <= end <= step.tokens and 0 <= integer_at(step.segment_slots, request, 4) < segment_slots):
+    segment_slot = integer_at(step.segment_slots, request, 4)
+    if not (0 <= start <= end <= step.tokens and 0 <= segment_slot < step.slots_in_table):
         return False
     if start == end:
         return True
@@ -54,7 +52,8 @@ def _request_fits(step: Step, request: int, call: Call, segment_slots: int) -> b
     length = integer_at(step.lengths, request, 4)
     if not (0 <= num_compressed <= length - (end - start) and length <= step.table_width * call.block_size):
         return False
-    for index in range(num_compressed // call.block_size, (length - 1) // call.block_size + 1):
+    first = max(num_compressed, length - (end - start) + 1 - step.window) if step.window else num_compressed
+    for index in range(first // call.block_size, (length - 1) // call.block_size + 1):
         if not 0 <= integer_at(step.block_table + request * step.table_stride, index, 4) < step.blocks:
             return False
     return True
@@ -73,36 +72,17 @@ def _write_entries(step: Step, call: Call, tokens: int) -> None:
 
 
 @internal
-def _describe_tokens(step: Step, request: int, call: _Record) -> None:
+def _describe(step: Step, request: int, call: _Record) -> None:
     start = integer_at(step.starts, request, 4)
     call.tokens = integer_at(step.starts, request + 1, 4) - start
     call.output = step.output + 4 * start * call.heads * call.group * call.value_dim
     call.query = step.query + start * step.query_stride
     call.token_stride = step.query_stride
     call.scaling = step.scaling
+    call.cap = step.cap
+    call.sinks = step.sinks
+    call.window = step.window
+    call.segment = step.segments + integer_at(step.segment_slots, request, 4) * call.heads * _HEAD_BYTES
     call.block_table = step.block_table + request * step.table_stride
     call.buffer_start = integer_at(step.num_compressed, request, 4)
     call.buffer_length = integer_at(step.lengths, request, 4) - call.buffer_start
-
-
-@internal
-def _describe_segment(step: Step, header: _Record, rows: np.ndarray, call: _Record, packed_tensors: np.ndarray) -> None:
-    call.packed_tensors = header.all_packed_tensors
-    call.key_mean = header.key_mean
-    call.key_scale = header.key_scale
-    call.value_mean = header.value_mean
-    call.value_scale = header.value_scale
-    call.key_rotation = call.value_rotation = step.rotation if header.quantised_tensors else 0
-    for index in range(header.all_packed_tensors):
-        _describe_packed(rows[index], index < header.quantised_tensors, call.buffer_format, packed_tensors[index])
-
-
-@internal
-def _describe_packed(row: _Record, quantised: bool, unquantised_format: int, packed: _Record) -> None:
-    packed.format = row.bits if quantised else unquantised_format
-    packed.keys = row.keys
-    packed.values = row.values
-    packed.steps = row.steps if quantised else 0
-    packed.log_weights = row.log_weights
-    packed.offsets = row.offsets
-    packed.positions = packed.position_bytes = 0

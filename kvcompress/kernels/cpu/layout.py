@@ -18,19 +18,7 @@ import numpy as np
 FLOAT16 = 16
 BFLOAT16 = 17
 FLOAT32 = 32
-
-
-class PackedTensor(NamedTuple):
-    """Compressed KV entries of one format. A call's quantised packed tensors come before its unquantised one."""
-
-    format: int = 0
-    keys: int = 0
-    values: int = 0
-    steps: int = 0  # [N, 2] float16, if the format is codes
-    log_weights: int = 0  # [N] float16 if the format is codes, else float32
-    offsets: int = 0  # [stored sequences * H + 1] int32
-    positions: int = 0  # [N] integers; needed only under a sliding window
-    position_bytes: int = 0
+MOST_BITS = 8  # of a code
 
 
 class Call(NamedTuple):
@@ -52,15 +40,13 @@ class Call(NamedTuple):
     scaling: float = 0  # of q.k
     cap: float = 0  # of the logits, or 0
     sinks: int = 0  # [H, G] float32: logits in the denominator alone
+    window: int = 0  # the tokens that a new token sees, itself included; or 0, to see all or go by the limits below
 
-    packed_tensors: int = 0  # their number
+    segment: int = 0  # [stored sequences, H] `Head` rows
+    segment_format: int = 0  # of its unquantised runs
     sources: int = 0  # [B] int32: each sequence's stored sequence; if none is given, it is the first
     oldest_position: int = 0  # [B, t] int32: the first position in the segment that each token sees
-    key_mean: int = 0  # [stored sequences, H, Dk] float16
-    key_scale: int = 0
     key_rotation: int = 0  # [Dk, Dk] float32, symmetric
-    value_mean: int = 0
-    value_scale: int = 0
     value_rotation: int = 0
 
     buffer_format: int = 0
@@ -75,7 +61,7 @@ class Call(NamedTuple):
     block_table: int = 0  # int32: the sequence's blocks, in order
     block_size: int = 0  # in tokens
     block_stride: int = 0  # in bytes
-    buffer_start: int = 0  # tokens in the sequence's blocks that come before the buffer
+    buffer_start: int = 0  # the position of the buffer's first token
 
 
 class Step(NamedTuple):
@@ -83,6 +69,9 @@ class Step(NamedTuple):
 
     tokens: int  # T, with padding
     scaling: float
+    cap: float
+    sinks: int
+    window: int
     query: int  # [T, H G, D]
     query_stride: int
     keys: int  # [T, H, D]
@@ -92,7 +81,8 @@ class Step(NamedTuple):
     output: int  # [T, H G, D] float32
 
     blocks: int  # the number of blocks in the layer
-    rotation: int  # [D, D] float32, which all quantised entries share
+    segments: int  # [slots_in_table, H] `Head` rows
+    slots_in_table: int
 
     starts: int  # [R + 1] int32
     lengths: int  # [R] int32

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from kvcompress.kernels.cpu.helpers import internal, specialised
-from kvcompress.kernels.cpu.intrinsics.memory import float_at, integer_at
-from kvcompress.kernels.cpu.intrinsics.vectors import LOWEST, RUN, store, zeros
-from kvcompress.kernels.cpu.layout import FLOAT16, FLOAT32, Call, PackedTensor
+from kvcompress.kernels.cpu.intrinsics.memory import float_at, integer_at, row_at
+from kvcompress.kernels.cpu.intrinsics.vectors import LANES, LOWEST, RUN, store, zeros
+from kvcompress.kernels.cpu.layout import FLOAT16, FLOAT32, MOST_BITS, Call
 from kvcompress.kernels.cpu.unpacking import Stored, stored, unpack, vector_bytes
+from kvcompress.kernels.rows import Head, Run
 
 # The rows of a matrix of `scalars`, which has a column for each entry.
 KEY_STEP = 0
@@ -16,9 +17,11 @@ VALUE_STEP = 1
 LOG_WEIGHT = 2
 NUM_SCALARS = 3
 
+_FEW_QUERIES = LANES * 3 // 8
+
 
 class KVRange(NamedTuple):
-    """A KV head's entries in one packed tensor, or in the buffer. Each address points at the range's first entry."""
+    """A KV head's entries in one `Run`, or in the buffer. Each address points at the range's first entry."""
 
     keys: Stored
     values: Stored
@@ -32,43 +35,28 @@ class KVRange(NamedTuple):
 
 
 @specialised
-def stored_head(call: Call, batch_head: int) -> int:
-    """The head's index in the segment, which stores sequences once if they are copies of each other, as beams are."""
-    if not call.sources:
-        return batch_head
-    return integer_at(call.sources, batch_head // call.heads, 4) * call.heads + batch_head % call.heads
-
-
-@specialised
-def key_basis(call: Call, batch_head: int) -> tuple[int, int]:
-    """The addresses of the scale and the mean of a KV head's keys."""
-    start = 2 * stored_head(call, batch_head) * call.key_dim
-    return call.key_scale + start, call.key_mean + start
-
-
-@specialised
-def value_basis(call: Call, batch_head: int) -> tuple[int, int]:
-    start = 2 * stored_head(call, batch_head) * call.value_dim
-    return call.value_scale + start, call.value_mean + start
+def head_of(call: Call, batch_head: int) -> Head:
+    """The head's row in the segment, which stores sequences once if they are copies of each other, as beams are."""
+    source = integer_at(call.sources, batch_head // call.heads, 4) if call.sources else 0
+    return row_at(Head, call.segment, source * call.heads + batch_head % call.heads)
 
 
 @internal
-def range_of(
-    call: Call, packed_tensors: np.ndarray, index: int, batch_head: int, first_token: int, last_token: int
-) -> KVRange:
-    """A KV head's range in packed tensor `index`. The index after the last packed tensor stands for the buffer.
+def range_of(call: Call, batch_head: int, index: int, first_token: int, last_token: int) -> KVRange:
+    """A KV head's range in its run number `index`. The index after its last run stands for the buffer.
 
     The buffer's range has only the slots that the new tokens from `first_token` to `last_token` may see.
     """
-    if index < call.packed_tensors:
-        return _packed_range(call, packed_tensors[index], stored_head(call, batch_head))
+    head = head_of(call, batch_head)
+    if index < head.all_runs:
+        return _run_range(call, row_at(Run, head.runs, index))
     seq = batch_head // call.heads
     end = call.buffer_length - call.tokens + last_token + 1
     first = 0
-    if call.first_slot:
+    if call.first_slot or call.window:
         first = end
         for token in range(first_token, last_token + 1):
-            first = min(first, max(0, oldest_seen(call, index, batch_head, token)))
+            first = min(first, max(0, oldest_seen(call, batch_head, token, True)))
     keys = _in_buffer(call, call.buffer_keys, call.key_dim, batch_head, first)
     values = _in_buffer(call, call.buffer_values, call.value_dim, batch_head, first)
     mask = call.buffer_mask + seq * call.buffer_length + first if call.buffer_mask else 0
@@ -76,15 +64,14 @@ def range_of(
 
 
 @specialised
-def _packed_range(call: Call, packed: PackedTensor, head: int) -> KVRange:
-    start = integer_at(packed.offsets, head, 4)
-    length = integer_at(packed.offsets, head + 1, 4) - start
-    keys = stored(packed.keys, packed.format, call.key_dim, start)
-    values = stored(packed.values, packed.format, call.value_dim, start)
-    steps = packed.steps + 4 * start if packed.steps else 0
-    log_weights = packed.log_weights + (2 if packed.steps else 4) * start
-    positions = packed.positions + packed.position_bytes * start if packed.positions else 0
-    return KVRange(keys, values, length, steps, log_weights, positions, packed.position_bytes, 0, 0)
+def _run_range(call: Call, run: Run) -> KVRange:
+    quantised = run.bits <= MOST_BITS
+    format = run.bits if quantised else call.segment_format
+    keys = stored(run.keys, format, call.key_dim, 0)
+    values = stored(run.values, format, call.value_dim, 0)
+    steps = run.steps if quantised else 0
+    positions = run.positions if call.oldest_position or call.window else 0
+    return KVRange(keys, values, run.length, steps, run.log_weights, positions, run.position_bytes, 0, 0)
 
 
 @specialised
@@ -96,9 +83,12 @@ def _in_buffer(call: Call, address: int, dim: int, batch_head: int, slot: int) -
 
 
 @specialised
-def oldest_seen(call: Call, index: int, batch_head: int, token: int) -> int:
-    """The smallest `position_of` that a new token may see in the range at `index`."""
-    limits = call.oldest_position if index < call.packed_tensors else call.first_slot
+def oldest_seen(call: Call, batch_head: int, token: int, in_buffer: bool) -> int:
+    """The smallest `position_of` that a new token may see, in the buffer or else in the segment."""
+    if call.window:
+        slot = call.buffer_length - call.tokens + token + 1 - call.window
+        return slot if in_buffer else call.buffer_start + slot
+    limits = call.first_slot if in_buffer else call.oldest_position
     return integer_at(limits, batch_head // call.heads * call.tokens + token, 4) if limits else 0
 
 
@@ -112,6 +102,12 @@ def position_of(kv_range: KVRange, entry: int) -> int:
         if kv_range.position_bytes == 2
         else integer_at(kv_range.positions, entry, 4)
     )
+
+
+@specialised
+def is_decode(call: Call) -> bool:
+    """Whether the decode kernel takes the call, token by token. A few queries would leave a prefill's lanes idle."""
+    return call.tokens == 1 or call.tokens * call.group <= _FEW_QUERIES
 
 
 @specialised

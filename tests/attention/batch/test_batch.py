@@ -8,7 +8,7 @@ from attention.calls import make_call
 from steps import Request, make_step, random_step
 
 from kvcompress.attention.batch import NO_SEGMENT, SegmentTable, attend, portable
-from kvcompress.attention.batch.inputs import Header, PackedRow
+from kvcompress.attention.layout import Head
 from kvcompress.storage.quantiser import UNQUANTISED
 
 
@@ -37,21 +37,21 @@ def test_an_output_does_not_depend_on_the_rest_of_the_batch(new):
 def test_the_table_describes_a_segment_in_place_and_lets_it_go():
     table = SegmentTable([torch.zeros(3, 2, 2, 16, 16)], 3)
     (layer,) = table.layers
-    addresses = layer.headers.data_ptr(), layer.packed_tensors.data_ptr()
+    address = layer.heads.data_ptr()
     segment = make_call([[30, 9]], bits=(4, UNQUANTISED)).layer.segment
     table.put(2, [segment])
 
-    header = Header(*layer.headers[2].tolist())
-    assert header[:2] == (1, 2)
-    assert header.value_scale == segment.value_basis.scale.data_ptr()
-    assert PackedRow(*layer.packed_tensors[2, 1].tolist()).values == segment.packed_tensors[1].values.data_ptr()
+    head = Head(*layer.heads[2, 1].tolist())
+    assert (head.quantised_runs, head.all_runs, head.entries, head.sequence_entries) == (1, 2, 9, 39)
+    assert head.value_scale == segment.value_basis.scale[0, 1].data_ptr()
+    assert layer.layouts[2].entries == (39,) and layer.segment(2) is segment
 
     alive = weakref.ref(segment)
     del segment
     assert alive() is not None
     table.clear(2)
-    assert alive() is None and not layer.headers.any()
-    assert (layer.headers.data_ptr(), layer.packed_tensors.data_ptr()) == addresses
+    assert alive() is None and layer.layouts[2] is None and not layer.heads.any()
+    assert layer.heads.data_ptr() == address
 
 
 @pytest.mark.parametrize(

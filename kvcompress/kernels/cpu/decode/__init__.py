@@ -1,1 +1,1 @@
-"""Attention for one new token per sequence, whose speed is limited by memory bandwidth."""
+"""Attention for one or a few new tokens per sequence, whose speed is limited by memory bandwidth."""

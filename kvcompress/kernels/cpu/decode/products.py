@@ -8,7 +8,7 @@ from kvcompress.kernels.cpu.decode.sweeps import MOST_ROWS, Block, add_sweep, do
 from kvcompress.kernels.cpu.helpers import allocating, internal, specialised
 from kvcompress.kernels.cpu.intrinsics.arrays import address_of, aligned, zeroed
 from kvcompress.kernels.cpu.intrinsics.vectors import RUN, TWO_RUNS, load, store, totals
-from kvcompress.kernels.cpu.layout import BFLOAT16, FLOAT16, FLOAT32
+from kvcompress.kernels.cpu.layout import BFLOAT16, FLOAT16, FLOAT32, MOST_BITS
 from kvcompress.kernels.cpu.unpacking import Stored, columns_of, locate, unpack
 
 _CODES = 64  # vectors in a block
@@ -107,7 +107,7 @@ def add_weighted(
 @internal
 def _block_of(vectors: Stored, first: int, left: int, scratch: np.ndarray) -> Block:
     """The next block of the `left` vectors from `first` on. It is unpacked into `scratch` if no sweep can read it."""
-    coded = vectors.format <= 8
+    coded = vectors.format <= MOST_BITS
     columns = columns_of(vectors.format, vectors.dim)
     in_place = vectors.dim % TWO_RUNS == 0 and columns % RUN == 0
     address, count = locate(vectors, first, min(left, _CODES if coded and in_place else _FLOATS))

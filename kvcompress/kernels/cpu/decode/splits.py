@@ -27,7 +27,7 @@ from kvcompress.kernels.cpu.ranges import (
     NUM_SCALARS,
     VALUE_STEP,
     KVRange,
-    key_basis,
+    head_of,
     load_scalars,
     oldest_seen,
     position_of,
@@ -46,9 +46,10 @@ MASS = 1  # the sum of the weights, when that logit has the weight 1
 class Split(NamedTuple):
     call: int
     batch_head: int
+    token: int
     range_index: int  # as `range_of` takes it
     first: int  # the split's first entry in that range
-    first_split: int  # the index of the KV head's first split
+    first_split: int  # the index of the first split of that KV head and token
 
 
 class Queries(NamedTuple):
@@ -83,22 +84,22 @@ def make_workspace(group: int, key_dim: int, value_dim: int) -> Workspace:
 
 
 @internal
-def read_queries(call: Call, batch_head: int, queries: Queries, scratch: np.ndarray) -> None:
+def read_queries(call: Call, batch_head: int, token: int, queries: Queries, scratch: np.ndarray) -> None:
     scaled, stretched, rotated, shifts = queries
     dim = call.key_dim
     for member in range(call.group):
-        read_query(call, batch_head, member, 0, scaled, member)
+        read_query(call, batch_head, member, token, scaled, member)
         for j in range(0, dim, RUN):
             store(scaled, member, j, load(scaled, member, j, RUN) * call.scaling)
-    if not call.key_rotation:
+    head = head_of(call, batch_head)
+    if not head.quantised_runs:
         return
 
-    scale, mean = key_basis(call, batch_head)
     for member in range(call.group):
         shift = np.float32(0)
         for j in range(dim):
-            stretched[member, j] = scaled[member, j] * float_at(scale, j, FLOAT16)
-            shift += scaled[member, j] * float_at(mean, j, FLOAT16)
+            stretched[member, j] = scaled[member, j] * float_at(head.key_scale, j, FLOAT16)
+            shift += scaled[member, j] * float_at(head.key_mean, j, FLOAT16)
         shifts[member] = shift
     clear(rotated)
     add_weighted(rotated, stretched, stored(call.key_rotation, FLOAT32, dim, 0), 0, dim, scratch)
@@ -122,7 +123,7 @@ def attend_split(
     fetch(kv_range.keys, first, min(count, _PREFETCHED))
     fetch(kv_range.values, first, min(count, _PREFETCHED))
     load_scalars(workspace.scalars, kv_range, first, count)
-    _hide(workspace.scalars, kv_range, first, count, oldest_seen(call, split.range_index, split.batch_head, 0))
+    _hide(workspace.scalars, kv_range, first, count, oldest_seen(call, split.batch_head, split.token, False))
     in_basis = queries.rotated if kv_range.steps else queries.scaled
     dot_products(workspace.weights, in_basis, kv_range.keys, first, count, workspace.keys, workspace.runs)
     for member in range(call.group):

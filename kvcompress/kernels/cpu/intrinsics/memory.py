@@ -47,6 +47,19 @@ def integer_at(_: Any, address: Any, index: Any, size: Any) -> Any:
     return types.int64(types.intp, types.intp, size), build
 
 
+@intrinsic
+def row_at(_: Any, record: Any, address: Any, index: Any) -> Any:
+    """Row `index` of a table of int64, as an instance of `record`, which is a `NamedTuple` class."""
+    fields = record.instance_class
+    kind = types.NamedUniTuple(types.int64, len(fields._fields), fields)
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        row = context.get_value_type(kind)
+        return _load(builder, args[1], args[2], row, row)
+
+    return kind(record, types.intp, types.intp), build
+
+
 @intrinsic(prefer_literal=True)
 def float_at(_: Any, address: Any, index: Any, format: Any) -> Any:
     """Element `index` of floats in a constant `format`."""

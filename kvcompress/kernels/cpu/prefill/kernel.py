@@ -1,4 +1,4 @@
-"""The prefill kernel, for calls with more than one new token.
+"""The prefill kernel, for calls with more than a few queries for each KV head.
 
 A KV head's queries are ordered by token, and cut into jobs of a few tiles, which threads take in turn. Neither the
 number of threads nor the other calls change a result.
@@ -29,8 +29,9 @@ from kvcompress.kernels.cpu.prefill.tiles import (
     queries_in_a_job,
     reset_softmax,
 )
-from kvcompress.kernels.cpu.ranges import key_basis, oldest_seen, output_of, range_of, read_query, sink_of, value_basis
+from kvcompress.kernels.cpu.ranges import head_of, is_decode, oldest_seen, output_of, range_of, read_query, sink_of
 from kvcompress.kernels.cpu.threads import fetch_add, on_every_thread
+from kvcompress.kernels.rows import Head
 
 _SIZES = 32  # jobs are sorted by the logarithm of their number of entries
 
@@ -52,20 +53,20 @@ class _Workspace(NamedTuple):
 
 
 @allocating
-def attend_prefills(calls: np.ndarray, packed_tensors: np.ndarray, threads: int) -> None:
+def attend_prefills(calls: np.ndarray, threads: int) -> None:
     places = counters(_SIZES)
-    count = _cut(calls, packed_tensors, places, list_of(_Job, 0))
+    count = _cut(calls, places, list_of(_Job, 0))
     if count:
         jobs = list_of(_Job, count)
         for size in range(_SIZES):  # the longest go first, so that no thread is left alone with one
             count -= places[size]
             places[size] = count
-        _cut(calls, packed_tensors, places, jobs)
-        _work(threads, calls, packed_tensors, jobs, counters(1))
+        _cut(calls, places, jobs)
+        _work(threads, calls, jobs, counters(1))
 
 
 @internal
-def _cut(calls: np.ndarray, packed_tensors: np.ndarray, places: np.ndarray, jobs: np.ndarray) -> int:
+def _cut(calls: np.ndarray, places: np.ndarray, jobs: np.ndarray) -> int:
     """Return the number of jobs, and count them by size in `places`.
 
     Unless `jobs` is empty, each job is also written there, at the next place for its size.
@@ -75,10 +76,8 @@ def _cut(calls: np.ndarray, packed_tensors: np.ndarray, places: np.ndarray, jobs
         call = calls[index]
         queries = call.tokens * call.group
         most = queries_in_a_job(queries)
-        for batch_head in range(call.batch_size * call.heads if call.tokens > 1 else 0):
-            in_segment = 0
-            for range_index in range(call.packed_tensors):
-                in_segment += range_of(call, packed_tensors[index], range_index, batch_head, 0, 0).length
+        for batch_head in range(0 if is_decode(call) else call.batch_size * call.heads):
+            in_segment = head_of(call, batch_head).entries
             for first in range(0, queries, most):
                 entries = in_segment + call.buffer_length - call.tokens + first // call.group
                 size = 0
@@ -92,7 +91,7 @@ def _cut(calls: np.ndarray, packed_tensors: np.ndarray, places: np.ndarray, jobs
 
 
 @on_every_thread
-def _work(calls: np.ndarray, packed_tensors: np.ndarray, jobs: np.ndarray, next_job: np.ndarray) -> None:
+def _work(calls: np.ndarray, jobs: np.ndarray, next_job: np.ndarray) -> None:
     key_dim = calls[0].key_dim
     value_dim = calls[0].value_dim
     tiles = make_tiles(key_dim, value_dim)
@@ -105,36 +104,31 @@ def _work(calls: np.ndarray, packed_tensors: np.ndarray, jobs: np.ndarray, next_
     index = fetch_add(next_job, 0)
     while index < len(jobs):
         job = jobs[index]
-        _attend_job(calls[job.call], packed_tensors[job.call], job, tiles, workspace)
+        _attend_job(calls[job.call], job, tiles, workspace)
         index = fetch_add(next_job, 0)
 
 
 @internal
-def _attend_job(call: Call, packed_tensors: np.ndarray, job: _Job, tiles: Tiles, workspace: _Workspace) -> None:
+def _attend_job(call: Call, job: _Job, tiles: Tiles, workspace: _Workspace) -> None:
     used = (job.queries + LANES - 1) // LANES
     first_token = job.first // call.group
     last_token = (job.first + job.queries - 1) // call.group
     _read_queries(call, job, tiles, workspace.queries)
-    if call.key_rotation:
-        for tile in range(used):
-            _into_key_basis(
-                call,
-                job.batch_head,
-                workspace.queries[tile],
-                workspace.rotated[tile],
-                tiles.terms[tile],
-                workspace.spare,
-            )
+    head = head_of(call, job.batch_head)
+    for tile in range(used if head.quantised_runs else 0):
+        _into_key_basis(
+            call, head, workspace.queries[tile], workspace.rotated[tile], tiles.terms[tile], workspace.spare
+        )
 
-    in_basis = call.key_rotation != 0
-    for index in range(call.packed_tensors + 1):
-        kv_range = range_of(call, packed_tensors, index, job.batch_head, first_token, last_token)
-        if in_basis and not kv_range.steps:
+    seen_by_all = 0
+    for index in range(head.all_runs + 1):
+        kv_range = range_of(call, job.batch_head, index, first_token, last_token)
+        if 0 < index == head.quantised_runs:
             for tile in range(used):
-                _out_of_bases(call, job.batch_head, tiles.sums[tile], tiles.terms[tile], workspace.spare)
-            in_basis = False
-        queries = workspace.rotated if in_basis else workspace.queries
-        seen_by_all = _set_limits(call, index, job, tiles.terms)
+                _out_of_bases(call, head, tiles.sums[tile], tiles.terms[tile], workspace.spare)
+        if index == 0 or index == head.all_runs:
+            seen_by_all = _set_limits(call, index == head.all_runs, job, tiles.terms)
+        queries = workspace.rotated if index < head.quantised_runs else workspace.queries
         for first in range(0, kv_range.length, BLOCK):
             limited = kv_range.slot + first + BLOCK > seen_by_all
             attend_block(tiles, queries, used, kv_range, first, call.cap, limited, workspace.weights)
@@ -156,45 +150,42 @@ def _read_queries(call: Call, job: _Job, tiles: Tiles, queries: np.ndarray) -> N
 
 
 @internal
-def _set_limits(call: Call, index: int, job: _Job, terms: np.ndarray) -> int:
-    """Set what each query may see of the range at `index`. Returns how many leading slots all of them see."""
-    in_buffer = index == call.packed_tensors
+def _set_limits(call: Call, in_buffer: bool, job: _Job, terms: np.ndarray) -> int:
+    """Set what each query may see of the buffer, or else of the segment. Returns how many leading slots all see."""
     earlier = call.buffer_length - call.tokens
     for query in range(job.queries):
         token = (job.first + query) // call.group
-        terms[query // LANES, OLDEST, query % LANES] = oldest_seen(call, index, job.batch_head, token)
+        terms[query // LANES, OLDEST, query % LANES] = oldest_seen(call, job.batch_head, token, in_buffer)
         terms[query // LANES, LATEST, query % LANES] = earlier + token if in_buffer else np.inf
-    if call.first_slot if in_buffer else call.oldest_position:
+    if call.window or call.first_slot:
         return 0
     return earlier + job.first // call.group + 1 if in_buffer else 2**62
 
 
 @internal
 def _into_key_basis(
-    call: Call, batch_head: int, queries: np.ndarray, rotated: np.ndarray, terms: np.ndarray, stretched: np.ndarray
+    call: Call, head: Head, queries: np.ndarray, rotated: np.ndarray, terms: np.ndarray, stretched: np.ndarray
 ) -> None:
     """Move the queries into the basis of the keys' codes, and store their products with the keys' mean."""
     dim = call.key_dim
-    scale, mean = key_basis(call, batch_head)
     shift = zeros(LANES)
     for j in range(dim):
         channel = load(queries, j, 0, LANES)
-        store(stretched, j, 0, channel * float_at(scale, j, FLOAT16))
-        shift += channel * float_at(mean, j, FLOAT16)
+        store(stretched, j, 0, channel * float_at(head.key_scale, j, FLOAT16))
+        shift += channel * float_at(head.key_mean, j, FLOAT16)
     store(terms, SHIFT, 0, shift)
     multiply(rotated, dim, matrix_at(call.key_rotation, dim, dim), stretched, dim)
 
 
 @internal
-def _out_of_bases(call: Call, batch_head: int, sums: np.ndarray, terms: np.ndarray, rotated: np.ndarray) -> None:
-    """Move the sums of values back into the model's basis. This follows the last quantised packed tensor."""
+def _out_of_bases(call: Call, head: Head, sums: np.ndarray, terms: np.ndarray, rotated: np.ndarray) -> None:
+    """Move the sums of values back into the model's basis. This follows the last quantised run."""
     dim = call.value_dim
-    scale, mean = value_basis(call, batch_head)
     mass = load(terms, MASS, 0, LANES)
     multiply(rotated, dim, matrix_at(call.value_rotation, dim, dim), sums, dim)
     for j in range(dim):
-        channel = load(rotated, j, 0, LANES) * float_at(scale, j, FLOAT16)
-        store(sums, j, 0, channel + mass * float_at(mean, j, FLOAT16))
+        channel = load(rotated, j, 0, LANES) * float_at(head.value_scale, j, FLOAT16)
+        store(sums, j, 0, channel + mass * float_at(head.value_mean, j, FLOAT16))
     store(terms, SHIFT, 0, zeros(LANES))
 
 

@@ -1,9 +1,4 @@
-"""Where a segment's entries lie in memory, as tables of addresses. The kernels of both hosts read nothing else.
-
-Say that a KV head has 900 entries at 4 bits and 40 at 8. Its `Head` row then points to two `Run` rows, one for each
-bit width. It also points to four `Split` rows, of 256, 256, 256 and 172 entries, which a GPU gives to four programs.
-A head may have any number of runs, and they may lie anywhere.
-"""
+"""Building the tables through which kernels find a segment's entries. `kernels/tables.py` describes their rows."""
 
 from bisect import bisect_right
 from collections.abc import Sequence
@@ -15,59 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from kvcompress.kernels.tables import ALIGNMENT, LEAST_SPLIT, MOST_SPLITS, SPLIT_MULTIPLE, Head, Run, Split
 from kvcompress.storage.quantiser import UNQUANTISED
 from kvcompress.storage.segment import Segment
 from kvcompress.storage.tensors import upload
-
-# A sequence's entries are cut into at most this many equal splits, besides each head's remainders. That gives every
-# multiprocessor of a large GPU work at batch size 1, and bounds the scratch memory of a decode step. The cuts depend on
-# no other sequence, so neither does the order of the sums.
-MOST_SPLITS = 256
-LEAST_SPLIT = 256  # entries. A shorter split would not repay writing its result
-SPLIT_MULTIPLE = 64  # entries, so that a split is whole tiles
-ALIGNMENT = 16  # bytes, of a packed tensor's keys and values
-
-
-class Run(NamedTuple):
-    """Entries of one head and one bit width that lie side by side: three numbers, and then addresses."""
-
-    bits: int
-    length: int
-    position_bytes: int
-    keys: int  # in the model's dtype if `bits` is UNQUANTISED
-    values: int
-    steps: int
-    log_weights: int
-    positions: int
-
-
-class Split(NamedTuple):
-    """Consecutive entries of one head. They are all quantised or all unquantised, since the two differ in basis."""
-
-    run: int  # the one in which it begins
-    skip: int  # that run's entries before it
-    length: int
-    first: int  # the sequence's entries before it, those of earlier heads included
-
-
-class Head(NamedTuple):
-    """One KV head of one stored sequence. A head with no segment is all zeros."""
-
-    runs: int = 0  # the address of its `Run` rows. The unquantised ones come last
-    quantised_runs: int = 0
-    all_runs: int = 0
-    entries: int = 0
-    splits: int = 0  # the address of its `Split` rows
-    quantised_splits: int = 0
-    all_splits: int = 0
-    entries_before: int = 0  # in the sequence's earlier heads
-    splits_before: int = 0
-    sequence_entries: int = 0  # in all its heads
-    sequence_splits: int = 0
-    key_mean: int = 0  # the address of float16 `[D]`, if any run is quantised
-    key_scale: int = 0
-    value_mean: int = 0
-    value_scale: int = 0
 
 
 class HeadRuns(NamedTuple):

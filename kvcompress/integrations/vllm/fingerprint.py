@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +12,17 @@ from kvcompress.integrations.vllm.sizes import Shape
 from kvcompress.storage.checksum import checksum, collect
 
 
-def model_digest(module: nn.Module, name: str, config: Any, max_model_len: int, shape: Shape) -> str:
+def model_digest(
+    module: nn.Module, name: str, config: Any, max_model_len: int, shape: Shape, checkpoint_layout: Sequence[Any] = ()
+) -> str:
     """Digest one rank's weights and transformers' `config`. Copies of a model match, whatever their `name`."""
     architecture = config.to_dict()
     for field in ("_name_or_path", "transformers_version"):
         architecture.pop(field, None)
     if any(kind in str(architecture.get("rope_parameters")) for kind in ("dynamic", "longrope")):
         architecture["longest"] = max_model_len  # vLLM chooses these frequencies by it
+    if checkpoint_layout:
+        architecture["checkpoint"] = checkpoint_layout
     weights = list(module.parameters())
     if any(not weight.numel() for weight in weights):  # a CPU build may pack them where we cannot read them
         architecture["name"] = name, folder_stamp(Path(name))

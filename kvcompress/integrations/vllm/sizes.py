@@ -19,7 +19,7 @@ _WORKING_COPIES = 6  # compression holds about this many copies of a chunk's KV 
 
 @dataclass(frozen=True)
 class Shape:
-    """The shape of the model's attention in one rank."""
+    """The shape of the model's compressed layers in one rank."""
 
     layers: int
     kv_heads: int
@@ -27,6 +27,8 @@ class Shape:
     head_dim: int
     dtype: torch.dtype
     ranks: int = 1
+    checkpoint_bytes: int = 0  # of a copy of one request's windows and recurrent states (`worker/checkpoints.py`)
+    recurrent: bool = False  # whether the model has recurrent layers
 
     @property
     def token_bytes(self) -> int:

@@ -6,6 +6,7 @@ from typing import Any
 from vllm.config import KVTransferConfig, VllmConfig
 from vllm.v1.attention.backends.registry import AttentionBackendEnum
 
+from kvcompress.integrations.vllm import support
 from kvcompress.integrations.vllm.settings import Settings
 from kvcompress.integrations.vllm.sizes import Shape
 
@@ -63,6 +64,11 @@ def refusal(what: str, reason: str) -> ValueError:
     return ValueError(f"kvcompress cannot run in vLLM with {what}: {reason}.")
 
 
+def model_refusal(what_and_why: str) -> ValueError:
+    """`support.py` has most of these reasons."""
+    return ValueError(f"kvcompress cannot run in vLLM with a model that has {what_and_why}.")
+
+
 def refuse_any(unsupported: Iterable[tuple[Any, str, str]]) -> None:
     """Each item says whether a feature is in use, what it is, and why we cannot support it."""
     for applies, what, reason in unsupported:
@@ -84,24 +90,29 @@ def check_options(config: VllmConfig) -> None:
     }
     refuse_any((not is_ours, f"another {name}", "it needs the one from engine_args") for name, is_ours in found.items())
 
-    backend = config.attention_config.backend
+    if reason := support.unsupported(model.hf_config, model.max_model_len):
+        raise model_refusal(reason)
+
+    backends = {config.attention_config.backend, *config.attention_config.backend_per_kind.values()}
+    backends -= {None, AttentionBackendEnum.CUSTOM}
+    if model.hf_text_config.model_type.startswith("gemma4"):  # vLLM has chosen this one itself, for the wide heads
+        backends -= {AttentionBackendEnum.TRITON_ATTN}
+    verifies_adaptively = config.speculative_config and config.speculative_config.enable_adaptive_verification
     splits_tokens = max(parallel.decode_context_parallel_size, parallel.prefill_context_parallel_size) > 1
     has_small_lora_batches = config.lora_config is not None and scheduling.max_num_batched_tokens < _LONGEST_REPLAY
     unsupported = [
         (model.runner_type != "generate", "a pooling model", "it generates nothing from its cache"),
-        (model.is_encoder_decoder, "an encoder-decoder model", "cross-attention is not compressed"),
-        (model.is_multimodal_model, "a multimodal model", "rehearsal cannot replay images or audio"),
-        (model.is_hybrid or model.is_attention_free, "recurrent layers", "a compressed segment lacks their state"),
         (model.is_diffusion, "a diffusion model", "its attention is not causal"),
-        (model.use_mla, "MLA", "the batched kernels need a key and a value for each KV head"),
-        (model.uses_mrope, "M-RoPE", "rehearsal replays tokens at positions on one axis only"),
+        (config.cache_config.use_replayssm, "use_replayssm", "a checkpoint cannot copy a state that is partly a log"),
+        (config.cache_config.kv_sharing_fast_prefill, "kv_sharing_fast_prefill", "rehearsal needs every token's query"),
         (model.enable_prompt_embeds, "enable_prompt_embeds", "rehearsal and the prefix cache need token ids"),
         (config.speculative_config, "speculative decoding", "a rejected draft cannot be taken out of a segment"),
+        (verifies_adaptively, "adaptive verification", "the host must know each request's number of drafts"),
         (config.weight_transfer_config, "weight transfer", "stored prefixes would outlive their weights"),
         (parallel.pipeline_parallel_size > 1, "pipeline parallelism", "rehearsal needs all layers in each process"),
         (parallel.data_parallel_size > 1, "experts shared by replicas", "one replica cannot rehearse alone"),
         (splits_tokens, "context parallelism", "a head's KV entries must all be in one process"),
-        (backend not in (None, AttentionBackendEnum.CUSTOM), "an attention back end", "only ours reads segments"),
+        (backends, "an attention back end", "only ours reads segments"),
         (parallel.use_ubatching, "micro-batches", "a step has only one table of segments"),
         (not scheduling.enable_chunked_prefill, "chunked prefill off", "prompts are compressed a chunk at a time"),
         (has_small_lora_batches, f"LoRA and max_num_batched_tokens under {_LONGEST_REPLAY}", "a replay is that long"),
@@ -109,12 +120,22 @@ def check_options(config: VllmConfig) -> None:
     refuse_any(unsupported)
 
 
-def check_heads(settings: Settings, shape: Shape, all_heads: int) -> None:
+def check_request(config: VllmConfig, request: Any) -> None:
+    """A request with an image is served uncompressed, unless the model needs more than causal attention for it."""
+    if request.mm_features and config.model_config.is_mm_prefix_lm:
+        raise ValueError(
+            "In this model an image's tokens attend to each other in both directions, and kvcompress's kernels are "
+            "causal. Send text alone, or send this request to an engine without kvcompress."
+        )
+
+
+def check_heads(settings: Settings, shape: Shape, layers: Sequence[int], all_heads: int) -> None:
+    """`layers` are the indices of the compressed layers, each of which has `all_heads` KV heads over all ranks."""
     for layer, head in settings.config.heads or ():
-        if layer >= shape.layers or head >= all_heads:
+        if layer not in layers or head >= all_heads:
             raise ValueError(
-                f"Head ({layer}, {head}) does not exist: the model has layers 0-{shape.layers - 1} "
-                f"and KV heads 0-{all_heads - 1}."
+                f"Head ({layer}, {head}) does not exist, or is not compressed: the model has full attention in the "
+                f"layers {list(layers)}, with KV heads 0-{all_heads - 1}."
             )
         if shape.ranks > all_heads:
             raise refusal("heads= and more ranks than KV heads", "several ranks then hold the same head")

@@ -1,5 +1,6 @@
 """The RoPE frequencies of a model that vLLM runs. They come from its config, since vLLM keeps only tables of them."""
 
+from collections.abc import Set
 from typing import Any
 
 import torch
@@ -7,11 +8,11 @@ from torch import Tensor
 from transformers.modeling_rope_utils import ROPE_INIT_FUNCTIONS
 
 
-def frequencies_of(config: Any, head_dim: int, max_model_len: int, device: torch.device) -> dict[str | None, Tensor]:
-    """Return the frequencies that the config gives: by layer type, or under None if all layers share them."""
+def frequencies_of(config: Any, head_dims: Set[int], max_model_len: int, device: torch.device) -> dict[Any, Tensor]:
+    """Return each set of frequencies that the config may mean, for any of its layer types and of these head sizes."""
     settings = getattr(config, "rope_parameters", None) or {}
     by_layer_type = {name: nested for name, nested in settings.items() if isinstance(nested, dict)}
-    found = {}
+    found: dict[Any, Tensor] = {}
     for layer_type, parameters in (by_layer_type or {None: settings}).items():
         kind = parameters.get("rope_type", "default")
         if kind in ROPE_INIT_FUNCTIONS:
@@ -20,9 +21,10 @@ def frequencies_of(config: Any, head_dim: int, max_model_len: int, device: torch
             frequencies, _ = ROPE_INIT_FUNCTIONS[kind](config, seq_len=length, layer_type=layer_type)
             found[layer_type] = frequencies.to(device, torch.float32)
         elif kind == "default" and "rope_theta" in parameters:
-            rotated = int(head_dim * parameters.get("partial_rotary_factor", 1))
-            exponents = torch.arange(0, rotated, 2, dtype=torch.float32, device=device) / rotated
-            found[layer_type] = parameters["rope_theta"] ** -exponents
+            for head_dim in sorted(head_dims):
+                rotated = int(head_dim * parameters.get("partial_rotary_factor", 1))
+                exponents = torch.arange(0, rotated, 2, dtype=torch.float32, device=device) / rotated
+                found[layer_type, head_dim] = parameters["rope_theta"] ** -exponents
     return found
 
 

@@ -23,7 +23,7 @@ def unsupported(config: Any, max_model_len: int | None = None) -> str | None:
     `config` is transformers' config of the whole model. `max_model_len` defaults to the model's own limit.
     """
     text = config.get_text_config(decoder=True)
-    layers = list(getattr(text, "per_layer_config", None) or [text])
+    layers = list(getattr(text, "per_layer_config", ()) if hasattr(text, "num_hidden_layers") else ()) or [text]
     kinds = getattr(text, "layer_types", None) or getattr(text, "layers_block_type", None) or ()
 
     def anywhere(name: str) -> bool:

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from vllm.config import VllmConfig
 from vllm.distributed import get_tp_group
 from vllm.forward_context import set_forward_context
-from vllm.model_executor.models.interfaces import requires_raw_input_tokens, supports_multimodal
+from vllm.model_executor.models.interfaces import requires_raw_input_tokens
 
 from kvcompress.attention import batch
 from kvcompress.attention.softmax import Softmax
@@ -23,6 +23,7 @@ from kvcompress.integrations.vllm.internals.attention import Steps, attend_unrec
 from kvcompress.integrations.vllm.internals.configuring import check_heads, model_refusal, refusal, settings_of
 from kvcompress.integrations.vllm.internals.layers import ModelLayers
 from kvcompress.integrations.vllm.internals.recurrence import Recurrence
+from kvcompress.integrations.vllm.internals.weights import language_model_of
 from kvcompress.integrations.vllm.worker.checkpoints import states_in
 from kvcompress.integrations.vllm.worker.host import LayerAttention, Start
 from kvcompress.integrations.vllm.worker.layers import AttentionLayer, RecurrentLayer
@@ -51,7 +52,7 @@ class RunnerModel:
         self.runner = runner
         self.vllm_config = vllm_config
         self.module = runner.get_model()
-        self.language_model = self.module.get_language_model() if supports_multimodal(self.module) else self.module
+        self.language_model = language_model_of(self.module)
         self.config = vllm_config.model_config.hf_text_config
         self.max_model_len = vllm_config.model_config.max_model_len
         self.device = runner.device

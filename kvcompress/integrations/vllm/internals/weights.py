@@ -8,6 +8,7 @@ from unittest.mock import patch
 
 from torch import Tensor, nn
 from vllm.model_executor.model_loader import base_loader
+from vllm.model_executor.models.interfaces import supports_multimodal
 
 _FUSED = {"qkv_proj": ["q_proj", "k_proj", "v_proj"], "gate_up_proj": ["gate_proj", "up_proj"]}
 _EXPERTS = {"w13_weight": "gate_up_proj", "w2_weight": "down_proj"}
@@ -26,9 +27,14 @@ def checking_as_loaded(check: Callable[[nn.Module], None]) -> Iterator[None]:
         yield
 
 
+def language_model_of(model: Any) -> nn.Module:
+    return model.get_language_model() if supports_multimodal(model) else model
+
+
 def unfused_weights(model: nn.Module) -> Iterator[tuple[str, Tensor]]:
     """Yield every weight, and each part of a fused one, under the names that transformers may give them."""
     fused = _FUSED | getattr(model, "packed_modules_mapping", {})
+    model = language_model_of(model)  # a vision tower's weights have the same names
     for place, module in model.named_modules(remove_duplicate=False):
         parent, _, last = place.removesuffix(".base_layer").rpartition(".")
         parts, sizes = fused.get(last, []), getattr(module, "output_partition_sizes", [])

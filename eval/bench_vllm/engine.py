@@ -4,6 +4,7 @@ import json
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -18,13 +19,12 @@ LONGEST = 8192  # tokens of a request
 
 
 @contextmanager
-def running(model: str, dtype: str, cache_bytes: int, memory: str | None) -> Iterator[Any]:
-    """With no `memory`, it is the stock engine."""
+def running(options: dict[str, Any], ours: dict[str, Any] | None) -> Iterator[Any]:
+    """With no settings of `ours`, it is the stock engine."""
     on_a_cpu = not torch.cuda.is_available()
-    options: dict[str, Any] = {"dtype": dtype, "kv_cache_memory_bytes": cache_bytes, "enforce_eager": on_a_cpu}
-    options["max_num_seqs"] = 64 if on_a_cpu else 1024
-    if memory is None:
-        yield vllm.LLM(model, enable_prefix_caching=True, max_model_len=-1, **options)  # as long as its cache holds
+    options = {"enforce_eager": on_a_cpu, "max_num_seqs": 64 if on_a_cpu else 1024} | options
+    if ours is None:
+        yield vllm.LLM(enable_prefix_caching=True, max_model_len=-1, **options)  # as long as its cache holds
         return
 
     from eval.bench_vllm import cpu_build
@@ -32,18 +32,19 @@ def running(model: str, dtype: str, cache_bytes: int, memory: str | None) -> Ite
     from kvcompress.integrations.vllm import engine_args
 
     make_llm = partial(cpu_build.make_llm, packs_weights=True) if on_a_cpu else vllm.LLM
-    config = CompressionConfig(memory=memory, min_tokens=0)  # the documents are shorter than the default
     with TemporaryDirectory(ignore_cleanup_errors=True) as store:  # the engine may still be writing
-        yield make_llm(model, max_model_len=LONGEST, **options, **engine_args(config, store))
+        arguments = engine_args(CompressionConfig(**ours["config"]), store if ours["has_store"] else None)
+        yield make_llm(max_model_len=LONGEST, **options, **arguments)
 
 
 def main(result: Path) -> None:
     job = json.load(sys.stdin)
-    engine = job["engine"]
+    options = job["options"]
     about = {"vllm": vllm.__version__, "torch": torch.__version__, "threads": torch.get_num_threads()}
-    about |= {"model": Path(engine["model"]).name, "dtype": engine["dtype"], "cache MiB": engine["cache_bytes"] / 2**20}
-    with running(**engine) as llm:
-        clients = workloads.Clients(llm, compresses=engine["memory"] is not None)
+    about |= options | {"model": Path(options["model"]).name} | (job["ours"] or {})
+    about["started"] = datetime.now(UTC).isoformat(timespec="seconds")
+    with running(options, job["ours"]) as llm:
+        clients = workloads.Clients(llm, compresses=job["ours"] is not None)
         figures = getattr(workloads, job["workload"])(clients, **job["arguments"])
     result.write_text(json.dumps(about | figures))
 

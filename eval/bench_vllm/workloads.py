@@ -4,6 +4,8 @@ import random
 import time
 from collections.abc import Iterable
 from itertools import count as count_from
+from itertools import pairwise
+from statistics import median
 from typing import Any
 
 import psutil
@@ -12,6 +14,7 @@ from vllm import SamplingParams
 CLIENTS = 8
 NEW_TOKENS = 64
 SHORT_ANSWER = 16  # tokens
+_ENDLESS = 3000  # tokens; a chat with such an answer is still under the default `min_tokens`
 
 Prompt = list[int]
 
@@ -37,8 +40,8 @@ class Clients:
         self.llm.llm_engine.abort_request([name])
         self.open.remove(name)
 
-    def step(self) -> int:
-        """Run one step of the engine, and return how many requests got a token."""
+    def step(self) -> list[Any]:
+        """Run one step of the engine, and return the outputs of the requests that got a token."""
         outputs = self.llm.llm_engine.step()
         for output in outputs:
             if output.finished:
@@ -46,7 +49,7 @@ class Clients:
                     raise RuntimeError(f"A request ended early: {output}")
                 self.open.remove(output.request_id)
                 self.finished.append(output)
-        return len(outputs)
+        return outputs
 
     def ask(self, prompts: Iterable[Prompt], new_tokens: int = NEW_TOKENS) -> float:
         """Each client sends the next prompt once it has its answer. Return the seconds that all take."""
@@ -70,6 +73,61 @@ class Clients:
         return cached / sum(len(output.prompt_token_ids) for output in self.finished)
 
 
+def chats(clients: Clients, rounds: list[list[Prompt]], warm_up: list[Prompt]) -> dict[str, Any]:
+    clients.ask(warm_up, SHORT_ANSWER)
+    speeds = [len(prompts) / clients.ask(prompts) for prompts in rounds]
+    return {"requests a second": median(speeds), "by round": speeds, "cached": clients.cached_share}
+
+
+def agents(clients: Clients, inputs: list[list[Prompt]], answer: int, warm_up: list[Prompt]) -> dict[str, Any]:
+    """All agents start at once. Each then sends its whole conversation and its next input, once it has its answer."""
+    clients.ask(warm_up, SHORT_ANSWER)
+    clients.finished = []
+    start = time.perf_counter()
+    to_come = {clients.send(first, answer): later for first, *later in inputs}  # by open request
+    while to_come:
+        for output in clients.step():
+            if output.finished and (later := to_come.pop(output.request_id)):
+                conversation = [*output.prompt_token_ids, *output.outputs[0].token_ids]
+                to_come[clients.send(conversation + later[0], answer)] = later[1:]
+    seconds = time.perf_counter() - start
+    turns = len(clients.finished)
+    return {"turns": turns, "seconds": seconds, "turns a second": turns / seconds, "cached": clients.cached_share}
+
+
+def gaps(clients: Clients, chat: Prompt, waves: list[list[Prompt]], warm_up: list[Prompt]) -> dict[str, Any]:
+    """Time each token of one endless answer. Each wave of prompts arrives at once, when the last has its answers."""
+    clients.ask(warm_up, SHORT_ANSWER)
+    watched = clients.send(chat, _ENDLESS)
+    times: list[float] = []
+
+    def step() -> None:
+        if any(output.request_id == watched for output in clients.step()):
+            times.append(time.perf_counter())
+        if watched not in clients.open:
+            raise RuntimeError(f"The long prompts were not answered within {_ENDLESS} tokens of the running answer.")
+
+    def run_alone() -> None:
+        """Work that an engine has put off would fall here."""
+        end = len(times) + NEW_TOKENS
+        while len(times) < end:
+            step()
+
+    run_alone()
+    seconds = []
+    for prompts in waves:
+        start = time.perf_counter()
+        names = {clients.send(prompt) for prompt in prompts}
+        while names & clients.open:
+            step()
+        seconds.append(time.perf_counter() - start)
+        run_alone()
+    clients.abort(watched)
+    lengths = sorted((later - earlier for earlier, later in pairwise(times)), reverse=True)
+    figures = {"longest gap": lengths[0], "next gaps": lengths[1:8], "median gap": median(lengths)}
+    return figures | {"seconds for each wave": seconds}
+
+
 def stored(clients: Clients, prompts: list[list[Prompt]]) -> dict[str, Any]:
     """The first question stores each document. Each of the others is one timed round."""
     first, *rounds = zip(*prompts, strict=True)
@@ -78,7 +136,8 @@ def stored(clients: Clients, prompts: list[list[Prompt]]) -> dict[str, Any]:
     for questions in rounds:
         seconds = clients.ask(questions)
         speeds.append(clients.new_tokens / seconds)
-    return {"seconds for the first readings": prefills, "tokens a second": speeds, "cached": clients.cached_share}
+    figures = {"seconds for the first readings": prefills, "tokens a second": median(speeds)}
+    return figures | {"by round": speeds, "cached": clients.cached_share}
 
 
 def shuffled(clients: Clients, prompts: list[Prompt], warm_up: Prompt) -> dict[str, Any]:
@@ -88,18 +147,22 @@ def shuffled(clients: Clients, prompts: list[Prompt], warm_up: Prompt) -> dict[s
     return figures | {"new tokens": clients.new_tokens, "cached": clients.cached_share}
 
 
-def capacity(clients: Clients, count: int, tokens: int) -> dict[str, Any]:
+def at_once(clients: Clients, prompts: list[Prompt]) -> dict[str, Any]:
     """Send all requests at once, and count the most that run together until the first has its answer."""
-    prompts = [_random_text(seed, tokens) for seed in range(count)]
-    if clients.compresses:  # store their prefixes first; the stock engine would keep only the last few
-        clients.ask(prompts, new_tokens=1)
     clients.finished = []
-    for prompt in reversed(prompts):
+    for prompt in prompts:
         clients.send(prompt)
     most = 0
     while not clients.finished:
-        most = max(most, clients.step())
-    return {"requests sent": count, "requests at once": most}
+        most = max(most, len(clients.step()))
+    return {"requests sent": len(prompts), "requests at once": most}
+
+
+def capacity(clients: Clients, count: int, tokens: int) -> dict[str, Any]:
+    prompts = [_random_text(seed, tokens) for seed in range(count)]
+    if clients.compresses:  # store their prefixes first; the stock engine would keep only the last few
+        clients.ask(prompts, new_tokens=1)
+    return at_once(clients, prompts[::-1])
 
 
 def soak(clients: Clients, count: int) -> dict[str, Any]:

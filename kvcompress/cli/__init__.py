@@ -9,6 +9,7 @@ import typer
 from kvcompress import __version__
 from kvcompress.checks import MissingExtraError
 from kvcompress.cli import bench, calibrate, demo, evaluate, generate, migrate, serve
+from kvcompress.cli.plan import command as plan_command
 from kvcompress.cli.terminal import errors, output, plain
 
 app = typer.Typer(
@@ -19,6 +20,7 @@ app = typer.Typer(
 )
 app.command()(demo.demo)
 app.command()(generate.generate)
+app.command()(plan_command.plan)
 app.command()(calibrate.calibrate)
 app.command()(serve.serve)
 app.command()(migrate.migrate)

@@ -1,0 +1,91 @@
+"""What each layer of a model caches, and what a conversation then takes in a host."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from kvcompress.cache.hf.compat import is_recurrent
+from kvcompress.cache.hf.layer import CompressedLayer
+from kvcompress.compression.config import CompressionConfig, may_compress
+
+FULL, FP8, COMPRESSED = "full", "fp8", "compressed"
+
+
+@dataclass(frozen=True)
+class CachedLayer:
+    convolutions: list[Tensor]  # on the meta device, each `[1, channels, kernel size]`
+    states: list[Tensor]
+    heads: int = 0  # KV heads, if it holds entries of its own
+    entry_numbers: int = 0  # of one token in one head
+    window: int | None = None
+    is_latent: bool = False
+
+    @classmethod
+    def of(cls, layer: Any) -> "CachedLayer":
+        """Describe a layer of a `CompressedCache`, after a forward pass."""
+        recurrent = (layer.conv_states, layer.recurrent_states) if is_recurrent(layer) else ({}, {})
+        convolutions, states = ([each for each in by_index.values() if each is not None] for by_index in recurrent)
+        if not isinstance(layer, CompressedLayer):
+            return cls(convolutions, states)
+        window = None if layer.window is None else layer.window.size
+        return cls(convolutions, states, layer.heads, layer.full_cache_dim, window, layer.keys_are_values)
+
+    @property
+    def token_numbers(self) -> int:
+        return self.heads * self.entry_numbers
+
+    @property
+    def is_recurrent(self) -> bool:
+        return bool(self.convolutions or self.states)
+
+    def visible(self, tokens: int) -> int:
+        """Return how many of a text's `tokens` the next one attends to."""
+        return tokens if self.window is None else min(tokens, self.window - 1)
+
+    @property
+    def kind(self) -> str:
+        attention = "MLA" if self.is_latent else "full attention"
+        if self.window is not None:
+            attention = f"a window of {self.window:,} tokens"
+        parts = [attention] * bool(self.heads) + ["a recurrent state"] * self.is_recurrent
+        return " and ".join(parts) or "no cache of their own"
+
+
+class Footprint(NamedTuple):
+    """The bytes of one conversation in one kind of KV cache."""
+
+    name: str
+    held: int  # at rest, or right after a compression
+    most: int  # at its peak, such as just before the next compression
+    working: int = 0  # what is set aside once, however many conversations there are
+
+
+@dataclass(frozen=True)
+class HostPlan:
+    """With neither caches nor a refusal, the config does not tell."""
+
+    caches: tuple[Footprint, ...] = ()
+    notes: tuple[str, ...] = ()
+    refusal: str | None = None
+
+
+def readable(count: int) -> str:
+    unit, size = ("GiB", 2**30) if count >= 2**30 else ("MiB", 2**20) if count >= 2**20 else ("KiB", 2**10)
+    return f"{count / size:,.1f} {unit}"
+
+
+def compression_notes(
+    ours: Footprint, config: CompressionConfig, tokens: int, exact_bytes: Callable[[int], int]
+) -> tuple[str, ...]:
+    """Say what a table of footprints leaves out. `exact_bytes` gives the bytes of a text that is not compressed."""
+    if not may_compress(config, tokens):
+        return ("A conversation this short stays exact. Lower --min-tokens to compress it.",)
+    if not ours.working:
+        return ("Such a conversation is within --memory already, so it stays exact.",)
+    notes = [f"Compression sets aside about {readable(ours.working)} to work in, once for all conversations."]
+    longest_exact = (config.min_tokens or 0) - 1
+    if longest_exact > 0 and (on_the_way := exact_bytes(longest_exact)) > ours.most:
+        notes.append(f"One that starts short takes {readable(on_the_way)} on its way, at {longest_exact:,} tokens.")
+    return tuple(notes)

@@ -1,0 +1,64 @@
+"""A conversation's bytes under `enable`, and in our own server. All attention layers are compressed, windows too."""
+
+from dataclasses import replace
+
+from transformers import PreTrainedModel
+
+from kvcompress.cache.hf.layer import _SLACK, _SPARE
+from kvcompress.cache.hf.models import restarts_its_recurrence
+from kvcompress.cache.state import CacheState
+from kvcompress.cli.plan.footprints import COMPRESSED, FP8, FULL, CachedLayer, Footprint, HostPlan, compression_notes
+from kvcompress.compression.budget import Budget
+from kvcompress.compression.config import CompressionConfig, may_compress
+from kvcompress.integrations.vllm.boundaries import longest_chunk, waiting_limit
+from kvcompress.integrations.vllm.sizes import Shape, working_bytes
+from kvcompress.storage.layer import spare_capacity
+from kvcompress.storage.quantiser import BITS
+
+
+def in_transformers(state: CacheState, layers: list[CachedLayer], config: CompressionConfig, tokens: int) -> HostPlan:
+    """`state` is that of a `CompressedCache` on the meta device, after a forward pass."""
+    recurrent = sum(each.nbytes for layer in layers for each in layer.convolutions + layer.states)
+
+    def full(tokens: int, itemsize: int = 2) -> int:
+        return recurrent + itemsize * sum(layer.token_numbers * layer.visible(tokens) for layer in layers)
+
+    def exact(tokens: int) -> int:
+        return recurrent + _buffer_bytes(layers, config, tokens) + tokens * (state.history.ids.itemsize + 1)
+
+    ours = Footprint(COMPRESSED, full(tokens), exact(tokens))
+    if may_compress(config, tokens):
+        budget = Budget(replace(state.sequences()[0], config=config))
+        budget.final_tokens = tokens
+        if budget.total_bytes < full(tokens) - recurrent:
+            try:
+                budget.check_floor()
+            except ValueError as error:
+                return HostPlan(refusal=str(error))
+            bookkeeping = budget.total_bytes - budget.bytes_for_entries
+            floor = bookkeeping + budget.bytes_at(budget.num_protected, BITS[0], tokens)
+            held = recurrent + max(budget.total_bytes, floor)
+            waiting = _buffer_bytes(layers, config, min(tokens, waiting_limit(config, tokens)))
+            ours = Footprint(COMPRESSED, held, held + waiting, _working_bytes(state.model, layers, config, tokens))
+
+    notes = compression_notes(ours, config, tokens, exact)
+    if restarts_its_recurrence(state.model):
+        notes += ("It takes one prompt and its answer, but no second turn, which its recurrent layers would lose.",)
+    stock = [Footprint(name, full(tokens, size), full(tokens, size)) for name, size in ((FULL, 2), (FP8, 1))]
+    return HostPlan((*stock, ours), notes)
+
+
+def _buffer_bytes(layers: list[CachedLayer], config: CompressionConfig, tokens: int) -> int:
+    """Bound the uncompressed buffers when so many tokens wait. A window's buffer reaches a little past the window."""
+    total = 0
+    for layer in layers:
+        buffered = min(tokens, layer.visible(tokens) + config.recent + _SLACK + _SPARE)
+        total += 2 * layer.token_numbers * (buffered + spare_capacity(buffered))
+    return total
+
+
+def _working_bytes(model: PreTrainedModel, layers: list[CachedLayer], config: CompressionConfig, tokens: int) -> int:
+    """Estimate it as for one head of full attention that holds as much of a chunk as all these layers do."""
+    chunk = min(tokens, longest_chunk(config))
+    numbers = sum(layer.token_numbers * layer.visible(chunk) for layer in layers) // chunk
+    return working_bytes(config, Shape(1, 1, 1, numbers // 2, model.dtype), tokens + 1)

@@ -71,7 +71,7 @@ def in_vllm(text_config: Any, layers: list[CachedLayer], config: CompressionConf
         full = [layer for layer in layers if layer.heads and layer.window is None]
         heads = full[0].heads
         shape = Shape(len(full), heads, text_config.num_attention_heads // heads, full[0].entry_numbers // 2, DTYPE)
-        segment = most_bytes(config, shape, tokens)
+        segment = most_bytes(config, shape, tokens) + _checkpoint_bytes(text_config, layers)
         blocks = pool.footprint(COMPRESSED, tokens, waiting_limit(config, tokens))
         working = working_bytes(config, shape, tokens + 1)  # the engine never computes a text's last token
         ours = Footprint(COMPRESSED, blocks.held + segment, blocks.most + segment, working)
@@ -79,6 +79,12 @@ def in_vllm(text_config: Any, layers: list[CachedLayer], config: CompressionConf
     return HostPlan(
         (*stock, ours), (*notes, "vLLM itself must have this architecture too, which a config does not tell.")
     )
+
+
+def _checkpoint_bytes(text_config: Any, layers: list[CachedLayer]) -> int:
+    """Count the copy of the windows and recurrent states that goes with a segment, so that a request can resume."""
+    windows = sum(2 * layer.token_numbers * (layer.window - 1) for layer in layers if layer.window is not None)
+    return windows + sum(_state_bytes(text_config, layer) for layer in layers)
 
 
 def _state_bytes(text_config: Any, layer: CachedLayer) -> int:

@@ -9,7 +9,7 @@ from kvcompress.kernels.cpu.intrinsics.memory import copy_bytes, integer_at
 from kvcompress.kernels.cpu.layout import Call, Step
 from kvcompress.kernels.cpu.threads import compiled
 from kvcompress.kernels.cpu.unpacking import vector_bytes
-from kvcompress.kernels.rows import Head
+from kvcompress.kernels.tables import Head
 
 _HEAD_BYTES = 8 * len(Head._fields)
 _Record = Any  # an element of an array of records. Unlike a tuple, it can be written to.

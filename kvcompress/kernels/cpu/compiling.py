@@ -15,7 +15,7 @@ from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.compiler import Compiler
 from numba.extending import is_jitted
 
-from kvcompress.kernels import rows
+from kvcompress.kernels import tables
 
 logger = logging.getLogger(__name__)
 
@@ -55,14 +55,14 @@ def _announce() -> None:
 
 
 class _DiskCache(FunctionCache):
-    """A cache that is invalidated by an edit to any file in this folder or below it, to the rows, or to a helper.
+    """A cache that is invalidated by an edit to any file in this folder or below it, to the tables, or to a helper.
 
     numba's own cache watches only a function's file, though the machine code holds copies of its helpers too.
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
-        files = {*Path(__file__).parent.rglob("*.py"), Path(rows.__file__), *_files_behind(function)}
+        files = {*Path(__file__).parent.rglob("*.py"), Path(tables.__file__), *_files_behind(function)}
         stamp = sorted(_digest(file) for file in files)
         self._cache_file = IndexDataCacheFile(self.cache_path, self._impl.filename_base, stamp)
 

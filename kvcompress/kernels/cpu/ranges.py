@@ -9,7 +9,7 @@ from kvcompress.kernels.cpu.intrinsics.memory import float_at, integer_at, row_a
 from kvcompress.kernels.cpu.intrinsics.vectors import LANES, LOWEST, RUN, store, zeros
 from kvcompress.kernels.cpu.layout import FLOAT16, FLOAT32, MOST_BITS, Call
 from kvcompress.kernels.cpu.unpacking import Stored, stored, unpack, vector_bytes
-from kvcompress.kernels.rows import Head, Run
+from kvcompress.kernels.tables import Head, Run
 
 # The rows of a matrix of `scalars`, which has a column for each entry.
 KEY_STEP = 0

@@ -31,7 +31,7 @@ from kvcompress.kernels.cpu.prefill.tiles import (
 )
 from kvcompress.kernels.cpu.ranges import head_of, is_decode, oldest_seen, output_of, range_of, read_query, sink_of
 from kvcompress.kernels.cpu.threads import fetch_add, on_every_thread
-from kvcompress.kernels.rows import Head
+from kvcompress.kernels.tables import Head
 
 _SIZES = 32  # jobs are sorted by the logarithm of their number of entries
 

@@ -125,7 +125,9 @@ VALUE_RIDGE = 0.1
 # Chunked prefill and long generations. `compression/phase.py` explains the phases.
 
 # Under `memory`, a prompt is prefilled in chunks of this many tokens. Longer chunks lose less, and raise the peak.
+# A GPU takes longer ones, which need fewer launches. Ask `work_sizes` in storage/devices.py for a device's length.
 CHUNK_TOKENS = 1024
+MAX_GPU_CHUNK_TOKENS = 8192
 # Later tokens wait exactly until they number a quarter of the compressed ones, within these bounds. Longer waits make
 # compressions rarer and better, and take more memory.
 WAITING_ONE_IN = 4

@@ -7,13 +7,15 @@
         model(ids)
     usage.operations, usage.waits, usage.uploads, usage.peak_bytes, usage.names, usage.shapes, usage.unrepeatable
 
-As on a GPU, an operation refuses tensors from two devices, and a tensor has no `.numpy()`.
+As on a GPU, an operation refuses tensors from two devices, and a tensor has no `.numpy()`. A copy from the host waits
+for the device's queue, and counts among the `uploads`, unless it is from pinned memory and `non_blocking`.
 """
 
 import weakref
 from collections import Counter
 from contextlib import contextmanager
 from functools import cache
+from types import SimpleNamespace
 from unittest.mock import patch
 
 import torch
@@ -24,6 +26,7 @@ from torch.utils import backend_registration
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+from kvcompress.storage.devices import GPUS
 from kvcompress.storage.shapes import COMPILES_EACH_SHAPE
 
 DEVICE = "fake:0"
@@ -42,6 +45,7 @@ class Usage:
 
     def __init__(self):
         self.has_float64 = True
+        self.memory = 0
         self._storages = {}  # the bytes of each one that is alive
         self._bytes = 0
         self.reset()
@@ -51,7 +55,7 @@ class Usage:
         self.shapes = set()  # each such name, with its tensors' shapes: a Mac may compile a graph for every one
         self.unrepeatable = set()  # names of the operations whose result could vary from run to run on CUDA
         self.waits = 0  # times that the host waited for a result
-        self.uploads = 0  # copies from the host, which wait for the device's queue too
+        self.uploads = 0  # copies from the host that wait for the device's queue too
         self.peak_bytes = 0  # above what was allocated at the reset
         self.attention_calls = []  # of the fused kernel: the query's dtype, and the mask's dtype or None
         self._bytes_at_reset = self._bytes
@@ -77,12 +81,14 @@ class Usage:
 
 
 _usage = Usage()
+_pinned = weakref.WeakSet()  # of storages
 
 
 @contextmanager
-def running(float64=True):
-    """Make DEVICE usable, and yield its `Usage`."""
+def running(float64=True, memory=2**32):
+    """Make DEVICE usable as a GPU with so many bytes of `memory`, and yield its `Usage`. Nothing enforces that size."""
     _register()
+    _usage.memory = memory
     _usage.has_float64 = float64
     _usage.reset()
     with torch.no_grad(), _PythonCalls(), _Operations():
@@ -92,12 +98,15 @@ def running(float64=True):
 @contextmanager
 def running_as_a_mac():
     """The same, on a device that compiles each shape. Emptying its cache forgets them, as in torch 2.13."""
+    _register()
+    GPUS.remove("fake")
     COMPILES_EACH_SHAPE.add("fake")
     try:
         with patch("torch.mps.empty_cache", lambda: _usage.shapes.clear()), running(float64=False) as usage:
             yield usage
     finally:
         COMPILES_EACH_SHAPE.remove("fake")
+        GPUS.add("fake")
 
 
 def move(model):
@@ -128,6 +137,8 @@ def _register():
     torch.fake.get_rng_state = lambda device: None
     torch.fake.set_rng_state = lambda state, device: None
     torch.fake.get_amp_supported_dtype = lambda: [torch.float16, torch.bfloat16]
+    torch.fake.get_device_properties = lambda device: SimpleNamespace(total_memory=_usage.memory)
+    GPUS.add("fake")
 
 
 class DeviceTensor(torch.Tensor):
@@ -188,7 +199,7 @@ def _run(operation, args, kwargs):
     if not ends_on_device and not any(map(_on_device, tensors)):
         return operation(*args, **kwargs)
 
-    _count_transfers(name, args, tensors, ends_on_device)
+    _count_transfers(name, args, kwargs, tensors, ends_on_device)
     if name in _WAITING:
         _usage.waits += 1
     if ends_on_device and not operation.is_view and name not in _NO_KERNEL:
@@ -212,12 +223,13 @@ def _count_kernel(name, args, kwargs):
     _usage.shapes.add((name, *shapes))
 
 
-def _count_transfers(name, args, tensors, ends_on_device):
+def _count_transfers(name, args, kwargs, tensors, ends_on_device):
     """Tensors on the host may be copied, may index, or may be scalars. Any other use of one is an error."""
     on_host = [tensor for tensor in tensors if not _on_device(tensor) and tensor.ndim]
     if name in ("_to_copy", "copy_"):
         if ends_on_device:
-            _usage.uploads += len(on_host)
+            non_blocking = kwargs.get("non_blocking") or (len(args) > 2 and args[2])
+            _usage.uploads += sum(not (non_blocking and tensor.untyped_storage() in _pinned) for tensor in on_host)
         else:
             _usage.waits += 1
         return
@@ -247,6 +259,10 @@ class _PythonCalls(TorchFunctionMode):
             if _on_device(args[0]):
                 return args[0].to(kwargs["device"], kwargs.get("dtype"))
             return function(*args, **kwargs | {"device": "cpu"}).to(kwargs["device"])
+        if function is torch.Tensor.pin_memory:
+            pinned = args[0].clone()
+            _pinned.add(pinned.untyped_storage())
+            return pinned
         if not args or not _on_device(args[0]):
             return function(*args, **kwargs)
         if function is torch.Tensor.new_tensor:

@@ -13,7 +13,7 @@ import torch
 from oracle import oracle, snapshot
 from tiny import feed, tiny, tokens
 
-from kvcompress import CompressedCache, CompressionConfig
+from kvcompress import CompressedCache, CompressionConfig, tuning
 from kvcompress.cache.generation import prefill as generation
 
 SHAPES = [(128, 8, 32), (256, 8, 8), (128, 32, 32)]  # head_dim, KV heads, query heads
@@ -45,7 +45,7 @@ def check_shapes(dtype):
 @torch.no_grad()
 def check_chunks(dtype):
     """A later chunk is appended to quantised entries, and the prompt's end refits them."""
-    generation.CHUNK_TOKENS = 256
+    tuning.CHUNK_TOKENS = 256
     ids = tokens(610)
     model = tiny(dtype=dtype, num_hidden_layers=1, head_dim=128, num_key_value_heads=8, num_attention_heads=32)
     cache = generation.prefill_prompt(model, CompressedCache(model, CompressionConfig(memory="1/8")), ids[:, :600])

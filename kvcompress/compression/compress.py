@@ -1,7 +1,7 @@
-"""One compression of a KV cache. `compress_sequences` shows it from top to bottom."""
+"""One compression of a KV cache. `plan_compression` shows it from top to bottom."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import replace
 
 import torch
@@ -20,7 +20,8 @@ from kvcompress.storage.segment import Segment
 _LARGEST = 1e15  # of a key or a value, so that float32 holds sums of their squares
 
 Layers = Iterator[tuple[int, Segment]]  # each layer's index, and its new segment
-Plan = Callable[[int], KVEntries]  # gives what a layer keeps. The layers must be asked for in order, and once each
+Stacks = Iterator[dict[int, Segment]]  # the same, for as many layers at a time as are shrunk together
+Plan = Callable[[int], dict[int, KVEntries]]  # shrinks the stack that starts with a layer. Ask once for each, in order
 
 
 def compress_sequences(seqs: list[CachedSequence], due: list[int]) -> tuple[Layers, History] | None:
@@ -28,6 +29,31 @@ def compress_sequences(seqs: list[CachedSequence], due: list[int]) -> tuple[Laye
 
     A layer is shrunk only when it is asked for. During the first prompt, the caller frees each layer as soon as its
     segment is ready. Later it holds the old segments beside the new until all are ready, so that it can undo a failure.
+    """
+    steps = plan_compression(seqs, due)
+    try:
+        while True:
+            next(steps)
+    except StopIteration as end:
+        if end.value is None:
+            return None
+        stacks, history = end.value
+    return (layer for stack in stacks for layer in stack.items()), history
+
+
+def plan_compression(
+    seqs: list[CachedSequence], due: list[int]
+) -> Generator[None, None, tuple[Stacks, History] | None]:
+    """Do what `compress_sequences` does in bounded steps, so that an engine can serve other requests between them.
+
+    It yields after each pass of a replay, and after each stack's scoring. The `Stacks` that it returns then shrink one
+    stack for each item. All ranks take the same steps. A layer must stay as it is until its new segment has come.
+
+    Example:
+        stacks, history = yield from plan_compression([seq], [0])
+        for segments in stacks:
+            store(segments)
+            yield
     """
     budgets = [Budget(seqs[index]) for index in due]
     exceeded = [budget for budget in budgets if budget.is_exceeded()]
@@ -37,26 +63,18 @@ def compress_sequences(seqs: list[CachedSequence], due: list[int]) -> tuple[Laye
     seqs = list(seqs)
     plans = {}
     for budget in exceeded:
-        seq, plan = _plan(budget)
+        seq, plan = yield from _plan(budget)
         seqs[seq.index] = seq
         plans[seq.index] = plan
-    history = seqs[0].history
-
-    def layers() -> Layers:
-        for index, layer in seqs[0].layers.items():
-            entries = [plans.get(seq.index, seq.entries)(index) for seq in seqs]
-            earlier = {seq.index: seq.already_quantised.pop(index) for seq in seqs if isinstance(seq, NewEntries)}
-            yield index, Segment.pack(entries, layer.dtype, history.seen, earlier)
-
-    return layers(), replace(
-        history,
+    return _shrink(seqs, plans), replace(
+        seqs[0].history,
         predictors=tuple(seq.predictor for seq in seqs),
         compressed_at=tuple(seq.tokens if seq.index in plans else seq.compressed_at for seq in seqs),
         carryover=tuple(seq.carryover for seq in seqs),
     )
 
 
-def _plan(budget: Budget) -> tuple[CachedSequence, Plan]:
+def _plan(budget: Budget) -> Generator[None, None, tuple[CachedSequence, Plan]]:
     """Choose between an append, a refit and a selection. Return the sequence as the plan sees it, and the plan."""
     seq = budget.seq
     budget.check_floor()
@@ -64,16 +82,34 @@ def _plan(budget: Budget) -> tuple[CachedSequence, Plan]:
         new = NewEntries.of(seq)
         append_bytes = allowance(budget, new)
         if append_bytes is not None:
-            return new, plan_rehearsal(new, budget, append_bytes)
+            return new, (yield from plan_rehearsal(new, budget, append_bytes))
     if seq.method.needs:
         _check_none_empty(seq)
     only_quantises = seq.config.memory is None and not budget.must_evict
     if seq.method.rehearses and not only_quantises:
-        return seq, plan_rehearsal(seq, budget)
+        return seq, (yield from plan_rehearsal(seq, budget))
     if not budget.keeps_predictor:
         seq.predictor = None
     seq.carryover = None
-    return seq, SelectionPlan(seq, budget).shrink
+    selection = SelectionPlan(seq, budget)
+    return seq, lambda layer: {layer: selection.shrink(layer)}
+
+
+def _shrink(seqs: list[CachedSequence], plans: dict[int, Plan]) -> Stacks:
+    """Run the plans, and hand the layers over in order. A sequence with no plan keeps all its entries."""
+    shrunk: dict[int, dict[int, KVEntries]] = {seq: {} for seq in plans}
+    finished: dict[int, Segment] = {}
+    for index, layer in seqs[0].layers.items():
+        behind = [seq for seq in plans if index not in shrunk[seq]]
+        if behind and finished:
+            yield finished
+            finished = {}
+        for seq in behind:
+            shrunk[seq] |= plans[seq](index)
+        entries = [shrunk[seq.index].pop(index) if seq.index in plans else seq.entries(index) for seq in seqs]
+        earlier = {seq.index: seq.already_quantised.pop(index) for seq in seqs if isinstance(seq, NewEntries)}
+        finished[index] = Segment.pack(entries, layer.dtype, seqs[0].history.seen, earlier)
+    yield finished
 
 
 def _check_none_empty(seq: CachedSequence) -> None:

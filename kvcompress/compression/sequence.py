@@ -13,6 +13,7 @@ from kvcompress.compression.config import CompressionConfig, method_of, profile_
 from kvcompress.compression.host.interface import Host
 from kvcompress.compression.phase import Phase
 from kvcompress.compression.queries import Queries, QueryLog
+from kvcompress.storage.devices import work_sizes
 from kvcompress.storage.entries import MERGED, KVEntries
 from kvcompress.storage.history import UNKNOWN, History
 from kvcompress.storage.layer import LayerStore
@@ -50,6 +51,11 @@ class CachedSequence:
     @cached_property
     def queries(self) -> Queries:
         return self.log.of_seq(self.index, self.mask)
+
+    @cached_property
+    def chunk_tokens(self) -> int:
+        """The length of a long prompt's chunks. Ranks must agree on it, even if their devices differ."""
+        return min(self.host.ranks.gather(work_sizes(self.history.ids.device).chunk_tokens))
 
     # Its entries.
 

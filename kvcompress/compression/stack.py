@@ -14,14 +14,11 @@ from torch import Tensor
 
 from kvcompress.attention.softmax import Softmax
 from kvcompress.compression.sequence import CachedSequence
+from kvcompress.storage.devices import work_sizes
 from kvcompress.storage.entries import KVEntries
 from kvcompress.storage.layer import LayerStore
 from kvcompress.storage.quantiser import Basis
 from kvcompress.storage.tensors import join_heads
-
-# A stack has at most this many numbers in its keys and values.
-_MAX_NUMBERS = 2**25
-_MAX_NUMBERS_ON_CPU = 2**21
 
 
 @dataclass(frozen=True)
@@ -93,20 +90,27 @@ class Stack:
 
 
 def stack_layers(seq: CachedSequence, kind: Callable[[int], Hashable]) -> Sequence[Stack]:
-    """Group the layers. They go together only if they are stored alike, attended to alike, and of one `kind`."""
+    """Group the layers. They go together only if they are stored alike, attended to alike, and of one `kind`.
+
+    All ranks get the same stacks, so that they take the same steps.
+    """
+    ours = {}
+    for index, layer in seq.layers.items():
+        numbers = layer.heads * max(1, *seq.counts[index]) * sum(layer.head_dims)
+        is_quantised = layer.segment is not None and layer.segment.is_quantised(seq.index)
+        ours[index] = (is_quantised, max(1, work_sizes(layer.keys.device).stack_numbers // numbers))
+    by_rank = seq.host.ranks.gather(ours)
+
     alike: dict[Hashable, list[int]] = defaultdict(list)
     for index, layer in seq.layers.items():
         softmax = seq.softmax[index]
-        is_quantised = layer.segment is not None and layer.segment.is_quantised(seq.index)
-        storage = (layer.heads, layer.head_dims, layer.dtype, layer.keys.device, layer.window, is_quantised)
+        is_quantised_by_rank = tuple(theirs[index][0] for theirs in by_rank)
+        storage = (layer.heads, layer.head_dims, layer.dtype, layer.keys.device, layer.window, is_quantised_by_rank)
         query_heads = seq.queries.by_layer[index].shape[1]
         alike[storage, query_heads, softmax.cap, softmax.sinks is None, kind(index)].append(index)
 
     stacks = []
     for layers in alike.values():
-        first_layer = seq.layers[layers[0]]
-        longest = max(1, *(max(seq.counts[layer]) for layer in layers))
-        most = _MAX_NUMBERS_ON_CPU if first_layer.keys.is_cpu else _MAX_NUMBERS
-        size = max(1, most // (first_layer.heads * longest * sum(first_layer.head_dims)))
+        size = min(theirs[index][1] for theirs in by_rank for index in layers)
         stacks += [Stack(seq, tuple(layers[first : first + size])) for first in range(0, len(layers), size)]
     return stacks

@@ -7,12 +7,12 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from kvcompress.storage.devices import work_sizes
 from kvcompress.storage.quantiser import UNQUANTISED, Basis
 from kvcompress.storage.tensors import join_heads
 
 MERGED = -1  # the position of a centroid, which is an entry that stands for several
 EMPTY = -2  # the position of a slot that only pads a short head; its log-weight is -inf
-BLOCK = 4096  # entries to work on at once; such temporaries fit the CPU's cache, and the allocator reuses them
 
 
 @dataclass(frozen=True)
@@ -148,5 +148,10 @@ class KVEntries:
         filled = entries.positions != EMPTY
         return entries if filled.all() else entries[filled]
 
+    def block_slots(self) -> list[slice]:
+        """Cut the slots into the blocks that are worked on at once, which bounds a long head's temporaries."""
+        size = work_sizes(self.keys.device).block_entries
+        return [slice(first, first + size) for first in range(0, len(self), size)]
+
     def blocks(self) -> list[Self]:
-        return [self[first : first + BLOCK] for first in range(0, len(self), BLOCK)]
+        return [self[slots] for slots in self.block_slots()]

@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from kvcompress.storage.devices import is_gpu
+
 T = TypeVar("T")
 
 
@@ -30,13 +32,13 @@ def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
     return torch.autocast(device.type, enabled=False) if enabled else nullcontext()
 
 
-def upload(numbers: np.ndarray, device: torch.device, out: Tensor | None = None) -> Tensor:
-    """Copy an array to the device. A plain `.to(device)` would wait until a GPU has done all that is in its queue."""
-    source = torch.from_numpy(numbers)
-    is_cuda = device.type == "cuda"  # torch keeps pinned memory alive until its copy is done; a Mac has no such memory
-    if is_cuda:
-        source = source.pin_memory()
-    return source.to(device, non_blocking=is_cuda) if out is None else out.copy_(source, non_blocking=is_cuda)
+def upload(numbers: np.ndarray | Tensor, device: torch.device, out: Tensor | None = None) -> Tensor:
+    """Copy numbers to the device. A plain `.to(device)` would wait until a GPU has done all that is in its queue."""
+    source = numbers if isinstance(numbers, Tensor) else torch.from_numpy(numbers)
+    pins = source.is_cpu and is_gpu(device)  # torch keeps pinned memory alive until its copy is done; a Mac has none
+    if pins:
+        source = source.contiguous().pin_memory()
+    return source.to(device, non_blocking=pins) if out is None else out.copy_(source, non_blocking=pins)
 
 
 def storage_bytes(*holders: Any) -> int:

@@ -182,11 +182,7 @@ def test_threads_change_no_result(model, method, two_threads):
 def test_working_in_small_blocks_changes_no_result(model, method, monkeypatch):
     ids = tokens(603)
     expected = open_loop(model, filled(model, ids[:, :600], method, 0.25), ids[:, 600:])
-    for name in (
-        "compression.selecting._BATCH_NUMBERS",
-        "storage.entries.BLOCK",
-        "compression.rehearsal.merging.BLOCK",
-    ):
+    for name in ("compression.selecting._BATCH_NUMBERS", "storage.devices._BLOCK"):
         monkeypatch.setattr(f"kvcompress.{name}", 100)
     close(open_loop(model, filled(model, ids[:, :600], method, 0.25), ids[:, 600:]), expected, 1e-3)
 

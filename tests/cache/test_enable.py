@@ -15,9 +15,9 @@ from transformers import DynamicCache
 
 import kvcompress
 from kvcompress import CompressedCache, CompressionConfig, PrefixStore
-from kvcompress.cache.generation.prefill import CHUNK_TOKENS
 from kvcompress.cache.hf.models import warn_once
 from kvcompress.coresets import METHODS
+from kvcompress.tuning import CHUNK_TOKENS
 
 CONFIG = CompressionConfig("uniform", keep=0.25, recent=4, min_tokens=0)
 

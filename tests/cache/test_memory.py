@@ -282,7 +282,7 @@ def test_chunks_work_toward_the_final_budget(model):
 
 @pytest.mark.parametrize("options", [{}, {"num_beams": 2}], ids=str)
 def test_generate_prefills_a_long_prompt_in_chunks(model, options, monkeypatch):
-    monkeypatch.setattr("kvcompress.cache.generation.prefill.CHUNK_TOKENS", 128)
+    monkeypatch.setattr("kvcompress.tuning.CHUNK_TOKENS", 128)
     fed = []
     model.model.norm.register_forward_hook(lambda _, args, __: fed.append(args[0].shape[1]))
     ids, mask = left_padded([tokens(300)[0], tokens(100)[0]])
@@ -296,7 +296,7 @@ def test_generate_prefills_a_long_prompt_in_chunks(model, options, monkeypatch):
 
 
 def test_a_document_is_prefilled_in_chunks_and_ends_within_its_budget(model, monkeypatch):
-    monkeypatch.setattr("kvcompress.cache.generation.prefill.CHUNK_TOKENS", 256)
+    monkeypatch.setattr("kvcompress.tuning.CHUNK_TOKENS", 256)
     fed = []
     model.model.norm.register_forward_hook(lambda _, args, __: fed.append(args[0].shape[1]))
     cache = CompressedDocument(model, byte_tokenizer(), "Some facts. " * 50, CompressionConfig(memory="1/4")).cache

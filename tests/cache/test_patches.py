@@ -361,7 +361,7 @@ TURNS = {
 @pytest.mark.parametrize("length", [400, 700], ids=["grown", "doubled"])
 @pytest.mark.parametrize("turn", TURNS)
 def test_a_chat_that_is_loaded_inside_the_call_goes_on_as_one_loaded_before(model, turn, length, tmp_path, monkeypatch):
-    monkeypatch.setattr("kvcompress.cache.generation.prefill.CHUNK_TOKENS", 256)
+    monkeypatch.setattr("kvcompress.tuning.CHUNK_TOKENS", 256)
     ids, path = tokens(700)[:, :length], tmp_path / "cache"
     continue_text(model, cache := CompressedCache(model, CompressionConfig("uniform", memory="1/4")), ids[:, :300], 1)
     cache.save(path)

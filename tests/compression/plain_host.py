@@ -106,8 +106,10 @@ class PlainCache:
         self.log = QueryLog(sampled, recorded, dict.fromkeys(recorded, Softmax()))
         return stream
 
+    def sequence(self, to_come=0):
+        return CachedSequence(self.host, self.config, self.layers, self.history, self.log, 0, to_come)
+
     def compress(self, to_come=0):
-        seq = CachedSequence(self.host, self.config, self.layers, self.history, self.log, 0, to_come)
-        layers, self.history = compress_sequences([seq], [0])
+        layers, self.history = compress_sequences([self.sequence(to_come)], [0])
         for index, segment in layers:
             self.layers[index].replace_all(segment, self.history.seen)

@@ -115,12 +115,11 @@ def temporaries(size, layers, heads, length, queries, plan_alone=False):
 def test_temporaries_stay_under_a_tenth_of_an_8b_models_cache(size, monkeypatch):
     """Blocks and reference queries take a fixed size. What grows with the length is measured with those made small."""
     heads, layers, length = 8, 32, 2**17
-    monkeypatch.setattr("kvcompress.compression.stack._MAX_NUMBERS", 1)  # at 128k tokens, each layer goes alone
+    monkeypatch.setattr("kvcompress.storage.devices._MOST_STACK", 1)  # at 128k tokens, each layer goes alone
     blocks = temporaries(size, 1, 1, 4096, 128)
     references = (128 + 128) * 4 * (128 + 128 + 2) * 4  # for each layer: tokens, query heads, numbers, bytes
 
-    for name in ("storage.entries", "compression.rehearsal.merging"):
-        monkeypatch.setattr(f"kvcompress.{name}.BLOCK", 256)
+    monkeypatch.setattr("kvcompress.storage.devices._GPU_BLOCK", 256)
     monkeypatch.setattr("kvcompress.attention.portable.sums._BLOCK", 2**15)
 
     def per_token(*shape, **options):

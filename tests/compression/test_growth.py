@@ -80,7 +80,7 @@ def test_nbytes_keeps_its_documented_bound_after_every_pass(memory, method, inte
 def test_a_text_goes_through_the_phases_in_order(model, monkeypatch):
     phases, plan = [], compress._plan
     monkeypatch.setattr(compress, "_plan", lambda budget: phases.append(budget.seq.phase) or plan(budget))
-    monkeypatch.setattr(prefill, "CHUNK_TOKENS", 256)
+    monkeypatch.setattr("kvcompress.tuning.CHUNK_TOKENS", 256)
     config = CompressionConfig(memory="1/8", when="always", interval=32)
 
     cache = prefill.prefill_prompt(model, CompressedCache(model, config), tokens(3 * 256))

@@ -9,6 +9,8 @@ import torch
 from plain_host import HEAD_DIM, HEADS, LAYERS, PlainCache, PlainHost, causal_attention
 
 from kvcompress import CompressionConfig
+from kvcompress.compression.compress import plan_compression
+from kvcompress.coresets import Rehearsal
 from kvcompress.storage.tensors import storage_bytes
 
 IDS = torch.randint(100, (620,), generator=torch.Generator().manual_seed(0))
@@ -42,6 +44,27 @@ def test_the_budget_is_filled_and_kept():
     cache = compressed(CompressionConfig(memory="1/8"))
     budget = 600 * LAYERS * HEADS * 2 * HEAD_DIM * 2 / 8
     assert 0.95 * budget < storage_bytes(cache.layers, cache.history) <= budget
+
+
+def test_two_compressions_in_turns_of_one_step_give_what_each_gives_at_once(monkeypatch):
+    monkeypatch.setattr("kvcompress.storage.devices._CPU_STACK", 1)
+    configs = [CompressionConfig(Rehearsal(tokens=None), memory=memory) for memory in ("1/4", "1/8")]
+
+    def steps(cache):
+        stacks, cache.history = yield from plan_compression([cache.sequence()], [0])
+        for segments in stacks:
+            ((index, segment),) = segments.items()
+            cache.layers[index].replace_all(segment, cache.history.seen)
+            yield
+
+    host = PlainHost()
+    caches = [PlainCache(host, config) for config in configs]
+    for cache in caches:
+        cache.prefill(IDS[:600])
+    replayed = [host.replayed for _ in zip(*map(steps, caches), strict=True)]
+    assert replayed == [2 * 512] + [2 * 600] * (1 + 2 * LAYERS)  # two passes, and two steps for each layer
+    for cache, config in zip(caches, configs, strict=True):
+        assert torch.equal(cache.prefill(IDS[600:]), compressed(config).prefill(IDS[600:]))
 
 
 def test_transformers_is_never_imported():

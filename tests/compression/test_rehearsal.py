@@ -115,7 +115,9 @@ def test_near_the_limit_a_refit_is_still_to_all_entries(room, passes):
     model = tiny(max_position_embeddings=1200 + room)
     feed(model, cache := CompressedCache(model, CompressionConfig(keep=1.0)), tokens(1200))
     (seq,) = cache.state.sequences()
-    references = Retrieval(seq, Rehearsal(), seq.rng(), is_tight=False).references[1]
+    retrieval = Retrieval(seq, Rehearsal())
+    list(retrieval.replay_passes(seq.rng(), is_tight=False))
+    references = retrieval.references[1]
     assert len(references) == passes
     for reference in references:
         close(reference.log_mass, (reference.queries @ seq.entries(1).keys.mT).logsumexp(2), 1e-3)

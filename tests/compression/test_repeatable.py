@@ -25,7 +25,7 @@ BY_LU = {"linalg_inv_ex", "_linalg_solve_ex", "linalg_lu_factor_ex", "linalg_lu"
     ids=str,
 )
 def test_chunks_turns_and_steps_use_no_operation_that_varies(family, config, monkeypatch):
-    monkeypatch.setattr(generation, "CHUNK_TOKENS", 256)
+    monkeypatch.setattr("kvcompress.tuning.CHUNK_TOKENS", 256)
     model = tiny(family, num_hidden_layers=2, **({"layer_types": None} if family == "gemma2" else {}))
     with fake_device.running() as usage:
         cache = CompressedCache(fake_device.move(model), CompressionConfig(**config, interval=64))

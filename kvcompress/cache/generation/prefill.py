@@ -17,9 +17,10 @@ from kvcompress.cache.hf.compat import CHUNKS_ANY_PROMPT, cache_keyword
 from kvcompress.cache.hf.host.rope import depends_on_length
 from kvcompress.cache.hf.models import bodies, learns_a_prompt, restarts_its_recurrence, unwrap
 from kvcompress.cache.hf.positions import placeholder_ids
+from kvcompress.cache.hf.ranks import least_of_ranks
 from kvcompress.cache.state import HookedCache, OurCache
 from kvcompress.compression.config import may_compress
-from kvcompress.tuning import CHUNK_TOKENS
+from kvcompress.storage.devices import work_sizes
 
 AnyCache = TypeVar("AnyCache")
 
@@ -35,12 +36,13 @@ def generate_with(model: PreTrainedModel, cache: HookedCache, *args: Any, **kwar
 def prefilling_in_chunks(model: PreTrainedModel, cache: HookedCache, arguments: dict[str, Any]) -> Iterator[None]:
     """Prefill all but the last chunk of a long prompt, before a `generate()` with these arguments in the block."""
     ids = plain_prompt(model, arguments)
-    if ids is None or not _needs_chunks(cache, ids.shape[1]):
+    size = 0 if ids is None else _chunk_size(cache, ids)
+    if ids is None or not size:
         yield
         return
     with cache.state.prefilling(ids.shape[1]):
-        last_chunk = (ids.shape[1] - cache.state.history.seen - 1) % CHUNK_TOKENS + 1
-        _prefill_chunks(model, cache, ids[:, :-last_chunk], arguments.get("attention_mask"), CHUNK_TOKENS)
+        last_chunk = (ids.shape[1] - cache.state.history.seen - 1) % size + 1
+        _prefill_chunks(model, cache, ids[:, :-last_chunk], arguments.get("attention_mask"), size)
         yield
 
 
@@ -64,20 +66,22 @@ def prefill_requested_chunks(model: PreTrainedModel, cache: HookedCache, argumen
 
 def prefill_prompt(model: PreTrainedModel, cache: OurCache, ids: Tensor) -> OurCache:
     """Prefill those of `ids [B, T]` that the cache has not seen yet, in chunks if that suits its config."""
-    if not _needs_chunks(cache, ids.shape[1]):
+    size = _chunk_size(cache, ids)
+    if not size:
         return prefill(model, cache, ids[:, cache.state.history.seen :])
     with cache.state.prefilling(ids.shape[1]):
-        _prefill_chunks(model, cache, ids, None, CHUNK_TOKENS)
+        _prefill_chunks(model, cache, ids, None, size)
     return cache
 
 
-def _needs_chunks(cache: HookedCache, length: int) -> bool:
-    if restarts_its_recurrence(cache.state.model):
-        return False
-    is_long = length - cache.state.history.seen > CHUNK_TOKENS
-    config = cache.state.config
-    is_compressed = config.memory is not None and may_compress(config, length)
-    return is_compressed and is_long and not depends_on_length(cache.state.model, length)
+def _chunk_size(cache: HookedCache, ids: Tensor) -> int:
+    """Return the length of this prompt's chunks, or 0 if it goes in one pass."""
+    state = cache.state
+    length = ids.shape[1]
+    if state.config.memory is None or not may_compress(state.config, length) or restarts_its_recurrence(state.model):
+        return 0
+    size = least_of_ranks(state.model, work_sizes(ids.device).chunk_tokens)
+    return size if length - state.history.seen > size and not depends_on_length(state.model, length) else 0
 
 
 def _prefill_chunks(model: PreTrainedModel, cache: HookedCache, ids: Tensor, mask: Tensor | None, size: int) -> None:

@@ -25,6 +25,15 @@ def process_rank(model: PreTrainedModel) -> tuple[int, int]:
     return (0, 1) if group is None else (dist.get_rank(group), dist.get_world_size(group))
 
 
+def least_of_ranks(model: PreTrainedModel, ours: int) -> int:
+    """Return the least of every process's number. All of them must call it."""
+    group = _group(model)
+    numbers = [ours] * process_rank(model)[1]
+    if group is not None:
+        dist.all_gather_object(numbers, ours, group)
+    return min(numbers)
+
+
 def path_of_rank(path: Path, model: PreTrainedModel) -> Path:
     """Give each process a file of its own, such as `cache.rank0of2.safetensors`."""
     rank, count = process_rank(model)

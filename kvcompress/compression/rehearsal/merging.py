@@ -8,7 +8,7 @@ from torch import Tensor
 from kvcompress import tuning
 from kvcompress.attention.softmax import Softmax
 from kvcompress.compression.rehearsal.refitting import Reference
-from kvcompress.storage.entries import BLOCK, KVEntries
+from kvcompress.storage.entries import KVEntries
 
 _TINY = 1e-12
 
@@ -53,8 +53,7 @@ def merge(
 
     sums = torch.zeros_like(centres)
     totals = torch.zeros_like(centres[..., 0])
-    for first in range(0, len(entries), BLOCK):  # the last iteration takes in every evicted entry
-        block = slice(first, first + BLOCK)
+    for block in entries.block_slots():  # the last iteration takes in every evicted entry
         points = _side_by_side(entries[block]).sub_(origin)
         members = assign(points, centres, mass[:, block], seeded[:, block])
         sums.baddbmm_(members, points)

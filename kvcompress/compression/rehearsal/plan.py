@@ -1,6 +1,6 @@
 """The rehearsal method on one sequence's KV cache. `plan_rehearsal` runs its four steps."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from dataclasses import replace
 
 from torch import Tensor
@@ -18,18 +18,28 @@ from kvcompress.storage.entries import KVEntries
 from kvcompress.storage.history import UNKNOWN
 
 
-def plan_rehearsal(seq: CachedSequence, budget: Budget, append_bytes: int | None = None) -> Callable[[int], KVEntries]:
-    """Plan a refit of a whole sequence, or an append of its `NewEntries` in at most `append_bytes`."""
+def plan_rehearsal(
+    seq: CachedSequence, budget: Budget, append_bytes: int | None = None
+) -> Generator[None, None, Callable[[int], dict[int, KVEntries]]]:
+    """Plan a refit of a whole sequence, or an append of its `NewEntries` in at most `append_bytes`.
+
+    It yields after each pass of the replay and after each stack's scoring. It returns a function that runs step 4 on a
+    layer's stack.
+    """
     method = _supported_options(seq)
     rng = seq.rng()
 
     # 1. Collect queries, by replay and by shifting RoPE.
-    retrieval = Retrieval(seq, method, rng, budget.is_tight)
+    retrieval = Retrieval(seq, method)
+    yield from retrieval.replay_passes(rng, budget.is_tight)
     future = FutureQueries(seq, rng)
 
     # 2. Score each entry by attention times effect.
     stacks = stack_layers(seq, kind=lambda layer: (future.rope.kind(layer), retrieval.passes(layer)))
-    scored = [score(stack, retrieval, future) for stack in stacks]
+    scored = []
+    for stack in stacks:
+        scored.append(score(stack, retrieval, future))
+        yield
     seq.predictor = retrieval.predictor() if budget.keeps_predictor else None
     seq.carryover = {layer: kept for each in scored for layer, kept in each.carryover.items()} or None
 
@@ -39,16 +49,13 @@ def plan_rehearsal(seq: CachedSequence, budget: Budget, append_bytes: int | None
     # 4. Merge what is evicted, and refit. Each stack waits until it is asked for, so that the last can be freed first.
     noise = exponential_noise(rng, max(map(max, seq.counts.values())), seq.history.ids.device)
     waiting = {each.stack.layers[0]: (each, allocation) for each, allocation in zip(scored, allocations, strict=True)}
-    shrunk: dict[int, KVEntries] = {}
 
-    def entries_of(layer: int) -> KVEntries:
-        if layer in waiting:
-            each, allocation = waiting.pop(layer)
-            entries = _merge_and_refit(each, allocation, noise, method.subset)
-            shrunk.update({index: entries.heads(heads) for index, heads in each.stack.heads_by_layer().items()})
-        return shrunk.pop(layer)
+    def shrink_stack(layer: int) -> dict[int, KVEntries]:
+        each, allocation = waiting.pop(layer)
+        entries = _merge_and_refit(each, allocation, noise, method.subset)
+        return {index: entries.heads(heads) for index, heads in each.stack.heads_by_layer().items()}
 
-    return entries_of
+    return shrink_stack
 
 
 def _supported_options(seq: CachedSequence) -> Rehearsal:

@@ -1,6 +1,7 @@
 """The queries that retrieve from the text: replay some of it, and learn which entries each head retrieves."""
 
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -23,9 +24,9 @@ from kvcompress.storage.tensors import join_heads
 
 
 class Retrieval:
-    """What a replay shows of each head. The constructor replays, unless an earlier predictor of peaks still serves."""
+    """What a replay shows of each head."""
 
-    def __init__(self, seq: CachedSequence, method: Rehearsal, rng: np.random.Generator, is_tight: bool) -> None:
+    def __init__(self, seq: CachedSequence, method: Rehearsal) -> None:
         self.seq = seq
         self.method = method
         self.offset = 0  # positions that were skipped before the replayed tokens
@@ -36,30 +37,31 @@ class Retrieval:
         self.scales: dict[int, Tensor] = {}  # by layer: one over the size of the residual stream
         need = retrieval_need(seq.history.surprisal_in(seq.index))
         self.need = torch.cat([need, need.new_zeros(2)])  # by position; MERGED and EMPTY are never retrieved
-        known = seq.predictor
-        if known is not None:
-            self.scales = dict(enumerate(known.scales))
-            if len(known.scales) <= max(seq.layers):  # a new config compresses layers that it has not seen
-                known = None
-        self.updates_predictor = known is None or method.tokens is None or not seq.phase.keeps_first_predictor
-        if method.tokens is None:
-            self._replay(whole_text(seq))
-            return
-        tokens = self._tokens_to_replay(method.tokens, is_tight, has_predictor=known is not None)
-        if tokens or known is None:
-            self._replay(random_spans(seq, tokens, rng))
+        if seq.predictor is not None:
+            self.scales = dict(enumerate(seq.predictor.scales))
+        self.has_predictor = len(self.scales) > max(seq.layers)  # a new config may compress layers that it has not seen
+        self.updates_predictor = not self.has_predictor or method.tokens is None or not seq.phase.keeps_first_predictor
 
-    def _tokens_to_replay(self, usual: int, is_tight: bool, has_predictor: bool) -> int:
+    def replay_passes(self, rng: np.random.Generator, is_tight: bool) -> Iterator[None]:
+        """Replay, unless an earlier predictor of peaks still serves. It yields after each forward pass."""
+        if self.method.tokens is None:
+            yield from self._replay(whole_text(self.seq))
+            return
+        tokens = self._tokens_to_replay(self.method.tokens, is_tight)
+        if tokens or not self.has_predictor:
+            yield from self._replay(random_spans(self.seq, tokens, rng))
+
+    def _tokens_to_replay(self, usual: int, is_tight: bool) -> int:
         seq = self.seq
         tokens = tuning.TIGHT_REPLAY_FACTOR * usual if is_tight else usual
-        if has_predictor and seq.phase is Phase.LATER_CHUNK:
+        if self.has_predictor and seq.phase is Phase.LATER_CHUNK:
             return 0
-        if has_predictor and seq.phase is Phase.GROWTH:
+        if self.has_predictor and seq.phase is Phase.GROWTH:
             return min(tokens, seq.new_tokens) // 2 if seq.new_tokens >= tuning.MIN_INTERVAL else 0
         serves_long_prompt = self.updates_predictor and seq.to_come >= tuning.LONG_PROMPT_TOKENS
         return max(tokens, tuning.LONG_PROMPT_REPLAY_FACTOR * usual * serves_long_prompt)
 
-    def _replay(self, spans: Spans) -> None:
+    def _replay(self, spans: Spans) -> Iterator[None]:
         seq = self.seq
         positions = np.concatenate([spans.opening, *spans.quoted])
         if not len(positions) or (self.updates_predictor and not spans.quoted):
@@ -80,6 +82,7 @@ class Retrieval:
         self.offset = replay_offset(seq, min(longest, len(positions)))
         for part in cut(positions, longest):
             self.scales = replay(seq, seq.ids[torch.from_numpy(part)], observe, self.offset)
+            yield
         for span in spans.quoted:
             self.replayed[span[min(tuning.CUE_TOKENS, len(span) // tuning.CUE_ONE_IN) :]] = True
 

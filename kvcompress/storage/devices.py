@@ -1,0 +1,59 @@
+"""How much work a device is given at once.
+
+A CPU is fastest on pieces that fit its cache. A GPU takes as long to start a small operation as to run it, so it gets
+pieces in proportion to its memory:
+
+    device               a chunk's tokens   a stack's numbers   a block's entries
+    a CPU                1024               2**21               4096
+    a Mac                1024               2**25               4096
+    a GPU with 16 GB     2048               2**25               65,536
+    a GPU with 24 GB     4096               2**26               65,536
+    a GPU with 40 GB     8192               2**27               65,536
+    a GPU with 80 GB     8192               2**28               65,536
+
+Nothing that is stored depends on these sizes, so a saved cache or a stored prefix opens on any device.
+"""
+
+from typing import NamedTuple
+
+import torch
+
+from kvcompress import tuning
+
+GPUS = {"cuda"}  # kinds of device; this is ROCm's name too
+_CPU_STACK = 2**21
+_LEAST_STACK = 2**25  # on any other device
+_MOST_STACK = 2**28
+_BLOCK = 4096  # such temporaries fit the CPU's cache, and the allocator reuses them
+_GPU_BLOCK = 2**16
+_GPU_BYTES_PER_TOKEN = 2**22  # of a chunk, whose KV entries then take at most a thirtieth of the memory in an 8B model
+_GPU_BYTES_PER_NUMBER = 256  # of a stack, whose temporaries then take at most about a fifteenth
+
+
+class WorkSizes(NamedTuple):
+    chunk_tokens: int  # a long prompt is prefilled and compressed so many tokens at a time
+    stack_numbers: int  # layers are compressed together while their keys and values hold at most so many numbers
+    block_entries: int  # a long head's temporaries are made for so many entries at a time
+
+
+def work_sizes(device: torch.device) -> WorkSizes:
+    if is_gpu(device):
+        return gpu_work_sizes(torch.get_device_module(device).get_device_properties(device).total_memory)
+    return WorkSizes(tuning.CHUNK_TOKENS, _CPU_STACK if device.type == "cpu" else _LEAST_STACK, _BLOCK)
+
+
+def gpu_work_sizes(memory: int) -> WorkSizes:
+    """Return the sizes for a GPU with so many bytes in all. Free memory would make an answer depend on the load."""
+    return WorkSizes(
+        _power_of_two(memory // _GPU_BYTES_PER_TOKEN, tuning.CHUNK_TOKENS, tuning.MAX_GPU_CHUNK_TOKENS),
+        _power_of_two(memory // _GPU_BYTES_PER_NUMBER, _LEAST_STACK, _MOST_STACK),
+        _GPU_BLOCK,
+    )
+
+
+def is_gpu(device: torch.device) -> bool:
+    return device.type in GPUS
+
+
+def _power_of_two(wanted: int, least: int, most: int) -> int:
+    return min(max(least, 2 ** wanted.bit_length() // 2), most)

@@ -1,4 +1,4 @@
-"""vLLM's worker, extended to set memory aside for compressed segments and to drive the `SegmentManager`."""
+"""vLLM's worker, extended to leave compression its working memory, and to drive the `SegmentManager`."""
 
 # ruff: noqa: SLF001
 
@@ -14,12 +14,13 @@ from vllm.platforms import current_platform
 from kvcompress.compression.config import profile_of
 from kvcompress.integrations.vllm.internals.attention import our_attention
 from kvcompress.integrations.vllm.internals.blocks import BlockManager
-from kvcompress.integrations.vllm.internals.configuring import check_heads, check_options, refusal, settings_of
+from kvcompress.integrations.vllm.internals.configuring import check_options, refusal, settings_of
 from kvcompress.integrations.vllm.internals.model import RunnerModel, TensorParallelRanks
 from kvcompress.integrations.vllm.internals.weights import checking_as_loaded, unfused_weights
 from kvcompress.integrations.vllm.messages import Handshake
-from kvcompress.integrations.vllm.sizes import least_pool_tokens, segment_limit, working_bytes
+from kvcompress.integrations.vllm.sizes import least_pool_tokens, mebibytes, segment_limit, working_bytes
 from kvcompress.integrations.vllm.worker.host import EngineHost
+from kvcompress.integrations.vllm.worker.pool import BlockPool, Region
 from kvcompress.integrations.vllm.worker.segment_manager import SegmentManager
 
 
@@ -45,7 +46,6 @@ class WorkerMixin:
         with our_attention(self.vllm_config), checking_as_loaded(self._check_profile):
             self._stock.load_model(**options)
         self._model = RunnerModel(self.model_runner, self.vllm_config)
-        check_heads(self.settings, self._model.shape, self.vllm_config.model_config.get_total_num_kv_heads())
         self._check_profile(self._model.module)  # some load formats go round the first check
 
     def _check_profile(self, module: torch.nn.Module) -> None:
@@ -55,37 +55,49 @@ class WorkerMixin:
             profile.model.check(unfused_weights(module), layers, TensorParallelRanks())
 
     def get_kv_cache_layer_configs(self) -> dict[str, Any]:
+        """Windows and recurrent layers keep vLLM's own managers of their blocks."""
         manager = BlockManager.config(most_tokens=least_pool_tokens(self.settings.config))
         configs = self._stock.get_kv_cache_layer_configs()
-        return {name: replace(config, manager_config=manager) for name, config in configs.items()}
+        for name in *self._model.compressed_names, *self._model.draft_names:
+            configs[name] = replace(configs[name], manager_config=manager)
+        return configs
 
     def determine_available_memory(self) -> int:
-        """Return the bytes for vLLM's blocks, after those for segments and for compression's own work."""
-        shape = self._model.shape
-        cache = self.vllm_config.cache_config
-        is_given = cache.kv_cache_memory_bytes is not None  # vLLM may set it in the next call
+        """Return the bytes for vLLM's blocks, which hold the segments too: all but those in which compression works."""
+        is_given = self.vllm_config.cache_config.kv_cache_memory_bytes is not None  # vLLM may set it in the next call
         memory = self._stock.determine_available_memory()
-        longest = self._model.max_model_len
-        working = 0 if is_given else working_bytes(self.settings.config, shape, longest)
-        self._segment_limit = segment_limit(self.settings, shape, memory, working, cache.block_size, longest)
-        return memory - working - self._segment_limit
+        working = 0 if is_given else working_bytes(self.settings.config, self._model.shape, self._model.max_model_len)
+        if working >= memory > 0:
+            raise ValueError(
+                f"vLLM has {mebibytes(memory)} for its KV cache, and compression needs {mebibytes(working)} to work "
+                "in. Raise gpu_memory_utilization, or lower max_model_len."
+            )
+        return memory - working
 
     def initialize_from_config(self, kv_cache_config: Any) -> None:
         self._stock.initialize_from_config(kv_cache_config)
-        model = self._model
-        shape = model.shape
-        # vLLM means a token's key and value to lie side by side, but nothing else reads these blocks.
-        block_shape = (shape.kv_heads, 2, -1, shape.head_dim)
-        blocks = [layer.kv_cache.view(len(layer.kv_cache), *block_shape) for layer in model.layers]
-        max_num_seqs = self.vllm_config.scheduler_config.max_num_seqs
+        self._num_blocks = kv_cache_config.num_blocks
         with torch.inference_mode():
-            self.segment_manager = SegmentManager(self.settings, EngineHost(model), blocks, max_num_seqs)
+            host = EngineHost(self._model)
+            pool = _pool_of(kv_cache_config, host)
+            self.segment_manager = SegmentManager(self.settings, host, pool, self.model_runner.max_num_reqs)
             self.segment_manager.warm_up()
-            self.handshake = Handshake(shape, self._segment_limit, self.segment_manager.host.read_weights())
+            self.handshake = Handshake(host.shape, pool.block_bytes, host.read_weights())
+            self._model.connect(self.segment_manager)
         get_kv_transfer_group().worker = self
-        for layer in model.layers:
-            layer.impl.segment_manager = self.segment_manager
-            layer.impl.runner = self.model_runner
+        self._keep_recording_out_of_graphs()
+
+    def _keep_recording_out_of_graphs(self) -> None:
+        """vLLM takes one token of a prompt for a decode, and would replay a CUDA graph, in which no Python runs."""
+        stock = self.model_runner.gather_batch_req_state
+
+        def gather_batch_req_state(*args: Any, **kwargs: Any) -> tuple[Any, int | None]:
+            state, uniform_tokens = stock(*args, **kwargs)
+            if getattr(state, "decode_graph_eligible", False) and self.segment_manager.records(state.req_ids):
+                return state._replace(decode_graph_eligible=False), None
+            return state, uniform_tokens
+
+        self.model_runner.gather_batch_req_state = gather_batch_req_state
 
     @torch.inference_mode()
     def execute_model(self, scheduler_output: Any) -> Any:
@@ -106,7 +118,20 @@ class WorkerMixin:
 
     def page_bytes(self) -> tuple[int, int]:
         """Return the bytes of this rank's segments, and their limit. Ask with `llm.collective_rpc("page_bytes")`."""
-        return self.segment_manager.nbytes, self._segment_limit
+        size = self.segment_manager.pool.full_block_bytes
+        return self.segment_manager.blocks * size, segment_limit(self.settings, self._num_blocks, size) * size
+
+
+def _pool_of(kv_cache_config: Any, host: EngineHost) -> BlockPool:
+    """All layers' blocks are views of one allocation."""
+    some = host.blocks[0]
+    memory = some.new_empty(0, dtype=torch.uint8).set_(some.untyped_storage())
+    regions = [
+        Region(tensor.offset + place * tensor.layer_stride, tensor.block_stride)
+        for tensor in kv_cache_config.kv_cache_tensors
+        for place in range(len(tensor.layers))
+    ]
+    return BlockPool(memory, regions, entry_bytes=some.shape[-1] * some.itemsize)
 
 
 def _do_without_numa() -> None:

@@ -1,19 +1,34 @@
 """Reading and writing one rank's part of a stored prefix. All ranks do so at once."""
 
+import logging
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
-from torch import Tensor
+import torch
 
 from kvcompress.integrations.vllm.folder import RankFolder
 from kvcompress.integrations.vllm.messages import Load, Storing
 from kvcompress.integrations.vllm.worker.host import EngineHost
-from kvcompress.integrations.vllm.worker.prefixes import Prefix
+from kvcompress.integrations.vllm.worker.prefixes import Part, Prefix
 from kvcompress.prefix_cache.changes import Change
 from kvcompress.prefix_cache.disk import DiskTier
 from kvcompress.prefix_cache.index import Kind
-from kvcompress.prefix_cache.pieces import Piece
-from kvcompress.storage.saved import SavedCache
+from kvcompress.prefix_cache.pieces import Piece, join_history, join_layer
+from kvcompress.storage.parts import SegmentPart
+from kvcompress.storage.saved import SavedCache, SavedLayer
+from kvcompress.storage.tensors import clone, narrowest
+
+_CPU = torch.device("cpu")
+
+logger = logging.getLogger("vllm.kvcompress")
+
+
+class Found(NamedTuple):
+    part: Part  # a whole prefix, in host memory
+    stamp: str  # it is equal in all ranks if their files were written together
 
 
 class PrefixFiles:
@@ -23,40 +38,62 @@ class PrefixFiles:
         self.disk = disk
         self.host = host
         self._folder = RankFolder(disk, host.ranks.rank)
+        self._reader = ThreadPoolExecutor(1, "kvcompress-reader")
 
-    def write(self, storing: Storing, prefix: Prefix, part: Piece | None) -> None:
-        """Queue a copy in host memory for the writer: the appended `part`, or all if the folder lacks its parent."""
+    def write(self, storing: Storing, prefix: Prefix) -> None:
+        """Queue a copy in host memory for the writer: of the last part, or of all if the folder lacks its parent."""
         if storing.names is None:
             return
-        chain = [] if part is None else self._folder.chain(storing.node.parent, self.disk.look_up(storing.names)[0])
-        node = self._folder.node(storing.node)._replace(note=str(prefix.compressed_at))
-        if part is None or not chain:
-            node, part = node._replace(parent=None), prefix.part(self.host.shape.dtype)
-        self._folder.put([*chain, node], storing.marking, {node.key: part.to("cpu")})
+        parent = None if prefix.parent is None else storing.node.parent
+        chain = [] if parent is None else self._folder.chain(parent, self.disk.look_up(storing.names)[0])
+        node = self._folder.node(storing.node)._replace(note=str(prefix.placed.outline.history.compressed_at[0]))
+        if not chain:
+            node = node._replace(parent=None)
+        try:
+            piece = self._piece(prefix, is_whole=not chain)
+        except (RuntimeError, MemoryError) as error:
+            logger.warning("Could not copy a prefix for %s, so it stays in memory alone: %s", self.disk.folder, error)
+        else:
+            self._folder.put([*chain, node], storing.marking, {node.key: piece})
 
-    def read(self, load: Load, ids: Tensor) -> Prefix | None:
-        """Return None unless all ranks find files that were written together."""
-        found = self._read_first_layout(load) if load.node.kind == Kind.SAVED_CACHE else self._read_chain(load, ids)
-        prefix, stamp = found or (None, None)
-        return prefix if len(set(self.host.ranks.gather(stamp))) == 1 else None
+    def _piece(self, prefix: Prefix, is_whole: bool) -> Piece:
+        """One layer at a time passes through the device's working memory."""
+        shape, placed = self.host.shape, prefix.placed
+        history = clone(prefix.history() if is_whole else placed.read(placed.outline.history), _CPU)
+        no_buffer = torch.empty(1, shape.kv_heads, 0, shape.head_dim, dtype=shape.dtype, device=_CPU)
+        layers, extends = {}, {}
+        for place, part in enumerate(placed.outline.layers):
+            segment = prefix.segment(place) if is_whole else placed.read(part.segment)
+            layers[place] = SavedLayer(no_buffer, no_buffer, clone(segment, _CPU))
+            if part.extends and not is_whole:
+                extends[place] = part.extends
+        checkpoint = {name: tensor.to(_CPU, copy=True) for name, tensor in prefix.checkpoint.items()}
+        length = prefix.length
+        return Piece(length, length, history.surprisal[0], layers, extends, history.predictors[0], exact=checkpoint)
 
-    def _read_chain(self, load: Load, ids: Tensor) -> tuple[Prefix, str] | None:
+    def read(self, load: Load) -> Future[Found | None]:
+        """Read a prefix in the background, because a disk can take seconds."""
+        return self._reader.submit(self._read_first_layout if load.node.kind == Kind.SAVED_CACHE else self._read, load)
+
+    def _read(self, load: Load) -> Found | None:
         chain = self._folder.chain(load.node.key, self.disk.look_up(load.names)[0])
         pieces = [piece for node in chain if (piece := self.disk.get(node.key)) is not None]
         if not chain or len(pieces) < len(chain):
             return None
-        on_device = [piece.to(ids.device) for piece in pieces]
-        return Prefix.join(on_device, ids, int(chain[-1].note)), load.node.key
+        ids = torch.tensor(load.ids, dtype=narrowest(self.host.vocab_size), device=_CPU)
+        history = replace(join_history(pieces, ids), compressed_at=(int(chain[-1].note),))
+        segments = (join_layer(pieces, place, _CPU) for place in range(self.host.shape.layers))
+        layers = [SegmentPart(segment) for segment in segments if segment is not None]
+        return Found(Part(history, layers, dict(pieces[-1].exact)), load.node.key)
 
-    def _read_first_layout(self, load: Load) -> tuple[Prefix, str] | None:
+    def _read_first_layout(self, load: Load) -> Found | None:
         node = self._folder.node(load.node)
         self.disk.put(Change([node]))  # which counts it as used
         return self.disk.load(self.disk.first_layout.path(node.key), partial(self._read_saved_cache, node.key))
 
-    def _read_saved_cache(self, key: str, path: Path) -> tuple[Prefix, str]:
-        device = self.host.device
+    def _read_saved_cache(self, key: str, path: Path) -> Found:
         saved = SavedCache.read(path)
-        segments = [segment for layer in saved.layers if (segment := layer.to(device).segment) is not None]
-        if saved.notes.get("key") != key or len(segments) != self.host.shape.layers:
+        layers = [SegmentPart(layer.segment) for layer in saved.layers if layer.segment is not None]
+        if saved.notes.get("key") != key or len(layers) != self.host.shape.layers:
             raise ValueError("it holds another prompt or model than its name says")
-        return Prefix(saved.history.to(device), segments), saved.notes.get("stamp", "")
+        return Found(Part(saved.history, layers, {}), saved.notes.get("stamp", ""))

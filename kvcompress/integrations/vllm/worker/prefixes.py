@@ -1,77 +1,125 @@
-"""The compressed prefixes in a worker's memory. `scheduler/allocator.py` explains which are whole, and which parts."""
+"""A text's compressed segments as they lie in vLLM's blocks: a chain of parts, which requests share with no copy."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
-from weakref import WeakValueDictionary
+from functools import cached_property
+from operator import attrgetter
+from typing import Self
 
 import torch
 from torch import Tensor
 
-from kvcompress.prefix_cache.pieces import Piece, join_history, join_layer, make_part
+from kvcompress.attention.layout import HeadRuns
+from kvcompress.integrations.vllm.worker.checkpoints import Checkpoint
+from kvcompress.integrations.vllm.worker.pool import Placed
+from kvcompress.storage import parts
 from kvcompress.storage.history import History
-from kvcompress.storage.saved import SavedLayer
-from kvcompress.storage.segment import Segment
+from kvcompress.storage.parts import SegmentPart
+from kvcompress.storage.segment import PackedTensor, Segment
 
 
 @dataclass(frozen=True)
-class Prefix:
-    """The first tokens of a text, all compressed. Requests share it, so nobody may alter it."""
+class Part:
+    """What one job adds to the prefix before it, or a whole prefix."""
 
-    history: History
-    segments: list[Segment]  # by layer
+    history: History  # its ids and its surprisal are those of the added tokens alone
+    layers: list[SegmentPart]
+    checkpoint: dict[str, Tensor]
 
     @classmethod
-    def join(cls, chain: Sequence[Piece], ids: Tensor, compressed_at: int) -> Self:
-        """Join parts on the device of their `ids [T]`. A text within its budget was last `compressed_at` earlier."""
-        history = replace(join_history(chain, ids), compressed_at=(compressed_at,))
-        segments = [join_layer(chain, index, ids.device) for index in sorted(chain[0].layers)]
-        return cls(history, [segment for segment in segments if segment is not None])
+    def of(
+        cls, history: History, layers: Sequence[SegmentPart], checkpoint: Checkpoint, parent: "Prefix | None"
+    ) -> Self:
+        after = 0 if parent is None else parent.length
+        own = replace(history, ids=history.ids[:, after:], surprisal=history.surprisal[:, after:])
+        return cls(own, list(layers), dict(checkpoint))
+
+
+@dataclass(frozen=True, eq=False)
+class Prefix:
+    """The first tokens of a text, all compressed. Its methods that return tensors copy them out of the blocks."""
+
+    placed: Placed[Part]
+    parent: "Prefix | None" = None
+
+    @cached_property
+    def chain(self) -> list[Placed[Part]]:
+        """Its parts, oldest first."""
+        return [self.placed] if self.parent is None else [*self.parent.chain, self.placed]
+
+    @cached_property
+    def length(self) -> int:
+        return sum(placed.outline.history.seen for placed in self.chain)
 
     @property
-    def compressed_at(self) -> int:
-        return self.history.compressed_at[0]
+    def checkpoint(self) -> Checkpoint:
+        return _CheckpointInBlocks(self.placed)
 
-    def part(self, dtype: torch.dtype, after: Self | None = None) -> Piece:
-        """Return what it adds to an earlier prefix; or all of it, if it was not appended to that."""
-        some = self.segments[0]
-        no_buffer = torch.empty(1, some.heads, 0, some.key_dim, dtype=dtype, device="cpu")
-        layers = {index: SavedLayer(no_buffer, no_buffer, segment) for index, segment in enumerate(self.segments)}
-        if after is None:
-            return make_part(self.history, layers)
-        return make_part(self.history, layers, [after.part(dtype)], dict(enumerate(after.segments)))
+    def history(self) -> History:
+        last = self.placed.read(self.placed.outline.history)
+        earlier = [each.read([each.outline.history.ids, each.outline.history.surprisal]) for each in self.chain[:-1]]
+        ids, surprisal = (torch.cat(pieces, 1) for pieces in zip(*earlier, [last.ids, last.surprisal], strict=True))
+        return replace(last, ids=ids, surprisal=surprisal)
+
+    def history_outline(self) -> History:
+        """Return the history with meta tensors, which is enough to tell the next compression's phase."""
+        last = self.placed.outline.history
+        return replace(last, ids=last.ids.new_empty(1, self.length), surprisal=last.surprisal.new_empty(1, self.length))
+
+    def segment(self, layer: int) -> Segment:
+        return parts.join([placed.read(placed.outline.layers[layer]) for placed in self.chain])
+
+    def outline(self, layer: int) -> Segment:
+        """Return a layer's segment with meta tensors, which is enough to count its entries and its bytes."""
+        by_bits: dict[int, list[PackedTensor]] = {}
+        for part in (placed.outline.layers[layer] for placed in self.chain):
+            by_bits = {bits: by_bits[bits] for bits in part.extends}
+            for packed in part.segment.packed_tensors:
+                by_bits.setdefault(packed.bits, []).append(packed)
+        joined = tuple(_joined_outline(by_bits[bits]) for bits in sorted(by_bits))
+        return replace(self.placed.outline.layers[layer].segment, packed_tensors=joined)
+
+    @cached_property
+    def runs(self) -> list[list[HeadRuns]]:
+        """Where the entries lie, by layer and head."""
+        return [self._runs(layer, part) for layer, part in enumerate(self.placed.outline.layers)]
+
+    def _runs(self, layer: int, part: SegmentPart) -> list[HeadRuns]:
+        segment = part.segment
+        earlier = [HeadRuns([], [])] * segment.heads if self.parent is None else self.parent.runs[layer]
+        by_tensor = [self.placed.runs(packed) for packed in segment.packed_tensors]
+        bases = [x for basis in (segment.key_basis, segment.value_basis) if basis for x in (basis.mean, basis.scale)]
+        by_basis = [self.placed.row_addresses(tensor) for tensor in bases]
+        heads = []
+        for head, (old_runs, old_bases) in enumerate(earlier):
+            runs = [run for run in old_runs if run.bits in part.extends]
+            runs += [run for by_head in by_tensor for run in by_head[head]]
+            own_bases = [by_head[head] for by_head in by_basis]  # a part with no quantised entry may have none
+            heads.append(HeadRuns(sorted(runs, key=attrgetter("bits")), own_bases or old_bases))
+        return heads
 
 
-class Part(NamedTuple):
-    piece: Piece
-    parent: str
-    compressed_at: int
+class _CheckpointInBlocks(Mapping[str, Tensor]):
+    """It copies one tensor at a time, because many requests may begin in a step, and a checkpoint can be large."""
+
+    def __init__(self, placed: Placed[Part]) -> None:
+        self._placed = placed
+        self._outline = placed.outline.checkpoint
+
+    def __getitem__(self, name: str) -> Tensor:
+        return self._placed.read(self._outline[name])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._outline)
+
+    def __len__(self) -> int:
+        return len(self._outline)
 
 
-class PrefixMemory:
-    def __init__(self, dtype: torch.dtype) -> None:
-        self.dtype = dtype
-        self.stored: dict[str, Prefix | Part] = {}  # by key
-        self.whole: WeakValueDictionary[str, Prefix] = WeakValueDictionary()  # the roots, and what requests run on
-
-    def get(self, key: str, ids: Tensor) -> Prefix:
-        """Return a prefix whole. `ids [T]` start with its tokens."""
-        if (prefix := self.whole.get(key)) is not None:
-            return prefix
-        parts = []
-        link = self.stored[key]
-        while isinstance(link, Part):
-            parts.append(link)
-            link = self.stored[link.parent]
-        chain = [link.part(self.dtype), *(part.piece for part in reversed(parts))]
-        prefix = self.whole[key] = Prefix.join(chain, ids[: chain[-1].length], parts[0].compressed_at)
-        return prefix
-
-    def part(self, key: str, parent: str) -> Piece:
-        """Return what a running request's segment adds to a stored prefix."""
-        prefix = self.whole[key]
-        return prefix.part(self.dtype, after=self.get(parent, prefix.history.ids[0]))
-
-    def keep(self, key: str, parent: str | None) -> None:
-        prefix = self.whole[key]
-        self.stored[key] = prefix if parent is None else Part(self.part(key, parent), parent, prefix.compressed_at)
+def _joined_outline(run: list[PackedTensor]) -> PackedTensor:
+    if len(run) == 1:
+        return run[0]
+    lengths = tuple(map(sum, zip(*(packed.lengths for packed in run), strict=True)))
+    keys, values, steps, log_weights, positions = (x.new_empty(sum(lengths), *x.shape[1:]) for x in run[-1].columns)
+    columns = {"keys": keys, "values": values, "steps": steps, "log_weights": log_weights, "positions": positions}
+    return replace(run[-1], lengths=lengths, **columns)

@@ -1,37 +1,51 @@
-"""Holding a worker's compressed segments, attending to them, and compressing the requests that reach a boundary.
+"""Holding a worker's compressed segments, attending to them, and running the jobs that make them.
 
 In each step vLLM's worker calls `apply`, `describe_step`, `attend` in each layer, `note_hidden_states` and `finish`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Generator, Iterable, Sequence
+from concurrent.futures import Future
 from dataclasses import dataclass, replace
+from operator import sub
+from time import perf_counter
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from kvcompress.attention import batch
-from kvcompress.attention.batch.portable import read_buffer
+from kvcompress.attention.softmax import Softmax
+from kvcompress.compression.config import CompressionConfig
 from kvcompress.integrations.vllm.messages import (
     Begin,
+    BeginChunk,
     Change,
-    Compression,
+    Compress,
     DigestModel,
     End,
     Forget,
-    Keep,
     Load,
+    Made,
     SchedulerMetadata,
-    Sizes,
     WorkerReport,
+    Zero,
 )
 from kvcompress.integrations.vllm.settings import Settings
-from kvcompress.integrations.vllm.worker.chunk import Chunk
-from kvcompress.integrations.vllm.worker.files import PrefixFiles
+from kvcompress.integrations.vllm.worker.chunk import Chunk, ChunkInBatch, Recorder
+from kvcompress.integrations.vllm.worker.compressing import Compression
+from kvcompress.integrations.vllm.worker.files import Found, PrefixFiles
 from kvcompress.integrations.vllm.worker.host import EngineHost
-from kvcompress.integrations.vllm.worker.prefixes import Prefix, PrefixMemory
-from kvcompress.storage.layer import LayerStore
-from kvcompress.storage.tensors import storage_bytes
+from kvcompress.integrations.vllm.worker.jobs import Job, JobQueue
+from kvcompress.integrations.vllm.worker.lockstep import LockstepHost
+from kvcompress.integrations.vllm.worker.pool import BlockPool
+from kvcompress.integrations.vllm.worker.prefixes import Prefix
+from kvcompress.storage.tensors import upload
+
+# Jobs get this share of the time that the last prefill's forward pass took, in each step. A running answer then waits
+# for at most one prefill step, half of another, and the one step of a job that ends the slice.
+_JOBS_SHARE = 0.5
+_LEAST_PREFILL = 128  # tokens of one request, in a step that counts as a prefill
 
 
 class StepLayout(NamedTuple):
@@ -43,215 +57,194 @@ class StepLayout(NamedTuple):
     lengths: Tensor
     block_table: Tensor
     slots: Tensor
+    computed: Sequence[int]  # each request's tokens before this step. It is exact within a prompt
 
 
 @dataclass(eq=False)
 class _Request:
+    config: CompressionConfig
     segment_slot: int  # its place in the table of segments
-    seen: int = 0  # tokens that it has computed, compressed or not
     prefix: Prefix | None = None
     chunk: Chunk | None = None
 
     @property
-    def num_compressed(self) -> int:
-        """The number of tokens in its segment."""
-        return 0 if self.prefix is None else self.prefix.history.seen
-
-
-class _Part(NamedTuple):
-    """The part of a chunk that one step computes."""
-
-    chunk: Chunk
-    tokens: slice  # its place in the batch
-    sampled: list[int]  # the positions whose queries are recorded
+    def recording(self) -> Chunk | None:
+        return self.chunk if self.chunk is not None and self.chunk.records else None
 
 
 class SegmentManager:
-    def __init__(self, settings: Settings, host: EngineHost, blocks: Sequence[Tensor], max_num_seqs: int) -> None:
-        """`blocks` has each layer's block pool, `[blocks, H, 2, N, D]`."""
-        self.config = replace(settings.config, min_tokens=0)  # a long prompt may store a prefix of fewer tokens
+    def __init__(self, settings: Settings, host: EngineHost, pool: BlockPool, max_num_seqs: int) -> None:
+        self.settings = settings
         self.host = host
-        self.table = batch.SegmentTable(blocks, max_num_seqs + 1)
-        self.prefixes = PrefixMemory(host.shape.dtype)
-        self.requests: dict[str, _Request] = {}
+        self.pool = pool
+        self.table = batch.SegmentTable(host.blocks, max_num_seqs + 1)
+        self.prefixes: dict[str, Prefix] = {}  # by key
+        self.requests: dict[str, _Request] = {}  # those that stay exact are not here
+        self._jobs_host = LockstepHost(host)
+        self.jobs = JobQueue(self._jobs_host.ranks)
         self._files = None if settings.disk is None else PrefixFiles(settings.disk, host)
         self._free_segment_slots = list(range(max_num_seqs, batch.NO_SEGMENT, -1))
-        self._columns = blocks[0].new_zeros(2, max_num_seqs, dtype=torch.int32)  # a CUDA graph keeps this address
+        self._slice_seconds = 0.0
+
+        # Each request's compressed tokens and its segment slot. A CUDA graph keeps this address.
+        self._columns = torch.zeros(2, max_num_seqs, dtype=torch.int32, device=host.device)
+        self._in_columns: list[tuple[int, int, int]] = []  # the requests there with a segment: place, tokens and slot
 
         # The state of the present step.
-        self._metadata: SchedulerMetadata | None = None  # None while vLLM warms up with its own requests
+        self._new_jobs: Sequence[Compress | Load] = ()
         self._report = WorkerReport()
-        self._block_ids: dict[str, Tensor] = {}  # of each request that has a boundary ahead
-        self._parts: list[_Part] = []
-        self._sampled: Tensor | None = None  # the tokens of the batch whose queries are recorded
-        self._queries: list[Tensor] = []  # by layer
+        self._recorder: Recorder | None = None
+        self._prefill_began: float | None = None
 
     @property
-    def nbytes(self) -> int:
-        """The bytes that all segments take, measured on the tensors themselves."""
-        in_table = [layer.segments for layer in self.table.layers]
-        return storage_bytes(self.prefixes.stored, [request.prefix for request in self.requests.values()], in_table)
+    def blocks(self) -> int:
+        """The number of blocks in which this rank has segments."""
+        return sum(prefix.placed.blocks for prefix in self.prefixes.values())
 
     def warm_up(self) -> None:
-        """Compile the kernel before a client or a CUDA graph needs it. It writes to block 0, which vLLM never uses."""
+        """Compile the kernels before a client or a CUDA graph needs them. They write to block 0, which is unused."""
         layer = self.table.layers[0]
         shape = self.host.shape
-        query = layer.blocks.new_zeros(1, shape.kv_heads * shape.group, shape.head_dim)
-        entry = layer.blocks.new_zeros(1, shape.kv_heads, shape.head_dim)
-        starts = torch.arange(2, dtype=torch.int32, device=self.host.device)
-        zero, one = starts.split(1)
-        step = batch.Step(starts, one.clone(), zero, zero, zero[None], zero.long())
-        batch.attend(query, entry, entry, layer, step, 1.0, torch.empty_like(query))
+        for count in 1, batch.MOST_DECODE_TOKENS + 1:
+            query = layer.blocks.new_zeros(count, shape.kv_heads * shape.group, shape.head_dim)
+            entry = layer.blocks.new_zeros(count, shape.kv_heads, shape.head_dim)
+            starts, lengths, zero = (upload(np.array(x, np.int32), query.device) for x in ([0, count], [count], [0]))
+            slots = torch.arange(count, device=query.device)
+            step = batch.Step(starts, lengths, zero, zero, zero[None], slots, (count,), (batch.NO_SEGMENT,))
+            softmax = self.host.softmax[self.host.indices[0]]
+            batch.attend(query, entry, entry, layer, step, 1.0, torch.empty_like(query), softmax)
 
     # Before the forward pass.
 
     def apply(self, metadata: SchedulerMetadata) -> None:
-        self._metadata = metadata
         for change in metadata.changes:
             self._apply_change(change)
-        for name, boundary in metadata.boundaries.items():
-            request = self.requests[name]
-            request.chunk = request.chunk or Chunk(self.config, request.prefix, request.seen, boundary)
+        self._new_jobs = metadata.jobs
 
     def _apply_change(self, change: Change) -> None:
         match change:
-            case Begin(name, key, ids, computed):
-                request = self.requests[name] = _Request(self._free_segment_slots.pop(), computed)
-                self._set_prefix(request, None if key is None else self.prefixes.get(key, self.host.tensor_of(ids)))
+            case Begin(name, key, restores, memory):
+                config = replace(self.settings.config_for(memory), min_tokens=0)  # a stored prefix may be shorter
+                request = self.requests[name] = _Request(config, self._free_segment_slots.pop())
+                if key is not None:
+                    prefix = self.prefixes[key]
+                    self._run_on(request, prefix)
+                    if restores:
+                        self.host.restore(name, prefix.checkpoint, prefix.length)
+            case BeginChunk(name, boundary, computed):
+                request = self.requests[name]
+                request.chunk = Chunk(request.config, request.prefix, computed, boundary)
             case End(name) if name in self.requests:
+                self.jobs.cancel(name)
                 request = self.requests.pop(name)
-                self._set_prefix(request, None)
+                if request.prefix is not None:
+                    self.table.clear(request.segment_slot)
                 self._free_segment_slots.append(request.segment_slot)
-            case Keep(key, parent):
-                self.prefixes.keep(key, parent)
-            case Load():
-                self._report.loaded[change.node] = self._load(change)
             case Forget(key):
-                del self.prefixes.stored[key]
+                self.prefixes.pop(key, None)
+            case Zero(blocks):
+                self.pool.zero(blocks)
             case DigestModel():
                 self._report.model_digests = self.host.ranks.gather(self.host.read_weights())
 
-    def _load(self, load: Load) -> int | None:
-        assert self._files is not None
-        key = load.node.key
-        prefix = self._files.read(load, self.host.tensor_of(load.ids))
-        if prefix is None:
-            return None
-        prefix = self.prefixes.stored[key] = self.prefixes.whole.setdefault(key, prefix)  # a request may run on it
-        return max(self.host.ranks.gather(storage_bytes(prefix)))
-
-    def _set_prefix(self, request: _Request, prefix: Prefix | None) -> None:
-        if prefix is not None:
-            self.table.put(request.segment_slot, prefix.segments)
-        elif request.prefix is not None:
-            self.table.clear(request.segment_slot)
+    def _run_on(self, request: _Request, prefix: Prefix) -> None:
+        self.table.put_runs(request.segment_slot, prefix.runs, prefix.segment)
         request.prefix = prefix
 
-    def describe_step(self, layout: StepLayout) -> batch.Step:
-        columns = [[0] * len(layout.lengths), [batch.NO_SEGMENT] * len(layout.lengths)]
-        sampled: list[int] = []
-        self._parts = []
-        for seq, name in enumerate(() if self._metadata is None else layout.requests):
-            request = self.requests[name]
-            first, last = layout.cpu_starts[seq : seq + 2]
-            start = request.seen
-            request.seen += last - first
-            if request.prefix is not None:
-                columns[0][seq] = request.num_compressed
-                columns[1][seq] = request.segment_slot
-            if request.chunk is not None:
-                part = _Part(request.chunk, slice(first, last), request.chunk.sampled_among(start, request.seen))
-                sampled += [first + position - start for position in part.sampled]
-                self._parts.append(part)
-                self._block_ids[name] = layout.block_table[seq]
-        self._sampled = torch.tensor(sampled, device=self.host.device) if sampled else None
+    def records(self, names: Iterable[str]) -> bool:
+        """Whether a step of these requests must run `attend` itself, and so cannot be a replay of a CUDA graph."""
+        return any(self.requests[name].recording for name in self.requests.keys() & names) if self.requests else False
 
-        on_device = self._columns[:, : len(layout.lengths)]
-        num_compressed, segment_slots = on_device.copy_(torch.tensor(columns, device="cpu"))
-        return batch.Step(
-            layout.starts,
-            layout.lengths,
-            num_compressed,
-            segment_slots,
-            layout.block_table,
-            layout.slots,
-        )
+    def describe_step(self, layout: StepLayout) -> batch.Step:
+        starts, count = layout.cpu_starts, len(layout.requests)
+        counts = tuple(map(sub, starts[1 : count + 1], starts))
+        host_slots = [batch.NO_SEGMENT] * count
+        in_columns, chunks = [], []
+        for place, name in enumerate(layout.requests if self.requests else ()):
+            request = self.requests.get(name)
+            if request is not None and request.prefix is not None:
+                host_slots[place] = request.segment_slot
+                in_columns.append((place, request.prefix.length, request.segment_slot))
+            if request is not None and (chunk := request.recording) is not None:
+                chunks.append(ChunkInBatch.of(chunk, layout.computed[place], starts[place], starts[place + 1]))
+        if in_columns != self._in_columns:
+            self._fill_columns(in_columns)
+        self._recorder = Recorder(chunks, self.host.device) if chunks else None
+        self._prefill_began = perf_counter() if max(counts) >= _LEAST_PREFILL else None
+        num_compressed, segment_slots = self._columns[:, : len(layout.lengths)]
+        tensors = layout.starts, layout.lengths, num_compressed, segment_slots, layout.block_table, layout.slots
+        return batch.Step(*tensors, counts, tuple(host_slots))
+
+    def _fill_columns(self, in_columns: list[tuple[int, int, int]]) -> None:
+        columns = np.zeros(self._columns.shape, np.int32)
+        for place, tokens, segment_slot in in_columns:
+            columns[:, place] = tokens, segment_slot
+        upload(columns, self.host.device, out=self._columns)
+        self._in_columns = in_columns
 
     # The forward pass.
 
     def attend(
-        self, layer: int, step: batch.Step, query: Tensor, keys: Tensor, values: Tensor, scaling: float, output: Tensor
+        self,
+        layer: int,
+        step: batch.Step,
+        query: Tensor,
+        keys: Tensor,
+        values: Tensor,
+        scaling: float,
+        output: Tensor,
+        softmax: Softmax,
     ) -> None:
-        if self._sampled is not None:
-            self._queries.append(query[self._sampled] * scaling)
-        batch.attend(query, keys, values, self.table.layers[layer], step, scaling, output)
+        if self._recorder is not None:
+            self._recorder.note_queries(query, scaling)
+        batch.attend(query, keys, values, self.table.layers[layer], step, scaling, output, softmax)
 
     def note_hidden_states(self, hidden_states: Tensor) -> None:
-        """Hand each chunk its part of the model's final hidden states `[T, D]`, and of the recorded queries."""
-        for part in self._parts:
-            if part.chunk.needs_hidden_states:
-                part.chunk.hidden_states.append(hidden_states[part.tokens].clone())
-        if self._queries:
-            queries = torch.stack(self._queries).transpose(1, 2).unflatten(1, (self.host.shape.kv_heads, -1))
-            by_part = queries.split([len(part.sampled) for part in self._parts], 3)
-            for part, own in zip(self._parts, by_part, strict=True):
-                if part.sampled:
-                    part.chunk.positions += part.sampled
-                    part.chunk.queries.append(own.clone())
-        self._parts = []
-        self._queries = []
-        self._sampled = None
+        """The forward pass has ended, with these final hidden states `[T, D]`."""
+        if self._prefill_began is not None:
+            self._slice_seconds = _JOBS_SHARE * (perf_counter() - self._prefill_began)
+        if self._recorder is not None:
+            self._recorder.finish(hidden_states, self.host.shape.kv_heads)
+        self._recorder = self._prefill_began = None
 
     # After the forward pass.
 
     def finish(self) -> WorkerReport:
-        """Compress each request that has reached its boundary. One that cannot be compressed fails alone."""
-        report = self._report
-        for name, compression in (self._metadata.compressions if self._metadata else {}).items():
-            try:
-                report.compressed[name] = self._compress(name, compression)
-            except (ValueError, torch.OutOfMemoryError, torch.linalg.LinAlgError) as error:
-                if self.host.ranks.count > 1 and not isinstance(error, ValueError):
-                    raise  # the other ranks would wait for this one for ever
-                report.failed[name] = str(error)
-        self._metadata = None
-        self._report = WorkerReport()
-        self._block_ids = {}
+        """Work on the jobs for a while. One that fails, for whatever reason, fails alone."""
+        self.jobs.waiting += map(self._job, self._new_jobs)
+        report, self._report, self._new_jobs = self._report, WorkerReport(), ()
+        if self.jobs:
+            self.jobs.work(self._slice_seconds, report)
         return report
 
-    def _compress(self, name: str, compression: Compression) -> Sizes:
-        request = self.requests[name]
-        chunk = request.chunk
-        assert chunk is not None and request.seen == chunk.boundary.tokens
-        request.chunk = None
-        layers = self._take_layers(request, self._block_ids[name])
-        with self.host.serving(name):
-            prefix = chunk.compress(self.host, layers, compression.ids)
-        self._set_prefix(request, prefix)
-        self.prefixes.whole[compression.key] = prefix
+    def _job(self, message: Compress | Load) -> Job:
+        if isinstance(message, Load):
+            assert self._files is not None
+            reading = self._files.read(message)
+            return Job(message.key, self._load(message, reading), is_ready=reading.done)
+        request = self.requests[message.request]
+        chunk, request.chunk = request.chunk, None
+        assert chunk is not None
+        steps = self._compress(message, request, chunk)
+        return Job(message.key, steps, message.request, is_urgent=chunk.boundary.is_decoding)
 
-        # The scheduler has it kept in the next step, once it knows the sizes and has made room.
-        storing = compression.storing
-        part = None
-        if storing is not None and storing.node.parent is not None:
-            part = self.prefixes.part(compression.key, storing.node.parent)
-            part = part if part.is_appended else None
-        if storing is not None and self._files is not None:
-            self._files.write(storing, prefix, part)
-        wholes, parts = zip(*self.host.ranks.gather((storage_bytes(prefix), part and part.nbytes)), strict=True)
-        return Sizes(max(wholes), None if None in parts else max(parts))
+    def _compress(self, message: Compress, request: _Request, chunk: Chunk) -> Generator[None, None, Made]:
+        prefix = yield from Compression(self._jobs_host, self.pool, message, request.prefix, chunk).run()
+        yield
+        self._run_on(request, prefix)
+        if message.storing is not None and self._files is not None:
+            self._files.write(message.storing, prefix)
+        return self._made(message.key, prefix)
 
-    def _take_layers(self, request: _Request, block_ids: Tensor) -> list[LayerStore]:
-        """Return each layer's segment, with a copy of the request's uncompressed tokens as its buffer.
+    def _load(self, message: Load, reading: Future[Found | None]) -> Generator[None, None, Made]:
+        found = reading.result()
+        if len(set(self._jobs_host.ranks.gather(found and found.stamp))) > 1 or found is None:
+            raise ValueError("The stored prefix lacks a file, or has a damaged one.")
+        prefix = Prefix(self.pool.put(found.part, message.blocks))
+        yield
+        return self._made(message.key, prefix)
 
-        The request lets go of its segment here, so that compression can free it layer by layer.
-        """
-        layers = []
-        for in_table in self.table.layers:
-            layer = LayerStore()
-            layer.segment = in_table.segments[request.segment_slot]
-            layer.num_compressed = request.num_compressed
-            layer.append(*read_buffer(in_table.blocks, block_ids, layer.num_compressed, request.seen))
-            layers.append(layer)
-        self._set_prefix(request, None)
-        return layers
+    def _made(self, key: str, prefix: Prefix) -> Made:
+        blocks = max(self._jobs_host.ranks.gather(prefix.placed.blocks))
+        self.prefixes[key] = prefix
+        return Made(blocks, is_appended=prefix.parent is not None)

@@ -1,18 +1,20 @@
 """Engines in the tests' own process, where their insides can be watched."""
 
+import math
+import time
 from contextlib import contextmanager
 from dataclasses import replace
-from unittest.mock import Mock
+from unittest.mock import Mock, patch
 
 import torch
 import vllm
 from tiny import continue_text, feed, tokens
+from vllm.platforms.cpu import CpuPlatform
 
 from eval.bench_vllm import cpu_build
 from kvcompress import CompressedCache
 from kvcompress.integrations.vllm import engine_args
-from kvcompress.storage.saved import SavedCache
-from kvcompress.storage.tensors import storage_bytes
+from kvcompress.storage.saved import SavedCache, SavedLayer
 
 TOKEN_BYTES = 512  # what a token of a tiny model takes in vLLM's blocks
 
@@ -21,13 +23,21 @@ def make_llm(folder, config, store=None, pool_tokens=4096, page_memory=2**22, gp
     """Unless a test says otherwise, short texts are compressed too, and no exact token is reused.
 
     vLLM's model runner for GPUs needs Triton's interpreter, and takes ten times as long as the one for CPUs.
+    vLLM would turn `async_scheduling` off on a CPU, but here it stays on if a test asks for it.
     """
     if config is not None and config.min_tokens is None:
         config = replace(config, min_tokens=0)
     ours = {"dtype": "float32", "max_num_seqs": 8, "max_num_batched_tokens": 700, "enable_prefix_caching": False}
     ours["kv_cache_memory_bytes"] = page_memory + pool_tokens * TOKEN_BYTES
     ours |= cpu_build.PLAIN_TORCH | engine_args(config, store, page_memory=page_memory)
-    return (vllm.LLM if gpu_runner else cpu_build.make_llm)(str(folder), **ours | options)
+    stock = CpuPlatform.check_and_update_config
+
+    def keeping_async_scheduling(config):
+        stock(config)
+        config.scheduler_config.async_scheduling = bool(options.get("async_scheduling"))
+
+    with patch.object(CpuPlatform, "check_and_update_config", keeping_async_scheduling):
+        return (vllm.LLM if gpu_runner else cpu_build.make_llm)(str(folder), **ours | options)
 
 
 @contextmanager
@@ -51,16 +61,21 @@ def stock_answer(model, prompt, count=6, cache=None):
     return continue_text(model, cache, torch.tensor([prompt]), count)[0, len(prompt) :].tolist()
 
 
+def segments_of(prefix):
+    """Copy each layer's segment out of vLLM's blocks."""
+    return [prefix.segment(layer) for layer in range(len(prefix.placed.outline.layers))]
+
+
 def adopted(prefix, model, config, folder):
-    """Return a `CompressedCache` with a compressed segment of the engine's."""
+    """Return a `CompressedCache` with a compressed segment of the engine's, whose blocks must still be held."""
     path = folder / "adopted"
     cache = CompressedCache(model, config)
     feed(model, cache, tokens(3))
     cache.save(path)
-    layers = list(prefix.part(model.dtype).layers.values())
-    replace(SavedCache.read(path), history=prefix.history, layers=layers, num_compressed=prefix.history.seen).write(
-        path
-    )
+    segments = segments_of(prefix)
+    no_buffer = torch.empty(1, segments[0].heads, 0, segments[0].key_dim, dtype=model.dtype)
+    layers = [SavedLayer(no_buffer, no_buffer, segment) for segment in segments]
+    replace(SavedCache.read(path), history=prefix.history(), layers=layers, num_compressed=prefix.length).write(path)
     return CompressedCache.load(path, model)
 
 
@@ -69,19 +84,33 @@ def answer_of(output):
 
 
 class Engine:
-    """After each step it checks the real segments against the scheduler's account, and that against the limit."""
+    """After each step it checks the real segments against the scheduler's account, and that against the limit.
+
+    A job's slices depend on no clock. It ends in the step in which it comes; or with `slice_seconds = 0`, each of the
+    engine's steps takes one of the job's.
+    """
 
     def __init__(self, llm):
         self.llm = llm
         self.front = llm.llm_engine
         self.scheduler = self.front.engine_core.engine_core.scheduler
         self.segment_manager = self.front.model_executor.driver_worker.worker.segment_manager
-        self.stored = self.segment_manager.prefixes.stored
+        self.stored = self.segment_manager.prefixes
         self.allocator = self.scheduler.planner.allocator
         self.finished = {}
         self.most_running = 0
         self.failures = self.scheduler._fail = Mock(wraps=self.scheduler._fail)
         self.count = 0
+        self.slice_seconds = math.inf
+        jobs = self.segment_manager.jobs
+        work = jobs.work
+
+        def untimed(seconds, report):
+            while not all(job.is_ready() for job in jobs.waiting):
+                time.sleep(0.001)
+            work(self.slice_seconds, report)
+
+        jobs.work = untimed
 
     def add(self, prompt, parameters=None, lora=None, **more):
         self.count += 1
@@ -92,7 +121,7 @@ class Engine:
     def step(self):
         self.finished |= {output.request_id: output for output in self.front.step() if output.finished}
         self.most_running = max(self.most_running, len(self.scheduler.running))
-        assert self.allocator.nbytes <= self.allocator.limit and self.segment_manager.nbytes <= self.allocator.limit
+        assert self.segment_manager.blocks <= self.allocator.limit
 
     def finish(self, names):
         while self.front.has_unfinished_requests():
@@ -109,11 +138,8 @@ class Engine:
     def check_nothing_is_left(self):
         """Only stored prefixes may remain, and the scheduler and the worker must have the same ones."""
         self.step()  # the workers hear of the last request's end
-        assert not (
-            self.segment_manager.requests or self.allocator.held or self.allocator.reserved or self.scheduler.requests
-        )
+        assert not (self.segment_manager.requests or self.segment_manager.jobs or self.scheduler.requests)
         assert not any(segment for layer in self.segment_manager.table.layers for segment in layer.segments)
         assert all(node.name for node in map(self.allocator.index.get, self.stored))
-        apart = sum(map(storage_bytes, self.stored.values()))  # parts may share a predictor, and each is charged for it
-        assert self.segment_manager.nbytes <= apart == self.allocator.nbytes
-        assert self.scheduler.get_kv_cache_usage() == 0
+        pool = self.scheduler.kv_cache_manager.block_pool
+        assert pool.num_gpu_blocks - 1 - pool.get_num_free_blocks() == self.segment_manager.blocks

@@ -3,7 +3,7 @@
 import psutil
 import pytest
 import torch
-from engines import adopted, answer_of, greedy, running, stock_answer, text
+from engines import adopted, answer_of, greedy, running, segments_of, stock_answer, text
 from made_up_profile import made_up
 from tiny import close, feed, save_tiny, tiny, tokens
 
@@ -66,8 +66,8 @@ def test_from_the_same_segment_the_answer_is_that_of_a_compressed_cache(llama, m
     with running(llama, config, tmp_path, gpu_runner=config.bits is None) as engine:
         first, second = engine.run([prompt, prompt], greedy(12, logprobs=0))
         (prefix,) = engine.stored.values()
-    assert second.num_cached_tokens == prefix.history.seen == 2112
-    assert max(prefix.segments[0].lengths(0)) < 1500
+    assert second.num_cached_tokens == prefix.length == 2112
+    assert max(prefix.segment(0).lengths(0)) < 1500
 
     expected = stock_answer(model, prompt, 12, adopted(prefix, model, config, tmp_path))
     assert answer_of(first) == answer_of(second) == expected != stock_answer(model, prompt, 12)
@@ -98,8 +98,10 @@ def test_the_engine_keeps_the_entries_that_transformers_keeps(llama, model, has_
     for cache in caches:
         feed(model, cache, torch.tensor([prompt[:832]]))
 
-    assert (ours.history.surprisal.int() - caches[0].state.history.surprisal).abs().max() <= 1
-    differences = [len(kept(ours.segments) ^ kept([layer.segment for layer in each.state.layers])) for each in caches]
+    assert (ours.history().surprisal.int() - caches[0].state.history.surprisal).abs().max() <= 1
+    differences = [
+        len(kept(segments_of(ours)) ^ kept([layer.segment for layer in each.state.layers])) for each in caches
+    ]
     assert differences[has_profile] <= 8 and differences[not has_profile] > 50
 
 
@@ -120,8 +122,12 @@ def test_under_always_an_answer_is_compressed_too(llama, model):
             engine.step()
             (request,) = engine.segment_manager.requests.values()
             if request.prefix is not None:
-                sizes.append(sum(sum(segment.lengths(0)) for segment in request.prefix.segments) / 4)
-                assert request.seen - request.prefix.history.seen < 8
+                sizes.append(sum(sum(segment.lengths(0)) for segment in segments_of(request.prefix)) / 4)
+                assert (
+                    engine.scheduler.running[0].num_computed_tokens - request.prefix.length <= 8
+                    if engine.scheduler.running
+                    else True
+                )
         (output,) = engine.finish([name])
     assert sorted(set(sizes)) == [38, 46, 54, 60]
     assert answer_of(output)[:32] == stock_answer(model, text(30), 32)
@@ -142,5 +148,5 @@ def test_vllms_defaults_compile_the_model_measure_its_memory_and_warm_up(llama, 
     share = (psutil.Process().memory_info().rss + 2**29) / psutil.virtual_memory().total
     defaults = {"gpu_runner": True, "enforce_eager": False, "kernel_config": {}, "kv_cache_memory_bytes": None}
     defaults["compilation_config"] = {"custom_ops": ["none"], "mode": "DYNAMO_TRACE_ONCE", "backend": "eager"}
-    with running(llama, config, page_memory=0.99, gpu_memory_utilization=share, **defaults) as engine:
-        assert engine.answers(prompts) == expected and 2**27 < engine.allocator.limit < 2**30
+    with running(llama, config, page_memory=1.0, gpu_memory_utilization=share, **defaults) as engine:
+        assert engine.answers(prompts) == expected and 2**27 < engine.llm.collective_rpc("page_bytes")[0][1] < 2**30

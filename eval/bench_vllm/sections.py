@@ -6,6 +6,7 @@ Our engine has its default settings, except in the sections on documents.
 import random
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 from transformers import AutoConfig
@@ -93,10 +94,11 @@ def _chats(bench: Bench, rounds: int, size: int) -> list[list[list[int]]]:
     """Each round has new texts after one system prompt. Their lengths are evenly spread, and shuffled."""
     shortest, longest = CHAT_TOKENS
     lengths = [shortest + (longest - shortest) * index // (size - 1) for index in range(size)]
-    system, *texts = bench.passages(1 + rounds * size, longest)
+    text = iter(bench.passages(1, rounds * sum(lengths))[0])
+    system = list(islice(text, SYSTEM_TOKENS))
     draw = random.Random(0)
     return [
-        [(system[:SYSTEM_TOKENS] + texts.pop())[:length] for length in draw.sample(lengths, size)]
+        [system + list(islice(text, length - SYSTEM_TOKENS)) for length in draw.sample(lengths, size)]
         for _ in range(rounds)
     ]
 

@@ -66,8 +66,8 @@ def serve(
     max_disk: Annotated[str, typer.Option(help="The size of the prefix cache in --store.")] = "10GiB",
     max_queue: Annotated[int, typer.Option(min=0, help="The most requests that may wait. Others get status 429.")] = 64,
     page_memory: Annotated[
-        str, typer.Option(help="In vLLM, the memory for compressed segments: a share of its KV cache, or a size.")
-    ] = "2/3",
+        str, typer.Option(help="In vLLM, a ceiling for compressed segments: a share of its KV cache, or a size.")
+    ] = "100%",
     host: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
     port: Annotated[int, typer.Option(min=0, max=65535, help="With 0, any free port.")] = 8000,
     api_key: Annotated[

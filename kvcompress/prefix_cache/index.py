@@ -152,10 +152,14 @@ class Index:
 
     # Removal.
 
-    def evict(self, limit: int) -> list[Node]:
-        """Take out the least recently used leaves, until at most `limit` bytes are left or all are pinned."""
+    def evict(self, limit: int, used_before: int = 2**63 - 1) -> list[Node]:
+        """Take out the least recently used leaves, until at most `limit` bytes are left or all are pinned.
+
+        Those that have been used since the time `used_before` stay.
+        """
         evicted = []
-        while self.nbytes > limit and (oldest := self._select(f"{_IS_IDLE_LEAF} ORDER BY used LIMIT 1")):
+        is_oldest = f"{_IS_IDLE_LEAF} AND used < ? ORDER BY used LIMIT 1"
+        while self.nbytes > limit and (oldest := self._select(is_oldest, used_before)):
             evicted += self._delete(oldest)
         return evicted
 

@@ -36,7 +36,7 @@ def make_llm(folder, config, store=None, pool_tokens=4096, page_memory=2**22, gp
         stock(config)
         config.scheduler_config.async_scheduling = bool(options.get("async_scheduling"))
 
-    with patch.object(CpuPlatform, "check_and_update_config", keeping_async_scheduling):
+    with patch.object(CpuPlatform, "check_and_update_config", staticmethod(keeping_async_scheduling)):
         return (vllm.LLM if gpu_runner else cpu_build.make_llm)(str(folder), **ours | options)
 
 
@@ -121,7 +121,7 @@ class Engine:
     def step(self):
         self.finished |= {output.request_id: output for output in self.front.step() if output.finished}
         self.most_running = max(self.most_running, len(self.scheduler.running))
-        assert self.segment_manager.blocks <= self.allocator.limit
+        assert max(self.segment_manager.blocks, self.allocator.total) <= self.allocator.limit
 
     def finish(self, names):
         while self.front.has_unfinished_requests():
@@ -140,6 +140,10 @@ class Engine:
         self.step()  # the workers hear of the last request's end
         assert not (self.segment_manager.requests or self.segment_manager.jobs or self.scheduler.requests)
         assert not any(segment for layer in self.segment_manager.table.layers for segment in layer.segments)
-        assert all(node.name for node in map(self.allocator.index.get, self.stored))
+        allocator = self.allocator
+        assert not (allocator.running or allocator.waiting or allocator.grants or allocator.in_use)
+        assert allocator.segments.keys() == self.stored.keys() and self.scheduler.get_kv_cache_usage() == 0
+        chains = (each.chain() for each in allocator.segments.values() if each.is_stored)
+        assert {each.key for chain in chains for each in chain} == self.stored.keys()
         pool = self.scheduler.kv_cache_manager.block_pool
-        assert pool.num_gpu_blocks - 1 - pool.get_num_free_blocks() == self.segment_manager.blocks
+        assert pool.num_gpu_blocks - 1 - allocator.pool.num_free == allocator.total == self.segment_manager.blocks

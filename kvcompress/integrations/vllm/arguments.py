@@ -14,7 +14,6 @@ from kvcompress.coresets import METHODS
 from kvcompress.integrations.vllm.settings import Settings
 
 RELEASE = "0.35"  # of vLLM
-DEFAULT_PAGE_MEMORY = "2/3"
 _INSTALL = 'Run `pip install ".[vllm]"` in your clone of kvcompress, in an environment of its own.'
 
 
@@ -22,7 +21,7 @@ def engine_args(
     config: CompressionConfig | None = None,
     store: str | os.PathLike[str] | PrefixStore | None = None,
     *,
-    page_memory: float | int | str = DEFAULT_PAGE_MEMORY,
+    page_memory: float | int | str = 1.0,
 ) -> dict[str, Any]:
     """Return the keyword arguments that make a vLLM engine compress its requests' KV caches.
 
@@ -30,13 +29,14 @@ def engine_args(
         config: How far and how to compress. The default is `CompressionConfig()`. Unless it sets `min_tokens`, a text
             stays exact until it has 4096 tokens.
         store: A folder, or a `PrefixStore` with one, where compressed prefixes are kept for other processes. In memory
-            they take what running requests leave of `page_memory`, whatever the store's `max_memory`. With vLLM's
+            they take the blocks that running requests leave, whatever the store's `max_memory`. With vLLM's
             `enable_prefix_caching=False` no exact token is reused, and compressed ones only if there is a store.
-        page_memory: The most that compressed segments take on each device: a share of vLLM's KV cache memory, or a
-            size such as "40GiB". The rest is vLLM's block pool, for short texts and other uncompressed tokens.
+        page_memory: A ceiling for compressed segments on each device: a share of vLLM's KV cache memory, or a size
+            such as "40GiB". It sets nothing aside, because segments take blocks from vLLM's pool as they need them.
 
     Example:
         llm = vllm.LLM(MODEL, **engine_args(CompressionConfig(memory="1/16"), store="caches/"))
+        llm.generate(prompt, vllm.SamplingParams(extra_args={"kvcompress_memory": "1/4"}))  # its own size, or "off"
     """
     if config is None:
         config = CompressionConfig()

@@ -1,8 +1,8 @@
 """Compression boundaries: where a request's uncompressed tokens move from vLLM's blocks into its compressed segment.
 
-For example, a prompt of 4400 tokens has boundaries at 1024, 2048, 3072, 4096 and 4400. If its first 4224 tokens are to
-be a stored prefix, the last boundary is at 4224 instead. Its answer then has one every 1024 tokens. A prompt of 300
-tokens has none, and its answer has the first at 4096. The tokens between two boundaries are a *chunk*.
+On a CPU, for example, a prompt of 4400 tokens has boundaries at 1024, 2048, 3072, 4096 and 4400. If its first 4224
+tokens are to be a stored prefix, the last boundary is at 4224 instead. Its answer then has one every 1024 tokens. A
+prompt of 300 tokens has none, and its answer has the first at 4096. The tokens between two boundaries are a *chunk*.
 
 These are the points at which `compression/schedule.py` compresses under transformers. But vLLM cuts a prompt wherever
 the batch happens to be full. Compression must not follow such cuts, or an answer would depend on its neighbours. So
@@ -46,11 +46,11 @@ def prompt_targets(config: CompressionConfig, compressed: int, length: int, stor
     return targets
 
 
-def prompt_boundaries(computed: int, targets: Mapping[int, bool]) -> list[Boundary]:
+def prompt_boundaries(computed: int, targets: Mapping[int, bool], chunk_tokens: int) -> list[Boundary]:
     """Cut the way to each target into chunks. The first also has the exact tokens among those `computed` already."""
     boundaries = []
     for target, is_stored in targets.items():
-        boundaries += [Boundary(tokens, target) for tokens in range(computed + CHUNK_TOKENS, target, CHUNK_TOKENS)]
+        boundaries += [Boundary(tokens, target) for tokens in range(computed + chunk_tokens, target, chunk_tokens)]
         boundaries.append(Boundary(target, target, is_stored))
         computed = target
     return boundaries
@@ -84,6 +84,6 @@ def longest_wait(config: CompressionConfig) -> int:
     return max(tokens + interval_after(config, 0), config.min_tokens or 0) + BLOCK
 
 
-def longest_chunk(config: CompressionConfig) -> int:
+def longest_chunk(config: CompressionConfig, chunk_tokens: int = CHUNK_TOKENS) -> int:
     """Return the most tokens from one boundary to the next: those that have waited, and a new turn's."""
-    return longest_wait(config) + CHUNK_TOKENS
+    return longest_wait(config) + chunk_tokens

@@ -21,6 +21,7 @@ class Handshake(NamedTuple):
     shape: Shape
     block_bytes: int  # of a segment, that surely fit in one block
     model_digest: str
+    full_block_bytes: int  # what one block takes of the device
 
 
 class Begin(NamedTuple):

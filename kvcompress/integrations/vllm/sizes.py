@@ -5,12 +5,14 @@ from dataclasses import dataclass, replace
 import torch
 
 from kvcompress.compression.config import CompressionConfig, target_size
-from kvcompress.integrations.vllm.boundaries import Boundary, is_short, longest_chunk, longest_wait
+from kvcompress.integrations.vllm.boundaries import is_short, longest_chunk, longest_wait
 from kvcompress.integrations.vllm.settings import Settings
 from kvcompress.storage.quantiser import UNQUANTISED
 from kvcompress.storage.segment import entry_bytes, sequence_overhead_bytes
 from kvcompress.tuning import CHUNK_TOKENS, SINK_BITS, TURN_RECORDED_QUERIES
 
+MOST_RECORDING = 4  # prompts at once. Compressions take turns, so more would only hold memory while they wait
+_PADDING_BYTES = 640  # for each layer, which align its tensors in the blocks
 _HISTORY_BYTES = 8  # for each token: its id and its surprisal
 _UNFINISHED = 1.5  # a text takes at most this many times its budget while more chunks are to come
 _SHORTEST_ANSWER = 256  # tokens that the blocks must hold after any prompt, if answers are not compressed
@@ -29,6 +31,7 @@ class Shape:
     ranks: int = 1
     checkpoint_bytes: int = 0  # of a copy of one request's windows and recurrent states (`worker/checkpoints.py`)
     recurrent: bool = False  # whether the model has recurrent layers
+    chunk_tokens: int = CHUNK_TOKENS  # of a long prompt, between two compressions. A large GPU takes more
 
     @property
     def token_bytes(self) -> int:
@@ -36,17 +39,12 @@ class Shape:
         return self.layers * self.kv_heads * 2 * self.head_dim * self.dtype.itemsize
 
 
-def bytes_to_reach(config: CompressionConfig, shape: Shape, boundary: Boundary) -> int:
-    """Return what a request reserves for a boundary: its segment there, and what its chunk records on the way."""
-    queries, hidden_states = shape.layers * TURN_RECORDED_QUERIES, CHUNK_TOKENS
-    vectors = 0 if boundary.is_decoding else queries + hidden_states
-    recorded = vectors * shape.kv_heads * shape.group * shape.head_dim * shape.dtype.itemsize
-    return most_bytes(config, shape, boundary.target, is_unfinished=boundary.tokens < boundary.target) + recorded
-
-
-def bytes_to_prefill(config: CompressionConfig, shape: Shape, tokens: int) -> int:
-    """Return the most that a text of this length reserves for any of its boundaries."""
-    return bytes_to_reach(config, shape, Boundary(min(tokens, CHUNK_TOKENS), tokens))
+def most_blocks(
+    config: CompressionConfig, shape: Shape, tokens: int, block_bytes: int, is_unfinished: bool = False
+) -> int:
+    """Return a bound on the blocks that a text's segment fills, with its checkpoint. See `most_bytes`."""
+    nbytes = most_bytes(config, shape, tokens, is_unfinished) + shape.checkpoint_bytes + shape.layers * _PADDING_BYTES
+    return -(-nbytes // block_bytes)
 
 
 def most_bytes(config: CompressionConfig, shape: Shape, tokens: int, is_unfinished: bool = False) -> int:
@@ -81,44 +79,46 @@ def most_bytes(config: CompressionConfig, shape: Shape, tokens: int, is_unfinish
 
 
 def working_bytes(config: CompressionConfig, shape: Shape, max_model_len: int) -> int:
-    """Estimate the working memory of one compression, for the longest chunk of a text of the greatest length."""
-    if _never_compresses(config, max_model_len):
+    """Estimate the memory that compression needs outside the pool.
+
+    That is what the prompts record, and one compression of the longest chunk of a text of the greatest length.
+    """
+    if is_short(config, max_model_len - 1):  # a text's last token is sampled, but never computed
         return 0
-    chunk = min(longest_chunk(config), max_model_len)
-    return _WORKING_COPIES * chunk * shape.token_bytes + most_bytes(config, shape, max_model_len)
+    vectors = shape.layers * TURN_RECORDED_QUERIES + shape.chunk_tokens  # the queries, and the final hidden states
+    recorded = vectors * shape.kv_heads * shape.group * shape.head_dim * shape.dtype.itemsize
+    chunk = min(longest_chunk(config, shape.chunk_tokens), max_model_len) * shape.token_bytes
+    segment = most_bytes(config, shape, max_model_len) + shape.checkpoint_bytes
+    return MOST_RECORDING * recorded + _WORKING_COPIES * chunk + segment
 
 
-def least_pool_tokens(config: CompressionConfig) -> int:
+def least_pool_tokens(config: CompressionConfig, shape: Shape) -> int:
     """Return the tokens that the block pool must hold, so that any request can reach its next boundary, or answer."""
-    return max(CHUNK_TOKENS, longest_wait(config) + (0 if config.compresses_answers else _SHORTEST_ANSWER))
+    return max(shape.chunk_tokens, longest_wait(config) + (0 if config.compresses_answers else _SHORTEST_ANSWER))
 
 
-def segment_limit(
-    settings: Settings, shape: Shape, memory: int, working: int, block_size: int, max_model_len: int
+def pool_bytes(
+    config: CompressionConfig, shape: Shape, memory: int, working: int, block_size: int, max_model_len: int
 ) -> int:
-    """Return the segments' part of vLLM's KV cache `memory`, once compression has its `working` bytes of that."""
-    if _never_compresses(settings.config, max_model_len):
-        return 0
-    left = memory - working
-    least_tokens = min(least_pool_tokens(settings.config), max_model_len)
-    most = left - (-(-least_tokens // block_size) + 2) * block_size * shape.token_bytes  # one block is never used
-    is_share = isinstance(settings.page_memory, float)
-    limit = min(most, int(left * settings.page_memory)) if is_share else int(settings.page_memory)
-    if not 0 < limit <= most:
-        our_need = "segments need some too" if is_share else f"page_memory asks for {mebibytes(limit)} more"
-        can_shrink = least_pool_tokens(replace(settings.config, min_tokens=0)) < least_tokens
+    """Return what vLLM's KV cache `memory` leaves for its block pool, once compression has its `working` bytes."""
+    least_tokens = min(least_pool_tokens(config, shape), max_model_len)
+    least = (-(-least_tokens // block_size) + 2) * block_size * shape.token_bytes  # one block is never used
+    if memory - working < least:
+        can_shrink = least_pool_tokens(replace(config, min_tokens=0), shape) < least_tokens
         remedy = ", or lower min_tokens" if can_shrink else ""
-        work = f" compression needs {mebibytes(working)} to work in," if working else ""
+        work = f", and compression needs {mebibytes(working)} to work in" if working else ""
         raise ValueError(
-            f"vLLM has {mebibytes(memory)} for its KV cache. Its blocks need {mebibytes(left - most)} to hold "
-            f"{least_tokens} tokens that are not yet compressed,{work} and {our_need}. "
+            f"vLLM has {mebibytes(memory)} for its KV cache. Its blocks need {mebibytes(least)} to hold "
+            f"{least_tokens} tokens that are not yet compressed{work}. "
             f"Raise gpu_memory_utilization or kv_cache_memory_bytes{remedy}."
         )
-    return limit
+    return memory - working
 
 
-def _never_compresses(config: CompressionConfig, max_model_len: int) -> bool:
-    return is_short(config, max_model_len - 1)  # a text's last token is sampled, but never computed
+def segment_limit(settings: Settings, num_blocks: int, block_bytes: int) -> int:
+    """Return how many of the pool's blocks `page_memory` allows for compressed segments."""
+    ceiling = settings.page_memory
+    return min(num_blocks - 1, int(num_blocks * ceiling) if isinstance(ceiling, float) else ceiling // block_bytes)
 
 
 def mebibytes(count: int) -> str:

@@ -26,7 +26,6 @@ def refusal(*args, **options):
         ({"scheduler_cls": None}, "another scheduler_cls"),
         ({"enable_prompt_embeds": True, "gpu_runner": True}, "token ids"),
         ({"enable_chunked_prefill": False, "max_num_batched_tokens": 4096}, "a chunk at a time"),
-        ({"speculative_config": {"method": "ngram", "num_speculative_tokens": 2}}, "speculative decoding"),
         ({"kv_cache_dtype": "fp8"}, "quantises KV entries itself"),
         ({"attention_backend": "TRITON_ATTN"}, "only ours reads segments"),
         ({"pool_tokens": 500}, "Raise gpu_memory_utilization or kv_cache_memory_bytes"),
@@ -68,8 +67,8 @@ def test_a_sliding_window_is_refused_unless_no_text_reaches_it(tmp_path):
 
 
 def test_the_server_leaves_no_option_of_ours_to_the_user(llama):
-    with pytest.raises(ValueError, match="--async-scheduling"):
-        run_server([str(llama), "--host", "127.0.0.1", "--async-scheduling"], engine_args(CONFIG))
+    with pytest.raises(ValueError, match="--scheduler-cls"):
+        run_server([str(llama), "--host", "127.0.0.1", "--scheduler-cls", "another"], engine_args(CONFIG))
 
 
 def test_a_later_engine_in_the_process_gets_the_stock_attention(llama):

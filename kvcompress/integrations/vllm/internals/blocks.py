@@ -1,28 +1,56 @@
-"""vLLM's blocks, which hold a request's uncompressed tokens, and their place in vLLM's own prefix cache.
+"""vLLM's block pool, which holds both uncompressed tokens and compressed segments."""
 
-A block's KV entries depend on its text, and also on the compressed segment that it was computed beside. So a block is
-published under vLLM's hash of its text together with a *label*, which `Planner.label` gives. The label is empty for a
-text that is exact from its start, and such blocks have their stock hashes.
-"""
-
-import copy
-import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from vllm.v1.core.single_type_kv_cache_manager import FullAttentionManager
-from vllm.v1.request import Request
 
-from kvcompress.integrations.vllm.scheduler.planner import Start
+from kvcompress.integrations.vllm.internals.labels import count_compressed
+from kvcompress.integrations.vllm.scheduler.allocator import Allocator
+
+
+class SharedPool:
+    """Lends blocks to the allocator, and has vLLM count those of spare segments as free."""
+
+    allocator: Allocator  # `share` sets it
+
+    def __init__(self, block_pool: Any) -> None:
+        self.withheld = 0  # the free blocks that the request which vLLM is admitting must not have
+        self._pool = block_pool
+        self._queue = block_pool.free_block_queue
+        self._get_new_blocks = block_pool.get_new_blocks
+
+    def share(self, allocator: Allocator) -> None:
+        self.allocator = allocator
+        self._pool.get_num_free_blocks = self._count_available
+        self._pool.get_new_blocks = self._evict_and_get
+
+    @property
+    def num_free(self) -> int:
+        return self._queue.num_free_blocks
+
+    def take(self, count: int) -> list[int]:
+        self.withheld = 0
+        return [block.block_id for block in self._get_new_blocks(count)]
+
+    def give_back(self, blocks: Sequence[int]) -> None:
+        self._pool.free_blocks(self._pool.blocks[block] for block in blocks)
+
+    def _count_available(self) -> int:
+        return self._queue.num_free_blocks + self.allocator.spare - self.withheld
+
+    def _evict_and_get(self, count: int) -> list[Any]:
+        self.withheld = 0  # the request has been admitted
+        if count > self._queue.num_free_blocks:
+            self.allocator.evict(count - self._queue.num_free_blocks)
+        return self._get_new_blocks(count)
 
 
 class BlockManager(FullAttentionManager):
-    """A request has blocks only for its uncompressed tokens."""
+    """The blocks of a group of compressed layers. A request has them only for its uncompressed tokens."""
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
-        self.starting = Start(0, 0, None)  # the waiting request that vLLM has looked up last, and allocates for next
-        self.filling: set[bytes] = set()  # vLLM's hashes of the blocks that the present step will fill
+    _compressed = 0  # the tokens in the segment of the request that vLLM is admitting
 
     @dataclass(frozen=True, slots=True)
     class Params(FullAttentionManager.Params):
@@ -30,60 +58,48 @@ class BlockManager(FullAttentionManager):
 
     @classmethod
     def max_admission_blocks(cls, config: Any, block_size: int, max_in_flight_tokens: int, max_model_len: int) -> int:
-        return -(-min(config.params.most_tokens, max_model_len) // block_size) + 1
+        return -(-min(config.params.most_tokens + block_size, max_model_len) // block_size)
 
-    def get_num_blocks_to_allocate(
-        self, request_id: str, num_tokens: int, *args: Any, apply_admission_cap: bool = False, **kwargs: Any
-    ) -> int:
-        """A request is admitted if there are blocks for its tokens as far as its first boundary."""
-        if apply_admission_cap:
-            num_tokens = min(num_tokens, self.starting.boundary or num_tokens)
-        return super().get_num_blocks_to_allocate(request_id, num_tokens, *args, **kwargs)
+    @classmethod
+    def find_longest_cache_hit(
+        cls,
+        block_hashes: Sequence[bytes],
+        max_length: int,
+        block_pool: Any,
+        block_size: int,
+        alignment_tokens: int,
+        **more: Any,
+    ) -> tuple[tuple[list[Any], ...], int]:
+        """The blocks inside a request's segment count as found, and are null."""
+        skipped = min(count_compressed(block_hashes) * block_pool.hash_block_size, max_length) // block_size
+        start = skipped * block_size
+        found, length = super().find_longest_cache_hit(
+            block_hashes=block_hashes[start // block_pool.hash_block_size :] if start else block_hashes,
+            max_length=max_length - start,
+            block_pool=block_pool,
+            block_size=block_size,
+            alignment_tokens=min(alignment_tokens, block_size),
+            **more,
+        )
+        length = (start + length) // alignment_tokens * alignment_tokens
+        return tuple(([block_pool.null_block] * skipped + each)[: -(-length // block_size)] for each in found), length
 
-    def allocate_new_blocks(self, request_id: str, *args: Any, **kwargs: Any) -> list[Any]:
+    def expect(self, compressed: int, boundary: int | None) -> None:
+        """Admit the next request if there are blocks for its uncompressed tokens, as far as its first boundary."""
+        self._compressed = compressed
+        self.max_admission_blocks_per_request = None if boundary is None else -(-boundary // self.block_size)
+
+    def note_admitted(self, request_id: str) -> None:
         self.num_cached_block.setdefault(request_id, 0)  # without an entry, vLLM takes a request for one that starts
-        return super().allocate_new_blocks(request_id, *args, **kwargs)
 
     def get_num_skipped_tokens(self, num_computed_tokens: int) -> int:
-        return self.starting.compressed  # vLLM asks only as a request starts
+        return self._compressed  # vLLM asks only as a request starts
 
     def remove_skipped_blocks(self, *args: Any, **kwargs: Any) -> None:
         """Do nothing, because blocks are freed at compression boundaries, which only the scheduler knows."""
 
-    def free_before(self, request_id: str, tokens: int) -> None:
-        self._remove_blocks_in_range(request_id, 0, tokens // self.block_size)
-
-    def cache_blocks(self, request: Request, num_tokens: int, *args: Any, **kwargs: Any) -> None:
-        """vLLM would publish blocks here, before their step. But our kernel cannot read what the same launch writes."""
-        first = max(request.num_computed_tokens // self.block_size, self.num_cached_block[request.request_id])
-        self.filling.update(request.block_hashes[first : num_tokens // self.block_size])
-
-    def has_blocks_to_publish(self, request: Request) -> bool:
-        filled = request.num_computed_tokens // self.block_size
-        return self.enable_caching and filled > self.num_cached_block[request.request_id]
-
-    def publish(self, request: Request, label: bytes) -> None:
-        """Offer other requests the blocks that this one has filled."""
-        first = max(0, self.num_cached_block[request.request_id] - 1)  # a KV event names the block before them too
-        filled = request.block_hashes[first : request.num_computed_tokens // self.block_size]
-        labelled = copy.copy(request)
-        labelled.block_hashes = request.block_hashes[:first] + [_labelled(each, label) for each in filled]
-        super().cache_blocks(labelled, request.num_computed_tokens, replay_boundaries=())
-
-    def published(self, request: Request, label: bytes, start: int, most: int) -> list[Any] | None:
-        """Return the request's first blocks, to `most` tokens: null before `start`, and then all that are published.
-
-        Return None if another request fills the next one in this step, so that waiting saves computing it twice.
-        """
-        first = start // self.block_size
-        blocks = [self.block_pool.null_block] * first
-        for block_hash in request.block_hashes[first : request.get_max_cache_hit_length(most) // self.block_size]:
-            found = self.block_pool.get_cached_block(_labelled(block_hash, label), [self.kv_cache_group_id])
-            if not found:
-                return None if block_hash in self.filling else blocks
-            blocks += found
-        return blocks
-
-
-def _labelled(block_hash: bytes, label: bytes) -> bytes:
-    return hashlib.sha256(block_hash + label).digest() if label else block_hash
+    def free_before(self, request_id: str, tokens: int, can_be_hit: bool) -> None:
+        blocks = self.req_to_blocks[request_id]
+        count = tokens // self.block_size
+        self.block_pool.free_blocks(reversed(blocks[:count]), evict_first=not can_be_hit)
+        blocks[:count] = [self.block_pool.null_block] * count

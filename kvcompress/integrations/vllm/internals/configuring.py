@@ -25,8 +25,7 @@ def engine_arguments(settings: Settings) -> dict[str, Any]:
         "kv_transfer_config": transfer,
         "scheduler_cls": f"{__package__}.scheduler.Scheduler",
         "worker_cls": f"{__package__}.worker.Worker",
-        "async_scheduling": False,  # a step is planned from the true sizes of the last one's segments
-        "enable_extensible_kv_cache": False,  # the block pool would grow into the segments' memory
+        "enable_extensible_kv_cache": False,  # it could move or unmap the blocks that hold segments
     }
 
 
@@ -37,19 +36,22 @@ def run_server(arguments: Sequence[str], engine: Mapping[str, Any]) -> None:
     from vllm.logger import configure_logging_from_args
     from vllm.utils.argparse_utils import FlexibleArgumentParser
 
-    from kvcompress.integrations.vllm.internals.api_key import require_key
-    from kvcompress.integrations.vllm.internals.opting_out import RefuseOptOut
+    from kvcompress.integrations.vllm.internals.server.api_key import require_key
+    from kvcompress.integrations.vllm.internals.server.opting_out import RefuseOptOut
+    from kvcompress.integrations.vllm.internals.server.stopping import DRAIN_SECONDS, FailWhenStopped
 
     cli_env_setup()
     command = ServeSubcommand()
     parser = FlexibleArgumentParser(prog="vllm")
     options = command.subparser_init(parser.add_subparsers(dest="subparser"))
+    options.set_defaults(shutdown_timeout=DRAIN_SECONDS)
     parsed = parser.parse_args(["serve", *arguments])
     for name, value in engine.items():
         if getattr(parsed, name) not in (options.get_default(name), value):
             raise ValueError(f"kvcompress must set vLLM's --{name.replace('_', '-')} itself. Leave it out.")
         setattr(parsed, name, value)
-    parsed.middleware = [*parsed.middleware, f"{RefuseOptOut.__module__}.{RefuseOptOut.__name__}"]
+    ours = (f"{each.__module__}.{each.__name__}" for each in (RefuseOptOut, FailWhenStopped))
+    parsed.middleware = [*parsed.middleware, *ours]
     require_key(parsed)
     configure_logging_from_args(parsed)
     command.validate(parsed)
@@ -85,7 +87,6 @@ def check_options(config: VllmConfig) -> None:
         "kv_transfer_config": config.kv_transfer_config.kv_connector == _CONNECTOR,
         "scheduler_cls": scheduling.scheduler_cls == ours["scheduler_cls"],
         "worker_cls": parallel.worker_cls == ours["worker_cls"],
-        "async_scheduling": not scheduling.async_scheduling,
         "enable_extensible_kv_cache": not config.cache_config.enable_extensible_kv_cache,
     }
     refuse_any((not is_ours, f"another {name}", "it needs the one from engine_args") for name, is_ours in found.items())
@@ -106,7 +107,6 @@ def check_options(config: VllmConfig) -> None:
         (config.cache_config.use_replayssm, "use_replayssm", "a checkpoint cannot copy a state that is partly a log"),
         (config.cache_config.kv_sharing_fast_prefill, "kv_sharing_fast_prefill", "rehearsal needs every token's query"),
         (model.enable_prompt_embeds, "enable_prompt_embeds", "rehearsal and the prefix cache need token ids"),
-        (config.speculative_config, "speculative decoding", "a rejected draft cannot be taken out of a segment"),
         (verifies_adaptively, "adaptive verification", "the host must know each request's number of drafts"),
         (config.weight_transfer_config, "weight transfer", "stored prefixes would outlive their weights"),
         (parallel.pipeline_parallel_size > 1, "pipeline parallelism", "rehearsal needs all layers in each process"),

@@ -69,13 +69,21 @@ class KvcompressConnector(connectors.KVConnectorBase_V1, connectors.SupportsHMA)
         return self.scheduler.compressed_hit, False
 
     def update_state_after_alloc(self, request: Request, blocks: Any, num_external_tokens: int) -> None:
-        self.scheduler.planner.admit(request.request_id)
+        self.scheduler.admit(request)
 
     def build_connector_meta(self, scheduler_output: Any) -> Any:
-        requests = self.scheduler.requests
-        scheduled = scheduler_output.num_scheduled_tokens.items()
-        lengths = {name: requests[name].num_computed_tokens + count for name, count in scheduled}
-        return self.scheduler.planner.build_metadata(lengths)
+        return self.scheduler.planner.build_metadata(scheduler_output.num_scheduled_tokens)
+
+    @property
+    def requires_kv_delivery(self) -> bool:
+        return False  # or a preempted request would lose the tokens that are in flight
+
+    def has_pending_block_frees(self) -> bool:
+        """Let vLLM wait for a compression, which frees blocks, rather than throw its work away."""
+        return self.scheduler.is_victim_being_compressed()
+
+    def has_pending_push_work(self) -> bool:
+        return self.scheduler.planner.has_work
 
     def request_finished_all_groups(self, request: Request, block_ids: Any) -> tuple[bool, None]:
         return False, None
@@ -83,8 +91,10 @@ class KvcompressConnector(connectors.KVConnectorBase_V1, connectors.SupportsHMA)
     def get_kv_connector_stats(self) -> _Stats | None:
         if self.role != connectors.KVConnectorRole.SCHEDULER:
             return None
-        allocator = self.scheduler.planner.allocator
-        return _Stats(dict(zip(_Gauges.NAMES, (allocator.nbytes, allocator.in_use, allocator.limit), strict=True)))
+        planner = self.scheduler.planner
+        blocks = planner.allocator.total, planner.allocator.in_use, planner.allocator.limit
+        nbytes = (count * planner.full_block_bytes for count in blocks)
+        return _Stats(dict(zip(_Gauges.NAMES, nbytes, strict=True)))
 
     # In a worker.
 

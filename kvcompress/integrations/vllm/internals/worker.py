@@ -18,10 +18,11 @@ from kvcompress.integrations.vllm.internals.configuring import check_options, re
 from kvcompress.integrations.vllm.internals.model import RunnerModel, TensorParallelRanks
 from kvcompress.integrations.vllm.internals.weights import checking_as_loaded, unfused_weights
 from kvcompress.integrations.vllm.messages import Handshake
-from kvcompress.integrations.vllm.sizes import least_pool_tokens, mebibytes, segment_limit, working_bytes
+from kvcompress.integrations.vllm.sizes import least_pool_tokens, pool_bytes, segment_limit, working_bytes
 from kvcompress.integrations.vllm.worker.host import EngineHost
 from kvcompress.integrations.vllm.worker.pool import BlockPool, Region
 from kvcompress.integrations.vllm.worker.segment_manager import SegmentManager
+from kvcompress.storage.devices import work_sizes
 
 
 class WorkerMixin:
@@ -46,6 +47,8 @@ class WorkerMixin:
         with our_attention(self.vllm_config), checking_as_loaded(self._check_profile):
             self._stock.load_model(**options)
         self._model = RunnerModel(self.model_runner, self.vllm_config)
+        chunk_tokens = min(self._model.ranks.gather(work_sizes(self._model.device).chunk_tokens))
+        self._shape = replace(self._model.shape, chunk_tokens=chunk_tokens)
         self._check_profile(self._model.module)  # some load formats go round the first check
 
     def _check_profile(self, module: torch.nn.Module) -> None:
@@ -56,7 +59,7 @@ class WorkerMixin:
 
     def get_kv_cache_layer_configs(self) -> dict[str, Any]:
         """Windows and recurrent layers keep vLLM's own managers of their blocks."""
-        manager = BlockManager.config(most_tokens=least_pool_tokens(self.settings.config))
+        manager = BlockManager.config(most_tokens=least_pool_tokens(self.settings.config, self._shape))
         configs = self._stock.get_kv_cache_layer_configs()
         for name in *self._model.compressed_names, *self._model.draft_names:
             configs[name] = replace(configs[name], manager_config=manager)
@@ -66,13 +69,9 @@ class WorkerMixin:
         """Return the bytes for vLLM's blocks, which hold the segments too: all but those in which compression works."""
         is_given = self.vllm_config.cache_config.kv_cache_memory_bytes is not None  # vLLM may set it in the next call
         memory = self._stock.determine_available_memory()
-        working = 0 if is_given else working_bytes(self.settings.config, self._model.shape, self._model.max_model_len)
-        if working >= memory > 0:
-            raise ValueError(
-                f"vLLM has {mebibytes(memory)} for its KV cache, and compression needs {mebibytes(working)} to work "
-                "in. Raise gpu_memory_utilization, or lower max_model_len."
-            )
-        return memory - working
+        config, longest = self.settings.config, self._model.max_model_len
+        working = 0 if is_given else working_bytes(config, self._shape, longest)
+        return pool_bytes(config, self._shape, memory, working, self.vllm_config.cache_config.block_size, longest)
 
     def initialize_from_config(self, kv_cache_config: Any) -> None:
         self._stock.initialize_from_config(kv_cache_config)
@@ -82,7 +81,7 @@ class WorkerMixin:
             pool = _pool_of(kv_cache_config, host)
             self.segment_manager = SegmentManager(self.settings, host, pool, self.model_runner.max_num_reqs)
             self.segment_manager.warm_up()
-            self.handshake = Handshake(host.shape, pool.block_bytes, host.read_weights())
+            self.handshake = Handshake(self._shape, pool.block_bytes, host.read_weights(), pool.full_block_bytes)
             self._model.connect(self.segment_manager)
         get_kv_transfer_group().worker = self
         self._keep_recording_out_of_graphs()

@@ -1,141 +1,247 @@
-"""The scheduler's account of the workers' compressed segments and stored prefixes, which keeps them within a limit.
+"""The blocks of vLLM's pool that hold compressed segments.
 
-A running request needs its segment *whole*, with each layer's entries side by side. A stored prefix is a chain of
-parts, of which the root is whole. So requests on one document run on its root, with no copy. Those on a longer chain
-share one copy, which is joined for them and goes when they end. If the parts are evicted before that, the copy takes
-their place as a root, so under pressure even a running chat is held once.
+A segment is whole, or it is a part that follows its parent. A request runs on such a chain as it lies, so a chat's
+turns and branches share their blocks. A segment is *in use* while a running request is on it, *awaited* while only a
+waiting request would go on from it, and otherwise *idle*.
+
+vLLM counts all but those in use as free blocks. It first reuses its own cached blocks, because a segment's block holds
+many times their tokens. Then the idle segments are evicted, least recently used first, and then the awaited ones, from
+the end of the queue.
 """
 
-from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
 
 from kvcompress.integrations.vllm.folder import Marking
-from kvcompress.integrations.vllm.messages import Change, Forget, Keep
+from kvcompress.integrations.vllm.messages import Change, Forget, Made, Zero
 from kvcompress.prefix_cache.index import Index, Kind, Node
 
 
-class Allocation(NamedTuple):
-    """A whole segment. Requests that share it count it once."""
+class Pool(Protocol):
+    """vLLM's block pool. `internals/blocks.py` implements it."""
+
+    @property
+    def num_free(self) -> int:
+        """The blocks that neither a request nor a segment holds."""
+
+    def take(self, count: int) -> list[int]: ...
+
+    def give_back(self, blocks: Sequence[int]) -> None: ...
+
+
+@dataclass(eq=False)
+class Allocation:
+    """A segment's own blocks."""
 
     key: str
-    nbytes: int
+    parent: "Allocation | None"
+    blocks: list[int]
+    is_stored: bool  # whether a prompt can find it. Any other segment goes when its request lets go of it
+    users: int = 0  # the running requests whose chains include it
+
+    def chain(self) -> Iterator["Allocation"]:
+        link: Allocation | None = self
+        while link is not None:
+            yield link
+            link = link.parent
 
 
+class Grant(NamedTuple):
+    """The blocks that a job may fill."""
+
+    blocks: list[int]
+    overwritten: Sequence[Allocation] = ()  # the chain whose blocks come first among them
+
+
+@dataclass(eq=False)
 class Allocator:
-    """It counts bytes for *holders*, which are running requests and files that are being loaded.
+    """All its numbers are of blocks."""
 
-    A holder holds its present segment, and reserves room for its next one. Stored prefixes fill whatever is left, and
-    the least recently used are dropped when the room is needed.
-    """
-
-    def __init__(self, limit: int, tell_workers: Callable[[Change], None]) -> None:
-        self.limit = limit
-        self.index = Index()  # a node's note has the bytes of its whole segment
-        self.held: dict[str, Allocation] = {}
-        self.reserved: dict[str, int] = {}
-        self._pinned: set[str] = set()  # the keys of the roots that are held
-        self._tell_workers = tell_workers
-
-    @property
-    def in_use(self) -> int:
-        """The bytes that dropping idle prefixes would not free."""
-        return _usage(self.held, self.reserved, self._pinned)
+    pool: Pool
+    limit: int
+    tell_workers: Callable[[Change], None]
+    index: Index = field(default_factory=Index)  # it has each segment, with its blocks as its bytes
+    segments: dict[str, Allocation] = field(default_factory=dict)  # by key
+    running: dict[str, Allocation] = field(default_factory=dict)  # by request, the last part of its chain
+    waiting: dict[str, Allocation] = field(default_factory=dict)  # the same, in the order of the queue
+    grants: dict[str, Grant] = field(default_factory=dict)  # by key
+    in_use: int = 0  # of running requests and of jobs
+    spare: int = 0  # of idle and awaited segments
 
     @property
-    def nbytes(self) -> int:
-        return self.in_use + self.index.nbytes - self.index.pinned_bytes
+    def total(self) -> int:
+        return self.in_use + self.spare
 
-    def find(self, key: str | None) -> Allocation | None:
-        """Return a stored prefix's whole segment, if the workers have it or can join it."""
-        node = self.index.get(key)
-        return None if node is None else Allocation(node.key, int(node.note))
+    @property
+    def awaited(self) -> int:
+        return self.spare - self._idle
 
-    # Holders.
+    @property
+    def _idle(self) -> int:
+        return self.index.nbytes - self.index.pinned_bytes
 
-    def has_room(self, holder: str, base: Allocation | None, nbytes: int) -> bool:
-        """Whether a holder of `base` could reserve room for a segment of `nbytes` that replaces it."""
-        if base is None and not nbytes:
-            return True
-        held = self.held if base is None else self.held | {holder: base}
-        stored = self._pinned if base is None else self._pinned - {base.key}  # `reserve` drops it if it must
-        return _usage(held, self.reserved | {holder: nbytes}, stored) <= self.limit
+    def named(self, names: Iterable[str]) -> list[Node]:
+        """Return the stored prefixes and their marks that have any of these names."""
+        nodes = self.index.named(names)
+        return [node for node in nodes if node.kind == Kind.MARK or self.segments[node.key].is_stored]
 
-    def reserve(self, holder: str, nbytes: int) -> None:
-        """Do what `has_room` has allowed. The prefix that it holds is dropped only if there is no room for both."""
-        base = self.held.get(holder)
-        if base is None and not nbytes:
+    def is_taken(self, key: str) -> bool:
+        """Whether a job is making or overwriting the segment with this key."""
+        overwritten = (each.key for grant in self.grants.values() for each in grant.overwritten)
+        return key in self.grants or key in overwritten
+
+    # Requests.
+
+    def hold(self, request: str, key: str | None, is_running: bool) -> None:
+        """Put a request on a segment, in place of the one that it had. A waiting one keeps its place in the queue."""
+        was_running = request in self.running
+        old = (self.running if was_running else self.waiting).get(request)
+        new = None if key is None else self.segments[key]
+        if new is old and (new is None or is_running == was_running):
             return
-        if nbytes:
-            self.reserved[holder] = nbytes
-        if base is not None and self.in_use > self.limit:
-            self.forget(base.key)
-        self.evict()
+        if new is None or is_running != was_running:
+            (self.running if was_running else self.waiting).pop(request, None)
+        if new is not None:
+            (self.running if is_running else self.waiting)[request] = new
+            self.index.pin(new.key)
+            self._count_users(new, int(is_running))
+        if old is not None:
+            self.index.unpin(old.key)
+            self.index.touch(old.key)
+            self._count_users(old, -int(was_running))
+            if not old.is_stored:
+                self._drop(self.index.free(old.key))
 
-    def hold(self, holder: str, allocation: Allocation) -> None:
-        self.held[holder] = allocation
-        self._note_use(allocation.key)
+    def release(self, request: str) -> None:
+        self.hold(request, None, is_running=False)
 
-    def release(self, holder: str) -> None:
-        self.reserved.pop(holder, None)
-        if (allocation := self.held.pop(holder, None)) is not None:
-            self._note_use(allocation.key)
+    def suspend(self, request: str) -> None:
+        """Let a running request await its segment, at the head of the queue."""
+        if (held := self.running.get(request)) is not None:
+            self.hold(request, held.key, is_running=False)
+            self.put_first(request)
+
+    def put_first(self, request: str) -> None:
+        self.waiting = {request: self.waiting[request]} | self.waiting
+
+    def blocks_held(self, request: str) -> int:
+        held = self.running.get(request)
+        return 0 if held is None else sum(len(each.blocks) for each in held.chain())
+
+    def blocks_held_alone(self, request: str) -> int:
+        """Return the blocks of a running request's chain, if no other runs on any of it. A job may overwrite those."""
+        held = self.running.get(request)
+        return self.blocks_held(request) if held is not None and all(x.users == 1 for x in held.chain()) else 0
+
+    def _count_users(self, last: Allocation, change: int) -> None:
+        for each in last.chain() if change else ():
+            moved = (bool(each.users + change) - bool(each.users)) * len(each.blocks)
+            each.users += change
+            self.in_use += moved
+            self.spare -= moved
+
+    # Jobs.
+
+    def room(self, spares_awaited: bool = False) -> int:
+        """Return how many blocks a job could be granted."""
+        room = min(self.pool.num_free + self.spare, self.limit - self.in_use)
+        return room - self.awaited if spares_awaited else room
+
+    def grant(self, key: str, count: int, overwriting: str | None = None) -> list[int]:
+        """Give a job at least `count` blocks, which may start with those of the request that it is `overwriting`."""
+        chain = [] if overwriting is None else self._take_chain(overwriting)
+        blocks = [block for each in chain for block in each.blocks]
+        missing = max(0, count - len(blocks))
+        self.evict(missing - min(self.pool.num_free, self.limit - self.total))
+        blocks += self.pool.take(missing)
+        self.in_use += missing
+        self.grants[key] = Grant(blocks, chain)
+        return blocks
+
+    def settle(self, node: Node, made: Made) -> None:
+        """Add the segment that a job has made, and return the rest of its blocks. One with no name is not stored."""
+        blocks, overwritten = self._end_grant(node.key)
+        old_blocks = sum(len(each.blocks) for each in overwritten)
+        self._give_back(blocks[made.blocks : old_blocks])
+        self.pool.give_back(blocks[max(made.blocks, old_blocks) :])  # nothing was written to these
+        parent = None if node.parent is None else self.segments[node.parent]
+        self.segments[node.key] = Allocation(node.key, parent, blocks[: made.blocks], is_stored=bool(node.name))
+        self.index.add(node._replace(kind=Kind.PART, nbytes=made.blocks))
+        self.spare += made.blocks
+
+    def cancel(self, key: str) -> None:
+        """Take back the blocks of a job that has failed, or whose result is of no use."""
+        self.tell_workers(Forget(key))
+        self._give_back(self._end_grant(key).blocks)
+
+    def _end_grant(self, key: str) -> Grant:
+        grant = self.grants.pop(key)
+        self.in_use -= len(grant.blocks)
+        for each in grant.overwritten:
+            self.tell_workers(Forget(each.key))
+        return grant
+
+    def _take_chain(self, request: str) -> list[Allocation]:
+        """Take a request's chain out of the index, and drop whatever branches from it. Its blocks stay in use."""
+        chain = list(self.running.pop(request).chain())
+        self.index.unpin(chain[0].key)
+        for name, held in list(self.waiting.items()):
+            if chain[-1] in held.chain():
+                self.index.unpin(self.waiting.pop(name).key)
+        keys = {each.key for each in chain}
+        self._drop(node for node in self.index.remove(chain[-1].key) if node.key not in keys)
+        for key in keys:
+            del self.segments[key]
+        return chain
 
     # Stored prefixes.
 
-    def store(self, node: Node, whole_bytes: int) -> None:
-        """Add a prefix that the workers have, or have been told to keep. Call `evict` afterwards."""
-        self.index.add(node._replace(kind=Kind.PART, note=str(whole_bytes)))
-        self._note_use(node.key)
-
-    def keep(self, node: Node, whole_bytes: int) -> None:
-        """Have the workers keep a running request's segment, and add it as `store` does."""
-        self._tell_workers(Keep(node.key, node.parent))
-        self.store(node, whole_bytes)
-
     def mark(self, marking: Marking) -> None:
-        if self.index.get(marking.mark.parent) is not None:
+        if marking.mark.parent in self.segments:
             self.index.add(marking.mark._replace(nbytes=0))  # it takes nothing of the device
             self._drop([node for key in marking.frees for node in self.index.free(key)])
 
-    def evict(self) -> None:
-        self._drop(self.index.evict(self.limit - self.in_use + self.index.pinned_bytes))
+    def evict(self, count: int) -> None:
+        """Return at least `count` of the spare blocks to the pool."""
+        left = self.spare - count
+        while self.spare > left:
+            if self._idle:
+                self._drop_evicted(self.index.evict(self.index.nbytes - min(self.spare - left, self._idle)))
+            else:
+                self.release(next(reversed(self.waiting)))
 
-    def forget(self, key: str) -> None:
-        """Drop a prefix with all that continue it."""
-        if key in self._pinned:
-            self._pinned.remove(key)
-            self.index.unpin(key)
-        self._drop(self.index.remove(key))
+    def expire(self, used_before: int) -> None:
+        """Drop the idle segments that have not been used since a time, in nanoseconds."""
+        self._drop_evicted(self.index.evict(self.index.pinned_bytes, used_before))
 
     def forget_all(self) -> None:
-        while self._pinned:
-            self.index.unpin(self._pinned.pop())
-        self._drop(self.index.evict(-1), keeps_joined=False)
+        """Drop all that is not in use. No prompt finds the rest any more."""
+        for request in list(self.waiting):
+            self.release(request)
+        self._drop(self.index.evict(-1))
+        for each in self.segments.values():
+            each.is_stored = False
 
-    def _note_use(self, key: str) -> None:
-        if (node := self.index.get(key)) is not None:
-            self.index.touch(key)
-            is_held_root = node.parent is None and any(each.key == key for each in self.held.values())
-            if is_held_root != (key in self._pinned):
-                self.index.pin(key, 1 if is_held_root else -1)
-                self._pinned ^= {key}
+    def _drop_evicted(self, nodes: Sequence[Node]) -> None:
+        """A mark is evicted by its age, but must stay as long as a request holds its prefix."""
+        self._drop(nodes)
+        held = {each.key for holds in (self.running, self.waiting) for each in holds.values()}
+        for node in nodes:
+            if node.kind == Kind.MARK and node.parent in held:
+                self.index.add(node)
+            elif node.parent in self.segments and not self.segments[node.parent].is_stored:
+                self._drop(self.index.free(node.parent))
 
-    def _drop(self, nodes: Iterable[Node], keeps_joined: bool = True) -> None:
+    def _drop(self, nodes: Iterable[Node]) -> None:
         for node in nodes:
             if node.kind != Kind.MARK:
-                self._tell_workers(Forget(node.key))
-                holders = {holder for holder, each in self.held.items() if each.key == node.key}
-                if keeps_joined and node.parent is not None and holders and holders.isdisjoint(self.reserved):
-                    self.keep(node._replace(parent=None, nbytes=int(node.note)), int(node.note))
+                blocks = self.segments.pop(node.key).blocks
+                self.spare -= len(blocks)
+                self.tell_workers(Forget(node.key))
+                self._give_back(blocks)
 
-
-def _usage(held: Mapping[str, Allocation], reserved: Mapping[str, int], stored: Collection[str]) -> int:
-    """A segment that has one holder, and is not `stored`, is replaced layer by layer, so its bytes can be reused."""
-    holders = Counter(held.values())
-    total = sum(allocation.nbytes for allocation in holders) + sum(reserved.values())
-    for holder, nbytes in reserved.items():
-        base = held.get(holder)
-        if base is not None and holders[base] == 1 and base.key not in stored:
-            total -= min(nbytes, base.nbytes)
-    return total
+    def _give_back(self, blocks: Sequence[int]) -> None:
+        if blocks:
+            self.tell_workers(Zero(blocks))
+            self.pool.give_back(blocks)

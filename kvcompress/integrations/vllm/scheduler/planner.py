@@ -1,49 +1,44 @@
-"""Deciding which requests may run, from which stored prefix, and how far in a step.
+"""Deciding which requests may run, from which stored prefix, how far in a step, and when they are compressed.
 
-In each step vLLM's scheduler first calls `make_room`. It calls `look_up` and `admit` for waiting requests, and
-`token_budget` for all. `build_metadata` then makes the workers' message, and `update_from_report` takes their reply.
+Before each step, vLLM's scheduler calls `start_compressions`. It then calls `look_up` and `admit` for waiting requests.
+`build_metadata` makes the workers' message, and `update_from_report` takes their reply, which may come steps later.
 """
 
 import secrets
-from bisect import bisect_right
+import time
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from kvcompress.integrations.vllm.boundaries import (
-    Boundary,
-    decoding_boundary,
-    is_short,
-    longest_chunk,
-    prompt_boundaries,
-    prompt_targets,
-    waiting_limit,
-)
+from kvcompress.compression.config import parse_memory
+from kvcompress.integrations.vllm.boundaries import is_short, prompt_targets
 from kvcompress.integrations.vllm.messages import (
     Begin,
+    BeginChunk,
     Change,
-    Compression,
+    Compress,
     DigestModel,
     End,
     Handshake,
     Load,
+    Made,
     SchedulerMetadata,
-    Sizes,
     WorkerReport,
 )
-from kvcompress.integrations.vllm.scheduler.allocator import Allocation, Allocator
+from kvcompress.integrations.vllm.scheduler.allocator import Allocator, Pool
+from kvcompress.integrations.vllm.scheduler.capacity import MOST_DEAD, Capacity, PoolLayout
 from kvcompress.integrations.vllm.scheduler.prefix_index import Lookup, PrefixIndex, Scope
+from kvcompress.integrations.vllm.scheduler.progress import EngineRequest, Progress
 from kvcompress.integrations.vllm.settings import Settings
-from kvcompress.integrations.vllm.sizes import bytes_to_prefill, bytes_to_reach, mebibytes, most_bytes
+from kvcompress.integrations.vllm.sizes import MOST_RECORDING, mebibytes, segment_limit
 from kvcompress.prefix_cache.index import Kind, Node
-from kvcompress.tuning import CHUNK_TOKENS, LATEST_QUERIES
+from kvcompress.tuning import LATEST_QUERIES
 
-_ANY_LENGTH = 2**31
-
-# Given a label, a start and a limit, it returns how far vLLM's published blocks continue a request from that start.
-# It returns None if they will go further after this step.
-FindExact = Callable[[bytes, int, int], int | None]
+OFF = "off"  # as a request's size
+# An admission evicts no prefix that a waiting request will hit, unless those take more than this share of the pool.
+_MOST_AWAITED = 0.75
+# An idle prefix outlasts this many pools of exact tokens. vLLM's cached blocks outlast one, and hold far fewer tokens.
+_LIFETIME = 8
 
 
 class Start(NamedTuple):
@@ -52,334 +47,468 @@ class Start(NamedTuple):
     compressed: int  # its tokens that are in a segment
     computed: int  # those, and the exact ones after them that are in published blocks
     boundary: int | None  # its first
-
-
-@dataclass(eq=False)
-class _Request:
-    name: str
-    ids: Sequence[int]  # vLLM adds its answer to them
-    prompt_length: int
-    may_skip: bool  # whether it may start from a compressed segment, and so skip those tokens
-    scope: Scope | None  # None if it does not use the prefix cache
-    lookup: Lookup | None = None
-    key: str | None = None  # of its segment
-    is_preempted: bool = False  # whether it would go on from that segment
-    num_compressed: int = 0  # tokens in its segment
-    start: int = 0  # the tokens that it skips
-    first_start: int | None = None  # those that it skipped before any preemption
-    boundaries: deque[Boundary] = field(default_factory=deque)  # those still ahead in its prompt, or its answer's next
-    must_wait: bool = False  # whether it sits out this step
-    has_failed: bool = False
+    withheld: int  # the blocks that must stay free, besides those for its tokens as far as that boundary
 
 
 class Planner:
-    def __init__(self, settings: Settings, handshakes: Sequence[Handshake], pool_tokens: int) -> None:
-        """`handshakes` are the workers', by rank. One request alone can have `pool_tokens` in vLLM's blocks."""
+    def __init__(self, settings: Settings, handshakes: Sequence[Handshake], pool: Pool, layout: PoolLayout) -> None:
+        """`handshakes` are the workers', by rank."""
         self.settings = settings
-        self.config = config = settings.config
-        self.shape = shape = handshakes[0].shape
-        limit = min(each.segment_limit for each in handshakes)
-        self.allocator = Allocator(limit, tell_workers=lambda change: self._changes.append(change))
-        self.prefix_index = PrefixIndex(settings, [each.model_digest for each in handshakes], self.allocator)
-        self.pool_tokens = pool_tokens
-        self.longest_chunk = min(longest_chunk(config), pool_tokens)
-        self.longest_text = bisect_right(range(1, _ANY_LENGTH), limit, key=lambda n: bytes_to_prefill(config, shape, n))
-        self._requests: dict[str, _Request] = {}
-        self._resets = 0
+        block_bytes = min(each.block_bytes for each in handshakes)
+        self.full_block_bytes = max(each.full_block_bytes for each in handshakes)
+        limit = segment_limit(settings, layout.num_blocks, self.full_block_bytes)
+        self.capacity = Capacity(layout, handshakes[0].shape, block_bytes, limit)
+        self.allocator = Allocator(pool, limit, self._tell_workers)
+        self.prefix_index = PrefixIndex(settings.disk, [each.model_digest for each in handshakes], self.allocator)
+        self.requests: dict[str, Progress] = {}
+        self._bound: dict[str, Progress] = {}  # the running requests that have a boundary ahead
+        self._waiting_short: set[str] = set()
+        self._compressing: dict[str, Progress] = {}  # by key
+        self._loading: tuple[Load, Progress | None] | None = None  # with no request, its result is of no use
+        self._digests_awaited = 0
+        self._exact_tokens = 0  # computed since the last of these times:
+        self._turnovers = deque([0], maxlen=_LIFETIME + 1)  # when exact tokens have had the whole pool's worth
 
         # The state of the present step.
-        self._changes: list[Change] = []
-        self._compressing: list[tuple[_Request, Compression]] = []
-        self._awaits_digests = False
-        self.admission_closed = False  # while a request waits for room or for the disk, no waiting one may pass it
+        self._metadata = SchedulerMetadata()
+        self._candidate: Progress | None = None  # it has been looked up, and holds its segment as if it ran
+        self._stops_long = False  # a long request waits for its turn, and only short ones may pass it
+        self._stops_all = False
+
+    @property
+    def is_admitting(self) -> bool:
+        """Whether any other waiting request could start in this step."""
+        return not self._stops_all and (not self._stops_long or bool(self._waiting_short))
+
+    @property
+    def has_work(self) -> bool:
+        """Whether the workers need another step, even with no request."""
+        return self._loading is not None or bool(self._metadata.changes)
+
+    @property
+    def blocks_loading(self) -> int:
+        return 0 if self._loading is None else len(self._loading[0].blocks)
 
     # A request's life.
 
-    def add(self, name: str, ids: Sequence[int], scope: Scope | None, max_tokens: int) -> int:
-        """Return how many of its `max_tokens` a new request can have. With no `scope`, it prefills every token."""
-        if len(ids) > self.longest_text and prompt_targets(self.config, 0, len(ids), []):
-            raise ValueError(
-                f"The prompt has {len(ids)} tokens, but the {mebibytes(self.allocator.limit)} for compressed "
-                f"segments hold only {self.longest_text}. Shorten it, compress more, or raise page_memory."
-            )
-        self._requests[name] = _Request(name, ids, len(ids), scope is not None, scope)
-        return min(max_tokens, self.longest_answer(len(ids)))
+    def add(self, request: EngineRequest, scope: Scope | None, memory: object = None) -> None:
+        """Take a new request, and cut its `max_tokens` to what fits. `memory` is its own size, or `OFF`."""
+        size = None if memory is None or memory == OFF else _parse_size(memory)
+        config = self.settings.config_for(size)
+        length = request.num_prompt_tokens
+        stores = self.settings.caches_prefixes and not request.skip_reading_external_kv
+        progress = Progress(request, size, config, scope, stores, last_boundary=0)
+        last_computed = length + request.max_tokens - 2  # a later boundary would have nobody to read its segment
+        if memory != OFF and not is_short(config, max(length, last_computed)):
+            longest = self.capacity.longest_text(config)
+            progress.last_boundary = min(longest, last_computed) if length <= longest else 0
+            if not (prompt_targets(config, 0, length, []) or progress.in_answer() or self._may_hit(progress)):
+                progress.last_boundary = 0
 
-    def longest_answer(self, prompt_length: int) -> int:
-        """Return how many tokens fit after a prompt: in blocks, or in its segment if answers are compressed."""
-        limit = prompt_length if is_short(self.config, prompt_length) else waiting_limit(self.config)
-        in_blocks = self.pool_tokens - min(prompt_length, limit)
-        return max(in_blocks, self.longest_text - prompt_length if self.config.compresses_answers else 0)
+        if progress.last_boundary:
+            longest_answer = self.capacity.longest_answer(config, length)
+        elif (longest_answer := self.capacity.exact_tokens - length) < 1:
+            raise ValueError(self._why_too_long(progress, is_off=memory == OFF))
+        request.max_tokens = min(request.max_tokens, longest_answer)
+        self.requests[progress.name] = progress
+        self._enqueue(progress)
+        if self._may_hit(progress) and not self._digests_awaited:
+            node = self.prefix_index.longest(self._lookup_of(progress))
+            if node is not None and node.key in self.allocator.segments:
+                self.allocator.hold(progress.name, node.key, is_running=False)
 
     def set_scope(self, name: str, scope: Scope | None) -> None:
         """Move a waiting request to another scope, or out of the prefix cache."""
-        request = self._requests.get(name)
-        if request is not None and request.scope not in (None, scope):
-            request.scope = scope
-            request.lookup = None
-            self._end_preemption(request)  # its segment comes from other weights
+        progress = self.requests.get(name)
+        if progress is not None and progress.scope not in (None, scope):
+            progress.scope = scope
+            progress.lookup = None
+            self.allocator.release(name)  # its segment comes from other weights
 
-    def look_up(self, name: str, find_exact: FindExact) -> Start | None:
-        """Return where a waiting request would start, or None if it has to wait."""
-        request = self._requests.get(name)
-        if request is None:  # it was refused
+    def look_up(self, name: str, find_exact: Callable[[Progress, int], int], is_alone: bool) -> Start | None:
+        """Return where a waiting request would start, or None if it has to wait.
+
+        `find_exact` returns how far published blocks take the request, up to a limit. If the request `is_alone`, no
+        other runs, so none will make room for it.
+        """
+        self._withdraw_candidate()
+        progress = self.requests.get(name)
+        if progress is None or progress.has_failed:
             return None
-        request.must_wait = self.admission_closed or request.has_failed or not self._plan(request, find_exact)
-        if not request.must_wait:
-            base = self._base_of(request)
-            if not self.allocator.has_room(name, base, self._needed(request, request.start)):
-                request.must_wait = self.admission_closed = True
-        if request.must_wait:
+        is_long = name not in self._waiting_short
+        if is_long and (self._stops_long or self._digests_awaited):
             return None
-        return Start(request.num_compressed, request.start, next((each.tokens for each in request.boundaries), None))
+        if not self._plan(progress, find_exact, is_alone):
+            return None
+        self._candidate = progress
+        self.allocator.hold(name, progress.key, is_running=True)
+        if not is_alone and not self._has_turn(progress):
+            self._stops_long |= is_long
+            self._withdraw_candidate()
+            return None
+        boundary = progress.boundaries[0].tokens if progress.boundaries else None
+        withheld = 0 if is_alone else self._withheld(progress)
+        if progress.is_due and not is_alone:
+            withheld += self._promised(progress, computed=progress.boundaries[0].tokens)
+        return Start(progress.num_compressed, progress.start, boundary, withheld)
 
     def admit(self, name: str) -> None:
         """Start the request as `look_up` has just planned."""
-        request = self._requests[name]
-        base = self._base_of(request)
-        self._changes.append(Begin(name, request.key, request.ids[: request.num_compressed], request.start))
-        if request.first_start is None:
-            request.first_start = request.start
-        if base is not None:
-            self.allocator.hold(name, base)
-        lookup = request.lookup
-        if lookup is not None and lookup.latest is not None and not request.is_preempted:
+        progress = self.requests[name]
+        self._candidate = None
+        self._waiting_short.discard(name)
+        if progress.first_start is None:
+            progress.first_start = progress.start
+        lookup = progress.lookup
+        if lookup is not None and lookup.latest is not None and not progress.is_preempted:
             self.prefix_index.note_use(lookup, lookup.latest)
-        self._end_preemption(request)
-        self.allocator.reserve(name, self._needed(request, request.start))
-        self._announce(request)
-
-    def label(self, name: str) -> bytes | None:
-        """Return what a request's new blocks depend on besides its text, or None if they must not be shared."""
-        request = self._requests[name]
-        if request.scope is None:
-            return None
-        context = self._resets, request.scope.adapter, request.key
-        return repr(context).encode() if any(context) else b""
+        progress.is_preempted = False
+        if progress.key is not None or progress.is_recording:
+            self._begin(progress)
+        self._approach(progress, progress.start)
 
     def preempt(self, name: str) -> None:
         """Keep its segment while there is room, so that only its uncompressed tokens have to be recomputed."""
-        request = self._requests[name]
-        held = self.allocator.held.get(name)
-        if held is not None and request.may_skip:
-            request.is_preempted = True
-            if self.allocator.find(held.key) is None:  # with no name, no prompt finds it
-                self.allocator.keep(Node(held.key, None, "", Kind.PART, 0, held.nbytes), held.nbytes)
-        self._end(name)
-        self.allocator.evict()
+        progress = self.requests[name]
+        self._end(progress)
+        self._enqueue(progress)
+        progress.is_preempted = not progress.request.skip_reading_external_kv
+        if progress.is_preempted:
+            self.allocator.suspend(name)
+        else:
+            self.allocator.release(name)
 
     def finish(self, name: str) -> None:
-        request = self._requests.pop(name, None)
-        if request is not None:
-            self._end(name)
-            self._end_preemption(request)
+        if (progress := self.requests.pop(name, None)) is not None:
+            self._end(progress)
+            self._waiting_short.discard(name)
+            self.allocator.release(name)
 
     def reset(self, running: Sequence[str]) -> None:
         """Drop all prefixes from memory, since the weights may have changed. Files serve again if they have not."""
         self.allocator.forget_all()
-        self._resets += 1
-        for request in self._requests.values():
-            request.is_preempted = False
         for name in running:  # their segments come partly from the old weights, so they must not be stored
-            self._requests[name].scope = self._requests[name].lookup = None
+            self.requests[name].scope = self.requests[name].lookup = None
             self.prefix_index.pending.pop(name, None)
-        self._changes.append(DigestModel())
-        self._awaits_digests = True
+        if self._loading is not None:
+            self._loading = self._loading[0], None
+        self._tell_workers(DigestModel())
+        self._digests_awaited += 1
 
     # A step.
 
-    def make_room(self, running: Mapping[str, int]) -> bool:
-        """Reserve room for each running request's next boundary, oldest first. Return False if none can go on.
+    def start_compressions(self) -> list[Progress]:
+        """Compress the requests that rest at a boundary. Return those that have no room, and expect none from a job."""
+        ready = [each for each in self._bound.values() if each.is_ready(each.request.num_computed_tokens)]
+        stuck = [each for each in ready if not self._compress(each)]
+        return [] if self.allocator.grants else stuck
 
-        `running` has the tokens that each has computed.
-        """
-        starved = 0
-        for name, computed in running.items():
-            request = self._requests[name]
-            if name not in self.allocator.reserved and (needed := self._needed(request, computed)):
-                request.must_wait = not self.allocator.has_room(name, self.allocator.held.get(name), needed)
-                if request.must_wait:
-                    starved += 1
-                else:
-                    self.allocator.reserve(name, needed)
-        self.admission_closed = starved > 0 or self._awaits_digests
-        return not running or starved < len(running)
+    def lacks_blocks(self, progress: Progress) -> bool:
+        """Whether a stuck request needs more of the pool. Otherwise only `page_memory` holds it back."""
+        missing = self._next_segment(progress) - self.allocator.blocks_held_alone(progress.name)
+        return missing > self.allocator.pool.num_free + self.allocator.spare
 
-    def token_budget(self, name: str, computed: int) -> int:
-        """Return the most tokens that a request may compute in this step, after its first `computed`."""
-        request = self._requests.get(name)
-        if request is None or request.must_wait or request.has_failed:
-            return 0
-        if not request.boundaries:
-            return _ANY_LENGTH
-        boundary = request.boundaries[0]
-        return (_reserving_from(boundary) if computed < _reserving_from(boundary) else boundary.tokens) - computed
-
-    def build_metadata(self, lengths: Mapping[str, int]) -> SchedulerMetadata:
-        """`lengths` has the tokens that each scheduled request will have computed after the step."""
-        metadata = SchedulerMetadata(self._changes, {}, {})
-        self._changes = []
-        for name, length in lengths.items():
-            if name in self.allocator.reserved:
-                request = self._requests[name]
-                boundary = metadata.boundaries[name] = request.boundaries[0]
-                if length == boundary.tokens:
-                    compression = metadata.compressions[name] = self._compression(request, boundary)
-                    self._compressing.append((request, compression))
+    def build_metadata(self, scheduled: Mapping[str, int]) -> SchedulerMetadata:
+        """`scheduled` has each request's tokens in this step, which vLLM does not yet count as computed."""
+        self._withdraw_candidate()
+        for name, progress in self._bound.items():
+            if progress.is_ready(progress.request.num_computed_tokens + scheduled.get(name, 0)):
+                self._compress(progress)
+        if self.allocator.spare:
+            self._age_prefixes(scheduled)
+        metadata, self._metadata = self._metadata, SchedulerMetadata()
+        self._stops_long = self._stops_all = False
         return metadata
 
-    def update_from_report(self, report: WorkerReport) -> dict[str, int]:
-        """Return, for each request that has a new segment, how many of its first tokens no longer need blocks."""
+    def update_from_report(self, report: WorkerReport) -> tuple[list[Progress], dict[str, str]]:
+        """Return the requests that have passed a boundary, and by request, why a compression has failed."""
         if report.model_digests is not None:
             self._update_digests(report.model_digests)
-        for node, nbytes in report.loaded.items():
-            self.allocator.release(node.key)
-            if nbytes is None:
-                self.prefix_index.unreadable.add(node.key)
+        passed = []
+        failures = {}
+        for key in (*report.made, *report.failed):
+            made = report.made.get(key)
+            if self._loading is not None and key == self._loading[0].key:
+                self._end_load(*self._loading, made)
+            elif (progress := self._compressing.pop(key, None)) is None:  # its request has ended meanwhile
+                continue
+            elif made is None:
+                self.allocator.cancel(key)
+                progress.job = None
+                progress.has_failed = True
+                failures[progress.name] = report.failed[key]
             else:
-                self.allocator.store(node._replace(parent=None, nbytes=nbytes), nbytes)
+                self._pass_boundary(progress, made)
+                passed.append(progress)
+        return passed, failures
 
-        freed = {}
-        for request, compression in self._compressing:
-            sizes = report.compressed.get(request.name)
-            if sizes is None:
-                request.has_failed = True
-            elif request.name in self._requests:  # it may have been aborted meanwhile
-                self._pass_boundary(request, compression, sizes)
-                freed[request.name] = request.num_compressed
-        if self._compressing:
-            self.allocator.evict()
-        self._compressing = []
-        return freed
+    # Where a request starts.
 
-    def _pass_boundary(self, request: _Request, compression: Compression, sizes: Sizes) -> None:
-        self.allocator.release(request.name)
-        self.allocator.hold(request.name, Allocation(compression.key, sizes.whole))
-        if compression.storing is not None and request.lookup is not None:
-            self.prefix_index.add(request.lookup, compression.storing, sizes)
-        request.key = compression.key
-        request.num_compressed = request.boundaries.popleft().tokens
-        request.boundaries = request.boundaries or self._in_answer(request)
-        self._announce(request)
-
-    def _update_digests(self, model_digests: list[str]) -> None:
-        self._awaits_digests = False
-        if model_digests != self.prefix_index.model_digests:
-            self.prefix_index.model_digests = model_digests
-            for request in self._requests.values():
-                request.lookup = None
-
-    # Where a request starts, and where its boundaries are.
-
-    def _plan(self, request: _Request, find_exact: FindExact) -> bool:
+    def _plan(self, progress: Progress, find_exact: Callable[[Progress, int], int], is_alone: bool) -> bool:
         """Choose where it starts, and its boundaries. Return False if its prefix is still being made or read."""
-        request.is_preempted = request.is_preempted and self._base_of(request) is not None
-        if request.is_preempted:
-            ends = [each for each in request.boundaries if each.tokens == each.target and not each.is_decoding]
+        progress.is_preempted &= progress.name in self.allocator.waiting
+        length = progress.request.num_prompt_tokens
+        if progress.is_preempted:
+            ends = [each for each in progress.boundaries if each.tokens == each.target and not each.is_decoding]
             targets = {each.tokens: each.is_stored for each in ends}
-        else:
-            to_store = self._find_prefix(request)
-            if to_store is None:
-                return False
-            targets = prompt_targets(self.config, request.num_compressed, request.prompt_length, to_store)
-
-        in_answer = self._in_answer(request)
-        if targets:
-            most = self._most_skipped(request, min(targets))
-        else:
-            most = in_answer[0].tokens - 1 if in_answer else _ANY_LENGTH
-        label = self.label(request.name)
-        exact = 0 if label is None else find_exact(label, request.num_compressed, max(request.num_compressed, most))
-        if exact is None:
+            if progress.is_recording:  # its last target has no boundary if nobody would read that segment
+                targets.setdefault(progress.boundaries[-1].target, False)
+        elif (to_store := self._find_prefix(progress, is_alone)) is None:
             return False
-        request.start = max(request.num_compressed, exact)
-        request.boundaries = deque(prompt_boundaries(request.start, targets)) or in_answer
+        elif progress.last_boundary:
+            targets = prompt_targets(progress.config, progress.num_compressed, length, to_store)
+        else:
+            targets = {}
+
+        if targets:
+            most = self._most_skipped(progress, min(targets))
+        else:
+            most = next((each.tokens - 1 for each in progress.in_answer()), len(progress.request.all_token_ids))
+        exact = find_exact(progress, max(progress.num_compressed, most))
+        progress.plan(max(progress.num_compressed, exact), targets, self.capacity.shape.chunk_tokens)
         return True
 
-    def _find_prefix(self, request: _Request) -> list[int] | None:
+    def _find_prefix(self, progress: Progress, is_alone: bool) -> list[int] | None:
         """Give it its longest stored prefix, and return the lengths to store after that. None if it is pending."""
-        request.key = None
-        request.num_compressed = 0
-        is_exact = is_short(self.config, request.prompt_length) or request.prompt_length > self.longest_text
-        if is_exact or (lookup := self._lookup_of(request)) is None:
+        progress.key = None
+        progress.num_compressed = 0
+        if not self._may_hit(progress):
             return []
+        lookup = self._lookup_of(progress)
         node = lookup.latest = self.prefix_index.longest(lookup)
         if self.prefix_index.is_pending(lookup, longer_than=0 if node is None else node.length):
             return None
         if node is not None:
-            if self.allocator.find(node.key) is None:
-                self._load(request, lookup, node)
+            if node.key not in self.allocator.segments:
+                self._load(progress, lookup, node, is_alone)
                 return None
-            request.key = node.key
-            request.num_compressed = node.length
-        return self.prefix_index.lengths_to_store(lookup, request.num_compressed)
+            progress.key = node.key
+            progress.num_compressed = node.length
+        return self.prefix_index.lengths_to_store(lookup, progress.num_compressed)
 
-    def _lookup_of(self, request: _Request) -> Lookup | None:
-        """Start its look-up when it is first needed, so that a short request pays for none."""
-        if request.lookup is None and request.scope is not None and self.settings.caches_prefixes:
-            request.lookup = self.prefix_index.start_lookup(request.ids[: request.prompt_length], request.scope)
-        return request.lookup
+    def _may_hit(self, progress: Progress) -> bool:
+        """Whether a request looks for a compressed prefix. A short one does not, and so pays for no look-up."""
+        is_long = not is_short(progress.config, progress.request.num_prompt_tokens)
+        return is_long and progress.stores and progress.last_boundary > 0
 
-    def _most_skipped(self, request: _Request, target: int) -> int:
+    def _lookup_of(self, progress: Progress) -> Lookup:
+        if progress.lookup is None:
+            assert progress.scope is not None
+            ids = progress.request.all_token_ids[: progress.request.num_prompt_tokens]
+            progress.lookup = self.prefix_index.start_lookup(ids, progress.config, progress.scope)
+        return progress.lookup
+
+    def _most_skipped(self, progress: Progress, target: int) -> int:
         """Return how far published blocks may take a request whose prompt is to be compressed to `target`.
 
         Skipped tokens record nothing for compression, which needs the last few queries. After a preemption a request
         skips no more than it first did, so that it records the same.
         """
         most = target - LATEST_QUERIES
-        if target - request.num_compressed > self.longest_chunk:
-            most = min(most, request.num_compressed + self.longest_chunk - CHUNK_TOKENS)
-        return most if request.first_start is None else min(most, request.first_start)
+        longest_chunk = self.capacity.longest_chunk(progress.config, target)
+        if target - progress.num_compressed > longest_chunk:
+            most = min(most, progress.num_compressed + longest_chunk - self.capacity.shape.chunk_tokens)
+        return most if progress.first_start is None else min(most, progress.first_start)
 
-    def _load(self, request: _Request, lookup: Lookup, node: Node) -> None:
-        """Have the workers load a prefix in this step. Until it arrives, its key is the holder of its room."""
-        needed = most_bytes(self.config, self.shape, node.length)
-        self.admission_closed = True  # all requests wait while files are read, so a step reads one prefix at most
-        if self.allocator.has_room(node.key, None, needed):
-            self.allocator.reserve(node.key, needed)
-            self._changes.append(Load(node, request.ids[: node.length], lookup.names))
+    def _load(self, progress: Progress, lookup: Lookup, node: Node, is_alone: bool) -> None:
+        """Have the workers read a prefix from the folder. They read one at a time."""
+        self._stops_long = True
+        if self._loading is not None or self.allocator.is_taken(node.key):
+            return
+        self.allocator.release(progress.name)
+        needed = self.capacity.segment_blocks(progress.config, node.length)
+        withheld = 0 if is_alone else self._withheld(progress)
+        self._stops_all = needed + withheld > self.allocator.pool.num_free + self.allocator.spare
+        if not self._stops_all and needed <= self.allocator.room():
+            ids = progress.request.all_token_ids[: node.length]
+            load = Load(node.key, self.allocator.grant(node.key, needed), node, ids, lookup.names)
+            self._metadata.jobs.append(load)
+            self._loading = load, progress
 
-    def _announce(self, request: _Request) -> None:
-        """Have other requests wait for the prefixes that this one has yet to make of its prompt."""
-        if request.lookup is not None:
-            lengths = [each.tokens for each in request.boundaries if each.is_stored and not each.is_decoding]
-            self.prefix_index.expect(request.name, request.lookup, lengths)
+    def _end_load(self, load: Load, progress: Progress | None, made: Made | None) -> None:
+        self._loading = None
+        if made is None or progress is None:
+            self.allocator.cancel(load.key)
+        else:
+            self.allocator.settle(load.node._replace(parent=None), made)
+            if self.requests.get(progress.name) is progress:
+                self.allocator.hold(progress.name, load.key, is_running=False)
+                self.allocator.put_first(progress.name)
+        if made is None:  # those that have found it go without it, and a later request tries again
+            for lookup in filter(None, (each.lookup for each in self.requests.values())):
+                lookup.on_disk = [node for node in lookup.on_disk if node.key != load.key]
 
-    def _in_answer(self, request: _Request) -> deque[Boundary]:
-        """Return its next boundary after its prompt, if it has one."""
-        stores = request.scope is not None and self.settings.caches_prefixes
-        boundary = decoding_boundary(self.config, request.num_compressed, request.prompt_length, stores)
-        return deque([boundary] if boundary is not None and boundary.tokens <= self.longest_text else [])
+    def _why_too_long(self, progress: Progress, is_off: bool) -> str:
+        capacity = self.capacity
+        held = f"The prompt has {progress.request.num_prompt_tokens} tokens, but vLLM's KV cache holds only"
+        if is_off:
+            return f"{held} {capacity.exact_tokens - 1} uncompressed. Shorten it, or raise gpu_memory_utilization."
+        is_capped = capacity.segment_room(progress.config) == capacity.limit
+        room = f" in the {mebibytes(capacity.limit * self.full_block_bytes)} for segments" if is_capped else ""
+        return (
+            f"{held} {capacity.exact_tokens - 1} uncompressed, or {capacity.longest_text(progress.config)} compressed"
+            f"{room}. Shorten it, compress more, or raise {'page_memory' if is_capped else 'gpu_memory_utilization'}."
+        )
 
-    def _compression(self, request: _Request, boundary: Boundary) -> Compression:
+    # Room. A request is admitted only if it, and all that are as urgent, can get to the end of their known tokens.
+
+    def _has_turn(self, progress: Progress) -> bool:
+        """Whether the workers' memory for recording, and `page_memory`, allow the candidate to start."""
+        if progress.key is None and not progress.is_due:
+            return True
+        others = [each for each in self._bound.values() if each.is_due]
+        if progress.is_recording and sum(each.is_recording for each in others) >= MOST_RECORDING:
+            return False
+        growth = sum(map(self._growth, [*_as_urgent(others, progress), *([progress] if progress.is_due else [])]))
+        return self.allocator.in_use + growth <= self.allocator.limit
+
+    def _withheld(self, progress: Progress) -> int:
+        """Return the blocks that a waiting request must leave to others."""
+        due = _as_urgent([each for each in self._bound.values() if each.is_due], progress)
+        withheld = sum(self._promised(each, each.request.num_computed_tokens) for each in due)
+        waiting = self.allocator.waiting
+        if waiting and all(self.requests[name].request.priority <= progress.request.priority for name in waiting):
+            withheld += min(self.allocator.awaited, int(_MOST_AWAITED * self.capacity.blocks))
+        return withheld
+
+    def _promised(self, progress: Progress, computed: int) -> int:
+        """Return the most blocks that a request still needs, once it has `computed` tokens."""
+        chunk = progress.boundaries[0].tokens - progress.num_compressed
+        if len(progress.boundaries) > 1:
+            chunk = max(chunk, self.capacity.shape.chunk_tokens)
+        tokens = self.capacity.blocks_of(chunk) - self.capacity.blocks_of(max(0, computed - progress.num_compressed))
+        return self._growth(progress) + max(0, tokens)
+
+    def _growth(self, progress: Progress) -> int:
+        """Return the most blocks that a request's segment may gain over its known tokens."""
+        tokens = max(
+            progress.boundaries[-1].target, 0 if progress.is_recording else len(progress.request.all_token_ids)
+        )
+        peak = self.capacity.segment_blocks(progress.config, tokens, is_unfinished=len(progress.boundaries) > 1)
+        granted = 0 if progress.job is None else len(progress.job.blocks)
+        return max(0, peak - granted - self.allocator.blocks_held_alone(progress.name))
+
+    def _age_prefixes(self, scheduled: Mapping[str, int]) -> None:
+        """Drop the prefixes that have long been idle, so that vLLM can cache exact tokens in their blocks."""
+        self._exact_tokens += sum(count for name, count in scheduled.items() if not self.requests[name].has_begun)
+        if self._exact_tokens >= self.capacity.blocks * min(self.capacity.layout.block_sizes):
+            self._exact_tokens = 0
+            self._turnovers.append(time.time_ns())
+            self.allocator.expire(used_before=self._turnovers[0])
+
+    # Compression.
+
+    def _compress(self, progress: Progress) -> bool:
+        """Start a request's job, and return True, if there are blocks for its new segment.
+
+        Its present segment is overwritten if keeping both would evict a prefix that a waiting request will hit.
+        """
+        allocator = self.allocator
+        needed = self._next_segment(progress)
+        own = allocator.blocks_held_alone(progress.name)
+        overwrites = False
+        if needed > allocator.room(spares_awaited=True):
+            if allocator.grants:  # that job will free some
+                return False
+            is_awaited = any(each.key == progress.key for each in allocator.waiting.values())
+            overwrites = own > 0 and not (is_awaited and needed <= allocator.room())
+            if needed - own * overwrites > allocator.room():
+                return False
+        held = allocator.blocks_held(progress.name)
+        has_room = held <= MOST_DEAD * needed and held + needed <= self.capacity.segment_room(progress.config)
+        may_append = held > 0 and has_room and not overwrites and not self.capacity.shape.checkpoint_bytes
+
+        boundary = progress.boundaries[0]
         key = secrets.token_hex(32)
-        ids = request.ids[: boundary.tokens]
-        lookup = self._lookup_of(request) if boundary.is_stored else None
-        storing = None if lookup is None else self.prefix_index.storing(lookup, key, ids)
-        return Compression(key, ids[request.num_compressed :], storing)
+        ids = progress.request.all_token_ids[: boundary.tokens]
+        storing = None
+        if boundary.is_stored and progress.stores:
+            storing = self.prefix_index.storing(self._lookup_of(progress), key, ids, progress.key)
+        if boundary.is_decoding:
+            self._begin(progress)
+            self._tell_workers(BeginChunk(progress.name, boundary, boundary.tokens))
+        blocks = allocator.grant(key, needed, overwriting=progress.name if overwrites else None)
+        progress.job = Compress(key, blocks, progress.name, ids[progress.num_compressed :], may_append, storing)
+        self._metadata.jobs.append(progress.job)
+        self._compressing[key] = progress
+        return True
 
-    def _needed(self, request: _Request, computed: int) -> int:
-        """Return the bytes that a request must have reserved to go on from its first `computed` tokens."""
-        if not request.boundaries or computed < _reserving_from(request.boundaries[0]):
-            return 0
-        return bytes_to_reach(self.config, self.shape, request.boundaries[0])
+    def _next_segment(self, progress: Progress) -> int:
+        tokens, target, *_ = progress.boundaries[0]
+        return self.capacity.segment_blocks(progress.config, target, is_unfinished=tokens < target)
 
-    def _base_of(self, request: _Request) -> Allocation | None:
-        return None if request.key is None else self.allocator.find(request.key)
+    def _pass_boundary(self, progress: Progress, made: Made) -> None:
+        job, lookup = progress.job, progress.lookup
+        assert job is not None
+        progress.job = None
+        storing = job.storing if lookup is not None else None  # a reset may have come between
+        node = Node(job.key, None, "", Kind.PART, 0, 0) if storing is None else storing.node
+        self.allocator.settle(node._replace(parent=progress.key if made.is_appended else None), made)
+        self.allocator.hold(progress.name, job.key, is_running=True)
+        if storing is not None and lookup is not None:
+            lookup.latest = node
+            self.allocator.mark(storing.marking)
+        progress.pass_boundary(job.key)
+        self._approach(progress, progress.num_compressed)
 
-    def _end(self, name: str) -> None:
-        self._changes.append(End(name))
-        self.prefix_index.pending.pop(name, None)
-        self.allocator.release(name)
+    def _approach(self, progress: Progress, computed: int) -> None:
+        """Prepare for a running request's next boundary. Other requests wait for the prefixes that it will store."""
+        if progress.boundaries:
+            self._bound[progress.name] = progress
+        else:
+            self._bound.pop(progress.name, None)
+        if progress.is_recording:
+            self._tell_workers(BeginChunk(progress.name, progress.boundaries[0], computed))
+        if progress.lookup is not None:
+            lengths = [each.tokens for each in progress.boundaries if each.is_stored and not each.is_decoding]
+            self.prefix_index.expect(progress.name, progress.lookup, lengths)
 
-    def _end_preemption(self, request: _Request) -> None:
-        """Drop a segment that was kept for this request alone."""
-        node = self.allocator.index.get(request.key) if request.is_preempted else None
-        request.is_preempted = False
-        if node is not None and not node.name:
-            self.allocator.forget(node.key)
+    def _begin(self, progress: Progress) -> None:
+        if not progress.has_begun:
+            progress.has_begun = True
+            restores = progress.key is not None and progress.start == progress.num_compressed
+            self._tell_workers(Begin(progress.name, progress.key, restores, progress.memory))
+
+    def _end(self, progress: Progress) -> None:
+        self._bound.pop(progress.name, None)
+        if progress.has_begun:
+            progress.has_begun = False
+            self.prefix_index.pending.pop(progress.name, None)
+            self._tell_workers(End(progress.name))
+        if (job := progress.job) is not None:
+            progress.job = None
+            del self._compressing[job.key]
+            self._metadata.jobs = [each for each in self._metadata.jobs if each is not job]
+            self.allocator.cancel(job.key)
+
+    def _enqueue(self, progress: Progress) -> None:
+        if not progress.last_boundary or is_short(progress.config, len(progress.request.all_token_ids)):
+            self._waiting_short.add(progress.name)
+
+    def _withdraw_candidate(self) -> None:
+        if (progress := self._candidate) is not None:
+            self._candidate = None
+            self.allocator.suspend(progress.name)
+
+    def _update_digests(self, model_digests: list[str]) -> None:
+        self._digests_awaited -= 1
+        if model_digests != self.prefix_index.model_digests:
+            self.prefix_index.model_digests = model_digests
+            for progress in self.requests.values():
+                progress.lookup = None
+
+    def _tell_workers(self, change: Change) -> None:
+        self._metadata.changes.append(change)
 
 
-def _reserving_from(boundary: Boundary) -> int:
-    """Return from which token on a request needs room for a boundary. Most answers end before theirs."""
-    return boundary.tokens - 1 if boundary.is_decoding else 0
+def _as_urgent(others: Sequence[Progress], progress: Progress) -> list[Progress]:
+    return [each for each in others if each.request.priority <= progress.request.priority]
+
+
+def _parse_size(memory: object) -> float | str:
+    try:
+        return parse_memory(memory)
+    except ValueError:
+        raise ValueError(
+            f'kvcompress_memory must be a share, such as "1/4", a size, such as "512MiB", or "off", not {memory!r}.'
+        ) from None

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import torch
 
+from kvcompress.compression.config import CompressionConfig
 from kvcompress.integrations.vllm.folder import Marking, RankFolder
-from kvcompress.integrations.vllm.messages import Sizes, Storing
+from kvcompress.integrations.vllm.messages import Storing
 from kvcompress.integrations.vllm.scheduler.allocator import Allocator
-from kvcompress.integrations.vllm.settings import Settings
 from kvcompress.prefix_cache import turns
 from kvcompress.prefix_cache.changes import Change
 from kvcompress.prefix_cache.disk import DiskTier
@@ -32,9 +32,10 @@ class Lookup:
     """One request's use of the prefix cache."""
 
     prompt: Prompt
+    config: CompressionConfig
     owner: str
     disk: DiskTier | None
-    on_disk: list[Node] = field(default_factory=list)  # what the folder had for it, when it first asked
+    on_disk: list[Node] = field(default_factory=list)  # what the folder had for it when it first asked, and can read
     shared: int = 0  # how many of its first tokens it has in common with a recent prompt
     latest: Node | None = None  # the prefix that it has found or stored last
 
@@ -44,21 +45,17 @@ class Lookup:
 
 
 class PrefixIndex:
-    def __init__(self, settings: Settings, model_digests: Sequence[str], allocator: Allocator) -> None:
-        self.config = settings.config
-        self.disk = settings.disk
+    def __init__(self, disk: DiskTier | None, model_digests: Sequence[str], allocator: Allocator) -> None:
+        self.disk = disk
         self.allocator = allocator
         self.model_digests = model_digests  # by rank
         # By running request, the owner of the prefixes that it is making, and their names by length.
         self.pending: dict[str, tuple[str, dict[int, str]]] = {}
-        self.unreadable: set[str] = set()  # the keys of prefixes that the workers could not load
-        # A text that is within its budget moves into a segment too, so it is stored as a quantised one would be.
-        self._as_stored = replace(self.config, bits=8)
 
-    def start_lookup(self, ids: Sequence[int], scope: Scope) -> Lookup:
-        owner = digest_of("vLLM", config_text(self.config), *self.model_digests, scope.adapter or "")
+    def start_lookup(self, ids: Sequence[int], config: CompressionConfig, scope: Scope) -> Lookup:
+        owner = digest_of("vLLM", config_text(config), *self.model_digests, scope.adapter or "")
         disk = self.disk if scope.adapter is None else None
-        lookup = Lookup(Prompt(torch.tensor(ids, device="cpu"), scope.salt), owner, disk)
+        lookup = Lookup(Prompt(torch.tensor(ids, device="cpu"), scope.salt), config, owner, disk)
         prefixes = lookup.names[1:]
         recent = self.allocator.index.count_remembered(prefixes)
         self.allocator.index.remember(prefixes)
@@ -94,7 +91,8 @@ class PrefixIndex:
             self.pending.pop(request, None)
 
     def lengths_to_store(self, lookup: Lookup, compressed: int) -> list[int]:
-        return part_ends(self._as_stored, len(lookup.prompt.ids), compressed, lookup.shared)
+        # A text that is within its budget moves into a segment too, so it is stored as a quantised one would be.
+        return part_ends(replace(lookup.config, bits=8), len(lookup.prompt.ids), compressed, lookup.shared)
 
     def note_use(self, lookup: Lookup, node: Node) -> None:
         """Mark the prefix that a request starts from: as its chat's, or as a place where prompts part ways."""
@@ -110,13 +108,13 @@ class PrefixIndex:
                 if chain := folder.chain(node.key, on_disk):
                     folder.put(chain, marking, {})
 
-    def storing(self, lookup: Lookup, key: str, ids: Sequence[int]) -> Storing:
-        """Return how to store the segment of `ids`, which may go on into the request's answer."""
+    def storing(self, lookup: Lookup, key: str, ids: Sequence[int], present: str | None) -> Storing:
+        """Return how to store the segment of `ids`, which may go on into the answer. It follows the `present` one."""
         prompt = lookup.prompt
         latest = lookup.latest
         in_answer = len(ids) > len(prompt.ids)
         text = Prompt(torch.tensor(ids, device="cpu"), prompt.salt) if in_answer else prompt
-        parent = latest.key if latest is not None and self.allocator.find(latest.key) else None
+        parent = present if latest is not None and latest.key == present else None
         node = Node(key, parent, text.names[len(ids)], Kind.PART, len(ids), 0, lookup.owner)
         is_shared = len(ids) < before_question(len(prompt.ids))
         mark = turns.branch_mark(node) if is_shared else turns.turn_mark(prompt, node)
@@ -126,21 +124,11 @@ class PrefixIndex:
             frees.append(turns.turn_mark(prompt, latest).key)
         return Storing(node, Marking(mark, frees), None if lookup.disk is None else list(text.names.values()))
 
-    def add(self, lookup: Lookup, storing: Storing, sizes: Sizes) -> None:
-        """Record a prefix that the workers have made."""
-        node = storing.node._replace(parent=None, nbytes=sizes.whole)
-        if sizes.part is not None and self.allocator.find(storing.node.parent):
-            node = storing.node._replace(nbytes=sizes.part)
-        lookup.latest = node
-        self.allocator.keep(node, sizes.whole)
-        self.allocator.mark(storing.marking)
-
     def _known(self, lookup: Lookup) -> list[Node]:
-        on_disk = [node for node in lookup.on_disk if node.key not in self.unreadable]
-        return [node for node in on_disk + self.allocator.index.named(lookup.names) if node.owner == lookup.owner]
+        return [node for node in lookup.on_disk + self.allocator.named(lookup.names) if node.owner == lookup.owner]
 
     def _in_first_layout(self, lookup: Lookup, disk: DiskTier, scope: Scope) -> Iterator[Node]:
-        for text in first_layout_texts(self.config) if disk.first_layout else ():
+        for text in first_layout_texts(lookup.config) if disk.first_layout else ():
             namespace = hashlib.sha256(json.dumps([text, self.model_digests, scope]).encode()).digest()
             for length, key in prefix_keys(namespace, lookup.prompt.ids).items():
                 if disk.first_layout.has(key):

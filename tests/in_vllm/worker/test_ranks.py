@@ -24,9 +24,14 @@ def expected(llama, store):
 
 
 @pytest.fixture(scope="module")
-def ask(llama, store, expected):
+def llm(llama, store, expected):
     llm = make_llm(llama, CONFIG, store, gpu_runner=True, tensor_parallel_size=2)
+    yield llm
+    llm.llm_engine.engine_core.shutdown()
 
+
+@pytest.fixture(scope="module")
+def ask(llm):
     def ask(prompt):
         llm.reset_prefix_cache()  # so that a hit comes from the disk
         (output,) = llm.generate({"prompt_token_ids": prompt}, greedy(logprobs=0), use_tqdm=False)
@@ -34,8 +39,7 @@ def ask(llama, store, expected):
         assert all(nbytes <= limit for nbytes, limit in llm.collective_rpc("page_bytes"))
         return output
 
-    yield ask
-    llm.llm_engine.engine_core.shutdown()
+    return ask
 
 
 def test_with_nothing_evicted_the_tokens_are_stock(ask, model):
@@ -59,3 +63,24 @@ def test_two_ranks_compress_as_one_does_and_use_a_stored_prefix_only_whole(ask, 
     for output in outputs:
         assert answer_of(output) == list(expected.token_ids)
         assert output.outputs[0].cumulative_logprob == pytest.approx(expected.cumulative_logprob, abs=0.05)
+
+
+@pytest.mark.parametrize("place", ["a replay's attention", "copying into blocks"])
+def test_a_failed_allocation_in_one_rank_ends_its_request_alone(llm, ask, place):
+    def fail_once(worker):
+        manager = worker.segment_manager
+        holder, name = (manager.pool, "put") if place == "copying into blocks" else (manager.host, "replay")
+        stock = getattr(holder, name)
+
+        def failing(*args):
+            delattr(holder, name)
+            if name == "put":
+                raise MemoryError
+            return stock(*args[:-1], lambda tokens: args[-1](None))
+
+        if worker.rank == 1:
+            setattr(holder, name, failing)
+
+    llm.collective_rpc(fail_once)
+    prompt = text(300, seed=len(place))
+    assert [ask(prompt).outputs[0].finish_reason for _ in range(2)] == ["error", "length"]

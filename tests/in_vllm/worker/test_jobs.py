@@ -1,0 +1,153 @@
+"""Compression between the engine's steps: it holds nobody up, does no needless work, and fails alone."""
+
+from math import isfinite
+from threading import Event
+from unittest.mock import patch
+
+import pytest
+import torch
+from engines import answer_of, greedy, running, segments_of, stock_answer, text
+from tiny import byte_tokenizer, tiny
+
+from kvcompress import CompressionConfig, PrefixStore
+from kvcompress.integrations.vllm.worker import chunk, segment_manager
+from kvcompress.integrations.vllm.worker.pool import BlockPool
+from kvcompress.integrations.vllm.worker.prefixes import Prefix
+from kvcompress.prefix_cache.pieces import Piece
+
+EIGHTH = CompressionConfig(memory="1/8")
+LONG, SHORT = text(2300), text(20, seed=1)
+
+
+@pytest.fixture(scope="module")
+def engine(llama):
+    with running(llama, EIGHTH) as engine:
+        yield engine
+
+
+@pytest.fixture(scope="module")
+def expected(engine):
+    return engine.answers([LONG])[0]
+
+
+def beyond_any_memory(*args, **kwargs):
+    return torch.empty(2**60, dtype=torch.uint8)
+
+
+def test_an_answer_goes_on_in_every_step_of_a_compression_and_slices_change_nothing(engine, expected, model):
+    host = engine.segment_manager.host
+    with patch.object(engine, "slice_seconds", 0), patch.object(host, "replay", wraps=host.replay) as replay:
+        names = [engine.add(SHORT, greedy(100)), engine.add(LONG)]
+        engine.step()
+        watched = engine.scheduler.running[0]
+        steps_in_a_job = 0
+        while names[1] not in engine.finished:
+            tokens, replays = watched.num_output_tokens, replay.call_count
+            engine.step()
+            assert watched.num_output_tokens == tokens + 1 and replay.call_count <= replays + 1
+            steps_in_a_job += engine.segment_manager.jobs.current is not None
+        short, long = engine.finish(names)
+    assert steps_in_a_job >= 12 and replay.call_count >= 2
+    assert answer_of(long) == expected and answer_of(short) == stock_answer(model, SHORT, 100)
+
+
+@pytest.mark.parametrize("steps", [2, 3, 5, 8])
+def test_an_abort_in_the_middle_of_a_job_leaves_nothing(engine, expected, steps):
+    with patch.object(engine, "slice_seconds", 0):
+        names = [engine.add(text(1500, seed=2)), engine.add(LONG)]
+        for _ in range(steps):
+            engine.step()
+        assert engine.segment_manager.jobs
+        engine.front.abort_request(names[:1])
+        assert answer_of(engine.finish(names[1:])[0]) == expected
+
+
+@pytest.mark.parametrize("place", ["recording", "surprisal", "replay", "copying out", "copying in", "table"])
+def test_a_failed_allocation_ends_its_request_alone(engine, expected, model, place):
+    manager = engine.segment_manager
+    holder, name = {
+        "recording": (torch.Tensor, "mul_"),
+        "surprisal": (chunk, "surprisal_of"),
+        "replay": (manager.host, "replay"),
+        "copying out": (Prefix, "history"),
+        "copying in": (BlockPool, "_staged"),
+        "table": (manager.table, "put_runs"),
+    }[place]
+    with patch.object(holder, name, beyond_any_memory):
+        long, short = engine.run([LONG, SHORT], greedy(12))
+    assert long.outputs[0].finish_reason == "error" and "allocate" in engine.failures.call_args.args[-1]
+    assert answer_of(short) == stock_answer(model, SHORT, 12)
+    assert engine.answers([LONG]) == [expected]
+
+
+def test_a_huge_key_gives_finite_probabilities_or_an_error(tmp_path):
+    model = tiny()
+    model.model.embed_tokens.weight[:, 0] = 0  # so that this channel is the token 2's alone
+    model.model.embed_tokens.weight[2, 0] = 1
+    for layer in model.model.layers:
+        layer.self_attn.o_proj.weight[0] = layer.mlp.down_proj.weight[0] = 0
+    keys = model.model.layers[1].self_attn.k_proj.weight
+    keys[:, 0] = 1e8 * keys[:, 0].sign()
+    model.save_pretrained(tmp_path)
+    byte_tokenizer().save_pretrained(tmp_path)
+    with running(tmp_path, EIGHTH) as engine:
+        (answer,) = engine.run([[*text(300, 1), 2, *text(300, 2)]], greedy(logprobs=0))[0].outputs
+    assert answer.finish_reason == "error" or isfinite(answer.cumulative_logprob)
+
+
+def test_a_chunk_within_the_budget_touches_no_segment(llama, model):
+    prompt = text(4000)
+    with running(llama, CompressionConfig(keep=1.0)) as engine:
+        pool = engine.segment_manager.pool
+        placed = []
+        put = pool.put
+        with (
+            patch.object(pool, "put", lambda *args: placed.append(put(*args)) or placed[-1]),
+            patch("kvcompress.integrations.vllm.worker.compressing.parts", None),
+            patch("kvcompress.integrations.vllm.worker.compressing.plan_compression", None),
+        ):
+            assert engine.answers([prompt]) == [stock_answer(model, prompt)]
+    written = [part.segment.lengths(0) for each in placed for part in each.outline.layers[:1]]
+    assert written == [[1024] * 2] * 3 + [[928] * 2]
+
+
+def test_short_requests_upload_nothing(engine, model):
+    engine.answers([SHORT])  # which clears what an earlier test's segments have left in the step's tensors
+    with patch.object(segment_manager, "upload", None), patch.object(chunk, "upload", None):
+        assert engine.answers([SHORT]) == [stock_answer(model, SHORT)]
+
+
+def test_a_request_is_compressed_to_its_own_size(llama, model):
+    def with_size(memory):
+        return greedy(extra_args={"kvcompress_memory": memory})
+
+    def stored_after(engine, parameters):
+        (output,) = engine.run([LONG], parameters)
+        return answer_of(output), segments_of(list(engine.stored.values())[-1])
+
+    with running(llama, CompressionConfig(memory="1/4"), PrefixStore()) as engine:
+        expected_answer, expected_segments = stored_after(engine, greedy())
+    with running(llama, EIGHTH, PrefixStore()) as engine:
+        _, smaller = stored_after(engine, greedy())
+        answer, segments = stored_after(engine, with_size("1/4"))
+        assert answer_of(engine.run([LONG], with_size("off"))[0]) == stock_answer(model, LONG)
+    lengths = [[segment.lengths(0) for segment in each] for each in (segments, expected_segments, smaller)]
+    assert answer == expected_answer and lengths[0] == lengths[1] != lengths[2]
+
+
+def test_an_answer_goes_on_while_a_slow_disk_is_read(llama, model, tmp_path):
+    with running(llama, EIGHTH, tmp_path) as engine:
+        (expected,) = engine.answers([LONG])
+        engine.segment_manager.settings.disk.flush()
+        engine.llm.reset_prefix_cache()
+        del engine.segment_manager.jobs.work  # which would wait for the disk
+        may_end = Event()
+        read = Piece.read
+        with patch.object(Piece, "read", lambda *args, **kwargs: may_end.wait(60) and read(*args, **kwargs)):
+            names = [engine.add(SHORT, greedy(20)), engine.add(LONG)]
+            for _ in range(25):
+                engine.step()
+            assert list(engine.finished) == names[:1] and engine.segment_manager.jobs
+            may_end.set()
+            _, long = engine.finish(names)
+    assert long.num_cached_tokens == 2112 and answer_of(long) == expected

@@ -94,6 +94,10 @@ def test_kernels_read_a_chain_of_parts_where_it_lies(seed):
     joined = parts.join(chain)
     assert prefix.outline(0).lengths(0) == joined.lengths(0) and prefix.length == 180
     assert prefix.history().ids.tolist() == [list(range(180))] and prefix.checkpoint["state"].item() == 3
+    root = prefix.parent.parent
+    in_two = parts.join([root.added(0, after=None), prefix.added(0, after=root)])
+    for ours, theirs in zip(in_two.packed_tensors, joined.packed_tensors, strict=True):
+        torch.testing.assert_close(ours.columns, theirs.columns, rtol=0, atol=0)
     assert len(prefix.runs[0][0].runs) > len(joined.packed_tensors)
     found = attention(lambda table: table.put_runs(1, prefix.runs, prefix.segment))
     torch.testing.assert_close(found, attention(lambda table: table.put(1, [joined])), atol=1e-5, rtol=1e-5)

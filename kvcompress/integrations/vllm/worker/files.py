@@ -40,36 +40,34 @@ class PrefixFiles:
         self._folder = RankFolder(disk, host.ranks.rank)
         self._reader = ThreadPoolExecutor(1, "kvcompress-reader")
 
-    def write(self, storing: Storing, prefix: Prefix) -> None:
-        """Queue a copy in host memory for the writer: of the last part, or of all if the folder lacks its parent."""
+    def write(self, storing: Storing, prefix: Prefix, parent: Prefix | None) -> None:
+        """Queue a copy in host memory for the writer: what it adds to its `parent`, or all if the folder lacks that."""
         if storing.names is None:
             return
-        parent = None if prefix.parent is None else storing.node.parent
-        chain = [] if parent is None else self._folder.chain(parent, self.disk.look_up(storing.names)[0])
-        node = self._folder.node(storing.node)._replace(note=str(prefix.placed.outline.history.compressed_at[0]))
-        if not chain:
-            node = node._replace(parent=None)
+        is_appended = parent is not None and parent.placed in prefix.chain
+        chain = self._folder.chain(storing.node.parent, self.disk.look_up(storing.names)[0]) if is_appended else []
         try:
-            piece = self._piece(prefix, is_whole=not chain)
+            piece = self._piece(prefix, parent if chain else None)
         except (RuntimeError, MemoryError) as error:
             logger.warning("Could not copy a prefix for %s, so it stays in memory alone: %s", self.disk.folder, error)
-        else:
-            self._folder.put([*chain, node], storing.marking, {node.key: piece})
+            return
+        node = self._folder.node(storing.node)._replace(note=str(prefix.placed.outline.history.compressed_at[0]))
+        node = node if chain else node._replace(parent=None)
+        self._folder.put([*chain, node], storing.marking, {node.key: piece})
 
-    def _piece(self, prefix: Prefix, is_whole: bool) -> Piece:
+    def _piece(self, prefix: Prefix, after: Prefix | None) -> Piece:
         """One layer at a time passes through the device's working memory."""
-        shape, placed = self.host.shape, prefix.placed
-        history = clone(prefix.history() if is_whole else placed.read(placed.outline.history), _CPU)
+        shape = self.host.shape
+        history = prefix.history()
+        surprisal, predictor = clone(
+            (history.surprisal[0, after.length if after else 0 :], history.predictors[0]), _CPU
+        )
         no_buffer = torch.empty(1, shape.kv_heads, 0, shape.head_dim, dtype=shape.dtype, device=_CPU)
-        layers, extends = {}, {}
-        for place, part in enumerate(placed.outline.layers):
-            segment = prefix.segment(place) if is_whole else placed.read(part.segment)
-            layers[place] = SavedLayer(no_buffer, no_buffer, clone(segment, _CPU))
-            if part.extends and not is_whole:
-                extends[place] = part.extends
+        added = {place: clone(prefix.added(place, after), _CPU) for place in range(shape.layers)}
+        layers = {place: SavedLayer(no_buffer, no_buffer, part.segment) for place, part in added.items()}
+        extends = {place: part.extends for place, part in added.items() if part.extends}
         checkpoint = {name: tensor.to(_CPU, copy=True) for name, tensor in prefix.checkpoint.items()}
-        length = prefix.length
-        return Piece(length, length, history.surprisal[0], layers, extends, history.predictors[0], exact=checkpoint)
+        return Piece(prefix.length, prefix.length, surprisal, layers, extends, predictor, exact=checkpoint)
 
     def read(self, load: Load) -> Future[Found | None]:
         """Read a prefix in the background, because a disk can take seconds."""

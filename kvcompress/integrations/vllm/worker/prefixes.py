@@ -67,7 +67,17 @@ class Prefix:
         return replace(last, ids=last.ids.new_empty(1, self.length), surprisal=last.surprisal.new_empty(1, self.length))
 
     def segment(self, layer: int) -> Segment:
-        return parts.join([placed.read(placed.outline.layers[layer]) for placed in self.chain])
+        return self.added(layer, after=None).segment
+
+    def added(self, layer: int, after: "Prefix | None") -> SegmentPart:
+        """Return what a layer adds to an earlier prefix of its chain, as one part."""
+        own = [placed.read(placed.outline.layers[layer]) for placed in self.chain[len(after.chain) if after else 0 :]]
+        extends = tuple(bits for bits in own[0].extends if all(bits in part.extends for part in own))
+        held: set[int] = set()
+        for place, part in enumerate(own):  # among themselves, they can extend only what one of them has added
+            own[place] = replace(part, extends=tuple(held.intersection(part.extends)))
+            held = {*own[place].extends, *(packed.bits for packed in part.segment.packed_tensors)}
+        return SegmentPart(parts.join(own), extends)
 
     def outline(self, layer: int) -> Segment:
         """Return a layer's segment with meta tensors, which is enough to count its entries and its bytes."""

@@ -233,7 +233,7 @@ class SegmentManager:
         yield
         self._run_on(request, prefix)
         if message.storing is not None and self._files is not None:
-            self._files.write(message.storing, prefix)
+            self._files.write(message.storing, prefix, self.prefixes.get(message.storing.node.parent or ""))
         return self._made(message.key, prefix)
 
     def _load(self, message: Load, reading: Future[Found | None]) -> Generator[None, None, Made]:

@@ -48,7 +48,8 @@ def test_tensors_come_back_as_they_were_and_touch_only_the_blocks_that_are_count
     placed = pool.put(holder, blocks)
     torch.testing.assert_close(placed.read(placed.outline), holder, rtol=0, atol=0)
     torch.testing.assert_close(placed.read(placed.outline["others"][1][5]), tensors[15], rtol=0, atol=0)
-    assert (by_block(memory) != FILLER).any(1).nonzero()[:, 0].tolist() == sorted(blocks[: placed.blocks])
+    assert (by_block(memory) != FILLER).any(1).nonzero()[:, 0].tolist() == sorted(placed.blocks)
+    assert placed.blocks == blocks[: len(placed.blocks)]
 
     pool.zero(blocks[:2])
     assert (by_block(memory) == 0).all(1).nonzero()[:, 0].tolist() == sorted(blocks[:2])
@@ -59,7 +60,7 @@ def test_what_does_not_fit_is_refused_and_writes_nothing():
     with pytest.raises(ValueError, match="2 blocks do not hold"):
         pool.put(torch.zeros(2 * pool.block_bytes + 1, dtype=torch.uint8), [3, 4])
     assert (memory == FILLER).all()
-    assert pool.put(torch.zeros(2 * pool.block_bytes, dtype=torch.uint8), [3, 4]).blocks == 2
+    assert pool.put(torch.zeros(2 * pool.block_bytes, dtype=torch.uint8), [3, 4]).blocks == [3, 4]
 
 
 def attention(fill_slot):
@@ -89,7 +90,7 @@ def test_kernels_read_a_chain_of_parts_where_it_lies(seed):
         chain.append(parts.SegmentPart(replace(segment, packed_tensors=chosen), extends))
         history = History.empty().extended(torch.arange(60 * count)[None], None, None)
         placed = pool.put(Part.of(history, chain[-1:], {"state": torch.tensor([count])}, prefix), blocks)
-        prefix, blocks = Prefix(placed, prefix), blocks[placed.blocks :]
+        prefix, blocks = Prefix(placed, prefix), blocks[len(placed.blocks) :]
 
     joined = parts.join(chain)
     assert prefix.outline(0).lengths(0) == joined.lengths(0) and prefix.length == 180

@@ -120,14 +120,9 @@ def test_under_always_an_answer_is_compressed_too(llama, model):
         sizes = []
         while name not in engine.finished:
             engine.step()
-            (request,) = engine.segment_manager.requests.values()
-            if request.prefix is not None:
-                sizes.append(sum(sum(segment.lengths(0)) for segment in segments_of(request.prefix)) / 4)
-                assert (
-                    engine.scheduler.running[0].num_computed_tokens - request.prefix.length <= 8
-                    if engine.scheduler.running
-                    else True
-                )
+            for ours, theirs in zip(engine.segment_manager.requests.values(), engine.scheduler.running, strict=False):
+                sizes.append(sum(sum(segment.lengths(0)) for segment in segments_of(ours.prefix)) / 4)
+                assert theirs.num_computed_tokens - ours.prefix.length <= 8
         (output,) = engine.finish([name])
     assert sorted(set(sizes)) == [38, 46, 54, 60]
     assert answer_of(output)[:32] == stock_answer(model, text(30), 32)

@@ -10,6 +10,7 @@ from engines import answer_of, greedy, running, text
 from graphs import capture_graphs
 from safetensors.torch import save_file
 from tiny import tiny
+from triton.runtime import interpreter
 
 from kvcompress import CompressionConfig
 
@@ -47,6 +48,7 @@ def eagle(tmp_path_factory):
     weights = {name: x for name, x in model.model.state_dict().items() if "layers" in name and "input_" not in name}
     size = model.config.hidden_size
     weights["fc.weight"] = torch.randn(size, 2 * size, generator=torch.Generator().manual_seed(0)) / size**0.5
+    model.config.architectures = ["LlamaForCausalLM"]
     model.config.save_pretrained(folder)
     save_file(weights, folder / "model.safetensors")
     return folder
@@ -68,7 +70,10 @@ def guessing_well(engine, expected):
                 drafts[row, column] = token if rng.random() < 0.75 else (token + 1) % 200
         return drafts
 
-    with patch.object(runner.speculator, "propose", corrected):
+    def load(pointers, mask, *rest, stock=interpreter._interpreter.load):
+        return stock(pointers, mask.astype(bool), *rest)  # in the n-gram kernel, the interpreter makes one of integers
+
+    with patch.object(runner.speculator, "propose", corrected), patch.object(interpreter._interpreter, "load", load):
         yield
 
 
@@ -88,7 +93,7 @@ def test_a_compiled_model_with_full_graphs(llama, expected):
         check(answers(engine), expected)
 
 
-@pytest.mark.parametrize(("method", "is_async"), [("ngram_gpu", False), ("eagle", True)])
+@pytest.mark.parametrize(("method", "is_async"), [("ngram", False), ("eagle", True)])
 def test_only_accepted_drafts_are_compressed(llama, eagle, expected, method, is_async):
     drafts = {"method": method, "num_speculative_tokens": 3} | ({"model": str(eagle)} if method == "eagle" else {})
     options = {"speculative_config": drafts, "async_scheduling": is_async, "disable_log_stats": False}

@@ -19,15 +19,16 @@ EIGHTH = CompressionConfig(memory="1/8")
 LONG, SHORT = text(2300), text(20, seed=1)
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def engine(llama):
     with running(llama, EIGHTH) as engine:
         yield engine
 
 
 @pytest.fixture(scope="module")
-def expected(engine):
-    return engine.answers([LONG])[0]
+def expected(llama):
+    with running(llama, EIGHTH) as engine:
+        return engine.answers([LONG])[0]
 
 
 def beyond_any_memory(*args, **kwargs):
@@ -112,7 +113,6 @@ def test_a_chunk_within_the_budget_touches_no_segment(llama, model):
 
 
 def test_short_requests_upload_nothing(engine, model):
-    engine.answers([SHORT])  # which clears what an earlier test's segments have left in the step's tensors
     with patch.object(segment_manager, "upload", None), patch.object(chunk, "upload", None):
         assert engine.answers([SHORT]) == [stock_answer(model, SHORT)]
 

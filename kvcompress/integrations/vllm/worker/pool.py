@@ -66,13 +66,14 @@ class BlockPool:
         outline = _mapped(holder, place)
         if nbytes > len(blocks) * self.block_bytes:
             raise ValueError(f"The segment takes {nbytes} bytes, which its {len(blocks)} blocks do not hold.")
+        blocks = blocks[: -(-nbytes // self.block_bytes)]
         pages = self._pages_of(blocks)[: -(-nbytes // self.stride)]
         index = upload(pages, self.pages.device)
         done = 0
         for staged in self._staged(tensors):
             self.pages.view(_WORD).index_copy_(0, index[done : done + len(staged)], staged)
             done += len(staged)
-        return Placed(self, outline, nbytes, index, self.pages.data_ptr() + pages * self.pages.shape[1])
+        return Placed(self, outline, blocks, index, self.pages.data_ptr() + pages * self.pages.shape[1])
 
     def zero(self, blocks: Sequence[int]) -> None:
         self.pages.view(_WORD).index_fill_(0, upload(self._pages_of(blocks), self.pages.device), 0)
@@ -110,13 +111,9 @@ class Placed(Generic[T]):
 
     pool: BlockPool
     outline: T  # the object with meta tensors, each of which has its place in the stream as its storage offset
-    nbytes: int
+    blocks: Sequence[int]  # those that it fills
     pages: Tensor  # the stream's, in order
     addresses: np.ndarray  # of those pages
-
-    @property
-    def blocks(self) -> int:
-        return -(-self.nbytes // self.pool.block_bytes)
 
     def read(self, outline: Inner) -> Inner:
         """Return a copy of any object within the outline. It takes one launch, and its tensors share one storage."""

@@ -98,8 +98,8 @@ class SegmentManager:
 
     @property
     def blocks(self) -> int:
-        """The number of blocks in which this rank has segments."""
-        return sum(prefix.placed.blocks for prefix in self.prefixes.values())
+        """The number of blocks in which this rank has segments. A new one may have overwritten its forerunner."""
+        return len({block for prefix in self.prefixes.values() for block in prefix.placed.blocks})
 
     def warm_up(self) -> None:
         """Compile the kernels before a client or a CUDA graph needs them. They write to block 0, which is unused."""
@@ -245,6 +245,6 @@ class SegmentManager:
         return self._made(message.key, prefix)
 
     def _made(self, key: str, prefix: Prefix) -> Made:
-        blocks = max(self._jobs_host.ranks.gather(prefix.placed.blocks))
+        blocks = max(self._jobs_host.ranks.gather(len(prefix.placed.blocks)))
         self.prefixes[key] = prefix
         return Made(blocks, is_appended=prefix.parent is not None)

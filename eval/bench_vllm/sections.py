@@ -182,9 +182,9 @@ def hybrid(_: Bench) -> Result:
     config = AutoConfig.for_model("qwen3_5_text", max_position_embeddings=2**18)
     at_once = {}
     for tokens in (LONG_TOKENS, 32_000, 128_000):
-        plan = Plan(config, CompressionConfig(), tokens)
+        plan = Plan(config, CompressionConfig(), tokens, gpu_bytes("H100"))
         caches = plan.in_vllm.caches
-        at_once[f"{tokens} tokens"] = {cache.name: plan.fitting(cache, gpu_bytes("H100")) for cache in caches}
+        at_once[f"{tokens} tokens"] = {cache.name: plan.fitting(cache) for cache in caches}
     return {"model": config.model_type, "gpu": "H100", "requests at once, by arithmetic": at_once}, None
 
 

@@ -161,7 +161,7 @@ def at_once(clients: Clients, prompts: list[Prompt]) -> dict[str, Any]:
 def capacity(clients: Clients, count: int, tokens: int) -> dict[str, Any]:
     prompts = [_random_text(seed, tokens) for seed in range(count)]
     if clients.compresses:  # store their prefixes first; the stock engine would keep only the last few
-        clients.ask(prompts, new_tokens=1)
+        clients.ask(prompts, new_tokens=4)
     return at_once(clients, prompts[::-1])
 
 

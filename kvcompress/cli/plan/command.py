@@ -46,7 +46,7 @@ def plan(
     from kvcompress.cli.plan.skeleton import read_config
 
     compression = CompressionConfig(memory=memory, min_tokens=min_tokens)
-    planned = Plan(read_config(model), compression, tokens, weight_bytes)
+    planned = Plan(read_config(model), compression, tokens, gpu_size, weight_bytes)
     _describe_model(planned, gpu_size)
     hosts = {"transformers": planned.in_transformers, f"vLLM, with max_model_len={planned.tokens}": planned.in_vllm}
     for name, host in hosts.items():
@@ -73,7 +73,7 @@ def _describe_model(planned: "Plan", gpu_size: int | None) -> None:
         _say("Its layers: " + "; ".join(f"{count} with {kind}" for kind, count in kinds.items()) + ".")
     if gpu_size is None:
         return
-    left = planned.cache_memory(gpu_size)
+    left = planned.cache_memory
     usable = f"Weights and caches get {USABLE_SHARE:.0%} of the GPU's {readable(gpu_size)}"
     if left > 0:
         _say(f"{usable}, which leaves {readable(left)} for caches.")
@@ -89,7 +89,7 @@ def _table(planned: "Plan", host: "HostPlan", size_label: str, gpu_size: int | N
         table.add_column(heading, justify="right")
     for cache in host.caches:
         name = f"{cache.name}, {size_label}" if cache.name == COMPRESSED else cache.name
-        fitting = [f"{planned.fitting(cache, gpu_size):,}"] if gpu_size else []
+        fitting = [f"{planned.fitting(cache):,}"] if gpu_size else []
         table.add_row(plain(name), readable(cache.held), readable(cache.most), *fitting)
     return table
 

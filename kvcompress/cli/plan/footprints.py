@@ -8,7 +8,9 @@ from torch import Tensor
 
 from kvcompress.cache.hf.compat import is_recurrent
 from kvcompress.cache.hf.layer import CompressedLayer
+from kvcompress.cli.plan.skeleton import DTYPE
 from kvcompress.compression.config import CompressionConfig, may_compress
+from kvcompress.integrations.vllm.sizes import Shape, working_bytes
 
 FULL, FP8, COMPRESSED = "full", "fp8", "compressed"
 
@@ -53,6 +55,25 @@ class CachedLayer:
         return " and ".join(parts) or "no cache of their own"
 
 
+@dataclass(frozen=True)
+class Scenario:
+    """What both hosts are asked about."""
+
+    text_config: Any  # transformers' config of the language model
+    layers: list[CachedLayer]
+    config: CompressionConfig
+    tokens: int  # of one conversation
+    chunk_tokens: int  # that the GPU prefills between two compressions
+
+    def shape(self, layer: CachedLayer, count: int) -> Shape:
+        """Return the shape of so many layers like this one."""
+        group = max(1, self.text_config.num_attention_heads // layer.heads)
+        return Shape(count, layer.heads, group, layer.entry_numbers // 2, DTYPE, chunk_tokens=self.chunk_tokens)
+
+    def working_bytes(self, shape: Shape) -> int:
+        return working_bytes(self.config, shape, self.tokens + 1)  # a text's last token is sampled, but never computed
+
+
 class Footprint(NamedTuple):
     """The bytes of one conversation in one kind of KV cache."""
 
@@ -76,16 +97,14 @@ def readable(count: int) -> str:
     return f"{count / size:,.1f} {unit}"
 
 
-def compression_notes(
-    ours: Footprint, config: CompressionConfig, tokens: int, exact_bytes: Callable[[int], int]
-) -> tuple[str, ...]:
+def compression_notes(scenario: Scenario, ours: Footprint, exact_bytes: Callable[[int], int]) -> tuple[str, ...]:
     """Say what a table of footprints leaves out. `exact_bytes` gives the bytes of a text that is not compressed."""
-    if not may_compress(config, tokens):
+    if not may_compress(scenario.config, scenario.tokens):
         return ("A conversation this short stays exact. Lower --min-tokens to compress it.",)
     if not ours.working:
         return ("Such a conversation is within --memory already, so it stays exact.",)
     notes = [f"Compression sets aside about {readable(ours.working)} to work in, once for all conversations."]
-    longest_exact = (config.min_tokens or 0) - 1
+    longest_exact = (scenario.config.min_tokens or 0) - 1
     if longest_exact > 0 and (on_the_way := exact_bytes(longest_exact)) > ours.most:
         notes.append(f"One that starts short takes {readable(on_the_way)} on its way, at {longest_exact:,} tokens.")
     return tuple(notes)

@@ -1,23 +1,31 @@
 """A conversation's bytes under `enable`, and in our own server. All attention layers are compressed, windows too."""
 
 from dataclasses import replace
-
-from transformers import PreTrainedModel
+from math import ceil
 
 from kvcompress.cache.hf.layer import _SLACK, _SPARE
 from kvcompress.cache.hf.models import restarts_its_recurrence
 from kvcompress.cache.state import CacheState
-from kvcompress.cli.plan.footprints import COMPRESSED, FP8, FULL, CachedLayer, Footprint, HostPlan, compression_notes
+from kvcompress.cli.plan.footprints import (
+    COMPRESSED,
+    FP8,
+    FULL,
+    CachedLayer,
+    Footprint,
+    HostPlan,
+    Scenario,
+    compression_notes,
+)
 from kvcompress.compression.budget import Budget
 from kvcompress.compression.config import CompressionConfig, may_compress
 from kvcompress.integrations.vllm.boundaries import longest_chunk, waiting_limit
-from kvcompress.integrations.vllm.sizes import Shape, working_bytes
 from kvcompress.storage.layer import spare_capacity
 from kvcompress.storage.quantiser import BITS
 
 
-def in_transformers(state: CacheState, layers: list[CachedLayer], config: CompressionConfig, tokens: int) -> HostPlan:
+def in_transformers(scenario: Scenario, state: CacheState) -> HostPlan:
     """`state` is that of a `CompressedCache` on the meta device, after a forward pass."""
+    layers, config, tokens = scenario.layers, scenario.config, scenario.tokens
     recurrent = sum(each.nbytes for layer in layers for each in layer.convolutions + layer.states)
 
     def full(tokens: int, itemsize: int = 2) -> int:
@@ -39,9 +47,9 @@ def in_transformers(state: CacheState, layers: list[CachedLayer], config: Compre
             floor = bookkeeping + budget.bytes_at(budget.num_protected, BITS[0], tokens)
             held = recurrent + max(budget.total_bytes, floor)
             waiting = _buffer_bytes(layers, config, min(tokens, waiting_limit(config, tokens)))
-            ours = Footprint(COMPRESSED, held, held + waiting, _working_bytes(state.model, layers, config, tokens))
+            ours = Footprint(COMPRESSED, held, held + waiting, _working_bytes(scenario))
 
-    notes = compression_notes(ours, config, tokens, exact)
+    notes = compression_notes(scenario, ours, exact)
     if restarts_its_recurrence(state.model):
         notes += ("It takes one prompt and its answer, but no second turn, which its recurrent layers would lose.",)
     stock = [Footprint(name, full(tokens, size), full(tokens, size)) for name, size in ((FULL, 2), (FP8, 1))]
@@ -57,8 +65,9 @@ def _buffer_bytes(layers: list[CachedLayer], config: CompressionConfig, tokens: 
     return total
 
 
-def _working_bytes(model: PreTrainedModel, layers: list[CachedLayer], config: CompressionConfig, tokens: int) -> int:
-    """Estimate it as for one head of full attention that holds as much of a chunk as all these layers do."""
-    chunk = min(tokens, longest_chunk(config))
-    numbers = sum(layer.token_numbers * layer.visible(chunk) for layer in layers) // chunk
-    return working_bytes(config, Shape(1, 1, 1, numbers // 2, model.dtype), tokens + 1)
+def _working_bytes(scenario: Scenario) -> int:
+    """Estimate it for as many layers of full attention as would hold a chunk's entries, of which windows drop some."""
+    chunk = min(scenario.tokens, longest_chunk(scenario.config, scenario.chunk_tokens))
+    numbers = sum(layer.token_numbers * layer.visible(chunk) for layer in scenario.layers)
+    widest = max(scenario.layers, key=lambda layer: layer.token_numbers)
+    return scenario.working_bytes(scenario.shape(widest, ceil(numbers / (chunk * widest.token_numbers))))

@@ -9,11 +9,19 @@ from dataclasses import dataclass, replace
 from math import ceil
 from typing import Any
 
-from kvcompress.cli.plan.footprints import COMPRESSED, FP8, FULL, CachedLayer, Footprint, HostPlan, compression_notes
-from kvcompress.cli.plan.skeleton import DTYPE
-from kvcompress.compression.config import CompressionConfig, may_compress
+from kvcompress.cli.plan.footprints import (
+    COMPRESSED,
+    FP8,
+    FULL,
+    CachedLayer,
+    Footprint,
+    HostPlan,
+    Scenario,
+    compression_notes,
+)
+from kvcompress.compression.config import may_compress
 from kvcompress.integrations.vllm.boundaries import waiting_limit
-from kvcompress.integrations.vllm.sizes import Shape, most_bytes, working_bytes
+from kvcompress.integrations.vllm.sizes import most_blocks
 
 _STOCK_BLOCK = 16  # tokens
 _OUR_BLOCK = 32
@@ -22,12 +30,13 @@ _PADS_UP_TO = 1.5  # if no kind of layer is this many times as common as another
 
 @dataclass(frozen=True)
 class Pool:
-    """How vLLM lays out a model's layers in its blocks. Sizes are for one request."""
+    """How vLLM lays out a model's layers in its blocks."""
 
     block_size: int  # tokens
+    block_bytes: int  # in all layers of a group
     token_bytes: int  # in the layers of full attention, their padding included
     windows: dict[int, int]  # by a window's size: the bytes of a token in such layers
-    state_bytes: int
+    state_bytes: int  # of one request
 
     @classmethod
     def of(cls, text_config: Any, layers: list[CachedLayer], itemsize: int, least_block: int) -> "Pool":
@@ -41,7 +50,8 @@ class Pool:
         widest = max(nbytes for _, nbytes in kinds)
         block_size = _rounded_up(max(1, ceil(max(states, default=0) / widest)), least_block)
         windows = {window: nbytes for window, nbytes in by_window.items() if window is not None}
-        return cls(block_size, by_window[None], windows, _rounded_up(len(states), group) * block_size * widest)
+        page = block_size * widest
+        return cls(block_size, group * page, by_window[None], windows, _rounded_up(len(states), group) * page)
 
     def footprint(self, name: str, tokens: int, buffered: int | None = None) -> Footprint:
         """Count the blocks of a text, of which the layers of full attention hold the `buffered` last tokens, or all.
@@ -58,9 +68,10 @@ class Pool:
         return Footprint(name, held, most)
 
 
-def in_vllm(text_config: Any, layers: list[CachedLayer], config: CompressionConfig, tokens: int) -> HostPlan:
-    """The engine's `max_model_len` is taken to be `tokens`, so a window of that length counts as full attention."""
-    layers = [replace(layer, window=None) if (layer.window or 0) >= tokens else layer for layer in layers]
+def in_vllm(scenario: Scenario) -> HostPlan:
+    """The engine's `max_model_len` is taken to be a conversation's length, so a longer window is full attention."""
+    text_config, config, tokens = scenario.text_config, scenario.config, scenario.tokens
+    layers = [replace(layer, window=None) if (layer.window or 0) >= tokens else layer for layer in scenario.layers]
     stock = [
         Pool.of(text_config, layers, itemsize, _STOCK_BLOCK).footprint(name, tokens)
         for name, itemsize in ((FULL, 2), (FP8, 1))
@@ -69,13 +80,11 @@ def in_vllm(text_config: Any, layers: list[CachedLayer], config: CompressionConf
     ours = pool.footprint(COMPRESSED, tokens)
     if may_compress(config, tokens):
         full = [layer for layer in layers if layer.heads and layer.window is None]
-        heads = full[0].heads
-        shape = Shape(len(full), heads, text_config.num_attention_heads // heads, full[0].entry_numbers // 2, DTYPE)
-        segment = most_bytes(config, shape, tokens) + _checkpoint_bytes(text_config, layers)
+        shape = replace(scenario.shape(full[0], len(full)), checkpoint_bytes=_checkpoint_bytes(text_config, layers))
+        segment = most_blocks(config, shape, tokens, pool.block_bytes) * pool.block_bytes
         blocks = pool.footprint(COMPRESSED, tokens, waiting_limit(config, tokens))
-        working = working_bytes(config, shape, tokens + 1)  # the engine never computes a text's last token
-        ours = Footprint(COMPRESSED, blocks.held + segment, blocks.most + segment, working)
-    notes = compression_notes(ours, config, tokens, lambda length: pool.footprint(COMPRESSED, length).most)
+        ours = Footprint(COMPRESSED, blocks.held + segment, blocks.most + segment, scenario.working_bytes(shape))
+    notes = compression_notes(scenario, ours, lambda length: pool.footprint(COMPRESSED, length).most)
     return HostPlan(
         (*stock, ours), (*notes, "vLLM itself must have this architecture too, which a config does not tell.")
     )

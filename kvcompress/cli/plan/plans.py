@@ -3,7 +3,7 @@
 from typing import Any
 
 from kvcompress.cache.hf.models import position_limit, text_config
-from kvcompress.cli.plan.footprints import CachedLayer, Footprint, HostPlan
+from kvcompress.cli.plan.footprints import CachedLayer, Footprint, HostPlan, Scenario
 from kvcompress.cli.plan.gpus import USABLE_SHARE
 from kvcompress.cli.plan.in_transformers import in_transformers
 from kvcompress.cli.plan.in_vllm import in_vllm
@@ -11,21 +11,27 @@ from kvcompress.cli.plan.skeleton import UntraceableError, build, cache_after_a_
 from kvcompress.cli.plan.weights import Weights, weights_of
 from kvcompress.compression.config import CompressionConfig, for_serving
 from kvcompress.integrations.vllm.support import unsupported
+from kvcompress.storage.devices import gpu_work_sizes
 
 DEFAULT_TOKENS = 32_000
+_USUAL_GPU = 80 * 2**30  # a larger GPU compresses longer chunks, so working memory needs some size
 
 
 class Plan:
     """Unless `compression` sets `min_tokens`, that is the servers'. `weight_bytes` replaces our estimate."""
 
     def __init__(
-        self, config: Any, compression: CompressionConfig, tokens: int | None = None, weight_bytes: int | None = None
+        self,
+        config: Any,
+        compression: CompressionConfig,
+        tokens: int | None = None,
+        gpu_bytes: int | None = None,
+        weight_bytes: int | None = None,
     ) -> None:
         self.model = model = build(config)
         self.weights = weights_of(model) if weight_bytes is None else Weights(weight_bytes, "as given")
         self.tokens = _checked_length(tokens, max(0, position_limit(model) or 0))
-        compression = for_serving(compression)
-
+        self.gpu_bytes = gpu_bytes or _USUAL_GPU
         self.layers: list[CachedLayer] = []
         try:
             cache = cache_after_a_pass(model, compression)
@@ -33,31 +39,33 @@ class Plan:
             raise
         except ValueError as refusal:
             self.in_transformers = HostPlan(refusal=str(refusal))
-        else:
-            self.layers = list(map(CachedLayer.of, cache.layers))
-            self.in_transformers = in_transformers(cache.state, self.layers, compression, self.tokens)
-
-        if (reason := unsupported(model.config, self.tokens)) is not None:
-            self.in_vllm = HostPlan(refusal=f"kvcompress cannot run in vLLM with {reason}.")
-        elif not self.layers:
             self.in_vllm = HostPlan(
                 notes=("Its config breaks none of our rules, but only an engine can check its layers.",)
             )
         else:
-            self.in_vllm = in_vllm(text_config(model), self.layers, compression, self.tokens)
+            self.layers = list(map(CachedLayer.of, cache.layers))
+            chunk_tokens = gpu_work_sizes(self.gpu_bytes).chunk_tokens
+            scenario = Scenario(text_config(model), self.layers, for_serving(compression), self.tokens, chunk_tokens)
+            self.in_transformers = in_transformers(scenario, cache.state)
 
-    def cache_memory(self, gpu_bytes: int) -> int:
-        """Return what the weights leave for KV caches on a GPU of this size. It is negative if they do not fit."""
+        if (reason := unsupported(model.config, self.tokens)) is not None:
+            self.in_vllm = HostPlan(refusal=f"kvcompress cannot run in vLLM with {reason}.")
+        elif self.layers:
+            self.in_vllm = in_vllm(scenario)
+
+    @property
+    def cache_memory(self) -> int:
+        """What the weights leave of the GPU for KV caches. It is negative if they do not fit."""
         if self.weights.nbytes is None:
             raise ValueError(
                 f"The weights are {self.weights.form}, whose size the config does not give. "
                 "Give the size of the checkpoint's files, as in --weights 18GiB."
             )
-        return int(USABLE_SHARE * gpu_bytes) - self.weights.nbytes
+        return int(USABLE_SHARE * self.gpu_bytes) - self.weights.nbytes
 
-    def fitting(self, cache: Footprint, gpu_bytes: int) -> int:
+    def fitting(self, cache: Footprint) -> int:
         """Count the conversations that fit even if all are at their peak together, and share no prefix."""
-        return max(0, self.cache_memory(gpu_bytes) - cache.working) // cache.most
+        return max(0, self.cache_memory - cache.working) // cache.most
 
 
 def _checked_length(tokens: int | None, limit: int) -> int:

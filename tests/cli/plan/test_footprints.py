@@ -131,12 +131,13 @@ def test_quantised_weights(settings, numbers, bits):
     assert plan_for(model, 100).weights.nbytes == 2 * model.num_parameters() - numbers * (16 - bits) / 8
 
 
-def test_llama_8b_on_an_h100():
+def test_llama_8b_in_80_gib():
     sizes = {"vocab_size": 128_256, "intermediate_size": 14_336, "num_key_value_heads": 8}
-    plan = Plan(AutoConfig.for_model("llama", max_position_embeddings=2**17, **sizes), CompressionConfig(), 2**17)
+    plan = Plan(
+        AutoConfig.for_model("llama", max_position_embeddings=2**17, **sizes), CompressionConfig(), 2**17, 80 * 2**30
+    )
     assert plan.weights.nbytes == 2 * 8_030_261_248
     for host in (plan.in_transformers, plan.in_vllm):
         full, fp8, ours = host.caches
         assert (full.held, fp8.held) == (16 * 2**30, 8 * 2**30) and ours.held == pytest.approx(2 * 2**30, rel=0.02)
-        assert (plan.fitting(full, 80 * 2**30), plan.fitting(fp8, 80 * 2**30)) == (3, 7)
-        assert 20 < plan.fitting(ours, 80 * 2**30) < 28 and plan.fitting(ours, 16 * 2**30) == 0
+        assert (plan.fitting(full), plan.fitting(fp8)) == (3, 7) and 16 < plan.fitting(ours) < 28

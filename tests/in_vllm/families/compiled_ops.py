@@ -14,12 +14,14 @@ from transformers.models.qwen3_next.modeling_qwen3_next import torch_chunk_gated
 from vllm import _cpu_ops
 from vllm.forward_context import get_forward_context
 from vllm.model_executor.layers.fused_moe.experts import cpu_moe
+from vllm.model_executor.layers.mamba.checkpoint import MambaPrefillCheckpointExporter
+from vllm.model_executor.layers.mamba.ops import ssd_combined
 from vllm.model_executor.layers.mamba.ops.cpu import causal_conv1d, gdn_attention
 
 # vLLM imports these with a checkpoint that has vision, even for text alone, and they need torchvision.
 IMAGE_PROCESSING = (
     *("qwen2_vl.image_processing_qwen2_vl", "qwen2_vl.video_processing_qwen2_vl", "qwen3_vl.video_processing_qwen3_vl"),
-    "gemma3.image_processing_gemma3",
+    *("gemma3.image_processing_gemma3", "pixtral.image_processing_pixtral"),
 )
 
 
@@ -35,7 +37,8 @@ def standing_in():
         (_cpu_ops, "fused_gdn_gating_cpu", gates),
         (_cpu_ops, "chunk_gated_delta_rule_cpu", delta_rule),
         (_cpu_ops, "fused_sigmoid_gating_delta_rule_update_cpu", delta_rule_with_gates),
-        (_cpu_ops, "mamba_chunk_scan_fwd_cpu", scan_prompts),
+        (ssd_combined, "_mamba_chunk_scan_combined_fwd", scan_prompts),
+        (MambaPrefillCheckpointExporter, "export", export_states),
         (_cpu_ops, "selective_state_update_cpu", scan_one_token),
         (_cpu_ops, "prepare_mrope_positions_cpu", mrope_positions),
         (cpu_moe, "cpu_prepack_moe_weight", lambda weight, isa: weight),
@@ -102,11 +105,27 @@ def scan(state, inputs, steps, rates, writes, reads, skips):
     return outputs + inputs * skips.view(len(state), -1)
 
 
-def scan_prompts(outputs, states, inputs, steps, rates, writes, reads, skips, gate, starts):
-    for state, span in zip(states, spans(starts), strict=True):
-        for first in range(span.start, span.stop, 128):
-            part = slice(first, min(first + 128, span.stop))
-            outputs[part] = scan(state, inputs[part], steps[part], rates, writes[part], reads[part], skips)
+def scan_prompts(inputs, steps, rates, writes, reads, chunk_size, outputs, *, initial_states, seq_idx, **more):
+    """Like a GPU's kernel, and unlike the CPU's own, it can return the state after each chunk, for the prefix cache."""
+    steps = softplus(steps + more["dt_bias"])
+    last_chunks = more["last_chunk_indices"]
+    zeros = inputs.new_zeros(len(last_chunks), *inputs.shape[1:], writes.shape[2])
+    states = zeros if initial_states is None else initial_states.clone()
+    after = []
+    for seq, chunk in zip(seq_idx.tolist(), spans(more["cu_chunk_seqlens"]), strict=True):
+        outputs[chunk] = scan(states[seq], inputs[chunk], steps[chunk], rates, writes[chunk], reads[chunk], more["D"])
+        after.append(states[seq].clone())
+    return torch.stack(after) if more["return_intermediate_states"] else states
+
+
+def export_states(
+    _, checkpoint, *, raw_qkv, conv_state, cu_seqlens, recurrent_checkpoint, recurrent_state, recurrent_rows
+):
+    """vLLM's own is a Triton kernel that the interpreter cannot run."""
+    for seq, (block, offset) in enumerate(zip(checkpoint.state_indices.tolist(), checkpoint.offsets, strict=True)):
+        if block and offset:
+            conv_state[block] = raw_qkv[: cu_seqlens[seq] + offset][-conv_state.shape[2] :].T
+            recurrent_state[block] = recurrent_checkpoint[recurrent_rows[seq]]
 
 
 def scan_one_token(

@@ -1,9 +1,9 @@
 """What the engine cannot do is refused as it starts, and nothing changes for one that has not asked for us."""
 
 import pytest
-from engines import make_llm, running, stock_answer, text
+from engines import TOKEN_BYTES, make_llm, running, stock_answer, text
 from made_up_profile import made_up
-from tiny import save_tiny, tiny
+from tiny import LATENT, save_tiny, tiny
 from vllm.distributed import cleanup_dist_env_and_memory
 from vllm.v1.attention.backends.registry import AttentionBackendEnum
 
@@ -28,7 +28,7 @@ def refusal(*args, **options):
         ({"enable_chunked_prefill": False, "max_num_batched_tokens": 4096}, "a chunk at a time"),
         ({"kv_cache_dtype": "fp8"}, "quantises KV entries itself"),
         ({"attention_backend": "TRITON_ATTN"}, "only ours reads segments"),
-        ({"pool_tokens": 500}, "Raise gpu_memory_utilization or kv_cache_memory_bytes"),
+        ({"kv_cache_memory_bytes": 500 * TOKEN_BYTES}, "Raise gpu_memory_utilization or kv_cache_memory_bytes"),
     ],
 )
 def test_options(llama, options, reason):
@@ -36,7 +36,8 @@ def test_options(llama, options, reason):
 
 
 def test_a_pool_too_small_for_min_tokens(llama):
-    assert "lower min_tokens" in refusal(llama, CompressionConfig(min_tokens=3000), pool_tokens=2000)
+    config = CompressionConfig(min_tokens=3000)
+    assert "lower min_tokens" in refusal(llama, config, kv_cache_memory_bytes=2000 * TOKEN_BYTES)
 
 
 def test_a_head_that_does_not_exist(llama):
@@ -50,12 +51,22 @@ def test_another_models_profile(llama):
 @pytest.mark.parametrize(
     ("options", "reason"),
     [
-        ({"family": "gemma2", "sliding_window": 4096}, "logit soft-capping"),
-        ({"family": "qwen3_next"}, "recurrent layers"),
+        ({"family": "bloom", "attn_implementation": "eager"}, "ALiBi"),
+        ({"family": "deepseek_v3", **LATENT}, "MLA"),
     ],
 )
 def test_models(tmp_path, options, reason):
     assert reason in refusal(save_tiny(tmp_path, **options), CONFIG)
+
+
+def test_windows_need_blocks_of_their_own(tmp_path):
+    folder = save_tiny(tmp_path, family="gemma2")
+    assert "blocks of their own" in refusal(folder, CONFIG, disable_hybrid_kv_cache_manager=True, pool_tokens=16384)
+
+
+def test_a_head_of_a_window_is_not_compressed(tmp_path):
+    config = CompressionConfig(keep=0.25, heads=[(0, 0)])
+    assert "full attention in the layers [1, 3]" in refusal(save_tiny(tmp_path, family="gemma2"), config)
 
 
 def test_a_sliding_window_is_refused_unless_no_text_reaches_it(tmp_path):

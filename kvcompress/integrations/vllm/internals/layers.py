@@ -13,7 +13,7 @@ from vllm.v1.attention.backend import AttentionType
 
 from kvcompress.integrations.vllm import support
 from kvcompress.integrations.vllm.internals.attention import SegmentAttention
-from kvcompress.integrations.vllm.internals.configuring import model_refusal, refuse_any
+from kvcompress.integrations.vllm.internals.configuring import model_refusal, refusal, refuse_any
 from kvcompress.integrations.vllm.sizes import Shape
 
 
@@ -44,6 +44,8 @@ class ModelLayers:
             if self.window(layer) is None and not layer.kv_sharing_target_layer_name
         }
         self._check_together()
+        if vllm_config.scheduler_config.disable_hybrid_kv_cache_manager and self.checkpoint_layout():
+            raise refusal("disable_hybrid_kv_cache_manager", "windows and recurrent states need blocks of their own")
 
     def window(self, layer: Any) -> int | None:
         """A window that no text outgrows counts as full attention."""

@@ -20,7 +20,7 @@ from kvcompress.compression.host.interface import Ranks
 from kvcompress.compression.host.output_metric import OUTPUT_PROJECTIONS, first_output
 from kvcompress.integrations.vllm.fingerprint import model_digest
 from kvcompress.integrations.vllm.internals.attention import Steps, attend_unrecorded
-from kvcompress.integrations.vllm.internals.configuring import check_heads, model_refusal, refusal, settings_of
+from kvcompress.integrations.vllm.internals.configuring import check_heads, model_refusal, settings_of
 from kvcompress.integrations.vllm.internals.layers import ModelLayers
 from kvcompress.integrations.vllm.internals.recurrence import Recurrence
 from kvcompress.integrations.vllm.internals.weights import language_model_of
@@ -107,8 +107,6 @@ class RunnerModel:
             attention.steps = steps
             attention.has_segments = layer.owner in self.indices
             attention.frees_blocks = groups[layer.group].manager_config == ours
-            if layer.window is not None and attention.frees_blocks:
-                raise refusal("sliding windows and no hybrid KV cache manager", "windows need blocks of their own")
             attention.attend = self._attention_of(layer, manager)
 
         state = self.runner.model_state

@@ -118,7 +118,7 @@ class EngineHost:
 
     def tensor_of(self, ids: Sequence[int]) -> Tensor:
         """Return token ids as a `History` holds them."""
-        return torch.tensor(ids, dtype=narrowest(self.vocab_size), device=self.device)
+        return upload(np.array(ids, np.int32), self.device).to(narrowest(self.vocab_size))
 
     @contextmanager
     def serving(self, request: str, checkpoint: Checkpoint, tokens: int) -> Iterator[None]:

@@ -1,16 +1,12 @@
-"""Async scheduling, drafts, a compiled model and CUDA graphs change no answer, also one that is compressed as it grows."""
-
-import random
-from contextlib import contextmanager
-from unittest.mock import patch
+"""Async scheduling, drafts, a compiled model and CUDA graphs change no answer, even while it is compressed."""
 
 import pytest
 import torch
+from drafts import guessing_well
 from engines import answer_of, greedy, running, text
 from graphs import capture_graphs
 from safetensors.torch import save_file
 from tiny import tiny
-from triton.runtime import interpreter
 
 from kvcompress import CompressionConfig
 
@@ -54,29 +50,6 @@ def eagle(tmp_path_factory):
     return folder
 
 
-@contextmanager
-def guessing_well(engine, expected):
-    """A random model accepts no draft. So after the drafter has run, most of its tokens give way to the right ones."""
-    runner = engine.segment_manager.host.model.runner
-    propose = runner.speculator.propose
-    texts = {len(prompt): prompt + tokens for prompt, (tokens, _) in zip(PROMPTS, expected, strict=True)}
-    rng = random.Random(0)
-
-    def corrected(batch, *args, **kwargs):
-        drafts = propose(batch, *args, **kwargs).clone()
-        for row, index in enumerate(batch.idx_mapping.tolist()):
-            coming = texts[runner.req_states.prompt_len.np[index]][runner.req_states.total_len.gpu[index] :]
-            for column, token in enumerate(coming[: drafts.shape[1]]):
-                drafts[row, column] = token if rng.random() < 0.75 else (token + 1) % 200
-        return drafts
-
-    def load(pointers, mask, *rest, stock=interpreter._interpreter.load):
-        return stock(pointers, mask.astype(bool), *rest)  # in the n-gram kernel, the interpreter makes one of integers
-
-    with patch.object(runner.speculator, "propose", corrected), patch.object(interpreter._interpreter, "load", load):
-        yield
-
-
 @pytest.mark.parametrize("slice_seconds", [0, 60])
 def test_async_scheduling(llama, expected, slice_seconds):
     with running(llama, CONFIG, async_scheduling=True) as engine:
@@ -97,7 +70,8 @@ def test_a_compiled_model_with_full_graphs(llama, expected):
 def test_only_accepted_drafts_are_compressed(llama, eagle, expected, method, is_async):
     drafts = {"method": method, "num_speculative_tokens": 3} | ({"model": str(eagle)} if method == "eagle" else {})
     options = {"speculative_config": drafts, "async_scheduling": is_async, "disable_log_stats": False}
-    with running(llama, CONFIG, gpu_runner=True, **options) as engine, guessing_well(engine, expected):
+    texts = {len(prompt): prompt + tokens for prompt, (tokens, _) in zip(PROMPTS, expected, strict=True)}
+    with running(llama, CONFIG, gpu_runner=True, **options) as engine, guessing_well(engine, texts):
         replays = capture_graphs(engine)
         check(answers(engine), expected)
         counts = {each.name: getattr(each, "value", None) for each in engine.llm.get_metrics()}

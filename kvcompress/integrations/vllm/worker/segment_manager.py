@@ -42,9 +42,6 @@ from kvcompress.integrations.vllm.worker.pool import BlockPool
 from kvcompress.integrations.vllm.worker.prefixes import Prefix
 from kvcompress.storage.tensors import upload
 
-# Jobs get this share of the time that the last prefill's forward pass took, in each step. A running answer then waits
-# for at most one prefill step, half of another, and the one step of a job that ends the slice.
-_JOBS_SHARE = 0.5
 _LEAST_PREFILL = 128  # tokens of one request, in a step that counts as a prefill
 
 
@@ -84,7 +81,7 @@ class SegmentManager:
         self.jobs = JobQueue(self._jobs_host.ranks)
         self._files = None if settings.disk is None else PrefixFiles(settings.disk, host)
         self._free_segment_slots = list(range(max_num_seqs, batch.NO_SEGMENT, -1))
-        self._slice_seconds = 0.0
+        self._prefill_seconds = 0.0  # that the last prefill step took, without its jobs
 
         # Each request's compressed tokens and its segment slot. A CUDA graph keeps this address.
         self._columns = torch.zeros(2, max_num_seqs, dtype=torch.int32, device=host.device)
@@ -94,7 +91,8 @@ class SegmentManager:
         self._new_jobs: Sequence[Compress | Load] = ()
         self._report = WorkerReport()
         self._recorder: Recorder | None = None
-        self._prefill_began: float | None = None
+        self._began = 0.0
+        self._is_prefill = False
 
     @property
     def blocks(self) -> int:
@@ -117,6 +115,7 @@ class SegmentManager:
     # Before the forward pass.
 
     def apply(self, metadata: SchedulerMetadata) -> None:
+        self._began, self._is_prefill = perf_counter(), False
         for change in metadata.changes:
             self._apply_change(change)
         self._new_jobs = metadata.jobs
@@ -170,7 +169,7 @@ class SegmentManager:
         if in_columns != self._in_columns:
             self._fill_columns(in_columns)
         self._recorder = Recorder(chunks, self.host.device) if chunks else None
-        self._prefill_began = perf_counter() if max(counts) >= _LEAST_PREFILL else None
+        self._is_prefill = max(counts) >= _LEAST_PREFILL
         num_compressed, segment_slots = self._columns[:, : len(layout.lengths)]
         tensors = layout.starts, layout.lengths, num_compressed, segment_slots, layout.block_table, layout.slots
         return batch.Step(*tensors, counts, tuple(host_slots))
@@ -201,20 +200,24 @@ class SegmentManager:
 
     def note_hidden_states(self, hidden_states: Tensor) -> None:
         """The forward pass has ended, with these final hidden states `[T, D]`."""
-        if self._prefill_began is not None:
-            self._slice_seconds = _JOBS_SHARE * (perf_counter() - self._prefill_began)
         if self._recorder is not None:
             self._recorder.finish(hidden_states, self.host.shape.kv_heads)
-        self._recorder = self._prefill_began = None
+        self._recorder = None
 
     # After the forward pass.
 
     def finish(self) -> WorkerReport:
-        """Work on the jobs for a while. One that fails, for whatever reason, fails alone."""
+        """Work on the jobs until this step has lasted as long as a prefill step does.
+
+        So a running answer waits at most for one prefill step, and for the one step of a job that ends the slice.
+        """
+        elapsed = perf_counter() - self._began
+        if self._is_prefill:
+            self._prefill_seconds = elapsed
         self.jobs.waiting += map(self._job, self._new_jobs)
         report, self._report, self._new_jobs = self._report, WorkerReport(), ()
         if self.jobs:
-            self.jobs.work(self._slice_seconds, report)
+            self.jobs.work(self._prefill_seconds - elapsed, report)
         return report
 
     def _job(self, message: Compress | Load) -> Job:

@@ -1,13 +1,14 @@
 """A conversation's bytes in vLLM, where only the layers of full attention are compressed.
 
 vLLM gives out whole blocks from one pool. It sorts a hybrid's layers into groups of one kind and one size, and pads
-the last group of each kind. A recurrent state takes one block's page, and blocks are made long enough for that.
+the last group of each kind. A block has one page for each layer of a group, and all pages have one size. So a
+narrower layer's blocks hold more tokens, and all blocks are made long enough for a page to hold a recurrent state.
 """
 
 from collections import Counter
 from dataclasses import dataclass, replace
 from math import ceil
-from typing import Any
+from typing import Any, NamedTuple
 
 from kvcompress.cli.plan.footprints import (
     COMPRESSED,
@@ -28,15 +29,26 @@ _OUR_BLOCK = 32
 _PADS_UP_TO = 1.5  # if no kind of layer is this many times as common as another, all are padded to the commonest
 
 
+class Attention(NamedTuple):
+    """The groups of all attention layers of one kind."""
+
+    groups: int
+    block_size: int  # tokens
+    window: int | None
+
+    def blocks(self, tokens: int, last: int | None = None, straddling: bool = False) -> int:
+        """Count the blocks of a text, or of its `last` tokens, which may be `straddling` one more."""
+        whole = ceil(tokens / self.block_size)
+        return self.groups * (whole if last is None else min(whole, ceil(last / self.block_size) + straddling))
+
+
 @dataclass(frozen=True)
 class Pool:
     """How vLLM lays out a model's layers in its blocks."""
 
-    block_size: int  # tokens
-    block_bytes: int  # in all layers of a group
-    token_bytes: int  # in the layers of full attention, their padding included
-    windows: dict[int, int]  # by a window's size: the bytes of a token in such layers
-    state_bytes: int  # of one request
+    block_bytes: int
+    attention: list[Attention]
+    recurrent_groups: int
 
     @classmethod
     def of(cls, text_config: Any, layers: list[CachedLayer], itemsize: int, least_block: int) -> "Pool":
@@ -44,28 +56,23 @@ class Pool:
         states = [_state_bytes(text_config, layer) for layer in layers if layer.is_recurrent]
         counts = [count for count in (*kinds.values(), len(states)) if count]
         group = max(counts) if max(counts) < _PADS_UP_TO * min(counts) else min(counts)
-        by_window: Counter[int | None] = Counter()
-        for (window, nbytes), count in kinds.items():
-            by_window[window] += nbytes * _rounded_up(count, group)
         widest = max(nbytes for _, nbytes in kinds)
-        block_size = _rounded_up(max(1, ceil(max(states, default=0) / widest)), least_block)
-        windows = {window: nbytes for window, nbytes in by_window.items() if window is not None}
-        page = block_size * widest
-        return cls(block_size, group * page, by_window[None], windows, _rounded_up(len(states), group) * page)
+        block_size = least_block * max(1, ceil(max(states, default=0) / (widest * least_block)))
+        attention = [
+            Attention(ceil(count / group), block_size * (1 if widest % nbytes else widest // nbytes), window)
+            for (window, nbytes), count in kinds.items()
+        ]
+        return cls(group * block_size * widest, attention, ceil(len(states) / group))
 
     def footprint(self, name: str, tokens: int, buffered: int | None = None) -> Footprint:
-        """Count the blocks of a text, of which the layers of full attention hold the `buffered` last tokens, or all.
-
-        Those and a window may straddle one block more. A recurrent state is held twice as it moves to its next block.
-        """
-        whole = _rounded_up(tokens, self.block_size)
-        held = self.state_bytes + (self.token_bytes * whole if buffered is None else 0)
-        most = held + self.state_bytes
-        for reach, nbytes in self.windows.items():
-            held += nbytes * min(whole, _rounded_up(reach, self.block_size))
-        for reach, nbytes in [*self.windows.items(), *([] if buffered is None else [(buffered, self.token_bytes)])]:
-            most += nbytes * min(whole, _rounded_up(reach, self.block_size) + self.block_size)
-        return Footprint(name, held, most)
+        """Count a request's blocks. If it is compressed, full attention holds at most its `buffered` last tokens."""
+        held = self.recurrent_groups
+        most = 2 * held  # a state is copied as its text enters a new block
+        for kind in self.attention:
+            if kind.window is not None or buffered is None:
+                held += kind.blocks(tokens, kind.window)
+            most += kind.blocks(tokens, kind.window or buffered, straddling=True)
+        return Footprint(name, held * self.block_bytes, most * self.block_bytes)
 
 
 def in_vllm(scenario: Scenario) -> HostPlan:
@@ -102,7 +109,3 @@ def _state_bytes(text_config: Any, layer: CachedLayer) -> int:
     dtype = getattr(text_config, "mamba_ssm_dtype", None) or getattr(text_config, "mamba_ssm_cache_dtype", default)
     convolutions = sum(each[..., 1:].numel() for each in layer.convolutions)
     return 2 * convolutions + (4 if dtype == "float32" else 2) * sum(each.numel() for each in layer.states)
-
-
-def _rounded_up(count: int, step: int) -> int:
-    return -(-count // step) * step

@@ -230,11 +230,10 @@ class Planner:
             made = report.made.get(key)
             if self._loading is not None and key == self._loading[0].key:
                 self._end_load(*self._loading, made)
-            elif (progress := self._compressing.pop(key, None)) is None:  # its request has ended meanwhile
+            elif (progress := self._compressing.get(key)) is None:  # its request has ended meanwhile
                 continue
             elif made is None:
-                self.allocator.cancel(key)
-                progress.job = None
+                self._end(progress)
                 progress.has_failed = True
                 failures[progress.name] = report.failed[key]
             else:
@@ -441,6 +440,7 @@ class Planner:
         job, lookup = progress.job, progress.lookup
         assert job is not None
         progress.job = None
+        del self._compressing[job.key]
         storing = job.storing if lookup is not None else None  # a reset may have come between
         node = Node(job.key, None, "", Kind.PART, 0, 0) if storing is None else storing.node
         self.allocator.settle(node._replace(parent=progress.key if made.is_appended else None), made)

@@ -69,7 +69,7 @@ Change = Begin | BeginChunk | End | Forget | Zero | DigestModel
 class Storing(NamedTuple):
     """How a new segment goes into the prefix cache."""
 
-    node: Node  # its parent, if it has one, is the segment that the request runs on
+    node: Node  # its parent, if it has one, is the last stored prefix in the request's chain
     marking: Marking
     names: Sequence[str] | None  # of the text's prefixes, if it is also written to the folder
 

@@ -8,6 +8,7 @@ import torch
 from engines import TOKEN_BYTES, answer_of, greedy, running, stock_answer, text
 from filelock import FileLock
 from tiny import continue_text, save_tiny, tiny
+from vllm.v1.engine.core import EngineCore
 
 import kvcompress
 from kvcompress import CompressionConfig, PrefixStore
@@ -16,10 +17,15 @@ from kvcompress.storage.segment import Segment
 MIN_TOKENS = 1024
 CONFIG = CompressionConfig(min_tokens=MIN_TOKENS)
 LONG = text(2500)
+BLOCK_BYTES = 32 * TOKEN_BYTES
 
 
 def cached(outputs):
     return [output.num_cached_tokens for output in outputs]
+
+
+def segment_bytes(engine):
+    return engine.allocator.total * BLOCK_BYTES
 
 
 @contextmanager
@@ -48,7 +54,7 @@ def test_a_short_text_gets_the_stock_tokens_and_nothing_is_done_for_it(empty, mo
     names = list(map(empty.add, prompts))
     while empty.front.has_unfinished_requests():
         empty.step()
-        assert not empty.allocator.nbytes and not any(each.chunk for each in empty.segment_manager.requests.values())
+        assert not (empty.allocator.total or empty.segment_manager.requests)
     assert list(map(answer_of, empty.finish(names))) == [stock_answer(model, prompt) for prompt in prompts]
 
 
@@ -63,7 +69,6 @@ def test_exact_tokens_are_reused_to_the_block_with_their_answer_and_within_their
 
 
 def test_requests_that_come_together_compute_what_they_share_once(empty, model):
-    """No block is read in the step that writes it, so the later requests wait for that step."""
     prompts = [text(100), text(100), text(70) + text(40, 1), text(50, 2)]
     outputs = empty.run(prompts)
     assert cached(outputs) == [0, 96, 64, 0]
@@ -81,7 +86,7 @@ def test_each_kv_event_names_the_block_before_as_its_parent(empty):
 def test_nothing_that_was_computed_beside_compressed_entries_reaches_a_short_request(llama, empty, model):
     """The long prompt's first 896 tokens are compressed, and its later blocks are computed beside those."""
     empty.run([LONG[: MIN_TOKENS + 10]])
-    assert [prefix.history.seen for prefix in empty.stored.values()] == [896]
+    assert [prefix.length for prefix in empty.stored.values()] == [896]
     short = LONG[: MIN_TOKENS - 10]
     (output,) = empty.run([short], greedy(logprobs=0))
     assert output.num_cached_tokens == 896 and answer_of(output) == stock_answer(model, short)
@@ -103,7 +108,7 @@ def test_an_answer_that_crosses_min_tokens_is_compressed_and_the_next_turn_goes_
     prompt = text(MIN_TOKENS - 20)
     (answer,) = empty.answers([prompt], 60)
     assert answer[:21] == stock_answer(model, prompt, 21)
-    assert 0 < empty.allocator.nbytes <= MIN_TOKENS * TOKEN_BYTES / 16
+    assert 0 < segment_bytes(empty) <= MIN_TOKENS * TOKEN_BYTES / 16 + BLOCK_BYTES
     assert cached(empty.run([prompt + answer + text(5)])) == [MIN_TOKENS + 32]
 
 
@@ -122,15 +127,40 @@ def test_no_answer_depends_on_its_batch_or_on_a_preemption(empty):
 def test_requests_on_one_chat_share_one_segment_and_branches_share_their_parts(empty):
     document = text(2200)
     empty.run([document])
-    before = empty.allocator.nbytes
+    before = empty.allocator.total
     branches = [document + text(700, seed) for seed in (1, 2)]
     assert cached(empty.run(branches[:1]) + empty.run(branches[1:])) == [2176, 2176]
-    assert len(empty.stored) == 3 and empty.allocator.nbytes < 2 * before
+    assert len(empty.stored) == 3 and empty.allocator.total <= 2 * before
 
     names = [empty.add(branches[0] + text(5, seed)) for seed in range(3)]
     empty.step()
     assert len({id(request.prefix) for request in empty.segment_manager.requests.values()}) == 1
     assert min(cached(empty.finish(names))) >= 2880
+
+
+def test_a_request_can_name_its_own_size_and_finds_only_prefixes_of_that_size(empty, model):
+    def run(memory):
+        before = empty.allocator.total
+        (output,) = empty.run([LONG], greedy(extra_args={"kvcompress_memory": memory}))
+        return output, empty.allocator.total - before
+
+    (default, small), (half, large), (again, none), (off, nothing) = map(run, [None, "1/2", 0.5, "off"])
+    assert 0 < 3 * small < large and none == nothing == 0
+    assert answer_of(half) == answer_of(again) != answer_of(default) and answer_of(off) == stock_answer(model, LONG)
+    assert cached([half, again, off]) == [1024, 2496, 1024]  # the first chunk's blocks are exact
+
+
+@pytest.mark.parametrize(("memory", "cause"), [("lots", "kvcompress_memory must be"), ("100B", "memory")])
+def test_a_request_with_a_bad_size_fails_alone(empty, model, memory, cause):
+    names = [empty.add(LONG, greedy(extra_args={"kvcompress_memory": memory})), empty.add(text(9))]
+    failed, other = empty.finish(names)
+    assert failed.outputs[0].finish_reason == "error" and cause in empty.failures.call_args.args[2]
+    assert answer_of(other) == stock_answer(model, text(9))
+
+
+def test_no_other_engine_in_the_process_is_patched(engine):
+    for name in "add_lora", "remove_lora", "collective_rpc":
+        assert not hasattr(getattr(EngineCore, name), "__wrapped__")
 
 
 def test_new_weights_find_no_block_of_the_old(empty, model):
@@ -156,7 +186,7 @@ def test_an_agent_is_computed_once_and_held_once_as_under_transformers(tmp_path)
                 prompts.append(ids + text(490, turn + 1))
                 (answer,) = engine.answers(prompts[-1:], 10)
                 ids = prompts[-1] + answer
-        in_memory = engine.allocator.nbytes
+        in_memory = segment_bytes(engine)
         lengths = [node.length for node in engine.allocator.index.among(engine.stored)]
     on_disk = sum(file.stat().st_size for file in store.glob("*/*.safetensors"))
     full_cache = len(ids) * TOKEN_BYTES / 2  # in 16 bits
@@ -183,17 +213,24 @@ def test_a_long_answer_keeps_to_its_budget_by_default_and_records_nothing(llama)
         boundaries = set()
         while name not in engine.finished:
             engine.step()
-            (request,) = engine.segment_manager.requests.values()
-            boundaries.add(request.num_compressed)
-            assert request.chunk is None and engine.allocator.nbytes <= request.num_compressed * TOKEN_BYTES / 8
-    assert boundaries == {0, 300, 556}
+            for request in engine.segment_manager.requests.values():
+                boundaries.add(request.prefix.length)
+                assert (
+                    request.chunk is None
+                    and segment_bytes(engine) <= request.prefix.length * TOKEN_BYTES / 8 + 2 * BLOCK_BYTES
+                )
+    assert boundaries == {300, 556}
 
 
-def test_if_no_text_can_reach_min_tokens_the_blocks_get_all_the_memory(llama, model):
-    """A text's last token is never computed, so one of `max_model_len` tokens has KV entries for one fewer."""
-    with running(llama, CONFIG, max_model_len=MIN_TOKENS, pool_tokens=1000, page_memory=2000 * TOKEN_BYTES) as engine:
-        assert engine.scheduler.planner.pool_tokens > 2900 and engine.allocator.limit == 0
-        assert engine.answers([text(MIN_TOKENS - 6)]) == [stock_answer(model, text(MIN_TOKENS - 6))]
+def test_short_requests_get_all_the_memory_even_that_of_stored_prefixes(llama, model):
+    """Three prompts of 1000 tokens need all 96 blocks of the pool."""
+    options = {"pool_tokens": 33 * 32, "page_memory": 64 * BLOCK_BYTES, "max_num_batched_tokens": 3000}
+    with running(llama, CONFIG, enable_prefix_caching=True, **options) as engine:
+        engine.run([LONG])
+        assert engine.stored
+        prompts = [text(1000, seed) for seed in (1, 2, 3)]
+        assert engine.answers(prompts) == [stock_answer(model, prompt) for prompt in prompts]
+        assert engine.most_running == 3 and not engine.stored
 
 
 def test_a_chunk_within_its_budget_leaves_the_segment_packed(llama, model):

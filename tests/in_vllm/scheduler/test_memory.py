@@ -5,7 +5,7 @@ from unittest.mock import patch
 
 import pytest
 import torch
-from engines import answer_of, greedy, running, stock_answer, text
+from engines import TOKEN_BYTES, answer_of, greedy, running, stock_answer, text
 from tiny import byte_tokenizer, tiny
 from vllm.sampling_params import StructuredOutputsParams
 
@@ -91,7 +91,7 @@ def test_a_compression_that_runs_out_of_memory_fails_alone(small, expected):
 def test_an_answer_ends_where_the_pool_does(small):
     small.add(text(5), greedy(4000))
     (request,) = small.scheduler.requests.values()
-    assert 800 < request.max_tokens <= 1536 - 5
+    assert request.max_tokens == (770_000 // TOKEN_BYTES + 1536) // 32 * 32 - 32 - 5
     small.front.abort_request([request.request_id], internal=True)
     small.finish([])
 
@@ -108,7 +108,7 @@ def test_requests_that_lose_their_blocks_go_on_from_their_segments(llama, model)
         preempted = set()
         while engine.front.has_unfinished_requests():
             engine.step()
-            preempted |= {name for name, request in engine.scheduler.planner._requests.items() if request.is_preempted}
+            preempted |= {name for name, request in engine.scheduler.planner.requests.items() if request.is_preempted}
         answers = [answer_of(output) for output in engine.finish(names)]
     assert preempted and answers == [stock_answer(model, prompt, 72) for prompt in prompts]
 

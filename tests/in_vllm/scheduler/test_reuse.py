@@ -128,7 +128,7 @@ def test_a_chats_refitted_turn_is_dropped_and_an_idle_document_stays(llama, tmp_
     with running(llama, CompressionConfig(keep=0.25), tmp_path) as engine:
         for prompt in text(500, seed=9), DOCUMENT[:900], DOCUMENT[:1200]:
             engine.run([prompt])
-        assert [prefix.history.seen for prefix in engine.stored.values()] == [320, 1024]
+        assert [prefix.length for prefix in engine.stored.values()] == [320, 1024]
     assert len(files_in(tmp_path)) == 2
 
 

@@ -15,7 +15,7 @@ from kvcompress.integrations.vllm.messages import Load
 from kvcompress.integrations.vllm.settings import Settings
 from kvcompress.integrations.vllm.sizes import least_pool_tokens
 
-SEEDS = range(int(os.environ.get("SCHEDULER_SEEDS", "40")))
+SEEDS = range(int(os.environ.get("SCHEDULER_SEEDS", "40")))  # set more after a change to the scheduler
 GROUPS = [("full",), ("full",), ("full", "window"), ("window", "full", "full"), ("state", "full", "state")]
 
 
@@ -132,3 +132,117 @@ def test_short_requests_are_scheduled_step_for_step_as_in_stock_vllm(start, seed
         return engine.steps, engine.cached, engine.worker.work, engine.answers
 
     assert trace(CompressionConfig(min_tokens=1700)) == trace(None)
+
+
+def run_agents(engine, count, turns, tokens=500):
+    """Each agent sends its whole conversation and its next input, as soon as it has its answer."""
+    draw = random.Random(0)
+    left = {engine.add(words(draw, tokens - 4), words(draw, 4)): turns - 1 for _ in range(count)}
+    while left:
+        for name in engine.step():
+            if more := left.pop(name):
+                prompt = [*engine.requests[name].all_token_ids, *words(draw, tokens - 4)]
+                left[engine.add(prompt, words(draw, 4))] = more - 1
+
+
+@pytest.mark.parametrize("is_async", [False, True])
+def test_agents_keep_their_compressed_prefixes_where_the_stock_cache_holds_two(start, is_async):
+    engine = start(Options(2 * 6000 // 32, step_tokens=2048, is_async=is_async), CompressionConfig(min_tokens=1024))
+    engine.worker.job_steps = lambda: 2
+    run_agents(engine, count=12, turns=12)
+    later = [name for name, request in engine.requests.items() if request.num_prompt_tokens > 2000]
+    assert len(later) == 12 * 8 and all(engine.worker.work[name] < 500 + 1300 for name in later)
+
+
+def test_a_preempted_request_resumes_only_once_all_its_uncompressed_tokens_fit(start):
+    engine = start(Options(1300 // 32, step_tokens=128, caches=False), CompressionConfig(min_tokens=0, when="prefill"))
+    for seed in range(2):
+        engine.add(words(random.Random(seed), 1400), [1] * 600)
+    engine.run()
+    assert engine.requests["1"].num_preemptions == 1 and engine.worker.work.total() < 2 * 2000 + 600
+
+
+def test_no_block_of_a_step_that_was_taken_back_is_hit(start):
+    """The first request has been given its step when the urgent one needs a block, and preempts it."""
+    engine = start(Options(38, step_tokens=700, policy="priority"), CompressionConfig(min_tokens=4096))
+    engine.scheduler.scheduler_config.long_prefill_token_threshold = 300
+    draw = random.Random(0)
+    engine.add([1], [1], priority=5)
+    engine.add(words(draw, 900), [1], priority=9)
+    engine.add(words(draw, 512), [1] * 9, priority=0)
+    engine.scheduler.waiting.pop_request()
+    engine.step()
+    engine.scheduler.waiting.add_request(engine.requests["2"])
+    engine.run()
+    assert engine.requests["1"].num_preemptions and set(engine.endings.values()) == {"length"}
+
+
+@pytest.mark.parametrize("policy", ["fcfs", "priority"])
+def test_a_request_that_waits_for_page_memory_holds_up_no_short_one(start, policy):
+    options = Options(400, policy=policy)
+    engine = start(options, CompressionConfig(keep=1.0, min_tokens=500), page_memory=90 * options.block_bytes)
+    draw = random.Random(0)
+    engine.add(words(draw, 1200), [1] * 400, priority=9)
+    starved = engine.add(words(draw, 2000), [1] * 2, priority=9)
+    for _ in range(20):
+        engine.step()
+    urgent = engine.add([1] * 10, [1], priority=0)
+    assert engine.step() == [urgent] and not engine.worker.work[starved]
+    engine.run()
+    assert engine.endings[starved] == "length" and engine.worker.compressed[starved]
+
+
+def test_others_run_while_a_request_is_compressed(start):
+    engine = start(Options(200), CompressionConfig(min_tokens=500))
+    engine.worker.job_steps = lambda: 10
+    watched = engine.add([1], [1] * 400)
+    engine.add(words(random.Random(0), 1200), [1] * 2)
+    for count in range(1, 50):
+        engine.step()
+        assert len(engine.answers[watched]) == count
+    assert engine.worker.compressed["1"] == 1024
+
+
+@pytest.mark.parametrize(("answer", "compressed"), [(1, 512), (2, 600)])
+def test_a_prompts_end_is_compressed_only_for_an_answer_that_reads_it(start, answer, compressed):
+    engine = start(Options(200, caches=False), CompressionConfig(min_tokens=0))
+    engine.add([1] * 600, [1] * answer)
+    engine.run()
+    assert engine.worker.compressed["0"] == compressed
+
+
+def test_a_request_that_is_too_long_for_any_use_of_the_pool_fails_alone(start):
+    engine = start(Options(64), CompressionConfig(keep=1.0, min_tokens=0))
+    draw = random.Random(0)
+    prompts = [words(draw, count) for count in (2016, 2015)]
+    for prompt in prompts:
+        engine.add(prompt, [1] * 9)
+        engine.add(prompt, [1] * 9, extra_args={"kvcompress_memory": "off"})
+    engine.add(words(draw, 3000), [1] * 9, extra_args={"kvcompress_memory": "1/16"})
+    engine.run()
+    assert all("raise gpu_memory_utilization" in engine.endings[name].message for name in "01")
+    assert [len(engine.answers[name]) for name in "234"] == [1, 1, 9]
+
+
+def test_an_idle_prefix_outlasts_exact_blocks_but_not_for_ever(start):
+    engine = start(Options(100), CompressionConfig(min_tokens=1000))
+    draw = random.Random(0)
+    engine.add(words(draw, 3000), [1])
+    kept = []
+    for _ in range(40):
+        engine.add(words(draw, 800), [1])
+        engine.run()
+        kept.append(bool(engine.worker.segments))
+    assert all(kept[:20]) and not kept[-1]
+
+
+def test_a_file_that_could_not_be_read_is_tried_again_by_a_later_request(start):
+    engine = start(Options(200), CompressionConfig(min_tokens=0), disk=Folder())
+    prompt = words(random.Random(0), 1000)
+    for fails in False, True, False:
+        engine.worker.fails = lambda job, fails=fails: fails and isinstance(job, Load)
+        engine.add(prompt, [1])
+        engine.run()
+        del engine.worker.settings.disk.nodes[1:]
+        engine.scheduler.reset_prefix_cache()
+    assert list(engine.cached.values()) == [0, 0, 832]

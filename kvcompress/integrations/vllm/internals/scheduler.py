@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import wraps
+from itertools import chain
 from typing import Any
 
 from vllm.outputs import RequestError
@@ -55,10 +56,12 @@ class Scheduler(AsyncScheduler):
         if self.cache_config.enable_prefix_caching:  # or a chat would lose all its hits once it is compressed
             settings = replace(settings, caches_prefixes=True)
         others = [each for each in self.kv_cache_config.kv_cache_groups if each.manager_cls is not BlockManager]
+        coordinator = self.kv_cache_manager.coordinator
+        copies = len(coordinator.single_type_managers) * coordinator.enable_partial_hash_hits  # of half-shared blocks
         layout = PoolLayout(
             self.kv_cache_config.num_blocks,
             block_sizes=tuple(each.block_size for each in self._managers),
-            other_blocks=sum(each.max_allocated_blocks_per_request(config) for each in others),
+            other_blocks=sum(each.max_allocated_blocks_per_request(config) for each in others) + copies,
             draft_tokens=self.num_lookahead_tokens + self.num_spec_tokens * config.max_concurrent_batches,
             max_model_len=self.max_model_len,
         )
@@ -151,6 +154,10 @@ class Scheduler(AsyncScheduler):
         self.planner.admit(request.request_id)
 
     def _preempt_request(self, request: Request, *args: Any, **kwargs: Any) -> None:
+        # Under priority scheduling, vLLM may take back a step of this request's after it has published its blocks.
+        blocks = chain.from_iterable(self.kv_cache_manager.get_blocks(request.request_id).blocks)
+        unfilled = (each for each in blocks if (each.block_hash_num_tokens or 0) > request.num_computed_tokens)
+        self.kv_cache_manager.evict_blocks({each.block_id for each in unfilled})
         super()._preempt_request(request, *args, **kwargs)
         self.planner.preempt(request.request_id)
 

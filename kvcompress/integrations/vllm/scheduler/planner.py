@@ -422,7 +422,8 @@ class Planner:
         ids = progress.request.all_token_ids[: boundary.tokens]
         storing = None
         if boundary.is_stored and progress.stores:
-            storing = self.prefix_index.storing(self._lookup_of(progress), key, ids, progress.key)
+            chain = [each.key for each in allocator.running[progress.name].chain()] if may_append else []
+            storing = self.prefix_index.storing(self._lookup_of(progress), key, ids, chain)
         if boundary.is_decoding:
             self._begin(progress)
             self._tell_workers(BeginChunk(progress.name, boundary, boundary.tokens))

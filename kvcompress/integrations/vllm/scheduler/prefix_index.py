@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -108,13 +108,13 @@ class PrefixIndex:
                 if chain := folder.chain(node.key, on_disk):
                     folder.put(chain, marking, {})
 
-    def storing(self, lookup: Lookup, key: str, ids: Sequence[int], present: str | None) -> Storing:
-        """Return how to store the segment of `ids`, which may go on into the answer. It follows the `present` one."""
+    def storing(self, lookup: Lookup, key: str, ids: Sequence[int], chain: Collection[str]) -> Storing:
+        """Return how to store the segment of `ids`, which may go on into the answer. `chain` has the present keys."""
         prompt = lookup.prompt
         latest = lookup.latest
         in_answer = len(ids) > len(prompt.ids)
         text = Prompt(torch.tensor(ids, device="cpu"), prompt.salt) if in_answer else prompt
-        parent = present if latest is not None and latest.key == present else None
+        parent = latest.key if latest is not None and latest.key in chain else None
         node = Node(key, parent, text.names[len(ids)], Kind.PART, len(ids), 0, lookup.owner)
         is_shared = len(ids) < before_question(len(prompt.ids))
         mark = turns.branch_mark(node) if is_shared else turns.turn_mark(prompt, node)

@@ -7,6 +7,7 @@ from dataclasses import replace
 from inspect import signature
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import torch
 import transformers
@@ -67,8 +68,9 @@ def cache_after_a_pass(model: PreTrainedModel, config: CompressionConfig) -> Com
     cache = CompressedCache(model, replace(config, min_tokens=2 * _PASS_TOKENS))
     ids = torch.zeros(1, _PASS_TOKENS, dtype=torch.long, device="meta")
     takes_types = "token_type_ids" in signature(bodies(model)[0].forward).parameters  # PaliGemma's mask needs them
+    no_autocast = patch("torch.is_autocast_enabled", return_value=False)  # transformers 5.2 asks, and meta cannot say
     try:
-        with _quietly(), _WithoutNumbers():
+        with _quietly(), _WithoutNumbers(), no_autocast:
             return prefill(model, cache, ids, **{"token_type_ids": ids} if takes_types else {})
     except Exception as error:
         if str(error).startswith("kvcompress cannot"):

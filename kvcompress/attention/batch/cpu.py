@@ -57,8 +57,7 @@ def attend(
         *_address_and_stride(values),
         results.data_ptr(),
     )
-    heads = keys.shape[1]
-    sinks = plain(softmax.sinks, torch.float32, (heads, query_heads // heads))
+    sinks = None if softmax.sinks is None else plain(softmax.sinks, torch.float32, softmax.sinks.shape)
     options = (scaling, softmax.cap or 0, 0 if sinks is None else sinks.data_ptr(), window or 0)
     calls = np.frombuffer(described.call * requests, _CALL)
     real = batch.prepare(layout.records([layout.Step(tokens, *options, *vectors, *described.tables, *tables)]), calls)

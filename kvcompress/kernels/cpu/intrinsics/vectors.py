@@ -95,6 +95,30 @@ def store(_: Any, matrix: Any, row: Any, column: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def transpose_square(_: Any, target: Any, source: Any, row: Any, column: Any) -> Any:
+    """Copy the RUN by RUN numbers that begin at `source[row, column]`, transposed, to `target[column, row]`."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        def address(kind: Any, matrix: Any, row: Any, column: Any, below: int) -> Any:
+            place = (matrix, builder.add(row, row.type(below)), column)
+            return _address(context, builder, kind, place, ir.VectorType(_FLOAT, RUN))
+
+        half = RUN // 2
+        zips = [[lane for i in range(first, first + half) for lane in (i, RUN + i)] for first in (0, half)]
+        rows = [builder.load(address(source, args[1], args[2], args[3], i), align=4) for i in range(RUN)]
+        for _ in range(half.bit_length()):  # each round rotates the bits of a number's index by one place
+            rows = [
+                builder.shuffle_vector(rows[i], rows[half + i], ir.VectorType(_INT, RUN)(lanes))
+                for i in range(half)
+                for lanes in zips
+            ]
+        for i, vector in enumerate(rows):
+            builder.store(vector, address(target, args[0], args[3], args[2], i), align=4)
+
+    return types.void(target, source, types.intp, types.intp), build
+
+
+@intrinsic
 def joined(_: Any, left: Any, right: Any) -> Any:
     """The concatenation of two vectors."""
     width = left.width + right.width

@@ -4,15 +4,14 @@ A KV head's queries are ordered by token, and cut into jobs of a few tiles, whic
 number of threads nor the other calls change a result.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from kvcompress.kernels.cpu.helpers import allocating, internal
-from kvcompress.kernels.cpu.intrinsics.arrays import aligned, clear, counters, list_of, matrix_at
-from kvcompress.kernels.cpu.intrinsics.memory import float_at
-from kvcompress.kernels.cpu.intrinsics.vectors import LANES, load, store, zeros
+from kvcompress.kernels.cpu.intrinsics.arrays import address_of, aligned, clear, counters, list_of, matrix_at
+from kvcompress.kernels.cpu.intrinsics.memory import copy_bytes, float_at
+from kvcompress.kernels.cpu.intrinsics.vectors import LANES, exp, load, store, zeros
 from kvcompress.kernels.cpu.layout import FLOAT16, Call
 from kvcompress.kernels.cpu.prefill.tiles import (
     BLOCK,
@@ -24,10 +23,12 @@ from kvcompress.kernels.cpu.prefill.tiles import (
     TOP,
     Tiles,
     attend_block,
+    in_whole_runs,
     make_tiles,
     multiply,
     queries_in_a_job,
     reset_softmax,
+    transpose,
 )
 from kvcompress.kernels.cpu.ranges import head_of, is_decode, oldest_seen, output_of, range_of, read_query, sink_of
 from kvcompress.kernels.cpu.threads import fetch_add, on_every_thread
@@ -50,6 +51,8 @@ class _Workspace(NamedTuple):
     rotated: np.ndarray  # the same, in the basis of the keys' codes
     weights: np.ndarray  # [tiles, BLOCK, LANES]
     spare: np.ndarray  # [Dk or Dv, LANES]
+    by_query: np.ndarray  # [LANES, Dk or Dv]: a tile's queries or outputs, as they lie in the caller's memory
+    sinks: np.ndarray  # [tiles, LANES]
 
 
 @allocating
@@ -96,10 +99,12 @@ def _work(calls: np.ndarray, jobs: np.ndarray, next_job: np.ndarray) -> None:
     value_dim = calls[0].value_dim
     tiles = make_tiles(key_dim, value_dim)
     workspace = _Workspace(
-        aligned(MOST_TILES, key_dim, LANES),
+        aligned(MOST_TILES, in_whole_runs(key_dim), LANES),
         aligned(MOST_TILES, key_dim, LANES),
         aligned(MOST_TILES, BLOCK, LANES),
         aligned(max(key_dim, value_dim), LANES),
+        aligned(LANES, max(key_dim, value_dim)),
+        aligned(MOST_TILES, LANES),
     )
     index = fetch_add(next_job, 0)
     while index < len(jobs):
@@ -113,7 +118,7 @@ def _attend_job(call: Call, job: _Job, tiles: Tiles, workspace: _Workspace) -> N
     used = (job.queries + LANES - 1) // LANES
     first_token = job.first // call.group
     last_token = (job.first + job.queries - 1) // call.group
-    _read_queries(call, job, tiles, workspace.queries)
+    _read_queries(call, job, tiles, workspace)
     head = head_of(call, job.batch_head)
     for tile in range(used if head.quantised_runs else 0):
         _into_key_basis(
@@ -132,21 +137,27 @@ def _attend_job(call: Call, job: _Job, tiles: Tiles, workspace: _Workspace) -> N
         for first in range(0, kv_range.length, BLOCK):
             limited = kv_range.slot + first + BLOCK > seen_by_all
             attend_block(tiles, queries, used, kv_range, first, call.cap, limited, workspace.weights)
-    _write_outputs(call, job, tiles)
+    _write_outputs(call, job, tiles, workspace)
 
 
 @internal
-def _read_queries(call: Call, job: _Job, tiles: Tiles, queries: np.ndarray) -> None:
+def _read_queries(call: Call, job: _Job, tiles: Tiles, workspace: _Workspace) -> None:
+    """Lay the scaled queries across the lanes. Lanes past the last query get zeros."""
     reset_softmax(tiles)
-    clear(queries)
-    for query in range(job.queries):
-        tile = query // LANES
-        lane = query % LANES
-        member = (job.first + query) % call.group
-        read_query(call, job.batch_head, member, (job.first + query) // call.group, tiles.block, 0)
+    clear(workspace.sinks)
+    for tile in range((job.queries + LANES - 1) // LANES):
+        lanes = min(LANES, job.queries - tile * LANES)
+        if lanes < LANES:
+            clear(workspace.by_query)
+        for lane in range(lanes):
+            token, member = divmod(job.first + tile * LANES + lane, call.group)
+            read_query(call, job.batch_head, member, token, workspace.by_query, lane)
+            workspace.sinks[tile, lane] = sink_of(call, job.batch_head, member)
+        store(tiles.terms[tile], TOP, 0, load(workspace.sinks, tile, 0, LANES))
+        queries = workspace.queries[tile]
+        transpose(queries, workspace.by_query, LANES, call.key_dim)
         for j in range(call.key_dim):
-            queries[tile, j, lane] = tiles.block[0, j] * call.scaling
-        tiles.terms[tile, TOP, lane] = sink_of(call, job.batch_head, member)
+            store(queries, j, 0, load(queries, j, 0, LANES) * call.scaling)
 
 
 @internal
@@ -190,14 +201,17 @@ def _out_of_bases(call: Call, head: Head, sums: np.ndarray, terms: np.ndarray, r
 
 
 @internal
-def _write_outputs(call: Call, job: _Job, tiles: Tiles) -> None:
-    for query in range(job.queries):
-        tile = query // LANES
-        lane = query % LANES
-        member = (job.first + query) % call.group
-        sink = math.exp(sink_of(call, job.batch_head, member) - tiles.terms[tile, TOP, lane])
-        mass = tiles.terms[tile, MASS, lane] + sink
-        token = (job.first + query) // call.group
-        output = matrix_at(output_of(call, job.batch_head, token), call.group, call.value_dim)
+def _write_outputs(call: Call, job: _Job, tiles: Tiles, workspace: _Workspace) -> None:
+    size = 4 * call.value_dim
+    for tile in range((job.queries + LANES - 1) // LANES):
+        terms = tiles.terms[tile]
+        sums = tiles.sums[tile]
+        sink = exp(load(workspace.sinks, tile, 0, LANES) - load(terms, TOP, 0, LANES))
+        factor = 1 / (load(terms, MASS, 0, LANES) + sink)
         for j in range(call.value_dim):
-            output[member, j] = tiles.sums[tile, j, lane] / mass
+            store(sums, j, 0, load(sums, j, 0, LANES) * factor)
+        transpose(workspace.by_query, sums, call.value_dim, LANES)
+        for lane in range(min(LANES, job.queries - tile * LANES)):
+            token, member = divmod(job.first + tile * LANES + lane, call.group)
+            output = output_of(call, job.batch_head, token) + member * size
+            copy_bytes(output, address_of(workspace.by_query[lane]), size)

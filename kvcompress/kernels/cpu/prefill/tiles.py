@@ -13,13 +13,16 @@ from kvcompress.kernels.cpu.intrinsics.arrays import aligned, clear
 from kvcompress.kernels.cpu.intrinsics.vectors import (
     LANES,
     LOWEST,
+    RUN,
     Vector,
     capped,
     exp,
     if_less,
+    largest,
     load,
     maximum,
     store,
+    transpose_square,
     zeros,
 )
 from kvcompress.kernels.cpu.ranges import (
@@ -60,8 +63,21 @@ class Tiles(NamedTuple):
 @allocating
 def make_tiles(key_dim: int, value_dim: int) -> Tiles:
     terms = aligned(MOST_TILES, _TERMS, LANES)
-    sums = aligned(MOST_TILES, value_dim, LANES)
+    sums = aligned(MOST_TILES, in_whole_runs(value_dim), LANES)
     return Tiles(terms, sums, aligned(BLOCK, max(key_dim, value_dim)), aligned(NUM_SCALARS, BLOCK))
+
+
+@specialised
+def in_whole_runs(count: int) -> int:
+    return -(-count // RUN) * RUN
+
+
+@internal
+def transpose(target: np.ndarray, source: np.ndarray, rows: int, columns: int) -> None:
+    """Set `target` to `source[:rows, :columns].T`. Both must have room for whole runs, which are copied."""
+    for row in range(0, rows, RUN):
+        for column in range(0, columns, RUN):
+            transpose_square(target, source, row, column)
 
 
 @specialised
@@ -98,14 +114,22 @@ def attend_block(
     unpack(kv_range.keys, first, count, tiles.block, 0)
     fetch(kv_range.values, first, count)
     for tile in range(used):
-        multiply(weights[tile], count, tiles.block, queries[tile], kv_range.keys.dim)
-        top = _score(weights[tile], tiles.terms[tile], tiles.scalars, kv_range, first, count, cap, limited)
-        _exponentiate(weights[tile], tiles.terms[tile], tiles.scalars, count, top)
+        seen = _seen(tiles.terms[tile], kv_range.slot + first, count) if limited else count
+        multiply(weights[tile], seen, tiles.block, queries[tile], kv_range.keys.dim)
+        top = _score(weights[tile], tiles.terms[tile], tiles.scalars, kv_range, first, seen, cap, limited)
+        _exponentiate(weights[tile], tiles.terms[tile], tiles.scalars, seen, top)
     unpack(kv_range.values, first, count, tiles.block, 0)
     fetch(kv_range.keys, first + count, min(BLOCK, kv_range.length - first - count))
     for tile in range(used):
         rescale = load(tiles.terms[tile], _RESCALE, 0, LANES)
-        _multiply(tiles.sums[tile], kv_range.values.dim, tiles.block.T, weights[tile], count, True, rescale)
+        seen = _seen(tiles.terms[tile], kv_range.slot + first, count) if limited else count
+        _multiply(tiles.sums[tile], kv_range.values.dim, tiles.block.T, weights[tile], seen, True, rescale)
+
+
+@specialised
+def _seen(terms: np.ndarray, slot: int, count: int) -> int:
+    """How many of the `count` entries from `slot` on are not in the future of all a tile's queries."""
+    return max(0, int(min(np.float32(count), largest(load(terms, LATEST, 0, LANES)) - np.float32(slot - 1))))
 
 
 @specialised

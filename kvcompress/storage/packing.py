@@ -31,8 +31,25 @@ def pack_codes(codes: Tensor, bits: int) -> Tensor:
 
 def unpack_codes(packed: Tensor, bits: int, dim: int) -> Tensor:
     """Unpack `[..., bytes]` into codes `[..., dim]`, of a byte each."""
-    word = math.lcm(bits, 8)
-    return _split(_joined(packed, 8, word), bits, word)[..., :dim]
+    return (_unpack_three_bits(packed) if bits == 3 else _split(packed, bits, 8))[..., :dim]
+
+
+def _unpack_three_bits(packed: Tensor) -> Tensor:
+    """This works on bytes alone, because whole words would take four bytes for each code."""
+    thirds = packed.unflatten(-1, (3, packed.shape[-1] // 3))
+    first_bytes, shifts, carries = _three_bit_places(packed.device)
+    codes = thirds.index_select(-2, first_bytes) >> shifts
+    codes[..., 2::3, :].add_(thirds[..., 1:, :] * carries)  # codes 2 and 5 end in the next byte
+    return codes.bitwise_and_(7).flatten(-2)
+
+
+@cache
+def _three_bit_places(device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the byte in which each code of a word begins, its shift there, and the factors of the two carries."""
+    with torch.inference_mode(False):
+        starts = torch.arange(0, 24, 3, dtype=torch.int32, device=device)
+        shifts = (starts & 7).to(torch.uint8)[:, None]
+        return starts >> 3, shifts, 1 << (8 - shifts[2::3])
 
 
 def _joined(parts: Tensor, bits: int, word: int) -> Tensor:

@@ -14,7 +14,7 @@ from kvcompress.attention import attend, portable
 from kvcompress.attention.softmax import Softmax
 from kvcompress.storage.entries import KVEntries
 
-MIXES = [(32,), (4,), (8,), (2, 4, 8)]
+MIXES = [(32,), (2,), (3,), (4,), (8,), (2, 4, 8), (3, 3, 3, 3, 3, 4, 8)]
 LLAMA = {"group": 4, "head_dims": (128, 128), "dtype": torch.bfloat16, "device": DEVICE}
 
 # Each has an MPS kernel, or is made of others that do, in native_functions.yaml of torch 2.6.0.
@@ -48,7 +48,7 @@ def test_the_fake_device_counts_and_refuses(usage):
         ones.double()
 
 
-@pytest.mark.parametrize(("bits", "most"), [((32,), 36), ((4,), 57), ((2, 4, 8), 81)])
+@pytest.mark.parametrize(("bits", "most"), [((32,), 36), ((4,), 57), ((3,), 63), ((2, 4, 8), 81)])
 def test_a_decode_step_never_waits_and_a_further_head_or_sequence_is_free(usage, bits, most):
     counts = set()
     for lengths in [[30]], [[30, 0, 200, 7], [9, 90, 1, 50]]:
@@ -64,6 +64,15 @@ def test_a_decode_step_never_waits_and_a_further_head_or_sequence_is_free(usage,
 @pytest.mark.parametrize("lengths", [[500] * 4, [2500] + [20] * 7, [130, 257]])
 def test_a_decode_step_copies_little(usage, lengths, bits):
     second_run(make_call([lengths], bits, **LLAMA), usage)
+    assert usage.peak_bytes <= 1.25 * sum(lengths) * 2 * 128 * 2
+
+
+@pytest.mark.parametrize("buffered", [0, 255])
+@pytest.mark.parametrize("tokens", [1024, 2048, 4096, 8192])
+def test_a_decode_step_copies_little_of_what_a_sixteenth_keeps(usage, tokens, buffered):
+    """That size keeps about a quarter of the entries, and most of them at 3 bits."""
+    lengths = [int(tokens * share) for share in (0.04, 0.1, 0.13, 0.2, 0.26, 0.3, 0.42, 0.55)]
+    second_run(make_call([lengths], (*[3] * 40, *[4] * 7, 8), earlier=buffered, **LLAMA), usage)
     assert usage.peak_bytes <= 1.25 * sum(lengths) * 2 * 128 * 2
 
 
@@ -96,7 +105,7 @@ def test_large_attention_sums_hold_less_than_twice_the_entries(usage, monkeypatc
 
 
 def test_every_operation_exists_on_a_mac(usage):
-    options = {"bits": (2, 8, 32), "sources": [0, 0], "padding": True, "window": True, **LLAMA}
+    options = {"bits": (2, 3, 8, 32), "sources": [0, 0], "padding": True, "window": True, **LLAMA}
     calls = [make_call([[40, 9]], count=count, **options) for count in (1, 3, 40)]
     calls.append(make_call([[40, 9]], count=3, cap=2.0, sinks=True, **options))
     queries, entries, _, other_log_mass, _ = sums_arguments(1, 10, 10)

@@ -7,8 +7,9 @@ themselves: a split is only a range of slots, and is gathered when attention nee
 This serves decode steps, short inputs, and any model with a soft cap or sink logits. Products are in the model's
 precision, and everything between them is in float32. In the shapes, Q is G t: the queries that read one KV head.
 
-A decode step never waits for the device. It takes 36 to 81 operations per layer, by the bit widths in use. At Llama's
-head shape, its temporaries stay within 1.25 times the size that the layer's kept entries would have in 16 bits.
+A decode step never waits for the device. It takes 36 to 117 operations per layer, by the bit widths in use. At Llama's
+head shape, its temporaries stay within 1.25 times the size that the layer's kept entries would have in 16 bits. Padding
+can take them further if the heads have under 128 entries on average, or if one head has most of them.
 """
 
 from collections.abc import Sequence
@@ -34,6 +35,7 @@ _SPLIT_SIZES = (16, 32, 64, 128, 256, 512)
 # the first decode step after a compression uploads anything.
 _tables = WeakIdKeyDictionary()
 _BLOCK = 2**24  # logits and partial outputs to hold at once
+_MOST_TEMPORARIES = 1.15  # times the entries in 16 bits. The rest of the 1.25 is for the buffer's logits
 _HEADROOM = 64  # queries are divided by this power of two, so that only a logit of thousands overflows float16
 
 
@@ -59,7 +61,7 @@ class SplitTable:
     def of(cls, packed_tensors: list[PackedTensor], segment: Segment, group: int) -> Self:
         stored_heads = [source * segment.heads + head for source in segment.sources for head in range(segment.heads)]
         lengths = np.array([packed.lengths for packed in packed_tensors])[:, stored_heads]
-        size = min(_SPLIT_SIZES, key=lambda size: _vectors_gathered(lengths, size, group))
+        size = min(_SPLIT_SIZES, key=lambda size: _cost(lengths, size, group))
         by_packed = [_cut(packed, stored_heads, size) for packed in packed_tensors]
         by_packed[-1].append(_Split(head=0, first=1, last=0))
         every = [split for splits in by_packed for split in splits]
@@ -102,10 +104,17 @@ def split_tables(segment: Segment, group: int) -> list[SplitTable]:
     return _tables[segment]
 
 
-def _vectors_gathered(lengths: np.ndarray, size: int, group: int) -> int:
-    """The cost of a step, for `lengths [tensors, B H]`. Large splits need more padding, small ones more merging."""
-    splits = np.ceil(lengths / size).sum(0)
-    return int((splits.sum() + 1) * (size + group) + 2 * splits.max() * len(splits) * group)
+def _cost(lengths: np.ndarray, size: int, group: int) -> tuple[float, int]:
+    """How far a step's temporaries exceed their bound, and then the vectors that it gathers.
+
+    `lengths` is `[tensors, B H]`. Large splits need more padding, and small ones more merging.
+    """
+    by_head = np.ceil(lengths / size).sum(0)
+    splits = by_head.sum() + 1
+    merged = by_head.max() * len(by_head) * group  # outputs, since every head is padded to the most splits
+    # In bytes for each channel. A code takes 1 and its float 2, and each merged output 2 and then 4 more.
+    peak = max(splits * (3.25 * size + 2 * group), 6 * merged + 2 * splits * group)
+    return max(0, peak - _MOST_TEMPORARIES * 4 * lengths.sum()), int(splits * (size + group) + 2 * merged)
 
 
 def _cut(packed: PackedTensor, stored_heads: list[int], size: int) -> list[_Split]:

@@ -17,7 +17,7 @@ VALUE_STEP = 1
 LOG_WEIGHT = 2
 NUM_SCALARS = 3
 
-_FEW_QUERIES = LANES * 3 // 8
+_READING = 5  # the decode kernel takes as long to read the entries as a prefill takes for this many lanes
 
 
 class KVRange(NamedTuple):
@@ -107,7 +107,7 @@ def position_of(kv_range: KVRange, entry: int) -> int:
 @specialised
 def is_decode(call: Call) -> bool:
     """Whether the decode kernel takes the call, token by token. A few queries would leave a prefill's lanes idle."""
-    return call.tokens == 1 or call.tokens * call.group <= _FEW_QUERIES
+    return call.tokens == 1 or call.tokens * (call.group + _READING) <= LANES
 
 
 @specialised

@@ -1,14 +1,16 @@
 """Attention for a whole step: the interface, the segment table, and the portable back end."""
 
 import weakref
+from dataclasses import replace
 
 import pytest
 import torch
 from attention.calls import make_call
-from steps import Request, make_step, random_step
+from steps import Request, make_step, put_scattered, random_step
 
 from kvcompress.attention.batch import NO_SEGMENT, SegmentTable, attend, portable
 from kvcompress.attention.layout import Head
+from kvcompress.attention.softmax import Softmax
 from kvcompress.storage.quantiser import UNQUANTISED
 
 
@@ -17,6 +19,31 @@ from kvcompress.storage.quantiser import UNQUANTISED
 def test_any_step_equals_brute_force(backend, seed):
     call = random_step(seed)
     assert call.error(call.through(backend)) < 5e-5
+
+
+@pytest.mark.parametrize("backend", [attend, portable.attend], ids=["default", "portable"])
+@pytest.mark.parametrize("window", [1, 16, 17, 100, 400, 5000])
+@pytest.mark.parametrize("new", [1, 4, 90])
+def test_a_window_reads_no_block_before_it(backend, window, new):
+    requests = [Request(new, 70, (200, 30), num_compressed=1000, seed=1), Request(new, 700, seed=2), Request(new, 0)]
+    call = make_step(requests, window=window, sinks=True, cap=3.0, scattered=True, block_padding=16, padding=1)
+    call.step.block_table.masked_fill_(call.step.block_table == 0, 10**6)
+    assert call.error(call.through(backend)) < 5e-5
+
+
+@pytest.mark.parametrize("backend", [attend, portable.attend], ids=["default", "portable"])
+@pytest.mark.parametrize("put", [SegmentTable.put, put_scattered], ids=["whole", "scattered"])
+def test_the_layers_of_a_table_may_differ_in_shape(backend, put):
+    shapes = [((40, 9), 16), ((5, 0, 70), 32), ((3, 300), 24)]
+    calls = [
+        make_step([Request(2, 3, lengths, num_compressed=1000, seed=head_dim)], len(lengths), head_dim=head_dim)
+        for lengths, head_dim in shapes
+    ]
+    table = SegmentTable([call.layer.blocks for call in calls], 2)
+    put(table, 1, [call.layer.segment(1) for call in calls])
+    for call, layer, (lengths, _) in zip(calls, table.layers, shapes, strict=True):
+        assert layer.layouts[1].entries == (sum(lengths),) and torch.equal(layer.layouts[1].heads[0], layer.heads[1])
+        assert call.error(replace(call, layer=layer).through(backend)) < 5e-5
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.bfloat16, 0.05), (torch.float16, 0.01)])
@@ -67,6 +94,22 @@ def test_a_segment_that_a_kernel_would_misread_is_refused(segment_slot, options,
     table = SegmentTable([torch.zeros(3, 2, 2, 16, 16)], 2)
     with pytest.raises(ValueError, match=message):
         table.put(segment_slot, [make_call([[3, 4]], **options).layer.segment])
+
+
+def test_runs_for_other_heads_and_blocks_with_gaps_are_refused():
+    table = SegmentTable([torch.zeros(3, 2, 2, 16, 16)], 2)
+    with pytest.raises(ValueError, match="each KV head"):
+        put_scattered(table, 1, [make_call([[3, 4, 5]]).layer.segment])
+    with pytest.raises(ValueError, match="each of them contiguous"):
+        SegmentTable([torch.zeros(3, 2, 2, 16, 32)[..., :16]], 2)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"), [({"window": 0}, "Pass None"), ({"softmax": Softmax(sinks=torch.zeros(4))}, "sink logits")]
+)
+def test_an_empty_window_and_misshapen_sinks_are_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        replace(make_step([Request()]), **options).through(attend)
 
 
 def test_vectors_that_do_not_fit_the_blocks_are_refused():

@@ -43,6 +43,13 @@ def test_neither_threads_nor_other_requests_change_a_bit(two_threads):
     assert torch.equal(together, torch.cat(alone))
 
 
+def test_a_draft_gets_the_very_output_that_it_would_get_alone():
+    request = Request(2, 600, (700, 5), num_compressed=1000, seed=1)
+    both = make_step([request], head_dim=64).through(cpu.attend)
+    last = make_step([replace(request, new=1, earlier=601)], head_dim=64).through(cpu.attend)
+    assert torch.equal(both[1:], last)
+
+
 def test_a_slots_new_segment_is_seen_at_once():
     call = make_step([Request(1, 3, (40, 9), num_compressed=1000, seed=1)])
     table = SegmentTable([call.layer.blocks], 2)

@@ -113,7 +113,9 @@ def is_decode(call: Call) -> bool:
 @specialised
 def sink_of(call: Call, batch_head: int, member: int) -> float | np.float32:
     """The sink logit of one query head, which is number `member` in the KV head's GQA group."""
-    return float_at(call.sinks, batch_head % call.heads * call.group + member, FLOAT32) if call.sinks else LOWEST
+    if not call.sinks:
+        return LOWEST
+    return max(float_at(call.sinks, batch_head % call.heads * call.group + member, FLOAT32), LOWEST)  # never -inf
 
 
 @internal

@@ -46,6 +46,14 @@ def test_the_layers_of_a_table_may_differ_in_shape(backend, put):
         assert call.error(replace(call, layer=layer).through(backend)) < 5e-5
 
 
+@pytest.mark.parametrize("backend", [attend, portable.attend], ids=["default", "portable"])
+@pytest.mark.parametrize("new", [1, 90])
+def test_a_sink_logit_of_minus_infinity_is_no_sink(backend, new):
+    call = make_step([Request(new, 70, (200, 30), num_compressed=1000, seed=1), Request(new, 0)], window=5)
+    call.softmax = Softmax(sinks=torch.full((2, 2), -torch.inf))
+    assert call.error(call.through(backend)) < 5e-5
+
+
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.bfloat16, 0.05), (torch.float16, 0.01)])
 def test_a_step_in_16_bits_equals_brute_force(dtype, tolerance):
     call = random_step(3, dtype=dtype)

@@ -3,7 +3,8 @@
 from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import accumulate, chain
+from itertools import accumulate, chain, pairwise
+from operator import attrgetter
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -19,7 +20,7 @@ from kvcompress.storage.tensors import upload
 class HeadRuns(NamedTuple):
     """A head as the host describes it."""
 
-    runs: Sequence[Run]  # none is empty, and the unquantised ones come last
+    runs: Sequence[Run]  # in any order; none is empty
     bases: Sequence[int]  # the addresses from `Head.key_mean` on, or none if nothing is quantised
 
 
@@ -85,15 +86,19 @@ def _lay_out(seq: Sequence[HeadRuns], rows: list[int]) -> list[Head]:
     heads = []
     entries_before = splits_before = 0
     for runs, bases in seq:
+        runs = sorted(runs, key=attrgetter("bits"))
         quantised_runs = sum(run.bits != UNQUANTISED for run in runs)
         starts = list(accumulate((run.length for run in runs), initial=0))
-        quantised = _splits(starts, 0, starts[quantised_runs], size, entries_before)
-        splits = quantised + _splits(starts, starts[quantised_runs], starts[-1], size, entries_before)
+        ends = {run.bits: end for run, end in zip(runs, starts[1:], strict=True)}  # of each bit width's entries
+        splits = []
+        for begin, end in pairwise([0, *ends.values()]):
+            splits += _splits(starts, begin, end, size, entries_before)
+        quantised_splits = sum(split.run < quantised_runs for split in splits)
         runs_at = 8 * len(rows)
         rows += chain(*runs)
         splits_at = 8 * len(rows)
         rows += chain(*splits)
-        counts = (quantised_runs, len(runs), starts[-1], splits_at, len(quantised), len(splits))
+        counts = (quantised_runs, len(runs), starts[-1], splits_at, quantised_splits, len(splits))
         heads.append(Head(runs_at, *counts, entries_before, splits_before, total, 0, *bases))
         entries_before += starts[-1]
         splits_before += len(splits)

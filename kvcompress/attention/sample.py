@@ -18,7 +18,7 @@ from kvcompress.storage.tensors import without_autocast
 
 _HEADS = 2
 _GROUP = 3
-_ENTRIES = 400  # in the longer head: enough for two splits
+_ENTRIES = 400  # in the longer head: enough for two quantised splits
 _BUFFER = 12
 _LONG = 1024  # entries after an attention sink
 
@@ -77,7 +77,7 @@ def _of_every_branch(
 
     _repeat_last_token(backend, layer)
     found = [buffer.keys, buffer.values]
-    for count in 1, 7:
+    for count in 1, _BUFFER - 1:
         query = 2 * normal(2, _HEADS * _GROUP, count, head_dims[0]).to(query_dtype)
         visible = Visible(20 * slots[:, -count:], slots[:, -count:] // 4)
         found.append(backend.attend(query, layer, buffer, scaling, Softmax()))
@@ -105,19 +105,15 @@ def _beside_a_sink(
     values = normal(1, 1, head_dims[1]) * (slots.sign() * (2 * is_first_half - 1))[..., None]
     query = normal(1, _GROUP, 1, head_dims[0]).to(query_dtype)
     scaling = 0.1 * head_dims[0] ** -0.5
-
-    def behind_the_sink(log_weight: float) -> KVEntries:
-        return replace(
-            KVEntries.plain(keys, values), log_weights=slots.sign() * log_weight * (2.0 - is_first_half.float())
-        )
+    entries = replace(KVEntries.plain(keys, values), log_weights=slots.sign() * -11.0 * (2.0 - is_first_half.float()))
 
     found = []
-    for bits, log_weight in (8, -7.0), (UNQUANTISED, -11.0):
-        layer = compressed_layer(behind_the_sink(log_weight), [bits])
+    for bits in 8, UNQUANTISED:
+        layer = compressed_layer(entries, [bits])
         buffer = UncompressedBuffer(*layer.append(keys[None, :, :1], values[None, :, :1]))
         found.append(backend.attend(query, layer, buffer, scaling, Softmax()))
     queries = scaling * query[:, :, 0].float()
-    outputs, _, _ = backend.sum_attention(queries, behind_the_sink(-11.0), Softmax(), queries[:, :, 0], None)
+    outputs, _, _ = backend.sum_attention(queries, entries, Softmax(), queries[:, :, 0], None)
     return [*found, outputs]
 
 

@@ -44,7 +44,7 @@ class AbsentGpu:
 def running(target):
     """Let the Triton back end take CPU tensors for those of this GPU."""
     driver = AbsentGpu(target)
-    _forget_kernels()
+    variants.kernels_for.cache_clear()
     with (
         patch.object(torch._C, "_cuda_getDevice", CPU_INDEX.__int__, create=True),
         patch.object(launching, "INTERPRETED", False),
@@ -54,9 +54,4 @@ def running(target):
             yield driver
         finally:
             triton.runtime.driver.set_active(None)
-            _forget_kernels()
-
-
-def _forget_kernels():
-    variants.kernels_for.cache_clear()
-    variants.batch_kernel_for.cache_clear()
+            variants.kernels_for.cache_clear()

@@ -1,10 +1,13 @@
 """Compile every Triton kernel for real GPUs, with none at hand, and fail if one spills or needs too much memory.
 
-    python tests/attention/compile_for_gpus.py [sm_80:128:bfloat16 ...] [--kernels attend_split ...]
+    python tests/attention/compile_for_gpus.py [sm_80:128:bfloat16 ...] [--kernels decode_splits ...]
 
 A build names a target, a head_dim and a dtype. `make test-gpu-builds` checks all of BUILDS with Triton 3.7.1, which
 torch 2.13 brings; an A100 and an MI250 with Triton 3.2, which torch 2.6 brings; and an H100 with the installed Triton.
 No float32 build is checked. A T4 or a float32 model uses no tensor cores, and may spill a few hundred bytes per thread.
+
+For an H100 and heads like Llama-3.1-8B's, it also reads the decode kernel's machine code. That must need at most 128
+registers, load no single bytes, and take at most MOST_INSTRUCTIONS for a quantised entry at every bit width.
 
 The back end makes its usual calls on CPU tensors, so these are the users' kernels. Each launch must also equal the one
 that Triton's own `kernel[grid](...)` makes, since ours takes a shorter way.
@@ -32,6 +35,8 @@ from kvcompress.attention import gpu, sample
 from kvcompress.attention.batch import gpu as batch_gpu
 from kvcompress.attention.batch import sample as batch_sample
 from kvcompress.kernels.triton.launching import Launcher
+from kvcompress.kernels.triton.variants import TILES
+from kvcompress.storage.quantiser import BITS
 
 # With the KiB of shared memory that a program may use.
 TARGETS = {
@@ -47,6 +52,7 @@ BUILDS = [
     *("sm_75:128:float16", "sm_80:128:bfloat16", "sm_89:256:bfloat16", "sm_90:64:bfloat16", "sm_90:128:bfloat16"),
     *("gfx90a:128:float16", "gfx942:256:bfloat16"),
 ]
+MOST_INSTRUCTIONS = 47  # counted once for each warp. It is a third of what a loop that loads bytes took
 HOOKS = slice(6, 9)  # among the arguments of a launch: those for Triton's profiler
 
 
@@ -68,7 +74,8 @@ def compiled_kernels(target, head_dim, dtype, names):
 
     def note(kernel, *arguments, **named):
         compiled = warmup(kernel, *arguments, **named)
-        found[f"{compiled.name} {named.get('M', '')}"] = compiled
+        host = {None: "", 0: " transformers"}.get(named.get("BLOCK"), " vLLM")
+        found[compiled.name + host + " unusual" * named.get("UNUSUAL", False)] = compiled
         return compiled
 
     warmup = triton.JITFunction.warmup
@@ -92,13 +99,35 @@ def registers_and_spills(compiled):
         fields = dict(re.findall(r"\.(\w+): +(\d+)", compiled.asm["amdgcn"]))
         spills = int(fields["private_segment_fixed_size"]) + 4 * int(fields["vgpr_spill_count"])
         return int(fields["vgpr_count"]), spills
+    fields = dict(re.findall(r"(\w+):(\d+)", cuobjdump(compiled, "-res-usage")))
+    return int(fields["REG"]), int(fields["STACK"]) + int(fields["LOCAL"])
+
+
+def cuobjdump(compiled, option):
+    tools = Path(triton.__file__).parent / "backends/nvidia/bin"
     with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
         file.write(compiled.asm["cubin"])
         file.flush()
-        cuobjdump = Path(triton.__file__).parent / "backends/nvidia/bin/cuobjdump"
-        report = subprocess.check_output([cuobjdump, "-res-usage", file.name], text=True)
-    fields = dict(re.findall(r"(\w+):(\d+)", report))
-    return int(fields["REG"]), int(fields["STACK"]) + int(fields["LOCAL"])
+        command = [tools / "cuobjdump", option, file.name]
+        return subprocess.run(command, env={"PATH": str(tools)}, capture_output=True, text=True, check=True).stdout
+
+
+def decode_loops(compiled):
+    """The instructions for an entry in each loop over codes, from the fewest, and the kernel's loads of single bytes."""
+    code = {
+        int(at, 16): text for at, text in re.findall(r"/\*([0-9a-f]{4,})\*/\s+(.*?);", cuobjdump(compiled, "-sass"))
+    }
+    jumps = [(int(match[1], 16), at) for at, text in code.items() if (match := re.search(r"BRA.*0x([0-9a-f]+)", text))]
+    loops = [(first, last) for first, last in jumps if first < last]
+    bodies = [
+        [text for at, text in code.items() if first <= at <= last]
+        for first, last in loops
+        if sum(first <= other[0] and other[1] <= last for other in loops) == 1
+    ]
+    over_codes = [body for body in bodies if sum("HADD2" in text or "HFMA2" in text for text in body) >= 32]
+    tile = TILES["decode"][128]
+    instructions = sorted(len(body) * tile.num_warps / tile.N for body in over_codes)
+    return instructions, sum(bool(re.search(r"\bLD\w*\.\S*[US]8\b", text)) for text in code.values())
 
 
 def main():
@@ -116,9 +145,16 @@ def main():
             shared = compiled.metadata.shared / 1024
             has_tensor_cores = name != "sm_75" and dtype != "float32"  # without, a few spills cannot be avoided
             bad = shared > most_shared or spills > (0 if has_tensor_cores else 1024)
-            faults += bad
             usage = f"{registers:3} registers, {spills} bytes spilled, {shared:.0f} of {most_shared} KiB shared"
-            print(f"{'FAIL' if bad else 'ok':4} Triton {triton.__version__} {build:19} {label:16} {usage}", flush=True)
+            if build == "sm_90:128:bfloat16" and label in ("decode_splits transformers", "decode_splits vLLM"):
+                instructions, byte_loads = decode_loops(compiled)
+                bad |= len(instructions) != len(BITS) or instructions[-1] > MOST_INSTRUCTIONS
+                bad |= registers > 128 or byte_loads > 0
+                usage += (
+                    f", {byte_loads} byte loads, {'/'.join(f'{n:.0f}' for n in instructions)} instructions an entry"
+                )
+            faults += bad
+            print(f"{'FAIL' if bad else 'ok':4} Triton {triton.__version__} {build:19} {label:34} {usage}", flush=True)
     return faults > 0
 
 

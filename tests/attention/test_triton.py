@@ -15,7 +15,7 @@ from kvcompress.storage.entries import KVEntries
 
 pytest.importorskip("triton")
 
-from kvcompress.attention import gpu
+from kvcompress.attention import gpu, launches
 from kvcompress.kernels.triton.launching import Launcher
 
 pytestmark = pytest.mark.filterwarnings("ignore:overflow encountered in exp")  # in a sigmoid, which then gives 0
@@ -26,7 +26,6 @@ TOLERANCE = {torch.float32: 2e-5, torch.float16: 4e-3, torch.bfloat16: 3e-2}
 @pytest.fixture(autouse=True)
 def only_triton(monkeypatch):
     monkeypatch.setenv("KVCOMPRESS_BACKEND", "triton")
-    monkeypatch.setattr(gpu, "_DECODE_SPLIT", 64)
     monkeypatch.setattr(portable, "attend", None)
     monkeypatch.setattr(portable, "sum_attention", None)
 
@@ -38,10 +37,27 @@ def test_triton_attention_matches_brute_force(seed):
     assert call.error(call.through(attend)) < TOLERANCE[dtype]
 
 
-def test_triton_joins_splits_that_cross_packed_tensors_and_tiles_of_queries():
-    options = {"padding": True, "window": True, "sinks": True, "masked": True}
-    call = make_call([[300]], (2, 4, 8, 32), group=3, head_dims=(64, 40), count=7, earlier=70, **options)
+@pytest.mark.parametrize("count", [7, 30], ids=["decode", "prefill"])
+@pytest.mark.parametrize("unusual", [False, True])
+def test_triton_joins_several_splits_of_each_kind_and_tiles_of_queries(count, unusual):
+    options = dict.fromkeys(["padding", "window", "sinks", "masked"], unusual)
+    call = make_call([[700]], (4, 32), group=3, head_dims=(64, 40), count=count, earlier=270, **options)
     assert call.error(call.through(attend)) < 2e-5
+
+
+@pytest.mark.parametrize("count", [1, 9], ids=["decode", "prefill"])
+@pytest.mark.parametrize("head_dim", [32, 64, 96, 128, 256])
+def test_triton_unpacks_every_bit_width_at_the_usual_head_dims(head_dim, count):
+    call = make_call([[40]], (2, 3, 4, 8), head_dims=(head_dim, head_dim), count=count, dtype=torch.float16)
+    assert call.error(call.through(attend)) < TOLERANCE[torch.float16]
+
+
+@pytest.mark.parametrize("count", [2, 9], ids=["decode", "prefill"])
+def test_a_batch_whose_scratch_memory_is_too_large_goes_in_groups(monkeypatch, count):
+    call = make_call([[30], [0], [20]], (4, 32), sources=[2, 0, 1, 0], count=count, padding=True, window=True)
+    together = call.through(attend)
+    monkeypatch.setattr(launches, "SCRATCH_BYTES", 1)
+    assert call.error(together) < 2e-5 and torch.equal(call.through(attend), together)
 
 
 def test_triton_reads_wide_positions_and_a_buffer_with_any_strides():
@@ -67,8 +83,7 @@ def test_the_triton_attention_sums_match_brute_force(seed):
     check_sums(gpu.sum_attention(*arguments), *arguments, tolerance=2e-3 if dtype == torch.float16 else 1e-4)
 
 
-def test_a_sequences_bits_do_not_depend_on_the_other_sequences(monkeypatch):
-    monkeypatch.setattr(gpu, "_DECODE_SPLIT", 32)
+def test_a_sequences_bits_do_not_depend_on_the_other_sequences():
     call = make_call([[100], [2200]], (4, 32))
     in_the_batch = call.through(attend)[:1]
     call.layer.reorder([0], torch.tensor([0]))
@@ -122,8 +137,7 @@ def test_a_model_gives_the_same_logits_through_triton(monkeypatch):
     close(*logits)
 
 
-def test_a_triton_decode_step_takes_the_full_caches_three_operations(monkeypatch):
-    """The full cache's three are two concatenations and the fused kernel."""
+def test_a_triton_decode_step_takes_four_launches_and_no_wait(monkeypatch):
     launch = Launcher.__call__
 
     def counted(launcher, *arguments):
@@ -139,7 +153,7 @@ def test_a_triton_decode_step_takes_the_full_caches_three_operations(monkeypatch
             call.layer, call.layer.num_buffered, call.buffer.keys[:, :, :1], call.buffer.values[:, :, :1]
         )
         output = call.through(attend)
-        assert usage.names == {"append_token": 1, "attend_split": 1, "merge_splits": 1}
+        assert usage.names == {"append_token": 1, "plan_splits": 1, "decode_splits": 1, "merge_splits": 1}
         assert usage.waits == usage.uploads == 0
         assert call.error(output) < TOLERANCE[torch.float16]
 

@@ -14,7 +14,6 @@ from kvcompress.storage.entries import KVEntries
 
 pytest.importorskip("triton")
 
-import triton
 import triton.language as tl
 from triton.runtime.interpreter import InterpreterBuilder
 
@@ -39,7 +38,7 @@ def gfx90a(monkeypatch):
 
 @pytest.mark.parametrize("bits", [2, 8, 32])
 def test_small_weights_beside_a_sink_count(monkeypatch, bits):
-    monkeypatch.setattr(gpu, "_DECODE_SPLIT", 1024)
+    monkeypatch.setattr("kvcompress.attention.layout.LEAST_SPLIT", 1024)
     call = make_call([[1000]], (bits,), dtype=torch.float16, earlier=0, key_offset=0.0)
     (packed,) = call.layer.segment.packed_tensors
     packed.log_weights[0] = 12
@@ -55,17 +54,12 @@ def test_the_attention_sums_keep_all_bits_of_a_query():
     assert (log_masses - (queries.double() @ keys.double().mT)[..., 0]).abs().max() < 1e-4
 
 
-@triton.jit
-def add_values_unlifted(output, weights, values):
-    return tl.dot(weights.to(values.dtype), values, output)
-
-
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
 def test_the_check_on_first_use_sees_weights_that_were_flushed(monkeypatch, dtype):
     monkeypatch.setattr(sample, "_of_every_branch", lambda *arguments: [])
     arguments = gpu, torch.device("cpu"), dtype, (16, 16)
     assert sample.difference(*arguments) < _TOLERANCES[dtype] / 3
-    monkeypatch.setattr(tiles, "add_values", add_values_unlifted)
+    monkeypatch.setattr(tiles, "LIFT", tl.constexpr(0.0))
     assert sample.difference(*arguments) > _TOLERANCES[dtype] * 3
 
 

@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 from kvcompress.attention.backends import MODULES, backend_name
-from kvcompress.attention.batch.inputs import MOST_DECODE_TOKENS, NO_SEGMENT, SegmentLayer, SegmentTable, Step
+from kvcompress.attention.batch.inputs import NO_SEGMENT, SegmentLayer, SegmentTable, Step
 from kvcompress.attention.softmax import PLAIN, Softmax
+from kvcompress.kernels.tables import MOST_DECODE_TOKENS
 
 __all__ = ["MOST_DECODE_TOKENS", "NO_SEGMENT", "SegmentLayer", "SegmentTable", "Step", "attend", "can_be_captured"]
 

@@ -1,26 +1,27 @@
-"""A step in Triton: one launch, whose grid and addresses depend on no tensor's contents, as a CUDA graph needs."""
+"""The Triton back end for an engine's step. If every request decodes, a CUDA graph can hold its launches."""
 
 import os
 from collections.abc import Callable
 from functools import cache, partial
+from math import ceil
 
 import torch
 from torch import Tensor
 
+from kvcompress.attention import launches
 from kvcompress.attention.backends import VARIABLE, passes_check
 from kvcompress.attention.batch import portable, sample
 from kvcompress.attention.batch.inputs import SegmentLayer, Step
-from kvcompress.kernels.triton.variants import batch_kernel_for
-from kvcompress.storage.quantiser import rotation
+from kvcompress.attention.launches import unread
+from kvcompress.attention.softmax import Softmax
+from kvcompress.kernels.tables import ALIGNMENT, MOST_DECODE_TOKENS
+from kvcompress.kernels.triton import plan
+from kvcompress.kernels.triton.variants import kernels_for
 
-_ALIGNMENT = 16  # bytes
 
-
-def attend(
-    query: Tensor, keys: Tensor, values: Tensor, layer: SegmentLayer, step: Step, scaling: float, output: Tensor
-) -> None:
-    """See `batch.attend`. The first call compiles the kernel and checks it, so no graph may capture that one."""
-    _checked(query.device, query.dtype, *layer.blocks.shape[3:])(query, keys, values, layer, step, scaling, output)
+def attend(query: Tensor, keys: Tensor, values: Tensor, layer: SegmentLayer, *rest: object) -> None:
+    """See `batch.attend`. The first call compiles the kernels and checks them, so no graph may capture that one."""
+    _checked(query.device, query.dtype, *layer.blocks.shape[3:])(query, keys, values, layer, *rest)
 
 
 def kernel_works(device: torch.device, dtype: torch.dtype, block_size: int, head_dim: int) -> bool:
@@ -34,30 +35,60 @@ def _checked(device: torch.device, dtype: torch.dtype, block_size: int, head_dim
 
 
 def launch(
-    query: Tensor, keys: Tensor, values: Tensor, layer: SegmentLayer, step: Step, scaling: float, output: Tensor
+    query: Tensor,
+    keys: Tensor,
+    values: Tensor,
+    layer: SegmentLayer,
+    step: Step,
+    scaling: float,
+    output: Tensor,
+    softmax: Softmax,
+    window: int | None,
 ) -> None:
+    device = query.device
+    blocks = layer.blocks
     tokens, query_heads, _ = query.shape
-    _, heads, _, block_size, head_dim = layer.blocks.shape
-    if layer.blocks.data_ptr() % _ALIGNMENT:
-        raise ValueError(f"Blocks must be aligned to {_ALIGNMENT} bytes.")
-    step.check_layout(query.device)
+    _, heads, _, block_size, head_dim = blocks.shape
+    if blocks.data_ptr() % ALIGNMENT or output.data_ptr() % ALIGNMENT or blocks.stride(0) % 8:
+        raise ValueError(f"The output and each block must be aligned to {ALIGNMENT} bytes.")
+    step.check_layout(device)
+    kernels = kernels_for(device, query.dtype, head_dim, head_dim, block_size)
     group = query_heads // heads
-    requests = step.lengths.shape[0]
-    kernel = batch_kernel_for(query.device, query.dtype, block_size, head_dim)
-    kernel(
-        (tokens * group // kernel.constants["M"] + requests + 1, heads, 1),
-        *(*_with_stride(query), *_with_stride(keys), *_with_stride(values), output),
-        *(layer.blocks, layer.headers, layer.packed_tensors, layer.packed_tensors.shape[1]),
-        rotation(head_dim, query.device),
-        *(step.starts, step.lengths, step.num_compressed, step.segment_slots),
-        *(step.block_table, step.block_table.stride(0), step.slots),
-        *(requests, tokens, group, float(scaling)),
+    num_requests = step.lengths.shape[0]
+    block_stride = blocks.stride(0) // 8
+
+    keys, (key_stride, _) = launches.in_vectors(keys)
+    values, (value_stride, _) = launches.in_vectors(values)
+    kernels.write(
+        (ceil(tokens / kernels.write.constants["M"]), heads, 1),
+        *(keys, key_stride, values, value_stride, blocks, block_stride, step.slots, step.starts, num_requests),
+        *(output, tokens, group),
     )
 
-
-def _with_stride(vectors: Tensor) -> tuple[Tensor, int]:
-    """`[T, heads, D]`, and its stride between tokens, counted in vectors. Slices of one projection need no copy."""
-    stride, remainder = divmod(vectors.stride(0), vectors.shape[2])
-    if remainder or vectors.data_ptr() % _ALIGNMENT:
-        return vectors.clone(memory_format=torch.contiguous_format), vectors.shape[1]
-    return vectors, stride
+    query, (token_stride, head_stride) = launches.in_vectors(query)
+    nothing = unread(device, torch.int32)
+    call = launches.Call(
+        kernels=kernels,
+        num_requests=num_requests,
+        heads=heads,
+        group=group,
+        new_tokens=(step.starts, 0),
+        buffered=(step.num_compressed, step.lengths, 0),
+        segments=(step.segment_slots, layer.heads),
+        query=(query, 0, token_stride, head_stride),
+        buffer=(blocks, blocks[:, :, 1], block_stride),
+        block_table=(step.block_table, step.block_table.stride(0)),
+        mask=(unread(device, torch.uint8), 0),
+        window=(window or 0, nothing, nothing),
+        scaling=scaling,
+        softmax=softmax,
+        result=output,
+    )
+    # A graph may be captured with padding alone, which stands for requests that decode one token.
+    counts = set(step.counts) - {0} or {1}
+    decoded = [count for count in counts if count <= MOST_DECODE_TOKENS]
+    if decoded:
+        launches.decode(call, max(decoded), plan.most_splits(heads))
+    if len(decoded) < len(counts):
+        layouts = (layer.layouts[slot] for slot in step.host_slots)
+        launches.prefill(call, MOST_DECODE_TOKENS, step.counts, [each.entries[0] if each else 0 for each in layouts])

@@ -13,7 +13,6 @@ from kvcompress.storage.quantiser import UNQUANTISED
 from kvcompress.storage.segment import Segment
 
 NO_SEGMENT = 0  # a segment slot that always stays empty
-MOST_DECODE_TOKENS = 8  # new tokens in a request that a GPU treats as decoding: a token and its drafts
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,14 +9,15 @@ from torch import Tensor
 from kvcompress.attention.batch import portable
 from kvcompress.attention.batch.inputs import NO_SEGMENT, SegmentTable, Step
 from kvcompress.attention.sample import compressed_layer, largest_difference, normal_numbers
+from kvcompress.attention.softmax import Softmax
 from kvcompress.storage.entries import KVEntries
 from kvcompress.storage.segment import BIT_WIDTHS
 from kvcompress.storage.tensors import without_autocast
 
 _HEADS = 2
 _GROUP = 3
-_ENTRIES = 200
-_NEW = 14  # tokens of a prefill: enough for two tiles of queries
+_ENTRIES = 400  # enough for two quantised splits
+_NEW = 14  # tokens of a prefill
 
 
 def difference(
@@ -30,7 +31,10 @@ def difference(
 def results(
     attend: Callable[..., None], device: torch.device, dtype: torch.dtype, block_size: int, head_dim: int
 ) -> list[Tensor]:
-    """Run a decode and a prefill with a segment, and a prefill without. Return their outputs, and then the blocks."""
+    """Run a decode and a prefill with a segment, and a prefill without: first plain, then with every option of a layer.
+
+    Return their outputs, and then the blocks.
+    """
     normal = normal_numbers(device, dtype)
     blocks = normal(6, _HEADS, 2, block_size, head_dim)
     table = SegmentTable([blocks], segment_slots=2)
@@ -38,15 +42,17 @@ def results(
     step = _step(block_size, device)
     projection = normal(sum(counts), _HEADS * (_GROUP + 2), head_dim)
     query, keys, values = projection.split([_HEADS * _GROUP, _HEADS, _HEADS], 1)
-    output = query.new_empty(query.shape)
+    outputs = query.new_empty(query.shape), query.new_empty(query.shape)
     with without_autocast(device):
         entries = KVEntries.plain(*(normal(2, _HEADS, _ENTRIES, head_dim) + normal(2, _HEADS, 1, head_dim)))
         entries = replace(entries, log_weights=normal(_HEADS, _ENTRIES).float() - 2)
         segment = compressed_layer(entries, BIT_WIDTHS).segment
         assert segment is not None
         table.put(1, [segment])
-        attend(query, keys, values, table.layers[0], step, head_dim**-0.5, output)
-    return [*output.split(counts), blocks]
+        options = (Softmax(), None), (Softmax(3.0, 3 + normal(_HEADS, _GROUP)), 9)
+        for output, (softmax, window) in zip(outputs, options, strict=True):
+            attend(query, keys, values, table.layers[0], step, head_dim**-0.5, output, softmax, window)
+    return [*outputs[0].split(counts), *outputs[1].split(counts), blocks]
 
 
 def _step(block_size: int, device: torch.device) -> Step:
@@ -62,4 +68,6 @@ def _step(block_size: int, device: torch.device) -> Step:
         segment_slots=column(1, 1, NO_SEGMENT),
         block_table=column(4, 1, 5, 2, 0, 3).view(3, 2),
         slots=column(block_size + 4, *range(2 * block_size, 2 * block_size + _NEW), *range(_NEW)).long(),
+        counts=(1, _NEW, _NEW),
+        host_slots=(1, 1, NO_SEGMENT),
     )

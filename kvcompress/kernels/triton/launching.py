@@ -1,15 +1,45 @@
 """Starting a kernel with little work on the host, since a GPU waits for that in a decode step."""
 
+import inspect
+from collections.abc import Callable, Collection
 from typing import Any
 
 import torch
 import triton
+import triton.language as tl
 from triton.backends.compiler import GPUTarget
 
-from kvcompress.kernels.triton.append import append_token
+from kvcompress.kernels.triton import tiles
 
 # Under TRITON_INTERPRET=1, kernels run on the CPU.
-INTERPRETED = not isinstance(append_token, triton.JITFunction)
+INTERPRETED = not isinstance(tiles.product, triton.JITFunction)
+
+
+if hasattr(tl, "condition") and not INTERPRETED:
+
+    class Unhoisted(tl.condition):
+        """The condition of a `while` loop out of which the compiler must move nothing, since that takes registers."""
+
+        def __init__(self, condition: Any) -> None:
+            super().__init__(condition, disable_licm=True)
+
+else:  # before Triton 3.5
+
+    @triton.jit
+    def Unhoisted(condition):  # type: ignore[no-redef]
+        return condition
+
+
+def kernel(aligned: Collection[str]) -> Callable[[Any], Any]:
+    """`triton.jit` for a `Launcher`. The compiler assumes nothing but that these tensors are `aligned`."""
+
+    def decorate(function: Any) -> Any:
+        names = [
+            name for name, each in inspect.signature(function).parameters.items() if each.annotation is not tl.constexpr
+        ]
+        return triton.jit(function, do_not_specialize=[name for name in names if name not in aligned])
+
+    return decorate
 
 
 def target_of(device: torch.device) -> GPUTarget | None:
@@ -24,8 +54,8 @@ class Launcher:
     """A kernel on one device, with its compile-time arguments fixed. The first call compiles it.
 
     `kernel[grid](...)` inspects every argument on every call, to find the compiled kernel that suits them. This finds
-    it once. So a tensor must have the same dtype in every call, and must lie at a multiple of 16 bytes unless the
-    kernel lists it in `do_not_specialize`. Every integer must be listed there, and be `tl.int64` if it can be large.
+    it once. So a tensor must have the same dtype in every call, and must lie at a multiple of 16 bytes if the kernel
+    calls it `aligned`. An integer that can be large must be annotated as `tl.int64`.
     """
 
     def __init__(self, kernel: Any, device: torch.device, **constants: Any) -> None:

@@ -1,78 +1,82 @@
-"""Joining a KV head's splits by log-sum-exp, for a tile of its queries and some channels of their output."""
+"""The last launch of a decode step: joining a head's splits by log-sum-exp. A program takes one query."""
 
 import triton
 import triton.language as tl
 
-from kvcompress.kernels.triton import tiles
-
-_VARYING = [
-    *("log_masses", "sources", "value_means", "value_scales", "sinks"),
-    *("has_sinks", "heads", "group", "tokens", "quantised_splits", "splits"),
-]
+from kvcompress.kernels.triton import columns, plan, tiles
+from kvcompress.kernels.triton.launching import kernel
 
 
-@triton.jit(do_not_specialize=_VARYING)
+@kernel(aligned=("scratch", "rotation"))
 def merge_splits(
-    outputs,  # [B H, splits, Q, Dv], from `attend_split`
-    log_masses,  # [B H, splits, Q]
-    sources,  # [B]
-    value_means,  # [stored sequences * H, Dv]
-    value_scales,
-    value_rotation,  # [Dv, Dv]
-    has_sinks,
-    sinks,  # [H, G]
-    result,  # [B, t, H G, Dv]
+    plans,
+    scratch,
     heads,
     group,
-    tokens,
-    quantised_splits,
-    splits,
+    rotation,  # of the values, from `codes.rotation_for_codes`
+    has_sinks,
+    sinks,  # [H, G]
+    result,  # [T, H G, Dv]
     VALUE: tl.constexpr,
     VALUE_PADDED: tl.constexpr,
-    M: tl.constexpr,
-    CHANNELS: tl.constexpr,  # that one program writes
-    CODED: tl.constexpr,
+    ROW: tl.constexpr,
+    ROWS: tl.constexpr,  # of the splits' results, or of the rotation, that are loaded at once
 ):
-    batch_head = tl.program_id(2).to(tl.int64)
-    seq = batch_head // heads
-    head = batch_head % heads
-    count = tokens * group
-    indices = tl.program_id(0) * M + tl.arange(0, M)
-    real = indices < count
-    channels = tl.program_id(1) * CHANNELS + tl.arange(0, CHANNELS)
+    own = plans + 1 + tl.program_id(0) * plan.PLAN_COLUMNS
+    index = tl.program_id(1)
+    queries = columns.number(own, plan.COUNT) * group
+    if index >= queries:
+        return
+    query_head = tl.program_id(0) % heads * group + index % group
+    channels = tl.arange(0, VALUE_PADDED)
     in_head = channels < VALUE
-    wanted = real[:, None] & in_head[None, :]
-    first_split = batch_head * splits * count + indices
-    query_head = head * group + indices % group
+    results = scratch + (columns.number(own, plan.ROWS) + plan.FIRST_RESULT * queries + index) * ROW
+    quantised_splits = columns.number(own, plan.QUANTISED_SPLITS)
 
     # Quantised splits are joined in the basis of their codes, and leave it once.
-    top, total, coordinates = tiles.empty_softmax(M, VALUE_PADDED)
-    for split in range(quantised_splits):
-        rows = first_split + split * count
-        log_mass = tl.load(log_masses + rows, mask=real, other=0.0)
-        top, total, coordinates, weight = tiles.add_logits(top, total, coordinates, log_mass[:, None])
-        coordinates += weight * tiles.load_vectors(outputs, rows, real, VALUE, VALUE_PADDED)
-    output = tl.zeros([M, CHANNELS], tl.float32)
+    top = tl.full([], tiles.HIDDEN, tl.float32)
+    total = tl.zeros([], tl.float32)
+    output = tl.zeros([VALUE_PADDED], tl.float32)
     if quantised_splits > 0:
-        every = tl.arange(0, VALUE_PADDED)[:, None]
-        rotation = tl.load(
-            value_rotation + every * VALUE + channels[None, :], mask=(every < VALUE) & in_head[None, :], other=0.0
-        )
-        output = tiles.product((coordinates / total[:, None]).to(CODED), rotation.to(CODED))
-        basis = (tl.load(sources + seq) * heads + head) * VALUE + channels
-        output *= tl.load(value_scales + basis, mask=in_head, other=0.0)[None, :]
-        output += tl.load(value_means + basis, mask=in_head, other=0.0)[None, :]
-        output *= total[:, None]
-
-    for split in range(quantised_splits, splits):
-        rows = first_split + split * count
-        log_mass = tl.load(log_masses + rows, mask=real, other=0.0)
-        top, total, output, weight = tiles.add_logits(top, total, output, log_mass[:, None])
-        output += weight * tl.load(outputs + rows[:, None] * VALUE + channels[None, :], mask=wanted, other=0.0)
+        top, total, output = _add_splits(top, total, output, results, queries * ROW, 0, quantised_splits, ROWS)
+        segment = columns.pointer(own, plan.SEGMENT, tl.int64)
+        scale = tl.load(columns.pointer(segment, columns.VALUE_SCALE, tl.float16) + channels, mask=in_head, other=0.0)
+        mean = tl.load(columns.pointer(segment, columns.VALUE_MEAN, tl.float16) + channels, mask=in_head, other=0.0)
+        output = _rotated(output, rotation, ROWS) * scale + total * mean
+    splits = columns.number(own, plan.SPLITS)
+    top, total, output = _add_splits(top, total, output, results, queries * ROW, quantised_splits, splits, ROWS)
     if has_sinks:
-        sink = tl.load(sinks + query_head).to(tl.float32)
-        top, total, output, _ = tiles.add_logits(top, total, output, sink[:, None])
+        total += tl.exp2(tl.load(sinks + query_head) * tiles.LOG2_E - top)
 
-    places = ((seq * tokens + indices // group) * heads * group + query_head) * VALUE
-    output = tiles.saturated(output / total[:, None], result.dtype.element_ty)
-    tl.store(result + places[:, None] + channels[None, :], output, mask=wanted)
+    token = tl.load(own + plan.START) + index // group
+    output = tiles.saturated(output / total, result.dtype.element_ty)
+    tl.store(result + (token * heads * group + query_head) * VALUE + channels, output, mask=in_head)
+
+
+@triton.jit
+def _add_splits(top, total, output, results, stride, begin, end, ROWS: tl.constexpr):
+    PADDED: tl.constexpr = output.shape[0]
+    for first in range(begin, end, ROWS):
+        splits = first + tl.arange(0, ROWS)
+        log_masses = tl.load(results + splits * stride + PADDED, mask=splits < end, other=-float("inf"))
+        outputs = tiles.load_vectors(results, splits * stride, splits < end, PADDED, PADDED)
+        new_top = tl.maximum(top, tl.max(log_masses))
+        shrink = tl.exp2(top - new_top)
+        weights = tl.exp2(log_masses - new_top)
+        top = new_top
+        total = total * shrink + tl.sum(weights)
+        output = output * shrink + tl.sum(weights[:, None] * outputs, 0)
+    return top, total, output
+
+
+@triton.jit
+def _rotated(vector, rotation, ROWS: tl.constexpr):
+    """Return `vector @ rotation`."""
+    PADDED: tl.constexpr = vector.shape[0]
+    parts = tl.reshape(vector, (PADDED // ROWS, ROWS))
+    products = tl.zeros([ROWS, PADDED], tl.float32)
+    for index in range(PADDED // ROWS):
+        part = tl.sum(tl.where(tl.arange(0, PADDED // ROWS)[:, None] == index, parts, 0.0), 0)  # Triton cannot slice
+        rows = index * ROWS + tl.arange(0, ROWS)
+        products += part[:, None] * tl.load(rotation + rows[:, None] * PADDED + tl.arange(0, PADDED)[None, :])
+    return tl.sum(products, 0)

@@ -4,13 +4,13 @@ import triton
 import triton.language as tl
 
 from kvcompress.kernels.triton import tiles
+from kvcompress.kernels.triton.launching import kernel
 
-_VARYING = ["log_weights", "positions", "oldest", "log_masses", "stride", "windowed", "count", "size"]
-_LIFT = tl.constexpr(256.0)  # of the low half of a query, which would be subnormal in float16; see `tiles.add_values`
+_LIFT = tl.constexpr(256.0)  # of the low half of a query, which would be subnormal in float16; see `tiles.LIFT`
 _SMALLEST_NORMAL = tl.constexpr(2.0**-14)  # in float16
 
 
-@triton.jit(do_not_specialize=_VARYING)
+@kernel(aligned=("queries", "keys", "values", "outputs"))
 def sum_by_query(
     queries,  # [H, count, Dk] float32, scaled
     keys,  # [H, stride, Dk]
@@ -38,28 +38,32 @@ def sum_by_query(
     values += head * stride * VALUE
     indices = tl.program_id(0) * M + tl.arange(0, M)
     real = indices < count
-    high, low = _two_halves(tiles.load_vectors(queries + head * count * KEY, indices, real, KEY, KEY_PADDED), PLAIN)
+    high, low = _two_halves(
+        tiles.load_vectors(queries + head * count * KEY, indices * KEY, real, KEY, KEY_PADDED), PLAIN
+    )
     limits = tiles.load_optional(windowed, oldest + indices, real, 0)
 
     top, total, output = tiles.empty_softmax(M, VALUE_PADDED)
     for first in range(0, size, N):
         slots = first + tl.arange(0, N)
         present = slots < size
-        tile = tl.trans(tiles.load_vectors(keys, slots, present, KEY, KEY_PADDED).to(PLAIN))
+        tile = tl.trans(tiles.load_vectors(keys, slots * KEY, present, KEY, KEY_PADDED).to(PLAIN))
         logits = tiles.capped(tiles.add_product(tiles.product(low, tile) / _LIFT, high, tile), cap)
         logits += tl.load(log_weights + head * size + slots, mask=present, other=-float("inf"))[None, :]
         if windowed:
             places = tl.load(positions + head * size + slots, mask=present, other=0).to(tl.int32)
             logits = tl.where(places[None, :] >= limits[:, None], logits, -float("inf"))
-        top, total, output, weights = tiles.add_logits(top, total, output, logits)
-        value_tile = tiles.load_vectors(values, slots, present, VALUE, VALUE_PADDED).to(PLAIN)
-        output = tiles.add_values(output, weights, value_tile)
+        value_tile = tiles.load_vectors(values, slots * VALUE, present, VALUE, VALUE_PADDED).to(PLAIN)
+        top, total, output = tiles.add_entries(top, total, output, logits * tiles.LOG2_E, value_tile)
 
-    before = head * count
-    tiles.store_softmax(outputs + before * VALUE, log_masses + before, indices, real, top, total, output, VALUE)
+    rows = head * count + indices
+    total = tl.maximum(total, 1e-30)
+    tiles.store_vectors(outputs, rows * VALUE, real, output / total[:, None], VALUE)
+    log_mass = tl.where(top > tiles.HIDDEN, (top + tl.log2(total)) / tiles.LOG2_E, tiles.HIDDEN)
+    tl.store(log_masses + rows, log_mass, mask=real)
 
 
-@triton.jit(do_not_specialize=[*_VARYING, "other_log_masses", "sums"])
+@kernel(aligned=("queries", "keys"))
 def sum_by_entry(
     queries,
     keys,
@@ -84,7 +88,7 @@ def sum_by_entry(
     queries += head * count * KEY
     slots = tl.program_id(0) * N + tl.arange(0, N)
     present = slots < size
-    tile = tiles.load_vectors(keys + head * stride * KEY, slots, present, KEY, KEY_PADDED).to(PLAIN)
+    tile = tiles.load_vectors(keys + head * stride * KEY, slots * KEY, present, KEY, KEY_PADDED).to(PLAIN)
     bias = tl.load(log_weights + head * size + slots, mask=present, other=-float("inf"))
     places = tiles.load_optional(windowed, positions + head * size + slots, present, 0)
 
@@ -95,7 +99,7 @@ def sum_by_entry(
     for first in range(0, count, M):
         indices = first + tl.arange(0, M)
         real = indices < count
-        high, low = _two_halves(tiles.load_vectors(queries, indices, real, KEY, KEY_PADDED), PLAIN)
+        high, low = _two_halves(tiles.load_vectors(queries, indices * KEY, real, KEY, KEY_PADDED), PLAIN)
         logits = tiles.add_product(tiles.product(tile, tl.trans(low)) / _LIFT, tile, tl.trans(high))  # [N, M]
         logits = tiles.capped(logits, cap) + bias[:, None]
         limits = tiles.load_optional(windowed, oldest + indices, real, 0)

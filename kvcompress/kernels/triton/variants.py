@@ -5,20 +5,24 @@ none. tests/attention/compile_for_gpus.py checks the 16-bit builds. No tile size
 """
 
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 import triton
 import triton.language as tl
+from torch import Tensor
 from triton.backends.compiler import GPUTarget
 
 from kvcompress.kernels.triton import launching
-from kvcompress.kernels.triton.append import append_token
-from kvcompress.kernels.triton.attend import attend_split
-from kvcompress.kernels.triton.batch import attend_batch
+from kvcompress.kernels.triton.codes import rotation_for_codes
+from kvcompress.kernels.triton.decode import decode_splits
 from kvcompress.kernels.triton.launching import Launcher
 from kvcompress.kernels.triton.merge import merge_splits
+from kvcompress.kernels.triton.plan import plan_splits
+from kvcompress.kernels.triton.prefill import prefill_tiles
 from kvcompress.kernels.triton.sums import sum_by_entry, sum_by_query
+from kvcompress.kernels.triton.unpack import unpack_segments
+from kvcompress.kernels.triton.writing import append_token, write_blocks
 
 _TRITON = tuple(map(int, triton.__version__.split(".")[:2]))
 _DTYPES = {torch.float32: tl.float32, torch.float16: tl.float16, torch.bfloat16: tl.bfloat16}
@@ -31,60 +35,85 @@ class Tile(NamedTuple):
     num_stages: int = 2
 
 
-# Each kernel's tiles, by the padded head_dim.
-_DECODE = {64: Tile(16, 64, 8), 128: Tile(16, 64, 8), 256: Tile(16, 32, 4)}
-_PREFILL = {64: Tile(64, 32, 4), 128: Tile(32, 32, 8), 256: Tile(32, 32, 8)}
-_BATCH = {64: Tile(32, 32, 4), 128: Tile(16, 32, 8), 256: Tile(16, 32, 8)}
-_BY_QUERY = {64: Tile(64, 64, 4), 128: Tile(64, 32, 4), 256: Tile(32, 32, 8)}
-_BY_ENTRY = {64: Tile(32, 64, 4), 128: Tile(32, 64, 4), 256: Tile(16, 64, 8)}
+# Each kernel's tiles, by the padded head_dim. They are meant for Hopper, and `_tile_for` adapts them to other GPUs.
+TILES = {
+    "decode": {64: Tile(8, 64, 4, 3), 128: Tile(8, 64, 4, 3), 256: Tile(8, 64, 8, 2)},
+    "prefill": {64: Tile(128, 64, 8, 3), 128: Tile(128, 64, 8, 3), 256: Tile(64, 32, 8, 2)},
+    "sum_by_query": {64: Tile(64, 64, 4), 128: Tile(64, 32, 4), 256: Tile(32, 32, 8)},
+    "sum_by_entry": {64: Tile(32, 64, 4), 128: Tile(32, 64, 4), 256: Tile(16, 64, 8)},
+}
 _NO_TENSOR_CORES = Tile(16, 32, 8, num_stages=1)
 
 
 class Kernels(NamedTuple):
-    append_token: Launcher
-    attend_decode: Launcher  # `attend_split`, with a tile for as few queries as a decode step has
-    attend_prefill: Launcher
-    merge_splits: Launcher
+    write: Launcher
+    plan: Launcher
+    decode: tuple[Launcher, Launcher]  # for a plain layer, and for one that may have a window or a cap
+    merge: Launcher
+    unpack: Launcher
+    prefill: tuple[Launcher, Launcher]
     sum_by_query: Launcher
     sum_by_entry: Launcher
+    row: int  # the numbers in a row of a decode step's scratch memory
+    most_programs: int  # that share a decode step's splits: enough to fill the device a few times over
 
 
 @cache
-def kernels_for(device: torch.device, dtype: torch.dtype, key_dim: int, value_dim: int) -> Kernels:
+def kernels_for(device: torch.device, dtype: torch.dtype, key_dim: int, value_dim: int, block_size: int = 0) -> Kernels:
+    """`block_size` is that of vLLM's blocks, or 0 for transformers' buffer. A kernel is compiled on its first use."""
     target = launching.target_of(device)
-    keys = {"KEY": key_dim, "KEY_PADDED": _padded(key_dim)}
-    values = {"VALUE": value_dim, "VALUE_PADDED": _padded(value_dim)}
-    plain = {"PLAIN": _plain_dtype(dtype)}
-    coded = {"CODED": _coded_dtype(dtype)}
+    padded = max(_padded(key_dim), _padded(value_dim))
+    constants = {
+        **{"KEY": key_dim, "KEY_PADDED": _padded(key_dim), "VALUE": value_dim, "VALUE_PADDED": _padded(value_dim)},
+        **{"PLAIN": _plain_dtype(dtype), "CODED": _DTYPES[_coded_dtype(dtype)], "BLOCK": block_size},
+        "ROW": padded + 4,  # a vector and a number, and still a multiple of 16 bytes
+    }
 
-    def tile(tiles: dict[int, Tile]) -> dict[str, int]:
-        return _tile_for(tiles, max(key_dim, value_dim), dtype, target)._asdict()
+    def launcher(kernel: Any, **more: Any) -> Launcher:
+        return Launcher(
+            kernel, device, **{name: constants[name] for name in constants.keys() & kernel.arg_names}, **more
+        )
 
+    tiles = {name: _tile_for(name, padded, dtype, target)._asdict() for name in TILES}
+    decode = tiles["decode"] | {"N_PLAIN": max(16, tiles["decode"]["N"] // 2)}
+    # Four programs then fit on a multiprocessor. Other builds would spill under this limit.
+    fits = target is not None and target.arch == 90 and decode["M"] == 8 and padded <= 128
+    channels = min(32, _padded(key_dim), _padded(value_dim))
+    multiprocessors = torch.cuda.get_device_properties(device).multi_processor_count if device.type == "cuda" else 1
     return Kernels(
-        Launcher(append_token, device, **keys, **values, num_warps=1),
-        Launcher(attend_split, device, **keys, **values, **tile(_DECODE), **plain, **coded),
-        Launcher(attend_split, device, **keys, **values, **tile(_PREFILL), **plain, **coded),
-        Launcher(merge_splits, device, **values, M=16, CHANNELS=min(32, _padded(value_dim)), **coded),
-        Launcher(sum_by_query, device, **keys, **values, **tile(_BY_QUERY), **plain),
-        Launcher(sum_by_entry, device, **keys, **tile(_BY_ENTRY), **plain),
+        write=launcher(write_blocks, M=16) if block_size else launcher(append_token, num_warps=1),
+        plan=launcher(plan_splits, CHANNELS=channels),
+        decode=(
+            launcher(decode_splits, **decode, UNUSUAL=False, **{"maxnreg": 128} if fits else {}),
+            launcher(decode_splits, **decode, UNUSUAL=True),
+        ),
+        merge=launcher(merge_splits, ROWS=min(32, _padded(value_dim), 4096 // _padded(value_dim))),
+        unpack=launcher(unpack_segments, N=decode["N"], CHANNELS=channels, num_warps=decode["num_warps"], num_stages=1),
+        prefill=(
+            launcher(prefill_tiles, **tiles["prefill"], UNUSUAL=False),
+            launcher(prefill_tiles, **tiles["prefill"], UNUSUAL=True),
+        ),
+        sum_by_query=launcher(sum_by_query, **tiles["sum_by_query"]),
+        sum_by_entry=launcher(sum_by_entry, **tiles["sum_by_entry"]),
+        row=constants["ROW"],
+        most_programs=16 * multiprocessors,
     )
 
 
-@cache
-def batch_kernel_for(device: torch.device, dtype: torch.dtype, block_size: int, head_dim: int) -> Launcher:
-    """One tile serves decodes and prefills, so that a request's bits do not depend on what else is in its step."""
-    tile = _tile_for(_BATCH, head_dim, dtype, launching.target_of(device))._asdict()
-    dtypes = {"PLAIN": _plain_dtype(dtype), "CODED": _coded_dtype(dtype)}
-    return Launcher(attend_batch, device, DIM=head_dim, PADDED=_padded(head_dim), BLOCK=block_size, **tile, **dtypes)
+def rotation_for_kernels(rotation: Tensor, dtype: torch.dtype) -> Tensor:
+    """Return the quantiser's rotation as the kernels of a model in `dtype` take it."""
+    return rotation_for_codes(rotation, _padded(len(rotation))).to(_coded_dtype(dtype))
 
 
-def _tile_for(tiles: dict[int, Tile], head_dim: int, dtype: torch.dtype, target: GPUTarget | None) -> Tile:
-    tile = tiles[max(64, _padded(head_dim))]
-    before_ampere = target is not None and target.backend == "cuda" and target.arch < 80
-    if dtype == torch.float32 or before_ampere:  # Triton leaves the tensor cores of a T4 unused
+def _tile_for(name: str, padded: int, dtype: torch.dtype, target: GPUTarget | None) -> Tile:
+    tile = TILES[name][max(64, padded)]
+    is_nvidia = target is not None and target.backend == "cuda"
+    if dtype == torch.float32 or (is_nvidia and target.arch < 80):  # Triton leaves the tensor cores of a T4 unused
         tile = _NO_TENSOR_CORES
     if target is not None and target.backend == "hip":  # a warp has twice the threads there
-        tile = tile._replace(num_warps=4)
+        tile = tile._replace(num_warps=4, num_stages=1)
+    if _TRITON < (3, 6) or (target is not None and not is_nvidia):  # a side of a product is at least 16 there
+        tile = tile._replace(M=max(tile.M, 16))
     if _TRITON < (3, 3):  # it cannot pipeline a loop with a branch, and prints errors when it tries
         tile = tile._replace(num_stages=1)
     return tile
@@ -99,6 +128,6 @@ def _plain_dtype(dtype: torch.dtype) -> tl.dtype:
     return tl.float32 if launching.INTERPRETED and dtype == torch.bfloat16 else _DTYPES[dtype]
 
 
-def _coded_dtype(dtype: torch.dtype) -> tl.dtype:
+def _coded_dtype(dtype: torch.dtype) -> torch.dtype:
     """The dtype of products with codes. Their range is small, so a bfloat16 model can use float16's extra bits."""
-    return tl.float32 if dtype == torch.float32 else tl.float16
+    return torch.float32 if dtype == torch.float32 else torch.float16

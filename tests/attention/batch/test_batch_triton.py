@@ -1,6 +1,7 @@
 """The Triton kernel for an engine's step, in the interpreter, against brute force."""
 
-from dataclasses import fields, replace
+import random
+from dataclasses import replace
 
 import pytest
 import torch
@@ -9,10 +10,14 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from kvcompress.attention.backends import VARIABLE
 from kvcompress.attention.batch import attend, portable
+from kvcompress.attention.layout import HeadRuns, SegmentLayout
+from kvcompress.kernels.tables import MOST_SPLITS, Run
+from kvcompress.storage.segment import BIT_WIDTHS
 
 pytest.importorskip("triton")
 
 from kvcompress.attention.batch import gpu
+from kvcompress.kernels.triton import plan
 from kvcompress.kernels.triton.launching import Launcher
 
 DTYPES = [torch.float32, torch.float16, torch.bfloat16]
@@ -28,9 +33,9 @@ def triton_unchecked(monkeypatch):
 
 @pytest.fixture
 def launches(monkeypatch):
-    """The grid and the arguments of each launch. None runs."""
+    """The launcher, the grid and the arguments of each launch. None runs."""
     noted = []
-    monkeypatch.setattr(Launcher, "__call__", lambda launcher, *arguments: noted.append(arguments))
+    monkeypatch.setattr(Launcher, "__call__", lambda *launch: noted.append(launch))
     return noted
 
 
@@ -41,7 +46,7 @@ def test_any_step_equals_brute_force(seed):
     assert call.error(call.through(gpu.attend)) < TOLERANCE[dtype]
 
 
-def test_prefills_decodes_and_padding_share_a_launch():
+def test_prefills_decodes_and_padding_share_a_step():
     requests = [
         Request(1, 40, (70,), num_compressed=1000),
         Request(35, 9, (0,), seed=1),
@@ -59,31 +64,56 @@ def test_a_requests_bits_do_not_depend_on_the_rest_of_the_step():
     assert torch.equal(make_step([*others, request], heads=1, seed=1).through(gpu.attend)[-1:], alone)
 
 
-def test_a_step_is_one_launch_that_copies_nothing_and_reads_nothing_on_the_host(launches):
-    class NoOperations(TorchDispatchMode):
-        def __torch_dispatch__(self, operation, *_):
-            raise AssertionError(operation)
+def test_a_step_copies_nothing_and_reads_nothing_on_the_host(launches):
+    class OnlyAllocations(TorchDispatchMode):
+        def __torch_dispatch__(self, operation, types, arguments, named):
+            assert operation.is_view or operation is torch.ops.aten.new_empty.default
+            return operation(*arguments, **named)
 
-    call = make_step([Request(5, 3, (9, 4), num_compressed=100), Request()])
+    call = make_step([Request(15, 3, (9, 4), num_compressed=100), Request()])
     output = call.through(attend)
-    with NoOperations():
+    launches.clear()
+    with OnlyAllocations():
         attend(call.query, call.keys, call.values, call.layer, call.step, call.scaling, output)
-    assert len(launches) == 2
+    names = ["write_blocks", "plan_splits", "decode_splits", "merge_splits", "unpack_segments", "prefill_tiles"]
+    assert [launcher.kernel.__name__ for launcher, *_ in launches] == names
 
 
-def test_a_launch_can_be_replayed_for_other_requests_as_a_cuda_graph_would(launches, monkeypatch):
-    later = make_step([Request(1, 20, (40, 9), num_compressed=1000, seed=1), Request(1, 5, seed=2)], padding=1)
-    blank = {field.name: torch.zeros_like(getattr(later.step, field.name)) for field in fields(later.step)}
-    headers = later.layer.headers.clone()
-    later.layer.headers.zero_()
-    output = replace(later, step=replace(later.step, **blank)).through(gpu.attend)
+@pytest.mark.parametrize("new", [1, 3], ids=["one token", "with drafts"])
+def test_the_launches_can_be_replayed_for_other_requests_as_a_cuda_graph_would(launches, monkeypatch, new):
+    later = make_step([Request(new, 20, (600, 9), num_compressed=1000, seed=1), Request(new, 5, seed=2)], padding=1)
+    tensors = {name: value for name, value in vars(later.step).items() if isinstance(value, torch.Tensor)}
+    blank = {name: torch.zeros_like(tensor) for name, tensor in tensors.items()}
+    heads = later.layer.heads.clone()
+    later.layer.heads.zero_()
+    output = replace(later, step=replace(later.step, **blank, counts=(new,), host_slots=(0,))).through(gpu.attend)
 
     monkeypatch.undo()
-    later.layer.headers.copy_(headers)
+    later.layer.heads.copy_(heads)
     for name, tensor in blank.items():
-        tensor.copy_(getattr(later.step, name))
-    gpu.batch_kernel_for(output.device, output.dtype, 16, 16)(*launches[0])
+        tensor.copy_(tensors[name])
+    for launcher, *arguments in launches:
+        launcher(*arguments)
     assert later.error(output) < TOLERANCE[torch.float32]
+
+
+def test_more_requests_than_a_launch_takes_go_in_groups(monkeypatch):
+    monkeypatch.setattr("kvcompress.attention.launches._MOST_REQUESTS", 2)
+    requests = [
+        Request(new, 4, (20 * seed,), num_compressed=100, seed=seed) for seed, new in enumerate([1, 9, 12, 2, 1])
+    ]
+    call = make_step(requests, heads=1, padding=1)
+    assert call.error(call.through(gpu.attend)) < TOLERANCE[torch.float32]
+
+
+@pytest.mark.parametrize("heads", [1, 8, 40, 300])
+def test_no_request_has_more_splits_than_its_scratch_memory_holds(heads):
+    """The kernels check no bounds. Each run here leaves a remainder of one entry."""
+    draw = random.Random(heads)
+    for most in 1, 10, 3000:
+        runs = [[Run(bits, 64 * draw.randrange(most) + 1, 2, *[0] * 5) for bits in BIT_WIDTHS] for _ in range(heads)]
+        layout = SegmentLayout.of([[HeadRuns(each, ()) for each in runs]], torch.device("cpu"))
+        assert layout.splits[0] + max(heads, MOST_SPLITS // 4) <= plan.most_splits(heads)
 
 
 def test_vectors_at_any_address_are_read():

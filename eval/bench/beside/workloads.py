@@ -77,7 +77,8 @@ class Workloads:
         columns = list(accumulate(counts, initial=0)), lengths, [0] * len(counts), segment_slots
         block_table = torch.arange(len(pool), dtype=torch.int32).view(len(counts), width)
         tensors = *(torch.tensor(column, dtype=torch.int32) for column in columns), block_table, torch.tensor(slots)
-        step = batch.Step(*(*tensors, tuple(counts), segment_slots)[: len(fields(batch.Step))])
+        arguments: list[Any] = [*tensors, tuple(counts), segment_slots]
+        step = batch.Step(*arguments[: len(fields(batch.Step))])  # the first release takes only the tensors
         projection = torch.randn(len(slots), query_heads + 2 * heads, head_dim, dtype=pool.dtype)
         query, keys, values = projection.split([query_heads, heads, heads], 1)
         output = query.new_empty(query.shape)

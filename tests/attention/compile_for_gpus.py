@@ -113,7 +113,7 @@ def cuobjdump(compiled, option):
 
 
 def decode_loops(compiled):
-    """The instructions for an entry in each loop over codes, from the fewest, and the kernel's loads of single bytes."""
+    """The instructions for an entry in each loop over codes, sorted, and the kernel's loads of single bytes."""
     code = {
         int(at, 16): text for at, text in re.findall(r"/\*([0-9a-f]{4,})\*/\s+(.*?);", cuobjdump(compiled, "-sass"))
     }

@@ -18,7 +18,7 @@ import triton.language as tl
 from triton.runtime.interpreter import InterpreterBuilder
 
 from kvcompress.attention import gpu
-from kvcompress.kernels.triton import tiles
+from kvcompress.kernels.triton import quantised, tiles
 
 pytestmark = pytest.mark.filterwarnings("ignore:overflow encountered in exp")  # in a sigmoid, which then gives 0
 
@@ -60,6 +60,7 @@ def test_the_check_on_first_use_sees_weights_that_were_flushed(monkeypatch, dtyp
     arguments = gpu, torch.device("cpu"), dtype, (16, 16)
     assert sample.difference(*arguments) < _TOLERANCES[dtype] / 3
     monkeypatch.setattr(tiles, "LIFT", tl.constexpr(0.0))
+    monkeypatch.setattr(quantised, "_rough_log2", tl.zeros_like)
     assert sample.difference(*arguments) > _TOLERANCES[dtype] * 3
 
 

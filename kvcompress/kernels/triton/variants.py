@@ -76,16 +76,17 @@ def kernels_for(device: torch.device, dtype: torch.dtype, key_dim: int, value_di
 
     tiles = {name: _tile_for(name, padded, dtype, target)._asdict() for name in TILES}
     decode = tiles["decode"] | {"N_PLAIN": max(16, tiles["decode"]["N"] // 2)}
-    # Four programs then fit on a multiprocessor. Other builds would spill under this limit.
-    fits = target is not None and target.arch == 90 and decode["M"] == 8 and padded <= 128
+    # With these many registers, four programs or three fit on a multiprocessor. Other builds would spill under them.
+    fits = target is not None and target.arch == 90 and decode["M"] == 8 and key_dim == value_dim in (64, 128)
+    plain_limit, unusual_limit = ({"maxnreg": registers} if fits else {} for registers in (128, 168))
     channels = min(32, _padded(key_dim), _padded(value_dim))
     multiprocessors = torch.cuda.get_device_properties(device).multi_processor_count if device.type == "cuda" else 1
     return Kernels(
         write=launcher(write_blocks, M=16) if block_size else launcher(append_token, num_warps=1),
         plan=launcher(plan_splits, CHANNELS=channels),
         decode=(
-            launcher(decode_splits, **decode, UNUSUAL=False, **{"maxnreg": 128} if fits else {}),
-            launcher(decode_splits, **decode, UNUSUAL=True),
+            launcher(decode_splits, **decode, UNUSUAL=False, **plain_limit),
+            launcher(decode_splits, **decode, UNUSUAL=True, **unusual_limit),
         ),
         merge=launcher(merge_splits, ROWS=min(32, _padded(value_dim), 4096 // _padded(value_dim))),
         unpack=launcher(unpack_segments, N=decode["N"], CHANNELS=channels, num_warps=decode["num_warps"], num_stages=1),

@@ -4,7 +4,7 @@ INSTALL := pip install --disable-pip-version-check --quiet
 # The tests use this release. It is installed last and alone, because PyPI's torch requires an older one.
 export TRITON := triton==3.9.0
 
-.PHONY: demo model test test-5.2 test-5.17 test-install test-gpu-builds test-vllm lint sweep bench bench-vllm
+.PHONY: demo model test test-5.2 test-5.17 test-install test-gpu-builds test-gpu-dry-run test-vllm lint sweep bench bench-vllm
 
 demo: .venv/.base
 	$(BIN)/kvcompress demo
@@ -29,11 +29,16 @@ test-5.2: .venv-5.2/.dev
 test-5.17: .venv/.dev .venv/transformers-5.17/.ready
 	PYTHONPATH=$(CURDIR)/.venv/transformers-5.17 PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 $(BIN)/pytest -q -p no:cacheprovider tests/cache
 
-# Compiles the Triton kernels for six GPUs, and needs none. Torch 2.13 brings Triton 3.7.1, and torch 2.6 brings 3.2.
-test-gpu-builds: .venv/.dev .venv/triton-3.7.1/.ready .venv/triton-3.2.0/.ready
+# Compiles the Triton kernels for six GPUs, and needs none. Torch 2.13 brings Triton 3.7.1, 2.11 brings 3.6, and 2.6 brings 3.2.
+test-gpu-builds: .venv/.dev .venv/triton-3.7.1/.ready .venv/triton-3.6.0/.ready .venv/triton-3.2.0/.ready
 	PYTHONPATH=.venv/triton-3.7.1 $(BIN)/python tests/attention/compile_for_gpus.py
+	PYTHONPATH=.venv/triton-3.6.0 $(BIN)/python tests/attention/compile_for_gpus.py sm_90:128:bfloat16
 	PYTHONPATH=.venv/triton-3.2.0 $(BIN)/python tests/attention/compile_for_gpus.py sm_80:128:bfloat16 gfx90a:128:float16
 	$(BIN)/python tests/attention/compile_for_gpus.py sm_90:128:bfloat16
+
+# Runs all that .ci/gpu would run on a GPU, at a tiny shape in Triton's interpreter.
+test-gpu-dry-run: .venv/.dev
+	PYTHON=$(BIN)/python .ci/gpu --dry-run
 
 # Runs the real engine and server on the CPU. Each of their processes imports vLLM, so bytecode must be kept.
 test-vllm: .venv-vllm/.dev model

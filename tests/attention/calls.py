@@ -39,10 +39,13 @@ class Call:
     def brute_force(self):
         batch_size, query_heads = self.query.shape[:2]
         group = query_heads // self.layer.heads
-        by_seq = [[self._head(seq, head, head // group) for head in range(query_heads)] for seq in range(batch_size)]
-        return torch.stack([torch.stack(heads, 1) for heads in by_seq])
+        by_seq = []
+        for seq in range(batch_size):
+            parts = [part.map(torch.Tensor.cpu) for part in self.layer.segment.unpack(seq, torch.float32)]
+            by_seq.append(torch.stack([self._head(seq, head, head // group, parts) for head in range(query_heads)], 1))
+        return torch.stack(by_seq)
 
-    def _head(self, seq, query_head, head):
+    def _head(self, seq, query_head, head, parts):
         query = self.query[seq, query_head].cpu().double()
         keys = self.buffer.keys[seq, head].cpu().double()
         values = self.buffer.values[seq, head].cpu().double()
@@ -54,8 +57,8 @@ class Call:
             seen &= torch.arange(len(keys)) >= self.buffer.visible.first_slot[seq, :, None].cpu()
             oldest = self.buffer.visible.oldest_position[seq, :, None].cpu()
         bias = seen.double().log()
-        for packed in self.layer.segment.unpack(seq, torch.float32):
-            entries = packed.map(torch.Tensor.cpu).head(head)
+        for part in parts:
+            entries = part.head(head)
             keys = torch.cat([keys, entries.keys])
             values = torch.cat([values, entries.values])
             bias = torch.cat([bias, entries.log_weights + (entries.positions >= oldest).double().log()], 1)
@@ -168,14 +171,14 @@ def random_call(seed, longest=150, **fixed):
     return make_call(**options | fixed, seed=seed)
 
 
-def random_sums_call(seed, dtype=torch.float32, longest=150, most_queries=150):
+def random_sums_call(seed, dtype=torch.float32, longest=150, most_queries=150, head_dims=None):
     """The arguments of a call of `sum_attention`."""
     draw = random.Random(seed)
     generator = torch.Generator().manual_seed(seed)
     heads = draw.randint(1, 3)
     count = draw.choice([1, 20, most_queries])
     size = draw.choice([1, 33, longest])
-    key_dim, value_dim = draw.choice([(16, 16), (24, 16), (10, 21)])
+    key_dim, value_dim = head_dims or draw.choice([(16, 16), (24, 16), (10, 21)])
 
     def normal(*shape):
         return torch.randn(shape, generator=generator)
@@ -190,6 +193,11 @@ def random_sums_call(seed, dtype=torch.float32, longest=150, most_queries=150):
 
 
 def check_sums(found, queries, entries, softmax, other_log_mass, oldest, tolerance=1e-4):
+    assert sums_error(found, queries, entries, softmax, other_log_mass, oldest) <= tolerance
+
+
+def sums_error(found, queries, entries, softmax, other_log_mass, oldest):
+    """The largest error of `sum_attention`, relative to one more than the size of the right number."""
     logits = capped(queries.double() @ entries.keys.double().mT, softmax.cap) + entries.log_weights[:, None]
     if oldest is not None:
         logits = logits.masked_fill(entries.positions[:, None] < oldest[:, None], -torch.inf)
@@ -201,5 +209,8 @@ def check_sums(found, queries, entries, softmax, other_log_mass, oldest, toleran
 
     sees = log_mass.isfinite()
     assert found[0].isfinite().all() and (found[1][~sees] < 0.9 * HIDDEN).all()
-    for ours, expected in (found[0][sees], outputs[sees]), (found[1][sees], log_mass[sees]), (found[2], sums):
-        torch.testing.assert_close(ours, expected.float(), atol=tolerance, rtol=tolerance)
+    both = (found[0][sees], outputs[sees]), (found[1][sees], log_mass[sees]), (found[2], sums)
+    assert all(ours.shape == expected.shape and ours.dtype == torch.float32 for ours, expected in both)
+    return (
+        torch.cat([((ours - expected).abs() / (1 + expected.abs())).flatten() for ours, expected in both]).max().item()
+    )

@@ -6,11 +6,13 @@
         usage.reset()
         model(ids)
     usage.operations, usage.waits, usage.uploads, usage.peak_bytes, usage.names, usage.shapes, usage.unrepeatable
+    usage.moved_bytes, usage.flops
 
 As on a GPU, an operation refuses tensors from two devices, and a tensor has no `.numpy()`. A copy from the host waits
 for the device's queue, and counts among the `uploads`, unless it is from pinned memory and `non_blocking`.
 """
 
+import math
 import weakref
 from collections import Counter
 from contextlib import contextmanager
@@ -37,6 +39,9 @@ _WAITING = {
     *("_local_scalar_dense", "is_nonzero", "equal", "allclose", "_linalg_check_errors"),
     *("nonzero", "masked_select", "bincount", "_unique2", "unique_consecutive", "unique_dim"),
 }
+_ATTENTION_ON_CPU = scaled_dot_product_attention
+_GATHERING = {"index", "index_select", "gather", "embedding"}
+_PRODUCTS = {"mm", "bmm", "addmm", "baddbmm", "baddbmm_"}
 _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 
 
@@ -56,6 +61,8 @@ class Usage:
         self.unrepeatable = set()  # names of the operations whose result could vary from run to run on CUDA
         self.waits = 0  # times that the host waited for a result
         self.uploads = 0  # copies from the host that wait for the device's queue too
+        self.moved_bytes = 0  # that torch's operations read and write, if none is found in a cache
+        self.flops = Counter()  # of matrix products, by their dtype or by a kernel's name
         self.peak_bytes = 0  # above what was allocated at the reset
         self.attention_calls = []  # of the fused kernel: the query's dtype, and the mask's dtype or None
         self._bytes_at_reset = self._bytes
@@ -119,8 +126,9 @@ def move(model):
     return model
 
 
-def launch(name, kernel, *args, **kwargs):
+def launch(name, kernel, *args, flops=0, **kwargs):
     """Run `kernel` on the CPU tensors behind the device's, and count it as one operation."""
+    _usage.flops[name] += flops
     _count_kernel(name, args, kwargs)
     args, kwargs = _unwrapped((args, kwargs))
     with torch._C.DisableTorchFunction(), torch._C._DisableTorchDispatch():
@@ -202,13 +210,16 @@ def _run(operation, args, kwargs):
     _count_transfers(name, args, kwargs, tensors, ends_on_device)
     if name in _WAITING:
         _usage.waits += 1
-    if ends_on_device and not operation.is_view and name not in _NO_KERNEL:
+    launches = ends_on_device and not operation.is_view and name not in _NO_KERNEL
+    if launches:
         _count_kernel(name, args, kwargs)
 
     host_kwargs = kwargs if target is None else kwargs | {"device": torch.device("cpu")}
     result = operation(*_unwrapped(args), **_unwrapped(host_kwargs))
     if not ends_on_device:
         return result
+    if launches:
+        _count_work(name, tensors, result)
     if may_vary(operation, _unwrapped(args), _unwrapped(kwargs), result):
         _usage.unrepeatable.add(name)
     result = tree_map_only(torch.Tensor, DeviceTensor, result)
@@ -221,6 +232,26 @@ def _count_kernel(name, args, kwargs):
     _usage.names[name] += 1
     shapes = [leaf.shape for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
     _usage.shapes.add((name, *shapes))
+
+
+def _count_work(name, tensors, result):
+    read = [_distinct_bytes(tensor) for tensor in tensors]
+    written = sum(_distinct_bytes(leaf) for leaf in tree_leaves(result) if isinstance(leaf, torch.Tensor))
+    if name in _GATHERING:
+        read[0] = min(read[0], written)
+    elif name in ("index_put_", "index_copy_", "scatter_"):
+        read[0], written = 0, read[-1]
+    elif name in ("copy_", "fill_") or name.startswith("new_") or name.endswith("_like"):
+        read[0] = 0
+    _usage.moved_bytes += sum(read) + written
+    if name in _PRODUCTS:
+        _usage.flops[result.dtype] += 2 * result.numel() * tensors[-1].shape[-2]
+
+
+def _distinct_bytes(tensor):
+    return (
+        math.prod(size for size, stride in zip(tensor.shape, tensor.stride(), strict=True) if stride) * tensor.itemsize
+    )
 
 
 def _count_transfers(name, args, kwargs, tensors, ends_on_device):
@@ -291,5 +322,5 @@ def _fused_attention(query, key, value, attn_mask=None, *args, **kwargs):
     if not all(_on_device(tensor) for tensor in (key, value, attn_mask) if tensor is not None):
         raise RuntimeError("Expected all tensors to be on the same device in scaled_dot_product_attention.")
     _usage.attention_calls.append((query.dtype, None if attn_mask is None else attn_mask.dtype))
-    kernel = scaled_dot_product_attention
-    return DeviceTensor(launch(kernel.__name__, kernel, query, key, value, attn_mask, *args, **kwargs))
+    arguments = (query, key, value, attn_mask, *args)
+    return DeviceTensor(launch("scaled_dot_product_attention", _ATTENTION_ON_CPU, *arguments, **kwargs))

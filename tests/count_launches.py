@@ -2,8 +2,9 @@
 
     python tests/count_launches.py 1/16 1/8
 
-The prompt goes through `generate()` on the fake device, and all that the stock model does for the same chunks is
-subtracted. So the counts include the replays, and all that we add to a chunk's own forward pass. A torch operation is
+The prompt goes through `generate()` on the fake device, and the launches that the stock model needs for the same
+chunks with no cache are subtracted. So the counts include the replays, and all that we add to a chunk's forward pass.
+The waits are all of the call's, blocking uploads included. A torch operation is
 one launch, although CUDA runs a few, such as a sort, as several kernels.
 
 The model's residual stream is narrow, which changes no count of launches or waits. The attention kernels are counted
@@ -20,11 +21,9 @@ import fake_device
 import torch
 from fake_device import DEVICE, DeviceTensor
 from tiny import continue_text, tiny, tokens
-from transformers import DynamicCache
 
 import kvcompress
 from kvcompress import CompressionConfig
-from kvcompress.cache.generation.prefill import prefill
 from kvcompress.storage.devices import gpu_work_sizes
 
 LAYERS, HEADS, GROUP, HEAD_DIM, TOKENS = 32, 8, 4, 128, 2**15
@@ -57,24 +56,22 @@ def count(memory, heads=HEADS, shorter=1):
         fake_device.move(model)
 
         usage.reset()
-        full = DynamicCache(config=model.config)
-        for part in ids[:, :-chunk].split(chunk, 1):
-            prefill(model, full, part, attention_mask=None)
-        continue_text(model, full, ids, 1)
-        del full
+        for part in ids.split(chunk, 1):
+            model.model(part, use_cache=False)
         stock = totals(usage)
 
         usage.reset()
         with kvcompress.enable(model, CompressionConfig(memory=memory)):
             output = continue_text(model, None, ids, 1, return_dict_in_generate=True)
         counts = totals(usage) - stock
+        counts["waits"] = usage.waits + usage.uploads
         counts["peak bytes"] = usage.peak_bytes
         return counts, output["cache" if "cache" in output else "past_key_values"].kept()
 
 
 def totals(usage):
     flops = {f"FLOPs in {dtype}": number for dtype, number in usage.flops.items()}
-    return Counter(launches=usage.operations, waits=usage.waits + usage.uploads, bytes=usage.moved_bytes, **flops)
+    return Counter(launches=usage.operations, bytes=usage.moved_bytes, **flops)
 
 
 def ragged_model(heads):
@@ -115,8 +112,6 @@ def sum_attention(queries, entries, softmax, other_log_mass, oldest):
 if __name__ == "__main__":
     for memory in sys.argv[1:] or ["1/16"]:
         counts, kept = count(memory)
-        print(
-            f"memory={memory}: heads keep {kept.min()} to {kept.max()} entries, and {kept.float().mean():.0f} on average"
-        )
+        print(f"memory={memory}: a head keeps {kept.min()} to {kept.max()} entries, mean {kept.float().mean():.0f}")
         for name, number in counts.items():
             print(f"{number:>22,} {name}")

@@ -145,7 +145,7 @@ def _register():
     torch.fake.get_rng_state = lambda device: None
     torch.fake.set_rng_state = lambda state, device: None
     torch.fake.get_amp_supported_dtype = lambda: [torch.float16, torch.bfloat16]
-    torch.fake.get_device_properties = lambda device: SimpleNamespace(total_memory=_usage.memory)
+    torch.fake.get_device_properties = lambda device: SimpleNamespace(total_memory=_usage.memory, major=9)
     GPUS.add("fake")
 
 
@@ -208,7 +208,7 @@ def _run(operation, args, kwargs):
         return operation(*args, **kwargs)
 
     _count_transfers(name, args, kwargs, tensors, ends_on_device)
-    if name in _WAITING:
+    if name in _WAITING or (name == "repeat_interleave" and kwargs.get("output_size") is None):
         _usage.waits += 1
     launches = ends_on_device and not operation.is_view and name not in _NO_KERNEL
     if launches:

@@ -15,9 +15,7 @@ from kvcompress.storage.segment import Segment
 class MaskedState(CacheState):
     def adopt(self, index: int, segment: Segment) -> Segment:
         layer = self.layers[index]
-        nothing = KVEntries.plain(layer.keys[0, :, :0], layer.values[0, :, :0])
-        kept = [KVEntries.join([*segment.unpack(seq, layer.dtype), nothing]) for seq in range(layer.batch_size)]
-        return self.pack(index, kept)
+        return self.pack(index, [segment.entries(seq, layer.dtype) for seq in range(layer.batch_size)])
 
     def pack(self, index: int, entries: list[KVEntries]) -> Segment:
         return super().pack(index, [self._with_evicted(index, seq, kept) for seq, kept in enumerate(entries)])

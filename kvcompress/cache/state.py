@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from transformers import PreTrainedModel
 
+from kvcompress import tuning
 from kvcompress.cache.hf import compat
 from kvcompress.cache.hf.attention.hook import running_eagerly
 from kvcompress.cache.hf.host.transformers_host import TransformersHost
@@ -23,13 +24,16 @@ from kvcompress.cache.hf.models import (
     refusal,
     shared_sources,
     take_over_sliding_layers,
+    text_config,
 )
 from kvcompress.cache.hf.positions import mrope_module, reason_not_to_crop
+from kvcompress.cache.hf.ranks import least_of_ranks
 from kvcompress.compression.compress import compress_sequences
 from kvcompress.compression.config import CompressionConfig
 from kvcompress.compression.queries import QueryLog
 from kvcompress.compression.schedule import Schedule
 from kvcompress.compression.sequence import CachedSequence
+from kvcompress.storage.devices import is_gpu, work_sizes
 from kvcompress.storage.entries import KVEntries
 from kvcompress.storage.history import History
 from kvcompress.storage.segment import Segment
@@ -66,6 +70,7 @@ class CacheState:
         self.num_compressed = 0  # tokens seen at the last compression
         self.croppable_tokens = 0  # how many of the last compressed tokens every head still holds
         self.reused_tokens = 0  # tokens that came from a prefix cache
+        self.value_metrics: dict[int, Tensor | None] = {}  # by layer: a GPU keeps them until the prompt's end
         self.listener: Listener | None = None
         self.prompt_copies = 1  # inside generate(): how often each sequence of the prompt is repeated, as for beams
         self.damaged = False  # whether a change was interrupted halfway
@@ -77,6 +82,7 @@ class CacheState:
         duplicate = copy.copy(self)
         duplicate.layers, duplicate.history, duplicate.queries = clone((self.layers, self.history, self.queries))
         duplicate.listener = None
+        duplicate.value_metrics = {}
         duplicate.schedule = replace(self.schedule, not_before=0)
         return duplicate
 
@@ -130,6 +136,7 @@ class CacheState:
         finally:
             self.schedule = replace(self.schedule, prompt_end=outer.prompt_end, first_prompt=outer.first_prompt)
             self.prompt_copies = 1
+            self.value_metrics = {}
 
     @property
     def is_generating(self) -> bool:
@@ -187,13 +194,21 @@ class CacheState:
             if isinstance(layer, CompressedLayer | SlidingLayer):
                 layer.record_past = expected
 
+    def chunk_tokens(self, device: torch.device) -> int:
+        """Return the length of a long prompt's chunks. Eager attention holds all their logits, so they stay short."""
+        is_eager = text_config(self.model)._attn_implementation == "eager"
+        return least_of_ranks(self.model, tuning.CHUNK_TOKENS if is_eager else work_sizes(device).chunk_tokens)
+
     def sequences(self) -> list[CachedSequence]:
         """Describe each sequence of the batch to the core, which compresses them separately."""
-        host = TransformersHost(self.model, self.layers, self.history)
+        device = self.history.ids.device
+        value_metrics = self.value_metrics if is_gpu(device) and self.is_generating else None
+        host = TransformersHost(self.model, self.layers, self.history, value_metrics)
         layers = self.compressed_layers
         to_come = self.schedule.to_come(self.history, self.config)
+        chunk_tokens = self.chunk_tokens(device)
         return [
-            CachedSequence(host, self.config, layers, self.history, self.queries, seq, to_come)
+            CachedSequence(host, self.config, layers, self.history, self.queries, seq, to_come, chunk_tokens)
             for seq in range(self.history.batch_size)
         ]
 
@@ -223,6 +238,7 @@ class CacheState:
         self.schedule = self.schedule.done(due, self.history, self.config)
         if not self.schedule.provisional:  # a sequence that ends below its budget has not been refitted
             self.history = replace(self.history, carryover=(None,) * self.history.batch_size)
+            self.value_metrics = {}
         self.queries.forget(due)
         if self.listener is not None:
             self.listener.after_compression()

@@ -9,14 +9,17 @@ and refit when that is full. `phase.py` says which compressions append.
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
+
 from kvcompress import tuning
 from kvcompress.compression.budget import Budget
 from kvcompress.compression.config import interval_after
 from kvcompress.compression.phase import Phase
 from kvcompress.compression.sequence import CachedSequence
 from kvcompress.storage.entries import KVEntries
-from kvcompress.storage.layer import LayerStore
-from kvcompress.storage.segment import PackedTensor
+from kvcompress.storage.layer import LayerStore, joint_segment
+from kvcompress.storage.quantiser import BITS, UNQUANTISED
+from kvcompress.storage.segment import Segment
 
 
 @dataclass(eq=False)
@@ -27,17 +30,31 @@ class NewEntries(CachedSequence):
 
     @classmethod
     def of(cls, seq: CachedSequence) -> "NewEntries":
-        return cls(seq.host, seq.config, seq.layers, seq.history, seq.log, seq.index, seq.to_come)
+        new = cls(seq.host, seq.config, seq.layers, seq.history, seq.log, seq.index, seq.to_come, seq.chunk_tokens)
+        new.in_segments = seq.in_segments
+        return new
 
-    def entries(self, layer: int) -> KVEntries:
-        layer_store = self.layers[layer]
-        oldest = self.oldest(layer)
-        new = layer_store.unquantised(self.index, self.mask, oldest)
-        if layer_store.segment is None or not layer_store.segment.is_quantised(self.index):
+    def entries(self, *layers: int) -> KVEntries:
+        new = self._unpacked(layers, (UNQUANTISED,))
+        first_layer = self.layers[layers[0]]
+        if first_layer.segment is None or not first_layer.segment.is_quantised(self.index):
             return new
-        first = layer_store.segment.first_quantised(self.index, max(1, self.config.sinks), layer_store.dtype)
-        is_context = (first.positions >= oldest) & (first.positions < self.config.sinks)
+        widest = joint_segment([self.layers[layer] for layer in layers], self.index, (tuning.SINK_BITS,))
+        assert widest is not None
+        count = max(1, self.config.sinks)  # the text's first tokens come first at their bit width
+        widest = widest.holding(x.within_heads(0, np.minimum(x.lengths, count)) for x in widest.packed_tensors)
+        first = widest.entries(0, first_layer.dtype, least=count)
+        is_context = (first.positions >= self.oldest(layers[0])) & (first.positions < self.config.sinks)
         return KVEntries.join([replace(first, codes=None).without(~is_context), new])
+
+    def segment_with(self, kept: KVEntries, *layers: int) -> Segment:
+        """The quantised entries stay, unless they have left their sliding window."""
+        new = super().segment_with(kept, *layers)
+        earlier = joint_segment([self.layers[layer] for layer in layers], self.index, BITS)
+        if earlier is None:
+            return new
+        oldest = self.oldest(layers[0])
+        return new.after(earlier.holding(x.since(oldest) for x in earlier.packed_tensors) if oldest else earlier)
 
     @cached_property
     def counts(self) -> dict[int, list[int]]:
@@ -49,14 +66,6 @@ class NewEntries(CachedSequence):
             counts[index] = [most] * layer.heads
         return counts
 
-    @cached_property
-    def already_quantised(self) -> dict[int, list[PackedTensor]]:
-        """By layer, the quantised entries that have not left their sliding window."""
-        return {
-            index: [] if layer.segment is None else layer.segment.quantised_tensors(self.index, self.oldest(index))
-            for index, layer in self.layers.items()
-        }
-
 
 def may_append(seq: CachedSequence) -> bool:
     is_unfinished = seq.phase.is_chunk or seq.phase is Phase.GROWTH  # a refit would then soon have to be repeated
@@ -65,7 +74,7 @@ def may_append(seq: CachedSequence) -> bool:
 
 def allowance(budget: Budget, new: NewEntries) -> int | None:
     """Return the bytes for the new entries, or None if there is too little room and the sequence must be refitted."""
-    held = {index: budget.bytes_of(index, packed) for index, packed in new.already_quantised.items()}
+    held = {index: budget.bytes_of(index, lengths, BITS) for index, lengths in new.in_segments.items()}
     if not new.phase.is_chunk:
         wanted = _wanted_by_growth(budget, new.new_tokens)
         free = budget.bytes_for_entries - budget.sum_over_ranks(sum(held.values()))

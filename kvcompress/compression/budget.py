@@ -12,14 +12,15 @@ Under `memory`, all of this counts:
 
 import logging
 from bisect import bisect_right
+from collections.abc import Sequence
 from functools import cached_property
 
 from kvcompress import tuning
 from kvcompress.compression.config import may_compress, target_size
 from kvcompress.compression.sequence import CachedSequence
-from kvcompress.storage.layer import spare_capacity
+from kvcompress.storage.layer import Lengths, lengths_since, spare_capacity
 from kvcompress.storage.quantiser import BITS, UNQUANTISED
-from kvcompress.storage.segment import PackedTensor, entry_bytes, sequence_overhead_bytes
+from kvcompress.storage.segment import BIT_WIDTHS, entry_bytes, sequence_overhead_bytes
 
 logger = logging.getLogger(__name__)
 
@@ -137,8 +138,8 @@ class Budget:
         layer_store = self.seq.layers[layer]
         return entry_bytes(bits, *layer_store.stored_dims, layer_store.dtype, self.seq.history.seen)
 
-    def bytes_of(self, layer: int, packed_tensors: list[PackedTensor]) -> int:
-        return sum(len(packed.positions) * self.entry_bytes(layer, packed.bits) for packed in packed_tensors)
+    def bytes_of(self, layer: int, lengths: Lengths, bit_widths: Sequence[int]) -> int:
+        return sum(int(lengths[bits].sum()) * self.entry_bytes(layer, bits) for bits in bit_widths if bits in lengths)
 
     @property
     def keeps_predictor(self) -> bool:
@@ -202,7 +203,7 @@ class Budget:
             layer_store.heads, *layer_store.stored_dims
         )
         if layer_store.segment is not None:
-            held += self.bytes_of(layer, layer_store.segment.packed_tensors_of(seq.index))
+            held += self.bytes_of(layer, lengths_since([layer_store], seq.index, [0])[0], BIT_WIDTHS)
             held -= sum(layer_store.segment.masked_in(seq.index)) * self.entry_bytes(layer, UNQUANTISED)
         return held + (self._predictor_bytes if seq.predictor is not None else 0) // len(seq.layers) + 1
 

@@ -12,7 +12,6 @@ from kvcompress.compression.budget import Budget
 from kvcompress.compression.rehearsal.plan import plan_rehearsal
 from kvcompress.compression.selecting import SelectionPlan
 from kvcompress.compression.sequence import CachedSequence
-from kvcompress.storage.entries import KVEntries
 from kvcompress.storage.history import History
 from kvcompress.storage.quantiser import LARGEST_GAIN, LARGEST_HALF, LARGEST_QUANTISED
 from kvcompress.storage.segment import Segment
@@ -21,7 +20,7 @@ _LARGEST = 1e15  # of a key or a value, so that float32 holds sums of their squa
 
 Layers = Iterator[tuple[int, Segment]]  # each layer's index, and its new segment
 Stacks = Iterator[dict[int, Segment]]  # the same, for as many layers at a time as are shrunk together
-Plan = Callable[[int], dict[int, KVEntries]]  # shrinks the stack that starts with a layer. Ask once for each, in order
+Plan = Callable[[int], dict[int, Segment]]  # shrinks the stack that starts with a layer. Ask once for each, in order
 
 
 def compress_sequences(seqs: list[CachedSequence], due: list[int]) -> tuple[Layers, History] | None:
@@ -92,23 +91,25 @@ def _plan(budget: Budget) -> Generator[None, None, tuple[CachedSequence, Plan]]:
         seq.predictor = None
     seq.carryover = None
     selection = SelectionPlan(seq, budget)
-    return seq, lambda layer: {layer: selection.shrink(layer)}
+    return seq, lambda layer: {layer: seq.segment_with(selection.shrink(layer), layer)}
 
 
 def _shrink(seqs: list[CachedSequence], plans: dict[int, Plan]) -> Stacks:
     """Run the plans, and hand the layers over in order. A sequence with no plan keeps all its entries."""
-    shrunk: dict[int, dict[int, KVEntries]] = {seq: {} for seq in plans}
+    shrunk: dict[int, dict[int, Segment]] = {seq: {} for seq in plans}
     finished: dict[int, Segment] = {}
-    for index, layer in seqs[0].layers.items():
+    for index in seqs[0].layers:
         behind = [seq for seq in plans if index not in shrunk[seq]]
         if behind and finished:
             yield finished
             finished = {}
         for seq in behind:
             shrunk[seq] |= plans[seq](index)
-        entries = [shrunk[seq.index].pop(index) if seq.index in plans else seq.entries(index) for seq in seqs]
-        earlier = {seq.index: seq.already_quantised.pop(index) for seq in seqs if isinstance(seq, NewEntries)}
-        finished[index] = Segment.pack(entries, layer.dtype, seqs[0].history.seen, earlier)
+        segments = [
+            shrunk[seq.index].pop(index) if seq.index in plans else seq.segment_with(seq.entries(index), index)
+            for seq in seqs
+        ]
+        finished[index] = Segment.join_sequences(segments)
     yield finished
 
 

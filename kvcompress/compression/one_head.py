@@ -121,7 +121,7 @@ def _fit_to_queries(method: Rehearsal, heads: Heads, sizes: Sequence[int]) -> li
     found = []
     for size in sizes:
         bits = nothing.byte().scatter(1, ranking.importance.topk(size).indices, UNQUANTISED)
-        allocation = BitAllocation(bits, *count_slots(ranking, bits, method.subset).tolist())
+        allocation = BitAllocation(bits, *count_slots(ranking, bits, bits, method.subset).tolist())
         noise = exponential_noise(heads.rngs[0], len(entries), entries.keys.device)
         target = RefitTarget(reference, Softmax(), nothing, noise, keep_seed_positions=True, subset=method.subset)
         found.append(shrink(entries, ranking, allocation, target).head(0))

@@ -11,6 +11,7 @@ from torch import Tensor
 from kvcompress import tuning
 from kvcompress.attention.softmax import Softmax
 from kvcompress.storage.history import History
+from kvcompress.storage.tensors import upload
 
 _GAP = -1  # in place of a token's index, where a sequence has no query
 
@@ -58,7 +59,7 @@ class QueryLog:
             tokens = self.tokens.where(self.tokens < seen, _GAP)
             used = (tokens != _GAP).any(0).nonzero()[:, 0]  # or the queries of rejected drafts would pile up
             self.tokens = tokens[:, used]
-            self.queries = {layer: queries[:, :, :, used] for layer, queries in self.queries.items()}
+            self.queries = self._of_tokens(used)
 
     def of_seq(self, seq: int, mask: Tensor | None) -> Queries:
         """Return one sequence's queries. `mask` is its attention mask, on the CPU."""
@@ -68,7 +69,11 @@ class QueryLog:
         order = order[tokens != _GAP]
         tokens = tokens[tokens != _GAP]
         positions = tokens if mask is None else mask.cumsum(0)[tokens] - 1
-        return Queries(positions, {layer: x[seq][:, :, order].float() for layer, x in self.queries.items()})
+        return Queries(positions, {layer: x.float() for layer, x in self._of_tokens(order, seq).items()})
+
+    def _of_tokens(self, slots: Tensor, seqs: int | slice = slice(None)) -> dict[int, Tensor]:
+        on = {device: upload(slots, device) for device in {queries.device for queries in self.queries.values()}}
+        return {layer: queries[seqs].index_select(-2, on[queries.device]) for layer, queries in self.queries.items()}
 
 
 def join_sharing_layers(queries: list[Tensor], softmax: Softmax) -> Tensor:

@@ -132,7 +132,8 @@ class SelectionPlan:
         quantiser = make_quantiser(stack, entries, metrics, future)
         bits = torch.full_like(entries.positions, seq.config.bits or tuning.DEFAULT_BITS, dtype=torch.uint8)
         bits.masked_fill_(seq.is_sink(entries), tuning.SINK_BITS).masked_fill_(stack.excluded_heads(), UNQUANTISED)
-        return quantiser.quantise(entries, bits)
+        narrowed = None if entries.codes is None else (bits < entries.codes.bits).sum(1).tolist()
+        return quantiser.quantise(entries, bits, narrowed)
 
 
 def _some_heads(entries: KVEntries, heads: list[int]) -> KVEntries:

@@ -1,6 +1,6 @@
 """One sequence's KV cache, as compression sees it. Sequences are compressed apart, so that none depends on another."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar
@@ -13,10 +13,11 @@ from kvcompress.compression.config import CompressionConfig, method_of, profile_
 from kvcompress.compression.host.interface import Host
 from kvcompress.compression.phase import Phase
 from kvcompress.compression.queries import Queries, QueryLog
-from kvcompress.storage.devices import work_sizes
 from kvcompress.storage.entries import MERGED, KVEntries
 from kvcompress.storage.history import UNKNOWN, History
-from kvcompress.storage.layer import LayerStore
+from kvcompress.storage.layer import LayerStore, Lengths, joint_entries, lengths_since
+from kvcompress.storage.segment import BIT_WIDTHS, Segment
+from kvcompress.storage.tensors import upload
 
 
 @dataclass(eq=False)
@@ -28,6 +29,7 @@ class CachedSequence:
     log: QueryLog
     index: int
     to_come: int = 0  # the prompt's tokens that are not yet prefilled
+    chunk_tokens: int = tuning.CHUNK_TOKENS  # the length of the chunks in which the host will prefill them
 
     appends: ClassVar[bool] = False  # true of `NewEntries`, the view of a sequence that an append works on
 
@@ -52,31 +54,40 @@ class CachedSequence:
     def queries(self) -> Queries:
         return self.log.of_seq(self.index, self.mask)
 
-    @cached_property
-    def chunk_tokens(self) -> int:
-        """The length of a long prompt's chunks. Ranks must agree on it, even if their devices differ."""
-        return min(self.host.ranks.gather(work_sizes(self.history.ids.device).chunk_tokens))
-
     # Its entries.
 
     def oldest(self, layer: int) -> int:
         """Return the first position that a layer holds. A window reaches `recent` further, to allow a crop."""
         return self.layers[layer].oldest(max(0, self.tokens - self.config.recent))
 
-    def entries(self, layer: int) -> KVEntries:
-        """Return a layer's entries `[H, n]`, with each head's entries before its empty slots."""
-        layer_store = self.layers[layer]
-        entries = layer_store.entries_of(self.index, self.mask, self.oldest(layer))
-        if layer_store.segment is None:
-            return entries
-        if any(layer_store.segment.masked):
-            entries = entries.without(~entries.present)
-        return entries[: max(self.counts[layer])]
+    def entries(self, *layers: int) -> KVEntries:
+        """Return the entries `[H, n]` of layers that are stored alike, with each head's before its empty slots."""
+        return self._unpacked(layers, BIT_WIDTHS)[: max(max(self.counts[layer]) for layer in layers)]
+
+    def _unpacked(self, layers: Sequence[int], bit_widths: Sequence[int]) -> KVEntries:
+        """Return the buffers' entries, and the segments' at these bit widths. A masked entry leaves an empty slot."""
+        stores = [self.layers[layer] for layer in layers]
+        entries = joint_entries(stores, self.index, self.mask, self.oldest(layers[0]), bit_widths=bit_widths)
+        has_masked = any(store.segment is not None and any(store.segment.masked) for store in stores)
+        return entries.without(~entries.present) if has_masked else entries
+
+    def segment_with(self, kept: KVEntries, *layers: int) -> Segment:
+        """Return the segment that these layers hold together, if `kept` is what remains of their `entries`."""
+        return Segment.pack([kept], self.layers[layers[0]].dtype, self.history.seen)
+
+    @cached_property
+    def in_segments(self) -> dict[int, Lengths]:
+        """By layer, the lengths of its segment's heads, without what has left a sliding window."""
+        found = lengths_since(list(self.layers.values()), self.index, list(map(self.oldest, self.layers)))
+        return dict(zip(self.layers, found, strict=True))
 
     @cached_property
     def counts(self) -> dict[int, list[int]]:
         """By layer, how many entries each head has."""
-        return {index: layer.counts(self.index, self.mask, self.oldest(index)) for index, layer in self.layers.items()}
+        return {
+            index: layer.counts_with(self.in_segments[index], self.index, self.mask, self.oldest(index))
+            for index, layer in self.layers.items()
+        }
 
     @cached_property
     def chosen(self) -> dict[int, list[int]]:
@@ -131,7 +142,7 @@ class CachedSequence:
     def position_ids(self, positions: Tensor) -> Tensor:
         """Return the position ids `[..., axes]` of the tokens at `positions [...]`, in a sequence with an image."""
         assert self.image_positions is not None
-        table = self.image_positions.to(positions.device)
+        table = upload(self.image_positions, positions.device)
         as_text = positions + (self.next_position - self.tokens)
         return table[positions.clamp(0, len(table) - 1)].where(positions[..., None] < len(table), as_text[..., None])
 

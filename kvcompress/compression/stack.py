@@ -1,7 +1,7 @@
 """Layers that are compressed together, as if they were one layer with more heads.
 
-An accelerator takes as long to start a small operation as to run it, so short layers go together. A long one goes
-alone, which bounds the temporaries.
+An accelerator takes as long to start a small operation as to run it, so as many go together as the device's
+`work_sizes` allow. That bounds the temporaries.
 """
 
 from collections import defaultdict
@@ -9,6 +9,7 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,7 +19,8 @@ from kvcompress.storage.devices import work_sizes
 from kvcompress.storage.entries import KVEntries
 from kvcompress.storage.layer import LayerStore
 from kvcompress.storage.quantiser import Basis
-from kvcompress.storage.tensors import join_heads
+from kvcompress.storage.segment import Segment
+from kvcompress.storage.tensors import join_heads, upload
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,12 @@ class Stack:
         return self.first_layer.keys.device
 
     def entries(self) -> KVEntries:
-        return KVEntries.join_heads([self.seq.entries(layer) for layer in self.layers])
+        return self.seq.entries(*self.layers)
+
+    def segments_with(self, kept: KVEntries) -> dict[int, Segment]:
+        """Pack what remains of `entries`, and return each layer's segment."""
+        segments = self.seq.segment_with(kept, *self.layers).split_heads(self.first_layer.heads)
+        return dict(zip(self.layers, segments, strict=True))
 
     @cached_property
     def bases(self) -> tuple[Basis, Basis] | None:
@@ -82,15 +89,15 @@ class Stack:
         """Mark `[H, 1]` the heads that the config's `heads` leaves uncompressed."""
         heads = range(self.first_layer.heads)
         flags = [[head not in self.seq.chosen[layer]] for layer in self.layers for head in heads]
-        return torch.tensor(flags, device=self.device)
+        return upload(np.array(flags), self.device)
 
     def heads_by_layer(self) -> dict[int, slice]:
         heads = self.first_layer.heads
         return {layer: slice(index * heads, (index + 1) * heads) for index, layer in enumerate(self.layers)}
 
 
-def stack_layers(seq: CachedSequence, kind: Callable[[int], Hashable]) -> Sequence[Stack]:
-    """Group the layers. They go together only if they are stored alike, attended to alike, and of one `kind`.
+def stack_layers(seq: CachedSequence, kind: Callable[[int], Hashable] = lambda layer: None) -> Sequence[Stack]:
+    """Group the layers. They go together only if they are stored alike, and of one `kind`.
 
     All ranks get the same stacks, so that they take the same steps.
     """
@@ -103,11 +110,9 @@ def stack_layers(seq: CachedSequence, kind: Callable[[int], Hashable]) -> Sequen
 
     alike: dict[Hashable, list[int]] = defaultdict(list)
     for index, layer in seq.layers.items():
-        softmax = seq.softmax[index]
-        is_quantised_by_rank = tuple(theirs[index][0] for theirs in by_rank)
-        storage = (layer.heads, layer.head_dims, layer.dtype, layer.keys.device, layer.window, is_quantised_by_rank)
-        query_heads = seq.queries.by_layer[index].shape[1]
-        alike[storage, query_heads, softmax.cap, softmax.sinks is None, kind(index)].append(index)
+        shape = (layer.heads, layer.head_dims, layer.dtype, layer.keys.device, layer.window)
+        contents = (layer.num_compressed, layer.segment is None, tuple(theirs[index][0] for theirs in by_rank))
+        alike[shape, contents, kind(index)].append(index)
 
     stacks = []
     for layers in alike.values():

@@ -14,7 +14,7 @@ pieces in proportion to its memory:
 Nothing that is stored depends on these sizes, so a saved cache or a stored prefix opens on any device.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 
@@ -38,7 +38,7 @@ class WorkSizes(NamedTuple):
 
 def work_sizes(device: torch.device) -> WorkSizes:
     if is_gpu(device):
-        return gpu_work_sizes(torch.get_device_module(device).get_device_properties(device).total_memory)
+        return gpu_work_sizes(_properties(device).total_memory)
     return WorkSizes(tuning.CHUNK_TOKENS, _CPU_STACK if device.type == "cpu" else _LEAST_STACK, _BLOCK)
 
 
@@ -46,13 +46,27 @@ def gpu_work_sizes(memory: int) -> WorkSizes:
     """Return the sizes for a GPU with so many bytes in all. Free memory would make an answer depend on the load."""
     return WorkSizes(
         _power_of_two(memory // _GPU_BYTES_PER_TOKEN, tuning.CHUNK_TOKENS, tuning.MAX_GPU_CHUNK_TOKENS),
-        _power_of_two(memory // _GPU_BYTES_PER_NUMBER, _LEAST_STACK, _MOST_STACK),
+        # A little more than a power of two leaves room for the sinks, which go with a chunk's own entries.
+        _power_of_two(memory // _GPU_BYTES_PER_NUMBER, _LEAST_STACK, _MOST_STACK) * 65 // 64,
         _GPU_BLOCK,
     )
 
 
 def is_gpu(device: torch.device) -> bool:
     return device.type in GPUS
+
+
+def rough_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
+    """Return the dtype for work on entries of this `dtype` that need be no more exact than they are.
+
+    It is float32, except that a GPU with tensor cores for bfloat16 stays in that. It then moves half the bytes, and
+    multiplies ten times as fast. Float16 has too small a range for such work.
+    """
+    return dtype if dtype == torch.bfloat16 and is_gpu(device) and _properties(device).major >= 8 else torch.float32
+
+
+def _properties(device: torch.device) -> Any:
+    return torch.get_device_module(device).get_device_properties(device)
 
 
 def _power_of_two(wanted: int, least: int, most: int) -> int:

@@ -7,9 +7,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from kvcompress.storage.devices import work_sizes
+from kvcompress.storage.devices import rough_dtype, work_sizes
 from kvcompress.storage.quantiser import UNQUANTISED, Basis
-from kvcompress.storage.tensors import join_heads
+from kvcompress.storage.tensors import join_heads, upload
 
 MERGED = -1  # the position of a centroid, which is an entry that stands for several
 EMPTY = -2  # the position of a slot that only pads a short head; its log-weight is -inf
@@ -38,7 +38,7 @@ class KVEntries:
     values: Tensor  # [..., n, Dv]
     log_weights: Tensor  # [..., n] float32, added to the logits
     positions: Tensor  # [..., n] token positions, or MERGED or EMPTY
-    codes: Codes | None = None  # set if some are quantised; `keys` and `values` are then the decoded vectors
+    codes: Codes | None = None  # set if some are quantised. Unpacking gives their decoded `keys` and `values` too
 
     @classmethod
     def plain(cls, keys: Tensor, values: Tensor, first_position: int = 0) -> Self:
@@ -46,6 +46,13 @@ class KVEntries:
         positions = torch.arange(first_position, first_position + keys.shape[-2], device=keys.device)
         log_weights = keys.new_zeros(keys.shape[:-1], dtype=torch.float32)
         return cls(keys, values, log_weights, positions.expand(keys.shape[:-1]))
+
+    @classmethod
+    def empty(cls, shape: tuple[int, int], dims: tuple[int, int], dtype: torch.dtype, device: torch.device) -> Self:
+        """Make empty slots `[H, n]`, for keys and values of these `dims`."""
+        keys, values = (torch.zeros(*shape, dim, dtype=dtype, device=device) for dim in dims)
+        log_weights = keys.new_full(shape, -torch.inf, dtype=torch.float32)
+        return cls(keys, values, log_weights, keys.new_full(shape, EMPTY, dtype=torch.long))
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
@@ -61,20 +68,13 @@ class KVEntries:
 
     @classmethod
     def join_heads(cls, parts: Sequence[Self]) -> Self:
-        """Join the heads of all parts, side by side. Either all parts have codes, or none has."""
-        if len(parts) == 1:
-            return parts[0]
-        fills = (0, 0, -torch.inf, EMPTY, UNQUANTISED, 0, 0, 0)
-        columns = zip(*(part.columns for part in parts), strict=True)
-        entries = parts[0].with_columns(
-            [join_heads(column, fill) for column, fill in zip(columns, fills, strict=False)]
+        """Join the heads of all parts, side by side, without their codes."""
+        return cls(
+            join_heads([part.keys for part in parts]),
+            join_heads([part.values for part in parts]),
+            join_heads([part.log_weights for part in parts], -torch.inf),
+            join_heads([part.positions for part in parts], EMPTY),
         )
-        if entries.codes is None:
-            return entries
-        codes = [part.codes for part in parts if part.codes is not None]
-        key_basis = Basis.join([each.key_basis for each in codes])
-        value_basis = Basis.join([each.value_basis for each in codes])
-        return replace(entries, codes=replace(entries.codes, key_basis=key_basis, value_basis=value_basis))
 
     def __len__(self) -> int:
         return self.keys.shape[-2]
@@ -83,6 +83,11 @@ class KVEntries:
     def present(self) -> Tensor:
         """A mask `[..., n]` of the slots that attention sees."""
         return self.log_weights > -torch.inf
+
+    @property
+    def rough_dtype(self) -> torch.dtype:
+        """The dtype in which to rank and to cluster these entries."""
+        return rough_dtype(self.keys.dtype, self.keys.device)
 
     @property
     def columns(self) -> tuple[Tensor, ...]:
@@ -113,7 +118,7 @@ class KVEntries:
         axis = self.positions.ndim - 1
         if isinstance(index, slice):
             return self.map(lambda column: column[:, index] if axis else column[index])
-        slots = (index.nonzero()[:, 0] if index.dtype == torch.bool else index).to(self.keys.device)
+        slots = upload(index.nonzero()[:, 0] if index.dtype == torch.bool else index, self.keys.device)
         return self.map(lambda column: column.index_select(axis, slots))  # several times faster than indexing
 
     def take(self, slots: Tensor) -> Self:
@@ -121,26 +126,10 @@ class KVEntries:
         heads = torch.arange(len(slots), device=slots.device)[:, None]
         return self.map(lambda column: column[heads, slots])
 
-    def put(self, slots: Tensor, others: Self) -> Self:
-        """Return a copy with `others [H, k]` at each head's own distinct `slots [H, k]`."""
-        heads = torch.arange(len(slots), device=slots.device)[:, None]
-        both = zip(self.columns, others.columns, strict=True)
-        return self.with_columns([ours.index_put((heads, slots), theirs) for ours, theirs in both])
-
     def without(self, gone: Tensor) -> Self:
         """Return a copy in which the slots `gone [..., n]` are empty."""
         log_weights = self.log_weights.masked_fill(gone, -torch.inf)
         return replace(self, log_weights=log_weights, positions=self.positions.masked_fill(gone, EMPTY))
-
-    def heads(self, index: slice) -> Self:
-        """Return a view of some heads."""
-        entries = self.map(lambda column: column[index])
-        if entries.codes is None:
-            return entries
-        codes = replace(
-            entries.codes, key_basis=entries.codes.key_basis[index], value_basis=entries.codes.value_basis[index]
-        )
-        return replace(entries, codes=codes)
 
     def head(self, index: int) -> Self:
         """Return one head, without its empty slots or its codes."""

@@ -4,15 +4,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from kvcompress.storage.entries import EMPTY, MERGED, KVEntries
+from kvcompress.storage.entries import EMPTY, KVEntries
 from kvcompress.storage.quantiser import UNQUANTISED
-from kvcompress.storage.segment import Segment
+from kvcompress.storage.segment import BIT_WIDTHS, Segment
 from kvcompress.storage.shapes import COMPILES_EACH_SHAPE, rounded_up
+from kvcompress.storage.tensors import join_heads, upload
 
 Position = TypeVar("Position", int, Tensor)
+Lengths = dict[int, np.ndarray]  # by bit width: how many entries each head has
 
 
 @dataclass(frozen=True)
@@ -144,38 +147,12 @@ class LayerStore:
 
     def entries_of(self, seq: int, mask: Tensor | None, oldest: int = 0, dtype: torch.dtype | None = None) -> KVEntries:
         """Return a sequence's entries `[H, n]` from the position `oldest` on. With no segment, this is a view."""
-        buffer = self._buffer_of(seq, mask, oldest)
-        if self.segment is None:
-            return buffer
-        dtype = dtype or self.dtype
-        buffer = KVEntries(buffer.keys.to(dtype), buffer.values.to(dtype), buffer.log_weights, buffer.positions)
-        entries = KVEntries.join([*self.segment.unpack(seq, dtype), buffer])
-        if oldest:
-            entries = entries.without(entries.positions < oldest)
-        return _without_gaps(entries, max(self.segment.lengths(seq)) + len(buffer))
-
-    def unquantised(self, seq: int, mask: Tensor | None, oldest: int) -> KVEntries:
-        """Return those of a sequence's entries that are neither quantised nor masked."""
-        buffer = self._buffer_of(seq, mask, oldest)
-        in_segment = [] if self.segment is None else self.segment.unpack(seq, self.dtype, bit_widths=(UNQUANTISED,))
-        if not in_segment:
-            return buffer
-        entries = KVEntries.join([*in_segment, buffer])
-        return _without_gaps(entries.without(~entries.present | (entries.positions < (oldest or MERGED))), len(entries))
+        return joint_entries([self], seq, mask, oldest, dtype)
 
     def unquantised_lengths(self, seq: int) -> Sequence[int]:
         """Count each head's unquantised entries in the segment."""
         packed_tensors = [] if self.segment is None else self.segment.packed_tensors_of(seq)
         return next((packed.lengths for packed in packed_tensors if packed.bits == UNQUANTISED), [0] * self.heads)
-
-    def _buffer_of(self, seq: int, mask: Tensor | None, oldest: int) -> KVEntries:
-        first = _unpadded(self.num_compressed, mask)
-        slots: slice | Tensor = slice(max(0, oldest - first), self.num_buffered)
-        if mask is not None:
-            slots = mask[self.num_compressed : self.seen].nonzero()[max(0, oldest - first) :, 0]
-            if not len(slots) or slots[0] + len(slots) == self.num_buffered:  # left padding needs no copy
-                slots = slice(self.num_buffered - len(slots), self.num_buffered)
-        return KVEntries.plain(self.keys[seq][:, slots], self.values[seq][:, slots], max(first, oldest))
 
     def head(self, seq: int, head: int, mask: Tensor | None) -> KVEntries:
         """Return all of one head's entries that the next token can see. Quantised ones come in float32."""
@@ -186,13 +163,14 @@ class LayerStore:
 
     def counts(self, seq: int, mask: Tensor | None, oldest: int = 0) -> list[int]:
         """Count each head's entries from the position `oldest` on, without the masked ones."""
-        if self.segment is not None and oldest:
-            return self.entries_of(seq, mask, oldest).present.sum(1).tolist()
+        (in_segment,) = lengths_since([self], seq, [oldest])
+        return self.counts_with(in_segment, seq, mask, oldest)
+
+    def counts_with(self, in_segment: Lengths, seq: int, mask: Tensor | None, oldest: int) -> list[int]:
+        """The same, from what `lengths_since` has found in the segment."""
         in_buffer = max(0, _unpadded(self.seen, mask) - max(_unpadded(self.num_compressed, mask), oldest))
-        if self.segment is None:
-            return [in_buffer] * self.heads
-        in_segment = zip(self.segment.lengths(seq), self.segment.masked_in(seq), strict=True)
-        return [length - masked + in_buffer for length, masked in in_segment]
+        counts = sum(in_segment.values(), np.full(self.heads, in_buffer))
+        return (counts if self.segment is None or oldest else counts - self.segment.masked_in(seq)).tolist()
 
     def store(self, seqs: Sequence[KVEntries], seen: int) -> None:
         """Replace all that the layer holds with each sequence's entries `[H, n]`."""
@@ -215,6 +193,67 @@ class LayerStore:
         self.values = self.values[index]
 
 
+def joint_entries(
+    layers: Sequence[LayerStore],
+    seq: int,
+    mask: Tensor | None,
+    oldest: int,
+    dtype: torch.dtype | None = None,
+    bit_widths: Sequence[int] = BIT_WIDTHS,
+) -> KVEntries:
+    """Return a sequence's entries `[H, n]` from the position `oldest` on, in layers that are stored alike.
+
+    H counts the heads of all layers. Of the segments' entries, only those at these `bit_widths` are unpacked.
+    """
+    buffer = _joint_buffer(layers, seq, mask, oldest)
+    segment = joint_segment(layers, seq, bit_widths)
+    if segment is None or not segment.packed_tensors:
+        return buffer
+    entries = segment.entries(0, dtype or layers[0].dtype, later=buffer)
+    if oldest:
+        entries = entries.without(entries.positions < oldest)
+    return _without_gaps(entries) if oldest or any(segment.masked) else entries
+
+
+def joint_segment(layers: Sequence[LayerStore], seq: int, bit_widths: Sequence[int]) -> Segment | None:
+    """Return a sequence's entries at these bit widths as one segment, or None if the layers have no segments."""
+    parts = [layer.segment.of_sequence(seq, bit_widths) for layer in layers if layer.segment is not None]
+    return Segment.join_heads(parts) if parts else None
+
+
+def _joint_buffer(layers: Sequence[LayerStore], seq: int, mask: Tensor | None, oldest: int) -> KVEntries:
+    some = layers[0]
+    first = _unpadded(some.num_compressed, mask)
+    slots: slice | Tensor = slice(max(0, oldest - first), some.num_buffered)
+    if mask is not None:
+        slots = mask[some.num_compressed : some.seen].nonzero()[max(0, oldest - first) :, 0]
+        if not len(slots) or slots[0] + len(slots) == some.num_buffered:  # left padding needs no copy
+            slots = slice(some.num_buffered - len(slots), some.num_buffered)
+        else:
+            slots = upload(slots, some.keys.device)
+    keys = join_heads([layer.keys[seq][:, slots] for layer in layers])
+    values = join_heads([layer.values[seq][:, slots] for layer in layers])
+    return KVEntries.plain(keys, values, max(first, oldest))
+
+
+def lengths_since(layers: Sequence[LayerStore], seq: int, oldest: Sequence[int]) -> list[Lengths]:
+    """Count a sequence's entries in each layer's segment, from its own position `oldest` on.
+
+    If any of those is above 0, this waits for the device once. Masked entries are left out only in such a layer.
+    """
+    by_layer = [[] if layer.segment is None else layer.segment.packed_tensors_of(seq) for layer in layers]
+    lengths = [{packed.bits: np.array(packed.lengths) for packed in each} for each in by_layer]
+    expiring = [(index, packed) for index, each in enumerate(by_layer) if oldest[index] for packed in each]
+    if expiring:
+        device = expiring[0][1].keys.device
+        positions = torch.cat([packed.positions.to(device) for _, packed in expiring])
+        log_weights = torch.cat([packed.log_weights.to(device) for _, packed in expiring])
+        positions = positions.masked_fill_(log_weights.isinf(), EMPTY).cpu().split([len(x.keys) for _, x in expiring])
+        for (index, packed), own in zip(expiring, positions, strict=True):
+            lengths[index][packed.bits] = packed.count_by_head(own.numpy() >= oldest[index])
+    return lengths
+
+
 def spare_capacity(tokens: int) -> int:
     """Return how many spare slots a growing buffer gets, so that a decode step seldom copies it."""
     return max(8, tokens // 64)
@@ -225,10 +264,10 @@ def _unpadded(count: int, mask: Tensor | None) -> int:
     return count if mask is None else int(mask[:count].sum())
 
 
-def _without_gaps(entries: KVEntries, length: int) -> KVEntries:
+def _without_gaps(entries: KVEntries) -> KVEntries:
     """Move empty slots to the end, after the masked entries, so that an entry's slot does not depend on other heads."""
     order = ((~entries.present).byte() + (entries.positions == EMPTY)).argsort(dim=1, stable=True)
-    return entries.take(order[:, :length])
+    return entries.take(order)
 
 
 def _grown(old: Tensor, used: int, capacity: int, dtype: torch.dtype) -> Tensor:

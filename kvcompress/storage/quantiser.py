@@ -21,7 +21,9 @@ import torch
 from torch import Tensor
 
 from kvcompress import tuning
+from kvcompress.storage.devices import rough_dtype
 from kvcompress.storage.linalg import cholesky
+from kvcompress.storage.tensors import split_apart, upload
 
 BITS = (2, 3, 4, 8)
 UNQUANTISED = 32  # the `bits` of an entry that is stored in the model's own dtype
@@ -39,15 +41,15 @@ _FINER_STEP = 0.335  # the best at 4 bits
 
 
 @cache
-def rotation(dim: int, device: torch.device) -> Tensor:
-    """Return the Hartley matrix `[dim, dim]` in float32. It is orthogonal and symmetric, and so its own inverse.
+def rotation(dim: int, device: torch.device, dtype: torch.dtype = torch.float32) -> Tensor:
+    """Return the Hartley matrix `[dim, dim]`. It is orthogonal and symmetric, and so its own inverse.
 
     It mixes channels as a Hadamard matrix does, but exists for every `head_dim`.
     """
     angles = 2 * np.pi * np.outer(np.arange(dim), np.arange(dim)) / dim
     matrix = (np.cos(angles) + np.sin(angles)) / math.sqrt(dim)
     with torch.inference_mode(False):  # or a later pass with gradients could not use it
-        return torch.from_numpy(matrix.astype(np.float32)).to(device)
+        return upload(matrix.astype(np.float32), device).to(dtype)
 
 
 def outlier_threshold(sizes: Tensor) -> Tensor:
@@ -98,14 +100,28 @@ class Basis:
     def __getitem__(self, index: int | slice | None) -> Self:
         return type(self)(self.mean[index], self.scale[index])
 
+    def take(self, heads: Tensor) -> Self:
+        return type(self)(self.mean.index_select(0, heads), self.scale.index_select(0, heads))
+
+    def to(self, dtype: torch.dtype) -> Self:
+        return type(self)(self.mean.to(dtype), self.scale.to(dtype))
+
+    def reshaped(self, seqs: int, heads: int) -> Self:
+        return type(self)(*(x.reshape(seqs, heads, x.shape[-1]) for x in (self.mean, self.scale)))
+
+    def split_apart(self) -> list[Self]:
+        """Copy each stored sequence's basis `[1, H, D]` into memory of its own."""
+        return list(map(type(self), *(split_apart(x, [1] * len(x)) for x in (self.mean, self.scale))))
+
     def encode(self, vectors: Tensor) -> Tensor:
-        """Return `vectors [H, n, D]` in these coordinates, in float32."""
-        scaled = (vectors.float() - self.mean[..., None, :]) / self.scale[..., None, :]
-        return scaled @ rotation(vectors.shape[-1], vectors.device)
+        """Return `vectors [H, n, D]` in these coordinates, in their `rough_dtype`."""
+        centred = vectors.new_empty(vectors.shape, dtype=rough_dtype(vectors.dtype, vectors.device))
+        scaled = torch.sub(vectors, self.mean[..., None, :].float(), out=centred).div_(self.scale[..., None, :])
+        return scaled @ rotation(vectors.shape[-1], vectors.device, scaled.dtype)
 
     def decode(self, coordinates: Tensor) -> Tensor:
-        rotated = coordinates @ rotation(coordinates.shape[-1], coordinates.device)
-        return rotated * self.scale[..., None, :] + self.mean[..., None, :]
+        rotated = coordinates @ rotation(coordinates.shape[-1], coordinates.device, coordinates.dtype)
+        return rotated.mul_(self.scale[..., None, :]).add_(self.mean[..., None, :])
 
 
 def _scales(variance: Tensor, squares: Tensor, sensitivity: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
@@ -135,17 +151,20 @@ def round_to_grid(
 
     # A grid that would reach past the largest channel shrinks, as it always does at 8 bits.
     middle, lowest, gaussian_step, largest_step = _grid_of(bits)
-    rms = torch.linalg.vector_norm(coordinates, dim=2, keepdim=True) / math.sqrt(vectors.shape[2])
-    step = gaussian_step * rms
+    norm = torch.linalg.vector_norm(coordinates, dim=2, keepdim=True, dtype=torch.float32)
+    step = gaussian_step * (norm / math.sqrt(vectors.shape[2]))
     step = step.minimum(coordinates.abs().amax(2, keepdim=True) / middle).clamp(min=1e-20)
 
-    if metric is None:
-        along = coordinates
-        grid = _nearest(coordinates / step, lowest, middle)
-    else:
-        along = coordinates @ _in_coordinates(metric, basis)
+    # The points lie within about 128 steps of zero. There bfloat16 could not hold half a step, but float16 can.
+    dtype = torch.float16 if coordinates.dtype == torch.bfloat16 else torch.float32
+    grid = torch.div(coordinates, step, out=torch.empty_like(coordinates, dtype=dtype))
+    middle, lowest = middle.to(dtype), lowest.to(dtype)
+    along = coordinates
+    if metric is not None:
+        along = coordinates @ _in_coordinates(metric, basis).to(coordinates.dtype)
         feedback = error_feedback(basis, metric) if feedback is None else feedback
-        grid = _nearest(_with_error_feedback(coordinates / step, lowest, middle, feedback), lowest, middle)
+        _add_error_feedback(grid, lowest, middle, feedback)
+    grid = _nearest(grid, lowest, middle)
 
     # Rounding shortens a vector, which would flatten attention. It is stretched to be unbiased along the true one.
     stretch = _dot(along, coordinates) / (_dot(along, grid) * step)
@@ -182,7 +201,7 @@ def _later_blocks(dim: int, device: torch.device) -> Tensor:
     """Return the places in a flattened matrix `[dim, dim]` whose column is in a later block than their row."""
     block = np.arange(dim) // _block_size(dim)
     with torch.inference_mode(False):
-        return torch.from_numpy(np.flatnonzero(block > block[:, None])).to(device)
+        return upload(np.flatnonzero(block > block[:, None]), device)
 
 
 def _in_coordinates(metric: Tensor, basis: Basis) -> Tensor:
@@ -194,27 +213,27 @@ def _block_size(dim: int) -> int:
     return -(-dim // tuning.FEEDBACK_BLOCKS)
 
 
-def _with_error_feedback(points: Tensor, lowest: Tensor, highest: Tensor, feedback: Tensor) -> Tensor:
+def _add_error_feedback(points: Tensor, lowest: Tensor, highest: Tensor, feedback: Tensor) -> None:
     """Move `points [H, n, D]` in place, so that each block of channels makes up for the rounding of those before."""
     dim = points.shape[2]
     size = _block_size(dim)
     ends = range(size, dim, size)
-    corrections = feedback.float().split([size * (dim - end) for end in ends], 1) if ends else ()
+    corrections = feedback.to(points.dtype).split([size * (dim - end) for end in ends], 1) if ends else ()
     for end, correction in zip(ends, corrections, strict=True):
         block = points[..., end - size : end]
         error = block - _nearest(block, lowest, highest)
         points[..., end:].baddbmm_(error, correction.unflatten(1, (size, -1)))
-    return points
 
 
 def _dot(left: Tensor, right: Tensor) -> Tensor:
-    return (left * right).sum(2, keepdim=True)
+    return (left * right.to(left.dtype)).sum(2, keepdim=True, dtype=torch.float32)
 
 
 def from_grid(codes: Tensor, steps: Tensor, bits: Tensor, basis: Basis) -> Tensor:
-    """Decode codes into vectors `[H, n, D]` in float32."""
-    middle, *_ = _grid_of(bits)
-    return basis.decode((codes - middle) * steps[..., None])
+    """Decode codes into vectors `[H, n, D]`: in bfloat16 if the basis has been cast to that, and else in float32."""
+    dtype = torch.bfloat16 if basis.mean.dtype == torch.bfloat16 else torch.float32
+    middle = _grid_of(bits)[0].to(dtype)
+    return basis.decode((codes - middle).mul_(steps[..., None].to(dtype)))
 
 
 def _grid_of(bits: Tensor) -> tuple[Tensor, ...]:
@@ -230,4 +249,4 @@ def _grids(device: torch.device) -> Tensor:
         middle = (2 ** min(bits, 8) - 1) / 2
         grids.append([middle, -middle, _GAUSSIAN_STEPS.get(bits, _FINER_STEP), LARGEST_HALF / max(1, middle)])
     with torch.inference_mode(False):
-        return torch.tensor(grids, dtype=torch.float32, device=device)
+        return upload(np.array(grids, np.float32), device)

@@ -41,6 +41,31 @@ def upload(numbers: np.ndarray | Tensor, device: torch.device, out: Tensor | Non
     return source.to(device, non_blocking=pins) if out is None else out.copy_(source, non_blocking=pins)
 
 
+def starts_of(lengths: Any) -> np.ndarray:
+    """Return where runs of these lengths begin, if they lie end to end. The result has the shape of `lengths`."""
+    return np.cumsum(lengths).reshape(np.shape(lengths)) - lengths
+
+
+def repeated(numbers: np.ndarray, counts: np.ndarray, device: torch.device) -> Tensor:
+    """Return `numbers.repeat(counts)`, flat. It is made on the device, because it may be long, and with no wait."""
+    times = upload(counts.flatten(), device)
+    return upload(numbers.flatten(), device).repeat_interleave(times, output_size=int(counts.sum()))
+
+
+def run_slots(starts: np.ndarray, lengths: np.ndarray, device: torch.device) -> Tensor:
+    """Return the slots of some runs, end to end. The starts [7, 2] and the lengths [2, 3] give [7, 8, 2, 3, 4]."""
+    shifts = repeated(starts - starts_of(lengths), lengths, device)
+    return shifts.add_(torch.arange(len(shifts), device=device))
+
+
+def split_apart(tensor: Tensor, sizes: Sequence[int]) -> list[Tensor]:
+    """Split a contiguous tensor into copies that each have their own storage. On CUDA that is one launch."""
+    parts = [tensor.new_empty(size, *tensor.shape[1:]) for size in sizes]
+    if tensor.numel():  # torch is given no empty part, because its kernel divides by what it must copy
+        torch.split_with_sizes_copy(tensor, [size for size in sizes if size], out=[x for x in parts if len(x)])
+    return parts
+
+
 def storage_bytes(*holders: Any) -> int:
     """Count the bytes allocated for the tensors in these objects. A view counts its whole storage, once."""
     storages = (tensor.untyped_storage() for tensor in _tensors(holders))

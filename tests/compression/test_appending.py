@@ -14,6 +14,7 @@ from kvcompress.cache.generation.prefill import prefill
 from kvcompress.cache.masked import MaskedCache
 from kvcompress.cache.sizes import full_cache_bytes_in_16_bits
 from kvcompress.experiments.decoding import open_loop
+from kvcompress.storage.quantiser import BITS
 
 CHUNK_TOKENS = 256
 QUARTER = CompressionConfig(memory="1/4")
@@ -39,7 +40,7 @@ def codes(cache):
     """The stored bytes of each quantised entry that stands for one token, by (layer, head, position)."""
     found = {}
     for index, layer in cache.state.compressed_layers.items():
-        for packed in layer.segment.quantised_tensors(0) if layer.segment else []:
+        for packed in layer.segment.of_sequence(0, BITS).packed_tensors if layer.segment else []:
             heads = torch.repeat_interleave(torch.tensor(packed.lengths)).tolist()
             for head, position, *stored in zip(
                 heads, *(x.tolist() for x in (packed.positions, packed.keys, packed.values, packed.steps)), strict=True

@@ -26,9 +26,7 @@ def segment_of(heads_by_bits, basis, dtype, is_latent):
 
 
 def described(segment):
-    return [
-        (x.bits, x.lengths, [(c.dtype, c.tolist()) for c in (*x.columns, x.offsets)]) for x in segment.packed_tensors
-    ]
+    return [(x.bits, x.lengths, [(c.dtype, c.tolist()) for c in x.columns]) for x in segment.packed_tensors]
 
 
 @pytest.mark.parametrize("is_latent", [False, True])

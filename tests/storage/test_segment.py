@@ -1,11 +1,14 @@
 """A segment gives back what it was given. The cache's oracles take their entries from it, so they cannot tell."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 
 from kvcompress.compression.rehearsal.quantising import Metrics, Quantiser, fit_bases
 from kvcompress.storage.entries import KVEntries
 from kvcompress.storage.layer import LayerStore
+from kvcompress.storage.quantiser import UNQUANTISED, from_grid
 from kvcompress.storage.segment import BIT_WIDTHS, Segment
 
 
@@ -18,7 +21,10 @@ def weighted_entries(bits, first_position=0, seed=0):
     metrics = Metrics(torch.eye(8).expand(2, -1, -1), None)
     quantiser = Quantiser.of(metrics, *fit_bases(entries, metrics))
     bit_widths = torch.full((2, 20), bits, dtype=torch.uint8)
-    return quantiser.quantise(entries, bit_widths)
+    entries = quantiser.quantise_values(quantiser.quantise_keys(entries, bit_widths), bit_widths)
+    codes = entries.codes
+    values = from_grid(codes.values, codes.steps[..., 1], codes.bits, codes.value_basis)
+    return entries if bits == UNQUANTISED else replace(entries, values=values)
 
 
 @pytest.mark.parametrize("bits", BIT_WIDTHS)

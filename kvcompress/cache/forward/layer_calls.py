@@ -18,6 +18,7 @@ from kvcompress.cache.state import CacheState
 from kvcompress.compression.queries import join_sharing_layers
 from kvcompress.storage.history import History
 from kvcompress.storage.layer import Window
+from kvcompress.storage.tensors import upload
 
 
 class LayerCalls:
@@ -39,7 +40,9 @@ class LayerCalls:
         follows_a_compression = self.count > 1 and state.num_compressed > 0
         self.checks_masks = follows_a_compression and unpacked.may_look_ahead(state.model, arguments)
 
-        self.sampled_tokens = sampled_tokens  # [B, m]: the tokens whose queries to record
+        self.sampled_tokens = None  # [B, m]: those of this pass's tokens whose queries to record
+        if sampled_tokens is not None:
+            self.sampled_tokens = upload((sampled_tokens - state.history.seen).clamp(min=0), history.ids.device)
         self.queries: dict[int, Tensor] = {}
         self.softmax: dict[int, Softmax] = {}
 
@@ -107,14 +110,14 @@ class LayerCalls:
             output, _ = self._attend_to(index, expansion.folded(call, joined), stored=True)
             return expansion.output(output), None
         if self.sampled_tokens is not None:  # a long prompt's folded queries would be large, so sample them first
-            sample = expansion.folded(call.at(self._among_new(self.sampled_tokens)), joined)
+            sample = expansion.folded(call.at(self.sampled_tokens), joined)
             self._record_queries(index, sample.queries(), sample.softmax())
         return call.stock()
 
     def _attend_to(self, index: int, call: AttentionCall, stored: bool) -> tuple[Tensor, Tensor | None]:
         layer = self.state.layers[index]
         if self.sampled_tokens is not None:
-            self._record_queries(index, call.queries(self._among_new(self.sampled_tokens)), call.softmax())
+            self._record_queries(index, call.queries(self.sampled_tokens), call.softmax())
         if layer.segment is None:
             return call.stock()
         mask = self.history.attention_mask
@@ -153,9 +156,6 @@ class LayerCalls:
             forget_expired(layer, self.history.attention_mask, self.state.config.recent)
         if self.narrow:
             layer.narrow_buffer()
-
-    def _among_new(self, tokens: Tensor) -> Tensor:
-        return (tokens - self.state.history.seen).clamp(min=0)
 
     def _record_queries(self, index: int, queries: Tensor, softmax: Softmax) -> None:
         queries = queries.detach().bfloat16() if self.narrow else queries.detach()

@@ -90,9 +90,7 @@ def _attend_seq(
     sinks = call.sinks_by_token(seq)
     heads, group, count, _ = queries.shape
     in_buffer = KVEntries.plain(buffer.keys[seq].float(), buffer.values[seq].float(), layer.num_compressed)
-    entries = KVEntries.join(
-        [*(replace(part, codes=None) for part in layer.segment.unpack(seq, torch.float32)), in_buffer]
-    )
+    entries = KVEntries.join([replace(layer.segment.entries(seq, torch.float32), codes=None), in_buffer])
     in_segment = len(entries) - len(in_buffer)
     positions = entries.positions[:, :in_segment]
     slots = torch.cat([slots_of(positions, mask), in_buffer.positions], 1)

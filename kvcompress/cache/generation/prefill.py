@@ -17,10 +17,8 @@ from kvcompress.cache.hf.compat import CHUNKS_ANY_PROMPT, cache_keyword
 from kvcompress.cache.hf.host.rope import depends_on_length
 from kvcompress.cache.hf.models import bodies, learns_a_prompt, restarts_its_recurrence, unwrap
 from kvcompress.cache.hf.positions import placeholder_ids
-from kvcompress.cache.hf.ranks import least_of_ranks
 from kvcompress.cache.state import HookedCache, OurCache
 from kvcompress.compression.config import may_compress
-from kvcompress.storage.devices import work_sizes
 
 AnyCache = TypeVar("AnyCache")
 
@@ -80,7 +78,7 @@ def _chunk_size(cache: HookedCache, ids: Tensor) -> int:
     length = ids.shape[1]
     if state.config.memory is None or not may_compress(state.config, length) or restarts_its_recurrence(state.model):
         return 0
-    size = least_of_ranks(state.model, work_sizes(ids.device).chunk_tokens)
+    size = state.chunk_tokens(ids.device)
     return size if length - state.history.seen > size and not depends_on_length(state.model, length) else 0
 
 
@@ -88,6 +86,8 @@ def _prefill_chunks(model: PreTrainedModel, cache: HookedCache, ids: Tensor, mas
     """Prefill the uncached tokens of `ids`, with a progress bar if standard error is a terminal."""
     seen = cache.state.history.seen
     total = ids.shape[1] - seen
+    if mask is not None and cache.state.history.attention_mask is None and mask.all():
+        mask = None  # or each pass would wait for the device to check it
     with tqdm(desc="Prefilling the prompt", total=total, unit="token", leave=False, disable=None) as progress:
         for start in range(seen, ids.shape[1], size):
             end = min(start + size, ids.shape[1])

@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from kvcompress.storage.tensors import upload
+
 
 class Layout(NamedTuple):
     """How one layer applies RoPE. Each frequency turns one pair of dimensions."""
@@ -78,8 +80,8 @@ class MatchedRope:
         key = (layout, vectors.device)
         if key not in self._frequencies:
             frequencies = self._read_frequencies(layout.source, vectors.device)
-            self._frequencies[key] = (layout.direction * frequencies).to(vectors.device)
-        return rotate(vectors, by.to(vectors.device)[..., None] * self._frequencies[key], layout)
+            self._frequencies[key] = upload(layout.direction * frequencies, vectors.device)
+        return rotate(vectors, upload(by, vectors.device)[..., None] * self._frequencies[key], layout)
 
     def shift_axes(self, layer: int, vectors: Tensor, by: Tensor) -> Tensor:
         raise NotImplementedError("A host that records an image's positions must say which axis each frequency has.")
@@ -87,8 +89,8 @@ class MatchedRope:
 
 def rotate(vectors: Tensor, angles: Tensor, layout: Layout) -> Tensor:
     """Turn each of the F pairs of dimensions of `vectors [..., m, D]` by its own of the `angles [..., m, F]`."""
-    cos = angles.cos()
-    sin = angles.sin()
+    cos = torch.cos(angles, out=vectors.new_empty(angles.shape))
+    sin = torch.sin(angles, out=vectors.new_empty(angles.shape))
     rope_dim = 2 * angles.shape[-1]
     turning = vectors[..., -rope_dim:] if layout.trailing else vectors[..., :rope_dim]
     shape, axis = ((-1, 2), -1) if layout.interleaved else ((2, -1), -2)

@@ -2,11 +2,14 @@
 
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from kvcompress import tuning
+from kvcompress.storage.devices import rough_dtype
 from kvcompress.storage.history import BLOCK_TOKENS, NO_SURPRISAL, STEPS_PER_NAT, UNKNOWN
+from kvcompress.storage.tensors import upload
 
 
 def surprisal_of(hidden: Tensor, ids: Tensor, output_embedding: Callable[[Tensor], Tensor]) -> Tensor:
@@ -20,16 +23,18 @@ def surprisal_of(hidden: Tensor, ids: Tensor, output_embedding: Callable[[Tensor
     surprisal = torch.full((count,), NO_SURPRISAL, dtype=torch.uint8, device=ids.device)
     if count < tuning.MIN_SURPRISAL_TOKENS:
         return surprisal
+    device = hidden.device
+    dtype = rough_dtype(hidden.dtype, device)
+    text = ids.cpu().numpy()  # one wait, where finding the distinct tokens on the device would wait for each window
     for first in range(1, count, tuning.SURPRISAL_WINDOW):
         last = min(first + tuning.SURPRISAL_WINDOW, count)
         end = len(ids) - count + last
-        window = ids[max(0, end - tuning.SURPRISAL_WINDOW) : end]
-        vocabulary, targets = window.clamp(min=0).unique(return_inverse=True)
-        logits = hidden[first - 1 : last - 1].float() @ output_embedding(vocabulary).float().T
-        positions = torch.arange(end - len(window), end, device=ids.device)
-        first_seen = torch.full_like(vocabulary, end).scatter_reduce_(0, targets, positions, "amin")
-        logits.masked_fill_(first_seen // BLOCK_TOKENS > positions[first - last :, None] // BLOCK_TOKENS, -torch.inf)
-        nats = -logits.log_softmax(1).gather(1, targets[first - last :, None])[:, 0]
+        start = max(0, end - tuning.SURPRISAL_WINDOW)
+        vocabulary, first_seen, targets = np.unique(text[start:end].clip(0), return_index=True, return_inverse=True)
+        logits = hidden[first - 1 : last - 1].to(dtype) @ output_embedding(upload(vocabulary, device)).to(dtype).T
+        blocks = torch.arange(end - (last - first), end, device=device)[:, None] // BLOCK_TOKENS
+        logits = logits.float().masked_fill_(upload((start + first_seen) // BLOCK_TOKENS, device) > blocks, -torch.inf)
+        nats = -logits.log_softmax(1).gather(1, upload(targets[first - last :, None], device))[:, 0]
         steps = (nats.nan_to_num().clamp(max=tuning.MAX_SURPRISAL) * STEPS_PER_NAT).round()
-        surprisal[first:last] = steps.masked_fill(window[first - last :] == UNKNOWN, NO_SURPRISAL)
+        surprisal[first:last] = steps.masked_fill(ids[end - (last - first) : end] == UNKNOWN, NO_SURPRISAL)
     return surprisal

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,7 +20,9 @@ from kvcompress import tuning
 from kvcompress.compression.appending import bytes_for_a_refit, even_share
 from kvcompress.compression.budget import Budget
 from kvcompress.compression.rehearsal.scoring import Ranking, Scored
+from kvcompress.storage.devices import is_gpu
 from kvcompress.storage.quantiser import UNQUANTISED
+from kvcompress.storage.tensors import upload
 
 # A price is a bin on a logarithmic scale, which tells prices apart to 0.3%. A histogram then replaces a sort.
 _BINS = 2**15
@@ -34,6 +37,7 @@ class BitAllocation:
     bits: Tensor  # [H, n] uint8: 0 evicts an entry
     sizes: list[int]  # by head: how many entries it keeps
     merged: list[int]  # by head: how many of those give their slots to centroids
+    narrowed: list[int]  # by head: a bound on how many of them get fewer bits than they have
 
 
 def allocate(scored: list[Scored], budget: Budget, append_bytes: int | None, subset: bool) -> list[BitAllocation]:
@@ -48,20 +52,21 @@ def allocate(scored: list[Scored], budget: Budget, append_bytes: int | None, sub
     for each, bits in zip(scored, shared, strict=True):
         is_excluded = each.stack.excluded_heads() & (each.ranking.importance > -torch.inf)
         all_bits.append(bits.masked_fill(is_excluded, UNQUANTISED))
-        counts.append(count_slots(each.ranking, all_bits[-1], subset).to(device))
+        counts.append(count_slots(each.ranking, all_bits[-1], each.held_bits, subset).to(device))
     by_stack = torch.cat(counts, 1).cpu().split([count.shape[1] for count in counts], 1)
     return [BitAllocation(bits, *sizes.tolist()) for bits, sizes in zip(all_bits, by_stack, strict=True)]
 
 
-def count_slots(ranking: Ranking, bits: Tensor, subset: bool) -> Tensor:
-    """Count the `sizes` and `merged` of an allocation, as one tensor `[2, H]` that is still on the device."""
+def count_slots(ranking: Ranking, bits: Tensor, held_bits: Tensor, subset: bool) -> Tensor:
+    """Make the three counts of an allocation, as one tensor `[3, H]` that is still on the device."""
     kept = bits > 0
     evictable = ranking.importance.abs() < torch.inf  # `isfinite` takes twice the operations
-    sizes, slots, diffuse, evicted = torch.stack(
-        [kept, kept & evictable, kept & ranking.diffuse, ~kept & evictable]
+    sizes, slots, diffuse, evicted, narrowed = torch.stack(
+        [kept, kept & evictable, kept & ranking.diffuse, ~kept & evictable, kept & (bits < held_bits)]
     ).sum(2)
     merged = (slots // tuning.SLOTS_PER_CENTROID).maximum(diffuse).clamp(tuning.MIN_CENTROIDS, tuning.MAX_CENTROIDS)
-    return torch.stack([sizes, merged.minimum(slots) * (evicted > 0) * (not subset)])
+    merged = merged.minimum(slots) * (evicted > 0) * (not subset)
+    return torch.stack([sizes, merged, (narrowed + merged).minimum(sizes)])
 
 
 def most_important(importances: list[Tensor], total: int) -> list[Tensor]:
@@ -125,7 +130,7 @@ class MarginalGains:
 
         bins = (gains.clamp(min=2.0**_LOWEST_OCTAVE).log2() - _LOWEST_OCTAVE) * _BINS_PER_OCTAVE
         bins = bins.nan_to_num(0.0).clamp(1, _BINS - 1)
-        offered = torch.tensor(bit_widths, dtype=torch.uint8, device=gains.device)[:, None, None]
+        offered = upload(np.array(bit_widths, np.uint8), gains.device)[:, None, None]
         # An entry that already has fewer bits than any on offer just keeps them.
         max_bits = max_bits.where(max_bits == 0, max_bits.clamp(min=bit_widths[0]))
         bins.masked_fill_(offered <= min_bits, _BINS - 1).masked_fill_(offered > max_bits, 0)
@@ -133,10 +138,12 @@ class MarginalGains:
 
     def bytes_by_bin(self) -> Tensor:
         """Return the bytes `[bins]` of the steps in each bin. They are integers, so the order of sums cannot matter."""
-        bins = self.bins.flatten(1).long()
-        counts = bins.new_zeros(len(bins), _BINS, dtype=torch.int32)
-        counts.scatter_add_(1, bins, counts.new_ones(1, 1).expand_as(bins))
-        return (counts * torch.tensor(self.extra_bytes, device=bins.device)[:, None]).sum(0)
+        # On a GPU each head has a histogram of its own, because threads that add to the same number wait in line.
+        bins = (self.bins if is_gpu(self.bins.device) else self.bins.flatten(1)[:, None]).long()
+        counts = bins.new_zeros(*bins.shape[:2], _BINS, dtype=torch.int32)
+        counts.scatter_add_(2, bins, counts.new_ones(1, 1, 1).expand_as(bins))
+        extra_bytes = upload(np.array(self.extra_bytes), bins.device)
+        return (counts.sum(1, dtype=torch.int32) * extra_bytes[:, None]).sum(0)
 
     def without_upgrades_below(self, price: int) -> Self:
         """Drop the steps beyond the lowest bit width whose gain is below `price`."""
@@ -146,7 +153,7 @@ class MarginalGains:
     def bits_at(self, price: int) -> Tensor:
         """Return each entry's bit width `[H, n]` in uint8, or 0 if it is evicted."""
         steps = [wide - narrow for narrow, wide in pairwise((0, *self.bit_widths))]
-        taken = (self.bins >= price) * torch.tensor(steps, dtype=torch.uint8, device=self.bins.device)[:, None, None]
+        taken = (self.bins >= price) * upload(np.array(steps, np.uint8), self.bins.device)[:, None, None]
         return taken.sum(0, dtype=torch.uint8)
 
 

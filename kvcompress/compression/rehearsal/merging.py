@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -9,6 +10,7 @@ from kvcompress import tuning
 from kvcompress.attention.softmax import Softmax
 from kvcompress.compression.rehearsal.refitting import Reference
 from kvcompress.storage.entries import KVEntries
+from kvcompress.storage.tensors import upload
 
 _TINY = 1e-12
 
@@ -28,12 +30,13 @@ def merge(
     sampled = replace(entries, codes=None).take(sample)
     sampled_mass = mass.gather(1, sample)
     clusters = torch.arange(count, device=mass.device)
-    wanted = clusters < torch.tensor(counts, device=mass.device)[:, None]
+    wanted = clusters < upload(np.array(counts), mass.device)[:, None]
     seeded = torch.full_like(mass, -1, dtype=torch.long).scatter_(1, sample[:, :count], clusters.where(wanted, -1))
 
-    points = _side_by_side(sampled)
+    points = _side_by_side(sampled, torch.float32)
     is_member = (sampled_mass > 0).float()[:, None]
     origin = is_member @ points / is_member.sum(2, keepdim=True).clamp(min=1)
+    origin = origin.to(entries.rough_dtype)
     points = points - origin
     metric = _metric(reference.queries, points * is_member.mT, entries.keys.shape[2])
     unwanted = torch.zeros_like(sampled_mass[:, :count]).masked_fill_(~wanted, torch.inf)[:, None]
@@ -42,8 +45,10 @@ def merge(
         """Put each point's mass in its nearest centre's row of `[H, c, m]`. Seeds stay, so no cluster is empty."""
         towards = centres @ metric
         squares = (towards * centres).sum(2)[:, None] + unwanted
-        nearest = torch.baddbmm(squares, points, towards.mT, alpha=-2).min(2).indices.where(seeded < 0, seeded)
-        return mass.new_zeros(len(mass), count, mass.shape[1]).scatter_(1, nearest[:, None], mass[:, None])
+        distances = torch.baddbmm(squares.to(points.dtype), points, towards.mT.to(points.dtype), alpha=-2)
+        nearest = distances.min(2).indices.where(seeded < 0, seeded)
+        members = points.new_zeros(len(mass), count, mass.shape[1])
+        return members.scatter_(1, nearest[:, None], mass[:, None].to(points.dtype))
 
     centres = points[:, :count]
     sampled_seeds = seeded.gather(1, sample)
@@ -51,13 +56,13 @@ def merge(
         members = assign(points, centres, sampled_mass, sampled_seeds)
         centres = members @ points / members.sum(2, keepdim=True).clamp(min=_TINY)
 
-    sums = torch.zeros_like(centres)
+    sums = torch.zeros_like(centres, dtype=entries.rough_dtype)
     totals = torch.zeros_like(centres[..., 0])
     for block in entries.block_slots():  # the last iteration takes in every evicted entry
-        points = _side_by_side(entries[block]).sub_(origin)
+        points = _side_by_side(entries[block], sums.dtype).sub_(origin)
         members = assign(points, centres, mass[:, block], seeded[:, block])
         sums.baddbmm_(members, points)
-        totals += members.sum(2)
+        totals += members.sum(2, dtype=torch.float32)
     totals.clamp_(min=_TINY)
     keys, values = (sums / totals[..., None] + origin).tensor_split([entries.keys.shape[2]], 2)
 
@@ -69,8 +74,8 @@ def merge(
     return replace(centroids, log_weights=log_weights), totals
 
 
-def _side_by_side(entries: KVEntries) -> Tensor:
-    return torch.cat([entries.keys, entries.values], 2).float()
+def _side_by_side(entries: KVEntries, dtype: torch.dtype) -> Tensor:
+    return torch.cat([entries.keys, entries.values], 2).to(dtype)
 
 
 def _metric(queries: Tensor, points: Tensor, key_dim: int) -> Tensor:

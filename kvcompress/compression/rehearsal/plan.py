@@ -1,6 +1,6 @@
 """The rehearsal method on one sequence's KV cache. `plan_rehearsal` runs its four steps."""
 
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Hashable
 from dataclasses import replace
 
 from torch import Tensor
@@ -16,11 +16,12 @@ from kvcompress.compression.stack import stack_layers
 from kvcompress.coresets import Rehearsal
 from kvcompress.storage.entries import KVEntries
 from kvcompress.storage.history import UNKNOWN
+from kvcompress.storage.segment import Segment
 
 
 def plan_rehearsal(
     seq: CachedSequence, budget: Budget, append_bytes: int | None = None
-) -> Generator[None, None, Callable[[int], dict[int, KVEntries]]]:
+) -> Generator[None, None, Callable[[int], dict[int, Segment]]]:
     """Plan a refit of a whole sequence, or an append of its `NewEntries` in at most `append_bytes`.
 
     It yields after each pass of the replay and after each stack's scoring. It returns a function that runs step 4 on a
@@ -35,7 +36,7 @@ def plan_rehearsal(
     future = FutureQueries(seq, rng)
 
     # 2. Score each entry by attention times effect.
-    stacks = stack_layers(seq, kind=lambda layer: (future.rope.kind(layer), retrieval.passes(layer)))
+    stacks = stack_layers(seq, kind=lambda layer: _attention_kind(layer, retrieval, future))
     scored = []
     for stack in stacks:
         scored.append(score(stack, retrieval, future))
@@ -50,10 +51,9 @@ def plan_rehearsal(
     noise = exponential_noise(rng, max(map(max, seq.counts.values())), seq.history.ids.device)
     waiting = {each.stack.layers[0]: (each, allocation) for each, allocation in zip(scored, allocations, strict=True)}
 
-    def shrink_stack(layer: int) -> dict[int, KVEntries]:
+    def shrink_stack(layer: int) -> dict[int, Segment]:
         each, allocation = waiting.pop(layer)
-        entries = _merge_and_refit(each, allocation, noise, method.subset)
-        return {index: entries.heads(heads) for index, heads in each.stack.heads_by_layer().items()}
+        return each.stack.segments_with(_merge_and_refit(each, allocation, noise, method.subset))
 
     return shrink_stack
 
@@ -68,6 +68,13 @@ def _supported_options(seq: CachedSequence) -> Rehearsal:
     if (seq.ids == UNKNOWN).all():  # only the shifted queries are left to score by, and recall suffers
         seq.host.warn("the text came as embeddings, so none of it is rehearsed")
     return method
+
+
+def _attention_kind(layer: int, retrieval: Retrieval, future: FutureQueries) -> Hashable:
+    """Return a value that is equal for layers that are attended to alike."""
+    softmax = future.seq.softmax[layer]
+    query_heads = future.recorded.by_layer[layer].shape[1]
+    return query_heads, softmax.cap, softmax.sinks is None, future.rope.kind(layer), retrieval.passes(layer)
 
 
 def _merge_and_refit(scored: Scored, allocation: BitAllocation, noise: Tensor, subset: bool) -> KVEntries:

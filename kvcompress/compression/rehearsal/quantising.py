@@ -7,17 +7,19 @@ for the RoPE of the rest of the prompt, but not of later turns. So a text that g
 is quantised less well.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from kvcompress import tuning
 from kvcompress.compression.rehearsal.queries.future_queries import FutureQueries
 from kvcompress.compression.stack import Stack
-from kvcompress.storage.entries import Codes, KVEntries
+from kvcompress.storage.devices import work_sizes
+from kvcompress.storage.entries import KVEntries
 from kvcompress.storage.quantiser import (
     LARGEST_HALF,
     UNQUANTISED,
@@ -27,9 +29,12 @@ from kvcompress.storage.quantiser import (
     outlier_threshold,
     round_to_grid,
 )
-from kvcompress.storage.tensors import join_heads, saturated
+from kvcompress.storage.tensors import join_heads, run_slots, saturated, starts_of, upload
 
-QuantiseBlock = Callable[[KVEntries, Codes, Tensor], KVEntries]
+_TILE = 512  # entries. Each tile needs its head's matrices, which cost a shorter one more than its padding would
+
+QuantiseBlock = Callable[["Quantiser", KVEntries, Tensor], KVEntries]
+Counts = Sequence[int] | None  # by head: a bound on how many entries get fewer bits, if that is known
 
 
 @dataclass(frozen=True)
@@ -63,61 +68,101 @@ class Quantiser:
     value_basis: Basis
     key_feedback: Tensor
     value_feedback: Tensor | None
-    skips_quantised: bool = False  # whether so many entries are quantised that it pays to pick out the others
 
     @classmethod
     def of(cls, metrics: Metrics, key_basis: Basis, value_basis: Basis) -> Self:
         value_feedback = None if metrics.values is None else error_feedback(value_basis, metrics.values)
         return cls(metrics, key_basis, value_basis, error_feedback(key_basis, metrics.keys), value_feedback)
 
-    def quantise(self, entries: KVEntries, bits: Tensor) -> KVEntries:
-        return self.quantise_values(self.quantise_keys(entries, bits), bits)
+    def quantise(self, entries: KVEntries, bits: Tensor, counts: Counts = None) -> KVEntries:
+        """Give the entries their codes at `bits [H, n]`, which makes them ready to be packed."""
+        return self._where_fewer_bits(Quantiser._quantise_both, entries, bits, counts)
 
-    def quantise_keys(self, entries: KVEntries, bits: Tensor) -> KVEntries:
-        """Quantise the keys to `bits [H, n]`. Their codes are valid only after `quantise_values`."""
-        return self._where_fewer_bits(self._quantise_keys, entries, bits)
+    def quantise_keys(self, entries: KVEntries, bits: Tensor, counts: Counts = None) -> KVEntries:
+        """Quantise the keys alone, and replace each by what its codes stand for. Follow it with `quantise_values`."""
+        return self._where_fewer_bits(Quantiser._quantise_keys, entries, bits, counts)
 
-    def quantise_values(self, entries: KVEntries, bits: Tensor) -> KVEntries:
-        """Quantise the values too, which makes the entries ready to be packed."""
-        return self._where_fewer_bits(self._quantise_values, entries, bits)
+    def quantise_values(self, entries: KVEntries, bits: Tensor, counts: Counts = None) -> KVEntries:
+        return self._where_fewer_bits(Quantiser._quantise_values, entries, bits, counts)
 
-    def _where_fewer_bits(self, quantise_block: QuantiseBlock, entries: KVEntries, bits: Tensor) -> KVEntries:
+    def _where_fewer_bits(self, quantise: QuantiseBlock, entries: KVEntries, bits: Tensor, counts: Counts) -> KVEntries:
+        """Work on just the entries that change if that saves a quarter of the work, and they fit one block."""
         entries = entries.with_bases(self.key_basis, self.value_basis)
-        if not self.skips_quantised:
-            return _by_blocks(quantise_block, entries, bits)
-        changes = bits < held_bits(entries)
-        slots = changes.byte().topk(max(1, int(changes.sum(1).max()))).indices
-        return entries.put(slots, _by_blocks(quantise_block, entries.take(slots), bits.gather(1, slots)))
+        if counts is not None:
+            tile = min(_TILE, max(counts))
+            if not tile:
+                return entries
+            tiled = sum(-(-count // tile) * tile for count in counts)
+            if tiled <= len(bits) * min(0.75 * len(entries), work_sizes(bits.device).block_entries):
+                return self._by_tiles(quantise, entries, bits, np.array(counts), tile)
+        blocks = zip(entries.blocks(), entries.block_slots(), strict=True)
+        return KVEntries.join([quantise(self, block, bits[:, slots]) for block, slots in blocks])
 
-    def _quantise_keys(self, entries: KVEntries, old: Codes, bits: Tensor) -> KVEntries:
+    def _by_tiles(
+        self, quantise: QuantiseBlock, entries: KVEntries, bits: Tensor, counts: np.ndarray, tile: int
+    ) -> KVEntries:
+        """Gather the entries that change into tiles of one length, and quantise each tile as if it were a head.
+
+        With `counts` of 700 and 100, for example, the first head fills two tiles of 512, and the second head one.
+        """
+        device = bits.device
+        heads, length = bits.shape
+        tiles = -(-counts // tile)
+        changing_first = (bits >= held_bits(entries)).byte().argsort(dim=1, stable=True)
+        slots = (changing_first + torch.arange(0, heads * length, length, device=device)[:, None]).flatten()
+        # A head's last tile runs on into whatever follows. Those results are not used.
+        slots = slots[run_slots(length * np.arange(heads), tiles * tile, device).clamp_(max=len(slots) - 1)]
+        used = run_slots(starts_of(tiles * tile), counts, device)
+
+        def in_tiles(column: Tensor) -> Tensor:
+            return column.flatten(0, 1).index_select(0, slots).unflatten(0, (-1, tile))
+
+        old = entries.map(in_tiles)
+        new = quantise(self._of_heads(upload(np.arange(heads).repeat(tiles), device)), old, in_tiles(bits))
+        targets = (slots[used],)
+        columns = []
+        for column, before, after in zip(entries.columns, old.columns, new.columns, strict=True):
+            if after is not before:
+                changed = after.flatten(0, 1).index_select(0, used)
+                column = column.flatten(0, 1).index_put(targets, changed).view(column.shape)
+            columns.append(column)
+        return entries.with_columns(columns)
+
+    def _of_heads(self, heads: Tensor) -> Self:
+        def take(tensor: Any) -> Any:
+            return None if tensor is None else tensor.index_select(0, heads)
+
+        metrics = Metrics(*map(take, vars(self.metrics).values()))
+        bases = self.key_basis.take(heads), self.value_basis.take(heads)
+        return type(self)(metrics, *bases, take(self.key_feedback), take(self.value_feedback))
+
+    def _quantise_both(self, entries: KVEntries, bits: Tensor) -> KVEntries:
+        return self._quantise_values(self._quantise_keys(entries, bits, replaces_keys=False), bits)
+
+    def _quantise_keys(self, entries: KVEntries, bits: Tensor, replaces_keys: bool = True) -> KVEntries:
+        old = entries.codes
+        assert old is not None
         changes = (bits < old.bits)[..., None]
         codes, steps = round_to_grid(entries.keys, bits, self.key_basis, self.metrics.keys, self.key_feedback)
-        keys = from_grid(codes, steps, bits, self.key_basis).where(changes, entries.keys)
-        log_weights = entries.log_weights
+        keys = from_grid(codes, steps, bits, self.key_basis)
         if self.metrics.mean_query is not None:
-            error = ((entries.keys - keys) @ self.metrics.mean_query[..., None])[..., 0]
+            error = (entries.keys - keys) @ self.metrics.mean_query[..., None]
             # A part of a correction that float16 cannot hold would be an arbitrary bias, so none of it is made.
-            log_weights = log_weights + error.masked_fill_(error.abs() > LARGEST_HALF, 0.0)
-        both_steps = torch.stack([steps, old.steps[..., 1]], 2)
-        new = replace(old, keys=codes.where(changes, old.keys), steps=both_steps.where(changes, old.steps))
-        return replace(entries, keys=saturated(keys, entries.keys.dtype), log_weights=log_weights, codes=new)
+            error.masked_fill_(~changes | (error.abs() > LARGEST_HALF), 0.0)
+            entries = replace(entries, log_weights=entries.log_weights + error[..., 0])
+        if replaces_keys:
+            entries = replace(entries, keys=saturated(keys, entries.keys.dtype).where(changes, entries.keys))
+        both_steps = torch.stack([steps, old.steps[..., 1]], 2).where(changes, old.steps)
+        return replace(entries, codes=replace(old, keys=codes.where(changes, old.keys), steps=both_steps))
 
-    def _quantise_values(self, entries: KVEntries, old: Codes, bits: Tensor) -> KVEntries:
+    def _quantise_values(self, entries: KVEntries, bits: Tensor) -> KVEntries:
+        old = entries.codes
+        assert old is not None
         changes = (bits < old.bits)[..., None]
         codes, steps = round_to_grid(entries.values, bits, self.value_basis, self.metrics.values, self.value_feedback)
         both_steps = torch.stack([old.steps[..., 0], steps], 2).where(changes, old.steps)
         new = replace(old, bits=bits.minimum(old.bits), values=codes.where(changes, old.values), steps=both_steps)
-        values = from_grid(codes, steps, bits, self.value_basis).where(changes, entries.values)
-        return replace(entries, values=saturated(values, entries.values.dtype), codes=new)
-
-
-def _by_blocks(quantise_block: QuantiseBlock, entries: KVEntries, bits: Tensor) -> KVEntries:
-    blocks = entries.blocks()
-    quantised = []
-    for block, block_bits in zip(blocks, bits.split(len(blocks[0]), 1), strict=True):
-        assert block.codes is not None
-        quantised.append(quantise_block(block, block.codes, block_bits))
-    return KVEntries.join(quantised)
+        return replace(entries, codes=new)
 
 
 def held_bits(entries: KVEntries) -> Tensor:
@@ -141,8 +186,7 @@ def make_quantiser(stack: Stack, entries: KVEntries, metrics: Metrics, future: F
     if stack.first_layer.keys_are_values:
         metrics = _for_keys_that_are_values(metrics, _sample(entries))
     if stack.bases is not None:
-        quantiser = _from_carryover(stack, metrics, *stack.bases) or Quantiser.of(metrics, *stack.bases)
-        return replace(quantiser, skips_quantised=entries.codes is not None)
+        return _from_carryover(stack, metrics, *stack.bases) or Quantiser.of(metrics, *stack.bases)
     sample = _sample(entries)
     if future.tokens:  # RoPE turns later keys further, so they will have another mean
         further = sample.positions * future.tokens // stack.seq.tokens

@@ -38,6 +38,7 @@ class Scored:
     stack: Stack
     ranking: Ranking
     reference: Reference
+    held_bits: Tensor  # [H, n] uint8: the bit width at which each entry is stored
     min_bits: Tensor  # [H, n] uint8: the fewest bits that each entry may be given, or 0
     max_bits: Tensor  # [H, n] uint8; 0 for an empty slot, or in a head that is excluded from compression
     fixed: Tensor | None  # [H, n]: the entries that keep their codes unless they are evicted
@@ -77,7 +78,8 @@ def score(stack: Stack, retrieval: Retrieval, future: FutureQueries) -> Scored:
             carryover = _carryover(stack, quantiser)
     min_bits, max_bits = _bit_bounds(seq, entries)
     max_bits = max_bits.masked_fill(excluded | ~entries.present, 0)
-    return Scored(stack, ranking, reference, min_bits, max_bits, _fixed(seq, entries), quantiser, carryover)
+    fixed = _fixed(seq, entries)
+    return Scored(stack, ranking, reference, held_bits(entries), min_bits, max_bits, fixed, quantiser, carryover)
 
 
 def _centroid_weight(stack: Stack) -> float:
@@ -146,11 +148,13 @@ def rank(
 
 def value_effect(entries: KVEntries, stats: AttentionStats, metric: Tensor | None) -> Tensor:
     """Return each value's distance `[H, n]` from the head's usual output, in the output `metric [H, Dv, Dv]`."""
-    usual = (stats.outputs * stats.share[..., None]).mean((1, 2))[:, None]
+    dtype = entries.rough_dtype
+    usual = (stats.outputs * stats.share[..., None]).mean((1, 2))[:, None].to(dtype)
+    metric = None if metric is None else metric.to(dtype)
     squares = []
     for block in entries.blocks():
-        offsets = block.values.float() - usual
-        squares.append(((offsets if metric is None else offsets @ metric) * offsets).sum(2))
+        offsets = block.values.to(dtype) - usual
+        squares.append(((offsets if metric is None else offsets @ metric) * offsets).sum(2, dtype=torch.float32))
     return torch.cat(squares, 1).clamp(min=0).sqrt()
 
 

@@ -14,6 +14,7 @@ from kvcompress.compression.rehearsal.refitting import Reference, refit
 from kvcompress.compression.rehearsal.scoring import Ranking
 from kvcompress.storage.entries import MERGED, KVEntries
 from kvcompress.storage.quantiser import UNQUANTISED
+from kvcompress.storage.tensors import upload
 
 
 @dataclass(frozen=True)
@@ -52,20 +53,18 @@ def shrink(
         centroids, received = merge(entries, evicted, allocation.merged, target.reference, target.softmax, target.noise)
         if not target.keep_seed_positions:
             centroids = replace(centroids, positions=torch.full_like(centroids.positions, MERGED))
-        index = (is_centroid.cumsum(1) - 1).clamp(min=0)
-        coreset = _with_centroids(coreset, centroids.take(index), is_centroid)
-        attention = received.gather(1, index).where(is_centroid, attention)
+        _put_centroids(coreset, attention, centroids, received, allocation)
 
     if target.subset or not target.refits:
-        return coreset if quantiser is None else quantiser.quantise(coreset, bits)
+        return coreset if quantiser is None else quantiser.quantise(coreset, bits, allocation.narrowed)
     if quantiser is not None:
-        coreset = quantiser.quantise_keys(coreset, bits)
+        coreset = quantiser.quantise_keys(coreset, bits, allocation.narrowed)
 
     loses_nothing = (kept == entries.present).all(1, keepdim=True)
     frozen = (target.frozen | loses_nothing).gather(1, slots)
     was_quantised = held_bits(coreset) != UNQUANTISED
     coreset = refit(coreset, attention, frozen, was_quantised, target.reference, target.softmax)
-    return coreset if quantiser is None else quantiser.quantise_values(coreset, bits)
+    return coreset if quantiser is None else quantiser.quantise_values(coreset, bits, allocation.narrowed)
 
 
 def _kept_slots(ranking: Ranking, allocation: BitAllocation) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -75,7 +74,7 @@ def _kept_slots(ranking: Ranking, allocation: BitAllocation) -> tuple[Tensor, Te
     """
     device = ranking.importance.device
     length = ranking.importance.shape[1]
-    sizes, merged = torch.tensor([allocation.sizes, allocation.merged], device=device)[..., None]
+    sizes, merged = upload(np.array([allocation.sizes, allocation.merged]), device)[..., None]
     best = ranking.importance.masked_fill(allocation.bits == 0, -torch.inf).topk(max(allocation.sizes)).indices
     rank = torch.arange(best.shape[1], device=device)
     is_empty = rank >= sizes
@@ -86,18 +85,22 @@ def _kept_slots(ranking: Ranking, allocation: BitAllocation) -> tuple[Tensor, Te
     return keys % length, bits.gather(1, order), is_centroid, is_empty
 
 
-def _with_centroids(entries: KVEntries, centroids: KVEntries, where: Tensor) -> KVEntries:
-    codes = entries.codes
-    if codes is not None:
-        codes = replace(codes, bits=codes.bits.masked_fill(where, UNQUANTISED))
-    return KVEntries(
-        centroids.keys.to(entries.keys.dtype).where(where[..., None], entries.keys),
-        centroids.values.to(entries.values.dtype).where(where[..., None], entries.values),
-        centroids.log_weights.where(where, entries.log_weights),
-        centroids.positions.where(where, entries.positions),
-        codes,
-    )
+def _put_centroids(
+    coreset: KVEntries, attention: Tensor, centroids: KVEntries, received: Tensor, allocation: BitAllocation
+) -> None:
+    """Write `centroids [H, c]`, and the attention that they `received`, into each head's last kept slots.
+
+    It works in place, because they are few. A head that wants fewer than c writes some other slots back as they were.
+    """
+    sizes, merged = np.array([allocation.sizes, allocation.merged])[..., None]
+    heads, clusters = np.indices(received.shape)
+    slots = tuple(upload(np.stack([heads, (sizes - merged + clusters) % len(coreset)]), received.device))
+    wanted = upload(clusters < merged, received.device)
+    for column, new in zip((attention, *coreset.columns), (received, *centroids.columns), strict=False):
+        column[slots] = new.to(column.dtype).where(wanted[..., None] if new.ndim == 3 else wanted, column[slots])
+    if coreset.codes is not None:
+        coreset.codes.bits[slots] = coreset.codes.bits[slots].masked_fill(wanted, UNQUANTISED)
 
 
 def exponential_noise(rng: np.random.Generator, count: int, device: torch.device) -> Tensor:
-    return torch.from_numpy(rng.exponential(size=count).astype(np.float32) + 1e-12).to(device)
+    return upload(rng.exponential(size=count).astype(np.float32) + 1e-12, device)

@@ -18,7 +18,7 @@ from kvcompress.cache.hf.layer import CompressedLayer, HybridLayer, LatentLayer,
 from kvcompress.cache.hf.models import restarts_its_recurrence, shared_sources, warn_of_shortfall
 from kvcompress.compression.host.interface import Attend, PositionBias, ReplayedTokens
 from kvcompress.storage.history import History
-from kvcompress.storage.tensors import clone
+from kvcompress.storage.tensors import clone, upload
 
 
 class Replay:
@@ -39,7 +39,7 @@ class Replay:
         mask = self.mask
         with intercept_attention(self._attention):
             body(
-                input_ids=ids[None].to(device),
+                input_ids=upload(ids[None], device),
                 attention_mask=None if mask is None else torch.cat([mask, mask.new_ones(len(ids))])[None],
                 position_ids=torch.arange(position, position + len(ids), device=device)[None],
                 use_cache=True,

@@ -6,6 +6,7 @@ from inspect import signature
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from transformers import PreTrainedModel
@@ -22,6 +23,7 @@ from kvcompress.cache.hf.models import (
 )
 from kvcompress.cache.hf.replica import without_hooks
 from kvcompress.compression.host.rope import Layout, MatchedRope, match_layouts, names_rope, rotate
+from kvcompress.storage.tensors import upload
 
 _LAYOUTS: WeakKeyDictionary[nn.Module, dict[int, Layout]] = WeakKeyDictionary()
 
@@ -73,8 +75,8 @@ class ModelRope(MatchedRope):
         if key not in self._by_axis:
             read = partial(_read_frequencies, self.decoder, self.length, layout.source, vectors.device)
             by_axis = torch.stack([read(axis) for axis in range(by.shape[-1])])
-            self._by_axis[key] = (layout.direction * by_axis).to(vectors.device)
-        return rotate(vectors, (by.to(vectors.device)[..., None] * self._by_axis[key]).sum(-2), layout)
+            self._by_axis[key] = upload(layout.direction * by_axis, vectors.device)
+        return rotate(vectors, (upload(by, vectors.device)[..., None] * self._by_axis[key]).sum(-2), layout)
 
 
 def _read_frequencies(
@@ -86,10 +88,10 @@ def _read_frequencies(
     """
     module = without_hooks(decoder.get_submodule(source.module))
     like = torch.empty(0, dtype=torch.float32, device=device)
-    positions = torch.tensor([[1, length - 1]], device=device)
+    positions = upload(np.array([[1, length - 1]]), device)
     if axes := mrope_axes(module):  # text has the same position on every axis
         steps = [[[1, length - 1, int(each == axis)]] for each in range(axes)]
-        positions = torch.tensor(steps, device=device)
+        positions = upload(np.array(steps), device)
     turns = module(like, positions, *source.layer_type)
     cos_and_sin = torch.stack((turns.real, turns.imag) if isinstance(turns, Tensor) else turns).cpu()
     cos, sin = cos_and_sin.flatten(1, -2).double()

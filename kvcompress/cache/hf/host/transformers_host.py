@@ -27,7 +27,11 @@ _NO_LIMIT = 2**62
 class TransformersHost:
     """It serves one compression. `compression/host/interface.py` describes its methods."""
 
-    def __init__(self, model: PreTrainedModel, layers: list[Any], history: History) -> None:
+    def __init__(
+        self, model: PreTrainedModel, layers: list[Any], history: History, value_metrics: dict[int, Any] | None = None
+    ) -> None:
+        """If `value_metrics` is given, it keeps each layer's for later compressions."""
+        self.value_metrics = value_metrics
         self.model = model
         self.layers = layers  # these include transformers' own layers, which are not compressed
         self.history = history
@@ -47,6 +51,12 @@ class TransformersHost:
         return ModelRope(self.model, length)
 
     def value_metric(self, layer: int) -> Tensor | None:
+        known = {} if self.value_metrics is None else self.value_metrics
+        if layer not in known:
+            known[layer] = self._read_value_metric(layer)
+        return known[layer]
+
+    def _read_value_metric(self, layer: int) -> Tensor | None:
         layer_store = self.layers[layer]
         expansion = None
         if isinstance(layer_store, LatentLayer):

@@ -12,7 +12,7 @@ from kvcompress.compression.profiles.profile import Profile
 from kvcompress.compression.rehearsal.queries.replay import queries_of
 from kvcompress.compression.sequence import CachedSequence
 from kvcompress.compression.stack import Stack
-from kvcompress.storage.tensors import join_heads
+from kvcompress.storage.tensors import join_heads, upload
 
 
 class FutureQueries:
@@ -48,7 +48,7 @@ class FutureQueries:
             positions = torch.cat([positions, seq.tokens + ahead])
         if window is None:
             return queries, None
-        return queries, window.oldest((positions - seq.config.recent).clamp(min=0)).to(queries.device)
+        return queries, upload(window.oldest((positions - seq.config.recent).clamp(min=0)), queries.device)
 
     def after_the_prompt(self, stack: Stack, queries: Tensor, offset: int) -> Tensor:
         """Shift `queries [H, m, Dk]` of a replay at this position `offset` to where the reply will be."""

@@ -24,17 +24,17 @@ class Features:
     stack: Stack
     rope: RopeShifter
 
-    def of(self, some: KVEntries) -> Tensor:
+    def of(self, some: KVEntries, dtype: torch.dtype = torch.float32) -> Tensor:
         seq = self.stack.seq
         if seq.image_positions is None:
-            keys = self.rope.shift(self.stack.layers[0], some.keys.float(), -some.positions)
+            keys = self.rope.shift(self.stack.layers[0], some.keys.to(dtype), -some.positions)
         else:
-            keys = self.rope.shift_axes(self.stack.layers[0], some.keys.float(), -seq.position_ids(some.positions))
-        return torch.cat([keys, some.values.float()], 2)
+            keys = self.rope.shift_axes(self.stack.layers[0], some.keys.to(dtype), -seq.position_ids(some.positions))
+        return torch.cat([keys, some.values.to(dtype)], 2)
 
     def predict(self, *predictors: Tensor) -> list[Tensor]:
         """Return each predictor's peaks `[H, n]`. Features are as large as entries, so they are made in blocks."""
-        blocks = map(self.of, self.entries.blocks())
+        blocks = (self.of(block, block.rough_dtype) for block in self.entries.blocks())
         by_block = [[predict_peaks(block, predictor) for predictor in predictors] for block in blocks]
         return [torch.cat(parts, 1) for parts in zip(*by_block, strict=True)]
 
@@ -54,7 +54,8 @@ def fit_peaks(features: Tensor, peaks: Tensor, observed: Tensor) -> Tensor:
 
 
 def predict_peaks(features: Tensor, predictor: Tensor) -> Tensor:
-    roots = torch.baddbmm(predictor[:, -1:, None], features, predictor[:, :-1, None])[..., 0]
+    predictor = predictor.to(features.dtype)
+    roots = torch.baddbmm(predictor[:, -1:, None], features, predictor[:, :-1, None])[..., 0].float()
     return roots.clamp(0, 1) ** tuning.PEAK_ROOT
 
 

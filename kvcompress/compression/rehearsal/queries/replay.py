@@ -5,6 +5,8 @@ A replay changes no state. Tokens that came as embeddings are never replayed.
 
 from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import replace
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +19,8 @@ from kvcompress.attention.stats import AttentionStats
 from kvcompress.compression.host.interface import ReplayedTokens
 from kvcompress.compression.queries import Queries, join_sharing_layers
 from kvcompress.compression.sequence import CachedSequence
+from kvcompress.compression.stack import stack_layers
+from kvcompress.storage.entries import KVEntries
 from kvcompress.storage.history import UNKNOWN
 
 
@@ -80,13 +84,14 @@ def replay(
     """Run `ids` at `offset` positions after the sequence, and `observe` each layer. Return `Host.replay`'s scales."""
     start = _first_position(seq, len(ids))
     back = seq.tokens - start
+    entries_of = _unpacking_by_stack(seq)
 
     def attend(replayed: ReplayedTokens) -> Tensor:
         softmax = seq.softmax[replayed.layer] = replayed.softmax
         window = seq.layers[replayed.layer].window
         positions = torch.arange(start, start + len(ids), device=replayed.queries.device)
         oldest = None if window is None else window.oldest(positions)
-        cached = seq.entries(replayed.layer)
+        cached = entries_of(replayed.layer)
         if back:
             cached = cached.without(cached.positions >= start)
         bias = None if replayed.bias is None else replayed.bias.of_cached(cached.positions)
@@ -101,6 +106,22 @@ def replay(
         return stats.outputs * stats.share[..., None] + own_outputs * rest[..., None]
 
     return seq.host.replay(seq.index, ids, seq.next_position - back + offset, attend)
+
+
+def _unpacking_by_stack(seq: CachedSequence) -> Callable[[int], KVEntries]:
+    """Return a function that gives a layer's entries. A stack is unpacked at its first layer, and freed at its last."""
+    stacks = {stack.layers[0]: stack for stack in stack_layers(seq) if stack.first_layer.segment is not None}
+    unpacked: dict[int, KVEntries] = {}
+
+    def entries_of(layer: int) -> KVEntries:
+        if layer in stacks:
+            stack = stacks.pop(layer)
+            entries = replace(stack.entries(), codes=None)
+            for index, heads in stack.heads_by_layer().items():
+                unpacked[index] = entries.map(itemgetter(heads))[: max(seq.counts[index])]
+        return unpacked.pop(layer) if layer in unpacked else seq.entries(layer)
+
+    return entries_of
 
 
 def _first_position(seq: CachedSequence, count: int) -> int:

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from kvcompress import tuning
 from kvcompress.attention.stats import AttentionStats
@@ -20,7 +21,7 @@ from kvcompress.compression.stack import Stack
 from kvcompress.coresets import Rehearsal
 from kvcompress.storage.entries import KVEntries
 from kvcompress.storage.history import PeakPredictor
-from kvcompress.storage.tensors import join_heads
+from kvcompress.storage.tensors import join_heads, upload
 
 
 class Retrieval:
@@ -111,6 +112,7 @@ class Retrieval:
         observed = None
         if stack.layers[0] in self.observed:
             observed = join_heads([self.observed.pop(layer) for layer in stack.layers])
+            observed = pad(observed, (0, len(entries) - observed.shape[1]))  # the replay's empty slots may differ
 
         if observed is not None and self.replayed.any():
             return self._learn(stack, features, observed, known).maximum(observed)
@@ -124,7 +126,7 @@ class Retrieval:
         seq = self.seq
         entries = features.entries
         count = int(self.replayed.sum())
-        replayed = torch.from_numpy(self.replayed).to(observed.device)[entries.positions].float()
+        replayed = upload(self.replayed, observed.device)[entries.positions].float()
         marks, slots = replayed.topk(min(count, len(entries)))
         predictor = fit_peaks(features.of(entries.take(slots)), observed.gather(1, slots), marks)
         if known is not None:  # the earlier one stays as it is if this replay missed a sliding layer's window

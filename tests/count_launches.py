@@ -40,7 +40,7 @@ def count(memory, heads=HEADS, shorter=1):
     """
     sizes = gpu_work_sizes(H100)
     chunk = sizes.chunk_tokens // shorter
-    scaled = sizes._make([chunk, sizes.stack_numbers * heads // HEADS // shorter, sizes.block_entries // shorter])
+    scaled = sizes._make([chunk, sizes.stack_numbers * heads // HEADS // shorter, sizes.block_entries // shorter, True])
     model = ragged_model(heads)
     with ExitStack() as stack:
         usage = stack.enter_context(fake_device.running())
@@ -79,6 +79,7 @@ def ragged_model(heads):
     shape = {"num_key_value_heads": heads, "num_attention_heads": GROUP * heads, "head_dim": HEAD_DIM}
     model = tiny(dtype=torch.bfloat16, num_hidden_layers=LAYERS, max_position_embeddings=2**17, **shape)
     gains = (1.5 * torch.randn(LAYERS, heads, 1, generator=torch.Generator().manual_seed(0))).exp()
+    gains[-1, 0] = 1e3  # this head keeps all, so the stacks are as small and as many as they can be
     for block, gain in zip(model.model.layers, gains, strict=True):
         block.self_attn.o_proj.weight.data.view(-1, heads, GROUP * HEAD_DIM).mul_(gain)
     return model

@@ -3,6 +3,7 @@
 import sys
 from collections import Counter
 
+import count_launches
 from tiny import continue_text, feed, tiny, tokens
 from torch.utils._python_dispatch import TorchDispatchMode
 from transformers import DynamicCache
@@ -38,6 +39,14 @@ def test_compressing_a_prompt_of_32k_tokens(monkeypatch):
         continue_text(model, None, tokens(2**15), 1)
     assert 1000 < operations.counts.total() <= 10_000
     assert 0 < operations.counts["linalg_cholesky_ex"] <= 6
+
+
+def test_compressing_32k_tokens_of_an_8b_model_on_an_h100():
+    counts, kept = count_launches.count("1/16", heads=1, shorter=8)
+    print(counts, kept.max())
+    assert kept.max() > 4000  # of 4096, which is the worst case
+    assert 10_000 < counts["launches"] <= 30_000
+    assert 0 < counts["waits"] <= 100
 
 
 def python_calls_of_a_step(model, cache):

@@ -14,7 +14,7 @@ pieces in proportion to its memory:
 Nothing that is stored depends on these sizes, so a saved cache or a stored prefix opens on any device.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 
@@ -27,28 +27,31 @@ _MOST_STACK = 2**28
 _BLOCK = 4096  # such temporaries fit the CPU's cache, and the allocator reuses them
 _GPU_BLOCK = 2**16
 _GPU_BYTES_PER_TOKEN = 2**22  # of a chunk, whose KV entries then take at most a thirtieth of the memory in an 8B model
-_GPU_BYTES_PER_NUMBER = 256  # of a stack, whose temporaries then take at most about a fifteenth
+_GPU_BYTES_PER_NUMBER = 256  # of a stack, whose temporaries then take at most about a twelfth
 
 
 class WorkSizes(NamedTuple):
     chunk_tokens: int  # a long prompt is prefilled and compressed so many tokens at a time
     stack_numbers: int  # layers are compressed together while their keys and values hold at most so many numbers
     block_entries: int  # a long head's temporaries are made for so many entries at a time
+    stays_in_bfloat16: bool = False  # see `rough_dtype`
 
 
 def work_sizes(device: torch.device) -> WorkSizes:
     if is_gpu(device):
-        return gpu_work_sizes(_properties(device).total_memory)
+        properties = torch.get_device_module(device).get_device_properties(device)
+        return gpu_work_sizes(properties.total_memory)._replace(stays_in_bfloat16=properties.major >= 8)
     return WorkSizes(tuning.CHUNK_TOKENS, _CPU_STACK if device.type == "cpu" else _LEAST_STACK, _BLOCK)
 
 
 def gpu_work_sizes(memory: int) -> WorkSizes:
-    """Return the sizes for a GPU with so many bytes in all. Free memory would make an answer depend on the load."""
+    """Return the sizes for a recent GPU with so many bytes. Its free memory would make an answer depend on the load."""
     return WorkSizes(
         _power_of_two(memory // _GPU_BYTES_PER_TOKEN, tuning.CHUNK_TOKENS, tuning.MAX_GPU_CHUNK_TOKENS),
         # A little more than a power of two leaves room for the sinks, which go with a chunk's own entries.
         _power_of_two(memory // _GPU_BYTES_PER_NUMBER, _LEAST_STACK, _MOST_STACK) * 65 // 64,
         _GPU_BLOCK,
+        stays_in_bfloat16=True,
     )
 
 
@@ -62,11 +65,7 @@ def rough_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
     It is float32, except that a GPU with tensor cores for bfloat16 stays in that. It then moves half the bytes, and
     multiplies ten times as fast. Float16 has too small a range for such work.
     """
-    return dtype if dtype == torch.bfloat16 and is_gpu(device) and _properties(device).major >= 8 else torch.float32
-
-
-def _properties(device: torch.device) -> Any:
-    return torch.get_device_module(device).get_device_properties(device)
+    return dtype if dtype == torch.bfloat16 and work_sizes(device).stays_in_bfloat16 else torch.float32
 
 
 def _power_of_two(wanted: int, least: int, most: int) -> int:

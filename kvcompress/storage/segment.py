@@ -68,10 +68,6 @@ class PackedTensor:
     def columns(self) -> tuple[Tensor, ...]:
         return self.keys, self.values, self.steps, self.log_weights, self.positions
 
-    @property
-    def offsets(self) -> Tensor:
-        return upload(np.cumsum([0, *self.lengths], dtype=np.int32), self.keys.device)
-
     def followed_by(self, *later: Self) -> Self:
         """Put each head's entries in the `later` tensors after its own. Positions widen, if theirs are wider."""
         if not later:

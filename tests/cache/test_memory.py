@@ -15,6 +15,7 @@ from watched import LOGITS, LOOKUP, Watched, left_padded, logits_of
 
 import kvcompress
 from kvcompress import CompressedCache, CompressedDocument, CompressionConfig
+from kvcompress.attention import cpu
 from kvcompress.cache.masked import MaskedCache
 from kvcompress.coresets import METHODS
 from kvcompress.experiments.decoding import open_loop
@@ -84,8 +85,9 @@ def test_nbytes_never_passes_the_budget(length, share, bits, method, dtype, when
 def test_nbytes_is_all_that_is_allocated(model):
     def allocated():
         gc.collect()
+        tables = storage_bytes([call.tables for call in cpu._DESCRIBED.values()])  # the kernel's, and not the cache's
         storages = (x.untyped_storage() for x in gc.get_objects() if type(x) is torch.Tensor)
-        return sum({storage.data_ptr(): storage.nbytes() for storage in storages}.values())
+        return sum({storage.data_ptr(): storage.nbytes() for storage in storages}.values()) - tables
 
     cache = filled(model, tokens(1000), memory="1/8")
     later_logits(model, cache, tokens(9))  # no dequantised copy outlives these

@@ -1,5 +1,6 @@
 """What a compression asks of an accelerator, counted on the fake one."""
 
+import count_launches
 import fake_device
 import pytest
 import torch
@@ -8,8 +9,17 @@ from tiny import close, feed, tiny, tokens
 
 from kvcompress import CompressedCache, CompressionConfig, select
 from kvcompress.attention.softmax import Softmax
+from kvcompress.cache.generation.prefill import prefill_prompt
+from kvcompress.cache.state import CacheState
 from kvcompress.compression.compress import compress_sequences
+from kvcompress.compression.rehearsal.quantising import Metrics, Quantiser, fit_bases
+from kvcompress.compression.scratch import AttentionShape, scratch_bytes
 from kvcompress.coresets import Rehearsal
+from kvcompress.storage.devices import WorkSizes
+from kvcompress.storage.entries import KVEntries
+from kvcompress.storage.quantiser import BITS, UNQUANTISED
+from kvcompress.storage.segment import Segment
+from kvcompress.storage.tensors import storage_bytes
 
 each_size = pytest.mark.parametrize("size", [{"keep": "1/4"}, {"memory": "1/16"}], ids=str)
 
@@ -46,7 +56,7 @@ def test_padding_and_a_second_compression_under_a_default_device(size, family):
 
     def answers(device):
         cache = CompressedCache(model, CompressionConfig(**size, recent=4))
-        for start, end in ((0, 300), (300, 600), (600, 601)):
+        for start, end in ((0, 300), (300, 600, 2), (600, 601)):
             logits = feed(model, cache, ids[:, start:end].to(device), attention_mask=mask[:, :end].to(device))
         return logits.cpu(), cache.kept()
 
@@ -81,6 +91,61 @@ def test_select_needs_no_float64(method):
     with fake_device.running(float64=False):
         found = select(keys.to(DEVICE), values.to(DEVICE), 20, method, queries=queries.to(DEVICE))
         close(found.values.cpu(), expected.values, 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("size", "dtype", "stack_numbers", "length", "chunks"),
+    [
+        ({"memory": "1/16"}, torch.bfloat16, 2**22, 4096, 2),
+        ({"memory": "1/3"}, torch.bfloat16, 2**22, 4096, 1),
+        ({"memory": "1/32"}, torch.float16, 2**25, 600, 2),
+        ({"keep": 0.7, "bits": 4}, torch.float32, 1, 3072, 1),
+    ],
+    ids=str,
+)
+def test_each_compression_stays_within_its_scratch_memory(size, dtype, stack_numbers, length, chunks, monkeypatch):
+    """A prompt's chunks append, its end refits, and then a turn is added. Attention itself is only counted."""
+    sizes = WorkSizes(length // chunks, stack_numbers, 2**16, stays_in_bfloat16=True)
+    monkeypatch.setattr("kvcompress.storage.devices.gpu_work_sizes", lambda memory: sizes)
+    monkeypatch.setattr("kvcompress.attention.attend", count_launches.attend)
+    monkeypatch.setattr("kvcompress.attention.stats.sum_attention", count_launches.sum_attention)
+    monkeypatch.setattr("kvcompress.compression.scratch._MOST_WEIGHTS", 0)
+    peaks, compress = [], CacheState.compress
+
+    def measured(state, due, undoable):
+        usage.reset()
+        compress(state, due)  # the old segments then stay until the new are ready
+        peaks.append(usage.peak_bytes - storage_bytes([layer.segment for layer in state.layers]))
+
+    monkeypatch.setattr(CacheState, "compress", measured)
+    model, config = half_model(layers=2, heads=2, group=1).to(dtype), CompressionConfig(**size, interval=256)
+    with fake_device.running() as usage:
+        cache = prefill_prompt(model, CompressedCache(fake_device.move(model), config), tokens(length).to(DEVICE))
+        feed(model, cache, tokens(256).to(DEVICE))
+    bound = scratch_bytes(config, AttentionShape(2, 2, 1, 128, dtype), length + 256, sizes)
+    print(max(peaks) / bound)
+    assert len(peaks) >= 2 and bound / 4 < max(peaks) <= bound
+
+
+def test_a_gpu_that_stays_in_bfloat16_quantises_as_well_as_a_cpu():
+    generator = torch.Generator().manual_seed(0)
+    keys, values, queries = torch.randn(3, 2, 1500, 128, generator=generator) * torch.linspace(0.2, 3, 128) + 4
+    bits = torch.tensor([[2, 3, 4, 8] * 375, [4] * 100 + [UNQUANTISED] * 1400], dtype=torch.uint8)
+
+    def errors(device, counts):
+        entries = KVEntries.plain(keys.bfloat16().to(device), values.bfloat16().to(device))
+        metrics = Metrics.of(queries.to(device), None, reweight=False)
+        quantised = Quantiser.of(metrics, *fit_bases(entries, metrics)).quantise(entries, bits.to(device), counts)
+        found = Segment.pack([quantised], torch.bfloat16, 1500).entries(0, torch.float32)
+        found = found.take(found.positions.argsort(1))
+        assert torch.equal(found.codes.bits.cpu(), bits)
+        squares = (torch.cat([found.keys, found.values], 2).cpu() - torch.cat([keys, values], 2)).square().sum(2)
+        return torch.stack([squares[bits == width].mean().sqrt() for width in BITS])
+
+    expected = errors("cpu", None)
+    with fake_device.running():
+        ratios = errors(DEVICE, [1500, 100]) / expected
+    assert (ratios < torch.tensor([1.01, 1.01, 1.01, 1.2])).all()
 
 
 def temporaries(size, layers, heads, length, queries, plan_alone=False):

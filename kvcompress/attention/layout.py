@@ -68,8 +68,8 @@ def runs_of(segment: Segment) -> list[list[HeadRuns]]:
                 runs[head].append(Run(packed.bits, length, packed.positions.itemsize, *places))
             start += length
     bases = [x for basis in (segment.key_basis, segment.value_basis) if basis for x in (basis.mean, basis.scale)]
-    places = [(_address(tensor), tensor.shape[-1] * tensor.itemsize) for tensor in bases]
-    heads = [HeadRuns(each, [address + head * size for address, size in places]) for head, each in enumerate(runs)]
+    of_bases = [(_address(tensor), tensor.shape[-1] * tensor.itemsize) for tensor in bases]
+    heads = [HeadRuns(each, [address + head * size for address, size in of_bases]) for head, each in enumerate(runs)]
     return [heads[first : first + segment.heads] for first in range(0, len(heads), segment.heads)]
 
 

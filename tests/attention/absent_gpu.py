@@ -37,7 +37,7 @@ class AbsentGpu:
     def _load_binary(self, name, binary, shared, device):
         """No module, a handle that tells the binary, no registers and no spills; since Triton 3.4, the most threads."""
         loaded = (None, hash(binary), 0, 0)
-        return loaded if variants._TRITON < (3, 4) else (*loaded, 1024)
+        return loaded if launching.VERSION < (3, 4) else (*loaded, 1024)
 
 
 @contextmanager

@@ -44,6 +44,8 @@ TARGETS = {
     "sm_80": (GPUTarget("cuda", 80, 32), 163),  # A100
     "sm_89": (GPUTarget("cuda", 89, 32), 99),  # L4, L40S, RTX 4090
     "sm_90": (GPUTarget("cuda", 90, 32), 227),  # H100
+    "sm_100": (GPUTarget("cuda", 100, 32), 227),  # B200
+    "sm_120": (GPUTarget("cuda", 120, 32), 99),  # RTX 5090
     "gfx90a": (GPUTarget("hip", "gfx90a", 64), 64),  # MI250
     "gfx942": (GPUTarget("hip", "gfx942", 64), 64),  # MI300
 }

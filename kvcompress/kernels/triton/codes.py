@@ -12,15 +12,20 @@ import torch
 import triton
 import triton.language as tl
 
-from kvcompress.kernels.triton import columns
+from kvcompress.kernels.triton import columns, launching
 
-_LEAST_DIM_IN_WORDS = tl.constexpr(32)  # at 3 bits, each third of such a vector is one word
+# At 3 bits, each third of 32 channels is one word. An old Triton would send each `_beside` through shared memory.
+_LEAST_DIM_IN_WORDS = tl.constexpr(32 if launching.VERSION >= (3, 6) else 2**30)
+
+
+def loads_words(dim: int) -> bool:
+    return dim == triton.next_power_of_2(dim) and dim >= _LEAST_DIM_IN_WORDS.value
 
 
 def rotation_for_codes(rotation: torch.Tensor, padded: int) -> torch.Tensor:
     """Return `[padded, padded]`, with which `load(...) @ result` undoes the quantiser's `rotation`."""
     dim = len(rotation)
-    if dim == padded and dim >= _LEAST_DIM_IN_WORDS.value:
+    if loads_words(dim):
         return rotation.view(-1, 2, 2, dim).transpose(1, 2).reshape(dim, dim)
     return torch.nn.functional.pad(rotation, (0, padded - dim, 0, padded - dim))
 
@@ -29,7 +34,7 @@ def rotation_for_codes(rotation: torch.Tensor, padded: int) -> torch.Tensor:
 def locate(run, COLUMN: tl.constexpr, BITS: tl.constexpr, DIM: tl.constexpr, PADDED: tl.constexpr):
     """Point to the codes of a run's keys or of its values, for `load`."""
     if DIM == PADDED and DIM >= _LEAST_DIM_IN_WORDS:
-        base = columns.vectors(run, COLUMN, tl.int32, DIM * BITS // 8)
+        base = columns.vectors(run, COLUMN, tl.int32, DIM * BITS // 32)
     else:
         base = columns.pointer(run, COLUMN, tl.uint8)
     return base

@@ -33,9 +33,11 @@ def pointer(row, COLUMN: tl.constexpr, DTYPE: tl.constexpr):
 
 
 @triton.jit
-def vectors(run, COLUMN: tl.constexpr, DTYPE: tl.constexpr, BYTES: tl.constexpr):
-    """Point to a run's keys or values, of so many BYTES each. Their alignment bounds the width of a load."""
-    return tl.multiple_of(tl.load(run + COLUMN).to(tl.pointer_type(DTYPE)), 16 if BYTES % 16 == 0 else BYTES & -BYTES)
+def vectors(run, COLUMN: tl.constexpr, DTYPE: tl.constexpr, SIZE: tl.constexpr):
+    """Point to a run's keys or values, of SIZE numbers each. Their alignment bounds the width of a load."""
+    size: tl.constexpr = SIZE * (4 if tl.float32 == DTYPE else 4 if tl.int32 == DTYPE else 2)
+    alignment: tl.constexpr = 16 if size % 16 == 0 else size & -size
+    return tl.multiple_of(tl.load(run + COLUMN).to(tl.pointer_type(DTYPE)), alignment)
 
 
 @triton.jit

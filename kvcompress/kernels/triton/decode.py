@@ -41,7 +41,7 @@ def decode_splits(
     N_PLAIN: tl.constexpr,  # unquantised ones, which take more shared memory
 ):
     item = tl.program_id(0)
-    while launching.Unhoisted(item < tl.load(plans)):
+    while launching.Unhoisted(item < tl.load(plans).to(tl.int32)):
         work = plan.work_rows(plans, num_plans) + item * plan.WORK_COLUMNS
         index = columns.number(work, plan.PLAN)
         run = columns.pointer(work, plan.RUN, tl.int64)
@@ -106,8 +106,8 @@ def _add_runs(
     """Add `length` unquantised entries, from the entry `begin` of this run on."""
     while length > 0:
         end = tl.minimum(begin + length, columns.number(run, columns.RUN_LENGTH))
-        keys = columns.vectors(run, columns.KEYS, STORED, KEY * STORED.primitive_bitwidth // 8)
-        values = columns.vectors(run, columns.VALUES, STORED, VALUE * STORED.primitive_bitwidth // 8)
+        keys = columns.vectors(run, columns.KEYS, STORED, KEY)
+        values = columns.vectors(run, columns.VALUES, STORED, VALUE)
         top, total, output = unquantised.add_weighted(
             top, total, output, queries, keys, values, columns.pointer(run, columns.LOG_WEIGHTS, tl.float32),
             tl.load(run + columns.POSITIONS), columns.number(run, columns.POSITION_BYTES), begin, end, oldest, scaling,

@@ -11,6 +11,7 @@ from triton.backends.compiler import GPUTarget
 
 from kvcompress.kernels.triton import tiles
 
+VERSION = tuple(map(int, triton.__version__.split(".")[:2]))
 # Under TRITON_INTERPRET=1, kernels run on the CPU.
 INTERPRETED = not isinstance(tiles.product, triton.JITFunction)
 

@@ -17,6 +17,7 @@ def merge_splits(
     has_sinks,
     sinks,  # [H, G]
     result,  # [T, H G, Dv]
+    KEY_PADDED: tl.constexpr,
     VALUE: tl.constexpr,
     VALUE_PADDED: tl.constexpr,
     ROW: tl.constexpr,
@@ -30,7 +31,8 @@ def merge_splits(
     query_head = tl.program_id(0) % heads * group + index % group
     channels = tl.arange(0, VALUE_PADDED)
     in_head = channels < VALUE
-    results = scratch + (columns.number(own, plan.ROWS) + plan.FIRST_RESULT * queries + index) * ROW
+    query = scratch + (columns.number(own, plan.ROWS) + index) * ROW
+    results = query + plan.FIRST_RESULT * queries * ROW
     quantised_splits = columns.number(own, plan.QUANTISED_SPLITS)
 
     # Quantised splits are joined in the basis of their codes, and leave it once.
@@ -39,6 +41,7 @@ def merge_splits(
     output = tl.zeros([VALUE_PADDED], tl.float32)
     if quantised_splits > 0:
         top, total, output = _add_splits(top, total, output, results, queries * ROW, 0, quantised_splits, ROWS)
+        top += tl.load(query + queries * ROW + KEY_PADDED)  # the logit at the keys' mean
         segment = columns.pointer(own, plan.SEGMENT, tl.int64)
         scale = tl.load(columns.pointer(segment, columns.VALUE_SCALE, tl.float16) + channels, mask=in_head, other=0.0)
         mean = tl.load(columns.pointer(segment, columns.VALUE_MEAN, tl.float16) + channels, mask=in_head, other=0.0)

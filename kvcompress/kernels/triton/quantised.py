@@ -28,18 +28,22 @@ def attend(
     UNUSUAL: tl.constexpr,
     N: tl.constexpr,
 ):
-    """Attend to `length` entries, from the entry `begin` of this run on. The output is in the basis of the codes."""
+    """Attend to `length` entries, from the entry `begin` of this run on.
+
+    The output is in the basis of the codes, and the logits leave out `at_mean`. `merge` makes up for both.
+    """
     top = tl.full(at_mean.shape, tiles.HIDDEN, tl.float32)
     totals = tl.zeros([N, rotated.shape[1]], tl.float32)
     output = tl.zeros([VALUE_PADDED, rotated.shape[1]], tl.float32)
     bits = columns.number(run, columns.BITS)
-    for BITS in tl.static_range(2, 9):  # so that each bit width has a loop of its own
-        if (BITS <= 4 or BITS == 8) and bits == BITS:
+    for KIND in tl.static_range(4):  # 2, 3, 4 and 8 bits each get a loop of their own
+        if bits == (2 + KIND if KIND < 3 else 8):
             while length > 0:
                 end = tl.minimum(begin + length, columns.number(run, columns.RUN_LENGTH))
                 top, totals, output = _add_codes(
-                    top, totals, output, rotated, at_mean, run, begin, end, cap, oldest, BITS, KEY, VALUE, UNUSUAL
-                )
+                    top, totals, output, rotated, at_mean, run, begin, end, cap, oldest,
+                    2 + KIND if KIND < 3 else 8, KEY, VALUE, UNUSUAL,
+                )  # fmt: skip
                 length -= end - begin
                 begin = 0
                 run += columns.RUN_COLUMNS
@@ -70,19 +74,19 @@ def _add_codes(
     positions = tl.load(run + columns.POSITIONS)
     position_bytes = columns.number(run, columns.POSITION_BYTES)
     # The compiler loads the other columns ahead by itself, but it cannot do so with numbers of two bytes.
-    log_weights = columns.pointer(run, columns.LOG_WEIGHTS, tl.float16) + tl.arange(0, N)
-    ahead = tl.load(log_weights + begin, mask=begin + tl.arange(0, N) < end, other=-float("inf"))
+    log_weights = columns.pointer(run, columns.LOG_WEIGHTS, tl.float16)
+    ahead = tl.load(log_weights + begin + tl.arange(0, N), mask=begin + tl.arange(0, N) < end, other=-float("inf"))
     for first in range(begin, end, N):
         slots = first + tl.arange(0, N)
         present = slots < end
         bias = ahead.to(tl.float32) * tiles.LOG2_E
-        ahead = tl.load(log_weights + first + N, mask=slots + N < end, other=-float("inf"))
+        ahead = tl.load(log_weights + slots + N, mask=slots + N < end, other=-float("inf"))
         key_steps, value_steps = codes.load_steps(steps, slots, present)
         tile = codes.load(key_codes, slots, present, BITS, KEY, rotated.shape[0]).to(rotated.dtype)
-        logits = tiles.product(tile, rotated) * key_steps[:, None] + at_mean[None, :]
+        logits = tiles.product(tile, rotated) * key_steps[:, None]
         if UNUSUAL:
             in_window = columns.load_positions(positions, position_bytes, slots, present)[:, None] >= oldest[None, :]
-            logits = tl.where(in_window, tiles.capped(logits, cap), -float("inf"))
+            logits = tl.where(in_window, tiles.capped(logits + at_mean[None, :], cap) - at_mean[None, :], -float("inf"))
         logits += bias[:, None]
 
         # What must fill float16's range is a weight times its value's step, so `top` follows the largest of those.

@@ -82,7 +82,10 @@ def are_tokens(request, slots, present, mask, mask_stride, BLOCK: tl.constexpr):
     """Mark the `slots` of the buffer that are present and are no padding. With no mask, its stride is 0."""
     if not BLOCK:
         # Each flag comes in the word that holds it, because the compiler loads words ahead, and bytes only when due.
-        addresses = mask.to(tl.int64) + request * mask_stride + slots
-        words = tiles.load_optional(mask_stride, (addresses & -4).to(tl.pointer_type(tl.int32)), present, -1)
-        present &= words >> (addresses & 3).to(tl.int32) * 8 & 1 != 0
+        first = mask.to(tl.int64) + request * mask_stride
+        places = slots + (first & 3).to(tl.int32)
+        words = tiles.load_optional(
+            mask_stride, (first & -4).to(tl.pointer_type(tl.int32)) + (places >> 2), present, -1
+        )
+        present &= (words >> (places & 3) * 8) & 1 != 0
     return present

@@ -120,10 +120,14 @@ def entries_before(
 @triton.jit
 def _load_codes(run, COLUMN: tl.constexpr, slots, present, DIM: tl.constexpr, PADDED: tl.constexpr):
     bits = columns.number(run, columns.BITS)
-    tile = tl.zeros([slots.shape[0], PADDED], tl.float16)
-    for BITS in tl.static_range(2, 9):
-        if (BITS <= 4 or BITS == 8) and bits == BITS:
-            tile = codes.load(codes.locate(run, COLUMN, BITS, DIM, PADDED), slots, present, BITS, DIM, PADDED)
+    if bits == 2:
+        tile = codes.load(codes.locate(run, COLUMN, 2, DIM, PADDED), slots, present, 2, DIM, PADDED)
+    elif bits == 3:
+        tile = codes.load(codes.locate(run, COLUMN, 3, DIM, PADDED), slots, present, 3, DIM, PADDED)
+    elif bits == 4:
+        tile = codes.load(codes.locate(run, COLUMN, 4, DIM, PADDED), slots, present, 4, DIM, PADDED)
+    else:
+        tile = codes.load(codes.locate(run, COLUMN, 8, DIM, PADDED), slots, present, 8, DIM, PADDED)
     return tile
 
 
@@ -166,7 +170,7 @@ def _copy(
     DIM: tl.constexpr,
     PADDED: tl.constexpr,
 ):
-    source = columns.vectors(run, COLUMN, STORED, DIM * STORED.primitive_bitwidth // 8)
+    source = columns.vectors(run, COLUMN, STORED, DIM)
     tiles.store_vectors(
         base, targets * DIM, present, tiles.load_vectors(source, slots * DIM, present, DIM, PADDED), DIM
     )

@@ -14,7 +14,7 @@ from torch import Tensor
 from triton.backends.compiler import GPUTarget
 
 from kvcompress.kernels.triton import launching
-from kvcompress.kernels.triton.codes import rotation_for_codes
+from kvcompress.kernels.triton.codes import loads_words, rotation_for_codes
 from kvcompress.kernels.triton.decode import decode_splits
 from kvcompress.kernels.triton.launching import Launcher
 from kvcompress.kernels.triton.merge import merge_splits
@@ -24,7 +24,6 @@ from kvcompress.kernels.triton.sums import sum_by_entry, sum_by_query
 from kvcompress.kernels.triton.unpack import unpack_segments
 from kvcompress.kernels.triton.writing import append_token, write_blocks
 
-_TRITON = tuple(map(int, triton.__version__.split(".")[:2]))
 _DTYPES = {torch.float32: tl.float32, torch.float16: tl.float16, torch.bfloat16: tl.bfloat16}
 
 
@@ -75,10 +74,20 @@ def kernels_for(device: torch.device, dtype: torch.dtype, key_dim: int, value_di
         )
 
     tiles = {name: _tile_for(name, padded, dtype, target)._asdict() for name in TILES}
+    if not (loads_words(key_dim) and loads_words(value_dim)):
+        tiles["decode"] |= {
+            "M": 16,
+            "N": 32 if launching.VERSION >= (3, 6) else 16,
+            "num_warps": 4 if _is_amd(target) else 8,
+        }  # each byte takes a register
     decode = tiles["decode"] | {"N_PLAIN": max(16, tiles["decode"]["N"] // 2)}
-    # With these many registers, four programs or three fit on a multiprocessor. Other builds would spill under them.
-    fits = target is not None and target.arch == 90 and decode["M"] == 8 and key_dim == value_dim in (64, 128)
-    plain_limit, unusual_limit = ({"maxnreg": registers} if fits else {} for registers in (128, 168))
+    # With 128 registers, four programs fit on a multiprocessor, and with 168 three. Given no limit, NVIDIA's assembler
+    # picks one of its own, and may spill under it.
+    is_nvidia = target is not None and target.backend == "cuda"
+    usual = decode["M"] == 8 and padded <= 128
+    fewest = 128 if usual and target is not None and target.arch == 90 else 168
+    limits = (fewest, 168) if usual else (255, 255)
+    plain_limit, limit = ({"maxnreg": registers} if is_nvidia else {} for registers in limits)
     channels = min(32, _padded(key_dim), _padded(value_dim))
     multiprocessors = torch.cuda.get_device_properties(device).multi_processor_count if device.type == "cuda" else 1
     return Kernels(
@@ -86,10 +95,12 @@ def kernels_for(device: torch.device, dtype: torch.dtype, key_dim: int, value_di
         plan=launcher(plan_splits, CHANNELS=channels),
         decode=(
             launcher(decode_splits, **decode, UNUSUAL=False, **plain_limit),
-            launcher(decode_splits, **decode, UNUSUAL=True, **unusual_limit),
+            launcher(decode_splits, **decode, UNUSUAL=True, **limit),
         ),
-        merge=launcher(merge_splits, ROWS=min(32, _padded(value_dim), 4096 // _padded(value_dim))),
-        unpack=launcher(unpack_segments, N=decode["N"], CHANNELS=channels, num_warps=decode["num_warps"], num_stages=1),
+        merge=launcher(merge_splits, ROWS=min(32, _padded(value_dim), 4096 // _padded(value_dim)), **limit),
+        unpack=launcher(
+            unpack_segments, N=decode["N"], CHANNELS=channels, num_warps=decode["num_warps"], num_stages=1, **limit
+        ),
         prefill=(
             launcher(prefill_tiles, **tiles["prefill"], UNUSUAL=False),
             launcher(prefill_tiles, **tiles["prefill"], UNUSUAL=True),
@@ -111,13 +122,19 @@ def _tile_for(name: str, padded: int, dtype: torch.dtype, target: GPUTarget | No
     is_nvidia = target is not None and target.backend == "cuda"
     if dtype == torch.float32 or (is_nvidia and target.arch < 80):  # Triton leaves the tensor cores of a T4 unused
         tile = _NO_TENSOR_CORES
-    if target is not None and target.backend == "hip":  # a warp has twice the threads there
+    elif name == "prefill" and is_nvidia and target.arch != 90:  # only Hopper multiplies straight from shared memory
+        tile = tile._replace(M=64, N=32, num_stages=2, num_warps=max(4, padded // 32))
+    if _is_amd(target):  # a warp has twice the threads there
         tile = tile._replace(num_warps=4, num_stages=1)
-    if _TRITON < (3, 6) or (target is not None and not is_nvidia):  # a side of a product is at least 16 there
+    if launching.VERSION < (3, 6) or _is_amd(target):  # a side of a product is at least 16 there
         tile = tile._replace(M=max(tile.M, 16))
-    if _TRITON < (3, 3):  # it cannot pipeline a loop with a branch, and prints errors when it tries
+    if launching.VERSION < (3, 3):  # it cannot pipeline a loop with a branch, and prints errors when it tries
         tile = tile._replace(num_stages=1)
     return tile
+
+
+def _is_amd(target: GPUTarget | None) -> bool:
+    return target is not None and target.backend == "hip"
 
 
 def _padded(head_dim: int) -> int:

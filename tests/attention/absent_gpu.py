@@ -37,14 +37,14 @@ class AbsentGpu:
     def _load_binary(self, name, binary, shared, device):
         """No module, a handle that tells the binary, no registers and no spills; since Triton 3.4, the most threads."""
         loaded = (None, hash(binary), 0, 0)
-        return loaded if variants._TRITON < (3, 4) else (*loaded, 1024)
+        return loaded if launching.VERSION < (3, 4) else (*loaded, 1024)
 
 
 @contextmanager
 def running(target):
     """Let the Triton back end take CPU tensors for those of this GPU."""
     driver = AbsentGpu(target)
-    _forget_kernels()
+    variants.kernels_for.cache_clear()
     with (
         patch.object(torch._C, "_cuda_getDevice", CPU_INDEX.__int__, create=True),
         patch.object(launching, "INTERPRETED", False),
@@ -54,9 +54,4 @@ def running(target):
             yield driver
         finally:
             triton.runtime.driver.set_active(None)
-            _forget_kernels()
-
-
-def _forget_kernels():
-    variants.kernels_for.cache_clear()
-    variants.batch_kernel_for.cache_clear()
+            variants.kernels_for.cache_clear()

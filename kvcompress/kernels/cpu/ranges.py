@@ -17,7 +17,7 @@ VALUE_STEP = 1
 LOG_WEIGHT = 2
 NUM_SCALARS = 3
 
-_FEW_QUERIES = LANES * 3 // 8
+_READING = 5  # the decode kernel takes as long to read the entries as a prefill takes for this many lanes
 
 
 class KVRange(NamedTuple):
@@ -107,13 +107,15 @@ def position_of(kv_range: KVRange, entry: int) -> int:
 @specialised
 def is_decode(call: Call) -> bool:
     """Whether the decode kernel takes the call, token by token. A few queries would leave a prefill's lanes idle."""
-    return call.tokens == 1 or call.tokens * call.group <= _FEW_QUERIES
+    return call.tokens == 1 or call.tokens * (call.group + _READING) <= LANES
 
 
 @specialised
 def sink_of(call: Call, batch_head: int, member: int) -> float | np.float32:
     """The sink logit of one query head, which is number `member` in the KV head's GQA group."""
-    return float_at(call.sinks, batch_head % call.heads * call.group + member, FLOAT32) if call.sinks else LOWEST
+    if not call.sinks:
+        return LOWEST
+    return max(float_at(call.sinks, batch_head % call.heads * call.group + member, FLOAT32), LOWEST)  # never -inf
 
 
 @internal

@@ -52,7 +52,7 @@ def add(planner, ids, max_tokens, memory=None):
 
 
 def look_up(planner):
-    return planner.look_up("a", lambda *_: 0, is_alone=True)
+    return planner.look_up("a", lambda *_: 0, running=[])
 
 
 def compress(planner, tokens):

@@ -92,6 +92,7 @@ class Worker:
         self.tables, self.computed = {}, {}
         self.begun, self.chunks = {}, {}  # by request: its key and size; its next boundary
         self.segments, self.jobs = {}, deque()
+        self.unfinished = set()  # the keys of the segments that a prompt has on its way
         self.job_steps = lambda: 0
         self.fails = lambda job: False
         self.steps_left = None
@@ -249,7 +250,9 @@ class Worker:
         self._check_states(name)
         self.compressed[name] += len(job.ids)
         count = len(job.blocks) if tokens < boundary.target else self._blocks_for(memory, tokens)
-        appends = job.may_append and tokens == boundary.target and self.draw.random() < 0.9
+        refits = self.settings.config_for(memory).quantises and (tokens < boundary.target or key in self.unfinished)
+        appends = job.may_append and not refits and self.draw.random() < 0.9
+        self.unfinished |= {job.key} if tokens < boundary.target else set()
         if appends:
             count = min(count, count - self._blocks_for(memory, before.length) + 2)
         assert 0 < count <= len(job.blocks)

@@ -147,7 +147,7 @@ def test_a_request_can_name_its_own_size_and_finds_only_prefixes_of_that_size(em
     (default, small), (half, large), (again, none), (off, nothing) = map(run, [None, "1/2", 0.5, "off"])
     assert 0 < 3 * small < large and none == nothing == 0
     assert answer_of(half) == answer_of(again) != answer_of(default) and answer_of(off) == stock_answer(model, LONG)
-    assert cached([half, again, off]) == [1024, 2496, 1024]  # the first chunk's blocks are exact
+    assert cached([half, again, off]) == [1024, 2496, 2048]  # each first chunk has added exact blocks
 
 
 @pytest.mark.parametrize(("memory", "cause"), [("lots", "kvcompress_memory must be"), ("100B", "memory")])

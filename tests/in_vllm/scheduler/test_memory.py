@@ -18,7 +18,7 @@ PROMPTS = [text(count, seed=count) for count in (2000, 2001, 1990, 2010)]
 @pytest.fixture(scope="module")
 def small(llama):
     """Its `page_memory` holds one of `PROMPTS` that is being prefilled, and one that is done."""
-    with running(llama, CONFIG, page_memory=770_000, pool_tokens=1536) as engine:
+    with running(llama, CONFIG, page_memory=400_000, pool_tokens=2200) as engine:
         yield engine
 
 
@@ -91,7 +91,7 @@ def test_a_compression_that_runs_out_of_memory_fails_alone(small, expected):
 def test_an_answer_ends_where_the_pool_does(small):
     small.add(text(5), greedy(4000))
     (request,) = small.scheduler.requests.values()
-    assert request.max_tokens == (770_000 // TOKEN_BYTES + 1536) // 32 * 32 - 32 - 5
+    assert request.max_tokens == (400_000 // TOKEN_BYTES + 2200) // 32 * 32 - 32 - 5
     small.front.abort_request([request.request_id], internal=True)
     small.finish([])
 
@@ -100,9 +100,9 @@ def test_an_answer_ends_where_the_pool_does(small):
 
 
 def test_requests_that_lose_their_blocks_go_on_from_their_segments(llama, model):
-    """The uncompressed ends of five prompts fill the block pool, so their answers cannot grow."""
-    prompts = [text(1024 + 220, seed) for seed in range(5)]
-    with running(llama, CompressionConfig(keep=1.0), PrefixStore(), pool_tokens=1152, page_memory=2**23) as engine:
+    """One document's segment and the uncompressed ends of eight prompts fill the pool, so the answers cannot grow."""
+    prompts = [text(1088) + text(156, seed) for seed in range(1, 9)]
+    with running(llama, CompressionConfig(keep=1.0), PrefixStore(), pool_tokens=900, page_memory=2**20) as engine:
         engine.answers(prompts, 1)
         names = [engine.add(prompt, greedy(72)) for prompt in prompts]
         preempted = set()

@@ -91,10 +91,12 @@ def test_every_request_ends_with_its_own_tokens_after_work_in_proportion(start, 
             engine.endings[name] = "abort"
         elif chance < 0.02 and scheduler.running:
             scheduler._preempt_request(scheduler.running.pop(draw.randrange(len(scheduler.running))), 0)
-        elif chance < 0.023:
-            assert scheduler.reset_prefix_cache(reset_running_requests=True)
         elif chance < 0.026:
-            scheduler._after_collective_rpc("apply_model")
+            for is_reset in draw.choices([False, True], k=draw.randint(1, 2)):
+                if is_reset:
+                    assert scheduler.reset_prefix_cache(reset_running_requests=True)
+                else:
+                    scheduler._after_collective_rpc("apply_model")
         engine.step()
         assert allocator.total <= allocator.limit
 
@@ -155,26 +157,26 @@ def test_agents_keep_their_compressed_prefixes_where_the_stock_cache_holds_two(s
 
 
 def test_a_preempted_request_resumes_only_once_all_its_uncompressed_tokens_fit(start):
-    engine = start(Options(1300 // 32, step_tokens=128, caches=False), CompressionConfig(min_tokens=0, when="prefill"))
-    for seed in range(2):
-        engine.add(words(random.Random(seed), 1400), [1] * 600)
+    config = CompressionConfig(min_tokens=0, when="prefill", interval=64)
+    engine = start(Options(68, step_tokens=128, caches=False), config)
+    for seed in range(3):
+        engine.add(words(random.Random(seed), 1400), [1] * 560)
     engine.run()
-    assert engine.requests["1"].num_preemptions == 1 and engine.worker.work.total() < 2 * 2000 + 600
+    assert list(map(len, engine.answers.values())) == [560] * 3
+    assert engine.requests["2"].num_preemptions == 1 and engine.worker.work.total() < 3 * 1960 + 560
 
 
 def test_no_block_of_a_step_that_was_taken_back_is_hit(start):
     """The first request has been given its step when the urgent one needs a block, and preempts it."""
-    engine = start(Options(38, step_tokens=700, policy="priority"), CompressionConfig(min_tokens=4096))
+    engine = start(Options(39, step_tokens=700, policy="priority"), CompressionConfig(min_tokens=4096))
     engine.scheduler.scheduler_config.long_prefill_token_threshold = 300
     draw = random.Random(0)
-    engine.add([1], [1], priority=5)
-    engine.add(words(draw, 900), [1], priority=9)
-    engine.add(words(draw, 512), [1] * 9, priority=0)
-    engine.scheduler.waiting.pop_request()
+    lowly = engine.add(words(draw, 900), [1], priority=9)
+    engine.add([1], [1] * 9, priority=5)  # vLLM cuts no prompt short while it is alone
     engine.step()
-    engine.scheduler.waiting.add_request(engine.requests["2"])
+    engine.add(words(draw, 256), [1] * 9, priority=0)
     engine.run()
-    assert engine.requests["1"].num_preemptions and set(engine.endings.values()) == {"length"}
+    assert engine.requests[lowly].num_preemptions and set(engine.endings.values()) == {"length"}
 
 
 @pytest.mark.parametrize("policy", ["fcfs", "priority"])

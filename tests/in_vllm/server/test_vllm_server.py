@@ -1,4 +1,4 @@
-"""`kvcompress serve --engine vllm` in its default processes, over a socket. The last test kills it."""
+"""`kvcompress serve --engine vllm` in its default processes, over a socket. The last tests end it."""
 
 import json
 import os
@@ -33,18 +33,18 @@ def wait_until(condition, seconds=600):
 
 
 class Server:
-    def __init__(self, model, folder):
+    def __init__(self, model, folder, *more):
         self.model = str(model)
         self.store = folder / "store"
         self.log = folder / "log"
-        ours = ["--engine", "vllm", "--memory", "1/8", "--store", self.store, "--page-memory", "564KiB"]
+        ours = ["--engine", "vllm", "--memory", "1/8", "--store", self.store, "--page-memory", "320KiB"]
         ours += ["--min-tokens", "0", "--port", "0", "--dtype", "float32", "--api-key", "secret"]
-        theirs = ["--enforce-eager", "--max-num-seqs", "8", "--kv-cache-memory-bytes", str(4096 * TOKEN_BYTES)]
+        theirs = ["--enforce-eager", "--max-num-seqs", "8", "--kv-cache-memory-bytes", str(3200 * TOKEN_BYTES)]
         for name in ("compilation_config", "kernel_config"):
             theirs += [f"--{name}", json.dumps(PLAIN_TORCH[name])]
         environment = {name: value for name, value in os.environ.items() if name != "VLLM_ENABLE_V1_MULTIPROCESSING"}
         with self.log.open("w") as file:
-            command = [sys.executable, "-m", "kvcompress", "serve", model, *ours, "--", *theirs]
+            command = [sys.executable, "-m", "kvcompress", "serve", model, *ours, "--", *theirs, *more]
             self.process = psutil.Popen(command, stdout=file, stderr=subprocess.STDOUT, env=environment)
 
     def connect(self):
@@ -54,9 +54,10 @@ class Server:
         self.http = openai.DefaultHttpxClient(trust_env=False)
         self.client = openai.OpenAI(base_url=f"{self.address}/v1", api_key="secret", http_client=self.http)
 
-    def complete(self, prompt, count=6, salt=None, **options):
+    def complete(self, prompt, count=6, salt=None, memory=None, **options):
         extra = {"ignore_eos": True, "return_token_ids": True, "cache_salt": salt}
         options = {"temperature": 0, "max_tokens": count} | options
+        extra |= {"vllm_xargs": {"kvcompress_memory": memory}} if memory else {}
         return self.client.completions.create(model=self.model, prompt=prompt, extra_body=extra, **options)
 
     def metric(self, name):
@@ -139,12 +140,18 @@ def test_a_prompt_that_can_never_fit_gets_the_reason(server):
         server.complete(text(4000))
 
 
+def test_a_request_names_its_own_size(server, model):
+    assert tokens_of(server.complete(text(700, seed=3), memory="off")) == stock_answer(model, text(700, seed=3))
+    with pytest.raises(openai.BadRequestError, match=r"kvcompress_memory must be .* not 'lots'"):
+        server.complete(text(10), memory="lots")
+
+
 def test_a_client_that_hangs_up_leaves_no_segment_in_use(server):
     with server.complete(text(1400, seed=5), 2000, stream=True) as stream:
         next(stream)
         wait_until(lambda: server.metric("kvcompress_page_bytes_in_use") > 0)
     wait_until(lambda: server.metric("kvcompress_page_bytes_in_use") == 0)
-    assert 0 < server.metric("kvcompress_page_bytes") <= server.metric("kvcompress_page_bytes_limit") == 564 * 1024
+    assert 0 < server.metric("kvcompress_page_bytes") <= server.metric("kvcompress_page_bytes_limit") == 320 * 1024
     assert server.metric("generation_tokens_total") < 2000
 
 
@@ -166,3 +173,22 @@ def test_after_a_kill_another_engine_goes_on_from_the_store(server, llama):
         (fresh,) = engine.run([unfinished], greedy(), cache_salt="new")
     assert after.num_cached_tokens == STORED and list(after.outputs[0].token_ids) == tokens_of(before)
     assert resumed.outputs[0].token_ids == fresh.outputs[0].token_ids
+
+
+def test_after_sigterm_a_request_that_cannot_finish_gets_an_error_and_the_server_ends(llama, tmp_path):
+    """The engine's process is frozen with a request in flight, so that no time to drain is long enough."""
+    server = Server(llama, tmp_path, "--shutdown-timeout", "1")
+    try:
+        server.connect()
+        server.client.max_retries = 0
+        with ThreadPoolExecutor(1) as client:
+            reply = client.submit(server.complete, text(20), 3000, timeout=120)
+            wait_until(lambda: server.metric("num_requests_running"))
+            for child in server.process.children():
+                if "resource_tracker" not in " ".join(child.cmdline()):
+                    child.suspend()
+            server.process.terminate()
+            assert isinstance(reply.exception(), openai.InternalServerError)
+        server.process.wait(120)
+    finally:
+        server.kill()

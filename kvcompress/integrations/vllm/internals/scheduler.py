@@ -64,6 +64,7 @@ class Scheduler(AsyncScheduler):
             other_blocks=sum(each.max_allocated_blocks_per_request(config) for each in others) + copies,
             draft_tokens=self.num_lookahead_tokens + self.num_spec_tokens * config.max_concurrent_batches,
             max_model_len=self.max_model_len,
+            caches_blocks=self.cache_config.enable_prefix_caching,
         )
         self.planner = Planner(settings, handshakes, self._pool, layout)
         self._pool.share(self.planner.allocator)
@@ -115,7 +116,7 @@ class Scheduler(AsyncScheduler):
             return hit[1]
 
         self._pool.withheld = 0
-        start = self.planner.look_up(request.request_id, find_exact, is_alone=not self.running)
+        start = self.planner.look_up(request.request_id, find_exact, self.running)
         self.compressed_hit = None
         if start is None:
             return miss
@@ -190,7 +191,7 @@ class Scheduler(AsyncScheduler):
         for progress in stuck:
             running = self._by_rank()
             later = running[running.index(progress.request) + 1 :]
-            if not self.planner.lacks_blocks(progress):
+            if not self.planner.room.lacks_blocks(progress):
                 later = [each for each in later if each.request_id in self.planner.allocator.running]
             if later:
                 return later[-1]

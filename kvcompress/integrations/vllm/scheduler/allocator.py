@@ -9,6 +9,8 @@ many times their tokens. Then the idle segments are evicted, least recently used
 the end of the queue.
 """
 
+import time
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
@@ -16,6 +18,8 @@ from typing import NamedTuple, Protocol
 from kvcompress.integrations.vllm.folder import Marking
 from kvcompress.integrations.vllm.messages import Change, Forget, Made, Zero
 from kvcompress.prefix_cache.index import Index, Kind, Node
+
+_LIFETIME = 8  # an idle segment outlasts so many pools of exact tokens. One of vLLM's cached blocks outlasts one
 
 
 class Pool(Protocol):
@@ -68,10 +72,23 @@ class Allocator:
     grants: dict[str, Grant] = field(default_factory=dict)  # by key
     in_use: int = 0  # of running requests and of jobs
     spare: int = 0  # of idle and awaited segments
+    _turnovers: deque[int] = field(
+        default_factory=lambda: deque([0], _LIFETIME + 1)
+    )  # when exact tokens filled the pool
+    _filled: float = 0  # the share of it that they have filled since
 
     @property
     def total(self) -> int:
         return self.in_use + self.spare
+
+    @property
+    def available(self) -> int:
+        return self.pool.num_free + self.spare
+
+    @property
+    def room(self) -> int:
+        """The most that a job could be granted."""
+        return min(self.available, self.limit - self.in_use)
 
     @property
     def awaited(self) -> int:
@@ -143,11 +160,6 @@ class Allocator:
 
     # Jobs.
 
-    def room(self, spares_awaited: bool = False) -> int:
-        """Return how many blocks a job could be granted."""
-        room = min(self.pool.num_free + self.spare, self.limit - self.in_use)
-        return room - self.awaited if spares_awaited else room
-
     def grant(self, key: str, count: int, overwriting: str | None = None) -> list[int]:
         """Give a job at least `count` blocks, which may start with those of the request that it is `overwriting`."""
         chain = [] if overwriting is None else self._take_chain(overwriting)
@@ -211,9 +223,13 @@ class Allocator:
             else:
                 self.release(next(reversed(self.waiting)))
 
-    def expire(self, used_before: int) -> None:
-        """Drop the idle segments that have not been used since a time, in nanoseconds."""
-        self._drop_evicted(self.index.evict(self.index.pinned_bytes, used_before))
+    def age(self, share: float) -> None:
+        """Note that exact tokens have filled a share of the pool. Long idle segments make way for them."""
+        self._filled += share
+        if self._filled >= 1:
+            self._filled = 0
+            self._turnovers.append(time.time_ns())
+            self._drop_evicted(self.index.evict(self.index.pinned_bytes, used_before=self._turnovers[0]))
 
     def forget_all(self) -> None:
         """Drop all that is not in use. No prompt finds the rest any more."""

@@ -18,6 +18,7 @@ class PoolLayout(NamedTuple):
     other_blocks: int  # the most that one request holds in all other groups, for its windows and recurrent states
     draft_tokens: int  # the most slots that a request holds beyond its tokens
     max_model_len: int
+    caches_blocks: bool = True  # whether vLLM's own prefix caching is on
 
 
 @dataclass(eq=False)

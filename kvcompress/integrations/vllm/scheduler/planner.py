@@ -5,8 +5,6 @@ Before each step, vLLM's scheduler calls `start_compressions`. It then calls `lo
 """
 
 import secrets
-import time
-from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -26,19 +24,18 @@ from kvcompress.integrations.vllm.messages import (
     WorkerReport,
 )
 from kvcompress.integrations.vllm.scheduler.allocator import Allocator, Pool
-from kvcompress.integrations.vllm.scheduler.capacity import MOST_DEAD, Capacity, PoolLayout
+from kvcompress.integrations.vllm.scheduler.capacity import Capacity, PoolLayout
 from kvcompress.integrations.vllm.scheduler.prefix_index import Lookup, PrefixIndex, Scope
 from kvcompress.integrations.vllm.scheduler.progress import EngineRequest, Progress
+from kvcompress.integrations.vllm.scheduler.room import Room
 from kvcompress.integrations.vllm.settings import Settings
-from kvcompress.integrations.vllm.sizes import MOST_RECORDING, mebibytes, segment_limit
+from kvcompress.integrations.vllm.sizes import mebibytes, segment_limit
 from kvcompress.prefix_cache.index import Kind, Node
 from kvcompress.tuning import LATEST_QUERIES
 
 OFF = "off"  # as a request's size
-# An admission evicts no prefix that a waiting request will hit, unless those take more than this share of the pool.
-_MOST_AWAITED = 0.75
-# An idle prefix outlasts this many pools of exact tokens. vLLM's cached blocks outlast one, and hold far fewer tokens.
-_LIFETIME = 8
+
+FindExact = Callable[[Progress, int], int]  # it returns how far published blocks take a request, up to a limit
 
 
 class Start(NamedTuple):
@@ -62,12 +59,11 @@ class Planner:
         self.prefix_index = PrefixIndex(settings.disk, [each.model_digest for each in handshakes], self.allocator)
         self.requests: dict[str, Progress] = {}
         self._bound: dict[str, Progress] = {}  # the running requests that have a boundary ahead
+        self.room = Room(self.capacity, self.allocator, self.requests, self._bound)
         self._waiting_short: set[str] = set()
         self._compressing: dict[str, Progress] = {}  # by key
         self._loading: tuple[Load, Progress | None] | None = None  # with no request, its result is of no use
         self._digests_awaited = 0
-        self._exact_tokens = 0  # computed since the last of these times:
-        self._turnovers = deque([0], maxlen=_LIFETIME + 1)  # when exact tokens have had the whole pool's worth
 
         # The state of the present step.
         self._metadata = SchedulerMetadata()
@@ -125,11 +121,10 @@ class Planner:
             progress.lookup = None
             self.allocator.release(name)  # its segment comes from other weights
 
-    def look_up(self, name: str, find_exact: Callable[[Progress, int], int], is_alone: bool) -> Start | None:
+    def look_up(self, name: str, find_exact: FindExact, running: Sequence[EngineRequest]) -> Start | None:
         """Return where a waiting request would start, or None if it has to wait.
 
-        `find_exact` returns how far published blocks take the request, up to a limit. If the request `is_alone`, no
-        other runs, so none will make room for it.
+        With none `running`, nobody will make room for it, so it may have all there is.
         """
         self._withdraw_candidate()
         progress = self.requests.get(name)
@@ -138,18 +133,18 @@ class Planner:
         is_long = name not in self._waiting_short
         if is_long and (self._stops_long or self._digests_awaited):
             return None
-        if not self._plan(progress, find_exact, is_alone):
+        if not self._plan(progress, find_exact, running):
             return None
         self._candidate = progress
         self.allocator.hold(name, progress.key, is_running=True)
-        if not is_alone and not self._has_turn(progress):
+        if running and not self.room.has_turn(progress):
             self._stops_long |= is_long
             self._withdraw_candidate()
             return None
         boundary = progress.boundaries[0].tokens if progress.boundaries else None
-        withheld = 0 if is_alone else self._withheld(progress)
-        if progress.is_due and not is_alone:
-            withheld += self._promised(progress, computed=progress.boundaries[0].tokens)
+        withheld = self.room.left_to_others(progress, running)
+        if progress.is_due and running:
+            withheld += self.room.promised(progress, computed=progress.boundaries[0].tokens)
         return Start(progress.num_compressed, progress.start, boundary, withheld)
 
     def admit(self, name: str) -> None:
@@ -192,8 +187,9 @@ class Planner:
             self.prefix_index.pending.pop(name, None)
         if self._loading is not None:
             self._loading = self._loading[0], None
-        self._tell_workers(DigestModel())
-        self._digests_awaited += 1
+        if not any(isinstance(each, DigestModel) for each in self._metadata.changes):  # a step has only one reply
+            self._tell_workers(DigestModel())
+            self._digests_awaited += 1
 
     # A step.
 
@@ -203,19 +199,15 @@ class Planner:
         stuck = [each for each in ready if not self._compress(each)]
         return [] if self.allocator.grants else stuck
 
-    def lacks_blocks(self, progress: Progress) -> bool:
-        """Whether a stuck request needs more of the pool. Otherwise only `page_memory` holds it back."""
-        missing = self._next_segment(progress) - self.allocator.blocks_held_alone(progress.name)
-        return missing > self.allocator.pool.num_free + self.allocator.spare
-
     def build_metadata(self, scheduled: Mapping[str, int]) -> SchedulerMetadata:
         """`scheduled` has each request's tokens in this step, which vLLM does not yet count as computed."""
         self._withdraw_candidate()
         for name, progress in self._bound.items():
             if progress.is_ready(progress.request.num_computed_tokens + scheduled.get(name, 0)):
                 self._compress(progress)
-        if self.allocator.spare:
-            self._age_prefixes(scheduled)
+        if self.allocator.spare and self.capacity.layout.caches_blocks:
+            exact = sum(count for name, count in scheduled.items() if not self.requests[name].has_begun)
+            self.allocator.age(exact / (self.capacity.blocks * min(self.capacity.layout.block_sizes)))
         metadata, self._metadata = self._metadata, SchedulerMetadata()
         self._stops_long = self._stops_all = False
         return metadata
@@ -243,7 +235,7 @@ class Planner:
 
     # Where a request starts.
 
-    def _plan(self, progress: Progress, find_exact: Callable[[Progress, int], int], is_alone: bool) -> bool:
+    def _plan(self, progress: Progress, find_exact: FindExact, running: Sequence[EngineRequest]) -> bool:
         """Choose where it starts, and its boundaries. Return False if its prefix is still being made or read."""
         progress.is_preempted &= progress.name in self.allocator.waiting
         length = progress.request.num_prompt_tokens
@@ -252,7 +244,7 @@ class Planner:
             targets = {each.tokens: each.is_stored for each in ends}
             if progress.is_recording:  # its last target has no boundary if nobody would read that segment
                 targets.setdefault(progress.boundaries[-1].target, False)
-        elif (to_store := self._find_prefix(progress, is_alone)) is None:
+        elif (to_store := self._find_prefix(progress, running)) is None:
             return False
         elif progress.last_boundary:
             targets = prompt_targets(progress.config, progress.num_compressed, length, to_store)
@@ -267,19 +259,21 @@ class Planner:
         progress.plan(max(progress.num_compressed, exact), targets, self.capacity.shape.chunk_tokens)
         return True
 
-    def _find_prefix(self, progress: Progress, is_alone: bool) -> list[int] | None:
+    def _find_prefix(self, progress: Progress, running: Sequence[EngineRequest]) -> list[int] | None:
         """Give it its longest stored prefix, and return the lengths to store after that. None if it is pending."""
         progress.key = None
         progress.num_compressed = 0
         if not self._may_hit(progress):
             return []
         lookup = self._lookup_of(progress)
+        if self.prefix_index.is_still_pending(lookup):
+            return None
         node = lookup.latest = self.prefix_index.longest(lookup)
         if self.prefix_index.is_pending(lookup, longer_than=0 if node is None else node.length):
             return None
         if node is not None:
             if node.key not in self.allocator.segments:
-                self._load(progress, lookup, node, is_alone)
+                self._load(progress, lookup, node, running)
                 return None
             progress.key = node.key
             progress.num_compressed = node.length
@@ -309,16 +303,16 @@ class Planner:
             most = min(most, progress.num_compressed + longest_chunk - self.capacity.shape.chunk_tokens)
         return most if progress.first_start is None else min(most, progress.first_start)
 
-    def _load(self, progress: Progress, lookup: Lookup, node: Node, is_alone: bool) -> None:
+    def _load(self, progress: Progress, lookup: Lookup, node: Node, running: Sequence[EngineRequest]) -> None:
         """Have the workers read a prefix from the folder. They read one at a time."""
         self._stops_long = True
         if self._loading is not None or self.allocator.is_taken(node.key):
             return
         self.allocator.release(progress.name)
         needed = self.capacity.segment_blocks(progress.config, node.length)
-        withheld = 0 if is_alone else self._withheld(progress)
-        self._stops_all = needed + withheld > self.allocator.pool.num_free + self.allocator.spare
-        if not self._stops_all and needed <= self.allocator.room():
+        withheld = self.room.left_to_others(progress, running)
+        self._stops_all = needed + withheld > self.allocator.available
+        if not self._stops_all and needed <= self.allocator.room:
             ids = progress.request.all_token_ids[: node.length]
             load = Load(node.key, self.allocator.grant(node.key, needed), node, ids, lookup.names)
             self._metadata.jobs.append(load)
@@ -349,93 +343,29 @@ class Planner:
             f"{room}. Shorten it, compress more, or raise {'page_memory' if is_capped else 'gpu_memory_utilization'}."
         )
 
-    # Room. A request is admitted only if it, and all that are as urgent, can get to the end of their known tokens.
-
-    def _has_turn(self, progress: Progress) -> bool:
-        """Whether the workers' memory for recording, and `page_memory`, allow the candidate to start."""
-        if progress.key is None and not progress.is_due:
-            return True
-        others = [each for each in self._bound.values() if each.is_due]
-        if progress.is_recording and sum(each.is_recording for each in others) >= MOST_RECORDING:
-            return False
-        growth = sum(map(self._growth, [*_as_urgent(others, progress), *([progress] if progress.is_due else [])]))
-        return self.allocator.in_use + growth <= self.allocator.limit
-
-    def _withheld(self, progress: Progress) -> int:
-        """Return the blocks that a waiting request must leave to others."""
-        due = _as_urgent([each for each in self._bound.values() if each.is_due], progress)
-        withheld = sum(self._promised(each, each.request.num_computed_tokens) for each in due)
-        waiting = self.allocator.waiting
-        if waiting and all(self.requests[name].request.priority <= progress.request.priority for name in waiting):
-            withheld += min(self.allocator.awaited, int(_MOST_AWAITED * self.capacity.blocks))
-        return withheld
-
-    def _promised(self, progress: Progress, computed: int) -> int:
-        """Return the most blocks that a request still needs, once it has `computed` tokens."""
-        chunk = progress.boundaries[0].tokens - progress.num_compressed
-        if len(progress.boundaries) > 1:
-            chunk = max(chunk, self.capacity.shape.chunk_tokens)
-        tokens = self.capacity.blocks_of(chunk) - self.capacity.blocks_of(max(0, computed - progress.num_compressed))
-        return self._growth(progress) + max(0, tokens)
-
-    def _growth(self, progress: Progress) -> int:
-        """Return the most blocks that a request's segment may gain over its known tokens."""
-        tokens = max(
-            progress.boundaries[-1].target, 0 if progress.is_recording else len(progress.request.all_token_ids)
-        )
-        peak = self.capacity.segment_blocks(progress.config, tokens, is_unfinished=len(progress.boundaries) > 1)
-        granted = 0 if progress.job is None else len(progress.job.blocks)
-        return max(0, peak - granted - self.allocator.blocks_held_alone(progress.name))
-
-    def _age_prefixes(self, scheduled: Mapping[str, int]) -> None:
-        """Drop the prefixes that have long been idle, so that vLLM can cache exact tokens in their blocks."""
-        self._exact_tokens += sum(count for name, count in scheduled.items() if not self.requests[name].has_begun)
-        if self._exact_tokens >= self.capacity.blocks * min(self.capacity.layout.block_sizes):
-            self._exact_tokens = 0
-            self._turnovers.append(time.time_ns())
-            self.allocator.expire(used_before=self._turnovers[0])
-
     # Compression.
 
     def _compress(self, progress: Progress) -> bool:
-        """Start a request's job, and return True, if there are blocks for its new segment.
-
-        Its present segment is overwritten if keeping both would evict a prefix that a waiting request will hit.
-        """
-        allocator = self.allocator
-        needed = self._next_segment(progress)
-        own = allocator.blocks_held_alone(progress.name)
-        overwrites = False
-        if needed > allocator.room(spares_awaited=True):
-            if allocator.grants:  # that job will free some
-                return False
-            is_awaited = any(each.key == progress.key for each in allocator.waiting.values())
-            overwrites = own > 0 and not (is_awaited and needed <= allocator.room())
-            if needed - own * overwrites > allocator.room():
-                return False
-        held = allocator.blocks_held(progress.name)
-        has_room = held <= MOST_DEAD * needed and held + needed <= self.capacity.segment_room(progress.config)
-        may_append = held > 0 and has_room and not overwrites and not self.capacity.shape.checkpoint_bytes
-
+        """Start a request's job, and return True, if there are blocks for its new segment."""
+        overwrites = self.room.must_overwrite(progress)
+        if overwrites is None:
+            return False
+        may_append = not overwrites and self.room.may_append(progress)
         boundary = progress.boundaries[0]
         key = secrets.token_hex(32)
         ids = progress.request.all_token_ids[: boundary.tokens]
         storing = None
         if boundary.is_stored and progress.stores:
-            chain = [each.key for each in allocator.running[progress.name].chain()] if may_append else []
+            chain = [each.key for each in self.allocator.running[progress.name].chain()] if may_append else []
             storing = self.prefix_index.storing(self._lookup_of(progress), key, ids, chain)
         if boundary.is_decoding:
             self._begin(progress)
             self._tell_workers(BeginChunk(progress.name, boundary, boundary.tokens))
-        blocks = allocator.grant(key, needed, overwriting=progress.name if overwrites else None)
+        blocks = self.allocator.grant(key, self.room.next_segment(progress), progress.name if overwrites else None)
         progress.job = Compress(key, blocks, progress.name, ids[progress.num_compressed :], may_append, storing)
         self._metadata.jobs.append(progress.job)
         self._compressing[key] = progress
         return True
-
-    def _next_segment(self, progress: Progress) -> int:
-        tokens, target, *_ = progress.boundaries[0]
-        return self.capacity.segment_blocks(progress.config, target, is_unfinished=tokens < target)
 
     def _pass_boundary(self, progress: Progress, made: Made) -> None:
         job, lookup = progress.job, progress.lookup
@@ -500,10 +430,6 @@ class Planner:
 
     def _tell_workers(self, change: Change) -> None:
         self._metadata.changes.append(change)
-
-
-def _as_urgent(others: Sequence[Progress], progress: Progress) -> list[Progress]:
-    return [each for each in others if each.request.priority <= progress.request.priority]
 
 
 def _parse_size(memory: object) -> float | str:

@@ -38,6 +38,7 @@ class Lookup:
     on_disk: list[Node] = field(default_factory=list)  # what the folder had for it when it first asked, and can read
     shared: int = 0  # how many of its first tokens it has in common with a recent prompt
     latest: Node | None = None  # the prefix that it has found or stored last
+    awaits: tuple[str, object] | None = None  # a request that was making a prefix for it, and all that it was making
 
     @property
     def names(self) -> list[str]:
@@ -77,12 +78,16 @@ class PrefixIndex:
 
     def is_pending(self, lookup: Lookup, longer_than: int) -> bool:
         """Whether a longer prefix of the prompt is being made."""
-        return any(
-            longer_than < length < len(lookup.prompt.ids) and lookup.prompt.names[length] == name
-            for owner, names in self.pending.values()
-            if owner == lookup.owner
-            for length, name in names.items()
-        )
+        for request, (owner, names) in self.pending.items():
+            longer = (length for length in names if longer_than < length < len(lookup.prompt.ids))
+            if owner == lookup.owner and any(lookup.prompt.names[length] == names[length] for length in longer):
+                lookup.awaits = request, self.pending[request]
+                return True
+        return False
+
+    def is_still_pending(self, lookup: Lookup) -> bool:
+        """Whether the prefix that it last waited for is still being made. This is quick enough to ask in every step."""
+        return lookup.awaits is not None and self.pending.get(lookup.awaits[0]) == lookup.awaits[1]
 
     def expect(self, request: str, lookup: Lookup, lengths: Sequence[int]) -> None:
         if lengths:

@@ -11,6 +11,7 @@ from kvcompress.cache.hf.layer import CompressedLayer
 from kvcompress.cli.plan.skeleton import DTYPE
 from kvcompress.compression.config import CompressionConfig, may_compress
 from kvcompress.integrations.vllm.sizes import Shape, working_bytes
+from kvcompress.storage.devices import WorkSizes
 
 FULL, FP8, COMPRESSED = "full", "fp8", "compressed"
 
@@ -63,15 +64,15 @@ class Scenario:
     layers: list[CachedLayer]
     config: CompressionConfig
     tokens: int  # of one conversation
-    chunk_tokens: int  # that the GPU prefills between two compressions
+    sizes: WorkSizes  # of the GPU
 
     def shape(self, layer: CachedLayer, count: int) -> Shape:
         """Return the shape of so many layers like this one."""
         group = max(1, self.text_config.num_attention_heads // layer.heads)
-        return Shape(count, layer.heads, group, layer.entry_numbers // 2, DTYPE, chunk_tokens=self.chunk_tokens)
+        return Shape(count, layer.heads, group, layer.entry_numbers // 2, DTYPE, chunk_tokens=self.sizes.chunk_tokens)
 
-    def working_bytes(self, shape: Shape) -> int:
-        return working_bytes(self.config, shape, self.tokens + 1)  # a text's last token is sampled, but never computed
+    def working_bytes(self, shape: Shape, sizes: WorkSizes) -> int:
+        return working_bytes(self.config, shape, self.tokens + 1, sizes)  # the last token is sampled, but not computed
 
 
 class Footprint(NamedTuple):

@@ -67,7 +67,9 @@ def _buffer_bytes(layers: list[CachedLayer], config: CompressionConfig, tokens: 
 
 def _working_bytes(scenario: Scenario) -> int:
     """Estimate it for as many layers of full attention as would hold a chunk's entries, of which windows drop some."""
-    chunk = min(scenario.tokens, longest_chunk(scenario.config, scenario.chunk_tokens))
+    chunk = min(scenario.tokens, longest_chunk(scenario.config, scenario.sizes.chunk_tokens))
     numbers = sum(layer.token_numbers * layer.visible(chunk) for layer in scenario.layers)
     widest = max(scenario.layers, key=lambda layer: layer.token_numbers)
-    return scenario.working_bytes(scenario.shape(widest, ceil(numbers / (chunk * widest.token_numbers))))
+    return scenario.working_bytes(
+        scenario.shape(widest, ceil(numbers / (chunk * widest.token_numbers))), scenario.sizes
+    )

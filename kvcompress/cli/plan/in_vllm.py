@@ -90,7 +90,8 @@ def in_vllm(scenario: Scenario) -> HostPlan:
         shape = replace(scenario.shape(full[0], len(full)), checkpoint_bytes=_checkpoint_bytes(text_config, layers))
         segment = most_blocks(config, shape, tokens, pool.block_bytes) * pool.block_bytes
         blocks = pool.footprint(COMPRESSED, tokens, waiting_limit(config, tokens))
-        ours = Footprint(COMPRESSED, blocks.held + segment, blocks.most + segment, scenario.working_bytes(shape))
+        working = scenario.working_bytes(shape, scenario.sizes)
+        ours = Footprint(COMPRESSED, blocks.held + segment, blocks.most + segment, working)
     notes = compression_notes(scenario, ours, lambda length: pool.footprint(COMPRESSED, length).most)
     return HostPlan(
         (*stock, ours), (*notes, "vLLM itself must have this architecture too, which a config does not tell.")

@@ -44,8 +44,8 @@ class Plan:
             )
         else:
             self.layers = list(map(CachedLayer.of, cache.layers))
-            chunk_tokens = gpu_work_sizes(self.gpu_bytes).chunk_tokens
-            scenario = Scenario(text_config(model), self.layers, for_serving(compression), self.tokens, chunk_tokens)
+            sizes = gpu_work_sizes(self.gpu_bytes)
+            scenario = Scenario(text_config(model), self.layers, for_serving(compression), self.tokens, sizes)
             self.in_transformers = in_transformers(scenario, cache.state)
 
         if (reason := unsupported(model.config, self.tokens)) is not None:

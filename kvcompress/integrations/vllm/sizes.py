@@ -5,18 +5,20 @@ from dataclasses import dataclass, replace
 import torch
 
 from kvcompress.compression.config import CompressionConfig, target_size
+from kvcompress.compression.scratch import AttentionShape, scratch_bytes
 from kvcompress.integrations.vllm.boundaries import is_short, longest_chunk, longest_wait
 from kvcompress.integrations.vllm.settings import Settings
+from kvcompress.storage.devices import WorkSizes
 from kvcompress.storage.quantiser import UNQUANTISED
 from kvcompress.storage.segment import entry_bytes, sequence_overhead_bytes
 from kvcompress.tuning import CHUNK_TOKENS, SINK_BITS, TURN_RECORDED_QUERIES
 
 MOST_RECORDING = 4  # prompts at once. Compressions take turns, so more would only hold memory while they wait
+STAGING_BYTES = 2**26  # about so many of a segment's are copied into blocks at once
 _PADDING_BYTES = 640  # for each layer, which align its tensors in the blocks
 _HISTORY_BYTES = 8  # for each token: its id and its surprisal
 _UNFINISHED = 1.5  # a text takes at most this many times its budget while more chunks are to come
 _SHORTEST_ANSWER = 256  # tokens that the blocks must hold after any prompt, if answers are not compressed
-_WORKING_COPIES = 6  # compression holds about this many copies of a chunk's KV entries
 
 
 @dataclass(frozen=True)
@@ -78,8 +80,8 @@ def most_bytes(config: CompressionConfig, shape: Shape, tokens: int, is_unfinish
     return min(entries, cost(heads * tokens, UNQUANTISED)) + bookkeeping
 
 
-def working_bytes(config: CompressionConfig, shape: Shape, max_model_len: int) -> int:
-    """Estimate the memory that compression needs outside the pool.
+def working_bytes(config: CompressionConfig, shape: Shape, max_model_len: int, sizes: WorkSizes) -> int:
+    """Bound the memory that compression needs outside the pool.
 
     That is what the prompts record, and one compression of the longest chunk of a text of the greatest length.
     """
@@ -88,8 +90,12 @@ def working_bytes(config: CompressionConfig, shape: Shape, max_model_len: int) -
     vectors = shape.layers * TURN_RECORDED_QUERIES + shape.chunk_tokens  # the queries, and the final hidden states
     recorded = vectors * shape.kv_heads * shape.group * shape.head_dim * shape.dtype.itemsize
     chunk = min(longest_chunk(config, shape.chunk_tokens), max_model_len) * shape.token_bytes
-    segment = most_bytes(config, shape, max_model_len) + shape.checkpoint_bytes
-    return MOST_RECORDING * recorded + _WORKING_COPIES * chunk + segment
+    segment = most_bytes(config, shape, max_model_len, is_unfinished=True) + shape.checkpoint_bytes
+    # A stack's new segments come before its old ones go. Later, the segment is staged on its way into blocks.
+    stack = max(sizes.stack_numbers * shape.dtype.itemsize, max_model_len * shape.token_bytes // shape.layers)
+    copy = min(segment, stack + STAGING_BYTES)
+    attention = AttentionShape(shape.layers, shape.kv_heads, shape.group, shape.head_dim, shape.dtype)
+    return MOST_RECORDING * recorded + chunk + segment + copy + scratch_bytes(config, attention, max_model_len, sizes)
 
 
 def least_pool_tokens(config: CompressionConfig, shape: Shape) -> int:

@@ -78,9 +78,7 @@ def test_from_the_same_segment_the_answer_is_that_of_a_compressed_cache(llama, m
 
 def kept(segments):
     """Return the (layer, head, position) of each KV entry in these segments."""
-    unpacked = [
-        (layer, entries) for layer, segment in enumerate(segments) for entries in segment.unpack(0, torch.float32)
-    ]
+    unpacked = enumerate(segment.entries(0, torch.float32) for segment in segments)
     return {
         (layer, head, int(at)) for layer, entries in unpacked for head in range(2) for at in entries.positions[head]
     }

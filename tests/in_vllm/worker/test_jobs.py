@@ -1,5 +1,6 @@
 """Compression between the engine's steps: it holds nobody up, does no needless work, and fails alone."""
 
+from itertools import accumulate
 from math import isfinite
 from threading import Event
 from unittest.mock import patch
@@ -10,6 +11,7 @@ from engines import answer_of, greedy, running, segments_of, stock_answer, text
 from tiny import byte_tokenizer, tiny
 
 from kvcompress import CompressionConfig, PrefixStore
+from kvcompress.integrations.vllm.sizes import working_bytes
 from kvcompress.integrations.vllm.worker import chunk, segment_manager
 from kvcompress.integrations.vllm.worker.pool import BlockPool
 from kvcompress.integrations.vllm.worker.prefixes import Prefix
@@ -151,3 +153,22 @@ def test_an_answer_goes_on_while_a_slow_disk_is_read(llama, model, tmp_path):
             may_end.set()
             _, long = engine.finish(names)
     assert long.num_cached_tokens == 2112 and answer_of(long) == expected
+
+
+@pytest.mark.parametrize("config", [EIGHTH, CompressionConfig(keep=0.5)])
+def test_a_job_stays_within_the_working_memory(llama, config, monkeypatch):
+    monkeypatch.setattr("kvcompress.compression.scratch._MOST_WEIGHTS", 0)  # only the portable path holds those
+    with running(llama, config, PrefixStore(), max_model_len=4096) as engine:
+        jobs = engine.segment_manager.jobs
+        work, peaks = jobs.work, []
+
+        def measured(*args):
+            with torch.profiler.profile(profile_memory=True) as profile:
+                work(*args)
+            changes = [each for each in profile.profiler.kineto_results.events() if each.name() == "[memory]"]
+            peaks.append(max(accumulate(each.nbytes() for each in sorted(changes, key=lambda each: each.start_ns()))))
+
+        jobs.work = measured
+        engine.answers([text(4000)])
+        bound = working_bytes(config, engine.scheduler.planner.capacity.shape, 4096, engine.segment_manager.sizes)
+    assert len(peaks) == 4 and bound / 10 < max(peaks) <= bound

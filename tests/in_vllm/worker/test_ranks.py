@@ -1,5 +1,7 @@
 """Tensor parallelism, on two processes. Each takes its own heads' part of the profile."""
 
+from dataclasses import replace
+
 import pytest
 from engines import answer_of, greedy, make_llm, running, stock_answer, text
 from made_up_profile import made_up
@@ -66,7 +68,7 @@ def test_two_ranks_compress_as_one_does_and_use_a_stored_prefix_only_whole(ask, 
 
 
 @pytest.mark.parametrize("place", ["a replay's attention", "copying into blocks"])
-def test_a_failed_allocation_in_one_rank_ends_its_request_alone(llm, ask, place):
+def test_a_failure_in_one_rank_ends_its_request_alone(llm, ask, place):
     def fail_once(worker):
         manager = worker.segment_manager
         holder, name = (manager.pool, "put") if place == "copying into blocks" else (manager.host, "replay")
@@ -76,7 +78,7 @@ def test_a_failed_allocation_in_one_rank_ends_its_request_alone(llm, ask, place)
             delattr(holder, name)
             if name == "put":
                 raise MemoryError
-            return stock(*args[:-1], lambda tokens: args[-1](None))
+            return stock(*args[:-1], lambda tokens: args[-1](replace(tokens, layer=99)))
 
         if worker.rank == 1:
             setattr(holder, name, failing)

@@ -18,7 +18,12 @@ from kvcompress.integrations.vllm.internals.configuring import check_options, re
 from kvcompress.integrations.vllm.internals.model import RunnerModel, TensorParallelRanks
 from kvcompress.integrations.vllm.internals.weights import checking_as_loaded, unfused_weights
 from kvcompress.integrations.vllm.messages import Handshake
-from kvcompress.integrations.vllm.sizes import least_pool_tokens, pool_bytes, segment_limit, working_bytes
+from kvcompress.integrations.vllm.sizes import (
+    least_pool_tokens,
+    pool_bytes,
+    segment_limit,
+    working_bytes,
+)
 from kvcompress.integrations.vllm.worker.host import EngineHost
 from kvcompress.integrations.vllm.worker.pool import BlockPool, Region
 from kvcompress.integrations.vllm.worker.segment_manager import SegmentManager
@@ -47,8 +52,8 @@ class WorkerMixin:
         with our_attention(self.vllm_config), checking_as_loaded(self._check_profile):
             self._stock.load_model(**options)
         self._model = RunnerModel(self.model_runner, self.vllm_config)
-        chunk_tokens = min(self._model.ranks.gather(work_sizes(self._model.device).chunk_tokens))
-        self._shape = replace(self._model.shape, chunk_tokens=chunk_tokens)
+        self._work_sizes = min(self._model.ranks.gather(work_sizes(self._model.device)))
+        self._shape = replace(self._model.shape, chunk_tokens=self._work_sizes.chunk_tokens)
         self._check_profile(self._model.module)  # some load formats go round the first check
 
     def _check_profile(self, module: torch.nn.Module) -> None:
@@ -70,7 +75,7 @@ class WorkerMixin:
         is_given = self.vllm_config.cache_config.kv_cache_memory_bytes is not None  # vLLM may set it in the next call
         memory = self._stock.determine_available_memory()
         config, longest = self.settings.config, self._model.max_model_len
-        working = 0 if is_given else working_bytes(config, self._shape, longest)
+        working = 0 if is_given else working_bytes(config, self._shape, longest, self._work_sizes)
         return pool_bytes(config, self._shape, memory, working, self.vllm_config.cache_config.block_size, longest)
 
     def initialize_from_config(self, kv_cache_config: Any) -> None:
@@ -79,7 +84,9 @@ class WorkerMixin:
         with torch.inference_mode():
             host = EngineHost(self._model)
             pool = _pool_of(kv_cache_config, host)
-            self.segment_manager = SegmentManager(self.settings, host, pool, self.model_runner.max_num_reqs)
+            self.segment_manager = SegmentManager(
+                self.settings, host, pool, self._work_sizes, self.model_runner.max_num_reqs
+            )
             self.segment_manager.warm_up()
             self.handshake = Handshake(self._shape, pool.block_bytes, host.read_weights(), pool.full_block_bytes)
             self._model.connect(self.segment_manager)

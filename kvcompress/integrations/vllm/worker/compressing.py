@@ -14,6 +14,7 @@ from kvcompress.integrations.vllm.worker.chunk import Chunk
 from kvcompress.integrations.vllm.worker.pool import BlockPool, stream_bytes
 from kvcompress.integrations.vllm.worker.prefixes import Part, Prefix
 from kvcompress.storage import parts
+from kvcompress.storage.devices import WorkSizes
 from kvcompress.storage.entries import KVEntries
 from kvcompress.storage.history import History
 from kvcompress.storage.layer import LayerStore
@@ -29,6 +30,7 @@ class Compression:
 
     host: Any  # a `LockstepHost`
     pool: BlockPool
+    sizes: WorkSizes
     message: Compress
     before: Prefix | None
     chunk: Chunk
@@ -68,7 +70,7 @@ class Compression:
             keys, values = read_buffer(blocks, block_ids, layer.num_compressed, chunk.boundary.tokens)
             layer.clear_buffer(keys, values)
             layer.keys, layer.values, layer.num_buffered = keys.contiguous(), values.contiguous(), keys.shape[2]
-        return CachedSequence(host, chunk.config, layers, history, log, 0, chunk.to_come)
+        return CachedSequence(host, chunk.config, layers, history, log, 0, chunk.to_come, self.sizes.chunk_tokens)
 
     def _compress(self, seq: CachedSequence) -> Generator[None, None, tuple[History, list[Segment], list[SegmentPart]]]:
         """Return the new history, each layer's whole segment, and what that adds if it is to be kept as a part."""

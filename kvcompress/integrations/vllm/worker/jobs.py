@@ -38,7 +38,7 @@ class JobQueue:
             self.current = None
 
     def work(self, seconds: float, report: WorkerReport) -> None:
-        """Take at least one step of a job, and go on until the time is up in any rank. A job that fails, fails alone."""
+        """Take at least one step of a job, and go on until the time is up in any rank. A job fails alone."""
         deadline = perf_counter() + seconds
         while (job := self.current or self._take_next()) is not None:
             self.current = None

@@ -15,10 +15,9 @@ import torch
 from torch import Tensor
 
 from kvcompress.attention.layout import ALIGNMENT, Run
+from kvcompress.integrations.vllm.sizes import STAGING_BYTES
 from kvcompress.storage.segment import PackedTensor
 from kvcompress.storage.tensors import upload
-
-STAGING_BYTES = 2**26  # about so many are copied into blocks at once
 
 T = TypeVar("T")
 Inner = TypeVar("Inner")

@@ -40,6 +40,7 @@ from kvcompress.integrations.vllm.worker.jobs import Job, JobQueue
 from kvcompress.integrations.vllm.worker.lockstep import LockstepHost
 from kvcompress.integrations.vllm.worker.pool import BlockPool
 from kvcompress.integrations.vllm.worker.prefixes import Prefix
+from kvcompress.storage.devices import WorkSizes
 from kvcompress.storage.tensors import upload
 
 _LEAST_PREFILL = 128  # tokens of one request, in a step that counts as a prefill
@@ -70,10 +71,13 @@ class _Request:
 
 
 class SegmentManager:
-    def __init__(self, settings: Settings, host: EngineHost, pool: BlockPool, max_num_seqs: int) -> None:
+    def __init__(
+        self, settings: Settings, host: EngineHost, pool: BlockPool, sizes: WorkSizes, max_num_seqs: int
+    ) -> None:
         self.settings = settings
         self.host = host
         self.pool = pool
+        self.sizes = sizes
         self.table = batch.SegmentTable(host.blocks, max_num_seqs + 1)
         self.prefixes: dict[str, Prefix] = {}  # by key
         self.requests: dict[str, _Request] = {}  # those that stay exact are not here
@@ -232,7 +236,7 @@ class SegmentManager:
         return Job(message.key, steps, message.request, is_urgent=chunk.boundary.is_decoding)
 
     def _compress(self, message: Compress, request: _Request, chunk: Chunk) -> Generator[None, None, Made]:
-        prefix = yield from Compression(self._jobs_host, self.pool, message, request.prefix, chunk).run()
+        prefix = yield from Compression(self._jobs_host, self.pool, self.sizes, message, request.prefix, chunk).run()
         yield
         self._run_on(request, prefix)
         if message.storing is not None and self._files is not None:

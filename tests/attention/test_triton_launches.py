@@ -29,6 +29,8 @@ from kvcompress.kernels.triton.launching import Launcher
 
 @pytest.fixture
 def empty_kernels(monkeypatch, tmp_path):
+    if not hasattr(cuda, "PyKernelArg"):
+        pytest.skip("This Triton builds its launcher against a GPU's library.")
     monkeypatch.setattr(backends, "_TRITON_DEVICE", "cpu")
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
     for name in "append_token", "plan_splits", "decode_splits", "merge_splits":

@@ -26,8 +26,8 @@ if hasattr(tl, "condition") and not INTERPRETED:
 
 else:  # before Triton 3.5
 
-    @triton.jit
-    def Unhoisted(condition):  # type: ignore[no-redef]
+    @triton.jit  # type: ignore[no-redef]
+    def Unhoisted(condition):
         return condition
 
 

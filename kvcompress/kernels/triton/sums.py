@@ -44,7 +44,7 @@ def sum_by_query(
     limits = tiles.load_optional(windowed, oldest + indices, real, 0)
 
     top, total, output = tiles.empty_softmax(M, VALUE_PADDED)
-    for first in range(0, size, N):
+    for first in range(0, _without_padding(log_weights + head * size, size), N):
         slots = first + tl.arange(0, N)
         present = slots < size
         tile = tl.trans(tiles.load_vectors(keys, slots * KEY, present, KEY, KEY_PADDED).to(PLAIN))
@@ -96,7 +96,7 @@ def sum_by_entry(
     total = tl.zeros([N], tl.float32)
     squares = tl.zeros([N], tl.float32)
     received = tl.zeros([N], tl.float32)
-    for first in range(0, count, M):
+    for first in range(0, tl.where(tl.max(bias) > -float("inf"), count, 0), M):  # padding gets no attention
         indices = first + tl.arange(0, M)
         real = indices < count
         high, low = _two_halves(tiles.load_vectors(queries, indices * KEY, real, KEY, KEY_PADDED), PLAIN)
@@ -118,6 +118,17 @@ def sum_by_entry(
     tl.store(sums + size, total, mask=present)
     tl.store(sums + 2 * size, squares, mask=present)
     tl.store(sums + 3 * size, received, mask=present)
+
+
+@triton.jit
+def _without_padding(log_weights, size):
+    """Count a head's slots up to its last entry. A stack pads all heads to its longest, so often most are padding."""
+    ends = tl.zeros([1024], tl.int32)
+    for first in range(0, size, 1024):
+        slots = first + tl.arange(0, 1024)
+        bias = tl.load(log_weights + slots, mask=slots < size, other=-float("inf"))
+        ends = tl.where(bias == -float("inf"), ends, slots + 1)
+    return tl.max(ends)
 
 
 @triton.jit

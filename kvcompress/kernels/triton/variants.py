@@ -68,38 +68,33 @@ def kernels_for(device: torch.device, dtype: torch.dtype, key_dim: int, value_di
         "ROW": padded + 4,  # a vector and a number, and still a multiple of 16 bytes
     }
 
-    def launcher(kernel: Any, **more: Any) -> Launcher:
-        return Launcher(
-            kernel, device, **{name: constants[name] for name in constants.keys() & kernel.arg_names}, **more
-        )
+    def launcher(kernel: Any, registers: int | None = None, **more: Any) -> Launcher:
+        if registers and _nvidia_arch(target):
+            more["maxnreg"] = registers
+        shared = {name: value for name, value in constants.items() if name in kernel.arg_names}
+        return Launcher(kernel, device, **shared, **more)
 
     tiles = {name: _tile_for(name, padded, dtype, target)._asdict() for name in TILES}
-    if not (loads_words(key_dim) and loads_words(value_dim)):
-        tiles["decode"] |= {
-            "M": 16,
-            "N": 32 if launching.VERSION >= (3, 6) else 16,
-            "num_warps": 4 if _is_amd(target) else 8,
-        }  # each byte takes a register
-    decode = tiles["decode"] | {"N_PLAIN": max(16, tiles["decode"]["N"] // 2)}
+    decode = tiles["decode"]
+    if not (loads_words(key_dim) and loads_words(value_dim)):  # each byte then takes a register
+        decode |= {"M": 16, "N": 32 if launching.VERSION >= (3, 6) else 16, "num_warps": 4 if _is_amd(target) else 8}
+    decode["N_PLAIN"] = max(16, decode["N"] // 2)
     # With 128 registers, four programs fit on a multiprocessor, and with 168 three. Given no limit, NVIDIA's assembler
     # picks one of its own, and may spill under it.
-    is_nvidia = target is not None and target.backend == "cuda"
-    usual = decode["M"] == 8 and padded <= 128
-    fewest = 128 if usual and target is not None and target.arch == 90 else 168
-    limits = (fewest, 168) if usual else (255, 255)
-    plain_limit, limit = ({"maxnreg": registers} if is_nvidia else {} for registers in limits)
+    registers = 168 if decode["M"] == 8 and padded <= 128 else 255
+    fewest = 128 if registers == 168 and _nvidia_arch(target) == 90 else registers
     channels = min(32, _padded(key_dim), _padded(value_dim))
     multiprocessors = torch.cuda.get_device_properties(device).multi_processor_count if device.type == "cuda" else 1
     return Kernels(
         write=launcher(write_blocks, M=16) if block_size else launcher(append_token, num_warps=1),
         plan=launcher(plan_splits, CHANNELS=channels),
         decode=(
-            launcher(decode_splits, **decode, UNUSUAL=False, **plain_limit),
-            launcher(decode_splits, **decode, UNUSUAL=True, **limit),
+            launcher(decode_splits, fewest, **decode, UNUSUAL=False),
+            launcher(decode_splits, registers, **decode, UNUSUAL=True),
         ),
-        merge=launcher(merge_splits, ROWS=min(32, _padded(value_dim), 4096 // _padded(value_dim)), **limit),
+        merge=launcher(merge_splits, registers, ROWS=min(32, _padded(value_dim), 4096 // _padded(value_dim))),
         unpack=launcher(
-            unpack_segments, N=decode["N"], CHANNELS=channels, num_warps=decode["num_warps"], num_stages=1, **limit
+            unpack_segments, registers, N=decode["N"], CHANNELS=channels, num_warps=decode["num_warps"], num_stages=1
         ),
         prefill=(
             launcher(prefill_tiles, **tiles["prefill"], UNUSUAL=False),
@@ -119,10 +114,10 @@ def rotation_for_kernels(rotation: Tensor, dtype: torch.dtype) -> Tensor:
 
 def _tile_for(name: str, padded: int, dtype: torch.dtype, target: GPUTarget | None) -> Tile:
     tile = TILES[name][max(64, padded)]
-    is_nvidia = target is not None and target.backend == "cuda"
-    if dtype == torch.float32 or (is_nvidia and target.arch < 80):  # Triton leaves the tensor cores of a T4 unused
+    arch = _nvidia_arch(target)
+    if dtype == torch.float32 or 0 < arch < 80:  # Triton leaves the tensor cores of a T4 unused
         tile = _NO_TENSOR_CORES
-    elif name == "prefill" and is_nvidia and target.arch != 90:  # only Hopper multiplies straight from shared memory
+    elif name == "prefill" and arch not in (0, 90):  # only Hopper multiplies straight from shared memory
         tile = tile._replace(M=64, N=32, num_stages=2, num_warps=max(4, padded // 32))
     if _is_amd(target):  # a warp has twice the threads there
         tile = tile._replace(num_warps=4, num_stages=1)
@@ -131,6 +126,11 @@ def _tile_for(name: str, padded: int, dtype: torch.dtype, target: GPUTarget | No
     if launching.VERSION < (3, 3):  # it cannot pipeline a loop with a branch, and prints errors when it tries
         tile = tile._replace(num_stages=1)
     return tile
+
+
+def _nvidia_arch(target: GPUTarget | None) -> int:
+    """Return the compute capability, such as 90 for Hopper, or 0 if this is no NVIDIA GPU."""
+    return target.arch if target is not None and target.backend == "cuda" else 0
 
 
 def _is_amd(target: GPUTarget | None) -> bool:

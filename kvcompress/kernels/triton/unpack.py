@@ -58,36 +58,13 @@ def unpack_segments(
             if number < columns.number(segment, columns.QUANTISED_SPLITS):
                 key_steps, value_steps = codes.load_steps(columns.pointer(run, columns.STEPS, tl.int32), slots, present)
                 tile = _load_codes(run, columns.KEYS, slots, present, KEY, KEY_PADDED)
-                _store_decoded(
-                    keys,
-                    targets,
-                    present,
-                    tile,
-                    key_steps,
-                    key_rotation,
-                    segment,
-                    columns.KEY_MEAN,
-                    columns.KEY_SCALE,
-                    KEY,
-                    CHANNELS,
-                )
-                value_tile = _load_codes(run, columns.VALUES, slots, present, VALUE, VALUE_PADDED)
-                _store_decoded(
-                    values,
-                    targets,
-                    present,
-                    value_tile,
-                    value_steps,
-                    value_rotation,
-                    segment,
-                    columns.VALUE_MEAN,
-                    columns.VALUE_SCALE,
-                    VALUE,
-                    CHANNELS,
-                )
-                biases = tl.load(columns.pointer(run, columns.LOG_WEIGHTS, tl.float16) + slots, mask=present).to(
-                    tl.float32
-                )
+                basis = segment + columns.KEY_MEAN
+                _store_decoded(keys, targets, present, tile, key_steps, key_rotation, basis, KEY, CHANNELS)
+                others = _load_codes(run, columns.VALUES, slots, present, VALUE, VALUE_PADDED)
+                basis = segment + columns.VALUE_MEAN
+                _store_decoded(values, targets, present, others, value_steps, value_rotation, basis, VALUE, CHANNELS)
+                halves = tl.load(columns.pointer(run, columns.LOG_WEIGHTS, tl.float16) + slots, mask=present)
+                biases = halves.to(tl.float32)
             else:
                 _copy(keys, targets, run, columns.KEYS, slots, present, STORED, KEY, KEY_PADDED)
                 _copy(values, targets, run, columns.VALUES, slots, present, STORED, VALUE, VALUE_PADDED)
@@ -132,28 +109,16 @@ def _load_codes(run, COLUMN: tl.constexpr, slots, present, DIM: tl.constexpr, PA
 
 
 @triton.jit
-def _store_decoded(
-    base,
-    targets,
-    present,
-    tile,
-    steps,
-    rotation,
-    segment,
-    MEAN: tl.constexpr,
-    SCALE: tl.constexpr,
-    DIM: tl.constexpr,
-    CHANNELS: tl.constexpr,
-):
-    """Store `mean + scale * (tile @ rotation) * steps`, a few channels at a time."""
+def _store_decoded(base, targets, present, tile, steps, rotation, basis, DIM: tl.constexpr, CHANNELS: tl.constexpr):
+    """Store `mean + scale * (tile @ rotation) * steps`. `basis` points to the addresses of that mean and scale."""
     PADDED: tl.constexpr = tile.shape[1]
     tile = tile.to(rotation.dtype.element_ty)
     for first in range(0, DIM, CHANNELS):
         channels = first + tl.arange(0, CHANNELS)
         in_head = channels < DIM
         vectors = tiles.product(tile, tl.load(rotation + tl.arange(0, PADDED)[:, None] * PADDED + channels[None, :]))
-        scale = tl.load(columns.pointer(segment, SCALE, tl.float16) + channels, mask=in_head, other=0.0)
-        mean = tl.load(columns.pointer(segment, MEAN, tl.float16) + channels, mask=in_head, other=0.0)
+        scale = tl.load(columns.pointer(basis, 1, tl.float16) + channels, mask=in_head, other=0.0)
+        mean = tl.load(columns.pointer(basis, 0, tl.float16) + channels, mask=in_head, other=0.0)
         vectors = tiles.saturated(vectors * steps[:, None] * scale[None, :] + mean[None, :], base.dtype.element_ty)
         tl.store(base + targets[:, None] * DIM + channels[None, :], vectors, mask=present[:, None] & in_head[None, :])
 

@@ -117,6 +117,8 @@ def _tile_for(name: str, padded: int, dtype: torch.dtype, target: GPUTarget | No
     arch = _nvidia_arch(target)
     if dtype == torch.float32 or 0 < arch < 80:  # Triton leaves the tensor cores of a T4 unused
         tile = _NO_TENSOR_CORES
+    elif name == "prefill" and launching.VERSION < (3, 6):  # it needs more registers
+        tile = Tile(32, 32, 8)
     elif name == "prefill" and arch not in (0, 90):  # only Hopper multiplies straight from shared memory
         tile = tile._replace(M=64, N=32, num_stages=2, num_warps=max(4, padded // 32))
     if _is_amd(target):  # a warp has twice the threads there

@@ -24,7 +24,7 @@ from tiny import continue_text, tiny, tokens
 
 import kvcompress
 from kvcompress import CompressionConfig
-from kvcompress.storage.devices import gpu_work_sizes
+from kvcompress.storage.devices import WorkSizes, gpu_work_sizes
 
 LAYERS, HEADS, GROUP, HEAD_DIM, TOKENS = 32, 8, 4, 128, 2**15
 H100 = 80 * 10**9
@@ -40,7 +40,8 @@ def count(memory, heads=HEADS, shorter=1):
     """
     sizes = gpu_work_sizes(H100)
     chunk = sizes.chunk_tokens // shorter
-    scaled = sizes._make([chunk, sizes.stack_numbers * heads // HEADS // shorter, sizes.block_entries // shorter, True])
+    stack_numbers = sizes.stack_numbers * heads // HEADS // shorter
+    scaled = WorkSizes(chunk, stack_numbers, sizes.block_entries // shorter, stays_in_bfloat16=True)
     model = ragged_model(heads)
     with ExitStack() as stack:
         usage = stack.enter_context(fake_device.running())

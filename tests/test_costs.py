@@ -43,7 +43,6 @@ def test_compressing_a_prompt_of_32k_tokens(monkeypatch):
 
 def test_compressing_32k_tokens_of_an_8b_model_on_an_h100():
     counts, kept = count_launches.count("1/16", heads=1, shorter=8)
-    print(counts, kept.max())
     assert kept.max() > 4000  # of 4096, which is the worst case
     assert 10_000 < counts["launches"] <= 30_000
     assert 0 < counts["waits"] <= 100

@@ -6,7 +6,7 @@ what a share of `memory` has gained by them. Under a fixed size, they append to 
 and refit when that is full. `phase.py` says which compressions append.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -30,7 +30,7 @@ class NewEntries(CachedSequence):
 
     @classmethod
     def of(cls, seq: CachedSequence) -> "NewEntries":
-        new = cls(seq.host, seq.config, seq.layers, seq.history, seq.log, seq.index, seq.to_come, seq.chunk_tokens)
+        new = cls(**{field.name: getattr(seq, field.name) for field in fields(seq)})
         new.in_segments = seq.in_segments
         return new
 

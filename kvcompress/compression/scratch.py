@@ -52,7 +52,7 @@ def scratch_bytes(config: CompressionConfig, shape: AttentionShape, tokens: int,
     quantising = numbers * (3 * shape.dtype.itemsize + 3 * rough_size + 9)
     refit = queries * (8 * tuning.REFITTED_LOG_WEIGHTS + 20 * dim)
     a_head = max(refit, 24 * tuning.KMEANS_SAMPLE * dim + 64 * dim**2, _HISTOGRAM_BYTES)
-    fitting = numbers * (4 * shape.dtype.itemsize + 2) + heads * a_head
+    fitting = numbers * (4 * shape.dtype.itemsize + 2) + min(heads, max(sizes.stack_heads, shape.kv_heads)) * a_head
 
     # Attention's weights are held three times over in float32: among the replayed tokens, and on the portable path.
     replayed = min(tokens, tuning.REPLAY_PASS_TOKENS)

@@ -13,6 +13,7 @@ from kvcompress.compression.config import CompressionConfig, method_of, profile_
 from kvcompress.compression.host.interface import Host
 from kvcompress.compression.phase import Phase
 from kvcompress.compression.queries import Queries, QueryLog
+from kvcompress.storage.devices import WorkSizes
 from kvcompress.storage.entries import MERGED, KVEntries
 from kvcompress.storage.history import UNKNOWN, History
 from kvcompress.storage.layer import LayerStore, Lengths, joint_entries, lengths_since
@@ -30,6 +31,7 @@ class CachedSequence:
     index: int
     to_come: int = 0  # the prompt's tokens that are not yet prefilled
     chunk_tokens: int = tuning.CHUNK_TOKENS  # the length of the chunks in which the host will prefill them
+    sizes: WorkSizes | None = None  # of its stacks, if the host wants smaller ones than the device's
 
     appends: ClassVar[bool] = False  # true of `NewEntries`, the view of a sequence that an append works on
 

@@ -105,7 +105,8 @@ def stack_layers(seq: CachedSequence, kind: Callable[[int], Hashable] = lambda l
     for index, layer in seq.layers.items():
         numbers = layer.heads * max(1, *seq.counts[index]) * sum(layer.head_dims)
         is_quantised = layer.segment is not None and layer.segment.is_quantised(seq.index)
-        ours[index] = (is_quantised, max(1, work_sizes(layer.keys.device).stack_numbers // numbers))
+        sizes = seq.sizes or work_sizes(layer.keys.device)
+        ours[index] = (is_quantised, max(1, min(sizes.stack_numbers // numbers, sizes.stack_heads // layer.heads)))
     by_rank = seq.host.ranks.gather(ours)
 
     alike: dict[Hashable, list[int]] = defaultdict(list)

@@ -35,6 +35,7 @@ class WorkSizes(NamedTuple):
     stack_numbers: int  # layers are compressed together while their keys and values hold at most so many numbers
     block_entries: int  # a long head's temporaries are made for so many entries at a time
     stays_in_bfloat16: bool = False  # see `rough_dtype`
+    stack_heads: int = 2**31  # a host may limit a stack's heads too, since a fit takes memory for each
 
 
 def work_sizes(device: torch.device) -> WorkSizes:

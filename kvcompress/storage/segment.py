@@ -186,10 +186,6 @@ class Segment:
         first = self.sources[seq] * self.heads
         return self.masked[first : first + self.heads]
 
-    def unpack(self, seq: int, dtype: torch.dtype) -> list[KVEntries]:
-        """Return a sequence's `entries` in a list, which is empty if it has none."""
-        return [self.entries(seq, dtype)] if any(self.lengths(seq)) else []
-
     def entries(self, seq: int, dtype: torch.dtype, later: KVEntries | None = None, least: int = 0) -> KVEntries:
         """Return a sequence's entries `[H, n]`, with keys and values in `dtype`, and n at `least` so large.
 

@@ -41,11 +41,11 @@ class Call:
         group = query_heads // self.layer.heads
         by_seq = []
         for seq in range(batch_size):
-            parts = [part.map(torch.Tensor.cpu) for part in self.layer.segment.unpack(seq, torch.float32)]
-            by_seq.append(torch.stack([self._head(seq, head, head // group, parts) for head in range(query_heads)], 1))
+            stored = self.layer.segment.entries(seq, torch.float32).map(torch.Tensor.cpu)
+            by_seq.append(torch.stack([self._head(seq, head, head // group, stored) for head in range(query_heads)], 1))
         return torch.stack(by_seq)
 
-    def _head(self, seq, query_head, head, parts):
+    def _head(self, seq, query_head, head, stored):
         query = self.query[seq, query_head].cpu().double()
         keys = self.buffer.keys[seq, head].cpu().double()
         values = self.buffer.values[seq, head].cpu().double()
@@ -57,11 +57,10 @@ class Call:
             seen &= torch.arange(len(keys)) >= self.buffer.visible.first_slot[seq, :, None].cpu()
             oldest = self.buffer.visible.oldest_position[seq, :, None].cpu()
         bias = seen.double().log()
-        for part in parts:
-            entries = part.head(head)
-            keys = torch.cat([keys, entries.keys])
-            values = torch.cat([values, entries.values])
-            bias = torch.cat([bias, entries.log_weights + (entries.positions >= oldest).double().log()], 1)
+        entries = stored.head(head)
+        keys = torch.cat([keys, entries.keys])
+        values = torch.cat([values, entries.values])
+        bias = torch.cat([bias, entries.log_weights + (entries.positions >= oldest).double().log()], 1)
         logits = capped(query @ keys.T * self.scaling, self.softmax.cap) + bias
         sink = HIDDEN if self.softmax.sinks is None else self.softmax.sinks.flatten()[query_head].item()
         weights = torch.nn.functional.pad(logits, (0, 1), value=sink).softmax(1)

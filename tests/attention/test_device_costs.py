@@ -20,8 +20,9 @@ LLAMA = {"group": 4, "head_dims": (128, 128), "dtype": torch.bfloat16, "device":
 # Each has an MPS kernel, or is made of others that do, in native_functions.yaml of torch 2.6.0.
 ON_MPS = """
 __rshift__ _softmax _to_copy add add_ addcmul amax arange baddbmm bitwise_and bitwise_and_ bitwise_not bitwise_or
-bmm cat clamp clamp_ clone copy_ div exp2 full_like gt index index_select log logsumexp lt masked_fill masked_fill_
-minimum mm mul mul_ new_zeros pow_ scaled_dot_product_attention sigmoid sort stack sub sub_ sum tanh zero_
+bmm cat clamp clamp_ clone copy_ div exp2 full_like gt index index_put_ index_select log logsumexp lt masked_fill
+masked_fill_ minimum mm mul mul_ new_full new_zeros pow_ repeat_interleave scaled_dot_product_attention sigmoid sort
+stack sub sub_ sum tanh zero_ zeros
 """
 
 

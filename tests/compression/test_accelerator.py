@@ -1,25 +1,32 @@
 """What a compression asks of an accelerator, counted on the fake one."""
 
+from dataclasses import replace
+
 import count_launches
 import fake_device
 import pytest
 import torch
 from fake_device import DEVICE
+from plain_host import HEAD_DIM, HEADS, PlainCache, PlainHost
 from tiny import close, feed, tiny, tokens
 
 from kvcompress import CompressedCache, CompressionConfig, select
 from kvcompress.attention.softmax import Softmax
 from kvcompress.cache.generation.prefill import prefill_prompt
 from kvcompress.cache.state import CacheState
+from kvcompress.compression.appending import NewEntries, allowance
+from kvcompress.compression.budget import Budget
 from kvcompress.compression.compress import compress_sequences
+from kvcompress.compression.queries import QueryLog
 from kvcompress.compression.rehearsal.quantising import Metrics, Quantiser, fit_bases
 from kvcompress.compression.scratch import AttentionShape, scratch_bytes
+from kvcompress.compression.stack import stack_layers
 from kvcompress.coresets import Rehearsal
-from kvcompress.storage.devices import WorkSizes
+from kvcompress.storage.devices import WorkSizes, work_sizes
 from kvcompress.storage.entries import KVEntries
 from kvcompress.storage.quantiser import BITS, UNQUANTISED
 from kvcompress.storage.segment import Segment
-from kvcompress.storage.tensors import storage_bytes
+from kvcompress.storage.tensors import storage_bytes, upload
 
 each_size = pytest.mark.parametrize("size", [{"keep": "1/4"}, {"memory": "1/16"}], ids=str)
 
@@ -123,8 +130,48 @@ def test_each_compression_stays_within_its_scratch_memory(size, dtype, stack_num
         cache = prefill_prompt(model, CompressedCache(fake_device.move(model), config), tokens(length).to(DEVICE))
         feed(model, cache, tokens(256).to(DEVICE))
     bound = scratch_bytes(config, AttentionShape(2, 2, 1, 128, dtype), length + 256, sizes)
-    print(max(peaks) / bound)
     assert len(peaks) >= 2 and bound / 4 < max(peaks) <= bound
+
+
+def test_only_an_upload_from_pinned_memory_does_not_wait():
+    numbers = torch.arange(3)
+    with fake_device.running() as usage:
+        assert upload(numbers, torch.device(DEVICE)).tolist() == [0, 1, 2] and usage.uploads == 0
+        numbers.to(DEVICE, non_blocking=True), numbers.pin_memory().to(DEVICE), torch.tensor([1], device=DEVICE)
+        assert usage.uploads == 3
+
+
+@pytest.mark.parametrize(("attention", "passes"), [("sdpa", [2048, 352]), ("eager", [1024, 1024, 352])])
+def test_a_gpus_chunks_are_longer_and_its_cache_opens_on_a_cpu(attention, passes, tmp_path):
+    model, on_cpu = (tiny(num_hidden_layers=1, attn_implementation=attention) for _ in range(2))
+    ids, fed = tokens(2403), []
+    model.model.norm.register_forward_hook(lambda _, args, __: fed.append(args[0].shape[1]))
+    with fake_device.running(memory=12 * 2**30):
+        cache = prefill_prompt(model, CompressedCache(fake_device.move(model)), ids[:, :2400].to(DEVICE))
+        assert fed == passes
+        cache.save(tmp_path / "cache")
+        expected = feed(model, cache, ids[:, 2400:].to(DEVICE)).cpu()
+    close(feed(on_cpu, CompressedCache.load(tmp_path / "cache", on_cpu), ids[:, 2400:]), expected, 5e-3)
+
+
+def test_a_short_last_chunk_does_not_starve_the_long_one_before_it():
+    """Of 8192 + 8192 + 8 tokens, the first two chunks should get about the same."""
+    cache = PlainCache(PlainHost(), CompressionConfig(memory="1/8"))
+    for layer in cache.layers.values():
+        layer.append(*torch.zeros(2, 1, HEADS, 8192, HEAD_DIM))
+    cache.history, cache.log = cache.history.extended(tokens(8192), None, None), QueryLog()
+    seq = replace(cache.sequence(to_come=8200), chunk_tokens=8192)
+    budget = Budget(seq)
+    assert 0.5 < allowance(budget, NewEntries.of(seq)) / budget.bytes_for_entries < 0.6
+
+
+def test_a_host_may_ask_for_smaller_stacks():
+    cache = PlainCache(PlainHost(), CompressionConfig(memory="1/4"))
+    cache.prefill(tokens(300)[0] % 100)
+    sizes = work_sizes(torch.device("cpu"))
+    assert len(stack_layers(cache.sequence())) == 1
+    for smaller in sizes._replace(stack_heads=HEADS), sizes._replace(stack_numbers=1):
+        assert len(stack_layers(NewEntries.of(replace(cache.sequence(), sizes=smaller)))) == len(cache.layers)
 
 
 def test_a_gpu_that_stays_in_bfloat16_quantises_as_well_as_a_cpu():

@@ -32,7 +32,7 @@ def weighted_entries(bits, first_position=0, seed=0):
 @pytest.mark.parametrize("first_position", [0, 2**15 - 10])
 def test_entries_come_back_with_their_weights_and_positions(bits, first_position):
     entries = weighted_entries(bits, first_position)
-    (found,) = Segment.pack([entries], torch.float32, first_position + 20).unpack(0, torch.float32)
+    found = Segment.pack([entries], torch.float32, first_position + 20).entries(0, torch.float32)
     assert found.positions.tolist() == entries.positions.tolist()
     torch.testing.assert_close(found.log_weights, entries.log_weights, atol=2e-3, rtol=0)
     torch.testing.assert_close(found.keys, entries.keys)

@@ -27,21 +27,9 @@ def attend(query: Tensor, segment: Segment, buffer: UncompressedBuffer, scaling:
         visible = None if buffer.visible is None else Visible(*(each[only] for each in buffer.visible))
         seq_buffer = UncompressedBuffer(buffer.keys[only], buffer.values[only], mask, visible)
         if seq == 0 or segment.sources[seq] != segment.sources[seq - 1]:
-            entries = _dequantise(segment, seq, seq_buffer)
+            entries = replace(segment.entries(seq, buffer.keys.dtype), codes=None)
         outputs.append(_attend_seq(query[only], entries, seq_buffer, scaling))
     return torch.stack(outputs)
-
-
-def _dequantise(segment: Segment, seq: int, buffer: UncompressedBuffer) -> KVEntries:
-    """Dequantise a sequence's entries to `[H, n]`, where n is the length of its longest KV head."""
-    parts = [replace(part, codes=None) for part in segment.unpack(seq, buffer.keys.dtype)]
-    if not parts:
-        return KVEntries.plain(buffer.keys[0, :, :0], buffer.values[0, :, :0])
-    if len(parts) == 1:
-        return parts[0]
-    entries = KVEntries.join(parts)
-    present_first = (~entries.present).int().argsort(dim=1, stable=True)
-    return entries.take(present_first[:, : max(segment.lengths(seq))])
 
 
 def _attend_seq(query: Tensor, entries: KVEntries, buffer: UncompressedBuffer, scaling: float) -> Tensor:

@@ -166,7 +166,7 @@ def _brute_force(query, keys, values, positions, segment, window, cap, sinks):
     count, query_heads, head_dim = query.shape
     own = positions[-count:, None]
     oldest = own + 1 - (window or 10**9)
-    parts = [] if segment is None else segment.unpack(0, torch.float32)
+    parts = [] if segment is None else [segment.entries(0, torch.float32)]
     outputs = []
     for query_head in range(query_heads):
         head = query_head // (query_heads // keys.shape[1])

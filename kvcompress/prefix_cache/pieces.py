@@ -17,6 +17,7 @@ It holds no token ids and does not describe its model, because its key stands fo
     lessons.*        part         optional: the `PeakPredictor`
     layers.L.*       checkpoint   a whole sliding layer; or the states of a recurrence or an indexer
     exact.NAMES      block        [n, 1, H, 64, D]: n buffers of one shape; NAMES is such as "0k 0v 1k 1v"
+    exact.*          part         under vLLM, a hybrid's windows and states: `integrations/vllm/worker/checkpoints.py`
 """
 
 import json

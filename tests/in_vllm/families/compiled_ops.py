@@ -32,11 +32,13 @@ def standing_in():
     gdn_attention.register_cpu_gdn_attention_ops()
     replacements = [
         (torch.cpu, "_is_avx512_bf16_supported", lambda: False),  # or vLLM would pack the convolutions' weights
+        (torch.cpu, "_is_amx_tile_supported", lambda: False),
         (torch.ops.vllm, "cpu_gdn_attention_core", delta_net_in_any_dtype),
         (causal_conv1d, "causal_conv1d_update_cpu_vec", convolve_one_token),
         (_cpu_ops, "fused_gdn_gating_cpu", gates),
         (_cpu_ops, "chunk_gated_delta_rule_cpu", delta_rule),
         (_cpu_ops, "fused_sigmoid_gating_delta_rule_update_cpu", delta_rule_with_gates),
+        (_cpu_ops, "fused_sigmoid_gating_delta_rule_update_spec_cpu", delta_rule_with_drafts),
         (ssd_combined, "_mamba_chunk_scan_combined_fwd", scan_prompts),
         (MambaPrefillCheckpointExporter, "export", export_states),
         (_cpu_ops, "selective_state_update_cpu", scan_one_token),
@@ -58,8 +60,10 @@ def delta_net_in_any_dtype(vectors, b, a, output, name):
     context = get_forward_context()
     if context.attn_metadata is not None:
         layer = context.no_compile_layers[gdn_attention._resolve_layer_name(name)]
-        metadata = context.attn_metadata[layer.prefix]
-        gdn_attention._cpu_gdn_attention_nonspec(layer, metadata, vectors, b, a, output)
+        sizes = layer.conv_kernel_size, layer.conv_kernel_size - 1 + layer.num_spec
+        gdn_attention._cpu_gdn_attention_spec_aware(
+            layer, context.attn_metadata[layer.prefix], vectors, b, a, output, *sizes
+        )
 
 
 def convolve_one_token(inputs, pool, weight, bias, activation, blocks, *_):
@@ -93,8 +97,24 @@ def delta_rule_with_gates(A_log, dt_bias, q, k, v, a, b, initial_state_source, *
     return output.transpose(0, 1)
 
 
+def delta_rule_with_drafts(A_log, dt_bias, q, k, v, a, b, initial_state_source, **more):
+    """A request goes on from the state of its last accepted token, and leaves one state for each new token."""
+    pool, output = initial_state_source, torch.empty_like(v)
+    for tokens, blocks, accepted in zip(
+        spans(more["cu_seqlens"]), more["spec_state_indices"], more["num_accepted_tokens"], strict=True
+    ):
+        state = pool[blocks[accepted - 1], None].clone()
+        for token, block in zip(range(tokens.start, tokens.stop), blocks, strict=False):
+            inputs = (each[None, token, None] for each in (q, k, v))
+            own_gates = gates(A_log, a[token, None], b[token, None], dt_bias)
+            output[token] = delta_rule(*inputs, *own_gates, state, torch.arange(2), torch.arange(1))[0]
+            pool[block] = state[0]
+    return output
+
+
 def scan(state, inputs, steps, rates, writes, reads, skips):
     """Mamba 2 over `inputs [t, H, P]` in closed form, with one group. It advances `state [H, P, N]`."""
+    inputs, steps, writes, reads = (each.float() for each in (inputs, steps, writes, reads))
     decays = (steps * rates).double().cumsum(0)  # [t, H]
     weighted = inputs * steps[..., None]
     between = (decays.T[:, :, None] - decays.T[:, None]).float().clamp(max=0).exp().tril()
@@ -109,7 +129,7 @@ def scan_prompts(inputs, steps, rates, writes, reads, chunk_size, outputs, *, in
     """Like a GPU's kernel, and unlike the CPU's own, it can return the state after each chunk, for the prefix cache."""
     steps = softplus(steps + more["dt_bias"])
     last_chunks = more["last_chunk_indices"]
-    zeros = inputs.new_zeros(len(last_chunks), *inputs.shape[1:], writes.shape[2])
+    zeros = torch.zeros(len(last_chunks), *inputs.shape[1:], writes.shape[2])
     states = zeros if initial_states is None else initial_states.clone()
     after = []
     for seq, chunk in zip(seq_idx.tolist(), spans(more["cu_chunk_seqlens"]), strict=True):
@@ -150,7 +170,7 @@ def mrope_positions(positions, of_prompts, deltas, indices, starts, prompt_lengt
 
 def experts(outputs, inputs, first, second, first_bias, second_bias, weights, chosen, activation, *_):
     """Every expert takes every token, and those that were not chosen weigh nothing."""
-    shares = inputs.new_zeros(len(inputs), len(first)).scatter(1, chosen.long(), weights)
+    shares = inputs.new_zeros(len(inputs), len(first)).scatter(1, chosen.long(), weights.to(inputs.dtype))
     total = 0
     for expert, share in enumerate(shares.T):
         if activation == "silu":

@@ -3,7 +3,7 @@
 from statistics import fmean
 
 import torch
-from engines import adopted, running
+from engines import adopted, greedy, running
 from transformers import DynamicCache
 
 from kvcompress import CompressedCache, CompressionConfig
@@ -22,11 +22,9 @@ def test_the_engines_kl_is_within_a_fifth_of_that_of_enable(real, tmp_path):
     context = torch.tensor([task.context])
     sizes = {"page_memory": 2**25, "kv_cache_memory_bytes": 2**27, "max_model_len": 2048}
     with running(DEFAULT_HUB_ID, CONFIG, tmp_path, **sizes) as engine:
-        name = engine.add(task.context + task.context[:128])
-        while not engine.stored:
-            engine.step()
-        engine.front.abort_request([name])
+        engine.run([task.context + task.context[:128]], greedy(2))
         (prefix,) = engine.stored.values()
+        from_engine = adopted(prefix, model, CONFIG, tmp_path)
 
     full = replies_from(model, prefill(model, DynamicCache(), context), task)
 
@@ -35,7 +33,7 @@ def test_the_engines_kl_is_within_a_fifth_of_that_of_enable(real, tmp_path):
         scores = score(task, full, replies_from(model, cache, task))
         return fmean([scores["next"], scores["recall"]])
 
-    ours = kl(adopted(prefix, model, CONFIG, tmp_path))
+    ours = kl(from_engine)
     theirs = kl(prefill_prompt(model, CompressedCache(model, CONFIG), context))
     print(f"KL a token: {ours:.5f} in the engine, {theirs:.5f} under enable")
     assert 0 < ours <= 1.2 * theirs

@@ -1,77 +1,28 @@
 """Models of which we compress only some layers, or whose softmax is not plain. The oracle is transformers."""
 
 import time
-from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, NamedTuple
 
 import pytest
 import torch
-from compiled_ops import standing_in
-from engines import answer_of, greedy, running, stock_answer, text
-from hybrids import FAMILIES, saved
-from tiny import close, feed
-from vllm.distributed import cleanup_dist_env_and_memory
+from engines import answer_of, stock_answer, text
+from hybrids import FAMILIES, LOSSLESS, LOSSY, Family, assert_is_transformers, assert_same, scored
+from tiny import close
 
-from kvcompress import CompressedCache, CompressionConfig, Profile
+from kvcompress import Profile
 from kvcompress.cache.hf.host.profiles import sample_of
 from kvcompress.cache.hf.host.transformers_host import TransformersHost
 from kvcompress.cache.hf.layer import compressed_layers
 from kvcompress.storage.tensors import storage_bytes
 
-LOSSLESS = CompressionConfig(keep=1.0)
-LOSSY = CompressionConfig(memory="1/4")
 PROMPT = text(400)
 STORED = 256  # of its tokens
 
 
-class Family(NamedTuple):
-    model: Any
-    folder: Any
-
-    @contextmanager
-    def engine(self, config, store=None, **options):
-        options = {"pool_tokens": 16384, "max_model_len": 2048, "enable_prefix_caching": True} | options
-        with running(self.folder, config, store, language_model_only=True, **options) as engine:
-            yield engine
-
-    def prefilled(self, ids):
-        """Return a `CompressedCache` in which nothing is compressed yet."""
-        cache = CompressedCache(self.model, LOSSLESS)
-        feed(self.model, cache, torch.tensor([ids]))
-        return cache
-
-
 @pytest.fixture(scope="module", params=FAMILIES)
 def family(request, tmp_path_factory):
-    folder = tmp_path_factory.mktemp(request.param)
-    cleanup_dist_env_and_memory()  # a dense model's process groups have none for experts
-    with standing_in(), torch.no_grad():
-        yield Family(saved(request.param, folder), folder)
-
-
-def scores(output):
-    """A wrong state or window need not change a token, but it changes these."""
-    answer = output.outputs[0]
-    return torch.tensor([each[token].logprob for token, each in zip(answer.token_ids, answer.logprobs, strict=True)])
-
-
-def assert_is_transformers(output, model, prompt, cache=None):
-    answer = answer_of(output)
-    seen = 0 if cache is None else cache.get_seq_length()
-    logits = feed(model, cache, torch.tensor([[*prompt, *answer][seen:-1]]))[0, -len(answer) :]
-    theirs = logits.log_softmax(1).max(1)
-    assert answer == theirs.indices.tolist()
-    close(scores(output), theirs.values, 1e-3)
-
-
-def assert_same(output, other):
-    assert answer_of(output) == answer_of(other)
-    close(scores(output), scores(other), 1e-3)
-
-
-def scored(count=6):
-    return greedy(count, logprobs=0)
+    with Family.made(request.param, tmp_path_factory.mktemp(request.param)) as made:
+        yield made
 
 
 def segments_of(engine):

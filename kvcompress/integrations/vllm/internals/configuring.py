@@ -9,9 +9,9 @@ from vllm.v1.attention.backends.registry import AttentionBackendEnum
 from kvcompress.integrations.vllm import support
 from kvcompress.integrations.vllm.settings import Settings
 from kvcompress.integrations.vllm.sizes import Shape
+from kvcompress.tuning import REPLAY_PASS_TOKENS
 
 _CONNECTOR = "KvcompressConnector"
-_LONGEST_REPLAY = 512  # tokens
 
 
 def engine_arguments(settings: Settings) -> dict[str, Any]:
@@ -100,7 +100,11 @@ def check_options(config: VllmConfig) -> None:
         backends -= {AttentionBackendEnum.TRITON_ATTN}
     verifies_adaptively = config.speculative_config and config.speculative_config.enable_adaptive_verification
     splits_tokens = max(parallel.decode_context_parallel_size, parallel.prefill_context_parallel_size) > 1
-    has_small_lora_batches = config.lora_config is not None and scheduling.max_num_batched_tokens < _LONGEST_REPLAY
+    # Adapters, a vision model's embeddings and a GPU's experts have buffers of the size of the largest step.
+    has_gpu_experts = model.is_moe and config.device_config.device_type != "cpu"
+    has_buffers = config.lora_config is not None or model.supports_multimodal_inputs or has_gpu_experts
+    replay = min(REPLAY_PASS_TOKENS, model.max_model_len)
+    has_small_buffers = has_buffers and scheduling.max_num_batched_tokens < replay
     unsupported = [
         (model.runner_type != "generate", "a pooling model", "it generates nothing from its cache"),
         (model.is_diffusion, "a diffusion model", "its attention is not causal"),
@@ -115,7 +119,7 @@ def check_options(config: VllmConfig) -> None:
         (backends, "an attention back end", "only ours reads segments"),
         (parallel.use_ubatching, "micro-batches", "a step has only one table of segments"),
         (not scheduling.enable_chunked_prefill, "chunked prefill off", "prompts are compressed a chunk at a time"),
-        (has_small_lora_batches, f"LoRA and max_num_batched_tokens under {_LONGEST_REPLAY}", "a replay is that long"),
+        (has_small_buffers, f"max_num_batched_tokens under {replay}", "this model's buffers must hold a replay"),
     ]
     refuse_any(unsupported)
 

@@ -71,7 +71,7 @@ class ModelLayers:
 
     def checkpoint_layout(self) -> list[tuple[tuple[int, ...], Any]]:
         """Return the sizes and the dtype of each tensor in the largest checkpoint."""
-        layout = [
+        layout: list[tuple[tuple[int, ...], Any]] = [
             ((window - 1, layer.num_kv_heads, 2, layer.head_size), layer.dtype)
             for layer in self.attention.values()
             if (window := self.window(layer)) and not layer.kv_sharing_target_layer_name

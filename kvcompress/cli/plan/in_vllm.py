@@ -22,7 +22,7 @@ from kvcompress.cli.plan.footprints import (
 )
 from kvcompress.compression.config import may_compress
 from kvcompress.integrations.vllm.boundaries import waiting_limit
-from kvcompress.integrations.vllm.sizes import most_blocks
+from kvcompress.integrations.vllm.sizes import engine_work_sizes, most_blocks
 
 _STOCK_BLOCK = 16  # tokens
 _OUR_BLOCK = 32
@@ -90,7 +90,7 @@ def in_vllm(scenario: Scenario) -> HostPlan:
         shape = replace(scenario.shape(full[0], len(full)), checkpoint_bytes=_checkpoint_bytes(text_config, layers))
         segment = most_blocks(config, shape, tokens, pool.block_bytes) * pool.block_bytes
         blocks = pool.footprint(COMPRESSED, tokens, waiting_limit(config, tokens))
-        working = scenario.working_bytes(shape, scenario.sizes)
+        working = scenario.working_bytes(shape, engine_work_sizes(scenario.sizes))
         ours = Footprint(COMPRESSED, blocks.held + segment, blocks.most + segment, working)
     notes = compression_notes(scenario, ours, lambda length: pool.footprint(COMPRESSED, length).most)
     return HostPlan(

@@ -19,6 +19,8 @@ _PADDING_BYTES = 640  # for each layer, which align its tensors in the blocks
 _HISTORY_BYTES = 8  # for each token: its id and its surprisal
 _UNFINISHED = 1.5  # a text takes at most this many times its budget while more chunks are to come
 _SHORTEST_ANSWER = 256  # tokens that the blocks must hold after any prompt, if answers are not compressed
+_MOST_STACK = 2**26 * 65 // 64  # numbers. That is four of an 8B model's layers, in a chunk of 8192 and its sinks
+_MOST_HEADS = 64  # in a stack
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,11 @@ def most_bytes(config: CompressionConfig, shape: Shape, tokens: int, is_unfinish
         entries = int(entries * _UNFINISHED)
         bookkeeping += heads * 2 * shape.head_dim**2 * 2  # the matrices that steer key and value quantisation
     return min(entries, cost(heads * tokens, UNQUANTISED)) + bookkeeping
+
+
+def engine_work_sizes(device_sizes: WorkSizes) -> WorkSizes:
+    """An engine takes small stacks even on a large GPU, because their scratch memory is lost to its block pool."""
+    return device_sizes._replace(stack_numbers=min(device_sizes.stack_numbers, _MOST_STACK), stack_heads=_MOST_HEADS)
 
 
 def working_bytes(config: CompressionConfig, shape: Shape, max_model_len: int, sizes: WorkSizes) -> int:

@@ -172,3 +172,17 @@ def test_a_job_stays_within_the_working_memory(llama, config, monkeypatch):
         engine.answers([text(4000)])
         bound = working_bytes(config, engine.scheduler.planner.capacity.shape, 4096, engine.segment_manager.sizes)
     assert len(peaks) == 4 and bound / 10 < max(peaks) <= bound
+
+
+@pytest.mark.parametrize("weights_may_change", [False, True])
+def test_a_job_during_which_the_weights_may_change_writes_no_file(llama, tmp_path, weights_may_change):
+    with running(llama, EIGHTH, tmp_path) as engine:
+        engine.slice_seconds = 0
+        name = engine.add(text(600))
+        while not engine.segment_manager.jobs:
+            engine.step()
+        if weights_may_change:
+            engine.llm.apply_model(lambda model: None)
+        engine.finish([name])
+        engine.segment_manager.settings.disk.flush()
+    assert len(list(tmp_path.glob("*/*.safetensors"))) == (not weights_may_change)

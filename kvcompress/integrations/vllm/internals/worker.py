@@ -19,6 +19,7 @@ from kvcompress.integrations.vllm.internals.model import RunnerModel, TensorPara
 from kvcompress.integrations.vllm.internals.weights import checking_as_loaded, unfused_weights
 from kvcompress.integrations.vllm.messages import Handshake
 from kvcompress.integrations.vllm.sizes import (
+    engine_work_sizes,
     least_pool_tokens,
     pool_bytes,
     segment_limit,
@@ -52,7 +53,7 @@ class WorkerMixin:
         with our_attention(self.vllm_config), checking_as_loaded(self._check_profile):
             self._stock.load_model(**options)
         self._model = RunnerModel(self.model_runner, self.vllm_config)
-        self._work_sizes = min(self._model.ranks.gather(work_sizes(self._model.device)))
+        self._work_sizes = min(self._model.ranks.gather(engine_work_sizes(work_sizes(self._model.device))))
         self._shape = replace(self._model.shape, chunk_tokens=self._work_sizes.chunk_tokens)
         self._check_profile(self._model.module)  # some load formats go round the first check
 

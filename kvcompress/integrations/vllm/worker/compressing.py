@@ -2,7 +2,7 @@
 
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from kvcompress.attention.batch.portable import read_buffer
 from kvcompress.compression.budget import Budget
@@ -24,6 +24,12 @@ from kvcompress.storage.segment import Segment
 MOST_PARTS = 16  # in a chain. Each one gives every head more runs, and is copied out apart for a compression
 
 
+class _Result(NamedTuple):
+    history: History
+    layers: list[SegmentPart]
+    parent: Prefix | None = None  # the prefix that these follow, unless they are whole
+
+
 @dataclass(eq=False)
 class Compression:
     """The request's blocks and its old prefix stay as they are until the last step, which may overwrite that prefix."""
@@ -41,15 +47,10 @@ class Compression:
         checkpoint = self.host.checkpoint(request, tokens)
         with self.host.serving(request, checkpoint, tokens):
             seq = self._sequence()
-            if Budget(seq).is_exceeded():
-                history, wholes, added = yield from self._compress(seq)
-            else:
-                history, wholes, added = self._keep_exact(seq)
+            history, layers, parent = (yield from self._compress(seq)) if Budget(seq).is_exceeded() else self._keep(seq)
         if not self.chunk.to_come:
             history = replace(history, carryover=None)
-        parent = self.before if added else None
-        part = Part.of(history, added or [SegmentPart(each) for each in wholes], checkpoint, parent)
-        return Prefix(self.pool.put(part, self.message.blocks), parent)
+        return Prefix(self.pool.put(Part.of(history, layers, checkpoint, parent), self.message.blocks), parent)
 
     @property
     def _may_append(self) -> bool:
@@ -58,9 +59,8 @@ class Compression:
     def _sequence(self) -> CachedSequence:
         """Copy the chunk out of its blocks. The old segments stay in theirs, and only their outlines stand here."""
         host, before, chunk = self.host, self.before, self.chunk
-        history, log = chunk.take_records(
-            host, History.empty() if before is None else before.history(), self.message.ids
-        )
+        earlier = History.empty() if before is None else before.history()
+        history, log = chunk.take_records(host, earlier, self.message.ids)
         layers = {}
         by_layer = zip(host.indices, host.blocks, host.block_ids(self.message.request), strict=True)
         for place, (index, blocks, block_ids) in enumerate(by_layer):
@@ -70,10 +70,10 @@ class Compression:
             keys, values = read_buffer(blocks, block_ids, layer.num_compressed, chunk.boundary.tokens)
             layer.clear_buffer(keys, values)
             layer.keys, layer.values, layer.num_buffered = keys.contiguous(), values.contiguous(), keys.shape[2]
-        return CachedSequence(host, chunk.config, layers, history, log, 0, chunk.to_come, self.sizes.chunk_tokens)
+        sizes = self.sizes
+        return CachedSequence(host, chunk.config, layers, history, log, 0, chunk.to_come, sizes.chunk_tokens, sizes)
 
-    def _compress(self, seq: CachedSequence) -> Generator[None, None, tuple[History, list[Segment], list[SegmentPart]]]:
-        """Return the new history, each layer's whole segment, and what that adds if it is to be kept as a part."""
+    def _compress(self, seq: CachedSequence) -> Generator[None, None, _Result]:
         if self.before is not None:
             for place, layer in enumerate(seq.layers.values()):
                 layer.segment = self.before.segment(place)
@@ -88,31 +88,31 @@ class Compression:
                 if looks_for_part:
                     added.append(parts.split(seq.layers[index].segment, segment))
                 seq.layers[index].replace_all(segment, history.seen)  # this frees the old segment and the buffer
-                wholes.append(segment)
+                wholes.append(SegmentPart(segment))
             yield
-        return history, wholes, added if added and self._is_worth_a_part(wholes, added) else []
+        if looks_for_part and self._is_worth_a_part(wholes, added):
+            return _Result(history, added, self.before)
+        return _Result(history, wholes)
 
-    def _is_worth_a_part(self, wholes: Sequence[Segment], added: Sequence[SegmentPart]) -> bool:
+    def _is_worth_a_part(self, wholes: Sequence[SegmentPart], added: Sequence[SegmentPart]) -> bool:
         """It is if at least half of the chain's bytes are still of use, in all ranks."""
         assert self.before is not None
         of_use = stream_bytes(wholes) - stream_bytes(added)
         held = sum(stream_bytes(placed.outline.layers) for placed in self.before.chain)
         return all(self.host.ranks.gather(any(part.extends for part in added) and 2 * of_use >= held))
 
-    def _keep_exact(self, seq: CachedSequence) -> tuple[History, list[Segment], list[SegmentPart]]:
-        """Return what `_compress` would, for a text within its budget. Its chunk follows the old segment as it is."""
+    def _keep(self, seq: CachedSequence) -> _Result:
+        """A text within its budget keeps all its entries, so the chunk follows the old segment as it is."""
         check_range(seq)
         layers = list(seq.layers.values())
         added = [
             SegmentPart(exact, tuple(packed.bits for packed in layer.segment.packed_tensors) if layer.segment else ())
             for layer, exact in zip(layers, _exact_segments(layers), strict=True)
         ]
-        if self.before is None:
-            return seq.history, [part.segment for part in added], []
-        if self._may_append:
-            return seq.history, [], added
+        if self.before is None or self._may_append:
+            return _Result(seq.history, added, self.before)
         wholes = [parts.join([SegmentPart(self.before.segment(place)), part]) for place, part in enumerate(added)]
-        return seq.history, wholes, []
+        return _Result(seq.history, [SegmentPart(segment) for segment in wholes])
 
 
 def _exact_segments(layers: Sequence[LayerStore]) -> list[Segment]:

@@ -130,6 +130,4 @@ def _joined_outline(run: list[PackedTensor]) -> PackedTensor:
     if len(run) == 1:
         return run[0]
     lengths = tuple(map(sum, zip(*(packed.lengths for packed in run), strict=True)))
-    keys, values, steps, log_weights, positions = (x.new_empty(sum(lengths), *x.shape[1:]) for x in run[-1].columns)
-    columns = {"keys": keys, "values": values, "steps": steps, "log_weights": log_weights, "positions": positions}
-    return replace(run[-1], lengths=lengths, **columns)
+    return PackedTensor.of(run[0].bits, [x.new_empty(sum(lengths), *x.shape[1:]) for x in run[-1].columns], lengths)

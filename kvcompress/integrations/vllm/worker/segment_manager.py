@@ -85,6 +85,7 @@ class SegmentManager:
         self.jobs = JobQueue(self._jobs_host.ranks)
         self._files = None if settings.disk is None else PrefixFiles(settings.disk, host)
         self._free_segment_slots = list(range(max_num_seqs, batch.NO_SEGMENT, -1))
+        self._digests = 0  # how often the weights may have changed
         self._prefill_seconds = 0.0  # that the last prefill step took, without its jobs
 
         # Each request's compressed tokens and its segment slot. A CUDA graph keeps this address.
@@ -148,6 +149,7 @@ class SegmentManager:
             case Zero(blocks):
                 self.pool.zero(blocks)
             case DigestModel():
+                self._digests += 1
                 self._report.model_digests = self.host.ranks.gather(self.host.read_weights())
 
     def _run_on(self, request: _Request, prefix: Prefix) -> None:
@@ -232,14 +234,17 @@ class SegmentManager:
         request = self.requests[message.request]
         chunk, request.chunk = request.chunk, None
         assert chunk is not None
-        steps = self._compress(message, request, chunk)
+        steps = self._compress(message, request, chunk, self._digests)
         return Job(message.key, steps, message.request, is_urgent=chunk.boundary.is_decoding)
 
-    def _compress(self, message: Compress, request: _Request, chunk: Chunk) -> Generator[None, None, Made]:
+    def _compress(
+        self, message: Compress, request: _Request, chunk: Chunk, digests: int
+    ) -> Generator[None, None, Made]:
+        """A prefix goes into no file if the weights may have changed meanwhile, since its name is the old ones'."""
         prefix = yield from Compression(self._jobs_host, self.pool, self.sizes, message, request.prefix, chunk).run()
         yield
         self._run_on(request, prefix)
-        if message.storing is not None and self._files is not None:
+        if message.storing is not None and self._files is not None and digests == self._digests:
             self._files.write(message.storing, prefix, self.prefixes.get(message.storing.node.parent or ""))
         return self._made(message.key, prefix)
 

@@ -84,14 +84,14 @@ TINY = Scale(
     memories=("1/8",),
     batch_sizes=(2,),
     buffered=3,
-    chunk=12,
+    chunk=70,
     rounds=1,
     decode_steps=1,
     past_the_cache=2**15,
     builds=(Build(DTYPE, 32, 2),),
     seeds=1,
     longest_head=40,
-    most_new=12,
+    most_new=70,
     checked_prompt=260,
 )
 

@@ -16,7 +16,7 @@ from kvcompress.attention.buffer import UncompressedBuffer
 from kvcompress.attention.launches import unread
 from kvcompress.attention.layout import SegmentLayout, runs_of
 from kvcompress.attention.softmax import Softmax
-from kvcompress.kernels.tables import ALIGNMENT, LEAST_SPLIT, MOST_DECODE_TOKENS
+from kvcompress.kernels.tables import ALIGNMENT, LEAST_SPLIT
 from kvcompress.kernels.triton import launching, plan
 from kvcompress.kernels.triton.variants import kernels_for
 from kvcompress.storage.entries import KVEntries
@@ -90,7 +90,6 @@ def attend(query: Tensor, layer: LayerStore, buffer: UncompressedBuffer, scaling
         window = (1, buffer.visible.oldest_position.int().contiguous(), buffer.visible.first_slot.int().contiguous())
     call = launches.Call(
         kernels=kernels_for(device, query.dtype, segment.key_dim, segment.value_dim),
-        num_requests=batch_size,
         heads=heads,
         group=query_heads // heads,
         new_tokens=(nothing, tokens),
@@ -105,9 +104,9 @@ def attend(query: Tensor, layer: LayerStore, buffer: UncompressedBuffer, scaling
         softmax=softmax,
         result=query.new_empty(batch_size, tokens, query_heads, segment.value_dim),
     )
-    if tokens <= MOST_DECODE_TOKENS:
+    if tokens <= launches.most_decoded(call.group):
         most_splits = min(prepared.most_splits + heads * ceil(length / LEAST_SPLIT), plan.most_splits(heads))
-        launches.decode(call, tokens, most_splits)
+        launches.decode(call, range(batch_size), tokens, most_splits)
     else:
         launches.prefill(call, 0, [tokens] * batch_size, [prepared.layout.entries[seq] for seq in segment.sources])
     return call.result

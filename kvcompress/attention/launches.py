@@ -13,12 +13,13 @@ import torch
 from torch import Tensor
 
 from kvcompress.attention.softmax import Softmax
-from kvcompress.kernels.tables import ALIGNMENT
+from kvcompress.kernels.tables import ALIGNMENT, MOST_DECODE_TOKENS
 from kvcompress.kernels.triton import plan, requests, tiles
 from kvcompress.kernels.triton.variants import Kernels, rotation_for_kernels
 from kvcompress.storage.quantiser import rotation
 
 SCRATCH_BYTES = 2**28
+_MOST_DECODED_QUERIES = 128  # for each KV head
 _MOST_REQUESTS = requests.MOST_REQUESTS.value
 _LOG2_E = tiles.LOG2_E.value
 _PLAN_COLUMNS = plan.PLAN_COLUMNS.value
@@ -34,7 +35,6 @@ class Call(NamedTuple):
     """
 
     kernels: Kernels
-    num_requests: int
     heads: int
     group: int
     new_tokens: tuple[Tensor, int]  # `Step.starts`; or each sequence's count
@@ -50,24 +50,29 @@ class Call(NamedTuple):
     result: Tensor  # [T, H G, Dv], contiguous and aligned
 
 
-def decode(call: Call, most_tokens: int, most_splits: int) -> None:
-    """Attend for the requests with at most `most_tokens` new tokens, none of which has more than `most_splits`.
+def most_decoded(group: int) -> int:
+    """Return the most new tokens that `decode` takes. With so few, `prefill` would have one program for each head."""
+    return max(MOST_DECODE_TOKENS, _MOST_DECODED_QUERIES // group)
+
+
+def decode(call: Call, among: range, most_tokens: int, most_splits: int) -> None:
+    """Attend for the requests `among` these with at most `most_tokens` new tokens. None has over `most_splits`.
 
     No grid or address depends on a tensor's contents, so a CUDA graph can replay the launches for other requests.
     """
-    kernels, num_requests, heads, group = call[:4]
+    kernels, heads, group = call[:3]
     result = call.result
     key_rotation, value_rotation = _rotations(call.query[0].shape[-1], result.shape[-1], result.dtype, result.device)
     scaling, cap, sinks = _softmax(call)
     queries = most_tokens * group
     numbers = (_FIRST_RESULT * heads + most_splits) * queries * kernels.row  # for each request
-    size = max(1, min(num_requests, _MOST_REQUESTS, SCRATCH_BYTES // (4 * numbers)))
+    size = max(1, min(len(among), _MOST_REQUESTS, SCRATCH_BYTES // (4 * numbers)))
     plans = result.new_empty(1 + size * (heads * _PLAN_COLUMNS + most_splits * _WORK_COLUMNS), dtype=torch.int64)
     scratch = result.new_empty(size * numbers, dtype=torch.float32)
     attend = kernels.decode[bool(call.window[0] or cap)]
 
-    for first in range(0, num_requests, size):
-        count = min(size, num_requests - first)
+    for first in among[::size]:
+        count = min(size, among.stop - first)
         kernels.plan(
             (heads, count, 1),
             *(plans, scratch, first, most_tokens, heads, group, *call.new_tokens, *call.buffered, *call.segments),
@@ -83,7 +88,7 @@ def decode(call: Call, most_tokens: int, most_splits: int) -> None:
 
 def prefill(call: Call, most_tokens: int, counts: Sequence[int], entries: Sequence[int]) -> None:
     """Attend for the requests whose `counts` of new tokens exceed `most_tokens`. Their segments have `entries`."""
-    kernels, _, heads, group = call[:4]
+    kernels, heads, group = call[:3]
     result = call.result
     dims = call.query[0].shape[-1], result.shape[-1]
     rotations = _rotations(*dims, result.dtype, result.device)

@@ -17,7 +17,7 @@ from kvcompress.storage.segment import BIT_WIDTHS
 from kvcompress.storage.tensors import without_autocast
 
 _HEADS = 2
-_GROUP = 3
+_GROUP = 12  # so that a few tokens have the queries of a prefill
 _ENTRIES = 400  # in the longer head: enough for two quantised splits
 _BUFFER = 12
 _LONG = 1024  # entries after an attention sink

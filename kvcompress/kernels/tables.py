@@ -13,7 +13,7 @@ from typing import NamedTuple
 MOST_SPLITS = 256
 LEAST_SPLIT = 256  # entries. A shorter split would not repay writing its result
 SPLIT_MULTIPLE = 64  # entries, so that a split is whole tiles
-MOST_DECODE_TOKENS = 8  # new tokens in a request that a GPU treats as decoding: a token and its drafts
+MOST_DECODE_TOKENS = 8  # new tokens of a request in a step that a CUDA graph can hold: a token and its drafts
 ALIGNMENT = 16  # bytes, of a packed tensor's keys and values
 
 

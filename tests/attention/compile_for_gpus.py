@@ -155,6 +155,11 @@ def main():
                 usage += (
                     f", {byte_loads} byte loads, {'/'.join(f'{n:.0f}' for n in instructions)} instructions an entry"
                 )
+            if name == "sm_90" and label.startswith("prefill"):  # the assembler may put a wait after each product
+                code = cuobjdump(compiled, "-sass")
+                products, waits = code.count("HGMMA"), code.count("WARPGROUP.DEPBAR")
+                bad |= 2 * waits > products
+                usage += f", {waits} waits for {products} products"
             faults += bad
             print(f"{'FAIL' if bad else 'ok':4} Triton {triton.__version__} {build:19} {label:34} {usage}", flush=True)
     return faults > 0

@@ -26,6 +26,7 @@ TOLERANCE = {torch.float32: 2e-5, torch.float16: 4e-3, torch.bfloat16: 3e-2}
 @pytest.fixture(autouse=True)
 def only_triton(monkeypatch):
     monkeypatch.setenv("KVCOMPRESS_BACKEND", "triton")
+    monkeypatch.setattr(launches, "_MOST_DECODED_QUERIES", 0)  # so that 9 tokens are a prefill
     monkeypatch.setattr(portable, "attend", None)
     monkeypatch.setattr(portable, "sum_attention", None)
 
@@ -58,6 +59,17 @@ def test_a_batch_whose_scratch_memory_is_too_large_goes_in_groups(monkeypatch, c
     together = call.through(attend)
     monkeypatch.setattr(launches, "SCRATCH_BYTES", 1)
     assert call.error(together) < 2e-5 and torch.equal(call.through(attend), together)
+
+
+@pytest.mark.parametrize(("count", "kernel"), [(16, "decode_splits"), (17, "prefill_tiles")])
+def test_a_short_input_is_split_over_the_device_as_a_decode_step_is(monkeypatch, count, kernel):
+    monkeypatch.undo()
+    launch, names = Launcher.__call__, []
+    monkeypatch.setattr(
+        Launcher, "__call__", lambda each, *rest: (names.append(each.kernel.__name__), launch(each, *rest))
+    )
+    call = make_call([[30]], (4,), group=8, count=count)
+    assert call.error(call.through(gpu.attend)) < 2e-5 and kernel in names
 
 
 def test_triton_reads_wide_positions_and_a_buffer_with_any_strides():

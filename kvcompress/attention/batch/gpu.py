@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from functools import cache, partial
+from itertools import groupby
 from math import ceil
 
 import torch
@@ -69,7 +70,6 @@ def launch(
     nothing = unread(device, torch.int32)
     call = launches.Call(
         kernels=kernels,
-        num_requests=num_requests,
         heads=heads,
         group=group,
         new_tokens=(step.starts, 0),
@@ -88,7 +88,20 @@ def launch(
     counts = set(step.counts) - {0} or {1}
     decoded = [count for count in counts if count <= MOST_DECODE_TOKENS]
     if decoded:
-        launches.decode(call, max(decoded), plan.most_splits(heads))
+        launches.decode(call, range(num_requests), max(decoded), plan.most_splits(heads))
     if len(decoded) < len(counts):
+        _attend_to_inputs(call, layer, step)
+
+
+def _attend_to_inputs(call: launches.Call, layer: SegmentLayer, step: Step) -> None:
+    """Short inputs decode too, but in launches of their own, or all requests would get programs for as many queries."""
+    most = launches.most_decoded(call.group)
+    first = 0
+    for is_short, neighbours in groupby(step.counts, lambda count: MOST_DECODE_TOKENS < count <= most):
+        counts = list(neighbours)
+        if is_short:
+            launches.decode(call, range(first, first + len(counts)), max(counts), plan.most_splits(call.heads))
+        first += len(counts)
+    if max(step.counts) > most:
         layouts = (layer.layouts[slot] for slot in step.host_slots)
-        launches.prefill(call, MOST_DECODE_TOKENS, step.counts, [each.entries[0] if each else 0 for each in layouts])
+        launches.prefill(call, most, step.counts, [each.entries[0] if each else 0 for each in layouts])

@@ -36,8 +36,8 @@ class Step:
     slots: Tensor  # [T] int64: each new token's `block * N + p % N`, or -1 for padding
 
     # The host's copies, by which a GPU's launches are sized with no wait. Padding requests may be left out.
-    counts: tuple[int, ...] = ()  # each request's new tokens
-    host_slots: tuple[int, ...] = ()  # and its segment slot
+    counts: tuple[int, ...]  # each request's new tokens
+    host_slots: tuple[int, ...]  # and its segment slot
 
     def check_layout(self, device: torch.device) -> None:
         """Kernels take addresses, so they would silently misread a tensor of another dtype, stride or size."""

@@ -15,7 +15,7 @@ from kvcompress.storage.segment import BIT_WIDTHS
 from kvcompress.storage.tensors import without_autocast
 
 _HEADS = 2
-_GROUP = 3
+_GROUP = 10  # so that a few tokens have the queries of a prefill
 _ENTRIES = 400  # enough for two quantised splits
 _NEW = 14  # tokens of a prefill
 

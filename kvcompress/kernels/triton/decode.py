@@ -39,6 +39,7 @@ def decode_splits(
     M: tl.constexpr,
     N: tl.constexpr,  # quantised entries
     N_PLAIN: tl.constexpr,  # unquantised ones, which take more shared memory
+    STAGES: tl.constexpr,  # of the loop over the buffer
 ):
     item = tl.program_id(0)
     while launching.Unhoisted(item < tl.load(plans).to(tl.int32)):
@@ -79,7 +80,7 @@ def decode_splits(
                     top, total, output = unquantised.add_buffer(
                         top, total, output, plain, first_request + index // heads, index % heads, heads, begin,
                         begin + length, keys, values, buffer_stride, block_table, table_stride, mask, mask_stride,
-                        first_slot, own_slots, scaling, cap, KEY, VALUE, BLOCK, UNUSUAL, N_PLAIN, MASKED=True,
+                        first_slot, own_slots, scaling, cap, KEY, VALUE, BLOCK, UNUSUAL, N_PLAIN, STAGES, MASKED=True,
                     )  # fmt: skip
                 _store_result(plans, scratch, num_plans, item, group, top, total, output, ROW)
         item += tl.num_programs(0)

@@ -9,11 +9,15 @@ import triton
 import triton.language as tl
 from triton.backends.compiler import GPUTarget
 
-from kvcompress.kernels.triton import tiles
-
 VERSION = tuple(map(int, triton.__version__.split(".")[:2]))
-# Under TRITON_INTERPRET=1, kernels run on the CPU.
-INTERPRETED = not isinstance(tiles.product, triton.JITFunction)
+
+
+@triton.jit
+def _unchanged(condition):
+    return condition
+
+
+INTERPRETED = not isinstance(_unchanged, triton.JITFunction)  # under TRITON_INTERPRET=1, kernels run on the CPU
 
 
 if hasattr(tl, "condition") and not INTERPRETED:
@@ -25,10 +29,7 @@ if hasattr(tl, "condition") and not INTERPRETED:
             super().__init__(condition, disable_licm=True)
 
 else:  # before Triton 3.5
-
-    @triton.jit  # type: ignore[no-redef]
-    def Unhoisted(condition):
-        return condition
+    Unhoisted = _unchanged  # type: ignore[misc]
 
 
 def kernel(aligned: Collection[str]) -> Callable[[Any], Any]:

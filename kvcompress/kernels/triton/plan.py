@@ -7,6 +7,8 @@ float32 scratch memory: Q for its queries, Q for them in the basis of the codes,
 number after a row's vector is the query's logit at the keys' mean, or the split's log-mass.
 """
 
+from functools import cache
+
 import triton
 import triton.language as tl
 
@@ -27,6 +29,7 @@ _SPLIT_MULTIPLE = tl.constexpr(tables.SPLIT_MULTIPLE)
 _SPLITS_AT_ONCE = tl.constexpr(128)
 
 
+@cache
 def most_splits(heads: int) -> int:
     """Bound the splits of any one request. Each head may have a remainder at each of five bit widths."""
     return tables.MOST_SPLITS + 5 * heads + max(heads, _MOST_SPLITS_BESIDE_A_SEGMENT.value)

@@ -56,6 +56,7 @@ def prefill_tiles(
     PLAIN: tl.constexpr,
     M: tl.constexpr,
     N: tl.constexpr,
+    STAGES: tl.constexpr,  # of the loops over the buffer
 ):
     # The last tiles see the most tokens, so they start first.
     head = tl.program_id(0) % heads
@@ -101,13 +102,13 @@ def prefill_tiles(
         top, total, output = unquantised.add_buffer(
             top, total, output, queries, request, head, heads, begin, begin + whole, keys, values, buffer_stride,
             block_table, table_stride, mask, mask_stride, first_slot, own_slots, scaling, cap,
-            KEY, VALUE, BLOCK, UNUSUAL, N, MASKED=False,
+            KEY, VALUE, BLOCK, UNUSUAL, N, STAGES, MASKED=False,
         )  # fmt: skip
         begin += whole
     top, total, output = unquantised.add_buffer(
         top, total, output, queries, request, head, heads, begin, tl.max(own_slots) + 1, keys, values, buffer_stride,
         block_table, table_stride, mask, mask_stride, first_slot, own_slots, scaling, cap,
-        KEY, VALUE, BLOCK, UNUSUAL, N, MASKED=True,
+        KEY, VALUE, BLOCK, UNUSUAL, N, STAGES, MASKED=True,
     )  # fmt: skip
 
     if has_sinks:

@@ -2,14 +2,20 @@
 
 import math
 
+import torch
 import triton
 import triton.language as tl
+
+from kvcompress.kernels.triton.launching import INTERPRETED
 
 HIDDEN = tl.constexpr(-1e30)  # the log-mass of a query that sees nothing
 LOG2_E = tl.constexpr(math.log2(math.e))
 # The largest attention weight is 2 ** LIFT, not 1. Beside an attention sink, the other weights would else be subnormal
 # in float16, where they lose their bits, and where AMD's gfx90a multiplies them as zeros.
 LIFT = tl.constexpr(14.0)
+# With Triton 3.6's code, NVIDIA's assembler makes a Hopper wait for each matrix instruction in turn, unless the sums
+# pass through an empty piece of assembly.
+_PINS_SUMS = tl.constexpr(triton.__version__.startswith("3.6.") and not torch.version.hip and not INTERPRETED)
 
 
 @triton.jit
@@ -71,4 +77,6 @@ def add_entries(top, total, output, logits, values):
     shrink = tl.exp2(top - new_top)
     weights = tl.exp2(logits - new_top[:, None])
     output = add_product(output * shrink[:, None], saturated(weights, values.dtype), values)
+    if _PINS_SUMS:
+        output = tl.inline_asm_elementwise("", "=f,0", [output], tl.float32, is_pure=True, pack=1)
     return new_top, total * shrink + tl.sum(weights, 1), output

@@ -74,10 +74,11 @@ def add_buffer(
     BLOCK: tl.constexpr,
     UNUSUAL: tl.constexpr,
     N: tl.constexpr,
+    STAGES: tl.constexpr,
     MASKED: tl.constexpr,
 ):
     """Add tokens of the uncompressed buffer."""
-    for first in range(begin, end, N):
+    for first in tl.range(begin, end, N, num_stages=STAGES):
         slots = first + tl.arange(0, N)
         present = slots < end if MASKED else tl.full([N], True, tl.int1)
         starts = requests.buffer_starts(request, head, heads, slots, present, stride, table, table_stride, KEY, BLOCK)

@@ -27,6 +27,7 @@ TOLERANCE = {torch.float32: 5e-5, torch.float16: 5e-3, torch.bfloat16: 3e-2}
 @pytest.fixture(autouse=True)
 def triton_unchecked(monkeypatch):
     monkeypatch.setenv(VARIABLE, "triton")
+    monkeypatch.setattr("kvcompress.attention.launches._MOST_DECODED_QUERIES", 24)  # so that small inputs are prefills
     yield
     gpu._checked.cache_clear()
 
@@ -100,7 +101,8 @@ def test_the_launches_can_be_replayed_for_other_requests_as_a_cuda_graph_would(l
 def test_more_requests_than_a_launch_takes_go_in_groups(monkeypatch):
     monkeypatch.setattr("kvcompress.attention.launches._MOST_REQUESTS", 2)
     requests = [
-        Request(new, 4, (20 * seed,), num_compressed=100, seed=seed) for seed, new in enumerate([1, 9, 12, 2, 1])
+        Request(new, 4, (9 * seed,), num_compressed=100, seed=seed)
+        for seed, new in enumerate([1, 9, 12, 10, 20, 2, 11, 15])
     ]
     call = make_step(requests, heads=1, padding=1)
     assert call.error(call.through(gpu.attend)) < TOLERANCE[torch.float32]

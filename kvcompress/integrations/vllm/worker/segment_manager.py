@@ -5,6 +5,7 @@ In each step vLLM's worker calls `apply`, `describe_step`, `attend` in each laye
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import torch
@@ -100,7 +101,7 @@ class SegmentManager:
         entry = layer.blocks.new_zeros(1, shape.kv_heads, shape.head_dim)
         starts = torch.arange(2, dtype=torch.int32, device=self.host.device)
         zero, one = starts.split(1)
-        step = batch.Step(starts, one.clone(), zero, zero, zero[None], zero.long())
+        step = batch.Step(starts, one.clone(), zero, zero, zero[None], zero.long(), (1,), (batch.NO_SEGMENT,))
         batch.attend(query, entry, entry, layer, step, 1.0, torch.empty_like(query))
 
     # Before the forward pass.
@@ -175,6 +176,8 @@ class SegmentManager:
             segment_slots,
             layout.block_table,
             layout.slots,
+            counts=tuple(last - first for first, last in pairwise(layout.cpu_starts[: len(layout.lengths) + 1])),
+            host_slots=tuple(columns[1]),
         )
 
     # The forward pass.

@@ -234,7 +234,7 @@ def test_short_requests_get_all_the_memory_even_that_of_stored_prefixes(llama, m
 
 
 def test_a_chunk_within_its_budget_leaves_the_segment_packed(llama, model):
-    never_unpacking = patch.object(Segment, "unpack", side_effect=AssertionError)
+    never_unpacking = patch.object(Segment, "entries", side_effect=AssertionError)
     with running(llama, CompressionConfig(memory="4MiB")) as engine, never_unpacking:
         assert engine.answers([text(3000)]) == [stock_answer(model, text(3000))]
 

@@ -37,7 +37,7 @@ class Server:
         self.model = str(model)
         self.store = folder / "store"
         self.log = folder / "log"
-        ours = ["--engine", "vllm", "--memory", "1/8", "--store", self.store, "--page-memory", "320KiB"]
+        ours = ["--engine", "vllm", "--memory", "1/8", "--store", self.store, "--page-memory", "208KiB"]
         ours += ["--min-tokens", "0", "--port", "0", "--dtype", "float32", "--api-key", "secret"]
         theirs = ["--enforce-eager", "--max-num-seqs", "8", "--kv-cache-memory-bytes", str(3200 * TOKEN_BYTES)]
         for name in ("compilation_config", "kernel_config"):
@@ -151,7 +151,7 @@ def test_a_client_that_hangs_up_leaves_no_segment_in_use(server):
         next(stream)
         wait_until(lambda: server.metric("kvcompress_page_bytes_in_use") > 0)
     wait_until(lambda: server.metric("kvcompress_page_bytes_in_use") == 0)
-    assert 0 < server.metric("kvcompress_page_bytes") <= server.metric("kvcompress_page_bytes_limit") == 320 * 1024
+    assert 0 < server.metric("kvcompress_page_bytes") <= server.metric("kvcompress_page_bytes_limit") == 208 * 1024
     assert server.metric("generation_tokens_total") < 2000
 
 

@@ -33,6 +33,8 @@ logger = logging.getLogger("vllm.kvcompress")  # so that it goes where vLLM's ow
 class Scheduler(AsyncScheduler):
     """It serves with async scheduling and without."""
 
+    dynamic_sd_lookup: list[int] | None  # vLLM's number of drafts by batch size, if that can vary
+
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         check_options(self.vllm_config)
@@ -112,7 +114,8 @@ class Scheduler(AsyncScheduler):
             nonlocal hit
             if self._label(progress):
                 most = most if bound is None else min(most, bound)
-                hit = *self.kv_cache_manager.get_computed_blocks(request, most), False
+                blocks, tokens, shared = self.kv_cache_manager.get_computed_blocks(request, most)
+                hit = blocks, tokens, shared, False
             return hit[1]
 
         self._pool.withheld = 0

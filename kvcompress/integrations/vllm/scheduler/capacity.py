@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from kvcompress.compression.config import CompressionConfig
 from kvcompress.integrations.vllm.boundaries import is_short, longest_chunk, longest_wait, waiting_limit
+from kvcompress.integrations.vllm.settings import Settings
 from kvcompress.integrations.vllm.sizes import Shape, least_pool_tokens, most_blocks
 
 MOST_DEAD = 2  # a chain of parts is not extended once it has this many times the blocks of a whole segment
@@ -23,6 +24,7 @@ class PoolLayout(NamedTuple):
 
 @dataclass(eq=False)
 class Capacity:
+    settings: Settings
     layout: PoolLayout
     shape: Shape
     block_bytes: int  # of a segment, that fit in one block
@@ -47,7 +49,7 @@ class Capacity:
 
     def longest_text(self, config: CompressionConfig) -> int:
         """Return the most tokens that can be compressed."""
-        return self._longest_text(config)
+        return self._longest_text(config.memory)  # requests' configs differ in nothing else, and may not be hashable
 
     def longest_chunk(self, config: CompressionConfig, target: int) -> int:
         """Return the most tokens that may wait for one compression, on the way to `target`."""
@@ -64,7 +66,8 @@ class Capacity:
         last_boundary = max(longest - longest_wait(config), prompt_length - waiting)
         return last_boundary + self._tokens_beside(config, longest) - prompt_length
 
-    def _search_longest_text(self, config: CompressionConfig) -> int:
+    def _search_longest_text(self, memory: float | str | None) -> int:
+        config = self.settings.config_for(memory)
         lengths = range(1, self.layout.max_model_len + 1)
         return bisect_right(lengths, self.segment_room(config), key=lambda tokens: self._peak_blocks(config, tokens))
 

@@ -54,7 +54,7 @@ class Planner:
         block_bytes = min(each.block_bytes for each in handshakes)
         self.full_block_bytes = max(each.full_block_bytes for each in handshakes)
         limit = segment_limit(settings, layout.num_blocks, self.full_block_bytes)
-        self.capacity = Capacity(layout, handshakes[0].shape, block_bytes, limit)
+        self.capacity = Capacity(settings, layout, handshakes[0].shape, block_bytes, limit)
         self.allocator = Allocator(pool, limit, self._tell_workers)
         self.prefix_index = PrefixIndex(settings.disk, [each.model_digest for each in handshakes], self.allocator)
         self.requests: dict[str, Progress] = {}

@@ -16,6 +16,7 @@ from kvcompress.integrations.vllm.settings import Settings
 from kvcompress.integrations.vllm.sizes import least_pool_tokens
 
 SEEDS = range(int(os.environ.get("SCHEDULER_SEEDS", "40")))  # set more after a change to the scheduler
+HARD_SEEDS = (147, 196, 508, 844, 852, 858)  # recurrent states in a pool with hardly a block to spare
 GROUPS = [("full",), ("full",), ("full", "window"), ("window", "full", "full"), ("state", "full", "state")]
 
 
@@ -59,7 +60,7 @@ def with_room(options, tokens):
     return replace(options, blocks=1 + sum(by_kind[kind] // options.block_size + 3 for kind in options.groups))
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", sorted({*SEEDS, *HARD_SEEDS}))
 def test_every_request_ends_with_its_own_tokens_after_work_in_proportion(start, seed):
     draw = random.Random(seed)
     options = random_options(draw)
@@ -121,9 +122,12 @@ def test_every_request_ends_with_its_own_tokens_after_work_in_proportion(start, 
 
 @pytest.mark.parametrize("seed", SEEDS[::2])
 def test_short_requests_are_scheduled_step_for_step_as_in_stock_vllm(start, seed):
+    """The one difference is for a recurrent model's request that is preempted twice, so those get room for all."""
+
     def trace(config):
         draw = random.Random(seed)
-        engine = start(with_room(random_options(draw), 2100), config, seed=seed)
+        options = random_options(draw)
+        engine = start(with_room(options, 40_000 if "state" in options.groups else 2100), config, seed=seed)
         system = words(draw, 300)
         for _ in range(20):
             prompt = system[: draw.choice([0, 300])] + words(draw, draw.randint(1, 1200))

@@ -4,5 +4,5 @@ vLLM loads three classes by the names that `configuring.py` gives it, and only i
 
 - `Scheduler` asks the `Planner` where each request starts and how far it may go. It lends segments their blocks.
 - `KvcompressConnector` reports stored prefixes to the scheduler, and carries messages between it and the workers.
-- `Worker` gives the model our attention back end, sets compression's working memory aside, and drives the `SegmentManager`.
+- `Worker` gives the model our attention back end, sets working memory aside, and drives the `SegmentManager`.
 """

@@ -47,6 +47,11 @@ class Scheduler(AsyncScheduler):
         managers = self.kv_cache_manager.coordinator.single_type_managers
         self._managers = [each for each in managers if isinstance(each, BlockManager)]
         self._recurrent_groups = sum(isinstance(each, MambaManager) for each in managers)
+        # vLLM admits a request with one block for each state. But it needs another for each step in flight, since a
+        # state moves on to its next block, and each group may need one to copy a block that is partly shared.
+        moves = self.vllm_config.max_concurrent_batches * self.cache_config.enable_prefix_caching
+        copies = len(managers) * self.kv_cache_manager.coordinator.enable_partial_hash_hits
+        self._moving_states = self._recurrent_groups * moves + copies
         if (core := _engine_being_built()) is not None:
             core.add_lora = _followed_by(core.add_lora, self._after_add_lora)
             core.remove_lora = _followed_by(core.remove_lora, self._after_remove_lora)
@@ -58,12 +63,10 @@ class Scheduler(AsyncScheduler):
         if self.cache_config.enable_prefix_caching:  # or a chat would lose all its hits once it is compressed
             settings = replace(settings, caches_prefixes=True)
         others = [each for each in self.kv_cache_config.kv_cache_groups if each.manager_cls is not BlockManager]
-        coordinator = self.kv_cache_manager.coordinator
-        copies = len(coordinator.single_type_managers) * coordinator.enable_partial_hash_hits  # of half-shared blocks
         layout = PoolLayout(
             self.kv_cache_config.num_blocks,
             block_sizes=tuple(each.block_size for each in self._managers),
-            other_blocks=sum(each.max_allocated_blocks_per_request(config) for each in others) + copies,
+            other_blocks=sum(each.max_allocated_blocks_per_request(config) for each in others) + self._moving_states,
             draft_tokens=self.num_lookahead_tokens + self.num_spec_tokens * config.max_concurrent_batches,
             max_model_len=self.max_model_len,
             caches_blocks=self.cache_config.enable_prefix_caching,
@@ -124,6 +127,8 @@ class Scheduler(AsyncScheduler):
         if start is None:
             return miss
         self._expect(start)
+        if request.num_preemptions > 1 and self.running:  # or it could start again and again, and never get further
+            self._pool.withheld += self._moving_states
         if start.compressed and start.computed == start.compressed:
             self.compressed_hit = start.compressed
             self._pool.withheld += self._recurrent_groups  # vLLM does not count the blocks of the restored states

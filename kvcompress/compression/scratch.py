@@ -1,6 +1,6 @@
 """A bound on the device memory that one compression works in, so that a host can reserve it beforehand.
 
-For example, Llama-3.1-8B needs at most 7.1 GB on an H100 for a text of 32k tokens, and 7.9 GB for one of 128k. Most
+For example, Llama-3.1-8B needs at most 7.2 GB on an H100 for a text of 32k tokens, and 8.0 GB for one of 128k. Most
 of that is for one stack, and so follows the device's `work_sizes` and not the text. It is reached only if nearly all of
 a stack's entries are kept.
 """
@@ -45,11 +45,14 @@ def scratch_bytes(config: CompressionConfig, shape: AttentionShape, tokens: int,
     rankings = tokens * (_RANKING_BYTES + _SELECTION_BYTES * (config.memory is None))
     held = heads * (references + rankings + 14 * dim**2)  # the last are the quantiser's matrices
 
-    # One stack is worked on at a time. Its peak comes in the quantiser, or in a fit with few entries and many heads.
+    # One stack is worked on at a time. Its peak comes in unpacking, in the quantiser, or in a fit of many heads.
     layer_numbers = shape.kv_heads * (tokens + config.sinks) * 2 * dim
     numbers = min(shape.layers * layer_numbers, max(sizes.stack_numbers, layer_numbers))
     rough_size = 2 if shape.dtype == torch.bfloat16 and sizes.stays_in_bfloat16 else 4
-    quantising = numbers * (3 * shape.dtype.itemsize + 3 * rough_size + 9)
+    copies = numbers * 3 * (shape.dtype.itemsize + 1)  # of the entries and their codes: as given, kept, and quantised
+    in_a_block = min(numbers, max(sizes.stack_numbers, shape.kv_heads * sizes.block_entries * 2 * dim))
+    unpacking = copies + numbers * 2 * rough_size
+    quantising = copies + in_a_block * (3 * rough_size + 6)
     refit = queries * (8 * tuning.REFITTED_LOG_WEIGHTS + 20 * dim)
     a_head = max(refit, 24 * tuning.KMEANS_SAMPLE * dim + 64 * dim**2, _HISTOGRAM_BYTES)
     fitting = numbers * (4 * shape.dtype.itemsize + 2) + min(heads, max(sizes.stack_heads, shape.kv_heads)) * a_head
@@ -57,7 +60,7 @@ def scratch_bytes(config: CompressionConfig, shape: AttentionShape, tokens: int,
     # Attention's weights are held three times over in float32: among the replayed tokens, and on the portable path.
     replayed = min(tokens, tuning.REPLAY_PASS_TOKENS)
     weights = shape.kv_heads * shape.group * replayed**2 + min(_MOST_WEIGHTS, heads * queries * tokens)
-    return held + max(quantising, fitting) + 3 * 4 * weights
+    return held + max(unpacking, quantising, fitting) + 3 * 4 * weights
 
 
 def _query_tokens(config: CompressionConfig, tokens: int) -> int:

@@ -131,11 +131,13 @@ class Segment:
         segments = []
         for entries in seqs:
             heads, _, key_dim = entries.keys.shape
+            value_dim = entries.values.shape[2]
             packed_tensors, masked = _split_by_bit_width(entries, dtype, seen)
             codes = entries.codes
-            bases = (None, None) if codes is None else (codes.key_basis[None], codes.value_basis[None])
+            key_basis = None if codes is None else codes.key_basis[None]
+            value_basis = None if codes is None else codes.value_basis[None]
             source = entries.keys.new_zeros(1, dtype=torch.int32)
-            segment = cls(heads, key_dim, entries.values.shape[2], (), *bases, tuple(masked), (0,), source)
+            segment = cls(heads, key_dim, value_dim, (), key_basis, value_basis, tuple(masked), (0,), source)
             segments.append(segment.holding(packed_tensors))
         return cls.join_sequences(segments)
 

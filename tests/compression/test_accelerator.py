@@ -107,12 +107,13 @@ def test_select_needs_no_float64(method):
         ({"memory": "1/3"}, torch.bfloat16, 2**22, 4096, 1),
         ({"memory": "1/32"}, torch.float16, 2**25, 600, 2),
         ({"keep": 0.7, "bits": 4}, torch.float32, 1, 3072, 1),
+        ({"memory": "1/3"}, torch.bfloat16, 1, 6144, 2),
     ],
     ids=str,
 )
 def test_each_compression_stays_within_its_scratch_memory(size, dtype, stack_numbers, length, chunks, monkeypatch):
     """A prompt's chunks append, its end refits, and then a turn is added. Attention itself is only counted."""
-    sizes = WorkSizes(length // chunks, stack_numbers, 2**16, stays_in_bfloat16=True)
+    sizes = WorkSizes(length // chunks, stack_numbers, 1024 if stack_numbers == 1 else 2**16, stays_in_bfloat16=True)
     monkeypatch.setattr("kvcompress.storage.devices.gpu_work_sizes", lambda memory: sizes)
     monkeypatch.setattr("kvcompress.attention.attend", count_launches.attend)
     monkeypatch.setattr("kvcompress.attention.stats.sum_attention", count_launches.sum_attention)
@@ -142,7 +143,8 @@ def test_only_an_upload_from_pinned_memory_does_not_wait():
 
 
 @pytest.mark.parametrize(("attention", "passes"), [("sdpa", [2048, 352]), ("eager", [1024, 1024, 352])])
-def test_a_gpus_chunks_are_longer_and_its_cache_opens_on_a_cpu(attention, passes, tmp_path):
+def test_a_gpus_chunks_are_longer_and_its_cache_opens_on_a_cpu(attention, passes, tmp_path, monkeypatch):
+    monkeypatch.setattr("kvcompress.cache.fingerprint._computed_buffers", lambda *_: ())  # it rounds only real tensors
     model, on_cpu = (tiny(num_hidden_layers=1, attn_implementation=attention) for _ in range(2))
     ids, fed = tokens(2403), []
     model.model.norm.register_forward_hook(lambda _, args, __: fed.append(args[0].shape[1]))

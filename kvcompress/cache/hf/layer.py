@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, Self
 
 import torch
@@ -49,7 +50,7 @@ class CompressedLayer(LayerStore, Layer):
     def write_token(self, slot: int, keys: Tensor, values: Tensor) -> bool:
         return attention.write_token(self, slot, keys, values)
 
-    @property
+    @cached_property  # every decode step asks, and it is settled when the layer is made
     def needs_positions(self) -> bool:
         """Whether attention asks for each entry's position (see `attention/bias.py`). Then none can be merged."""
         return self.indexer is not None or self.bias_reach > 0

@@ -36,7 +36,8 @@ def count(memory, heads=HEADS, shorter=1):
     """Return the counts, and the entries that each head keeps.
 
     With fewer `heads`, or a prompt that is so many times `shorter`, the device's sizes shrink in proportion. So there
-    are as many chunks, stacks, blocks and replay passes, and nothing else decides how many operations run.
+    are as many chunks, stacks, blocks and replay passes, and no loop runs over heads or entries. The data still decide
+    a few branches, such as which bit widths a stack has, so the counts agree to a few percent.
     """
     sizes = gpu_work_sizes(H100)
     chunk = sizes.chunk_tokens // shorter

@@ -10,6 +10,7 @@ from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
+import torch
 
 from kvcompress import tuning
 from kvcompress.compression.budget import Budget
@@ -20,6 +21,7 @@ from kvcompress.storage.entries import KVEntries
 from kvcompress.storage.layer import LayerStore, joint_segment
 from kvcompress.storage.quantiser import BITS, UNQUANTISED
 from kvcompress.storage.segment import Segment
+from kvcompress.storage.tensors import upload
 
 
 @dataclass(eq=False)
@@ -45,7 +47,9 @@ class NewEntries(CachedSequence):
         widest = widest.holding(x.within_heads(0, np.minimum(x.lengths, count)) for x in widest.packed_tensors)
         first = widest.entries(0, first_layer.dtype, least=count)
         is_context = (first.positions >= self.oldest(layers[0])) & (first.positions < self.config.sinks)
-        return KVEntries.join([replace(first, codes=None).without(~is_context), new])
+        entries = KVEntries.join([replace(first, codes=None).without(~is_context), new])
+        by_layer = np.reshape(widest.lengths(0), (len(layers), -1)).max(1)
+        return _closed_up(entries, np.where(by_layer, by_layer, count).repeat(first_layer.heads), count)
 
     def segment_with(self, kept: KVEntries, *layers: int) -> Segment:
         """The quantised entries stay, unless they have left their sliding window."""
@@ -65,6 +69,16 @@ class NewEntries(CachedSequence):
             most = layer.in_buffer(self.mask) + in_segment + max(1, self.config.sinks)
             counts[index] = [most] * layer.heads
         return counts
+
+
+def _closed_up(entries: KVEntries, used: np.ndarray, count: int) -> KVEntries:
+    """Of each head's first `count` slots, move all but the `used [H]` ones to its end, where they count as padding."""
+    if (used == count).all():
+        return entries
+    slots = torch.arange(len(entries), device=entries.keys.device)
+    used_slots = upload(used[:, None], slots.device)
+    order = slots.where(slots < used_slots, (slots + count - 2 * used_slots) % (len(entries) - used_slots) + used_slots)
+    return entries.take(order[:, : len(entries) - count + used.max()])
 
 
 def may_append(seq: CachedSequence) -> bool:

@@ -51,7 +51,7 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument(
         "--sweep",
         nargs="*",
-        metavar="KERNEL",
+        choices=["decode", "prefill", "sum_by_query", "sum_by_entry"],
         help="time other tiles for these kernels of variants.TILES, or for all, in place\nof the default parts; "
         "this may take 10 minutes",
     )
@@ -81,6 +81,10 @@ def main() -> int:
     arguments = parse_arguments()
     parts = chosen_parts(arguments)
     folder = arguments.out or ROOT / ("runs/gpu" if arguments.dry_run else "eval/results/gpu")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        sys.exit(f"The folder {folder} cannot be made ({error.strerror}). Name another with --out.")
     report = Report(folder / time.strftime("%Y-%m-%dT%H%M%S.json"), arguments.commit, arguments.dry_run)
 
     compiling = COMPILE._replace(processes=1 if arguments.dry_run else min(os.cpu_count() or 1, MOST_COMPILERS))

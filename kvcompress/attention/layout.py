@@ -1,10 +1,8 @@
 """Building the tables through which kernels find a segment's entries. `kernels/tables.py` describes their rows."""
 
-from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import accumulate, chain, pairwise
-from operator import attrgetter
+from operator import itemgetter
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -15,6 +13,9 @@ from kvcompress.kernels.tables import ALIGNMENT, LEAST_SPLIT, MOST_SPLITS, SPLIT
 from kvcompress.storage.quantiser import UNQUANTISED
 from kvcompress.storage.segment import Segment
 from kvcompress.storage.tensors import upload
+
+_BITS, _LENGTH = map(Run._fields.index, ("bits", "length"))
+_BASES = Head._fields.index("key_mean")
 
 
 class HeadRuns(NamedTuple):
@@ -35,22 +36,41 @@ class SegmentLayout:
     @classmethod
     def of(cls, seqs: Sequence[Sequence[HeadRuns]], device: torch.device) -> Self:
         """Lay out each sequence's heads, with one upload and no wait."""
-        heads: list[Head] = []
-        rows: list[int] = []
-        for seq in seqs:
-            heads += _lay_out(seq, rows)
-        table = np.array([*chain(*heads), *rows], np.int64)
-        memory = torch.empty(len(table), dtype=torch.int64, device=device)
-        head_words = len(table) - len(rows)
-        for name in "runs", "splits":
-            table[Head._fields.index(name) : head_words : len(Head._fields)] += memory.data_ptr() + 8 * head_words
-        upload(table, device, out=memory)
-        firsts = heads[:: len(seqs[0])]
-        return cls(
-            memory[:head_words].view(len(seqs), -1, len(Head._fields)),
-            entries=tuple(head.sequence_entries for head in firsts),
-            splits=tuple(head.sequence_splits for head in firsts),
+        every = [head for seq in seqs for head in seq]
+        runs = np.array([run for head in every for run in sorted(head.runs, key=itemgetter(_BITS))], np.int64).reshape(
+            -1, len(Run._fields)
         )
+        run_heads = np.repeat(np.arange(len(every)), [len(head.runs) for head in every])
+        shape = len(seqs), len(seqs[0])
+        splits, split_heads, is_quantised = _cut(runs, run_heads, shape)
+
+        def by_head(heads: np.ndarray, amounts: np.ndarray | None = None) -> np.ndarray:
+            return np.bincount(heads, amounts, len(every)).astype(np.int64).reshape(shape)
+
+        head_words = len(every) * len(Head._fields)
+        memory = torch.empty(head_words + runs.size + splits.size, dtype=torch.int64, device=device)
+        all_runs, entries, all_splits = by_head(run_heads), by_head(run_heads, runs[:, _LENGTH]), by_head(split_heads)
+        first_run = memory.data_ptr() + 8 * head_words
+        columns = {
+            "runs": first_run + 8 * len(Run._fields) * _before(all_runs.ravel()).reshape(shape),
+            "quantised_runs": by_head(run_heads, runs[:, _BITS] != UNQUANTISED),
+            "all_runs": all_runs,
+            "entries": entries,
+            "splits": first_run + runs.nbytes + 8 * len(Split._fields) * _before(all_splits.ravel()).reshape(shape),
+            "quantised_splits": by_head(split_heads, is_quantised),
+            "all_splits": all_splits,
+            "entries_before": _before(entries),
+            "splits_before": _before(all_splits),
+            "sequence_entries": entries.sum(1, keepdims=True),
+            "sequence_splits": all_splits.sum(1, keepdims=True),
+        }
+        heads = np.empty((*shape, len(Head._fields)), np.int64)
+        for name, column in columns.items():
+            heads[..., Head._fields.index(name)] = column
+        heads[..., _BASES:] = np.reshape([head.bases or (0, 0, 0, 0) for head in every], (*shape, -1))
+        upload(np.concatenate([heads.ravel(), runs.ravel(), splits.ravel()]), device, out=memory)
+        totals = (tuple(each.sum(1).tolist()) for each in (entries, all_splits))
+        return cls(memory[:head_words].view(heads.shape), *totals)
 
 
 def runs_of(segment: Segment) -> list[list[HeadRuns]]:
@@ -79,36 +99,31 @@ def _address(tensor: Tensor) -> int:
     return tensor.data_ptr()
 
 
-def _lay_out(seq: Sequence[HeadRuns], rows: list[int]) -> list[Head]:
-    """Append a sequence's runs and splits to `rows`. Return its heads, whose addresses count from the first row."""
-    total = sum(run.length for head in seq for run in head.runs)
-    size = max(LEAST_SPLIT, -(-total // (MOST_SPLITS * SPLIT_MULTIPLE)) * SPLIT_MULTIPLE)
-    heads = []
-    entries_before = splits_before = 0
-    for runs, bases in seq:
-        runs = sorted(runs, key=attrgetter("bits"))
-        quantised_runs = sum(run.bits != UNQUANTISED for run in runs)
-        starts = list(accumulate((run.length for run in runs), initial=0))
-        ends = {run.bits: end for run, end in zip(runs, starts[1:], strict=True)}  # of each bit width's entries
-        splits = []
-        for begin, end in pairwise([0, *ends.values()]):
-            splits += _splits(starts, begin, end, size, entries_before)
-        quantised_splits = sum(split.run < quantised_runs for split in splits)
-        runs_at = 8 * len(rows)
-        rows += chain(*runs)
-        splits_at = 8 * len(rows)
-        rows += chain(*splits)
-        counts = (quantised_runs, len(runs), starts[-1], splits_at, quantised_splits, len(splits))
-        heads.append(Head(runs_at, *counts, entries_before, splits_before, total, 0, *bases))
-        entries_before += starts[-1]
-        splits_before += len(splits)
-    return [head._replace(sequence_splits=splits_before) for head in heads]
+def _cut(runs: np.ndarray, heads: np.ndarray, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Cut the `runs` of these `heads`. Return the `Split` rows, their heads, and whether each is quantised."""
+    seqs = heads // shape[1]
+    bits = runs[:, _BITS]
+    starts = np.append(0, runs[:, _LENGTH].cumsum())  # here, entries count through all heads and sequences
+    seq_starts = starts[np.searchsorted(seqs, np.arange(shape[0] + 1))]
+    seq_sizes = -(-np.diff(seq_starts) // (MOST_SPLITS * SPLIT_MULTIPLE)) * SPLIT_MULTIPLE
+
+    # Each head's runs of one bit width are cut as one stretch.
+    leading = np.flatnonzero(np.diff(heads * (UNQUANTISED + 1) + bits, prepend=-1))
+    bounds = np.append(starts[leading], starts[-1])
+    sizes = np.maximum(seq_sizes[seqs[leading]], LEAST_SPLIT)
+    counts = -(-np.diff(bounds) // sizes)
+    stretch = np.repeat(np.arange(len(leading)), counts)
+    first = bounds[stretch] + (np.arange(len(stretch)) - _before(counts)[stretch]) * sizes[stretch]
+    run = np.searchsorted(starts, first, "right") - 1
+    columns = {
+        "run": run - np.searchsorted(heads, heads[run]),
+        "skip": first - starts[run],
+        "length": np.minimum(sizes[stretch], bounds[stretch + 1] - first),
+        "first": first - seq_starts[seqs[run]],
+    }
+    return np.stack([columns[name] for name in Split._fields], 1), heads[run], bits[run] != UNQUANTISED
 
 
-def _splits(starts: Sequence[int], begin: int, end: int, size: int, before: int) -> list[Split]:
-    """Cut a head's entries from `begin` to `end`. Its runs begin at `starts`."""
-    splits = []
-    for first in range(begin, end, size):
-        run = bisect_right(starts, first) - 1
-        splits.append(Split(run, first - starts[run], min(size, end - first), before + first))
-    return splits
+def _before(counts: np.ndarray) -> np.ndarray:
+    """Sum the earlier counts along the last axis."""
+    return counts.cumsum(-1) - counts

@@ -38,6 +38,7 @@ def bench(
     The output is made to be pasted into a report. The exit status is 1 if the kernels fail their check.
     """
     from kvcompress import CompressedCache, CompressionConfig
+    from kvcompress.attention.backends import backend_name
     from kvcompress.cache.generation.prefill import prefill
     from kvcompress.experiments import speed
 
@@ -51,6 +52,7 @@ def bench(
         layers = prefill(network, CompressedCache(network, config), ids[:, :1]).state.compressed_layers
         kinds = dict.fromkeys((layer.keys.device, layer.dtype, layer.head_dims) for layer in layers.values())
         report["kernels_agree"] = all([_check_backend(*kind) for kind in kinds])
+        report["backends"] = sorted({backend_name(*kind) for kind in kinds})
         _write(json_file, report)
         if not report["kernels_agree"]:
             raise typer.Exit(1)

@@ -7,7 +7,8 @@ from statistics import median
 from typing import Any
 
 import torch
-from transformers import Cache, DynamicCache
+from torch import Tensor
+from transformers import Cache, DynamicCache, DynamicLayer
 
 from eval.gpu.real_heads import ragged_entries, spread
 from eval.gpu.report import Row, Target
@@ -16,7 +17,11 @@ from eval.gpu.stock import BACKENDS, Fastest, fastest
 from eval.gpu.workloads import copied, ragged_segment
 from kvcompress import CompressionConfig
 from kvcompress.cache.generation.prefill import prefill
+from kvcompress.compression.config import interval_after
+from kvcompress.compression.scratch import AttentionShape, scratch_bytes
 from kvcompress.experiments import speed
+from kvcompress.experiments.harness.gauges import clock
+from kvcompress.storage.devices import work_sizes
 from kvcompress.storage.tensors import storage_bytes
 
 FIRST_TOKEN = Target("<=", 1.15)
@@ -76,31 +81,63 @@ def _compare(rig: Rig, tokens: int, memory: str, rounds: int, stock: Fastest, ta
 
 
 def throughput(rig: Rig) -> Iterator[Row | str]:
-    yield "Tokens a second between compressions, at the largest batch that fits: how many times DynamicCache's"
+    yield "Tokens a second, compressions included, at the largest batch that fits: how many times the full cache's"
     for tokens in rig.scale.lengths:
-        stock, stock_batch_size = _stock_throughput(rig, tokens)
+        dynamic = _stock_throughput(rig, tokens, _dynamic_cache, tuple(BACKENDS))
+        stocks = {"DynamicCache": dynamic}
+        stocks["preallocated"] = _stock_throughput(rig, tokens, _preallocated_cache, (dynamic[0].backend,))
         for memory in rig.scale.memories:
-            rate, batch_size = _our_throughput(rig, tokens, memory)
+            details = _our_throughput(rig, tokens, memory)
+            rate = details["tokens_per_second"]
             has_target = (tokens, memory) == (rig.scale.lengths[0], rig.scale.memories[0])
-            note = f"{rate:.0f} at batch {batch_size}; {stock.backend} {1 / stock.seconds:.0f} at {stock_batch_size}"
-            details: dict[str, Any] = {"tokens_per_second": rate, "batch_size": batch_size}
-            details |= {"stock_seconds_per_token": stock.tried, "stock_batch_size": stock_batch_size}
-            figures = {"": rate * stock.seconds}
+            note = f"{rate:.0f} at batch {details['batch_size']}; {dynamic[0].backend} " + " and ".join(
+                f"{1 / stock.seconds:.0f} at {batch_size}" for stock, batch_size in stocks.values()
+            )
+            for name, (stock, batch_size) in stocks.items():
+                details[name] = {"seconds_per_token": stock.tried, "batch_size": batch_size}
+            figures = {name: rate * stock.seconds for name, (stock, _) in stocks.items()}
             yield Row(f"{tokens} at {memory}", figures, THROUGHPUT if has_target else None, note, details)
 
 
-def _stock_throughput(rig: Rig, tokens: int) -> tuple[Fastest, int]:
+class _PreallocatedLayer(DynamicLayer):
+    """A `DynamicLayer` copies all its entries in each step, which would flatter us. This one writes in place."""
+
+    def __init__(self, keys: Tensor, values: Tensor, spare: int) -> None:
+        super().__init__()
+        self.dtype, self.device, self.is_initialized = keys.dtype, keys.device, True
+        self.room = [torch.nn.functional.pad(each, (0, 0, 0, spare)) for each in (keys, values)]
+        self.keys, self.values = (each[:, :, : keys.shape[2]] for each in self.room)
+
+    def update(self, keys: Tensor, values: Tensor, *_: Any, **__: Any) -> tuple[Tensor, Tensor]:
+        start = self.keys.shape[2]
+        self.keys, self.values = (each[:, :, : start + keys.shape[2]] for each in self.room)
+        self.keys[:, :, start:], self.values[:, :, start:] = keys, values
+        return self.keys, self.values
+
+
+def _dynamic_cache(rig: Rig, keys: Tensor, values: Tensor) -> Cache:
+    full = DynamicCache(config=rig.model.config)
+    for layer in range(len(full.layers)):
+        full.update(keys, values, layer)  # which copies them
+    return full
+
+
+def _preallocated_cache(rig: Rig, keys: Tensor, values: Tensor) -> Cache:
+    full = DynamicCache(config=rig.model.config)
+    full.layers = [_PreallocatedLayer(keys, values, rig.scale.decode_steps + 1) for _ in full.layers]
+    return full
+
+
+def _stock_throughput(
+    rig: Rig, tokens: int, holding: Callable[[Rig, Tensor, Tensor], Cache], backends: Iterable[str]
+) -> tuple[Fastest, int]:
     """Return the seconds for each token, and the batch size."""
     config = rig.model.config
     size = (config.num_key_value_heads, tokens, config.head_dim)
     batch_sizes = {}
 
     def full_cache(batch_size: int) -> Cache:
-        full = DynamicCache(config=config)
-        keys, values = rig.normal(2, 1, *size).expand(-1, batch_size, -1, -1, -1)
-        for layer in range(config.num_hidden_layers):
-            full.update(keys, values, layer)  # which copies them
-        return full
+        return holding(rig, *rig.normal(2, 1, *size).expand(-1, batch_size, -1, -1, -1))
 
     def seconds_per_token() -> float:
         sequence_bytes = config.num_hidden_layers * 2 * torch.Size(size).numel() * DTYPE.itemsize
@@ -108,15 +145,20 @@ def _stock_throughput(rig: Rig, tokens: int) -> tuple[Fastest, int]:
         batch_sizes[1 / rate] = batch_size
         return 1 / rate
 
-    best = fastest(seconds_per_token)
+    best = fastest(seconds_per_token, backends)
     return best, batch_sizes[best.seconds]
 
 
-def _our_throughput(rig: Rig, tokens: int, memory: str) -> tuple[float, int]:
-    """One sequence is really prefilled. Its segments then give way to ones with a real model's heads."""
+def _our_throughput(rig: Rig, tokens: int, memory: str) -> dict[str, Any]:
+    """Time decode steps halfway between two compressions, and add each token's share of one sequence's compression.
+
+    That sequence is really prefilled. Its segments then give way to ones with a real model's heads.
+    """
     seen = tokens - rig.scale.buffered
     single, _, _ = _prefill(rig, seen, memory)
     prefill(rig.model, single, speed.sample_ids(rig.model, None, rig.scale.buffered))
+    interval = interval_after(CompressionConfig(memory=memory), seen)
+    compression = min(_next_compression(rig, single, interval) for _ in range(min(rig.scale.rounds, 2)))
     for layer, entries in zip(single.layers, ragged_entries(rig.scale.shape, seen, memory), strict=True):
         assert layer.num_buffered == rig.scale.buffered
         layer.segment = ragged_segment(rig, entries, seen)
@@ -128,8 +170,34 @@ def _our_throughput(rig: Rig, tokens: int, memory: str) -> tuple[float, int]:
             layer.segment = copied(original.segment, batch_size)  # or the sequences would share one
         return compressed
 
-    sequence_bytes = storage_bytes(single.layers, single.state.history.ids)
-    return at_the_largest_batch(rig, sequence_bytes, partial(_decode, rig, compressed_cache))
+    # The batch must survive its next compression, when each sequence has a full buffer, and old and new segments.
+    segments = storage_bytes([layer.segment for layer in single.layers])
+    token_bytes = sum(layer.heads * layer.full_cache_dim * DTYPE.itemsize for layer in single.layers)
+    sequence_bytes = 2 * segments + interval * token_bytes
+    layer = single.layers[0]
+    shape = AttentionShape(len(single.layers), layer.heads, rig.scale.builds[0].group, layer.head_dims[0], DTYPE)
+    scratch = scratch_bytes(CompressionConfig(memory=memory), shape, tokens, work_sizes(rig.device))
+    measure = partial(_decode, rig, compressed_cache)
+    rate, batch_size = at_the_largest_batch(rig, sequence_bytes, measure, reserved=scratch * rig.is_cuda)
+    return {
+        "tokens_per_second": 1 / (1 / rate + compression / interval),
+        "batch_size": batch_size,
+        "tokens_per_second_between_compressions": rate,
+        "seconds_of_a_compression": compression,
+    }
+
+
+def _next_compression(rig: Rig, single: Any, interval: int) -> float:
+    """Fill a copy's buffer, and return the seconds of the decode step that compresses it."""
+    growing = copy.deepcopy(single)
+    ids = speed.sample_ids(rig.model, None, interval - rig.scale.buffered)
+    for part in ids[:, :-1].split(rig.scale.chunk, 1):
+        prefill(rig.model, growing, part)
+    start = clock(rig.device)
+    prefill(rig.model, growing, ids[:, -1:])
+    seconds = clock(rig.device) - start
+    assert not growing.layers[0].num_buffered
+    return seconds
 
 
 def _decode(rig: Rig, make_cache: Callable[[int], Cache], batch_size: int) -> float:
@@ -137,9 +205,11 @@ def _decode(rig: Rig, make_cache: Callable[[int], Cache], batch_size: int) -> fl
     return speed.tokens_per_second(rig.model, make_cache(batch_size), last_ids, rig.scale.decode_steps)
 
 
-def at_the_largest_batch(rig: Rig, sequence_bytes: int, measure: Callable[[int], float]) -> tuple[float, int]:
+def at_the_largest_batch(
+    rig: Rig, sequence_bytes: int, measure: Callable[[int], float], reserved: int = 0
+) -> tuple[float, int]:
     """Start with as many sequences as the free memory holds, and take fewer until a step has room too."""
-    batch_size = rig.free_bytes() // sequence_bytes
+    batch_size = max(0, rig.free_bytes() - reserved) // sequence_bytes
     while batch_size:
         try:
             return measure(batch_size), batch_size

@@ -135,7 +135,7 @@ def test_short_requests_are_scheduled_step_for_step_as_in_stock_vllm(start, seed
             for _ in range(draw.randrange(20)):
                 engine.step()
         engine.run()
-        return engine.steps, engine.cached, engine.worker.work, engine.answers
+        return engine.steps, engine.cached, engine.worker.work, engine.worker.tables, engine.answers
 
     assert trace(CompressionConfig(min_tokens=1700)) == trace(None)
 

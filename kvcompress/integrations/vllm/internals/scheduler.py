@@ -177,6 +177,10 @@ class Scheduler(AsyncScheduler):
             self._adapters.forget(self._adapters.reloading.pop(request.request_id))
         return super()._free_request(request, *args, **kwargs)
 
+    def _connector_finished(self, request: Request) -> tuple[bool, None]:
+        """Our connector sends no blocks. vLLM would free a window's early for it, and so evict in another order."""
+        return False, None
+
     def _fail(self, request_id: str, code: str, message: str) -> None:
         """The server answers with the message. `vllm.LLM` gives only the finish reason "error"."""
         logger.warning("Request %s fails: %s", request_id, message)

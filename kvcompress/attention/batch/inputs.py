@@ -101,7 +101,7 @@ class SegmentTable:
         """Put one sequence's segments, one per layer, into a slot, in place of what it held. This does not wait."""
         for layer, segment in zip(self.layers, segments, strict=True):
             _check_fits(segment, layer.blocks)
-        self._fill(segment_slot, [runs_of(segment)[0] for segment in segments], segments)
+        self._fill(segment_slot, self.lay_out([runs_of(segment)[0] for segment in segments]), segments)
 
     def put_runs(
         self, segment_slot: int, runs_by_layer: Sequence[Sequence[HeadRuns]], segments: Callable[[int], Segment]
@@ -111,9 +111,19 @@ class SegmentTable:
         Unquantised runs are in the blocks' dtype. The portable path reads no address, so it calls `segments` with a
         layer's index in each step.
         """
+        self.put_layouts(segment_slot, self.lay_out(runs_by_layer), segments)
+
+    def lay_out(self, runs_by_layer: Sequence[Sequence[HeadRuns]]) -> list[SegmentLayout]:
+        """Do the part of `put_runs` that allocates. The result serves any number of slots."""
         if [len(heads) for heads in runs_by_layer] != [layer.blocks.shape[1] for layer in self.layers]:
             raise ValueError("Expected the runs of each KV head of each layer.")
-        self._fill(segment_slot, runs_by_layer, [partial(segments, index) for index in range(len(self.layers))])
+        return [SegmentLayout.of([runs_by_layer[i] for i in group], table.device) for group, table in self._groups]
+
+    def put_layouts(
+        self, segment_slot: int, layouts: Sequence[SegmentLayout], segments: Callable[[int], Segment]
+    ) -> None:
+        """Do the rest of `put_runs`, which allocates nothing on the device."""
+        self._fill(segment_slot, layouts, [partial(segments, index) for index in range(len(self.layers))])
 
     def clear(self, segment_slot: int) -> None:
         for _, table in self._groups:
@@ -124,13 +134,11 @@ class SegmentTable:
     def _fill(
         self,
         segment_slot: int,
-        runs_by_layer: Sequence[Sequence[HeadRuns]],
+        layouts: Sequence[SegmentLayout],
         segments: Sequence[Segment | Callable[[], Segment]],
     ) -> None:
         if segment_slot == NO_SEGMENT:
             raise ValueError(f"Segment slot {NO_SEGMENT} must stay empty.")
-        # All are made first, so that a failed allocation leaves the slot as it was.
-        layouts = [SegmentLayout.of([runs_by_layer[i] for i in group], table.device) for group, table in self._groups]
         for (indices, table), layout in zip(self._groups, layouts, strict=True):
             table[:, segment_slot].copy_(layout.heads)
             by_layer = zip(indices, layout.heads.split(1), layout.entries, layout.splits, strict=True)

@@ -63,6 +63,7 @@ def plan(
 
 
 def _describe_model(planned: "Plan", gpu_size: int | None) -> None:
+    from kvcompress.attention.backends import _MAX_HEAD_DIM
     from kvcompress.cli.plan.footprints import readable
 
     weights = f"an unknown size of weights ({planned.weights.form})"
@@ -71,6 +72,8 @@ def _describe_model(planned: "Plan", gpu_size: int | None) -> None:
     _say(f"{type(planned.model).__name__}, with {weights}.")
     if kinds := Counter(layer.kind for layer in planned.layers):
         _say("Its layers: " + "; ".join(f"{count} with {kind}" for kind, count in kinds.items()) + ".")
+    if wide := sum(layer.head_dim > _MAX_HEAD_DIM for layer in planned.layers):
+        _say(f"Heads of over {_MAX_HEAD_DIM} channels take the slow portable path on a GPU: here, in {wide} layers.")
     if gpu_size is None:
         return
     left = planned.cache_memory

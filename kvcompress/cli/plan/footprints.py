@@ -1,6 +1,5 @@
 """What each layer of a model caches, and what a conversation then takes in a host."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -24,6 +23,7 @@ class CachedLayer:
     entry_numbers: int = 0  # of one token in one head
     window: int | None = None
     is_latent: bool = False
+    head_dim: int = 0  # of a key or a value, whichever is wider
 
     @classmethod
     def of(cls, layer: Any) -> "CachedLayer":
@@ -33,7 +33,8 @@ class CachedLayer:
         if not isinstance(layer, CompressedLayer):
             return cls(convolutions, states)
         window = None if layer.window is None else layer.window.size
-        return cls(convolutions, states, layer.heads, layer.full_cache_dim, window, layer.keys_are_values)
+        widest = max(layer.head_dims) if layer.heads else 0
+        return cls(convolutions, states, layer.heads, layer.full_cache_dim, window, layer.keys_are_values, widest)
 
     @property
     def token_numbers(self) -> int:
@@ -66,6 +67,11 @@ class Scenario:
     tokens: int  # of one conversation
     sizes: WorkSizes  # of the GPU
 
+    @property
+    def first_compressed(self) -> int:
+        """The length to which a conversation that starts short grows uncompressed."""
+        return max(1, min(self.tokens, self.config.min_tokens or 0))
+
     def shape(self, layer: CachedLayer, count: int) -> Shape:
         """Return the shape of so many layers like this one."""
         group = max(1, self.text_config.num_attention_heads // layer.heads)
@@ -80,7 +86,7 @@ class Footprint(NamedTuple):
 
     name: str
     held: int  # at rest, or right after a compression
-    most: int  # at its peak, such as just before the next compression
+    most: int  # at its peak, just before its first compression or its next
     working: int = 0  # what is set aside once, however many conversations there are
 
 
@@ -98,14 +104,10 @@ def readable(count: int) -> str:
     return f"{count / size:,.1f} {unit}"
 
 
-def compression_notes(scenario: Scenario, ours: Footprint, exact_bytes: Callable[[int], int]) -> tuple[str, ...]:
-    """Say what a table of footprints leaves out. `exact_bytes` gives the bytes of a text that is not compressed."""
+def compression_notes(scenario: Scenario, ours: Footprint) -> tuple[str, ...]:
+    """Say what a table of footprints leaves out."""
     if not may_compress(scenario.config, scenario.tokens):
         return ("A conversation this short stays exact. Lower --min-tokens to compress it.",)
     if not ours.working:
         return ("Such a conversation is within --memory already, so it stays exact.",)
-    notes = [f"Compression sets aside about {readable(ours.working)} to work in, once for all conversations."]
-    longest_exact = (scenario.config.min_tokens or 0) - 1
-    if longest_exact > 0 and (on_the_way := exact_bytes(longest_exact)) > ours.most:
-        notes.append(f"One that starts short takes {readable(on_the_way)} on its way, at {longest_exact:,} tokens.")
-    return tuple(notes)
+    return (f"Compression sets aside about {readable(ours.working)} to work in, once for all conversations.",)

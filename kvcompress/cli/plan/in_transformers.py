@@ -47,9 +47,10 @@ def in_transformers(scenario: Scenario, state: CacheState) -> HostPlan:
             floor = bookkeeping + budget.bytes_at(budget.num_protected, BITS[0], tokens)
             held = recurrent + max(budget.total_bytes, floor)
             waiting = _buffer_bytes(layers, config, min(tokens, waiting_limit(config, tokens)))
-            ours = Footprint(COMPRESSED, held, held + waiting, _working_bytes(scenario))
+            most = max(held + waiting, exact(scenario.first_compressed))
+            ours = Footprint(COMPRESSED, held, most, _working_bytes(scenario))
 
-    notes = compression_notes(scenario, ours, exact)
+    notes = compression_notes(scenario, ours)
     if restarts_its_recurrence(state.model):
         notes += ("It takes one prompt and its answer, but no second turn, which its recurrent layers would lose.",)
     stock = [Footprint(name, full(tokens, size), full(tokens, size)) for name, size in ((FULL, 2), (FP8, 1))]

@@ -7,7 +7,7 @@ narrower layer's blocks hold more tokens, and all blocks are made long enough fo
 
 from collections import Counter
 from dataclasses import dataclass, replace
-from math import ceil
+from math import ceil, lcm
 from typing import Any, NamedTuple
 
 from kvcompress.cli.plan.footprints import (
@@ -22,10 +22,11 @@ from kvcompress.cli.plan.footprints import (
 )
 from kvcompress.compression.config import may_compress
 from kvcompress.integrations.vllm.boundaries import waiting_limit
-from kvcompress.integrations.vllm.sizes import engine_work_sizes, most_blocks
+from kvcompress.integrations.vllm.sizes import check_floor, engine_work_sizes, most_blocks
 
 _STOCK_BLOCK = 16  # tokens
 _OUR_BLOCK = 32
+_DELTA_NET_BLOCK = 64  # on a GPU, Qwen's recurrent layers can export a state only at multiples of this
 _PADS_UP_TO = 1.5  # if no kind of layer is this many times as common as another, all are padded to the commonest
 
 
@@ -57,6 +58,8 @@ class Pool:
         counts = [count for count in (*kinds.values(), len(states)) if count]
         group = max(counts) if max(counts) < _PADS_UP_TO * min(counts) else min(counts)
         widest = max(nbytes for _, nbytes in kinds)
+        if states and text_config.model_type.startswith(("qwen3_5", "qwen3_next")):
+            least_block = lcm(least_block, _DELTA_NET_BLOCK)
         block_size = least_block * max(1, ceil(max(states, default=0) / (widest * least_block)))
         attention = [
             Attention(ceil(count / group), block_size * (1 if widest % nbytes else widest // nbytes), window)
@@ -85,14 +88,22 @@ def in_vllm(scenario: Scenario) -> HostPlan:
     ]
     pool = Pool.of(text_config, layers, 2, _OUR_BLOCK)
     ours = pool.footprint(COMPRESSED, tokens)
+    full = [layer for layer in layers if layer.heads and layer.window is None]
+    shape = replace(scenario.shape(full[0], len(full)), checkpoint_bytes=_checkpoint_bytes(text_config, layers))
+    try:
+        check_floor(config, shape, tokens if may_compress(config, tokens) else 0)
+    except ValueError as error:
+        return HostPlan(refusal=str(error))
     if may_compress(config, tokens):
-        full = [layer for layer in layers if layer.heads and layer.window is None]
-        shape = replace(scenario.shape(full[0], len(full)), checkpoint_bytes=_checkpoint_bytes(text_config, layers))
-        segment = most_blocks(config, shape, tokens, pool.block_bytes) * pool.block_bytes
+        first = scenario.first_compressed
+        segment, first_segment = (
+            most_blocks(config, shape, length, pool.block_bytes) * pool.block_bytes for length in (tokens, first)
+        )
+        first_peak = pool.footprint(COMPRESSED, first).most + first_segment
         blocks = pool.footprint(COMPRESSED, tokens, waiting_limit(config, tokens))
         working = scenario.working_bytes(shape, engine_work_sizes(scenario.sizes))
-        ours = Footprint(COMPRESSED, blocks.held + segment, blocks.most + segment, working)
-    notes = compression_notes(scenario, ours, lambda length: pool.footprint(COMPRESSED, length).most)
+        ours = Footprint(COMPRESSED, blocks.held + segment, max(blocks.most + segment, first_peak), working)
+    notes = compression_notes(scenario, ours)
     return HostPlan(
         (*stock, ours), (*notes, "vLLM itself must have this architecture too, which a config does not tell.")
     )

@@ -4,19 +4,20 @@ from dataclasses import dataclass, replace
 
 import torch
 
-from kvcompress.compression.config import CompressionConfig, target_size
+from kvcompress.compression.config import CompressionConfig, method_of, target_size
 from kvcompress.compression.scratch import AttentionShape, scratch_bytes
 from kvcompress.integrations.vllm.boundaries import is_short, longest_chunk, longest_wait
 from kvcompress.integrations.vllm.settings import Settings
 from kvcompress.storage.devices import WorkSizes
-from kvcompress.storage.quantiser import UNQUANTISED
+from kvcompress.storage.quantiser import BITS, UNQUANTISED
 from kvcompress.storage.segment import entry_bytes, sequence_overhead_bytes
-from kvcompress.tuning import CHUNK_TOKENS, SINK_BITS, TURN_RECORDED_QUERIES
+from kvcompress.tuning import CHUNK_TOKENS, DEFAULT_BITS, SINK_BITS, TURN_RECORDED_QUERIES
 
 MOST_RECORDING = 4  # prompts at once. Compressions take turns, so more would only hold memory while they wait
 STAGING_BYTES = 2**26  # about so many of a segment's are copied into blocks at once
 _PADDING_BYTES = 640  # for each layer, which align its tensors in the blocks
 _HISTORY_BYTES = 8  # for each token: its id and its surprisal
+_LEAST_HISTORY_BYTES = 3
 _UNFINISHED = 1.5  # a text takes at most this many times its budget while more chunks are to come
 _SHORTEST_ANSWER = 256  # tokens that the blocks must hold after any prompt, if answers are not compressed
 _MOST_STACK = 2**26 * 65 // 64  # numbers. That is four of an 8B model's layers, in a chunk of 8192 and its sinks
@@ -80,6 +81,31 @@ def most_bytes(config: CompressionConfig, shape: Shape, tokens: int, is_unfinish
         entries = int(entries * _UNFINISHED)
         bookkeeping += heads * 2 * shape.head_dim**2 * 2  # the matrices that steer key and value quantisation
     return min(entries, cost(heads * tokens, UNQUANTISED)) + bookkeeping
+
+
+def check_floor(config: CompressionConfig, shape: Shape, tokens: int = 0) -> None:
+    """Refuse a size in bytes that `Budget.check_floor` would refuse only once a prompt has been computed.
+
+    It counts no more than that does, for a text of `tokens`, or else for the shortest that is compressed.
+    """
+    if config.memory_bytes is None:
+        return
+    tokens = max(tokens, config.min_tokens or 0)
+    dims, rehearses = (shape.head_dim, shape.head_dim), method_of(config).rehearses
+    bits = config.bits or (BITS[0] if rehearses else DEFAULT_BITS)
+    sink, recent = (entry_bytes(each, *dims, shape.dtype, 0) for each in (SINK_BITS, bits))
+    heads = shape.kv_heads * shape.ranks
+    least = shape.layers * (
+        heads * (config.sinks * sink + config.recent * recent) + sequence_overhead_bytes(heads, *dims)
+    )
+    least += tokens * _LEAST_HISTORY_BYTES
+    if rehearses and config.compresses_answers:
+        least += shape.layers * heads * (sum(dims) + 1) * 4  # the predictor
+    if config.memory_bytes < least:
+        raise ValueError(
+            f"memory is {config.memory_bytes} bytes, but the protected entries and the bookkeeping take at least "
+            f"{least} bytes ({mebibytes(least)}). Raise memory, or lower sinks and recent."
+        )
 
 
 def engine_work_sizes(device_sizes: WorkSizes) -> WorkSizes:

@@ -141,3 +141,11 @@ def test_llama_8b_in_80_gib():
         full, fp8, ours = host.caches
         assert (full.held, fp8.held) == (16 * 2**30, 8 * 2**30) and ours.held == pytest.approx(2 * 2**30, rel=0.02)
         assert (plan.fitting(full), plan.fitting(fp8)) == (3, 7) and 16 < plan.fitting(ours) < 28
+
+
+def test_the_peak_is_never_under_that_of_a_shorter_text_which_is_still_exact():
+    config = AutoConfig.for_model("llama", num_hidden_layers=2, max_position_embeddings=8192)
+    exact, compressed = (Plan(config, CompressionConfig(memory="1/2"), length) for length in (4095, 4100))
+    for host in ("in_transformers", "in_vllm"):
+        before, after = (getattr(plan, host).caches[-1] for plan in (exact, compressed))
+        assert after.held < before.held <= before.most <= after.most

@@ -78,3 +78,13 @@ def test_bad_names(run, tmp_path, name, message):
     (tmp_path / "model.safetensors").write_bytes(b"weights")
     code, _, err = run("plan", name)
     assert code == 2 and message in err
+
+
+def test_a_size_under_the_floor_suits_neither_host(plan):
+    out = plan(LLAMA, "--memory", "1KiB")[1]
+    assert out.count("not supported") == out.count("Raise memory") == 2
+
+
+@pytest.mark.parametrize("head_dim", [256, 512])
+def test_wide_heads_are_said_to_be_slow(plan, head_dim):
+    assert ("slow portable path" in plan(LLAMA | {"head_dim": head_dim})[1]) == (head_dim > 256)

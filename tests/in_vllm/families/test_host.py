@@ -1,5 +1,7 @@
 """What the vLLM host tells compression about a model. The oracle is the transformers host, on the same weights."""
 
+from unittest.mock import Mock
+
 import pytest
 import torch
 from engines import make_llm, running
@@ -7,6 +9,7 @@ from tiny import GROUPED, close, feed, save_tiny, tiny, tokens
 
 from kvcompress import CompressedCache, CompressionConfig
 from kvcompress.cache.hf.host.transformers_host import TransformersHost
+from kvcompress.integrations.vllm.worker.host import EngineHost
 
 CONFIG = CompressionConfig(memory="1/8")
 FULL_ATTENTION = GROUPED | {"sliding_window": None, "layer_types": ["full_attention"] * 2}
@@ -56,6 +59,23 @@ def test_under_tensor_parallelism_each_rank_has_its_own_heads_output_metric(tmp_
         ours = [(torch.tensor(scale), torch.tensor(metric)) for scale, metric in layers]
         theirs = [(scale, metric[rank : rank + 1]) for scale, metric in whole]
         torch.testing.assert_close(ours, theirs, atol=1e-5, rtol=1e-3)
+
+
+def test_blocks_that_leave_the_sum_over_ranks_to_the_next_norm(tmp_path):
+    """This rank has a quarter of each block's output, and a made-up one has the rest."""
+    options = {"family": "gemma3_text", **FAMILIES["gemma3_text"]}
+    with running(save_tiny(tmp_path, **options), CONFIG) as engine, torch.inference_mode():
+        model = engine.segment_manager.host.model
+        decoder = model.language_model.model
+        for block, norm in zip(decoder.layers, [decoder.layers[1].input_layernorm, decoder.norm], strict=True):
+            block.register_forward_hook(lambda _, inputs, output: (output[0] / 4, output[1]))
+            norm.register_forward_pre_hook(lambda _, inputs: (inputs[0] * 4, inputs[1]))
+        model.ranks = Mock(count=2, gather=lambda ours: [ours, (3 * torch.tensor(ours)).tolist()])
+        model.all_reduce = lambda tensor: tensor.mul_(4)
+        host = EngineHost(model)
+        host.read_weights()
+        ours = output_metric(host)
+    torch.testing.assert_close(ours, output_metric(transformers_host(options)), atol=1e-5, rtol=1e-3)
 
 
 def test_learned_positions_are_not_taken_for_an_unknown_rope(tmp_path):

@@ -14,7 +14,7 @@ from compiled_ops import standing_in
 from drafts import guessing_well
 from engines import answer_of, running, text
 from graphs import capture_graphs
-from hybrids import LOSSLESS, LOSSY, Family, assert_is_transformers, assert_same, scored, scores
+from hybrids import LOSSLESS, LOSSY, TEXT_MODELS, Family, assert_is_transformers, assert_same, scored, scores
 from tiny import close
 from vllm.config import CUDAGraphMode
 from vllm.v1.attention.backend import AttentionCGSupport
@@ -69,6 +69,22 @@ def test_mtp_drafts_graphs_and_async_scheduling_change_no_answer(tmp_path):
             counts = {each.name: getattr(each, "value", None) for each in engine.llm.get_metrics()}
     assert 2 < counts["vllm:spec_decode_num_accepted_tokens"] < counts["vllm:spec_decode_num_draft_tokens"]
     assert replays.call_count > 2
+
+
+def test_a_step_of_two_blocks_with_one_draft_keeps_its_state_and_publishes_no_wrong_one(tmp_path, monkeypatch):
+    """The second step ends at the boundary, 1024. The model has two KV cache groups of recurrent layers."""
+    layers = {"hybrid_override_pattern": "MM*", "num_hidden_layers": 3}
+    monkeypatch.setitem(TEXT_MODELS, "nemotron_h", TEXT_MODELS["nemotron_h"] | layers)
+    options = {"gpu_runner": True, "block_size": 128, "max_num_batched_tokens": 800}
+    options["speculative_config"] = {"method": "ngram", "num_speculative_tokens": 1}
+    whole = text(1400)
+    with Family.made("nemotron_h", tmp_path) as family, family.engine(LOSSLESS, **options) as engine:
+        speculator = engine.segment_manager.host.model.runner.speculator
+        monkeypatch.setattr(speculator, "propose", lambda step, *_, **__: torch.zeros(step.num_reqs, 1).long())
+        for prompt in whole, whole[:1340]:
+            (output,) = engine.run([prompt], scored(1))
+            assert_is_transformers(output, family.model, prompt)
+    assert output.num_cached_tokens >= 1024
 
 
 def keep_recurrent_metadata_in_place(runner):

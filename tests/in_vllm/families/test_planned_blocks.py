@@ -7,6 +7,7 @@ from hybrids import TEXT_MODELS
 from tiny import save_tiny
 from transformers import AutoConfig
 from vllm.distributed import cleanup_dist_env_and_memory
+from vllm.model_executor.layers.mamba.gdn.qwen_gdn_linear_attn import FLA_CHUNK_SIZE
 
 from kvcompress import CompressionConfig
 from kvcompress.cli.plan.plans import Plan
@@ -30,6 +31,8 @@ def test_a_running_request_holds_the_planned_bytes(family, settings, dtype, min_
     *_, planned = Plan(AutoConfig.from_pretrained(tmp_path), config, TOKENS).in_vllm.caches
     cleanup_dist_env_and_memory()
     options = {"dtype": dtype, "max_model_len": TOKENS, "enable_prefix_caching": True}
+    if family == "qwen3_next":
+        options["block_size"] = FLA_CHUNK_SIZE  # vLLM aligns its blocks to this by itself, but only on a GPU
     with standing_in(), running(tmp_path, config, **options) as engine:
         name = engine.add(text(TOKENS - 12), greedy(12))
         while name not in engine.finished:

@@ -1,11 +1,16 @@
 """What the engine cannot do is refused as it starts, and nothing changes for one that has not asked for us."""
 
+import re
+from unittest.mock import patch
+
 import pytest
-from engines import TOKEN_BYTES, make_llm, running, stock_answer, text
+from engines import TOKEN_BYTES, greedy, make_llm, running, stock_answer, text
 from made_up_profile import made_up
 from tiny import LATENT, save_tiny, tiny
 from vllm.distributed import cleanup_dist_env_and_memory
 from vllm.v1.attention.backends.registry import AttentionBackendEnum
+from vllm.v1.worker.gpu.spec_decode.dspark.config import DSparkSpeculatorConfig
+from vllm.v1.worker.gpu.spec_decode.speculator_config import SpeculatorConfig
 
 from kvcompress import CompressionConfig
 from kvcompress.integrations.vllm.arguments import engine_args, run_server
@@ -38,6 +43,23 @@ def test_options(llama, options, reason):
 def test_a_pool_too_small_for_min_tokens(llama):
     config = CompressionConfig(min_tokens=3000)
     assert "lower min_tokens" in refusal(llama, config, kv_cache_memory_bytes=2000 * TOKEN_BYTES)
+
+
+def test_a_drafter_that_projects_its_context(llama):
+    drafts = {"method": "ngram", "num_speculative_tokens": 1}
+    with patch.object(SpeculatorConfig, "projects_context_kv", DSparkSpeculatorConfig.projects_context_kv):
+        assert "DFlash or DSpark" in refusal(llama, CONFIG, gpu_runner=True, speculative_config=drafts)
+
+
+def test_a_size_under_the_floor_is_refused_before_any_work(llama):
+    """The oracle is the floor that a compression itself finds."""
+    least = int(re.search(r"at least (\d+) bytes", refusal(llama, CompressionConfig(memory="1KiB")))[1])
+    with running(llama, CONFIG) as engine:
+        for size, code in (least - 1, "validation_error"), (least, "compression_error"):
+            engine.run([text(300)], greedy(extra_args={"kvcompress_memory": f"{size}B"}))
+            assert engine.failures.call_args.args[1] == code
+        real = int(re.search(r"at least (\d+) bytes", engine.failures.call_args.args[2])[1])
+    assert least < real <= least + 300 * 8
 
 
 def test_a_head_that_does_not_exist(llama):

@@ -11,8 +11,10 @@ from engines import answer_of, greedy, running, segments_of, stock_answer, text
 from tiny import byte_tokenizer, tiny
 
 from kvcompress import CompressionConfig, PrefixStore
+from kvcompress.attention.layout import SegmentLayout
 from kvcompress.integrations.vllm.sizes import working_bytes
 from kvcompress.integrations.vllm.worker import chunk, segment_manager
+from kvcompress.integrations.vllm.worker.jobs import Job
 from kvcompress.integrations.vllm.worker.pool import BlockPool
 from kvcompress.integrations.vllm.worker.prefixes import Prefix
 from kvcompress.prefix_cache.pieces import Piece
@@ -65,22 +67,71 @@ def test_an_abort_in_the_middle_of_a_job_leaves_nothing(engine, expected, steps)
         assert answer_of(engine.finish(names[1:])[0]) == expected
 
 
-@pytest.mark.parametrize("place", ["recording", "surprisal", "replay", "copying out", "copying in", "table"])
+@pytest.mark.parametrize("place", ["sample", "recording", "surprisal", "replay", "copying out", "copying in", "table"])
 def test_a_failed_allocation_ends_its_request_alone(engine, expected, model, place):
     manager = engine.segment_manager
     holder, name = {
+        "sample": (chunk, "upload"),
         "recording": (torch.Tensor, "mul_"),
         "surprisal": (chunk, "surprisal_of"),
         "replay": (manager.host, "replay"),
         "copying out": (Prefix, "history"),
         "copying in": (BlockPool, "_staged"),
-        "table": (manager.table, "put_runs"),
+        "table": (manager.table, "lay_out"),
     }[place]
     with patch.object(holder, name, beyond_any_memory):
         long, short = engine.run([LONG, SHORT], greedy(12))
     assert long.outputs[0].finish_reason == "error" and "allocate" in engine.failures.call_args.args[-1]
     assert answer_of(short) == stock_answer(model, SHORT, 12)
     assert engine.answers([LONG]) == [expected]
+
+
+def test_a_request_begins_on_a_stored_prefix_with_no_upload_of_its_layout(llama):
+    with running(llama, EIGHTH, PrefixStore()) as engine:
+        (expected,) = engine.answers([LONG])
+        with patch.object(SegmentLayout, "of", beyond_any_memory):
+            (output,) = engine.run([LONG])
+    assert output.num_cached_tokens == 2112 and answer_of(output) == expected
+
+
+def test_a_slice_is_timed_on_a_gpus_clock_and_only_a_job_waits(engine, monkeypatch):
+    """On this made-up GPU a forward pass takes 100 ms and a job's step 30, and the host's clock sees neither."""
+    manager = engine.segment_manager
+    queued, waits, slices = [0], [], []
+
+    class GpuEvent:
+        def __init__(self, enable_timing):
+            self.has_happened = False
+
+        def record(self):
+            self.time = sum(queued)
+
+        def synchronize(self):
+            self.has_happened = True
+            waits.append(self)
+
+        def elapsed_time(self, end):
+            assert end.has_happened
+            return end.time - self.time
+
+    def endless():
+        while True:
+            yield queued.append(30)
+
+    monkeypatch.setattr(torch.cuda, "Event", GpuEvent)
+    monkeypatch.setattr(manager._clock, "_is_gpu", True)
+    monkeypatch.setattr(manager, "note_hidden_states", lambda states: queued.append(100))
+    del manager.jobs.work
+    exact = greedy(2, extra_args={"kvcompress_memory": "off"})
+    engine.run([text(200)], exact)
+    assert not waits
+    manager.jobs.waiting.append(Job("endless", endless()))
+    engine.add(text(200), exact)
+    for _ in "prefill", "decode":
+        before = queued.count(30)
+        engine.step()
+        slices.append(queued.count(30) - before)
+    assert slices == [2, 4]
 
 
 def test_a_huge_key_gives_finite_probabilities_or_an_error(tmp_path):

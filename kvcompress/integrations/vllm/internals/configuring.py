@@ -98,7 +98,9 @@ def check_options(config: VllmConfig) -> None:
     backends -= {None, AttentionBackendEnum.CUSTOM}
     if model.hf_text_config.model_type.startswith("gemma4"):  # vLLM has chosen this one itself, for the wide heads
         backends -= {AttentionBackendEnum.TRITON_ATTN}
-    verifies_adaptively = config.speculative_config and config.speculative_config.enable_adaptive_verification
+    drafts = config.speculative_config
+    verifies_adaptively = drafts and drafts.enable_adaptive_verification
+    projects_context = drafts and drafts.speculator_config.projects_context_kv
     splits_tokens = max(parallel.decode_context_parallel_size, parallel.prefill_context_parallel_size) > 1
     # Adapters, a vision model's embeddings and a GPU's experts have buffers of the size of the largest step.
     has_gpu_experts = model.is_moe and config.device_config.device_type != "cpu"
@@ -112,6 +114,7 @@ def check_options(config: VllmConfig) -> None:
         (config.cache_config.kv_sharing_fast_prefill, "kv_sharing_fast_prefill", "rehearsal needs every token's query"),
         (model.enable_prompt_embeds, "enable_prompt_embeds", "rehearsal and the prefix cache need token ids"),
         (verifies_adaptively, "adaptive verification", "the host must know each request's number of drafts"),
+        (projects_context, "a drafter like DFlash or DSpark", "it writes KV entries in a layout that is not ours"),
         (config.weight_transfer_config, "weight transfer", "stored prefixes would outlive their weights"),
         (parallel.pipeline_parallel_size > 1, "pipeline parallelism", "rehearsal needs all layers in each process"),
         (parallel.data_parallel_size > 1, "experts shared by replicas", "one replica cannot rehearse alone"),

@@ -21,6 +21,7 @@ from kvcompress.compression.host.output_metric import OUTPUT_PROJECTIONS, first_
 from kvcompress.integrations.vllm.fingerprint import model_digest
 from kvcompress.integrations.vllm.internals.attention import Steps, attend_unrecorded
 from kvcompress.integrations.vllm.internals.configuring import check_heads, model_refusal, settings_of
+from kvcompress.integrations.vllm.internals.exports import spare_running_states
 from kvcompress.integrations.vllm.internals.layers import ModelLayers
 from kvcompress.integrations.vllm.internals.recurrence import Recurrence
 from kvcompress.integrations.vllm.internals.weights import language_model_of
@@ -109,6 +110,8 @@ class RunnerModel:
             attention.frees_blocks = groups[layer.group].manager_config == ours
             attention.attend = self._attention_of(layer, manager)
 
+        if self.vllm_config.num_speculative_tokens:
+            spare_running_states(self.runner)
         state = self.runner.model_state
         state.prepare_attn = _after(steps.begin, state.prepare_attn)
         state.preprocess_state = _after(self._prepare_requests, state.preprocess_state)
@@ -205,12 +208,15 @@ class RunnerModel:
         identity = torch.eye(projection.input_size_per_partition, dtype=self.shape.dtype, device=self.device)
         return projection.quant_method.apply(projection, identity)
 
+    def all_reduce(self, tensor: Tensor) -> Tensor:
+        return get_tp_group().all_reduce(tensor)
+
     def _rows_of_lm_head(self, ids: Tensor) -> Tensor:
         """Return the output embedding's rows for these ids. Each rank has a part of the vocabulary."""
         shard = self._lm_head.shard_indices
         is_ours = (ids >= shard.org_vocab_start_index) & (ids < shard.org_vocab_end_index)
         rows = self._lm_head.weight[(ids - shard.org_vocab_start_index) * is_ours] * is_ours[:, None]
-        return get_tp_group().all_reduce(rows)
+        return self.all_reduce(rows)
 
 
 def _after(first: Callable[[Any], None], stock: Callable[..., T]) -> Callable[..., T]:

@@ -19,6 +19,7 @@ from kvcompress.integrations.vllm.internals.model import RunnerModel, TensorPara
 from kvcompress.integrations.vllm.internals.weights import checking_as_loaded, unfused_weights
 from kvcompress.integrations.vllm.messages import Handshake
 from kvcompress.integrations.vllm.sizes import (
+    check_floor,
     engine_work_sizes,
     least_pool_tokens,
     pool_bytes,
@@ -55,6 +56,7 @@ class WorkerMixin:
         self._model = RunnerModel(self.model_runner, self.vllm_config)
         self._work_sizes = min(self._model.ranks.gather(engine_work_sizes(work_sizes(self._model.device))))
         self._shape = replace(self._model.shape, chunk_tokens=self._work_sizes.chunk_tokens)
+        check_floor(self.settings.config, self._shape)
         self._check_profile(self._model.module)  # some load formats go round the first check
 
     def _check_profile(self, module: torch.nn.Module) -> None:

@@ -29,7 +29,7 @@ from kvcompress.integrations.vllm.scheduler.prefix_index import Lookup, PrefixIn
 from kvcompress.integrations.vllm.scheduler.progress import EngineRequest, Progress
 from kvcompress.integrations.vllm.scheduler.room import Room
 from kvcompress.integrations.vllm.settings import Settings
-from kvcompress.integrations.vllm.sizes import mebibytes, segment_limit
+from kvcompress.integrations.vllm.sizes import check_floor, mebibytes, segment_limit
 from kvcompress.prefix_cache.index import Kind, Node
 from kvcompress.tuning import LATEST_QUERIES
 
@@ -91,6 +91,7 @@ class Planner:
         """Take a new request, and cut its `max_tokens` to what fits. `memory` is its own size, or `OFF`."""
         size = None if memory is None or memory == OFF else _parse_size(memory)
         config = self.settings.config_for(size)
+        check_floor(config, self.capacity.shape)
         length = request.num_prompt_tokens
         stores = self.settings.caches_prefixes and not request.skip_reading_external_kv
         progress = Progress(request, size, config, scope, stores, last_boundary=0)

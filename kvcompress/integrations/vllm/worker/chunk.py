@@ -85,7 +85,9 @@ class Recorder:
 
     def __init__(self, parts: Sequence[ChunkInBatch], device: torch.device) -> None:
         self._parts = parts
-        self._sampled = upload(np.concatenate([part.sampled for part in self._parts]), device)
+        self._sampled = torch.empty(0, device="cpu")
+        with self._failing_alone():
+            self._sampled = upload(np.concatenate([part.sampled for part in self._parts]), device)
         self._queries: list[Tensor] = []  # by layer
 
     def note_queries(self, query: Tensor, scaling: float) -> None:

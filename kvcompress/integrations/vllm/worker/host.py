@@ -68,6 +68,9 @@ class Model(Protocol):
     def output_projection(self, layer: int) -> Tensor | None:
         """Return the layer's output projection `[H G D, hidden]`, or None if it cannot be found."""
 
+    def all_reduce(self, tensor: Tensor) -> Tensor:
+        """Return the sum of all ranks' tensors. It may overwrite this one."""
+
 
 class EngineHost:
     """`compression/host/interface.py` describes most of its methods. Those name a layer by its index in the model."""
@@ -91,7 +94,8 @@ class EngineHost:
         self._warned: set[str] = set()
         self._value_metrics: dict[int, Tensor | None] = {}
         self._rope = self._match_rope()
-        self._stream_of = _sum_of_parts if self._fuses_residual() else first_output
+        self._stream_of = self._sum_of_parts if self._fuses_residual() else first_output
+        self._is_partial = self._defers_all_reduce()
         if self.output_embedding is None:
             self.warn("cannot read the output embedding, so easily guessed tokens count as much as others")
 
@@ -198,6 +202,30 @@ class EngineHost:
             _, without = self._probe(0)
         return bool((output - without).norm() > 0.02 * output.norm())
 
+    def _defers_all_reduce(self) -> bool:
+        """Whether each rank's blocks return only its share of their output, for the next norm to add up.
+
+        Qwen3.5's do on a GPU. We tell by whether the ranks' outputs differ.
+        """
+        if self.ranks.count == 1:
+            return False
+        outputs: list[list[float]] = []
+        with ExitStack() as hooks:
+            for block in self.model.decoder_blocks.values():
+                hook = block.register_forward_hook(
+                    lambda *call: outputs.append(first_output(call[2]).flatten().tolist())
+                )
+                hooks.enter_context(hook)
+            self._probe(0)
+        first, second = np.array(self.ranks.gather(outputs)[:2])
+        return bool((np.linalg.norm(first - second, axis=1) > 0.02 * np.linalg.norm(first, axis=1)).all())
+
+    def _sum_of_parts(self, output: Any) -> Tensor:
+        if not _has_residual(output):
+            return first_output(output)
+        added = output[0].to(torch.float32, copy=True)
+        return (self.model.all_reduce(added) if self._is_partial else added) + output[1]
+
     def _probe(self, position: int) -> tuple[dict[int, Tensor], Tensor]:
         """Feed one token alone. Return its queries `[H G, 1, D]` in each layer, and its final hidden state."""
         queries = {}
@@ -232,7 +260,3 @@ def _has_residual(output: Any) -> bool:
 
 def _zero_residual(block: nn.Module, inputs: Any, output: Any) -> Any:
     return (output[0], torch.zeros_like(output[1]), *output[2:]) if _has_residual(output) else output
-
-
-def _sum_of_parts(output: Any) -> Tensor:
-    return output[0].float() + output[1].float() if _has_residual(output) else first_output(output)

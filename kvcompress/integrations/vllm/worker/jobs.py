@@ -3,9 +3,9 @@
 import logging
 from collections.abc import Callable, Generator
 from dataclasses import dataclass
-from time import perf_counter
 
 from kvcompress.integrations.vllm.messages import Made, WorkerReport
+from kvcompress.integrations.vllm.worker.clock import Clock
 from kvcompress.integrations.vllm.worker.lockstep import LockstepRanks
 
 logger = logging.getLogger("vllm.kvcompress")
@@ -23,10 +23,11 @@ class Job:
 class JobQueue:
     """Only one job is under way, so the working memory is that of one."""
 
-    def __init__(self, ranks: LockstepRanks) -> None:
+    def __init__(self, ranks: LockstepRanks, clock: Clock) -> None:
         self.waiting: list[Job] = []
         self.current: Job | None = None
         self._ranks = ranks
+        self._clock = clock
 
     def __bool__(self) -> bool:
         return self.current is not None or bool(self.waiting)
@@ -39,7 +40,7 @@ class JobQueue:
 
     def work(self, seconds: float, report: WorkerReport) -> None:
         """Take at least one step of a job, and go on until the time is up in any rank. A job fails alone."""
-        deadline = perf_counter() + seconds
+        began = self._clock.mark()
         while (job := self.current or self._take_next()) is not None:
             self.current = None
             try:
@@ -48,7 +49,7 @@ class JobQueue:
                     unfinished = job
                 except StopIteration as end:
                     report.made[job.key], unfinished = end.value, None
-                is_late = any(self._ranks.gather(perf_counter() >= deadline))
+                is_late = any(self._ranks.gather(self._clock.between(began, self._clock.mark()) >= seconds))
             except Exception as error:
                 logger.debug("The job for %s has failed.", job.key, exc_info=True)
                 job.steps.close()

@@ -7,14 +7,14 @@ from collections.abc import Generator, Iterable, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, replace
 from operator import sub
-from time import perf_counter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from kvcompress.attention import batch
+from kvcompress.attention.layout import SegmentLayout
 from kvcompress.attention.softmax import Softmax
 from kvcompress.compression.config import CompressionConfig
 from kvcompress.integrations.vllm.messages import (
@@ -33,6 +33,7 @@ from kvcompress.integrations.vllm.messages import (
 )
 from kvcompress.integrations.vllm.settings import Settings
 from kvcompress.integrations.vllm.worker.chunk import Chunk, ChunkInBatch, Recorder
+from kvcompress.integrations.vllm.worker.clock import Clock
 from kvcompress.integrations.vllm.worker.compressing import Compression
 from kvcompress.integrations.vllm.worker.files import Found, PrefixFiles
 from kvcompress.integrations.vllm.worker.host import EngineHost
@@ -80,13 +81,16 @@ class SegmentManager:
         self.sizes = sizes
         self.table = batch.SegmentTable(host.blocks, max_num_seqs + 1)
         self.prefixes: dict[str, Prefix] = {}  # by key
+        # Jobs upload these, because a job can fail alone. A request that begins must not: its blocks are published.
+        self._layouts: dict[str, list[SegmentLayout]] = {}  # by key
         self.requests: dict[str, _Request] = {}  # those that stay exact are not here
         self._jobs_host = LockstepHost(host)
-        self.jobs = JobQueue(self._jobs_host.ranks)
+        self._clock = Clock(host.device)
+        self.jobs = JobQueue(self._jobs_host.ranks, self._clock)
         self._files = None if settings.disk is None else PrefixFiles(settings.disk, host)
         self._free_segment_slots = list(range(max_num_seqs, batch.NO_SEGMENT, -1))
         self._digests = 0  # how often the weights may have changed
-        self._prefill_seconds = 0.0  # that the last prefill step took, without its jobs
+        self._last_prefill: tuple[Any, Any] | None = None  # the clock's marks around it, without its jobs
 
         # Each request's compressed tokens and its segment slot. A CUDA graph keeps this address.
         self._columns = torch.zeros(2, max_num_seqs, dtype=torch.int32, device=host.device)
@@ -96,8 +100,7 @@ class SegmentManager:
         self._new_jobs: Sequence[Compress | Load] = ()
         self._report = WorkerReport()
         self._recorder: Recorder | None = None
-        self._began = 0.0
-        self._is_prefill = False
+        self._prefill_began: Any = None  # the clock's mark, if this step is a prefill
 
     @property
     def blocks(self) -> int:
@@ -120,7 +123,7 @@ class SegmentManager:
     # Before the forward pass.
 
     def apply(self, metadata: SchedulerMetadata) -> None:
-        self._began, self._is_prefill = perf_counter(), False
+        self._prefill_began = None
         for change in metadata.changes:
             self._apply_change(change)
         self._new_jobs = metadata.jobs
@@ -132,7 +135,7 @@ class SegmentManager:
                 request = self.requests[name] = _Request(config, self._free_segment_slots.pop())
                 if key is not None:
                     prefix = self.prefixes[key]
-                    self._run_on(request, prefix)
+                    self._run_on(request, prefix, self._layouts[key])
                     if restores:
                         self.host.restore(name, prefix.checkpoint, prefix.length)
             case BeginChunk(name, boundary, computed):
@@ -146,14 +149,15 @@ class SegmentManager:
                 self._free_segment_slots.append(request.segment_slot)
             case Forget(key):
                 self.prefixes.pop(key, None)
+                self._layouts.pop(key, None)
             case Zero(blocks):
                 self.pool.zero(blocks)
             case DigestModel():
                 self._digests += 1
                 self._report.model_digests = self.host.ranks.gather(self.host.read_weights())
 
-    def _run_on(self, request: _Request, prefix: Prefix) -> None:
-        self.table.put_runs(request.segment_slot, prefix.runs, prefix.segment)
+    def _run_on(self, request: _Request, prefix: Prefix, layouts: Sequence[SegmentLayout]) -> None:
+        self.table.put_layouts(request.segment_slot, layouts, prefix.segment)
         request.prefix = prefix
 
     def records(self, names: Iterable[str]) -> bool:
@@ -175,7 +179,7 @@ class SegmentManager:
         if in_columns != self._in_columns:
             self._fill_columns(in_columns)
         self._recorder = Recorder(chunks, self.host.device) if chunks else None
-        self._is_prefill = max(counts) >= _LEAST_PREFILL
+        self._prefill_began = self._clock.mark() if max(counts) >= _LEAST_PREFILL else None
         num_compressed, segment_slots = self._columns[:, : len(layout.lengths)]
         tensors = layout.starts, layout.lengths, num_compressed, segment_slots, layout.block_table, layout.slots
         return batch.Step(*tensors, counts, tuple(host_slots))
@@ -213,17 +217,19 @@ class SegmentManager:
     # After the forward pass.
 
     def finish(self) -> WorkerReport:
-        """Work on the jobs until this step has lasted as long as a prefill step does.
+        """Work on the jobs for as long as the last prefill step took on the device. With no job, nothing waits.
 
-        So a running answer waits at most for one prefill step, and for the one step of a job that ends the slice.
+        After a prefill they get half of that. So the gap between two tokens is at most one and a half prefill steps,
+        or a decode step and a prefill step, besides the one step of a job that ends the slice.
         """
-        elapsed = perf_counter() - self._began
-        if self._is_prefill:
-            self._prefill_seconds = elapsed
+        share = 1.0
+        if self._prefill_began is not None:
+            share = 0.5
+            self._last_prefill, self._prefill_began = (self._prefill_began, self._clock.mark()), None
         self.jobs.waiting += map(self._job, self._new_jobs)
         report, self._report, self._new_jobs = self._report, WorkerReport(), ()
         if self.jobs:
-            self.jobs.work(self._prefill_seconds - elapsed, report)
+            self.jobs.work(share * self._clock.between(*self._last_prefill) if self._last_prefill else 0, report)
         return report
 
     def _job(self, message: Compress | Load) -> Job:
@@ -243,10 +249,11 @@ class SegmentManager:
         """A prefix goes into no file if the weights may have changed meanwhile, since its name is the old ones'."""
         prefix = yield from Compression(self._jobs_host, self.pool, self.sizes, message, request.prefix, chunk).run()
         yield
-        self._run_on(request, prefix)
+        layouts = self.table.lay_out(prefix.runs)
+        self._run_on(request, prefix, layouts)
         if message.storing is not None and self._files is not None and digests == self._digests:
             self._files.write(message.storing, prefix, self.prefixes.get(message.storing.node.parent or ""))
-        return self._made(message.key, prefix)
+        return self._made(message.key, prefix, layouts)
 
     def _load(self, message: Load, reading: Future[Found | None]) -> Generator[None, None, Made]:
         found = reading.result()
@@ -254,9 +261,9 @@ class SegmentManager:
             raise ValueError("The stored prefix lacks a file, or has a damaged one.")
         prefix = Prefix(self.pool.put(found.part, message.blocks))
         yield
-        return self._made(message.key, prefix)
+        return self._made(message.key, prefix, self.table.lay_out(prefix.runs))
 
-    def _made(self, key: str, prefix: Prefix) -> Made:
+    def _made(self, key: str, prefix: Prefix, layouts: list[SegmentLayout]) -> Made:
         blocks = max(self._jobs_host.ranks.gather(len(prefix.placed.blocks)))
-        self.prefixes[key] = prefix
+        self.prefixes[key], self._layouts[key] = prefix, layouts
         return Made(blocks, is_appended=prefix.parent is not None)

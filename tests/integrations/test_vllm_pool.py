@@ -100,6 +100,6 @@ def test_kernels_read_a_chain_of_parts_where_it_lies(seed):
     for ours, theirs in zip(in_two.packed_tensors, joined.packed_tensors, strict=True):
         torch.testing.assert_close(ours.columns, theirs.columns, rtol=0, atol=0)
     assert len(prefix.runs[0][0].runs) > len(joined.packed_tensors)
-    found = attention(lambda table: table.put_runs(1, prefix.runs, prefix.segment))
+    found = attention(lambda table: table.put_layouts(1, table.lay_out(prefix.runs), prefix.segment))
     torch.testing.assert_close(found, attention(lambda table: table.put(1, [joined])), atol=1e-5, rtol=1e-5)
     torch.testing.assert_close(*(attention(lambda table, x=x: table.put(1, [x])) for x in (prefix.segment(0), joined)))

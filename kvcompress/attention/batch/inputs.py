@@ -103,18 +103,11 @@ class SegmentTable:
             _check_fits(segment, layer.blocks)
         self._fill(segment_slot, self.lay_out([runs_of(segment)[0] for segment in segments]), segments)
 
-    def put_runs(
-        self, segment_slot: int, runs_by_layer: Sequence[Sequence[HeadRuns]], segments: Callable[[int], Segment]
-    ) -> None:
-        """Like `put`, for segments that lie scattered in memory which the caller keeps alive.
-
-        Unquantised runs are in the blocks' dtype. The portable path reads no address, so it calls `segments` with a
-        layer's index in each step.
-        """
-        self.put_layouts(segment_slot, self.lay_out(runs_by_layer), segments)
-
     def lay_out(self, runs_by_layer: Sequence[Sequence[HeadRuns]]) -> list[SegmentLayout]:
-        """Do the part of `put_runs` that allocates. The result serves any number of slots."""
+        """Upload the layouts of segments that lie scattered in memory which the caller keeps alive.
+
+        Unquantised runs are in the blocks' dtype. The result serves any number of slots.
+        """
         if [len(heads) for heads in runs_by_layer] != [layer.blocks.shape[1] for layer in self.layers]:
             raise ValueError("Expected the runs of each KV head of each layer.")
         return [SegmentLayout.of([runs_by_layer[i] for i in group], table.device) for group, table in self._groups]
@@ -122,7 +115,10 @@ class SegmentTable:
     def put_layouts(
         self, segment_slot: int, layouts: Sequence[SegmentLayout], segments: Callable[[int], Segment]
     ) -> None:
-        """Do the rest of `put_runs`, which allocates nothing on the device."""
+        """Like `put`, for the result of `lay_out`. This allocates nothing on the device.
+
+        The portable path reads no address, so it calls `segments` with a layer's index in each step.
+        """
         self._fill(segment_slot, layouts, [partial(segments, index) for index in range(len(self.layers))])
 
     def clear(self, segment_slot: int) -> None:

@@ -159,7 +159,7 @@ def put_scattered(table, segment_slot, segments, seed=0):
         return HeadRuns(sorted(runs, key=lambda run: run.bits == UNQUANTISED), [x[0, head].data_ptr() for x in bases])
 
     runs_by_layer = [[runs_of_head(segment, head) for head in range(segment.heads)] for segment in segments]
-    table.put_runs(segment_slot, runs_by_layer, lambda layer, kept_alive=copies: segments[layer])
+    table.put_layouts(segment_slot, table.lay_out(runs_by_layer), lambda layer, kept_alive=copies: segments[layer])
 
 
 def _brute_force(query, keys, values, positions, segment, window, cap, sinks):

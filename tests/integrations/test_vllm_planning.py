@@ -16,8 +16,10 @@ from kvcompress.integrations.vllm.scheduler.capacity import PoolLayout
 from kvcompress.integrations.vllm.scheduler.planner import Planner
 from kvcompress.integrations.vllm.scheduler.prefix_index import Scope
 from kvcompress.integrations.vllm.settings import Settings
-from kvcompress.integrations.vllm.sizes import Shape, least_pool_tokens, most_blocks, pool_bytes
+from kvcompress.integrations.vllm.sizes import Shape, least_pool_tokens, most_blocks, pool_bytes, working_bytes
+from kvcompress.storage.devices import work_sizes
 
+WORK_SIZES = work_sizes(torch.device("cpu"))
 SHAPE = Shape(layers=8, kv_heads=2, group=1, head_dim=16, dtype=torch.float32)
 BLOCK_SIZE = 32
 BLOCK_BYTES = BLOCK_SIZE * SHAPE.token_bytes
@@ -40,7 +42,7 @@ class Pool:
 
 def planner_for(config, blocks, page_memory=1.0, caches_prefixes=True):
     layout = PoolLayout(blocks + 1, (BLOCK_SIZE,), other_blocks=0, draft_tokens=0, max_model_len=2**17)
-    handshake = Handshake(SHAPE, BLOCK_BYTES, "", BLOCK_BYTES)
+    handshake = Handshake(SHAPE, BLOCK_BYTES, "", BLOCK_BYTES, WORK_SIZES)
     return Planner(Settings(config, page_memory, caches_prefixes), [handshake], Pool(blocks), layout)
 
 
@@ -112,10 +114,36 @@ def test_too_little_memory_is_refused_with_all_that_needs_some():
         pool_bytes(CompressionConfig(min_tokens=4096), SHAPE, 20 * 2**20, 30 * 2**20, BLOCK_SIZE, 8192)
 
 
-@pytest.mark.parametrize("memory", ["lots", "", 0, -1, True, float("nan"), "1/0", ["1/4"], {"off": 1}, "OFF "])
+ABSURD_SIZES = ["9" * 400 + "GB", "9" * 20 + "GB", 10**400, "1e-15000000", "1E+5_000_000", "1e-400", "1/" + "9" * 400]
+
+
+@pytest.mark.parametrize(
+    "memory",
+    ["lots", "", 0, -1, True, float("nan"), "1/0", ["1/4"], {"off": 1}, "OFF ", *ABSURD_SIZES],
+    ids=lambda memory: str(memory)[:24],
+)
 def test_a_requests_bad_size_is_refused_with_the_good_ones(memory):
     with pytest.raises(ValueError, match=r'kvcompress_memory must be .*"1/4".*"off"'):
         add(planner_for(CompressionConfig(), blocks=250), [7] * 10, 5, memory)
+
+
+@pytest.mark.parametrize("memory", [None, "1/32", "1/2", 1, "1GiB"])
+def test_no_size_is_compressed_further_than_the_engines_working_memory_allows(memory):
+    config = CompressionConfig(memory="1/16")
+    planner = planner_for(config, blocks=10**5)
+    request = add(planner, [7] * 300, 2**17 - 300, memory)
+    progress = planner.requests["a"]
+    needed = working_bytes(progress.config, SHAPE, progress.last_boundary, WORK_SIZES)
+    assert 0 < needed <= working_bytes(config, SHAPE, 2**17, WORK_SIZES) and request.max_tokens == 2**17 - 300
+    assert (progress.last_boundary == 2**17 - 2) == (memory in (None, "1/32"))
+
+
+@pytest.mark.parametrize("size", [{"memory": "1/2"}, {"memory": "1/8", "when": "prefill"}, {"keep": 0.5}])
+@pytest.mark.parametrize("blocks", [45, 60, 100])
+def test_no_answer_is_cut_shorter_than_it_would_be_uncompressed(size, blocks):
+    planner = planner_for(CompressionConfig(**size, min_tokens=300), blocks, caches_prefixes=False)
+    for length in range(1, blocks * BLOCK_SIZE, 97):
+        assert add(planner, [7] * length, 10**4).max_tokens >= blocks * BLOCK_SIZE - length
 
 
 def test_a_requests_work_does_not_grow_with_the_stored_prefixes():

@@ -13,6 +13,7 @@ from kvcompress.integrations.vllm.boundaries import Boundary
 from kvcompress.integrations.vllm.folder import Marking
 from kvcompress.integrations.vllm.sizes import Shape
 from kvcompress.prefix_cache.index import Node
+from kvcompress.storage.devices import WorkSizes
 
 
 class Handshake(NamedTuple):
@@ -22,6 +23,7 @@ class Handshake(NamedTuple):
     block_bytes: int  # of a segment, that surely fit in one block
     model_digest: str
     full_block_bytes: int  # what one block takes of the device
+    work_sizes: WorkSizes
 
 
 class Begin(NamedTuple):

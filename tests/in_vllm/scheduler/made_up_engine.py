@@ -27,6 +27,7 @@ from kvcompress.integrations.vllm import messages
 from kvcompress.integrations.vllm.internals.blocks import BlockManager
 from kvcompress.integrations.vllm.internals.scheduler import Scheduler
 from kvcompress.integrations.vllm.sizes import MOST_RECORDING, Shape, most_blocks
+from kvcompress.storage.devices import work_sizes
 
 WINDOW = 100
 MAX_MODEL_LEN = 8192
@@ -371,7 +372,9 @@ def _make_scheduler(vllm_config, options, settings):
     scheduler = kind(config, cache, grammars, block_size, hash_size)
     scheduler.num_spec_tokens = scheduler.num_lookahead_tokens = options.drafts
     if settings is not None:
-        scheduler.start_planning([messages.Handshake(options.shape, options.block_bytes, "", options.block_bytes)])
+        sizes = work_sizes(torch.device("cpu"))
+        handshake = messages.Handshake(options.shape, options.block_bytes, "", options.block_bytes, sizes)
+        scheduler.start_planning([handshake])
     return scheduler
 
 

@@ -3,6 +3,7 @@
 import os
 import random
 from dataclasses import replace
+from unittest.mock import patch
 
 import pytest
 from made_up_engine import MAX_MODEL_LEN, Folder, MadeUpEngine, Options
@@ -105,7 +106,8 @@ def test_every_request_ends_with_its_own_tokens_after_work_in_proportion(start, 
         request, ending = engine.requests[name], engine.endings[name]
         assert engine.answers[name] == answer[: len(engine.answers[name])]
         if ending == "length":
-            assert len(engine.answers[name]) == request.max_tokens >= min(len(answer), 1)
+            uncompressed = scheduler.planner.capacity.exact_tokens - request.num_prompt_tokens
+            assert len(engine.answers[name]) == request.max_tokens >= min(len(answer), max(1, uncompressed))
         else:
             assert is_rough or "The prompt has" in ending.message
     if not is_rough:
@@ -196,6 +198,62 @@ def test_a_request_that_waits_for_page_memory_holds_up_no_short_one(start, polic
     assert engine.step() == [urgent] and not engine.worker.work[starved]
     engine.run()
     assert engine.endings[starved] == "length" and engine.worker.compressed[starved]
+
+
+@pytest.mark.parametrize("is_on_disk", [False, True])
+@pytest.mark.parametrize("policy", ["fcfs", "priority"])
+def test_short_requests_that_grow_into_segments_do_not_starve_a_long_one(start, policy, is_on_disk):
+    options = Options(600, policy=policy)
+    config = CompressionConfig(memory="1/2", min_tokens=500)
+    engine = start(options, config, 80 * options.block_bytes, Folder() if is_on_disk else None)
+    draw = random.Random(0)
+    document = words(draw, 3000)
+    if is_on_disk:
+        engine.add(document, [1] * 2)
+        engine.run()
+        engine.scheduler.reset_prefix_cache()
+    for step in range(600):
+        if step % 20 == 0:
+            engine.add(words(draw, 480), [1] * 200)
+        if step == 200:
+            long = engine.add(document, [1] * 2)
+        if step == 210:
+            exact = engine.add([1] * 10, [1])
+        ended = engine.step()
+        assert step != 210 or exact in ended
+    assert engine.endings.get(long) == "length" and (engine.worker.loads or engine.worker.compressed[long])
+
+
+@pytest.mark.parametrize(("blocks", "disk"), [(80, Folder), (200, None)])
+def test_queued_requests_hit_the_prefixes_that_are_stored_while_they_wait(start, blocks, disk):
+    """The small pool cannot hold all the documents. The larger can, but other prompts come between the questions."""
+    engine = start(Options(blocks), CompressionConfig(memory="1/2", min_tokens=512), disk=disk and disk())
+    draw = random.Random(0)
+    documents = [words(draw, 900) for _ in range(16 if disk else 4)]
+    prompts = [*documents, *(words(draw, 900) for _ in range(16)), *documents]
+    names = [engine.add(prompt + words(draw, 20), [1] * 2) for prompt in prompts]
+    engine.run()
+    assert min(engine.cached[name] for name in names[-len(documents) :]) >= 768
+
+
+@pytest.mark.parametrize("is_async", [False, True])
+def test_a_request_does_not_start_over_in_the_blocks_that_each_compression_frees(start, is_async):
+    options = Options(112, block_size=16, hash_size=16, step_tokens=4096, caches=False, is_async=is_async)
+    engine = start(options, CompressionConfig(memory="1/32", min_tokens=300, interval=256))
+    draw = random.Random(0)
+    engine.add(words(draw, 1200), [1] * 3000)
+    exact = engine.add(words(draw, 1365), [1] * 411, extra_args={"kvcompress_memory": "off"})
+    engine.run()
+    assert len(engine.answers[exact]) == 411 and engine.worker.work[exact] <= 3 * 1776
+
+
+def test_a_request_that_cannot_be_planned_fails_alone(start):
+    engine = start(Options(200), CompressionConfig(min_tokens=0))
+    with patch.object(engine.scheduler.planner, "add", side_effect=OverflowError("made up")):
+        failed = engine.add([1] * 600, [1])
+    other = engine.add([1] * 600, [1])
+    engine.run()
+    assert "made up" in engine.endings[failed].message and engine.endings[other] == "length"
 
 
 def test_others_run_while_a_request_is_compressed(start):

@@ -75,9 +75,10 @@ class Scheduler(AsyncScheduler):
         self._pool.share(self.planner.allocator)
         capacity = self.planner.capacity
         logger.info(
-            "One text may have %d tokens uncompressed, or %d compressed.",
+            "One text may have %d tokens uncompressed, or %d compressed. After a short prompt, an answer may have %d.",
             capacity.exact_tokens,
             capacity.longest_text(settings.config),
+            max(capacity.exact_tokens - 1, min(capacity.longest_answer(settings.config, 1), self.max_model_len - 1)),
         )
 
     # A request's life.
@@ -99,6 +100,9 @@ class Scheduler(AsyncScheduler):
             self.planner.add(request, self._scope(request), OFF if request.mm_features else memory)
         except ValueError as error:
             self._fail(request.request_id, "validation_error", str(error))
+        except Exception as error:  # it would end the engine, and every other request with it
+            logger.exception("Request %s could not be planned.", request.request_id)
+            self._fail(request.request_id, "internal_error", repr(error))
 
     def _scope(self, request: Request) -> Scope | None:
         """Return None if we cannot tell which weights will serve the request."""

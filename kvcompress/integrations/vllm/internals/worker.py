@@ -91,7 +91,8 @@ class WorkerMixin:
                 self.settings, host, pool, self._work_sizes, self.model_runner.max_num_reqs
             )
             self.segment_manager.warm_up()
-            self.handshake = Handshake(self._shape, pool.block_bytes, host.read_weights(), pool.full_block_bytes)
+            digest = host.read_weights()
+            self.handshake = Handshake(self._shape, pool.block_bytes, digest, pool.full_block_bytes, self._work_sizes)
             self._model.connect(self.segment_manager)
         get_kv_transfer_group().worker = self
         self._keep_recording_out_of_graphs()

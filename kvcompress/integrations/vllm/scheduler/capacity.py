@@ -8,7 +8,8 @@ from typing import NamedTuple
 from kvcompress.compression.config import CompressionConfig
 from kvcompress.integrations.vllm.boundaries import is_short, longest_chunk, longest_wait, waiting_limit
 from kvcompress.integrations.vllm.settings import Settings
-from kvcompress.integrations.vllm.sizes import Shape, least_pool_tokens, most_blocks
+from kvcompress.integrations.vllm.sizes import Shape, least_pool_tokens, most_blocks, working_bytes
+from kvcompress.storage.devices import WorkSizes
 
 MOST_DEAD = 2  # a chain of parts is not extended once it has this many times the blocks of a whole segment
 
@@ -29,10 +30,12 @@ class Capacity:
     shape: Shape
     block_bytes: int  # of a segment, that fit in one block
     limit: int  # the blocks that `page_memory` allows for all segments
+    work_sizes: WorkSizes
 
     def __post_init__(self) -> None:
         self.blocks = self.layout.num_blocks - 1 - self.layout.other_blocks  # vLLM never uses its first
         self.exact_tokens = self._most_tokens(self.blocks)  # of a text that is never compressed
+        self._working = working_bytes(self.settings.config, self.shape, self.layout.max_model_len, self.work_sizes)
         self._longest_text = lru_cache(maxsize=64)(self._search_longest_text)
 
     def blocks_of(self, tokens: int) -> int:
@@ -66,10 +69,19 @@ class Capacity:
         last_boundary = max(longest - longest_wait(config), prompt_length - waiting)
         return last_boundary + self._tokens_beside(config, longest) - prompt_length
 
+    def has_working_memory(self, config: CompressionConfig, tokens: int) -> bool:
+        """Whether a text can be compressed in the memory outside the pool, which is sized for the engine's config."""
+        length = min(tokens + 1, self.layout.max_model_len)
+        return working_bytes(config, self.shape, length, self.work_sizes) <= self._working
+
     def _search_longest_text(self, memory: float | str | None) -> int:
         config = self.settings.config_for(memory)
-        lengths = range(1, self.layout.max_model_len + 1)
-        return bisect_right(lengths, self.segment_room(config), key=lambda tokens: self._peak_blocks(config, tokens))
+        room = self.segment_room(config)
+
+        def is_too_long(tokens: int) -> bool:
+            return self._peak_blocks(config, tokens) > room or not self.has_working_memory(config, tokens)
+
+        return bisect_right(range(1, self.layout.max_model_len + 1), False, key=is_too_long)
 
     def _peak_blocks(self, config: CompressionConfig, tokens: int) -> int:
         return self.segment_blocks(config, tokens, is_unfinished=tokens > self.shape.chunk_tokens)

@@ -35,7 +35,9 @@ class Lookup:
     config: CompressionConfig
     owner: str
     disk: DiskTier | None
-    on_disk: list[Node] = field(default_factory=list)  # what the folder had for it when it first asked, and can read
+    on_disk: list[Node] = field(default_factory=list)  # what the folder had for it when it last asked
+    in_first_layout: list[Node] = field(default_factory=list)  # nothing is ever added to those files
+    unreadable: set[str] = field(default_factory=set)  # the keys that have failed to load since it came
     shared: int = 0  # how many of its first tokens it has in common with a recent prompt
     latest: Node | None = None  # the prefix that it has found or stored last
     awaits: tuple[str, object] | None = None  # a request that was making a prefix for it, and all that it was making
@@ -43,6 +45,10 @@ class Lookup:
     @property
     def names(self) -> list[str]:
         return list(self.prompt.names.values())
+
+    def can_start_from(self, node: Node) -> bool:
+        is_prefix = node.length < len(self.prompt.ids) and self.prompt.names.get(node.length) == node.name
+        return is_prefix and node.owner == self.owner
 
 
 class PrefixIndex:
@@ -62,12 +68,17 @@ class PrefixIndex:
         self.allocator.index.remember(prefixes)
         if disk is not None:
             lookup.on_disk, recent_on_disk = disk.look_up(lookup.names, prefixes)
-            lookup.on_disk[:0] = self._in_first_layout(lookup, disk, scope)
+            lookup.in_first_layout = list(self._in_first_layout(lookup, disk, scope))
             recent = max(recent, recent_on_disk)
             disk.put(Change(prompt=prefixes))
         if not turns.continued_marks(lookup.prompt, self._known(lookup)):  # a chat shares with its own last turn
             lookup.shared = recent * BLOCK
         return lookup
+
+    def refresh(self, lookup: Lookup) -> None:
+        """Ask the folder again, since prefixes come and go while a request waits."""
+        if lookup.disk is not None:
+            lookup.on_disk, _ = lookup.disk.look_up(lookup.names)
 
     def longest(self, lookup: Lookup) -> Node | None:
         """Return the prompt's longest stored prefix. Among equals it prefers one in memory, and then the newest."""
@@ -107,10 +118,9 @@ class PrefixIndex:
             marking = Marking(turns.turn_mark(lookup.prompt, node), turns.replaced_marks(lookup.prompt, continued))
         self.allocator.mark(marking)
         if lookup.disk is not None:
-            on_disk, _ = lookup.disk.look_up(lookup.names)
             for rank in range(len(self.model_digests)):
                 folder = RankFolder(lookup.disk, rank)
-                if chain := folder.chain(node.key, on_disk):
+                if chain := folder.chain(node.key, lookup.on_disk):
                     folder.put(chain, marking, {})
 
     def storing(self, lookup: Lookup, key: str, ids: Sequence[int], chain: Collection[str]) -> Storing:
@@ -130,7 +140,8 @@ class PrefixIndex:
         return Storing(node, Marking(mark, frees), None if lookup.disk is None else list(text.names.values()))
 
     def _known(self, lookup: Lookup) -> list[Node]:
-        return [node for node in lookup.on_disk + self.allocator.named(lookup.names) if node.owner == lookup.owner]
+        files = [node for node in lookup.in_first_layout + lookup.on_disk if node.key not in lookup.unreadable]
+        return [node for node in files + self.allocator.named(lookup.names) if node.owner == lookup.owner]
 
     def _in_first_layout(self, lookup: Lookup, disk: DiskTier, scope: Scope) -> Iterator[Node]:
         for text in first_layout_texts(lookup.config) if disk.first_layout else ():

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from kvcompress.compression.config import CompressionConfig
-from kvcompress.integrations.vllm.boundaries import Boundary, decoding_boundary, prompt_boundaries
+from kvcompress.integrations.vllm.boundaries import Boundary, decoding_boundary, is_short, prompt_boundaries
 from kvcompress.integrations.vllm.messages import Compress
 from kvcompress.integrations.vllm.scheduler.prefix_index import Lookup, Scope
 
@@ -31,6 +31,7 @@ class Progress:
     scope: Scope | None  # None if it must not share anything with other requests
     caches_prefixes: bool  # compressed ones
     last_boundary: int  # none lies beyond this token. It is 0 if the request stays exact
+    arrival: int  # a later request has a higher number
     lookup: Lookup | None = None
     key: str | None = None  # of its segment
     num_compressed: int = 0  # tokens in its segment
@@ -38,6 +39,8 @@ class Progress:
     first_start: int | None = None  # those that it skipped before any preemption
     boundaries: deque[Boundary] = field(default_factory=deque)  # those still ahead in its prompt, or its answer's next
     job: Compress | None = None
+    preemptions: int = 0
+    is_waiting: bool = True
     has_begun: bool = False  # whether the workers know of it
     is_preempted: bool = False  # whether it would go on from its own segment
     has_failed: bool = False
@@ -49,6 +52,11 @@ class Progress:
     @property
     def stores(self) -> bool:
         return self.caches_prefixes and self.scope is not None
+
+    @property
+    def may_hit(self) -> bool:
+        """Whether it looks for a compressed prefix. A short request does not, and so pays for no look-up."""
+        return self.stores and self.last_boundary > 0 and not is_short(self.config, self.request.num_prompt_tokens)
 
     @property
     def is_recording(self) -> bool:

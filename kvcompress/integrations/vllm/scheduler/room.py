@@ -8,6 +8,7 @@ Nor does an admission evict a prefix that a waiting request will hit, because th
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from kvcompress.integrations.vllm.boundaries import is_short
 from kvcompress.integrations.vllm.scheduler.allocator import Allocator
 from kvcompress.integrations.vllm.scheduler.capacity import MOST_DEAD, Capacity
 from kvcompress.integrations.vllm.scheduler.progress import EngineRequest, Progress
@@ -39,14 +40,28 @@ class Room:
 
     def left_to_others(self, progress: Progress, running: Sequence[EngineRequest]) -> int:
         """Return how many of the free and spare blocks a waiting request must not take."""
-        promised = sum(map(self.promised, self._due_before(progress)))
+        promised = sum(map(self.promised, self._due_before(progress))) + self._room_to_stay(progress, running)
         awaited = self.allocator.awaited if running and self.allocator.waiting else 0
         priorities = (self.requests[name].request.priority for name in self.allocator.waiting)
         if not awaited or max(priorities) > progress.request.priority:
             return promised
-        answers = (min(_HEADROOM, _tokens_left(each)) for each in (*running, progress.request))
-        spared = awaited + sum(map(self.capacity.blocks_of, answers))
+        spared = awaited + self._to_grow((*running, progress.request), _HEADROOM)
         return promised + min(spared, int(_MOST_SPARED * self.capacity.blocks))
+
+    def _room_to_stay(self, progress: Progress, running: Sequence[EngineRequest]) -> int:
+        """Return the headroom with which a request resumes. It rises with each preemption after the first.
+
+        Each compression frees blocks that its request soon needs again, so another could start over in them each time.
+        Short requests among themselves are left to vLLM.
+        """
+        if progress.preemptions < 2 or not running:
+            return 0
+        if is_short(progress.config, len(progress.request.all_token_ids)) and not self.allocator.running:
+            return 0
+        return self._to_grow((*running, progress.request), _HEADROOM * (progress.preemptions - 1))
+
+    def _to_grow(self, requests: Sequence[EngineRequest], tokens: int) -> int:
+        return sum(self.capacity.blocks_of(min(tokens, _tokens_left(each))) for each in requests)
 
     def promised(self, progress: Progress, computed: int | None = None) -> int:
         """Return the most that a request still needs, now or once it has `computed` so many tokens."""

@@ -35,6 +35,7 @@ def scratch_bytes(config: CompressionConfig, shape: AttentionShape, tokens: int,
 
     The bound leaves out the old segments, the new ones, the uncompressed buffers, and the model's own activations in a
     replay of at most 512 tokens. A method other than rehearsal takes one layer at a time, and its own memory is extra.
+    Each further sequence of a batch that is compressed at once adds its queries and rankings (`held`, below).
     """
     heads = shape.layers * shape.kv_heads
     dim = shape.head_dim

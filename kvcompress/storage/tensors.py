@@ -12,6 +12,7 @@ from torch import Tensor
 from kvcompress.storage.devices import is_gpu
 
 T = TypeVar("T")
+_MOST_MADE_ON_THE_HOST = 2**14  # indices. One upload of so few is quicker than the launches that would make them
 
 
 def narrowest(limit: int) -> torch.dtype:
@@ -47,15 +48,19 @@ def starts_of(lengths: Any) -> np.ndarray:
 
 
 def repeated(numbers: np.ndarray, counts: np.ndarray, device: torch.device) -> Tensor:
-    """Return `numbers.repeat(counts)`, flat. It is made on the device, because it may be long, and with no wait."""
+    """Return `numbers.repeat(counts)`, flat and on the device, with no wait."""
+    if counts.sum() <= _MOST_MADE_ON_THE_HOST:
+        return upload(numbers.repeat(counts.flatten()), device)
     times = upload(counts.flatten(), device)
     return upload(numbers.flatten(), device).repeat_interleave(times, output_size=int(counts.sum()))
 
 
 def run_slots(starts: np.ndarray, lengths: np.ndarray, device: torch.device) -> Tensor:
     """Return the slots of some runs, end to end. The starts [7, 2] and the lengths [2, 3] give [7, 8, 2, 3, 4]."""
-    shifts = repeated(starts - starts_of(lengths), lengths, device)
-    return shifts.add_(torch.arange(len(shifts), device=device))
+    shifts, total = starts - starts_of(lengths), int(lengths.sum())
+    if total <= _MOST_MADE_ON_THE_HOST:
+        return upload(shifts.repeat(lengths.flatten()) + np.arange(total), device)
+    return repeated(shifts, lengths, device).add_(torch.arange(total, device=device))
 
 
 def split_apart(tensor: Tensor, sizes: Sequence[int]) -> list[Tensor]:

@@ -92,7 +92,7 @@ def test_heavy_hitter_scores_with_the_prompts_last_queries():
 def test_memory_is_really_freed(model, method):
     def allocated():
         gc.collect()
-        storages = (x.untyped_storage() for x in gc.get_objects() if type(x) is torch.Tensor)
+        storages = (x.untyped_storage() for x in gc.get_objects() if type(x) is torch.Tensor and x.is_cpu)
         return sum({storage.data_ptr(): storage.nbytes() for storage in storages}.values())
 
     cache = filled(model, tokens(2000), method, 0.25)

@@ -63,7 +63,7 @@ def test_padding_and_a_second_compression_under_a_default_device(size, family):
 
     def answers(device):
         cache = CompressedCache(model, CompressionConfig(**size, recent=4))
-        for start, end in ((0, 300), (300, 600, 2), (600, 601)):
+        for start, end in ((0, 300), (300, 600), (600, 601)):
             logits = feed(model, cache, ids[:, start:end].to(device), attention_mask=mask[:, :end].to(device))
         return logits.cpu(), cache.kept()
 

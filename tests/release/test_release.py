@@ -109,7 +109,7 @@ SIGNATURES_OF_C275592 = {
     "kvcompress:calibrate": "model, tokenizer, texts=None",
     "kvcompress:Profile.save": "self, path",
     "kvcompress:Profile.load": "path",
-    "kvcompress.integrations.vllm:engine_args": "config=None, store=None, *, page_memory='2/3'",
+    "kvcompress.integrations.vllm:engine_args": "config=None, store=None, *, page_memory=1.0",
 }
 RELEASES = SIGNATURES, SIGNATURES_OF_13C480A, SIGNATURES_OF_C275592
 

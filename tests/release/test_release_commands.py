@@ -27,7 +27,7 @@ FLAGS = {
     "generate": "--model --device --dtype --method --memory --keep --budget --bits --prompt --file --encoding "
     "--system --max-new-tokens=128 --temperature=0.0 --seed=0 --save-cache --load-cache --profile --when",
     "serve": "--device --dtype --method --memory --keep --bits --store --max-memory=1GiB --max-disk=10GiB "
-    "--host=127.0.0.1 --port=8000 --api-key --profile --when --max-queue=64 --engine --page-memory=2/3",
+    "--host=127.0.0.1 --port=8000 --api-key --profile --when --max-queue=64 --engine --page-memory",
     "calibrate": "--model --device --dtype --out --corpus --encoding",
     "bench": "--model --device --memory --keep --bits --tokens=2048 --profile",
     "eval": EVAL_FLAGS + " --profile",

@@ -127,6 +127,14 @@ def test_a_requests_bad_size_is_refused_with_the_good_ones(memory):
         add(planner_for(CompressionConfig(), blocks=250), [7] * 10, 5, memory)
 
 
+@pytest.mark.parametrize(("length", "memory"), [(500, "2KiB"), (5000, "2KiB"), (50_000, "100KiB")])
+def test_a_size_below_the_floor_is_refused_on_arrival(length, memory):
+    planner = planner_for(CompressionConfig(min_tokens=512), blocks=250)
+    with pytest.raises(ValueError, match=r"memory is \d+ bytes, but the protected entries .* Raise memory"):
+        add(planner, [7] * length, 30, memory)
+    assert not planner.requests
+
+
 @pytest.mark.parametrize("memory", [None, "1/32", "1/2", 1, "1GiB"])
 def test_no_size_is_compressed_further_than_the_engines_working_memory_allows(memory):
     config = CompressionConfig(memory="1/16")

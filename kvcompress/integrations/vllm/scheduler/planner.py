@@ -92,8 +92,9 @@ class Planner:
         """Take a new request, and cut its `max_tokens` to what fits. `memory` is its own size, or `OFF`."""
         size = None if memory is None or memory == OFF else _parse_size(memory)
         config = self.settings.config_for(size)
-        check_floor(config, self.capacity.shape)
         length = request.num_prompt_tokens
+        if size is not None:  # the engine's own was checked at start-up
+            check_floor(config, self.capacity.shape, length)
         stores = self.settings.caches_prefixes and not request.skip_reading_external_kv
         progress = Progress(request, size, config, scope, stores, last_boundary=0, arrival=next(self._arrivals))
         if memory != OFF:

@@ -17,7 +17,8 @@ from kvcompress.attention.launches import unread
 from kvcompress.attention.layout import SegmentLayout, runs_of
 from kvcompress.attention.softmax import Softmax
 from kvcompress.kernels.tables import ALIGNMENT, LEAST_SPLIT
-from kvcompress.kernels.triton import launching, plan
+from kvcompress.kernels.triton import launching
+from kvcompress.kernels.triton.decoding import plan
 from kvcompress.kernels.triton.variants import kernels_for
 from kvcompress.storage.entries import KVEntries
 from kvcompress.storage.layer import LayerStore

@@ -14,7 +14,8 @@ from torch import Tensor
 
 from kvcompress.attention.softmax import Softmax
 from kvcompress.kernels.tables import ALIGNMENT, MOST_DECODE_TOKENS
-from kvcompress.kernels.triton import plan, requests, tiles
+from kvcompress.kernels.triton import requests, tiles
+from kvcompress.kernels.triton.decoding import plan
 from kvcompress.kernels.triton.variants import Kernels, rotation_for_kernels
 from kvcompress.storage.quantiser import rotation
 

@@ -18,7 +18,8 @@ import triton.language as tl
 from triton.runtime.interpreter import InterpreterBuilder
 
 from kvcompress.attention import gpu
-from kvcompress.kernels.triton import quantised, tiles
+from kvcompress.kernels.triton import tiles
+from kvcompress.kernels.triton.decoding import quantised
 
 pytestmark = pytest.mark.filterwarnings("ignore:overflow encountered in exp")  # in a sigmoid, which then gives 0
 

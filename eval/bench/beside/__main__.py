@@ -1,6 +1,6 @@
 """Times this checkout beside another on the CPU. A ratio under 1 means that this one is faster.
 
-    git worktree add /tmp/release c275592 && python -m eval.bench.beside /tmp/release
+    git worktree add ../release c275592 && python -m eval.bench.beside ../release
 
 Each checkout runs in a process of its own. The two take turns, so that a drift of the machine favours neither.
 """

@@ -16,7 +16,7 @@ from kvcompress.attention.batch.inputs import SegmentLayer, Step
 from kvcompress.attention.launches import unread
 from kvcompress.attention.softmax import Softmax
 from kvcompress.kernels.tables import ALIGNMENT, MOST_DECODE_TOKENS
-from kvcompress.kernels.triton import plan
+from kvcompress.kernels.triton.decoding import plan
 from kvcompress.kernels.triton.variants import kernels_for
 
 

@@ -15,10 +15,10 @@ from triton.backends.compiler import GPUTarget
 
 from kvcompress.kernels.triton import launching
 from kvcompress.kernels.triton.codes import loads_words, rotation_for_codes
-from kvcompress.kernels.triton.decode import decode_splits
+from kvcompress.kernels.triton.decoding.decode import decode_splits
+from kvcompress.kernels.triton.decoding.merge import merge_splits
+from kvcompress.kernels.triton.decoding.plan import plan_splits
 from kvcompress.kernels.triton.launching import Launcher
-from kvcompress.kernels.triton.merge import merge_splits
-from kvcompress.kernels.triton.plan import plan_splits
 from kvcompress.kernels.triton.prefill import prefill_tiles
 from kvcompress.kernels.triton.sums import sum_by_entry, sum_by_query
 from kvcompress.kernels.triton.unpack import unpack_segments

@@ -17,7 +17,7 @@ from kvcompress.storage.segment import BIT_WIDTHS
 pytest.importorskip("triton")
 
 from kvcompress.attention.batch import gpu
-from kvcompress.kernels.triton import plan
+from kvcompress.kernels.triton.decoding import plan
 from kvcompress.kernels.triton.launching import Launcher
 
 DTYPES = [torch.float32, torch.float16, torch.bfloat16]

@@ -3,7 +3,8 @@
 import triton
 import triton.language as tl
 
-from kvcompress.kernels.triton import columns, launching, plan, quantised, requests, tiles, unquantised
+from kvcompress.kernels.triton import columns, launching, requests, tiles, unquantised
+from kvcompress.kernels.triton.decoding import plan, quantised
 from kvcompress.kernels.triton.launching import kernel
 
 

@@ -3,7 +3,8 @@
 import triton
 import triton.language as tl
 
-from kvcompress.kernels.triton import columns, plan, tiles
+from kvcompress.kernels.triton import columns, tiles
+from kvcompress.kernels.triton.decoding import plan
 from kvcompress.kernels.triton.launching import kernel
 
 

@@ -53,13 +53,15 @@ def test_a_drafter_that_projects_its_context(llama):
 
 def test_a_size_under_the_floor_is_refused_before_any_work(llama):
     """The oracle is the floor that a compression itself finds."""
-    least = int(re.search(r"at least (\d+) bytes", refusal(llama, CompressionConfig(memory="1KiB")))[1])
+    of_any_text = int(re.search(r"at least (\d+) bytes", refusal(llama, CompressionConfig(memory="1KiB")))[1])
     with running(llama, CONFIG) as engine:
+        engine.run([text(300)], greedy(extra_args={"kvcompress_memory": "1KiB"}))
+        least = int(re.search(r"at least (\d+) bytes", engine.failures.call_args.args[2])[1])
         for size, code in (least - 1, "validation_error"), (least, "compression_error"):
             engine.run([text(300)], greedy(extra_args={"kvcompress_memory": f"{size}B"}))
             assert engine.failures.call_args.args[1] == code
         real = int(re.search(r"at least (\d+) bytes", engine.failures.call_args.args[2])[1])
-    assert least < real <= least + 300 * 8
+    assert of_any_text < least < real <= least + 300 * 8
 
 
 def test_a_head_that_does_not_exist(llama):

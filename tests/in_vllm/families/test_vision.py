@@ -59,6 +59,7 @@ def test_a_request_with_an_image_is_served_uncompressed(tmp_path):
     assert len(answer_of(text_alone)) == 6 and answer_of(text_alone) != stock_answer(model, WORDS)
 
 
+@pytest.mark.filterwarnings("ignore:`Gemma3ProcessorKwargs` is deprecated")  # vLLM imports it
 def test_an_image_that_needs_attention_both_ways_fails_alone(tmp_path):
     model = tiny_gemma_vl()
     model.resize_token_embeddings(IMAGE + 5)

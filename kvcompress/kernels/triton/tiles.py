@@ -2,20 +2,18 @@
 
 import math
 
-import torch
 import triton
 import triton.language as tl
 
-from kvcompress.kernels.triton.launching import INTERPRETED
+from kvcompress.kernels.triton.launching import INTERPRETED, VERSION
 
 HIDDEN = tl.constexpr(-1e30)  # the log-mass of a query that sees nothing
 LOG2_E = tl.constexpr(math.log2(math.e))
 # The largest attention weight is 2 ** LIFT, not 1. Beside an attention sink, the other weights would else be subnormal
 # in float16, where they lose their bits, and where AMD's gfx90a multiplies them as zeros.
 LIFT = tl.constexpr(14.0)
-# With Triton 3.6's code, NVIDIA's assembler makes a Hopper wait for each matrix instruction in turn, unless the sums
-# pass through an empty piece of assembly.
-_PINS_SUMS = tl.constexpr(triton.__version__.startswith("3.6.") and not torch.version.hip and not INTERPRETED)
+_KNOWS_ITS_TARGET = tl.constexpr(VERSION >= (3, 6) and not INTERPRETED)
+_is_at_least = tl.target_info.cuda_capability_geq if _KNOWS_ITS_TARGET else None
 
 
 @triton.jit
@@ -77,6 +75,7 @@ def add_entries(top, total, output, logits, values):
     shrink = tl.exp2(top - new_top)
     weights = tl.exp2(logits - new_top[:, None])
     output = add_product(output * shrink[:, None], saturated(weights, values.dtype), values)
-    if _PINS_SUMS:
-        output = tl.inline_asm_elementwise("", "=f,0", [output], tl.float32, is_pure=True, pack=1)
+    if _KNOWS_ITS_TARGET:  # noqa: SIM102 (an old Triton evaluates both sides of an `and`)
+        if _is_at_least(9, 0):  # without this empty assembly, a Hopper would wait for each matrix instruction in turn
+            output = tl.inline_asm_elementwise("", "=f,0", [output], tl.float32, is_pure=True, pack=1)
     return new_top, total * shrink + tl.sum(weights, 1), output

@@ -79,8 +79,9 @@ def kernels_for(device: torch.device, dtype: torch.dtype, key_dim: int, value_di
     if not (loads_words(key_dim) and loads_words(value_dim)):  # each byte then takes a register
         decode |= {"M": 16, "N": 32 if launching.VERSION >= (3, 6) else 16, "num_warps": 4 if _is_amd(target) else 8}
     decode["N_PLAIN"] = max(16, decode["N"] // 2)
-    for tile in decode, tiles["prefill"]:  # a look-up in the block table takes stages, and the keys must not lose them
-        tile["STAGES"] = 2 * tile["num_stages"] - 1 if block_size else tile["num_stages"]
+    # A look-up in the block table takes stages from the keys. Only a Hopper has the registers to make up for them.
+    for tile in decode, tiles["prefill"]:
+        tile["STAGES"] = 2 * tile["num_stages"] - 1 if block_size and _nvidia_arch(target) == 90 else tile["num_stages"]
     # With 128 registers, four programs fit on a multiprocessor, and with 168 three. Given no limit, NVIDIA's assembler
     # picks one of its own, and may spill under it.
     registers = 168 if decode["M"] == 8 and padded <= 128 else 255

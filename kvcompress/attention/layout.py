@@ -12,7 +12,7 @@ from torch import Tensor
 from kvcompress.kernels.tables import ALIGNMENT, LEAST_SPLIT, MOST_SPLITS, SPLIT_MULTIPLE, Head, Run, Split
 from kvcompress.storage.quantiser import UNQUANTISED
 from kvcompress.storage.segment import Segment
-from kvcompress.storage.tensors import upload
+from kvcompress.storage.tensors import starts_of, upload
 
 _BITS, _LENGTH = map(Run._fields.index, ("bits", "length"))
 _BASES = Head._fields.index("key_mean")
@@ -52,11 +52,11 @@ class SegmentLayout:
         all_runs, entries, all_splits = by_head(run_heads), by_head(run_heads, runs[:, _LENGTH]), by_head(split_heads)
         first_run = memory.data_ptr() + 8 * head_words
         columns = {
-            "runs": first_run + 8 * len(Run._fields) * _before(all_runs.ravel()).reshape(shape),
+            "runs": first_run + 8 * len(Run._fields) * starts_of(all_runs),
             "quantised_runs": by_head(run_heads, runs[:, _BITS] != UNQUANTISED),
             "all_runs": all_runs,
             "entries": entries,
-            "splits": first_run + runs.nbytes + 8 * len(Split._fields) * _before(all_splits.ravel()).reshape(shape),
+            "splits": first_run + runs.nbytes + 8 * len(Split._fields) * starts_of(all_splits),
             "quantised_splits": by_head(split_heads, is_quantised),
             "all_splits": all_splits,
             "entries_before": _before(entries),
@@ -113,7 +113,7 @@ def _cut(runs: np.ndarray, heads: np.ndarray, shape: tuple[int, int]) -> tuple[n
     sizes = np.maximum(seq_sizes[seqs[leading]], LEAST_SPLIT)
     counts = -(-np.diff(bounds) // sizes)
     stretch = np.repeat(np.arange(len(leading)), counts)
-    first = bounds[stretch] + (np.arange(len(stretch)) - _before(counts)[stretch]) * sizes[stretch]
+    first = bounds[stretch] + (np.arange(len(stretch)) - starts_of(counts)[stretch]) * sizes[stretch]
     run = np.searchsorted(starts, first, "right") - 1
     columns = {
         "run": run - np.searchsorted(heads, heads[run]),
@@ -125,5 +125,5 @@ def _cut(runs: np.ndarray, heads: np.ndarray, shape: tuple[int, int]) -> tuple[n
 
 
 def _before(counts: np.ndarray) -> np.ndarray:
-    """Sum the earlier counts along the last axis."""
+    """Sum the counts of each sequence's earlier heads."""
     return counts.cumsum(-1) - counts

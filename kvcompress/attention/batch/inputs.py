@@ -8,7 +8,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from kvcompress.attention.layout import Head, HeadRuns, SegmentLayout, runs_of
+from kvcompress.attention.layout import HeadRuns, SegmentLayout, runs_of
+from kvcompress.kernels.tables import Head
 from kvcompress.storage.quantiser import UNQUANTISED
 from kvcompress.storage.segment import Segment
 

@@ -8,8 +8,9 @@ import torch
 from attention.calls import capped, make_call
 
 from kvcompress.attention.batch import NO_SEGMENT, SegmentLayer, SegmentTable, Step
-from kvcompress.attention.layout import HeadRuns, Run
+from kvcompress.attention.layout import HeadRuns
 from kvcompress.attention.softmax import Softmax
+from kvcompress.kernels.tables import Run
 from kvcompress.storage.quantiser import UNQUANTISED
 from kvcompress.storage.segment import BIT_WIDTHS
 from kvcompress.storage.tensors import clone

@@ -9,8 +9,8 @@ from attention.calls import make_call
 from steps import Request, make_step, put_scattered, random_step
 
 from kvcompress.attention.batch import NO_SEGMENT, SegmentTable, attend, portable
-from kvcompress.attention.layout import Head
 from kvcompress.attention.softmax import Softmax
+from kvcompress.kernels.tables import Head
 from kvcompress.storage.quantiser import UNQUANTISED
 
 

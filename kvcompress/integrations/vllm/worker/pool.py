@@ -14,8 +14,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kvcompress.attention.layout import ALIGNMENT, Run
 from kvcompress.integrations.vllm.sizes import STAGING_BYTES
+from kvcompress.kernels.tables import ALIGNMENT, Run
 from kvcompress.storage.segment import PackedTensor
 from kvcompress.storage.tensors import upload
 

@@ -81,8 +81,9 @@ def model_name(model: PreTrainedModel) -> str:
 
 
 def describe(config: CompressionConfig) -> dict[str, Any]:
-    """Describe a config as a saved file holds it."""
-    described = {field.name: getattr(config, field.name) for field in fields(config) if field.name != "profile"}
+    """Describe a config as a saved file holds it. A file never says where to offload: whoever loads it does."""
+    left_out = ("profile", "offload", "offload_limit")
+    described = {field.name: getattr(config, field.name) for field in fields(config) if field.name not in left_out}
     if profile := profile_of(config):
         described["profile"] = profile.digest
     if not isinstance(config.method, str):
@@ -123,7 +124,7 @@ def saved_config(path: Path, saved: SavedCache) -> CompressionConfig:
             if method["name"] is None:
                 raise ValueError(f"{path} was made with a method of your own. Pass its config to load().")
             method = METHODS[method["name"]](**method["options"])
-        fields: dict[str, Any] = {"method": method, "profile": None}
+        fields: dict[str, Any] = {"method": method, "profile": None, "offload": None, "offload_limit": None}
         if all(saved.config.get(size) is None for size in ("memory", "keep", "budget")):
             fields["keep"] = 0.25  # what a file means if it names no size
         return CompressionConfig(**saved.config | fields)

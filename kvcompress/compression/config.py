@@ -11,6 +11,7 @@ from kvcompress import tuning
 from kvcompress.checks import check_count, check_flag, parse_share, parse_size
 from kvcompress.compression.profiles.profile import Profile
 from kvcompress.coresets import METHODS, Method, method_name
+from kvcompress.storage.offload import parse_offload
 from kvcompress.storage.quantiser import BITS
 
 DEFAULT_MEMORY = "1/8"
@@ -28,6 +29,7 @@ class CompressionConfig:
 
     Example:
         CompressionConfig(memory="1/16")  # evict and quantise, within a budget of bytes
+        CompressionConfig(memory="1/32", offload="cpu")  # and keep every token in host memory, for later turns
         CompressionConfig("halving", keep=0.25, bits=4)  # another method, at one bit width
         CompressionConfig(keep=1.0, bits=8)  # quantisation alone
 
@@ -61,6 +63,11 @@ class CompressionConfig:
         seed: The same seed gives the same result on one machine. Torch's generator is left alone.
         profile: The model's `Profile`, or the path of its file, with which rehearsal loses less. Other methods refuse
             it.
+        offload: "cpu" or a folder, where a copy of every compressed token is kept at 8 bits. Each new turn reads that
+            copy, and takes back to the device the entries that it attended to.
+        offload_limit: The most bytes that all this process's copies may take in that place, such as "20GiB". If it is
+            unset, that is half of the machine's memory, or no limit for a folder. A cache that reaches it warns, and
+            goes on without its copy.
     """
 
     method: str | Method = "rehearsal"
@@ -78,6 +85,8 @@ class CompressionConfig:
     heads: Iterable[tuple[int, int]] | None = None
     seed: int = 0
     profile: Profile | str | os.PathLike[str] | None = None  # once checked: a `Profile`
+    offload: str | os.PathLike[str] | None = None  # once checked: "cpu", or an absolute path
+    offload_limit: int | str | None = None  # once checked: text, which is a size in bytes
 
     def __post_init__(self) -> None:
         sizes = [name for name in ("memory", "keep", "budget") if getattr(self, name) is not None]
@@ -103,6 +112,8 @@ class CompressionConfig:
             raise ValueError(f'when must be "prefill" or "always", not {self.when!r}.')
         if self.profile is not None and not method_of(self).rehearses:
             raise ValueError("A profile guides only the rehearsal method. Drop the profile, or the other method.")
+        if self.offload_limit is not None and self.offload is None:
+            raise ValueError('offload_limit was given without offload. Add offload="cpu", or drop the limit.')
 
     @property
     def quantises(self) -> bool:
@@ -225,4 +236,6 @@ _PARSERS: dict[str, Callable[[Any], Any]] = {
     "bits": _parse_bits,
     "heads": _parse_heads,
     "profile": _parse_profile,
+    "offload": parse_offload,
+    "offload_limit": lambda size: f"{parse_size(size, 'offload_limit')}B",
 }

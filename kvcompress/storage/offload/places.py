@@ -1,0 +1,77 @@
+"""Where copies are kept, which is host memory or a folder, and how many bytes this process holds in each place."""
+
+import os
+import threading
+import weakref
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+
+HOST_MEMORY = "cpu"
+
+lock = threading.RLock()  # guards all that copies share. The garbage collector may free a slab while it is held
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=lock.acquire, after_in_parent=lock.release, after_in_child=lock.release)
+_held: Counter[str] = Counter()  # bytes, by place
+
+
+class OffloadError(Exception):
+    """A copy cannot be written or read: the disk is full, the limit is reached, or a file is damaged."""
+
+
+@dataclass(frozen=True)
+class Place:
+    name: str  # HOST_MEMORY, or a folder's path
+    limit: int | None  # on the bytes of all this process's copies there
+
+    @property
+    def is_folder(self) -> bool:
+        return self.name != HOST_MEMORY
+
+    def charge(self, owner: object, nbytes: int) -> None:
+        """Count so many bytes against the limit, for as long as `owner` lives."""
+        with lock:
+            if self.limit is not None and _held[self.name] + nbytes > self.limit:
+                raise OffloadError(
+                    f"The offloaded copies in {self.name if self.is_folder else 'host memory'} have reached their "
+                    f"limit of {self.limit:,} bytes. Raise offload_limit, or keep fewer caches alive."
+                )
+            _count(self.name, nbytes)
+        weakref.finalize(owner, _count, self.name, -nbytes)
+
+
+def _count(name: str, nbytes: int) -> None:
+    with lock:
+        _held[name] += nbytes
+
+
+def default_limit(name: str) -> int | None:
+    return psutil.virtual_memory().total // 2 if name == HOST_MEMORY else None
+
+
+class _CheckedFolder(str):
+    """A folder is checked once, so that a config can still be copied after its disk has failed."""
+
+
+def parse_offload(value: object) -> str:
+    """Return "cpu", or the absolute path of a folder that can be written to. The folder is made when it is needed."""
+    if isinstance(value, _CheckedFolder):
+        return value
+    choices = 'offload must be "cpu" for host memory, or the path of a folder'
+    if not isinstance(value, str | os.PathLike) or not value:
+        raise ValueError(f"{choices}, not {value!r}. Leave it out to keep no copy.")
+    if isinstance(value, str) and value.lower() == HOST_MEMORY:
+        return HOST_MEMORY
+    folder = Path(os.path.realpath(os.path.expanduser(value)))
+    if value == folder.name and not os.path.lexists(folder):  # such as "cuda" or "disk"
+        raise ValueError(f"{choices}, not {value!r}. For a new folder of that name, write ./{value}.")
+    if not hasattr(os, "preadv"):
+        raise ValueError('Offloading to a folder needs Linux or macOS. Use offload="cpu".')
+    existing = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
+    if not os.path.isdir(existing):
+        raise ValueError(f"{choices}, but {existing} is a file. Name a folder.")
+    if not os.access(existing, os.W_OK | os.X_OK):
+        raise ValueError(f'Cannot offload to {folder}, because {existing} is not writable. Name another, or use "cpu".')
+    return _CheckedFolder(folder)

@@ -5,11 +5,12 @@ limit, and `transfer.py` brings them back to the device.
 """
 
 from kvcompress.storage.offload.copy import OffloadedCopy, offloaded_bytes
-from kvcompress.storage.offload.places import HOST_MEMORY, OffloadError, parse_offload
+from kvcompress.storage.offload.places import HOST_MEMORY, RECLAIMERS, OffloadError, parse_offload
 from kvcompress.storage.offload.transfer import Transfer, bytes_fetched
 
 __all__ = [
     "HOST_MEMORY",
+    "RECLAIMERS",
     "OffloadError",
     "OffloadedCopy",
     "Transfer",

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from kvcompress.checks import parse_size
 from kvcompress.storage.history import BLOCK_TOKENS
-from kvcompress.storage.offload.layer import LayerCopy
-from kvcompress.storage.offload.places import Place, default_limit, parse_offload
+from kvcompress.storage.offload.layer import MISFIT, LayerCopy
+from kvcompress.storage.offload.places import OffloadError, Place, default_limit, parse_offload
 from kvcompress.storage.offload.slabs import joined
 from kvcompress.storage.offload.transfer import Transfer, fetch_span
 
@@ -35,6 +35,11 @@ class OffloadedCopy:
         """Start a copy. The arguments are a config's `offload` and `offload_limit`."""
         name = parse_offload(offload)
         return cls(Place(name, default_limit(name) if limit is None else parse_size(limit, "offload_limit")), {}, 0)
+
+    @property
+    def nbytes(self) -> int:
+        """The bytes of its own tokens. `offloaded_bytes` counts all that it keeps alive."""
+        return sum(layer.nbytes for layer in self.layers.values())
 
     def __deepcopy__(self, memo: Any) -> Self:
         return self
@@ -63,17 +68,39 @@ class OffloadedCopy:
         layers = {index: layer.part(start, end, self.place) for index, layer in self.layers.items()}
         return replace(self, layers=layers, tokens=end - start)
 
-    def followed_by(self, other: Self) -> Self:
-        """Join a part to this copy, which must end with a whole block. No block is moved."""
-        if not other.tokens:
+    def joined(self, parts: Iterable[Self]) -> Self:
+        """Return this copy followed by `parts`. All but the last must be whole blocks, of which none is moved."""
+        filled = [part for part in (self, *parts) if part.tokens]
+        if not filled:
             return self
-        if self.tokens % BLOCK_TOKENS:
-            raise ValueError(f"Nothing can follow {self.tokens} tokens, since they are not whole blocks.")
+        *earlier, last = filled
+        if any(part.tokens % BLOCK_TOKENS or part.layers.keys() != last.layers.keys() for part in earlier):
+            raise OffloadError(MISFIT)
         layers = {
-            index: replace(layer, runs=joined(self.layers[index].runs + layer.runs)) if self.tokens else layer
-            for index, layer in other.layers.items()
+            index: replace(layer, runs=joined(run for part in filled for run in part.layers[index].runs))
+            for index, layer in last.layers.items()
         }
-        return replace(self, layers=layers, tokens=self.tokens + other.tokens)
+        return replace(self, layers=layers, tokens=sum(part.tokens for part in filled))
+
+    def tensors(self) -> dict[str, Tensor]:
+        """Return it as tensors on the CPU, for a file. `storage/saved/` specifies them."""
+        return {f"{index}.{name}": x for index, layer in self.layers.items() for name, x in layer.tensors().items()}
+
+    def extended_from(self, parts: Sequence[Mapping[str, Tensor]]) -> Self:
+        """Add what `tensors` gave for the parts that follow this copy. They are stored in this copy's place."""
+        if not parts:
+            return self
+        indices = list(self.layers) if self.tokens else _layers_named(parts[0])
+        layers = {
+            index: LayerCopy.restored(
+                self.layers[index] if self.tokens else None, [_of_layer(index, part) for part in parts], self.place
+            )
+            for index in indices
+        }
+        counts = {layer.tokens for layer in layers.values()}
+        if len(counts) != 1:
+            raise OffloadError(MISFIT)
+        return replace(self, layers=layers, tokens=counts.pop())
 
     def fetch(self, layer: int, device: torch.device, start: int = 0) -> Transfer:
         """Start moving a layer's tokens to the device, from the beginning of the block that holds `start`."""
@@ -87,6 +114,14 @@ class OffloadedCopy:
             raise ValueError(f"A copy of {self.tokens} tokens has no span from {start} to {end}.")
         chosen = [self.layers[index] for index in layers]
         return chosen[0].split(fetch_span(chosen, start, end, torch.device(device), dtype))
+
+
+def _layers_named(tensors: Mapping[str, Tensor]) -> list[int]:
+    return sorted({int(index) for name in tensors if (index := name.partition(".")[0]).isdecimal()})
+
+
+def _of_layer(index: int, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    return {name: tensors[key] for name in ("blocks", "keys", "values") if (key := f"{index}.{name}") in tensors}
 
 
 def offloaded_bytes(copies: Iterable[OffloadedCopy] | None) -> int:

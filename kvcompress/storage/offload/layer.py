@@ -1,5 +1,7 @@
 """One layer of an offloaded copy: whole blocks at 8 bits, and then the exact tokens of the last, partial block."""
 
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -7,10 +9,12 @@ import torch
 from torch import Tensor
 
 from kvcompress.storage.history import BLOCK_TOKENS
-from kvcompress.storage.offload.blocks import BLOCK_ROWS, decode, quantised
-from kvcompress.storage.offload.places import Place
-from kvcompress.storage.offload.slabs import Runs, appended, cut, host_bytes, read_into
+from kvcompress.storage.offload.blocks import BLOCK_ROWS, decode, grids_of, quantised
+from kvcompress.storage.offload.places import OffloadError, Place
+from kvcompress.storage.offload.slabs import Runs, appended, cut, read_into
 from kvcompress.storage.tensors import upload
+
+MISFIT = "The parts of a stored copy do not fit together. Make the cache again."
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,8 +28,21 @@ class LayerCopy:
         return sum(run.end - run.start for run in self.runs)
 
     @property
+    def tokens(self) -> int:
+        return self.num_blocks * BLOCK_TOKENS + self.exact.shape[1]
+
+    @property
+    def nbytes(self) -> int:
+        return self.num_blocks * math.prod(self.block_shape) + self.exact.nbytes
+
+    @property
     def block_shape(self) -> tuple[int, int, int]:
         return self.exact.shape[0], BLOCK_ROWS, self.exact.shape[2]
+
+    @property
+    def layout(self) -> tuple[int, int, int, torch.dtype]:
+        """Its heads, the dimensions of a key and of a value, and their dtype. Under MLA the value takes none."""
+        return self.exact.shape[0], self.key_dim, self.exact.shape[2] - self.key_dim, self.exact.dtype
 
     def split(self, tokens: Tensor) -> tuple[Tensor, Tensor]:
         """Return views of the keys and of the values in rows `[..., D]`."""
@@ -49,7 +66,7 @@ class LayerCopy:
             exact = exact.new_empty(exact.shape[0], BLOCK_TOKENS, exact.shape[2])
             decode(replace(self, runs=cut(self.runs, last, last + 1)).blocks(), exact)
         elif rest == exact.shape[1]:
-            return replace(self, runs=runs)
+            return type(self)(runs, exact, self.key_dim)
         return self.holding(runs, exact[:, :rest], place)
 
     def holding(self, runs: Runs, exact: Tensor, place: Place) -> Self:
@@ -62,6 +79,27 @@ class LayerCopy:
 
     def blocks(self) -> Tensor:
         """Read all the blocks into one tensor on the host."""
-        blocks = host_bytes(self.num_blocks, *self.block_shape)
+        blocks = torch.empty(self.num_blocks, *self.block_shape, dtype=torch.uint8, device="cpu")
         read_into(self.runs, blocks.numpy())
         return blocks
+
+    def tensors(self) -> dict[str, Tensor]:
+        keys, values = torch.split_with_sizes_copy(self.exact, self.layout[1:3], 2)
+        return {"blocks": self.blocks(), "keys": keys, "values": values}
+
+    @classmethod
+    def restored(cls, before: Self | None, parts: Sequence[Mapping[str, Tensor]], place: Place) -> Self:
+        """Return the layer `before`, if there is one, followed by what `tensors` gave for some others."""
+        try:
+            pieces = [cls((), torch.cat([part["keys"], part["values"]], 2), part["keys"].shape[2]) for part in parts]
+            blocks = torch.cat([part["blocks"] for part in parts])
+            *earlier, last = pieces if before is None else (before, *pieces)
+            fits = all(each.layout == last.layout and not each.exact.shape[1] for each in earlier)
+            fits &= blocks.dtype == torch.uint8 and blocks.shape[1:] == last.block_shape
+            fits &= last.exact.shape[1] < BLOCK_TOKENS and bool(last.exact.isfinite().all())
+            fits = fits and (not len(blocks) or bool(grids_of(blocks).isfinite().all()))
+        except (LookupError, RuntimeError):
+            fits = False
+        if not fits:
+            raise OffloadError(MISFIT)
+        return last.holding(appended(() if before is None else before.runs, blocks, place), last.exact, place)

@@ -4,12 +4,15 @@ import os
 import threading
 import weakref
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Protocol
 
 import psutil
 
 HOST_MEMORY = "cpu"
+_CONTAINER_MEMORY = Path("/sys/fs/cgroup/memory.max")
 
 lock = threading.RLock()  # guards all that copies share. The garbage collector may free a slab while it is held
 if hasattr(os, "register_at_fork"):
@@ -19,6 +22,16 @@ _held: Counter[str] = Counter()  # bytes, by place
 
 class OffloadError(Exception):
     """A copy cannot be written or read: the disk is full, the limit is reached, or a file is damaged."""
+
+
+class Reclaimer(Protocol):
+    """A holder of copies that it can do without, as the prefix cache is."""
+
+    def give_up(self, place: str, nbytes: int) -> bool:
+        """Drop about so many bytes of copies in the place of this name. Return False if there were none to drop."""
+
+
+RECLAIMERS: weakref.WeakSet[Reclaimer] = weakref.WeakSet()
 
 
 @dataclass(frozen=True)
@@ -32,14 +45,25 @@ class Place:
 
     def charge(self, owner: object, nbytes: int) -> None:
         """Count so many bytes against the limit, for as long as `owner` lives."""
-        with lock:
-            if self.limit is not None and _held[self.name] + nbytes > self.limit:
+        while excess := self._take(nbytes):
+            if nbytes > (self.limit or 0) or not self.reclaim(excess):
                 raise OffloadError(
                     f"The offloaded copies in {self.name if self.is_folder else 'host memory'} have reached their "
                     f"limit of {self.limit:,} bytes. Raise offload_limit, or keep fewer caches alive."
                 )
-            _count(self.name, nbytes)
         weakref.finalize(owner, _count, self.name, -nbytes)
+
+    def _take(self, nbytes: int) -> int:
+        """Count the bytes if they fit. Otherwise, return by how much they would pass the limit."""
+        with lock:
+            excess = 0 if self.limit is None else max(0, _held[self.name] + nbytes - self.limit)
+            if not excess:
+                _count(self.name, nbytes)
+        return excess
+
+    def reclaim(self, nbytes: int) -> bool:
+        """Ask for room, and return whether anything was given up. The lock must not be held."""
+        return any(holder.give_up(self.name, nbytes) for holder in list(RECLAIMERS))
 
 
 def _count(name: str, nbytes: int) -> None:
@@ -48,7 +72,13 @@ def _count(name: str, nbytes: int) -> None:
 
 
 def default_limit(name: str) -> int | None:
-    return psutil.virtual_memory().total // 2 if name == HOST_MEMORY else None
+    """A folder has none. Host memory's is half of the machine's, or of the container's, which psutil does not know."""
+    if name != HOST_MEMORY:
+        return None
+    memory = psutil.virtual_memory().total
+    with suppress(OSError, ValueError):
+        memory = min(memory, int(_CONTAINER_MEMORY.read_text()))
+    return memory // 2
 
 
 class _CheckedFolder(str):

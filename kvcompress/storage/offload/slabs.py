@@ -1,6 +1,6 @@
 """The memory and the files that hold quantised blocks. A *slab* holds blocks of one layer, and copies share it."""
 
-import heapq
+import errno
 import math
 import os
 import tempfile
@@ -63,22 +63,25 @@ class _File:
     def __init__(self, folder: str, size: int) -> None:
         os.makedirs(folder, mode=0o700, exist_ok=True)
         file = tempfile.TemporaryFile(dir=folder, buffering=0)  # noqa: SIM115
-        weakref.finalize(self, file.close)
+        weakref.finalize(self, file.close).atexit = False  # the prefix cache may still read it then
         self.descriptor, self.size = file.fileno(), size
-        self._slots = 0
-        self._free: list[int] = []
+        self._process = os.getpid()
+        self._is_taken = bytearray()  # by slot
 
     def take(self) -> int:
         with lock:
-            if self._free:
-                return heapq.heappop(self._free)
-            self._slots += 1
-            return self._slots - 1
+            if (slot := self._is_taken.find(0)) < 0:
+                slot = len(self._is_taken)
+            self._is_taken[slot : slot + 1] = b"\1"
+        return slot
 
     def release(self, slots: list[int]) -> None:
-        with lock:
+        """Free some slots, and give the file's free end back to the disk."""
+        with lock, suppress(OSError):
             for slot in slots:
-                heapq.heappush(self._free, slot)
+                self._is_taken[slot] = 0
+            if self._process == os.getpid():  # a forked process must leave its parent's file alone
+                os.ftruncate(self.descriptor, (self._is_taken.rfind(1) + 1) * self.size)
 
     def write(self, slot: int, block: np.ndarray) -> None:
         rest = block.reshape(-1).data
@@ -98,17 +101,27 @@ class FileSlab:
         self._checksums = [zlib.crc32(block) for block in blocks]
         try:
             with lock:
-                key = os.getpid(), place.name, blocks[0].nbytes  # a forked process must not write to its parent's file
+                key = os.getpid(), place.name, blocks[0].nbytes
                 self._file = _files[key] = _files.get(key) or _File(*key[1:])
-            self._slots = [self._file.take() for _ in blocks]
-            weakref.finalize(self, self._file.release, self._slots)
-            for slot, block in zip(self._slots, blocks, strict=True):
-                self._file.write(slot, block)
+            self._slots: list[int] = []
+            weakref.finalize(self, self._file.release, self._slots).atexit = False
+            while len(self._slots) < len(blocks):
+                self._write(blocks[len(self._slots)], place)
         except OSError as error:
             raise OffloadError(
                 f"Cannot write the offloaded copy to {self.folder}: {error.strerror}. Make room there, or name another "
                 "folder."
             ) from error
+
+    def _write(self, block: np.ndarray, place: Place) -> None:
+        """Write the next block or, if the disk is full, make room for it."""
+        self._slots.append(self._file.take())
+        try:
+            self._file.write(self._slots[-1], block)
+        except OSError as error:
+            self._file.release([self._slots.pop()])
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT) or not place.reclaim(self.nbytes):
+                raise
 
     def read(self, index: int, out: np.ndarray | None = None) -> np.ndarray:
         out = np.empty(self.shape, np.uint8) if out is None else out

@@ -2,12 +2,13 @@
 
 import copy
 import random
+from itertools import pairwise
 
 import fake_device
 import pytest
 import torch
 
-from kvcompress.storage.offload import OffloadedCopy, bytes_fetched, offloaded_bytes
+from kvcompress.storage.offload import OffloadedCopy, OffloadError, bytes_fetched, offloaded_bytes
 from kvcompress.storage.tensors import clone, storage_bytes
 
 CPU = torch.device("cpu")
@@ -84,9 +85,38 @@ def test_parts_spans_and_late_starts_agree_with_the_whole(empty):
         late = whole.fetch(0, CPU, start).entries(torch.float32)
         assert start - 64 < late.positions[0, 0] <= start
         torch.testing.assert_close(late.keys, expected[:2, late.positions[0], :8])
-    rejoined = empty.followed_by(whole.part(0, 128)).followed_by(whole.part(128, 300))
+    rejoined = empty.joined([whole.part(0, 64), whole.part(64, 128), whole.part(128, 300)])
     assert torch.equal(read(rejoined), read(whole))
     assert offloaded_bytes([whole, rejoined]) == offloaded_bytes([whole])
+
+
+def test_parts_become_tensors_and_come_back(empty):
+    whole = OffloadedCopy.empty("cpu").extended(made_up(300, torch.bfloat16))
+    parts = [whole.part(*ends).tensors() for ends in pairwise((0, 64, 128, 256, 300))]
+    restored = empty.extended_from(parts[:1]).extended_from(parts[1:3]).extended_from(parts[3:])
+    assert restored.tokens == 300 and restored.nbytes == whole.nbytes
+    assert all(torch.equal(read(restored, layer), read(whole, layer)) for layer in SHAPES)
+
+
+@pytest.mark.parametrize(
+    ("name", "change"),
+    [
+        ("0.blocks", lambda x: x[:, :1]),
+        ("0.blocks", lambda x: x[:0]),
+        ("0.blocks", lambda x: x.float()),
+        ("0.blocks", lambda x: x | 255),
+        ("2.keys", lambda x: x[0]),
+        ("2.values", lambda x: x / 0),
+        ("3.keys", lambda x: x.double()),
+        ("3.keys", lambda x: None),
+    ],
+)
+def test_tensors_that_do_not_fit_are_refused(empty, name, change):
+    whole = empty.extended(made_up(150))
+    tensors = whole.part(64, 150).tensors()
+    tensors[name] = change(tensors[name])
+    with pytest.raises(OffloadError, match="do not fit"):
+        whole.cropped(64).extended_from([{name: x for name, x in tensors.items() if x is not None}])
 
 
 def test_a_copy_is_shared_and_is_not_among_the_tensors_of_its_holder(empty):

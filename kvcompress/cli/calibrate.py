@@ -1,7 +1,6 @@
 """`kvcompress calibrate`."""
 
 import logging
-import tempfile
 import time
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,7 +9,7 @@ import typer
 from rich.table import Table
 
 from kvcompress.cli import options
-from kvcompress.cli.terminal import check_overwrite, errors, load, output, plain, showing_warnings
+from kvcompress.cli.terminal import check_out, errors, load, output, plain, showing_warnings
 
 
 def calibrate(
@@ -40,7 +39,7 @@ def calibrate(
     It ends by measuring sizes from 1/4 to 1/32 beside a 4-bit cache, on a text that it did not calibrate on: the KL
     divergence, exact quotes, bytes and time.
     """
-    _check_out(out)
+    check_out(out, "profile")
     if dtype is None and device in (None, "cpu"):
         dtype = "float32"  # most CPUs are far slower in 16 bits
 
@@ -60,16 +59,6 @@ def calibrate(
         errors.print(plain(f"Saved {out}, after {time.monotonic() - start:.0f} s. Now measuring it."), soft_wrap=True)
         measurement = measure(network, tokenizer, profile, passages.held_out)
     _print(measurement, out)
-
-
-def _check_out(path: Path) -> None:
-    """Check that the profile can be saved, before the work that takes minutes."""
-    check_overwrite(path, "profile")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=path.parent).close()
-    except OSError as error:
-        raise OSError(f"Cannot write in {path.parent}: {error.strerror}. Change --out.") from None
 
 
 def _print(measurement: Any, path: Path) -> None:

@@ -2,28 +2,15 @@
 
 import math
 import shlex
-import sys
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any, BinaryIO, cast
+from typing import Annotated, Any, cast
 
 import typer
 
 from kvcompress.cli import options
-from kvcompress.cli.terminal import (
-    check_overwrite,
-    errors,
-    load,
-    mebibytes,
-    plain,
-    printable,
-    showing_warnings,
-    working,
-)
-from kvcompress.files import read_text
-from kvcompress.files.text import check_encoding, decode, read_bytes, replace_lone_surrogates
-
-_STDIN = Path("Standard input")  # its name in messages
+from kvcompress.cli.inputs import read_inputs
+from kvcompress.cli.terminal import check_overwrite, errors, load, mebibytes, plain, printable, working
 
 
 def generate(
@@ -32,21 +19,19 @@ def generate(
     file: Annotated[
         Path | None, typer.Option(help="A text, HTML, PDF or DOCX file to ask about; alone, it is the prompt.")
     ] = None,
-    system: Annotated[str | None, typer.Option(help="A system prompt.")] = None,
+    system: options.System = None,
     model: options.Model = None,
     method: options.MethodName = "rehearsal",
     memory: options.Memory = None,
     min_tokens: options.MinTokens = None,
     profile: options.ProfileFile = None,
     keep: options.Keep = None,
-    budget: Annotated[
-        int | None, typer.Option(help="The KV entries to keep per KV head, in place of --memory or --keep.")
-    ] = None,
+    budget: options.Budget = None,
     bits: options.Bits = None,
     when: options.When = None,
-    max_new_tokens: Annotated[int, typer.Option(min=1, help="The most tokens to generate.")] = 128,
+    max_new_tokens: options.MaxNewTokens = 128,
     temperature: Annotated[float, typer.Option(help="Sample at this temperature. With 0, decode greedily.")] = 0.0,
-    seed: Annotated[int, typer.Option(help="The seed of compression and of sampling.")] = 0,
+    seed: options.Seed = 0,
     save_cache: Annotated[Path | None, typer.Option(help="Save the compressed KV cache of --file here.")] = None,
     load_cache: Annotated[Path | None, typer.Option(help="Load a saved KV cache, in place of --file.")] = None,
     encoding: options.Encoding = None,
@@ -61,15 +46,8 @@ def generate(
     if words is not None and prompt is not None:
         raise ValueError("The prompt was given twice. Drop --prompt, or put the whole prompt in quotes after it.")
     prompt = words if prompt is None else prompt
-    _check_typed("The prompt", prompt)
-    _check_typed("--system", system)
-    if [prompt, system, str(file)].count("-") > 1:
-        raise ValueError("Standard input can be read only once. Give - for one of the prompt, --file and --system.")
-    with showing_warnings():
-        prompt, system = (_piped_text(encoding) if typed == "-" else typed for typed in (prompt, system))
-        file, stream = (_STDIN, _stdin()) if str(file) == "-" else (file, None)
-        text = None if file is None else read_text(file, encoding, stream)
-    _check_input(prompt, file, text, save_cache, load_cache)
+    prompt, system, text = read_inputs("prompt", prompt, system, file, encoding)
+    _check_input(prompt, file, save_cache, load_cache)
     has_size = any(setting is not None for setting in (memory, min_tokens, profile, keep, budget, bits))
     if not 0 <= temperature < math.inf:
         raise ValueError(f"--temperature must be 0 or more, such as 0.7, not {temperature}.")
@@ -125,19 +103,6 @@ def generate(
     _report(document.cache)
 
 
-def _stdin() -> BinaryIO:
-    if sys.stdin is None:
-        raise ValueError("Standard input is closed. Pipe some text into the command, or drop the dash.")
-    if sys.stdin.isatty():
-        errors.print("Reading standard input. End it with Ctrl-D.")
-    return sys.stdin.buffer
-
-
-def _piped_text(encoding: str | None) -> str:
-    check_encoding(encoding)
-    return decode(_STDIN, read_bytes(_STDIN, _stdin()), encoding).rstrip("\r\n")
-
-
 def _load_document(path: Path, model: Any, tokenizer: Any, is_default_model: bool) -> Any:
     from kvcompress import CompressedDocument
     from kvcompress.cache.hf.loading import DEFAULT_HUB_ID
@@ -152,17 +117,7 @@ def _load_document(path: Path, model: Any, tokenizer: Any, is_default_model: boo
         raise ValueError(f"{path} was saved from another model than the default. Name it with {wanted}") from None
 
 
-def _check_typed(name: str, text: str | None) -> None:
-    """Python keeps each byte of an argument that it cannot decode as half a surrogate pair."""
-    if text is not None and replace_lone_surrogates(text) != text:
-        raise ValueError(f"{name} has bytes that are not valid in this terminal's encoding. Set the terminal to UTF-8.")
-
-
-def _check_input(prompt: str | None, file: Path | None, text: str | None, save: Path | None, load: Path | None) -> None:
-    if prompt is not None and not prompt.strip():
-        raise ValueError("The prompt is empty. Give some text.")
-    if text is not None and not text.strip():
-        raise ValueError(f"{file} is empty. Give a file with some text.")
+def _check_input(prompt: str | None, file: Path | None, save: Path | None, load: Path | None) -> None:
     if prompt is None and file is None:
         raise ValueError('There is no prompt. Give one, as in kvcompress generate "Hello", or a --file.')
     if load and file:

@@ -32,6 +32,7 @@ ProfileFile = Annotated[
 Keep = Annotated[
     str | None, typer.Option(help="The share of the KV entries to keep, in place of --memory: 0.25, 25% or 1/4.")
 ]
+Budget = Annotated[int | None, typer.Option(help="The KV entries to keep per KV head, in place of --memory or --keep.")]
 Bits = Annotated[
     int | None,
     typer.Option(
@@ -47,6 +48,9 @@ When = Annotated[
         show_default="always under --memory, else prefill",
     ),
 ]
+System = Annotated[str | None, typer.Option(help="A system prompt.")]
+MaxNewTokens = Annotated[int, typer.Option(min=1, help="The most tokens to generate.")]
+Seed = Annotated[int, typer.Option(help="The seed of compression, and of any sampling.")]
 Encoding = Annotated[
     str | None,
     typer.Option(help="The encoding of text files that are not Unicode, such as cp1252.", show_default="UTF-8"),

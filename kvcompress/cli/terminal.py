@@ -3,6 +3,7 @@
 import logging
 import os
 import re
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -68,15 +69,26 @@ def showing_warnings(level: int = logging.WARNING) -> Iterator[None]:
 
 
 def check_overwrite(path: Path, kind: str) -> None:
-    """Refuse to write over anything but an empty file, or one of ours of this `kind` ("cache" or "profile")."""
+    """Refuse to write over anything but an empty file, or one of ours of this `kind`: "cache", "profile" or "page"."""
     if not path.exists():
         return
     if path.is_file():
         with path.open("rb") as file:
             header = file.read(2**20)
-        if not header or (header[8:9] == b"{" and f'"kvcompress.{kind}"'.encode() in header):
+        has_format = header.startswith(b"<!doctype html>") if kind == "page" else header[8:9] == b"{"
+        if not header or (has_format and f'"kvcompress.{kind}"'.encode() in header):
             return
     raise ValueError(f"{path} exists and is not a saved {kind}, so it is left alone. Name another file.")
+
+
+def check_out(path: Path, kind: str) -> None:
+    """Check that `--out` can be written, before the work that takes minutes."""
+    check_overwrite(path, kind)
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=path.parent).close()
+    except OSError as error:
+        raise OSError(f"Cannot write in {path.parent}: {error.strerror}. Change --out.") from None
 
 
 def loading_options(device: str | None, dtype: str | None) -> dict[str, str]:

@@ -156,6 +156,31 @@ GROWTH_SHARE_FACTOR = 2
 # a prompt leaves the later chunks their even share, or this share if theirs would be too little for an append.
 APPEND_HEADROOM = 0.1
 
+# Offloading. `compression/offload/` explains it. These were tuned on SmolLM3-3B, with FairytaleQA's and the agent's
+# `split=tune`.
+
+# Each head takes back so many entries, at this bit width. More lose less, and take memory and time in each decode step.
+TAKEN_ENTRIES = 256
+TAKEN_BITS = 8
+# They are chosen by the queries of so many of a turn's tokens. The last LATEST_QUERIES are always among those.
+TURN_QUERIES = 64
+# An entry also gets this share of the most attention among so many tokens before it and after it, because an answer
+# reads on from where the question looked.
+NEIGHBOUR_WEIGHT = 0.3
+NEIGHBOURS = (8, 2)
+# By bit width: what is gained by taking back an entry that the segment holds, relative to one that it has evicted.
+HELD_ERROR = {2: 0.6, 3: 0.3, 4: 0.15, 8: 0.01}
+# A quote's tokens are fetched in blocks of this length, as far as so many tokens ahead. They displace all but this many
+# of the entries that the turn chose.
+QUOTE_BLOCK_TOKENS = 32
+QUOTE_AHEAD = 8
+LASTING_ENTRIES = 128
+# An answer quotes the text if so many of its last tokens, or more, stand there in at most so many places. The longest
+# match wins, up to this many tokens. A looser rule starts a quote sooner, and fetches more often in vain.
+QUOTE_MATCH = 3
+QUOTE_PLACES = 2
+QUOTE_CONTEXT = 16
+
 # Quantisation. `storage/quantiser.py` explains the scheme.
 
 # A channel's scale is variance ** (3/8) / sensitivity ** (1/8). Plain rounding is best at the powers 1/4 and 1/4, and

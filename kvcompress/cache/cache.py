@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from transformers import Cache, PreTrainedModel
 
-from kvcompress.cache import saved
+from kvcompress.cache import rebuilding, saved
 from kvcompress.cache.hf import compat, models
 from kvcompress.cache.hf.host.profiles import check_profile
 from kvcompress.cache.hf.indexer import ServesIndexers
@@ -18,6 +18,7 @@ from kvcompress.cache.hf.layer import CompressedLayer
 from kvcompress.cache.hooks import ENABLED, install_hooks
 from kvcompress.cache.state import CacheState, HookedCache
 from kvcompress.compression.config import CompressionConfig
+from kvcompress.storage.offload import offloaded_bytes
 
 
 class CompressedCache(ServesIndexers, Cache, HookedCache):
@@ -65,8 +66,13 @@ class CompressedCache(ServesIndexers, Cache, HookedCache):
 
     @property
     def nbytes(self) -> int:
-        """The bytes that are really allocated, bookkeeping and spare room included."""
+        """The bytes that are really allocated on the model's device, bookkeeping and spare room included."""
         return self.state.nbytes
+
+    @property
+    def offloaded_bytes(self) -> int:
+        """The bytes of the offloaded copy, in host memory or in its folder. They are not part of `nbytes`."""
+        return offloaded_bytes(self.state.copies)
 
     def get_seq_length(self, layer_idx: int = 0) -> int:
         """Count the tokens seen, padding included, whether kept or not. It is the same for every `layer_idx`."""
@@ -95,13 +101,7 @@ class CompressedCache(ServesIndexers, Cache, HookedCache):
         Positions do not count padding. An entry that was merged from several has the position -1.
         """
         history = self.state.history
-        exists = (
-            0 <= layer < len(self.layers)
-            and 0 <= head < _heads_in(self.layers[layer])
-            and 0 <= row < history.batch_size
-        )
-        if not exists:
-            raise IndexError(f"The cache holds no entries for layer {layer}, head {head}, row {row}. See cache.kept().")
+        self._check_head(layer, head, row)
         mask = history.mask_of(row)
         if isinstance(self.layers[layer], CompressedLayer):
             entries = self.layers[layer].head(row, head, mask)
@@ -109,6 +109,19 @@ class CompressedCache(ServesIndexers, Cache, HookedCache):
         window = min(self.layers[layer].held, self.layers[layer].sliding_window - 1)
         held = window if mask is None else int(mask[-window:].sum())
         return torch.arange(history.tokens_in(row) - held, history.tokens_in(row), device="cpu")
+
+    def taken_back(self, layer: int, head: int, row: int = 0) -> Tensor:
+        """Return the token positions that a KV head now holds from the offloaded copy, besides its `positions`."""
+        self._check_head(layer, head, row)
+        answer = self.state.offloading.answer
+        if answer is None or layer not in answer.stacks:
+            return torch.empty(0, dtype=torch.long, device="cpu")
+        return answer.stacks[layer].positions_in(layer, answer.sources[row], head).cpu()
+
+    def _check_head(self, layer: int, head: int, row: int) -> None:
+        exists = 0 <= layer < len(self.layers) and 0 <= head < _heads_in(self.layers[layer])
+        if not exists or not 0 <= row < self.state.history.batch_size:
+            raise IndexError(f"The cache holds no entries for layer {layer}, head {head}, row {row}. See cache.kept().")
 
     def compress(self) -> None:
         """Compress now, to the size that the config gives for the tokens seen."""
@@ -118,10 +131,11 @@ class CompressedCache(ServesIndexers, Cache, HookedCache):
     def crop(self, tokens_to_remove: int) -> None:
         """Forget the last tokens, provided that no head has evicted any of them.
 
-        `tokens_to_remove` is negative, as in transformers: `cache.crop(-3)` forgets three.
+        `tokens_to_remove` is negative, as in transformers: `cache.crop(-3)` forgets three. With an offloaded copy any
+        number can go, and the rest are compressed anew, if all the model's layers have full attention.
         """
         self.state.check_usable()
-        self.state.crop(compat.tokens_to_crop(int(tokens_to_remove), self.state.history.seen))
+        rebuilding.crop(self.state, compat.tokens_to_crop(int(tokens_to_remove), self.state.history.seen))
 
     def reset(self) -> None:
         """Forget every token, and free their memory."""

@@ -8,11 +8,16 @@ from torch import Tensor
 
 from kvcompress.cache.cache import CompressedCache
 from kvcompress.cache.state import CacheState
+from kvcompress.compression.config import CompressionConfig
 from kvcompress.storage.entries import MERGED, KVEntries
 from kvcompress.storage.segment import Segment
 
 
 class MaskedState(CacheState):
+    def check_offloading(self, config: CompressionConfig) -> None:
+        if config.offload is not None:
+            raise ValueError("A MaskedCache keeps every entry on the device. Drop offload, or use a CompressedCache.")
+
     def adopt(self, index: int, segment: Segment) -> Segment:
         layer = self.layers[index]
         return self.pack(index, [segment.entries(seq, layer.dtype) for seq in range(layer.batch_size)])

@@ -27,15 +27,18 @@ from kvcompress.cache.hf.models import (
     text_config,
 )
 from kvcompress.cache.hf.positions import mrope_module, reason_not_to_crop
-from kvcompress.cache.hf.ranks import least_of_ranks
+from kvcompress.cache.hf.ranks import least_of_ranks, process_rank
 from kvcompress.compression.compress import compress_sequences
 from kvcompress.compression.config import CompressionConfig
+from kvcompress.compression.offload.choosing import Chosen
+from kvcompress.compression.offload.offloading import Offloading, offloaded_layers
 from kvcompress.compression.queries import QueryLog
 from kvcompress.compression.schedule import Schedule
 from kvcompress.compression.sequence import CachedSequence
 from kvcompress.storage.devices import is_gpu, work_sizes
 from kvcompress.storage.entries import KVEntries
 from kvcompress.storage.history import History
+from kvcompress.storage.offload import HOST_MEMORY, OffloadedCopy, OffloadError
 from kvcompress.storage.segment import Segment
 from kvcompress.storage.shapes import free_graphs
 from kvcompress.storage.tensors import clone, storage_bytes, without_autocast
@@ -58,6 +61,7 @@ class CacheState:
         self.model = model
         self.config = config
         self.reset(check_supported(model, config))
+        self.check_offloading(config)
         self.sources = shared_sources(model)
         self.mrope_module = mrope_module(model)
         self.has_compiled_parts = has_compiled_parts(model)
@@ -67,6 +71,7 @@ class CacheState:
         self.history = History.empty()
         self.schedule = Schedule()
         self.queries = QueryLog()
+        self.offloading = Offloading()
         self.num_compressed = 0  # tokens seen at the last compression
         self.croppable_tokens = 0  # how many of the last compressed tokens every head still holds
         self.reused_tokens = 0  # tokens that came from a prefix cache
@@ -81,6 +86,7 @@ class CacheState:
     def copy(self) -> Self:
         duplicate = copy.copy(self)
         duplicate.layers, duplicate.history, duplicate.queries = clone((self.layers, self.history, self.queries))
+        duplicate.offloading = self.offloading.copy(duplicate.compressed_layers)
         duplicate.listener = None
         duplicate.value_metrics = {}
         duplicate.schedule = replace(self.schedule, not_before=0)
@@ -96,7 +102,23 @@ class CacheState:
 
     @property
     def nbytes(self) -> int:
-        return storage_bytes(self.layers, self.history, self.queries.tokens, self.queries.queries)
+        queries = (self.queries.tokens, self.queries.queries)
+        return storage_bytes(self.layers, self.history, *queries, self.offloading.on_the_device())
+
+    @property
+    def copies(self) -> tuple[OffloadedCopy, ...] | None:
+        """Each sequence's offloaded copy of its compressed tokens, or None if there are none."""
+        return self.offloading.copies
+
+    @copies.setter
+    def copies(self, copies: tuple[OffloadedCopy, ...] | None) -> None:
+        self.offloading = Offloading(copies if self.config.offload else None)
+
+    def check_offloading(self, config: CompressionConfig) -> None:
+        if config.offload is not None and not offloaded_layers(self.compressed_layers):
+            raise ValueError("All of this model's attention has a sliding window, so it needs no copy. Drop offload.")
+        if config.offload not in (None, HOST_MEMORY) and process_rank(self.model)[1] > 1:
+            raise ValueError('Under tensor parallelism, one failed read would stall all ranks. Use offload="cpu".')
 
     def check_usable(self) -> None:
         if self.damaged:
@@ -171,6 +193,7 @@ class CacheState:
                 for layer, attributes in zip(self.layers, layers, strict=True):
                     vars(layer).update(attributes)
                 vars(self).update(before)
+                self.offloading.queries = QueryLog()
             raise
         finally:
             self.thread = None
@@ -208,9 +231,16 @@ class CacheState:
         to_come = self.schedule.to_come(self.history, self.config)
         chunk_tokens = self.chunk_tokens(device)
         return [
-            CachedSequence(host, self.config, layers, self.history, self.queries, seq, to_come, chunk_tokens)
-            for seq in range(self.history.batch_size)
+            CachedSequence(host, self.config, layers, self.history, self.queries, seq, to_come, chunk_tokens, copy=own)
+            for seq, own in enumerate(self.copies or [None] * self.history.batch_size)
         ]
+
+    @contextmanager
+    def outside_the_model(self) -> Iterator[None]:
+        """Our own work wants no gradients, autocast or compilation, whatever the user's pass has."""
+        eager = running_eagerly() if self.has_compiled_parts else nullcontext()
+        with torch.no_grad(), without_autocast(self.history.ids.device), eager:
+            yield
 
     def compress(self, due: list[int], undoable: bool = True) -> None:
         """Compress each of the `due` sequences that is over its budget.
@@ -220,18 +250,14 @@ class CacheState:
         """
         if self.listener is not None:
             self.listener.before_compression()
-        eager = running_eagerly() if self.has_compiled_parts else nullcontext()
-        with torch.no_grad(), without_autocast(self.history.ids.device), eager:
-            result = compress_sequences(self.sequences(), due)
-            if result is not None:
-                layers, history = result
-                segments = ((index, self.adopt(index, new)) for index, new in layers)
-                self.store(list(segments) if undoable else segments, min(self.config.recent, self._intact_tokens))
-                self.history = history
-                free_graphs(history.ids.device)
-                if self.config.memory is not None:
-                    for indexer in self.indexers:
-                        indexer.narrow()
+        if self.config.offload is not None and not least_of_ranks(self.model, self.copies is not None):
+            self.offloading.copies = None  # all ranks must take the same steps
+        with self.outside_the_model():
+            try:
+                self._shrink(due, undoable or self.copies is not None)
+            except OffloadError as error:
+                self.offloading.lose(error)
+                self._shrink(due, undoable)
         for layer in self.layers:
             if isinstance(layer, SlidingLayer):
                 layer.compact(spare=self.config.recent)
@@ -242,6 +268,30 @@ class CacheState:
         self.queries.forget(due)
         if self.listener is not None:
             self.listener.after_compression()
+        if self.history.seen >= (self.schedule.prompt_end or 0):
+            self.take_back({})
+
+    def _shrink(self, due: list[int], undoable: bool) -> None:
+        result = compress_sequences(self.sequences(), due)
+        if result is None:
+            return
+        layers, history = result
+        segments: Iterable[tuple[int, Segment]] = ((index, self.adopt(index, new)) for index, new in layers)
+        segments = list(segments) if undoable else segments
+        copies = self.offloading.extended(self.compressed_layers, self.history, self.config)
+        self.store(segments, min(self.config.recent, self._intact_tokens))
+        self.history = history
+        self.offloading.copies = copies
+        free_graphs(history.ids.device)
+        if self.config.memory is not None:
+            for indexer in self.indexers:
+                indexer.narrow()
+
+    def take_back(self, chosen: Chosen) -> None:
+        """Take entries back from the copies for the latest queries, unless that has been done."""
+        if self.offloading.queries.tokens is not None:
+            with self.outside_the_model():
+                self.offloading.take_back(self.compressed_layers, self.history, self.config, chosen)
 
     def compress_if_due(self, undoable: bool = True) -> None:
         """Every forward pass ends with this."""
@@ -262,6 +312,7 @@ class CacheState:
     def store(self, segments: Iterable[tuple[int, Segment]], croppable_tokens: int) -> None:
         """Replace all that these layers hold, each with its segment."""
         self.damaged = True  # until every layer agrees
+        self.offloading.answer = None
         for index, segment in segments:
             self.layers[index].replace_all(segment, self.history.seen)
         self.num_compressed = self.history.seen
@@ -271,7 +322,10 @@ class CacheState:
     # Changes that a caller asks for.
 
     def reconfigure(self, config: CompressionConfig) -> None:
+        self.check_offloading(config)
         self.config = config
+        if config.offload is None:
+            self.copies = None
         if config.quantises:
             self.layers = take_over_sliding_layers(self.model, self.layers)
 
@@ -311,11 +365,13 @@ class CacheState:
                 self.layers[index].num_buffered = 0
             croppable_tokens = self.croppable_tokens - (self.num_compressed - seen)
             self.store([(index, self._cropped(index)) for index in with_segment], croppable_tokens)
+            self.offloading.crop(self.history)
         for layer in self.compressed_layers.values():
             layer.num_buffered = seen - layer.num_compressed
             if layer.window is not None and layer.record_past:  # its passes have left this to the crop
                 forget_expired(layer, self.history.attention_mask, self.config.recent)
         self.queries.crop(seen)
+        self.offloading.queries.crop(seen)
         self.schedule = self.schedule.cropped(count, self.config)
         due = self.schedule.due(self.history, self.config)
         if due:  # these sequences waited for the rejected drafts to go
@@ -360,6 +416,7 @@ class CacheState:
             else:
                 layer.reorder_cache(seqs)
         self.queries.reorder(seqs)
+        self.offloading.reorder(self.compressed_layers, seqs)
         self.schedule = self.schedule.reordered(order)
         self.history = history
         self.damaged = damaged

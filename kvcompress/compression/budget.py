@@ -195,7 +195,7 @@ class Budget:
         """Bound a layer's bytes if this sequence is left alone. Compressing another one packs its buffer too."""
         seq = self.seq
         layer_store = seq.layers[layer]
-        in_buffer = layer_store.in_buffer(seq.mask)
+        in_buffer = seq.uncompressed(layer)
         capacity = in_buffer + spare_capacity(in_buffer)
         dtype = layer_store.keys.dtype if seq.phase.is_chunk else layer_store.dtype  # a float32 chunk waits in 16 bits
         per_entry = entry_bytes(UNQUANTISED, *layer_store.stored_dims, dtype, seq.history.seen)
@@ -210,7 +210,7 @@ class Budget:
     def _has_unquantised_entries(self) -> bool:
         seq = self.seq
         return any(
-            layer.num_buffered or layer.unquantised_lengths(seq.index)[head]
+            layer.num_buffered or seq.uncompressed(index) or layer.unquantised_lengths(seq.index)[head]
             for index, layer in seq.layers.items()
             for head in seq.chosen[index]
         )

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from kvcompress.compression.appending import NewEntries, allowance, may_append
 from kvcompress.compression.budget import Budget
+from kvcompress.compression.offload.whole_text import WholeText
 from kvcompress.compression.rehearsal.plan import plan_rehearsal
 from kvcompress.compression.selecting import SelectionPlan
 from kvcompress.compression.sequence import CachedSequence
@@ -82,6 +83,9 @@ def _plan(budget: Budget) -> Generator[None, None, tuple[CachedSequence, Plan]]:
         append_bytes = allowance(budget, new)
         if append_bytes is not None:
             return new, (yield from plan_rehearsal(new, budget, append_bytes))
+    if seq.copy is not None and seq.compressed_at:
+        seq = WholeText.of(seq)
+        budget = Budget(seq)
     if seq.method.needs:
         _check_none_empty(seq)
     only_quantises = seq.config.memory is None and not budget.must_evict

@@ -71,6 +71,15 @@ class QueryLog:
         positions = tokens if mask is None else mask.cumsum(0)[tokens] - 1
         return Queries(positions, {layer: x.float() for layer, x in self._of_tokens(order, seq).items()})
 
+    def in_layer(self, layer: int, seq: int) -> Tensor:
+        """Return one sequence's queries `[H, G, m, Dk]` in one layer, in no order."""
+        assert self.tokens is not None
+        queries = self.queries[layer][seq]
+        slots = (self.tokens[seq] != _GAP).nonzero()[:, 0]
+        if len(slots) < queries.shape[2]:
+            queries = queries.index_select(2, upload(slots, queries.device))
+        return queries.float()
+
     def _of_tokens(self, slots: Tensor, seqs: int | slice = slice(None)) -> dict[int, Tensor]:
         on = {device: upload(slots, device) for device in {queries.device for queries in self.queries.values()}}
         return {layer: queries[seqs].index_select(-2, on[queries.device]) for layer, queries in self.queries.items()}
@@ -81,6 +90,11 @@ def join_sharing_layers(queries: list[Tensor], softmax: Softmax) -> Tensor:
     if len(queries) == 1 or softmax.sinks is not None:  # the sink logits belong to one layer
         return queries[-1]
     return torch.cat([part.to(queries[0].device) for part in queries], -3)
+
+
+def only_of(tokens: Tensor, sizes: Sequence[int]) -> Tensor:
+    """Leave out the sampled `tokens [B, m]` of the sequences whose size is 0."""
+    return tokens if all(sizes) else tokens.where(tokens.new_tensor(sizes)[:, None] > 0, _GAP)
 
 
 def sample_tokens(history: History, count: int, sizes: Sequence[int]) -> Tensor:

@@ -17,6 +17,7 @@ from kvcompress.storage.devices import WorkSizes
 from kvcompress.storage.entries import MERGED, KVEntries
 from kvcompress.storage.history import UNKNOWN, History
 from kvcompress.storage.layer import LayerStore, Lengths, joint_entries, lengths_since
+from kvcompress.storage.offload import OffloadedCopy
 from kvcompress.storage.segment import BIT_WIDTHS, Segment
 from kvcompress.storage.tensors import upload
 
@@ -32,6 +33,7 @@ class CachedSequence:
     to_come: int = 0  # the prompt's tokens that are not yet prefilled
     chunk_tokens: int = tuning.CHUNK_TOKENS  # the length of the chunks in which the host will prefill them
     sizes: WorkSizes | None = None  # of its stacks, if the host wants smaller ones than the device's
+    copy: OffloadedCopy | None = None  # of its compressed tokens, under offloading
 
     appends: ClassVar[bool] = False  # true of `NewEntries`, the view of a sequence that an append works on
 
@@ -76,6 +78,10 @@ class CachedSequence:
     def segment_with(self, kept: KVEntries, *layers: int) -> Segment:
         """Return the segment that these layers hold together, if `kept` is what remains of their `entries`."""
         return Segment.pack([kept], self.layers[layers[0]].dtype, self.history.seen)
+
+    def uncompressed(self, layer: int) -> int:
+        """Count a layer's tokens that are outside its segment."""
+        return self.layers[layer].in_buffer(self.mask)
 
     @cached_property
     def in_segments(self) -> dict[int, Lengths]:

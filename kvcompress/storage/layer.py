@@ -205,7 +205,7 @@ def joint_entries(
 
     H counts the heads of all layers. Of the segments' entries, only those at these `bit_widths` are unpacked.
     """
-    buffer = _joint_buffer(layers, seq, mask, oldest)
+    buffer = joint_buffer(layers, seq, mask, oldest)
     segment = joint_segment(layers, seq, bit_widths)
     if segment is None or not segment.packed_tensors:
         return buffer
@@ -221,7 +221,8 @@ def joint_segment(layers: Sequence[LayerStore], seq: int, bit_widths: Sequence[i
     return Segment.join_heads(parts) if parts else None
 
 
-def _joint_buffer(layers: Sequence[LayerStore], seq: int, mask: Tensor | None, oldest: int) -> KVEntries:
+def joint_buffer(layers: Sequence[LayerStore], seq: int, mask: Tensor | None, oldest: int) -> KVEntries:
+    """The same for the uncompressed buffers alone."""
     some = layers[0]
     first = _unpadded(some.num_compressed, mask)
     slots: slice | Tensor = slice(max(0, oldest - first), some.num_buffered)

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from kvcompress.cache.forward.inputs import check_inputs, copies_in_prompt, new_token_ids, one_of_each, with_copies
 from kvcompress.cache.forward.layer_calls import LayerCalls
+from kvcompress.cache.forward.offloaded import OffloadedPass
 from kvcompress.cache.hf.attention.hook import intercept_attention, running_eagerly
 from kvcompress.cache.hf.compat import restarts_its_positions, with_whole_token_types
 from kvcompress.cache.hf.host.transformers_host import measure_surprisal
@@ -16,8 +17,8 @@ from kvcompress.cache.hf.models import bodies, refusal
 from kvcompress.cache.hf.positions import own_deltas, with_positions, with_recorded_positions
 from kvcompress.cache.state import CacheState, HookedCache
 from kvcompress.compression.config import may_compress, method_of
-from kvcompress.compression.queries import sample_tokens
-from kvcompress.tuning import LATEST_QUERIES, MIN_SURPRISAL_TOKENS
+from kvcompress.compression.queries import QueryLog, only_of, sample_tokens
+from kvcompress.tuning import LATEST_QUERIES, MIN_SURPRISAL_TOKENS, TURN_QUERIES
 
 
 @torch.compiler.disable
@@ -53,6 +54,8 @@ def _run_pass(state: CacheState, forward: Callable[..., Any], arguments: dict[st
             output = forward(**arguments)  # each layer calls `state.update`, then `attend`
         this_pass.commit(hidden_states=output[0])
         state.compress_if_due(undoable)
+        if this_pass.offloaded is not None:
+            this_pass.offloaded.finish()
     return with_copies(state, output, copies)
 
 
@@ -90,17 +93,23 @@ class ForwardPass:
         self.history = state.history.extended(ids, arguments.get("attention_mask"), arguments.get("position_ids"))
         self.schedule = state.schedule.after(self.history, self.count, state.config)
         self.is_embedded = arguments.get("input_ids") is None
-        self.sampled_tokens = self._tokens_to_sample()  # [B, m]: the tokens whose queries a compression will need
-        self.layers = LayerCalls(state, self.history, self.sampled_tokens, self._waits_in_16_bits(), arguments)
+        self.wanted = sizes = self._queries_wanted()  # by sequence: how many a compression will need
+        self.offloaded = None if state.config.offload is None else OffloadedPass(state, self.history, self.schedule)
+        if self.offloaded is not None and self.offloaded.wants_queries:
+            sizes = [size or TURN_QUERIES for size in sizes]
+        self.queries = QueryLog(sample_tokens(self.history, self.count, sizes) if any(sizes) else None)
+        self.layers = LayerCalls(state, self.history, self.queries, self.offloaded, self._waits_in_16_bits(), arguments)
+        if self.offloaded is not None:
+            self.offloaded.begin(self.queries)
 
-    def _tokens_to_sample(self) -> Tensor | None:
+    def _queries_wanted(self) -> list[int]:
         if not self.method.needs and not self.state.config.quantises:
-            return None
+            return [0] * self.history.batch_size
         sizes = self.schedule.queries_wanted(self.history, self.state.config)
         if self.is_embedded and self.count > 1 and self.state.queries.tokens is None:
             # These are for a later call of `compress()`, which cannot replay embeddings.
             sizes = [size or LATEST_QUERIES for size in sizes]
-        return sample_tokens(self.history, self.count, sizes) if any(sizes) else None
+        return sizes
 
     def _waits_in_16_bits(self) -> bool:
         """Whether this is a chunk of a prompt that is sure to be quantised. In float32 it would double the peak."""
@@ -130,5 +139,7 @@ class ForwardPass:
             self.history.surprisal[:, -self.count :] = measure_surprisal(state.model, hidden_states, self.history)
         state.history = self.history
         state.schedule = self.schedule
-        if self.sampled_tokens is not None:
-            state.queries.extend(self.sampled_tokens, self.layers.queries, self.layers.softmax)
+        if self.queries.tokens is not None and any(self.wanted):
+            state.queries.extend(only_of(self.queries.tokens, self.wanted), self.queries.queries, self.queries.softmax)
+        if self.offloaded is not None:
+            self.offloaded.commit()

@@ -9,13 +9,14 @@ from torch import Tensor
 from kvcompress import attention
 from kvcompress.attention.softmax import Softmax
 from kvcompress.cache.forward import unpacked
+from kvcompress.cache.forward.offloaded import OffloadedPass
 from kvcompress.cache.hf.attention.hook import AttentionCall
 from kvcompress.cache.hf.attention.latent import Expansion
 from kvcompress.cache.hf.attention.unsupported import hides_more, is_unaltered, unsupported_reason
 from kvcompress.cache.hf.layer import CompressedLayer, forget_expired
 from kvcompress.cache.hf.models import refusal
 from kvcompress.cache.state import CacheState
-from kvcompress.compression.queries import join_sharing_layers
+from kvcompress.compression.queries import QueryLog, join_sharing_layers
 from kvcompress.storage.history import History
 from kvcompress.storage.layer import Window
 from kvcompress.storage.tensors import upload
@@ -28,23 +29,25 @@ class LayerCalls:
         self,
         state: CacheState,
         history: History,
-        sampled_tokens: Tensor | None,
+        log: QueryLog,
+        offloaded: OffloadedPass | None,
         narrow: bool,
         arguments: dict[str, Any],
     ) -> None:
         self.state = state
         self.history = history  # with this pass's tokens
         self.count = history.seen - state.history.seen
+        self.offloaded = offloaded
         self.narrow = narrow  # whether the new KV entries wait for their compression in 16 bits
         self.is_first = state.history.seen == 0  # the first pass checks that we can stand in for the model's attention
         follows_a_compression = self.count > 1 and state.num_compressed > 0
         self.checks_masks = follows_a_compression and unpacked.may_look_ahead(state.model, arguments)
 
         self.sampled_tokens = None  # [B, m]: those of this pass's tokens whose queries to record
-        if sampled_tokens is not None:
-            self.sampled_tokens = upload((sampled_tokens - state.history.seen).clamp(min=0), history.ids.device)
-        self.queries: dict[int, Tensor] = {}
-        self.softmax: dict[int, Softmax] = {}
+        if log.tokens is not None:
+            self.sampled_tokens = upload((log.tokens - state.history.seen).clamp(min=0), history.ids.device)
+        self.queries = log.queries
+        self.softmax = log.softmax
 
         self.visible: dict[tuple[Window, int, torch.device], attention.Visible] = {}
         self.two_way: dict[int, tuple[Any, Tensor | None]] = {}  # by a mask's id: the mask, and what each token sees
@@ -130,9 +133,16 @@ class LayerCalls:
             if id(call.mask) not in self.two_way:
                 self.two_way[id(call.mask)] = (call.mask, unpacked.among_new_tokens(call))
             _, sees = self.two_way[id(call.mask)]
-        if sees is not None or layer.needs_positions:
-            return unpacked.attend(call, layer, buffer, mask, sees), None
-        return attention.attend(call.query, layer, buffer, call.scaling, call.softmax()), None
+        compressed = layer.segment
+        try:
+            if self.offloaded is not None:  # for this call, the layer shows the copy, or what was taken back from it
+                layer.segment = self.offloaded.segment(index) or compressed
+            if sees is not None or layer.needs_positions:
+                return unpacked.attend(call, layer, buffer, mask, sees), None
+            return attention.attend(call.query, layer, buffer, call.scaling, call.softmax()), None
+        finally:
+            if self.offloaded is not None:
+                layer.segment = compressed
 
     def _check(self, layer: CompressedLayer, call: AttentionCall, keys: Tensor, values: Tensor) -> None:
         reason = unsupported_reason(call, layer)

@@ -200,7 +200,8 @@ def test_questions_on_one_text_keep_their_own_entries_when_the_batch_is_copied_o
 
 
 @pytest.mark.parametrize("options", [{"num_beams": 3}, {"prompt_lookup_num_tokens": 3}], ids=["beams", "drafts"])
-def test_beams_and_drafts_follow_the_stock_model_when_all_is_taken_back(options):
+def test_beams_and_drafts_follow_the_stock_model_when_all_is_taken_back(options, monkeypatch):
+    monkeypatch.setattr(tuning, "QUOTE_MATCH", 99)  # a draft is a quote, and would displace some entries
     model, ids = tiny(), tokens(260)
     config = CompressionConfig("uniform", keep=0.15, weighted=False, offload="cpu")
     expected = continue_text(model, None, ids, 8, **options)

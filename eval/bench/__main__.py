@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from eval.bench import agent, decoding, first_token, growth, memory, short, store
+from eval.bench import agent, decoding, first_token, growth, memory, offload, short, store
 from eval.bench.machine import SIZES, Machine, Section, run_sections
 
 SHARING_PREFILLS: dict[str, Section] = {
@@ -16,6 +16,7 @@ SECTIONS: dict[str, Section] = {
     "first-token": first_token.first_token,
     "agent": agent.agent,
     "store": store.store,
+    "offload": offload.offload,
     **SHARING_PREFILLS,
     "memory-peak": memory.peak,
     "memory-growth": growth.growth,
@@ -38,11 +39,15 @@ def main() -> None:
         help="a file of 8200 tokens or more, which you may give several times; by default, Python's documentation",
     )
     parser.add_argument(
-        "--memory", action="append", help=f"a value of `memory` to measure; by default, {', '.join(SIZES)}"
+        "--memory",
+        action="append",
+        help=f"a value of `memory` to measure; by default, {', '.join(SIZES)}; offload takes only the last",
     )
     parser.add_argument("--lengths", type=int, nargs="+", default=[], help="of the prompts in short and first-token")
     parser.add_argument("--with-store", action="store_true", help="in first-token, give enable an empty prefix cache")
-    parser.add_argument("--tokens", type=int, default=Machine.tokens, help="the length to which agent grows")
+    parser.add_argument(
+        "--tokens", type=int, default=Machine.tokens, help="the length to which agent grows, and of offload's text"
+    )
     parser.add_argument("--out", type=Path, default=Machine.out)
     args = parser.parse_args()
     for name in args.sections:

@@ -34,7 +34,7 @@ class Machine:
     fixed_rounds: int | None = None  # in place of each comparison's own
     sizes: tuple[str, ...] = SIZES
     lengths: tuple[int, ...] = ()  # of prompts, in place of a section's own
-    tokens: int = 8000  # at the end of an agent's conversation
+    tokens: int = 8000  # at the end of an agent's conversation, and in the text that is offloaded
     with_store: bool = False
     out: Path = Path("runs/bench")
 

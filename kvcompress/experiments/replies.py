@@ -2,8 +2,10 @@
 
 import copy
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import groupby
 from typing import Any
 
 import torch
@@ -11,6 +13,7 @@ from torch import Tensor
 
 from kvcompress.cache.cache import CompressedCache
 from kvcompress.cache.generation.prefill import cache_kwargs
+from kvcompress.cache.hf.compat import is_recurrent
 
 
 @dataclass
@@ -23,6 +26,7 @@ class Reply:
     records: bool = False  # Whether `log_probs` gets `[vocabulary]`, on the CPU, for all logits that are computed.
     log_probs: list[Tensor] = field(default_factory=list)
     ids: list[int] = field(default_factory=list)
+    taken_back: int = 0  # Under `offload`, the most entries in any head, after the prompt or at the reply's end.
 
     def choose(self, logits: Tensor) -> int:
         return int(logits.argmax())
@@ -36,6 +40,16 @@ class Reply:
             return []
         successor.unfed = [token, *successor.unfed]
         return [successor]
+
+
+@dataclass(kw_only=True)
+class Forced(Reply):
+    """A reply that begins with the `given` tokens, whatever the model would choose."""
+
+    given: list[int]
+
+    def choose(self, logits: Tensor) -> int:
+        return self.given[len(self.ids)] if len(self.ids) < len(self.given) else super().choose(logits)
 
 
 def feed(cache: CompressedCache, ids: Tensor, **options: Any) -> Tensor:
@@ -64,19 +78,72 @@ def decode_replies(
     """Complete the `replies`. The cache holds their context in one sequence, and is left as it was.
 
     Some sequences still prefill their prompt while others decode, so none needs padding. A finished one leaves.
+
+    Under `offload` a prompt's pass reads the offloaded copy, so no token of a reply may share it. There the prompts
+    go in one padded pass, and then the replies go token by token.
     """
-    for first in range(0, len(replies), batch_size):
-        active = list(replies[first : first + batch_size])
+    is_offloaded = cache.state.copies is not None
+    for active in _batches(cache, replies, batch_size):
         batch = copy.deepcopy(cache)
         batch.batch_repeat_interleave(len(active))
+        is_prompt = True
         while active:
-            count = min(len(reply.unfed) for reply in active)
-            logits = forward(batch, torch.tensor([reply.unfed[:count] for reply in active], device="cpu"))
+            lengths = [len(reply.unfed) for reply in active]
+            count = max(lengths) if is_offloaded else min(lengths)
+            ids = [reply.unfed[:count] for reply in active]
+            if is_offloaded:
+                logits = _feed_padded(batch, ids, is_prompt)
+            else:
+                logits = forward(batch, torch.tensor(ids, device="cpu"))
             successors = _advance_all(active, count, logits)
+            for seq, reply in enumerate(active):
+                if is_offloaded and (is_prompt or not successors[seq]):
+                    reply.taken_back = max(reply.taken_back, _most_taken_back(batch, seq))
             sources = [seq for seq, each in enumerate(successors) for _ in each]
             if sources and sources != list(range(len(active))):
                 batch.batch_select_indices(sources)
             active = [reply for each in successors for reply in each]
+            is_prompt = False
+
+
+def _batches(cache: CompressedCache, replies: Sequence[Reply], size: int) -> list[list[Reply]]:
+    """Under `offload`, prompts of like length share a batch, which keeps the padding short.
+
+    Padding in the middle of a text would reach a recurrent state or shift a distance. A model that has those gets
+    batches of equal prompts' lengths, which need none.
+    """
+    groups = [list(replies)]
+    if cache.state.copies is not None:
+        groups[0].sort(key=lambda reply: len(reply.unfed))
+        layers = cache.state.compressed_layers.values()
+        is_plain = all(each.window is None and not each.needs_positions and not is_recurrent(each) for each in layers)
+        if not is_plain or len(layers) < len(cache.layers):
+            groups = [list(group) for _, group in groupby(groups[0], lambda reply: len(reply.unfed))]
+    return [group[first : first + size] for group in groups for first in range(0, len(group), size)]
+
+
+def _feed_padded(cache: CompressedCache, tokens: list[list[int]], is_prompt: bool) -> Tensor:
+    """Add each sequence's `tokens`, padded on the left, and return the last logits `[B, 1, vocabulary]`."""
+    history = cache.state.history
+    count = max(map(len, tokens))
+    ids = torch.tensor([each[:1] * (count - len(each)) + each for each in tokens], device=history.ids.device)
+    old = torch.ones_like(history.ids, dtype=torch.bool) if history.attention_mask is None else history.attention_mask
+    new = old.new_tensor([[False] * (count - len(each)) + [True] * len(each) for each in tokens])
+    mask = torch.cat([old, new], 1).long()
+    with cache.state.prefilling(history.seen + count) if is_prompt else nullcontext():
+        return _last_logits(cache, ids, attention_mask=mask, position_ids=mask.cumsum(1)[:, -count:] - 1)
+
+
+def check_offloaded(cache: CompressedCache) -> None:
+    """A cache that loses its copy goes on as a plain one, whose figures must not pass for those of `offload`."""
+    if any(cache.state.history.compressed_at) and cache.state.copies is None:
+        raise ValueError("The cache has lost its offloaded copy. Mend the cause in the warning above, and run again.")
+
+
+def _most_taken_back(cache: CompressedCache, seq: int) -> int:
+    check_offloaded(cache)
+    layers = cache.state.compressed_layers.items()
+    return max(len(cache.taken_back(index, head, seq)) for index, layer in layers for head in range(layer.heads))
 
 
 def _advance_all(replies: list[Reply], count: int, logits: Tensor) -> list[list[Reply]]:

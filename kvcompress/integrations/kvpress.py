@@ -31,7 +31,7 @@ class KVCompressPress(BasePress):
 
     kvpress's cache cannot hold codes either. Under `bits` or `memory`, the quantised entries are written back in the
     model's dtype. So the press shows what quantisation costs in quality, but quantisation frees no memory.
-    Sliding-window layers are left as they are.
+    Sliding-window layers are left as they are. There is no `offload`, because that cache can take nothing back.
 
     `press.counts` says how many contexts were compressed, and how small a `CompressedCache` of them is. It is logged
     after each context at INFO, and as a warning when the uncompressed ones number 1, 2, 4, 8 and so on.

@@ -49,6 +49,8 @@ class CompressedLM(HFLM):
     question. The value is a regular expression, in which `^` matches at the start of any line, or "ruler" for RULER's
     tasks. On the command line, write a comma as `\\x2c`.
 
+    `offload` serves only tasks that generate their answers.
+
     For each kind of request, the log says how many were compressed and how far. So do the harness's results, under
     `config["kvcompress"]`. With several processes, each logs its own requests, and the results have the first's.
     """
@@ -141,6 +143,11 @@ class CompressedLM(HFLM):
         The harness's own class scores in one pass, which no eviction could affect. A long continuation, as in a
         perplexity task, is prefilled in chunks, and so is compressed as it goes.
         """
+        if self.compression.offload is not None:
+            raise ValueError(
+                "This task scores a given continuation in one pass, which would read the offloaded copy and flatter "
+                "it. Drop offload, or choose a task that generates its answers."
+            )
         with self._autocast():
             return self._scored(requests, disable_tqdm)
 

@@ -180,7 +180,7 @@ def test_replies_and_kl_are_those_of_one_question_at_a_time(family, tmp_path):
     full_replies = reference.replies
     cache = our_cache(model, context, CompressionConfig(memory="1/2"))
     with counting_tokens(model) as fed:
-        replies, divergences = reference.compare(cache)
+        replies, divergences = zip(*((each.ids, each.kl) for each in reference.compare(cache)), strict=True)
 
     needed = len(context.lead)
     for question, full, reply, kl in zip(context.questions, full_replies, replies, divergences, strict=True):
@@ -205,7 +205,7 @@ def test_a_long_question_sets_off_no_compression(tmp_path):
     context = replace(context, lead=context.lead * 4, reply_tokens=1)
     reference = reference_of(model, context, tmp_path)
     cache = our_cache(model, context, CompressionConfig(memory="1/4"))
-    _, [kl, *_] = reference.compare(cache)
+    kl = reference.compare(cache)[0].kl
     ids = torch.tensor([context.lead + context.questions[0].ids])
     ours = feed(model, cache, ids)[0, -1].log_softmax(0)  # one pass compresses only when it is over
     exact = reference.replies[0].log_probs[0]

@@ -83,3 +83,11 @@ def test_a_special_token_is_no_context(model):
     with pytest.raises(ValueError, match="matches nowhere after the start"):
         lm._tokens_to_compress([TOKENIZER.eos_token_id, *TOKENIZER.encode("Question: who?")])
     assert lm._tokens_to_compress(TOKENIZER.encode("Text.\nQuestion: why?")) == 6
+
+
+def test_offload_serves_generated_answers_and_counts_what_they_take_back(model):
+    lm = CompressedLM(model, memory="1/2", offload="cpu", tokenizer=TOKENIZER, question_start="Question:")
+    lm.generate_until([Instance("generate_until", {}, (CONTEXT + QUESTION, {"until": [], "max_gen_toks": 3}), 0)])
+    assert lm.counts.shares[0] > 1 / 2
+    with pytest.raises(ValueError, match="would read the offloaded copy"):
+        lm.loglikelihood([Instance("loglikelihood", {}, (CONTEXT + QUESTION, " yes"), 0)])

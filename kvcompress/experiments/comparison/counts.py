@@ -49,13 +49,16 @@ class CompressionCounts:
         """Count the `requests` that the block answers from this cache. Those of a batch all get the batch's share.
 
         The cache is looked at before each forward pass, because a compression after the last one affects no score.
+        Under `offload`, the share is taken again after the first pass, to count what a question has taken back.
         """
         compressed_at: tuple[int, ...] = ()
         share = None
+        passes = 0
 
         def before_pass(*_: Any) -> None:
-            nonlocal compressed_at, share
-            if compressed_at != cache.state.history.compressed_at:
+            nonlocal compressed_at, share, passes
+            passes += 1
+            if compressed_at != cache.state.history.compressed_at or (passes == 2 and cache.state.copies):
                 compressed_at = cache.state.history.compressed_at
                 share = share_of_16_bits(cache) if any(compressed_at) else None
 

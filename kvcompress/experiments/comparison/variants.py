@@ -57,7 +57,7 @@ class Variant:
         """The fields that name it. `target` is the config's `memory`, because a row's `memory` is what was measured."""
         row = {"method": self.method, "keep": self.config.keep, "seed": self.config.seed}
         optional = {"target": self.config.memory, "bits": self.config.bits, "chunk": self.chunk}
-        optional |= {"min_tokens": self.config.min_tokens}
+        optional |= {"min_tokens": self.config.min_tokens, "offload": self.config.offload is not None}
         return row | {name: value for name, value in optional.items() if value}
 
     def measured(self, built: Built) -> Row:
@@ -109,6 +109,8 @@ def label(row: Row, with_size: bool = True) -> str:
         parts.append(f"memory {size_name(row['target'])}")
     elif with_size and row.get("keep") not in (None, 1):
         parts.append(f"keep {size_name(row['keep'])}")
+    if row.get("offload"):
+        parts.append("offload")
     if row.get("min_tokens"):
         parts.append(f"min_tokens {row['min_tokens']}")
     if row.get("path"):

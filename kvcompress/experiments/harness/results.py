@@ -19,9 +19,11 @@ depend on the experiment:
     fidelity   `memory` (the bytes over the full cache's in its own dtype), and the figures in fidelity/probes.py.
     tasks      One `context` and `task`. By question, it lists `right`, `depths` and `replies`.
     questions  One `context` (a digest) and `cache`, the tokens `fed` and the `seconds`. By question, it lists
-               `replies`, `f1`, `overlap`, `equal`, `kl` (a sum over `kl_tokens`) and, under a rule, `obeyed`.
+               `replies`, `f1`, `overlap`, `equal`, `cut`, `kl` (a sum over `kl_tokens`) and, under a rule, `obeyed`.
                `path` says how a chat or an agent's trace was fed. The latter has `most_share`, and lists `exact`, `kl`,
                `quoted` and `depths` by quote. Reasoning lists `agreed` and `kl` by token.
+               With `offload`, `bytes` include what a question takes back. `taken_back` is the most entries in any
+               head, and `offloaded_bytes` and `offloaded_share` are the copy's size.
     e2         A `kind`: `instance`, `cell`, or `level` for one signing of a walk. Older files have no levels.
 
 The setting `peers` takes rows from another library, such as those of eval/peers.py. Besides `format`, they need:

@@ -34,6 +34,11 @@ def make_settings(
     chosen = dict(presets[preset])
     for typed, value in overrides.items():
         name = setting_name(typed)
+        if name == "offload" and name not in known:
+            raise ValueError(
+                "This experiment feeds answers in passes of several tokens, which would read the offloaded copy and "
+                "flatter it. Measure offload with `kvcompress eval questions`."
+            )
         if name not in known:
             raise ValueError(f"Unknown setting {typed!r}. This experiment has {', '.join(known)}.")
         chosen[name] = _parse_field(known[name], value)

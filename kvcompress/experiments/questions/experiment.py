@@ -10,7 +10,7 @@ import logging
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -29,9 +29,10 @@ from kvcompress.experiments.comparison.variants import FULL, Built, Comparison, 
 from kvcompress.experiments.harness.experiment import Workspace, digest
 from kvcompress.experiments.harness.gauges import clock, counting_tokens
 from kvcompress.experiments.harness.report import Report
-from kvcompress.experiments.harness.results import Row
+from kvcompress.experiments.harness.results import Row, read_rows
 from kvcompress.experiments.harness.settings import setting
 from kvcompress.experiments.questions.contexts import KINDS, SPLITS, Context, ContextMaker, passages_of
+from kvcompress.experiments.questions.offloading import SameBytes
 from kvcompress.experiments.questions.peers import PEERS, KVzip, Peer, make_peers
 from kvcompress.experiments.questions.reference import FullCache, Reference
 from kvcompress.experiments.questions.report import questions_report
@@ -72,6 +73,9 @@ class Settings:
     profile: tuple[str, ...] = _setting((), least=0)  # Each file adds rehearsal's rows with that profile.
     without_profile: int = _setting(1, least=0)  # 0 leaves out those of our rows that have no profile.
     history: tuple[str, ...] = _setting(("store",))  # A chat goes through a prefix "store", or through one "cache".
+    by_turns: tuple[int, ...] = _setting((1, 0), least=0)  # An agent's trace comes turn by turn (1), or at once (0).
+    offload: str = _setting("")  # With "cpu" or a folder, our caches offload there.
+    same_bytes: int = _setting(1, least=0)  # 0 leaves out the plain cache that gets each offloading one's bytes.
     tag: str = _setting("")  # It is added to our caches' names, to measure changed code beside earlier rows.
     peers: tuple[str, ...] = _setting(PEERS, least=0)  # peers.py describes the three.
     batch: int = _setting(32)  # How many questions are answered together.
@@ -85,6 +89,11 @@ class Settings:
             for value in values:
                 if value not in known:
                     raise ValueError(f"{name} cannot be {value!r}. Choose from {', '.join(known)}.")
+        if self.offload and Thinking.kind in self.kinds:
+            raise ValueError(
+                "offload cannot be measured on reasoning, whose thinking is fed in long passes and not decoded. "
+                "Leave reasoning out of the setting kinds."
+            )
 
 
 @dataclass(frozen=True)
@@ -144,6 +153,10 @@ class Questions(Comparison):
             )
         super().__init__(settings, workspace)
         self.variants = [each for each in self.variants if settings.without_profile or each.config.profile]
+        if settings.offload:
+            self.variants = [
+                replace(each, config=replace(each.config, offload=settings.offload)) for each in self.variants
+            ]
         self.peers = make_peers(settings.peers, settings.memory)
         self._reference: FullCache[Any] | None = None  # Successive units of one context share it.
 
@@ -229,12 +242,15 @@ class Questions(Comparison):
         for variant in self.variants:
             method, config = variant.method, variant.config
             if isinstance(context, Trace):
-                ours += [Read(method, for_serving(config), tag=tag, by_turns=each) for each in (True, False)]
+                config = for_serving(config)
+                ours += [Read(method, config, tag=tag, by_turns=bool(each)) for each in self.settings.by_turns]
             elif isinstance(context, Thinking):
                 ours.append(replace(variant, tag=tag))
             else:
                 histories = self.settings.history if context.kind == "chat" else [None]
                 ours += [Enabled(method, config, tag=tag, history=history) for history in histories]
+        if self.settings.offload and self.settings.same_bytes:
+            ours += [SameBytes.beside(variant) for variant in ours]
         return [FULL, *peers, *ours]
 
     def units(self) -> list[str]:
@@ -242,6 +258,9 @@ class Questions(Comparison):
 
     def measure(self, unit: str) -> Iterator[Row]:
         context, variant = self.plan[unit]
+        name = variant.label
+        if isinstance(variant, SameBytes):
+            variant = variant.sized(self._row_of(f"{context.digest} {variant.offloaded.label}")["share"])
         model, tokenizer = self.workspace.loaded
         if self._reference is None or self._reference.context is not context:
             folder = self.workspace.out / self.name / "full" / self.workspace.model_identity["model_digest"]
@@ -250,9 +269,15 @@ class Questions(Comparison):
         with counting_tokens(model) as fed:
             built, scores = self._reference.measure(variant)
         seconds = round(clock(model.device) - start, 1)
-        row = {"cache": variant.label, "peer": isinstance(variant, Peer), "fed": sum(fed), "seconds": seconds}
+        row = {"cache": name, "peer": isinstance(variant, Peer), "fed": sum(fed), "seconds": seconds}
         about = {"context": context.digest, "source": context.source, "kind": context.kind}
         yield row | variant.measured(built) | about | {"tokens": built.cache.get_seq_length(), **scores}
+
+    def _row_of(self, unit: str) -> Row:
+        """It is measured here only if it is the work of another shard, which has not come to it yet."""
+        paths = (self.workspace.out / self.name).rglob("rows.jsonl")
+        saved = (row for path in paths if path.stat().st_size for row in read_rows(path) if row["unit"] == unit)
+        return next(chain(saved, self.measure(unit)))
 
     def report(self, rows: list[Row]) -> Report:
         rows = [row for row in rows if row["context"] in self.contexts]

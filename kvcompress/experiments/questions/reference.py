@@ -8,7 +8,7 @@ import copy
 import re
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -30,7 +30,8 @@ from kvcompress.experiments.harness.shared_prefill import into_segments
 from kvcompress.experiments.metrics import f1, kl_divergence
 from kvcompress.experiments.questions.contexts import Context
 from kvcompress.experiments.questions.languages import LANGUAGES
-from kvcompress.experiments.replies import Reply, decode_replies, end_token_ids
+from kvcompress.experiments.questions.offloading import with_taken_back
+from kvcompress.experiments.replies import Forced, Reply, decode_replies, end_token_ids
 from kvcompress.files import atomic
 
 _MOST_SAVED_BYTES = 2**31  # A larger cache is recomputed if a later run needs it.
@@ -50,10 +51,11 @@ class _ComparedReply(Reply):
     """A sequence that is fed the full cache's reply, which gives the KL divergence.
 
     That is this cache's own reply too, until it would choose another token. There the sequence forks, and the new one
-    decodes freely into the same `ids`. So no token is fed twice.
+    decodes freely into the same `ids`. So no token is fed twice. If it may not fork, `ids` end with that other token.
     """
 
     full: FullReply
+    may_fork: bool = True
     kl: float = 0.0
     step: int = 0
 
@@ -68,13 +70,24 @@ class _ComparedReply(Reply):
             forks = Reply([], self.is_complete, ids=self.ids).advance(logits)
         self.step += 1
         self.unfed = [token]
-        return [self, *forks] if self.step < len(self.full.ids) else forks
+        return [self] * (self.step < len(self.full.ids)) + forks * self.may_fork
 
 
 def empty_full_cache(model: Any) -> CompressedCache:
     """It keeps every entry, and holds sliding layers as it does the others."""
     cache = CompressedCache(model, _TAKES_SLIDING_LAYERS)
     cache.config = KEEP_ALL
+    return cache
+
+
+def after_tokens(cache: CompressedCache, ids: list[int]) -> CompressedCache:
+    """A copy that has read `ids` as a turn. It compresses no more, because a compression would know the question."""
+    cache = copy.deepcopy(cache)
+    state = cache.state
+    cache.config = KEEP_ALL if state.copies is None else replace(cache.config, interval=_NEVER)
+    if ids:
+        with state.prefilling(state.history.seen + len(ids)):
+            prefill(state.model, cache, torch.tensor([ids], device=state.history.ids.device))
     return cache
 
 
@@ -125,9 +138,15 @@ class FullCache(ABC, Generic[ContextType]):
 class Reference(FullCache[Context]):
     def measure(self, variant: Variant) -> tuple[Built, Row]:
         built = variant.build(self)
-        replies, divergences = self.compare(built.cache)
-        scores = score(self.tokenizer, self.context, replies, [full.ids for full in self.replies])
-        return built, {**scores, "kl": divergences}
+        replies = self.compare(built.cache)
+        row = score(self.tokenizer, self.context, [each.ids for each in replies], [full.ids for full in self.replies])
+        row["kl"] = [reply.kl for reply in replies]
+        row["cut"] = [int(reply.ids[-1] not in self._end_ids) for reply in replies]
+        if variant.config.offload is None:
+            return built, row
+        asked = after_tokens(built.cache, self.context.lead + self.context.questions[0].ids)
+        built, costs = with_taken_back(built, asked, replies)
+        return built, row | costs
 
     @cached_property
     def replies(self) -> list[FullReply]:
@@ -135,30 +154,34 @@ class Reference(FullCache[Context]):
         count = len(self.context.questions)
         return [FullReply(stored[f"ids.{index}"].tolist(), stored[f"log_probs.{index}"]) for index in range(count)]
 
-    def compare(self, cache: CompressedCache) -> tuple[list[list[int]], list[float]]:
+    def compare(self, cache: CompressedCache) -> list[_ComparedReply]:
         """For each question, this cache's reply, and its KL divergence summed over the full cache's reply."""
         if cache is self._cache:
-            return [full.ids for full in self.replies], [0.0] * len(self.replies)
-        questions = zip(self.context.questions, self.replies, strict=True)
-        replies = [_ComparedReply(question.ids, self._is_complete, full=full) for question, full in questions]
-        self._decode(cache, replies)
-        return [reply.ids for reply in replies], [reply.kl for reply in replies]
+            return [_ComparedReply([], self._is_complete, ids=full.ids, full=full) for full in self.replies]
+        may_fork = cache.state.copies is None  # Forks share what was taken back, so one's quote would alter the other.
+        prompts = [question.ids for question in self.context.questions]
+        replies = [
+            _ComparedReply(prompt, self._is_complete, full=full, may_fork=may_fork)
+            for prompt, full in zip(prompts, self.replies, strict=True)
+        ]
+        cache = after_tokens(cache, self.context.lead)
+        decode_replies(cache, replies, self.batch_size)
+        unfinished = []
+        for prompt, reply in zip(prompts, replies, strict=True):
+            if not self._is_complete(reply.ids):
+                unfinished.append(Forced(prompt, self._is_complete, given=reply.ids))
+                reply.ids = unfinished[-1].ids
+        decode_replies(cache, unfinished, self.batch_size)
+        return replies
 
     def _decode_full_replies(self) -> dict[str, Tensor]:
         replies = [Reply(question.ids, self._is_complete, records=True) for question in self.context.questions]
-        self._decode(self.full_in_segments(), replies)
+        decode_replies(after_tokens(self.full_in_segments(), self.context.lead), replies, self.batch_size)
         tensors = {}
         for index, reply in enumerate(replies):
             tensors[f"ids.{index}"] = torch.tensor(reply.ids)
             tensors[f"log_probs.{index}"] = torch.stack(reply.log_probs[-len(reply.ids) :])
         return tensors
-
-    def _decode(self, cache: CompressedCache, replies: Sequence[Reply]) -> None:
-        cache = copy.deepcopy(cache)
-        cache.config = KEEP_ALL
-        if self.context.lead:
-            prefill(self.model, cache, torch.tensor([self.context.lead], device=self.model.device))
-        decode_replies(cache, replies, self.batch_size)
 
     @cached_property
     def _end_ids(self) -> set[int | None]:

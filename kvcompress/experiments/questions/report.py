@@ -27,6 +27,11 @@ _TRACE_CAPTIONS = {
     "reasoning": "The thinking is compressed as it grows, and share is of the whole cache at its end. KL is on the "
     "thinking. agreed is the per cent of tokens at which the most likely next token is the full cache's.",
 }
+_EXTRAS = {  # These columns appear only if some row has a figure above 0 for them.
+    "cut": ("cut", "cut counts the replies that reached the limit on their length."),
+    "offloaded_share": ("host", "host is the offloaded copy's share; share counts what a question takes back."),
+    "taken_back": ("taken back", "taken back is the most entries in any head."),
+}
 _COLUMNS = {"equal": "equal", "f1": "F1", "f1_of_full": "F1 of full's", "overlap": "overlap", "obeyed": "obeyed"}
 _COLUMNS |= {"exact": "exact", "exact_of_full": "exact of full's", "agreed": "agreed"}
 
@@ -84,6 +89,11 @@ def _cell(rows: list[Row], full: dict[str, Row]) -> Row:
         "exact_of_full": share_of_full(outcomes("exact")),
         **{name: accuracy(outcomes(name)) for name in ("equal", "f1", "overlap", "obeyed", "exact", "agreed")},
     }
+    if all("cut" in row for row in rows):
+        cell["cut"] = sum(sum(row["cut"]) for row in rows)
+    if "taken_back" in rows[0]:
+        cell |= {name: fmean(row[name] for row in rows) for name in ("offloaded_bytes", "offloaded_share")}
+        cell["taken_back"] = max(row["taken_back"] for row in rows)
     if "quoted" in rows[0]:
         kinds = [kind for row in rows for kind in row["quoted"]]
         exact = outcomes("exact")
@@ -112,7 +122,13 @@ def _table(report: Report, name: str, cells: list[Row]) -> None:
         for line, cell in zip(lines, cells, strict=True):
             line += [cell.get("kl_ratio", Estimate(math.nan)).format(".2f"), cell["most_share"]]
     captions = ["" if report.tables else _CAPTION, _TRACE_CAPTIONS.get(first["kind"], "")]
-    report.table(title, " ".join(captions).strip(), columns, lines)
+    for field, (column, caption) in _EXTRAS.items():
+        if any(cell.get(field) for cell in cells):
+            columns.append(column)
+            captions.append(caption)
+            for line, cell in zip(lines, cells, strict=True):
+                line.append(cell.get(field))
+    report.table(title, " ".join(filter(None, captions)), columns, lines)
 
 
 def _curves(report: Report, by_kind: dict[str, list[Row]]) -> None:

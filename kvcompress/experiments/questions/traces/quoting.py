@@ -1,6 +1,7 @@
 """How exactly a KV cache quotes an agent's trace.
 
 The true answer is fed. If each of its tokens is the most likely one, greedy decoding would have written it.
+Under `offload` it is fed token by token, because a longer pass would read the offloaded copy.
 """
 
 import copy
@@ -15,13 +16,14 @@ from kvcompress.cache.cache import CompressedCache
 from kvcompress.cache.generation.prefill import prefill_prompt
 from kvcompress.compression.config import interval_after
 from kvcompress.experiments.comparison.sizes import share_of_16_bits
-from kvcompress.experiments.comparison.variants import KEEP_ALL, Built, Variant
+from kvcompress.experiments.comparison.variants import Built, Variant
 from kvcompress.experiments.harness.results import Row
 from kvcompress.experiments.harness.shared_prefill import into_segments
 from kvcompress.experiments.metrics import kl_divergence
-from kvcompress.experiments.questions.reference import FullCache
+from kvcompress.experiments.questions.offloading import with_taken_back
+from kvcompress.experiments.questions.reference import FullCache, after_tokens
 from kvcompress.experiments.questions.traces.agent import Quote, Trace
-from kvcompress.experiments.replies import check_logits, feed
+from kvcompress.experiments.replies import Forced, check_logits, decode_replies, feed
 
 TURN_BY_TURN, AT_ONCE = "turn by turn", "read at once"
 
@@ -32,9 +34,8 @@ def quote_logits(cache: CompressedCache, lead: list[int], quotes: list[Quote], b
 
     Each quote is a sequence of its own, and all share the cache's segments. Padding comes at the end, unseen.
     """
-    cache = copy.deepcopy(cache)
-    cache.config = KEEP_ALL  # A compression would know the question.
-    feed(cache, torch.tensor([lead]), logits_to_keep=1)
+    assert cache.state.copies is None
+    cache = after_tokens(cache, lead)
     fed = [torch.tensor(quote.cue + quote.answer[:-1]) for quote in quotes]
     by_length = sorted(range(len(quotes)), key=lambda index: len(fed[index]))
     found = {}
@@ -49,6 +50,13 @@ def quote_logits(cache: CompressedCache, lead: list[int], quotes: list[Quote], b
             start = len(own) - ids.shape[1] + len(quotes[index].cue) - 1
             found[index] = own[start : start + len(quotes[index].answer)].to("cpu", copy=True)
     return [found[index] for index in range(len(quotes))]
+
+
+def decode_quotes(cache: CompressedCache, lead: list[int], quotes: list[Quote], batch_size: int) -> list[Forced]:
+    """Feed each cue as a prompt, and its answer in decode steps. A reply's `log_probs` are those that predict it."""
+    replies = [Forced(quote.cue, quote.answer.__eq__, records=True, given=quote.answer) for quote in quotes]
+    decode_replies(after_tokens(cache, lead), replies, batch_size)
+    return replies
 
 
 def exact(quotes: list[Quote], logits: list[Tensor]) -> list[int]:
@@ -66,14 +74,21 @@ class Quoting(FullCache[Trace]):
 
     def measure(self, variant: Variant) -> tuple[Built, Row]:
         built = variant.build(self)
-        quotes = self.context.quotes
-        logits = self.logits if built.cache is self._cache else self._logits(built.cache)
+        lead, quotes = self.context.lead, self.context.quotes
+        costs: Row = {}
+        if variant.config.offload is None:
+            logits = self.logits if built.cache is self._cache else self._logits(built.cache)
+        else:
+            replies = decode_quotes(built.cache, lead, quotes, self.batch_size)
+            logits = [torch.stack(reply.log_probs[-len(reply.ids) :]) for reply in replies]
+            built, costs = with_taken_back(built, after_tokens(built.cache, lead + quotes[0].cue), replies)
         return built, {
             "exact": exact(quotes, logits),
             "kl": [float(kl_divergence(*pair).sum()) for pair in zip(self.logits, logits, strict=True)],
             "kl_tokens": [len(quote.answer) for quote in quotes],
             "quoted": [quote.kind for quote in quotes],
             "depths": [round(quote.end / len(self.context.prompt), 3) for quote in quotes],
+            **costs,
         }
 
     def _logits(self, cache: CompressedCache) -> list[Tensor]:

@@ -36,6 +36,7 @@ TIMINGS = [
     Part("decode", "attention:decode", 90),
     Part("uncompressed", "attention:uncompressed", 70),
     Part("first-token", "model:first_token", 90),
+    Part("transfers", "transfers:transfers", 90),
     Part("throughput", "model:throughput", 120),
     Part("long-prompt", "model:long_prompt", 120),
     Part("profile", "profiling:profile", 90),

@@ -72,6 +72,7 @@ class CompressedDocument:
                 logger.warning("The chat template has no option %r, so it has no effect.", name)
         ids = document_ids(model, tokenizer, text, self.chat)
         self.cache = prefill_prompt(model, CompressedCache(model, config), ids)
+        self.cache.state.offloading.answer = None  # each question takes back its own entries
 
     @classmethod
     def from_cache(cls, model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, cache: CompressedCache) -> Self:
@@ -93,7 +94,7 @@ class CompressedDocument:
         return document
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the cache, the system prompt and the template's options to `path`, as one safetensors file.
+        """Write the cache, any offloaded copy, the system prompt and the template's options, as one safetensors file.
 
         Example:
             document.save("report.safetensors")
@@ -101,18 +102,29 @@ class CompressedDocument:
         saved.save(self.cache.state, Path(path), {"document": json.dumps(asdict(self.chat))})
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase) -> Self:
+    def load(
+        cls,
+        path: str | os.PathLike[str],
+        model: PreTrainedModel,
+        tokenizer: PreTrainedTokenizerBase,
+        *,
+        offload: str | os.PathLike[str] | None = None,
+        offload_limit: int | str | None = None,
+    ) -> Self:
         """Read a saved document.
 
         Args:
             path: A file written by `save`, or by the `save` of a document's `cache`.
             model: The model that the document was made with. Any other is refused.
             tokenizer: Its tokenizer.
+            offload: Where the file's offloaded copy goes, as in `CompressionConfig`. By default, to host memory.
+            offload_limit: The limit on the copies in that place.
 
         Example:
             document = CompressedDocument.load("report.safetensors", model, tokenizer)
         """
-        cache, notes = saved.load(Path(path), model, None, CompressedCache)
+        given = {name: x for name, x in {"offload": offload, "offload_limit": offload_limit}.items() if x is not None}
+        cache, notes = saved.load(Path(path), model, None, CompressedCache, **given)
         document = cls.from_cache(model, tokenizer, cache)
         document.chat = Chat(**json.loads(notes.get("document", "{}")))
         return document

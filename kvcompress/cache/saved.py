@@ -1,9 +1,10 @@
 """Saving the KV cache of a transformers model, and loading it again. `storage/saved/` knows the file's format."""
 
 import json
+import logging
 import os
 from collections.abc import Callable
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -29,10 +30,15 @@ from kvcompress.cache.hf.models import modules_in, take_over_sliding_layers, tex
 from kvcompress.cache.hf.ranks import path_of_rank
 from kvcompress.cache.state import CacheState, OurCache
 from kvcompress.compression.config import CompressionConfig, profile_of
+from kvcompress.compression.offload.offloading import offloaded_layers
 from kvcompress.compression.schedule import Schedule
 from kvcompress.coresets import METHODS
+from kvcompress.storage.offload import HOST_MEMORY, OffloadedCopy, OffloadError
 from kvcompress.storage.saved import SavedCache, SavedLayer
+from kvcompress.storage.saved.copies import restored_copies, saved_copies
 from kvcompress.storage.saved.format import CACHE_FILE, Inconsistent, prefixed, require
+
+logger = logging.getLogger(__name__)
 
 _MOST_SETTINGS_NAMED = 4  # in one message
 
@@ -60,7 +66,12 @@ def save(state: CacheState, path: Path, notes: dict[str, str] | None = None) -> 
         compresses_sliding_layers=not any(isinstance(layer, SlidingLayer) for layer in state.layers),
         notes=model_notes(state.model) | (notes or {}),
     )
-    saved.write(path_of_rank(path, state.model))
+    path = path_of_rank(path, state.model)
+    try:
+        replace(saved, copies=saved_copies(state.copies or ())).write(path)
+    except OffloadError as error:
+        logger.warning("%s %s is saved without that copy, so its answers will be less exact.", error, path)
+        saved.write(path)
 
 
 def model_notes(model: PreTrainedModel) -> dict[str, str]:
@@ -93,12 +104,17 @@ def describe(config: CompressionConfig) -> dict[str, Any]:
 
 
 def load(
-    path: Path, model: PreTrainedModel, config: CompressionConfig | None, make: Callable[..., OurCache]
+    path: Path, model: PreTrainedModel, config: CompressionConfig | None, make: Callable[..., OurCache], **settings: Any
 ) -> tuple[OurCache, dict[str, str]]:
-    """Read this process's part into a new `make(model, config)`, and return its notes too. Other models are refused."""
+    """Read this process's part into a new `make(model, config)`, and return its notes too. Other models are refused.
+
+    With no `config` it gets the saved one, changed by the `settings`, and a copy in the file goes to host memory.
+    """
     path = path_of_rank(path, unwrap(model))
     saved = SavedCache.read(path)
-    cache = make(model, config or saved_config(path, saved))
+    if config is None:
+        config = replace(saved_config(path, saved), **({"offload": HOST_MEMORY} if saved.copies else {}) | settings)
+    cache = make(model, config)
     state = cache.state
     model = state.model
     _check_model(path, saved, model)
@@ -113,7 +129,26 @@ def load(
         state.schedule = Schedule(tuple(saved.waiting))
         state.num_compressed = saved.num_compressed
         state.croppable_tokens = saved.croppable_tokens
+    if config.offload is not None and saved.num_compressed:
+        try:
+            state.copies = _copies(path, saved, state, OffloadedCopy.empty(config.offload, config.offload_limit))
+        except OffloadError as error:
+            logger.warning("%s This cache goes on without an offloaded copy, so its answers will be less exact.", error)
     return cache, saved.notes
+
+
+def _copies(path: Path, saved: SavedCache, state: CacheState, empty: OffloadedCopy) -> tuple[OffloadedCopy, ...]:
+    """Read the file's copies, which must hold exactly the compressed tokens of the restored `state`."""
+    if not saved.copies:
+        raise OffloadError(f"{path} holds no offloaded copy. Make the cache again with offload.")
+    copies = restored_copies(saved.copies, empty)
+    history = saved.history
+    mask = torch.ones_like(history.ids) if history.attention_mask is None else history.attention_mask
+    shapes = {index: (x.heads, *x.stored_dims) for index, x in offloaded_layers(state.compressed_layers).items()}
+    found = [(copy.tokens, {index: layer.layout[:3] for index, layer in copy.layers.items()}) for copy in copies]
+    if found != [(tokens, shapes) for tokens in mask[:, : saved.num_compressed].sum(1).tolist()]:
+        raise OffloadError(f"The offloaded copy in {path} does not match the rest of it. Make the cache again.")
+    return copies
 
 
 def saved_config(path: Path, saved: SavedCache) -> CompressionConfig:

@@ -12,7 +12,7 @@ from rich.table import Table
 
 from kvcompress import __version__
 from kvcompress.cli import options
-from kvcompress.cli.terminal import load, loading_options, mebibytes, output, plain, working
+from kvcompress.cli.terminal import cache_size, load, loading_options, mebibytes, output, plain, working
 
 
 def bench(
@@ -25,6 +25,8 @@ def bench(
     dtype: options.Dtype = None,
     tokens: Annotated[int, typer.Option(min=1, help="The length of the prompt, in tokens.")] = 2048,
     memory: options.Memory = None,
+    offload: options.Offload = None,
+    offload_limit: options.OffloadLimit = None,
     min_tokens: options.MinTokens = None,
     profile: options.ProfileFile = None,
     keep: options.Keep = None,
@@ -44,7 +46,15 @@ def bench(
 
     if model is not None and shape is not None:
         raise ValueError("Both --model and --shape were given. Give one: --shape makes a model with random weights.")
-    config = CompressionConfig(keep=keep, memory=memory, bits=bits, min_tokens=min_tokens, profile=profile)
+    config = CompressionConfig(
+        keep=keep,
+        memory=memory,
+        bits=bits,
+        min_tokens=min_tokens,
+        profile=profile,
+        offload=offload,
+        offload_limit=offload_limit,
+    )
     network, tokenizer = load(model, device, dtype) if shape is None else (_random_model(shape, device, dtype), None)
     ids = speed.sample_ids(network, tokenizer, tokens)
     report = _describe_machine(network) | {"model": shape or network.name_or_path, "tokens": tokens}
@@ -67,7 +77,8 @@ def bench(
     for label, result in results.items():
         seconds = f"{result.prefill_seconds:.2f} s"
         peak = "not measured" if result.peak_bytes is None else mebibytes(result.peak_bytes)
-        table.add_row(plain(label), seconds, f"{result.tokens_per_second:.1f}", mebibytes(result.cache_bytes), peak)
+        size = cache_size(result.cache_bytes, result.offloaded_bytes)
+        table.add_row(plain(label), seconds, f"{result.tokens_per_second:.1f}", size, peak)
     output.print(table)
     _write(json_file, report | {"results": {label: asdict(result) for label, result in results.items()}})
 

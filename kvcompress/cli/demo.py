@@ -11,7 +11,7 @@ from typing import Any
 from rich.table import Table
 
 from kvcompress.cli import options
-from kvcompress.cli.terminal import load, mebibytes, output, plain, working
+from kvcompress.cli.terminal import cache_size, load, mebibytes, output, plain, working
 
 QUESTIONS = ("What is the name of the station's cat?", "What is the combination of the medicine cabinet?")
 _ANSWER_TOKENS = 24
@@ -21,6 +21,8 @@ def demo(
     model: options.Model = None,
     method: options.MethodName = "rehearsal",
     memory: options.Memory = None,
+    offload: options.Offload = None,
+    offload_limit: options.OffloadLimit = None,
     min_tokens: options.MinTokens = None,
     profile: options.ProfileFile = None,
     keep: options.Keep = None,
@@ -32,14 +34,23 @@ def demo(
     from kvcompress.cache.document import document_ids
     from kvcompress.experiments.speed import prefill_cache
 
-    config = CompressionConfig(method, keep, memory=memory, bits=bits, min_tokens=min_tokens, profile=profile)
+    config = CompressionConfig(
+        method,
+        keep,
+        memory=memory,
+        bits=bits,
+        min_tokens=min_tokens,
+        profile=profile,
+        offload=offload,
+        offload_limit=offload_limit,
+    )
     size = options.size_label(memory, keep)
     if bits is not None:
         size += f", {bits} bits"
     configs = {
         "full cache": None,
-        f"{method}, {size}": config,
-        f"random eviction, {size}": replace(config, method="uniform", profile=None),
+        f"{method}, {size}{', offloaded' if offload else ''}": config,
+        f"random eviction, {size}": replace(config, method="uniform", profile=None, offload=None, offload_limit=None),
     }
 
     network, tokenizer = load(model, device)
@@ -52,11 +63,12 @@ def demo(
         with working(f"Prefilling {ids.shape[1]} tokens and answering: {name}", spinner=not has_progress_bar):
             cache, nbytes = prefill_cache(network, ids, each)
             answers, step = _answer(network, tokenizer, cache)
+        memory_used = cache_size(nbytes, 0 if each is None else cache.offloaded_bytes)
         del cache  # the next one needs its memory
         if each is None:
             bytes_in_16_bits = nbytes * 2 // network.dtype.itemsize
         table.add_column(plain(name))
-        columns.append([*answers, mebibytes(nbytes), f"{nbytes / bytes_in_16_bits:.1%}", step])
+        columns.append([*answers, memory_used, f"{nbytes / bytes_in_16_bits:.1%}", step])
     for row in zip(*columns, strict=True):
         table.add_row(*map(plain, row))
     output.print(table)

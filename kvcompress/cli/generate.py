@@ -23,6 +23,8 @@ def generate(
     model: options.Model = None,
     method: options.MethodName = "rehearsal",
     memory: options.Memory = None,
+    offload: options.Offload = None,
+    offload_limit: options.OffloadLimit = None,
     min_tokens: options.MinTokens = None,
     profile: options.ProfileFile = None,
     keep: options.Keep = None,
@@ -65,6 +67,9 @@ def generate(
     from kvcompress.cache.document import Chat, prompt_ids
     from kvcompress.cache.generation.prefill import generate_with
 
+    offloading: dict[str, Any] = {"offload": offload, "offload_limit": offload_limit}
+    if load_cache:  # check them before the model loads
+        CompressionConfig(offload=offload or "cpu", offload_limit=offload_limit)
     config = CompressionConfig(
         method,
         keep,
@@ -75,6 +80,7 @@ def generate(
         when=cast(Any, when),
         seed=seed,
         profile=profile,
+        **({} if load_cache else offloading),
     )
     network, tokenizer = load(model, device, dtype)
     arguments = {"max_new_tokens": max_new_tokens, "do_sample": False, "streamer": _streamer(tokenizer)}
@@ -82,7 +88,7 @@ def generate(
         arguments |= {"do_sample": True, "temperature": temperature}
         torch.manual_seed(seed)
     if load_cache:
-        document = _load_document(load_cache, network, tokenizer, is_default_model=model is None)
+        document = _load_document(load_cache, network, tokenizer, is_default_model=model is None, **offloading)
         if when is not None:
             document.cache.config = replace(document.cache.config, when=cast(Any, when))
     elif text and (prompt or save_cache):
@@ -103,13 +109,13 @@ def generate(
     _report(document.cache)
 
 
-def _load_document(path: Path, model: Any, tokenizer: Any, is_default_model: bool) -> Any:
+def _load_document(path: Path, model: Any, tokenizer: Any, is_default_model: bool, **offloading: Any) -> Any:
     from kvcompress import CompressedDocument
     from kvcompress.cache.hf.loading import DEFAULT_HUB_ID
     from kvcompress.cache.saved import OtherModelError
 
     try:
-        return CompressedDocument.load(path, model, tokenizer)
+        return CompressedDocument.load(path, model, tokenizer, **offloading)
     except OtherModelError as error:
         if not is_default_model or error.name == DEFAULT_HUB_ID:
             raise
@@ -148,3 +154,6 @@ def _report(cache: Any) -> None:
     errors.print(
         f"Cache: {mebibytes(cache.nbytes)} for {cache.get_seq_length()} tokens, against {mebibytes(full)}: {saving}."
     )
+    if cache.offloaded_bytes:
+        place = cache.state.copies[0].place
+        errors.print(plain(f"Offloaded copy: {mebibytes(cache.offloaded_bytes)}, in {place}."), soft_wrap=True)

@@ -22,6 +22,21 @@ Memory = Annotated[
         show_default="1/8",
     ),
 ]
+Offload = Annotated[
+    str | None,
+    typer.Option(
+        metavar="cpu|FOLDER",
+        help="Also keep every token at 8 bits, in host memory or in a folder. Each question reads that copy, and takes "
+        "back the KV entries that it needs, so a far smaller --memory will do.",
+    ),
+]
+OffloadLimit = Annotated[
+    str | None,
+    typer.Option(
+        help="The most bytes that offloaded copies may take, such as 20GiB.",
+        show_default="half of the machine's memory; none for a folder",
+    ),
+]
 MinTokens = Annotated[
     int | None,
     typer.Option(min=0, help="A text stays exact, uncompressed, until it has this many tokens.", show_default="0"),

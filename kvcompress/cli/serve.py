@@ -45,6 +45,8 @@ def serve(
         Engine, typer.Option(help="transformers answers one request at a time, and vllm many.")
     ] = Engine.TRANSFORMERS,
     memory: options.Memory = None,
+    offload: options.Offload = None,
+    offload_limit: options.OffloadLimit = None,
     min_tokens: Annotated[
         int | None,
         typer.Option(
@@ -85,13 +87,25 @@ def serve(
         model = None
     _check_engine_options(engine, page_memory=page_memory, max_memory=max_memory, max_queue=max_queue, device=device)
     _check_engine(engine, vllm_arguments)
+    if engine is Engine.VLLM and (offload is not None or offload_limit is not None):
+        from kvcompress.integrations.vllm.support import NO_OFFLOADING
+
+        raise ValueError(f"{NO_OFFLOADING} Drop --offload and --offload-limit, or use --engine transformers.")
 
     with _listen(host, port) as listener:
         from kvcompress import CompressionConfig, PrefixStore
         from kvcompress.cache.hf.loading import DEFAULT_HUB_ID
 
         config = CompressionConfig(
-            method, keep, memory=memory, bits=bits, min_tokens=min_tokens, when=cast(Any, when), profile=profile
+            method,
+            keep,
+            memory=memory,
+            bits=bits,
+            min_tokens=min_tokens,
+            when=cast(Any, when),
+            profile=profile,
+            offload=offload,
+            offload_limit=offload_limit,
         )
         prefixes = PrefixStore(store, max_memory, max_disk)
         name = model or DEFAULT_HUB_ID

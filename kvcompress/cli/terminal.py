@@ -28,6 +28,10 @@ def plain(text: object) -> Text:
     return Text(printable(str(text)))  # rich would read markup in a bare string
 
 
+def cache_size(nbytes: int, offloaded_bytes: int) -> str:
+    return mebibytes(nbytes) + (f", and {mebibytes(offloaded_bytes)} offloaded" if offloaded_bytes else "")
+
+
 def mebibytes(count: int) -> str:
     return f"{count / 2**20:.1f} MiB"
 

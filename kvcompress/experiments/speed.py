@@ -40,6 +40,7 @@ class Speed:
     tokens_per_second: float
     cache_bytes: int  # Measured after the prefill.
     peak_bytes: int | None  # Counted above what was in use before. It is None if the allocator hides it.
+    offloaded_bytes: int = 0  # Measured after the prefill too.
 
 
 @torch.no_grad()
@@ -101,6 +102,7 @@ def tokens_per_second(model: PreTrainedModel, cache: Cache, last_ids: Tensor, st
 def measure(model: PreTrainedModel, ids: Tensor, config: CompressionConfig | None) -> Speed:
     with peak_memory(model.device) as memory:
         cache, cache_bytes, seconds = time_prefill(model, ids, config)
+        offloaded_bytes = 0 if config is None else cache.offloaded_bytes
         rate = tokens_per_second(model, cache, ids[:, -1:])
     peak = memory["peak"] - memory["before"]
-    return Speed(seconds, rate, cache_bytes, peak if peak >= cache_bytes else None)
+    return Speed(seconds, rate, cache_bytes, peak if peak >= cache_bytes else None, offloaded_bytes)

@@ -26,6 +26,8 @@ def plan(
         typer.Option(min=1, help="The length of a conversation.", show_default="32000, or the model's limit"),
     ] = None,
     memory: options.Memory = None,
+    offload: options.Offload = None,
+    offload_limit: options.OffloadLimit = None,
     min_tokens: Annotated[
         int | None, typer.Option(min=0, help="A text stays exact until it has this many tokens.", show_default="4096")
     ] = None,
@@ -45,7 +47,7 @@ def plan(
     from kvcompress.cli.plan.plans import Plan
     from kvcompress.cli.plan.skeleton import read_config
 
-    compression = CompressionConfig(memory=memory, min_tokens=min_tokens)
+    compression = CompressionConfig(memory=memory, min_tokens=min_tokens, offload=offload, offload_limit=offload_limit)
     planned = Plan(read_config(model), compression, tokens, gpu_size, weight_bytes)
     _describe_model(planned, gpu_size)
     hosts = {"transformers": planned.in_transformers, f"vLLM, with max_model_len={planned.tokens}": planned.in_vllm}

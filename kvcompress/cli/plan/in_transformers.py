@@ -3,6 +3,7 @@
 from dataclasses import replace
 from math import ceil
 
+from kvcompress import tuning
 from kvcompress.cache.hf.layer import _SLACK, _SPARE
 from kvcompress.cache.hf.models import restarts_its_recurrence
 from kvcompress.cache.state import CacheState
@@ -15,12 +16,19 @@ from kvcompress.cli.plan.footprints import (
     HostPlan,
     Scenario,
     compression_notes,
+    readable,
 )
 from kvcompress.compression.budget import Budget
 from kvcompress.compression.config import CompressionConfig, may_compress
 from kvcompress.integrations.vllm.boundaries import longest_chunk, waiting_limit
+from kvcompress.storage.history import BLOCK_TOKENS
 from kvcompress.storage.layer import spare_capacity
+from kvcompress.storage.offload import OffloadedCopy
+from kvcompress.storage.offload.blocks import BLOCK_ROWS
 from kvcompress.storage.quantiser import BITS
+
+_ENTRY_BOOKKEEPING = 10  # bytes: two steps, a log-weight and a position
+_BYTES_TO_READ_A_NUMBER = 6  # its code, the next layer's, and itself in 16 bits as it is decoded and as it is packed
 
 
 def in_transformers(scenario: Scenario, state: CacheState) -> HostPlan:
@@ -51,10 +59,29 @@ def in_transformers(scenario: Scenario, state: CacheState) -> HostPlan:
             ours = Footprint(COMPRESSED, held, most, _working_bytes(scenario))
 
     notes = compression_notes(scenario, ours)
+    if config.offload is not None and ours.working:
+        ours, note = _with_offloading(scenario, ours)
+        notes = (*compression_notes(scenario, ours), note)
     if restarts_its_recurrence(state.model):
         notes += ("It takes one prompt and its answer, but no second turn, which its recurrent layers would lose.",)
     stock = [Footprint(name, full(tokens, size), full(tokens, size)) for name, size in ((FULL, 2), (FP8, 1))]
     return HostPlan((*stock, ours), notes)
+
+
+def _with_offloading(scenario: Scenario, ours: Footprint) -> tuple[Footprint, str]:
+    """Add what a turn takes back and the layer that it reads, and describe the copy."""
+    config = scenario.config
+    assert config.offload is not None
+    layers = [layer for layer in scenario.layers if layer.window is None]
+    taken = tuning.TAKEN_ENTRIES * sum(layer.heads * (layer.entry_numbers + _ENTRY_BOOKKEEPING) for layer in layers)
+    rows = ceil(scenario.tokens / BLOCK_TOKENS) * BLOCK_ROWS
+    reading = _BYTES_TO_READ_A_NUMBER * rows * max(layer.token_numbers for layer in layers)
+    copy = rows * sum(layer.token_numbers for layer in layers)
+    place = OffloadedCopy.empty(config.offload, config.offload_limit).place
+    note = f"A conversation's offloaded copy takes {readable(copy)} in {place}, and up to a quarter more as it grows."
+    if config.offload_limit is not None:
+        note += f" The limit holds {(place.limit or 0) * 4 // (5 * copy):,} such copies."
+    return Footprint(COMPRESSED, ours.held + taken, ours.most + taken, ours.working + reading), note
 
 
 def _buffer_bytes(layers: list[CachedLayer], config: CompressionConfig, tokens: int) -> int:

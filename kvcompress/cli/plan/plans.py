@@ -10,7 +10,7 @@ from kvcompress.cli.plan.in_vllm import in_vllm
 from kvcompress.cli.plan.skeleton import UntraceableError, build, cache_after_a_pass
 from kvcompress.cli.plan.weights import Weights, weights_of
 from kvcompress.compression.config import CompressionConfig, for_serving
-from kvcompress.integrations.vllm.support import unsupported
+from kvcompress.integrations.vllm.support import NO_OFFLOADING, unsupported
 from kvcompress.storage.devices import gpu_work_sizes
 
 DEFAULT_TOKENS = 32_000
@@ -48,7 +48,9 @@ class Plan:
             scenario = Scenario(text_config(model), self.layers, for_serving(compression), self.tokens, sizes)
             self.in_transformers = in_transformers(scenario, cache.state)
 
-        if (reason := unsupported(model.config, self.tokens)) is not None:
+        if compression.offload is not None:
+            self.in_vllm = HostPlan(refusal=NO_OFFLOADING)
+        elif (reason := unsupported(model.config, self.tokens)) is not None:
             self.in_vllm = HostPlan(refusal=f"kvcompress cannot run in vLLM with {reason}.")
         elif self.layers:
             self.in_vllm = in_vllm(scenario)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 from kvcompress.compression.config import CompressionConfig
+from kvcompress.integrations.vllm.support import NO_OFFLOADING
 from kvcompress.prefix_cache.disk import DiskTier
 
 
@@ -12,6 +13,10 @@ class Settings:
     page_memory: float | int  # the ceiling for segments: a share of vLLM's KV cache memory, or bytes
     caches_prefixes: bool = False  # compressed ones
     disk: DiskTier | None = None  # the prefix cache's folder, if it has one
+
+    def __post_init__(self) -> None:
+        if self.config.offload is not None:
+            raise ValueError(f"{NO_OFFLOADING} Drop offload, or use kvcompress.enable with transformers.")
 
     def config_for(self, memory: float | str | None) -> CompressionConfig:
         """Return the config of a request, which may name its own size."""

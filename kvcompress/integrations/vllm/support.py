@@ -15,6 +15,10 @@ MIXED_SIZES = "full-attention layers of several sizes: a request's segments have
 NOT_CAUSAL = "bidirectional attention: our kernels are causal"
 NO_FULL_ATTENTION = "no full-attention layer: windows and recurrent states do not grow, so nothing is to be gained"
 OTHER_VALUE_SIZE = "keys and values of different sizes: the batched kernels need one head_dim"
+NO_OFFLOADING = (
+    "Offloading does not work under vLLM: the worker keeps no copy of what it compresses, and the batched kernels read "
+    "only vLLM's blocks."
+)
 
 
 def unsupported(config: Any, max_model_len: int | None = None) -> str | None:

@@ -43,12 +43,15 @@ class Place:
     def is_folder(self) -> bool:
         return self.name != HOST_MEMORY
 
+    def __str__(self) -> str:
+        return self.name if self.is_folder else "host memory"
+
     def charge(self, owner: object, nbytes: int) -> None:
         """Count so many bytes against the limit, for as long as `owner` lives."""
         while excess := self._take(nbytes):
             if nbytes > (self.limit or 0) or not self.reclaim(excess):
                 raise OffloadError(
-                    f"The offloaded copies in {self.name if self.is_folder else 'host memory'} have reached their "
+                    f"The offloaded copies in {self} have reached their "
                     f"limit of {self.limit:,} bytes. Raise offload_limit, or keep fewer caches alive."
                 )
         weakref.finalize(owner, _count, self.name, -nbytes)

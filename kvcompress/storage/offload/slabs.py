@@ -98,7 +98,7 @@ class FileSlab:
     def __init__(self, place: Place, blocks: np.ndarray) -> None:
         self.folder, self.shape, self.nbytes = place.name, blocks.shape[1:], blocks.nbytes
         place.charge(self, self.nbytes)
-        self._checksums = [zlib.crc32(block) for block in blocks]
+        self._checksums = [zlib.crc32(block.data) for block in blocks]
         try:
             with lock:
                 key = os.getpid(), place.name, blocks[0].nbytes
@@ -127,7 +127,7 @@ class FileSlab:
         out = np.empty(self.shape, np.uint8) if out is None else out
         with suppress(OSError):
             count = os.preadv(self._file.descriptor, [out.data], self._slots[index] * out.nbytes)
-            if count == out.nbytes and zlib.crc32(out) == self._checksums[index]:
+            if count == out.nbytes and zlib.crc32(out.data) == self._checksums[index]:
                 return out
         raise OffloadError(f"The offloaded copy in {self.folder} is damaged. Check that disk, or name another folder.")
 

@@ -1,15 +1,18 @@
-"""A saved KV cache, which is read and written with no model. This docstring specifies its format, version 4.
+"""A saved KV cache, which is read and written with no model. This docstring specifies its format, version 5.
 
 It is one safetensors file, with no pickle, and it is written atomically. It holds the prompt's token ids, so treat it
 as you would the prompt. A damaged file, or one of a newer version, is refused. Under tensor parallelism each rank has
 its own file, such as `cache.rank0of2.safetensors`.
 
     metadata         content (JSON from `config` on)
-    format, version  "kvcompress.cache" and "4"
+    format, version  "kvcompress.cache" and "5", or "4" if the cache has no offloaded copy
     checksum         SHA-256 of the other metadata as `json.dumps(..., sort_keys=True)`, and then, for each tensor in
-                     order of name, of a text such as "history.ids torch.int16 [1, 42]" and the tensor's bytes
+                     order of name, of a text such as "history.ids torch.int16 [1, 42]" and the tensor's bytes. It
+                     leaves out the attachments
+    attachments      with a copy: by name, and in the file's order, each attachment's length and SHA-256
     config           the `CompressionConfig`, with only the digest of a profile. A method object is its `name` and its
-                     `options`. A user's own method has the name null, and its config must be passed to `load`
+                     `options`. A user's own method has the name null, and its config must be passed to `load`.
+                     It never has `offload` or `offload_limit`
     model            the model's `type`, `layers`, `heads`, `dtype` and `rope`; its `settings` of RoPE and attention; a
                      digest of the active `adapters`; and in `weights`, a digest of a sample of each, offloaded or not
     checksums        by name, one of every bit of each parameter, buffer and packed weight: `body` has those of the
@@ -17,7 +20,7 @@ its own file, such as `cache.rank0of2.safetensors`.
     state            `packed`: the tokens seen at the last compression; `intact`: how many of the last of those can be
                      cropped; `sliding`: whether sliding layers are compressed; `heads`: by layer, the KV heads in this
                      file; by sequence, `waiting`: the tokens counted toward the next compression, and `shrunk`: its
-                     length at the last one
+                     length at the last one; with a copy, `copies`: the names of its parts
     settings         optional: the `values` of the model's whole config, the release of `transformers` that gave them,
                      and the names of those `chosen` over a default. With it, `constants` and the model's `rope` and
                      `settings` are not read
@@ -53,8 +56,16 @@ packed tensor. In a name, L numbers a layer, S one of its states and SEQ a seque
     layers.L.indexer.unfinished    [B, group size, ...]  the tokens of the indexer's last group
     lessons.SEQ.predictors         [layers, H, 2 D + 1]  optional: the `PeakPredictor` that the last replay gave,
     lessons.SEQ.scales, .tokens    [layers], []          its scales, and the sequence's length at the time
+    copy.N                         [bytes]       an attachment: a part of an offloaded copy
 
 A layer with MLA has no `values` and no `value_basis`, because its keys serve as both.
+
+The attachments come after all other tensors, and each is a safetensors file. A sequence's parts hold its compressed
+tokens in order and without padding, for each layer that has no window. Dv is 0 under MLA. A damaged part costs the
+copies, and the rest of the file still opens.
+
+    L.blocks         [n, H, 68, Dk + Dv]  uint8: blocks of 64 tokens, which `offload/blocks.py` specifies
+    L.keys, .values  [H, t, D]            the exact tokens after those: fewer than 64, and only in the last part
 
 At 2, 4 or 8 bits, a vector's codes take n = ceil(D * bits / 8) bytes. Byte j holds the codes of the channels j, j + n,
 j + 2n and so on, from its low bits up. At 3 bits, n = ceil(D / 8) words of three bytes do so, and word j is the bytes
@@ -63,9 +74,10 @@ j, j + n and j + 2n, from low to high. The codes are decoded with the Hartley ma
     T[j, k] = (cos(2 pi j k / D) + sin(2 pi j k / D)) / sqrt(D)
     vector = mean + scale * (((codes - (2**bits - 1) / 2) * step) @ T)
 
-Older versions keep opening. Version 3 lacks `packed3`. Version 2 also lacks `checksums`, so only a sample of each
-parameter identifies the model, and loading warns if the model has packed weights. Version 1 also lacks `checksum`, the
-model's `settings` and `adapters`, the state's `heads` and `sliding`, `sources`, `steps` and all quantised entries.
+Older versions keep opening. Version 4 lacks attachments, and version 3 also `packed3`. Version 2 also lacks
+`checksums`, so only a sample of each parameter identifies the model, and loading warns if the model has packed weights.
+Version 1 also lacks `checksum`, the model's `settings` and `adapters`, the state's `heads` and `sliding`, `sources`,
+`steps` and all quantised entries.
 """
 
 from kvcompress.storage.saved.cache import SavedCache

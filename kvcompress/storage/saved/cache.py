@@ -2,7 +2,8 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import chain
 from pathlib import Path
 from typing import Any, Self
 
@@ -10,10 +11,13 @@ import torch
 from torch import Tensor
 
 from kvcompress.storage.history import UNKNOWN, History, PeakPredictor
+from kvcompress.storage.saved.attachments import Attachment
+from kvcompress.storage.saved.copies import SavedCopy
 from kvcompress.storage.saved.format import CACHE_FILE, prefixed, require, under
 from kvcompress.storage.saved.layer import SavedLayer
 
-_OWN_METADATA = ("format", "version", "checksum", "config", "model", "state")
+_OWN_METADATA = ("format", "version", "checksum", "attachments", "config", "model", "state")
+_WITHOUT_COPIES = replace(CACHE_FILE, version=4)  # so that earlier releases open the file too
 _STORED_NAMES = {
     "ids": "ids",
     "surprisal": "ratings",
@@ -36,6 +40,7 @@ class SavedCache:
     croppable_tokens: int = 0  # how many of the last compressed tokens every head still holds
     compresses_sliding_layers: bool = True
     notes: dict[str, str] = field(default_factory=dict)  # more metadata
+    copies: Sequence[SavedCopy] = ()  # by sequence, if it has offloaded copies
 
     def write(self, path: Path) -> None:
         """Write the file atomically. The tensors may be on any device."""
@@ -50,19 +55,23 @@ class SavedCache:
             "sliding": self.compresses_sliding_layers,
             "heads": [None if layer.keys is None else layer.keys.shape[1] for layer in self.layers],
         }
+        names = {part: f"copy.{index}" for index, part in enumerate(dict.fromkeys(chain(*self.copies)))}
+        if names:
+            state["copies"] = [[names[part] for part in parts] for parts in self.copies]
         described = {"config": self.config, "model": self.model, "state": state}
         metadata = {name: json.dumps(value, default=int) for name, value in described.items()}
-        CACHE_FILE.write(path, tensors, self.notes | metadata)
+        attachments = {name: part for part, name in names.items()}
+        (CACHE_FILE if names else _WITHOUT_COPIES).write(path, tensors, self.notes | metadata, attachments)
 
     @classmethod
     def read(cls, path: Path) -> Self:
         """Read a file of any format version onto the CPU. Raise a ValueError if its parts do not agree."""
-        tensors, metadata = CACHE_FILE.read(path)
+        tensors, metadata, attachments = CACHE_FILE.read_with_attachments(path)
         with CACHE_FILE.reporting_damage(path):
-            return cls._parse(tensors, metadata)
+            return cls._parse(tensors, metadata, attachments)
 
     @classmethod
-    def _parse(cls, tensors: dict[str, Tensor], metadata: dict[str, str]) -> Self:
+    def _parse(cls, tensors: dict[str, Tensor], metadata: dict[str, str], attachments: dict[str, Attachment]) -> Self:
         config, model, state = (json.loads(metadata[name]) for name in ("config", "model", "state"))
         heads = state["heads"] if "heads" in state else [None] * model["layers"]  # format 1 has none
         history = _read_history(tensors, state["shrunk"], len(heads))
@@ -77,9 +86,9 @@ class SavedCache:
             layers.append(layer)
         notes = {name: text for name, text in metadata.items() if name not in _OWN_METADATA}
         waiting = tuple(state["waiting"])
-        return cls(
-            history, layers, num_compressed, config, model, waiting, state["intact"], bool(state.get("sliding")), notes
-        )
+        copies = [tuple(attachments[name] for name in names) for names in state.get("copies", ())]
+        sliding = bool(state.get("sliding"))
+        return cls(history, layers, num_compressed, config, model, waiting, state["intact"], sliding, notes, copies)
 
 
 def _history_tensors(history: History) -> dict[str, Tensor]:

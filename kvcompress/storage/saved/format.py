@@ -15,6 +15,7 @@ from safetensors.torch import load, save, save_file
 from torch import Tensor
 
 from kvcompress.files import atomic
+from kvcompress.storage.saved.attachments import Attachment, listing_of, read_attached, write_attached
 
 _ID_TYPES = {"I16": torch.int16, "I32": torch.int32, "I64": torch.int64}
 _LONGEST_HEADER = 100_000_000  # bytes; safetensors' own limit
@@ -40,32 +41,52 @@ class FileFormat:
     is_private: bool = False  # whether only its owner may read the file
     is_durable: bool = True  # whether it is written atomically, and flushed to the disk
 
-    def write(self, path: Path, tensors: Mapping[str, Tensor], metadata: Mapping[str, str]) -> None:
+    def write(
+        self,
+        path: Path,
+        tensors: Mapping[str, Tensor],
+        metadata: Mapping[str, str],
+        attachments: Mapping[str, Attachment] | None = None,
+    ) -> None:
         """Write the file. The tensors may be on any device."""
         if path.is_dir():
             raise ValueError(f"{path} is a folder. Name the file to write.")
         copies = {name: x.detach().cpu().clone(memory_format=torch.contiguous_format) for name, x in tensors.items()}
         stamped = {**metadata, "format": self.name, "version": str(self.version)}
+        if listing := listing_of(attachments or {}):
+            stamped["attachments"] = json.dumps(listing)
         stamped["checksum"] = checksum(copies, stamped)
         with atomic(path) if self.is_durable else nullcontext(path) as scratch:
-            if self.is_private:
+            if attachments:
+                write_attached(scratch, save(copies, stamped), attachments, listing)
+            elif self.is_private:
                 save_file(copies, scratch, stamped)
             else:
                 scratch.write_bytes(save(copies, stamped))  # `save_file` would let only its owner read it
 
     def read(self, path: Path) -> tuple[dict[str, Tensor], dict[str, str]]:
         """Return the tensors, on the CPU, and the metadata."""
+        return self.read_with_attachments(path)[:2]
+
+    def read_with_attachments(self, path: Path) -> tuple[dict[str, Tensor], dict[str, str], dict[str, Attachment]]:
+        """Return what `read` does, and the attachments, which stay on the disk until they are called."""
         if not path.is_file():
             raise FileNotFoundError(
                 f"{path}: no such file. Check the path, or make a {self.noun} with {self.written_by}."
             )
         with path.open("rb", buffering=0) as file, self.reporting_damage(path):
-            metadata = self.read_header(path, file)["__metadata__"]
-            file.seek(0)
-            tensors = load(file.read())  # safetensors 0.8 leaks memory for each tensor of a memory-mapped file
+            header = self.read_header(path, file)
+            metadata = header["__metadata__"]
+            if "attachments" in metadata:
+                with self.reporting_damage(path, ValueError):
+                    content, attachments = read_attached(path, file, header, json.loads(metadata["attachments"]))
+            else:
+                file.seek(0)
+                content, attachments = file.read(), {}
+            tensors = load(content)  # safetensors 0.8 leaks memory for each tensor of a memory-mapped file
             if int(metadata["version"]) >= self.first_version_with_checksum or "checksum" in metadata:
                 require(metadata["checksum"] == checksum(tensors, metadata), "checksum")
-        return tensors, metadata
+        return tensors, metadata, attachments
 
     def read_header(self, path: Path, file: BinaryIO) -> dict[str, Any]:
         """Return safetensors' header. Refuse another format, and a newer version of this one."""
@@ -96,7 +117,7 @@ class FileFormat:
 
 # A saved cache is private, because it holds the prompt's token ids.
 CACHE_FILE = FileFormat(
-    "kvcompress.cache", 4, "saved cache", "CompressedCache.save", first_version_with_checksum=2, is_private=True
+    "kvcompress.cache", 5, "saved cache", "CompressedCache.save", first_version_with_checksum=2, is_private=True
 )
 
 

@@ -25,13 +25,37 @@ def encode(tokenizer: PreTrainedTokenizerBase, text: str) -> list[int]:
     """Tokenise a rendered text that may hold placeholders. No beginning-of-text token is added."""
     controls = _control_pattern(tokenizer)
     ids = []
-    done = 0  # characters that have been tokenised
-    for start, end in _stretches_with_placeholders(controls, text):
-        ids += tokenizer.encode(text[done:start], add_special_tokens=False, verbose=False)
-        typed = _PLACEHOLDER.sub(lambda match: bytes.fromhex(match[1]).decode(), text[start:end])
-        ids += _spell_out(tokenizer, controls, typed)
-        done = end
-    return ids + tokenizer.encode(text[done:], add_special_tokens=False, verbose=False)
+    for stretch, has_typed_controls in _stretches(controls, text):
+        if not has_typed_controls:
+            ids += tokenizer.encode(stretch, add_special_tokens=False, verbose=False)
+        elif getattr(tokenizer, "backend_tokenizer", None) is None:
+            ids += tokenizer.encode(stretch, add_special_tokens=False, split_special_tokens=True, verbose=False)
+        else:
+            ids += [token for token, _ in _spell_out(tokenizer.backend_tokenizer, controls, stretch)]
+    return ids
+
+
+def offsets_from_end(tokenizer: PreTrainedTokenizerBase, text: str) -> list[tuple[int, int]]:
+    """Return where each of `encode`'s tokens starts and ends, as in [(-5, -3), (-3, 0)] for "he" and "llo".
+
+    A placeholder counts as the characters that it stands for.
+    """
+    if getattr(tokenizer, "backend_tokenizer", None) is None:
+        raise ValueError("This tokenizer cannot say where its tokens lie in a text. Use one with a tokenizer.json.")
+    controls = _control_pattern(tokenizer)
+    stretches = _stretches(controls, text)
+    first = -sum(len(stretch) for stretch, _ in stretches)
+    offsets = []
+    for stretch, has_typed_controls in stretches:
+        if has_typed_controls:
+            own = [offset for _, offset in _spell_out(tokenizer.backend_tokenizer, controls, stretch)]
+        else:
+            own = tokenizer(
+                stretch, add_special_tokens=False, return_offsets_mapping=True, verbose=False
+            ).offset_mapping
+        offsets += [(first + start, first + end) for start, end in own]
+        first += len(stretch)
+    return offsets
 
 
 def _escape(controls: re.Pattern[str], value: Any) -> Any:
@@ -44,31 +68,38 @@ def _escape(controls: re.Pattern[str], value: Any) -> Any:
     return value
 
 
-def _spell_out(tokenizer: PreTrainedTokenizerBase, controls: re.Pattern[str], text: str) -> list[int]:
-    """Tokenise `text` as if the vocabulary had no control tokens."""
-    backend = getattr(tokenizer, "backend_tokenizer", None)
-    if backend is None:
-        return tokenizer.encode(text, add_special_tokens=False, split_special_tokens=True, verbose=False)
+def _spell_out(backend: Tokenizer, controls: re.Pattern[str], text: str) -> list[tuple[int, tuple[int, int]]]:
+    """Tokenise `text` as if the vocabulary had no control tokens, and return each token's id and offsets."""
     # `split_special_tokens` would miss tokens such as `<think>`, and flip a switch that other threads share.
     without_added_tokens = Tokenizer(backend.model)
     without_added_tokens.normalizer = backend.normalizer
     without_added_tokens.pre_tokenizer = backend.pre_tokenizer
     encoding = without_added_tokens.encode(text)
-    ids = []
+    tokens = []
     for token, (start, end) in zip(encoding.ids, encoding.offsets, strict=True):
         if controls.fullmatch(text[start:end]):  # a unigram vocabulary holds the control tokens as pieces too
-            ids += [piece.id for character in text[start:end] for piece in backend.model.tokenize(character)]
+            tokens += [(x.id, (at, at + 1)) for at in range(start, end) for x in backend.model.tokenize(text[at])]
         else:
-            ids.append(token)
-    return ids
+            tokens.append((token, (start, end)))
+    return tokens
 
 
-def _stretches_with_placeholders(controls: re.Pattern[str], text: str) -> list[tuple[int, int]]:
-    """Return the start and end of each stretch between two control tokens that holds a placeholder."""
+def _stretches(controls: re.Pattern[str], text: str) -> list[tuple[str, bool]]:
+    """Cut out each stretch between two control tokens that holds a placeholder, and put back what the user typed.
+
+    Return all the stretches of the text in order, each with whether it is one of those.
+    """
     matches = list(controls.finditer(text))
     starts = [0] + [match.end() for match in matches]
     ends = [match.start() for match in matches] + [len(text)]
-    return [(start, end) for start, end in zip(starts, ends, strict=True) if _MARK in text[start:end]]
+    stretches = []
+    done = 0  # characters that are in a stretch
+    for start, end in zip(starts, ends, strict=True):
+        if _MARK in text[start:end]:
+            typed = _PLACEHOLDER.sub(lambda match: bytes.fromhex(match[1]).decode(), text[start:end])
+            stretches += [(text[done:start], False), (typed, True)]
+            done = end
+    return [*stretches, (text[done:], False)]
 
 
 def _control_pattern(tokenizer: PreTrainedTokenizerBase) -> re.Pattern[str]:

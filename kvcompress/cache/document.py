@@ -15,7 +15,7 @@ from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 from kvcompress.cache import saved
 from kvcompress.cache.cache import CompressedCache
-from kvcompress.cache.chat_text import encode, escape
+from kvcompress.cache.chat_text import encode, escape, offsets_from_end
 from kvcompress.cache.generation.prefill import cache_kwargs, prefill_prompt
 from kvcompress.cache.hf.models import check_length, unwrap
 from kvcompress.compression.config import CompressionConfig
@@ -143,6 +143,16 @@ def document_ids(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, tex
     """Tokenise a user's turn up to the end of the document."""
     before, _ = _turn(tokenizer, chat)
     return _encode(model, tokenizer, before + _escaped(model, tokenizer, text, "document"), first=True)
+
+
+def document_offsets(
+    model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, text: str, chat: Chat = _PLAIN
+) -> list[tuple[int, int]]:
+    """Return where each of the `document_ids` starts and ends in `text`, without the chat template's tokens."""
+    before, _ = _turn(tokenizer, chat)
+    offsets = offsets_from_end(tokenizer, before + _escaped(model, tokenizer, text, "document"))
+    length, last = len(text.strip()), len(text.rstrip())
+    return [(last + max(start, -length), last + end) for start, end in offsets if end > -length]
 
 
 def question_ids(

@@ -10,6 +10,7 @@ from kvcompress import __version__
 from kvcompress.checks import MissingExtraError
 from kvcompress.cli import bench, calibrate, demo, evaluate, generate, migrate, serve
 from kvcompress.cli.plan import command as plan_command
+from kvcompress.cli.show import command as show_command
 from kvcompress.cli.terminal import errors, output, plain
 
 app = typer.Typer(
@@ -20,6 +21,7 @@ app = typer.Typer(
 )
 app.command()(demo.demo)
 app.command()(generate.generate)
+app.command()(show_command.show)
 app.command()(plan_command.plan)
 app.command()(calibrate.calibrate)
 app.command()(serve.serve)

@@ -113,7 +113,9 @@ def load(
     path = path_of_rank(path, unwrap(model))
     saved = SavedCache.read(path)
     if config is None:
-        config = replace(saved_config(path, saved), **({"offload": HOST_MEMORY} if saved.copies else {}) | settings)
+        if saved.copies:
+            settings.setdefault("offload", HOST_MEMORY)
+        config = replace(saved_config(path, saved), **settings)
     cache = make(model, config)
     state = cache.state
     model = state.model

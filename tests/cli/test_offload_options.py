@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 import typer
+from tiny import save_tiny
 
 from kvcompress import CompressionConfig
 from kvcompress.cli import app
@@ -37,6 +38,12 @@ def test_bench_gives_the_hosts_bytes_beside_the_devices(run, folder):
     results = json.loads(Path("out.json").read_text())["results"]
     assert status == 0 and "offloaded" in output
     assert [result["offloaded_bytes"] for result in results.values()] == [8 * 68 * 128, 0]
+
+
+def test_the_demo_gives_them_too(run, tmp_path):
+    folder = save_tiny(tmp_path / "model", max_position_embeddings=2**14, num_hidden_layers=1)
+    status, output, _ = run("demo", "--model", folder, "--method", "uniform", "--offload", "cpu")
+    assert status == 0 and output.count("offloaded") == 2  # in one heading, and in that column's size
 
 
 def test_plan_gives_the_hosts_bytes_and_refuses_vllm(run, folder):

@@ -28,7 +28,7 @@ from kvcompress.storage.offload.blocks import BLOCK_ROWS
 from kvcompress.storage.quantiser import BITS
 
 _ENTRY_BOOKKEEPING = 10  # bytes: two steps, a log-weight and a position
-_BYTES_TO_READ_A_NUMBER = 6  # its code, the next layer's, and itself in 16 bits as it is decoded and as it is packed
+_BYTES_TO_READ_A_NUMBER = 4  # its code, the next layer's, and itself in 16 bits
 
 
 def in_transformers(scenario: Scenario, state: CacheState) -> HostPlan:

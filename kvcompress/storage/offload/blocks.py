@@ -17,10 +17,17 @@ _ROUNDING = 2**-8  # the most by which bfloat16 changes a number, as a share of 
 def quantised(tokens: Tensor) -> Tensor:
     """Turn tokens `[H, 64 n, D]` into n blocks."""
     numbers = tokens.unflatten(1, (-1, BLOCK_TOKENS)).transpose(0, 1)
-    lowest, highest = (end.float() for end in numbers.aminmax(dim=2, keepdim=True))
+    lowest, highest = numbers.amin(2, True).float(), numbers.amax(2, True).float()  # a CPU's `aminmax` is far slower
     low = lowest.sub(lowest.abs(), alpha=_ROUNDING).bfloat16()
     step = (highest - low).mul_((1 + _ROUNDING) / 255).clamp_(min=torch.finfo(torch.float32).tiny).bfloat16()
-    codes = (numbers - low.float()).div_(step).round_().clamp_(0, 255).to(torch.uint8)
+    codes = (
+        numbers.to(torch.float32, copy=True)
+        .sub_(low.float())
+        .div_(step.float())
+        .round_()
+        .clamp_(0, 255)
+        .to(torch.uint8)
+    )
     grids = torch.cat([low, step], 2).view(torch.uint8).reshape(*codes.shape[:2], GRID_ROWS, -1)
     return torch.cat([grids, codes], 2)
 
@@ -30,10 +37,11 @@ def grids_of(blocks: Tensor) -> Tensor:
     return blocks[:, :, :GRID_ROWS].flatten(2).view(torch.bfloat16).unflatten(2, (2, -1))
 
 
-def decode(blocks: Tensor, out: Tensor) -> None:
-    """Write the tokens of n blocks to `out [H, tokens, D]`. The blocks may have only some of their tokens' rows."""
-    grids = grids_of(blocks).to(torch.bfloat16 if out.dtype == torch.bfloat16 else torch.float32)
+def decode(blocks: Tensor, out: Tensor, channels: slice = slice(None)) -> None:
+    """Write some channels of the blocks to `out [H, tokens, D]`. The blocks may have only some of their tokens."""
+    grids = grids_of(blocks)[..., channels].to(torch.bfloat16 if out.dtype == torch.bfloat16 else torch.float32)
     by_block = out.unflatten(1, (len(blocks), -1)).transpose(0, 1)
-    torch.addcmul(grids[:, :, :1], blocks[:, :, GRID_ROWS:], grids[:, :, 1:], out=by_block)
+    by_block.copy_(blocks[:, :, GRID_ROWS:, channels])  # this and the next are quicker than one step on mixed dtypes
+    torch.addcmul(grids[:, :, :1], by_block, grids[:, :, 1:], out=by_block)
     if out.dtype == torch.float16:  # a grid may end just beyond its range
         out.clamp_(-65504, 65504)

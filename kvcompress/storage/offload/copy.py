@@ -113,7 +113,8 @@ class OffloadedCopy:
         if not 0 <= start < end <= self.tokens:
             raise ValueError(f"A copy of {self.tokens} tokens has no span from {start} to {end}.")
         chosen = [self.layers[index] for index in layers]
-        return chosen[0].split(fetch_span(chosen, start, end, torch.device(device), dtype))
+        tokens = fetch_span(chosen, start, end, torch.device(device), dtype)
+        return chosen[0].keys_and_values(lambda channels: tokens[..., channels])
 
 
 def _layers_named(tensors: Mapping[str, Tensor]) -> list[int]:

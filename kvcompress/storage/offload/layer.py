@@ -1,7 +1,7 @@
 """One layer of an offloaded copy: whole blocks at 8 bits, and then the exact tokens of the last, partial block."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -44,11 +44,10 @@ class LayerCopy:
         """Its heads, the dimensions of a key and of a value, and their dtype. Under MLA the value takes none."""
         return self.exact.shape[0], self.key_dim, self.exact.shape[2] - self.key_dim, self.exact.dtype
 
-    def split(self, tokens: Tensor) -> tuple[Tensor, Tensor]:
-        """Return views of the keys and of the values in rows `[..., D]`."""
-        if self.key_dim == tokens.shape[-1]:
-            return tokens, tokens
-        return tokens[..., : self.key_dim], tokens[..., self.key_dim :]
+    def keys_and_values(self, make: Callable[[slice], Tensor]) -> tuple[Tensor, Tensor]:
+        """Make the keys and the values, each from its channels of a row."""
+        keys = make(slice(0, self.key_dim))
+        return keys, keys if self.key_dim == self.exact.shape[2] else make(slice(self.key_dim, self.exact.shape[2]))
 
     def extended(self, tokens: Tensor, place: Place) -> Self:
         """Add `tokens [H, t, D]`, which are quantised on their device."""
@@ -84,7 +83,9 @@ class LayerCopy:
         return blocks
 
     def tensors(self) -> dict[str, Tensor]:
-        keys, values = torch.split_with_sizes_copy(self.exact, self.layout[1:3], 2)
+        keys, values = (
+            x.clone(memory_format=torch.contiguous_format) for x in self.exact.tensor_split([self.key_dim], 2)
+        )
         return {"blocks": self.blocks(), "keys": keys, "values": values}
 
     @classmethod

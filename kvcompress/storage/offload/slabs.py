@@ -44,14 +44,14 @@ class MemorySlab:
             self.nbytes = 2 ** (max(self.nbytes, 2 * _FEWEST_PINNED * size).bit_length() - 1)
         place.charge(self, self.nbytes)
         self.blocks = host_bytes(self.nbytes // size, *shape)
-        self.array = self.blocks.numpy()
         self.grown = grown + len(self.blocks)
         self.claimed = 0  # blocks. It passes the slab's end once a copy has gone on in another
 
     def read(self, index: int, out: np.ndarray | None = None) -> np.ndarray:
+        block = self.blocks.numpy()[index]
         if out is not None:
-            out[:] = self.array[index]
-        return self.array[index]
+            out[:] = block
+        return block
 
 
 class _File:

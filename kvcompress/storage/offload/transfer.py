@@ -72,17 +72,22 @@ class Transfer:
         return lambda: wait() or [blocks]
 
     def entries(self, dtype: torch.dtype) -> KVEntries:
-        """Return the tokens `[H, n]`, decoded. Keys and values are views of one tensor."""
+        """Return the tokens `[H, n]`, decoded."""
         parts, exact = self._arrived(), self._layer.exact
         lengths = [len(part) * BLOCK_TOKENS for part in parts] + [exact.shape[1]]
-        tokens = torch.empty(exact.shape[0], sum(lengths), exact.shape[2], dtype=dtype, device=self._device)
-        *rooms, last = tokens.split(lengths, 1)
-        for part, room in zip(parts, rooms, strict=True):
-            decode(part, room)
-        if exact.shape[1]:
-            last.copy_(upload(exact, self._device))
-            _count(exact)
-        return KVEntries.plain(*self._layer.split(tokens), self.start)
+        _count(exact)
+
+        def decoded(channels: slice) -> Tensor:
+            shape = len(exact), sum(lengths), channels.stop - channels.start
+            tokens = torch.empty(shape, dtype=dtype, device=self._device)
+            *rooms, last = tokens.split(lengths, 1)
+            for part, room in zip(parts, rooms, strict=True):
+                decode(part, room, channels)
+            if exact.shape[1]:
+                last.copy_(upload(exact[..., channels], self._device))
+            return tokens
+
+        return KVEntries.plain(*self._layer.keys_and_values(decoded), self.start)
 
 
 @cache

@@ -144,5 +144,5 @@ def test_fetching_makes_no_wait_and_few_launches_however_often_the_copy_grew(emp
         assert usage.operations < 30
         launches = usage.operations
         keys, _ = grown.span([0], 12_980, 13_000, fake_device.DEVICE, torch.float32)
-        assert usage.waits == usage.uploads == 0 and usage.operations - launches <= 6
+        assert usage.waits == usage.uploads == 0 and usage.operations - launches <= 7
         assert torch.equal(keys.cpu(), entries.keys[:, -20:].cpu())

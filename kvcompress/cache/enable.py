@@ -216,6 +216,8 @@ class _Enabled:
         )
         if self.store is not None:
             report += f" The store holds {self.store.nbytes} bytes in memory."
+        if state.config.offload is not None:
+            report += f" The cache's offloaded copy takes {cache.offloaded_bytes} bytes more."
         logger.info(
             report, extra={"reused_tokens": reused, "cache_bytes": size, "cache_share": share, "exact_tokens": exact}
         )

@@ -11,6 +11,7 @@ from kvcompress.cache.reuse import old_files
 from kvcompress.cache.reuse.call import StoredCall
 from kvcompress.prefix_cache.misses import MissExplainer
 from kvcompress.prefix_cache.tiers import TieredStore
+from kvcompress.storage.offload import offloaded_bytes
 
 
 class PrefixStore:
@@ -24,6 +25,12 @@ class PrefixStore:
     the question last. A prompt of 5,000 tokens is compressed as far as 4,864: the last multiple of 64 that leaves 128
     tokens out, so that the question can change. If two long prompts part ways earlier, the second stores what they
     share for the third.
+
+    With `offload`, a prefix is stored with its offloaded copy, and serves only with it. The copy also serves any other
+    prompt as far as their last common block. If that saves prefilling 1,024 tokens, it is compressed anew up to there,
+    and the result is stored. That needs a model whose layers all have full attention. Copies stay where `offload` put
+    them, outside `max_memory`, until a running call needs their room under `offload_limit`; in a folder with no limit,
+    they take up to `max_disk`. They are written to `folder` too, in about half the bytes of the full cache in 16 bits.
 
     A stored prefix belongs to one config and one model: its architecture, dtype, active adapters, and a checksum of all
     its weights. Each call reads them once for that; on a miss, after its first token. Hooks that alter activations are
@@ -63,8 +70,13 @@ class PrefixStore:
 
     @property
     def nbytes(self) -> int:
-        """The bytes that the stored prefixes take in memory."""
+        """The bytes that the stored prefixes take in memory, without their offloaded copies."""
         return self._tiers.memory.nbytes
+
+    @property
+    def offloaded_bytes(self) -> int:
+        """The bytes of offloaded copies that the store keeps alive, in host memory or in the `offload` folder."""
+        return offloaded_bytes(self._tiers.offloaded.copies())
 
     def flush(self) -> None:
         """Wait until this process has written all its prefixes to the folder, so that other processes can use them.

@@ -6,5 +6,7 @@ A stored prefix is a chain of nodes that never change. Turns and branches share 
                 \\
                  block -- block                                     another question about the same text
 
+With `offload`, the compressed tokens are also in a second tree, block by block, which `cache/reuse/copies.py` explains.
+
 `index.py` keeps that tree, `pieces.py` what its nodes hold, and `turns.py` frees those that a chat has outgrown.
 """

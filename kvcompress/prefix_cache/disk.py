@@ -31,11 +31,12 @@ from kvcompress.prefix_cache.first_layout import FirstLayout, keys_in
 from kvcompress.prefix_cache.index import Index, Kind, Node
 from kvcompress.prefix_cache.pieces import Piece
 from kvcompress.prefix_cache.writer import Writer
+from kvcompress.storage.offload import OffloadError
 
 VERSION = 2
 LOCK_SECONDS = 10  # the writer waits so long for another
 READ_SECONDS = 0.1  # a look-up waits so long for a commit of the index, and then misses
-_FAULTS = (OSError, ValueError, SafetensorError, sqlite3.Error)
+_FAULTS = (OSError, ValueError, SafetensorError, sqlite3.Error, OffloadError)
 
 T = TypeVar("T")
 
@@ -120,6 +121,11 @@ class DiskTier:
     def flush(self, waits_for_lock: bool = True) -> None:
         """Wait until all that this process has queued for the folder is written, or has failed with a warning."""
         self._writer.flush(waits_for_lock)
+
+    def holds_copies(self, place: str) -> bool:
+        """Whether the backlog keeps an offloaded copy alive in the place of this name."""
+        pieces = (piece for change in self._writer.backlog for piece in change.pieces.values())
+        return any(piece.copy is not None and piece.copy.place.name == place for piece in pieces)
 
     @property
     def _writer(self) -> Writer:

@@ -20,6 +20,7 @@ class Kind(StrEnum):
     PART = "part"  # compressed entries: all of them, or those that were appended to its parent's
     BLOCK = "block"  # 64 exact tokens
     CHECKPOINT = "checkpoint"  # the layers that cannot be cut into parts and blocks, as they were at its parent's end
+    OFFLOADED = "offloaded"  # 64 tokens of an offloaded copy. These form a tree of their own
     MARK = "mark"  # an empty leaf, which keeps its ancestors from being freed; see `turns.py`
     SAVED_CACHE = "saved cache"  # a whole prefix, in the folder's first layout
 

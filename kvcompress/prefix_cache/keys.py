@@ -7,6 +7,7 @@ from torch import Tensor
 
 from kvcompress.compression.config import CompressionConfig, method_of
 from kvcompress.storage.history import BLOCK_TOKENS
+from kvcompress.storage.offload import HOST_MEMORY
 
 BLOCK = BLOCK_TOKENS  # a stored prefix is a whole number of blocks of this many tokens
 # Any other field is spelled out only if it differs from its default, so that adding one changes no key.
@@ -73,6 +74,8 @@ def config_text(config: CompressionConfig) -> str:
     """The config as the text that goes into keys. It must never change for a config that a release could make."""
     when, interval = config.when or "prefill", config.interval or 256
     config = replace(config, method=method_of(config), min_tokens=None, when=when, interval=interval)
+    if config.offload is not None:  # neither the copy's place nor its limit changes what a cache holds
+        config = replace(config, offload=HOST_MEMORY, offload_limit=None)
     spelled = [
         f"{field.name}={getattr(config, field.name)!r}"
         for field in fields(config)

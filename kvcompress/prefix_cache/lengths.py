@@ -9,6 +9,7 @@ from kvcompress.compression.config import SHORTEST_COMPRESSED, CompressionConfig
 from kvcompress.prefix_cache.keys import BLOCK
 
 MARGIN = 128  # a prompt's part leaves out at least this many of its last tokens
+REBUILD_TOKENS = 1024  # compressing an offloaded copy anew takes about as long as prefilling this many
 
 
 def before_question(length: int) -> int:

@@ -61,7 +61,7 @@ class Origin:
         if self.shape != ours.shape or (self.dtype == ours.dtype and not has_our_weights):
             return []
         theirs = json.loads(self.config) | {"dtype": self.dtype}
-        wanted = {"profile": None} | json.loads(ours.config) | {"dtype": ours.dtype}
+        wanted = {"profile": None, "offload": None} | json.loads(ours.config) | {"dtype": ours.dtype}
         found = [
             f"{name} {theirs.get(name)}, not {value}" for name, value in wanted.items() if theirs.get(name) != value
         ]

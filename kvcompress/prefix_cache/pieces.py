@@ -18,6 +18,8 @@ It holds no token ids and does not describe its model, because its key stands fo
     layers.L.*       checkpoint   a whole sliding layer; or the states of a recurrence or an indexer
     exact.NAMES      block        [n, 1, H, 64, D]: n buffers of one shape; NAMES is such as "0k 0v 1k 1v"
     exact.*          part         under vLLM, a hybrid's windows and states: `integrations/vllm/worker/checkpoints.py`
+    ratings          offloaded    [64] uint8: the surprisal of its tokens
+    offloaded.*      offloaded    those tokens, as a saved cache holds a sequence's offloaded copy
 """
 
 import json
@@ -31,7 +33,8 @@ import torch
 from torch import Tensor
 
 from kvcompress.storage import parts
-from kvcompress.storage.history import History, PeakPredictor
+from kvcompress.storage.history import BLOCK_TOKENS, History, PeakPredictor
+from kvcompress.storage.offload import OffloadedCopy
 from kvcompress.storage.saved import SavedLayer
 from kvcompress.storage.saved.format import FileFormat, prefixed, require, under
 from kvcompress.storage.segment import Segment
@@ -43,7 +46,7 @@ PIECE_FILE = FileFormat("kvcompress.piece", 1, "stored prefix", "a PrefixStore",
 
 @dataclass(frozen=True, eq=False)
 class Piece:
-    """A part, a block or a checkpoint. Requests share it, so nobody may alter it."""
+    """A part, a block, a checkpoint, or a block of an offloaded copy. Requests share it, so nobody may alter it."""
 
     length: int
     num_compressed: int
@@ -53,6 +56,8 @@ class Piece:
     predictor: PeakPredictor | None = None
     croppable_tokens: int = 0
     exact: Mapping[str, Tensor] = field(default_factory=dict)
+    copy: OffloadedCopy | None = None  # from the text's start, to this block's end or beyond. `nbytes` leaves it out
+    copy_tensors: Mapping[str, Tensor] = field(default_factory=dict)  # the block alone, if it comes from a file
 
     @cached_property
     def nbytes(self) -> int:
@@ -69,6 +74,8 @@ class Piece:
 
     def write(self, path: Path, key: str) -> None:
         tensors = prefixed("exact", self.exact)
+        if self.copy is not None:
+            tensors |= prefixed("offloaded", self.copy.part(self.length - BLOCK_TOKENS, self.length).tensors())
         if self.surprisal is not None:
             tensors["ratings"] = self.surprisal
         if self.predictor is not None:
@@ -94,10 +101,8 @@ class Piece:
             extends = {int(index): tuple(bit_widths) for index, bit_widths in state["extends"].items()}
             found = under("lessons", tensors)
             predictor = PeakPredictor(int(found["tokens"]), found["predictors"], found["scales"]) if found else None
-            exact = under("exact", tensors)
-            return cls(
-                length, num_compressed, tensors.get("ratings"), layers, extends, predictor, state["intact"], exact
-            )
+            piece = cls(length, num_compressed, tensors.get("ratings"), layers, extends, predictor, state["intact"])
+            return replace(piece, exact=under("exact", tensors), copy_tensors=under("offloaded", tensors))
 
 
 def make_part(

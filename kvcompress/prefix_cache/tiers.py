@@ -3,7 +3,7 @@
 import logging
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from kvcompress.checks import parse_size
@@ -13,6 +13,7 @@ from kvcompress.prefix_cache.disk import DiskTier
 from kvcompress.prefix_cache.index import Index, Kind, Node
 from kvcompress.prefix_cache.keys import BLOCK, Prompt
 from kvcompress.prefix_cache.pieces import Piece
+from kvcompress.storage.offload import RECLAIMERS, OffloadedCopy
 
 _LOCK = lock_against_forks()
 
@@ -37,9 +38,22 @@ class MemoryTier:
         nodes = fitting(change.nodes, self.limit)
         with _LOCK:
             self._pieces |= {node.key: change.pieces[node.key] for node in nodes if node.kind != Kind.MARK}
-            for node in change.apply(self._index, nodes, self.limit):
-                self._pieces.pop(node.key, None)
-            self.nbytes = self._index.nbytes
+            self._drop(change.apply(self._index, nodes, self.limit))
+
+    def shrink(self, limit: int) -> bool:
+        """Evict down to `limit` bytes, and return whether anything went."""
+        with _LOCK:
+            self._drop(evicted := self._index.evict(limit))
+        return bool(evicted)
+
+    def copies(self) -> set[OffloadedCopy]:
+        with _LOCK:
+            return {piece.copy for piece in self._pieces.values() if piece.copy is not None}
+
+    def _drop(self, nodes: Sequence[Node]) -> None:
+        for node in nodes:
+            self._pieces.pop(node.key, None)
+        self.nbytes = self._index.nbytes
 
 
 @dataclass(frozen=True)
@@ -87,24 +101,56 @@ class TieredStore:
 
     def __init__(self, folder: str | os.PathLike[str] | None, max_memory: int | str, max_disk: int | str) -> None:
         memory_limit = 0 if str(max_memory) == "0" else parse_size(max_memory, "max_memory")
-        disk_limit = parse_size(max_disk, "max_disk")
+        self._disk_limit = parse_size(max_disk, "max_disk")
         self.memory = MemoryTier(memory_limit)
-        self.disk = None if folder is None else DiskTier(Path(folder).expanduser(), disk_limit)
+        self.offloaded = MemoryTier(0)  # the blocks of offloaded copies, which stay where their configs put them
+        self._places: set[str] = set()  # the names of those places
+        self.disk = None if folder is None else DiskTier(Path(folder).expanduser(), self._disk_limit)
 
     def look_up(self, prompt: Prompt) -> Matches:
         names = list(prompt.names.values())
         on_disk, recent_on_disk = ([], 0) if self.disk is None else self.disk.look_up(names, names[1:])
         in_memory, recent = self.memory.look_up(names, names[1:])
+        if self.offloaded.nbytes:
+            in_memory += self.offloaded.look_up(names)[0]
         keys = {node.key for node in in_memory}
         only_on_disk = [node for node in on_disk if node.key not in keys]
         return Matches(only_on_disk + in_memory, BLOCK * max(recent, recent_on_disk))  # the later of equals is chosen
 
-    def put(self, change: Change) -> None:
+    def put(self, change: Change, offloaded: Change | None = None) -> None:
+        """Store a change, and the `offloaded` copy of its compressed tokens."""
         self.memory.put(change)
+        if offloaded is not None:
+            self._hold(offloaded)
         if self.disk is not None:
+            if offloaded is not None:  # it comes last, so that it is cut short first if both do not fit
+                change = replace(
+                    change, nodes=[*change.nodes, *offloaded.nodes], pieces={**change.pieces, **offloaded.pieces}
+                )
             self.disk.put(change)
         elif 0 < self.memory.limit < (size := sum(node.nbytes for node in change.nodes)):
             message = (
                 "Could not store all of a prompt: it takes %d bytes, and max_memory is %d. Raise it, or name a folder."
             )
             logger.warning(message, size, self.memory.limit)
+
+    def _hold(self, offloaded: Change) -> None:
+        """Keep a copy alive in its place. If that is a folder with no limit, `max_disk` bounds what is kept there."""
+        copy = offloaded.pieces[offloaded.nodes[-1].key].copy
+        assert copy is not None
+        self._places.add(copy.place.name)
+        RECLAIMERS.add(self)
+        self.offloaded.limit = self.memory.limit and (copy.place.limit or self._disk_limit)
+        self.offloaded.put(offloaded)
+
+    def give_up(self, place: str, nbytes: int) -> bool:
+        """Make room for a running cache's copy: evict the oldest block, or else wait until the backlog is written.
+
+        Blocks are freed many at a time, with the last that shares their memory. So one goes, and the caller asks again.
+        """
+        if place in self._places and self.offloaded.shrink(self.offloaded.nbytes - 1):
+            return True
+        if self.disk is None or not self.disk.holds_copies(place):
+            return False
+        self.disk.flush(waits_for_lock=False)
+        return not self.disk.holds_copies(place)

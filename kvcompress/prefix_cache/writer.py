@@ -86,21 +86,28 @@ class Writer:
         with self._changed:
             while (seconds := self._start_at - time.monotonic()) > 0:
                 self._changed.wait(seconds)
-        job = None
-        while job := self._next(job):
-            _, write = job
-            try:
-                write()
-            except Exception:  # nobody else would hear of it, and `flush` would wait for ever
-                logger.exception("Could not store a prompt.")
+        while self._has_work():
+            self._write_first()
 
-    def _next(self, done: Job | None) -> Job | None:
+    def _has_work(self) -> bool:
         with self._changed:
-            if self._backlog and self._backlog[0] is done:
-                self._backlog.popleft()
             self._is_running = bool(self._backlog)
             self._changed.notify_all()
-            return self._backlog[0] if self._backlog else None
+            return self._is_running
+
+    def _write_first(self) -> None:
+        """Nothing refers to the change after this, so its pieces are free by the time that `flush` returns."""
+        with self._changed:
+            if not self._backlog:
+                return
+            _, write = job = self._backlog[0]
+        try:
+            write()
+        except Exception:  # nobody else would hear of it, and `flush` would wait for ever
+            logger.exception("Could not store a prompt.")
+        with self._changed:
+            if self._backlog and self._backlog[0] is job:
+                self._backlog.popleft()
 
 
 _WRITERS: dict[Path, Writer] = {}

@@ -142,7 +142,7 @@ class Engine:
         plan.reply.cached_tokens = cache.state.reused_tokens
         plan.reply.finish()
         job.send_new_pieces()
-        self.metrics.count(plan.reply, cache.nbytes, (job.first_token_at or time.monotonic()) - job.queued_at)
+        self.metrics.count(plan.reply, cache, (job.first_token_at or time.monotonic()) - job.queued_at)
         return plan.reply
 
 

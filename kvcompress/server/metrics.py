@@ -4,6 +4,7 @@ from functools import partial
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 
+from kvcompress.cache.cache import CompressedCache
 from kvcompress.cache.prefix_store import PrefixStore
 from kvcompress.server.reply import Reply
 
@@ -33,11 +34,15 @@ class Metrics:
 
         self.cache_bytes = gauge("cache_bytes", "The size of the last request's KV cache, when it ended.")
         gauge("store_memory_bytes", "The prefix cache's size on the device.").set_function(lambda: store.nbytes)
+        self.offloaded_bytes = gauge("cache_offloaded_bytes", "The size of the last request's offloaded copy.")
+        stored_copies = gauge("store_offloaded_bytes", "The size of the offloaded copies that the prefix cache keeps.")
+        stored_copies.set_function(lambda: store.offloaded_bytes)
 
-    def count(self, reply: Reply, cache_bytes: int, seconds_to_first_token: float) -> None:
+    def count(self, reply: Reply, cache: CompressedCache, seconds_to_first_token: float) -> None:
         (self.hits if reply.cached_tokens else self.misses).inc()
         self.prompt_tokens.inc(reply.prompt_tokens)
         self.cached_tokens.inc(reply.cached_tokens)
         self.generated_tokens.inc(reply.tokens)
-        self.cache_bytes.set(cache_bytes)
+        self.cache_bytes.set(cache.nbytes)
+        self.offloaded_bytes.set(cache.offloaded_bytes)
         self.first_token.observe(seconds_to_first_token)

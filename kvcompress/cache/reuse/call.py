@@ -3,6 +3,9 @@
 The call starts from the longest stored prefix of its prompt. It cuts the prefill only where it compresses, or where a
 prefix could not be taken afterwards. So a short prompt that misses is one pass, as in the stock model, and all the work
 of storing it comes after its first token.
+
+With `offload`, a compressed prefix serves only together with its offloaded copy. If the copy goes much further with the
+prompt than any prefix does, as in a document that has been edited, the call compresses the copy anew and starts there.
 """
 
 import logging
@@ -18,20 +21,24 @@ from kvcompress.cache import saved
 from kvcompress.cache.cache import CompressedCache
 from kvcompress.cache.generation.prefill import prefill, prefill_prompt
 from kvcompress.cache.hf.host.rope import frequency_switches
+from kvcompress.cache.rebuilding import can_rebuild
+from kvcompress.cache.reuse import copies
 from kvcompress.cache.reuse.identity import Owner
 from kvcompress.cache.reuse.old_files import may_serve, resume_from_old_file
 from kvcompress.cache.reuse.recording import Link, Recording, nodes_of
 from kvcompress.cache.reuse.snapshots import Snapshots
 from kvcompress.compression.config import interval_after, may_compress
+from kvcompress.compression.queries import QueryLog
 from kvcompress.compression.schedule import Schedule
 from kvcompress.prefix_cache import turns
 from kvcompress.prefix_cache.changes import Change
 from kvcompress.prefix_cache.index import Kind, Node
 from kvcompress.prefix_cache.keys import BLOCK, Prompt, digest_of
-from kvcompress.prefix_cache.lengths import before_question, next_part_end, part_ends
+from kvcompress.prefix_cache.lengths import REBUILD_TOKENS, before_question, next_part_end, part_ends
 from kvcompress.prefix_cache.misses import MissExplainer
 from kvcompress.prefix_cache.pieces import Piece
 from kvcompress.prefix_cache.tiers import TieredStore, longest_chain
+from kvcompress.storage.offload import OffloadError
 from kvcompress.storage.tensors import without_autocast
 
 _NEVER = 2**62
@@ -55,6 +62,7 @@ class StoredCall:
         self.owner = Owner(state.model, state.config, misses.origins)
         self.snapshots = Snapshots(state)
         self.recording = Recording(self.snapshots, self.prompt)
+        self.stored_copy: copies.StoredCopy | None = None  # with `offload`, until the cache has been filled
 
         # The ends of the chains to store.
         self.branch_end: Link | None = None  # where this prompt leaves the known texts
@@ -78,6 +86,9 @@ class StoredCall:
         state = self.state
         matches = self.tiers.look_up(self.prompt)
         continued = self._resume(matches.nodes)
+        if self.stored_copy is not None:
+            self.stored_copy.explain(state.history.seen)
+            self.stored_copy = None  # so that what the cache does not use can be given up
         if self._is_compressed_whole(state.num_compressed):
             yield
             return
@@ -118,15 +129,23 @@ class StoredCall:
             return []
         own = [node for node in nodes if node.owner == self.owner_name]
         may_be_compressed = len(self.ids) >= (self.config.min_tokens or 0)
-        usable = [node for node in own if may_be_compressed or node.kind != Kind.PART]
+        unusable = (Kind.OFFLOADED,) if may_be_compressed else (Kind.OFFLOADED, Kind.PART)
+        usable = [node for node in own if node.kind not in unusable]
+        if self.config.offload is not None and may_compress(self.config, len(self.ids)):
+            self.stored_copy = copies.StoredCopy(self.tiers, self.config, self.prompt, self.owner_name, own)
+            usable = self._leaving_the_question(usable)
         chain = longest_chain(usable, self._may_resume_at, self._load)
         length = chain[-1][0].length if chain else 0
 
         with without_autocast(self.ids.device):
-            if old_files is not None and resume_from_old_file(state, old_files, self.prompt, self.owner, length):
+            if self._rebuild(length) or (
+                old_files is not None and resume_from_old_file(state, old_files, self.prompt, self.owner, length)
+            ):
                 self.prompt_end = self.recording.take(state.history.seen)
             elif chain:
                 self.snapshots.restore([piece for _, piece in chain], self.ids)
+                if self.stored_copy is not None and state.num_compressed:
+                    state.copies = (self.stored_copy.copy.cropped(state.num_compressed),)
                 self.prompt_end = self.recording.follow(chain)
             else:
                 self.misses.explain(
@@ -139,11 +158,45 @@ class StoredCall:
             state.schedule = Schedule((seen - state.num_compressed + overdue,))
         return turns.continued_marks(self.prompt, own)
 
+    def _leaving_the_question(self, nodes: list[Node]) -> list[Node]:
+        """Drop the exact tokens that a miss would prefill last, since those choose what is taken back from the copy.
+
+        A model that needs checkpoints does so only if it has one there, or it might lose a whole answer's tokens.
+        """
+        last = before_question(len(self.ids))
+        if self.snapshots.needs_checkpoints and not any(x.kind == Kind.CHECKPOINT and x.length == last for x in nodes):
+            return nodes
+        return [node for node in nodes if node.length <= last or node.kind == Kind.PART]
+
+    def _rebuild(self, hit: int) -> bool:
+        """Fill the cache from the stored copy alone, if that is quicker than going on after `hit` tokens."""
+        stored = self.stored_copy
+        if stored is None or not can_rebuild(self.state):
+            return False
+        length = min(stored.tokens, before_question(len(self.ids)))
+        if length < hit + REBUILD_TOKENS or (length := stored.load(length)) < hit + REBUILD_TOKENS:
+            return False
+        try:
+            with self._whatever_its_length():
+                self.snapshots.rebuild(stored.copy.cropped(length), stored.surprisal(length), self.ids)
+        except OffloadError as error:
+            logger.warning("Could not reuse a stored prompt's offloaded copy, so it will be recomputed. %s", error)
+            self.tiers.offloaded.shrink(0)
+            return False
+        return True
+
     def _may_resume_at(self, node: Node, compressed: int) -> bool:
         is_whole = node.kind == Kind.CHECKPOINT or not self.snapshots.needs_checkpoints
         return is_whole and node.length < len(self.ids) and not self._is_compressed_whole(compressed)
 
     def _load(self, node: Node) -> Piece | None:
+        """Return a node's piece, once its compressed tokens' copy is loaded. The index may be wrong about its kind."""
+        piece, stored = self._piece_of(node), self.stored_copy
+        if piece is None or piece.copy is not None or piece.copy_tensors:
+            return None
+        return piece if stored is None or stored.load(piece.num_compressed) == piece.num_compressed else None
+
+    def _piece_of(self, node: Node) -> Piece | None:
         piece = self.tiers.memory.get(node.key)
         if piece is not None or self.tiers.disk is None:
             return piece
@@ -185,14 +238,20 @@ class StoredCall:
     def _compress_at(self, end: int) -> None:
         state = self.state
         state.schedule = replace(state.schedule, not_before=0)
-        state.config = replace(self.config, min_tokens=0)  # the prompt has them, even if this prefix has not
-        try:
+        with self._whatever_its_length():
             if state.history.seen < end:
                 prefill_prompt(state.model, self.cache, self.ids[None, :end])
             if any(state.schedule.waiting):
                 self.cache.compress()
+
+    @contextmanager
+    def _whatever_its_length(self) -> Iterator[None]:
+        """Let a prefix be compressed that is short of `min_tokens`, since its prompt has them."""
+        self.state.config = replace(self.config, min_tokens=0)
+        try:
+            yield
         finally:
-            state.config = self.config
+            self.state.config = self.config
 
     def _plan_next_part(self) -> None:
         """Put off the next compression until the answer reaches a block boundary."""
@@ -233,7 +292,9 @@ class StoredCall:
             state.listener = None
 
     def after_compression(self) -> None:
-        if not self.is_prefilling:
+        if self.is_prefilling:
+            self.state.offloading.queries = QueryLog()  # the question is yet to come, so nothing is taken back now
+        else:
             with self._storing():
                 self._take_answer()
             self._plan_next_part()
@@ -265,6 +326,8 @@ class StoredCall:
 
     def _commit(self) -> None:
         """Store the chains, and free those of the chat's last turn, and of this call's last commit."""
+        if self.recording.has_lost_copy:  # either there was no room, or the stored copies may be damaged too
+            self.tiers.offloaded.shrink(0)
         names = list(self.prompt.names.values())[1:]
         turn_ends = [end for end in (self.prompt_end, self.answer_end, self.hit_end) if end is not None]
         ends = turn_ends if self.branch_end is None else [self.branch_end, *turn_ends]
@@ -280,8 +343,17 @@ class StoredCall:
             marks.append(turns.branch_mark(nodes[self.branch_end]))
         every = {node.key: node for node in (*nodes.values(), *marks)}
         pieces = {node.key: link.piece for link, node in nodes.items()}
-        self.tiers.put(Change(list(every.values()), pieces, [key for key in self.replaced if key not in held], names))
+        change = Change(list(every.values()), pieces, [key for key in self.replaced if key not in held], names)
+        self.tiers.put(change, self._offloaded(max((end.piece.num_compressed for end in ends), default=0)))
         self.replaced = held
+
+    def _offloaded(self, length: int) -> Change | None:
+        """Return the change that stores the first `length` tokens of the cache's offloaded copy, if it has one."""
+        state = self.state
+        if state.copies is None or not length:
+            return None
+        copy, surprisal = state.copies[0].cropped(length), state.history.surprisal[0]
+        return copies.storing(self.tiers, copy, surprisal, self.recording.text, self.owner_name)
 
 
 def _whole_blocks(length: int) -> int:

@@ -87,7 +87,8 @@ class Owner:
     def origin(self) -> Origin:
         if self.namespace not in self._origins:
             sample = fingerprint(self._model, fetch_offloaded=True)
-            self._origins[self.namespace] = Origin.of(sample, self._identity.checksums, saved.describe(self._config))
+            config = saved.describe(self._config) | ({"offload": "on"} if self._config.offload else {})
+            self._origins[self.namespace] = Origin.of(sample, self._identity.checksums, config)
         return self._origins[self.namespace]
 
 

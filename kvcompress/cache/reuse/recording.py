@@ -57,8 +57,14 @@ class Recording:
     def __init__(self, snapshots: Snapshots, prompt: Prompt) -> None:
         self.snapshots = snapshots
         self.narrowed = 0  # so many tokens may have waited in a narrower dtype, and so are exact no more
-        self._text = prompt
+        self.text = prompt  # it grows with the answer
         self._last: Link | None = None  # the last part or block
+
+    @property
+    def has_lost_copy(self) -> bool:
+        """Whether the cache has gone on without its offloaded copy. What it makes then would be a worse hit."""
+        state = self.snapshots.state
+        return state.config.offload is not None and state.num_compressed > 0 and state.copies is None
 
     def follow(self, chain: Iterable[tuple[Node, Piece]]) -> Link | None:
         """Go on from a hit, and return its end."""
@@ -71,10 +77,10 @@ class Recording:
     def take(self, length: int) -> Link | None:
         """Return the end of a chain from which a call can resume after `length` tokens, if the cache can give one."""
         state = self.snapshots.state
-        if length < max(1, state.num_compressed) or depends_on_length(state.model, length):
+        if length < max(1, state.num_compressed) or depends_on_length(state.model, length) or self.has_lost_copy:
             return None
-        if length not in self._text.names:
-            self._text = Prompt(state.history.ids[0], self._text.salt)
+        if length not in self.text.names:
+            self.text = Prompt(state.history.ids[0], self.text.salt)
         if not (self._take_part(state.num_compressed) and self._take_blocks(length)):
             return None
         assert self._last is not None
@@ -88,7 +94,7 @@ class Recording:
         earlier = [link for link in self._last.ancestry() if link.kind == Kind.PART] if self._last else []
         if length == (earlier[0].length if earlier else 0):
             return True
-        part = self.snapshots.part([link.piece for link in reversed(earlier)]) if length in self._text.names else None
+        part = self.snapshots.part([link.piece for link in reversed(earlier)]) if length in self.text.names else None
         if part is not None:
             self._last = self._link(Kind.PART, part, earlier[0] if part.is_appended else None)
         return part is not None
@@ -103,4 +109,4 @@ class Recording:
         return blocks is not None
 
     def _link(self, kind: Kind, piece: Piece, parent: Link | None) -> Link:
-        return Link(kind, self._text.names[piece.length], piece, parent)
+        return Link(kind, self.text.names[piece.length], piece, parent)

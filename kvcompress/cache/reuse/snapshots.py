@@ -13,7 +13,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from kvcompress.cache import saved
+from kvcompress.cache import rebuilding, saved
 from kvcompress.cache.hf.compat import is_recurrent
 from kvcompress.cache.hf.layer import CompressedLayer, SlidingLayer
 from kvcompress.cache.hf.models import text_config
@@ -22,6 +22,8 @@ from kvcompress.compression.config import SERVING_MIN_TOKENS, may_compress
 from kvcompress.prefix_cache.keys import BLOCK
 from kvcompress.prefix_cache.lengths import MARGIN
 from kvcompress.prefix_cache.pieces import Piece, join_history, join_layer, make_part
+from kvcompress.storage.history import History
+from kvcompress.storage.offload import OffloadedCopy
 from kvcompress.storage.saved import SavedLayer
 from kvcompress.storage.segment import Segment
 from kvcompress.storage.tensors import clone, narrowest
@@ -133,12 +135,18 @@ class Snapshots:
                 layer = SavedLayer(keys, values, join_layer(parts, index, device), layer.states, is_latent)
             if layer.keys is not None or layer.states:
                 saved.restore_layer(state.layers[index], layer, last.length, last.num_compressed)
-        state.history = join_history(
-            chain, ids[: last.length].to(narrowest(text_config(state.model).vocab_size), copy=True)
-        )
+        state.history = join_history(chain, self._as_history(ids[: last.length]))
         state.num_compressed = last.num_compressed
         state.croppable_tokens = parts[-1].croppable_tokens if parts else 0
         self._joined = {index: state.layers[index].segment for index in self.cut_layers if parts}
+
+    def rebuild(self, copy: OffloadedCopy, surprisal: Tensor, ids: Tensor) -> None:
+        """Fill the empty cache by compressing an offloaded copy anew. `ids [T]` start with its tokens."""
+        history = History(self._as_history(ids[: copy.tokens])[None], surprisal.to(ids.device)[None])
+        rebuilding.rebuild(self.state, history, [copy])
+
+    def _as_history(self, ids: Tensor) -> Tensor:
+        return ids.to(narrowest(text_config(self.state.model).vocab_size), copy=True)
 
 
 def _joined(buffers: Sequence[Tensor | None], device: torch.device) -> Tensor:

@@ -46,7 +46,7 @@ def render(text: str, offsets: list[tuple[int, int]], cache: CompressedCache, tu
     underlines = np.searchsorted(marks, np.ceil(taking), "right")
     columns = starts, np.diff(starts, append=tokens), bits, keeping, taking, shades, underlines
     pieces = list(zip(texts, *(column.tolist() for column in columns), strict=True))
-    passage = _passage(taking - _means(baseline, starts))
+    passage = _passage(texts, taking - _means(baseline, starts))
     bars = starts[np.linspace(0, len(starts), min(_BARS, len(starts)), endpoint=False, dtype=int)]
 
     environment = Environment(
@@ -78,7 +78,7 @@ def _means(by_token: np.ndarray, starts: np.ndarray) -> np.ndarray:
     return np.add.reduceat(by_token, starts) / np.diff(starts, append=len(by_token))
 
 
-def _passage(extra_heads: np.ndarray) -> slice:
+def _passage(texts: tuple[str, ...], extra_heads: np.ndarray) -> slice:
     """Return the run of pieces that most owes its being taken back to the question. It may be empty.
 
     The heads' count alone would not find it, because any question takes back headings, commas and the last lines.
@@ -88,7 +88,16 @@ def _passage(extra_heads: np.ndarray) -> slice:
     low = np.flatnonzero(sums < sums[peak] / 2)
     if sums[peak] <= 0:
         return slice(0)
-    return slice(low[low < peak].max(initial=-1) + 1, low[low > peak].min(initial=len(sums)))
+    ends = low[low < peak].max(initial=-1) + 1, low[low > peak].min(initial=len(sums))
+    return slice(*(_between_words(texts, end) for end in ends))
+
+
+def _between_words(texts: tuple[str, ...], index: int) -> int:
+    """Move a cut before the piece at `index` on to the end of its word, if that is near. Chinese has no spaces."""
+    for at in range(index, index + _PASSAGE_REACH + 1):
+        if at in (0, len(texts)) or texts[at - 1][-1].isspace() or texts[at][0].isspace():
+            return at
+    return index
 
 
 def _shade_step(bits: np.ndarray) -> float:

@@ -145,13 +145,22 @@ def test_what_a_question_takes_back_is_marked(show, model, offload):
     assert nbytes(page.find(id="asked")) == asked.nbytes
 
 
-def test_the_passage_is_what_this_question_takes_back_and_another_would_not(show, model, monkeypatch):
-    text, passage = TEXT + " The cat is named Marmalade. " + TEXT, "The cat is named Marmalade."
-    first = 2 + len("user\n") + text.index(passage)  # after <s> and <turn>
+@pytest.mark.parametrize(
+    ("taken", "passage"),
+    [
+        ("The cat is named Marmalade.", "The cat is named Marmalade."),
+        ("cat is named Marmala", "cat is named Marmalade."),
+        ("cat is named Mar", "cat is named Mar"),
+        ("Marmalade. Or Ginge", "Marmalade. Or Ginger."),
+    ],
+)
+def test_the_passage_is_what_this_question_takes_back_and_another_would_not(show, model, monkeypatch, taken, passage):
+    text = TEXT * 2 + " The cat is named Marmalade. Or Ginger."
+    first = 2 + len("user\n") + text.index(taken)  # after <s> and <turn>
 
     def taken_back(cache, layer, head):
         is_asked = "Who?" in byte_tokenizer().decode(cache.state.history.ids[0])
-        return torch.tensor([*range(20, 90), *(range(first, first + len(passage)) if is_asked and layer else ())])
+        return torch.tensor([*range(20, 90), *(range(first, first + len(taken)) if is_asked and layer else ())])
 
     monkeypatch.setattr(CompressedCache, "taken_back", taken_back)
     page = show(model, text, "--question", "Who?", "--keep", "1/4", "--method", "uniform")

@@ -9,15 +9,16 @@ from typing import Any
 
 import torch
 from oracle import oracle, snapshot
-from tiny import feed, tiny, tokens
+from tiny import continue_text, feed, tiny, tokens
 from torch import Tensor
 from transformers import DynamicCache
+from watched import LOGITS
 
 from eval.gpu.parts.checks import LOGITS_TOLERANCE
 from eval.gpu.report import Row, Target
 from eval.gpu.rig import DTYPE, Rig
 from eval.gpu.stock import fastest
-from kvcompress import CompressionConfig, tuning
+from kvcompress import CompressedCache, CompressionConfig, PrefixStore, enable, tuning
 from kvcompress.cache.generation.prefill import prefill
 from kvcompress.experiments import speed
 from kvcompress.experiments.harness.gauges import clock
@@ -30,6 +31,7 @@ DECODE_STEP = Target("<=", 1.1)  # times that of a plain compressed cache
 COPY_TOLERANCE = 0.05  # of numbers whose size is about 1. Half a step of 8 bits and bfloat16's rounding give 0.035
 _COPIED_LAYERS = 4
 _CHECKED_TOKENS = 3000
+_STORED_TOKENS = 400  # a shorter prompt would not be stored compressed
 
 
 def transfers(rig: Rig) -> Iterator[Row | str]:
@@ -40,6 +42,7 @@ def transfers(rig: Rig) -> Iterator[Row | str]:
     yield "A small model's logits with an offloaded copy: their relative error"
     for name, place in places.items():
         yield Row.of_check(f"in {name}", _errors(rig, place), LOGITS_TOLERANCE)
+    yield Row.of_check("a turn after", _errors_of_reuse(rig), LOGITS_TOLERANCE)
     yield f"Offloading {rig.scale.lengths[0]} tokens at {MEMORY}: how many times a plain compressed cache's time"
     yield from _timings(rig)
 
@@ -70,9 +73,7 @@ def _round_trip(rig: Rig, name: str, place: str) -> Iterator[Row]:
 
 def _errors(rig: Rig, place: str) -> dict[str, float]:
     """Ask a question about a compressed text, and then quote the text in decode steps."""
-    build, length = rig.scale.builds[0], min(rig.scale.checked_prompt, _CHECKED_TOKENS)
-    sizes = {"head_dim": build.head_dim, "num_key_value_heads": 2, "num_attention_heads": 2 * build.group}
-    model = tiny("llama", build.dtype, initializer_range=0.15, **sizes).to(rig.device)
+    model, length = _small_model(rig), min(rig.scale.checked_prompt, _CHECKED_TOKENS)
     text, quoted = tokens(length), slice(length // 2, length // 2 + tuning.QUOTE_MATCH + 2 * rig.scale.decode_steps)
     ids = torch.cat([text, tokens(QUESTION_TOKENS, seed=1), text[:, quoted]], 1).to(rig.device)
     answer_start = length + QUESTION_TOKENS
@@ -96,6 +97,31 @@ def _errors(rig: Rig, place: str) -> dict[str, float]:
     with model.device:
         brute_force = oracle(model, ids, (seen, heads), subset=False)[:, -1:]
     return {"a turn": _error(turn, stock[:, length:answer_start]), "a quote": _error(step, brute_force)}
+
+
+def _errors_of_reuse(rig: Rig) -> dict[str, float]:
+    """A turn reads the copy, so it has the stock model's logits wherever that copy has been."""
+    model, length = _small_model(rig), max(min(rig.scale.checked_prompt, _CHECKED_TOKENS), _STORED_TOKENS)
+    ids, folder = tokens(length).to(rig.device), rig.options.scratch / "stored"
+    config = CompressionConfig(memory="1/8", offload="cpu", min_tokens=0)
+    for _ in "a miss", "a hit":
+        with enable(model, config, PrefixStore(folder)):
+            output = continue_text(model, None, ids, 2, **LOGITS)
+    assert output.past_key_values.state.reused_tokens and output.past_key_values.offloaded_bytes, "There was no hit."
+    found = {"a restart": output.logits[0]}
+
+    output.past_key_values.save(folder / "saved")
+    cache = CompressedCache.load(folder / "saved", model)
+    cache.crop(length // 2 - cache.get_seq_length())
+    found["a load and a crop"] = feed(model, cache, ids[:, length // 2 :])[:, -1]
+    stock = model(ids, use_cache=False).logits[:, -1]
+    return {name: _error(logits, stock) for name, logits in found.items()}
+
+
+def _small_model(rig: Rig) -> Any:
+    build = rig.scale.builds[0]
+    sizes = {"head_dim": build.head_dim, "num_key_value_heads": 2, "num_attention_heads": 2 * build.group}
+    return tiny("llama", build.dtype, initializer_range=0.15, **sizes).to(rig.device)
 
 
 def _error(found: Tensor, expected: Tensor) -> float:

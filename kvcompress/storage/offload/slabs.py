@@ -6,6 +6,7 @@ import os
 import tempfile
 import weakref
 import zlib
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import NamedTuple
@@ -18,6 +19,9 @@ from kvcompress.storage.offload.places import OffloadError, Place, lock
 
 _SPARE_ONE_IN = 4  # a copy that keeps growing takes this much more room than it has, so that it lies in few slabs
 _FEWEST_PINNED = 4  # blocks in a pinned slab, whose last bytes are too few for a block and go unused
+_IDLE_ONE_IN = 8  # of the limit: so much freed memory may stay pinned while more is pinned
+
+_idle: Counter[int] = Counter()  # by size: the freed slabs that torch keeps pinned
 
 
 def host_bytes(*shape: int) -> Tensor:
@@ -33,6 +37,17 @@ def _pins() -> bool:
     return torch.cuda.is_initialized()
 
 
+def _bound_pinned_memory(slab: "MemorySlab", limit: int | None) -> None:
+    """Torch keeps freed memory pinned, and uses it again only for the same size. Each size could so take the limit."""
+    with lock:
+        if _idle[slab.nbytes]:
+            _idle[slab.nbytes] -= 1
+        elif limit is not None and sum(size * count for size, count in list(_idle.items())) > limit // _IDLE_ONE_IN:
+            torch._C._host_emptyCache()  # noqa: SLF001
+            _idle.clear()
+    weakref.finalize(slab, _idle.update, [slab.nbytes])
+
+
 class MemorySlab:
     """Blocks in host memory. The first copy to grow from its last block takes the spare room, so no block changes."""
 
@@ -43,6 +58,8 @@ class MemorySlab:
         if _pins():  # torch would round it up to a power of two, so round it down, and leave the rest to the next slab
             self.nbytes = 2 ** (max(self.nbytes, 2 * _FEWEST_PINNED * size).bit_length() - 1)
         place.charge(self, self.nbytes)
+        if _pins():
+            _bound_pinned_memory(self, place.limit)
         self.blocks = host_bytes(self.nbytes // size, *shape)
         self.grown = grown + len(self.blocks)
         self.claimed = 0  # blocks. It passes the slab's end once a copy has gone on in another

@@ -4,6 +4,8 @@ import errno
 import os
 import resource
 import stat
+import weakref
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
@@ -195,3 +197,31 @@ def test_threads_that_extend_one_copy_keep_their_own_tokens(tmp_path, in_folder)
 
     with ThreadPoolExecutor(4) as pool:
         assert list(pool.map(branch, range(12))) == [[1] * 17 + [number] * 10 for number in range(12)]
+
+
+def test_freed_memory_is_not_left_pinned_far_beyond_the_limit(monkeypatch):
+    """`pinned` and `free` model torch's allocator, which keeps what it has pinned for a request of its size."""
+    pinned, free, unpinnings = Counter(), Counter(), []
+
+    def allocate(*shape):
+        tensor = torch.empty(shape, dtype=torch.uint8)
+        size = 2 ** (tensor.nbytes - 1).bit_length()
+        (free.subtract if free[size] else pinned.update)([size])
+        weakref.finalize(tensor, free.update, [size])
+        return tensor
+
+    def unpin():
+        unpinnings.append(pinned.subtract(free))
+        free.clear()
+
+    monkeypatch.setattr(slabs, "_pins", lambda: True)
+    monkeypatch.setattr(slabs, "host_bytes", allocate)
+    monkeypatch.setattr(torch._C, "_host_emptyCache", unpin, raising=False)
+    monkeypatch.setattr(slabs, "_idle", Counter())
+    place = places.Place("cpu", 2**18)
+    monkeypatch.setattr(places.Place, "charge", lambda *_: None)  # or other tests' copies would count
+    for size in (2**17, 2**17, 2**16, 2**15, 2**15, 2**13):
+        alive = [slabs.MemorySlab(place, (2**10,), size // 2**10, 0) for _ in range(2**18 // size)]
+        assert sum(size * count for size, count in pinned.items()) <= 2**18 * 9 / 8
+        del alive
+    assert len(unpinnings) == 3  # only where the size has changed

@@ -144,6 +144,7 @@ class CompressedCache(ServesIndexers, Cache, HookedCache):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the cache to `path` as one safetensors file, atomically. It holds the prompt's token ids.
 
+        It also holds any offloaded copy, which is about half as large as the full cache in 16 bits.
         Under tensor parallelism each process writes its own heads, and adds its rank to the name. `load` does the same.
 
         Example:
@@ -161,6 +162,8 @@ class CompressedCache(ServesIndexers, Cache, HookedCache):
             path: A file written by `save`.
             model: The model that the cache was made with. Any other is refused.
             config: Replaces the saved config in later compressions. Pass it to use a profile, which is not saved.
+                The file's offloaded copy goes where its `offload` says, or is not read if it has none. With no
+                `config`, that copy goes to host memory.
 
         Example:
             cache = CompressedCache.load("report.safetensors", model)

@@ -1,6 +1,7 @@
 """All that a compressed KV cache holds, and the changes that keep its parts in step."""
 
 import copy
+import logging
 import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext
@@ -42,6 +43,8 @@ from kvcompress.storage.offload import HOST_MEMORY, OffloadedCopy, OffloadError
 from kvcompress.storage.segment import Segment
 from kvcompress.storage.shapes import free_graphs
 from kvcompress.storage.tensors import clone, storage_bytes, without_autocast
+
+logger = logging.getLogger(__name__)
 
 
 class Listener(Protocol):
@@ -323,9 +326,15 @@ class CacheState:
 
     def reconfigure(self, config: CompressionConfig) -> None:
         self.check_offloading(config)
-        self.config = config
         if config.offload is None:
             self.copies = None
+        elif self.copies is not None:  # what they hold stays where it is
+            place = OffloadedCopy.empty(config.offload, config.offload_limit).place
+            moved = {own: replace(own, place=place) for own in self.copies}
+            self.offloading.copies = tuple(moved[own] for own in self.copies)
+        elif self.num_compressed and self.config.offload is None:
+            logger.warning("This cache was compressed with no offloaded copy, so it gets none. Make it again with one.")
+        self.config = config
         if config.quantises:
             self.layers = take_over_sliding_layers(self.model, self.layers)
 

@@ -281,3 +281,18 @@ def test_what_cannot_use_a_copy_says_so():
         CompressedCache(tiny("mistral", sliding_window=8), SMALL)
     with pytest.raises(ValueError, match="MaskedCache keeps every entry"):
         MaskedCache(tiny(), CompressionConfig(keep=0.5, offload="cpu"))
+
+
+def test_a_new_config_says_where_the_copy_grows_but_cannot_start_one_late(tmp_path, caplog):
+    model, ids = tiny(), tokens(1010)
+    cache = filled(model, ids[:, :500])
+    cache.config = replace(SMALL, offload=tmp_path / "copies")
+    feed(model, cache, ids[:, 500:1000])
+    assert (tmp_path / "copies").exists() and not caplog.records
+    assert error(feed(model, cache, ids[:, 1000:]), model(ids).logits[:, 1000:]) < EIGHT_BITS
+    cache.config = replace(SMALL, offload_limit="1KB")
+    feed(model, cache, tokens(500))
+    assert "Raise offload_limit" in caplog.text and not cache.offloaded_bytes
+
+    filled(model, ids[:, :500], PLAIN).config = SMALL
+    assert "compressed with no offloaded copy" in caplog.text

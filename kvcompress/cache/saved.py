@@ -147,7 +147,7 @@ def _copies(path: Path, saved: SavedCache, state: CacheState, empty: OffloadedCo
     history = saved.history
     mask = torch.ones_like(history.ids) if history.attention_mask is None else history.attention_mask
     shapes = {index: (x.heads, *x.stored_dims) for index, x in offloaded_layers(state.compressed_layers).items()}
-    found = [(copy.tokens, {index: layer.layout[:3] for index, layer in copy.layers.items()}) for copy in copies]
+    found = [(copy.tokens, {index: layer.layout for index, layer in copy.layers.items()}) for copy in copies]
     if found != [(tokens, shapes) for tokens in mask[:, : saved.num_compressed].sum(1).tolist()]:
         raise OffloadError(f"The offloaded copy in {path} does not match the rest of it. Make the cache again.")
     return copies

@@ -75,7 +75,9 @@ def no_other_copies(monkeypatch):
     gc.enable()
 
 
-@pytest.mark.parametrize(("seed", "config", "restarts"), [(0, CONFIG, False), (1, QUICK, True), (2, QUICK, False)])
+@pytest.mark.parametrize(
+    ("seed", "config", "restarts"), [(0, CONFIG, 0), (1, QUICK, 1), (2, QUICK, 0), (3, CONFIG, 0.4)]
+)
 def test_random_branching_chats(model, seed, config, restarts, tmp_path, caplog, monkeypatch):
     """Each prompt continues, repeats or edits an earlier text. `blocks` is a naive model of the stored copies."""
     monkeypatch.setattr("kvcompress.cache.reuse.call.REBUILD_TOKENS", 256)
@@ -88,7 +90,7 @@ def test_random_branching_chats(model, seed, config, restarts, tmp_path, caplog,
         ids = followed(earlier[:, :kept], rng.choice([0, 7, 150, 330]), turn)
         length = ids.shape[1]
         common = max(end for end in range(0, length - 127, 64) if not end or tuple(ids[0, :end].tolist()) in blocks)
-        store = PrefixStore(tmp_path) if restarts else store
+        store = PrefixStore(tmp_path) if random.Random(turn).random() < restarts else store
         output = call(model, store, ids, config, count=rng.choice([1, 1, 40]))
         store.flush()
 
@@ -130,6 +132,14 @@ def test_an_edited_document_is_reused_to_the_block_with_no_trace_of_its_rest(mod
     assert torch.equal(*map(logits_of, outputs))
     assert reused(model, store, followed(DOCUMENT[:, :1100], 150, 3), CONFIG) == 1088
     assert len(rebuilds) == 2  # the last prompt has found what the one before it rebuilt
+
+
+def test_blocks_fit_together_whatever_dtype_their_tokens_waited_in(model, tmp_path, caplog):
+    """A float32 model's long prompt waits for its compression in 16 bits, and a later turn's few tokens do not."""
+    reused(model, PrefixStore(tmp_path), ids := followed(DOCUMENT, 900, 1), CONFIG)
+    store = PrefixStore(tmp_path)
+    assert reused(model, store, followed(DOCUMENT[:, :1100], 500, 2), CONFIG) == 1088
+    assert reused(model, store, ids, CONFIG) == 2240 and not caplog.records
 
 
 def test_a_copy_is_rebuilt_only_where_that_pays_and_is_allowed(model, rebuilds):

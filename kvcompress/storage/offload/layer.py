@@ -20,7 +20,7 @@ MISFIT = "The parts of a stored copy do not fit together. Make the cache again."
 @dataclass(frozen=True, eq=False)
 class LayerCopy:
     runs: Runs
-    exact: Tensor  # [H, under 64, D] on the host, in the model's dtype. A row has a token's key and then its value
+    exact: Tensor  # [H, under 64, D] on the host, in the dtype that it came in. A row has a key and then its value
     key_dim: int  # under MLA it is D, and the keys are the values too
 
     @property
@@ -40,9 +40,9 @@ class LayerCopy:
         return self.exact.shape[0], BLOCK_ROWS, self.exact.shape[2]
 
     @property
-    def layout(self) -> tuple[int, int, int, torch.dtype]:
-        """Its heads, the dimensions of a key and of a value, and their dtype. Under MLA the value takes none."""
-        return self.exact.shape[0], self.key_dim, self.exact.shape[2] - self.key_dim, self.exact.dtype
+    def layout(self) -> tuple[int, int, int]:
+        """Its heads, and the dimensions of a key and of a value. Under MLA the value takes none."""
+        return self.exact.shape[0], self.key_dim, self.exact.shape[2] - self.key_dim
 
     def keys_and_values(self, make: Callable[[slice], Tensor]) -> tuple[Tensor, Tensor]:
         """Make the keys and the values, each from its channels of a row."""

@@ -107,7 +107,7 @@ def test_parts_become_tensors_and_come_back(empty):
         ("0.blocks", lambda x: x | 255),
         ("2.keys", lambda x: x[0]),
         ("2.values", lambda x: x / 0),
-        ("3.keys", lambda x: x.double()),
+        ("3.keys", lambda x: x[..., 1:]),
         ("3.keys", lambda x: None),
     ],
 )

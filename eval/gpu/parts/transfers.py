@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 from oracle import oracle, snapshot
+from stored import cache_of, hit
 from tiny import continue_text, feed, tiny, tokens
 from torch import Tensor
 from transformers import DynamicCache
@@ -107,10 +108,10 @@ def _errors_of_reuse(rig: Rig) -> dict[str, float]:
     for _ in "a miss", "a hit":
         with enable(model, config, PrefixStore(folder)):
             output = continue_text(model, None, ids, 2, **LOGITS)
-    assert output.past_key_values.state.reused_tokens and output.past_key_values.offloaded_bytes, "There was no hit."
+    assert hit(output) and cache_of(output).offloaded_bytes, "The stored copy was not used."
     found = {"a restart": output.logits[0]}
 
-    output.past_key_values.save(folder / "saved")
+    cache_of(output).save(folder / "saved")
     cache = CompressedCache.load(folder / "saved", model)
     cache.crop(length // 2 - cache.get_seq_length())
     found["a load and a crop"] = feed(model, cache, ids[:, length // 2 :])[:, -1]

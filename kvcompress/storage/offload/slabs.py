@@ -43,7 +43,8 @@ def _bound_pinned_memory(slab: "MemorySlab", limit: int | None) -> None:
         if _idle[slab.nbytes]:
             _idle[slab.nbytes] -= 1
         elif limit is not None and sum(size * count for size, count in list(_idle.items())) > limit // _IDLE_ONE_IN:
-            torch._C._host_emptyCache()  # noqa: SLF001
+            # Only recent releases of torch have a public name for this.
+            (getattr(torch.accelerator, "empty_host_cache", None) or torch._C._host_emptyCache)()  # noqa: SLF001
             _idle.clear()
     weakref.finalize(slab, _idle.update, [slab.nbytes])
 

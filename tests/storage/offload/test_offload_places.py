@@ -216,7 +216,7 @@ def test_freed_memory_is_not_left_pinned_far_beyond_the_limit(monkeypatch):
 
     monkeypatch.setattr(slabs, "_pins", lambda: True)
     monkeypatch.setattr(slabs, "host_bytes", allocate)
-    monkeypatch.setattr(torch._C, "_host_emptyCache", unpin, raising=False)
+    monkeypatch.setattr(torch.accelerator, "empty_host_cache", unpin, raising=False)
     monkeypatch.setattr(slabs, "_idle", Counter())
     place = places.Place("cpu", 2**18)
     monkeypatch.setattr(places.Place, "charge", lambda *_: None)  # or other tests' copies would count

@@ -26,13 +26,16 @@ class Quotes:
     def to_fetch(self, latest: np.ndarray) -> Iterator[tuple[int, int]]:
         """Yield the first position and slot of each block that is missing, if the sequence ends with these ids."""
         size = tuning.QUOTE_BLOCK_TOKENS
-        for place in self._places(latest):
-            for start in range(place // size * size, min(place + tuning.QUOTE_AHEAD, len(self.text)), size):
-                slot = self.fetched.pop(start, None)
-                if slot is None:
-                    slot = self._free_slot()
-                    yield start, slot
-                self.fetched[start] = slot
+        needed = {
+            start
+            for place in self._places(latest)
+            for start in range(place // size * size, min(place + tuning.QUOTE_AHEAD, len(self.text)), size)
+        }
+        for start in sorted(needed & self.fetched.keys()):  # first, so that none of them is displaced
+            self.fetched[start] = self.fetched.pop(start)
+        for start in sorted(needed - self.fetched.keys()):
+            self.fetched[start] = self._free_slot()
+            yield start, self.fetched[start]
 
     def _places(self, latest: np.ndarray) -> list[int]:
         """Return the positions that follow the longest match of the `latest` ids, unless it is short or common."""

@@ -96,7 +96,8 @@ def allowance(budget: Budget, new: NewEntries) -> int | None:
         return min(wanted, free) if free >= least else None
 
     # The prompt's last chunk is never appended, so the others share all the room.
-    sharing = new.new_tokens + max(0, new.to_come - min(new.new_tokens, _last_chunk(budget.seq)))
+    last_chunk = min(new.new_tokens, (new.to_come - 1) % new.chunk_tokens + 1)  # a caller may choose shorter chunks
+    sharing = new.new_tokens + new.to_come - last_chunk
     room = _room(budget)
     lasting = sum(held[index] * _lasting_share(layer, sharing) for index, layer in new.layers.items())
     free = room - budget.sum_over_ranks(int(lasting))
@@ -125,12 +126,6 @@ def bytes_for_a_refit(budget: Budget) -> int:
     interval = interval_after(seq.config, seq.tokens)
     grows_enough = seq.config.memory_share is not None and even_share(budget, interval) >= _min_allowance(budget)
     return whole - headroom if not grows_enough and headroom >= _wanted_by_growth(budget, interval) else whole
-
-
-def _last_chunk(seq: CachedSequence) -> int:
-    """Return the length of the prompt's last chunk, rounded up to a multiple of the shortest chunk of any device."""
-    tokens = (seq.to_come - 1) % seq.chunk_tokens + 1
-    return -(-tokens // tuning.CHUNK_TOKENS) * tuning.CHUNK_TOKENS
 
 
 def _room(budget: Budget) -> int:

@@ -87,6 +87,16 @@ def test_a_prompt_peaks_at_one_and_a_half_budgets_and_ends_within_one(length, sh
     assert not any(cache.state.history.carryover)
 
 
+@pytest.mark.parametrize("last_chunk", [10, 340, 1024])
+def test_a_short_last_chunk_leaves_the_chunk_before_it_an_even_share(model, last_chunk):
+    cache, ids = CompressedCache(model, CompressionConfig(memory="1/8")), tokens(4096 + last_chunk)
+    with cache.state.prefilling(ids.shape[1]):
+        for chunk in ids[:, :4096].split(1024, 1):
+            prefill(model, cache, chunk)
+    by_chunk = torch.tensor([position // 1024 for *_, position in codes(cache)]).bincount(minlength=4)
+    assert by_chunk[3] > 0.8 * by_chunk[1]
+
+
 def test_a_sequence_does_not_depend_on_its_batch(model):
     seqs = [tokens(5 * CHUNK_TOKENS)[0], tokens(3 * CHUNK_TOKENS, seed=1)[0]]
     together = prefill_in_chunks(model, CompressedCache(model, QUARTER), *left_padded(seqs))

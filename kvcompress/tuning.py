@@ -156,20 +156,24 @@ GROWTH_SHARE_FACTOR = 2
 # a prompt leaves the later chunks their even share, or this share if theirs would be too little for an append.
 APPEND_HEADROOM = 0.1
 
-# Offloading. `compression/offload/` explains it. These were tuned on SmolLM3-3B, with FairytaleQA's and the agent's
-# `split=tune`.
+# Offloading. `compression/offload/` explains it. The choice of entries was tuned on SmolLM3-3B, with 20 questions of
+# FairytaleQA's `split=tune`. The rule for quotes was tuned on which tokens it fetches in the agent's `split=tune`.
 
 # Each head takes back so many entries, at this bit width. More lose less, and take memory and time in each decode step.
 TAKEN_ENTRIES = 256
 TAKEN_BITS = 8
 # They are chosen by the queries of so many of a turn's tokens. The last LATEST_QUERIES are always among those.
 TURN_QUERIES = 64
-# An entry also gets this share of the most attention among so many tokens before it and after it, because an answer
-# reads on from where the question looked.
-NEIGHBOUR_WEIGHT = 0.3
-NEIGHBOURS = (8, 2)
+# An entry also gets this times the mean attention of so many tokens before it and after it, because an answer attends
+# to the same passage as its question, but to other tokens there. Choosing again every 8 or 16 steps of an answer
+# lowered the KL divergence by only 14% or 8%, for a reading of the whole copy each time.
+PASSAGE_WEIGHT = 3.0
+PASSAGE_TOKENS = (64, 32)
 # By bit width: what is gained by taking back an entry that the segment holds, relative to one that it has evicted.
-HELD_ERROR = {2: 0.6, 3: 0.3, 4: 0.15, 8: 0.01}
+HELD_ERROR = {2: 0.75, 3: 0.55, 4: 0.4, 8: 0.1}
+# This replaces RELATIVE_ERROR under a tight budget. The entries that must be exact are taken back, so the segment does
+# better with more entries at fewer bits.
+OFFLOADED_RELATIVE_ERROR = {2: 0.08, 3: 0.03, 4: 0.014, 8: 0.0001}
 # A quote's tokens are fetched in blocks of this length, as far as so many tokens ahead. They displace all but this many
 # of the entries that the turn chose.
 QUOTE_BLOCK_TOKENS = 32
@@ -177,7 +181,7 @@ QUOTE_AHEAD = 8
 LASTING_ENTRIES = 128
 # An answer quotes the text if so many of its last tokens, or more, stand there in at most so many places. The longest
 # match wins, up to this many tokens. A looser rule starts a quote sooner, and fetches more often in vain.
-QUOTE_MATCH = 3
+QUOTE_MATCH = 4
 QUOTE_PLACES = 2
 QUOTE_CONTEXT = 16
 

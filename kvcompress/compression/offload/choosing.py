@@ -5,12 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import max_pool1d, pad
+from torch.nn.functional import avg_pool1d, pad
 
 from kvcompress import tuning
 from kvcompress.attention.softmax import Softmax
 from kvcompress.attention.stats import AttentionStats
 from kvcompress.compression.queries import QueryLog
+from kvcompress.compression.rehearsal.scoring import value_effect
 from kvcompress.storage.entries import KVEntries
 from kvcompress.storage.layer import LayerStore
 from kvcompress.storage.segment import Segment
@@ -37,14 +38,15 @@ def choose_for_batch(
 def choose(entries: KVEntries, queries: Tensor, softmax: Softmax, held: Segment, sinks: int) -> KVEntries:
     """Return at most `TAKEN_ENTRIES` of each head's `entries [H, n]`, which are all of a text's, most useful first.
 
-    An entry is useful if the turn's `queries [H, G, m, Dk]` attend to it or to its neighbours, and the sequence's
-    segment, `held`, has evicted it or has it at few bits.
+    An entry is useful if the turn's `queries [H, G, m, Dk]` attend to it or to the passage around it, its value is far
+    from the head's usual output, and the sequence's segment, `held`, has evicted it or has it at few bits.
     """
-    attention = AttentionStats.of(queries, entries, softmax).rms
+    stats = AttentionStats.of(queries, entries, softmax)
+    attention = stats.rms
     attention[:, :sinks] = 0
-    before, after = tuning.NEIGHBOURS
-    nearby = max_pool1d(pad(attention, (before, after)), before + 1 + after, stride=1)
-    use = (attention + tuning.NEIGHBOUR_WEIGHT * nearby) * _errors(held, len(entries))
+    around = avg_pool1d(pad(attention, tuning.PASSAGE_TOKENS), sum(tuning.PASSAGE_TOKENS) + 1, stride=1)
+    effect = value_effect(entries, stats, None).square()
+    use = (attention + tuning.PASSAGE_WEIGHT * around) * effect * _errors(held, len(entries))
     use[:, :sinks] = 0
     best = use.topk(min(tuning.TAKEN_ENTRIES, len(entries)))
     return entries.take(best.indices).without(best.values == 0)

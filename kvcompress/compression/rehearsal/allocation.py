@@ -19,8 +19,10 @@ from torch import Tensor
 from kvcompress import tuning
 from kvcompress.compression.appending import bytes_for_a_refit, even_share
 from kvcompress.compression.budget import Budget
+from kvcompress.compression.offload.whole_text import is_offloaded
 from kvcompress.compression.rehearsal.scoring import Ranking, Scored
 from kvcompress.storage.devices import is_gpu
+from kvcompress.storage.layer import LayerStore
 from kvcompress.storage.quantiser import UNQUANTISED
 from kvcompress.storage.tensors import upload
 
@@ -159,10 +161,10 @@ class MarginalGains:
 
 def _within_bytes(scored: list[Scored], budget: Budget, append_bytes: int | None) -> list[Tensor]:
     """Return each stack's bits `[H, n]` under `memory`, where each entry takes the bit width that pays at one price."""
-    errors = tuning.AMPLE_RELATIVE_ERROR if budget.is_ample else tuning.RELATIVE_ERROR
     all_gains = []
     for each in scored:
         costs = {bits: budget.entry_bytes(each.stack.layers[0], bits) for bits in budget.bit_widths}
+        errors = _relative_errors(budget, each.stack.first_layer)
         all_gains.append(MarginalGains.of(each.ranking, costs, each.min_bits, each.max_bits, each.fixed, errors))
     if append_bytes is None:
         price = _price(all_gains, budget, bytes_for_a_refit(budget))
@@ -173,6 +175,14 @@ def _within_bytes(scored: list[Scored], budget: Budget, append_bytes: int | None
             all_gains = [gains.without_upgrades_below(final_price) for gains in all_gains]
         price = _price(all_gains, budget, append_bytes)
     return [gains.bits_at(price) for gains in all_gains]
+
+
+def _relative_errors(budget: Budget, layer: LayerStore) -> Mapping[int, float]:
+    seq = budget.seq
+    will_have_copy = seq.config.offload is not None and (seq.copy is not None or not seq.compressed_at)
+    if budget.is_tight and will_have_copy and is_offloaded(layer):
+        return tuning.OFFLOADED_RELATIVE_ERROR
+    return tuning.AMPLE_RELATIVE_ERROR if budget.is_ample else tuning.RELATIVE_ERROR
 
 
 def _price(all_gains: list[MarginalGains], budget: Budget, size: int) -> int:

@@ -92,15 +92,33 @@ def test_an_answer_attends_to_the_segment_and_once_to_each_entry_that_was_taken_
             assert error(logits, expected) < EIGHT_BITS < error(logits, oracle(model, seen, held, subset=False)[:, -1:])
 
 
-def test_each_head_takes_back_the_evicted_entries_that_the_question_attends_to_most():
+def test_each_head_takes_back_the_evicted_entries_that_matter_most_to_the_question():
     model, ids = tiny(attn_implementation="eager"), tokens(1520)
-    cache = filled(model, ids[:, :1500])
+    cache = filled(model, ids[:, :1500], CompressionConfig(keep=0.1, offload="cpu"))
     feed(model, cache, ids[:, 1500:])
-    for layer, weights in enumerate(model(ids, output_attentions=True).attentions):
-        attention = weights[0, :, 1500:, :1500].unflatten(0, (2, 2)).square().sum((1, 2))
+    full = DynamicCache()
+    feed(model, full, ids)
+    before, after = tuning.PASSAGE_TOKENS
+    distances = torch.arange(1500) - torch.arange(1500)[:, None]
+    passages = ((distances >= -before) & (distances <= after)) / (before + 1 + after)
+    for layer, all_weights in enumerate(model(ids, output_attentions=True).attentions):
         for head in range(2):
-            most = set(attention[head].topk(20).indices.tolist())
-            assert most - set(cache.positions(layer, head).tolist()) <= set(cache.taken_back(layer, head).tolist())
+            weights = all_weights[0, 2 * head : 2 * head + 2, 1500:, :1500].flatten(0, 1)
+            weights = weights / weights.sum(1, keepdim=True)
+            values = full.layers[layer].values[0, head, :1500]
+            attention = weights.norm(dim=0).index_fill(0, torch.arange(4), 0)
+            effect = (values - (weights @ values).mean(0)).square().sum(1)
+            use = (attention + tuning.PASSAGE_WEIGHT * passages @ attention) * effect
+            kept = cache.positions(layer, head)
+            use[kept[(kept >= 0) & (kept < 1500)]] = 0
+            taken = cache.taken_back(layer, head)
+            assert set(use.topk(200).indices.tolist()) <= set(taken.tolist()) <= set(use.topk(300).indices.tolist())
+
+
+def test_a_tight_segment_keeps_more_entries_at_fewer_bits_when_it_has_a_copy():
+    model, config = tiny(), replace(SMALL, memory="1/20")
+    offloaded, plain = (filled(model, tokens(2000), replace(config, offload=each)) for each in ("cpu", None))
+    assert offloaded.kept().sum() > 1.05 * plain.kept().sum()
 
 
 def test_a_quote_is_fetched_ahead_and_other_steps_move_nothing():

@@ -10,7 +10,7 @@ SIZE = tuning.QUOTE_BLOCK_TOKENS
 
 
 def continuations(text, latest):
-    """The positions after the longest end of `latest` that the text has before its last token, and that end's length."""
+    """The positions that follow the longest end of `latest` in the text, and that end's length."""
     for length in range(len(latest), 0, -1):
         places = [end for end in range(length, len(text)) if text[end - length : end] == latest[-length:]]
         if places:

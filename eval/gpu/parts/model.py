@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import cache, partial
 from statistics import median
 from typing import Any
+from unittest.mock import patch
 
 import torch
 from torch import Tensor
@@ -44,11 +45,17 @@ def first_token(rig: Rig) -> Iterator[Row | str]:
 
 
 def long_prompt(rig: Rig) -> Iterator[Row | str]:
-    """It takes so long that ours runs once, after a shorter prompt, and only the best of torch's back ends runs."""
+    """It takes so long that each runs once, after a shorter warm-up, and only the best of torch's back ends runs."""
     yield "The same for a long prompt"
     scale = rig.scale
     best = _stock(rig, scale.lengths[0], min(scale.rounds, _MOST_ROUNDS)).backend
-    stock = _stock(rig, scale.long_prompt, 1, (best,))
+
+    def seconds() -> float:
+        with patch.object(rig.model.config, "num_hidden_layers", 1):  # cuDNN makes a plan for each new length
+            _prefill(rig, scale.long_prompt, None)
+        return _prefill(rig, scale.long_prompt, None)[2]
+
+    stock = fastest(seconds, [best])
     _prefill(rig, scale.lengths[0], scale.memories[0])
     for memory in scale.memories:
         target = FIRST_TOKEN_OF_A_LONG_PROMPT if memory == scale.memories[0] else None
@@ -61,12 +68,12 @@ def _prefill(rig: Rig, tokens: int, memory: str | None) -> tuple[Any, int, float
 
 
 @cache
-def _stock(rig: Rig, tokens: int, rounds: int, backends: Iterable[str] = tuple(BACKENDS)) -> Fastest:
+def _stock(rig: Rig, tokens: int, rounds: int) -> Fastest:
     def seconds() -> float:
         _prefill(rig, tokens, None)
         return median(_prefill(rig, tokens, None)[2] for _ in range(rounds))
 
-    return fastest(seconds, backends)
+    return fastest(seconds)
 
 
 def _compare(rig: Rig, tokens: int, memory: str, rounds: int, stock: Fastest, target: Target | None) -> Row:
@@ -83,15 +90,14 @@ def _compare(rig: Rig, tokens: int, memory: str, rounds: int, stock: Fastest, ta
 def throughput(rig: Rig) -> Iterator[Row | str]:
     yield "Tokens a second, compressions included, at the largest batch that fits: how many times the full cache's"
     for tokens in rig.scale.lengths:
-        dynamic = _stock_throughput(rig, tokens, _dynamic_cache, tuple(BACKENDS))
-        stocks = {"DynamicCache": dynamic}
-        stocks["preallocated"] = _stock_throughput(rig, tokens, _preallocated_cache, (dynamic[0].backend,))
+        stocks = {"preallocated": _stock_throughput(rig, tokens, _preallocated_cache, BACKENDS)}
+        stocks["DynamicCache"] = _stock_throughput(rig, tokens, _dynamic_cache, [stocks["preallocated"][0].backend])
         for memory in rig.scale.memories:
             details = _our_throughput(rig, tokens, memory)
             rate = details["tokens_per_second"]
             has_target = (tokens, memory) == (rig.scale.lengths[0], rig.scale.memories[0])
-            note = f"{rate:.0f} at batch {details['batch_size']}; {dynamic[0].backend} " + " and ".join(
-                f"{1 / stock.seconds:.0f} at {batch_size}" for stock, batch_size in stocks.values()
+            note = f"{rate:.0f} at batch {details['batch_size']}; " + " and ".join(
+                f"{stock.backend} {1 / stock.seconds:.0f} at {batch_size}" for stock, batch_size in stocks.values()
             )
             for name, (stock, batch_size) in stocks.items():
                 details[name] = {"seconds_per_token": stock.tried, "batch_size": batch_size}

@@ -97,6 +97,16 @@ def test_a_short_last_chunk_leaves_the_chunk_before_it_an_even_share(model, last
     assert by_chunk[3] > 0.8 * by_chunk[1]
 
 
+@pytest.mark.parametrize(("memory", "length"), [("1/8", 600), ("1/16", 1500)])
+def test_a_turn_appends_to_layers_with_and_without_rope_that_hold_unlike_numbers_of_sinks(memory, length):
+    model = tiny("smollm3", no_rope_layers=[1, 0])
+    cache = CompressedCache(model, CompressionConfig(memory=memory))
+    feed(model, cache, tokens(length))
+    earlier = codes(cache)
+    feed(model, cache, tokens(500, seed=1))
+    assert earlier.items() < codes(cache).items()
+
+
 def test_a_sequence_does_not_depend_on_its_batch(model):
     seqs = [tokens(5 * CHUNK_TOKENS)[0], tokens(3 * CHUNK_TOKENS, seed=1)[0]]
     together = prefill_in_chunks(model, CompressedCache(model, QUARTER), *left_padded(seqs))

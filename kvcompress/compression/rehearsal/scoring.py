@@ -53,7 +53,7 @@ def score(stack: Stack, retrieval: Retrieval, future: FutureQueries) -> Scored:
     entries = stack.entries()
     queries, oldest = future.of(stack)
     stats = AttentionStats.of(queries, entries, stack.softmax(), oldest=oldest)
-    replayed = retrieval.reference(stack)
+    replayed = retrieval.reference(stack, entries)
     shifted = Reference.of(stats)
     reference = Reference.join([*replayed, shifted])
 

@@ -91,10 +91,11 @@ class Retrieval:
         """Count how often the replay attended to a layer. That is more often if other layers share its KV cache."""
         return len(self.references[layer])
 
-    def reference(self, stack: Stack) -> list[Reference]:
+    def reference(self, stack: Stack, entries: KVEntries) -> list[Reference]:
         """Hand over the replayed queries and what the stack's heads gave them, with one part for each pass."""
         by_pass = zip(*(self.references.pop(layer, []) for layer in stack.layers), strict=True)
-        return [Reference.join_heads(parts) for parts in by_pass]
+        joined = map(Reference.join_heads, by_pass)
+        return [replace(each, attention=_for_slots_of(entries, each.attention)) for each in joined]
 
     def scale(self, stack: Stack) -> Tensor | None:
         """Return the factor `[H, 1]` that puts each head's effects on the common scale, or 0 where it is unknown."""
@@ -111,8 +112,7 @@ class Retrieval:
         known = self._known_predictor(stack)
         observed = None
         if stack.layers[0] in self.observed:
-            observed = join_heads([self.observed.pop(layer) for layer in stack.layers])
-            observed = pad(observed, (0, len(entries) - observed.shape[1]))  # the replay's empty slots may differ
+            observed = _for_slots_of(entries, join_heads([self.observed.pop(layer) for layer in stack.layers]))
 
         if observed is not None and self.replayed.any():
             return self._learn(stack, features, observed, known).maximum(observed)
@@ -164,3 +164,8 @@ class Retrieval:
             if layer in self.scales:
                 scales[layer] = self.scales[layer]
         return PeakPredictor(self.seq.tokens, table, scales)
+
+
+def _for_slots_of(entries: KVEntries, replayed: Tensor) -> Tensor:
+    """Pad or trim figures `[H, n]` from the replay. It stacks other layers, so it may end in other empty slots."""
+    return pad(replayed, (0, len(entries) - replayed.shape[1]))

@@ -43,6 +43,9 @@ class TakenBack:
             self.steps = filled(0, torch.float16, 2 * is_coded)
             self.log_weights = filled(-torch.inf, torch.float16 if is_coded else torch.float32)
             self.positions = filled(EMPTY, torch.int32)
+        # By layer. A sequence with no quantised entry only borrows its segment's bases, and may lose them in a reorder.
+        self.key_bases = {index: _segment_of(layer).key_basis for index, layer in layers.items()}
+        self.value_bases = {index: _segment_of(layer).value_basis for index, layer in layers.items()}
         self.segments: dict[int, Segment] = {}  # by layer: what attention gets. `show` makes them
         self._log_weights: dict[torch.dtype, Tensor] = {}  # those of the compressed entries in them, end to end
 
@@ -51,10 +54,10 @@ class TakenBack:
         keys, values, steps = entries.keys, entries.values, self.steps.new_empty(*entries.positions.shape, 0)
         if self.bits != UNQUANTISED:
             bits = torch.full_like(entries.positions, self.bits, dtype=torch.uint8)
-            keys, key_steps = round_to_grid(keys, bits, self._basis("key_basis", source), None)
+            keys, key_steps = round_to_grid(keys, bits, self._basis(self.key_bases, source), None)
             values, value_steps = keys, key_steps
             if self.values is not self.keys:
-                values, value_steps = round_to_grid(entries.values, bits, self._basis("value_basis", source), None)
+                values, value_steps = round_to_grid(entries.values, bits, self._basis(self.value_bases, source), None)
             steps = torch.stack([key_steps, value_steps], 2)
         columns = (keys, values, steps, entries.log_weights, entries.positions)
         for column, new in zip(self._columns, columns, strict=True):
@@ -107,7 +110,12 @@ class TakenBack:
                 for (layer, packed), own in zip(parts, self._log_weights[dtype].split(sizes), strict=True):
                     by_layer[layer].append(replace(packed, log_weights=own))
         self.segments = {
-            index: replace(segment, packed_tensors=tuple(sorted(own, key=attrgetter("bits"))))
+            index: replace(
+                segment,
+                packed_tensors=tuple(sorted(own, key=attrgetter("bits"))),
+                key_basis=self.key_bases[index],
+                value_basis=self.value_bases[index],
+            )
             for index, segment, own in zip(self.layers, compressed, by_layer, strict=True)
         }
 
@@ -125,6 +133,11 @@ class TakenBack:
             columns = [column.index_select(1, index) for column in self._columns]
         other.keys, values, other.steps, other.log_weights, other.positions = columns
         other.values = other.keys if self.values is self.keys else values
+        if len(sources) < self.keys.shape[1]:
+            other.key_bases, other.value_bases = (
+                {layer: basis and basis.take(index) for layer, basis in bases.items()}
+                for bases in (self.key_bases, self.value_bases)
+            )
         other.segments = {}
         other.show()
         return other
@@ -133,8 +146,8 @@ class TakenBack:
     def _columns(self) -> tuple[Tensor, ...]:
         return self.keys, self.values, self.steps, self.log_weights, self.positions
 
-    def _basis(self, name: str, source: int) -> Basis:
-        joined = Basis.join([getattr(layer.segment, name) for layer in self.layers.values()])
+    def _basis(self, bases: Mapping[int, Basis | None], source: int) -> Basis:
+        joined = Basis.join([basis for basis in bases.values() if basis is not None])
         return joined[source :: self.keys.shape[1]].reshaped(1, -1)[0]
 
 

@@ -217,6 +217,21 @@ def test_questions_on_one_text_keep_their_own_entries_when_the_batch_is_copied_o
         assert error(again[seq], torch.cat([feed(model, alone, step[None]) for step in steps], 1)[0]) < 0.02
 
 
+@pytest.mark.parametrize("seqs", [[1], [1, 1], [1, 2]])
+def test_a_sequence_that_has_lost_nothing_can_be_selected_from_its_batch(seqs):
+    model = tiny()
+    prompts = [tokens(count, seed=count)[0] for count in (500, 40, 400)]
+    ids, mask = left_padded(prompts)
+    cache = CompressedCache(model, SMALL)
+    feed(model, cache, ids, attention_mask=mask, position_ids=(mask.cumsum(1) - 1).clamp(min=0))
+    whole = copy.deepcopy(cache)
+    cache.batch_select_indices(seqs)
+    token, positions, mask = tokens(1).expand(3, 1), mask.sum(1, keepdim=True), torch.cat([mask, mask[:, -1:]], 1)
+    found = feed(model, cache, token[seqs], attention_mask=mask[seqs], position_ids=positions[seqs])
+    close(found[:1], model(torch.cat([prompts[1][None], token[:1]], 1)).logits[:, -1:])
+    close(found, feed(model, whole, token, attention_mask=mask, position_ids=positions)[seqs])
+
+
 @pytest.mark.parametrize("options", [{"num_beams": 3}, {"prompt_lookup_num_tokens": 3}], ids=["beams", "drafts"])
 def test_beams_and_drafts_follow_the_stock_model_when_all_is_taken_back(options, monkeypatch):
     monkeypatch.setattr(tuning, "QUOTE_MATCH", 99)  # a draft is a quote, and would displace some entries

@@ -1,7 +1,8 @@
 """What offloading adds to a forward pass. `compression/offload/` explains it.
 
 A pass belongs either to a *turn*, which is input and reads the copy, or to an *answer*, which does not. In `generate()`
-the prompt is the turn. In a plain call of the model, a pass of several tokens is one.
+the prompt is the turn. In a plain call of the model, a pass of several tokens is one. So is any pass that finds nothing
+taken back, as after a `load`, a `crop` or a call of `compress`.
 """
 
 from kvcompress import tuning
@@ -23,10 +24,11 @@ class OffloadedPass:
         self.history = history
         offloading = self.offloading = state.offloading
         start, end = state.history.seen, schedule.prompt_end
-        self.is_turn = history.seen - start > 1 if end is None else start < end
+        has_copies = offloading.copies is not None
+        is_input = history.seen - start > 1 if end is None else start < end
+        self.is_turn = is_input or (has_copies and offloading.answer is None)
         to_come = max(0, (end or 0) - history.seen)
         self.ends_turn = self.is_turn and not to_come
-        has_copies = offloading.copies is not None
         self.reader = offloading.reader(state.compressed_layers, history) if has_copies and self.is_turn else None
 
         # Entries are taken back when a turn ends, and again after each compression in its answer.

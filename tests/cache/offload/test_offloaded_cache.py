@@ -252,6 +252,26 @@ def test_a_long_answer_takes_entries_back_again_after_each_compression():
     assert cache.state.offloading.queries.tokens is None
 
 
+@pytest.mark.parametrize("change", ["load", "crop", "compress"])
+def test_a_step_that_finds_nothing_taken_back_reads_the_copy(change, tmp_path):
+    model, ids = tiny(), tokens(600)
+    cache = filled(model, ids[:, :500])
+    feed(model, cache, ids[:, 500:520])
+    if change == "load":
+        cache.save(tmp_path / "cache")
+        cache = CompressedCache.load(tmp_path / "cache", model)
+    elif change == "crop":
+        cache.crop(-100)
+    else:
+        cache.compress()
+    seen = cache.get_seq_length()
+    assert error(feed(model, cache, ids[:, seen, None]), model(ids).logits[:, seen, None]) < EIGHT_BITS
+    assert len(cache.taken_back(0, 0)) > 200
+    before = bytes_fetched()
+    feed(model, cache, tokens(1, seed=1))
+    assert bytes_fetched() == before
+
+
 KINDS = {
     "gemma2": ("gemma2", {"sliding_window": 24}),
     "gpt_oss": ("gpt_oss", {"sliding_window": 24}),

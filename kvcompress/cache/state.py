@@ -127,6 +127,13 @@ class CacheState:
         if self.damaged:
             raise RuntimeError("This cache was interrupted halfway through a change. Call cache.reset() to start over.")
 
+    @contextmanager
+    def _changing(self) -> Iterator[None]:
+        """Count as damaged until the block has made every part agree again."""
+        damaged, self.damaged = self.damaged, True
+        yield
+        self.damaged = damaged
+
     # A forward pass.
 
     def update(self, index: int, keys: Tensor, values: Tensor, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
@@ -282,9 +289,10 @@ class CacheState:
         segments: Iterable[tuple[int, Segment]] = ((index, self.adopt(index, new)) for index, new in layers)
         segments = list(segments) if undoable else segments
         copies = self.offloading.extended(self.compressed_layers, self.history, self.config)
-        self.store(segments, min(self.config.recent, self._intact_tokens))
-        self.history = history
-        self.offloading.copies = copies
+        with self._changing():
+            self.store(segments, min(self.config.recent, self._intact_tokens))
+            self.history = history
+            self.offloading.copies = copies
         free_graphs(history.ids.device)
         if self.config.memory is not None:
             for indexer in self.indexers:
@@ -314,13 +322,12 @@ class CacheState:
 
     def store(self, segments: Iterable[tuple[int, Segment]], croppable_tokens: int) -> None:
         """Replace all that these layers hold, each with its segment."""
-        self.damaged = True  # until every layer agrees
-        self.offloading.answer = None
-        for index, segment in segments:
-            self.layers[index].replace_all(segment, self.history.seen)
-        self.num_compressed = self.history.seen
-        self.croppable_tokens = croppable_tokens
-        self.damaged = False
+        with self._changing():
+            self.offloading.answer = None
+            for index, segment in segments:
+                self.layers[index].replace_all(segment, self.history.seen)
+            self.num_compressed = self.history.seen
+            self.croppable_tokens = croppable_tokens
 
     # Changes that a caller asks for.
 
@@ -357,10 +364,17 @@ class CacheState:
         return most
 
     def crop(self, count: int) -> None:
-        seen = self.history.seen - count
-        if seen <= 0:
+        if count >= self.history.seen:
             return self.reset()
         self._check_crop(count)
+        with self._changing():
+            self._forget(count)
+        due = self.schedule.due(self.history, self.config)
+        if due:  # these sequences waited for the rejected drafts to go
+            self.compress(due)
+
+    def _forget(self, count: int) -> None:
+        seen = self.history.seen - count
         for layer in self.layers:
             compat.crop_stock_layer(layer, count)
         for indexer in self.indexers:
@@ -382,9 +396,6 @@ class CacheState:
         self.queries.crop(seen)
         self.offloading.queries.crop(seen)
         self.schedule = self.schedule.cropped(count, self.config)
-        due = self.schedule.due(self.history, self.config)
-        if due:  # these sequences waited for the rejected drafts to go
-            self.compress(due)
 
     def _check_crop(self, count: int) -> None:
         reason = None
@@ -416,19 +427,17 @@ class CacheState:
         if self.history.seen == 0:
             return
         history = self.history.reordered(seqs)  # a bad index fails here, before anything has changed
-        damaged = self.damaged
-        self.damaged = True  # until every part agrees
-        order = seqs.tolist()
-        for layer in self.layers:
-            if isinstance(layer, CompressedLayer):
-                layer.reorder(order, seqs)
-            else:
-                layer.reorder_cache(seqs)
-        self.queries.reorder(seqs)
-        self.offloading.reorder(self.compressed_layers, seqs)
-        self.schedule = self.schedule.reordered(order)
-        self.history = history
-        self.damaged = damaged
+        with self._changing():
+            order = seqs.tolist()
+            for layer in self.layers:
+                if isinstance(layer, CompressedLayer):
+                    layer.reorder(order, seqs)
+                else:
+                    layer.reorder_cache(seqs)
+            self.queries.reorder(seqs)
+            self.offloading.reorder(self.compressed_layers, seqs)
+            self.schedule = self.schedule.reordered(order)
+            self.history = history
 
 
 def _undoing_attributes(layers: list[Any]) -> list[dict[str, Any]]:

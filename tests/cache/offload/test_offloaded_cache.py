@@ -1,7 +1,10 @@
 """A cache with an offloaded copy, against the stock model and brute force."""
 
 import copy
+import linecache
 import logging
+import sys
+from contextlib import suppress
 from dataclasses import replace
 
 import pytest
@@ -327,6 +330,39 @@ def test_a_lost_copy_leaves_a_plain_cache_and_a_warning(fails, after, monkeypatc
     assert cache.offloaded_bytes == len(cache.taken_back(0, 0)) == 0
     held, text = snapshot(cache), torch.cat([cache.state.history.ids.long(), ids[:, :5]], 1)
     close(feed(model, cache, ids[:, :5]), oracle(model, text, held, subset=False)[:, -5:])
+
+
+@pytest.mark.parametrize("count", [0, 20, 100], ids=["compress", "crop", "rebuild"])
+def test_a_change_that_is_interrupted_at_any_line_leaves_a_right_cache_or_asks_for_a_reset(count):
+    model, ids = tiny(), tokens(230)
+    original = filled(model, ids[:, :200], CompressionConfig("uniform", keep=0.2, offload="cpu"))
+    feed(model, original, ids[:, 200:216])
+    expected = model(ids).logits
+    reached = set()
+
+    def interrupt_at_a_new_line(frame, event, _):
+        line = frame.f_code.co_filename, frame.f_lineno
+        if frame.f_code.co_name not in ("compress", "_shrink", "store", "crop", "_forget", "rebuild"):
+            return None
+        if event == "line" and line not in reached and "with " not in linecache.getline(*line):
+            reached.add(line)
+            raise KeyboardInterrupt
+        return interrupt_at_a_new_line
+
+    is_done, tracer = False, sys.gettrace()
+    while not is_done:
+        cache = copy.deepcopy(original)
+        with suppress(KeyboardInterrupt):
+            sys.settrace(interrupt_at_a_new_line)
+            cache.crop(-count) if count else cache.compress()
+            is_done = True
+        sys.settrace(tracer)
+        seen = cache.get_seq_length()
+        try:
+            assert error(feed(model, cache, ids[:, seen:]), expected[:, seen:]) < EIGHT_BITS
+        except RuntimeError as refusal:
+            assert "Call cache.reset()" in str(refusal) and not is_done
+    assert len(reached) > 10
 
 
 def test_what_cannot_use_a_copy_says_so():

@@ -19,7 +19,6 @@ from kvcompress.cache.hf.host.profiles import check_profile
 from kvcompress.cache.hf.host.rope import depends_on_length
 from kvcompress.cache.hf.models import (
     adapted_modules,
-    check_supported,
     learns_a_prompt,
     restarts_its_recurrence,
     unwrap,
@@ -30,6 +29,7 @@ from kvcompress.cache.hf.ranks import process_rank
 from kvcompress.cache.hooks import ENABLED, cache_among, install_hooks
 from kvcompress.cache.prefix_store import PrefixStore, finish_writing, reusing
 from kvcompress.cache.sizes import bytes_without_recurrence, full_cache_bytes_in_16_bits
+from kvcompress.cache.state import CacheState
 from kvcompress.compression.config import CompressionConfig, for_serving, method_of
 from kvcompress.coresets import METHODS
 
@@ -75,7 +75,7 @@ def enable(
     if learns_a_prompt(model):
         raise ValueError("enable does not support adapters that add virtual tokens. Pass a cache to generate().")
     model = unwrap(model)
-    check_supported(model, config)
+    CacheState(model, config)  # what each call would refuse is refused now
     check_profile(model, config, afresh=True)
     if store is not None and not _is_built_in(config):
         raise ValueError("A PrefixStore cannot tell methods of your own apart. Drop store=, or use a built-in method.")

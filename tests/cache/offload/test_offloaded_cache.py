@@ -14,7 +14,7 @@ from tiny import GEMMA4, LATENT, NEWEST, RECENT, close, continue_text, feed, tin
 from transformers import DynamicCache
 from watched import LOGITS, left_padded, logits_of
 
-from kvcompress import CompressedCache, CompressionConfig, tuning
+from kvcompress import CompressedCache, CompressionConfig, enable, tuning
 from kvcompress.cache.masked import MaskedCache
 from kvcompress.storage.entries import KVEntries
 from kvcompress.storage.offload import OffloadedCopy, OffloadError, bytes_fetched
@@ -366,8 +366,9 @@ def test_a_change_that_is_interrupted_at_any_line_leaves_a_right_cache_or_asks_f
 
 
 def test_what_cannot_use_a_copy_says_so():
-    with pytest.raises(ValueError, match="sliding window, so it needs no copy"):
-        CompressedCache(tiny("mistral", sliding_window=8), SMALL)
+    for start in CompressedCache, enable:
+        with pytest.raises(ValueError, match="sliding window, so it needs no copy"):
+            start(tiny("mistral", sliding_window=8), SMALL)
     with pytest.raises(ValueError, match="MaskedCache keeps every entry"):
         MaskedCache(tiny(), CompressionConfig(keep=0.5, offload="cpu"))
 

@@ -57,10 +57,14 @@ def rebuild(state: CacheState, history: History, copies: Sequence[OffloadedCopy]
     vars(state).update(vars(fresh))
 
 
+def crops_any_number(state: CacheState) -> bool:
+    return state.copies is not None and state.mrope_module is None and can_rebuild(state)
+
+
 def crop(state: CacheState, count: int) -> None:
     """Forget the last tokens. If some head has evicted any of them, compress the rest anew from the copies."""
     seen = state.history.seen
-    if state.copies is None or not state.most_to_crop < count < seen or state.mrope_module or not can_rebuild(state):
+    if state.copies is None or not state.most_to_crop < count < seen or not crops_any_number(state):
         return state.crop(count)
     history = state.history.cropped(seen - count)
     try:

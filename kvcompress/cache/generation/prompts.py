@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from kvcompress.cache.rebuilding import crops_any_number
 from kvcompress.cache.state import CacheState
 from kvcompress.storage.history import UNKNOWN
 
@@ -80,6 +81,6 @@ def check_prefix(state: CacheState, prompt: Tensor) -> None:
 def _remedy(state: CacheState, matching: int) -> str:
     """Name the call that leaves only the first `matching` tokens in the cache, or failing that, none."""
     surplus = state.history.seen - matching
-    if surplus <= state.most_to_crop and matching > 0:
+    if matching > 0 and (surplus <= state.most_to_crop or crops_any_number(state)):
         return f"cache.crop(-{surplus})"
     return "cache.reset()"

@@ -175,6 +175,14 @@ def test_any_number_of_tokens_can_be_cropped_and_nothing_of_them_stays(length):
     assert error(feed(model, cache, turn), expected) < EIGHT_BITS
 
 
+def test_a_prompt_that_differs_early_is_told_to_crop():
+    model, ids = tiny(), tokens(500)
+    edited = torch.cat([ids[:, :300], tokens(20, seed=1)], 1)
+    for config, remedy in (SMALL, r"crop\(-200\)"), (PLAIN, "reset"):
+        with pytest.raises(ValueError, match=f"call cache.{remedy}"):
+            continue_text(model, filled(model, ids, config), edited)
+
+
 def test_a_long_prompt_in_chunks_gets_the_stock_models_first_token():
     model, ids = tiny(), tokens(2050)  # its last chunk has two tokens
     cache = CompressedCache(model, SMALL)

@@ -27,6 +27,7 @@ class Window:
 
     size: int
     chunked: bool = False
+    spans_any_text: bool = False  # whether it covers all of the model's positions, as Phi-3.5-mini's does
 
     def oldest(self, position: Position) -> Position:
         """Return the first token position that a query at `position` sees. It may be negative."""

@@ -52,6 +52,12 @@ def test_plan_gives_the_hosts_bytes_and_refuses_vllm(run, folder):
     assert "not supported. Offloading does not work under vLLM" in output
 
 
+def test_plan_counts_the_copy_of_a_window_that_never_slides(run, tmp_path):
+    folder = save_tiny(tmp_path / "model", family="phi3", sliding_window=262144)
+    status, output, _ = run("plan", folder, "--tokens", 4096, "--offload", "cpu")
+    assert status == 0 and "copy takes 544.0 KiB in host memory" in output
+
+
 @pytest.mark.parametrize(
     ("words", "message"),
     [

@@ -215,6 +215,8 @@ def compressed_layers(layers: list[Any]) -> dict[int, CompressedLayer]:
 def forget_expired(layer: LayerStore, mask: Tensor | None, recent: int) -> None:
     """Keep the uncompressed buffer from growing far past the layer's window."""
     assert layer.window is not None
+    if layer.window.spans_any_text:  # an offloaded copy needs every token, even of a text that is too long
+        return
     needed = layer.window.size - 1 + recent
     kept = needed + _SLACK
     if layer.num_buffered <= kept + min(_SLACK, _SPARE):  # so that a decode step seldom copies it

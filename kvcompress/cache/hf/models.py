@@ -293,7 +293,8 @@ def _window(model: PreTrainedModel, index: int, layer: Any) -> Window | None:
     if index >= config.num_hidden_layers and _layers_run_again(config):
         index = _layers_run_again(config)[index - config.num_hidden_layers]
     chunked = kinds[index] == "chunked_attention" if kinds else not getattr(config, "sliding_window", None)
-    return Window(layer.sliding_window, chunked)
+    limit = position_limit(model)
+    return Window(layer.sliding_window, chunked, limit is not None and layer.sliding_window >= limit)
 
 
 def refusal(model: PreTrainedModel, reason: str) -> ValueError:

@@ -9,6 +9,7 @@ from kvcompress.cache.hf.compat import is_recurrent
 from kvcompress.cache.hf.layer import CompressedLayer
 from kvcompress.cli.plan.skeleton import DTYPE
 from kvcompress.compression.config import CompressionConfig, may_compress
+from kvcompress.compression.offload.whole_text import is_offloaded
 from kvcompress.integrations.vllm.sizes import Shape, working_bytes
 from kvcompress.storage.devices import WorkSizes
 
@@ -24,6 +25,7 @@ class CachedLayer:
     window: int | None = None
     is_latent: bool = False
     head_dim: int = 0  # of a key or a value, whichever is wider
+    is_offloaded: bool = False  # whether it would have a copy under `offload`
 
     @classmethod
     def of(cls, layer: Any) -> "CachedLayer":
@@ -34,7 +36,16 @@ class CachedLayer:
             return cls(convolutions, states)
         window = None if layer.window is None else layer.window.size
         widest = max(layer.head_dims) if layer.heads else 0
-        return cls(convolutions, states, layer.heads, layer.full_cache_dim, window, layer.keys_are_values, widest)
+        return cls(
+            convolutions,
+            states,
+            layer.heads,
+            layer.full_cache_dim,
+            window,
+            layer.keys_are_values,
+            widest,
+            is_offloaded(layer),
+        )
 
     @property
     def token_numbers(self) -> int:

@@ -72,7 +72,7 @@ def _with_offloading(scenario: Scenario, ours: Footprint) -> tuple[Footprint, st
     """Add what a turn takes back and the layer that it reads, and describe the copy."""
     config = scenario.config
     assert config.offload is not None
-    layers = [layer for layer in scenario.layers if layer.window is None]
+    layers = [layer for layer in scenario.layers if layer.is_offloaded]
     taken = tuning.TAKEN_ENTRIES * sum(layer.heads * (layer.entry_numbers + _ENTRY_BOOKKEEPING) for layer in layers)
     rows = ceil(scenario.tokens / BLOCK_TOKENS) * BLOCK_ROWS
     reading = _BYTES_TO_READ_A_NUMBER * rows * max(layer.token_numbers for layer in layers)

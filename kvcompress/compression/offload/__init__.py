@@ -10,5 +10,5 @@ Say that a document of 8000 tokens is compressed to 1/32, and a question follows
 A refit starts from the copy, so its errors do not add up (`whole_text.py`). `offloading.py` ties the steps together.
 
 The segment never depends on the copy. So if the copy is lost, the cache goes on as a plain compressed one. A layer with
-a sliding window has no copy, because no later turn can see its old tokens.
+a sliding window has no copy, because no later turn can see its old tokens, unless it is too long ever to slide.
 """

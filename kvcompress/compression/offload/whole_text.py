@@ -43,7 +43,7 @@ class WholeText(CachedSequence):
 
 
 def is_offloaded(layer: LayerStore) -> bool:
-    return layer.window is None
+    return layer.window is None or layer.window.spans_any_text
 
 
 def _without_segment(layer: LayerStore) -> LayerStore:

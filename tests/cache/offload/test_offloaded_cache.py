@@ -305,6 +305,27 @@ def test_other_kinds_of_model_come_close_to_the_stock_one(kind):
     assert errors[0] < errors[1] / 2
 
 
+@pytest.mark.parametrize("config", [SMALL, CompressionConfig(keep=0.1, offload="cpu")], ids=["quantised", "not"])
+def test_a_window_that_never_slides_has_a_copy(config):
+    model, ids = tiny("phi3", sliding_window=262144), tokens(1500)
+    expected = model(ids).logits
+    cache = filled(model, ids[:, :400], config)
+    for start, end in (400, 1480), (1480, 1500), (250, 260):
+        cache.crop(start - cache.get_seq_length())
+        assert error(feed(model, cache, ids[:, start:end]), expected[:, start:end]) < EIGHT_BITS
+    plain = filled(model, ids[:, :260], replace(config, offload=None))
+    errors = [error(feed(model, each, ids[:, 260, None]), expected[:, 260, None]) for each in (cache, plain)]
+    assert errors[0] < errors[1] / 2
+
+
+def test_such_a_window_still_hides_old_tokens_beyond_the_models_positions():
+    model, ids = tiny("phi3", sliding_window=300, max_position_embeddings=300), tokens(930)
+    cache = filled(model, ids[:, :280], CompressionConfig("uniform", keep=0.2, offload="cpu"))
+    expected = model(ids).logits
+    for start, end in (280, 900), (900, 930):
+        assert error(feed(model, cache, ids[:, start:end]), expected[:, start:end]) < EIGHT_BITS
+
+
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
 def test_16_bits_inference_mode_and_a_folder(dtype, tmp_path):
     model, ids = tiny(dtype=dtype), tokens(300)

@@ -15,8 +15,8 @@ from unittest.mock import patch
 import pytest
 import torch
 from stored import cache_of, call, files, hit, logits_of, reused
-from tiny import LATENT, RECENT, close, tiny, tokens
-from transformers import AutoModelForCausalLM
+from tiny import LATENT, RECENT, close, feed, tiny, tokens
+from transformers import AutoModelForCausalLM, DynamicCache
 
 from kvcompress import CompressionConfig, PrefixStore
 from kvcompress.cache import rebuilding
@@ -166,7 +166,17 @@ def test_beams_and_drafts_store_their_copy_and_go_on_from_one(model, options):
     first, second = (call(model, store, ids, CONFIG, 90, **options) for _ in range(2))
     assert hit(second) == 320 and torch.equal(first.sequences, second.sequences)
     output = call(model, store, ids := followed(first.sequences, 150, 0), CONFIG)
-    assert hit(output) >= 448 and is_as_stock(model, ids, output)
+    reused_tokens = hit(output)
+    assert reused_tokens > 500
+
+    # The answer's entries were made while it attended to a compressed text, so the stock model is given those.
+    full, answer = DynamicCache(), slice(500, reused_tokens)
+    with torch.no_grad():
+        feed(model, full, ids[:, :reused_tokens])
+        for index, stock in enumerate(full.layers):
+            made = cache_of(second).state.copies[0].fetch(index, "cpu").entries(torch.float32)
+            stock.keys[0, :, answer], stock.values[0, :, answer] = made.keys[:, answer], made.values[:, answer]
+        assert error(output.logits[0], feed(model, full, ids[:, reused_tokens:])[:, -1]) < EIGHT_BITS
 
 
 @pytest.mark.usefixtures("no_other_copies")

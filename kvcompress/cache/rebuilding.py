@@ -13,7 +13,7 @@ from kvcompress.cache.saved import layer_devices
 from kvcompress.cache.state import CacheState
 from kvcompress.compression.compress import compress_sequences
 from kvcompress.compression.offload.offloading import cropped
-from kvcompress.compression.offload.whole_text import WholeText, is_offloaded
+from kvcompress.compression.offload.whole_text import WholeText
 from kvcompress.storage.history import History
 from kvcompress.storage.offload import OffloadedCopy, OffloadError
 from kvcompress.storage.segment import Segment
@@ -23,7 +23,7 @@ def can_rebuild(state: CacheState) -> bool:
     """Whether a copy has all that this model's layers hold. It has no recurrent states, windows or indexers' keys."""
     return all(
         isinstance(layer, CompressedLayer)
-        and is_offloaded(layer)
+        and layer.is_offloaded
         and layer.indexer is None
         and not compat.is_recurrent(layer)
         for layer in state.layers

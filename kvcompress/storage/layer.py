@@ -84,6 +84,11 @@ class LayerStore:
         """Whether attention depends on each entry's position, so that entries cannot be merged."""
         return False
 
+    @property
+    def is_offloaded(self) -> bool:
+        """Whether the layer gets a copy under `offload`. No later turn can see what has left a sliding window."""
+        return self.window is None or self.window.spans_any_text
+
     def indexer_bytes(self, tokens: int, narrowed: bool) -> int:
         """Return the bytes of a sequence's sparse-attention keys, as they are or as a compression leaves them."""
         return 0

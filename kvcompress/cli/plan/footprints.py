@@ -9,7 +9,6 @@ from kvcompress.cache.hf.compat import is_recurrent
 from kvcompress.cache.hf.layer import CompressedLayer
 from kvcompress.cli.plan.skeleton import DTYPE
 from kvcompress.compression.config import CompressionConfig, may_compress
-from kvcompress.compression.offload.whole_text import is_offloaded
 from kvcompress.integrations.vllm.sizes import Shape, working_bytes
 from kvcompress.storage.devices import WorkSizes
 
@@ -44,7 +43,7 @@ class CachedLayer:
             window,
             layer.keys_are_values,
             widest,
-            is_offloaded(layer),
+            layer.is_offloaded,
         )
 
     @property

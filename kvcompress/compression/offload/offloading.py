@@ -11,7 +11,6 @@ from kvcompress.compression.config import CompressionConfig
 from kvcompress.compression.offload.answer import Answer
 from kvcompress.compression.offload.choosing import Chosen, choose_for_batch
 from kvcompress.compression.offload.reading import Reader
-from kvcompress.compression.offload.whole_text import is_offloaded
 from kvcompress.compression.queries import QueryLog
 from kvcompress.storage.history import History
 from kvcompress.storage.layer import LayerStore, joint_buffer
@@ -119,4 +118,4 @@ def cropped(copies: tuple[OffloadedCopy, ...], history: History) -> tuple[Offloa
 
 
 def offloaded_layers(layers: Layers) -> Layers:
-    return {index: layer for index, layer in layers.items() if is_offloaded(layer)}
+    return {index: layer for index, layer in layers.items() if layer.is_offloaded}

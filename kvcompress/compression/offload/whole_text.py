@@ -17,7 +17,7 @@ class WholeText(CachedSequence):
     @classmethod
     def of(cls, seq: CachedSequence) -> "WholeText":
         whole = cls(**{field.name: getattr(seq, field.name) for field in fields(seq)})
-        whole.layers = {index: _without_segment(x) if is_offloaded(x) else x for index, x in seq.layers.items()}
+        whole.layers = {index: _without_segment(x) if x.is_offloaded else x for index, x in seq.layers.items()}
         whole.compressed_at = 0
         if whole.phase is Phase.PROMPT_END:
             whole.phase = Phase.ONE_PASS
@@ -25,7 +25,7 @@ class WholeText(CachedSequence):
 
     def entries(self, *layers: int) -> KVEntries:
         some = self.layers[layers[0]]
-        if not is_offloaded(some):
+        if not some.is_offloaded:
             return super().entries(*layers)
         assert self.copy is not None
         transfers = [self.copy.fetch(layer, some.keys.device) for layer in layers]
@@ -34,16 +34,12 @@ class WholeText(CachedSequence):
         return KVEntries.join([copied, buffered])
 
     def uncompressed(self, layer: int) -> int:
-        return self.tokens if is_offloaded(self.layers[layer]) else super().uncompressed(layer)
+        return self.tokens if self.layers[layer].is_offloaded else super().uncompressed(layer)
 
     @cached_property
     def counts(self) -> dict[int, list[int]]:
-        whole = {index: [self.tokens] * layer.heads for index, layer in self.layers.items() if is_offloaded(layer)}
+        whole = {index: [self.tokens] * layer.heads for index, layer in self.layers.items() if layer.is_offloaded}
         return super().counts | whole
-
-
-def is_offloaded(layer: LayerStore) -> bool:
-    return layer.window is None or layer.window.spans_any_text
 
 
 def _without_segment(layer: LayerStore) -> LayerStore:

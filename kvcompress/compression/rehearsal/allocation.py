@@ -19,7 +19,6 @@ from torch import Tensor
 from kvcompress import tuning
 from kvcompress.compression.appending import bytes_for_a_refit, even_share
 from kvcompress.compression.budget import Budget
-from kvcompress.compression.offload.whole_text import is_offloaded
 from kvcompress.compression.rehearsal.scoring import Ranking, Scored
 from kvcompress.storage.devices import is_gpu
 from kvcompress.storage.layer import LayerStore
@@ -180,7 +179,7 @@ def _within_bytes(scored: list[Scored], budget: Budget, append_bytes: int | None
 def _relative_errors(budget: Budget, layer: LayerStore) -> Mapping[int, float]:
     seq = budget.seq
     will_have_copy = seq.config.offload is not None and (seq.copy is not None or not seq.compressed_at)
-    if budget.is_tight and will_have_copy and is_offloaded(layer):
+    if budget.is_tight and will_have_copy and layer.is_offloaded:
         return tuning.OFFLOADED_RELATIVE_ERROR
     return tuning.AMPLE_RELATIVE_ERROR if budget.is_ample else tuning.RELATIVE_ERROR
 

@@ -28,7 +28,7 @@ from torch.utils import backend_registration
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from kvcompress.storage.devices import GPUS, gpu_properties
+from kvcompress.storage.devices import GPUS
 from kvcompress.storage.shapes import COMPILES_EACH_SHAPE
 
 DEVICE = "fake:0"
@@ -96,7 +96,6 @@ def running(float64=True, memory=2**32):
     """Make DEVICE usable as a GPU with so many bytes of `memory`, and yield its `Usage`. Nothing enforces that size."""
     _register()
     _usage.memory = memory
-    gpu_properties.cache_clear()
     _usage.has_float64 = float64
     _usage.reset()
     with torch.no_grad(), _PythonCalls(), _Operations():

@@ -18,7 +18,6 @@ from kvcompress.attention import backends, portable
 from kvcompress.attention.batch import portable as batch_portable
 from kvcompress.experiments import speed
 from kvcompress.experiments.harness.gauges import clock
-from kvcompress.kernels import first_use
 
 T = TypeVar("T")
 DTYPE = torch.bfloat16
@@ -164,8 +163,8 @@ class Rig:
 
 
 def forbid_the_portable_path(replace: Callable[[Any, str, Any], None]) -> None:
-    """Make attention's fall-back an error. Only a first-use check may run the portable path, as its reference."""
-    warnings.filterwarnings("error", "(?!.* for compression )", RuntimeWarning, first_use.__name__)
+    """Make any fall-back an error. Only the kernels' first-use check may run the portable path, as its reference."""
+    warnings.filterwarnings("error", category=RuntimeWarning, module=backends.__name__)
 
     def guarded(function: Callable[..., Any], name: str) -> Callable[..., Any]:
         def call(*arguments: Any) -> Any:

@@ -4,6 +4,7 @@ Each back end is imported on first use, so that a CPU user never waits for Trito
 """
 
 import os
+import warnings
 from collections.abc import Callable
 from functools import cache
 from importlib import import_module
@@ -16,11 +17,11 @@ from torch import Tensor
 from kvcompress.attention import portable, sample
 from kvcompress.attention.buffer import UncompressedBuffer
 from kvcompress.attention.softmax import Softmax
-from kvcompress.kernels.first_use import VARIABLE, passes
 from kvcompress.storage.entries import KVEntries
 from kvcompress.storage.layer import LayerStore
 from kvcompress.storage.tensors import without_autocast
 
+VARIABLE = "KVCOMPRESS_BACKEND"
 MODULES = {"portable": "portable", "cpu": "cpu", "triton": "gpu"}  # by the back end's name
 _TRITON_DEVICE = "cuda"  # which is ROCm's name too
 _MAX_HEAD_DIM = 256  # the largest head that fits in a Triton kernel's registers
@@ -120,8 +121,24 @@ def _is_before_ampere(device: torch.device) -> bool:
 
 
 def passes_check(measure: Callable[[], float], device: torch.device, dtype: torch.dtype) -> bool:
-    """Whether the Triton kernels run, and the difference that `measure` finds is tolerable in this dtype."""
-    return passes(measure, _TOLERANCES[dtype], f"{dtype} on {device}")
+    """Whether the Triton kernels run, and the difference that `measure` finds is tolerable. If not, it warns."""
+    try:
+        difference = measure()
+    except torch.OutOfMemoryError:
+        raise  # which says nothing about the kernels
+    except Exception as error:
+        fault = f"failed ({type(error).__name__}: {error})"
+    else:
+        if difference <= _TOLERANCES[dtype]:
+            return True
+        fault = f"differ from the portable path by {difference:.2g}"
+    warnings.warn(
+        f"kvcompress's Triton kernels for {dtype} on {device} {fault}. It will use the portable path, which is "
+        f"slower. Set {VARIABLE}=portable to skip this check.",
+        RuntimeWarning,
+        stacklevel=1,
+    )
+    return False
 
 
 def _check_forced(name: str, device: torch.device) -> None:

@@ -23,7 +23,9 @@ SCRATCH_BYTES = 2**28
 _MOST_DECODED_QUERIES = 128  # for each KV head
 _MOST_REQUESTS = requests.MOST_REQUESTS.value
 _LOG2_E = tiles.LOG2_E.value
-_QUERY_SETS = plan.QUERY_SETS.value
+_PLAN_COLUMNS = plan.PLAN_COLUMNS.value
+_WORK_COLUMNS = plan.WORK_COLUMNS.value
+_FIRST_RESULT = plan.FIRST_RESULT.value
 _UNPACKING_PROGRAMS = 64  # for each head. A long head gives each of them several splits
 
 
@@ -61,31 +63,28 @@ def decode(call: Call, among: range, most_tokens: int, most_splits: int) -> None
     """
     kernels, heads, group = call[:3]
     result = call.result
-    query, *query_strides = call.query
-    *buffered, length = call.buffered
-    dims = query.shape[-1], result.shape[-1]
+    key_rotation, value_rotation = _rotations(call.query[0].shape[-1], result.shape[-1], result.dtype, result.device)
     scaling, cap, sinks = _softmax(call)
-    attend = kernels.decode[bool(call.window[0] or cap)]
-    key_rotation, value_rotation = _rotations(*dims, result.dtype, result.device, attend.constants["ONE_WARP"])
     queries = most_tokens * group
-    rows = (_QUERY_SETS * heads + most_splits) * queries  # for each request
-    size = max(1, min(len(among), _MOST_REQUESTS, SCRATCH_BYTES // (4 * rows * kernels.row)))
-    first_row = plan.rows_of_tables(size * heads, size * most_splits, kernels.row)
-    scratch = result.new_empty((first_row + size * rows) * kernels.row, dtype=torch.float32)
+    numbers = (_FIRST_RESULT * heads + most_splits) * queries * kernels.row  # for each request
+    size = max(1, min(len(among), _MOST_REQUESTS, SCRATCH_BYTES // (4 * numbers)))
+    plans = result.new_empty(1 + size * (heads * _PLAN_COLUMNS + most_splits * _WORK_COLUMNS), dtype=torch.int64)
+    scratch = result.new_empty(size * numbers, dtype=torch.float32)
+    attend = kernels.decode[bool(call.window[0] or cap)]
 
     for first in among[::size]:
         count = min(size, among.stop - first)
         kernels.plan(
-            (heads, count, 2),
-            *(scratch, query, length, first, first_row, most_tokens, heads, group, *call.new_tokens, *buffered),
-            *(*call.segments, *query_strides, call.window[0], key_rotation, scaling),
+            (heads, count, 1),
+            *(plans, scratch, first, most_tokens, heads, group, *call.new_tokens, *call.buffered, *call.segments),
+            *(*call.query, call.window[0], key_rotation, scaling),
         )
         attend(
             (min(count * most_splits, kernels.most_programs), ceil(queries / attend.constants["M"]), 1),
-            *(scratch, *call.buffer, *call.mask, *call.window, first, count * heads, heads, group),
-            *(*call.block_table, scaling, cap),
+            *(plans, scratch, first, count * heads, heads, group),
+            *(*call.buffer, *call.block_table, *call.mask, *call.window, scaling, cap),
         )
-        kernels.merge((count * heads, queries, 1), scratch, result, *sinks, heads, group, value_rotation)
+        kernels.merge((count * heads, queries, 1), plans, scratch, heads, group, value_rotation, *sinks, result)
 
 
 def prefill(call: Call, most_tokens: int, counts: Sequence[int], entries: Sequence[int]) -> None:
@@ -141,14 +140,8 @@ def _softmax(call: Call) -> tuple[float, float, tuple[int, Tensor]]:
 
 
 @cache
-def _rotations(
-    key_dim: int, value_dim: int, dtype: torch.dtype, device: torch.device, evens_first: bool = False
-) -> tuple[Tensor, Tensor]:
-    """Those of the keys and of the values, whose channels a decode step may load with the `evens_first`."""
-    return (
-        rotation_for_kernels(rotation(key_dim, device), dtype),
-        rotation_for_kernels(rotation(value_dim, device), dtype, evens_first),
-    )
+def _rotations(key_dim: int, value_dim: int, dtype: torch.dtype, device: torch.device) -> list[Tensor]:
+    return [rotation_for_kernels(rotation(dim, device), dtype) for dim in (key_dim, value_dim)]
 
 
 @cache

@@ -116,11 +116,10 @@ def _describe_machine(model: Any) -> dict[str, Any]:
 def _check_backend(device: Any, dtype: Any, head_dims: tuple[int, int]) -> bool:
     """Print how the device's back end compares with the portable path, and return whether they agree."""
     from kvcompress.attention.backends import VARIABLE, check_backend
-    from kvcompress.kernels import first_use
 
     with warnings.catch_warnings():
         # Kernels that fail their first use only warn, and the portable path would then be timed in their place.
-        warnings.filterwarnings("error", category=RuntimeWarning, module=first_use.__name__)
+        warnings.filterwarnings("error", category=RuntimeWarning, module=check_backend.__module__)
         try:
             check = check_backend(device, dtype, head_dims)
         except RuntimeWarning as failure:

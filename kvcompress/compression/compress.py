@@ -13,7 +13,6 @@ from kvcompress.compression.offload.whole_text import WholeText
 from kvcompress.compression.rehearsal.plan import plan_rehearsal
 from kvcompress.compression.selecting import SelectionPlan
 from kvcompress.compression.sequence import CachedSequence
-from kvcompress.storage.devices import is_gpu
 from kvcompress.storage.history import History
 from kvcompress.storage.quantiser import LARGEST_GAIN, LARGEST_HALF, LARGEST_QUANTISED
 from kvcompress.storage.segment import Segment
@@ -23,7 +22,6 @@ _LARGEST = 1e15  # of a key or a value, so that float32 holds sums of their squa
 Layers = Iterator[tuple[int, Segment]]  # each layer's index, and its new segment
 Stacks = Iterator[dict[int, Segment]]  # the same, for as many layers at a time as are shrunk together
 Plan = Callable[[int], dict[int, Segment]]  # shrinks the stack that starts with a layer. Ask once for each, in order
-Extremes = dict[tuple[int, str], tuple[Tensor, Tensor]]  # by layer and name: the least number, and the greatest
 
 
 def compress_sequences(seqs: list[CachedSequence], due: list[int]) -> tuple[Layers, History] | None:
@@ -61,17 +59,13 @@ def plan_compression(
     exceeded = [budget for budget in budgets if budget.is_exceeded()]
     if not exceeded:
         return None
-    extremes = _measure_range(seqs[0])
-    if not is_gpu(seqs[0].history.ids.device):  # a GPU is still busy with the pass, so we plan before we wait for it
-        _check_extremes(seqs[0], extremes)
-        extremes = {}
+    check_range(seqs[0])
     seqs = list(seqs)
     plans = {}
     for budget in exceeded:
         seq, plan = yield from _plan(budget)
         seqs[seq.index] = seq
         plans[seq.index] = plan
-    _check_extremes(seqs[0], extremes)
     return _shrink(seqs, plans), replace(
         seqs[0].history,
         predictors=tuple(seq.predictor for seq in seqs),
@@ -135,10 +129,6 @@ def _check_none_empty(seq: CachedSequence) -> None:
 
 def check_range(seq: CachedSequence) -> None:
     """Check that a segment can hold the new keys and values of the whole batch, with one wait for the device."""
-    _check_extremes(seq, _measure_range(seq))
-
-
-def _measure_range(seq: CachedSequence) -> Extremes:
     mask = seq.history.attention_mask
     extremes = {}
     for index, layer in seq.layers.items():
@@ -146,14 +136,11 @@ def _measure_range(seq: CachedSequence) -> Extremes:
         for name, buffer in (("keys", layer.keys), ("values", layer.values)):
             if layer.num_buffered and buffer.numel():
                 extremes[index, name] = _extremes(buffer[:, :, : layer.num_buffered], counted)
-    if extremes and seq.config.quantises and not seq.compressed_at:  # the gains are the model's, so once is enough
-        extremes |= {key: (gain, gain) for key, gain in _gains(seq).items()}
-    return extremes
-
-
-def _check_extremes(seq: CachedSequence, extremes: Extremes) -> None:
     if not extremes:
         return
+    if seq.config.quantises and not seq.compressed_at:  # the gains are the model's, so once is enough
+        extremes |= {key: (gain, gain) for key, gain in _gains(seq).items()}
+
     found = torch.stack([end.to(seq.history.ids.device) for ends in extremes.values() for end in ends])
     for (index, name), (lowest, highest) in zip(extremes, found.view(-1, 2).tolist(), strict=True):
         size = max(highest, -lowest)

@@ -1,6 +1,6 @@
 """A bound on the device memory that one compression works in, so that a host can reserve it beforehand.
 
-For example, Llama-3.1-8B needs at most 8.8 GB on an H100 for a text of 32k tokens, and 9.6 GB for one of 128k. Most
+For example, Llama-3.1-8B needs at most 7.2 GB on an H100 for a text of 32k tokens, and 8.0 GB for one of 128k. Most
 of that is for one stack, and so follows the device's `work_sizes` and not the text. It is reached only if nearly all of
 a stack's entries are kept.
 """
@@ -17,7 +17,6 @@ from kvcompress.storage.devices import WorkSizes
 _RANKING_BYTES = 32  # for each entry until its stack is shrunk: its scores, its attention, and its bounds and bins
 _SELECTION_BYTES = 32  # more under `keep`, where one `topk` takes all entries
 _HISTOGRAM_BYTES = 2**19  # for each head, of the prices
-_FUSED_BYTES = 8  # for each number of a stack that the kernels serve: it and its code, as given and kept, and a copy
 _MOST_WEIGHTS = 2**24  # attention weights that the portable path holds at once
 
 
@@ -57,16 +56,12 @@ def scratch_bytes(config: CompressionConfig, shape: AttentionShape, tokens: int,
     quantising = copies + in_a_block * (3 * rough_size + 6)
     refit = queries * (8 * tuning.REFITTED_LOG_WEIGHTS + 20 * dim)
     a_head = max(refit, 24 * tuning.KMEANS_SAMPLE * dim + 64 * dim**2, _HISTOGRAM_BYTES)
-    fits = min(heads, max(sizes.stack_heads, shape.kv_heads)) * a_head
-    fitting = numbers * (4 * shape.dtype.itemsize + 2) + fits
-    fused = 0
-    if shape.dtype == torch.bfloat16:  # a head's size may be the largest of several, so it rules nothing out
-        fused = min(shape.layers * layer_numbers, sizes.fused_stack_numbers) * _FUSED_BYTES + fits
+    fitting = numbers * (4 * shape.dtype.itemsize + 2) + min(heads, max(sizes.stack_heads, shape.kv_heads)) * a_head
 
     # Attention's weights are held three times over in float32: among the replayed tokens, and on the portable path.
     replayed = min(tokens, tuning.REPLAY_PASS_TOKENS)
     weights = shape.kv_heads * shape.group * replayed**2 + min(_MOST_WEIGHTS, heads * queries * tokens)
-    return held + max(unpacking, quantising, fitting, fused) + 3 * 4 * weights
+    return held + max(unpacking, quantising, fitting) + 3 * 4 * weights
 
 
 def _query_tokens(config: CompressionConfig, tokens: int) -> int:

@@ -17,7 +17,6 @@ from kvcompress.attention.softmax import Softmax
 from kvcompress.compression.sequence import CachedSequence
 from kvcompress.storage.devices import work_sizes
 from kvcompress.storage.entries import KVEntries
-from kvcompress.storage.fused import kernels_for
 from kvcompress.storage.layer import LayerStore
 from kvcompress.storage.quantiser import Basis
 from kvcompress.storage.segment import Segment
@@ -107,10 +106,7 @@ def stack_layers(seq: CachedSequence, kind: Callable[[int], Hashable] = lambda l
         numbers = layer.heads * max(1, *seq.counts[index]) * sum(layer.head_dims)
         is_quantised = layer.segment is not None and layer.segment.is_quantised(seq.index)
         sizes = seq.sizes or work_sizes(layer.keys.device)
-        most = sizes.stack_numbers
-        if sizes.fused_stack_numbers > most and kernels_for(layer.keys.device, layer.dtype, *layer.head_dims):
-            most = sizes.fused_stack_numbers
-        ours[index] = (is_quantised, max(1, min(most // numbers, sizes.stack_heads // layer.heads)))
+        ours[index] = (is_quantised, max(1, min(sizes.stack_numbers // numbers, sizes.stack_heads // layer.heads)))
     by_rank = seq.host.ranks.gather(ours)
 
     alike: dict[Hashable, list[int]] = defaultdict(list)

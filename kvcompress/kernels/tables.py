@@ -1,7 +1,7 @@
 """Where a segment's entries lie in memory, as tables of addresses. The kernels of both hosts read nothing else.
 
-Say that a KV head has 300 entries at 4 bits and 40 at 8. Its `Head` row then points to two `Run` rows, one for each
-bit width. It also points to four `Split` rows, of 128, 128, 44 and 40 entries, which a GPU gives to four
+Say that a KV head has 900 entries at 4 bits and 40 at 8. Its `Head` row then points to two `Run` rows, one for each
+bit width. It also points to five `Split` rows, of 256, 256, 256, 132 and 40 entries, which a GPU gives to five
 programs. A head may have any number of runs, and they may lie anywhere.
 """
 
@@ -10,8 +10,8 @@ from typing import NamedTuple
 # A sequence's entries are cut into at most this many equal splits, besides a remainder for each head and bit width.
 # That gives every multiprocessor of a large GPU work at batch size 1, and bounds the scratch memory of a decode step.
 # The cuts depend on no other sequence, so neither does the order of the sums.
-MOST_SPLITS = 1024
-LEAST_SPLIT = 128  # entries. A shorter split would not repay writing its result
+MOST_SPLITS = 256
+LEAST_SPLIT = 256  # entries. A shorter split would not repay writing its result
 SPLIT_MULTIPLE = 64  # entries, so that a split is whole tiles
 MOST_DECODE_TOKENS = 8  # new tokens of a request in a step that a CUDA graph can hold: a token and its drafts
 ALIGNMENT = 16  # bytes, of a packed tensor's keys and values

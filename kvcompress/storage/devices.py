@@ -11,12 +11,10 @@ pieces in proportion to its memory:
     a GPU with 40 GB     8192               2**27               65,536
     a GPU with 80 GB     8192               2**28               65,536
 
-The kernels of `fused/` need less than half the temporaries, so the stacks that they serve are twice as large.
 Nothing that is stored depends on these sizes, so a saved cache or a stored prefix opens on any device.
 """
 
-from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 
@@ -38,27 +36,24 @@ class WorkSizes(NamedTuple):
     block_entries: int  # a long head's temporaries are made for so many entries at a time
     stays_in_bfloat16: bool = False  # see `rough_dtype`
     stack_heads: int = 2**31  # a host may limit a stack's heads too, since a fit takes memory for each
-    fused_stack_numbers: int = 0  # a stack may hold so many if the kernels of `fused/` serve it
 
 
 def work_sizes(device: torch.device) -> WorkSizes:
     if is_gpu(device):
-        properties = gpu_properties(device)
+        properties = torch.get_device_module(device).get_device_properties(device)
         return gpu_work_sizes(properties.total_memory)._replace(stays_in_bfloat16=properties.major >= 8)
     return WorkSizes(tuning.CHUNK_TOKENS, _CPU_STACK if device.type == "cpu" else _LEAST_STACK, _BLOCK)
 
 
-@cache
-def gpu_properties(device: torch.device) -> Any:
-    return torch.get_device_module(device).get_device_properties(device)
-
-
 def gpu_work_sizes(memory: int) -> WorkSizes:
     """Return the sizes for a recent GPU with so many bytes. Its free memory would make an answer depend on the load."""
-    chunk = _power_of_two(memory // _GPU_BYTES_PER_TOKEN, tuning.CHUNK_TOKENS, tuning.MAX_GPU_CHUNK_TOKENS)
-    # A little more than a power of two leaves room for the sinks, which go with a chunk's own entries.
-    stack = _power_of_two(memory // _GPU_BYTES_PER_NUMBER, _LEAST_STACK, _MOST_STACK) * 65 // 64
-    return WorkSizes(chunk, stack, _GPU_BLOCK, stays_in_bfloat16=True, fused_stack_numbers=2 * stack)
+    return WorkSizes(
+        _power_of_two(memory // _GPU_BYTES_PER_TOKEN, tuning.CHUNK_TOKENS, tuning.MAX_GPU_CHUNK_TOKENS),
+        # A little more than a power of two leaves room for the sinks, which go with a chunk's own entries.
+        _power_of_two(memory // _GPU_BYTES_PER_NUMBER, _LEAST_STACK, _MOST_STACK) * 65 // 64,
+        _GPU_BLOCK,
+        stays_in_bfloat16=True,
+    )
 
 
 def is_gpu(device: torch.device) -> bool:

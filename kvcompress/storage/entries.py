@@ -9,7 +9,7 @@ from torch import Tensor
 
 from kvcompress.storage.devices import rough_dtype, work_sizes
 from kvcompress.storage.quantiser import UNQUANTISED, Basis
-from kvcompress.storage.tensors import in_words, join_heads, upload
+from kvcompress.storage.tensors import join_heads, upload
 
 MERGED = -1  # the position of a centroid, which is an entry that stands for several
 EMPTY = -2  # the position of a slot that only pads a short head; its log-weight is -inf
@@ -124,12 +124,7 @@ class KVEntries:
     def take(self, slots: Tensor) -> Self:
         """Take each head's own `slots [H, k]`."""
         heads = torch.arange(len(slots), device=slots.device)[:, None]
-
-        def taken(column: Tensor) -> Tensor:
-            words = in_words(column)[0] if column.ndim == 3 else column
-            return column[heads, slots] if words is column else words[heads, slots].view(column.dtype)
-
-        return self.map(taken)
+        return self.map(lambda column: column[heads, slots])
 
     def without(self, gone: Tensor) -> Self:
         """Return a copy in which the slots `gone [..., n]` are empty."""

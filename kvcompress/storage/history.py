@@ -6,15 +6,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from kvcompress.storage.tensors import on_host
-
 UNKNOWN = -1  # the id of a token that came as an embedding
 BLOCK_TOKENS = 64  # a prefix cache shares a text in blocks of this many tokens
 STEPS_PER_NAT = 16  # a token's surprisal is stored in one byte, in these steps
 NO_SURPRISAL = 255  # that byte, for a token whose surprisal was not measured
-# Before a pass of so many tokens, the host reads what a compression will ask. It can then start on that compression
-# while the device is still busy with the pass.
-_LONG_PASS = 256
 
 
 @dataclass(frozen=True)
@@ -67,19 +62,21 @@ class History:
 
     def tokens_in(self, seq: int) -> int:
         """Return the sequence's length without its padding."""
-        return self.seen if self.attention_mask is None else int(on_host(self.attention_mask)[seq].sum())
+        return self.seen if self.attention_mask is None else int(self.attention_mask[seq].sum())
 
     def ids_in(self, seq: int) -> Tensor:
-        """Return the sequence's ids on the CPU, without its padding, so that an index is a token position."""
-        ids = on_host(self.ids)[seq].long()
-        return ids if self.attention_mask is None else ids[on_host(self.attention_mask)[seq]]
+        """Return the sequence's ids without its padding, so that an index is a token position."""
+        return self._unpadded(self.ids, seq).long()
 
     def surprisal_in(self, seq: int) -> Tensor:
-        return self.surprisal[seq] if self.attention_mask is None else self.surprisal[seq, self.attention_mask[seq]]
+        return self._unpadded(self.surprisal, seq)
+
+    def _unpadded(self, by_token: Tensor, seq: int) -> Tensor:
+        return by_token[seq] if self.attention_mask is None else by_token[seq, self.attention_mask[seq]]
 
     def next_position(self, seq: int) -> int:
         """Return the position id of the sequence's next token."""
-        return self.seen + (0 if self.position_offset is None else int(on_host(self.position_offset)[seq]))
+        return self.seen + (0 if self.position_offset is None else int(self.position_offset[seq]))
 
     def position_ids(self, axes: int) -> Tensor:
         """Return each token's M-RoPE position ids `[B, seen, axes]`. Text counts back from the next position."""
@@ -98,14 +95,10 @@ class History:
         mask = self._extended_mask(ids, mask)
         offset = None if position_ids is None else position_offset(position_ids, batch_size, self.seen + count)
         surprisal = torch.full_like(ids, NO_SURPRISAL, dtype=torch.uint8)
-        if self.seen:
-            ids = torch.cat([self.ids.to(ids.device), ids], 1)
-            surprisal = torch.cat([self.surprisal.to(ids.device), surprisal], 1)
-        if count >= _LONG_PASS:
-            for tensor in (each for each in (ids, mask, offset) if each is not None):
-                on_host(tensor)
         if not self.seen:
             return type(self)(ids, surprisal, mask, offset, (None,) * batch_size, (0,) * batch_size)
+        ids = torch.cat([self.ids.to(ids.device), ids], 1)
+        surprisal = torch.cat([self.surprisal.to(ids.device), surprisal], 1)
         unchanged = (self.predictors, self.compressed_at, self.carryover, self.image_positions)
         return type(self)(ids, surprisal, mask, offset, *unchanged)
 

@@ -14,7 +14,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 import torch
@@ -23,7 +23,7 @@ from torch import Tensor
 from kvcompress import tuning
 from kvcompress.storage.devices import rough_dtype
 from kvcompress.storage.linalg import cholesky
-from kvcompress.storage.tensors import saturated, split_apart, upload
+from kvcompress.storage.tensors import split_apart, upload
 
 BITS = (2, 3, 4, 8)
 UNQUANTISED = 32  # the `bits` of an entry that is stored in the model's own dtype
@@ -140,40 +140,6 @@ def _scales(variance: Tensor, squares: Tensor, sensitivity: Tensor, count: Tenso
     return ((squares / sensitivity) ** 0.25).where(drowns, tuned), own_variance.where(drowns, variance)
 
 
-class Quantised(NamedTuple):
-    """The keys, or the values, of entries `[H, n]`, some of which have just been given fewer bits."""
-
-    codes: Tensor
-    steps: Tensor  # [H, n]; it means nothing for the other entries
-    vectors: Tensor  # as they were, or with those entries decoded from their codes
-    errors: Tensor | None  # [H, n]: each of those entries' error along a direction
-
-
-def quantise_fewer(
-    vectors: Tensor,
-    bits: Tensor,
-    held_bits: Tensor,
-    codes: Tensor,
-    basis: Basis,
-    metric: Tensor | None,
-    feedback: Tensor | None,
-    direction: Tensor | None = None,
-    decodes: bool = False,
-) -> Quantised:
-    """Quantise the `vectors [H, n, D]` whose `bits [H, n]` are below their `held_bits`. The others keep their `codes`.
-
-    It measures the errors along `direction [H, D]` if that is given, and replaces the vectors if it `decodes`.
-    """
-    changes = (bits < held_bits)[..., None]
-    new_codes, steps = round_to_grid(vectors, bits, basis, metric, feedback)
-    errors = None
-    if direction is not None or decodes:
-        decoded = from_grid(new_codes, steps, bits, basis)
-        errors = None if direction is None else ((vectors - decoded) @ direction[..., None])[..., 0]
-        vectors = saturated(decoded, vectors.dtype).where(changes, vectors) if decodes else vectors
-    return Quantised(new_codes.where(changes, codes), steps, vectors, errors)
-
-
 def round_to_grid(
     vectors: Tensor, bits: Tensor, basis: Basis, metric: Tensor | None, feedback: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
@@ -272,15 +238,15 @@ def from_grid(codes: Tensor, steps: Tensor, bits: Tensor, basis: Basis) -> Tenso
 
 def _grid_of(bits: Tensor) -> tuple[Tensor, ...]:
     """Return four `[..., 1]`: the code that stands for zero, its negative, a Gaussian's step, and the largest step."""
-    return grids(bits.device).index_select(0, bits.int().flatten()).view(*bits.shape, 4).split(1, -1)
+    return _grids(bits.device).index_select(0, bits.int().flatten()).view(*bits.shape, 4).split(1, -1)
 
 
 @cache
-def grids(device: torch.device) -> Tensor:
+def _grids(device: torch.device) -> Tensor:
     """Return the table behind `_grid_of`, with a row for each bit width."""
-    rows = []
+    grids = []
     for bits in range(UNQUANTISED + 1):
         middle = (2 ** min(bits, 8) - 1) / 2
-        rows.append([middle, -middle, _GAUSSIAN_STEPS.get(bits, _FINER_STEP), LARGEST_HALF / max(1, middle)])
+        grids.append([middle, -middle, _GAUSSIAN_STEPS.get(bits, _FINER_STEP), LARGEST_HALF / max(1, middle)])
     with torch.inference_mode(False):
-        return upload(np.array(rows, np.float32), device)
+        return upload(np.array(grids, np.float32), device)

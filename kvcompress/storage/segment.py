@@ -16,19 +16,9 @@ from torch import Tensor
 
 from kvcompress.storage.devices import rough_dtype
 from kvcompress.storage.entries import EMPTY, Codes, KVEntries
-from kvcompress.storage.fused import kernels_for
 from kvcompress.storage.packing import pack_codes, packed_bytes, unpack_codes
 from kvcompress.storage.quantiser import BITS, LARGEST_HALF, UNQUANTISED, Basis, from_grid
-from kvcompress.storage.tensors import (
-    in_words,
-    narrowest,
-    repeated,
-    run_slots,
-    saturated,
-    split_apart,
-    starts_of,
-    upload,
-)
+from kvcompress.storage.tensors import narrowest, repeated, run_slots, saturated, split_apart, starts_of, upload
 
 BIT_WIDTHS = (*BITS, UNQUANTISED)
 AnySegment = TypeVar("AnySegment", bound="Segment")
@@ -153,7 +143,7 @@ class Segment:
 
     def holding(self, packed_tensors: Iterable[PackedTensor]) -> Self:
         """Return a segment like this one with other entries. It keeps the bases only if some of those need them."""
-        filled = tuple(packed for packed in packed_tensors if any(packed.lengths))
+        filled = tuple(packed for packed in packed_tensors if len(packed.positions))
         if any(packed.bits != UNQUANTISED for packed in filled):
             return replace(self, packed_tensors=filled)
         return replace(self, packed_tensors=filled, key_basis=None, value_basis=None)
@@ -163,7 +153,7 @@ class Segment:
     def packed_tensors_of(self, seq: int) -> list[PackedTensor]:
         """Return views of the entries of one sequence of the batch."""
         views = [packed.head_range(self.sources[seq] * self.heads, self.heads) for packed in self.packed_tensors]
-        return [view for view in views if any(view.lengths)]
+        return [view for view in views if len(view.positions)]
 
     def of_sequence(self, seq: int, bit_widths: Container[int] = BIT_WIDTHS) -> Self:
         """Return a view of one sequence's entries at some bit widths. Its `masked` still counts those at all."""
@@ -207,8 +197,7 @@ class Segment:
         packed_tensors = self.packed_tensors_of(seq)
         quantised = [packed for packed in packed_tensors if packed.bits != UNQUANTISED]
         bases = self.bases_of(seq)
-        kernels = bases and kernels_for(device, dtype, self.key_dim, self.value_dim)
-        parts = [] if bases is None or kernels else [_decoded(quantised, *bases, dtype)]
+        parts = [] if bases is None else [_decoded(quantised, *bases, dtype)]
         parts += [KVEntries(x.keys, x.values, x.log_weights, x.positions) for x in packed_tensors[len(quantised) :]]
         if later is not None:
             parts.append(later.map(lambda column: column.flatten(0, 1)))
@@ -218,12 +207,9 @@ class Segment:
         entries = KVEntries.empty(shape, (self.key_dim, self.value_dim), dtype, device)
         entries = entries if bases is None else entries.with_bases(*bases)
         starts = lengths.cumsum(0) - lengths + shape[1] * np.arange(self.heads)
-        if kernels:
-            count = len(quantised)
-            kernels.unpack([(x.bits, x.columns) for x in quantised], lengths[:count], starts[:count], entries)
-            lengths, starts = lengths[count:], starts[count:]
-        if parts:
-            _put(parts, run_slots(starts, lengths, device), entries)
+        for part, slots in zip(parts, run_slots(starts, lengths, device).split([*map(len, parts)]), strict=True):
+            for target, column in zip(entries.columns, part.columns, strict=False):  # an unquantised part has no codes
+                target.flatten(0, 1)[slots] = saturated(column, target.dtype)
         return entries
 
     # Joining and splitting segments that hold one sequence each.
@@ -307,14 +293,6 @@ def _joined(bases: Sequence[Basis | None]) -> Basis | None:
     return some and Basis.join([basis or some for basis in bases])
 
 
-def _put(parts: Sequence[KVEntries], slots: Tensor, entries: KVEntries) -> None:
-    """Write `parts [N]` into the flat `slots` of `entries [H, n]`."""
-    for part, own in zip(parts, slots.split([*map(len, parts)]), strict=True):
-        for target, column in zip(entries.columns, part.columns, strict=False):  # an unquantised part has no codes
-            target, column = in_words(target.flatten(0, 1), saturated(column, target.dtype))
-            target[own] = column
-
-
 def _decoded(quantised: Sequence[PackedTensor], key_basis: Basis, value_basis: Basis, dtype: torch.dtype) -> KVEntries:
     """Decode one sequence's packed tensors into entries `[N]`, end to end. No padding is decoded."""
     device = key_basis.mean.device
@@ -351,9 +329,6 @@ def _split_by_bit_width(entries: KVEntries, dtype: torch.dtype, seen: int) -> tu
     # Unquantised entries' log-weights must fit float16 too, because attention may add them in the model's dtype.
     all_log_weights = entries.log_weights.clamp(-LARGEST_HALF, LARGEST_HALF).masked_fill_(absent, -torch.inf)
 
-    kernels = codes and kernels_for(bits.device, dtype, codes.keys.shape[2], codes.values.shape[2])
-    pack = kernels.pack if kernels else _pack_slots
-
     *lengths, masked = counts.tolist()
     bounds = pairwise(accumulate(map(sum, lengths)))
     packed_tensors = []
@@ -367,15 +342,12 @@ def _split_by_bit_width(entries: KVEntries, dtype: torch.dtype, seen: int) -> tu
             values = _gather(entries.values, slots).to(dtype)
             steps = keys.new_empty(len(keys), 0, dtype=torch.float16)
         else:
-            keys, values = (pack(each.flatten(0, 1), slots, bit_width) for each in (codes.keys, codes.values))
+            keys = pack_codes(_gather(codes.keys, slots), bit_width)
+            values = pack_codes(_gather(codes.values, slots), bit_width)
             steps = _gather(codes.steps, slots)
             log_weights = log_weights.half()
         packed_tensors.append(PackedTensor.of(bit_width, (keys, values, steps, log_weights, positions[slots]), by_head))
     return packed_tensors, masked
-
-
-def _pack_slots(codes: Tensor, slots: Tensor, bits: int) -> Tensor:
-    return pack_codes(codes.index_select(0, slots), bits)
 
 
 def _gather(column: Tensor, slots: Tensor) -> Tensor:

@@ -1,22 +1,18 @@
 """Counting and copying the tensors that an object holds."""
 
 import copy
-import math
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from itertools import compress
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.weak import WeakIdKeyDictionary
 
 from kvcompress.storage.devices import is_gpu
 
 T = TypeVar("T")
 _MOST_MADE_ON_THE_HOST = 2**14  # indices. One upload of so few is quicker than the launches that would make them
-_ON_HOST = WeakIdKeyDictionary()  # by a device's tensor, for as long as that lives
 
 
 def narrowest(limit: int) -> torch.dtype:
@@ -46,28 +42,6 @@ def upload(numbers: np.ndarray | Tensor, device: torch.device, out: Tensor | Non
     return source.to(device, non_blocking=pins) if out is None else out.copy_(source, non_blocking=pins)
 
 
-def on_host(tensor: Tensor) -> Tensor:
-    """Return a tensor that is never altered, on the CPU. Only the first call for it waits for the device."""
-    if tensor.is_cpu:
-        return tensor
-    if tensor not in _ON_HOST:
-        _ON_HOST[tensor] = tensor.cpu()
-    return _ON_HOST[tensor]
-
-
-def in_words(*vectors: Tensor) -> Sequence[Tensor]:
-    """View tensors `[..., D]` of one dtype as 64-bit words, if a GPU is to index them and their layout allows that.
-
-    Its indexing takes as long for a byte as for a word.
-    """
-    numbers = 8 // vectors[0].itemsize
-    for x in vectors:
-        is_even = x.ndim > 1 and math.gcd(numbers, x.shape[-1], x.storage_offset(), *x.stride()[:-1]) == numbers
-        if not is_gpu(x.device) or not is_even or x.stride(-1) != 1 or x.requires_grad or not x.numel():
-            return vectors
-    return [x.view(torch.int64) for x in vectors]
-
-
 def starts_of(lengths: Any) -> np.ndarray:
     """Return where runs of these lengths begin, if they lie end to end. The result has the shape of `lengths`."""
     return np.cumsum(lengths).reshape(np.shape(lengths)) - lengths
@@ -91,10 +65,9 @@ def run_slots(starts: np.ndarray, lengths: np.ndarray, device: torch.device) -> 
 
 def split_apart(tensor: Tensor, sizes: Sequence[int]) -> list[Tensor]:
     """Split a contiguous tensor into copies that each have their own storage. On CUDA that is one launch."""
-    shape = tensor.shape[1:]
-    parts = [tensor.new_empty((size, *shape)) for size in sizes]
+    parts = [tensor.new_empty(size, *tensor.shape[1:]) for size in sizes]
     if tensor.numel():  # torch is given no empty part, because its kernel divides by what it must copy
-        torch.split_with_sizes_copy(tensor, [size for size in sizes if size], out=[*compress(parts, sizes)])
+        torch.split_with_sizes_copy(tensor, [size for size in sizes if size], out=[x for x in parts if len(x)])
     return parts
 
 

@@ -36,9 +36,6 @@ from kvcompress.attention.batch import gpu as batch_gpu
 from kvcompress.attention.batch import sample as batch_sample
 from kvcompress.kernels.triton.launching import Launcher
 from kvcompress.kernels.triton.variants import TILES
-from kvcompress.storage import fused
-from kvcompress.storage.fused import launches
-from kvcompress.storage.fused import sample as fused_sample
 from kvcompress.storage.quantiser import BITS
 
 # With the KiB of shared memory that a program may use.
@@ -58,7 +55,6 @@ BUILDS = [
     *("gfx90a:128:float16", "gfx942:256:bfloat16"),
 ]
 MOST_INSTRUCTIONS = 47  # counted once for each warp. It is a third of what a loop that loads bytes took
-SINE_STACK = 32  # bytes, in which CUDA's sine reduces an angle beyond 10**5. They are no spill
 HOOKS = slice(6, 9)  # among the arguments of a launch: those for Triton's profiler
 
 
@@ -92,9 +88,6 @@ def compiled_kernels(target, head_dim, dtype, names):
     ):
         sample.results(gpu, torch.device("cpu"), dtype, (head_dim, head_dim))
         batch_sample.results(batch_gpu.launch, torch.device("cpu"), dtype, 16, head_dim)
-        if dtype == torch.bfloat16 and head_dim in fused.HEAD_DIMS:
-            launches._launcher.cache_clear()
-            fused_sample.difference(launches, torch.device("cpu"), head_dim)
     return found
 
 
@@ -151,8 +144,6 @@ def main():
         target, most_shared = TARGETS[name]
         for label, compiled in compiled_kernels(target, int(head_dim), getattr(torch, dtype), options.kernels).items():
             registers, spills = registers_and_spills(compiled)
-            if label == "rotate_halves":
-                spills = max(0, spills - SINE_STACK)
             shared = compiled.metadata.shared / 1024
             has_tensor_cores = name != "sm_75" and dtype != "float32"  # without, a few spills cannot be avoided
             bad = shared > most_shared or spills > (0 if has_tensor_cores else 1024)

@@ -53,13 +53,6 @@ def test_triton_unpacks_every_bit_width_at_the_usual_head_dims(head_dim, count):
     assert call.error(call.through(attend)) < TOLERANCE[torch.float16]
 
 
-@pytest.mark.parametrize("head_dims", [(128, 128), (32, 128), (128, 64)])
-def test_a_program_of_one_warp_pairs_the_right_entries_in_runs_of_odd_lengths(head_dims):
-    options = dict.fromkeys(["padding", "window", "sinks", "masked"], head_dims == (128, 128))
-    call = make_call([[331, 1]], (3, 3, 2, 3, 4, 8, 32), head_dims=head_dims, count=2, dtype=torch.float16, **options)
-    assert call.error(call.through(attend)) < TOLERANCE[torch.float16]
-
-
 @pytest.mark.parametrize("count", [2, 9], ids=["decode", "prefill"])
 def test_a_batch_whose_scratch_memory_is_too_large_goes_in_groups(monkeypatch, count):
     call = make_call([[30], [0], [20]], (4, 32), sources=[2, 0, 1, 0], count=count, padding=True, window=True)

@@ -8,9 +8,9 @@ import pytest
 import torch
 from fake_device import DEVICE
 from plain_host import HEAD_DIM, HEADS, PlainCache, PlainHost
-from tiny import close, continue_text, feed, tiny, tokens
+from tiny import close, feed, tiny, tokens
 
-from kvcompress import CompressedCache, CompressionConfig, enable, select
+from kvcompress import CompressedCache, CompressionConfig, select
 from kvcompress.attention.softmax import Softmax
 from kvcompress.cache.generation.prefill import prefill_prompt
 from kvcompress.cache.state import CacheState
@@ -18,7 +18,6 @@ from kvcompress.compression.appending import NewEntries, allowance
 from kvcompress.compression.budget import Budget
 from kvcompress.compression.compress import compress_sequences
 from kvcompress.compression.queries import QueryLog
-from kvcompress.compression.rehearsal import plan
 from kvcompress.compression.rehearsal.quantising import Metrics, Quantiser, fit_bases
 from kvcompress.compression.scratch import AttentionShape, scratch_bytes
 from kvcompress.compression.stack import stack_layers
@@ -113,27 +112,8 @@ def test_select_needs_no_float64(method):
     ids=str,
 )
 def test_each_compression_stays_within_its_scratch_memory(size, dtype, stack_numbers, length, chunks, monkeypatch):
-    sizes = WorkSizes(length // chunks, stack_numbers, 1024 if stack_numbers == 1 else 2**16, stays_in_bfloat16=True)
-    check_scratch_memory(size, dtype, sizes, length, monkeypatch)
-
-
-def test_the_kernels_take_a_larger_stack_within_the_scratch_memory(monkeypatch):
-    launcher = pytest.importorskip("kvcompress.kernels.triton.launching").Launcher
-    start, heads = launcher.__call__, {}
-
-    def launch(self, grid, *arguments):
-        heads[self.kernel.__name__] = grid[1]
-        fake_device.launch(self.kernel.__name__, start, self, grid, *arguments)
-
-    monkeypatch.setattr(launcher, "__call__", launch)
-    monkeypatch.setenv("KVCOMPRESS_BACKEND", "triton")
-    sizes = WorkSizes(1536, 1, 1024, stays_in_bfloat16=True, fused_stack_numbers=2**22)
-    check_scratch_memory({"memory": "1/3"}, torch.bfloat16, sizes, 1536, monkeypatch)
-    assert heads["quantise_vectors"] == heads["unpack_heads"] == heads["sum_members"] == 4
-
-
-def check_scratch_memory(size, dtype, sizes, length, monkeypatch):
     """A prompt's chunks append, its end refits, and then a turn is added. Attention itself is only counted."""
+    sizes = WorkSizes(length // chunks, stack_numbers, 1024 if stack_numbers == 1 else 2**16, stays_in_bfloat16=True)
     monkeypatch.setattr("kvcompress.storage.devices.gpu_work_sizes", lambda memory: sizes)
     monkeypatch.setattr("kvcompress.attention.attend", count_launches.attend)
     monkeypatch.setattr("kvcompress.attention.stats.sum_attention", count_launches.sum_attention)
@@ -152,31 +132,6 @@ def check_scratch_memory(size, dtype, sizes, length, monkeypatch):
         feed(model, cache, tokens(256).to(DEVICE))
     bound = scratch_bytes(config, AttentionShape(2, 2, 1, 128, dtype), length + 256, sizes)
     assert len(peaks) >= 2 and bound / 4 < max(peaks) <= bound
-
-
-def test_nothing_waits_for_a_chunks_pass_until_its_entries_are_scored(monkeypatch):
-    """The host can then queue the replay and the scoring while the device is still busy with the pass."""
-    model, waits = tiny(num_hidden_layers=2), []
-    allocate = plan.allocate
-    monkeypatch.setattr(plan, "allocate", lambda *given: waits.append(usage.waits + usage.uploads) or allocate(*given))
-    model.model.embed_tokens.register_forward_hook(lambda *_: usage.reset())
-    with (
-        fake_device.running() as usage,
-        enable(fake_device.move(model), CompressionConfig(memory="1/16", min_tokens=0)),
-    ):
-        for length in (300, 2400):  # the first call finds the model's RoPE
-            waits.clear()
-            continue_text(model, None, tokens(length, seed=length).to(DEVICE), 1)
-    assert waits == [0, 0, 0]
-
-
-@pytest.mark.parametrize("config", [{"memory": "1/8"}, {"keep": "1/4"}, {"method": "halving", "keep": "1/4"}], ids=str)
-@pytest.mark.parametrize("number", [torch.nan, torch.inf])
-def test_a_gpu_refuses_non_finite_values_although_it_has_planned_with_them(config, number):
-    model = tiny(num_hidden_layers=2)
-    model.model.layers[1].self_attn.v_proj.weight.data[0] = number
-    with fake_device.running(), pytest.raises(ValueError, match="Layer 1 has non-finite values"):
-        feed(model, CompressedCache(fake_device.move(model), CompressionConfig(**config)), tokens(300).to(DEVICE))
 
 
 def test_only_an_upload_from_pinned_memory_does_not_wait():

@@ -19,8 +19,6 @@ from eval.gpu.rig import BLOCK, Build, Rig
 from kvcompress import CompressedCache, CompressionConfig, attention
 from kvcompress.attention import backends, batch
 from kvcompress.experiments.speed import prefill_cache
-from kvcompress.storage import fused
-from kvcompress.storage.fused import launches, sample
 from kvcompress.storage.segment import BIT_WIDTHS
 from kvcompress.storage.tensors import clone
 
@@ -49,13 +47,6 @@ def kernels(rig: Rig) -> Iterator[Row | str]:
             errors.setdefault(case.entry_point, []).append(case.check())
         largest = {name: _largest(each) for name, each in errors.items()}
         yield Row.of_check(str(build), largest, TOLERANCES[build.dtype])
-    yield Row.of_check("a compression's kernels", {"to torch in float32": compression(rig).check()}, sample.TOLERANCE)
-
-
-def compression(rig: Rig) -> Case:
-    """If this fails, so does the run. The other parts then go on with torch's operations, and a warning."""
-    dim = max(rig.scale.builds[0].head_dim, min(fused.HEAD_DIMS))
-    return Case("compression", partial(sample.difference, launches, rig.device, dim), float)
 
 
 def every_kernel(rig: Rig, build: Build) -> Iterator[Case]:

@@ -15,7 +15,7 @@ import torch
 from eval.gpu.parts import checks, sweep
 from eval.gpu.report import Row
 from eval.gpu.rig import Rig
-from kvcompress.kernels.first_use import VARIABLE
+from kvcompress.attention.backends import VARIABLE
 from kvcompress.kernels.triton.launching import Launcher
 
 
@@ -38,7 +38,6 @@ def compile_kernels(rig: Rig) -> Iterator[Row]:
         for build in rig.scale.builds if rig.options.checks else rig.scale.builds[:1]:
             for case in checks.every_kernel(rig, build):
                 case.run()
-        checks.compression(rig).run()
         if rig.options.sweep is not None:
             for kernel in sweep.chosen_kernels(rig):
                 case = sweep.case_for(rig, kernel)

@@ -58,8 +58,6 @@ def launch(
     num_requests = step.lengths.shape[0]
     block_stride = blocks.stride(0) // 8
 
-    # Any copy of the query comes before `write`, because `plan` may start before the launch that it follows has ended.
-    query, (token_stride, head_stride) = launches.in_vectors(query)
     keys, (key_stride, _) = launches.in_vectors(keys)
     values, (value_stride, _) = launches.in_vectors(values)
     kernels.write(
@@ -68,6 +66,7 @@ def launch(
         *(output, tokens, group),
     )
 
+    query, (token_stride, head_stride) = launches.in_vectors(query)
     nothing = unread(device, torch.int32)
     call = launches.Call(
         kernels=kernels,

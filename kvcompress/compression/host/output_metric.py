@@ -4,7 +4,7 @@ It puts the errors of all heads and layers on one scale, and has two factors. `p
 of the attention's output projection. `measuring_scales` gives one number for each layer, from a forward pass.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
@@ -35,19 +35,19 @@ def first_output(output: Any) -> Tensor:
 def measuring_scales(
     blocks: Mapping[int, Any], stream_of: Callable[[Any], Tensor] = first_output
 ) -> Iterator[dict[int, Tensor]]:
-    """Yield a dict that holds each layer's scale, once the block has run a forward pass and ended.
+    """Yield a dict in which a forward pass leaves each layer's scale.
 
     The scale is one over the size of the residual stream, times the gain of the norm after attention if there is one.
     `blocks` are the decoder's blocks by layer, and `stream_of` finds the residual stream in a block's output.
     """
     scales: dict[int, Tensor] = {}
-    norms: dict[tuple[int, str], Tensor] = {}
+    gains: dict[int, Tensor] = {}
 
     def note_gain(layer: int, norm: nn.Module, inputs: Any, output: Any) -> None:
-        norms[layer, "normed"], norms[layer, "raw"] = _norms(first_output(output)), _norms(inputs[0])
+        gains[layer] = _size(first_output(output)) / _size(inputs[0])
 
     def note_scale(layer: int, block: nn.Module, inputs: Any, output: Any) -> None:
-        norms[layer, "stream"] = _norms(stream_of(output))
+        scales[layer] = gains.get(layer, 1) / _size(stream_of(output))
 
     with ExitStack() as hooks:
         for layer, block in blocks.items():
@@ -57,19 +57,8 @@ def measuring_scales(
                 hooks.enter_context(block.post_attention_layernorm.register_forward_hook(partial(note_gain, layer)))
             hooks.enter_context(block.register_forward_hook(partial(note_scale, layer)))
         yield scales
-    sizes = dict(zip(norms, _medians(list(norms.values())), strict=True))
-    for layer in blocks:
-        if (layer, "stream") in sizes:
-            gain = sizes[layer, "normed"] / sizes[layer, "raw"] if (layer, "raw") in sizes else 1
-            scales[layer] = gain / sizes[layer, "stream"]
 
 
-def _norms(states: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(states.float(), dim=-1).flatten()
-
-
-def _medians(norms: list[Tensor]) -> Sequence[Tensor]:
-    """Return the median token's norm from each, because a few tokens have huge activations. Alike ones go together."""
-    if len({(each.device, len(each)) for each in norms}) != 1:
-        return [median for each in norms for median in _medians([each])]
-    return torch.stack(norms).sort().values[:, (len(norms[0]) - 1) // 2].clamp(min=1e-12).unbind()
+def _size(states: Tensor) -> Tensor:
+    """Return the median token's norm, because a few tokens have huge activations."""
+    return torch.linalg.vector_norm(states.float(), dim=-1).median().clamp(min=1e-12)

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from kvcompress.storage.fused import kernels_for
 from kvcompress.storage.tensors import upload
 
 
@@ -82,11 +81,7 @@ class MatchedRope:
         if key not in self._frequencies:
             frequencies = self._read_frequencies(layout.source, vectors.device)
             self._frequencies[key] = upload(layout.direction * frequencies, vectors.device)
-        by, frequencies, dim = upload(by, vectors.device), self._frequencies[key], vectors.shape[-1]
-        is_usual = not layout.interleaved and 2 * len(frequencies) == dim and by.shape == vectors.shape[:-1]
-        if is_usual and (kernels := kernels_for(vectors.device, vectors.dtype, dim, dim)):
-            return kernels.rotate(vectors, by, frequencies)
-        return rotate(vectors, by[..., None] * frequencies, layout)
+        return rotate(vectors, upload(by, vectors.device)[..., None] * self._frequencies[key], layout)
 
     def shift_axes(self, layer: int, vectors: Tensor, by: Tensor) -> Tensor:
         raise NotImplementedError("A host that records an image's positions must say which axis each frequency has.")

@@ -13,20 +13,19 @@ from kvcompress.storage.tensors import upload
 
 
 def surprisal_of(hidden: Tensor, ids: Tensor, output_embedding: Callable[[Tensor], Tensor]) -> Tensor:
-    """Return one byte for each of the last t of a text's `ids` on the CPU, from their final hidden states `[t, D]`.
+    """Return one byte for each of the last t of a text's `ids`, from their final hidden states `[t, D]`.
 
     The softmax runs over the text's own recent tokens, at about a hundredth of the cost of the whole vocabulary.
     It leaves out tokens that first occur after a token's own block. A prefix cache shares each block with other
     requests, so nothing in it may depend on the text that followed.
     """
     count = len(hidden)
-    device = hidden.device
-    surprisal = torch.full((count,), NO_SURPRISAL, dtype=torch.uint8, device=device)
+    surprisal = torch.full((count,), NO_SURPRISAL, dtype=torch.uint8, device=ids.device)
     if count < tuning.MIN_SURPRISAL_TOKENS:
         return surprisal
+    device = hidden.device
     dtype = rough_dtype(hidden.dtype, device)
-    text = ids.numpy()
-    is_unknown = upload(text[-count:] == UNKNOWN, device)
+    text = ids.cpu().numpy()  # one wait, where finding the distinct tokens on the device would wait for each window
     for first in range(1, count, tuning.SURPRISAL_WINDOW):
         last = min(first + tuning.SURPRISAL_WINDOW, count)
         end = len(ids) - count + last
@@ -37,5 +36,5 @@ def surprisal_of(hidden: Tensor, ids: Tensor, output_embedding: Callable[[Tensor
         logits = logits.float().masked_fill_(upload((start + first_seen) // BLOCK_TOKENS, device) > blocks, -torch.inf)
         nats = -logits.log_softmax(1).gather(1, upload(targets[first - last :, None], device))[:, 0]
         steps = (nats.nan_to_num().clamp(max=tuning.MAX_SURPRISAL) * STEPS_PER_NAT).round()
-        surprisal[first:last] = steps.masked_fill(is_unknown[first:last], NO_SURPRISAL)
+        surprisal[first:last] = steps.masked_fill(ids[end - (last - first) : end] == UNKNOWN, NO_SURPRISAL)
     return surprisal

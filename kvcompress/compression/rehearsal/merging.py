@@ -10,7 +10,6 @@ from kvcompress import tuning
 from kvcompress.attention.softmax import Softmax
 from kvcompress.compression.rehearsal.refitting import Reference
 from kvcompress.storage.entries import KVEntries
-from kvcompress.storage.fused import kernels_of
 from kvcompress.storage.tensors import upload
 
 _TINY = 1e-12
@@ -40,16 +39,13 @@ def merge(
     origin = origin.to(entries.rough_dtype)
     points = points - origin
     metric = _metric(reference.queries, points * is_member.mT, entries.keys.shape[2])
-    unwanted = torch.zeros_like(sampled_mass[:, :count]).masked_fill_(~wanted, torch.inf)
-
-    def in_metric(centres: Tensor) -> tuple[Tensor, Tensor]:
-        towards = centres @ metric
-        return towards, (towards * centres).sum(2) + unwanted
+    unwanted = torch.zeros_like(sampled_mass[:, :count]).masked_fill_(~wanted, torch.inf)[:, None]
 
     def assign(points: Tensor, centres: Tensor, mass: Tensor, seeded: Tensor) -> Tensor:
         """Put each point's mass in its nearest centre's row of `[H, c, m]`. Seeds stay, so no cluster is empty."""
-        towards, squares = in_metric(centres)
-        distances = torch.baddbmm(squares[:, None].to(points.dtype), points, towards.mT.to(points.dtype), alpha=-2)
+        towards = centres @ metric
+        squares = (towards * centres).sum(2)[:, None] + unwanted
+        distances = torch.baddbmm(squares.to(points.dtype), points, towards.mT.to(points.dtype), alpha=-2)
         nearest = distances.min(2).indices.where(seeded < 0, seeded)
         members = points.new_zeros(len(mass), count, mass.shape[1])
         return members.scatter_(1, nearest[:, None], mass[:, None].to(points.dtype))
@@ -60,17 +56,13 @@ def merge(
         members = assign(points, centres, sampled_mass, sampled_seeds)
         centres = members @ points / members.sum(2, keepdim=True).clamp(min=_TINY)
 
-    # The last iteration takes in every evicted entry.
-    if kernels := kernels_of(entries):
-        sums, totals = kernels.cluster_sums(entries, origin, mass, seeded, *in_metric(centres))
-    else:
-        sums = torch.zeros_like(centres, dtype=entries.rough_dtype)
-        totals = torch.zeros_like(centres[..., 0])
-        for block in entries.block_slots():
-            points = _side_by_side(entries[block], sums.dtype).sub_(origin)
-            members = assign(points, centres, mass[:, block], seeded[:, block])
-            sums.baddbmm_(members, points)
-            totals += members.sum(2, dtype=torch.float32)
+    sums = torch.zeros_like(centres, dtype=entries.rough_dtype)
+    totals = torch.zeros_like(centres[..., 0])
+    for block in entries.block_slots():  # the last iteration takes in every evicted entry
+        points = _side_by_side(entries[block], sums.dtype).sub_(origin)
+        members = assign(points, centres, mass[:, block], seeded[:, block])
+        sums.baddbmm_(members, points)
+        totals += members.sum(2, dtype=torch.float32)
     totals.clamp_(min=_TINY)
     keys, values = (sums / totals[..., None] + origin).tensor_split([entries.keys.shape[2]], 2)
 

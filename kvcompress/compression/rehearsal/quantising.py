@@ -20,17 +20,16 @@ from kvcompress.compression.rehearsal.queries.future_queries import FutureQuerie
 from kvcompress.compression.stack import Stack
 from kvcompress.storage.devices import work_sizes
 from kvcompress.storage.entries import KVEntries
-from kvcompress.storage.fused import kernels_of
 from kvcompress.storage.quantiser import (
     LARGEST_HALF,
     UNQUANTISED,
     Basis,
-    Quantised,
     error_feedback,
+    from_grid,
     outlier_threshold,
-    quantise_fewer,
+    round_to_grid,
 )
-from kvcompress.storage.tensors import join_heads, run_slots, starts_of, upload
+from kvcompress.storage.tensors import join_heads, run_slots, saturated, starts_of, upload
 
 _TILE = 512  # entries. Each tile needs its head's matrices, which cost a shorter one more than its padding would
 
@@ -89,12 +88,10 @@ class Quantiser:
     def _where_fewer_bits(self, quantise: QuantiseBlock, entries: KVEntries, bits: Tensor, counts: Counts) -> KVEntries:
         """Work on just the entries that change if that saves a quarter of the work, and they fit one block."""
         entries = entries.with_bases(self.key_basis, self.value_basis)
-        if counts is not None and not any(counts):
-            return entries
-        if kernels_of(entries):  # they skip the entries that stay, and need no temporaries
-            return quantise(self, entries, bits)
         if counts is not None:
             tile = min(_TILE, max(counts))
+            if not tile:
+                return entries
             tiled = sum(-(-count // tile) * tile for count in counts)
             if tiled <= len(bits) * min(0.75 * len(entries), work_sizes(bits.device).block_entries):
                 return self._by_tiles(quantise, entries, bits, np.array(counts), tile)
@@ -145,30 +142,27 @@ class Quantiser:
     def _quantise_keys(self, entries: KVEntries, bits: Tensor, replaces_keys: bool = True) -> KVEntries:
         old = entries.codes
         assert old is not None
-        changes = bits < old.bits
-        fit = (self.key_basis, self.metrics.keys, self.key_feedback, self.metrics.mean_query)
-        codes, steps, keys, errors = _quantise_fewer(entries)(
-            entries.keys, bits, old.bits, old.keys, *fit, replaces_keys
-        )
-        log_weights = entries.log_weights
-        if errors is not None:
+        changes = (bits < old.bits)[..., None]
+        codes, steps = round_to_grid(entries.keys, bits, self.key_basis, self.metrics.keys, self.key_feedback)
+        keys = from_grid(codes, steps, bits, self.key_basis)
+        if self.metrics.mean_query is not None:
+            error = (entries.keys - keys) @ self.metrics.mean_query[..., None]
             # A part of a correction that float16 cannot hold would be an arbitrary bias, so none of it is made.
-            log_weights = log_weights + errors.masked_fill_(~changes | (errors.abs() > LARGEST_HALF), 0.0)
-        both_steps = torch.stack([steps, old.steps[..., 1]], 2).where(changes[..., None], old.steps)
-        return replace(entries, keys=keys, log_weights=log_weights, codes=replace(old, keys=codes, steps=both_steps))
+            error.masked_fill_(~changes | (error.abs() > LARGEST_HALF), 0.0)
+            entries = replace(entries, log_weights=entries.log_weights + error[..., 0])
+        if replaces_keys:
+            entries = replace(entries, keys=saturated(keys, entries.keys.dtype).where(changes, entries.keys))
+        both_steps = torch.stack([steps, old.steps[..., 1]], 2).where(changes, old.steps)
+        return replace(entries, codes=replace(old, keys=codes.where(changes, old.keys), steps=both_steps))
 
     def _quantise_values(self, entries: KVEntries, bits: Tensor) -> KVEntries:
         old = entries.codes
         assert old is not None
-        fit = (self.value_basis, self.metrics.values, self.value_feedback)
-        codes, steps, *_ = _quantise_fewer(entries)(entries.values, bits, old.bits, old.values, *fit)
-        both_steps = torch.stack([old.steps[..., 0], steps], 2).where((bits < old.bits)[..., None], old.steps)
-        return replace(entries, codes=replace(old, bits=bits.minimum(old.bits), values=codes, steps=both_steps))
-
-
-def _quantise_fewer(entries: KVEntries) -> Callable[..., Quantised]:
-    kernels = kernels_of(entries)
-    return kernels.quantise if kernels else quantise_fewer
+        changes = (bits < old.bits)[..., None]
+        codes, steps = round_to_grid(entries.values, bits, self.value_basis, self.metrics.values, self.value_feedback)
+        both_steps = torch.stack([old.steps[..., 0], steps], 2).where(changes, old.steps)
+        new = replace(old, bits=bits.minimum(old.bits), values=codes.where(changes, old.values), steps=both_steps)
+        return replace(entries, codes=new)
 
 
 def held_bits(entries: KVEntries) -> Tensor:

@@ -18,7 +18,6 @@ from kvcompress.compression.rehearsal.refitting import Reference
 from kvcompress.compression.sequence import CachedSequence
 from kvcompress.compression.stack import Stack
 from kvcompress.storage.entries import KVEntries
-from kvcompress.storage.fused import kernels_of
 from kvcompress.storage.history import Carryover
 from kvcompress.storage.quantiser import UNQUANTISED
 
@@ -151,8 +150,6 @@ def value_effect(entries: KVEntries, stats: AttentionStats, metric: Tensor | Non
     """Return each value's distance `[H, n]` from the head's usual output, in the output `metric [H, Dv, Dv]`."""
     dtype = entries.rough_dtype
     usual = (stats.outputs * stats.share[..., None]).mean((1, 2))[:, None].to(dtype)
-    if metric is not None and (kernels := kernels_of(entries)):
-        return kernels.distances(entries.values, usual, metric).clamp(min=0).sqrt()
     metric = None if metric is None else metric.to(dtype)
     squares = []
     for block in entries.blocks():

@@ -110,8 +110,7 @@ def check_floor(config: CompressionConfig, shape: Shape, tokens: int = 0) -> Non
 
 def engine_work_sizes(device_sizes: WorkSizes) -> WorkSizes:
     """An engine takes small stacks even on a large GPU, because their scratch memory is lost to its block pool."""
-    numbers = min(device_sizes.stack_numbers, _MOST_STACK)
-    return device_sizes._replace(stack_numbers=numbers, stack_heads=_MOST_HEADS, fused_stack_numbers=0)
+    return device_sizes._replace(stack_numbers=min(device_sizes.stack_numbers, _MOST_STACK), stack_heads=_MOST_HEADS)
 
 
 def working_bytes(config: CompressionConfig, shape: Shape, max_model_len: int, sizes: WorkSizes) -> int:

@@ -22,14 +22,11 @@ def loads_words(dim: int) -> bool:
     return dim == triton.next_power_of_2(dim) and dim >= _LEAST_DIM_IN_WORDS.value
 
 
-def rotation_for_codes(rotation: torch.Tensor, padded: int, evens_first: bool = False) -> torch.Tensor:
-    """Return `[padded, padded]`: the quantiser's `rotation`, with its rows in the order of the loaded channels.
-
-    `evens_first` is for `load_transposed` in a program of one warp.
-    """
+def rotation_for_codes(rotation: torch.Tensor, padded: int) -> torch.Tensor:
+    """Return `[padded, padded]`, with which `load(...) @ result` undoes the quantiser's `rotation`."""
     dim = len(rotation)
     if loads_words(dim):
-        return rotation.view(-1, dim // 2 if evens_first else 2, 2, dim).transpose(1, 2).reshape(dim, dim)
+        return rotation.view(-1, 2, 2, dim).transpose(1, 2).reshape(dim, dim)
     return torch.nn.functional.pad(rotation, (0, padded - dim, 0, padded - dim))
 
 
@@ -44,32 +41,12 @@ def locate(run, COLUMN: tl.constexpr, BITS: tl.constexpr, DIM: tl.constexpr, PAD
 
 
 @triton.jit
-def load(
-    base, slots, present, BITS: tl.constexpr, DIM: tl.constexpr, PADDED: tl.constexpr, ONE_WARP: tl.constexpr = False
-):
+def load(base, slots, present, BITS: tl.constexpr, DIM: tl.constexpr, PADDED: tl.constexpr):
     """Load the codes at `slots`, as float16 `[len(slots), PADDED]`. What is not there is finite garbage."""
     if base.dtype.element_ty == tl.int32:
-        codes = _from_words(base, slots, present, BITS, DIM * BITS // 32, ONE_WARP)
+        codes = _from_words(base + slots[:, None] * (DIM * BITS // 32), present[:, None], BITS, DIM)
     else:
         codes = _from_bytes(base, slots, present, BITS, DIM, PADDED)
-    return codes
-
-
-@triton.jit
-def load_transposed(
-    base, slots, present, BITS: tl.constexpr, DIM: tl.constexpr, PADDED: tl.constexpr, ONE_WARP: tl.constexpr
-):
-    """Load `[PADDED, len(slots)]`, for a product that sums over the entries.
-
-    The tensor cores then want one channel of two neighbouring entries in each register. So a program of ONE_WARP joins
-    each word from those entries' halves, and no float has to move. Its even channels come first, and then the odd ones.
-    """
-    if ONE_WARP:
-        codes = _from_words(base.to(tl.pointer_type(tl.uint16)), slots, present, BITS, DIM * BITS // 16, ONE_WARP)
-        codes = tl.permute(tl.reshape(codes, (codes.shape[0], DIM // 2, 2, 2)), (2, 1, 0, 3))
-        codes = tl.reshape(codes, (DIM, slots.shape[0]))
-    else:
-        codes = tl.trans(load(base, slots, present, BITS, DIM, PADDED))
     return codes
 
 
@@ -81,27 +58,18 @@ def load_steps(steps, slots, present):
 
 
 @triton.jit
-def _from_words(base, slots, present, BITS: tl.constexpr, SIZE: tl.constexpr, ONE_WARP: tl.constexpr):
-    """An entry has SIZE words, or halves of words."""
-    starts = base + slots[:, None] * SIZE
+def _from_words(first_words, present, BITS: tl.constexpr, DIM: tl.constexpr):
     if BITS == 3:
-        if ONE_WARP:  # It takes the three thirds in one load, which fetches no sector of memory twice.
-            places = tl.arange(0, SIZE * 4 // 3)[None, :]
-            words = _words(starts + places, present[:, None] & (places < SIZE))
-            first_two, last = tl.split(tl.permute(tl.reshape(words, (words.shape[0], 2, 2, SIZE // 3)), (0, 3, 2, 1)))
-            low, middle = tl.split(first_two)
-            high, _ = tl.split(last)
-        else:
-            pointers = starts + tl.arange(0, SIZE // 3)[None, :]
-            low = _words(pointers, present[:, None])
-            middle = _words(pointers + SIZE // 3, present[:, None])
-            high = _words(pointers + SIZE // 3 * 2, present[:, None])
+        pointers = first_words + tl.arange(0, DIM // 32)[None, :]
+        low = tl.load(pointers, mask=present, other=0)
+        middle = tl.load(pointers + DIM // 32, mask=present, other=0)
+        high = tl.load(pointers + DIM // 16, mask=present, other=0)
         third = (low >> 6) & 0x03030303 | (middle << 2) & 0x04040404  # these two planes lie across two bytes
         sixth = (middle >> 7) & 0x01010101 | (high << 1) & 0x06060606
         first_half = _beside(_planes(low, 0, low, 3, 3), _planes(third, 0, middle, 1, 3))
         codes = _beside(first_half, _beside(_planes(middle, 4, sixth, 0, 3), _planes(high, 2, high, 5, 3)))
     else:
-        words = _words(starts + tl.arange(0, SIZE)[None, :], present[:, None])
+        words = tl.load(first_words + tl.arange(0, DIM * BITS // 32)[None, :], mask=present, other=0)
         if BITS == 2:
             codes = _beside(_planes(words, 0, words, 2, 2), _planes(words, 4, words, 6, 2))
         elif BITS == 4:
@@ -112,34 +80,13 @@ def _from_words(base, slots, present, BITS: tl.constexpr, SIZE: tl.constexpr, ON
 
 
 @triton.jit
-def _words(pointers, mask):
-    """Load int32 words. If these point to halves of words, those of two neighbouring entries make a word."""
-    words = tl.load(pointers, mask=mask, other=0)
-    if words.dtype == tl.uint16:
-        even, odd = tl.split(tl.permute(tl.reshape(words, (words.shape[0] // 2, 2, words.shape[1])), (0, 2, 1)))
-        words = even.to(tl.int32) | odd.to(tl.int32) << 16
-    return words
-
-
-@triton.jit
 def _plane(words, SHIFT: tl.constexpr, BITS: tl.constexpr):
     """Take the code at the bit SHIFT of every byte of `words [N, W]`, as float16 `[N, 4 W]`."""
     largest: tl.constexpr = (1 << BITS) - 1
     pairs = tl.interleave(words << 1, words >> 7)  # one bit up, which leaves a bit for the half in the centre
-    pairs = _masked_into(pairs, (largest << SHIFT + 1) * 0x10001, (24 - SHIFT << 10) * 0x10001)  # into 512 >> SHIFT
+    pairs = pairs & (largest << SHIFT + 1) * 0x10001 | (24 - SHIFT << 10) * 0x10001  # that float is 512 >> SHIFT
     centre = tl.full([1, 1], (512 >> SHIFT) + largest / 2, tl.float16)
     return tl.interleave(_low_half(pairs), _low_half(pairs >> 16)) - centre
-
-
-@triton.jit
-def _masked_into(words, MASK: tl.constexpr, OTHER: tl.constexpr):
-    if launching.is_nvidia():  # its assembler would take two instructions, one for each constant
-        words = tl.inline_asm_elementwise(
-            f"lop3.b32 $0, $1, {MASK}, {OTHER}, 0xEA;", "=r,r", [words], tl.int32, is_pure=True, pack=1
-        )
-    else:
-        words = words & MASK | OTHER
-    return words
 
 
 @triton.jit

@@ -32,28 +32,6 @@ else:  # before Triton 3.5
     Unhoisted = _unchanged  # type: ignore[misc]
 
 
-if VERSION >= (3, 6) and not INTERPRETED:
-    is_nvidia = tl.target_info.is_cuda
-else:
-
-    @triton.jit
-    def is_nvidia():
-        return False
-
-
-@triton.jit
-def let_next_start(OVERLAP: tl.constexpr):
-    """From Hopper on, the next launch may start before this one ends, and do what needs none of its results."""
-    if OVERLAP:
-        tl.extra.cuda.gdc_launch_dependents()
-
-
-@triton.jit
-def wait_for_previous(OVERLAP: tl.constexpr):
-    if OVERLAP:
-        tl.extra.cuda.gdc_wait()
-
-
 def kernel(aligned: Collection[str]) -> Callable[[Any], Any]:
     """`triton.jit` for a `Launcher`. The compiler assumes nothing but that these tensors are `aligned`."""
 

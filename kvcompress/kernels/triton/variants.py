@@ -1,11 +1,10 @@
 """The kernels' compile-time arguments, for one kind of model on one device.
 
 The tiles are large ones that compile with no spills, where there are tensor cores to use. A T4 or a float32 model uses
-none. tests/attention/compile_for_gpus.py checks the 16-bit builds.
+none. tests/attention/compile_for_gpus.py checks the 16-bit builds. No tile size was timed on a GPU.
 """
 
 from functools import cache
-from math import gcd
 from typing import Any, NamedTuple
 
 import torch
@@ -36,9 +35,8 @@ class Tile(NamedTuple):
 
 
 # Each kernel's tiles, by the padded head_dim. They are meant for Hopper, and `_tile_for` adapts them to other GPUs.
-# A decode program of one warp never waits for another, and unpacks codes straight into the tensor cores' registers.
 TILES = {
-    "decode": {64: Tile(8, 64, 4, 3), 128: Tile(8, 32, 1, 3), 256: Tile(8, 64, 8, 2)},
+    "decode": {64: Tile(8, 64, 4, 3), 128: Tile(8, 64, 4, 3), 256: Tile(8, 64, 8, 2)},
     "prefill": {64: Tile(128, 64, 8, 3), 128: Tile(128, 64, 8, 3), 256: Tile(64, 32, 8, 2)},
     "sum_by_query": {64: Tile(64, 64, 4), 128: Tile(64, 32, 4), 256: Tile(32, 32, 8)},
     "sum_by_entry": {64: Tile(32, 64, 4), 128: Tile(32, 64, 4), 256: Tile(16, 64, 8)},
@@ -68,9 +66,7 @@ def kernels_for(device: torch.device, dtype: torch.dtype, key_dim: int, value_di
         **{"KEY": key_dim, "KEY_PADDED": _padded(key_dim), "VALUE": value_dim, "VALUE_PADDED": _padded(value_dim)},
         **{"PLAIN": _plain_dtype(dtype), "CODED": _DTYPES[_coded_dtype(dtype)], "BLOCK": block_size},
         "ROW": padded + 4,  # a vector and a number, and still a multiple of 16 bytes
-        "OVERLAP": _nvidia_arch(target) >= 90 and launching.VERSION >= (3, 6),
     }
-    early = {"launch_pdl": True} if constants["OVERLAP"] else {}
 
     def launcher(kernel: Any, registers: int | None = None, **more: Any) -> Launcher:
         if registers and _nvidia_arch(target):
@@ -82,29 +78,27 @@ def kernels_for(device: torch.device, dtype: torch.dtype, key_dim: int, value_di
     decode = tiles["decode"]
     if not (loads_words(key_dim) and loads_words(value_dim)):  # each byte then takes a register
         decode |= {"M": 16, "N": 32 if launching.VERSION >= (3, 6) else 16, "num_warps": 4 if _is_amd(target) else 8}
-    one_warp = decode["ONE_WARP"] = decode["num_warps"] == 1
-    decode["N_PLAIN"] = gcd(max(16, decode["N"] // 2), block_size)
+    decode["N_PLAIN"] = max(16, decode["N"] // 2)
     # A look-up in the block table takes stages from the keys. Only a Hopper has the registers to make up for them.
     for tile in decode, tiles["prefill"]:
         tile["STAGES"] = 2 * tile["num_stages"] - 1 if block_size and _nvidia_arch(target) == 90 else tile["num_stages"]
-    # With 128 registers, 16 warps fit on a multiprocessor, and with 168 twelve. Given no limit, NVIDIA's assembler
+    # With 128 registers, four programs fit on a multiprocessor, and with 168 three. Given no limit, NVIDIA's assembler
     # picks one of its own, and may spill under it.
     registers = 168 if decode["M"] == 8 and padded <= 128 else 255
     fewest = 128 if registers == 168 and _nvidia_arch(target) == 90 else registers
     channels = min(32, _padded(key_dim), _padded(value_dim))
-    rotating = {"CHANNELS": _padded(key_dim), "num_stages": 1} if one_warp else {"CHANNELS": channels}
-    unpacking = {"N": 64, "num_warps": 4} if one_warp else {n: decode[n] for n in ("N", "num_warps")}
     multiprocessors = torch.cuda.get_device_properties(device).multi_processor_count if device.type == "cuda" else 1
     return Kernels(
         write=launcher(write_blocks, M=16) if block_size else launcher(append_token, num_warps=1),
-        # In transformers, the launch before `plan` may be the one that makes its queries.
-        plan=launcher(plan_splits, **rotating, **(early if block_size else {})),
+        plan=launcher(plan_splits, CHANNELS=channels),
         decode=(
-            launcher(decode_splits, fewest, **decode, **early, UNUSUAL=False),
-            launcher(decode_splits, registers, **decode, **early, UNUSUAL=True),
+            launcher(decode_splits, fewest, **decode, UNUSUAL=False),
+            launcher(decode_splits, registers, **decode, UNUSUAL=True),
         ),
-        merge=launcher(merge_splits, registers, ROWS=min(32, _padded(value_dim), 4096 // _padded(value_dim)), **early),
-        unpack=launcher(unpack_segments, registers, CHANNELS=channels, **unpacking, num_stages=1),
+        merge=launcher(merge_splits, registers, ROWS=min(32, _padded(value_dim), 4096 // _padded(value_dim))),
+        unpack=launcher(
+            unpack_segments, registers, N=decode["N"], CHANNELS=channels, num_warps=decode["num_warps"], num_stages=1
+        ),
         prefill=(
             launcher(prefill_tiles, **tiles["prefill"], UNUSUAL=False),
             launcher(prefill_tiles, **tiles["prefill"], UNUSUAL=True),
@@ -112,13 +106,13 @@ def kernels_for(device: torch.device, dtype: torch.dtype, key_dim: int, value_di
         sum_by_query=launcher(sum_by_query, **tiles["sum_by_query"]),
         sum_by_entry=launcher(sum_by_entry, **tiles["sum_by_entry"]),
         row=constants["ROW"],
-        most_programs=64 * multiprocessors,
+        most_programs=16 * multiprocessors,
     )
 
 
-def rotation_for_kernels(rotation: Tensor, dtype: torch.dtype, evens_first: bool = False) -> Tensor:
+def rotation_for_kernels(rotation: Tensor, dtype: torch.dtype) -> Tensor:
     """Return the quantiser's rotation as the kernels of a model in `dtype` take it."""
-    return rotation_for_codes(rotation, _padded(len(rotation)), evens_first).to(_coded_dtype(dtype))
+    return rotation_for_codes(rotation, _padded(len(rotation))).to(_coded_dtype(dtype))
 
 
 def _tile_for(name: str, padded: int, dtype: torch.dtype, target: GPUTarget | None) -> Tile:
@@ -130,8 +124,6 @@ def _tile_for(name: str, padded: int, dtype: torch.dtype, target: GPUTarget | No
         tile = Tile(32, 32, 8)
     elif name == "prefill" and arch not in (0, 90):  # only Hopper multiplies straight from shared memory
         tile = tile._replace(M=64, N=32, num_stages=2, num_warps=max(4, padded // 32))
-    elif name == "decode" and _is_amd(target):
-        tile = tile._replace(N=64)
     if _is_amd(target):  # a warp has twice the threads there
         tile = tile._replace(num_warps=4, num_stages=1)
     if launching.VERSION < (3, 6) or _is_amd(target):  # a side of a product is at least 16 there

@@ -3,7 +3,7 @@
 import triton
 import triton.language as tl
 
-from kvcompress.kernels.triton import launching, tiles
+from kvcompress.kernels.triton import tiles
 from kvcompress.kernels.triton.launching import kernel
 
 
@@ -58,10 +58,8 @@ def write_blocks(
     KEY_PADDED: tl.constexpr,
     BLOCK: tl.constexpr,
     M: tl.constexpr,  # tokens
-    OVERLAP: tl.constexpr,
 ):
     """Write a step's tokens into vLLM's blocks. Those after the last request's are padding, and get the output 0."""
-    launching.let_next_start(OVERLAP)
     head = tl.program_id(1)
     indices = tl.program_id(0).to(tl.int64) * M + tl.arange(0, M)
     real = indices < tl.load(starts + num_requests)

@@ -63,9 +63,7 @@ class Replay:
 
     def _attend_to(self, index: int, call: AttentionCall) -> Tensor:
         bias = self._bias(call) if self.layers[index].needs_positions else None
-        replayed = ReplayedTokens(
-            index, call.queries()[0].contiguous(), call.keys[0], call.values[0], call.softmax(), bias
-        )
+        replayed = ReplayedTokens(index, call.queries()[0], call.keys[0], call.values[0], call.softmax(), bias)
         return call.reply(self.attend(replayed)[None])[0]
 
     def _bias(self, call: AttentionCall) -> PositionBias:

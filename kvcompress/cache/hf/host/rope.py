@@ -23,7 +23,6 @@ from kvcompress.cache.hf.models import (
 )
 from kvcompress.cache.hf.replica import without_hooks
 from kvcompress.compression.host.rope import Layout, MatchedRope, match_layouts, names_rope, rotate
-from kvcompress.storage.devices import is_gpu
 from kvcompress.storage.tensors import upload
 
 _LAYOUTS: WeakKeyDictionary[nn.Module, dict[int, Layout]] = WeakKeyDictionary()
@@ -34,7 +33,6 @@ class _Source(NamedTuple):
 
     module: str  # the RoPE module's name in the decoder
     layer_type: tuple[str, ...]  # its extra argument, if the frequencies differ by layer type
-    distinct: range = range(0)  # the places in its output that list each frequency once
 
 
 def frequency_switches(model: PreTrainedModel) -> list[int]:
@@ -84,13 +82,7 @@ class ModelRope(MatchedRope):
 def _read_frequencies(
     decoder: nn.Module, length: int, source: _Source, device: torch.device, axis: int | None = None
 ) -> Tensor:
-    return _read_angles(decoder, length, source, device, axis)[: source.distinct.stop : source.distinct.step]
-
-
-def _read_angles(
-    decoder: nn.Module, length: int, source: _Source, device: torch.device, axis: int | None = None
-) -> Tensor:
-    """Return the angles at position 1. The text's last position is fed too, since it can change them.
+    """Return the angles at position 1, on the CPU. The text's last position is fed too, since it can change them.
 
     With an `axis` of M-RoPE, the other axes stay at position 0, so the frequencies that belong to them give zero.
     """
@@ -101,19 +93,18 @@ def _read_angles(
         steps = [[[1, length - 1, int(each == axis)]] for each in range(axes)]
         positions = upload(np.array(steps), device)
     turns = module(like, positions, *source.layer_type)
-    cos_and_sin = torch.stack((turns.real, turns.imag) if isinstance(turns, Tensor) else turns)
-    # A GPU is not waited for, because it may still be busy with the last pass.
-    cos, sin = (cos_and_sin.float() if is_gpu(device) else cos_and_sin.cpu().double()).flatten(1, -2)
+    cos_and_sin = torch.stack((turns.real, turns.imag) if isinstance(turns, Tensor) else turns).cpu()
+    cos, sin = cos_and_sin.flatten(1, -2).double()
     angles = torch.atan2(sin, cos).float()  # this cancels any scale that the module folds into both
-    return angles[0 if axis is None else 2]
+    return angles[0 if axis is None else 2, _without_repeats(angles[0].tolist())]
 
 
-def _without_repeats(angles: list[float]) -> range:
+def _without_repeats(angles: list[float]) -> slice:
     """RoPE modules list each frequency once, or twice in one of two orders."""
     half = len(angles) // 2
     if angles[:half] == angles[half:]:
-        return range(half)
-    return range(0, len(angles), 2 if angles[::2] == angles[1::2] else 1)
+        return slice(half)
+    return slice(None, None, 2 if angles[::2] == angles[1::2] else 1)
 
 
 def _find_layouts(model: PreTrainedModel) -> dict[int, Layout]:
@@ -137,9 +128,7 @@ def _distinct_frequencies(model: PreTrainedModel, modules: dict[str, nn.Module],
             source = _Source(name, layer_type)
             # A module that takes other arguments fails in one of these ways, and is left out.
             with suppress(RuntimeError, TypeError, ValueError, LookupError, AttributeError):
-                angles = _read_angles(bodies(model)[-1], length, source, torch.device("cpu"))
-                source = source._replace(distinct=_without_repeats(angles.tolist()))
-                frequencies = angles[source.distinct]
+                frequencies = _read_frequencies(bodies(model)[-1], length, source, torch.device("cpu"))
                 distinct[tuple(frequencies.tolist())] = (source, frequencies)
     return dict(distinct.values())
 

@@ -94,7 +94,7 @@ def measure_surprisal(model: PreTrainedModel, hidden: Tensor, history: History) 
     table = whole(table.detach())
     for seq in range(batch_size):
         mask = history.mask_of(seq)
-        ids = history.ids_in(seq)
+        ids = history.ids_in(seq).to(table.device)
         new = torch.arange(count, device=surprisal.device) if mask is None else mask[-count:].nonzero()[:, 0]
         ids = ids.masked_fill(ids >= len(table), UNKNOWN)  # an image's placeholder may have no logit
         states = hidden[seq, new.to(hidden.device)].detach().to(table.device)

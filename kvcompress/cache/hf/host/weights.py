@@ -21,9 +21,8 @@ def attention_modules(body: nn.Module) -> dict[int, tuple[nn.Module, nn.Module]]
         child.layer_idx: (block, getattr(child, name))  # type: ignore[misc]
         for block in body.modules()
         for child in block.children()
-        if hasattr(child, "layer_idx")
         for name in OUTPUT_PROJECTIONS
-        if hasattr(child, name)
+        if hasattr(child, "layer_idx") and hasattr(child, name)
     }
 
 

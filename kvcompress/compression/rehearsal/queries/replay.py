@@ -6,7 +6,6 @@ A replay changes no state. Tokens that came as embeddings are never replayed.
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -23,7 +22,6 @@ from kvcompress.compression.sequence import CachedSequence
 from kvcompress.compression.stack import stack_layers
 from kvcompress.storage.entries import KVEntries
 from kvcompress.storage.history import UNKNOWN
-from kvcompress.storage.layer import Window
 
 
 class Spans(NamedTuple):
@@ -88,26 +86,18 @@ def replay(
     back = seq.tokens - start
     entries_of = _unpacking_by_stack(seq)
 
-    @cache
-    def masks(window: Window | None, device: torch.device) -> tuple[Tensor | None, Tensor]:
-        """Return the first position `[t]` that each token sees, and which of the others `[t, t]` it does not."""
-        positions = torch.arange(start, start + len(ids), device=device)
-        hidden = positions > positions[:, None]
-        if window is None:
-            return None, hidden
-        oldest = window.oldest(positions)
-        return oldest, hidden | (positions < oldest[:, None])
-
     def attend(replayed: ReplayedTokens) -> Tensor:
         softmax = seq.softmax[replayed.layer] = replayed.softmax
-        oldest, hidden = masks(seq.layers[replayed.layer].window, replayed.queries.device)
+        window = seq.layers[replayed.layer].window
+        positions = torch.arange(start, start + len(ids), device=replayed.queries.device)
+        oldest = None if window is None else window.oldest(positions)
         cached = entries_of(replayed.layer)
         if back:
             cached = cached.without(cached.positions >= start)
         bias = None if replayed.bias is None else replayed.bias.of_cached(cached.positions)
 
         # The replayed tokens attend to each other too, and that competes with the cached entries.
-        own_log_mass, own_outputs = _among_themselves(replayed, hidden)
+        own_log_mass, own_outputs = _among_themselves(replayed, positions, oldest)
         stats = AttentionStats.of(replayed.queries, cached, softmax, own_log_mass, oldest, bias)
         observe(replayed.layer, stats)
         rest = 1 - stats.share
@@ -128,7 +118,7 @@ def _unpacking_by_stack(seq: CachedSequence) -> Callable[[int], KVEntries]:
             stack = stacks.pop(layer)
             entries = replace(stack.entries(), codes=None)
             for index, heads in stack.heads_by_layer().items():
-                unpacked[index] = entries.map(itemgetter((heads, slice(max(seq.counts[index])))))
+                unpacked[index] = entries.map(itemgetter(heads))[: max(seq.counts[index])]
         return unpacked.pop(layer) if layer in unpacked else seq.entries(layer)
 
     return entries_of
@@ -139,10 +129,12 @@ def _first_position(seq: CachedSequence, count: int) -> int:
     return seq.tokens - max(0, count - seq.positions_left)
 
 
-def _among_themselves(replayed: ReplayedTokens, hidden: Tensor) -> tuple[Tensor, Tensor]:
+def _among_themselves(replayed: ReplayedTokens, positions: Tensor, oldest: Tensor | None) -> tuple[Tensor, Tensor]:
     """Return the log-mass `[H, G, t]` and output `[H, G, t, Dv]` of the replayed tokens' attention to each other."""
-    shape = replayed.queries.shape[:3]
-    logits = replayed.softmax.capped(replayed.queries.flatten(1, 2).bmm(replayed.keys.float().mT).view(*shape, -1))
+    hidden = positions > positions[:, None]
+    if oldest is not None:
+        hidden |= positions < oldest[:, None]
+    logits = replayed.softmax.capped(torch.einsum("hgqd,hkd->hgqk", replayed.queries, replayed.keys.float()))
     if replayed.bias is not None:
         logits += replayed.bias.of_replayed
     weights = logits.masked_fill_(hidden, HIDDEN).softmax(3)
@@ -153,7 +145,7 @@ def _among_themselves(replayed: ReplayedTokens, hidden: Tensor) -> tuple[Tensor,
         if sinks is not None and replayed.softmax.sinks is None:  # a sink logit takes mass, and has no value
             weights *= (log_mass - sinks).sigmoid()[..., None]
             log_mass = log_mass.logaddexp(sinks)
-    return log_mass, weights.flatten(1, 2).bmm(replayed.values.float()).view(*shape, -1)
+    return log_mass, torch.einsum("hgqk,hkd->hgqd", weights, replayed.values.float())
 
 
 def queries_of(seq: CachedSequence) -> Queries:

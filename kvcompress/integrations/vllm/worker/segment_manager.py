@@ -41,7 +41,6 @@ from kvcompress.integrations.vllm.worker.jobs import Job, JobQueue
 from kvcompress.integrations.vllm.worker.lockstep import LockstepHost
 from kvcompress.integrations.vllm.worker.pool import BlockPool
 from kvcompress.integrations.vllm.worker.prefixes import Prefix
-from kvcompress.storage import fused
 from kvcompress.storage.devices import WorkSizes
 from kvcompress.storage.tensors import upload
 
@@ -120,7 +119,6 @@ class SegmentManager:
             step = batch.Step(starts, lengths, zero, zero, zero[None], slots, (count,), (batch.NO_SEGMENT,))
             softmax = self.host.softmax[self.host.indices[0]]
             batch.attend(query, entry, entry, layer, step, 1.0, torch.empty_like(query), softmax)
-        fused.kernels_for(layer.blocks.device, layer.blocks.dtype, shape.head_dim, shape.head_dim)
 
     # Before the forward pass.
 

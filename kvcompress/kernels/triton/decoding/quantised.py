@@ -1,14 +1,14 @@
 """The decode loop: attention of a few queries to a split's quantised entries, straight from their codes.
 
 A head has few queries and many entries. So the products here are transposed, with the entries along the long side of
-the tensor cores' tiles: queries are `[Dk, M]`, logits `[N, M]`, and outputs `[Dv, M]`.
+the tensor cores' tiles: queries are `[Dk, M]`, logits `[N, M]`, and outputs `[Dv, M]`. The sums of the weights stay
+`[N, M]` until the split ends, which spares the warps a barrier in each tile.
 """
 
 import triton
 import triton.language as tl
 
 from kvcompress.kernels.triton import codes, columns, tiles
-from kvcompress.kernels.triton.decoding import plain
 
 _LEAST_LOG_STEP = tl.constexpr(-30.0)  # stands in for a step of 0, far below float16's least number
 
@@ -27,13 +27,14 @@ def attend(
     VALUE_PADDED: tl.constexpr,
     UNUSUAL: tl.constexpr,
     N: tl.constexpr,
-    ONE_WARP: tl.constexpr,
 ):
     """Attend to `length` entries, from the entry `begin` of this run on.
 
     The output is in the basis of the codes, and the logits leave out `at_mean`. `merge` makes up for both.
     """
-    top, totals, output = plain.empty_softmax(N, rotated.shape[1], VALUE_PADDED)
+    top = tl.full(at_mean.shape, tiles.HIDDEN, tl.float32)
+    totals = tl.zeros([N, rotated.shape[1]], tl.float32)
+    output = tl.zeros([VALUE_PADDED, rotated.shape[1]], tl.float32)
     bits = columns.number(run, columns.BITS)
     for KIND in tl.static_range(4):  # 2, 3, 4 and 8 bits each get a loop of their own
         if bits == (2 + KIND if KIND < 3 else 8):
@@ -41,12 +42,12 @@ def attend(
                 end = tl.minimum(begin + length, columns.number(run, columns.RUN_LENGTH))
                 top, totals, output = _add_codes(
                     top, totals, output, rotated, at_mean, run, begin, end, cap, oldest,
-                    2 + KIND if KIND < 3 else 8, KEY, VALUE, UNUSUAL, ONE_WARP,
+                    2 + KIND if KIND < 3 else 8, KEY, VALUE, UNUSUAL,
                 )  # fmt: skip
                 length -= end - begin
                 begin = 0
                 run += columns.RUN_COLUMNS
-    return top, tl.sum(totals, 0), output
+    return top, tl.sum(totals, 0), tl.trans(output)
 
 
 @triton.jit
@@ -65,7 +66,6 @@ def _add_codes(
     KEY: tl.constexpr,
     VALUE: tl.constexpr,
     UNUSUAL: tl.constexpr,
-    ONE_WARP: tl.constexpr,
 ):
     N: tl.constexpr = totals.shape[0]
     key_codes = codes.locate(run, columns.KEYS, BITS, KEY, rotated.shape[0])
@@ -82,7 +82,7 @@ def _add_codes(
         bias = ahead.to(tl.float32) * tiles.LOG2_E
         ahead = tl.load(log_weights + slots + N, mask=slots + N < end, other=-float("inf"))
         key_steps, value_steps = codes.load_steps(steps, slots, present)
-        tile = codes.load(key_codes, slots, present, BITS, KEY, rotated.shape[0], ONE_WARP).to(rotated.dtype)
+        tile = codes.load(key_codes, slots, present, BITS, KEY, rotated.shape[0]).to(rotated.dtype)
         logits = tiles.product(tile, rotated) * key_steps[:, None]
         if UNUSUAL:
             in_window = columns.load_positions(positions, position_bytes, slots, present)[:, None] >= oldest[None, :]
@@ -95,11 +95,9 @@ def _add_codes(
         weights = tl.exp2(logits - new_top[None, :])
         top = new_top
         totals = totals * shrink + weights
-        tile = codes.load_transposed(value_codes, slots, present, BITS, VALUE, output.shape[0], ONE_WARP).to(
-            rotated.dtype
-        )
+        tile = codes.load(value_codes, slots, present, BITS, VALUE, output.shape[0]).to(rotated.dtype)
         weights = tiles.saturated(weights * value_steps[:, None], tile.dtype)
-        output = tiles.add_product(output * shrink, tile, weights)
+        output = tiles.add_product(output * shrink, tl.trans(tile), weights)
     return top, totals, output
 
 

@@ -43,7 +43,13 @@ class Transfer:
             reader = ThreadPoolExecutor(1, "kvcompress-offload")
             reading = reader.submit(read_into, runs, host.numpy())
             reader.shutdown(wait=False)
-            self._arrived = lambda: reading.result() or [upload(host, device)]
+
+            def arrived() -> Sequence[Tensor]:
+                reader.shutdown()  # until its thread has ended, that keeps the blocks from being freed
+                reading.result()
+                return [upload(host, device)]
+
+            self._arrived = arrived
             _count(host)
         else:
             self._arrived = (lambda: in_memory) if device.type == "cpu" or not runs else self._send(in_memory)

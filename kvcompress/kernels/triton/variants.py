@@ -1,7 +1,7 @@
 """The kernels' compile-time arguments, for one kind of model on one device.
 
 The tiles are large ones that compile with no spills, where there are tensor cores to use. A T4 or a float32 model uses
-none. tests/attention/compile_for_gpus.py checks the 16-bit builds. No others were timed on a GPU.
+none. tests/attention/compile_for_gpus.py checks the 16-bit builds. No other tiles were timed on a GPU.
 """
 
 from functools import cache

@@ -246,6 +246,7 @@ def test_a_sequence_that_has_lost_nothing_can_be_selected_from_its_batch(seqs):
 @pytest.mark.parametrize("options", [{"num_beams": 3}, {"prompt_lookup_num_tokens": 3}], ids=["beams", "drafts"])
 def test_beams_and_drafts_follow_the_stock_model_when_all_is_taken_back(options, monkeypatch):
     monkeypatch.setattr(tuning, "QUOTE_MATCH", 99)  # a draft is a quote, and would displace some entries
+    options = options | {"eos_token_id": 10**6}  # 5.2 needs an end, though it never comes
     model, ids = tiny(), tokens(260)
     config = CompressionConfig("uniform", keep=0.15, weighted=False, offload="cpu")
     expected = continue_text(model, None, ids, 8, **options)
@@ -311,7 +312,8 @@ def test_a_window_that_never_slides_has_a_copy(config):
     expected = model(ids).logits
     cache = filled(model, ids[:, :400], config)
     for start, end in (400, 1480), (1480, 1500), (250, 260):
-        cache.crop(start - cache.get_seq_length())
+        if start < cache.get_seq_length():
+            cache.crop(start - cache.get_seq_length())
         assert error(feed(model, cache, ids[:, start:end]), expected[:, start:end]) < EIGHT_BITS
     plain = filled(model, ids[:, :260], replace(config, offload=None))
     errors = [error(feed(model, each, ids[:, 260, None]), expected[:, 260, None]) for each in (cache, plain)]

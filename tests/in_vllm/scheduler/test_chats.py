@@ -141,12 +141,14 @@ def test_requests_on_one_chat_share_one_segment_and_branches_share_their_parts(e
 def test_a_request_can_name_its_own_size_and_finds_only_prefixes_of_that_size(empty, model):
     def run(memory):
         before = empty.allocator.total
-        (output,) = empty.run([LONG], greedy(extra_args={"kvcompress_memory": memory}))
+        (output,) = empty.run([LONG], greedy(logprobs=0, extra_args={"kvcompress_memory": memory}))
         return output, empty.allocator.total - before
 
     (default, small), (half, large), (again, none), (off, nothing) = map(run, [None, "1/2", 0.5, "off"])
     assert 0 < 3 * small < large and none == nothing == 0
-    assert answer_of(half) == answer_of(again) != answer_of(default) and answer_of(off) == stock_answer(model, LONG)
+    assert answer_of(half) == answer_of(again) and answer_of(off) == stock_answer(model, LONG)
+    at_half, repeated, by_default = (each.outputs[0].cumulative_logprob for each in (half, again, default))
+    assert abs(repeated - at_half) < 0.001 and abs(by_default - at_half) > 0.01
     assert cached([half, again, off]) == [1024, 2496, 2048]  # each first chunk has added exact blocks
 
 

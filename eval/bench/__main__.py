@@ -7,7 +7,6 @@ from eval.bench import agent, decoding, first_token, growth, memory, offload, sh
 from eval.bench.machine import SIZES, Machine, Section, run_sections
 
 SHARING_PREFILLS: dict[str, Section] = {
-    "memory-first-token": memory.first_token,
     "memory-decode": decoding.decode,
     "memory-fidelity": memory.fidelity,
 }

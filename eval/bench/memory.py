@@ -1,4 +1,4 @@
-"""Time to the first token, fidelity and peak memory, for a prompt of 8000 tokens under `enable` and `memory`."""
+"""Fidelity and peak memory, for a prompt of 8000 tokens under `enable` and `memory`."""
 
 from collections import defaultdict
 from dataclasses import replace
@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from eval.bench.calls import STOCK
-from eval.bench.machine import Machine, ratio
+from eval.bench.machine import Machine
 from eval.bench.metered import PeakCache
 from eval.bench.prefills import TOKENS, prefills
 from kvcompress import CompressedCache, CompressionConfig
@@ -22,11 +22,6 @@ from kvcompress.tuning import CHUNK_TOKENS
 SHARE = 1 / 16
 CONFIG = CompressionConfig(memory=SHARE)
 _QUOTES = 16
-
-
-def first_token(machine: Machine) -> dict[str, Any]:
-    seconds = prefills(machine).seconds
-    return {"seconds": seconds} | {f"{size} / stock": ratio(seconds, size, STOCK) for size in machine.sizes}
 
 
 def fidelity(machine: Machine) -> dict[str, Any]:
